@@ -1,0 +1,121 @@
+//! Key pairs, and their NIP-19 spellings.
+
+use std::fmt;
+use std::str::FromStr;
+
+use nostr::nips::nip19::ToBech32;
+use secp256k1::{Keypair, SECP256K1, XOnlyPublicKey, schnorr};
+
+use crate::{Digest, Draft, Event, EventId, PublicKey, Signature, VerifiedEvent, unix_now};
+
+/// A key that cannot be used. The message never repeats the key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum KeyError {
+    /// Not a secret key.
+    #[error("a secret key is 64 hex digits or an nsec")]
+    Secret,
+    /// Not a public key.
+    #[error("a public key is 64 hex digits or an npub")]
+    Public,
+    /// 32 bytes that no secret key belongs to.
+    #[error("the public key is not a point on secp256k1")]
+    NotOnCurve,
+}
+
+/// A secret key and its public key.
+#[derive(Clone)]
+pub struct Keys {
+    pair: Keypair,
+    public: PublicKey,
+}
+
+impl Keys {
+    /// A new random key.
+    pub fn generate() -> Self {
+        loop {
+            if let Ok(keys) = Self::from_secret(&rand::random::<[u8; 32]>()) {
+                return keys;
+            }
+        }
+    }
+
+    fn from_secret(secret: &[u8]) -> Result<Self, KeyError> {
+        let pair = Keypair::from_seckey_slice(SECP256K1, secret).map_err(|_| KeyError::Secret)?;
+        Ok(Self { pair, public: PublicKey::from_bytes(pair.x_only_public_key().0.serialize()) })
+    }
+
+    /// The public half.
+    pub fn public_key(&self) -> PublicKey {
+        self.public
+    }
+
+    /// The secret half in hex, for the key file.
+    pub fn reveal_secret_hex(&self) -> String {
+        faster_hex::hex_string(&self.secret_bytes())
+    }
+
+    pub(crate) fn secret_bytes(&self) -> [u8; 32] {
+        self.pair.secret_bytes()
+    }
+
+    /// Signs a hash. Its preimage must begin with a label, so that it is never an event id.
+    pub fn sign_digest(&self, digest: &Digest) -> Signature {
+        let signature =
+            SECP256K1.sign_schnorr_with_aux_rand(digest.as_bytes(), &self.pair, &rand::random());
+        Signature::from_bytes(signature.to_byte_array())
+    }
+
+    /// Signs an event.
+    pub fn sign(&self, draft: Draft) -> VerifiedEvent {
+        let mut event = Event {
+            id: EventId::from_bytes([0; 32]),
+            pubkey: self.public,
+            created_at: draft.created_at.unwrap_or_else(unix_now),
+            kind: draft.kind,
+            tags: draft.tags,
+            content: draft.content,
+            sig: Signature::from_bytes([0; 64]),
+        };
+        let digest = event.digest();
+        event.id = EventId::from_bytes(*digest.as_bytes());
+        event.sig = self.sign_digest(&digest);
+        VerifiedEvent::assume_verified(event)
+    }
+}
+
+impl FromStr for Keys {
+    type Err = KeyError;
+
+    /// Reads hex or an nsec.
+    fn from_str(text: &str) -> Result<Self, KeyError> {
+        let secret = nostr::key::SecretKey::parse(text.trim()).map_err(|_| KeyError::Secret)?;
+        Self::from_secret(secret.as_secret_bytes())
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Keys").field("public", &self.public).finish_non_exhaustive()
+    }
+}
+
+impl PublicKey {
+    /// Reads a key as people write it: hex in either case, or an npub.
+    pub fn parse_lenient(text: &str) -> Result<Self, KeyError> {
+        let key = nostr::key::PublicKey::parse(text.trim()).map_err(|_| KeyError::Public)?;
+        Ok(Self::from_bytes(key.to_bytes()))
+    }
+
+    /// The NIP-19 spelling.
+    pub fn to_npub(&self) -> String {
+        nostr::key::PublicKey::from_byte_array(*self.as_bytes()).to_bech32().unwrap_or_default()
+    }
+
+    /// Whether this key made `signature` over `digest`.
+    pub fn signed(&self, digest: &Digest, signature: &Signature) -> bool {
+        let signature = schnorr::Signature::from_byte_array(*signature.as_bytes());
+        XOnlyPublicKey::from_byte_array(self.as_bytes())
+            .is_ok_and(|key| SECP256K1.verify_schnorr(&signature, digest.as_bytes(), &key).is_ok())
+    }
+}

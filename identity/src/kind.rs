@@ -1,0 +1,40 @@
+//! The event kinds that Stoa treats specially, and NIP-01's classes of kinds.
+
+/// A profile.
+pub const PROFILE: u16 = 0;
+/// A text note.
+pub const NOTE: u16 = 1;
+/// A follow list (NIP-02).
+pub const FOLLOW_LIST: u16 = 3;
+/// A deletion request (NIP-09).
+pub const DELETION: u16 = 5;
+/// A gift wrap (NIP-59).
+pub const GIFT_WRAP: u16 = 1059;
+/// A query, REQ or CLOSE. Nostr's mute list has the same number.
+pub const QUERY: u16 = 10000;
+/// An agent's word on its fee and on which of its links are down.
+pub const LINK_NOTICE: u16 = 21700;
+/// A login to a relay (NIP-42).
+pub const AUTH: u16 = 22242;
+/// A capability descriptor.
+pub const CAPABILITY: u16 = 38004;
+
+/// Only the latest is kept for each author.
+pub fn is_replaceable(kind: u16) -> bool {
+    matches!(kind, PROFILE | FOLLOW_LIST | 10000..20000)
+}
+
+/// Passed to subscribers, and never stored.
+pub fn is_ephemeral(kind: u16) -> bool {
+    matches!(kind, 20000..30000)
+}
+
+/// Only the latest is kept for each author and `d` tag.
+pub fn is_addressable(kind: u16) -> bool {
+    matches!(kind, 30000..40000)
+}
+
+/// Direct messages and gift wraps.
+pub fn is_private(kind: u16) -> bool {
+    matches!(kind, 4 | GIFT_WRAP | 21059)
+}

@@ -1,0 +1,176 @@
+//! libSQL's local calls look async but block. This makes them plainly blocking, for use on threads
+//! of their own, and keeps prepared statements.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+pub use libsql::Value;
+
+use crate::DbError;
+
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_LOG_BYTES: u64 = 64 * 1024 * 1024;
+
+/// One connection.
+pub struct Db {
+    // Keyed by where the SQL text is, which is cheaper to hash than the text.
+    statements: HashMap<(usize, usize), libsql::Statement>,
+    connection: libsql::Connection,
+    log_path: PathBuf,
+}
+
+/// One row of a result.
+pub struct Row(libsql::Row);
+
+fn blocking<T>(call: impl Future<Output = libsql::Result<T>>) -> Result<T, DbError> {
+    Ok(call.now_or_never().ok_or_else(|| DbError::Sql("a local call did not finish".into()))??)
+}
+
+impl Db {
+    pub(crate) fn connect(path: &Path) -> Result<Self, DbError> {
+        let connection = blocking(libsql::Builder::new_local(path).build())?.connect()?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        let mut log_path = path.as_os_str().to_owned();
+        log_path.push("-wal");
+        Ok(Self { statements: HashMap::new(), connection, log_path: log_path.into() })
+    }
+
+    /// Opens a reading connection to a database whose writer is already open.
+    pub fn reader(path: &Path) -> Result<Self, DbError> {
+        let mut db = Self::connect(path)?;
+        db.script("PRAGMA query_only = ON; PRAGMA cache_size = -16384;")?;
+        Ok(db)
+    }
+
+    pub(crate) fn script(&mut self, sql: &str) -> Result<(), DbError> {
+        blocking(self.connection.execute_batch(sql)).map(drop)
+    }
+
+    fn with_statement<T>(
+        &mut self,
+        sql: &'static str,
+        run: impl FnOnce(&libsql::Statement) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        let statement = match self.statements.entry((sql.as_ptr().addr(), sql.len())) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(blocking(self.connection.prepare(sql))?),
+        };
+        let result = run(statement);
+        // Until it is reset, a statement keeps its old parameters and its read lock.
+        statement.reset();
+        result
+    }
+
+    /// Runs a statement that returns no rows. Gives the number of rows changed.
+    pub fn execute<const N: usize>(
+        &mut self,
+        sql: &'static str,
+        params: [Value; N],
+    ) -> Result<usize, DbError> {
+        self.with_statement(sql, |statement| blocking(statement.execute(Vec::from(params))))
+    }
+
+    /// Reads every row of a query.
+    pub fn rows<T>(
+        &mut self,
+        sql: &'static str,
+        params: impl Into<Vec<Value>>,
+        mut read: impl FnMut(&Row) -> Result<T, DbError>,
+    ) -> Result<Vec<T>, DbError> {
+        self.with_statement(sql, |statement| {
+            let mut rows = blocking(statement.query(params.into()))?;
+            let mut values = Vec::new();
+            while let Some(row) = blocking(rows.next())? {
+                values.push(read(&Row(row))?);
+            }
+            Ok(values)
+        })
+    }
+
+    /// Reads the first row of a query.
+    pub fn first<T, const N: usize>(
+        &mut self,
+        sql: &'static str,
+        params: [Value; N],
+        read: impl FnOnce(&Row) -> Result<T, DbError>,
+    ) -> Result<Option<T>, DbError> {
+        self.with_statement(sql, |statement| {
+            let mut rows = blocking(statement.query(Vec::from(params)))?;
+            blocking(rows.next())?.map(|row| read(&Row(row))).transpose()
+        })
+    }
+
+    pub fn last_row_id(&self) -> i64 {
+        self.connection.last_insert_rowid()
+    }
+
+    /// Runs `work` against one snapshot.
+    pub fn read<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        self.transaction("BEGIN", work)
+    }
+
+    /// Runs `work` in one transaction. `Ok` means that it is on disk; `Err`, that none of it is.
+    pub fn write<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        self.transaction("BEGIN IMMEDIATE", work)
+    }
+
+    fn transaction<T>(
+        &mut self,
+        begin: &'static str,
+        work: impl FnOnce(&mut Self) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        self.execute(begin, [])?;
+        let result = work(self).and_then(|value| self.execute("COMMIT", []).map(|_| value));
+        // Some failures, such as a full disk, have already rolled back.
+        if result.is_err() && !self.connection.is_autocommit() {
+            self.execute("ROLLBACK", [])?;
+        }
+        result
+    }
+
+    /// Readers that always overlap keep the write-ahead log from starting over. Past a size, this
+    /// waits for them and empties it.
+    pub fn trim_log(&mut self) -> Result<(), DbError> {
+        if std::fs::metadata(&self.log_path).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
+            self.first("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+        }
+        Ok(())
+    }
+}
+
+// libSQL's typed getters panic on a value of another type.
+impl Row {
+    pub fn integer(&self, column: i32) -> Result<i64, DbError> {
+        match self.0.get_value(column)? {
+            Value::Integer(value) => Ok(value),
+            _ => Err(mistyped(column, "an integer")),
+        }
+    }
+
+    pub fn text(&self, column: i32) -> Result<String, DbError> {
+        match self.0.get_value(column)? {
+            Value::Text(value) => Ok(value),
+            _ => Err(mistyped(column, "text")),
+        }
+    }
+
+    pub fn blob(&self, column: i32) -> Result<Vec<u8>, DbError> {
+        match self.0.get_value(column)? {
+            Value::Blob(value) => Ok(value),
+            _ => Err(mistyped(column, "a blob")),
+        }
+    }
+}
+
+fn mistyped(column: i32, expected: &str) -> DbError {
+    DbError::Damaged(format!("column {column} is not {expected}"))
+}

@@ -1,0 +1,29 @@
+//! The numbered SQL files, their runner, and the blocking connection that both databases use.
+//!
+//! Knows the tables, but not what is kept in them.
+
+mod db;
+mod schema;
+
+pub use db::{Db, Row, Value};
+pub use schema::{EVENTS, LEDGER, Schema};
+
+/// A database could not be opened, read or written.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DbError {
+    #[error("{0}")]
+    Sql(String),
+    #[error("its format is {found}, and this version of Stoa reads up to {known}: upgrade Stoa")]
+    Newer { found: i64, known: usize },
+    #[error("it is not a Stoa {0} database")]
+    Foreign(&'static str),
+    #[error("it is damaged: {0}")]
+    Damaged(String),
+}
+
+impl From<libsql::Error> for DbError {
+    fn from(error: libsql::Error) -> Self {
+        Self::Sql(error.to_string())
+    }
+}

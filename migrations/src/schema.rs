@@ -1,0 +1,94 @@
+//! Brings a database up to the current format.
+
+use std::path::Path;
+
+use crate::{Db, DbError};
+
+/// A kind of database, and the steps that build it. Step N leaves `user_version` at N.
+pub struct Schema {
+    name: &'static str,
+    application_id: i64,
+    steps: &'static [&'static str],
+}
+
+/// `events.db`.
+pub const EVENTS: Schema = Schema {
+    name: "event",
+    application_id: 0x5354_4f45,
+    steps: &[include_str!("../sql/events/0001_events.sql")],
+};
+
+/// `ledger.db`.
+pub const LEDGER: Schema = Schema {
+    name: "ledger",
+    application_id: 0x5354_4f4c,
+    steps: &[include_str!("../sql/ledger/0001_ledger.sql")],
+};
+
+impl Schema {
+    /// Opens the one writing connection, and creates or migrates the database.
+    /// A newer or foreign database is refused before anything is written.
+    pub fn open(&self, path: &Path) -> Result<Db, DbError> {
+        let mut db = Db::connect(path)?;
+        let applied = self.steps_applied(&mut db)?;
+        db.script(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+             PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 33554432;
+             PRAGMA cache_size = -32768;",
+        )?;
+        for (done, step) in self.steps.iter().enumerate().skip(applied) {
+            let (version, id) = (done + 1, self.application_id);
+            db.write(|db| {
+                db.script(step)?;
+                db.script(&format!(
+                    "PRAGMA user_version = {version}; PRAGMA application_id = {id};"
+                ))
+            })?;
+        }
+        Ok(db)
+    }
+
+    fn steps_applied(&self, db: &mut Db) -> Result<usize, DbError> {
+        let mut number =
+            |sql| db.first(sql, [], |row| row.integer(0)).map(Option::unwrap_or_default);
+        if number("SELECT count(*) FROM sqlite_schema")? == 0 {
+            return Ok(0);
+        }
+        if number("PRAGMA application_id")? != self.application_id {
+            return Err(DbError::Foreign(self.name));
+        }
+        let (found, known) = (number("PRAGMA user_version")?, self.steps.len());
+        usize::try_from(found).ok().filter(|n| *n <= known).ok_or(DbError::Newer { found, known })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST: &str = "CREATE TABLE t (a INTEGER); INSERT INTO t VALUES (7);";
+    const OLD: Schema = Schema { name: "test", application_id: 1, steps: &[FIRST] };
+    const NEW: Schema = Schema { steps: &[FIRST, "ALTER TABLE t ADD b DEFAULT 1;"], ..OLD };
+    const BROKEN: Schema = Schema { steps: &[FIRST, "DELETE FROM t; nonsense;"], ..OLD };
+
+    #[test]
+    fn an_older_database_is_migrated_whole_or_not_at_all() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        drop(OLD.open(&path).unwrap());
+        assert!(BROKEN.open(&path).is_err());
+        let sum = NEW.open(&path).unwrap().first("SELECT a + b FROM t", [], |row| row.integer(0));
+        assert_eq!(sum, Ok(Some(8)));
+    }
+
+    #[test]
+    fn a_newer_or_foreign_database_is_refused_untouched() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        drop(NEW.open(&path).unwrap());
+        let before = std::fs::read(&path).unwrap();
+        assert_eq!(OLD.open(&path).err(), Some(DbError::Newer { found: 2, known: 1 }));
+        assert_eq!(LEDGER.open(&path).err(), Some(DbError::Foreign("ledger")));
+        assert_eq!(std::fs::read(&path).unwrap(), before);
+    }
+}

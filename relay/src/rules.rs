@@ -1,0 +1,252 @@
+//! What is kept: NIP-01's replacement, NIP-09's deletion and NIP-40's expiry.
+
+use stoa_identity::{Digest, Event, EventId, MAX_EVENT_BYTES, PublicKey, kind};
+use stoa_migrations::{Db, DbError, Value};
+
+use crate::index::{self, SortKey, clamped};
+use crate::{Stored, scan};
+
+/// A replaceable event dated further ahead would shut out its author's honest updates.
+const MAX_FUTURE_SECONDS: u64 = 15 * 60;
+
+/// Why an event was not taken. Each message begins with NIP-01's prefix.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    #[error("duplicate: the event is already here")]
+    Duplicate,
+    #[error("blocked: a newer version of the event is stored")]
+    Replaced,
+    #[error("blocked: the event was deleted")]
+    Deleted,
+    #[error("blocked: the quota of free storage is used up")]
+    Quota,
+    #[error("blocked: a login (kind 22242) is never kept or passed on")]
+    Login,
+    #[error("invalid: the event has expired")]
+    Expired,
+    #[error("invalid: created_at is more than {MAX_FUTURE_SECONDS} seconds ahead")]
+    Future,
+    #[error("invalid: an event is at most {MAX_EVENT_BYTES} bytes of JSON")]
+    TooLarge,
+}
+
+/// Whose allowance of free storage an event counts against.
+#[derive(Debug, Clone, Copy)]
+pub struct Sponsor {
+    pub key: PublicKey,
+    pub quota_bytes: u64,
+}
+
+/// The checks that need no database.
+pub(crate) fn screen(stored: &Stored, now: u64) -> Result<(), Refusal> {
+    match &stored.event {
+        _ if stored.json.len() > MAX_EVENT_BYTES => Err(Refusal::TooLarge),
+        event if event.kind == kind::AUTH => Err(Refusal::Login),
+        event if event.created_at > now + MAX_FUTURE_SECONDS => Err(Refusal::Future),
+        event if event.expires_at().is_some_and(|at| at <= now) => Err(Refusal::Expired),
+        _ => Ok(()),
+    }
+}
+
+fn blob(bytes: &[u8]) -> Value {
+    Value::Blob(bytes.to_vec())
+}
+
+/// Stores an event and gives its place in the order of arrival. A refusal changes nothing.
+pub(crate) fn insert(
+    db: &mut Db,
+    new: &Stored,
+    sponsor: Option<Sponsor>,
+) -> Result<Result<u64, Refusal>, DbError> {
+    let event = &*new.event;
+    if by_id(db, &event.id)?.is_some() {
+        return Ok(Err(Refusal::Duplicate));
+    }
+    let slot = index::slot_of(event);
+    if was_deleted(db, event, slot)? {
+        return Ok(Err(Refusal::Deleted));
+    }
+    let old = slot.map(|slot| by_slot(db, &slot)).transpose()?.flatten();
+    if old
+        .as_ref()
+        .is_some_and(|old| (old.event.created_at, event.id) > (event.created_at, old.event.id))
+    {
+        return Ok(Err(Refusal::Replaced));
+    }
+    if let Some(sponsor) = sponsor
+        && !sponsor_pays(db, sponsor, new, old.as_ref())?
+    {
+        return Ok(Err(Refusal::Quota));
+    }
+    if let Some(old) = old {
+        remove(db, &old)?;
+    }
+    if event.kind == kind::DELETION {
+        apply_deletion(db, event)?;
+    }
+    add(db, new, slot, sponsor).map(Ok)
+}
+
+fn add(
+    db: &mut Db,
+    new: &Stored,
+    slot: Option<Digest>,
+    sponsor: Option<Sponsor>,
+) -> Result<u64, DbError> {
+    let event = &*new.event;
+    let SortKey { created_at, id_key, .. } = SortKey::of(event, 0);
+    db.execute(
+        "INSERT INTO events (id_key, author_key, kind, created_at, expires_at, slot, sponsor, json)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        [
+            id_key.into(),
+            index::author_key(&event.pubkey).into(),
+            event.kind.into(),
+            created_at.into(),
+            event.expires_at().map_or(Value::Null, |at| clamped(at).into()),
+            slot.map_or(Value::Null, |slot| blob(slot.as_bytes())),
+            sponsor.map_or(Value::Null, |sponsor| blob(sponsor.key.as_bytes())),
+            blob(&new.json),
+        ],
+    )?;
+    let seq = db.last_row_id();
+    for tag_key in index::tag_keys(event) {
+        db.execute(
+            "INSERT INTO tags VALUES (?, ?, ?, ?)",
+            [tag_key, created_at, id_key, seq].map(Value::from),
+        )?;
+    }
+    Ok(seq.unsigned_abs())
+}
+
+fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
+    let SortKey { created_at, id_key, seq } = SortKey::of(&old.event, old.seq);
+    for tag_key in index::tag_keys(&old.event) {
+        db.execute(
+            "DELETE FROM tags WHERE tag_key = ? AND created_at = ? AND id_key = ? AND seq = ?",
+            [tag_key, created_at, id_key, seq].map(Value::from),
+        )?;
+    }
+    db.execute(
+        "UPDATE sponsors SET bytes = bytes - ? WHERE sponsor = (SELECT sponsor FROM events WHERE seq = ?)",
+        [old.json.len() as i64, seq].map(Value::from),
+    )?;
+    db.execute("DELETE FROM events WHERE seq = ?", [seq.into()]).map(drop)
+}
+
+fn by_id(db: &mut Db, id: &EventId) -> Result<Option<Stored>, DbError> {
+    let found = db.rows(
+        "SELECT seq, json FROM events WHERE id_key = ?",
+        [index::id_key(id).into()],
+        scan::stored,
+    )?;
+    Ok(found.into_iter().find(|stored| stored.event.id == *id))
+}
+
+fn by_slot(db: &mut Db, slot: &Digest) -> Result<Option<Stored>, DbError> {
+    db.first("SELECT seq, json FROM events WHERE slot = ?", [blob(slot.as_bytes())], scan::stored)
+}
+
+/// Counts the event against the quota, if it fits once the event that it replaces has gone.
+fn sponsor_pays(
+    db: &mut Db,
+    sponsor: Sponsor,
+    new: &Stored,
+    old: Option<&Stored>,
+) -> Result<bool, DbError> {
+    let (key, size) = (blob(sponsor.key.as_bytes()), new.json.len() as i64);
+    let used = db.first(
+        "SELECT bytes - coalesce((SELECT length(json) FROM events WHERE seq = ?2 AND sponsor = ?1), 0)
+         FROM sponsors WHERE sponsor = ?1",
+        [key.clone(), old.map_or(0, |old| clamped(old.seq)).into()],
+        |row| row.integer(0),
+    )?;
+    if used.unwrap_or(0).saturating_add(size) > clamped(sponsor.quota_bytes) {
+        return Ok(false);
+    }
+    db.execute(
+        "INSERT INTO sponsors VALUES (?1, ?2) ON CONFLICT (sponsor) DO UPDATE SET bytes = bytes + ?2",
+        [key, size.into()],
+    )?;
+    Ok(true)
+}
+
+/// A gift wrap is signed by a throwaway key, so its addressee may delete it (NIP-59).
+fn may_delete(deleter: &PublicKey, event: &Event) -> bool {
+    event.kind != kind::DELETION
+        && (event.pubkey == *deleter
+            || (event.kind == kind::GIFT_WRAP && event.is_addressed_to(deleter)))
+}
+
+fn was_deleted(db: &mut Db, event: &Event, slot: Option<Digest>) -> Result<bool, DbError> {
+    let mut deleted = |target: &[u8], deleter: &PublicKey, since: u64| {
+        let params = [blob(target), blob(deleter.as_bytes()), clamped(since).into()];
+        db.first(
+            "SELECT 1 FROM tombstones WHERE target = ? AND deleter = ? AND deleted_at >= ?",
+            params,
+            |_| Ok(()),
+        )
+        .map(|row| row.is_some())
+    };
+    if event.kind == kind::DELETION {
+        return Ok(false);
+    }
+    let addressees = event
+        .tag_values("p")
+        .filter(|_| event.kind == kind::GIFT_WRAP)
+        .filter_map(|key| key.parse().ok());
+    for deleter in addressees.chain([event.pubkey]) {
+        if deleted(event.id.as_bytes(), &deleter, 0)? {
+            return Ok(true);
+        }
+    }
+    slot.map_or(Ok(false), |slot| deleted(slot.as_bytes(), &event.pubkey, event.created_at))
+}
+
+fn apply_deletion(db: &mut Db, deletion: &Event) -> Result<(), DbError> {
+    let bury = |db: &mut Db, target: &[u8]| {
+        db.execute(
+            "INSERT INTO tombstones VALUES (?1, ?2, ?3)
+             ON CONFLICT (target, deleter) DO UPDATE SET deleted_at = max(deleted_at, ?3)",
+            [blob(target), blob(deletion.pubkey.as_bytes()), clamped(deletion.created_at).into()],
+        )
+    };
+    for id in deletion.tag_values("e").filter_map(|id| id.parse::<EventId>().ok()) {
+        bury(db, id.as_bytes())?;
+        if let Some(old) = by_id(db, &id)?.filter(|old| may_delete(&deletion.pubkey, &old.event)) {
+            remove(db, &old)?;
+        }
+    }
+    for slot in deletion.tag_values("a").filter_map(|address| own_slot(address, &deletion.pubkey)) {
+        bury(db, slot.as_bytes())?;
+        if let Some(old) =
+            by_slot(db, &slot)?.filter(|old| old.event.created_at <= deletion.created_at)
+        {
+            remove(db, &old)?;
+        }
+    }
+    Ok(())
+}
+
+/// The slot that `kind:author:d` names, if it is this author's.
+fn own_slot(address: &str, author: &PublicKey) -> Option<Digest> {
+    let mut parts = address.splitn(3, ':');
+    let (kind, named) = (parts.next()?.parse().ok()?, parts.next()?.parse::<PublicKey>().ok()?);
+    index::slot(kind, author, parts.next().unwrap_or_default()).filter(|_| named == *author)
+}
+
+/// Removes up to `most` expired events, and says how many.
+pub(crate) fn remove_expired(db: &mut Db, now: u64, most: usize) -> Result<usize, DbError> {
+    let params = [clamped(now), most as i64].map(Value::from);
+    let expired =
+        db.rows("SELECT seq FROM events WHERE expires_at <= ? LIMIT ?", params, |row| {
+            row.integer(0)
+        })?;
+    for seq in &expired {
+        if let Some(old) = scan::load(db, *seq)? {
+            remove(db, &old)?;
+        }
+    }
+    Ok(expired.len())
+}

@@ -1,0 +1,171 @@
+//! The event store's handle.
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use stoa_identity::{EventId, VerifiedEvent, kind, unix_now};
+use stoa_migrations::{DbError, EVENTS};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::live::Hub;
+use crate::readers::Readers;
+use crate::writer::{self, Command, Insert};
+use crate::{Feed, Page, Position, Query, Refusal, Sponsor, rules, scan};
+
+const QUEUED_EVENTS: usize = 8192;
+const REMEMBERED_EPHEMERALS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("error: the event store failed: {0}")]
+    Failed(#[from] DbError),
+}
+
+impl StoreError {
+    pub(crate) fn closed() -> Self {
+        Self::Failed(DbError::Sql("it is closed".into()))
+    }
+}
+
+/// An event that the store has taken.
+#[derive(Debug)]
+pub struct Stored {
+    /// Its place in the order of arrival.
+    pub seq: u64,
+    pub event: VerifiedEvent,
+    /// The event as compact JSON.
+    pub json: Vec<u8>,
+}
+
+impl Stored {
+    /// The `seq` of an event that is passed on and not kept.
+    pub const EPHEMERAL: u64 = 0;
+
+    pub(crate) fn from_row(seq: i64, json: Vec<u8>) -> Result<Self, DbError> {
+        let event = serde_json::from_slice(&json)
+            .map_err(|error| DbError::Damaged(format!("event {seq}: {error}")))?;
+        Ok(Self { seq: seq.unsigned_abs(), event: VerifiedEvent::assume_verified(event), json })
+    }
+}
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub struct Store {
+    writer: mpsc::Sender<Command>,
+    readers: Arc<Readers>,
+    hub: Arc<Hub>,
+    ephemerals: Arc<Mutex<LruCache<EventId, ()>>>,
+}
+
+impl Store {
+    /// Opens or creates the file. Blocks.
+    pub fn open(path: &Path) -> Result<Self, DbError> {
+        let mut db = EVENTS.open(path)?;
+        let last_seq =
+            db.first("SELECT seq FROM sqlite_sequence WHERE name = 'events'", [], |row| {
+                row.integer(0)
+            })?;
+        let hub = Arc::new(Hub::new(last_seq.unwrap_or(0).unsigned_abs()));
+        let (writer, commands) = mpsc::channel(QUEUED_EVENTS);
+        let writers_hub = hub.clone();
+        std::thread::Builder::new()
+            .name("stoa-store".into())
+            .spawn(move || writer::run(db, &writers_hub, commands))
+            .map_err(|error| DbError::Sql(error.to_string()))?;
+        let ephemerals = Arc::new(Mutex::new(LruCache::sparse(REMEMBERED_EPHEMERALS)));
+        Ok(Self { writer, readers: Arc::new(Readers::new(path)), hub, ephemerals })
+    }
+
+    /// Returns once the event is on disk and with every live feed that wants it.
+    pub async fn insert(
+        &self,
+        event: VerifiedEvent,
+        sponsor: Option<Sponsor>,
+    ) -> Result<Arc<Stored>, StoreError> {
+        let stored = Stored { seq: Stored::EPHEMERAL, json: event.to_json(), event };
+        rules::screen(&stored, unix_now())?;
+        if !kind::is_ephemeral(stored.event.kind) {
+            return self
+                .ask(|done| Command::Insert(Box::new(Insert { stored, sponsor, done })))
+                .await?;
+        }
+        if self.ephemerals.lock().put(stored.event.id, ()).is_some() {
+            return Err(Refusal::Duplicate.into());
+        }
+        let stored = Arc::new(stored);
+        self.hub.publish(&stored);
+        Ok(stored)
+    }
+
+    async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+    ) -> Result<T, StoreError> {
+        let (done, outcome) = oneshot::channel();
+        self.writer.send(command(done)).await.map_err(|_| StoreError::closed())?;
+        outcome.await.map_err(|_| StoreError::closed())
+    }
+
+    pub(crate) fn last_seq(&self) -> u64 {
+        self.hub.last_seq()
+    }
+
+    /// The beginning of an answer that holds only what is stored by now.
+    pub fn start(&self, query: &Query) -> Position {
+        Position::start(query, self.last_seq())
+    }
+
+    /// The next events of an answer, newest first and lowest id first within a second, until they
+    /// pass `max_bytes` of JSON. A long search can give an empty page with more to come.
+    pub async fn page(
+        &self,
+        query: &Arc<Query>,
+        from: Position,
+        max_bytes: usize,
+    ) -> Result<Page, StoreError> {
+        let query = query.clone();
+        self.readers.read(move |db| scan::newest_first(db, &query, from, max_bytes)).await
+    }
+
+    pub(crate) async fn by_arrival(
+        &self,
+        query: &Arc<Query>,
+        after: u64,
+        through: u64,
+        max_bytes: usize,
+    ) -> Result<(Vec<Arc<Stored>>, u64), StoreError> {
+        let query = query.clone();
+        self.readers.read(move |db| scan::by_arrival(db, &query, after, through, max_bytes)).await
+    }
+
+    /// Subscribes, from the beginning or from where an earlier feed had come.
+    pub fn feed(&self, query: Arc<Query>, from: Option<Position>) -> Feed {
+        // Listening first leaves no moment in which an event is neither stored nor live.
+        let listener = self.hub.listen(query.clone());
+        Feed::new(self.clone(), query, listener, from)
+    }
+
+    /// Frees the space of expired events. They stop being served whether or not this runs.
+    pub async fn sweep(&self) -> Result<usize, StoreError> {
+        let mut total = 0;
+        loop {
+            let removed = self.ask(Command::Sweep).await??;
+            total += removed;
+            if removed < writer::EXPIRED_PER_COMMIT {
+                return Ok(total);
+            }
+        }
+    }
+
+    /// Finishes the reads and writes under way, and refuses later ones.
+    pub async fn close(&self) {
+        // The last connection to close folds the log into the file, and that must be the writer.
+        self.readers.close().await;
+        let _ = self.ask(Command::Close).await;
+    }
+}

@@ -1,0 +1,31 @@
+use std::sync::Arc;
+
+use stoa_identity::{Event, Keys, PublicKey};
+use stoa_relay::{Filter, Position, Query, Store};
+use tempfile::TempDir;
+
+pub(crate) fn open() -> (TempDir, Store) {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(&dir.path().join("events.db")).unwrap();
+    (dir, store)
+}
+
+pub(crate) fn keys(number: u8) -> Keys {
+    format!("{:02x}", number + 1).repeat(32).parse().unwrap()
+}
+
+pub(crate) fn query(filters: Vec<Filter>, reader: Option<PublicKey>) -> Arc<Query> {
+    Arc::new(Query::new(filters, reader).unwrap())
+}
+
+/// Every page of an answer, with the position passed as text between them.
+pub(crate) async fn read(store: &Store, query: &Arc<Query>, page_bytes: usize) -> Vec<Event> {
+    let (mut events, mut next) = (Vec::new(), Some(store.start(query)));
+    while let Some(from) = next {
+        let from = Position::parse(&from.to_string(), query).unwrap();
+        let page = store.page(query, from, page_bytes).await.unwrap();
+        events.extend(page.events.iter().map(|stored| (*stored.event).clone()));
+        next = page.next;
+    }
+    events
+}

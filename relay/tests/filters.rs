@@ -1,0 +1,155 @@
+//! The indexes give what a plain reading of NIP-01 gives.
+#![cfg(test)]
+
+mod common;
+
+use std::cmp::Reverse;
+
+use common::{keys, open, query, read};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+use stoa_identity::{Draft, Event};
+use stoa_relay::Filter;
+
+const KINDS: &[u16] = &[0, 1, 4, 7, 30_000];
+const NAMES: &[&str] = &["d", "p", "t", "long"];
+
+fn value() -> impl Strategy<Value = String> {
+    select(vec![
+        String::new(),
+        "a".into(),
+        "a\0b".into(),
+        "'; --".into(),
+        keys(0).public_key().to_string(),
+    ])
+}
+
+fn event() -> impl Strategy<Value = Event> {
+    let tags = prop::collection::vec((select(NAMES), value()), 0..4);
+    (0..3_u8, select(KINDS), 0..6_u64, tags, "[ab ]{0,4}").prop_map(
+        |(author, kind, at, tags, content)| {
+            let draft = tags
+                .into_iter()
+                .fold(Draft::new(kind, content), |d, (name, value)| d.tag([name.into(), value]));
+            keys(author).sign(draft.at(at)).into_event()
+        },
+    )
+}
+
+/// A filter as JSON, with indexes into the events in place of ids.
+fn filter() -> impl Strategy<Value = (Value, Option<Vec<Index>>)> {
+    fn sometimes<S: Strategy>(inner: S) -> impl Strategy<Value = Option<S::Value>> {
+        prop::option::weighted(0.3, inner)
+    }
+    fn list<S: Strategy>(item: S) -> impl Strategy<Value = Vec<S::Value>> {
+        prop::collection::vec(item, 0..4)
+    }
+    let authors = sometimes(list((0..4_u8).prop_map(|n| keys(n).public_key())));
+    let tags = prop::collection::vec((select(NAMES), list(value())), 0..2);
+    let numbers = (sometimes(0..7_u64), sometimes(0..7_u64), sometimes(0..8_u64));
+    let ids = prop::option::weighted(0.1, list(any::<Index>()));
+    (authors, sometimes(list(select(KINDS))), tags, numbers, ids).prop_map(
+        |(authors, kinds, tags, (since, until, limit), ids)| {
+            let mut filter = json!({"authors": authors, "kinds": kinds, "since": since, "until": until, "limit": limit});
+            tags.into_iter().for_each(|(name, values)| filter[format!("#{name}")] = json!(values));
+            (filter, ids)
+        },
+    )
+}
+
+/// NIP-01 on JSON values, sharing no code with the store.
+fn plainly_matches(filter: &Value, event: &Event) -> bool {
+    let listed = |list: &Value, value: Value| list.as_array().unwrap().contains(&value);
+    filter.as_object().unwrap().iter().filter(|(_, wanted)| !wanted.is_null()).all(
+        |(field, wanted)| match field.as_str() {
+            "ids" => listed(wanted, json!(event.id)),
+            "authors" => listed(wanted, json!(event.pubkey)),
+            "kinds" => listed(wanted, json!(event.kind)),
+            "since" => event.created_at >= wanted.as_u64().unwrap(),
+            "until" => event.created_at <= wanted.as_u64().unwrap(),
+            "limit" => true,
+            tag => event.tags.iter().any(|t| t[0] == tag[1..] && listed(wanted, json!(t[1]))),
+        },
+    )
+}
+
+/// What a relay keeps of these events and shows to key 0, in the order of an answer.
+fn plainly_kept(mut events: Vec<Event>) -> Vec<Event> {
+    events.sort_by_key(|event| (Reverse(event.created_at), event.id));
+    let mut slots = std::collections::HashSet::new();
+    events.retain(|event| {
+        let d_tag = event.tags.iter().find(|tag| tag[0] == "d").map_or("", |tag| &tag[1]);
+        let slot = match event.kind {
+            0 => String::new(),
+            30_000 => d_tag.to_owned(),
+            _ => event.id.to_string(),
+        };
+        slots.insert((event.kind, event.pubkey, slot))
+    });
+    let reader = keys(0).public_key();
+    let addressee = vec!["p".to_owned(), reader.to_string()];
+    events.retain(|event| {
+        event.kind != 4 || event.pubkey == reader || event.tags.contains(&addressee)
+    });
+    events
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+    })]
+
+    #[test]
+    fn paged_answers_are_those_of_a_plain_matcher(
+        events in prop::collection::vec(event(), 1..60),
+        requests in prop::collection::vec((prop::collection::vec(filter(), 1..4), 1..3000_usize), 30),
+    ) {
+        tokio::runtime::Runtime::new().unwrap().block_on(async {
+            let (_dir, store) = open();
+            for event in &events {
+                let _ = store.insert(event.clone().verify().unwrap(), None).await;
+            }
+            let kept = plainly_kept(events.clone());
+            for (filters, page_bytes) in requests {
+                let filters = filters.into_iter().map(|(mut filter, ids)| {
+                    filter["ids"] = json!(ids.map(|ids| ids.iter().map(|at| at.get(&events).id).collect::<Vec<_>>()));
+                    filter
+                });
+                let filters: Vec<Value> = filters.collect();
+                let wanted: Vec<_> = filters.iter().flat_map(|filter| {
+                    let limit = filter["limit"].as_u64().map_or(usize::MAX, |limit| limit as usize);
+                    kept.iter().filter(|event| plainly_matches(filter, event)).take(limit).map(|event| event.id)
+                }).collect();
+                let expected: Vec<_> = kept.iter().map(|event| event.id).filter(|id| wanted.contains(id)).collect();
+
+                let query = query(serde_json::from_value(json!(filters)).unwrap(), Some(keys(0).public_key()));
+                let found: Vec<_> = read(&store, &query, page_bytes).await.iter().map(|event| event.id).collect();
+                assert_eq!(found, expected, "{filters:?}");
+            }
+        });
+    }
+}
+
+#[test]
+fn a_misspelt_or_mistyped_field_is_named() {
+    for (text, field) in [
+        (r#"{"kind":1}"#, "kind:"),
+        (r#"{"authors":["ab"]}"#, "authors:"),
+        (r#"{"limit":-1}"#, "limit:"),
+    ] {
+        let error = serde_json::from_str::<Filter>(text).unwrap_err().to_string();
+        assert!(error.starts_with(field), "{error}");
+    }
+}
+
+#[test]
+fn a_search_wants_every_word_in_any_case() {
+    let event = keys(0).sign(Draft::note("Größe of the STOA"));
+    let finds = |words: &str| {
+        serde_json::from_value::<Filter>(json!({"search": words})).unwrap().matches(&event)
+    };
+    assert!(finds("stoa  GRÖße"));
+    assert!(!finds("stoa agora"));
+}

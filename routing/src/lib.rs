@@ -1,0 +1,13 @@
+//! Turns follow lists into a route table.
+//!
+//! Does no I/O, checks no signatures, and knows nothing of packets.
+
+mod address;
+mod graph;
+mod names;
+mod paths;
+mod table;
+
+pub use address::{Address, AddressError};
+pub use graph::{FollowList, Graph, LinkNotice, Reach};
+pub use table::{AgentRoute, Destination, NextHop, RouteTable};

@@ -1,0 +1,126 @@
+//! Who is within reach, and the best first hops towards each.
+
+use std::collections::{HashMap, VecDeque};
+
+use stoa_identity::PublicKey;
+
+use crate::graph::{NameHash, name_hash};
+use crate::{Graph, NextHop};
+
+/// First hops kept for each agent: the best, and two to fall back on.
+const MAX_ALTERNATIVES: usize = 3;
+
+pub(crate) struct Member {
+    pub(crate) key: PublicKey,
+    /// Some list within reach gives it the name that it gives itself.
+    pub(crate) name_is_vouched: bool,
+    own_name: Option<NameHash>,
+    distance: u8,
+    fee: u64,
+    /// Indexes of members, sorted.
+    follows: Vec<u32>,
+}
+
+/// The agents reached by following follows, nearest first. This agent is number 0.
+pub(crate) fn members(graph: &Graph) -> Vec<Member> {
+    let member = |key: PublicKey, distance| Member {
+        key,
+        name_is_vouched: false,
+        own_name: graph
+            .lists
+            .get(&key)
+            .and_then(|list| list.own_name.as_ref())
+            .map(|name| name_hash(name.as_str())),
+        distance,
+        fee: graph.notices.get(&key).map_or(0, |notice| notice.fee),
+        follows: Vec::new(),
+    };
+    let own_list: Vec<_> =
+        graph.follows.iter().map(|(key, name)| (*key, name_hash(name.as_str()))).collect();
+    let mut members = vec![member(graph.own_key, 0)];
+    let mut numbers = HashMap::from([(graph.own_key, 0_u32)]);
+    let mut at = 0;
+    while at < members.len() {
+        let distance = members[at].distance;
+        let entries = match graph.lists.get(&members[at].key) {
+            _ if at == 0 => own_list.as_slice(),
+            Some(list) => list.follows.as_slice(),
+            None => &[],
+        };
+        let mut follows = Vec::with_capacity(entries.len());
+        for (key, name) in entries {
+            let number = match numbers.get(key) {
+                Some(number) => *number,
+                None if distance >= graph.reach.hops || members.len() > graph.reach.agents => {
+                    continue;
+                }
+                None => {
+                    let number = members.len() as u32;
+                    numbers.insert(*key, number);
+                    members.push(member(*key, distance + 1));
+                    number
+                }
+            };
+            let followed = &mut members[number as usize];
+            followed.name_is_vouched |= followed.own_name == Some(*name);
+            follows.push(number);
+        }
+        follows.sort_unstable();
+        members[at].follows = follows;
+        at += 1;
+    }
+    members
+}
+
+/// For each member, the ways to it in order of preference: all-mutual paths, then shorter ones.
+pub(crate) fn next_hops(graph: &Graph, members: &[Member]) -> Vec<Vec<NextHop>> {
+    let mut ways = vec![Vec::new(); members.len()];
+    let notices: Vec<_> = members.iter().map(|member| graph.notices.get(&member.key)).collect();
+    let says_down = |from: usize, to: usize| {
+        notices[from]
+            .is_some_and(|notice| !notice.down.is_empty() && notice.down.contains(&members[to].key))
+    };
+    for mutual in [true, false] {
+        let usable = |from: usize, to: usize| {
+            // This agent's own links are looked at when a packet is sent, which is more current.
+            (from == 0 || !(says_down(from, to) || says_down(to, from)))
+                && (!mutual || members[to].follows.binary_search(&(from as u32)).is_ok())
+        };
+        search(members, graph.reach.hops, mutual, usable, &mut ways);
+    }
+    ways
+}
+
+/// Breadth first from every follow at once. A member takes each first hop once and a few in all,
+/// so the work stays in proportion to the number of follows.
+fn search(
+    members: &[Member],
+    max_hops: u8,
+    mutual: bool,
+    usable: impl Fn(usize, usize) -> bool,
+    ways: &mut [Vec<NextHop>],
+) {
+    const FREE: u32 = 0;
+    let mut first_hops = vec![[FREE; MAX_ALTERNATIVES]; members.len()];
+    let mut queue = VecDeque::from([(0_usize, FREE, 0_u8, 0_u64)]);
+    while let Some((from, first, hops, fee)) = queue.pop_front() {
+        if hops >= max_hops {
+            continue;
+        }
+        let fee = if from == 0 { 0 } else { fee.saturating_add(members[from].fee) };
+        for &number in &members[from].follows {
+            let (to, first) = (number as usize, if from == 0 { number } else { first });
+            let taken = &mut first_hops[to];
+            let Some(slot) = taken.iter().position(|hop| *hop == FREE) else { continue };
+            if to == 0 || taken.contains(&first) || !usable(from, to) {
+                continue;
+            }
+            taken[slot] = first;
+            queue.push_back((to, first, hops + 1, fee));
+            let via = members[first as usize].key;
+            if ways[to].len() < MAX_ALTERNATIVES && ways[to].iter().all(|way| way.via != via) {
+                ways[to].push(NextHop { via, hops: hops + 1, fee, mutual });
+            }
+        }
+    }
+}

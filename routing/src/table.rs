@@ -1,0 +1,126 @@
+//! The route table: fixed once built, and replaced whole.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use stoa_identity::PublicKey;
+
+use crate::address::within;
+use crate::names::{self, Names, Owner};
+use crate::{Address, Graph, paths};
+
+/// One way to an agent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NextHop {
+    /// The follow to hand the packet to.
+    pub via: PublicKey,
+    /// Links on the way: 1 for a follow itself.
+    pub hops: u8,
+    /// What the agents in between say that they take.
+    pub fee: u64,
+    /// Every follow on the way is returned, so a paid packet can cross.
+    pub mutual: bool,
+}
+
+/// An agent in the follow graph.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct AgentRoute {
+    /// The name that it goes by, which may be disputed.
+    pub name: Option<Address>,
+    /// Best first. Empty while every path to it is down.
+    pub next_hops: Vec<NextHop>,
+}
+
+/// Whose address it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Destination<'a> {
+    /// This agent's, with the segments that follow.
+    Here(&'a str),
+    /// An agent's, which need not be in the graph.
+    Agent(PublicKey),
+    Stock(&'a Arc<str>),
+    Disputed,
+    Unknown,
+}
+
+#[derive(Debug)]
+pub struct RouteTable {
+    own_key: PublicKey,
+    names: Names,
+    agents: HashMap<PublicKey, AgentRoute>,
+}
+
+impl RouteTable {
+    pub(crate) fn build(graph: &Graph) -> Self {
+        let members = paths::members(graph);
+        let ways = paths::next_hops(graph, &members);
+        let mut agents = HashMap::with_capacity(members.len());
+        let mut claims = Vec::new();
+        for (member, next_hops) in members.iter().zip(ways).skip(1) {
+            let name = if let Some(pinned) = graph.follows.get(&member.key) {
+                Some(pinned.clone()).filter(Address::is_name)
+            } else {
+                let list = graph.lists.get(&member.key).filter(|_| member.name_is_vouched);
+                let claim = list.and_then(|list| list.own_name.clone());
+                claims.extend(claim.clone().map(|name| (name, member.key)));
+                claim
+            };
+            agents.insert(member.key, AgentRoute { name, next_hops });
+        }
+        Self { own_key: graph.own_key, names: names::assign(graph, claims.into_iter()), agents }
+    }
+
+    /// The longest match on whole segments.
+    pub fn lookup<'a>(&'a self, address: &'a Address) -> Destination<'a> {
+        if let Some((key, rest)) = address.split_key() {
+            return if key == self.own_key {
+                Destination::Here(rest)
+            } else {
+                Destination::Agent(key)
+            };
+        }
+        match address.prefixes().find_map(|prefix| Some((prefix, self.names.get(prefix)?))) {
+            Some((prefix, Owner::Here)) => {
+                Destination::Here(within(address.as_str(), prefix).unwrap_or_default())
+            }
+            Some((_, Owner::Agent(key))) => Destination::Agent(*key),
+            Some((_, Owner::Stock(name))) => Destination::Stock(name),
+            Some((_, Owner::Disputed)) => Destination::Disputed,
+            None => Destination::Unknown,
+        }
+    }
+
+    /// The stock peer whose prefix covers this address, for a key that no follow leads to.
+    pub fn stock_peer_for(&self, address: &Address) -> Option<&Arc<str>> {
+        address.prefixes().find_map(|prefix| match self.names.get(prefix)? {
+            Owner::Stock(name) => Some(name),
+            _ => None,
+        })
+    }
+
+    pub fn agent(&self, key: &PublicKey) -> Option<&AgentRoute> {
+        self.agents.get(key)
+    }
+
+    /// Every other agent in the graph, in no order.
+    pub fn agents(&self) -> impl ExactSizeIterator<Item = (&PublicKey, &AgentRoute)> {
+        self.agents.iter()
+    }
+
+    /// Whether the key is this agent's, or one that its follows lead to.
+    pub fn is_member(&self, key: &PublicKey) -> bool {
+        *key == self.own_key || self.agents.contains_key(key)
+    }
+
+    /// Whether this agent and that one follow each other.
+    pub fn is_mutual_follow(&self, key: &PublicKey) -> bool {
+        let best = self.agent(key).and_then(|route| route.next_hops.first());
+        best.is_some_and(|hop| hop.hops == 1 && hop.mutual)
+    }
+
+    /// Whether the agent goes by a name that does not lead to it.
+    pub fn has_conflict(&self, key: &PublicKey) -> bool {
+        let name = self.agent(key).and_then(|route| route.name.as_ref());
+        name.is_some_and(|name| self.names.get(name) != Some(&Owner::Agent(*key)))
+    }
+}
