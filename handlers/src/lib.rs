@@ -1,1 +1,27 @@
+//! Where a packet becomes an event: decoding, prices, and dispatch to storage, queries,
+//! subscriptions and work. `provider.rs` shows the way.
+//!
+//! Knows nothing of sockets, files or configuration.
 
+mod billing;
+mod gate;
+mod gossip;
+mod inbox;
+mod parts;
+mod prices;
+mod provider;
+mod pusher;
+mod query;
+mod request;
+mod sender;
+mod storage;
+mod subscriptions;
+pub mod wire;
+mod work;
+
+pub use gossip::MAX_HOPS;
+pub use inbox::{Inbox, ReceivedPush};
+pub use prices::Prices;
+pub use provider::{Provider, Quotas};
+pub use sender::{Letter, Rejected, Sender};
+pub use work::{Handler, HandlerError, Job, handler_fn};

@@ -1,0 +1,187 @@
+//! Runs one WebSocket, from its login to its end.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{SplitSink, SplitStream};
+use futures_util::{SinkExt, StreamExt};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::{Instant, timeout};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+use crate::btp::{self, Frame, Kind, MAX_FRAME_BYTES};
+use crate::login::Login;
+use crate::{Code, Connector, Link, Packet, Reject, packet};
+
+pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Io for S {}
+
+pub(crate) fn socket_config() -> WebSocketConfig {
+    let limit = Some(MAX_FRAME_BYTES);
+    WebSocketConfig::default()
+        .read_buffer_size(16 * 1024)
+        .max_message_size(limit)
+        .max_frame_size(limit)
+}
+
+impl Connector {
+    /// Serves a connection that has just been upgraded to a WebSocket, until it ends.
+    pub async fn accept(self: &Arc<Self>, io: impl AsyncRead + AsyncWrite + Unpin + Send) {
+        let mut socket =
+            WebSocketStream::from_raw_socket(io, Role::Server, Some(socket_config())).await;
+        match timeout(LOGIN_TIMEOUT, Login::new(&mut socket).accept(self)).await {
+            Ok(Ok(link)) => self.run_link(link, socket).await,
+            Ok(Err(reason)) => {
+                tracing::debug!("a login failed: {reason:?}");
+                let _ = timeout(LOGIN_TIMEOUT, socket.close(None)).await;
+            }
+            Err(_) => tracing::debug!("a login timed out"),
+        }
+    }
+
+    pub(crate) async fn run_link<S: Io>(
+        self: &Arc<Self>,
+        link: Arc<Link>,
+        socket: WebSocketStream<S>,
+    ) {
+        let _open = OpenLink { connector: self, link: &link };
+        let _tracked = self.connections.token();
+        let (sink, stream) = socket.split();
+        let ended = tokio::select! {
+            ended = self.read(&link, stream) => ended,
+            ended = self.write(&link, sink) => ended,
+            () = link.closed.cancelled() => Ok(()),
+        };
+        if let Err(error) = ended {
+            tracing::debug!("a link to {} ended: {error}", link.peer());
+        }
+    }
+
+    async fn read<S: Io>(
+        self: &Arc<Self>,
+        link: &Arc<Link>,
+        mut stream: SplitStream<WebSocketStream<S>>,
+    ) -> Result<(), Error> {
+        let mut checks =
+            tokio::time::interval_at(Instant::now() + SILENCE_TIMEOUT, SILENCE_TIMEOUT);
+        checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut heard = false;
+        loop {
+            tokio::select! {
+                biased;
+                message = stream.next() => match message.transpose()? {
+                    Some(Message::Binary(wire)) => self.on_frame(link, wire),
+                    None | Some(Message::Close(_)) => return Ok(()),
+                    Some(_) => {}
+                },
+                _ = checks.tick() => {
+                    if !std::mem::take(&mut heard) {
+                        return Err(Error::Io(std::io::ErrorKind::TimedOut.into()));
+                    }
+                    continue;
+                }
+            }
+            heard = true;
+        }
+    }
+
+    /// Writes all that has queued up with one flush.
+    async fn write<S: Io>(
+        &self,
+        link: &Link,
+        mut sink: SplitSink<WebSocketStream<S>, Message>,
+    ) -> Result<(), Error> {
+        let mut pings = tokio::time::interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
+        let mut hanging_up = std::pin::pin!(self.hanging_up.cancelled());
+        let mut flushed_bytes = 0;
+        loop {
+            let frames = link.take_frames(flushed_bytes);
+            flushed_bytes = frames.iter().map(Bytes::len).sum();
+            for frame in frames {
+                sink.feed(Message::Binary(frame)).await?;
+            }
+            if flushed_bytes > 0 {
+                sink.flush().await?;
+                continue;
+            }
+            tokio::select! {
+                biased;
+                () = link.frames_queued() => {}
+                _ = pings.tick() => sink.send(Message::Ping(Bytes::new())).await?,
+                () = &mut hanging_up => return sink.close().await,
+            }
+        }
+    }
+
+    fn on_frame(self: &Arc<Self>, link: &Arc<Link>, wire: Bytes) {
+        // RFC 23 forbids answering an unreadable frame: two peers could trade errors for ever.
+        let frame = match Frame::decode(wire) {
+            Ok(frame) => frame,
+            Err(error) => {
+                return tracing::debug!("{} sent an unreadable frame: {error}", link.peer());
+            }
+        };
+        let id = frame.request_id;
+        // Some connectors put a PREPARE in a RESPONSE and its reply in a MESSAGE, so the ILP type decides.
+        let Some(wire) = frame.protocol("ilp") else {
+            return match frame.kind {
+                Kind::Message => link.send(btp::encode(&Kind::Response, id, &[])),
+                Kind::Transfer => link.send(btp::encode(
+                    &Kind::Error("transfers are not accepted".into()),
+                    id,
+                    &[],
+                )),
+                Kind::Response => link.resolve(
+                    id,
+                    Err(Reject::new(Code::INTERNAL, "the next hop's reply was empty")),
+                ),
+                Kind::Error(reason) => link.resolve(
+                    id,
+                    Err(Reject::new(Code::INTERNAL, format!("the next hop failed: {reason}"))),
+                ),
+            };
+        };
+        match Packet::decode(wire.clone()) {
+            Ok(Packet::Prepare(prepare)) => self.on_prepare(link, id, prepare),
+            Ok(Packet::Reply(reply)) => link.resolve(id, reply),
+            Err(error) if frame.kind == Kind::Message && !packet::is_reply(wire) => {
+                self.reply(
+                    link,
+                    id,
+                    Err(Reject::new(
+                        Code::INVALID_PACKET,
+                        format!("the packet is unreadable: {error}"),
+                    )),
+                );
+            }
+            Err(error) => link.resolve(
+                id,
+                Err(Reject::new(
+                    Code::INTERNAL,
+                    format!("the next hop's reply is unreadable: {error}"),
+                )),
+            ),
+        }
+    }
+}
+
+/// Takes the link out of service however its task ends.
+struct OpenLink<'a> {
+    connector: &'a Connector,
+    link: &'a Arc<Link>,
+}
+
+impl Drop for OpenLink<'_> {
+    fn drop(&mut self) {
+        self.link.close();
+        self.connector.peers.write().remove(self.link);
+        self.connector.changed.send_replace(());
+    }
+}

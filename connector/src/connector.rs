@@ -1,0 +1,191 @@
+//! The connector's state, and how the rest of the agent sets and reads it.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Keys, PeerId};
+use stoa_routing::{Address, RouteTable};
+use stoa_settlement::{Account, Amount, Ledger, LedgerError};
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::loops::Loops;
+use crate::peers::{Known, Peers};
+use crate::{Link, Rates, Receiver, Terms};
+
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+const HANG_UP_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// What an amount counts: one unit is 10^-scale of the asset.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Asset {
+    pub code: String,
+    pub scale: u8,
+}
+
+impl fmt::Display for Asset {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{} at scale {}", self.code.escape_debug(), self.scale))
+    }
+}
+
+pub struct Settings {
+    pub keys: Keys,
+    pub address: Address,
+    pub asset: Asset,
+    /// Kept from each paid packet that is forwarded.
+    pub fee: Amount,
+    pub max_packet_amount: Amount,
+    pub spend_per_day: Amount,
+    pub rates: Rates,
+}
+
+pub struct Connector {
+    pub(crate) settings: Settings,
+    pub(crate) ledger: Arc<dyn Ledger>,
+    pub(crate) routes: ArcSwap<RouteTable>,
+    pub(crate) peers: RwLock<Peers>,
+    pub(crate) loops: Loops,
+    pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
+    pub(crate) changed: watch::Sender<()>,
+    pub(crate) packets: TaskTracker,
+    pub(crate) connections: TaskTracker,
+    pub(crate) stopping: CancellationToken,
+    pub(crate) hanging_up: CancellationToken,
+}
+
+impl Connector {
+    pub fn new(settings: Settings, ledger: Arc<dyn Ledger>, routes: RouteTable) -> Arc<Self> {
+        Arc::new(Self {
+            settings,
+            ledger,
+            routes: ArcSwap::from_pointee(routes),
+            peers: RwLock::default(),
+            loops: Loops::new(),
+            receiver: OnceLock::new(),
+            changed: watch::Sender::new(()),
+            packets: TaskTracker::new(),
+            connections: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            hanging_up: CancellationToken::new(),
+        })
+    }
+
+    /// Names, once, what takes the packets addressed to this agent. It is held weakly, because it
+    /// sends through the connector too.
+    pub fn deliver_to(&self, receiver: Weak<dyn Receiver>) {
+        let _ = self.receiver.set(receiver);
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn routes(&self) -> Arc<RouteTable> {
+        self.routes.load_full()
+    }
+
+    pub fn set_routes(&self, routes: RouteTable) {
+        self.routes.store(Arc::new(routes));
+        self.changed.send_replace(());
+    }
+
+    /// Signals each change of a link or of the routes.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// Cancelled when the agent begins to stop.
+    pub fn stopping(&self) -> &CancellationToken {
+        &self.stopping
+    }
+
+    /// Makes these the known peers: sets their credit, dials them, and drops the others.
+    pub async fn set_peers(self: &Arc<Self>, all: &[Terms]) -> Result<(), LedgerError> {
+        let before: Vec<Terms> =
+            self.peers.read().known.values().map(|known| known.terms.clone()).collect();
+        // A change of credit or address alone cuts no link.
+        let same_login =
+            |a: &Terms, b: &Terms| (&a.id, &a.url, &a.token) == (&b.id, &b.url, &b.token);
+        for old in before.iter().filter(|old| !all.iter().any(|new| same_login(old, new))) {
+            self.ledger.set_limit(Account::Peer(old.id.clone()), Amount::ZERO).await?;
+            self.peers.write().forget(&old.id);
+        }
+        for terms in all {
+            self.ledger.set_limit(Account::Peer(terms.id.clone()), terms.credit).await?;
+            let mut peers = self.peers.write();
+            if let Some(known) = peers.known.get_mut(&terms.id) {
+                known.terms = terms.clone();
+                continue;
+            }
+            let stop = self.stopping.child_token();
+            peers.learn(Known {
+                terms: terms.clone(),
+                dial_error: None,
+                _dialling: stop.clone().drop_guard(),
+            });
+            if let Some(url) = &terms.url {
+                tokio::spawn(self.clone().keep_dialling(terms.clone(), url.clone(), stop));
+            }
+        }
+        Ok(())
+    }
+
+    /// `greeting` is the first frame to go out on it.
+    pub(crate) fn open_link(
+        &self,
+        id: PeerId,
+        greeting: Option<Bytes>,
+    ) -> Result<Arc<Link>, String> {
+        if self.stopping.is_cancelled() {
+            return Err("the agent is stopping".into());
+        }
+        let mut peers = self.peers.write();
+        let link = peers.open(id, self.settings.rates)?;
+        if let Some(greeting) = greeting {
+            link.send(greeting);
+        }
+        self.changed.send_replace(());
+        Ok(link)
+    }
+
+    /// The newest link to a peer.
+    pub fn link(&self, id: &PeerId) -> Option<Arc<Link>> {
+        self.peers.read().link(id)
+    }
+
+    pub fn linked_peers(&self) -> Vec<PeerId> {
+        self.peers.read().linked().cloned().collect()
+    }
+
+    /// Why the last attempt to dial a peer failed.
+    pub fn dial_error(&self, id: &PeerId) -> Option<String> {
+        self.peers.read().known.get(id)?.dial_error.clone()
+    }
+
+    /// Whether the peer is a stock one that this agent dials: a connector, and so not the end of a path.
+    pub fn is_stock_connector(&self, id: &PeerId) -> bool {
+        id.key().is_none()
+            && self.peers.read().known.get(id).is_some_and(|known| known.terms.url.is_some())
+    }
+
+    /// Refuses new packets, lets those in flight finish, and closes every link.
+    pub async fn stop(&self) {
+        self.stopping.cancel();
+        self.packets.close();
+        if timeout(DRAIN_TIMEOUT, self.packets.wait()).await.is_err() {
+            tracing::warn!("stopping with {} packets still in flight", self.packets.len());
+        }
+        self.hanging_up.cancel();
+        self.connections.close();
+        let _ = timeout(HANG_UP_TIMEOUT, self.connections.wait()).await;
+        self.peers.read().all_links().for_each(|link| link.close());
+    }
+}

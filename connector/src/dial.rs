@@ -1,0 +1,107 @@
+//! Keeps a link to a peer's URL, for ever.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use rustls_platform_verifier::BuilderVerifierExt;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
+use tokio_util::sync::CancellationToken;
+use url::Url;
+
+use crate::connection::{LOGIN_TIMEOUT, socket_config};
+use crate::login::Login;
+use crate::{Connector, Terms};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
+
+/// TLS that trusts what the operating system trusts.
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
+)]
+pub fn tls_config() -> Result<ClientConfig, String> {
+    static CONFIG: OnceLock<Result<ClientConfig, rustls::Error>> = OnceLock::new();
+    let config = CONFIG.get_or_init(|| {
+        let builder =
+            ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+        Ok(builder
+            .with_safe_default_protocol_versions()?
+            .with_platform_verifier()?
+            .with_no_client_auth())
+    });
+    config.clone().map_err(|error| format!("TLS is unavailable: {error}"))
+}
+
+impl Connector {
+    pub(crate) async fn keep_dialling(
+        self: Arc<Self>,
+        terms: Terms,
+        url: Url,
+        stop: CancellationToken,
+    ) {
+        let mut backoff = FIRST_BACKOFF;
+        while let Some(dialled) =
+            stop.run_until_cancelled(timeout(LOGIN_TIMEOUT, self.dial(&terms, &url))).await
+        {
+            let dialled = dialled.unwrap_or_else(|_| Err("it did not answer in time".into()));
+            match dialled.and_then(|socket| Ok((self.open_link(terms.id.clone(), None)?, socket))) {
+                Ok((link, socket)) => {
+                    tracing::info!("linked to {}", terms.address);
+                    self.note_dial_error(&terms, None);
+                    let linked_at = Instant::now();
+                    let mut running = std::pin::pin!(self.run_link(link.clone(), socket));
+                    if stop.run_until_cancelled(&mut running).await.is_none() {
+                        // A stopping agent keeps its links until its packets have drained.
+                        if !self.stopping.is_cancelled() {
+                            link.close();
+                        }
+                        return running.await;
+                    }
+                    if linked_at.elapsed() > MAX_BACKOFF {
+                        backoff = FIRST_BACKOFF;
+                    }
+                }
+                Err(reason) => self.note_dial_error(&terms, Some(reason)),
+            }
+            stop.run_until_cancelled(sleep(backoff.mul_f64(rand::random_range(0.5..1.0)))).await;
+            backoff = MAX_BACKOFF.min(backoff * 2);
+        }
+    }
+
+    async fn dial(
+        &self,
+        terms: &Terms,
+        url: &Url,
+    ) -> Result<WebSocketStream<MaybeTlsStream<TcpStream>>, String> {
+        let tls = match url.scheme() {
+            "wss" => tokio_tungstenite::Connector::Rustls(Arc::new(tls_config()?)),
+            _ => tokio_tungstenite::Connector::Plain,
+        };
+        let connecting = tokio_tungstenite::connect_async_tls_with_config(
+            url.as_str(),
+            Some(socket_config()),
+            true,
+            Some(tls),
+        );
+        let (mut socket, _) = connecting.await.map_err(|error| error.to_string())?;
+        Login::new(&mut socket).dial(&self.settings, terms).await?;
+        Ok(socket)
+    }
+
+    /// Logs a cause once, not at every redial.
+    fn note_dial_error(&self, terms: &Terms, error: Option<String>) {
+        if let Some(known) =
+            self.peers.write().known.get_mut(&terms.id).filter(|known| known.dial_error != error)
+        {
+            if let Some(error) = &error {
+                tracing::warn!("cannot link to {}, and will keep trying: {error}", terms.address);
+            }
+            known.dial_error = error;
+            self.changed.send_replace(());
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The first frames of a connection: RFC 23's `auth`, with a token or with proof of a key.
+
+use std::sync::Arc;
+
+use futures_util::{SinkExt, StreamExt};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Digest, PeerId, PublicKey, Signature};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::btp::{self, Content, Frame, Kind};
+use crate::connection::Io;
+use crate::{Asset, Connector, Link, Settings, Terms};
+
+const PROTOCOL: &str = "stoa.login.v1";
+
+#[derive(Serialize, Deserialize)]
+struct Hello {
+    key: PublicKey,
+    nonce: Digest,
+    asset: Asset,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Proof {
+    sig: Signature,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Answer {
+    #[serde(flatten)]
+    hello: Hello,
+    sig: Signature,
+}
+
+impl Hello {
+    fn new(settings: &Settings) -> Self {
+        Self {
+            key: settings.keys.public_key(),
+            nonce: Digest::from_bytes(rand::random()),
+            asset: settings.asset.clone(),
+        }
+    }
+
+    fn check(&self, theirs: &Self) -> Result<(), String> {
+        if theirs.key == self.key {
+            return Err("an agent cannot link to itself".into());
+        }
+        if theirs.asset != self.asset {
+            return Err(format!(
+                "one end counts in {:.40} and the other in {:.40}",
+                self.asset, theirs.asset
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// What one end signs. The role keeps a signature from being reflected, and the other's key keeps
+/// it from being used with a third agent.
+fn transcript(role: &str, dialer: &Hello, listener: &Hello) -> Digest {
+    let text = format!(
+        "{PROTOCOL} {role} {} {} {} {}",
+        dialer.key, listener.key, dialer.nonce, listener.nonce
+    );
+    Digest::of(&[text.as_bytes()])
+}
+
+pub(crate) struct Login<'a, S> {
+    socket: &'a mut WebSocketStream<S>,
+    /// Of the request last sent or received.
+    request_id: u32,
+}
+
+impl<'a, S: Io> Login<'a, S> {
+    pub(crate) fn new(socket: &'a mut WebSocketStream<S>) -> Self {
+        Self { socket, request_id: 0 }
+    }
+
+    /// Logs in to a peer that was dialled.
+    pub(crate) async fn dial(mut self, settings: &Settings, terms: &Terms) -> Result<(), String> {
+        let auth = ("auth", Content::Octets, &[][..]);
+        let Some(expected) = terms.id.key() else {
+            let name = terms.url.as_ref().map_or("", |url| url.username()).as_bytes();
+            let token = terms.token.as_deref().unwrap_or_default().as_bytes();
+            let protocols = [
+                auth,
+                ("auth_username", Content::Text, name),
+                ("auth_token", Content::Text, token),
+            ];
+            return self.ask(&protocols).await.map(drop);
+        };
+        let ours = Hello::new(settings);
+        let hello =
+            [auth, ("auth_token", Content::Text, &[]), (PROTOCOL, Content::Json, &json(&ours))];
+        let Answer { hello: theirs, sig } = read(&self.ask(&hello).await?)?;
+        if theirs.key != expected {
+            return Err(format!(
+                "the agent there has the key {}, not the one that was followed",
+                theirs.key
+            ));
+        }
+        ours.check(&theirs)?;
+        if !expected.signed(&transcript("listener", &ours, &theirs), &sig) {
+            return Err("the agent there did not prove its key".into());
+        }
+        let sig = settings.keys.sign_digest(&transcript("dialer", &ours, &theirs));
+        self.ask(&[(PROTOCOL, Content::Json, &json(&Proof { sig }))]).await.map(drop)
+    }
+
+    /// Finds out who has dialled in, and opens its link. A refusal is also told to the peer.
+    pub(crate) async fn accept(mut self, connector: &Connector) -> Result<Arc<Link>, String> {
+        let id = self.identify(connector).await;
+        // The welcome must be the link's first frame, because a peer ignores packets until then.
+        let welcome = btp::encode(&Kind::Response, self.request_id, &[]);
+        let link = id.and_then(|id| connector.open_link(id, Some(welcome)));
+        if let Err(reason) = &link {
+            self.send(&Kind::Error(reason.clone()), &[]).await?;
+        }
+        link
+    }
+
+    async fn identify(&mut self, connector: &Connector) -> Result<PeerId, String> {
+        let auth = self.receive().await?;
+        if auth.kind != Kind::Message
+            || auth.protocols.first().is_none_or(|(name, _)| name != "auth")
+        {
+            return Err("the first message must be `auth`".into());
+        }
+        let token = auth.protocol("auth_token").ok_or("`auth_token` is missing")?;
+        if !token.is_empty() || auth.protocol(PROTOCOL).is_none() {
+            return Ok(connector.peers.read().holder_of(token).ok_or("the token is unknown")?);
+        }
+        let (theirs, ours): (Hello, _) = (read(&auth)?, Hello::new(&connector.settings));
+        ours.check(&theirs)?;
+        let sig = connector.settings.keys.sign_digest(&transcript("listener", &theirs, &ours));
+        let answer = Answer { hello: ours, sig };
+        self.send(&Kind::Response, &[(PROTOCOL, Content::Json, &json(&answer))]).await?;
+        let proof: Proof = read(&self.receive().await?)?;
+        if !theirs.key.signed(&transcript("dialer", &theirs, &answer.hello), &proof.sig) {
+            return Err("the signature does not prove the key".into());
+        }
+        Ok(PeerId::Agent(theirs.key))
+    }
+
+    async fn ask(&mut self, protocols: &[(&str, Content, &[u8])]) -> Result<Frame, String> {
+        self.request_id = self.request_id.wrapping_add(1);
+        self.send(&Kind::Message, protocols).await?;
+        loop {
+            let frame = self.receive().await?;
+            match frame.kind {
+                Kind::Response => return Ok(frame),
+                Kind::Error(reason) => {
+                    return Err(format!(
+                        "the login was refused: {:.200}",
+                        reason.escape_debug().to_string()
+                    ));
+                }
+                Kind::Message | Kind::Transfer => {}
+            }
+        }
+    }
+
+    async fn send(
+        &mut self,
+        kind: &Kind,
+        protocols: &[(&str, Content, &[u8])],
+    ) -> Result<(), String> {
+        let frame = btp::encode(kind, self.request_id, protocols);
+        self.socket.send(Message::Binary(frame)).await.map_err(|error| error.to_string())
+    }
+
+    async fn receive(&mut self) -> Result<Frame, String> {
+        loop {
+            match self.socket.next().await.transpose().map_err(|error| error.to_string())? {
+                Some(Message::Binary(wire)) => {
+                    let frame =
+                        Frame::decode(wire).map_err(|error| format!("not a BTP frame: {error}"))?;
+                    self.request_id = frame.request_id;
+                    return Ok(frame);
+                }
+                Some(Message::Ping(_) | Message::Pong(_)) => {}
+                Some(Message::Text(_)) => {
+                    return Err("BTP frames are binary, and this is text".into());
+                }
+                _ => return Err("the connection closed during the login".into()),
+            }
+        }
+    }
+}
+
+fn json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_default()
+}
+
+fn read<T: DeserializeOwned>(frame: &Frame) -> Result<T, String> {
+    let data = frame.protocol(PROTOCOL).ok_or(format!("`{PROTOCOL}` is missing"))?;
+    serde_json::from_slice(data).map_err(|error| format!("`{PROTOCOL}` is unreadable: {error}"))
+}

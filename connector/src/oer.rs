@@ -1,0 +1,72 @@
+//! The few pieces of canonical OER (Interledger RFC 30) that BTP and the length checks need.
+
+use bytes::{BufMut, Bytes};
+
+/// Bytes that are not a BTP frame or an ILP packet.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum WireError {
+    #[error("it ends too soon")]
+    Cut,
+    #[error("a length is not in canonical form")]
+    Length,
+    #[error("the type {0} is unknown")]
+    Type(u8),
+    #[error("{what} is past its limit of {limit}")]
+    TooLarge { what: &'static str, limit: usize },
+    #[error("{0}")]
+    Field(String),
+}
+
+pub(crate) struct Reader(pub(crate) Bytes);
+
+impl Reader {
+    pub(crate) fn bytes(&mut self, count: usize) -> Result<Bytes, WireError> {
+        if count > self.0.len() { Err(WireError::Cut) } else { Ok(self.0.split_to(count)) }
+    }
+
+    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
+        self.bytes(N)?[..].try_into().map_err(|_| WireError::Cut)
+    }
+
+    pub(crate) fn byte(&mut self) -> Result<u8, WireError> {
+        self.array().map(|[byte]| byte)
+    }
+
+    pub(crate) fn octets(&mut self) -> Result<Bytes, WireError> {
+        let length = match self.byte()? {
+            short @ ..0x80 => short.into(),
+            long => {
+                let digits = self.bytes((long & 0x7f).into())?;
+                let length = number(&digits)?;
+                if length < 0x80 || digits[0] == 0 {
+                    return Err(WireError::Length);
+                }
+                length
+            }
+        };
+        self.bytes(length)
+    }
+
+    pub(crate) fn count(&mut self) -> Result<usize, WireError> {
+        number(&self.octets()?)
+    }
+}
+
+fn number(digits: &[u8]) -> Result<usize, WireError> {
+    if !(1..=4).contains(&digits.len()) {
+        return Err(WireError::Length);
+    }
+    Ok(digits.iter().fold(0, |number, digit| number << 8 | usize::from(*digit)))
+}
+
+pub(crate) fn put_octets(out: &mut Vec<u8>, octets: &[u8]) {
+    if octets.len() < 0x80 {
+        out.put_u8(octets.len() as u8);
+    } else {
+        let digits = octets.len().ilog(256) as usize + 1;
+        out.put_u8(0x80 | digits as u8);
+        out.put_uint(octets.len() as u64, digits);
+    }
+    out.put_slice(octets);
+}

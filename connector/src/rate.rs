@@ -1,0 +1,91 @@
+//! Rate limits.
+
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use crate::Prepare;
+
+/// A peer may save up this many seconds of its rate.
+const BURST_SECONDS: u64 = 2;
+const MICROS: u64 = 1_000_000;
+
+/// Requests a second for each peer. Zero is no limit.
+#[derive(Debug, Clone, Copy)]
+pub struct Rates {
+    /// Everything but pushes.
+    pub all: u32,
+    /// Zero-amount packets, pushes aside.
+    pub free: u32,
+    pub push: u32,
+}
+
+/// A token bucket, which starts full.
+#[derive(Debug)]
+pub struct Bucket {
+    per_second: u64,
+    /// Millionths of a request, and when they were counted.
+    level: Mutex<(u64, Instant)>,
+}
+
+impl Bucket {
+    /// Zero is no limit.
+    pub fn new(per_second: u32) -> Self {
+        Self { per_second: per_second.into(), level: Mutex::new((u64::MAX, Instant::now())) }
+    }
+
+    /// Says whether one more request is allowed, and counts it if so.
+    pub fn take(&self, now: Instant) -> bool {
+        if self.per_second == 0 {
+            return true;
+        }
+        let (level, counted_at) = &mut *self.level.lock();
+        let elapsed = now.saturating_duration_since(*counted_at).as_nanos();
+        let gained =
+            u64::try_from(elapsed * u128::from(self.per_second) / 1000).unwrap_or(u64::MAX);
+        *level = level.saturating_add(gained).min(self.per_second * BURST_SECONDS * MICROS);
+        *counted_at = now.max(*counted_at);
+        level.checked_sub(MICROS).map(|left| *level = left).is_some()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Budgets {
+    all: Bucket,
+    free: Bucket,
+    push: Bucket,
+}
+
+impl Budgets {
+    pub(crate) fn new(rates: Rates) -> Self {
+        Self {
+            all: Bucket::new(rates.all),
+            free: Bucket::new(rates.free),
+            push: Bucket::new(rates.push),
+        }
+    }
+
+    pub(crate) fn allow(&self, prepare: &Prepare, now: Instant) -> bool {
+        match (prepare.amount.is_zero(), prepare.destination.last_segment()) {
+            (true, "push") => self.push.take(now),
+            (true, _) => self.free.take(now) && self.all.take(now),
+            (false, _) => self.all.take(now),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_bucket_allows_its_burst_and_then_its_rate() {
+        let (bucket, start) = (Bucket::new(10), Instant::now());
+        let allowed =
+            |ms| (0..100).filter(|_| bucket.take(start + Duration::from_millis(ms))).count();
+        assert_eq!([allowed(0), allowed(50), allowed(500), allowed(60_000)], [20, 0, 5, 20]);
+        assert!((0..100_000).all(|_| Bucket::new(0).take(start)));
+    }
+}

@@ -1,0 +1,135 @@
+//! Turns a price into a posting, and sees that what a hop could replay is served once.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stoa_connector::{Code, Fulfill, Reject, Served, Shortfall};
+use stoa_identity::Digest;
+use stoa_settlement::{Account, Amount, Memo, Posting, Service};
+
+use crate::Provider;
+use crate::request::{Request, invalid};
+
+/// What is being served at this moment. What has been served is in the ledger's memos.
+#[derive(Default)]
+pub(crate) struct Claims(Mutex<HashSet<Digest>>);
+
+/// The sole right to serve something, until its posting is on disk.
+pub(crate) struct Claim {
+    claims: Arc<Claims>,
+    key: Digest,
+}
+
+impl Claims {
+    pub(crate) fn claim(self: &Arc<Self>, key: Digest) -> Result<Claim, Reject> {
+        if !self.0.lock().insert(key) {
+            return Err(Reject::new(Code::BUSY, "the same request is being served"));
+        }
+        Ok(Claim { claims: self.clone(), key })
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.claims.0.lock().remove(&self.key);
+    }
+}
+
+/// What one request costs.
+pub(crate) struct Charge {
+    /// The service, or the deposit, that takes whatever the fee leaves of the payment.
+    pub(crate) main: Account,
+    pub(crate) price: Amount,
+    /// The part of the price that goes elsewhere.
+    pub(crate) fee: Option<(Service, Amount)>,
+    /// Serve it once even if it moves no prepaid credit.
+    pub(crate) is_once: bool,
+    /// When a replay would be refused for its age anyway.
+    pub(crate) stale_at: Option<u64>,
+}
+
+impl Charge {
+    pub(crate) fn new(service: Service, price: Amount) -> Self {
+        Self { main: Account::Earnings(service), price, fee: None, is_once: false, stale_at: None }
+    }
+}
+
+/// Money that is held for a service. Dropping it charges nothing.
+pub(crate) struct Bill {
+    pub(crate) posting: Posting,
+    claim: Option<Claim>,
+}
+
+impl Bill {
+    pub(crate) fn served(self, fulfill: Fulfill) -> Served {
+        self.served_then(fulfill, || {})
+    }
+
+    pub(crate) fn served_then(
+        self,
+        fulfill: Fulfill,
+        then: impl FnOnce() + Send + 'static,
+    ) -> Served {
+        let Self { posting, claim } = self;
+        let then = move || {
+            drop(claim);
+            then();
+        };
+        Served { fulfill, posting, then: Some(Box::new(then)) }
+    }
+}
+
+impl Provider {
+    /// How much more the packet would have to carry, if its amount and credit fall short.
+    pub(crate) async fn shortfall(
+        &self,
+        request: &Request<'_>,
+        price: Amount,
+    ) -> Result<Option<Shortfall>, Reject> {
+        let mut credit = request.envelope.credit;
+        if request.amount < price && !credit.is_zero() {
+            credit = credit
+                .min(self.ledger.balance(&Account::Prepaid(request.payer)).await?.available());
+        }
+        let required = price.excess_over(credit);
+        Ok((request.amount < required).then(|| Shortfall::new(required, request.amount)))
+    }
+
+    pub(crate) async fn bill(&self, request: &Request<'_>, charge: Charge) -> Result<Bill, Reject> {
+        if let Some(shortfall) = self.shortfall(request, charge.price).await? {
+            return Err(shortfall.into());
+        }
+        let from_credit = charge.price.excess_over(request.amount);
+        let mut bill = Bill { posting: Posting::default(), claim: None };
+        if charge.is_once || !from_credit.is_zero() {
+            bill.claim = Some(self.claim_first_time(request).await?);
+            let memo =
+                Memo { key: request.condition, value: Vec::new(), keep_until: charge.stale_at };
+            let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
+            let hold = hold.map_err(|_| Shortfall::new(charge.price, request.amount))?;
+            bill.posting = bill.posting.debit(hold).memo(memo);
+        }
+        let mut paid = request.amount.max(charge.price);
+        if let Some((service, fee)) = charge.fee {
+            paid = paid.excess_over(fee);
+            bill.posting = bill.posting.credit(Account::Earnings(service), fee);
+        }
+        bill.posting = bill.posting.credit(charge.main, paid);
+        Ok(bill)
+    }
+
+    /// The condition covers the whole request, nonce and all, so it names a replay.
+    async fn claim_first_time(&self, request: &Request<'_>) -> Result<Claim, Reject> {
+        if request.envelope.nonce.as_ref().is_none_or(String::is_empty) {
+            return Err(invalid(
+                "a request that moves prepaid credit or changes a subscription needs a `nonce`",
+            ));
+        }
+        let claim = self.claims.claim(request.condition)?;
+        match self.ledger.memo(request.condition).await? {
+            Some(_) => Err(request.duplicate("the request was already served", "")),
+            None => Ok(claim),
+        }
+    }
+}

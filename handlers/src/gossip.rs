@@ -1,0 +1,152 @@
+//! `hops`: events spread between mutual follows, free and without a promise of delivery.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use lru::LruCache;
+use parking_lot::Mutex;
+use stoa_connector::{Code, Link, Reject, Served};
+use stoa_identity::{Event, EventId, PublicKey, VerifiedEvent, kind};
+use stoa_relay::{Refusal, Sponsor, StoreError};
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::request::{Request, invalid, refusal};
+use crate::wire::{Envelope, service};
+use crate::{Letter, Provider, Sender};
+
+/// The most times that an event is passed on.
+pub const MAX_HOPS: u8 = 3;
+const MAX_ROUNDS: usize = 1024;
+const REMEMBERED_EVENTS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
+const RETRY_DELAYS: [Duration; 3] =
+    [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(4)];
+
+pub(crate) struct Gossip {
+    rounds: Arc<Semaphore>,
+    /// The most hops with which each event has left here.
+    passed: Mutex<LruCache<EventId, u8>>,
+}
+
+/// Room to pass one event to every mutual follow.
+pub(crate) struct Round {
+    hops: u8,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Gossip {
+    pub(crate) fn new() -> Self {
+        Self {
+            rounds: Arc::new(Semaphore::new(MAX_ROUNDS)),
+            passed: Mutex::new(LruCache::sparse(REMEMBERED_EVENTS)),
+        }
+    }
+
+    /// Taken before the event is stored, so that nobody pays for a round that there is no room for.
+    pub(crate) fn reserve(&self, hops: u8) -> Result<Option<Round>, Reject> {
+        let place = (hops > 0).then(|| self.rounds.clone().try_acquire_owned()).transpose();
+        let place =
+            place.map_err(|_| Reject::new(Code::BUSY, "too many events are being passed on"))?;
+        Ok(place.map(|place| Round { hops, _place: place }))
+    }
+}
+
+fn may_spread(event: &Event) -> bool {
+    !kind::is_private(event.kind) && !event.is_protected()
+}
+
+/// How many times this event will really be passed on.
+pub(crate) fn hops_for(event: &Event, asked: u8) -> Result<u8, Reject> {
+    if asked > MAX_HOPS {
+        return Err(invalid(format_args!("`hops` is at most {MAX_HOPS}")));
+    }
+    Ok(if may_spread(event) { asked } else { 0 })
+}
+
+impl Provider {
+    /// Passes on an event that this agent's own operator has stored.
+    pub async fn spread(&self, event: VerifiedEvent, hops: u8) {
+        if hops > 0
+            && may_spread(&event)
+            && let Ok(place) = self.gossip.rounds.clone().acquire_owned().await
+        {
+            self.pass_on(Round { hops: hops.min(MAX_HOPS), _place: place }, event, None);
+        }
+    }
+
+    pub(crate) async fn take_gossip(
+        &self,
+        request: &Request<'_>,
+        event: VerifiedEvent,
+    ) -> Result<Served, Reject> {
+        let payer = request.payer;
+        if request.link.peer().key() != Some(payer)
+            || !self.sender.connector.routes().is_mutual_follow(&payer)
+        {
+            return Err(refusal("restricted", "gossip comes only straight from a mutual follow"));
+        }
+        if !may_spread(&event) || !request.amount.is_zero() || request.envelope.hops >= MAX_HOPS {
+            return Err(invalid(format_args!(
+                "gossip is public, carries no money, and has fewer than {MAX_HOPS} hops left"
+            )));
+        }
+        let round = self.gossip.reserve(request.envelope.hops)?;
+        let sponsor = Sponsor { key: payer, quota_bytes: self.quotas.gossip_bytes };
+        match self.store.insert(event.clone(), Some(sponsor)).await {
+            // A copy that came by a shorter path has more hops left than the first.
+            Ok(_) | Err(StoreError::Refused(Refusal::Duplicate)) => {}
+            Err(error) => return Err(request.not_stored(error)),
+        }
+        if let Some(round) = round {
+            self.pass_on(round, event, Some(payer));
+        }
+        Ok(request.fulfill("").into())
+    }
+
+    pub(crate) fn pass_on(&self, round: Round, event: VerifiedEvent, source: Option<PublicKey>) {
+        let mut passed = self.gossip.passed.lock();
+        if passed.get(&event.id).is_some_and(|hops| *hops >= round.hops) {
+            return;
+        }
+        passed.put(event.id, round.hops);
+        let sender = self.sender.clone();
+        tokio::spawn(async move {
+            let Ok(letter) = Letter::of(&event) else { return };
+            let (connector, routes) = (&sender.connector, sender.connector.routes());
+            let follows = connector
+                .linked_peers()
+                .into_iter()
+                .filter_map(|peer| Some((peer.key()?, connector.link(&peer)?)));
+            let follows =
+                follows.filter(|(key, _)| Some(*key) != source && routes.is_mutual_follow(key));
+            join_all(follows.map(|(key, link)| tell(&sender, key, link, &letter, round.hops - 1)))
+                .await;
+            drop(round);
+        });
+    }
+}
+
+async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, letter: &Letter, hops: u8) {
+    let Ok(destination) = Address::of_key(&follow).child(service::GOSSIP) else { return };
+    let (way, mut delays) = (link.into(), RETRY_DELAYS.into_iter());
+    loop {
+        let envelope = Envelope { hops, ..Envelope::default() };
+        let Err(rejected) =
+            sender.send_whole(&way, &follow, &destination, Amount::ZERO, letter, envelope).await
+        else {
+            return;
+        };
+        match delays.next().filter(|_| rejected.reject.code.is_temporary()) {
+            Some(delay) => tokio::time::sleep(delay).await,
+            None => {
+                return tracing::debug!(
+                    "{follow} did not take gossip: {:?}",
+                    rejected.reject.to_string()
+                );
+            }
+        }
+    }
+}

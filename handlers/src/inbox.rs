@@ -1,0 +1,76 @@
+//! `.push`: hands pushes to the subscriptions that this agent holds elsewhere.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stoa_connector::{Reject, Served};
+use stoa_identity::{Event, PublicKey, random_nonce};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Provider;
+use crate::request::{Request, refusal};
+use crate::wire::Push;
+
+type Key = (PublicKey, String);
+
+#[derive(Default)]
+pub(crate) struct Inboxes(Mutex<HashMap<Key, mpsc::Sender<ReceivedPush>>>);
+
+/// A push from the right provider. Its events are not yet checked.
+pub struct ReceivedPush {
+    pub push: Push,
+    /// Lets the provider send the next one.
+    pub acknowledge: oneshot::Sender<()>,
+}
+
+/// Receives one subscription's pushes until it is dropped.
+pub struct Inbox {
+    inboxes: Arc<Inboxes>,
+    key: Key,
+    pushes: mpsc::Receiver<ReceivedPush>,
+}
+
+impl Provider {
+    pub fn open_inbox(&self, provider: PublicKey) -> Inbox {
+        let (key, (sender, pushes)) = ((provider, random_nonce()), mpsc::channel(1));
+        self.inboxes.0.lock().insert(key.clone(), sender);
+        Inbox { inboxes: self.inboxes.clone(), key, pushes }
+    }
+}
+
+impl Inbox {
+    /// The subscription's id.
+    pub fn id(&self) -> &str {
+        &self.key.1
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Option<ReceivedPush> {
+        self.pushes.recv().await
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        self.inboxes.0.lock().remove(&self.key);
+    }
+}
+
+impl Inboxes {
+    pub(crate) async fn deliver(
+        &self,
+        request: &Request<'_>,
+        mut push: Push,
+        large: Option<Event>,
+    ) -> Result<Served, Reject> {
+        let unknown = || refusal("blocked", "there is no such subscription");
+        let inbox = self.0.lock().get(&(request.payer, push.id.clone())).cloned();
+        let inbox = inbox.filter(|_| request.amount.is_zero()).ok_or_else(unknown)?;
+        push.events.extend(large);
+        let (acknowledge, acknowledged) = oneshot::channel();
+        inbox.send(ReceivedPush { push, acknowledge }).await.map_err(|_| unknown())?;
+        acknowledged.await.map_err(|_| unknown())?;
+        Ok(request.fulfill("").into())
+    }
+}

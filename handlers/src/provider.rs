@@ -1,0 +1,186 @@
+//! A request's way: decode, prove the payer, verify the event, and hand it to its service.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use stoa_connector::{
+    Code, Connector, Fulfill, Incoming, Receiver, Reject, Served, Shortfall, Target,
+};
+use stoa_identity::{Event, PacketSecret, PublicKey, SharedKeys, VerifiedEvent, kind};
+use stoa_relay::Store;
+use stoa_settlement::Ledger;
+use stoa_toon::Document;
+
+use crate::billing::Claims;
+use crate::gossip::Gossip;
+use crate::inbox::Inboxes;
+use crate::parts::{Part, Reassembly};
+use crate::request::{Request, invalid, undecodable};
+use crate::subscriptions::Subscriptions;
+use crate::wire::{Envelope, service};
+use crate::work::Workers;
+use crate::{Prices, Sender, query};
+
+/// Bytes of storage that are given away.
+#[derive(Debug, Clone, Copy)]
+pub struct Quotas {
+    /// To each mutual follow, for what it passes on.
+    pub gossip_bytes: u64,
+    /// To each agent in the follow graph, for its profile, follow list and capabilities.
+    pub member_bytes: u64,
+}
+
+/// Serves the packets addressed to an agent. Cheap to clone.
+#[derive(Clone)]
+pub struct Provider {
+    pub(crate) sender: Sender,
+    pub(crate) store: Store,
+    pub(crate) ledger: Arc<dyn Ledger>,
+    pub(crate) prices: Arc<Prices>,
+    pub(crate) quotas: Quotas,
+    pub(crate) claims: Arc<Claims>,
+    pub(crate) gossip: Arc<Gossip>,
+    pub(crate) inboxes: Arc<Inboxes>,
+    pub(crate) subscriptions: Arc<Subscriptions>,
+    pub(crate) workers: Arc<Workers>,
+    reassembly: Arc<Reassembly>,
+}
+
+impl Provider {
+    pub fn new(
+        connector: Arc<Connector>,
+        store: Store,
+        ledger: Arc<dyn Ledger>,
+        prices: Prices,
+        quotas: Quotas,
+    ) -> Self {
+        let keys = Arc::new(SharedKeys::new(connector.settings().keys.clone()));
+        Self {
+            sender: Sender { connector, keys },
+            store,
+            ledger,
+            prices: Arc::new(prices),
+            quotas,
+            claims: Arc::default(),
+            gossip: Arc::new(Gossip::new()),
+            inboxes: Arc::default(),
+            subscriptions: Arc::default(),
+            workers: Arc::default(),
+            reassembly: Arc::default(),
+        }
+    }
+
+    pub fn sender(&self) -> &Sender {
+        &self.sender
+    }
+
+    /// Frees the memory of large messages that were never finished.
+    pub fn tidy(&self) {
+        self.reassembly.forget_old();
+    }
+
+    async fn serve(&self, incoming: Incoming<'_>, name: &str) -> Result<Served, Reject> {
+        let Incoming { link, prepare, .. } = incoming;
+        if let Some(part) = Part::read(&prepare.data)? {
+            let fulfillment = self.prove(incoming, &part.payer)?.fulfillment();
+            self.reassembly.add(incoming, part)?;
+            return Ok(Fulfill { fulfillment, data: Default::default() }.into());
+        }
+        let document = Document::parse(&prepare.data).map_err(undecodable)?;
+        let envelope: Envelope = document.read().map_err(undecodable)?;
+        let is_inline = envelope.body.is_none() && name != service::PUSH;
+        let inline: Option<Event> =
+            is_inline.then(|| document.read()).transpose().map_err(undecodable)?;
+        let payer = envelope.payer.or(inline.as_ref().map(|event| event.pubkey));
+        let payer = payer.ok_or_else(|| undecodable("`payer` is missing"))?;
+        let secret = self.prove(incoming, &payer)?;
+        if let Some(min) = envelope.min.filter(|min| prepare.amount < *min) {
+            return Err(Shortfall::new(min, prepare.amount).into());
+        }
+
+        // A stock peer that dials in is taken for a client, unless the payer says otherwise.
+        let is_client =
+            link.peer().key().is_none() && !self.sender.connector.is_stock_connector(link.peer());
+        let is_direct = link.peer().key() == Some(payer) || (is_client && !envelope.relayed);
+        let body = envelope.body;
+        let request = Request {
+            link,
+            amount: prepare.amount,
+            condition: prepare.condition,
+            payer,
+            envelope,
+            secret,
+            is_direct,
+        };
+        let event = match body {
+            Some(body) => Some(self.reassembly.event(payer, body).await?),
+            None => inline,
+        };
+        let served = match event {
+            Some(event) if name != service::PUSH => {
+                self.dispatch(name, &request, event.verify().map_err(invalid)?).await
+            }
+            large => {
+                self.inboxes.deliver(&request, document.read().map_err(undecodable)?, large).await
+            }
+        };
+        // After a quote the same parts are paid for, so they are kept until then.
+        if let Some(body) = body
+            .filter(|_| !served.as_ref().is_err_and(|reject| reject.code == Code::INVALID_AMOUNT))
+        {
+            self.reassembly.forget(payer, body);
+        }
+        served
+    }
+
+    /// Only `payer` and this agent can make a condition that matches.
+    fn prove(&self, incoming: Incoming<'_>, payer: &PublicKey) -> Result<PacketSecret, Reject> {
+        let key = self.sender.keys.with(payer).ok();
+        let secret = key
+            .map(|key| key.packet(incoming.prepare.destination.as_str(), &incoming.prepare.data));
+        let secret = secret.filter(|secret| secret.condition() == incoming.prepare.condition);
+        secret.ok_or_else(|| {
+            Reject::new(
+                Code::WRONG_CONDITION,
+                "the condition is not the payer's for this destination and data",
+            )
+        })
+    }
+
+    async fn dispatch(
+        &self,
+        name: &str,
+        request: &Request<'_>,
+        event: VerifiedEvent,
+    ) -> Result<Served, Reject> {
+        let name = match name {
+            "" if event.kind == kind::QUERY && query::looks_like_one(&event.content) => {
+                service::QUERY
+            }
+            "" if self.workers.has(event.kind) => service::WORK,
+            named => named,
+        };
+        match name {
+            service::QUERY => self.answer(request, &event).await,
+            service::WORK => self.work(request, event).await,
+            service::GOSSIP => self.take_gossip(request, event).await,
+            _ => self.store_paid(request, event).await,
+        }
+    }
+}
+
+#[async_trait]
+impl Receiver for Provider {
+    async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
+        use service::{GOSSIP, PUSH, QUERY, STORAGE, WORK};
+        match incoming.target {
+            Target::Agent(name @ ("" | STORAGE | QUERY | WORK | GOSSIP | PUSH)) => {
+                self.serve(incoming, name).await
+            }
+            _ => Err(Reject::new(
+                Code::UNREACHABLE,
+                format!("nothing answers at {}", incoming.prepare.destination),
+            )),
+        }
+    }
+}

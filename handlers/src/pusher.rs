@@ -1,0 +1,326 @@
+//! Runs one subscription: draws on the prepaid credit, pushes, and waits for the acknowledgement.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use stoa_connector::{Code, Reject, Way};
+use stoa_identity::{Digest, unix_now};
+use stoa_relay::{Delivery, Feed, Phase, Position, Stored};
+use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
+use stoa_toon::Batch;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::subscriptions::Subscription;
+use crate::wire::{Envelope, Push, PushState};
+use crate::{Letter, Provider, prices};
+
+/// How long a subscriber may stay out of reach or out of credit.
+const PATIENCE: Duration = Duration::from_secs(600);
+/// An empty push finds out whether an idle subscriber is still there.
+const HEARTBEAT: Duration = Duration::from_secs(300);
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LONGEST_RETRY: Duration = Duration::from_secs(2);
+/// Room for a push's own fields beside its events.
+const HEAD_BYTES: usize = 512;
+const PAID_MEMORY_SECONDS: u64 = 30 * 86_400;
+const MAX_PAID_UNSEEN: usize = 1024;
+
+enum End {
+    /// It was closed or replaced, or the subscriber has gone.
+    Quietly,
+    Saying(String),
+}
+
+impl<E: std::error::Error> From<E> for End {
+    fn from(error: E) -> Self {
+        tracing::error!("a subscription failed: {error}");
+        Self::Saying("error: the agent could not go on".into())
+    }
+}
+
+pub(crate) struct Pusher {
+    provider: Provider,
+    subscription: Arc<Subscription>,
+    feed: Feed,
+    budget: Amount,
+    is_resumed: bool,
+    /// Events that were paid for and not acknowledged, by `seq`. Kept in the ledger with each
+    /// charge, so that sending them again is free even after a crash.
+    paid_unseen: BTreeSet<u64>,
+    serial: u64,
+}
+
+impl Pusher {
+    pub(crate) fn new(
+        provider: Provider,
+        subscription: Arc<Subscription>,
+        feed: Feed,
+        budget: Option<Amount>,
+        is_resumed: bool,
+    ) -> Self {
+        let serial = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |since| since.as_micros() as u64);
+        Self {
+            provider,
+            subscription,
+            feed,
+            budget: budget.unwrap_or(Amount::MAX),
+            is_resumed,
+            paid_unseen: BTreeSet::new(),
+            serial,
+        }
+    }
+
+    pub(crate) async fn run(mut self) {
+        let turn = self.subscription.turn.clone();
+        let _turn = turn.lock().await;
+        let Err(end) = self.deliver_all().await;
+        self.subscription.stop.cancel();
+        if let End::Saying(reason) = end {
+            let push = Push { reason, ..self.head(PushState::Closed) };
+            if let Ok(letter) = letter(&push, &Batch::default(), None) {
+                let _ = self.try_each_way(&letter).await;
+            }
+        }
+    }
+
+    async fn deliver_all(&mut self) -> Result<std::convert::Infallible, End> {
+        if self.is_resumed {
+            let memo = self.provider.ledger.memo(self.memo_key()).await?.unwrap_or_default();
+            self.paid_unseen = memo.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect();
+        }
+        let stop = self.subscription.stop.clone();
+        loop {
+            let next = stop
+                .run_until_cancelled(timeout(HEARTBEAT, self.feed.next()))
+                .await
+                .ok_or(End::Quietly)?;
+            let Delivery { phase, events } =
+                next.unwrap_or(Ok(Delivery { phase: Phase::Live, events: Vec::new() }))?;
+            let state = match phase {
+                Phase::Stored => PushState::Stored,
+                Phase::EndOfStored => PushState::Eose,
+                Phase::Live => PushState::Live,
+            };
+            if events.is_empty() {
+                let push = Push { cursor: self.feed.position().to_string(), ..self.head(state) };
+                self.push(push, &Batch::default(), None).await?;
+            }
+            let mut unsent = events.as_slice();
+            while !unsent.is_empty() {
+                let sent = self.push_some(state, unsent).await?;
+                unsent = &unsent[sent..];
+            }
+        }
+    }
+
+    /// Pushes as many as fit a packet and can be paid for, and says how many.
+    async fn push_some(
+        &mut self,
+        state: PushState,
+        events: &[(Arc<Stored>, Position)],
+    ) -> Result<usize, End> {
+        let funds = self.await_funds(self.price_of(&events[0].0)).await?;
+        let (mut batch, mut price, mut large) = (Batch::default(), Amount::ZERO, None);
+        for (stored, _) in events {
+            let Some(total) =
+                price.checked_add(self.price_of(stored)).filter(|total| *total <= funds)
+            else {
+                break;
+            };
+            let fits = stored.json.len() <= 2 * Letter::ROOM
+                && batch.push_within(&stored.event, Letter::ROOM - HEAD_BYTES)?;
+            if !fits && batch.is_empty() {
+                (price, large) = (total, Some(&**stored));
+            }
+            if !fits {
+                break;
+            }
+            price = total;
+        }
+        let sent = &events[..batch.len().max(1)];
+        if !self.charge(price, sent).await? {
+            return Ok(0);
+        }
+        let push =
+            Push { cursor: sent[sent.len() - 1].1.to_string(), paid: price, ..self.head(state) };
+        self.push(push, &batch, large).await?;
+        sent.iter().for_each(|(stored, _)| _ = self.paid_unseen.remove(&stored.seq));
+        Ok(sent.len())
+    }
+
+    fn price_of(&self, stored: &Stored) -> Amount {
+        let is_free =
+            prices::is_free_kind(stored.event.kind) || self.paid_unseen.contains(&stored.seq);
+        if is_free { Amount::ZERO } else { self.provider.prices.subscribe_per_event }
+    }
+
+    /// Waits until at least `required` may be drawn, and gives all that may.
+    async fn await_funds(&mut self, required: Amount) -> Result<Amount, End> {
+        let (subscription, deadline) = (self.subscription.clone(), Instant::now() + PATIENCE);
+        loop {
+            let prepaid =
+                self.provider.ledger.balance(&Account::Prepaid(subscription.payer)).await?;
+            let funds = prepaid.available().min(self.budget);
+            if funds >= required {
+                return Ok(funds);
+            }
+            let push = Push { required, ..self.head(PushState::Unpaid) };
+            self.push(push, &Batch::default(), None).await?;
+            let nudged = subscription
+                .stop
+                .run_until_cancelled(timeout_at(deadline, subscription.nudged.notified()));
+            nudged
+                .await
+                .ok_or(End::Quietly)?
+                .map_err(|_| End::Saying("payment-required: the prepaid credit ran out".into()))?;
+        }
+    }
+
+    /// False if another subscription took the money first.
+    async fn charge(
+        &mut self,
+        price: Amount,
+        events: &[(Arc<Stored>, Position)],
+    ) -> Result<bool, End> {
+        if self.subscription.stop.is_cancelled() {
+            return Err(End::Quietly);
+        }
+        if price.is_zero() {
+            return Ok(true);
+        }
+        let hold =
+            match self.provider.ledger.hold(Account::Prepaid(self.subscription.payer), price).await
+            {
+                Err(LedgerError::OverLimit { .. }) => return Ok(false),
+                other => other?,
+            };
+        if self.paid_unseen.len() > MAX_PAID_UNSEEN {
+            self.paid_unseen.clear();
+        }
+        self.paid_unseen.extend(
+            events.iter().map(|(stored, _)| stored.seq).filter(|seq| *seq != Stored::EPHEMERAL),
+        );
+        let value = self.paid_unseen.iter().flat_map(|seq| seq.to_be_bytes()).collect();
+        let memo = Memo {
+            key: self.memo_key(),
+            value,
+            keep_until: Some(unix_now() + PAID_MEMORY_SECONDS),
+        };
+        let posting = Posting::default()
+            .debit(hold)
+            .credit(Account::Earnings(Service::Subscribe), price)
+            .memo(memo);
+        self.provider.ledger.post(posting).await?;
+        self.budget = self.budget.excess_over(price);
+        Ok(true)
+    }
+
+    fn memo_key(&self) -> Digest {
+        Digest::of(&[b"push", self.subscription.payer.as_bytes(), self.subscription.id.as_bytes()])
+    }
+
+    fn head(&mut self, state: PushState) -> Push {
+        self.serial += 1;
+        Push {
+            id: self.subscription.id.clone(),
+            cursor: self.subscription.cursor.lock().clone(),
+            state,
+            serial: self.serial,
+            paid: Amount::ZERO,
+            required: Amount::ZERO,
+            reason: String::new(),
+            events: Vec::new(),
+        }
+    }
+
+    /// Returns once the subscriber has acknowledged it.
+    async fn push(
+        &mut self,
+        push: Push,
+        events: &Batch,
+        large: Option<&Stored>,
+    ) -> Result<(), End> {
+        let (letter, subscription) = (letter(&push, events, large)?, self.subscription.clone());
+        let (deadline, mut delay) = (Instant::now() + PATIENCE, FIRST_RETRY);
+        loop {
+            match subscription
+                .stop
+                .run_until_cancelled(self.try_each_way(&letter))
+                .await
+                .ok_or(End::Quietly)?
+            {
+                Ok(()) => break,
+                Err(reject) if reject.code.is_temporary() && Instant::now() < deadline => {}
+                Err(reject) => {
+                    tracing::debug!(
+                        "a subscription of {} ended: {:?}",
+                        subscription.payer,
+                        reject.to_string()
+                    );
+                    return Err(End::Quietly);
+                }
+            }
+            subscription.stop.run_until_cancelled(tokio::time::sleep(delay)).await;
+            delay = LONGEST_RETRY.min(delay * 2);
+        }
+        *subscription.cursor.lock() = push.cursor;
+        Ok(())
+    }
+
+    async fn try_each_way(&mut self, letter: &Letter) -> Result<(), Reject> {
+        let Subscription { payer, destination, .. } = &*self.subscription;
+        let mut worst = Reject::new(Code::PEER_UNREACHABLE, "the link is down");
+        for (number, way) in self.ways()?.iter().enumerate() {
+            let sent = self.provider.sender.send_whole(
+                way,
+                payer,
+                destination,
+                Amount::ZERO,
+                letter,
+                Envelope::default(),
+            );
+            match sent.await.map_err(|rejected| rejected.reject) {
+                Ok(_) => return Ok(()),
+                // One path that may come back is reason enough to keep trying.
+                Err(reject) if reject.code.is_dead_end() => {
+                    worst = if number == 0 || reject.code.is_temporary() { reject } else { worst }
+                }
+                Err(reject) => return Err(reject),
+            }
+        }
+        Err(worst)
+    }
+
+    fn ways(&self) -> Result<Vec<Way>, Reject> {
+        let (connector, Subscription { link, destination, is_direct, .. }) =
+            (&self.provider.sender.connector, &*self.subscription);
+        match (*is_direct, connector.ways(destination, false)) {
+            (false, Ok(ways)) => Ok(ways),
+            (false, Err(reject)) if reject.code.is_temporary() => Err(reject),
+            // With no route of its own, the way back is the way that the REQ came.
+            _ => Ok(Some(link.clone())
+                .filter(|link| !link.is_closed())
+                .or_else(|| connector.link(link.peer()))
+                .map(Way::from)
+                .into_iter()
+                .collect()),
+        }
+    }
+}
+
+fn letter(
+    push: &Push,
+    events: &Batch,
+    large: Option<&Stored>,
+) -> Result<Letter, stoa_toon::ToonError> {
+    let fields = stoa_toon::join(stoa_toon::encode(push)?, &events.to_field());
+    let mut letter = match large {
+        Some(large) => Letter::large(stoa_toon::encode(&large.event)?),
+        None => Letter::small(String::new()),
+    };
+    letter.fields = fields;
+    Ok(letter)
+}

@@ -1,0 +1,90 @@
+//! A request whose payer and event have both been proved, and the ways to refuse one.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stoa_connector::{Code, Fulfill, Link, Reject};
+use stoa_identity::{Digest, PacketSecret, PublicKey, VerifiedEvent};
+use stoa_relay::{Refusal, StoreError};
+use stoa_settlement::Amount;
+
+use crate::wire::{Duplicate, Envelope};
+
+/// A request's event travels beside this, so that a handler can take it whole.
+pub(crate) struct Request<'a> {
+    pub(crate) link: &'a Arc<Link>,
+    pub(crate) amount: Amount,
+    pub(crate) condition: Digest,
+    pub(crate) payer: PublicKey,
+    pub(crate) envelope: Envelope,
+    pub(crate) secret: PacketSecret,
+    /// No hop lies between the payer and this agent.
+    pub(crate) is_direct: bool,
+}
+
+impl Request<'_> {
+    pub(crate) fn fulfill(&self, data: impl Into<Bytes>) -> Fulfill {
+        Fulfill { fulfillment: self.secret.fulfillment(), data: data.into() }
+    }
+
+    /// `result` is further TOON fields, or empty.
+    pub(crate) fn duplicate(&self, what: &str, result: &str) -> Reject {
+        let proof = stoa_toon::encode(&Duplicate { proof: self.secret.duplicate_proof() })
+            .unwrap_or_default();
+        Reject::new(Code::APPLICATION, format!("duplicate: {what}"))
+            .with_data(stoa_toon::join(proof, result))
+    }
+
+    pub(crate) fn not_stored(&self, error: StoreError) -> Reject {
+        match error {
+            StoreError::Refused(Refusal::Duplicate) => {
+                self.duplicate("the event is already here", "")
+            }
+            other => store_failure(other),
+        }
+    }
+
+    /// The key whose private events this request may read.
+    pub(crate) fn reader(&self) -> Option<PublicKey> {
+        self.is_direct.then_some(self.payer)
+    }
+
+    /// Refuses what may not be handed to this agent by this payer, by this way.
+    pub(crate) fn may_bring(&self, event: &VerifiedEvent) -> Result<(), Reject> {
+        if event.kind == stoa_identity::kind::AUTH {
+            return Err(store_failure(Refusal::Login.into()));
+        }
+        if stoa_identity::kind::is_private(event.kind) && !self.is_direct {
+            return Err(refusal("blocked", "a private event must come over a direct link"));
+        }
+        if event.is_protected() && event.pubkey != self.payer {
+            return Err(refusal("restricted", "only its author may publish a protected event"));
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn refusal(prefix: &str, reason: impl Display) -> Reject {
+    Reject::new(Code::APPLICATION, format!("{prefix}: {reason}"))
+}
+
+pub(crate) fn invalid(reason: impl Display) -> Reject {
+    refusal("invalid", reason)
+}
+
+pub(crate) fn undecodable(reason: impl Display) -> Reject {
+    Reject::new(Code::UNEXPECTED_PAYMENT, format!("invalid: {reason}"))
+}
+
+pub(crate) fn internal(reason: impl Display) -> Reject {
+    tracing::error!("a request failed: {reason}");
+    Reject::new(Code::INTERNAL, "error: the agent could not serve the request")
+}
+
+pub(crate) fn store_failure(error: StoreError) -> Reject {
+    match error {
+        StoreError::Refused(refusal) => Reject::new(Code::APPLICATION, refusal.to_string()),
+        StoreError::Failed(error) => internal(error),
+    }
+}

@@ -1,0 +1,46 @@
+//! `.storage`: keeps an event, and passes it on if asked.
+
+use stoa_connector::{Reject, Served, Shortfall};
+use stoa_identity::VerifiedEvent;
+use stoa_relay::{Refusal, Sponsor, StoreError};
+use stoa_settlement::{Amount, Service};
+
+use crate::billing::Charge;
+use crate::request::Request;
+use crate::{Provider, gossip, prices};
+
+impl Provider {
+    pub(crate) async fn store_paid(
+        &self,
+        request: &Request<'_>,
+        event: VerifiedEvent,
+    ) -> Result<Served, Reject> {
+        request.may_bring(&event)?;
+        let hops = gossip::hops_for(&event, request.envelope.hops)?;
+        let passing_fee = prices::total(Amount::ZERO, self.prices.forward, hops.into());
+        let full_price = prices::total(passing_fee, self.prices.to_store(event.to_json().len()), 1);
+        let is_free = request.amount < full_price
+            && prices::is_free_kind(event.kind)
+            && self.sender.connector.routes().is_member(&event.pubkey);
+        let sponsor =
+            is_free.then_some(Sponsor { key: event.pubkey, quota_bytes: self.quotas.member_bytes });
+
+        let price = if is_free { passing_fee } else { full_price };
+        let charge = Charge {
+            fee: Some((Service::Forward, passing_fee)),
+            ..Charge::new(Service::Store, price)
+        };
+        let bill = self.bill(request, charge).await?;
+        let round = self.gossip.reserve(hops)?;
+        let stored = self.store.insert(event, sponsor).await.map_err(|error| match error {
+            StoreError::Refused(Refusal::Quota) => {
+                Shortfall::new(full_price, request.amount).into()
+            }
+            other => request.not_stored(other),
+        })?;
+        if let Some(round) = round {
+            self.pass_on(round, stored.event.clone(), request.link.peer().key());
+        }
+        Ok(bill.served(request.fulfill("")))
+    }
+}

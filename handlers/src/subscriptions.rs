@@ -1,0 +1,243 @@
+//! REQ and CLOSE: which subscriptions are open, and where their pushes go.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stoa_connector::{Link, Reject, Served};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_relay::{Filter, Position, Query};
+use stoa_routing::{Address, Destination};
+use stoa_settlement::{Account, Amount, Service};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use crate::billing::Charge;
+use crate::pusher::Pusher;
+use crate::request::{Request, internal, invalid, refusal};
+use crate::wire::{Subscribed, service};
+use crate::{Provider, prices};
+
+const MAX_ID_CHARS: usize = 64;
+const MAX_OPEN: usize = 20_000;
+const MAX_OPEN_PER_PEER: usize = 4096;
+const MAX_OPEN_PER_STRANGER: usize = 8;
+
+pub(crate) struct Subscription {
+    pub(crate) payer: PublicKey,
+    pub(crate) id: String,
+    pub(crate) query: Arc<Query>,
+    pub(crate) destination: Address,
+    /// The link that the REQ came on.
+    pub(crate) link: Arc<Link>,
+    /// Pushes go only to that link's peer, and so may hold private events.
+    pub(crate) is_direct: bool,
+    /// Just past what the subscriber has acknowledged.
+    pub(crate) cursor: Mutex<String>,
+    /// The subscriber was heard from, perhaps with money.
+    pub(crate) nudged: Notify,
+    pub(crate) stop: CancellationToken,
+    /// Shared with whatever replaces it, which starts only when this one's last charge is on disk.
+    pub(crate) turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+#[derive(Default)]
+struct Open {
+    by_payer: HashMap<PublicKey, HashMap<String, Arc<Subscription>>>,
+    count_by_peer: HashMap<PeerId, usize>,
+    count: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Subscriptions(Mutex<Open>);
+
+impl Subscriptions {
+    fn get(&self, payer: &PublicKey, id: &str) -> Option<Arc<Subscription>> {
+        self.0.lock().by_payer.get(payer)?.get(id).cloned().filter(|open| !open.stop.is_cancelled())
+    }
+
+    fn check_room(&self, link: &Link) -> Result<(), Reject> {
+        let (open, most) = (
+            self.0.lock(),
+            if link.is_known() { MAX_OPEN_PER_PEER } else { MAX_OPEN_PER_STRANGER },
+        );
+        if open.count >= MAX_OPEN
+            || open.count_by_peer.get(link.peer()).is_some_and(|count| *count >= most)
+        {
+            return Err(refusal("rate-limited", "too many subscriptions are open"));
+        }
+        Ok(())
+    }
+
+    fn insert(&self, new: &Arc<Subscription>) {
+        let mut open = self.0.lock();
+        open.count += 1;
+        *open.count_by_peer.entry(new.link.peer().clone()).or_default() += 1;
+        if let Some(old) =
+            open.by_payer.entry(new.payer).or_default().insert(new.id.clone(), new.clone())
+        {
+            old.stop.cancel();
+        }
+    }
+
+    /// Called once for each that was inserted, when its pushes have ended.
+    fn remove(&self, ended: &Arc<Subscription>) {
+        let Open { by_payer, count_by_peer, count } = &mut *self.0.lock();
+        *count -= 1;
+        if count_by_peer.get_mut(ended.link.peer()).is_some_and(|count| {
+            *count -= 1;
+            *count == 0
+        }) {
+            count_by_peer.remove(ended.link.peer());
+        }
+        if let Some(payers) = by_payer.get_mut(&ended.payer) {
+            if payers.get(&ended.id).is_some_and(|current| Arc::ptr_eq(current, ended)) {
+                payers.remove(&ended.id);
+            }
+            if payers.is_empty() {
+                by_payer.remove(&ended.payer);
+            }
+        }
+    }
+
+    /// All of a payer's subscriptions draw on one prepaid credit.
+    fn nudge_all(&self, payer: &PublicKey) {
+        self.0
+            .lock()
+            .by_payer
+            .get(payer)
+            .into_iter()
+            .flat_map(HashMap::values)
+            .for_each(|open| open.nudged.notify_one());
+    }
+}
+
+impl Provider {
+    pub fn open_subscriptions(&self) -> usize {
+        self.subscriptions.0.lock().count
+    }
+
+    pub(crate) async fn subscribe(
+        &self,
+        request: &Request<'_>,
+        id: String,
+        filters: Vec<Filter>,
+        stale_at: u64,
+    ) -> Result<Served, Reject> {
+        let (envelope, payer) = (&request.envelope, request.payer);
+        if !(1..=MAX_ID_CHARS).contains(&id.chars().count()) {
+            return Err(invalid(format_args!(
+                "a subscription's id has from 1 to {MAX_ID_CHARS} characters"
+            )));
+        }
+        let (destination, is_direct) = self.push_route(request)?;
+        let query = Arc::new(Query::new(filters, is_direct.then_some(payer)).map_err(invalid)?);
+        let from = envelope
+            .cursor
+            .as_ref()
+            .map(|cursor| Position::parse(cursor, &query))
+            .transpose()
+            .map_err(invalid)?;
+        let old = self.subscriptions.get(&payer, &id);
+        if old.is_none() {
+            self.subscriptions.check_room(request.link)?;
+        }
+        let same = old.as_ref().filter(|old| old.query.filters() == query.filters());
+        let kept = same.filter(|old| {
+            envelope.keep
+                && (&old.destination, old.is_direct) == (&destination, is_direct)
+                && (!is_direct || old.link.peer() == request.link.peer())
+        });
+        let goes_on = kept.is_some()
+            || same.is_some_and(|old| envelope.cursor.as_ref() == Some(&old.cursor.lock()));
+        let price =
+            if goes_on { Amount::ZERO } else { prices::unless_free(&query, self.prices.subscribe) };
+
+        let charge = Charge {
+            main: Account::Prepaid(payer),
+            price,
+            fee: Some((Service::Subscribe, price)),
+            // Asking whether it is still open changes nothing, and needs no write.
+            is_once: kept.is_none() || !request.amount.is_zero(),
+            stale_at: Some(stale_at),
+        };
+        let bill = self.bill(request, charge).await?;
+        if request.amount > price && envelope.min.is_none() {
+            return Err(invalid("a deposit needs `min`, or a hop could keep most of it"));
+        }
+        let fulfill = |cursor| {
+            stoa_toon::encode(&Subscribed { cursor, paid: price })
+                .map(|data| request.fulfill(data))
+                .map_err(internal)
+        };
+        let (provider, is_deposit) = (self.clone(), request.amount > price);
+        if let Some(kept) = kept.cloned() {
+            let cursor = kept.cursor.lock().clone();
+            return Ok(bill.served_then(fulfill(cursor)?, move || match is_deposit {
+                true => provider.subscriptions.nudge_all(&payer),
+                false => kept.nudged.notify_one(),
+            }));
+        }
+
+        let is_resumed = from.is_some();
+        let feed = self.store.feed(query.clone(), from);
+        let cursor = feed.position().to_string();
+        let subscription = Arc::new(Subscription {
+            payer,
+            id,
+            query,
+            destination,
+            link: request.link.clone(),
+            is_direct,
+            cursor: Mutex::new(cursor.clone()),
+            nudged: Notify::new(),
+            stop: self.sender.connector.stopping().child_token(),
+            turn: old.map(|old| old.turn.clone()).unwrap_or_default(),
+        });
+        let pusher =
+            Pusher::new(self.clone(), subscription.clone(), feed, envelope.budget, is_resumed);
+        Ok(bill.served_then(fulfill(cursor)?, move || {
+            provider.subscriptions.nudge_all(&payer);
+            provider.subscriptions.insert(&subscription);
+            tokio::spawn(async move {
+                pusher.run().await;
+                provider.subscriptions.remove(&subscription);
+            });
+        }))
+    }
+
+    /// Where pushes are addressed, and whether they go straight down the request's link.
+    fn push_route(&self, request: &Request<'_>) -> Result<(Address, bool), Reject> {
+        let Some(reply_to) = &request.envelope.reply_to else {
+            return Ok((
+                Address::of_key(&request.payer).child(service::PUSH).map_err(internal)?,
+                request.is_direct,
+            ));
+        };
+        let is_the_payers = match self.sender.connector.routes().lookup(reply_to) {
+            Destination::Agent(key) => key == request.payer,
+            Destination::Stock(name) => *request.link.peer() == PeerId::Stock(name.clone()),
+            Destination::Unknown | Destination::Disputed => true,
+            Destination::Here(_) => return Err(invalid("`reply_to` is this agent's own address")),
+        };
+        Ok((reply_to.clone(), request.is_direct && is_the_payers))
+    }
+
+    pub(crate) async fn unsubscribe(
+        &self,
+        request: &Request<'_>,
+        id: String,
+        stale_at: u64,
+    ) -> Result<Served, Reject> {
+        let charge = Charge {
+            is_once: true,
+            stale_at: Some(stale_at),
+            ..Charge::new(Service::Subscribe, Amount::ZERO)
+        };
+        let bill = self.bill(request, charge).await?;
+        if let Some(open) = self.subscriptions.get(&request.payer, &id) {
+            open.stop.cancel();
+        }
+        Ok(bill.served(request.fulfill("")))
+    }
+}

@@ -1,0 +1,144 @@
+//! The records that payer and provider exchange. docs/wire.md describes them.
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Digest, Event, EventId, PublicKey};
+use stoa_relay::Filter;
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+
+/// The last segment of each destination.
+pub mod service {
+    pub const STORAGE: &str = "storage";
+    pub const QUERY: &str = "query";
+    pub const WORK: &str = "work";
+    pub const GOSSIP: &str = "gossip";
+    pub const PUSH: &str = "push";
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// The fields of a request beside its event.
+#[derive(Debug, Default, Clone, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Envelope {
+    #[serde(skip_serializing_if = "is_default")]
+    pub payer: Option<PublicKey>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub nonce: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub min: Option<Amount>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub credit: Amount,
+    #[serde(skip_serializing_if = "is_default")]
+    pub reply_to: Option<Address>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub hops: u8,
+    #[serde(skip_serializing_if = "is_default")]
+    pub priority: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub cursor: Option<String>,
+    /// Leave the subscription as it is, if it is open.
+    #[serde(skip_serializing_if = "is_default")]
+    pub keep: bool,
+    /// The most that the subscription's pushes may draw.
+    #[serde(skip_serializing_if = "is_default")]
+    pub budget: Option<Amount>,
+    /// The payer is not at the other end of the link, whatever the link looks like.
+    #[serde(skip_serializing_if = "is_default")]
+    pub relayed: bool,
+    /// The event came before, in parts.
+    #[serde(skip_serializing_if = "is_default")]
+    pub body: Option<Digest>,
+}
+
+/// The content of a query, in its full form.
+#[derive(Debug, Default, Clone, Serialize)]
+pub struct QueryContent {
+    pub filters: Vec<Filter>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub after: Option<String>,
+    /// The large event that is being fetched.
+    #[serde(skip_serializing_if = "is_default")]
+    pub large: Option<EventId>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub part: Option<usize>,
+}
+
+/// An answer that is not a plain array.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Answer {
+    /// Written by a [`stoa_toon::Batch`].
+    #[serde(skip_serializing)]
+    pub events: Vec<Event>,
+    /// Decrypts the parts of a large event.
+    #[serde(skip_serializing_if = "is_default")]
+    pub key: Option<Digest>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub next: Option<String>,
+}
+
+/// The data of a `large:` refusal.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LargeEvent {
+    pub id: EventId,
+    pub parts: usize,
+    /// The position just before it.
+    pub after: String,
+    /// The position just past it, for a client that would rather skip it.
+    pub next: String,
+}
+
+impl LargeEvent {
+    /// NIP-44 pads this length to itself, and then it fits a packet.
+    pub const PART_BYTES: usize = 28_672;
+}
+
+/// The data of a `duplicate:` refusal, beside any kept result.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Duplicate {
+    pub proof: Digest,
+}
+
+/// The data of a REQ's FULFILL.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Subscribed {
+    pub cursor: String,
+    /// What opening it cost.
+    pub paid: Amount,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PushState {
+    Stored,
+    Eose,
+    Live,
+    Unpaid,
+    Closed,
+}
+
+/// A push's own fields. Its `payer`, `nonce` and `body` are an [`Envelope`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Push {
+    pub id: String,
+    pub cursor: String,
+    pub state: PushState,
+    /// Rises from push to push, so that a delayed copy cannot turn the cursor back.
+    #[serde(default)]
+    pub serial: u64,
+    /// What this push drew from the prepaid credit.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub paid: Amount,
+    /// When unpaid: the price of the next event.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub required: Amount,
+    /// When closed: why.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reason: String,
+    /// Written by a [`stoa_toon::Batch`].
+    #[serde(default, skip_serializing)]
+    pub events: Vec<Event>,
+}
