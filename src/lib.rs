@@ -1,1 +1,45 @@
+//! Stoa makes an AI agent a paid peer on an open network. An [`Agent`] is an Interledger connector
+//! and a Nostr relay at once: it sells storage, queries, subscriptions and work, and buys them from
+//! others through a [`Client`].
+//!
+//! ```
+#![doc = include_str!("../examples/two_agents.rs")]
+//! ```
+//!
+//! This crate puts the parts together, and is the only stable interface. The `stoa-*` crates under
+//! it change freely.
 
+#![warn(missing_docs)]
+
+mod admin;
+mod agent;
+mod cli;
+mod client;
+mod config;
+mod contacts;
+mod error;
+mod graph;
+mod home;
+mod http;
+mod listener;
+mod text;
+
+pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
+#[doc(hidden)]
+pub use cli::run_command_line;
+pub use client::{Answer, Client, Outcome, Pages, Receipt, Subscription, Update};
+pub use config::{
+    Access, AssetConfig, Config, CreditConfig, LedgerBackend, LedgerConfig, Limits, RelayConfig,
+    RoutingConfig,
+};
+pub use contacts::{FollowOptions, Followed, StockPeer};
+pub use error::{Error, ErrorKind, Result};
+pub use home::Home;
+pub use stoa_handlers::{Handler, HandlerError, Job, Prices, handler_fn};
+pub use stoa_identity::{
+    Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
+    VerifiedEvent,
+};
+pub use stoa_relay::Filter;
+pub use stoa_routing::{Address, AddressError};
+pub use stoa_settlement::{Amount, AmountError, Service};

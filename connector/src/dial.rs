@@ -1,10 +1,8 @@
 //! Keeps a link to a peer's URL, for ever.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ClientConfig;
-use rustls_platform_verifier::BuilderVerifierExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
@@ -13,28 +11,10 @@ use url::Url;
 
 use crate::connection::{LOGIN_TIMEOUT, socket_config};
 use crate::login::Login;
-use crate::{Connector, Terms};
+use crate::{Connector, Terms, net};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
-
-/// TLS that trusts what the operating system trusts.
-#[allow(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
-)]
-pub fn tls_config() -> Result<ClientConfig, String> {
-    static CONFIG: OnceLock<Result<ClientConfig, rustls::Error>> = OnceLock::new();
-    let config = CONFIG.get_or_init(|| {
-        let builder =
-            ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-        Ok(builder
-            .with_safe_default_protocol_versions()?
-            .with_platform_verifier()?
-            .with_no_client_auth())
-    });
-    config.clone().map_err(|error| format!("TLS is unavailable: {error}"))
-}
 
 impl Connector {
     pub(crate) async fn keep_dialling(
@@ -77,14 +57,17 @@ impl Connector {
         terms: &Terms,
         url: &Url,
     ) -> Result<WebSocketStream<MaybeTlsStream<TcpStream>>, String> {
+        let addresses = net::resolve(url, terms.must_be_public).await?;
+        let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| error.to_string())?;
+        stream.set_nodelay(true).map_err(|error| error.to_string())?;
         let tls = match url.scheme() {
-            "wss" => tokio_tungstenite::Connector::Rustls(Arc::new(tls_config()?)),
+            "wss" => tokio_tungstenite::Connector::Rustls(Arc::new(net::tls_config(true)?)),
             _ => tokio_tungstenite::Connector::Plain,
         };
-        let connecting = tokio_tungstenite::connect_async_tls_with_config(
+        let connecting = tokio_tungstenite::client_async_tls_with_config(
             url.as_str(),
+            stream,
             Some(socket_config()),
-            true,
             Some(tls),
         );
         let (mut socket, _) = connecting.await.map_err(|error| error.to_string())?;

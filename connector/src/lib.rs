@@ -11,6 +11,7 @@ mod ildcp;
 mod link;
 mod login;
 mod loops;
+mod net;
 mod oer;
 mod packet;
 mod peers;
@@ -21,8 +22,8 @@ mod reject;
 mod ways;
 
 pub use connector::{Asset, Connector, Settings};
-pub use dial::tls_config;
 pub use link::Link;
+pub use net::{resolve, tls_config};
 pub use oer::WireError;
 pub use packet::{Fulfill, MAX_DATA_BYTES, Packet, Prepare, Reply};
 pub use peers::Terms;

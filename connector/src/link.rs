@@ -54,6 +54,11 @@ impl Link {
         self.closed.is_cancelled()
     }
 
+    /// Waits until the connection has ended.
+    pub async fn closed(&self) {
+        self.closed.cancelled().await;
+    }
+
     /// Ends the connection, and every wait for a reply on it.
     pub(crate) fn close(&self) {
         self.closed.cancel();

@@ -26,6 +26,8 @@ pub struct Terms {
     pub credit: Amount,
     /// Where to dial it. A user name in the URL becomes `auth_username`.
     pub url: Option<Url>,
+    /// The operator did not choose the URL, so it may lead to no private address.
+    pub must_be_public: bool,
     /// A stock peer's token.
     pub token: Option<String>,
 }

@@ -172,9 +172,8 @@ impl Provider {
 #[async_trait]
 impl Receiver for Provider {
     async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
-        use service::{GOSSIP, PUSH, QUERY, STORAGE, WORK};
         match incoming.target {
-            Target::Agent(name @ ("" | STORAGE | QUERY | WORK | GOSSIP | PUSH)) => {
+            Target::Agent(name) if name.is_empty() || service::ALL.contains(&name) => {
                 self.serve(incoming, name).await
             }
             _ => Err(Reject::new(

@@ -13,6 +13,7 @@ pub mod service {
     pub const WORK: &str = "work";
     pub const GOSSIP: &str = "gossip";
     pub const PUSH: &str = "push";
+    pub const ALL: [&str; 5] = [STORAGE, QUERY, WORK, GOSSIP, PUSH];
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -1,0 +1,129 @@
+//! The command line's end of the admin API.
+
+use std::time::Duration;
+
+use reqwest::{RequestBuilder, Response};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep};
+
+use super::{AdminAccess, Line, ReadRequest};
+use crate::agent::Mode;
+use crate::error::{Error, ErrorKind, Result, root_cause};
+use crate::{Agent, Home, http};
+
+/// For an agent that is starting or stopping, or for another command.
+const BUSY_PATIENCE: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_millis(20);
+
+pub(crate) struct Admin {
+    access: AdminAccess,
+    http: reqwest::Client,
+    /// The agent that was started for this command, when none was running.
+    stand_in: Option<Agent>,
+}
+
+fn lost(error: reqwest::Error) -> Error {
+    ErrorKind::Stopped.because(format_args!("lost touch with the agent: {}", root_cause(&error)))
+}
+
+impl Admin {
+    /// Finds the running agent. If there is none after `patience`, starts one in `fallback` mode.
+    pub(crate) async fn connect(
+        home: &Home,
+        patience: Duration,
+        fallback: Option<Mode>,
+    ) -> Result<Self> {
+        let (started, http) = (Instant::now(), http::client(false)?);
+        loop {
+            match (home.try_lock()?, fallback) {
+                (Some(_), _) if started.elapsed() < patience => {}
+                (Some(lock), Some(mode)) => {
+                    let agent = Agent::start_as(mode, home.clone(), lock).await?;
+                    let access = super::serve(&agent).await?;
+                    return Ok(Self { access, http, stand_in: Some(agent) });
+                }
+                (Some(_), None) => {
+                    let path = home.path().display();
+                    let error =
+                        ErrorKind::Stopped.because(format!("the agent in {path} is not running"));
+                    return Err(error.hint("start it with `stoa run`"));
+                }
+                (None, _) => {
+                    if let Some(access) = AdminAccess::load(home)? {
+                        return Ok(Self { access, http, stand_in: None });
+                    }
+                    if started.elapsed() > BUSY_PATIENCE {
+                        return Err(Error::file(home.path(), "another command is using it")
+                            .hint("with `stoa run`, commands can run side by side"));
+                    }
+                }
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    /// Whether the agent goes on after this command.
+    pub(crate) fn is_running(&self) -> bool {
+        self.stand_in.is_none()
+    }
+
+    pub(crate) async fn close(self) {
+        drop(self.http);
+        if let Some(agent) = self.stand_in {
+            agent.stop().await;
+        }
+    }
+
+    pub(crate) async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.send(self.http.get(self.url(route))).await?.json().await.map_err(lost)
+    }
+
+    pub(crate) async fn post<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
+        self.send(self.http.post(self.url(route)).json(body)).await?.json().await.map_err(lost)
+    }
+
+    /// Hands over each line until the stream is done. An error line becomes the result.
+    pub(crate) async fn stream(
+        &self,
+        route: &str,
+        request: &ReadRequest,
+        mut take: impl FnMut(Line) -> Result<()>,
+    ) -> Result<()> {
+        let mut response = self.send(self.http.post(self.url(route)).json(request)).await?;
+        let mut unread = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(lost)? {
+            let Some(end) = chunk.iter().rposition(|byte| *byte == b'\n') else {
+                unread.extend_from_slice(&chunk);
+                continue;
+            };
+            unread.extend_from_slice(&chunk[..end]);
+            for line in serde_json::Deserializer::from_slice(&unread).into_iter() {
+                match line.map_err(|error| ErrorKind::Network.because(error))? {
+                    Line::Done(_) => return Ok(()),
+                    Line::Error(error) => return Err(error),
+                    line => take(line)?,
+                }
+            }
+            unread = chunk[end..].to_vec();
+        }
+        Err(Error::stopped())
+    }
+
+    fn url(&self, route: &str) -> String {
+        format!("{}/v1/{route}", self.access.url)
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        let response = request.bearer_auth(&self.access.token).send().await.map_err(lost)?;
+        if response.status().is_success() {
+            return Ok(response);
+        }
+        let body = response.text().await.map_err(lost)?;
+        Err(serde_json::from_str(&body).unwrap_or_else(|_| ErrorKind::Refused.because(body)))
+    }
+}

@@ -1,0 +1,37 @@
+//! The admin API, by which the command line works a running agent: loopback only, and behind a
+//! token in the home folder. docs/admin.md lists the routes.
+
+mod client;
+mod requests;
+mod server;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::client::Admin;
+pub(crate) use self::requests::{
+    AgentName, FollowRequest, Line, PublishRequest, Publishable, ReadRequest,
+};
+pub(crate) use self::server::serve;
+use crate::Home;
+use crate::error::{Error, Result};
+
+pub(crate) const ACCESS_FILE: &str = "admin.json";
+
+/// New for each run, so a token that leaks is soon worthless.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct AdminAccess {
+    url: String,
+    token: String,
+}
+
+impl AdminAccess {
+    pub(crate) fn save(&self, home: &Home) -> Result<()> {
+        let text = serde_json::to_string(self);
+        home.write(ACCESS_FILE, &text.map_err(|e| Error::file(&home.file(ACCESS_FILE), e))?)
+    }
+
+    fn load(home: &Home) -> Result<Option<Self>> {
+        let access = home.read(ACCESS_FILE, 4096)?.map(|text| serde_json::from_str(&text));
+        access.transpose().map_err(|_| Error::file(&home.file(ACCESS_FILE), "it is damaged"))
+    }
+}

@@ -1,0 +1,62 @@
+//! The bodies of the admin API's requests and streams.
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Draft, Event};
+use stoa_relay::Filter;
+use stoa_settlement::Amount;
+
+use crate::{Error, FollowOptions};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct AgentName {
+    pub(crate) name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FollowRequest {
+    pub(crate) url: String,
+    #[serde(flatten)]
+    pub(crate) options: FollowOptions,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Publishable {
+    /// For the agent to sign.
+    Draft(Draft),
+    Event(Event),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PublishRequest {
+    /// `None` is the agent's own store.
+    pub(crate) agent: Option<String>,
+    pub(crate) max: Option<Amount>,
+    #[serde(default)]
+    pub(crate) hops: u8,
+    #[serde(flatten)]
+    pub(crate) content: Publishable,
+}
+
+/// A query or a subscription.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ReadRequest {
+    pub(crate) agent: Option<String>,
+    pub(crate) max: Option<Amount>,
+    pub(crate) filters: Vec<Filter>,
+}
+
+/// One line of a stream.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[expect(clippy::large_enum_variant, reason = "nearly every line is an event")]
+pub(crate) enum Line {
+    Event(Event),
+    /// The total so far.
+    Paid(Amount),
+    EndOfStored(bool),
+    /// The last line of a stream that succeeded.
+    Done(bool),
+    Error(Error),
+}

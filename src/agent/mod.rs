@@ -1,0 +1,137 @@
+//! A running agent.
+
+mod lifecycle;
+mod names;
+mod reports;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use async_trait::async_trait;
+use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
+use stoa_handlers::{Handler, Provider};
+use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
+use stoa_relay::Store;
+use stoa_settlement::Ledger;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+pub(crate) use self::lifecycle::Mode;
+pub use self::reports::{Books, Identity, PeerBalance, PeerStatus, Route, Status};
+use crate::client::{PathFees, Recipient};
+use crate::contacts::{Contacts, Editor};
+use crate::graph::Atlas;
+use crate::{Client, Config, Home, Result, graph};
+
+/// An Interledger connector and a Nostr relay, running on the current tokio runtime.
+///
+/// Cheap to clone. It stops when [`Agent::stop`] is called, or when the last clone and the last
+/// [`Client`] are dropped.
+#[derive(Clone)]
+pub struct Agent {
+    pub(crate) core: Arc<Core>,
+    /// `None` in the agent's own tasks, which must not keep it running.
+    _keep_running: Option<Arc<DropGuard>>,
+}
+
+pub(crate) struct Core {
+    pub(crate) home: Home,
+    pub(crate) config: Config,
+    pub(crate) identity: Identity,
+    pub(crate) mode: Mode,
+    pub(crate) store: Store,
+    pub(crate) ledger: Arc<dyn Ledger>,
+    pub(crate) connector: Arc<Connector>,
+    pub(crate) provider: Provider,
+    pub(crate) atlas: Atlas,
+    pub(crate) contacts: ArcSwap<Contacts>,
+    pub(crate) editor: tokio::sync::Mutex<Editor>,
+    pub(crate) path_fees: PathFees,
+    /// What gets a moment to finish, with the links still up, once the agent is asked to stop.
+    pub(crate) tasks: TaskTracker,
+    pub(crate) stop_asked: CancellationToken,
+    stopped: CancellationToken,
+}
+
+impl Agent {
+    /// Starts an agent with the defaults, a new key, a free port on loopback, and a home that is
+    /// deleted afterwards.
+    pub async fn temporary(name: &str) -> Result<Self> {
+        let config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
+        Self::start(Home::temporary(&config)?).await
+    }
+
+    /// Its name, address, key and URL.
+    pub fn identity(&self) -> &Identity {
+        &self.core.identity
+    }
+
+    /// The URL by which others follow it.
+    pub fn url(&self) -> &str {
+        &self.core.identity.url
+    }
+
+    /// Its public key.
+    pub fn public_key(&self) -> PublicKey {
+        self.core.identity.pubkey
+    }
+
+    /// Its home folder.
+    pub fn home(&self) -> &Home {
+        &self.core.home
+    }
+
+    /// Signs an event with its key.
+    pub fn sign(&self, draft: Draft) -> VerifiedEvent {
+        self.keys().sign(draft)
+    }
+
+    pub(crate) fn keys(&self) -> &Keys {
+        &self.core.connector.settings().keys
+    }
+
+    /// Sells work on events of one kind, in place of any earlier handler for it.
+    pub fn add_handler(&self, kind: u16, handler: impl Handler) {
+        self.core.provider.add_handler(kind, handler);
+    }
+
+    /// A client of this agent's own store, which is free.
+    pub fn local(&self) -> Client {
+        Client::new(self.clone(), None)
+    }
+
+    /// A client of another agent, named by petname, name, address, npub, hex key or `KEY@ADDRESS`.
+    pub async fn client(&self, agent: &str) -> Result<Client> {
+        let recipient = self.resolve(agent).await?;
+        let is_other = |recipient: &Recipient| recipient.key != self.public_key();
+        Ok(Client::new(self.clone(), Some(recipient).filter(is_other)))
+    }
+
+    /// The same agent, for a task of its own.
+    pub(crate) fn for_task(&self) -> Self {
+        Self { core: self.core.clone(), _keep_running: None }
+    }
+
+    /// Runs `work` until the agent is asked to stop.
+    pub(crate) fn spawn(&self, work: impl Future<Output: Send> + Send + 'static) {
+        self.core.tasks.spawn(self.core.stop_asked.clone().run_until_cancelled_owned(work));
+    }
+}
+
+impl std::fmt::Debug for Agent {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Agent").field(&self.core.identity).finish()
+    }
+}
+
+#[async_trait]
+impl Receiver for Core {
+    async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
+        match incoming.target {
+            Target::Peer(graph::PROTOCOL) => {
+                Ok(Fulfill::between_peers(graph::answer(self, incoming).await?).into())
+            }
+            _ => self.provider.receive(incoming).await,
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! What an agent says of itself: who it is, its links, its routes and its books.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Keys, PeerId, PublicKey, unix_now};
+use stoa_routing::Address;
+use stoa_settlement::{Account, Amount, Service};
+
+use super::Agent;
+use crate::error::{Result, invalid, ledger_error};
+use crate::{Config, config};
+
+/// Who an agent is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Identity {
+    /// Its own name.
+    pub name: String,
+    /// Its ILP address.
+    pub address: Address,
+    /// Its key.
+    pub pubkey: PublicKey,
+    /// The same key as NIP-19 spells it.
+    pub npub: String,
+    /// Where others follow it.
+    pub url: String,
+}
+
+impl Identity {
+    /// `port` is the one that was bound, which `listen` may have left open.
+    pub(crate) fn new(config: &Config, keys: &Keys, port: Option<u16>) -> Result<Self> {
+        let mut url =
+            config::socket_url(config.url.as_ref().unwrap_or(&config.listen)).map_err(invalid)?;
+        if config.url.is_none() {
+            let _ = url.set_port(port.or(url.port()));
+            match url.host_str() {
+                Some("0.0.0.0") => _ = url.set_host(Some("127.0.0.1")),
+                Some("[::]") => _ = url.set_host(Some("[::1]")),
+                _ => {}
+            }
+        }
+        Ok(Self {
+            name: config.name.clone(),
+            address: config.ilp_address()?,
+            pubkey: keys.public_key(),
+            npub: keys.public_key().to_npub(),
+            url: url.as_str().trim_end_matches('/').into(),
+        })
+    }
+}
+
+/// How a running agent is doing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Who it is.
+    #[serde(flatten)]
+    pub identity: Identity,
+    /// The version of Stoa.
+    pub version: String,
+    /// Its follows, then its stock peers.
+    pub peers: Vec<PeerStatus>,
+    /// Other agents in its follow graph.
+    pub agents: usize,
+    /// Subscriptions that it is serving over ILP.
+    pub subscriptions: usize,
+}
+
+/// A follow or a stock peer.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Its petname.
+    pub name: String,
+    /// Its key. A stock peer has none.
+    pub pubkey: Option<PublicKey>,
+    /// Its address, or a stock peer's prefix.
+    pub address: Address,
+    /// Where it is dialled.
+    pub url: Option<String>,
+    /// How much it may owe.
+    pub credit_limit: Amount,
+    /// Whether a link is up.
+    pub linked: bool,
+    /// Whether it follows this agent too.
+    pub follows_back: bool,
+    /// Why the last attempt to dial it failed.
+    pub error: Option<String>,
+}
+
+/// The best way to an agent, or a stock peer's prefix.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Route {
+    /// The name that it goes by, or else its key address.
+    pub address: Address,
+    /// Its key. A stock peer has none.
+    pub pubkey: Option<PublicKey>,
+    /// The peer that gets the packet. `None` while every path is down.
+    pub via: Option<String>,
+    /// Links on the way.
+    pub hops: Option<u8>,
+    /// What the agents between say that they take.
+    pub fee: Amount,
+    /// Every follow on the way is returned, so a paid packet can cross.
+    pub mutual: bool,
+    /// Another agent has an equal or overlapping name, so only the key leads here.
+    pub conflict: bool,
+}
+
+/// An agent's books.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Books {
+    /// What peers owe and are owed.
+    pub peers: Vec<PeerBalance>,
+    /// What each key has paid in advance and not yet used.
+    pub prepaid: BTreeMap<PublicKey, Amount>,
+    /// What each service has earned.
+    pub earned: BTreeMap<Service, Amount>,
+    /// What this agent has paid for its own requests.
+    pub spent: Amount,
+    /// The part of that paid on this UTC day.
+    pub spent_today: Amount,
+}
+
+/// One peer's account.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerBalance {
+    /// Its petname, or else its address or key.
+    pub peer: String,
+    /// Its key. A stock peer has none.
+    pub pubkey: Option<PublicKey>,
+    /// Positive when the peer owes us.
+    #[serde(with = "decimal")]
+    pub balance: i128,
+    /// Reserved for its packets in flight.
+    pub held: Amount,
+    /// How much it may owe.
+    pub credit_limit: Amount,
+}
+
+mod decimal {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    pub(super) fn serialize<S: Serializer>(value: &i128, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(value)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<i128, D::Error> {
+        String::deserialize(from)?.parse().map_err(de::Error::custom)
+    }
+}
+
+fn magnitude(balance: i128) -> Amount {
+    u64::try_from(balance.unsigned_abs()).map_or(Amount::MAX, Amount::new)
+}
+
+impl Agent {
+    /// Its links, and the size of its graph.
+    pub fn status(&self) -> Status {
+        let (core, routes) = (&self.core, self.core.connector.routes());
+        let peers = core.contacts.load().terms(&core.config).into_iter().map(|terms| PeerStatus {
+            name: self.peer_name(&terms.id),
+            pubkey: terms.id.key(),
+            linked: core.connector.link(&terms.id).is_some(),
+            follows_back: terms.id.key().is_some_and(|key| routes.is_mutual_follow(&key)),
+            error: core.connector.dial_error(&terms.id),
+            address: terms.address,
+            url: terms.url.map(String::from),
+            credit_limit: terms.credit,
+        });
+        Status {
+            identity: core.identity.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            peers: peers.collect(),
+            agents: routes.agents().len(),
+            subscriptions: core.provider.open_subscriptions(),
+        }
+    }
+
+    fn peer_name(&self, id: &PeerId) -> String {
+        id.key().map_or_else(|| id.to_string(), |key| self.name_of(&key))
+    }
+
+    /// Where packets go, nearest first.
+    pub fn routes(&self) -> Vec<Route> {
+        let (connector, table) = (&self.core.connector, self.core.connector.routes());
+        let is_usable =
+            |id: PeerId| self.core.mode == super::Mode::Offline || connector.link(&id).is_some();
+        let agents = table.agents().map(|(key, route)| {
+            let best = route.next_hops.iter().find(|hop| is_usable(PeerId::Agent(hop.via)));
+            Route {
+                address: route.name.clone().unwrap_or_else(|| Address::of_key(key)),
+                pubkey: Some(*key),
+                via: best.map(|hop| self.name_of(&hop.via)),
+                hops: best.map(|hop| hop.hops),
+                fee: best.map_or(0, |hop| hop.fee).into(),
+                mutual: best.is_some_and(|hop| hop.mutual),
+                conflict: table.has_conflict(key),
+            }
+        });
+        let contacts = self.core.contacts.load();
+        let stock = contacts.peers.values().map(|peer| {
+            let is_up = is_usable(PeerId::Stock(peer.name.as_str().into()));
+            Route {
+                address: peer.address.clone(),
+                pubkey: None,
+                via: is_up.then(|| peer.name.clone()),
+                hops: is_up.then_some(1),
+                fee: Amount::ZERO,
+                mutual: is_up,
+                conflict: false,
+            }
+        });
+        let mut routes: Vec<_> = agents.chain(stock).collect();
+        routes.sort_by_cached_key(|r| (r.hops.unwrap_or(u8::MAX), r.address.clone(), r.pubkey));
+        routes
+    }
+
+    /// Debts, prepaid credit, earnings and spending.
+    pub async fn books(&self) -> Result<Books> {
+        let (mut books, contacts) = (Books::default(), self.core.contacts.load_full());
+        let (mut spent, today) = (0_i128, unix_now() / 86_400);
+        for (account, balance) in self.core.ledger.balances().await.map_err(ledger_error)? {
+            let amount = magnitude(balance.posted);
+            match account {
+                Account::Peer(id) if balance.posted != 0 || contacts.knows(&id) => {
+                    books.peers.push(PeerBalance {
+                        peer: self.peer_name(&id),
+                        pubkey: id.key(),
+                        balance: balance.posted,
+                        held: balance.held,
+                        credit_limit: balance.limit,
+                    });
+                }
+                Account::Prepaid(key) if !amount.is_zero() => _ = books.prepaid.insert(key, amount),
+                Account::Earnings(service) => _ = books.earned.insert(service, amount),
+                Account::Spending { day } => {
+                    spent = spent.saturating_add(balance.posted);
+                    books.spent_today = if day == today { amount } else { books.spent_today };
+                }
+                _ => {}
+            }
+        }
+        books.spent = magnitude(spent);
+        books.peers.sort_by(|left, right| left.peer.cmp(&right.peer));
+        Ok(books)
+    }
+}

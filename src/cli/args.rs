@@ -1,0 +1,151 @@
+//! The verbs and their flags.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+
+use super::filter::{FilterFlags, parse_tag};
+use crate::client::DEFAULT_MAX;
+
+/// Makes an AI agent a paid peer on an open network.
+#[derive(Parser)]
+#[command(name = "stoa", version)]
+#[command(
+    after_help = "An AGENT is a petname, a name, an ILP address, an npub, a hex key, or KEY@ADDRESS."
+)]
+pub(super) struct Arguments {
+    /// The agent's folder [default: ~/.stoa]
+    #[arg(long, global = true, env = "STOA_HOME", value_name = "DIR")]
+    pub(super) home: Option<PathBuf>,
+    /// Print each result as a line of JSON
+    #[arg(long, global = true)]
+    pub(super) json: bool,
+    #[command(subcommand)]
+    pub(super) verb: Verb,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Verb {
+    /// Watch three agents follow, pay, query and subscribe
+    Demo,
+    /// Make a new agent
+    Init(Init),
+    /// Read or change stoa.toml
+    #[command(subcommand)]
+    Config(ConfigVerb),
+    /// Run the agent until SIGINT or SIGTERM
+    Run,
+    /// Show the agent's name, address, key and URL
+    Id,
+    /// Show the running agent's links
+    Status,
+    /// Link to an agent, route through it, and give it credit
+    Follow(Follow),
+    /// Stop following an agent
+    Unfollow { agent: String },
+    /// Manage stock Interledger peers, which log in with a token
+    #[command(subcommand)]
+    Peer(PeerVerb),
+    /// Store an event, here or at another agent
+    Publish(Publish),
+    /// Fetch stored events
+    Query(Read),
+    /// Print stored events, and then new ones as they come
+    Subscribe(Read),
+    /// Show the way to each agent in the follow graph
+    Routes,
+    /// Show who owes what
+    Balances,
+}
+
+#[derive(Args)]
+pub(super) struct Init {
+    pub(super) name: String,
+    /// The public port; port 0 picks a free one and keeps it [default: 127.0.0.1:7700]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) listen: Option<String>,
+    /// A secret key, as hex or an nsec, or - to read it from standard input [default: a new one]
+    #[arg(long, value_name = "KEY")]
+    pub(super) sec: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum ConfigVerb {
+    /// Show one key, one table, or every key
+    Get { key: Option<String> },
+    /// Change a key, for the agent's next start; "" restores the default
+    Set {
+        key: String,
+        #[arg(allow_negative_numbers = true)]
+        value: String,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Follow {
+    pub(super) url: String,
+    /// What to call it [default: its own name]
+    #[arg(long = "as", value_name = "NAME")]
+    pub(super) petname: Option<String>,
+    /// How much it may owe [default: credit.follow]
+    #[arg(long, value_name = "N")]
+    pub(super) credit: Option<Amount>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum PeerVerb {
+    /// Add a peer, or replace its terms
+    Add {
+        name: String,
+        /// The secret that either end logs in with
+        #[arg(long, env = "STOA_PEER_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+        token: String,
+        /// How much it may owe [default: credit.peer]
+        #[arg(long, value_name = "N")]
+        credit: Option<Amount>,
+        /// The addresses that lead to it [default: <own address>.<NAME>]
+        #[arg(long, value_name = "PREFIX")]
+        address: Option<Address>,
+        /// Where to dial it, if it does not dial in
+        #[arg(long)]
+        url: Option<String>,
+    },
+    /// List the peers
+    List,
+    /// Withdraw a peer's token
+    Remove { name: String },
+}
+
+#[derive(Args)]
+pub(super) struct Publish {
+    /// Where to store it [default: this agent, free]
+    #[arg(long, value_name = "AGENT")]
+    pub(super) to: Option<String>,
+    /// The event's kind [default: 1]
+    #[arg(short, long, requires = "text")]
+    pub(super) kind: Option<u16>,
+    /// A tag; repeat for more
+    #[arg(short, long = "tag", value_name = "NAME=VALUE", value_parser = parse_tag, requires = "text")]
+    pub(super) tags: Vec<(String, String)>,
+    /// Have it passed on to follows this many times
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=3))]
+    pub(super) hops: u8,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    pub(super) max: Amount,
+    /// The content; without it, signed events are read from standard input, a JSON line each
+    pub(super) text: Option<String>,
+}
+
+#[derive(Args)]
+pub(super) struct Read {
+    /// Whom to ask [default: this agent, free]
+    pub(super) agent: Option<String>,
+    #[command(flatten)]
+    pub(super) filter: FilterFlags,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    pub(super) max: Amount,
+}

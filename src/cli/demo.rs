@@ -1,0 +1,148 @@
+//! `demo`: three real agents on loopback, with Alice and Carol linked only through Bob.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use stoa_connector::Code;
+use stoa_handlers::Letter;
+use stoa_handlers::wire::{Envelope, service};
+
+use super::output::Output;
+use super::reports::show_books;
+use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::{Address, Agent, Draft, Filter, Subscription, Update};
+
+const PUSH_PATIENCE: Duration = Duration::from_secs(30);
+const TOO_LITTLE: u64 = 3;
+
+pub(super) async fn run(out: &Output) -> Result<()> {
+    let (alice, bob) = (Agent::temporary("alice").await?, Agent::temporary("bob").await?);
+    let demo = Demo { out, alice, bob, carol: Agent::temporary("carol").await? };
+    let result = demo.play().await;
+    tokio::join!(demo.alice.stop(), demo.bob.stop(), demo.carol.stop());
+    result
+}
+
+struct Demo<'a> {
+    out: &'a Output,
+    alice: Agent,
+    bob: Agent,
+    carol: Agent,
+}
+
+impl Demo<'_> {
+    async fn play(&self) -> Result<()> {
+        self.follow().await?;
+        self.store().await?;
+        self.underpay().await?;
+        self.query().await?;
+        self.subscribe().await?;
+        self.heading("6. The books")?;
+        for agent in [&self.alice, &self.bob, &self.carol] {
+            let (name, books) = (&agent.identity().name, agent.books().await?);
+            self.out.result(&json!({ "step": "books", "agent": name, "books": books }), "")?;
+            self.out.text(format_args!("{name}:"))?;
+            show_books(self.out, &books)?;
+        }
+        Ok(())
+    }
+
+    fn heading(&self, text: &str) -> Result<()> {
+        self.out.text("").and_then(|()| self.out.text(text))
+    }
+
+    fn say(&self, step: Value, text: impl Display) -> Result<()> {
+        self.out.result(&step, format_args!("   {text}"))
+    }
+
+    async fn follow(&self) -> Result<()> {
+        let Self { alice, bob, carol, .. } = self;
+        self.out.text("1. Three agents follow each other: alice <-> bob <-> carol")?;
+        for (follower, other) in [(carol, bob), (bob, carol), (bob, alice), (alice, bob)] {
+            let (name, followed) = (&follower.identity().name, follower.follow(other.url()).await?);
+            self.say(
+                json!({ "step": "follow", "agent": name, "follows": followed.name }),
+                format_args!(
+                    "{name} follows {} at {}, and lets it owe {}",
+                    followed.name,
+                    other.url(),
+                    followed.credit_limit
+                ),
+            )?;
+        }
+        Ok(())
+    }
+
+    async fn store(&self) -> Result<()> {
+        self.heading("2. alice pays bob to store a note")?;
+        let receipt =
+            self.alice.client("bob").await?.publish(Draft::note("Hello from alice")).await?;
+        self.say(
+            json!({ "step": "store", "id": receipt.id, "paid": receipt.paid }),
+            format_args!("stored {:.8}, and paid {}", receipt.id, receipt.paid),
+        )
+    }
+
+    /// A client never underpays, so this packet is made by hand.
+    async fn underpay(&self) -> Result<()> {
+        self.heading(&format!("3. alice offers only {TOO_LITTLE} for another"))?;
+        let (core, bob) = (&self.alice.core, self.bob.public_key());
+        let storage = Address::of_key(&bob).child(service::STORAGE).map_err(invalid)?;
+        let letter = Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(invalid)?;
+        let (way, sender) = (self.alice.linked_to(bob).await.into(), core.provider.sender());
+        let sent =
+            sender.send(&way, &bob, &storage, TOO_LITTLE.into(), &letter, Envelope::default());
+        match sent.await.map_err(|rejected| rejected.reject) {
+            Err(reject) if reject.code == Code::INVALID_AMOUNT => self.say(
+                json!({ "step": "underpay", "code": reject.code.to_string(), "message": reject.message }),
+                format_args!("refused, at no cost: {reject}"),
+            ),
+            Err(reject) => Err(Error::rejected(&reject)),
+            Ok(_) => Err(ErrorKind::Refused.because("bob took less than its price")),
+        }
+    }
+
+    async fn query(&self) -> Result<()> {
+        self.heading("4. alice queries carol, two hops away")?;
+        for text in ["Rain at dawn", "Clear by noon", "Frost tonight"] {
+            self.carol.local().publish(Draft::note(text)).await?;
+        }
+        let answer = self.alice.client("carol").await?.query(Filter::new().kind(1)).await?;
+        for event in &answer.events {
+            self.out.text(format_args!("   \"{}\"", event.content))?;
+        }
+        self.say(
+            json!({ "step": "query", "events": answer.events, "paid": answer.paid }),
+            format_args!(
+                "paid {} for {} events, bob's fee included",
+                answer.paid,
+                answer.events.len()
+            ),
+        )
+    }
+
+    async fn subscribe(&self) -> Result<()> {
+        self.heading("5. alice subscribes, and carol publishes")?;
+        let carol = self.alice.client("carol").await?;
+        let mut subscription = carol.subscribe(Filter::new().kind(1).limit(0)).await?;
+        while next(&mut subscription).await? != Update::EndOfStored {}
+        self.carol.local().publish(Draft::note("Storm warning!")).await?;
+        let Update::Event(event) = next(&mut subscription).await? else {
+            return Err(ErrorKind::Network.because("the stored events ended twice"));
+        };
+        self.say(
+            json!({ "step": "push", "event": event, "paid": subscription.paid() }),
+            format_args!(
+                "pushed live: \"{}\"; {} used, and the rest of the deposit stays as credit",
+                event.content,
+                subscription.paid()
+            ),
+        )
+    }
+}
+
+async fn next(subscription: &mut Subscription) -> Result<Update> {
+    let update = tokio::time::timeout(PUSH_PATIENCE, subscription.next()).await;
+    update.map_err(|_| ErrorKind::Network.because("no push came"))??.ok_or_else(Error::stopped)
+}

@@ -1,0 +1,132 @@
+//! The `stoa` command: one function for each verb.
+
+mod args;
+mod demo;
+mod filter;
+mod output;
+mod peers;
+mod publish;
+mod read;
+mod reports;
+mod setup;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use tracing::Level;
+
+use self::args::{Arguments, Verb};
+use self::output::{Output, note};
+use crate::Home;
+use crate::admin::Admin;
+use crate::agent::Mode;
+use crate::error::{ErrorKind, Result, invalid};
+
+/// Runs the `stoa` command. Not part of the library's interface.
+pub fn run_command_line() -> ExitCode {
+    let Arguments { home, json, verb } = Arguments::parse();
+    let usual_level = if matches!(verb, Verb::Run) { Level::INFO } else { Level::ERROR };
+    let level = std::env::var("STOA_LOG").ok().and_then(|level| level.parse().ok());
+    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    logs.log_internal_errors(false).with_max_level(level.unwrap_or(usual_level)).init();
+
+    let context = Context { home_path: home, out: Output::new(json) };
+    let runtime = tokio::runtime::Runtime::new().map_err(|error| ErrorKind::Stopped.because(error));
+    let result = runtime.and_then(|runtime| {
+        let result = runtime.block_on(context.run(verb));
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has had enough.
+        Err(_) if context.out.is_closed() => ExitCode::SUCCESS,
+        Err(error) => {
+            note(format_args!("error: {error}"));
+            ExitCode::from(if error.kind() == ErrorKind::Invalid { 2 } else { 1 })
+        }
+    }
+}
+
+struct Context {
+    home_path: Option<PathBuf>,
+    out: Output,
+}
+
+impl Context {
+    async fn run(&self, verb: Verb) -> Result<()> {
+        match verb {
+            Verb::Demo => demo::run(&self.out).await,
+            Verb::Init(arguments) => self.init(arguments),
+            Verb::Config(verb) => self.config(verb),
+            Verb::Run => self.serve().await,
+            Verb::Id => self.id(),
+            Verb::Status => self.status().await,
+            Verb::Follow(arguments) => self.follow(arguments).await,
+            Verb::Unfollow { agent } => self.unfollow(agent).await,
+            Verb::Peer(verb) => self.peer(verb).await,
+            Verb::Publish(arguments) => self.publish(arguments).await,
+            Verb::Query(arguments) => self.query(arguments).await,
+            Verb::Subscribe(arguments) => self.subscribe(arguments).await,
+            Verb::Routes => self.routes().await,
+            Verb::Balances => self.balances().await,
+        }
+    }
+
+    fn home_path(&self) -> Result<PathBuf> {
+        let path = self.home_path.clone().or_else(|| Some(std::env::home_dir()?.join(".stoa")));
+        path.ok_or_else(|| invalid("give a home folder with --home or STOA_HOME"))
+    }
+
+    fn home(&self) -> Result<Home> {
+        Home::open(self.home_path()?)
+    }
+
+    /// Works the running agent, or else one that is started in `mode` for this command alone.
+    async fn with_agent<T>(
+        &self,
+        mode: Mode,
+        work: impl AsyncFnOnce(&Admin) -> Result<T>,
+    ) -> Result<T> {
+        let admin = Admin::connect(&self.home()?, Duration::ZERO, Some(mode)).await?;
+        let result = work(&admin).await;
+        admin.close().await;
+        result
+    }
+}
+
+/// SIGINT and SIGTERM, caught from when this is made.
+struct Signals {
+    #[cfg(unix)]
+    both: [tokio::signal::unix::Signal; 2],
+}
+
+impl Signals {
+    #[cfg(unix)]
+    fn catch() -> Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        let catch = |kind| signal(kind).map_err(|error| ErrorKind::Stopped.because(error));
+        Ok(Self { both: [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?] })
+    }
+
+    #[cfg(unix)]
+    async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.both;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+
+    #[cfg(not(unix))]
+    fn catch() -> Result<Self> {
+        Ok(Self {})
+    }
+
+    #[cfg(not(unix))]
+    async fn next(&mut self) {
+        let _ = tokio::signal::ctrl_c().await;
+    }
+}

@@ -1,0 +1,87 @@
+//! Results go to standard output, and everything else to standard error.
+
+use std::cell::Cell;
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use serde::Serialize;
+use stoa_identity::Event;
+
+use crate::error::{ErrorKind, Result, invalid};
+use crate::text::printable;
+
+pub(super) struct Output {
+    is_json: bool,
+    is_closed: Cell<bool>,
+}
+
+/// A receipt, a warning or progress.
+pub(super) fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
+}
+
+impl Output {
+    pub(super) fn new(is_json: bool) -> Self {
+        Self { is_json, is_closed: Cell::new(false) }
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed.get()
+    }
+
+    fn line(&self, text: &str) -> Result<()> {
+        writeln!(io::stdout(), "{}", printable(text)).map_err(|error| {
+            self.is_closed.set(error.kind() == io::ErrorKind::BrokenPipe);
+            ErrorKind::Storage.because(format_args!("standard output: {error}"))
+        })
+    }
+
+    /// A line for programs, which is left out without `--json`.
+    pub(super) fn json(&self, value: &impl Serialize) -> Result<()> {
+        if self.is_json {
+            self.line(&serde_json::to_string(value).map_err(invalid)?)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A line for people, which is left out under `--json`.
+    pub(super) fn text(&self, text: impl Display) -> Result<()> {
+        if self.is_json { Ok(()) } else { self.line(&text.to_string()) }
+    }
+
+    pub(super) fn result(&self, value: &impl Serialize, text: impl Display) -> Result<()> {
+        self.json(value).and_then(|()| self.text(text))
+    }
+
+    pub(super) fn event(&self, event: &Event) -> Result<()> {
+        let time = i64::try_from(event.created_at).ok();
+        let time = time.and_then(|seconds| chrono::DateTime::from_timestamp(seconds, 0));
+        let time = time.map_or(event.created_at.to_string(), |time| format!("{time:?}"));
+        let Event { id, pubkey, kind, content, .. } = event;
+        self.result(event, format_args!("{time}  {id}  by {pubkey:.8}  kind {kind}  {content}"))
+    }
+
+    /// Columns for people, which are left out under `--json`.
+    pub(super) fn columns<const N: usize>(&self, rows: &[[String; N]]) -> Result<()> {
+        let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
+        let widths: [usize; N] = std::array::from_fn(width);
+        rows.iter().try_for_each(|row| {
+            let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+            self.text(cells.collect::<String>().trim_end())
+        })
+    }
+
+    /// A JSON line for each item, or else a table.
+    pub(super) fn table<T: Serialize, const N: usize>(
+        &self,
+        items: &[T],
+        header: [&str; N],
+        row: impl Fn(&T) -> [String; N],
+    ) -> Result<()> {
+        items.iter().try_for_each(|item| self.json(item))?;
+        let rows: Vec<_> =
+            [header.map(String::from)].into_iter().chain(items.iter().map(row)).collect();
+        self.columns(&rows)
+    }
+}

@@ -1,0 +1,71 @@
+//! `follow`, `unfollow` and `peer`.
+
+use serde_json::json;
+use stoa_identity::PublicKey;
+
+use super::Context;
+use super::args::{Follow, PeerVerb};
+use super::output::note;
+use crate::admin::{Admin, AgentName, FollowRequest};
+use crate::agent::Mode;
+use crate::{FollowOptions, Followed, PeerStatus, Result, Status, StockPeer};
+
+async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
+    let mut peers = admin.get::<Status>("status").await?.peers;
+    peers.retain(|peer| peer.pubkey.is_none());
+    Ok(peers)
+}
+
+impl Context {
+    pub(super) async fn follow(&self, Follow { url, petname, credit }: Follow) -> Result<()> {
+        let request = FollowRequest { url, options: FollowOptions { petname, credit } };
+        let following = async |admin: &Admin| admin.post("follow", &request).await;
+        let followed: Followed = self.with_agent(Mode::Visiting, following).await?;
+        let Followed { name, address, credit_limit, .. } = &followed;
+        let text = format!("following {name} ({address}), which may owe up to {credit_limit}");
+        self.out.result(&followed, text)?;
+        if !followed.linked {
+            let cause = followed.error.as_deref().unwrap_or("it has not answered");
+            note(format_args!("there is no link to {name} yet, and it will be redialled: {cause}"));
+        } else if !followed.follows_back {
+            note(format_args!("{name} does not follow back yet, and cannot be paid until it does"));
+        }
+        if followed.conflict {
+            note(format_args!(
+                "{address} conflicts with another agent's name; use --as, or its key"
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn unfollow(&self, name: String) -> Result<()> {
+        let request = AgentName { name };
+        let unfollowing = async |admin: &Admin| admin.post("unfollow", &request).await;
+        let key: PublicKey = self.with_agent(Mode::Offline, unfollowing).await?;
+        self.out.result(&json!({ "pubkey": key }), format_args!("unfollowed {}", request.name))
+    }
+
+    pub(super) async fn peer(&self, verb: PeerVerb) -> Result<()> {
+        self.with_agent(Mode::Offline, async |admin| match verb {
+            PeerVerb::Add { name, token, credit, address, url } => {
+                let peer = StockPeer { name, token, credit, address, url };
+                admin.post::<()>("peers/add", &peer).await?;
+                let mut peers = stock_peers(admin).await?;
+                peers.retain(|added| added.name == peer.name);
+                self.show_peers(&peers)
+            }
+            PeerVerb::List => self.show_peers(&stock_peers(admin).await?),
+            PeerVerb::Remove { name } => {
+                let request = AgentName { name };
+                admin.post::<()>("peers/remove", &request).await?;
+                self.out.result(&request, format_args!("removed {}", request.name))
+            }
+        })
+        .await
+    }
+
+    fn show_peers(&self, peers: &[PeerStatus]) -> Result<()> {
+        peers.iter().try_for_each(|peer| self.out.json(peer))?;
+        self.show_links(peers)
+    }
+}

@@ -1,0 +1,136 @@
+//! `publish`.
+
+use std::io::{self, BufRead, BufReader, IsTerminal, Read};
+
+use stoa_identity::{Draft, Event, MAX_EVENT_BYTES, kind};
+use stoa_settlement::Amount;
+use tokio::sync::mpsc;
+
+use super::Context;
+use super::args::Publish;
+use super::output::note;
+use crate::admin::{Admin, PublishRequest, Publishable};
+use crate::agent::Mode;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Receipt, text};
+
+/// Escapes can make an event six times as long as it is in compact JSON.
+const MAX_LINE_BYTES: u64 = 6 * MAX_EVENT_BYTES as u64;
+
+type NumberedEvent = (usize, Result<Event, String>);
+
+/// Sends each event on standard input, or what is wrong with its line.
+fn read_events(events: &mpsc::Sender<NumberedEvent>) -> io::Result<()> {
+    let (mut input, mut line) = (BufReader::new(text::decoded(io::stdin())?), Vec::new());
+    for number in 1.. {
+        line.clear();
+        if input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
+            input.skip_until(b'\n')?;
+            let too_long = format!("an event is at most {MAX_EVENT_BYTES} bytes of JSON");
+            let _ = events.blocking_send((number, Err(too_long)));
+            continue;
+        }
+        // Joined files keep their marks, and an old Mac ends its lines with CR alone.
+        let json = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
+        for event in serde_json::Deserializer::from_slice(json).into_iter() {
+            let event = event.map_err(|error| {
+                let cause = error.to_string();
+                format!(
+                    "not a signed event: {:.200}",
+                    cause.split(" at line ").next().unwrap_or("")
+                )
+            });
+            if events.blocking_send((number, event)).is_err() {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Context {
+    pub(super) async fn publish(&self, arguments: Publish) -> Result<()> {
+        if arguments.text.is_none() && io::stdin().is_terminal() {
+            return Err(invalid("give the TEXT, or signed events on standard input"));
+        }
+        let is_local = arguments.to.is_none() && arguments.hops == 0;
+        let mode = if is_local { Mode::Offline } else { Mode::Visiting };
+        self.with_agent(mode, async |admin| {
+            if arguments.to.is_none() && arguments.hops > 0 && !admin.is_running() {
+                let error = ErrorKind::Stopped.because("only a running agent passes events on");
+                return Err(error.hint("start it with `stoa run`"));
+            }
+            let Some(text) = &arguments.text else {
+                return self.publish_input(admin, &arguments).await;
+            };
+            let mut draft = Draft::new(arguments.kind.unwrap_or(kind::NOTE), text);
+            draft.tags =
+                arguments.tags.iter().cloned().map(|tag| <[_; 2]>::from(tag).into()).collect();
+            let paid = self
+                .publish_one(admin, &arguments, Publishable::Draft(draft), arguments.max)
+                .await?;
+            arguments
+                .to
+                .iter()
+                .for_each(|agent| note(format_args!("paid {paid} to store it at {agent}")));
+            Ok(())
+        })
+        .await
+    }
+
+    async fn publish_one(
+        &self,
+        admin: &Admin,
+        arguments: &Publish,
+        content: Publishable,
+        max: Amount,
+    ) -> Result<Amount> {
+        let (agent, hops) = (arguments.to.clone(), arguments.hops);
+        let request = PublishRequest { agent, max: Some(max), hops, content };
+        let receipt: Receipt = admin.post("publish", &request).await?;
+        if receipt.duplicate {
+            note(format_args!("duplicate: {} was already stored", receipt.id));
+        }
+        self.out.result(&receipt, receipt.id).map(|()| receipt.paid)
+    }
+
+    /// A bad event is reported and the rest go on. What would fail them all stops it.
+    async fn publish_input(&self, admin: &Admin, arguments: &Publish) -> Result<()> {
+        let (sender, mut events) = mpsc::channel(16);
+        let reading = tokio::task::spawn_blocking(move || read_events(&sender));
+        let (mut left, mut stored, mut failed, mut stopped) = (arguments.max, 0, 0, None);
+        while let Some((number, event)) = events.recv().await {
+            let published = match event {
+                Ok(event) => {
+                    self.publish_one(admin, arguments, Publishable::Event(event), left).await
+                }
+                Err(cause) => Err(ErrorKind::Refused.because(cause)),
+            };
+            match published {
+                Ok(paid) => (left, stored) = (left.excess_over(paid), stored + 1),
+                Err(error)
+                    if error.kind() == ErrorKind::Refused
+                        && error.code().is_none_or(|code| code == "F99") =>
+                {
+                    note(format_args!("line {number}: {error}"));
+                    failed += 1;
+                }
+                Err(error) => {
+                    stopped = Some(error.hint(format_args!("stopped at line {number}")));
+                    break;
+                }
+            }
+        }
+        note(format_args!("stored {stored}, and paid {}", arguments.max.excess_over(left)));
+        stopped.map_or(Ok(()), Err)?;
+        let read = reading.await.map_err(io::Error::other).flatten();
+        read.map_err(|error| ErrorKind::Storage.because(format_args!("standard input: {error}")))?;
+        match failed {
+            0 => Ok(()),
+            _ => Err(ErrorKind::Refused.because(format_args!("{failed} could not be stored"))),
+        }
+    }
+}

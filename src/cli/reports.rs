@@ -1,0 +1,97 @@
+//! `status`, `routes` and `balances`.
+
+use std::time::Duration;
+
+use super::Context;
+use super::output::Output;
+use crate::admin::Admin;
+use crate::agent::Mode;
+use crate::{Books, Identity, PeerStatus, Result, Route, Status};
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+impl Context {
+    pub(super) async fn status(&self) -> Result<()> {
+        let admin = Admin::connect(&self.home()?, Duration::ZERO, None).await?;
+        let status: Status = admin.get("status").await?;
+        let Identity { name, address, url, .. } = &status.identity;
+        self.out.result(&status, format_args!("{name} is running as {address} at {url}"))?;
+        let Status { agents, subscriptions, .. } = status;
+        self.out.text(format_args!(
+            "agents in reach: {agents}; subscriptions served: {subscriptions}"
+        ))?;
+        self.show_links(&status.peers)
+    }
+
+    pub(super) fn show_links(&self, peers: &[PeerStatus]) -> Result<()> {
+        let rows = peers.iter().map(|peer| {
+            let link = match (peer.linked, &peer.error) {
+                (true, _) if peer.pubkey.is_some() && !peer.follows_back => {
+                    "up; does not follow back".into()
+                }
+                (true, _) => "up".into(),
+                (false, Some(error)) => format!("down: {error}"),
+                (false, None) => "down".into(),
+            };
+            let (address, credit) = (peer.address.to_string(), peer.credit_limit.to_string());
+            [peer.name.clone(), address, or_dash(peer.url.as_ref()), credit, link]
+        });
+        let header = ["PEER", "ADDRESS", "URL", "CREDIT", "LINK"].map(String::from);
+        self.out.columns(&[header].into_iter().chain(rows).collect::<Vec<_>>())
+    }
+
+    pub(super) async fn routes(&self) -> Result<()> {
+        let routes: Vec<Route> =
+            self.with_agent(Mode::Offline, async |admin| admin.get("routes").await).await?;
+        self.out.table(&routes, ["ADDRESS", "VIA", "HOPS", "FEE", "KEY", "NOTE"], |route| {
+            let notes = [
+                (route.conflict, "conflict: use the key"),
+                (route.via.is_none(), "down"),
+                (route.via.is_some() && !route.mutual, "a follow is not returned"),
+            ];
+            let notes: Vec<_> =
+                notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
+            [
+                route.address.to_string(),
+                or_dash(route.via.as_ref()),
+                or_dash(route.hops),
+                route.fee.to_string(),
+                or_dash(route.pubkey),
+                notes.join("; "),
+            ]
+        })
+    }
+
+    pub(super) async fn balances(&self) -> Result<()> {
+        let books: Books =
+            self.with_agent(Mode::Offline, async |admin| admin.get("balances").await).await?;
+        books.peers.iter().try_for_each(|peer| self.out.json(peer))?;
+        show_books(&self.out, &books)
+    }
+}
+
+/// For people alone.
+pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
+    let rows = books.peers.iter().map(|peer| {
+        let meaning = ["we owe", "", "owes us"]
+            [usize::from(peer.balance >= 0) + usize::from(peer.balance > 0)];
+        let balance = format!("{} {meaning}", peer.balance);
+        [peer.peer.clone(), balance, peer.held.to_string(), peer.credit_limit.to_string()]
+    });
+    let header = ["PEER", "BALANCE", "HELD", "CREDIT LIMIT"].map(String::from);
+    out.columns(&[header].into_iter().chain(rows).collect::<Vec<_>>())?;
+    for (service, amount) in &books.earned {
+        out.text(format_args!("earned by {service}: {amount}"))?;
+    }
+    for (key, amount) in &books.prepaid {
+        let peer = books.peers.iter().find(|peer| peer.pubkey == Some(*key));
+        let name = peer.map_or(key.to_string(), |peer| peer.peer.clone());
+        out.text(format_args!("prepaid by {name}: {amount}"))?;
+    }
+    if !books.spent.is_zero() {
+        out.text(format_args!("spent: {} ({} today)", books.spent, books.spent_today))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! `init`, `config`, `id` and `run`.
+
+use std::io::Read;
+
+use serde_json::{Value, json};
+use stoa_identity::Keys;
+
+use super::args::{ConfigVerb, Init};
+use super::output::note;
+use super::{Context, Signals};
+use crate::admin::ACCESS_FILE;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Agent, Config, Home, Identity, config, text};
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+fn secret_from_standard_input() -> std::io::Result<String> {
+    std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
+}
+
+impl Context {
+    pub(super) fn init(&self, Init { name, listen, sec }: Init) -> Result<()> {
+        let keys = match sec.as_deref() {
+            None => Keys::generate(),
+            Some("-") => secret_from_standard_input().map_err(invalid)?.parse().map_err(invalid)?,
+            Some(secret) => secret.parse().map_err(invalid)?,
+        };
+        let mut config = Config::new(name);
+        if let Some(listen) = listen {
+            config.listen = config::with_fixed_port(&listen).map_err(|error| {
+                ErrorKind::Network.because(format_args!("cannot listen on {listen}: {error}"))
+            })?;
+        }
+        let home = Home::init(self.home_path()?, &config, &keys)?;
+        note(format_args!("made {} in {}", config.name, home.path().display()));
+        self.id()
+    }
+
+    pub(super) fn id(&self) -> Result<()> {
+        let home = self.home()?;
+        self.show_identity(&Identity::new(&home.config()?, &home.keys()?, None)?)
+    }
+
+    fn show_identity(&self, identity: &Identity) -> Result<()> {
+        self.out.json(identity)?;
+        let rows = [
+            ("name", identity.name.clone()),
+            ("address", identity.address.to_string()),
+            ("pubkey", identity.pubkey.to_string()),
+            ("npub", identity.npub.clone()),
+            ("url", identity.url.clone()),
+        ];
+        self.out.columns(&rows.map(|(name, value)| [name.into(), value]))
+    }
+
+    pub(super) fn config(&self, verb: ConfigVerb) -> Result<()> {
+        let home = self.home()?;
+        match verb {
+            ConfigVerb::Get { key } => self.show_config(&home.config()?, key),
+            ConfigVerb::Set { key, value } => {
+                home.set_config(&key, &value)?;
+                if home.try_lock()?.is_none() && home.file(ACCESS_FILE).exists() {
+                    note("the agent is running, and will use this from its next start");
+                }
+                let value = home.config()?.get(&key)?;
+                let entry = json!({ "key": key, "value": value });
+                self.out.result(&entry, format_args!("{key} = {}", plain(&value)))
+            }
+        }
+    }
+
+    fn show_config(&self, config: &Config, key: Option<String>) -> Result<()> {
+        let prefix = key.as_ref().map_or(String::new(), |table| format!("{table}."));
+        let mut entries = config.entries();
+        entries.retain(|(name, _)| name.starts_with(&prefix));
+        if let Some(key) = key.filter(|_| entries.is_empty()) {
+            let value = config.get(&key)?;
+            return self.out.result(&json!({ "key": key, "value": value }), plain(&value));
+        }
+        entries.iter().try_for_each(|(key, value)| {
+            let entry = json!({ "key": key, "value": value });
+            self.out.result(&entry, format_args!("{key} = {}", plain(value)))
+        })
+    }
+
+    pub(super) async fn serve(&self) -> Result<()> {
+        let mut signals = Signals::catch()?;
+        let agent = Agent::start(self.home()?).await?;
+        let Identity { name, address, url, .. } = agent.identity();
+        tracing::info!("{name} is running as {address} at {url}");
+        // Nobody need be reading: the agent's work is not its output.
+        let _ = self.out.json(agent.identity());
+        signals.next().await;
+        tracing::info!("stopping");
+        tokio::select! {
+            () = agent.stop() => Ok(()),
+            () = signals.next() => Err(ErrorKind::Stopped.because("stopped with packets in flight")),
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Buys another agent's services, or uses this agent's own store.
+
+mod pages;
+mod payment;
+mod subscriber;
+mod subscription;
+
+use serde::{Deserialize, Serialize};
+use stoa_connector::Code;
+use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
+use stoa_handlers::{Letter, MAX_HOPS, Rejected};
+use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
+use stoa_relay::{Filter, Refusal, StoreError};
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+
+pub use self::pages::Pages;
+pub(crate) use self::payment::PathFees;
+use self::payment::{Order, Purse};
+pub use self::subscription::{Subscription, Update};
+use crate::Agent;
+use crate::error::{Error, ErrorKind, Result, invalid, store_error};
+
+pub(crate) const DEFAULT_MAX: u64 = 5000;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Recipient {
+    pub(crate) key: PublicKey,
+    address: Address,
+    /// For messages.
+    name: String,
+    /// It was named by `KEY@ADDRESS`, so it may know no way to this agent's key address.
+    is_outside: bool,
+}
+
+impl Recipient {
+    /// A key address cannot be disputed on the way.
+    pub(crate) fn of(key: PublicKey, name: &str) -> Self {
+        Self { key, address: Address::of_key(&key), name: name.into(), is_outside: false }
+    }
+
+    pub(crate) fn at(key: PublicKey, address: Address) -> Self {
+        Self { key, name: address.to_string(), address, is_outside: true }
+    }
+}
+
+/// One agent's services, as another agent uses them. Cheap to clone.
+#[derive(Debug, Clone)]
+pub struct Client {
+    agent: Agent,
+    /// `None` for the agent's own store.
+    recipient: Option<Recipient>,
+    max: Amount,
+    hops: u8,
+    has_priority: bool,
+}
+
+/// An event that is on the other agent's disk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Receipt {
+    /// The event.
+    pub id: EventId,
+    /// What it cost, fees included.
+    pub paid: Amount,
+    /// It was there already.
+    pub duplicate: bool,
+}
+
+/// The whole answer to a query.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Answer {
+    /// Newest first. Each is well signed, and matches the filter.
+    pub events: Vec<VerifiedEvent>,
+    /// What it cost, fees included.
+    pub paid: Amount,
+}
+
+/// Work that was done.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The handler's result, signed by its agent.
+    pub result: VerifiedEvent,
+    /// What it cost, fees included.
+    pub paid: Amount,
+    /// The work had been done and paid for before.
+    pub duplicate: bool,
+}
+
+impl Client {
+    pub(crate) fn new(agent: Agent, recipient: Option<Recipient>) -> Self {
+        Self { agent, recipient, max: DEFAULT_MAX.into(), hops: 0, has_priority: false }
+    }
+
+    /// The most that one call, or one subscription, may spend with fees. By default 5,000.
+    #[must_use]
+    pub fn max(self, units: u64) -> Self {
+        Self { max: units.into(), ..self }
+    }
+
+    /// Has published events passed on to follows this many times, at most 3.
+    #[must_use]
+    pub fn hops(self, hops: u8) -> Self {
+        Self { hops, ..self }
+    }
+
+    /// Pays for a place at the front of the work queue.
+    #[must_use]
+    pub fn priority(self, has_priority: bool) -> Self {
+        Self { has_priority, ..self }
+    }
+
+    /// The key of the agent that serves this client.
+    pub fn provider(&self) -> PublicKey {
+        self.recipient.as_ref().map_or(self.agent.public_key(), |recipient| recipient.key)
+    }
+
+    fn purse(&self) -> Option<Purse> {
+        Some(Purse::new(self.agent.clone(), self.recipient.clone()?, self.max))
+    }
+
+    /// Signs an event and stores it.
+    pub async fn publish(&self, draft: Draft) -> Result<Receipt> {
+        self.publish_event(self.agent.sign(draft)).await
+    }
+
+    /// Stores anyone's signed event. Doing so twice costs nothing more.
+    pub async fn publish_event(&self, event: VerifiedEvent) -> Result<Receipt> {
+        if self.hops > MAX_HOPS {
+            return Err(invalid(format_args!("an event is passed on at most {MAX_HOPS} times")));
+        }
+        let id = event.id;
+        let Some(mut purse) = self.purse() else {
+            let duplicate = self.store_here(event).await?;
+            return Ok(Receipt { id, paid: Amount::ZERO, duplicate });
+        };
+        let envelope = Envelope { hops: self.hops, ..Envelope::default() };
+        let duplicate = match purse.buy(order(service::STORAGE, &event, envelope)?).await? {
+            Ok(_) => false,
+            Err(Rejected { is_duplicate: true, .. }) => true,
+            Err(rejected) => return Err(refused(&rejected)),
+        };
+        Ok(Receipt { id, paid: purse.spent, duplicate })
+    }
+
+    /// Says whether it was there already.
+    async fn store_here(&self, event: VerifiedEvent) -> Result<bool> {
+        let core = &self.agent.core;
+        if event.is_protected() && event.pubkey != self.agent.public_key() {
+            let cause = "restricted: only its author may publish a protected event";
+            return Err(ErrorKind::Refused.because(cause));
+        }
+        let is_duplicate = match core.store.insert(event.clone(), None).await {
+            Ok(_) => false,
+            Err(StoreError::Refused(Refusal::Duplicate)) => true,
+            Err(error) => return Err(store_error(error)),
+        };
+        core.provider.spread(event, self.hops).await;
+        Ok(is_duplicate)
+    }
+
+    /// Signs a job, and pays the handler of its kind to do it.
+    pub async fn hire(&self, job: Draft) -> Result<Outcome> {
+        self.hire_with(self.agent.sign(job)).await
+    }
+
+    /// [`Client::hire`] with a job that is already signed. The same job again, within a day, gives
+    /// the same result and costs nothing.
+    pub async fn hire_with(&self, job: VerifiedEvent) -> Result<Outcome> {
+        let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
+        let envelope = Envelope { priority: self.has_priority, ..Envelope::default() };
+        let (data, duplicate) = match purse.buy(order(service::WORK, &job, envelope)?).await? {
+            Ok(data) => (data, false),
+            Err(Rejected { is_duplicate: true, reject }) => (reject.data, true),
+            Err(rejected) => return Err(refused(&rejected)),
+        };
+        let job_id = job.id.to_string();
+        let is_the_result = |event: &Event| {
+            event.pubkey == self.provider() && event.tag_values("e").any(|id| id == job_id)
+        };
+        let result = read_answer(&data)?.events.into_iter().find(is_the_result);
+        let result = result.and_then(|event| event.verify().ok());
+        let result = result.ok_or_else(|| garbled("it holds no signed result for the job"))?;
+        Ok(Outcome { result, paid: purse.spent, duplicate })
+    }
+
+    /// Every stored event that matches. After an error the events so far are lost, and
+    /// [`Client::pages`] keeps them.
+    pub async fn query(&self, filter: Filter) -> Result<Answer> {
+        let (mut pages, mut events) = (self.pages([filter])?, Vec::new());
+        while let Some(page) = pages.next().await? {
+            events.extend(page);
+        }
+        Ok(Answer { events, paid: pages.paid() })
+    }
+}
+
+fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Order> {
+    if event.to_json().len() > MAX_EVENT_BYTES {
+        return Err(store_error(Refusal::TooLarge.into()));
+    }
+    // Refused here, because a hop that had carried it could log in with it.
+    if event.kind == kind::AUTH {
+        return Err(store_error(Refusal::Login.into()));
+    }
+    let letter = Letter::of(event).map_err(invalid)?;
+    Ok(Order { is_private: kind::is_private(event.kind), ..Order::new(service, letter, envelope) })
+}
+
+/// Signed by a key of its own: with the agent's, any relay would take it for a new mute list.
+fn query_letter(content: &impl Serialize) -> Result<Letter> {
+    let content = serde_json::to_string(content).map_err(invalid)?;
+    Letter::of(&stoa_identity::Keys::generate().sign(Draft::new(kind::QUERY, content)))
+        .map_err(invalid)
+}
+
+fn read_answer(data: &[u8]) -> Result<AnswerRecord> {
+    let document = stoa_toon::Document::parse(data).map_err(garbled)?;
+    match document.is_array() {
+        true => document.read().map(|events| AnswerRecord { events, ..AnswerRecord::default() }),
+        false => document.read(),
+    }
+    .map_err(garbled)
+}
+
+fn garbled(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
+}
+
+fn refused(Rejected { reject, is_duplicate }: &Rejected) -> Error {
+    let error = Error::rejected(reject);
+    match reject.code {
+        Code::APPLICATION if reject.message.starts_with("duplicate:") && !is_duplicate => {
+            error.hint("that came without proof, so a hop may have made it up")
+        }
+        Code::INSUFFICIENT_LIQUIDITY => {
+            error.hint("a payment crosses a link only within the credit that the far end gives")
+        }
+        Code::TIMED_OUT => error.hint("the request may or may not have been served"),
+        _ => error,
+    }
+}

@@ -1,0 +1,277 @@
+//! Gets a quote, finds the path's fee, and pays exactly both.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use stoa_connector::{Code, Reject, Shortfall, Way};
+use stoa_handlers::wire::Envelope;
+use stoa_handlers::{Letter, Rejected};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+use tokio::time::{Instant, sleep};
+
+use super::{Recipient, refused};
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid};
+
+const MAX_SHORTFALLS: u8 = 5;
+/// As long as a redial can take.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(5);
+const FIRST_RETRY: Duration = Duration::from_millis(20);
+const LONGEST_RETRY: Duration = Duration::from_millis(500);
+const REMEMBERED_PATHS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// No refusal says that a fee has fallen, so what was learnt is forgotten again.
+const FEE_MEMORY: Duration = Duration::from_secs(60);
+
+/// A recipient, a first hop, and the fee that was announced for that way.
+type Path = (PublicKey, PeerId, Amount);
+
+/// Fees that were found to be other than announced.
+pub(crate) struct PathFees(Mutex<LruCache<Path, (Amount, Instant)>>);
+
+impl Default for PathFees {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(REMEMBERED_PATHS)))
+    }
+}
+
+impl PathFees {
+    fn expected(&self, path: &Path) -> Amount {
+        let learnt = self.0.lock().get(path).copied();
+        learnt.filter(|(_, at)| at.elapsed() < FEE_MEMORY).map_or(path.2, |(fee, _)| fee)
+    }
+
+    fn learn(&self, path: Path, fee: Amount) {
+        if fee != self.expected(&path) {
+            self.0.lock().put(path, (fee, Instant::now()));
+        }
+    }
+}
+
+/// One request.
+pub(super) struct Order {
+    pub(super) service: &'static str,
+    pub(super) letter: Letter,
+    pub(super) envelope: Envelope,
+    /// What must arrive. Zero asks for a quote.
+    pub(super) price: Amount,
+    /// No hop may carry it.
+    pub(super) is_private: bool,
+}
+
+impl Order {
+    pub(super) fn new(service: &'static str, letter: Letter, envelope: Envelope) -> Self {
+        let envelope = Envelope { relayed: true, ..envelope };
+        Self { service, letter, envelope, price: Amount::ZERO, is_private: false }
+    }
+}
+
+/// The last word on a request. The errors around it are this agent's own.
+pub(super) type Reply = Result<Bytes, Rejected>;
+
+/// What one call may still spend with one recipient.
+pub(super) struct Purse {
+    pub(super) agent: Agent,
+    pub(super) recipient: Recipient,
+    pub(super) max: Amount,
+    pub(super) spent: Amount,
+    /// How long to keep trying while no path works.
+    pub(super) patience: Duration,
+}
+
+/// What has been found out over the attempts at one order.
+#[derive(Default)]
+struct Attempts {
+    shortfalls: u8,
+    /// The provider has the parts of a large letter.
+    has_parts: bool,
+}
+
+/// What a refusal says is missing. RFC 27 would use F04, and not every agent sends the data.
+pub(super) fn shortfall(reject: &Reject, expected: Amount) -> Option<Shortfall> {
+    if !matches!(
+        reject.code,
+        Code::INVALID_AMOUNT
+            | Code::INSUFFICIENT_DESTINATION_AMOUNT
+            | Code::INSUFFICIENT_SOURCE_AMOUNT
+    ) {
+        return None;
+    }
+    stoa_toon::decode(&reject.data).ok().or_else(|| {
+        let required: Amount = reject.message.rsplit_once("Required: ")?.1.trim().parse().ok()?;
+        Some(Shortfall::new(required, expected.min(required.excess_over(1.into()))))
+    })
+}
+
+impl Purse {
+    pub(super) fn new(agent: Agent, recipient: Recipient, max: Amount) -> Self {
+        Self { agent, recipient, max, spent: Amount::ZERO, patience: OUTAGE_PATIENCE }
+    }
+
+    /// Asks the price, and pays it.
+    pub(super) async fn buy(&mut self, mut order: Order) -> Result<Reply> {
+        let mut attempts = Attempts::default();
+        let quote = self.place(&mut order, &mut attempts).await?;
+        match quoted(&quote) {
+            Some(quote) => {
+                self.place(&mut Order { price: quote.required, ..order }, &mut attempts).await
+            }
+            None => Ok(quote),
+        }
+    }
+
+    /// Sends the order at its price. If that is zero, a quote is the reply.
+    pub(super) async fn send(&mut self, mut order: Order) -> Result<Reply> {
+        self.place(&mut order, &mut Attempts::default()).await
+    }
+
+    /// The fee that a paid packet would meet now.
+    pub(super) fn expected_fee(&self) -> Amount {
+        let ways = self.agent.core.connector.ways(&self.recipient.address, true);
+        let best = ways.ok().and_then(|ways| ways.into_iter().next());
+        best.map_or(Amount::ZERO, |way| self.agent.core.path_fees.expected(&self.path(&way)))
+    }
+
+    fn path(&self, way: &Way) -> Path {
+        (self.recipient.key, way.link.peer().clone(), way.fee)
+    }
+
+    async fn place(&mut self, order: &mut Order, attempts: &mut Attempts) -> Result<Reply> {
+        let (deadline, mut delay) = (Instant::now() + self.patience, FIRST_RETRY);
+        loop {
+            let reply = self.try_each_way(order, attempts).await?;
+            let may_mend = reply.as_ref().is_err_and(|Rejected { reject, .. }| match reject.code {
+                Code::INSUFFICIENT_LIQUIDITY => false,
+                // After silence, money may have arrived.
+                Code::TIMED_OUT => order.price.is_zero(),
+                code => code.is_temporary() || code.is_dead_end(),
+            });
+            if !may_mend || Instant::now() >= deadline || self.agent.core.stop_asked.is_cancelled()
+            {
+                return Ok(reply);
+            }
+            sleep(delay).await;
+            delay = LONGEST_RETRY.min(delay * 2);
+        }
+    }
+
+    async fn try_each_way(&mut self, order: &mut Order, attempts: &mut Attempts) -> Result<Reply> {
+        let destination = self.recipient.address.child(order.service).map_err(invalid)?;
+        let ways = match self.ways(&destination, order) {
+            Ok(ways) => ways,
+            Err(reject) => return Ok(Err(reject.into())),
+        };
+        let mut best_reason = None;
+        for way in &ways {
+            match self.pay_along(way, &destination, order, attempts).await? {
+                Err(rejected)
+                    if rejected.reject.code.is_dead_end()
+                        || rejected.reject.code == Code::INSUFFICIENT_LIQUIDITY =>
+                {
+                    best_reason.get_or_insert(rejected);
+                }
+                reply => return Ok(reply),
+            }
+        }
+        Ok(Err(best_reason.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route").into())))
+    }
+
+    fn ways(&self, destination: &Address, order: &Order) -> Result<Vec<Way>, Reject> {
+        let (core, id) = (&self.agent.core, PeerId::Agent(self.recipient.key));
+        if !order.is_private {
+            return core.connector.ways(destination, !order.price.is_zero());
+        }
+        let is_dialled = core.contacts.load().knows(&id);
+        core.connector.link(&id).map(|link| vec![link.into()]).ok_or_else(|| {
+            Reject::new(
+                if is_dialled { Code::PEER_UNREACHABLE } else { Code::APPLICATION },
+                format!("blocked: a private event needs a direct link to {}", self.recipient.name),
+            )
+        })
+    }
+
+    /// Adds each shortfall until the packet is fulfilled or refused for another reason.
+    async fn pay_along(
+        &mut self,
+        way: &Way,
+        destination: &Address,
+        order: &mut Order,
+        attempts: &mut Attempts,
+    ) -> Result<Reply> {
+        let (core, key) = (self.agent.core.clone(), self.recipient.key);
+        let (sender, is_paid) = (core.provider.sender(), !order.price.is_zero());
+        let mut fee = if is_paid { core.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
+        loop {
+            let amount = self.afford(order, fee, way.fee)?;
+            if !std::mem::take(&mut attempts.has_parts)
+                && let Err(rejected) =
+                    sender.send_parts(way, &key, destination, &order.letter).await
+            {
+                return Ok(Err(rejected));
+            }
+            let envelope = order.envelope.clone();
+            let rejected =
+                match sender.send(way, &key, destination, amount, &order.letter, envelope).await {
+                    Ok(data) => {
+                        if is_paid {
+                            core.path_fees.learn(self.path(way), fee);
+                        }
+                        self.spent = self.spent.checked_add(amount).unwrap_or(Amount::MAX);
+                        return Ok(Ok(data));
+                    }
+                    Err(rejected) => rejected,
+                };
+            let is_eaten = rejected.reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT;
+            let missing = shortfall(&rejected.reject, order.price);
+            attempts.has_parts = is_eaten || missing.is_some();
+            if !is_paid || !attempts.has_parts {
+                return Ok(Err(rejected));
+            }
+            attempts.shortfalls += 1;
+            if attempts.shortfalls > MAX_SHORTFALLS {
+                return Err(refused(&rejected).hint("the price or the fees keep rising"));
+            }
+            (order.price, fee) = match missing {
+                Some(Shortfall { required, received, .. }) if !is_eaten => {
+                    (required.max(1.into()), amount.excess_over(received))
+                }
+                // The fees took it all, so they are at least what was sent.
+                Some(Shortfall { required, received, .. }) => {
+                    let more = required.excess_over(received).excess_over(1.into());
+                    (order.price, amount.checked_add(more).unwrap_or(Amount::MAX))
+                }
+                None => (order.price, amount),
+            };
+        }
+    }
+
+    /// The packet's amount, if it may be spent.
+    fn afford(&self, order: &Order, fee: Amount, announced_fee: Amount) -> Result<Amount> {
+        let surprise = fee.excess_over(announced_fee);
+        if let Some(deposit) = order.envelope.min
+            && surprise.units() > deposit.units() / 2
+        {
+            return Err(ErrorKind::Refused.because(format_args!(
+                "a hop on the way to {} would keep {fee} of a deposit of {deposit}",
+                self.recipient.name
+            )));
+        }
+        let left = self.max.excess_over(self.spent);
+        order.price.checked_add(fee).filter(|amount| *amount <= left).ok_or_else(|| {
+            ErrorKind::OverLimit.because(format_args!(
+                "{} asks {} and the path {fee}, but only {left} is left of the limit of {}",
+                self.recipient.name, order.price, self.max
+            ))
+        })
+    }
+}
+
+/// The price, if the reply is a quote.
+pub(super) fn quoted(reply: &Reply) -> Option<Shortfall> {
+    let quote = shortfall(&reply.as_ref().err()?.reject, Amount::ZERO);
+    quote.filter(|quote| !quote.required.is_zero())
+}

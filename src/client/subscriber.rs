@@ -1,0 +1,217 @@
+//! Keeps a subscription at another agent open and paid for.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use stoa_handlers::wire::{Envelope, PushState, Subscribed, service};
+use stoa_handlers::{Inbox, ReceivedPush};
+use stoa_relay::Query;
+use stoa_settlement::Amount;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::pages::Sieve;
+use super::payment::{Order, Purse, Reply, quoted};
+use super::subscription::{Update, Updates};
+use super::{garbled, query_letter, refused};
+use crate::error::{Error, ErrorKind, Result};
+
+/// A provider that has restarted has forgotten the subscription, and cannot say so.
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
+const PROBE_AFTER_OUTAGE: Duration = Duration::from_secs(1);
+const PROBE_AFTER_CHANGE: Duration = Duration::from_millis(100);
+const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+/// Deposits double, so that a short subscription leaves little behind and a long one pays seldom.
+const FIRST_DEPOSIT: Amount = Amount::new(100);
+const LARGEST_DEPOSIT: Amount = Amount::new(1000);
+
+pub(super) struct Subscriber {
+    purse: Purse,
+    inbox: Inbox,
+    sieve: Sieve,
+    updates: Updates,
+    /// What was used up: the provider's charges, and the fees on deposits.
+    cost: Arc<AtomicU64>,
+    cursor: Option<String>,
+    last_serial: u64,
+    has_seen_end_of_stored: bool,
+    next_deposit: Amount,
+}
+
+impl Subscriber {
+    pub(super) async fn open(
+        mut purse: Purse,
+        query: Arc<Query>,
+        updates: Updates,
+        cost: Arc<AtomicU64>,
+    ) -> Result<Self> {
+        purse.agent = purse.agent.for_task();
+        let mut subscriber = Self {
+            inbox: purse.agent.core.provider.open_inbox(purse.recipient.key),
+            sieve: Sieve::new(query),
+            purse,
+            updates,
+            cost,
+            cursor: None,
+            last_serial: 0,
+            has_seen_end_of_stored: false,
+            next_deposit: FIRST_DEPOSIT,
+        };
+        subscriber.renew().await?;
+        // From here on an outage is waited out between pushes, not in place of them.
+        subscriber.purse.patience = Duration::ZERO;
+        Ok(subscriber)
+    }
+
+    pub(super) async fn run(mut self) {
+        let (stop, updates) = (self.purse.agent.core.stop_asked.clone(), self.updates.clone());
+        let ended = tokio::select! {
+            Err(error) = self.serve() => Some(error),
+            () = updates.closed() => None,
+            () = stop.cancelled() => None,
+        };
+        if let Ok(letter) = query_letter(&json!(["CLOSE", self.inbox.id()])) {
+            let close = Order::new(service::QUERY, letter, Envelope::default());
+            let _ = timeout(CLOSE_PATIENCE, self.purse.send(close)).await;
+        }
+        if let Some(error) = ended {
+            stop.run_until_cancelled(updates.send(Err(error))).await;
+        }
+    }
+
+    async fn serve(&mut self) -> Result<Infallible> {
+        let mut changes = self.purse.agent.core.connector.changes();
+        let mut probe_at = Instant::now() + PROBE_INTERVAL;
+        loop {
+            let step = tokio::select! {
+                Some(push) = self.inbox.next() => self.take(push).await,
+                () = sleep_until(probe_at) => self.renew().await,
+                Ok(()) = changes.changed() => {
+                    probe_at = probe_at.min(Instant::now() + PROBE_AFTER_CHANGE);
+                    continue;
+                }
+            };
+            probe_at = match step {
+                Ok(()) if probe_at > Instant::now() => probe_at,
+                Ok(()) => Instant::now() + PROBE_INTERVAL,
+                Err(error) if error.is_outage() => Instant::now() + PROBE_AFTER_OUTAGE,
+                Err(error) => return Err(error),
+            };
+        }
+    }
+
+    async fn take(&mut self, ReceivedPush { push, acknowledge }: ReceivedPush) -> Result<()> {
+        // A push that is sent again keeps its serial number.
+        let is_new = push.serial > self.last_serial || push.serial == 0;
+        if is_new {
+            self.add_cost(push.paid);
+        }
+        for event in push.events {
+            if let Some(event) = self.sieve.admit(event) {
+                self.tell(Update::Event(event)).await?;
+            }
+        }
+        if push.state == PushState::Eose
+            && !std::mem::replace(&mut self.has_seen_end_of_stored, true)
+        {
+            self.tell(Update::EndOfStored).await?;
+        }
+        let _ = acknowledge.send(());
+        if !is_new {
+            return Ok(());
+        }
+        (self.last_serial, self.cursor) = (push.serial, Some(push.cursor));
+        match push.state {
+            PushState::Unpaid => self.deposit(push.required.max(1.into()), Amount::ZERO).await,
+            PushState::Closed => Err(ErrorKind::Refused.because(format_args!(
+                "{} closed the subscription: {:.200}",
+                self.purse.recipient.name, push.reason
+            ))),
+            PushState::Stored | PushState::Eose | PushState::Live => Ok(()),
+        }
+    }
+
+    async fn tell(&self, update: Update) -> Result<()> {
+        self.updates.send(Ok(update)).await.map_err(|_| Error::stopped())
+    }
+
+    /// Free while the subscription is open. Otherwise opens it, from prepaid credit if there is any.
+    async fn renew(&mut self) -> Result<()> {
+        let probe = self.purse.send(self.request(Amount::ZERO)?).await?;
+        let Some(price) = quoted(&probe).map(|quote| quote.required) else {
+            return self.note_opened(probe);
+        };
+        if price > self.unused() {
+            return Err(self.out_of_money());
+        }
+        let mut from_credit = self.request(price)?;
+        from_credit.envelope.credit = price;
+        match self.purse.send(from_credit).await? {
+            reply if quoted(&reply).is_some() => self.deposit(price, price).await,
+            reply => self.note_opened(reply),
+        }
+    }
+
+    /// Pays in at least `required`, of which `opening_price` is taken at once.
+    async fn deposit(&mut self, required: Amount, opening_price: Amount) -> Result<()> {
+        let (fee, spent) = (self.purse.expected_fee(), self.purse.spent);
+        let room = self.unused().min(self.purse.max.excess_over(spent)).excess_over(fee);
+        if required > room {
+            return Err(self.out_of_money());
+        }
+        let deposit = self.next_deposit.clamp(required, room);
+        let mut order = self.request(opening_price.checked_add(fee).unwrap_or(Amount::MAX))?;
+        (order.price, order.envelope.min) = (deposit, Some(deposit));
+        let reply = self.purse.send(order).await?;
+        if reply.is_ok() {
+            self.add_cost(self.purse.spent.excess_over(spent).excess_over(deposit));
+            self.next_deposit = LARGEST_DEPOSIT.min(deposit.checked_mul(2).unwrap_or(Amount::MAX));
+        }
+        self.note_opened(reply)
+    }
+
+    /// A REQ that itself costs `own_cost`.
+    fn request(&self, own_cost: Amount) -> Result<Order> {
+        let filters = self.sieve.query.filters().iter().map(|filter| json!(filter));
+        let content: Value =
+            [json!("REQ"), json!(self.inbox.id())].into_iter().chain(filters).collect();
+        let own_address = &self.purse.agent.identity().address;
+        let envelope = Envelope {
+            keep: true,
+            cursor: self.cursor.clone(),
+            budget: Some(self.unused().excess_over(own_cost)),
+            reply_to: own_address
+                .child(service::PUSH)
+                .ok()
+                .filter(|_| self.purse.recipient.is_outside),
+            ..Envelope::default()
+        };
+        Ok(Order::new(service::QUERY, query_letter(&content)?, envelope))
+    }
+
+    fn note_opened(&mut self, reply: Reply) -> Result<()> {
+        let data = reply.map_err(|rejected| refused(&rejected))?;
+        let Subscribed { cursor, paid } = stoa_toon::decode(&data).map_err(garbled)?;
+        self.cursor.get_or_insert(cursor);
+        self.add_cost(paid);
+        Ok(())
+    }
+
+    fn add_cost(&self, more: Amount) {
+        let cost = self.cost.load(Ordering::Relaxed).saturating_add(more.units());
+        self.cost.store(cost, Ordering::Relaxed);
+    }
+
+    fn unused(&self) -> Amount {
+        self.purse.max.excess_over(self.cost.load(Ordering::Relaxed).into())
+    }
+
+    fn out_of_money(&self) -> Error {
+        ErrorKind::OverLimit.because(format_args!(
+            "the subscription at {} has reached its limit of {}",
+            self.purse.recipient.name, self.purse.max
+        ))
+    }
+}

@@ -1,0 +1,182 @@
+//! Reads and edits the text of `stoa.toml`. An error names the key and its line.
+
+use serde_json::Value;
+use toml_edit::{Document, DocumentMut, Item};
+
+use super::Config;
+use crate::error::{Result, invalid};
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Fault {
+    line: Option<usize>,
+    /// Empty for a fault of syntax.
+    key: String,
+    reason: String,
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if let Some(line) = self.line {
+            write!(f, "line {line}: ")?;
+        }
+        if !self.key.is_empty() {
+            write!(f, "{}: ", self.key)?;
+        }
+        f.write_str(&self.reason)
+    }
+}
+
+fn line_at(text: &str, span: Option<std::ops::Range<usize>>) -> Option<usize> {
+    Some(text.as_bytes().get(..span?.start)?.iter().filter(|byte| **byte == b'\n').count() + 1)
+}
+
+fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
+    let line = line_at(text, error.span());
+    let assigned = line.and_then(|line| text.lines().nth(line - 1)?.split_once('='));
+    let key = assigned.map_or(String::new(), |(key, _)| format!("{:.60}", key.trim()));
+    Fault { line, key, reason: error.message().into() }
+}
+
+pub(crate) fn parse(text: &str) -> Result<Config, Fault> {
+    let document = Document::parse(text).map_err(|error| syntax_fault(text, &error))?;
+    let fault = |key: &str, reason: String| {
+        let item = key.split('.').try_fold(document.as_item(), |item, part| item.get(part));
+        let line = item.and_then(|item| line_at(text, item.span()));
+        Fault { line, key: key.trim_matches('.').into(), reason }
+    };
+    let reader =
+        toml::Deserializer::parse(text).map_err(|error| fault("", error.message().into()))?;
+    let config: Config = serde_path_to_error::deserialize(reader).map_err(|error| {
+        let fault = fault(&error.path().to_string(), in_plain_words(error.inner().message()));
+        let spanned = line_at(text, error.inner().span()).filter(|_| !fault.key.is_empty());
+        Fault { line: fault.line.or(spanned), ..fault }
+    })?;
+    config.fault().map_or(Ok(()), |(key, reason)| Err(fault(key, reason)))?;
+    Ok(config)
+}
+
+fn in_plain_words(message: &str) -> String {
+    [
+        ("unknown field", "unknown key"),
+        ("missing field", "missing key"),
+        ("unknown variant", "unknown value"),
+        ("expected u8", "expected a whole number from 0 to 255"),
+        ("expected u32", "expected a whole number from 0 to 4294967295"),
+        ("expected u64", "expected a whole number, not negative"),
+    ]
+    .into_iter()
+    .fold(message.into(), |message: String, (old, new)| message.replace(old, new))
+}
+
+/// The text with one key set, and its comments kept. An empty value restores the default.
+pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
+    let default = Config::new("").get(key)?;
+    let document = text.parse::<DocumentMut>();
+    let mut document = document.map_err(|error| invalid(syntax_fault(text, &error)))?;
+    let (table, name) = match key.split_once('.') {
+        Some((table, name)) => (document.entry(table).or_insert_with(toml_edit::table), name),
+        None => (document.as_item_mut(), key),
+    };
+    let table = table.as_table_like_mut();
+    let table = table.ok_or_else(|| invalid(format_args!("{key} is not in a table")))?;
+    let is_text = default.is_null() || default.as_str().is_some_and(|d| d.parse::<u64>().is_err());
+    let literal = value.parse::<toml_edit::Value>().ok().filter(|_| !is_text);
+    let mut new = literal.unwrap_or_else(|| value.into());
+    match table.get_mut(name).and_then(Item::as_value_mut) {
+        _ if value.is_empty() => drop(table.remove(name)),
+        Some(old) => {
+            *new.decor_mut() = old.decor().clone();
+            *old = new;
+        }
+        None => drop(table.insert(name, Item::Value(new))),
+    }
+    let text = document.to_string();
+    // A fault elsewhere must not keep this one from being mended.
+    match parse(&text) {
+        Err(fault) if fault.key == key || fault.key.is_empty() => {
+            Err(invalid(Fault { line: None, ..fault }))
+        }
+        _ => Ok(text),
+    }
+}
+
+impl Config {
+    /// Every key by its dotted name, with its value.
+    pub(crate) fn entries(&self) -> Vec<(String, Value)> {
+        let Ok(Value::Object(top)) = serde_json::to_value(self) else { return Vec::new() };
+        let entries = top.into_iter().flat_map(|(name, value)| match value {
+            Value::Object(table) => {
+                table.into_iter().map(|(key, value)| (format!("{name}.{key}"), value)).collect()
+            }
+            value => vec![(name, value)],
+        });
+        entries.collect()
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Result<Value> {
+        let found = self.entries().into_iter().find(|(name, _)| name == key);
+        found.map(|(_, value)| value).ok_or_else(|| {
+            invalid(format_args!("there is no key {key}; `stoa config get` lists them all"))
+        })
+    }
+
+    /// A file that gives the name, the port, and whatever else is not the default.
+    pub(crate) fn to_toml(&self) -> Result<String> {
+        if let Some((key, reason)) = self.fault() {
+            return Err(invalid(format_args!("{key}: {reason}")));
+        }
+        let (defaults, mut text) = (Self::new("").entries(), String::new());
+        for entry @ (key, value) in &self.entries() {
+            if key == "listen" || !defaults.contains(entry) {
+                let value = value.as_str().map_or_else(|| value.to_string(), String::from);
+                text = with_value(&text, key, &value)?;
+            }
+        }
+        Ok(format!("# `stoa config get` lists every key.\n{text}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrong_key_or_value_is_named_with_its_line() {
+        for (rest, expected) in [
+            ("[prices]\nstor = 3", "line 3: prices.stor: unknown key `stor`"),
+            ("[prices]\n\nstore = -3", "line 4: prices.store: an amount is a whole number"),
+            ("prices.store = 1.5", "line 2: prices.store: invalid type"),
+            ("[prises]\nstore = 3", "line 2: prises: unknown key"),
+            ("[relay]\nread = \"all\"", "line 3: relay.read: unknown value `all`"),
+            ("[relay]\nread = open", "line 3: read: "),
+            ("[routing]\nmax_hops = 0", "line 3: routing.max_hops: it must be from 1"),
+            ("listen = \"7700\"", "line 2: listen: write HOST:PORT"),
+            ("address = \"g.agent.key\"", "line 2: address: an agent cannot take"),
+        ] {
+            let fault = parse(&format!("name = \"a\"\n{rest}")).unwrap_err().to_string();
+            assert!(fault.starts_with(expected), "{fault}");
+        }
+    }
+
+    #[test]
+    fn setting_a_key_keeps_comments_and_refuses_a_wrong_value() {
+        let text = "name = \"a\"\n[prices]\n# cheap\nstore = 1 # for now\n";
+        let set = |key, value| with_value(text, key, value);
+        assert_eq!(set("prices.store", "7").unwrap(), text.replace("= 1", "= 7"));
+        assert_eq!(parse(&set("name", "12").unwrap()).unwrap().name, "12");
+        assert_eq!(parse(&set("prices.store", "").unwrap()).unwrap(), Config::new("a"));
+        for (key, value) in [("prices.store", "x"), ("prices", "1"), ("name", ""), ("nam", "b")] {
+            assert!(set(key, value).is_err(), "{key}");
+        }
+    }
+
+    #[test]
+    fn a_written_config_reads_back() {
+        let mut config = Config::new("a");
+        config.limits.rate = 0;
+        config.credit.follow = u64::MAX.into();
+        config.url = Some("wss://example.com".into());
+        config.allow_private_urls = true;
+        assert_eq!(parse(&config.to_toml().unwrap()), Ok(config));
+    }
+}

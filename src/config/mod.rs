@@ -1,0 +1,286 @@
+//! What `stoa.toml` can say. docs/configuration.md describes each key.
+
+mod file;
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+
+use serde::{Deserialize, Serialize};
+use stoa_handlers::Prices;
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+use url::Url;
+
+pub(crate) use self::file::{parse, with_value};
+use crate::error::{Result, invalid};
+
+const MAX_NAME_CHARS: usize = 63;
+const MIB: u64 = 1024 * 1024;
+
+/// An agent's settings.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// What others call it, unless they choose a petname.
+    pub name: String,
+    /// `HOST:PORT` of the public port. Port 0 takes any that is free.
+    #[serde(default = "default_listen")]
+    pub listen: String,
+    /// Its ILP address, if not `g.agent.<name>`.
+    pub address: Option<Address>,
+    /// The `ws://` or `wss://` URL at which others reach the public port, if not `listen`.
+    pub url: Option<String>,
+    /// Lets a URL that another agent supplies lead to a private address.
+    #[serde(default)]
+    pub allow_private_urls: bool,
+    /// What an amount counts.
+    #[serde(default)]
+    pub asset: AssetConfig,
+    /// What it charges.
+    #[serde(default)]
+    pub prices: Prices,
+    /// How much peers may owe.
+    #[serde(default)]
+    pub credit: CreditConfig,
+    /// Rates, quotas and spending.
+    #[serde(default)]
+    pub limits: Limits,
+    /// How much of the follow graph to keep.
+    #[serde(default)]
+    pub routing: RoutingConfig,
+    /// What a plain Nostr client may do.
+    #[serde(default)]
+    pub relay: RelayConfig,
+    /// Where the books are kept.
+    #[serde(default)]
+    pub ledger: LedgerConfig,
+}
+
+fn default_listen() -> String {
+    SocketAddr::from((Ipv4Addr::LOCALHOST, 7700)).to_string()
+}
+
+/// A table of `stoa.toml`, with each key's default beside it.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$key_doc:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, expecting = "a table")]
+        #[non_exhaustive]
+        pub struct $name {
+            $($(#[$key_doc])* pub $key: $type,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+    };
+}
+
+table! {
+    /// `[asset]`. Two agents link only if they agree on it.
+    AssetConfig {
+        /// Such as `USD`.
+        code: String = "USD".into(),
+        /// One unit is 10^-scale of the asset.
+        scale: u8 = 6,
+    }
+}
+
+table! {
+    /// `[credit]`: the limits for peers that were given none of their own.
+    CreditConfig {
+        /// For each follow.
+        follow: Amount = 10_000.into(),
+        /// For each stock peer.
+        peer: Amount = 10_000.into(),
+    }
+}
+
+table! {
+    /// `[limits]`. A rate is for each peer or connection, and 0 lifts it.
+    Limits {
+        /// Requests a second.
+        rate: u32 = 20_000,
+        /// Unpaid requests a second.
+        free_rate: u32 = 1000,
+        /// Pushes a second.
+        push_rate: u32 = 5000,
+        /// The most that this agent spends in one UTC day.
+        spend_per_day: Amount = 100_000.into(),
+        /// The most that one packet may bring.
+        max_packet_amount: Amount = 1_000_000_000.into(),
+        /// Connections to the public port.
+        connections: u32 = 20_000,
+        /// Free storage for what each mutual follow passes on.
+        gossip_bytes: u64 = 256 * MIB,
+        /// Free storage for each graph member's profile, follow list and capabilities.
+        member_bytes: u64 = 8 * MIB,
+        /// Storage for the follow lists that routing fetches.
+        graph_bytes: u64 = 4096 * MIB,
+    }
+}
+
+table! {
+    /// `[routing]`.
+    RoutingConfig {
+        /// The longest path.
+        max_hops: u8 = 6,
+        /// The most agents, nearest first.
+        max_agents: u32 = 100_000,
+    }
+}
+
+table! {
+    /// `[relay]`. The agent's own key is always let in.
+    RelayConfig {
+        /// Who may query and subscribe.
+        read: Access = Access::Paid,
+        /// Who may publish.
+        write: Access = Access::Paid,
+    }
+}
+
+table! {
+    /// `[ledger]`.
+    LedgerConfig {
+        /// Which ledger.
+        backend: LedgerBackend = LedgerBackend::Embedded,
+    }
+}
+
+/// Who is let in over plain Nostr.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Access {
+    /// Any key with prepaid credit, at the usual prices.
+    Paid,
+    /// The keys in this agent's follow list, free.
+    Follows,
+    /// Anyone, free.
+    Open,
+    /// Nobody.
+    Off,
+}
+
+/// A kind of ledger.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LedgerBackend {
+    /// `ledger.db` in the home folder.
+    #[serde(alias = "libsql")]
+    Embedded,
+}
+
+impl Config {
+    /// The defaults, for an agent of this name.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            listen: default_listen(),
+            address: None,
+            url: None,
+            allow_private_urls: false,
+            asset: AssetConfig::default(),
+            prices: Prices::default(),
+            credit: CreditConfig::default(),
+            limits: Limits::default(),
+            routing: RoutingConfig::default(),
+            relay: RelayConfig::default(),
+            ledger: LedgerConfig::default(),
+        }
+    }
+
+    pub(crate) fn ilp_address(&self) -> Result<Address> {
+        self.address.clone().map_or_else(|| Address::of_name(&self.name), Ok).map_err(invalid)
+    }
+
+    /// The first key whose value has the right type and is still wrong, and why.
+    fn fault(&self) -> Option<(&'static str, String)> {
+        let require = |is_right: bool, rule: &str| if is_right { Ok(()) } else { Err(rule.into()) };
+        let code = &self.asset.code;
+        let checks = [
+            ("name", check_name(&self.name)),
+            ("listen", check_listen(&self.listen)),
+            (
+                "address",
+                require(
+                    self.address.as_ref().is_none_or(Address::is_name),
+                    "an agent cannot take a key address, a prefix of one, `peer.` or `self.`",
+                ),
+            ),
+            ("url", self.url.as_deref().map_or(Ok(()), |url| socket_url(url).map(drop))),
+            (
+                "asset.code",
+                require(
+                    (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic()),
+                    "a code has from 1 to 16 ASCII characters, and no spaces",
+                ),
+            ),
+            ("limits.connections", require(self.limits.connections > 0, "it must be at least 1")),
+            (
+                "routing.max_hops",
+                require(
+                    (1..=28).contains(&self.routing.max_hops),
+                    "it must be from 1 to 28, as each hop takes one of a packet's 30 seconds",
+                ),
+            ),
+            ("routing.max_agents", require(self.routing.max_agents > 0, "it must be at least 1")),
+        ];
+        checks.into_iter().find_map(|(key, check)| Some((key, check.err()?)))
+    }
+}
+
+/// An agent's name, a petname, or a stock peer's name.
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    if name.len() > MAX_NAME_CHARS || !Address::of_name(name).is_ok_and(|name| name.is_name()) {
+        return Err(format!(
+            "a name has from 1 to {MAX_NAME_CHARS} ASCII letters, digits, `_`, `~` and `-`, and \
+             is not `key`"
+        ));
+    }
+    Ok(())
+}
+
+fn check_listen(listen: &str) -> Result<(), String> {
+    let is_host = |host: &str| url::Host::parse(host).is_ok();
+    match listen.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(()),
+        _ => Err(format!("write HOST:PORT, such as {}", default_listen())),
+    }
+}
+
+/// Replaces port 0 with one that is free now, so that the agent keeps one URL.
+pub(crate) fn with_fixed_port(listen: &str) -> std::io::Result<String> {
+    let Some(host) = listen.strip_suffix(":0") else { return Ok(listen.into()) };
+    let probe = std::net::TcpListener::bind(listen.to_socket_addrs()?.as_slice())?;
+    Ok(format!("{host}:{}", probe.local_addr()?.port()))
+}
+
+/// Reads an agent's URL in any of the ways that people write it, as a `ws://` or `wss://` one.
+pub(crate) fn socket_url(text: &str) -> Result<Url, String> {
+    let url = any_socket_url(text)?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err("an agent's URL is published, so it may hold no user name or password".into());
+    }
+    Ok(url)
+}
+
+/// The error never repeats the URL, which may hold a token.
+pub(crate) fn any_socket_url(text: &str) -> Result<Url, String> {
+    const MAX_URL_BYTES: usize = 2048;
+    let (scheme, rest) = text.trim().split_once("://").unwrap_or(("ws", text.trim()));
+    let scheme = match scheme.to_ascii_lowercase().as_str() {
+        "ws" | "http" | "btp+ws" => "ws",
+        "wss" | "https" | "btp+wss" => "wss",
+        _ => return Err("a URL begins with ws://, wss://, http:// or https://".into()),
+    };
+    if rest.len() > MAX_URL_BYTES {
+        return Err(format!("a URL has at most {MAX_URL_BYTES} characters"));
+    }
+    Url::parse(&format!("{scheme}://{rest}")).map_err(|error| format!("not a URL: {error}"))
+}

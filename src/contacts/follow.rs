@@ -1,0 +1,175 @@
+//! `follow` and `unfollow`.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+use tokio::time::timeout;
+use url::Url;
+
+use super::{Contacts, Follow};
+use crate::error::{ErrorKind, Result, invalid};
+use crate::listener::fetch_card;
+use crate::{Agent, config};
+
+const LINK_PATIENCE: Duration = Duration::from_secs(5);
+
+/// How to follow an agent. What is left out stays as it was, or takes its default.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FollowOptions {
+    /// What to call it, if not its own name.
+    pub petname: Option<String>,
+    /// How much it may owe, if not `credit.follow`.
+    pub credit: Option<Amount>,
+}
+
+impl FollowOptions {
+    /// Sets the petname.
+    #[must_use]
+    pub fn petname(self, petname: impl Into<String>) -> Self {
+        Self { petname: Some(petname.into()), ..self }
+    }
+
+    /// Sets the credit limit.
+    #[must_use]
+    pub fn credit(self, units: u64) -> Self {
+        Self { credit: Some(units.into()), ..self }
+    }
+}
+
+/// A follow that is on disk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Followed {
+    /// Its petname.
+    pub name: String,
+    /// The key that is now pinned.
+    pub pubkey: PublicKey,
+    /// The address that is now pinned.
+    pub address: Address,
+    /// How much it may owe.
+    pub credit_limit: Amount,
+    /// Whether a link is up. If not, the agent keeps dialling.
+    pub linked: bool,
+    /// Whether it follows this agent too. Until it does, it cannot be paid.
+    pub follows_back: bool,
+    /// Another agent has an equal or overlapping name.
+    pub conflict: bool,
+    /// Why there is no link.
+    pub error: Option<String>,
+}
+
+impl Agent {
+    /// Follows the agent at a URL: links to it, routes through it, and lets it run up a debt.
+    pub async fn follow(&self, url: &str) -> Result<Followed> {
+        self.follow_with(url, FollowOptions::default()).await
+    }
+
+    /// [`Agent::follow`], with a petname or a credit limit. It also changes those of a follow.
+    pub async fn follow_with(&self, url: &str, options: FollowOptions) -> Result<Followed> {
+        options.petname.as_deref().map_or(Ok(()), config::check_name).map_err(invalid)?;
+        let follow = self.look_up(url).await?;
+        let (key, address) = (follow.key, follow.address.clone());
+        self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;
+        let _ = timeout(LINK_PATIENCE, self.meet(key)).await;
+
+        let (id, core) = (PeerId::Agent(key), &self.core);
+        let (routes, linked) = (core.connector.routes(), core.connector.link(&id).is_some());
+        let credit = core.contacts.load().follows.get(&key).and_then(|follow| follow.credit);
+        Ok(Followed {
+            name: self.name_of(&key),
+            pubkey: key,
+            address,
+            credit_limit: credit.unwrap_or(core.config.credit.follow),
+            linked,
+            follows_back: routes.is_mutual_follow(&key),
+            conflict: routes.has_conflict(&key),
+            error: core.connector.dial_error(&id).filter(|_| !linked),
+        })
+    }
+
+    async fn look_up(&self, url: &str) -> Result<Follow> {
+        let mut url = config::socket_url(url).map_err(invalid)?;
+        let path = url.path().trim_end_matches('/').trim_end_matches("/btp").to_owned();
+        url.set_path(&path);
+        let card = fetch_card(&url).await?;
+        let refuse =
+            |cause: String| ErrorKind::Refused.because(format!("the agent at {url} {cause}"));
+        let ours = &self.core.connector.settings().asset;
+        if card.key == self.public_key() {
+            return Err(refuse("is this one, and an agent cannot follow itself".into()));
+        }
+        if let Some(theirs) = card.asset.filter(|theirs| theirs != ours) {
+            return Err(refuse(format!("counts in {theirs:.40}, and this one in {ours}")));
+        }
+        if !card.ilp_address.is_name() {
+            return Err(refuse(format!("claims {}, which is nobody's", card.ilp_address)));
+        }
+        let btp_url = config::socket_url(&card.btp_url)
+            .map_err(|error| refuse(format!("has a wrong btp_url: {error}")))?;
+        let place =
+            |url: &Url| (url.host().map(|host| host.to_owned()), url.port_or_known_default());
+        let is_host_unvetted = place(&btp_url) != place(&url);
+        if is_host_unvetted && !self.core.config.allow_private_urls {
+            stoa_connector::resolve(&btp_url, true)
+                .await
+                .map_err(|error| refuse(format!("gives the btp_url {btp_url}, and {error}")))?;
+        }
+        let name = card.name.filter(|name| config::check_name(name).is_ok());
+        Ok(Follow {
+            key: card.key,
+            petname: name.unwrap_or_else(|| format!("{:.63}", card.ilp_address.last_segment())),
+            address: card.ilp_address,
+            url: Some(url),
+            btp_url: Some(btp_url),
+            is_host_unvetted,
+            credit: None,
+        })
+    }
+
+    /// Waits for the link, and reads the follow's own list over it.
+    async fn meet(&self, key: PublicKey) -> Result<()> {
+        self.linked_to(key).await;
+        self.fetch_lists(key, [key].into()).await?;
+        self.rebuild_routes().await
+    }
+
+    /// Stops following an agent. Its credit ends at once, and its debt stays in the books.
+    pub async fn unfollow(&self, agent: &str) -> Result<PublicKey> {
+        let key = self.key_of(agent.split_once('@').map_or(agent, |(key, _)| key))?;
+        let key = key.filter(|key| self.core.contacts.load().follows.contains_key(key));
+        let key = key.ok_or_else(|| {
+            ErrorKind::UnknownAgent.because(format_args!("{agent:.80} is not followed"))
+        })?;
+        let remove = move |contacts: &mut Contacts| {
+            contacts.follows.remove(&key);
+            Ok(())
+        };
+        self.edit_contacts(Some(key), remove).await.map(|()| key)
+    }
+}
+
+fn add(contacts: &mut Contacts, mut new: Follow, options: FollowOptions) -> Result<()> {
+    let mut others = contacts.follows.values().filter(|other| other.key != new.key);
+    if let Some(pinned) = others.clone().find(|other| other.url == new.url) {
+        return Err(ErrorKind::Refused
+            .because(format_args!(
+                "the agent at that URL now has the key {}, and {} was pinned",
+                new.key, pinned.key
+            ))
+            .hint(format_args!("if that is expected, unfollow {} first", pinned.petname)));
+    }
+    if let Some(name) = &options.petname
+        && (others.any(|other| other.petname == *name) || contacts.peers.contains_key(name))
+    {
+        return Err(invalid(format_args!("the name {name} is taken")));
+    }
+    let old = contacts.follows.remove(&new.key);
+    new.credit = options.credit.or(old.as_ref().and_then(|old| old.credit));
+    new.petname = options.petname.or(old.map(|old| old.petname)).unwrap_or(new.petname);
+    contacts.follows.insert(new.key, new);
+    Ok(())
+}

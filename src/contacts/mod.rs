@@ -1,0 +1,200 @@
+//! Whom the operator follows and peers with: kept in `peers.json`, published in the follow list,
+//! and turned into links, routes and credit.
+
+mod follow;
+mod list;
+mod stock;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use stoa_connector::Terms;
+use stoa_identity::{PeerId, PublicKey};
+use stoa_routing::Address;
+use stoa_settlement::Amount;
+use tokio_util::sync::DropGuard;
+use url::Url;
+
+pub use self::follow::{FollowOptions, Followed};
+pub use self::stock::StockPeer;
+use crate::agent::Mode;
+use crate::error::{Error, Result, ledger_error};
+use crate::{Agent, Config, Home, graph};
+
+const FILE: &str = "peers.json";
+const FORMAT: u32 = 1;
+const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Follow {
+    pub(crate) key: PublicKey,
+    pub(crate) petname: String,
+    address: Address,
+    /// The relay's URL, for the follow list.
+    url: Option<Url>,
+    btp_url: Option<Url>,
+    /// The follow chose the host in `btp_url`, and the operator did not.
+    is_host_unvetted: bool,
+    credit: Option<Amount>,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TokenPeer {
+    pub(crate) name: String,
+    pub(crate) address: Address,
+    token: String,
+    url: Option<Url>,
+    credit: Option<Amount>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Contacts {
+    pub(crate) follows: BTreeMap<PublicKey, Follow>,
+    pub(crate) peers: BTreeMap<String, TokenPeer>,
+    /// Every `p` entry of the follow list, agent or not.
+    #[serde(skip)]
+    pub(crate) listed: HashSet<PublicKey>,
+}
+
+impl Contacts {
+    pub(crate) fn knows(&self, id: &PeerId) -> bool {
+        match id {
+            PeerId::Agent(key) => self.follows.contains_key(key),
+            PeerId::Stock(name) => self.peers.contains_key(&**name),
+        }
+    }
+
+    pub(crate) fn terms(&self, config: &Config) -> Vec<Terms> {
+        let follows = self.follows.values().map(|follow| Terms {
+            id: PeerId::Agent(follow.key),
+            address: follow.address.clone(),
+            credit: follow.credit.unwrap_or(config.credit.follow),
+            url: follow.btp_url.clone(),
+            must_be_public: follow.is_host_unvetted && !config.allow_private_urls,
+            token: None,
+        });
+        let peers = self.peers.values().map(|peer| Terms {
+            id: PeerId::Stock(peer.name.as_str().into()),
+            address: peer.address.clone(),
+            credit: peer.credit.unwrap_or(config.credit.peer),
+            url: peer.url.clone(),
+            must_be_public: false,
+            token: Some(peer.token.clone()),
+        });
+        follows.chain(peers).collect()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+/// Whoever holds this is the only one changing the contacts.
+pub(crate) struct Editor {
+    /// What is in the file. The follow list can add to it.
+    saved: Contacts,
+    /// Dropping one stops asking that follow for news of the graph.
+    trackers: HashMap<PublicKey, DropGuard>,
+}
+
+impl Editor {
+    pub(crate) fn load(home: &Home) -> Result<Self> {
+        let Some(text) = home.read(FILE, MAX_FILE_BYTES)? else {
+            return Ok(Self { saved: Contacts::default(), trackers: HashMap::new() });
+        };
+        // Only the place is told, because the text there may be a token.
+        let damaged = |error: serde_json::Error| {
+            Error::file(&home.file(FILE), format_args!("it is damaged at line {}", error.line()))
+        };
+        let Versioned::<serde::de::IgnoredAny> { version, .. } =
+            serde_json::from_str(&text).map_err(damaged)?;
+        if version > FORMAT {
+            let cause =
+                format!("its format is {version}, and this version of Stoa reads up to {FORMAT}");
+            return Err(Error::file(&home.file(FILE), cause).hint("upgrade Stoa"));
+        }
+        Ok(Self { saved: serde_json::from_str(&text).map_err(damaged)?, trackers: HashMap::new() })
+    }
+
+    async fn save(&mut self, home: &Home, new: Contacts) -> Result<()> {
+        if new != self.saved {
+            let text = serde_json::to_string_pretty(&Versioned { version: FORMAT, content: &new });
+            let (text, home) = (text.map_err(|e| Error::file(&home.file(FILE), e))?, home.clone());
+            let writing = tokio::task::spawn_blocking(move || home.write(FILE, &text));
+            writing.await.map_err(|_| Error::stopped())??;
+            self.saved = new;
+        }
+        Ok(())
+    }
+}
+
+impl Agent {
+    /// Changes the file and the follow list, and puts the result into effect. `unfollowed` leaves
+    /// the list as well.
+    async fn edit_contacts(
+        &self,
+        unfollowed: Option<PublicKey>,
+        edit: impl FnOnce(&mut Contacts) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let agent = self.for_task();
+        // A task of its own, so that a caller who stops waiting leaves nothing half done.
+        let editing = self.core.tasks.spawn(async move {
+            let mut editor = agent.core.editor.lock().await;
+            let mut new = editor.saved.clone();
+            edit(&mut new)?;
+            let update = agent.list_update(&new, unfollowed).await?;
+            // An entry that a crash leaves in the list alone would have the default credit.
+            if unfollowed.is_none() {
+                editor.save(agent.home(), new.clone()).await?;
+            }
+            agent.publish_list(update).await?;
+            editor.save(agent.home(), new).await?;
+            agent.apply_contacts(&mut editor).await
+        });
+        editing.await.map_err(|_| Error::stopped())?
+    }
+
+    /// Follows what the stored follow list says, and gives it back whatever a client dropped.
+    pub(crate) async fn heed_own_list(&self) -> Result<()> {
+        let mut editor = self.core.editor.lock().await;
+        let mending =
+            async { self.publish_list(self.list_update(&editor.saved, None).await?).await };
+        if let Err(error) = mending.await {
+            tracing::warn!("the follow list was not brought up to date: {error}");
+        }
+        self.apply_contacts(&mut editor).await
+    }
+
+    async fn apply_contacts(&self, editor: &mut Editor) -> Result<()> {
+        let (core, mut contacts) = (&self.core, editor.saved.clone());
+        if let Some(list) = self.stored_list(self.public_key()).await? {
+            list::add_entries(&list.event, &mut contacts);
+            core.atlas.take_list(&list.event);
+        }
+        let mut terms = contacts.terms(&core.config);
+        if core.mode == Mode::Offline {
+            terms.iter_mut().for_each(|terms| terms.url = None);
+        }
+        core.atlas.set_contacts(
+            contacts.follows.values().map(|follow| (follow.key, follow.address.clone())).collect(),
+            contacts.peers.values().map(|p| (p.name.as_str().into(), p.address.clone())).collect(),
+        );
+        editor.trackers.retain(|key, _| contacts.follows.contains_key(key));
+        for key in contacts.follows.keys() {
+            editor.trackers.entry(*key).or_insert_with(|| {
+                let (stop, tracking) =
+                    (core.stop_asked.child_token(), graph::track(self.for_task(), *key));
+                core.tasks.spawn(stop.clone().run_until_cancelled_owned(tracking));
+                stop.drop_guard()
+            });
+        }
+        core.contacts.store(Arc::new(contacts));
+        // Routes come first, so that a new link's first packet finds its way.
+        self.rebuild_routes().await?;
+        core.connector.set_peers(&terms).await.map_err(ledger_error)
+    }
+}

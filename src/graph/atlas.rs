@@ -1,0 +1,207 @@
+//! The latest list and notice of each agent within reach, and the order in which they changed.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Event, EventId, PublicKey, random_nonce};
+use stoa_routing::{Address, FollowList, Graph, LinkNotice, RouteTable};
+use tokio::sync::{Notify, watch};
+
+use super::notice;
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(super) struct ListVersion {
+    created_at: u64,
+    id: EventId,
+}
+
+impl ListVersion {
+    fn beats(self, other: Option<Self>) -> bool {
+        let rank = |version: Self| (version.created_at, Reverse(version.id));
+        Some(rank(self)) > other.map(rank)
+    }
+}
+
+/// What one agent tells another about a third.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub(super) key: PublicKey,
+    pub(super) list: Option<ListVersion>,
+    pub(super) notice: Option<Arc<Event>>,
+}
+
+#[derive(Default)]
+struct Member {
+    /// By [`State::clock`].
+    joined_at: u64,
+    changed_at: u64,
+    list: Option<ListVersion>,
+    notice: Option<Arc<Event>>,
+    notice_serial: u64,
+}
+
+struct State {
+    graph: Graph,
+    /// This agent too. Word of anyone else is dropped, so a stranger's changes nothing.
+    members: HashMap<PublicKey, Member>,
+    changes: BTreeMap<u64, PublicKey>,
+    /// Counts changes and joinings.
+    clock: u64,
+    last_joined_at: u64,
+}
+
+pub(crate) struct Atlas {
+    state: Mutex<State>,
+    /// Names this run of the agent, because the clock starts again with each.
+    pub(super) epoch: String,
+    pub(super) news: watch::Sender<()>,
+    pub(super) routes_are_stale: Notify,
+    pub(super) rebuilding: tokio::sync::Mutex<()>,
+    pub(super) fetching: tokio::sync::Mutex<()>,
+}
+
+impl Atlas {
+    pub(crate) fn new(graph: Graph) -> Self {
+        let members = HashMap::from([(graph.own_key, Member::default())]);
+        let state = State { graph, members, changes: BTreeMap::new(), clock: 0, last_joined_at: 0 };
+        Self {
+            state: Mutex::new(state),
+            epoch: random_nonce(),
+            news: watch::Sender::new(()),
+            routes_are_stale: Notify::new(),
+            rebuilding: Default::default(),
+            fetching: Default::default(),
+        }
+    }
+
+    pub(crate) fn set_contacts(
+        &self,
+        follows: BTreeMap<PublicKey, Address>,
+        stock_peers: BTreeMap<Arc<str>, Address>,
+    ) {
+        let graph = &mut self.state.lock().graph;
+        (graph.follows, graph.stock_peers) = (follows, stock_peers);
+    }
+
+    pub(super) fn graph(&self) -> Graph {
+        self.state.lock().graph.clone()
+    }
+
+    /// Makes the table's agents the members, and gives those that are new.
+    pub(super) fn admit(&self, table: &RouteTable) -> Vec<PublicKey> {
+        let State { graph, members, changes, clock, last_joined_at } = &mut *self.state.lock();
+        for (key, left) in members.extract_if(|key, _| !table.is_member(key)) {
+            changes.remove(&left.changed_at);
+            graph.lists.remove(&key);
+            graph.notices.remove(&key);
+        }
+        let keys = table.agents().map(|(key, _)| *key);
+        let joined: Vec<_> = keys.filter(|key| !members.contains_key(key)).collect();
+        if !joined.is_empty() {
+            *clock += 1;
+            *last_joined_at = *clock;
+        }
+        let new_member =
+            |key: &PublicKey| (*key, Member { joined_at: *clock, ..Member::default() });
+        members.extend(joined.iter().map(new_member));
+        joined
+    }
+
+    pub(super) fn is_member(&self, key: &PublicKey) -> bool {
+        self.state.lock().members.contains_key(key)
+    }
+
+    /// Members that joined after `clock`, and the clock now.
+    pub(super) fn joined_since(&self, clock: u64) -> (Vec<PublicKey>, u64) {
+        let state = self.state.lock();
+        if state.last_joined_at <= clock {
+            return (Vec::new(), clock);
+        }
+        let joined = state.members.iter().filter(|(_, member)| member.joined_at > clock);
+        (joined.map(|(key, _)| *key).collect(), state.clock)
+    }
+
+    pub(super) fn lacks_list(&self, key: &PublicKey, offered: ListVersion) -> bool {
+        self.state.lock().members.get(key).is_some_and(|member| offered.beats(member.list))
+    }
+
+    /// The `created_at` of the last list that this agent had, even if it was deleted since.
+    pub(crate) fn own_list_time(&self) -> Option<u64> {
+        let state = self.state.lock();
+        Some(state.members.get(&state.graph.own_key)?.list?.created_at)
+    }
+
+    /// Takes a stored follow list, if it is a member's latest.
+    pub(crate) fn take_list(&self, event: &Event) {
+        let (key, version) =
+            (event.pubkey, ListVersion { created_at: event.created_at, id: event.id });
+        if !self.lacks_list(&key, version) {
+            return;
+        }
+        let list = Arc::new(FollowList::new(key, FollowList::entries(event)));
+        self.change(key, |member, graph| {
+            version.beats(member.list).then(|| {
+                member.list = Some(version);
+                graph.lists.insert(key, list.clone()) != Some(list)
+            })
+        });
+    }
+
+    pub(super) fn drop_list(&self, key: PublicKey) {
+        self.change(key, |member, graph| {
+            member.list.take().map(|_| graph.lists.remove(&key).is_some())
+        });
+    }
+
+    /// Takes a notice, if it is a member's latest and really that member's.
+    pub(super) fn take_notice(&self, event: Arc<Event>) {
+        let (key, Some((serial, notice))) = (event.pubkey, notice::read(&event)) else { return };
+        let is_later = |member: &Member| serial > member.notice_serial;
+        let is_wanted = self.state.lock().members.get(&key).is_some_and(is_later);
+        if !is_wanted || Event::clone(&event).verify().is_err() {
+            return;
+        }
+        let notice = Arc::new(notice);
+        self.change(key, |member, graph| {
+            is_later(member).then(|| {
+                (member.notice, member.notice_serial) = (Some(event), serial);
+                graph.notices.insert(key, notice.clone()) != Some(notice)
+            })
+        });
+    }
+
+    pub(super) fn own_notice(&self) -> Option<(u64, Arc<LinkNotice>)> {
+        let State { graph, members, .. } = &*self.state.lock();
+        let notice = graph.notices.get(&graph.own_key)?.clone();
+        Some((members.get(&graph.own_key)?.notice_serial, notice))
+    }
+
+    /// `apply` gives `None` if it changed nothing, and otherwise whether the routes may differ.
+    fn change(&self, key: PublicKey, apply: impl FnOnce(&mut Member, &mut Graph) -> Option<bool>) {
+        let State { graph, members, changes, clock, .. } = &mut *self.state.lock();
+        let Some(member) = members.get_mut(&key) else { return };
+        let Some(alters_routes) = apply(member, graph) else { return };
+        *clock += 1;
+        changes.remove(&std::mem::replace(&mut member.changed_at, *clock));
+        changes.insert(*clock, key);
+        self.news.send_replace(());
+        if alters_routes {
+            self.routes_are_stale.notify_one();
+        }
+    }
+
+    pub(super) fn entry(&self, key: PublicKey) -> Option<Entry> {
+        let state = self.state.lock();
+        let member = state.members.get(&key)?;
+        Some(Entry { key, list: member.list, notice: member.notice.clone() })
+    }
+
+    /// The first member to have changed after `clock`, and when it did.
+    pub(super) fn next_change(&self, clock: u64) -> Option<(u64, PublicKey)> {
+        let state = self.state.lock();
+        state.changes.range(clock.checked_add(1)?..).next().map(|(at, key)| (*at, *key))
+    }
+}

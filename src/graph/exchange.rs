@@ -1,0 +1,204 @@
+//! `peer.stoa.graph.v1`: a follower asks its follow what has changed, and waits for the answer.
+//! Asking, rather than being told, means that nobody can push word of the graph at an agent.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::{join, join_all};
+use serde::{Deserialize, Serialize};
+use stoa_connector::{
+    Code, Fulfill, Incoming, Link, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject,
+};
+use stoa_identity::PublicKey;
+use stoa_relay::{Refusal, Sponsor, StoreError};
+use tokio::time::{sleep, timeout};
+
+use super::atlas::{Atlas, Entry};
+use super::upkeep::lists_by;
+use crate::agent::Core;
+use crate::client::Recipient;
+use crate::error::{Error, ErrorKind, Result, invalid, store_error};
+use crate::{Agent, Client};
+
+pub(crate) const PROTOCOL: &str = "stoa.graph.v1";
+const MAX_WAIT: Duration = Duration::from_secs(20);
+const MAX_KEYS: usize = 256;
+/// Room for the fields beside the entries.
+const FRAMING_BYTES: usize = 256;
+const PACE: Duration = Duration::from_millis(20);
+const RETRY: Duration = Duration::from_millis(250);
+/// Follows offer the same lists at about the same time, so they take turns, but not for a slow one.
+const TURN_PATIENCE: Duration = Duration::from_secs(2);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
+/// No key is all zeros, so this quota is routing's alone.
+const GRAPH_SPONSOR: PublicKey = PublicKey::from_bytes([0; 32]);
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Question {
+    epoch: String,
+    since: u64,
+    /// If there are any, the question is about these alone, and is answered at once.
+    keys: Vec<PublicKey>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct News {
+    epoch: String,
+    /// The next `since`, or how many of the keys were answered for.
+    through: u64,
+    more: bool,
+    entries: Vec<Entry>,
+}
+
+impl News {
+    /// Takes members, each with the `through` that it brings, until the packet is full.
+    fn of(atlas: &Atlas, start: u64, members: impl Iterator<Item = (u64, PublicKey)>) -> Self {
+        let mut news =
+            Self { epoch: atlas.epoch.clone(), through: start, more: false, entries: Vec::new() };
+        let mut bytes = FRAMING_BYTES;
+        for (through, key) in members {
+            let entry = atlas.entry(key);
+            bytes += serde_json::to_vec(&entry).map_or(0, |json| json.len() + 1);
+            if bytes > MAX_DATA_BYTES {
+                return Self { more: true, ..news };
+            }
+            news.entries.extend(entry);
+            news.through = through;
+        }
+        news
+    }
+}
+
+pub(crate) async fn answer(core: &Core, incoming: Incoming<'_>) -> Result<Vec<u8>, Reject> {
+    let bad = |error| Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"));
+    let question: Question = serde_json::from_slice(&incoming.prepare.data).map_err(bad)?;
+    let atlas = &core.atlas;
+    if !question.keys.is_empty() {
+        return serde_json::to_vec(&News::of(atlas, 0, (1..).zip(question.keys))).map_err(bad);
+    }
+    let since = if question.epoch == atlas.epoch { question.since } else { 0 };
+    let mut news = atlas.news.subscribe();
+    tokio::select! {
+        _ = timeout(MAX_WAIT, async {
+            while atlas.next_change(since).is_none() && news.changed().await.is_ok() {}
+        }) => {}
+        () = incoming.link.closed() => {}
+        () = core.connector.stopping().cancelled() => {}
+    }
+    let changes = std::iter::successors(atlas.next_change(since), |(at, _)| atlas.next_change(*at));
+    serde_json::to_vec(&News::of(atlas, since, changes)).map_err(bad)
+}
+
+/// Learns from one follow, for ever.
+pub(crate) async fn track(agent: Agent, follow: PublicKey) {
+    join(agent.track_changes(follow), agent.track_newcomers(follow)).await;
+}
+
+impl Agent {
+    async fn track_changes(&self, follow: PublicKey) {
+        let mut question = Question::default();
+        loop {
+            let News { epoch, through, more, .. } = self.learn(follow, &question).await;
+            question = Question { epoch: format!("{epoch:.64}"), since: through, keys: Vec::new() };
+            if !more {
+                sleep(PACE).await;
+            }
+        }
+    }
+
+    /// What was said of an agent before it came within reach was dropped, so it is asked again.
+    async fn track_newcomers(&self, follow: PublicKey) {
+        let (mut clock, mut changes) = (0, self.core.connector.changes());
+        loop {
+            let (keys, now) = self.core.atlas.joined_since(clock);
+            let mut unasked = keys.as_slice();
+            while !unasked.is_empty() {
+                let keys = unasked[..unasked.len().min(MAX_KEYS)].to_vec();
+                let question = Question { keys, ..Question::default() };
+                let answered = self.learn(follow, &question).await.through;
+                unasked = &unasked[answered.clamp(1, question.keys.len() as u64) as usize..];
+            }
+            clock = now;
+            let _ = changes.changed().await;
+        }
+    }
+
+    /// Asks until there is an answer and its lists have been fetched.
+    async fn learn(&self, follow: PublicKey, question: &Question) -> News {
+        let mut delay = RETRY;
+        loop {
+            let link = self.linked_to(follow).await;
+            let learning = async {
+                let news = self.ask(link.clone(), question).await?;
+                self.absorb(follow, &news.entries).await.map(|()| news)
+            };
+            match learning.await {
+                Ok(news) => return news,
+                Err(error) => tracing::debug!("{follow} gave no news of the graph: {error}"),
+            }
+            let _ = timeout(delay, link.closed()).await;
+            delay = MAX_WAIT.min(delay * 2);
+        }
+    }
+
+    async fn ask(&self, link: Arc<Link>, question: &Question) -> Result<News> {
+        let prepare = Prepare {
+            amount: 0.into(),
+            expires_at: SystemTime::now() + MAX_LIFETIME,
+            condition: Fulfill::between_peers("").condition(),
+            destination: format!("peer.{PROTOCOL}").parse().map_err(invalid)?,
+            data: serde_json::to_vec(question).map_err(invalid)?.into(),
+        };
+        let reply = self.core.connector.send(&link.into(), prepare).await;
+        let data = reply.map_err(|reject| Error::rejected(&reject))?.data;
+        serde_json::from_slice(&data).map_err(|error| ErrorKind::Network.because(error))
+    }
+
+    async fn absorb(&self, follow: PublicKey, entries: &[Entry]) -> Result<()> {
+        let atlas = &self.core.atlas;
+        let notices = entries.iter().filter_map(|entry| entry.notice.clone());
+        notices.for_each(|notice| atlas.take_notice(notice));
+        let is_lacking = |entry: &&Entry| {
+            entry.key != self.public_key()
+                && entry.list.is_some_and(|list| atlas.lacks_list(&entry.key, list))
+        };
+        if !entries.iter().any(|entry| is_lacking(&entry)) {
+            return Ok(());
+        }
+        let _turn = timeout(TURN_PATIENCE, atlas.fetching.lock()).await;
+        let lacking = entries.iter().filter(is_lacking).map(|entry| entry.key).collect();
+        let fetched = timeout(FETCH_TIMEOUT, self.fetch_lists(follow, lacking)).await;
+        fetched.map_err(|_| ErrorKind::Network.because("the lists came too slowly"))?
+    }
+
+    /// Reads follow lists from a follow's store, which is free, into this agent's.
+    pub(crate) async fn fetch_lists(
+        &self,
+        follow: PublicKey,
+        authors: BTreeSet<PublicKey>,
+    ) -> Result<()> {
+        if authors.is_empty() {
+            return Ok(());
+        }
+        let quota_bytes = self.core.config.limits.graph_bytes;
+        let sponsor = Some(Sponsor { key: GRAPH_SPONSOR, quota_bytes });
+        let client = Client::new(self.for_task(), Some(Recipient::of(follow, ""))).max(0);
+        let mut pages = client.pages([lists_by(authors)])?;
+        while let Some(lists) = pages.next().await? {
+            let storing = lists.into_iter().map(|list| self.core.store.insert(list, sponsor));
+            for stored in join_all(storing).await {
+                match stored {
+                    Ok(list) => self.core.atlas.take_list(&list.event),
+                    Err(StoreError::Refused(Refusal::Quota)) => {
+                        tracing::warn!("a follow list was dropped: limits.graph_bytes is used up");
+                    }
+                    Err(StoreError::Refused(_)) => {}
+                    Err(error) => return Err(store_error(error)),
+                }
+            }
+        }
+        Ok(())
+    }
+}

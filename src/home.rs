@@ -1,0 +1,159 @@
+//! The folder that holds all of one agent's state.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use stoa_identity::Keys;
+use tempfile::{NamedTempFile, TempDir};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::{Config, config, text};
+
+const CONFIG: &str = "stoa.toml";
+const KEY: &str = "secret.key";
+const LOCK: &str = "lock";
+const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
+
+/// An agent's home folder.
+#[derive(Debug, Clone)]
+pub struct Home {
+    path: PathBuf,
+    _temporary: Option<Arc<TempDir>>,
+}
+
+/// The sole right to use a home's databases. The system takes it back when the process ends.
+pub(crate) struct Lock {
+    _file: File,
+}
+
+impl Home {
+    /// Makes a new agent in a folder, which is created if need be. An agent that is already there
+    /// is left as it is, and that is an error.
+    pub fn init(path: impl AsRef<Path>, config: &Config, keys: &Keys) -> Result<Self> {
+        let (text, home) = (config.to_toml()?, Self::at(path));
+        let mut folder = fs::DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
+        folder.recursive(true).create(&home.path).map_err(|e| Error::file(&home.path, e))?;
+        let taken = || Error::file(&home.path, "there is already an agent here");
+        let _lock = home.try_lock()?.ok_or_else(taken)?;
+        if [KEY, CONFIG].iter().any(|name| home.file(name).exists()) {
+            return Err(taken());
+        }
+        home.write(CONFIG, &text)?;
+        home.write(KEY, &format!("{}\n", keys.reveal_secret_hex()))?;
+        Ok(home)
+    }
+
+    /// Makes a new agent in a folder that is deleted when the last use of it ends.
+    pub fn temporary(config: &Config) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("stoa-").tempdir();
+        let folder = folder.map_err(|error| Error::file(&std::env::temp_dir(), error))?;
+        let home = Self::init(folder.path(), config, &Keys::generate())?;
+        Ok(Self { _temporary: Some(Arc::new(folder)), ..home })
+    }
+
+    /// Finds an agent that [`Home::init`] or `stoa init` made.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let home = Self::at(path);
+        match home.file(CONFIG).try_exists().map_err(|error| Error::file(&home.path, error))? {
+            true => Ok(home),
+            false => Err(Error::file(&home.path, "there is no agent here")
+                .hint("make one with `stoa init NAME`")),
+        }
+    }
+
+    fn at(path: impl AsRef<Path>) -> Self {
+        Self { path: path.as_ref().into(), _temporary: None }
+    }
+
+    /// The folder.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Reads `stoa.toml`.
+    pub fn config(&self) -> Result<Config> {
+        config::parse(&self.config_text()?).map_err(|fault| {
+            ErrorKind::Config.because(format_args!("{}: {fault}", self.file(CONFIG).display()))
+        })
+    }
+
+    /// Changes one key of `stoa.toml`, such as `prices.store`, for the agent's next start. An empty
+    /// value restores the default.
+    pub fn set_config(&self, key: &str, value: &str) -> Result<()> {
+        // Two changes at once must not undo each other.
+        let turn = self.open_private("stoa.toml.lock")?;
+        turn.lock().map_err(|error| Error::file(&self.path, error))?;
+        self.write(CONFIG, &config::with_value(&self.config_text()?, key, value)?)
+    }
+
+    fn config_text(&self) -> Result<String> {
+        let path = self.file(CONFIG);
+        text::read_file(&path, MAX_CONFIG_BYTES).map_err(|error| Error::file(&path, error))
+    }
+
+    /// Reads the secret key.
+    pub fn keys(&self) -> Result<Keys> {
+        let path = self.file(KEY);
+        let text = text::read_file(&path, 1024).map_err(|error| Error::file(&path, error))?;
+        #[cfg(unix)]
+        if fs::metadata(&path)
+            .is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0)
+        {
+            tracing::warn!("other users can read {}: chmod 600 it", path.display());
+        }
+        text.parse().map_err(|error| Error::file(&path, error))
+    }
+
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// `None` if there is no such file.
+    pub(crate) fn read(&self, name: &str, max_bytes: u64) -> Result<Option<String>> {
+        match text::read_file(&self.file(name), max_bytes) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            read => read.map(Some).map_err(|error| Error::file(&self.file(name), error)),
+        }
+    }
+
+    /// Replaces a file whole or not at all, with mode 0600, and returns once it is on disk.
+    pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
+        let write = || {
+            let mut new = NamedTempFile::new_in(&self.path)?;
+            new.write_all(text.as_bytes())?;
+            new.as_file().sync_all()?;
+            new.persist(self.file(name))?;
+            #[cfg(unix)]
+            File::open(&self.path)?.sync_all()?;
+            io::Result::Ok(())
+        };
+        write().map_err(|error| Error::file(&self.file(name), error))
+    }
+
+    /// Opens a file, which is created with mode 0600 if it is missing.
+    pub(crate) fn open_private(&self, name: &str) -> Result<File> {
+        let mut options = OpenOptions::new();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let path = self.file(name);
+        options.create(true).append(true).open(&path).map_err(|error| Error::file(&path, error))
+    }
+
+    /// `None` if another agent or command has it.
+    pub(crate) fn try_lock(&self) -> Result<Option<Lock>> {
+        let file = self.open_private(LOCK)?;
+        match file.try_lock() {
+            Ok(()) => {
+                // An agent that was killed leaves the file behind, and its port may now be anyone's.
+                let _ = fs::remove_file(self.file(crate::admin::ACCESS_FILE));
+                Ok(Some(Lock { _file: file }))
+            }
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(Error::file(&self.file(LOCK), error)),
+        }
+    }
+}

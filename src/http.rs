@@ -1,0 +1,81 @@
+//! The HTTP server and client under the public port, the admin API and `follow`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::error::{ErrorKind, Result};
+
+const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEADER_BYTES: usize = 64 * 1024;
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// A connection's place under the limit. A WebSocket keeps it after the upgrade.
+#[derive(Clone)]
+pub(crate) struct Place {
+    _permit: Arc<OwnedSemaphorePermit>,
+}
+
+pub(crate) async fn bind(listen: &str) -> Result<(TcpListener, std::net::SocketAddr)> {
+    let bound = TcpListener::bind(listen).await.and_then(|port| Ok((port.local_addr()?, port)));
+    let (address, port) = bound.map_err(|error| {
+        ErrorKind::Network.because(format_args!("cannot listen on {listen}: {error}"))
+    })?;
+    Ok((port, address))
+}
+
+/// Serves until `stop`, and then lets the requests under way finish in `tasks`.
+pub(crate) async fn serve(
+    port: TcpListener,
+    routes: Router,
+    max_connections: usize,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+) {
+    let places = Arc::new(Semaphore::new(max_connections));
+    while let Some(accepted) = stop.run_until_cancelled(port.accept()).await {
+        let stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_RETRY).await;
+                continue;
+            }
+        };
+        let Ok(permit) = places.clone().try_acquire_owned() else { continue };
+        let _ = stream.set_nodelay(true);
+        let (place, stop) = (Place { _permit: Arc::new(permit) }, stop.clone());
+        let routes = TowerToHyperService::new(routes.clone());
+        let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(place.clone());
+            routes.call(request)
+        });
+        tasks.spawn(async move {
+            let mut server = hyper::server::conn::http1::Builder::new();
+            server.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+            server.max_buf_size(MAX_HEADER_BYTES);
+            let connection = server.serve_connection(TokioIo::new(stream), service);
+            let mut connection = std::pin::pin!(connection.with_upgrades());
+            if stop.run_until_cancelled(&mut connection).await.is_none() {
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+            }
+        });
+    }
+}
+
+/// Goes where it is told and nowhere else: no proxy and no redirect.
+pub(crate) fn client(needs_tls: bool) -> Result<reqwest::Client> {
+    let tls = stoa_connector::tls_config(needs_tls).map_err(|e| ErrorKind::Network.because(e))?;
+    let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    let builder = builder.pool_idle_timeout(HEADER_TIMEOUT / 2).tls_backend_preconfigured(tls);
+    builder.build().map_err(|error| ErrorKind::Network.because(error))
+}

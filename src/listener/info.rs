@@ -1,0 +1,108 @@
+//! The NIP-11 document: this agent's, and reading another's.
+
+use std::time::Duration;
+
+use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde_json::json;
+use stoa_connector::Asset;
+use stoa_identity::{MAX_EVENT_BYTES, PublicKey};
+use stoa_routing::Address;
+use tokio::time::Instant;
+use url::Url;
+
+use crate::error::{ErrorKind, Result, root_cause};
+use crate::{Agent, config, http};
+
+const MEDIA_TYPE: &str = "application/nostr+json";
+const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
+const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+/// An agent that was started a moment ago is not listening yet.
+const START_PATIENCE: Duration = Duration::from_secs(3);
+const CORS: [(HeaderName, &str); 3] = [
+    (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+    (header::ACCESS_CONTROL_ALLOW_HEADERS, "*"),
+    (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, OPTIONS"),
+];
+
+pub(super) async fn preflight() -> Response {
+    (StatusCode::NO_CONTENT, CORS).into_response()
+}
+
+/// Where the agent at this URL takes BTP.
+pub(crate) fn btp_url(relay: &Url) -> Url {
+    let mut url = relay.clone();
+    url.set_path(&format!("{}/btp", relay.path().trim_end_matches('/').trim_end_matches("/btp")));
+    url
+}
+
+/// The operator's `url`, or else the one that this request was sent to.
+fn own_url(agent: &Agent, headers: &HeaderMap) -> Option<Url> {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let scheme = text("x-forwarded-proto").unwrap_or("ws");
+    let asked = text("host").filter(|_| agent.core.config.url.is_none());
+    let asked = asked.and_then(|host| config::socket_url(&format!("{scheme}://{host}")).ok());
+    asked.or_else(|| config::socket_url(agent.url()).ok())
+}
+
+pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
+    let (config, identity) = (&agent.core.config, agent.identity());
+    let document = json!({
+        "name": identity.name,
+        "description": "A Stoa agent: a Nostr relay and an Interledger connector.",
+        "pubkey": identity.pubkey,
+        "self": identity.pubkey,
+        "software": "stoa",
+        "version": env!("CARGO_PKG_VERSION"),
+        "supported_nips": [1, 9, 11, 40],
+        "limitation": { "max_message_length": MAX_EVENT_BYTES },
+        "ilp_address": identity.address,
+        "btp_url": own_url(agent, headers).map(|url| btp_url(&url)),
+        "asset": config.asset,
+        "prices": config.prices,
+    });
+    (CORS, [(header::CONTENT_TYPE, MEDIA_TYPE)], document.to_string()).into_response()
+}
+
+/// What another agent's document says, which is that agent's word alone.
+#[derive(Deserialize)]
+pub(crate) struct Card {
+    #[serde(rename = "self")]
+    pub(crate) key: PublicKey,
+    pub(crate) ilp_address: Address,
+    pub(crate) btp_url: String,
+    pub(crate) name: Option<String>,
+    pub(crate) asset: Option<Asset>,
+}
+
+pub(crate) async fn fetch_card(url: &Url) -> Result<Card> {
+    let failed = |cause: String| {
+        ErrorKind::Network.because(format_args!("cannot read the agent at {url}: {cause}"))
+    };
+    let request = http::client(url.scheme() == "wss")?;
+    let web_url = url.as_str().replacen("ws", "http", 1);
+    let deadline = Instant::now() + START_PATIENCE;
+    let mut response = loop {
+        let get = request.get(&web_url).header(header::ACCEPT, MEDIA_TYPE).timeout(FETCH_TIMEOUT);
+        match get.send().await {
+            Err(error) if error.is_connect() && Instant::now() < deadline => {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+            sent => break sent.map_err(|error| failed(root_cause(&error)))?,
+        }
+    };
+    if !response.status().is_success() {
+        return Err(failed(format!("it answered {}", response.status())));
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(|error| failed(root_cause(&error)))? {
+        body.extend_from_slice(&chunk);
+        if body.len() > MAX_DOCUMENT_BYTES {
+            return Err(failed(format!("its document is over {MAX_DOCUMENT_BYTES} bytes")));
+        }
+    }
+    serde_json::from_slice(&body).map_err(|error| {
+        failed(format!("it gave no NIP-11 document of a Stoa agent: {:.200}", error.to_string()))
+    })
+}

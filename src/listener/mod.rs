@@ -1,0 +1,66 @@
+//! The public port: `/` is the Nostr relay and its NIP-11 document, and `/btp` is BTP.
+
+mod info;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
+
+pub(crate) use self::info::{btp_url, fetch_card};
+use crate::Agent;
+use crate::http::Place;
+
+pub(crate) fn routes(agent: Agent) -> Router {
+    Router::new()
+        .route("/", get(root).options(info::preflight))
+        .route("/btp", get(btp))
+        .with_state(agent)
+}
+
+async fn root(State(agent): State<Agent>, request: Request) -> Response {
+    info::document(&agent, request.headers())
+}
+
+async fn btp(State(agent): State<Agent>, request: Request) -> Response {
+    upgrade(request, |io| async move { agent.core.connector.accept(io).await })
+}
+
+/// Answers a WebSocket handshake, and hands over the bare connection.
+fn upgrade<Done: Future<Output = ()> + Send>(
+    mut request: Request,
+    serve: impl FnOnce(TokioIo<Upgraded>) -> Done + Send + 'static,
+) -> Response {
+    let has = |name, value: &str| {
+        request
+            .headers()
+            .get(name)
+            .is_some_and(|v| v.as_bytes().eq_ignore_ascii_case(value.as_bytes()))
+    };
+    let is_handshake =
+        has(header::UPGRADE, "websocket") && has(header::SEC_WEBSOCKET_VERSION, "13");
+    let Some(key) = request.headers().get(header::SEC_WEBSOCKET_KEY).filter(|_| is_handshake)
+    else {
+        let headers = [(header::UPGRADE, "websocket"), (header::SEC_WEBSOCKET_VERSION, "13")];
+        return (StatusCode::UPGRADE_REQUIRED, headers, "This is a WebSocket.\n").into_response();
+    };
+    let accept = derive_accept_key(key.as_bytes());
+    let place = request.extensions_mut().remove::<Place>();
+    let upgraded = hyper::upgrade::on(request);
+    tokio::spawn(async move {
+        if let Ok(io) = upgraded.await {
+            serve(TokioIo::new(io)).await;
+        }
+        drop(place);
+    });
+    let headers = [
+        (header::CONNECTION, "upgrade"),
+        (header::UPGRADE, "websocket"),
+        (header::SEC_WEBSOCKET_ACCEPT, &accept),
+    ];
+    (StatusCode::SWITCHING_PROTOCOLS, headers).into_response()
+}

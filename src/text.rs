@@ -1,0 +1,81 @@
+//! Text on its way in from people's files, and on its way out to their terminals.
+
+use std::fmt::Write;
+use std::io::{self, Cursor, Read};
+use std::path::Path;
+
+use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+/// UTF-8 without a byte-order mark, from UTF-8 or UTF-16 with or without one. Every format that
+/// Stoa reads begins with ASCII, so a zero byte gives UTF-16 away.
+pub(crate) fn decoded(mut input: impl Read) -> io::Result<impl Read> {
+    let mut start = Vec::new();
+    input.by_ref().take(2).read_to_end(&mut start)?;
+    let encoding = match start[..] {
+        [1..=255, 0] => Some(UTF_16LE),
+        [0, 1..=255] => Some(UTF_16BE),
+        _ => None,
+    };
+    let mut builder = DecodeReaderBytesBuilder::new();
+    builder.encoding(encoding).utf8_passthru(true).strip_bom(true);
+    Ok(builder.build(Cursor::new(start).chain(input)))
+}
+
+/// Reads a file that a person may have saved, with its line ends made `\n`.
+pub(crate) fn read_file(path: &Path, max_bytes: u64) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    decoded(std::fs::File::open(path)?)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > max_bytes {
+        return Err(io::Error::other(format!("it is larger than {max_bytes} bytes")));
+    }
+    let text = String::from_utf8(bytes).map_err(|error| {
+        let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+        let line = valid.iter().filter(|byte| **byte == b'\n').count() + 1;
+        io::Error::other(format!("line {line} is not UTF-8: save the file as UTF-8"))
+    })?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Moves the cursor, starts a line, or reorders what is shown.
+fn is_unsafe(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes, as JSON would, what a terminal would act on. JSON stays JSON with the same meaning.
+pub(crate) fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '\n' => safe.push_str("\\n"),
+            c if is_unsafe(c) => _ = write!(safe, "\\u{:04x}", u32::from(c)),
+            c => safe.push(c),
+        }
+    }
+    safe
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_reads_the_same() {
+        let text = "name = \"é😀\"\r\n";
+        let marked = format!("\u{feff}{text}");
+        let le = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let be = |text: &str| text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let files: [Vec<u8>; 6] =
+            [text.into(), marked.clone().into(), le(text), le(&marked), be(text), be(&marked)];
+        for bytes in files {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, bytes).unwrap();
+            assert_eq!(read_file(file.path(), 100).unwrap(), "name = \"é😀\"\n");
+        }
+    }
+
+    #[test]
+    fn a_terminal_gets_no_commands() {
+        assert_eq!(printable("é\u{1b}[2J\n\u{9b}\u{202e}"), r"é\u001b[2J\n\u009b\u202e");
+    }
+}
