@@ -1,0 +1,88 @@
+//! Pushes, prepaid credit, and subscriptions that outlast their links.
+
+use std::collections::HashSet;
+
+use stoa::{Draft, ErrorKind, Service, StockPeer, Update};
+use stoa_identity::Keys;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_limit_of_zero_gives_the_mark_and_then_only_new_events() {
+    let [alice, _bob, carol] = line(["alice", "bob", "carol"]).await;
+    carol.local().publish(Draft::note("A")).await.unwrap();
+    for client in [alice.client("carol").await.unwrap(), carol.local()] {
+        let mut subscription = client.subscribe(notes().limit(0)).await.unwrap();
+        let new = Keys::generate().sign(Draft::note("B").at(1));
+        carol.local().publish_event(new.clone()).await.unwrap();
+        assert_eq!(next_update(&mut subscription).await.unwrap(), Update::EndOfStored);
+        assert_eq!(next_update(&mut subscription).await.unwrap(), Update::Event(new));
+    }
+    eventually(0, async || carol.status().subscriptions).await;
+}
+
+#[tokio::test]
+async fn the_subscriber_tops_up_and_misses_nothing() {
+    let [alice, _bob, carol] = line(["alice", "bob", "carol"]).await;
+    fill(&carol, 300, 0).await;
+    let mut subscription = alice.client("carol").await.unwrap().subscribe(notes()).await.unwrap();
+    fill(&carol, 300, 1).await;
+    let mut seen = HashSet::new();
+    while seen.len() < 600 {
+        assert!(seen.insert(next_event(&mut subscription).await.id));
+    }
+    let books = carol.books().await.unwrap();
+    assert_eq!(books.earned[&Service::Subscribe].units(), 5 + 2 * 600);
+    let prepaid = books.prepaid[&alice.public_key()].units();
+    assert_eq!(owed(&carol, "bob").await, i128::from(1205 + prepaid));
+}
+
+#[tokio::test]
+async fn a_subscription_ends_at_its_limit_even_with_credit_left_from_before() {
+    let [alice, bob] = line(["alice", "bob"]).await;
+    let client = alice.client("bob").await.unwrap();
+    drop(client.subscribe(notes().kind(2).limit(0)).await.unwrap());
+    eventually(0, async || bob.status().subscriptions).await;
+    fill(&bob, 20, 0).await;
+
+    let mut subscription = client.max(15).subscribe(notes()).await.unwrap();
+    for _ in 0..5 {
+        next_event(&mut subscription).await;
+    }
+    assert_eq!(next_update(&mut subscription).await.unwrap_err().kind(), ErrorKind::OverLimit);
+    assert_eq!(subscription.paid().units(), 15);
+    assert_eq!((owed(&bob, "alice").await, earned(&bob).await), (100, 20));
+}
+
+#[tokio::test]
+async fn a_subscription_returns_by_itself_after_a_long_outage() {
+    let (alice, bob) = (agent("alice").await, agent("bob").await);
+    befriend(&alice, &bob).await;
+    let mut subscription = alice.client("bob").await.unwrap().subscribe(notes()).await.unwrap();
+    bob.local().publish(Draft::note("before")).await.unwrap();
+    assert_eq!(next_event(&mut subscription).await.content, "before");
+    bob.stop().await;
+    // Six periods of backoff.
+    tokio::time::sleep(std::time::Duration::from_secs(7)).await;
+    let bob = restarted(bob).await;
+    bob.local().publish(Draft::note("after").at(5)).await.unwrap();
+    assert_eq!(next_event(&mut subscription).await.content, "after");
+    assert_eq!(earned(&bob).await, 5 + 2 + 5 + 2);
+}
+
+#[tokio::test]
+async fn a_subscriber_that_stops_reading_holds_up_no_other() {
+    let [alice, bob] = line(["alice", "bob"]).await;
+    bob.add_peer(StockPeer::new("deaf", "token")).await.unwrap();
+    let (mut deaf, keys) = (Wire::with_token(bob.url(), "token").await.unwrap(), Keys::generate());
+    let req = keys.sign(Draft::new(10000, r#"["REQ","all",{}]"#));
+    let data = request(&req, serde_json::json!({ "nonce": "1", "min": "5000" }));
+    deaf.send(&conditioned(&keys, bob.public_key(), "query", 5000, &data)).await.unwrap();
+
+    let mut subscription = alice.client("bob").await.unwrap().subscribe(notes()).await.unwrap();
+    fill(&bob, 200, 20_000).await;
+    let mut seen = HashSet::new();
+    while seen.len() < 200 {
+        assert!(seen.insert(next_event(&mut subscription).await.id));
+    }
+}

@@ -1,0 +1,119 @@
+//! What the tests and the benchmark share: agents in this process or another, and a bare BTP peer.
+
+#![allow(dead_code, unused_imports, reason = "each program uses a part of it")]
+
+mod process;
+mod wire;
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
+use tokio::time::{Instant, sleep, timeout};
+
+pub(crate) use self::process::{Process, Stoa, free_port};
+pub(crate) use self::wire::{Wire, btp_message, conditioned, request};
+
+/// Long enough for the busiest machine. Only a failing test waits it out.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+
+pub(crate) async fn agent(name: &str) -> Agent {
+    agent_with(name, |_| {}).await
+}
+
+pub(crate) async fn agent_with(name: &str, adjust: impl FnOnce(&mut Config)) -> Agent {
+    let mut config = Config::new(name);
+    config.listen = format!("127.0.0.1:{}", free_port());
+    adjust(&mut config);
+    Agent::start(Home::temporary(&config).unwrap()).await.unwrap()
+}
+
+pub(crate) async fn restarted(agent: Agent) -> Agent {
+    agent.stop().await;
+    Agent::start(agent.home().clone()).await.unwrap()
+}
+
+pub(crate) async fn befriend(one: &Agent, other: &Agent) {
+    one.follow(other.url()).await.unwrap();
+    other.follow(one.url()).await.unwrap();
+    can_pay(one, other).await;
+    can_pay(other, one).await;
+}
+
+/// Waits until `from` knows a path of mutual follows to `to`, and every fee on it.
+pub(crate) async fn can_pay(from: &Agent, to: &Agent) {
+    eventually(true, async || {
+        from.routes().iter().any(|route| {
+            route.pubkey == Some(to.public_key())
+                && route.mutual
+                && route.address == to.identity().address
+                && route.hops.is_some_and(|hops| route.fee.units() + 1 >= hops.into())
+        })
+    })
+    .await;
+}
+
+/// Agents that each follow their neighbours.
+pub(crate) async fn line<const N: usize>(names: [&str; N]) -> [Agent; N] {
+    let agents = futures_util::future::join_all(names.map(agent)).await;
+    for pair in agents.windows(2) {
+        befriend(&pair[0], &pair[1]).await;
+    }
+    for (from, to) in [(0, N - 1), (N - 1, 0)].into_iter().filter(|_| N > 1) {
+        can_pay(&agents[from], &agents[to]).await;
+    }
+    agents.try_into().unwrap()
+}
+
+pub(crate) async fn eventually<T: PartialEq + Debug>(
+    expected: T,
+    mut read: impl AsyncFnMut() -> T,
+) {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let found = read().await;
+        if found == expected || Instant::now() > deadline {
+            return assert_eq!(found, expected);
+        }
+        sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// What `peer` owes `agent`, when nothing is held.
+pub(crate) async fn owed(agent: &Agent, peer: &str) -> i128 {
+    let books = agent.books().await.unwrap();
+    let account = books.peers.iter().find(|account| account.peer == peer);
+    assert!(account.is_none_or(|account| account.held.is_zero()), "{account:?}");
+    account.map_or(0, |account| account.balance)
+}
+
+pub(crate) async fn earned(agent: &Agent) -> u64 {
+    agent.books().await.unwrap().earned.values().map(|amount| amount.units()).sum()
+}
+
+pub(crate) fn notes() -> Filter {
+    Filter::new().kind(1)
+}
+
+/// Stores notes "0", "1", … in the agent's own store.
+pub(crate) async fn fill(agent: &Agent, count: usize, padding: usize) {
+    let local = agent.local();
+    let drafts = (0..count).map(|n| Draft::note(format!("{n}{}", " ".repeat(padding))));
+    futures_util::future::try_join_all(drafts.map(|draft| local.publish(draft))).await.unwrap();
+}
+
+pub(crate) async fn stored(agent: &Agent, filter: Filter) -> Vec<VerifiedEvent> {
+    agent.local().query(filter).await.unwrap().events
+}
+
+pub(crate) async fn next_update(subscription: &mut Subscription) -> stoa::Result<Update> {
+    timeout(PATIENCE, subscription.next()).await.unwrap().map(Option::unwrap)
+}
+
+pub(crate) async fn next_event(subscription: &mut Subscription) -> VerifiedEvent {
+    loop {
+        if let Update::Event(event) = next_update(subscription).await.unwrap() {
+            return event;
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The `stoa` command, as its users run it.
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::PATIENCE;
+
+/// A port that stays free while its agent is down: it lies below those that the system hands out.
+pub(crate) fn free_port() -> u16 {
+    static GIVEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
+    let mut given = GIVEN.lock().unwrap();
+    loop {
+        let port = rand::random_range(10_000..32_000);
+        if !given.contains(&port) && TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            given.push(port);
+            return port;
+        }
+    }
+}
+
+/// A home folder.
+pub(crate) struct Stoa {
+    pub(crate) home: TempDir,
+    pub(crate) url: String,
+}
+
+/// Killed with SIGKILL when dropped.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Process {
+    pub(crate) fn stop_with(&mut self, signal: &str) -> ExitStatus {
+        let kill = format!("kill -s {signal} {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        self.0.wait().unwrap()
+    }
+}
+
+impl Stoa {
+    pub(crate) fn init(name: &str) -> Self {
+        let listen = format!("127.0.0.1:{}", free_port());
+        // Under the build folder, because the system's temporary one may not be a disk.
+        let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let stoa = Self { home, url: format!("ws://{listen}") };
+        stoa.json(&["init", name, "--listen", &listen]);
+        stoa
+    }
+
+    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_stoa"));
+        command.args(arguments).env("STOA_HOME", self.home.path()).stdin(Stdio::null());
+        command
+    }
+
+    pub(crate) fn output(&self, arguments: &[&str]) -> Output {
+        self.command(arguments).output().unwrap()
+    }
+
+    pub(crate) fn piped(&self, arguments: &[&str], input: &[u8]) -> Output {
+        let mut command = self.command(arguments);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output().unwrap()
+        })
+    }
+
+    /// The results of a command that must succeed.
+    pub(crate) fn json(&self, arguments: &[&str]) -> Vec<Value> {
+        let output = self.output(&[&["--json"], arguments].concat());
+        assert!(
+            output.status.success(),
+            "{arguments:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        let lines = str::from_utf8(&output.stdout).unwrap().lines();
+        lines.map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// What a command that must fail with `code` says.
+    pub(crate) fn fails(&self, code: i32, arguments: &[&str]) -> String {
+        let output = self.output(arguments);
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(code), "{arguments:?}: {said}");
+        said
+    }
+
+    pub(crate) fn set(&self, key: &str, value: &str) {
+        self.json(&["config", "set", key, value]);
+    }
+
+    pub(crate) fn run(&self) -> Process {
+        let running = Process(self.command(&["run"]).env("STOA_LOG", "error").spawn().unwrap());
+        let deadline = Instant::now() + PATIENCE;
+        while !self.output(&["status"]).status.success() {
+            assert!(Instant::now() < deadline, "the agent did not start");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        running
+    }
+
+    pub(crate) fn key(&self) -> stoa::PublicKey {
+        self.json(&["id"])[0]["pubkey"].as_str().unwrap().parse().unwrap()
+    }
+
+    pub(crate) fn owed(&self, peer: &str) -> i64 {
+        let accounts = self.json(&["balances"]);
+        let account = accounts.iter().find(|account| account["peer"] == peer).unwrap();
+        account["balance"].as_str().unwrap().parse().unwrap()
+    }
+}
