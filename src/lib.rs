@@ -22,6 +22,7 @@ mod graph;
 mod home;
 mod http;
 mod listener;
+mod nostr;
 mod text;
 
 pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
@@ -29,8 +30,8 @@ pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
 pub use cli::run_command_line;
 pub use client::{Answer, Client, Outcome, Pages, Receipt, Subscription, Update};
 pub use config::{
-    Access, AssetConfig, Config, CreditConfig, LedgerBackend, LedgerConfig, Limits, RelayConfig,
-    RoutingConfig,
+    Access, Age, AssetConfig, Config, CreditConfig, LedgerBackend, LedgerConfig, Limits,
+    RelayConfig, RetentionConfig, RoutingConfig,
 };
 pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use error::{Error, ErrorKind, Result};

@@ -57,20 +57,7 @@ impl Connector {
         terms: &Terms,
         url: &Url,
     ) -> Result<WebSocketStream<MaybeTlsStream<TcpStream>>, String> {
-        let addresses = net::resolve(url, terms.must_be_public).await?;
-        let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| error.to_string())?;
-        stream.set_nodelay(true).map_err(|error| error.to_string())?;
-        let tls = match url.scheme() {
-            "wss" => tokio_tungstenite::Connector::Rustls(Arc::new(net::tls_config(true)?)),
-            _ => tokio_tungstenite::Connector::Plain,
-        };
-        let connecting = tokio_tungstenite::client_async_tls_with_config(
-            url.as_str(),
-            stream,
-            Some(socket_config()),
-            Some(tls),
-        );
-        let (mut socket, _) = connecting.await.map_err(|error| error.to_string())?;
+        let mut socket = net::connect(url, terms.must_be_public, socket_config()).await?;
         Login::new(&mut socket).dial(&self.settings, terms).await?;
         Ok(socket)
     }

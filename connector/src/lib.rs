@@ -23,7 +23,7 @@ mod ways;
 
 pub use connector::{Asset, Connector, Settings};
 pub use link::Link;
-pub use net::{resolve, tls_config};
+pub use net::{connect, resolve, tls_config};
 pub use oer::WireError;
 pub use packet::{Fulfill, MAX_DATA_BYTES, Packet, Prepare, Reply};
 pub use peers::Terms;

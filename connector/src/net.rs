@@ -5,6 +5,9 @@ use std::sync::{Arc, OnceLock};
 
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
+use tokio::net::TcpStream;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
 use url::Url;
 
 /// TLS that trusts what the operating system trusts. Reading that is slow, so a client that will
@@ -25,6 +28,28 @@ pub fn tls_config(is_needed: bool) -> Result<ClientConfig, String> {
             .map(|builder| builder.with_no_client_auth()),
     };
     config.map_err(|error| format!("TLS is unavailable: {error}"))
+}
+
+/// Opens a `ws://` or `wss://` URL.
+pub async fn connect(
+    url: &Url,
+    must_be_public: bool,
+    config: WebSocketConfig,
+) -> Result<WebSocketStream<MaybeTlsStream<TcpStream>>, String> {
+    let addresses = resolve(url, must_be_public).await?;
+    let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| error.to_string())?;
+    stream.set_nodelay(true).map_err(|error| error.to_string())?;
+    let tls = match url.scheme() {
+        "wss" => tokio_tungstenite::Connector::Rustls(Arc::new(tls_config(true)?)),
+        _ => tokio_tungstenite::Connector::Plain,
+    };
+    let connecting = tokio_tungstenite::client_async_tls_with_config(
+        url.as_str(),
+        stream,
+        Some(config),
+        Some(tls),
+    );
+    connecting.await.map(|(socket, _)| socket).map_err(|error| error.to_string())
 }
 
 /// The addresses to connect to. Use these and not the name, which may change its answer.

@@ -8,7 +8,7 @@ mod gate;
 mod gossip;
 mod inbox;
 mod parts;
-mod prices;
+pub mod prices;
 mod provider;
 mod pusher;
 mod query;

@@ -45,28 +45,23 @@ impl Default for Prices {
     }
 }
 
-impl Prices {
-    pub(crate) fn to_store(&self, json_bytes: usize) -> Amount {
-        total(
-            self.store,
-            self.store_per_kib,
-            (json_bytes as u64).div_ceil(1024).saturating_sub(INCLUDED_KIB),
-        )
-    }
+pub fn to_store(prices: &Prices, json_bytes: usize) -> Amount {
+    let further_kib = (json_bytes as u64).div_ceil(1024).saturating_sub(INCLUDED_KIB);
+    total(prices.store, prices.store_per_kib, further_kib)
 }
 
 /// A price that overflows is one that no packet can pay.
-pub(crate) fn total(base: Amount, each: Amount, count: u64) -> Amount {
+pub fn total(base: Amount, each: Amount, count: u64) -> Amount {
     each.checked_mul(count).and_then(|rest| base.checked_add(rest)).unwrap_or(Amount::MAX)
 }
 
 /// Profiles, follow lists and capabilities are how agents find each other.
-pub(crate) fn is_free_kind(kind: u16) -> bool {
+pub fn is_free_kind(kind: u16) -> bool {
     matches!(kind, kind::PROFILE | kind::FOLLOW_LIST | kind::CAPABILITY)
 }
 
 /// `price`, unless the query can match only free kinds.
-pub(crate) fn unless_free(query: &Query, price: Amount) -> Amount {
+pub fn unless_free(query: &Query, price: Amount) -> Amount {
     let mut kinds = query.filters().iter().map(|filter| filter.kinds.as_ref());
     let is_free = kinds.all(|kinds| {
         kinds.is_some_and(|kinds| !kinds.is_empty() && kinds.iter().copied().all(is_free_kind))
@@ -81,7 +76,7 @@ mod tests {
     #[test]
     fn each_started_kib_past_32_costs_one_more() {
         let prices = [1, 32_768, 32_769, 33_792, 2 << 20]
-            .map(|bytes| Prices::default().to_store(bytes).units());
+            .map(|bytes| to_store(&Prices::default(), bytes).units());
         assert_eq!(prices, [10, 10, 11, 11, 2026]);
         assert_eq!(total(1.into(), Amount::MAX, 1), Amount::MAX);
     }

@@ -6,7 +6,7 @@ use stoa_relay::{Refusal, Sponsor, StoreError};
 use stoa_settlement::{Amount, Service};
 
 use crate::billing::Charge;
-use crate::request::Request;
+use crate::request::{Request, store_failure};
 use crate::{Provider, gossip, prices};
 
 impl Provider {
@@ -18,7 +18,12 @@ impl Provider {
         request.may_bring(&event)?;
         let hops = gossip::hops_for(&event, request.envelope.hops)?;
         let passing_fee = prices::total(Amount::ZERO, self.prices.forward, hops.into());
-        let full_price = prices::total(passing_fee, self.prices.to_store(event.to_json().len()), 1);
+        let full_price =
+            prices::total(passing_fee, prices::to_store(&self.prices, event.to_json().len()), 1);
+        if request.amount.is_zero() && self.store.policy().names.are_asked_to_forget(&event) {
+            self.store.vanish(event).await.map_err(store_failure)?;
+            return Ok(request.fulfill("").into());
+        }
         let is_free = request.amount < full_price
             && prices::is_free_kind(event.kind)
             && self.sender.connector.routes().is_member(&event.pubkey);

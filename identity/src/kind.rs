@@ -8,6 +8,8 @@ pub const NOTE: u16 = 1;
 pub const FOLLOW_LIST: u16 = 3;
 /// A deletion request (NIP-09).
 pub const DELETION: u16 = 5;
+/// A request to vanish (NIP-62).
+pub const VANISH: u16 = 62;
 /// A gift wrap (NIP-59).
 pub const GIFT_WRAP: u16 = 1059;
 /// A query, REQ or CLOSE. Nostr's mute list has the same number.
@@ -16,6 +18,8 @@ pub const QUERY: u16 = 10000;
 pub const LINK_NOTICE: u16 = 21700;
 /// A login to a relay (NIP-42).
 pub const AUTH: u16 = 22242;
+/// A login to an HTTP route (NIP-98).
+pub const HTTP_AUTH: u16 = 27235;
 /// A capability descriptor.
 pub const CAPABILITY: u16 = 38004;
 

@@ -26,7 +26,7 @@ pub struct Filter {
     pub until: Option<u64>,
     /// At most so many stored events, the newest.
     pub limit: Option<u64>,
-    /// Words that the content must all contain, in any case.
+    /// Whole words that the content must all contain, in any case (NIP-50).
     pub search: Option<String>,
 }
 
@@ -85,10 +85,17 @@ impl Filter {
                 .tags
                 .iter()
                 .all(|(name, values)| event.tag_values(name).any(|v| values.contains(v)))
-            && self.search.as_ref().is_none_or(|words| {
-                let content = event.content.to_lowercase();
-                words.to_lowercase().split_whitespace().all(|word| content.contains(word))
-            })
+            && self.search.as_ref().is_none_or(|text| crate::search::matches(text, event))
+    }
+
+    /// Whether it matches every event, with no limit.
+    pub fn is_unconditional(&self) -> bool {
+        let has_words = self.search.as_deref().is_some_and(crate::search::asks_anything);
+        let bounds = (self.since.unwrap_or(0), self.until, self.limit);
+        !has_words
+            && bounds == (0, None, None)
+            && self.tags.is_empty()
+            && (&self.ids, &self.authors, &self.kinds) == (&None, &None, &None)
     }
 
     pub(crate) fn value_count(&self) -> usize {

@@ -1,4 +1,4 @@
-//! The event store, filters, and feeds of stored and live events.
+//! The event store, filters, feeds of stored and live events, and the messages of NIP-01.
 //!
 //! Knows nothing of ILP or of prices.
 
@@ -6,18 +6,26 @@ mod feed;
 mod filter;
 mod index;
 mod live;
+pub mod message;
+mod policy;
 mod position;
 mod query;
 mod readers;
+mod reconcile;
+mod removal;
 mod rules;
 mod scan;
+mod search;
 mod store;
 mod writer;
 
 pub use feed::{Delivery, Feed, Phase};
 pub use filter::Filter;
+pub use policy::{List, Policy, RelayNames};
 pub use position::{Position, PositionError};
-pub use query::{Query, QueryError};
-pub use rules::{Refusal, Sponsor};
+pub use query::{MAX_FILTERS, Query, QueryError};
+pub use reconcile::{Differences, MAX_RECONCILED_EVENTS, ReconcileError, Reconciler};
+pub use removal::Retention;
+pub use rules::{MAX_FUTURE_SECONDS, Refusal, Sponsor};
 pub use scan::Page;
 pub use store::{Store, StoreError, Stored};

@@ -2,9 +2,9 @@
 
 use stoa_identity::{Event, PublicKey};
 
-use crate::Filter;
+use crate::{Filter, Policy};
 
-const MAX_FILTERS: usize = 100;
+pub const MAX_FILTERS: usize = 100;
 const MAX_VALUES: usize = 20_000;
 const MAX_SEARCH_BYTES: usize = 1024;
 
@@ -24,12 +24,16 @@ pub enum QueryError {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Query {
     filters: Vec<Filter>,
-    reader: Option<PublicKey>,
+    /// `None` sees everything, for the operator's export and deletion.
+    readers: Option<Vec<PublicKey>>,
 }
 
 impl Query {
-    /// `reader` is the key whose private events may be returned.
-    pub fn new(filters: Vec<Filter>, reader: Option<PublicKey>) -> Result<Self, QueryError> {
+    /// `readers` are the keys whose private events may be returned.
+    pub fn new(
+        filters: Vec<Filter>,
+        readers: impl IntoIterator<Item = PublicKey>,
+    ) -> Result<Self, QueryError> {
         if !(1..=MAX_FILTERS).contains(&filters.len()) {
             return Err(QueryError::FilterCount);
         }
@@ -43,7 +47,21 @@ impl Query {
         {
             return Err(QueryError::SearchLength);
         }
-        Ok(Self { filters, reader })
+        Ok(Self { filters, readers: Some(readers.into_iter().collect()) })
+    }
+
+    /// A query that also finds private and banned events.
+    pub fn of_operator(filters: Vec<Filter>) -> Result<Self, QueryError> {
+        Ok(Self { readers: None, ..Self::new(filters, None)? })
+    }
+
+    /// A measure of the memory that it takes: its filters, and the values in them.
+    pub fn size(&self) -> usize {
+        self.filters.iter().map(|filter| 1 + filter.value_count()).sum()
+    }
+
+    pub(crate) fn has_search(&self) -> bool {
+        self.filters.iter().any(|filter| filter.search.is_some())
     }
 
     pub fn filters(&self) -> &[Filter] {
@@ -51,7 +69,15 @@ impl Query {
     }
 
     pub(crate) fn may_see(&self, event: &Event, now: u64) -> bool {
-        event.is_visible_to(self.reader.as_ref()) && event.expires_at().is_none_or(|at| at > now)
+        let is_visible = |readers: &Vec<PublicKey>| {
+            event.is_visible_to(None) || readers.iter().any(|key| event.is_visible_to(Some(key)))
+        };
+        self.readers.as_ref().is_none_or(is_visible) && event.expires_at().is_none_or(|at| at > now)
+    }
+
+    /// Whether the event was banned after it was stored.
+    pub(crate) fn hides(&self, event: &Event, policy: &Policy) -> bool {
+        self.readers.is_some() && policy.bans(event)
     }
 
     pub(crate) fn admits(&self, event: &Event, now: u64) -> bool {

@@ -1,13 +1,13 @@
-//! What is kept: NIP-01's replacement, NIP-09's deletion and NIP-40's expiry.
+//! What is kept: NIP-01's replacement, NIP-09's deletion, NIP-40's expiry and NIP-62's vanishing.
 
 use stoa_identity::{Digest, Event, EventId, MAX_EVENT_BYTES, PublicKey, kind};
 use stoa_migrations::{Db, DbError, Value};
 
 use crate::index::{self, SortKey, clamped};
-use crate::{Stored, scan};
+use crate::{Policy, Stored, removal, scan};
 
 /// A replaceable event dated further ahead would shut out its author's honest updates.
-const MAX_FUTURE_SECONDS: u64 = 15 * 60;
+pub const MAX_FUTURE_SECONDS: u64 = 15 * 60;
 
 /// Why an event was not taken. Each message begins with NIP-01's prefix.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -19,6 +19,10 @@ pub enum Refusal {
     Replaced,
     #[error("blocked: the event was deleted")]
     Deleted,
+    #[error("blocked: the operator has banned the event or its author")]
+    Banned,
+    #[error("blocked: a repost may not embed a protected event")]
+    EmbedsProtected,
     #[error("blocked: the quota of free storage is used up")]
     Quota,
     #[error("blocked: a login (kind 22242) is never kept or passed on")]
@@ -39,17 +43,25 @@ pub struct Sponsor {
 }
 
 /// The checks that need no database.
-pub(crate) fn screen(stored: &Stored, now: u64) -> Result<(), Refusal> {
+pub(crate) fn screen(stored: &Stored, policy: &Policy, now: u64) -> Result<(), Refusal> {
     match &stored.event {
         _ if stored.json.len() > MAX_EVENT_BYTES => Err(Refusal::TooLarge),
         event if event.kind == kind::AUTH => Err(Refusal::Login),
         event if event.created_at > now + MAX_FUTURE_SECONDS => Err(Refusal::Future),
         event if event.expires_at().is_some_and(|at| at <= now) => Err(Refusal::Expired),
+        event if policy.bans(event) => Err(Refusal::Banned),
+        event if embeds_protected(event) => Err(Refusal::EmbedsProtected),
         _ => Ok(()),
     }
 }
 
-fn blob(bytes: &[u8]) -> Value {
+fn embeds_protected(event: &Event) -> bool {
+    const REPOSTS: [u16; 2] = [6, 16];
+    REPOSTS.contains(&event.kind)
+        && serde_json::from_str::<Event>(&event.content).is_ok_and(|inner| inner.is_protected())
+}
+
+pub(crate) fn blob(bytes: &[u8]) -> Value {
     Value::Blob(bytes.to_vec())
 }
 
@@ -58,6 +70,7 @@ pub(crate) fn insert(
     db: &mut Db,
     new: &Stored,
     sponsor: Option<Sponsor>,
+    policy: &Policy,
 ) -> Result<Result<u64, Refusal>, DbError> {
     let event = &*new.event;
     if by_id(db, &event.id)?.is_some() {
@@ -84,6 +97,10 @@ pub(crate) fn insert(
     }
     if event.kind == kind::DELETION {
         apply_deletion(db, event)?;
+    }
+    if policy.names.are_asked_to_forget(event) {
+        removal::vanish(db, event)?;
+        removal::remember_vanishing(db, event)?;
     }
     add(db, new, slot, sponsor).map(Ok)
 }
@@ -120,7 +137,7 @@ fn add(
     Ok(seq.unsigned_abs())
 }
 
-fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
+pub(crate) fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
     let SortKey { created_at, id_key, seq } = SortKey::of(&old.event, old.seq);
     for tag_key in index::tag_keys(&old.event) {
         db.execute(
@@ -132,6 +149,7 @@ fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
         "UPDATE sponsors SET bytes = bytes - ? WHERE sponsor = (SELECT sponsor FROM events WHERE seq = ?)",
         [old.json.len() as i64, seq].map(Value::from),
     )?;
+    db.execute("DELETE FROM search WHERE rowid = ?", [seq.into()])?;
     db.execute("DELETE FROM events WHERE seq = ?", [seq.into()]).map(drop)
 }
 
@@ -174,34 +192,29 @@ fn sponsor_pays(
 
 /// A gift wrap is signed by a throwaway key, so its addressee may delete it (NIP-59).
 fn may_delete(deleter: &PublicKey, event: &Event) -> bool {
-    event.kind != kind::DELETION
+    !matches!(event.kind, kind::DELETION | kind::VANISH)
         && (event.pubkey == *deleter
             || (event.kind == kind::GIFT_WRAP && event.is_addressed_to(deleter)))
 }
 
 fn was_deleted(db: &mut Db, event: &Event, slot: Option<Digest>) -> Result<bool, DbError> {
-    let mut deleted = |target: &[u8], deleter: &PublicKey, since: u64| {
-        let params = [blob(target), blob(deleter.as_bytes()), clamped(since).into()];
-        db.first(
-            "SELECT 1 FROM tombstones WHERE target = ? AND deleter = ? AND deleted_at >= ?",
-            params,
-            |_| Ok(()),
-        )
-        .map(|row| row.is_some())
-    };
-    if event.kind == kind::DELETION {
-        return Ok(false);
-    }
-    let addressees = event
-        .tag_values("p")
-        .filter(|_| event.kind == kind::GIFT_WRAP)
-        .filter_map(|key| key.parse().ok());
-    for deleter in addressees.chain([event.pubkey]) {
-        if deleted(event.id.as_bytes(), &deleter, 0)? {
+    const BURIED: &str =
+        "SELECT 1 FROM tombstones WHERE target = ? AND deleter = ? AND deleted_at >= ?";
+    const VANISHED: &str = "SELECT 1 FROM vanished WHERE author = ? AND through >= ?";
+    let (created_at, found) = (Value::from(clamped(event.created_at)), |_: &_| Ok(()));
+    let addressees = event.tag_values("p").filter(|_| event.kind == kind::GIFT_WRAP);
+    for deleter in addressees.filter_map(|key| key.parse().ok()).chain([event.pubkey]) {
+        let key = blob(deleter.as_bytes());
+        if db.first(VANISHED, [key.clone(), created_at.clone()], found)?.is_some()
+            || may_delete(&deleter, event)
+                && db.first(BURIED, [blob(event.id.as_bytes()), key, 0.into()], found)?.is_some()
+        {
             return Ok(true);
         }
     }
-    slot.map_or(Ok(false), |slot| deleted(slot.as_bytes(), &event.pubkey, event.created_at))
+    let Some(slot) = slot else { return Ok(false) };
+    let params = [blob(slot.as_bytes()), blob(event.pubkey.as_bytes()), created_at];
+    Ok(db.first(BURIED, params, found)?.is_some())
 }
 
 fn apply_deletion(db: &mut Db, deletion: &Event) -> Result<(), DbError> {
@@ -234,19 +247,4 @@ fn own_slot(address: &str, author: &PublicKey) -> Option<Digest> {
     let mut parts = address.splitn(3, ':');
     let (kind, named) = (parts.next()?.parse().ok()?, parts.next()?.parse::<PublicKey>().ok()?);
     index::slot(kind, author, parts.next().unwrap_or_default()).filter(|_| named == *author)
-}
-
-/// Removes up to `most` expired events, and says how many.
-pub(crate) fn remove_expired(db: &mut Db, now: u64, most: usize) -> Result<usize, DbError> {
-    let params = [clamped(now), most as i64].map(Value::from);
-    let expired =
-        db.rows("SELECT seq FROM events WHERE expires_at <= ? LIMIT ?", params, |row| {
-            row.integer(0)
-        })?;
-    for seq in &expired {
-        if let Some(old) = scan::load(db, *seq)? {
-            remove(db, &old)?;
-        }
-    }
-    Ok(expired.len())
 }

@@ -8,7 +8,7 @@ use stoa_identity::unix_now;
 use stoa_migrations::{Db, DbError, Row, Value};
 
 use crate::index::{self, SortKey, clamped};
-use crate::{Filter, Position, Query, Stored};
+use crate::{Filter, Policy, Position, Query, Stored, search};
 
 /// One page looks at no more than this, so a reader thread is never held for long.
 const MAX_SCANNED_ROWS: usize = 50_000;
@@ -92,13 +92,7 @@ impl Cursor {
                 [below.created_at, below.id_key, below.seq, self.since, self.read_size as i64];
             let params: Vec<Value> =
                 self.columns.iter().chain(&bounds).map(|n| (*n).into()).collect();
-            let keys = db.rows(self.sql, params, |row| {
-                Ok(SortKey {
-                    created_at: row.integer(0)?,
-                    id_key: row.integer(1)?,
-                    seq: row.integer(2)?,
-                })
-            })?;
+            let keys = db.rows(self.sql, params, sort_key)?;
             self.below = keys.last().copied().filter(|_| keys.len() == self.read_size);
             self.read_size = KEYS_PER_READ.min(self.read_size * 2);
             self.keys = keys.into();
@@ -107,7 +101,7 @@ impl Cursor {
     }
 }
 
-fn cursors(query: &Query, from: &Position) -> Vec<Cursor> {
+fn cursors(db: &mut Db, query: &Query, from: &Position) -> Result<Vec<Cursor>, DbError> {
     let mut cursors = Vec::new();
     for (number, (filter, left)) in query.filters().iter().zip(&from.remaining).enumerate() {
         if *left == 0 {
@@ -115,6 +109,23 @@ fn cursors(query: &Query, from: &Position) -> Vec<Cursor> {
         }
         let (sql, ranges) = plan(filter);
         let until = SortKey { created_at: filter.until.map_or(i64::MAX, clamped), ..SortKey::TOP };
+        // Rare words are found through their index. Common ones turn up soon enough in any other.
+        if let Some(text) = filter.search.as_ref().filter(|_| sql != BY_ID)
+            && let Some(mut keys) = search::rare_matches(db, text)?
+        {
+            keys.retain(|key| *key < from.below.min(until));
+            let (columns, keys) = (Vec::new(), keys.into());
+            cursors.push(Cursor {
+                filter: number,
+                sql,
+                columns,
+                since: 0,
+                below: None,
+                keys,
+                read_size: 0,
+            });
+            continue;
+        }
         let share = (*left).min(64) as usize / ranges.len().max(1) + 2;
         cursors.extend(ranges.into_iter().map(|columns| Cursor {
             filter: number,
@@ -126,7 +137,12 @@ fn cursors(query: &Query, from: &Position) -> Vec<Cursor> {
             read_size: share,
         }));
     }
-    cursors
+    Ok(cursors)
+}
+
+/// Reads `created_at, id_key, seq`.
+pub(crate) fn sort_key(row: &Row) -> Result<SortKey, DbError> {
+    Ok(SortKey { created_at: row.integer(0)?, id_key: row.integer(1)?, seq: row.integer(2)? })
 }
 
 /// Reads `seq, json`.
@@ -142,10 +158,11 @@ pub(crate) fn load(db: &mut Db, seq: i64) -> Result<Option<Stored>, DbError> {
 pub(crate) fn newest_first(
     db: &mut Db,
     query: &Query,
+    policy: &Policy,
     mut at: Position,
     max_bytes: usize,
 ) -> Result<Page, DbError> {
-    let mut cursors = cursors(query, &at);
+    let mut cursors = cursors(db, query, &at)?;
     let mut heads = BinaryHeap::with_capacity(cursors.len());
     for (number, cursor) in cursors.iter_mut().enumerate() {
         heads.extend(cursor.next(db)?.map(|key| (key, number)));
@@ -163,7 +180,9 @@ pub(crate) fn newest_first(
             }
             let found = if key.seq <= clamped(at.arrival) { load(db, key.seq)? } else { None };
             scanned_bytes += found.as_ref().map_or(0, |found| found.json.len());
-            match found.filter(|found| at.wants(query, found) && query.may_see(&found.event, now)) {
+            let found =
+                found.filter(|found| at.wants(query, found) && query.may_see(&found.event, now));
+            match found.filter(|found| !query.hides(&found.event, policy)) {
                 Some(_) if bytes >= max_bytes => return Ok(Page { events, next: Some(at) }),
                 Some(found) => {
                     bytes += found.json.len();
@@ -179,10 +198,10 @@ pub(crate) fn newest_first(
     Ok(Page { events, next: None })
 }
 
-/// The matching events that arrived after `after`, in that order, and how far it looked.
 pub(crate) fn by_arrival(
     db: &mut Db,
     query: &Query,
+    policy: &Policy,
     mut after: u64,
     through: u64,
     max_bytes: usize,
@@ -199,7 +218,7 @@ pub(crate) fn by_arrival(
         };
         after = found.seq;
         scanned_bytes += found.json.len();
-        if query.admits(&found.event, now) {
+        if query.admits(&found.event, now) && !query.hides(&found.event, policy) {
             bytes += found.json.len();
             events.push(Arc::new(found));
         }

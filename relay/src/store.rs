@@ -4,17 +4,19 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_identity::{EventId, VerifiedEvent, kind, unix_now};
-use stoa_migrations::{DbError, EVENTS};
+use stoa_migrations::{Db, DbError, EVENTS};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::live::Hub;
 use crate::readers::Readers;
 use crate::writer::{self, Command, Insert};
-use crate::{Feed, Page, Position, Query, Refusal, Sponsor, rules, scan};
+use crate::{Feed, Page, Policy, Position, Query, Refusal, RelayNames, Sponsor, rules, scan};
 
+pub(crate) const BYTES_PER_PAGE: usize = 1024 * 1024;
 const QUEUED_EVENTS: usize = 8192;
 const REMEMBERED_EPHEMERALS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
@@ -57,14 +59,15 @@ impl Stored {
 #[derive(Clone)]
 pub struct Store {
     writer: mpsc::Sender<Command>,
-    readers: Arc<Readers>,
+    pub(crate) readers: Arc<Readers>,
+    pub(crate) policy: Arc<ArcSwap<Policy>>,
     hub: Arc<Hub>,
     ephemerals: Arc<Mutex<LruCache<EventId, ()>>>,
 }
 
 impl Store {
     /// Opens or creates the file. Blocks.
-    pub fn open(path: &Path) -> Result<Self, DbError> {
+    pub fn open(path: &Path, names: RelayNames) -> Result<Self, DbError> {
         let mut db = EVENTS.open(path)?;
         let last_seq =
             db.first("SELECT seq FROM sqlite_sequence WHERE name = 'events'", [], |row| {
@@ -72,13 +75,14 @@ impl Store {
             })?;
         let hub = Arc::new(Hub::new(last_seq.unwrap_or(0).unsigned_abs()));
         let (writer, commands) = mpsc::channel(QUEUED_EVENTS);
-        let writers_hub = hub.clone();
+        let policy = Arc::new(ArcSwap::from_pointee(Policy::load(&mut db, names)?));
+        let (writers_hub, writers_policy) = (hub.clone(), policy.clone());
         std::thread::Builder::new()
             .name("stoa-store".into())
-            .spawn(move || writer::run(db, &writers_hub, commands))
+            .spawn(move || writer::run(db, &writers_hub, &writers_policy, commands))
             .map_err(|error| DbError::Sql(error.to_string()))?;
         let ephemerals = Arc::new(Mutex::new(LruCache::sparse(REMEMBERED_EPHEMERALS)));
-        Ok(Self { writer, readers: Arc::new(Readers::new(path)), hub, ephemerals })
+        Ok(Self { writer, readers: Arc::new(Readers::new(path)), policy, hub, ephemerals })
     }
 
     /// Returns once the event is on disk and with every live feed that wants it.
@@ -88,7 +92,7 @@ impl Store {
         sponsor: Option<Sponsor>,
     ) -> Result<Arc<Stored>, StoreError> {
         let stored = Stored { seq: Stored::EPHEMERAL, json: event.to_json(), event };
-        rules::screen(&stored, unix_now())?;
+        rules::screen(&stored, &self.policy.load(), unix_now())?;
         if !kind::is_ephemeral(stored.event.kind) {
             return self
                 .ask(|done| Command::Insert(Box::new(Insert { stored, sponsor, done })))
@@ -107,11 +111,23 @@ impl Store {
         command: impl FnOnce(oneshot::Sender<T>) -> Command,
     ) -> Result<T, StoreError> {
         let (done, outcome) = oneshot::channel();
-        self.writer.send(command(done)).await.map_err(|_| StoreError::closed())?;
+        // `send` may yield even when there is room, and then a later event could overtake.
+        if let Err(unsent) = self.writer.try_send(command(done)) {
+            self.writer.send(unsent.into_inner()).await.map_err(|_| StoreError::closed())?;
+        }
         outcome.await.map_err(|_| StoreError::closed())
     }
 
-    pub(crate) fn last_seq(&self) -> u64 {
+    /// Runs `work` on the writer's thread, between two batches of events.
+    pub(crate) async fn on_writer<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Db) -> Result<T, DbError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        Ok(self.ask(|done| Command::Run(Box::new(|db| drop(done.send(work(db)))))).await??)
+    }
+
+    /// Everything that is stored by now has a `seq` up to this.
+    pub fn last_seq(&self) -> u64 {
         self.hub.last_seq()
     }
 
@@ -128,19 +144,42 @@ impl Store {
         from: Position,
         max_bytes: usize,
     ) -> Result<Page, StoreError> {
-        let query = query.clone();
-        self.readers.read(move |db| scan::newest_first(db, &query, from, max_bytes)).await
+        if query.has_search() {
+            self.index_for_search(from.arrival).await?;
+        }
+        let (query, policy) = (query.clone(), self.policy.load_full());
+        self.readers.read(move |db| scan::newest_first(db, &query, &policy, from, max_bytes)).await
     }
 
-    pub(crate) async fn by_arrival(
+    /// Hands each page of an answer to `take`, until that returns false. Says whether it ran out first.
+    pub async fn each_page(
+        &self,
+        query: &Arc<Query>,
+        mut take: impl FnMut(Vec<Arc<Stored>>) -> bool,
+    ) -> Result<bool, StoreError> {
+        let mut from = self.start(query);
+        loop {
+            let Page { events, next } = self.page(query, from, BYTES_PER_PAGE).await?;
+            match (take(events), next) {
+                (true, Some(next)) => from = next,
+                (_, next) => return Ok(next.is_none()),
+            }
+        }
+    }
+
+    /// The matching events that arrived after `after`, in that order, and how far it looked.
+    /// Limits in the filters are not applied.
+    pub async fn by_arrival(
         &self,
         query: &Arc<Query>,
         after: u64,
         through: u64,
         max_bytes: usize,
     ) -> Result<(Vec<Arc<Stored>>, u64), StoreError> {
-        let query = query.clone();
-        self.readers.read(move |db| scan::by_arrival(db, &query, after, through, max_bytes)).await
+        let (query, policy) = (query.clone(), self.policy.load_full());
+        self.readers
+            .read(move |db| scan::by_arrival(db, &query, &policy, after, through, max_bytes))
+            .await
     }
 
     /// Subscribes, from the beginning or from where an earlier feed had come.
@@ -148,18 +187,6 @@ impl Store {
         // Listening first leaves no moment in which an event is neither stored nor live.
         let listener = self.hub.listen(query.clone());
         Feed::new(self.clone(), query, listener, from)
-    }
-
-    /// Frees the space of expired events. They stop being served whether or not this runs.
-    pub async fn sweep(&self) -> Result<usize, StoreError> {
-        let mut total = 0;
-        loop {
-            let removed = self.ask(Command::Sweep).await??;
-            total += removed;
-            if removed < writer::EXPIRED_PER_COMMIT {
-                return Ok(total);
-            }
-        }
     }
 
     /// Finishes the reads and writes under way, and refuses later ones.

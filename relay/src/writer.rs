@@ -3,15 +3,14 @@
 
 use std::sync::Arc;
 
-use stoa_identity::unix_now;
-use stoa_migrations::{Db, DbError};
+use arc_swap::ArcSwap;
+use stoa_migrations::Db;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::live::Hub;
-use crate::{Sponsor, StoreError, Stored, rules};
+use crate::{Policy, Sponsor, StoreError, Stored, rules};
 
 const EVENTS_PER_COMMIT: usize = 2048;
-pub(crate) const EXPIRED_PER_COMMIT: usize = 1000;
 
 pub(crate) struct Insert {
     pub(crate) stored: Stored,
@@ -21,29 +20,32 @@ pub(crate) struct Insert {
 
 pub(crate) enum Command {
     Insert(Box<Insert>),
-    Sweep(oneshot::Sender<Result<usize, DbError>>),
+    /// Any other write, in a transaction of its own.
+    Run(Box<dyn FnOnce(&mut Db) + Send>),
     Close(oneshot::Sender<()>),
 }
 
-pub(crate) fn run(mut db: Db, hub: &Hub, mut commands: mpsc::Receiver<Command>) {
+pub(crate) fn run(
+    mut db: Db,
+    hub: &Hub,
+    policy: &ArcSwap<Policy>,
+    mut commands: mpsc::Receiver<Command>,
+) {
     let (mut taken, mut closers) = (Vec::new(), Vec::new());
     while commands.blocking_recv_many(&mut taken, EVENTS_PER_COMMIT) > 0 {
-        let mut inserts = Vec::new();
+        let (mut inserts, mut others) = (Vec::new(), Vec::new());
         for command in taken.drain(..) {
             match command {
                 Command::Insert(insert) => inserts.push(*insert),
-                Command::Sweep(done) => {
-                    let _ = done.send(
-                        db.write(|db| rules::remove_expired(db, unix_now(), EXPIRED_PER_COMMIT)),
-                    );
-                }
+                Command::Run(work) => others.push(work),
                 Command::Close(done) => {
                     commands.close();
                     closers.push(done);
                 }
             }
         }
-        commit(&mut db, hub, inserts);
+        commit(&mut db, hub, &policy.load(), inserts);
+        others.into_iter().for_each(|work| work(&mut db));
         if let Err(error) = db.trim_log() {
             tracing::warn!("the event store's log was not trimmed: {error}");
         }
@@ -52,11 +54,11 @@ pub(crate) fn run(mut db: Db, hub: &Hub, mut commands: mpsc::Receiver<Command>) 
     drop(closers);
 }
 
-fn commit(db: &mut Db, hub: &Hub, inserts: Vec<Insert>) {
+fn commit(db: &mut Db, hub: &Hub, policy: &Policy, inserts: Vec<Insert>) {
     let outcomes = db.write(|db| {
         inserts
             .iter()
-            .map(|insert| rules::insert(db, &insert.stored, insert.sponsor))
+            .map(|insert| rules::insert(db, &insert.stored, insert.sponsor, policy))
             .collect::<Result<Vec<_>, _>>()
     });
     if let Err(error) = &outcomes {

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep};
 
-use super::{AdminAccess, Line, ReadRequest};
+use super::{AdminAccess, Line};
 use crate::agent::Mode;
 use crate::error::{Error, ErrorKind, Result, root_cause};
 use crate::{Agent, Home, http};
@@ -87,31 +87,47 @@ impl Admin {
         self.send(self.http.post(self.url(route)).json(body)).await?.json().await.map_err(lost)
     }
 
-    /// Hands over each line until the stream is done. An error line becomes the result.
-    pub(crate) async fn stream(
+    /// Hands over whole lines, some at a time.
+    pub(crate) async fn lines(
         &self,
         route: &str,
-        request: &ReadRequest,
-        mut take: impl FnMut(Line) -> Result<()>,
+        request: &impl Serialize,
+        mut take: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let mut response = self.send(self.http.post(self.url(route)).json(request)).await?;
         let mut unread = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(lost)? {
-            let Some(end) = chunk.iter().rposition(|byte| *byte == b'\n') else {
-                unread.extend_from_slice(&chunk);
-                continue;
-            };
-            unread.extend_from_slice(&chunk[..end]);
-            for line in serde_json::Deserializer::from_slice(&unread).into_iter() {
+            let whole = chunk.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+            if whole > 0 {
+                unread.extend_from_slice(&chunk[..whole]);
+                take(&unread)?;
+                unread.clear();
+            }
+            unread.extend_from_slice(&chunk[whole..]);
+        }
+        Ok(())
+    }
+
+    /// Hands over each line of a stream. An error line becomes the result.
+    pub(crate) async fn stream(
+        &self,
+        route: &str,
+        request: &impl Serialize,
+        mut take: impl FnMut(Line) -> Result<()>,
+    ) -> Result<()> {
+        let mut is_done = false;
+        let read = |lines: &[u8]| {
+            for line in serde_json::Deserializer::from_slice(lines).into_iter() {
                 match line.map_err(|error| ErrorKind::Network.because(error))? {
-                    Line::Done(_) => return Ok(()),
+                    Line::Done(_) => is_done = true,
                     Line::Error(error) => return Err(error),
                     line => take(line)?,
                 }
             }
-            unread = chunk[end..].to_vec();
-        }
-        Err(Error::stopped())
+            Ok(())
+        };
+        self.lines(route, request, read).await?;
+        is_done.then_some(()).ok_or_else(Error::stopped)
     }
 
     fn url(&self, route: &str) -> String {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::Admin;
 pub(crate) use self::requests::{
-    AgentName, FollowRequest, Line, PublishRequest, Publishable, ReadRequest,
+    AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest, SyncRequest,
 };
 pub(crate) use self::server::serve;
 use crate::Home;

@@ -5,6 +5,7 @@ use stoa_identity::{Draft, Event};
 use stoa_relay::Filter;
 use stoa_settlement::Amount;
 
+use crate::nostr::{Direction, Synced};
 use crate::{Error, FollowOptions};
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +48,21 @@ pub(crate) struct ReadRequest {
     pub(crate) filters: Vec<Filter>,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Filters {
+    pub(crate) filters: Vec<Filter>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SyncRequest {
+    pub(crate) url: String,
+    pub(crate) filters: Vec<Filter>,
+    #[serde(default)]
+    pub(crate) direction: Direction,
+}
+
 /// One line of a stream.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -56,6 +72,9 @@ pub(crate) enum Line {
     /// The total so far.
     Paid(Amount),
     EndOfStored(bool),
+    Synced(Synced),
+    /// A warning.
+    Note(String),
     /// The last line of a stream that succeeded.
     Done(bool),
     Error(Error),

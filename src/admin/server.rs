@@ -15,13 +15,16 @@ use stoa_identity::{MAX_EVENT_BYTES, PublicKey, random_nonce, secrets_match};
 use stoa_settlement::Amount;
 
 use super::{
-    AdminAccess, AgentName, FollowRequest, Line, PublishRequest, Publishable, ReadRequest,
+    AdminAccess, AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest,
+    SyncRequest,
 };
 use crate::client::DEFAULT_MAX;
 use crate::error::{Error, ErrorKind, Result};
 use crate::{Agent, Client, Followed, Receipt, StockPeer, Update, http};
 
 const MAX_CONNECTIONS: usize = 1024;
+const JSON_LINES: [(header::HeaderName, &str); 1] =
+    [(header::CONTENT_TYPE, "application/x-ndjson")];
 const MAX_BODY_BYTES: usize = 2 * MAX_EVENT_BYTES;
 
 /// Listens until the agent stops.
@@ -39,6 +42,13 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .route("/v1/publish", post(publish))
         .route("/v1/query", post(query))
         .route("/v1/subscribe", post(subscribe))
+        .route(
+            "/v1/import",
+            post(async |State::<Agent>(agent), Json(events)| reply(agent.import(events).await)),
+        )
+        .route("/v1/export", post(export))
+        .route("/v1/delete", post(delete))
+        .route("/v1/sync", post(sync))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(Arc::new((token.clone(), address.port())), guard))
         .with_state(agent.for_task());
@@ -174,10 +184,34 @@ async fn subscribe(
     })))
 }
 
+/// An error breaks the response off, so that a partial export cannot pass for a whole one.
+async fn export(
+    State(agent): State<Agent>,
+    Json(request): Json<Filters>,
+) -> Result<Response, Failure> {
+    Ok((JSON_LINES, Body::from_stream(agent.export(request.filters)?)).into_response())
+}
+
+async fn delete(State(agent): State<Agent>, Json(request): Json<Filters>) -> Reply<usize> {
+    reply(agent.delete(request.filters).await)
+}
+
+async fn sync(State(agent): State<Agent>, Json(request): Json<SyncRequest>) -> Response {
+    let (sender, mut lines) = tokio::sync::mpsc::channel(16);
+    agent.clone().spawn(async move {
+        let synced = tokio::select! {
+            synced = agent.sync(&request.url, request.filters, request.direction, &sender) => synced,
+            () = sender.closed() => return,
+        };
+        let _ = sender.send(synced.map_or_else(Line::Error, |()| Line::Done(true))).await;
+    });
+    json_lines(stream::poll_fn(move |context| lines.poll_recv(context)).map(|line| vec![line]))
+}
+
 fn json_lines(lines: impl Stream<Item = Vec<Line>> + Send + 'static) -> Response {
     let chunks = lines.map(|lines| {
         let json = lines.iter().filter_map(|line| serde_json::to_string(line).ok());
         Ok::<String, Infallible>(json.map(|line| line + "\n").collect())
     });
-    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(chunks)).into_response()
+    (JSON_LINES, Body::from_stream(chunks)).into_response()
 }

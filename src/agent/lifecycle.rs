@@ -7,7 +7,7 @@ use std::time::Duration;
 use stoa_connector::{Asset, Connector, Rates, Receiver, Settings};
 use stoa_handlers::{Provider, Quotas};
 use stoa_migrations::DbError;
-use stoa_relay::Store;
+use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
 use stoa_settlement::{EmbeddedLedger, Ledger};
 use tokio::time::{Instant, sleep, timeout};
@@ -54,7 +54,8 @@ impl Agent {
             Mode::Visiting | Mode::Offline => None,
         };
         let identity = Identity::new(&config, &keys, port.as_ref().map(|(_, at)| at.port()))?;
-        let store = open_database(&home, "events.db", Store::open).await?;
+        let names = RelayNames::new(&identity.url);
+        let store = open_database(&home, "events.db", |path| Store::open(path, names)).await?;
         let ledger: Arc<dyn Ledger> = match config.ledger.backend {
             LedgerBackend::Embedded => {
                 Arc::new(open_database(&home, "ledger.db", EmbeddedLedger::open).await?)
@@ -148,7 +149,7 @@ async fn wait_for_lock(home: &Home) -> Result<Lock> {
 async fn open_database<T: Send + 'static>(
     home: &Home,
     name: &str,
-    open: fn(&Path) -> Result<T, DbError>,
+    open: impl FnOnce(&Path) -> Result<T, DbError> + Send + 'static,
 ) -> Result<T> {
     let path = home.file(name);
     // SQLite would make a new file readable by all.
@@ -161,10 +162,18 @@ async fn open_database<T: Send + 'static>(
 }
 
 async fn keep_tidy(core: Arc<Core>) {
+    let wanted = &core.config.retention;
+    let retention = Arc::new(Retention {
+        owner: core.identity.pubkey,
+        max_age: wanted.max_age.seconds(),
+        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.seconds())).collect(),
+        max_bytes: Some(wanted.max_bytes).filter(|bytes| *bytes > 0),
+    });
     loop {
         core.provider.tidy();
-        if let Err(error) = core.store.sweep().await {
-            tracing::warn!("expired events were not removed: {error}");
+        let swept = core.store.sweep(&retention).await;
+        if let Err(error) = swept.and(core.store.index_for_search(core.store.last_seq()).await) {
+            tracing::warn!("the event store was not tidied: {error}");
         }
         sleep(TIDY_INTERVAL).await;
     }

@@ -1,5 +1,6 @@
 //! A running agent.
 
+mod archive;
 mod lifecycle;
 mod names;
 mod reports;
@@ -16,6 +17,7 @@ use stoa_settlement::Ledger;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+pub(crate) use self::archive::Imported;
 pub(crate) use self::lifecycle::Mode;
 pub use self::reports::{Books, Identity, PeerBalance, PeerStatus, Route, Status};
 use crate::client::{PathFees, Recipient};

@@ -8,6 +8,7 @@ use stoa_settlement::Amount;
 
 use super::filter::{FilterFlags, parse_tag};
 use crate::client::DEFAULT_MAX;
+use crate::nostr::Direction;
 
 /// Makes an AI agent a paid peer on an open network.
 #[derive(Parser)]
@@ -54,6 +55,20 @@ pub(super) enum Verb {
     Query(Read),
     /// Print stored events, and then new ones as they come
     Subscribe(Read),
+    /// Store signed events from a file, or from standard input
+    Import { file: Option<PathBuf> },
+    /// Print the stored events, private ones too, as JSON lines
+    Export(FilterFlags),
+    /// Remove events from this agent's store
+    Delete {
+        #[command(flatten)]
+        filter: FilterFlags,
+        /// Allow a filter that matches every event
+        #[arg(long)]
+        all: bool,
+    },
+    /// Copy events to and from another relay
+    Sync(Sync),
     /// Show the way to each agent in the follow graph
     Routes,
     /// Show who owes what
@@ -148,4 +163,14 @@ pub(super) struct Read {
     /// The most to spend, fees included
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
     pub(super) max: Amount,
+}
+
+#[derive(Args)]
+pub(super) struct Sync {
+    pub(super) url: String,
+    #[command(flatten)]
+    pub(super) filter: FilterFlags,
+    /// Which way to copy
+    #[arg(long = "dir", value_enum, default_value_t)]
+    pub(super) direction: Direction,
 }

@@ -5,6 +5,8 @@ use clap::Args;
 use stoa_identity::{EventId, PublicKey, unix_now};
 use stoa_relay::Filter;
 
+use crate::Age;
+
 #[derive(Args)]
 pub(super) struct FilterFlags {
     /// Of this kind; repeat for any of several
@@ -70,9 +72,7 @@ pub(super) fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
 }
 
 fn parse_time(text: &str) -> Result<u64, &'static str> {
-    let age = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400)].into_iter().find_map(
-        |(unit, seconds)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(seconds),
-    );
+    let age = text.parse::<Age>().ok().and_then(Age::seconds);
     let day = || Some(text.parse::<NaiveDate>().ok()?.and_time(NaiveTime::MIN).and_utc());
     let instant = DateTime::parse_from_rfc3339(text).ok().map(|at| at.to_utc()).or_else(day);
     text.parse()

@@ -1,7 +1,9 @@
 //! The `stoa` command: one function for each verb.
 
+mod archive;
 mod args;
 mod demo;
+mod event_file;
 mod filter;
 mod output;
 mod peers;
@@ -70,6 +72,10 @@ impl Context {
             Verb::Publish(arguments) => self.publish(arguments).await,
             Verb::Query(arguments) => self.query(arguments).await,
             Verb::Subscribe(arguments) => self.subscribe(arguments).await,
+            Verb::Import { file } => self.import(file).await,
+            Verb::Export(filter) => self.export(filter.into_filters()).await,
+            Verb::Delete { filter, all } => self.delete(filter.into_filters(), all).await,
+            Verb::Sync(arguments) => self.sync(arguments).await,
             Verb::Routes => self.routes().await,
             Verb::Balances => self.balances().await,
         }

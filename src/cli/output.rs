@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use serde::Serialize;
 use stoa_identity::Event;
@@ -30,7 +30,19 @@ impl Output {
     }
 
     fn line(&self, text: &str) -> Result<()> {
-        writeln!(io::stdout(), "{}", printable(text)).map_err(|error| {
+        self.write((printable(text) + "\n").as_bytes())
+    }
+
+    /// Whole lines, byte for byte unless a terminal would read them.
+    pub(super) fn json_lines(&self, lines: &[u8]) -> Result<()> {
+        match io::stdout().is_terminal() {
+            true => String::from_utf8_lossy(lines).lines().try_for_each(|line| self.line(line)),
+            false => self.write(lines),
+        }
+    }
+
+    fn write(&self, bytes: &[u8]) -> Result<()> {
+        io::stdout().write_all(bytes).map_err(|error| {
             self.is_closed.set(error.kind() == io::ErrorKind::BrokenPipe);
             ErrorKind::Storage.because(format_args!("standard output: {error}"))
         })

@@ -1,55 +1,18 @@
 //! `publish`.
 
-use std::io::{self, BufRead, BufReader, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 
-use stoa_identity::{Draft, Event, MAX_EVENT_BYTES, kind};
+use stoa_identity::{Draft, kind};
 use stoa_settlement::Amount;
-use tokio::sync::mpsc;
 
 use super::Context;
 use super::args::Publish;
+use super::event_file::EventFile;
 use super::output::note;
+use crate::Receipt;
 use crate::admin::{Admin, PublishRequest, Publishable};
 use crate::agent::Mode;
 use crate::error::{ErrorKind, Result, invalid};
-use crate::{Receipt, text};
-
-/// Escapes can make an event six times as long as it is in compact JSON.
-const MAX_LINE_BYTES: u64 = 6 * MAX_EVENT_BYTES as u64;
-
-type NumberedEvent = (usize, Result<Event, String>);
-
-/// Sends each event on standard input, or what is wrong with its line.
-fn read_events(events: &mpsc::Sender<NumberedEvent>) -> io::Result<()> {
-    let (mut input, mut line) = (BufReader::new(text::decoded(io::stdin())?), Vec::new());
-    for number in 1.. {
-        line.clear();
-        if input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? == 0 {
-            break;
-        }
-        if line.len() as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
-            input.skip_until(b'\n')?;
-            let too_long = format!("an event is at most {MAX_EVENT_BYTES} bytes of JSON");
-            let _ = events.blocking_send((number, Err(too_long)));
-            continue;
-        }
-        // Joined files keep their marks, and an old Mac ends its lines with CR alone.
-        let json = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
-        for event in serde_json::Deserializer::from_slice(json).into_iter() {
-            let event = event.map_err(|error| {
-                let cause = error.to_string();
-                format!(
-                    "not a signed event: {:.200}",
-                    cause.split(" at line ").next().unwrap_or("")
-                )
-            });
-            if events.blocking_send((number, event)).is_err() {
-                return Ok(());
-            }
-        }
-    }
-    Ok(())
-}
 
 impl Context {
     pub(super) async fn publish(&self, arguments: Publish) -> Result<()> {
@@ -99,12 +62,11 @@ impl Context {
 
     /// A bad event is reported and the rest go on. What would fail them all stops it.
     async fn publish_input(&self, admin: &Admin, arguments: &Publish) -> Result<()> {
-        let (sender, mut events) = mpsc::channel(16);
-        let reading = tokio::task::spawn_blocking(move || read_events(&sender));
+        let mut file = EventFile::read(io::stdin(), 16);
         let (mut left, mut stored, mut failed, mut stopped) = (arguments.max, 0, 0, None);
-        while let Some((number, event)) = events.recv().await {
+        while let Some((number, event)) = file.items.recv().await {
             let published = match event {
-                Ok(event) => {
+                Ok((event, _)) => {
                     self.publish_one(admin, arguments, Publishable::Event(event), left).await
                 }
                 Err(cause) => Err(ErrorKind::Refused.because(cause)),
@@ -126,8 +88,7 @@ impl Context {
         }
         note(format_args!("stored {stored}, and paid {}", arguments.max.excess_over(left)));
         stopped.map_or(Ok(()), Err)?;
-        let read = reading.await.map_err(io::Error::other).flatten();
-        read.map_err(|error| ErrorKind::Storage.because(format_args!("standard input: {error}")))?;
+        file.end().await?;
         match failed {
             0 => Ok(()),
             _ => Err(ErrorKind::Refused.because(format_args!("{failed} could not be stored"))),

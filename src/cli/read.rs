@@ -69,7 +69,7 @@ impl Context {
             }
             Line::Paid(paid) => tally.paid = paid,
             Line::EndOfStored(_) => note("end of stored events; waiting for new ones"),
-            Line::Done(_) | Line::Error(_) => {}
+            _ => {}
         }
         Ok(())
     }

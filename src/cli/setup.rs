@@ -2,23 +2,16 @@
 
 use std::io::Read;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use stoa_identity::Keys;
 
 use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
 use crate::admin::ACCESS_FILE;
+use crate::config::plain;
 use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Config, Home, Identity, config, text};
-
-fn plain(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    }
-}
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))

@@ -93,10 +93,26 @@ pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
     let text = document.to_string();
     // A fault elsewhere must not keep this one from being mended.
     match parse(&text) {
-        Err(fault) if fault.key == key || fault.key.is_empty() => {
+        Err(fault)
+            if fault.key.split(['.', '[']).take(2).eq(key.split('.')) || fault.key.is_empty() =>
+        {
             Err(invalid(Fault { line: None, ..fault }))
         }
         _ => Ok(text),
+    }
+}
+
+/// A value as `stoa config set` takes it.
+pub(crate) fn plain(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Object(table) => {
+            let entries: Vec<_> =
+                table.iter().map(|(key, value)| format!("{key} = {value}")).collect();
+            format!("{{{}}}", entries.join(", "))
+        }
+        other => other.to_string(),
     }
 }
 
@@ -128,8 +144,7 @@ impl Config {
         let (defaults, mut text) = (Self::new("").entries(), String::new());
         for entry @ (key, value) in &self.entries() {
             if key == "listen" || !defaults.contains(entry) {
-                let value = value.as_str().map_or_else(|| value.to_string(), String::from);
-                text = with_value(&text, key, &value)?;
+                text = with_value(&text, key, &plain(value))?;
             }
         }
         Ok(format!("# `stoa config get` lists every key.\n{text}"))
@@ -176,6 +191,8 @@ mod tests {
         config.limits.rate = 0;
         config.credit.follow = u64::MAX.into();
         config.url = Some("wss://example.com".into());
+        config.retention.kinds.insert(7, "2d".parse().unwrap());
+        config.relay.admins.push(crate::Keys::generate().public_key());
         config.allow_private_urls = true;
         assert_eq!(parse(&config.to_toml().unwrap()), Ok(config));
     }

@@ -1,16 +1,20 @@
 //! What `stoa.toml` can say. docs/configuration.md describes each key.
 
+mod age;
 mod file;
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 
 use serde::{Deserialize, Serialize};
 use stoa_handlers::Prices;
+use stoa_identity::PublicKey;
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 use url::Url;
 
-pub(crate) use self::file::{parse, with_value};
+pub use self::age::Age;
+pub(crate) use self::file::{parse, plain, with_value};
 use crate::error::{Result, invalid};
 
 const MAX_NAME_CHARS: usize = 63;
@@ -51,6 +55,9 @@ pub struct Config {
     /// What a plain Nostr client may do.
     #[serde(default)]
     pub relay: RelayConfig,
+    /// When stored events are removed.
+    #[serde(default)]
+    pub retention: RetentionConfig,
     /// Where the books are kept.
     #[serde(default)]
     pub ledger: LedgerConfig,
@@ -140,6 +147,32 @@ table! {
         read: Access = Access::Paid,
         /// Who may publish.
         write: Access = Access::Paid,
+        /// The leading zero bits that a published event's id must have (NIP-13).
+        min_pow: u8 = 0,
+        /// Keys that may manage the relay (NIP-86), beside the agent's own.
+        #[serde(deserialize_with = "keys_as_people_write_them")]
+        admins: Vec<PublicKey> = Vec::new(),
+        /// For the NIP-11 document.
+        description: String = "A Stoa agent: a Nostr relay and an Interledger connector.".into(),
+    }
+}
+
+fn keys_as_people_write_them<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<Vec<PublicKey>, D::Error> {
+    let keys = Vec::<String>::deserialize(from)?;
+    keys.iter().map(|key| PublicKey::parse_lenient(key).map_err(serde::de::Error::custom)).collect()
+}
+
+table! {
+    /// `[retention]`. The agent's own events are always kept.
+    RetentionConfig {
+        /// By `created_at`. It spares profiles, follow lists and capabilities.
+        max_age: Age = Age::FOREVER,
+        /// An age for each of some kinds, in place of `max_age`.
+        kinds: BTreeMap<u16, Age> = BTreeMap::new(),
+        /// The size past which the earliest arrivals go, those three kinds aside. 0 is no limit.
+        max_bytes: u64 = 0,
     }
 }
 
@@ -191,6 +224,7 @@ impl Config {
             limits: Limits::default(),
             routing: RoutingConfig::default(),
             relay: RelayConfig::default(),
+            retention: RetentionConfig::default(),
             ledger: LedgerConfig::default(),
         }
     }

@@ -80,7 +80,11 @@ impl Agent {
         let ours: Vec<_> =
             [own_tag].into_iter().chain(contacts.follows.values().flat_map(tags_of)).collect();
         let tags = merge(old.map_or(&[], |old| &old.tags), &ours, unfollowed);
-        if old.is_some_and(|old| old.tags == tags) {
+        // An agent that is in no graph has no name to claim, and its store is left as it is.
+        let is_alone = contacts.follows.is_empty()
+            && unfollowed.is_none()
+            && !self.core.atlas.has_followers.is_cancelled();
+        if is_alone || old.is_some_and(|old| old.tags == tags) {
             return Ok(None);
         }
         let created_at = match self.core.atlas.own_list_time().max(old.map(|old| old.created_at)) {

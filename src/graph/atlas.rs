@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, EventId, PublicKey, random_nonce};
 use stoa_routing::{Address, FollowList, Graph, LinkNotice, RouteTable};
 use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
 
 use super::notice;
 
@@ -58,6 +59,8 @@ pub(crate) struct Atlas {
     /// Names this run of the agent, because the clock starts again with each.
     pub(super) epoch: String,
     pub(super) news: watch::Sender<()>,
+    /// Cancelled when another agent first asks about the graph.
+    pub(crate) has_followers: CancellationToken,
     pub(super) routes_are_stale: Notify,
     pub(super) rebuilding: tokio::sync::Mutex<()>,
     pub(super) fetching: tokio::sync::Mutex<()>,
@@ -71,6 +74,7 @@ impl Atlas {
             state: Mutex::new(state),
             epoch: random_nonce(),
             news: watch::Sender::new(()),
+            has_followers: CancellationToken::new(),
             routes_are_stale: Notify::new(),
             rebuilding: Default::default(),
             fetching: Default::default(),

@@ -75,6 +75,7 @@ pub(crate) async fn answer(core: &Core, incoming: Incoming<'_>) -> Result<Vec<u8
     let bad = |error| Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"));
     let question: Question = serde_json::from_slice(&incoming.prepare.data).map_err(bad)?;
     let atlas = &core.atlas;
+    atlas.has_followers.cancel();
     if !question.keys.is_empty() {
         return serde_json::to_vec(&News::of(atlas, 0, (1..).zip(question.keys))).map_err(bad);
     }

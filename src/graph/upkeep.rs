@@ -33,12 +33,18 @@ fn query(filter: Filter) -> Result<Arc<Query>> {
 impl Agent {
     /// Builds the routes from what is stored, and starts the tasks that keep them current.
     pub(crate) async fn keep_graph(&self) -> Result<()> {
-        let changes = Filter::new().kind(kind::FOLLOW_LIST).kind(kind::DELETION).limit(0);
+        let changes =
+            Filter::new().kind(kind::FOLLOW_LIST).kind(kind::DELETION).kind(kind::VANISH).limit(0);
         let feed = self.core.store.feed(query(changes)?, None);
         self.heed_own_list().await?;
         self.spawn(self.for_task().watch_store(feed));
         self.spawn(self.for_task().keep_routes());
         if self.core.mode == Mode::Serving {
+            let agent = self.for_task();
+            self.spawn(async move {
+                agent.core.atlas.has_followers.cancelled().await;
+                agent.heed_own_list().await
+            });
             self.spawn(self.for_task().keep_notice());
         }
         Ok(())

@@ -7,23 +7,24 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::json;
 use stoa_connector::Asset;
-use stoa_identity::{MAX_EVENT_BYTES, PublicKey};
+use stoa_identity::PublicKey;
+use stoa_relay::message;
 use stoa_routing::Address;
 use tokio::time::Instant;
 use url::Url;
 
 use crate::error::{ErrorKind, Result, root_cause};
-use crate::{Agent, config, http};
+use crate::{Access, Agent, config, http, nostr};
 
 const MEDIA_TYPE: &str = "application/nostr+json";
 const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// An agent that was started a moment ago is not listening yet.
 const START_PATIENCE: Duration = Duration::from_secs(3);
-const CORS: [(HeaderName, &str); 3] = [
+pub(super) const CORS: [(HeaderName, &str); 3] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-    (header::ACCESS_CONTROL_ALLOW_HEADERS, "*"),
-    (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, OPTIONS"),
+    (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization"),
+    (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, OPTIONS"),
 ];
 
 pub(super) async fn preflight() -> Response {
@@ -48,15 +49,30 @@ fn own_url(agent: &Agent, headers: &HeaderMap) -> Option<Url> {
 
 pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
     let (config, identity) = (&agent.core.config, agent.identity());
+    let (relay, unit) = (&config.relay, format!("1e-{} {}", config.asset.scale, config.asset.code));
+    let publication_fee = if relay.write == Access::Paid { config.prices.store.units() } else { 0 };
+    let both = [relay.read, relay.write];
     let document = json!({
         "name": identity.name,
-        "description": "A Stoa agent: a Nostr relay and an Interledger connector.",
+        "description": config.relay.description,
         "pubkey": identity.pubkey,
         "self": identity.pubkey,
-        "software": "stoa",
         "version": env!("CARGO_PKG_VERSION"),
-        "supported_nips": [1, 9, 11, 40],
-        "limitation": { "max_message_length": MAX_EVENT_BYTES },
+        "supported_nips": [1, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86],
+        "limitation": {
+            "max_message_length": message::MAX_BYTES,
+            "max_subscriptions": nostr::MAX_SUBSCRIPTIONS,
+            "max_filters": stoa_relay::MAX_FILTERS,
+            "max_subid_length": message::MAX_ID_CHARS,
+            "min_pow_difficulty": relay.min_pow,
+            "auth_required": both.iter().all(|access| *access != Access::Open),
+            "payment_required": both.contains(&Access::Paid),
+            "restricted_writes": relay.write != Access::Open,
+            "created_at_upper_limit": stoa_relay::MAX_FUTURE_SECONDS,
+        },
+        "fees": { "publication": [{ "amount": publication_fee, "unit": unit }] },
+        "access": { "read": relay.read, "write": relay.write },
+        "stoa_retention": config.retention,
         "ilp_address": identity.address,
         "btp_url": own_url(agent, headers).map(|url| btp_url(&url)),
         "asset": config.asset,

@@ -1,6 +1,9 @@
 //! The public port: `/` is the Nostr relay and its NIP-11 document, and `/btp` is BTP.
 
 mod info;
+mod manage;
+
+use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -16,13 +19,20 @@ use crate::Agent;
 use crate::http::Place;
 
 pub(crate) fn routes(agent: Agent) -> Router {
+    let logins = Arc::new(manage::Logins::default());
+    let manage = async move |State(agent), headers, body| {
+        manage::call(&agent, &logins, &headers, body).await
+    };
     Router::new()
-        .route("/", get(root).options(info::preflight))
+        .route("/", get(root).post(manage).options(info::preflight))
         .route("/btp", get(btp))
         .with_state(agent)
 }
 
 async fn root(State(agent): State<Agent>, request: Request) -> Response {
+    if request.headers().contains_key(header::SEC_WEBSOCKET_KEY) {
+        return upgrade(request, |io| crate::nostr::serve(agent, io));
+    }
     info::document(&agent, request.headers())
 }
 

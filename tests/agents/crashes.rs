@@ -139,7 +139,9 @@ async fn a_signal_under_load_drains_and_keeps_every_acknowledged_event() {
                     break;
                 };
                 acknowledged.lock().insert(receipt.id);
-                let _ = client.query(stoa::Filter::new().kind(3)).await;
+                if client.query(stoa::Filter::new().kind(3)).await.is_err() {
+                    break;
+                }
             }
         };
         let stopping = async {

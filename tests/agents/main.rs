@@ -13,6 +13,7 @@ macro_rules! assert_says {
     }};
 }
 
+mod archive;
 mod cheating;
 mod command_line;
 mod crashes;
@@ -20,6 +21,7 @@ mod follows;
 mod interop;
 mod packets;
 mod readme;
+mod relay;
 mod services;
 mod strangers;
 mod subscriptions;

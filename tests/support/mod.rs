@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each program uses a part of it")]
 
+mod nostr;
 mod process;
 mod wire;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
 use tokio::time::{Instant, sleep, timeout};
 
+pub(crate) use self::nostr::Nostr;
 pub(crate) use self::process::{Process, Stoa, free_port};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, request};
 

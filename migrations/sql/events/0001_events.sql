@@ -45,3 +45,26 @@ CREATE TABLE sponsors (
     sponsor BLOB PRIMARY KEY,
     bytes INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
+
+-- Keys that asked to vanish (NIP-62), with everything of theirs up to a time.
+CREATE TABLE vanished (
+    author BLOB PRIMARY KEY,
+    through INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
+-- The operator's lists (NIP-86).
+CREATE TABLE rulings (
+    list TEXT NOT NULL,
+    subject BLOB NOT NULL,
+    reason BLOB NOT NULL,
+    PRIMARY KEY (list, subject)
+) STRICT, WITHOUT ROWID;
+
+-- Each event's words, under its seq. They are split and folded before they get here.
+CREATE VIRTUAL TABLE search USING fts5 (
+    words, content = '', contentless_delete = 1, detail = none, tokenize = ascii
+);
+
+-- The search index is filled apart from storing, and holds the events up to here.
+CREATE TABLE search_progress (through INTEGER NOT NULL) STRICT;
+INSERT INTO search_progress VALUES (0);

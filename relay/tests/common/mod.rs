@@ -1,12 +1,13 @@
 use std::sync::Arc;
 
 use stoa_identity::{Event, Keys, PublicKey};
-use stoa_relay::{Filter, Position, Query, Store};
+use stoa_relay::{Filter, Position, Query, RelayNames, Retention, Store};
 use tempfile::TempDir;
 
 pub(crate) fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
-    let store = Store::open(&dir.path().join("events.db")).unwrap();
+    let store =
+        Store::open(&dir.path().join("events.db"), RelayNames::new("wss://here.test")).unwrap();
     (dir, store)
 }
 
@@ -28,4 +29,10 @@ pub(crate) async fn read(store: &Store, query: &Arc<Query>, page_bytes: usize) -
         next = page.next;
     }
     events
+}
+
+#[allow(dead_code, reason = "not every test sweeps")]
+pub(crate) fn keeping_all() -> Retention {
+    let owner = keys(0).public_key();
+    Retention { owner, max_age: None, max_age_by_kind: Default::default(), max_bytes: None }
 }

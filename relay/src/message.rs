@@ -1,0 +1,143 @@
+//! What a Nostr client and a relay say to each other (NIP-01, 42, 45 and 77).
+
+use std::fmt::Display;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use serde_json::value::RawValue;
+use stoa_identity::{Event, MAX_EVENT_BYTES};
+
+use crate::Filter;
+
+/// Room for the largest event, as a client that escapes more than it must would send it.
+pub const MAX_BYTES: usize = 2 * MAX_EVENT_BYTES;
+pub const MAX_ID_CHARS: usize = 64;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum FromClient {
+    Event(Event),
+    Auth(Event),
+    Req { id: String, filters: Vec<Filter> },
+    Count { id: String, filters: Vec<Filter> },
+    Close { id: String },
+    NegOpen { id: String, filter: Filter, message: String },
+    NegMessage { id: String, message: String },
+    NegClose { id: String },
+}
+
+/// A message that cannot be served.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Unreadable {
+    /// The most definite refusal that its readable parts allow.
+    pub reply: String,
+    /// The subscription that the reply closes.
+    pub closes: Option<String>,
+}
+
+impl From<String> for Unreadable {
+    fn from(reply: String) -> Self {
+        Self { reply, closes: None }
+    }
+}
+
+fn item<T: DeserializeOwned>(what: &str, json: Option<&&RawValue>) -> Result<T, String> {
+    let json = json.ok_or_else(|| format!("invalid: {what} is missing"))?;
+    serde_json::from_str(json.get())
+        .map_err(|error| format!("invalid: {what}: {:.200}", error.to_string()))
+}
+
+fn event(json: Option<&&RawValue>) -> Result<Event, String> {
+    #[derive(Deserialize)]
+    struct Named {
+        id: String,
+    }
+    item("the event", json).map_err(|reason| match item::<Named>("", json) {
+        Ok(Named { id }) => ok(format_args!("{id:.200}"), false, reason),
+        Err(_) => notice(reason),
+    })
+}
+
+fn checked_id(id: &str) -> Result<String, String> {
+    match (1..=MAX_ID_CHARS).contains(&id.chars().count()) {
+        true => Ok(id.into()),
+        false => {
+            Err(format!("invalid: a subscription's id has from 1 to {MAX_ID_CHARS} characters"))
+        }
+    }
+}
+
+impl FromClient {
+    pub fn parse(text: &[u8]) -> Result<Self, Unreadable> {
+        let items: Vec<&RawValue> = serde_json::from_slice(text).map_err(|error| {
+            notice(format_args!("invalid: a message is a JSON array: {:.200}", error.to_string()))
+        })?;
+        let verb: String = item("the type", items.first()).map_err(notice)?;
+        let id = || item::<String>("the subscription's id", items.get(1)).map_err(notice);
+        let filters = || {
+            items.iter().skip(2).map(|json| item("a filter", Some(json))).collect::<Result<_, _>>()
+        };
+        Ok(match verb.as_str() {
+            "EVENT" => Self::Event(event(items.get(1))?),
+            "AUTH" => Self::Auth(event(items.get(1))?),
+            "CLOSE" => Self::Close { id: id()? },
+            "NEG-CLOSE" => Self::NegClose { id: id()? },
+            "REQ" | "COUNT" => {
+                let given = id()?;
+                let read = checked_id(&given).and_then(|id| Ok((id, filters()?)));
+                let (id, filters) = read.map_err(|reason| Unreadable {
+                    reply: closed(&given, reason),
+                    closes: Some(given),
+                })?;
+                if verb == "REQ" { Self::Req { id, filters } } else { Self::Count { id, filters } }
+            }
+            "NEG-OPEN" | "NEG-MSG" => {
+                let given = id()?;
+                let read = checked_id(&given).and_then(|id| match verb == "NEG-OPEN" {
+                    true => Ok(Self::NegOpen {
+                        id,
+                        filter: item("the filter", items.get(2))?,
+                        message: item("the message", items.get(3))?,
+                    }),
+                    false => {
+                        Ok(Self::NegMessage { id, message: item("the message", items.get(2))? })
+                    }
+                });
+                read.map_err(|reason| neg_error(&given, reason))?
+            }
+            _ => {
+                return Err(notice(format_args!("invalid: {verb:.40} is no type of message")).into());
+            }
+        })
+    }
+}
+
+/// The beginning of every EVENT message of one subscription.
+pub struct EventPrefix(Vec<u8>);
+
+impl EventPrefix {
+    pub fn new(subscription: &str) -> Self {
+        Self(format!("[\"EVENT\",{},", json!(subscription)).into())
+    }
+
+    /// The stored JSON goes out as it is.
+    pub fn message(&self, event_json: &[u8]) -> Vec<u8> {
+        [&self.0, event_json, b"]"].concat()
+    }
+}
+
+pub fn ok(id: impl Display, is_accepted: bool, reason: impl Display) -> String {
+    json!(["OK", id.to_string(), is_accepted, reason.to_string()]).to_string()
+}
+
+pub fn closed(id: &str, reason: impl Display) -> String {
+    json!(["CLOSED", id, reason.to_string()]).to_string()
+}
+
+pub fn notice(reason: impl Display) -> String {
+    json!(["NOTICE", reason.to_string()]).to_string()
+}
+
+pub fn neg_error(id: &str, reason: impl Display) -> String {
+    json!(["NEG-ERR", id, reason.to_string()]).to_string()
+}

@@ -1,0 +1,162 @@
+//! `import`, `export`, `delete` and `sync`.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use stoa_identity::Event;
+use stoa_relay::Filter;
+
+use super::Context;
+use super::args::Sync;
+use super::event_file::EventFile;
+use super::output::note;
+use crate::admin::{Admin, Filters, Line, SyncRequest};
+use crate::agent::{Imported, Mode};
+use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::nostr::Synced;
+
+const EVENTS_PER_BATCH: usize = 2000;
+const BYTES_PER_BATCH: usize = 1024 * 1024;
+const EVENTS_AHEAD: usize = 128;
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+struct Progress(Instant);
+
+impl Progress {
+    fn tell(&mut self, text: std::fmt::Arguments) {
+        if self.0.elapsed() > PROGRESS_INTERVAL {
+            self.0 = Instant::now();
+            note(text);
+        }
+    }
+}
+
+/// The next events with their lines, and the bad lines among them. Both are empty at the end.
+async fn next_batch(file: &mut EventFile) -> (Vec<(usize, Event)>, Vec<(usize, String)>) {
+    const PAUSE: Duration = Duration::from_millis(200);
+    let (mut events, mut bad, mut bytes) = (Vec::new(), Vec::new(), 0);
+    let mut next = file.items.recv().await;
+    while let Some((line, item)) = next.take() {
+        match item {
+            Ok((event, size)) => {
+                events.push((line, event));
+                bytes += size;
+            }
+            Err(cause) => bad.push((line, cause)),
+        }
+        if events.len() + bad.len() < EVENTS_PER_BATCH && bytes < BYTES_PER_BATCH {
+            // A pipe that has gone quiet must not hold back what it has given.
+            next = tokio::time::timeout(PAUSE, file.items.recv()).await.unwrap_or_default();
+        }
+    }
+    (events, bad)
+}
+
+impl Context {
+    pub(super) async fn import(&self, path: Option<PathBuf>) -> Result<()> {
+        let file = match path.filter(|path| path.as_os_str() != "-") {
+            Some(path) => EventFile::read(
+                std::fs::File::open(&path).map_err(|e| Error::file(&path, e))?,
+                EVENTS_AHEAD,
+            ),
+            None if io::stdin().is_terminal() => {
+                return Err(invalid("give a FILE, or events on standard input"));
+            }
+            None => EventFile::read(io::stdin(), EVENTS_AHEAD),
+        };
+        self.with_agent(Mode::Offline, async |admin| self.import_file(admin, file).await).await
+    }
+
+    async fn import_file(&self, admin: &Admin, mut file: EventFile) -> Result<()> {
+        let (mut stored, mut duplicates, mut outdated, mut bad) = (0, 0, 0, 0);
+        let (mut progress, mut batch) = (Progress(Instant::now()), next_batch(&mut file).await);
+        while !batch.0.is_empty() || !batch.1.is_empty() {
+            let ((lines, events), mut faults): ((Vec<_>, Vec<_>), _) =
+                (batch.0.into_iter().unzip(), batch.1);
+            let importing = async {
+                let done: Imported = admin.post("import", &events).await?;
+                faults.extend(
+                    done.refused
+                        .into_iter()
+                        .filter_map(|(at, cause)| Some((*lines.get(at)?, cause))),
+                );
+                faults.sort();
+                faults.iter().for_each(|(line, cause)| note(format_args!("line {line}: {cause}")));
+                (stored, duplicates) = (stored + done.stored, duplicates + done.duplicates);
+                (outdated, bad) = (outdated + done.outdated, bad + faults.len());
+                progress.tell(format_args!("stored {stored} so far"));
+                Result::<()>::Ok(())
+            };
+            ((), batch) = tokio::try_join!(importing, async { Ok(next_batch(&mut file).await) })?;
+        }
+        self.out.result(
+            &json!({ "stored": stored, "duplicates": duplicates, "outdated": outdated, "bad": bad }),
+            format_args!("stored {stored}; already here {duplicates}; outdated {outdated}; bad {bad}"),
+        )?;
+        file.end().await?;
+        match bad {
+            0 => Ok(()),
+            _ => Err(ErrorKind::Refused.because(format_args!("{bad} could not be imported"))),
+        }
+    }
+
+    pub(super) async fn export(&self, filters: Vec<Filter>) -> Result<()> {
+        let (request, mut progress, mut count) = (Filters { filters }, Progress(Instant::now()), 0);
+        let mut write = |lines: &[u8]| {
+            count += lines.iter().filter(|byte| **byte == b'\n').count();
+            progress.tell(format_args!("exported {count} so far"));
+            self.out.json_lines(lines)
+        };
+        self.with_agent(Mode::Offline, async |admin| {
+            admin.lines("export", &request, &mut write).await
+        })
+        .await?;
+        note(format_args!("exported {count}"));
+        Ok(())
+    }
+
+    pub(super) async fn delete(&self, filters: Vec<Filter>, is_all_meant: bool) -> Result<()> {
+        if filters.iter().any(Filter::is_unconditional) && !is_all_meant {
+            return Err(invalid("that filter matches every event; add --all if that is meant"));
+        }
+        let request = Filters { filters };
+        let deleted: usize = self
+            .with_agent(Mode::Offline, async |admin| admin.post("delete", &request).await)
+            .await?;
+        self.out.result(&json!({ "deleted": deleted }), format_args!("deleted {deleted}"))
+    }
+
+    pub(super) async fn sync(&self, Sync { url, filter, direction }: Sync) -> Result<()> {
+        let request = SyncRequest { url, filters: filter.into_filters(), direction };
+        let (mut progress, mut total) = (Progress(Instant::now()), Synced::default());
+        let mut take = |line| {
+            match line {
+                Line::Note(text) => note(text),
+                Line::Synced(so_far) => total = so_far,
+                _ => {}
+            }
+            progress
+                .tell(format_args!("received {} and sent {} so far", total.received, total.sent));
+            Ok(())
+        };
+        let result = self
+            .with_agent(Mode::Offline, async |admin| {
+                admin.stream("sync", &request, &mut take).await
+            })
+            .await;
+        let Synced { received, sent, failed, .. } = total;
+        if result.is_ok() || received + sent > 0 {
+            self.out.result(
+                &total,
+                format_args!("received {received}; sent {sent}; failed {failed}"),
+            )?;
+        }
+        result?;
+        match failed {
+            0 => Ok(()),
+            _ => Err(ErrorKind::Refused.because(format_args!("{failed} could not be copied"))),
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! Reads signed events from a file as people have them: JSON lines, `["EVENT", …]` lines, one JSON
+//! array, or indented JSON. It holds one event at a time, and a bad one does not spoil the next.
+
+use std::io::{self, Read};
+
+use serde_json::value::RawValue;
+use stoa_identity::{Event, MAX_EVENT_BYTES};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+
+use crate::error::{ErrorKind, Result};
+use crate::text;
+
+/// Escapes can make an event six times as long as it is in compact JSON.
+const MAX_ITEM_BYTES: usize = 6 * MAX_EVENT_BYTES;
+const READ_BYTES: usize = 64 * 1024;
+
+/// An event with its size, or what is wrong, and the line on which it begins.
+pub(super) type Item = (usize, Result<(Event, usize), String>);
+
+#[derive(Default)]
+struct Splitter {
+    items: Vec<Item>,
+    /// From 0.
+    line: usize,
+    first_line: usize,
+    previous: u8,
+    text: Vec<u8>,
+    depth: usize,
+    is_in_string: bool,
+    is_escaped: bool,
+    /// The item opened with a bracket alone on its line, so a line end does not cut it short.
+    is_indented: bool,
+    /// The items are the elements of an array.
+    is_in_array: bool,
+}
+
+impl Splitter {
+    fn take(&mut self, byte: u8) {
+        let previous = std::mem::replace(&mut self.previous, byte);
+        match byte {
+            b'\n' if previous == b'\r' => {}
+            b'\n' | b'\r' => self.end_line(),
+            _ if self.is_in_string => {
+                self.is_in_string = self.is_escaped || byte != b'"';
+                self.is_escaped = !self.is_escaped && byte == b'\\';
+                self.keep(byte);
+            }
+            // Files that were joined keep their byte-order marks.
+            b' ' | b'\t' | 0xef | 0xbb | 0xbf if self.text.is_empty() => {}
+            b',' if self.text.is_empty() => {}
+            b']' if self.text.is_empty() && self.is_in_array => self.is_in_array = false,
+            b'{' | b'[' | b']' if self.text.trim_ascii_end() == b"[" && !self.is_in_array => {
+                (self.is_in_array, self.depth, self.is_indented) = (true, 0, false);
+                self.text.clear();
+                self.take(byte);
+            }
+            // Nothing inside an indented item is at the margin.
+            b'{' if self.depth > 0 && matches!(previous, b'\n' | b'\r') => {
+                self.finish();
+                self.take(byte);
+            }
+            b',' if self.depth == 0 && self.is_in_array => self.finish(),
+            _ => self.take_token(byte),
+        }
+    }
+
+    fn take_token(&mut self, byte: u8) {
+        if self.text.is_empty() {
+            self.first_line = self.line;
+        }
+        self.keep(byte);
+        match byte {
+            b'"' => self.is_in_string = true,
+            b'{' | b'[' if self.depth > 0 || self.text.len() == 1 => self.depth += 1,
+            b'}' | b']' if self.depth == 1 => self.finish(),
+            b'}' | b']' if self.depth > 1 => self.depth -= 1,
+            _ => {}
+        }
+    }
+
+    fn keep(&mut self, byte: u8) {
+        if self.text.len() <= MAX_ITEM_BYTES {
+            self.text.push(byte);
+        }
+    }
+
+    fn end_line(&mut self) {
+        self.is_indented |= matches!(self.text.trim_ascii_end(), b"{" | b"[");
+        if self.is_in_string || self.depth == 0 || !(self.is_indented || self.is_in_array) {
+            self.finish();
+        }
+        self.line += 1;
+    }
+
+    fn finish(&mut self) {
+        if !self.text.is_empty() {
+            self.items.push((
+                self.first_line + 1,
+                parse(&self.text).map(|event| (event, self.text.len())),
+            ));
+        }
+        self.text.clear();
+        (self.depth, self.is_in_string, self.is_escaped, self.is_indented) =
+            (0, false, false, false);
+    }
+
+    fn end_input(&mut self) {
+        self.finish();
+        if self.is_in_array {
+            self.items.push((
+                self.line + 1,
+                Err("the array is not closed: is the file cut short?".into()),
+            ));
+        }
+    }
+}
+
+fn parse(json: &[u8]) -> Result<Event, String> {
+    let too_large = || format!("an event is at most {MAX_EVENT_BYTES} bytes of JSON");
+    if json.len() > MAX_ITEM_BYTES {
+        return Err(too_large());
+    }
+    let json = str::from_utf8(json).map_err(|_| "not UTF-8: save the file as UTF-8")?;
+    let message: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
+    let event_json = match message[..] {
+        [verb, event] | [verb, _, event] if verb.get() == "\"EVENT\"" => event.get(),
+        _ => json,
+    };
+    let event: Event = serde_json::from_str(event_json).map_err(|error| {
+        let cause = error.to_string();
+        format!(
+            "not a signed event: {:.200}",
+            cause.rsplit_once(" at line ").map_or(&*cause, |(cause, _)| cause)
+        )
+    })?;
+    if json.len() > MAX_EVENT_BYTES && event.to_json().len() > MAX_EVENT_BYTES {
+        return Err(too_large());
+    }
+    Ok(event)
+}
+
+/// Hands over the items as they come, until `take` returns false.
+fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result<()> {
+    let (mut input, mut splitter, mut buffer) =
+        (text::decoded(input)?, Splitter::default(), vec![0; READ_BYTES]);
+    loop {
+        let read = input.read(&mut buffer)?;
+        buffer[..read].iter().for_each(|byte| splitter.take(*byte));
+        if read == 0 {
+            splitter.end_input();
+        }
+        if !splitter.items.drain(..).all(&mut take) || read == 0 {
+            return Ok(());
+        }
+    }
+}
+
+/// A file that is being read on a thread of its own.
+pub(super) struct EventFile {
+    pub(super) items: mpsc::Receiver<Item>,
+    reading: JoinHandle<io::Result<()>>,
+}
+
+impl EventFile {
+    /// At most `ahead` events wait in memory.
+    pub(super) fn read(input: impl Read + Send + 'static, ahead: usize) -> Self {
+        let (sender, items) = mpsc::channel(ahead);
+        let reading = move || split(input, |item| sender.blocking_send(item).is_ok());
+        Self { items, reading: tokio::task::spawn_blocking(reading) }
+    }
+
+    /// Says whether the items ended because the file did.
+    pub(super) async fn end(self) -> Result<()> {
+        let read = self.reading.await.map_err(io::Error::other).flatten();
+        read.map_err(|error| ErrorKind::Storage.because(format_args!("cannot read on: {error}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use stoa_identity::{Draft, Keys};
+
+    use super::*;
+
+    /// Each item's line, and whether it is the event.
+    fn read(text: &str, event: &Event) -> Vec<(usize, bool)> {
+        let mut found = Vec::new();
+        let take = |(line, item): Item| {
+            found.push((line, item.is_ok_and(|(read, _)| read == *event)));
+            true
+        };
+        split(text.as_bytes(), take).unwrap();
+        found
+    }
+
+    #[test]
+    fn every_layout_gives_the_events_and_names_the_bad_lines() {
+        let event =
+            Keys::generate().sign(Draft::note("}] \\\" \u{feff}¿,").tag(["t", "{"])).into_event();
+        let (flat, indented) =
+            (serde_json::to_string(&event).unwrap(), serde_json::to_string_pretty(&event).unwrap());
+        let (cut, lines) = (&flat[..flat.find("tags").unwrap() + 7], indented.lines().count());
+        for (text, expected) in [
+            (
+                format!("{flat}\r\n\r\n\u{feff}{flat}\r{flat}"),
+                vec![(1, true), (3, true), (4, true)],
+            ),
+            (
+                format!("[\"EVENT\",{flat}]\n[ \"EVENT\", \"sub\", {flat} ]\n"),
+                vec![(1, true), (2, true)],
+            ),
+            (format!("[{flat},7,{flat}]"), vec![(1, true), (1, false), (1, true)]),
+            (
+                format!("[\n{indented},\n[\"EVENT\",{flat}]\n]\n[]"),
+                vec![(2, true), (2 + lines, true)],
+            ),
+            (format!("{indented}\n{indented}"), vec![(1, true), (1 + lines, true)]),
+            (
+                format!("{cut}\n\"open\nwords [{{\n{flat}"),
+                vec![(1, false), (2, false), (3, false), (4, true)],
+            ),
+            (format!("{{\n  \"id\": 1,\n{flat}"), vec![(1, false), (3, true)]),
+            (format!("[{flat},"), vec![(1, true), (1, false)]),
+            (format!("\"{}\"\n{flat}", "x".repeat(MAX_ITEM_BYTES)), vec![(1, false), (2, true)]),
+        ] {
+            assert_eq!(read(&text, &event), expected, "{text:.1000}");
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! The relay at `/`, for plain Nostr clients, and the client that syncs with other relays.
+
+mod access;
+mod connection;
+mod outbox;
+mod reading;
+mod reconciling;
+mod remote;
+mod sync;
+mod writing;
+
+pub(crate) use self::connection::{MAX_SUBSCRIPTIONS, serve};
+pub(crate) use self::sync::{Direction, Synced};

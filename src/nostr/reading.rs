@@ -1,0 +1,150 @@
+//! REQ and COUNT.
+
+use std::sync::Arc;
+
+use serde_json::json;
+use stoa_handlers::prices;
+use stoa_identity::kind;
+use stoa_relay::message::{self, EventPrefix};
+use stoa_relay::{Filter, Phase, Position, Query, Stored};
+use stoa_settlement::{Amount, Service};
+use tokio_util::sync::CancellationToken;
+
+use super::access::{Refusal, Session, Standing, failed};
+
+/// Ids, authors, kinds and tag values in all of one connection's open subscriptions.
+pub(super) const MAX_FILTER_VALUES: usize = 100_000;
+pub(super) const MAX_PAGES: usize = 8;
+const MAX_COUNT: usize = 1_000_000;
+/// The most that is paid for at once, and so the most that a lost connection can waste.
+const BYTES_PER_CHARGE: usize = 64 * 1024;
+
+type Events = [(Arc<Stored>, Position)];
+
+impl Session {
+    /// The query that this client may make of these filters, and whether it pays.
+    pub(super) fn query(&self, filters: Vec<Filter>) -> Result<(Arc<Query>, bool), Refusal> {
+        let (standing, keys) =
+            (self.standing(self.agent.core.config.relay.read, None)?, self.keys());
+        let query =
+            Query::new(filters, keys.clone()).map_err(|error| format!("invalid: {error}"))?;
+        let is_private = |filter: &Filter| {
+            filter.kinds.as_ref().is_some_and(|kinds| {
+                !kinds.is_empty() && kinds.iter().copied().all(kind::is_private)
+            })
+        };
+        if keys.is_empty() && query.filters().iter().all(is_private) {
+            return Err("auth-required: private events go only to their author or addressee".into());
+        }
+        Ok((Arc::new(query), standing == Standing::Paying))
+    }
+
+    /// Holds the price of a query that returns no events, if the client pays.
+    pub(super) async fn hold_for(
+        &self,
+        query: &Query,
+        is_paying: bool,
+    ) -> Result<stoa_settlement::Posting, Refusal> {
+        let price = prices::unless_free(query, self.agent.core.config.prices.query);
+        if is_paying {
+            self.hold(Service::Query, price, None).await
+        } else {
+            Ok(Default::default())
+        }
+    }
+
+    pub(super) async fn count(&self, id: String, filters: Vec<Filter>) {
+        let counting = async {
+            let (query, is_paying) = self.query(filters)?;
+            let (payment, mut count) = (self.hold_for(&query, is_paying).await?, 0);
+            let _turn = self.long_read.lock().await;
+            let counting = self.agent.core.store.each_page(&query, |events| {
+                count += events.len();
+                count < MAX_COUNT
+            });
+            let result = match counting.await.map_err(failed)? {
+                true => json!({ "count": count }),
+                false => json!({ "count": count, "approximate": true }),
+            };
+            self.post(payment).await.map(|()| json!(["COUNT", id, result]).to_string())
+        };
+        self.outbox.push(counting.await.unwrap_or_else(|reason| message::closed(&id, reason)));
+    }
+
+    /// Runs until `ended` is cancelled, or cancels it and says why.
+    pub(super) async fn subscribe(
+        &self,
+        id: String,
+        filters: Vec<Filter>,
+        ended: CancellationToken,
+    ) {
+        if let Err(reason) = self.deliver(&id, filters, &ended).await
+            && !ended.is_cancelled()
+        {
+            ended.cancel();
+            self.outbox.push(message::closed(&id, reason));
+        }
+    }
+
+    async fn deliver(
+        &self,
+        id: &str,
+        filters: Vec<Filter>,
+        ended: &CancellationToken,
+    ) -> Result<(), Refusal> {
+        let ((query, is_paying), core) = (self.query(filters)?, &self.agent.core);
+        let _room = self.filter_values.try_acquire_many(query.size() as u32).map_err(|_| {
+            format!("rate-limited: a connection's filters name at most {MAX_FILTER_VALUES} values")
+        })?;
+        let (mut feed, prefix) = (core.store.feed(query.clone(), None), EventPrefix::new(id));
+        if is_paying {
+            let price = prices::unless_free(&query, core.config.prices.subscribe);
+            self.post(self.hold(Service::Subscribe, price, None).await?).await?;
+        }
+        let (mut has_ended, mut is_live) = (std::pin::pin!(ended.cancelled()), false);
+        loop {
+            let _turn = if is_live { None } else { Some(self.pages.acquire().await) };
+            // What is read waits in memory, so nothing is read for a client that is behind.
+            let delivery = tokio::select! {
+                biased;
+                () = &mut has_ended => return Ok(()),
+                delivery = async { self.outbox.room().await; feed.next().await } => delivery.map_err(failed)?,
+            };
+            if delivery.phase == Phase::EndOfStored {
+                is_live = true;
+                self.outbox.push(json!(["EOSE", id]).to_string());
+            }
+            let mut unsent = &delivery.events[..];
+            while !unsent.is_empty() {
+                self.outbox.room().await;
+                if ended.is_cancelled() {
+                    return Ok(());
+                }
+                let (paid_for, rest) = unsent.split_at(self.pay_for_some(unsent, is_paying).await?);
+                paid_for
+                    .iter()
+                    .for_each(|(stored, _)| self.outbox.push(prefix.message(&stored.json)));
+                unsent = rest;
+            }
+        }
+    }
+
+    /// Says how many of the events may go now: at least one.
+    async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
+        let each = self.agent.core.config.prices.subscribe_per_event;
+        let funds = if is_paying { self.funds().await? } else { Amount::ZERO };
+        let (mut count, mut bytes, mut price) = (0, 0, Amount::ZERO);
+        for (stored, _) in events {
+            let is_sold = is_paying && !prices::is_free_kind(stored.event.kind);
+            let total = prices::total(price, each, is_sold.into());
+            if count > 0 && (total > funds || bytes >= BYTES_PER_CHARGE) {
+                break;
+            }
+            (count, bytes, price) = (count + 1, bytes + stored.json.len(), total);
+        }
+        if !price.is_zero() {
+            self.post(self.hold(Service::Subscribe, price, None).await?).await?;
+        }
+        Ok(count)
+    }
+}

@@ -1,0 +1,108 @@
+//! A connection to another relay, as its client.
+
+use std::time::Duration;
+
+use futures_util::{SinkExt, StreamExt};
+use serde_json::{Value, json};
+use stoa_identity::{Draft, Keys, kind};
+use stoa_relay::message;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
+use url::Url;
+
+use crate::error::{Error, ErrorKind, Result};
+
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) struct Remote {
+    socket: WebSocketStream<MaybeTlsStream<TcpStream>>,
+    url: Url,
+    keys: Keys,
+    challenge: Option<String>,
+    has_logged_in: bool,
+    /// Since the last request.
+    pub(super) notice: Option<String>,
+}
+
+fn failure(url: &Url, cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Network.because(format_args!("the relay at {url}: {:.300}", cause.to_string()))
+}
+
+/// The text at one place in a message, or none.
+pub(super) fn text(message: &Value, at: usize) -> &str {
+    message[at].as_str().unwrap_or_default()
+}
+
+impl Remote {
+    pub(super) async fn connect(url: Url, keys: Keys) -> Result<Self> {
+        let config = WebSocketConfig::default().max_message_size(Some(2 * message::MAX_BYTES));
+        let socket = timeout(CONNECT_TIMEOUT, stoa_connector::connect(&url, false, config)).await;
+        let socket = socket
+            .map_err(|_| failure(&url, "it did not answer"))?
+            .map_err(|e| failure(&url, e))?;
+        Ok(Self { socket, url, keys, challenge: None, has_logged_in: false, notice: None })
+    }
+
+    pub(super) fn error(&self, cause: impl std::fmt::Display) -> Error {
+        failure(&self.url, cause)
+    }
+
+    pub(super) async fn send(&mut self, message: Value) -> Result<()> {
+        self.notice = None;
+        let sent = timeout(PATIENCE, self.socket.send(Message::text(message.to_string()))).await;
+        sent.map_err(|_| self.error("it has stopped reading"))?.map_err(|error| self.error(error))
+    }
+
+    /// The next message, or `None` if none comes by the deadline.
+    pub(super) async fn next_by(&mut self, deadline: Instant) -> Result<Option<Value>> {
+        loop {
+            let Ok(next) = timeout_at(deadline, self.socket.next()).await else { return Ok(None) };
+            let json = match next.transpose().map_err(|error| self.error(error))? {
+                Some(Message::Text(json)) => json,
+                Some(Message::Close(_)) | None => {
+                    return Err(self.error("it closed the connection"));
+                }
+                Some(_) => continue,
+            };
+            let message: Value = serde_json::from_str(&json).unwrap_or_default();
+            match text(&message, 0) {
+                "AUTH" => self.challenge = Some(text(&message, 1).into()),
+                "NOTICE" => self.notice = Some(text(&message, 1).into()),
+                _ => {}
+            }
+            return Ok(Some(message));
+        }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Value> {
+        self.next_by(Instant::now() + PATIENCE)
+            .await?
+            .ok_or_else(|| self.error(self.notice.as_deref().unwrap_or("it did not answer")))
+    }
+
+    /// Logs in as the agent if the refusal asks for that, and says whether to ask again.
+    pub(super) async fn may_retry(&mut self, refusal: &str) -> Result<bool> {
+        if !refusal.starts_with("auth-required:")
+            || std::mem::replace(&mut self.has_logged_in, true)
+        {
+            return Ok(false);
+        }
+        while self.challenge.is_none() {
+            self.next().await?;
+        }
+        let login = Draft::new(kind::AUTH, "").tag(["relay", self.url.as_str()]);
+        let login =
+            self.keys.sign(login.tag(["challenge", self.challenge.as_deref().unwrap_or_default()]));
+        self.send(json!(["AUTH", login])).await?;
+        loop {
+            let reply = self.next().await?;
+            if text(&reply, 0) == "OK" && text(&reply, 1) == login.id.to_string() {
+                return if reply[2] == true { Ok(true) } else { Err(self.error(text(&reply, 3))) };
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! EVENT.
+
+use stoa_handlers::prices;
+use stoa_identity::{Event, VerifiedEvent};
+use stoa_relay::{Refusal as NotStored, Sponsor, StoreError, message};
+use stoa_settlement::Service;
+
+use super::access::{Refusal, Session, Standing, failed};
+
+/// NIP-13: the id's leading zero bits, but no more than its author set out to find.
+fn work_on(event: &Event) -> u32 {
+    let id = event.id.as_bytes();
+    let zero_bytes = id.iter().take_while(|byte| **byte == 0).count();
+    let found = zero_bytes as u32 * 8 + id.get(zero_bytes).map_or(0, |byte| byte.leading_zeros());
+    let nonce = event.tags.iter().find(|tag| tag.first().is_some_and(|name| name == "nonce"));
+    found.min(nonce.and_then(|tag| tag.get(2)?.parse().ok()).unwrap_or(u32::MAX))
+}
+
+impl Session {
+    pub(super) async fn publish(&self, event: Event) {
+        let id = event.id;
+        self.outbox.push(match self.admit(event).await {
+            Ok(Ok(())) => message::ok(id, true, ""),
+            Ok(Err(StoreError::Refused(refusal))) => {
+                message::ok(id, refusal == NotStored::Duplicate, refusal)
+            }
+            Ok(Err(error)) => message::ok(id, false, failed(error)),
+            Err(reason) => message::ok(id, false, reason),
+        });
+    }
+
+    async fn admit(&self, event: Event) -> Result<Result<(), StoreError>, Refusal> {
+        let (core, author) = (&self.agent.core, event.pubkey);
+        let verified = |event: Event| event.verify().map_err(|error| format!("invalid: {error}"));
+        if author != core.identity.pubkey && core.store.policy().names.are_asked_to_forget(&event) {
+            self.allow_free()?;
+            return Ok(core.store.vanish(verified(event)?).await);
+        }
+        let standing = self.standing(core.config.relay.write, Some(author))?;
+        let (work, least) = (work_on(&event), core.config.relay.min_pow);
+        if standing != Standing::Trusted && work < least.into() {
+            return Err(format!("pow: difficulty {work} is less than {least}"));
+        }
+        if event.is_protected() && !self.keys().contains(&author) {
+            let prefix = if self.keys().is_empty() { "auth-required" } else { "restricted" };
+            return Err(format!("{prefix}: only its author may publish a protected event"));
+        }
+        let event = verified(event)?;
+        match standing {
+            Standing::Paying => self.store_paid(event).await,
+            Standing::Trusted | Standing::Free => {
+                Ok(core.store.insert(event, None).await.map(drop))
+            }
+        }
+    }
+
+    async fn store_paid(&self, event: VerifiedEvent) -> Result<Result<(), StoreError>, Refusal> {
+        let (core, author) = (&self.agent.core, event.pubkey);
+        if prices::is_free_kind(event.kind) && core.connector.routes().is_member(&author) {
+            self.allow_free()?;
+            let sponsor = Sponsor { key: author, quota_bytes: core.config.limits.member_bytes };
+            match core.store.insert(event.clone(), Some(sponsor)).await {
+                Err(StoreError::Refused(NotStored::Quota)) => {}
+                stored => return Ok(stored.map(drop)),
+            }
+        }
+        let price = prices::to_store(&core.config.prices, event.to_json().len());
+        let payment = self.hold(Service::Store, price, Some(author)).await?;
+        match core.store.insert(event, None).await {
+            Ok(_) => self.post(payment).await.map(Ok),
+            Err(error) => Ok(Err(error)),
+        }
+    }
+}
