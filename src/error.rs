@@ -113,9 +113,3 @@ pub(crate) fn store_error(error: StoreError) -> Error {
 pub(crate) fn ledger_error(error: LedgerError) -> Error {
     ErrorKind::Storage.because(error)
 }
-
-/// The innermost cause, which is the one that says "connection refused".
-pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
-}

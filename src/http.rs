@@ -1,4 +1,4 @@
-//! The HTTP server and client under the public port, the admin API and `follow`.
+//! The HTTP server under the public port and the admin API.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,12 +70,4 @@ pub(crate) async fn serve(
             }
         });
     }
-}
-
-/// Goes where it is told and nowhere else: no proxy and no redirect.
-pub(crate) fn client(needs_tls: bool) -> Result<reqwest::Client> {
-    let tls = stoa_connector::tls_config(needs_tls).map_err(|e| ErrorKind::Network.because(e))?;
-    let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-    let builder = builder.pool_idle_timeout(HEADER_TIMEOUT / 2).tls_backend_preconfigured(tls);
-    builder.build().map_err(|error| ErrorKind::Network.because(error))
 }

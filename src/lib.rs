@@ -23,12 +23,13 @@ mod home;
 mod http;
 mod listener;
 mod nostr;
+mod payments;
 mod text;
 
 pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use client::{Answer, Client, Outcome, Pages, Receipt, Subscription, Update};
+pub use client::{Answer, Client, Outcome, Pages, Ping, Receipt, Subscription, Update};
 pub use config::{
     Access, Age, AssetConfig, Config, CreditConfig, LedgerBackend, LedgerConfig, Limits,
     RelayConfig, RetentionConfig, RoutingConfig,
@@ -36,11 +37,13 @@ pub use config::{
 pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use error::{Error, ErrorKind, Result};
 pub use home::Home;
+pub use payments::{Paid, Payment};
+pub use stoa_connector::Relation;
 pub use stoa_handlers::{Handler, HandlerError, Job, Prices, handler_fn};
 pub use stoa_identity::{
     Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
     VerifiedEvent,
 };
 pub use stoa_relay::Filter;
-pub use stoa_routing::{Address, AddressError};
+pub use stoa_routing::{Address, AddressError, Prefix};
 pub use stoa_settlement::{Amount, AmountError, Service};

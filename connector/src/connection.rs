@@ -149,16 +149,17 @@ impl Connector {
             };
         };
         match Packet::decode(wire.clone()) {
-            Ok(Packet::Prepare(prepare)) => self.on_prepare(link, id, prepare),
+            Ok(Packet::Prepare(prepare)) => {
+                self.on_prepare(link, prepare, move |link, reply| link.reply(id, reply))
+            }
             Ok(Packet::Reply(reply)) => link.resolve(id, reply),
             Err(error) if frame.kind == Kind::Message && !packet::is_reply(wire) => {
-                self.reply(
-                    link,
+                link.reply(
                     id,
-                    Err(Reject::new(
+                    self.signed(Err(Reject::new(
                         Code::INVALID_PACKET,
                         format!("the packet is unreadable: {error}"),
-                    )),
+                    ))),
                 );
             }
             Err(error) => link.resolve(

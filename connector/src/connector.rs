@@ -1,40 +1,29 @@
 //! The connector's state, and how the rest of the agent sets and reads it.
 
-use std::fmt;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 use stoa_identity::{Keys, PeerId};
 use stoa_routing::{Address, RouteTable};
-use stoa_settlement::{Account, Amount, Ledger, LedgerError};
+use stoa_settlement::{Account, Amount, Ledger, LedgerError, Unit};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::echo::Pings;
+use crate::exchange::exchange_account;
+use crate::http::{Endpoint, Transport};
 use crate::loops::Loops;
-use crate::peers::{Known, Peers};
-use crate::{Link, Rates, Receiver, Terms};
+use crate::peers::{Known, Peer, Peers};
+use crate::transit::Transit;
+use crate::{Asset, Link, Rates, Receiver, Terms};
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 const HANG_UP_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// What an amount counts: one unit is 10^-scale of the asset.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Asset {
-    pub code: String,
-    pub scale: u8,
-}
-
-impl fmt::Display for Asset {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{} at scale {}", self.code.escape_debug(), self.scale))
-    }
-}
 
 pub struct Settings {
     pub keys: Keys,
@@ -45,6 +34,7 @@ pub struct Settings {
     pub max_packet_amount: Amount,
     pub spend_per_day: Amount,
     pub rates: Rates,
+    pub allows_private_urls: bool,
 }
 
 pub struct Connector {
@@ -52,7 +42,9 @@ pub struct Connector {
     pub(crate) ledger: Arc<dyn Ledger>,
     pub(crate) routes: ArcSwap<RouteTable>,
     pub(crate) peers: RwLock<Peers>,
+    pub(crate) transit: RwLock<Transit>,
     pub(crate) loops: Loops,
+    pub(crate) pings: Pings,
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
     pub(crate) changed: watch::Sender<()>,
     pub(crate) packets: TaskTracker,
@@ -68,7 +60,9 @@ impl Connector {
             ledger,
             routes: ArcSwap::from_pointee(routes),
             peers: RwLock::default(),
+            transit: RwLock::default(),
             loops: Loops::new(),
+            pings: Pings::default(),
             receiver: OnceLock::new(),
             changed: watch::Sender::new(()),
             packets: TaskTracker::new(),
@@ -113,34 +107,65 @@ impl Connector {
             self.peers.read().known.values().map(|known| known.terms.clone()).collect();
         // A change of credit or address alone cuts no link.
         let same_login =
-            |a: &Terms, b: &Terms| (&a.id, &a.url, &a.token) == (&b.id, &b.url, &b.token);
+            |a: &Terms, b: &Terms| (&a.id, &a.url, &a.stock) == (&b.id, &b.url, &b.stock);
         for old in before.iter().filter(|old| !all.iter().any(|new| same_login(old, new))) {
             self.ledger.set_limit(Account::Peer(old.id.clone()), Amount::ZERO).await?;
             self.peers.write().forget(&old.id);
+            self.transit.write().assigned.remove(&old.id);
         }
         for terms in all {
             self.ledger.set_limit(Account::Peer(terms.id.clone()), terms.credit).await?;
-            let mut peers = self.peers.write();
-            if let Some(known) = peers.known.get_mut(&terms.id) {
-                known.terms = terms.clone();
-                continue;
+            if terms.stock.as_ref().is_some_and(|stock| stock.exchange.is_some()) {
+                for unit in [Unit::Ours, Unit::Theirs] {
+                    self.ledger.set_limit(exchange_account(&terms.id, unit), Amount::MAX).await?;
+                }
             }
-            let stop = self.stopping.child_token();
-            peers.learn(Known {
-                terms: terms.clone(),
-                dial_error: None,
-                _dialling: stop.clone().drop_guard(),
-            });
-            if let Some(url) = &terms.url {
-                tokio::spawn(self.clone().keep_dialling(terms.clone(), url.clone(), stop));
-            }
+            self.add_peer(terms);
         }
+        self.changed.send_replace(());
         Ok(())
+    }
+
+    fn add_peer(self: &Arc<Self>, terms: &Terms) {
+        let mut peers = self.peers.write();
+        if let Some(known) = peers.known.get_mut(&terms.id) {
+            known.terms = terms.clone();
+            return;
+        }
+        let http_link = terms.stock.as_ref().map(|stock| {
+            let url = terms.url.clone().filter(|_| terms.is_over_http());
+            let endpoint =
+                url.map(|url| Endpoint::new(url, stock.token.clone(), stock.callback_url.clone()));
+            let peer = Peer::new(terms.id.clone(), Some(terms), self.settings.rates);
+            Arc::new(Link::new(peer, Transport::Http(endpoint.map(Box::new))))
+        });
+        let stop = self.stopping.child_token();
+        match (&terms.url, &http_link) {
+            (_, Some(link)) if terms.is_over_http() => self.greet(link),
+            (Some(url), _) => drop(tokio::spawn(self.clone().keep_dialling(
+                terms.clone(),
+                url.clone(),
+                stop.clone(),
+            ))),
+            (None, _) => {}
+        }
+        peers.learn(Known {
+            terms: terms.clone(),
+            dial_error: None,
+            http_link,
+            _dialling: stop.drop_guard(),
+        });
+    }
+
+    fn greet(self: &Arc<Self>, link: &Arc<Link>) {
+        if let Some(stock) = &link.peer.stock {
+            tokio::spawn(self.clone().listen_to(link.clone(), stock.clone()));
+        }
     }
 
     /// `greeting` is the first frame to go out on it.
     pub(crate) fn open_link(
-        &self,
+        self: &Arc<Self>,
         id: PeerId,
         greeting: Option<Bytes>,
     ) -> Result<Arc<Link>, String> {
@@ -152,6 +177,7 @@ impl Connector {
         if let Some(greeting) = greeting {
             link.send(greeting);
         }
+        self.greet(&link);
         self.changed.send_replace(());
         Ok(link)
     }
@@ -168,12 +194,6 @@ impl Connector {
     /// Why the last attempt to dial a peer failed.
     pub fn dial_error(&self, id: &PeerId) -> Option<String> {
         self.peers.read().known.get(id)?.dial_error.clone()
-    }
-
-    /// Whether the peer is a stock one that this agent dials: a connector, and so not the end of a path.
-    pub fn is_stock_connector(&self, id: &PeerId) -> bool {
-        id.key().is_none()
-            && self.peers.read().known.get(id).is_some_and(|known| known.terms.url.is_some())
     }
 
     /// Refuses new packets, lets those in flight finish, and closes every link.

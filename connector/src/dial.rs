@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use stoa_identity::PeerId;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
@@ -31,7 +32,7 @@ impl Connector {
             match dialled.and_then(|socket| Ok((self.open_link(terms.id.clone(), None)?, socket))) {
                 Ok((link, socket)) => {
                     tracing::info!("linked to {}", terms.address);
-                    self.note_dial_error(&terms, None);
+                    self.note_link_error(&terms.id, None);
                     let linked_at = Instant::now();
                     let mut running = std::pin::pin!(self.run_link(link.clone(), socket));
                     if stop.run_until_cancelled(&mut running).await.is_none() {
@@ -45,7 +46,7 @@ impl Connector {
                         backoff = FIRST_BACKOFF;
                     }
                 }
-                Err(reason) => self.note_dial_error(&terms, Some(reason)),
+                Err(reason) => self.note_link_error(&terms.id, Some(reason)),
             }
             stop.run_until_cancelled(sleep(backoff.mul_f64(rand::random_range(0.5..1.0)))).await;
             backoff = MAX_BACKOFF.min(backoff * 2);
@@ -63,12 +64,15 @@ impl Connector {
     }
 
     /// Logs a cause once, not at every redial.
-    fn note_dial_error(&self, terms: &Terms, error: Option<String>) {
+    pub(crate) fn note_link_error(&self, peer: &PeerId, error: Option<String>) {
         if let Some(known) =
-            self.peers.write().known.get_mut(&terms.id).filter(|known| known.dial_error != error)
+            self.peers.write().known.get_mut(peer).filter(|known| known.dial_error != error)
         {
             if let Some(error) = &error {
-                tracing::warn!("cannot link to {}, and will keep trying: {error}", terms.address);
+                tracing::warn!(
+                    "cannot link to {}, and will keep trying: {error}",
+                    known.terms.address
+                );
             }
             known.dial_error = error;
             self.changed.send_replace(());

@@ -1,17 +1,22 @@
-//! ILPv4 packets (Interledger RFC 27), BTP links (RFC 23), and forwarding between them.
+//! ILPv4 packets (Interledger RFC 27), links over BTP (RFC 23) or HTTP (RFC 35), and forwarding between them.
 //! `pipeline.rs` shows a packet's whole way.
 //!
 //! Knows no event kinds: what is addressed to this agent goes to a [`Receiver`].
 
+mod announce;
 mod btp;
+mod ccp;
 mod connection;
 mod connector;
 mod dial;
+mod echo;
+mod exchange;
+mod http;
 mod ildcp;
 mod link;
 mod login;
 mod loops;
-mod net;
+pub mod net;
 mod oer;
 mod packet;
 mod peers;
@@ -19,14 +24,17 @@ mod pipeline;
 mod rate;
 mod receiver;
 mod reject;
+pub mod stream;
+mod transit;
 mod ways;
 
-pub use connector::{Asset, Connector, Settings};
+pub use connector::{Connector, Settings};
+pub use exchange::{Asset, Exchange};
+pub use http::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome};
 pub use link::Link;
-pub use net::{connect, resolve, tls_config};
 pub use oer::WireError;
 pub use packet::{Fulfill, MAX_DATA_BYTES, Packet, Prepare, Reply};
-pub use peers::Terms;
+pub use peers::{Relation, StockTerms, Terms};
 pub use pipeline::MAX_LIFETIME;
 pub use rate::{Bucket, Rates};
 pub use receiver::{Incoming, Receiver, Served, Target};

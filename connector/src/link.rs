@@ -1,4 +1,4 @@
-//! One logged-in connection: what waits to be written, and which requests await a reply.
+//! One way to a peer: what waits to be written, and which requests await a reply.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -12,8 +12,9 @@ use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use crate::btp::{self, Content, Kind};
+use crate::http::Transport;
 use crate::peers::Peer;
-use crate::{Code, Packet, Prepare, Reject, Reply};
+use crate::{Code, Packet, Prepare, Reject, Relation, Reply};
 
 #[derive(Default)]
 struct Queues {
@@ -26,15 +27,17 @@ struct Queues {
 
 pub struct Link {
     pub(crate) peer: Arc<Peer>,
+    pub(crate) transport: Transport,
     queues: Mutex<Queues>,
     queued: Notify,
     pub(crate) closed: CancellationToken,
 }
 
 impl Link {
-    pub(crate) fn new(peer: Arc<Peer>) -> Self {
+    pub(crate) fn new(peer: Arc<Peer>, transport: Transport) -> Self {
         Self {
             peer,
+            transport,
             queues: Mutex::default(),
             queued: Notify::new(),
             closed: CancellationToken::new(),
@@ -48,6 +51,11 @@ impl Link {
     /// Whether the operator follows the peer, or gave it a token.
     pub fn is_known(&self) -> bool {
         self.peer.is_known()
+    }
+
+    /// `None` for an agent.
+    pub fn relation(&self) -> Option<Relation> {
+        self.peer.stock.as_ref().map(|stock| stock.relation)
     }
 
     pub fn is_closed(&self) -> bool {
@@ -70,22 +78,26 @@ impl Link {
         let packet = prepare
             .encode()
             .map_err(|error| Reject::new(Code::INVALID_PACKET, error.to_string()))?;
-        let (sender, reply) = oneshot::channel();
-        let _awaited = self.queue_request(&packet, sender)?;
-        let patience = prepare.expires_at.duration_since(SystemTime::now()).unwrap_or_default();
-        // Neither kind of silence is a dead end: the packet may have arrived, so no other path is tried.
-        let fulfill = match tokio::time::timeout(patience, reply).await {
-            Ok(Ok(reply)) => reply?,
-            Ok(Err(_)) => {
-                return Err(Reject::new(Code::TIMED_OUT, "the link was lost before a reply came"));
-            }
-            Err(_) => {
-                return Err(Reject::new(
-                    Code::TIMED_OUT,
-                    "no reply came before the packet expired",
-                ));
+        let replied = async {
+            match &self.transport {
+                Transport::Btp => {
+                    let (sender, reply) = oneshot::channel();
+                    let _awaited = self.queue_request(&packet, sender)?;
+                    reply.await.map_err(|_| {
+                        Reject::new(Code::TIMED_OUT, "the link was lost before a reply came")
+                    })?
+                }
+                // Boxed, or every packet's task would be as large as an HTTP request.
+                Transport::Http(Some(endpoint)) => Box::pin(endpoint.request(packet)).await,
+                Transport::Http(None) => Err(Reject::new(Code::UNREACHABLE, "the peer has no URL")),
             }
         };
+        let patience = prepare.expires_at.duration_since(SystemTime::now()).unwrap_or_default();
+        // Neither kind of silence is a dead end: the packet may have arrived, so no other path is tried.
+        let reply = tokio::time::timeout(patience, replied).await;
+        let fulfill = reply.map_err(|_| {
+            Reject::new(Code::TIMED_OUT, "no reply came before the packet expired")
+        })??;
         if fulfill.condition() != prepare.condition {
             return Err(Reject::new(
                 Code::WRONG_CONDITION,

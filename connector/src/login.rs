@@ -83,12 +83,11 @@ impl<'a, S: Io> Login<'a, S> {
         let auth = ("auth", Content::Octets, &[][..]);
         let Some(expected) = terms.id.key() else {
             let name = terms.url.as_ref().map_or("", |url| url.username()).as_bytes();
-            let token = terms.token.as_deref().unwrap_or_default().as_bytes();
-            let protocols = [
-                auth,
-                ("auth_username", Content::Text, name),
-                ("auth_token", Content::Text, token),
-            ];
+            let token = terms.stock.as_ref().map_or("", |stock| &stock.token).as_bytes();
+            // interledger-rs refuses an empty name, and without one looks for it in the token.
+            let name = (!name.is_empty()).then_some(("auth_username", Content::Text, name));
+            let protocols = [Some(auth), name, Some(("auth_token", Content::Text, token))];
+            let protocols: Vec<_> = protocols.into_iter().flatten().collect();
             return self.ask(&protocols).await.map(drop);
         };
         let ours = Hello::new(settings);
@@ -110,7 +109,7 @@ impl<'a, S: Io> Login<'a, S> {
     }
 
     /// Finds out who has dialled in, and opens its link. A refusal is also told to the peer.
-    pub(crate) async fn accept(mut self, connector: &Connector) -> Result<Arc<Link>, String> {
+    pub(crate) async fn accept(mut self, connector: &Arc<Connector>) -> Result<Arc<Link>, String> {
         let id = self.identify(connector).await;
         // The welcome must be the link's first frame, because a peer ignores packets until then.
         let welcome = btp::encode(&Kind::Response, self.request_id, &[]);
@@ -130,7 +129,14 @@ impl<'a, S: Io> Login<'a, S> {
         }
         let token = auth.protocol("auth_token").ok_or("`auth_token` is missing")?;
         if !token.is_empty() || auth.protocol(PROTOCOL).is_none() {
-            return Ok(connector.peers.read().holder_of(token).ok_or("the token is unknown")?);
+            return Ok(connector
+                .peers
+                .read()
+                .holder_of(token)
+                .ok_or("the token is unknown")?
+                .terms
+                .id
+                .clone());
         }
         let (theirs, ours): (Hello, _) = (read(&auth)?, Hello::new(&connector.settings));
         ours.check(&theirs)?;

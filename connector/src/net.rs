@@ -1,7 +1,8 @@
-//! Where a URL leads, and whom TLS trusts there.
+//! Where a URL leads, whom TLS trusts there, and the clients that go there.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
@@ -12,7 +13,7 @@ use url::Url;
 
 /// TLS that trusts what the operating system trusts. Reading that is slow, so a client that will
 /// speak no TLS asks for one that trusts nobody.
-pub fn tls_config(is_needed: bool) -> Result<ClientConfig, String> {
+fn tls_config(is_needed: bool) -> Result<ClientConfig, String> {
     static TRUSTING: OnceLock<Result<ClientConfig, rustls::Error>> = OnceLock::new();
     #[allow(deprecated, reason = "ring has no post-quantum exchange, but needs only a C compiler")]
     let builder = || {
@@ -50,6 +51,42 @@ pub async fn connect(
         Some(tls),
     );
     connecting.await.map(|(socket, _)| socket).map_err(|error| error.to_string())
+}
+
+/// A client for a URL's origin, which goes where it is told and nowhere else: no proxy, no
+/// redirect, and only to `addresses` if there are any.
+pub fn http_client(url: &Url, addresses: &[SocketAddr]) -> Result<reqwest::Client, String> {
+    let mut builder =
+        reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    if let Some(domain) = url.domain().filter(|_| !addresses.is_empty()) {
+        builder = builder.resolve_to_addrs(domain, addresses);
+    }
+    // Node closes an idle connection after five seconds, and a request that meets that is lost.
+    let builder = builder.pool_idle_timeout(Duration::from_secs(4));
+    builder
+        .tls_backend_preconfigured(tls_config(url.scheme() == "https")?)
+        .build()
+        .map_err(|error| error.to_string())
+}
+
+pub async fn read_body(
+    mut response: reqwest::Response,
+    max_bytes: usize,
+) -> Result<Vec<u8>, String> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(|error| root_cause(&error))? {
+        body.extend_from_slice(&chunk);
+        if body.len() > max_bytes {
+            return Err(format!("its answer is over {max_bytes} bytes"));
+        }
+    }
+    Ok(body)
+}
+
+/// The innermost cause, which is the one that says "connection refused".
+pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
 /// The addresses to connect to. Use these and not the name, which may change its answer.

@@ -1,4 +1,4 @@
-//! The few pieces of canonical OER (Interledger RFC 30) that BTP and the length checks need.
+//! The few pieces of canonical OER (Interledger RFC 30) that BTP, CCP, STREAM and the length checks need.
 
 use bytes::{BufMut, Bytes};
 
@@ -51,6 +51,31 @@ impl Reader {
     pub(crate) fn count(&mut self) -> Result<usize, WireError> {
         number(&self.octets()?)
     }
+
+    pub(crate) fn u32(&mut self) -> Result<u32, WireError> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    /// A number of any length. One past 64 bits reads as the largest, as STREAM asks.
+    pub(crate) fn number(&mut self) -> Result<u64, WireError> {
+        let digits =
+            Some(self.octets()?).filter(|digits| !digits.is_empty()).ok_or(WireError::Length)?;
+        let number =
+            digits.iter().try_fold(0_u64, |n, digit| Some(n.checked_mul(256)? + u64::from(*digit)));
+        Ok(number.unwrap_or(u64::MAX))
+    }
+
+    pub(crate) fn text(&mut self) -> Result<String, WireError> {
+        Ok(String::from_utf8_lossy(&self.octets()?).into())
+    }
+
+    /// `item` must take at least a byte, which bounds the list whatever its count says.
+    pub(crate) fn list<T>(
+        &mut self,
+        item: impl Fn(&mut Self) -> Result<T, WireError>,
+    ) -> Result<Vec<T>, WireError> {
+        (0..self.count()?).map(|_| item(self)).collect()
+    }
 }
 
 fn number(digits: &[u8]) -> Result<usize, WireError> {
@@ -69,4 +94,8 @@ pub(crate) fn put_octets(out: &mut Vec<u8>, octets: &[u8]) {
         out.put_uint(octets.len() as u64, digits);
     }
     out.put_slice(octets);
+}
+
+pub(crate) fn put_number(out: &mut Vec<u8>, number: u64) {
+    put_octets(out, &number.to_be_bytes()[(number.leading_zeros() as usize / 8).min(7)..]);
 }

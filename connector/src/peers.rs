@@ -1,17 +1,21 @@
 //! Who is linked, and on what terms.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, secrets_match};
-use stoa_routing::Address;
+use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
+use tokio::sync::Notify;
 use tokio_util::sync::DropGuard;
 use url::Url;
 
+use crate::http::Transport;
 use crate::rate::Budgets;
-use crate::{Link, Rates};
+use crate::{Asset, Exchange, Link, Rates};
 
 const MAX_LINKS_PER_PEER: usize = 64;
 const MAX_STRANGER_LINKS: usize = 1024;
@@ -28,19 +32,83 @@ pub struct Terms {
     pub url: Option<Url>,
     /// The operator did not choose the URL, so it may lead to no private address.
     pub must_be_public: bool,
-    /// A stock peer's token.
-    pub token: Option<String>,
+    /// `None` for an agent.
+    pub stock: Option<Arc<StockTerms>>,
+}
+
+/// Where a stock peer stands to this agent. The order is that of preference among routes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Relation {
+    /// A client, or a connector that takes its address from this agent.
+    Child,
+    /// A connector on equal terms.
+    Peer,
+    /// Gives this agent an address, and takes the packets that have no other route.
+    Parent,
+}
+
+#[derive(PartialEq, Eq)]
+pub struct StockTerms {
+    pub token: String,
+    pub relation: Relation,
+    pub asset: Asset,
+    pub exchange: Option<Exchange>,
+    /// What it may announce. None means everything for a parent, and nothing for the others.
+    pub accepts: Vec<Prefix>,
+    /// Where it is asked to send its replies, if it is reached over HTTP.
+    pub callback_url: Option<Url>,
+}
+
+impl StockTerms {
+    pub(crate) fn may_announce(&self) -> bool {
+        self.relation == Relation::Parent || !self.accepts.is_empty()
+    }
+}
+
+impl Terms {
+    pub(crate) fn is_over_http(&self) -> bool {
+        self.url.as_ref().is_some_and(|url| url.scheme().starts_with("http"))
+    }
 }
 
 /// What all of one peer's links share.
 pub(crate) struct Peer {
     pub(crate) id: PeerId,
     pub(crate) budgets: Budgets,
+    pub(crate) stock: Option<Arc<StockTerms>>,
+    /// No money moves to or from a parent until it has confirmed what an amount counts.
+    pub(crate) is_unit_agreed: AtomicBool,
+    pub(crate) missed_routes: Notify,
+    /// Stops the announcing of routes when dropped.
+    pub(crate) announcing: Mutex<Option<DropGuard>>,
     is_known: AtomicBool,
     in_flight: AtomicUsize,
 }
 
 impl Peer {
+    pub(crate) fn new(id: PeerId, terms: Option<&Terms>, rates: Rates) -> Arc<Self> {
+        let stock = terms.and_then(|terms| terms.stock.clone());
+        Arc::new(Self {
+            id,
+            budgets: Budgets::new(rates),
+            is_unit_agreed: stock
+                .as_ref()
+                .is_none_or(|stock| stock.relation != Relation::Parent)
+                .into(),
+            stock,
+            missed_routes: Notify::new(),
+            announcing: Mutex::default(),
+            is_known: terms.is_some().into(),
+            in_flight: 0.into(),
+        })
+    }
+
+    pub(crate) fn exchange(&self) -> Option<Exchange> {
+        self.stock.as_ref()?.exchange
+    }
+
     pub(crate) fn is_known(&self) -> bool {
         self.is_known.load(Ordering::Relaxed)
     }
@@ -68,6 +136,8 @@ impl Drop for InFlight {
 pub(crate) struct Known {
     pub(crate) terms: Terms,
     pub(crate) dial_error: Option<String>,
+    /// For a stock peer's packets over HTTP, which has no connection to stand for.
+    pub(crate) http_link: Option<Arc<Link>>,
     /// Stops the dialling when dropped.
     pub(crate) _dialling: DropGuard,
 }
@@ -75,6 +145,7 @@ pub(crate) struct Known {
 #[derive(Default)]
 pub(crate) struct Peers {
     pub(crate) known: HashMap<PeerId, Known>,
+    pub(crate) parents: BTreeSet<PeerId>,
     /// Oldest first, and never empty.
     links: HashMap<PeerId, Vec<Arc<Link>>>,
 }
@@ -91,23 +162,17 @@ impl Peers {
                 return Err("too many strangers are linked");
             }
         }
-        let links = self.links.entry(id.clone()).or_default();
-        let peer = links.first().map_or_else(
-            || {
-                Arc::new(Peer {
-                    id,
-                    budgets: Budgets::new(rates),
-                    is_known: is_known.into(),
-                    in_flight: 0.into(),
-                })
-            },
+        let (known, links) = (self.known.get(&id), self.links.entry(id.clone()).or_default());
+        let shared = known.and_then(|known| known.http_link.as_ref()).or(links.first());
+        let peer = shared.map_or_else(
+            || Peer::new(id, known.map(|known| &known.terms), rates),
             |link| link.peer.clone(),
         );
         // The oldest is the likeliest to be dead without our knowing.
         if links.len() >= MAX_LINKS_PER_PEER {
             links.remove(0).close();
         }
-        let link = Arc::new(Link::new(peer));
+        let link = Arc::new(Link::new(peer, Transport::Btp));
         links.push(link.clone());
         Ok(link)
     }
@@ -136,15 +201,28 @@ impl Peers {
 
     pub(crate) fn learn(&mut self, known: Known) {
         self.mark(&known.terms.id, true);
+        let id = &known.terms.id;
+        if known.terms.stock.as_ref().is_some_and(|stock| stock.relation == Relation::Parent) {
+            self.parents.insert(id.clone());
+        }
+        if let Some(link) = known.http_link.as_ref().filter(|_| known.terms.is_over_http()) {
+            self.links.entry(id.clone()).or_default().push(link.clone());
+        }
         self.known.insert(known.terms.id.clone(), known);
     }
 
     /// An agent that dialled in stays, as a stranger. A stock peer has no standing without its token.
     pub(crate) fn forget(&mut self, id: &PeerId) {
-        self.known.remove(id);
+        let http_link = self.known.remove(id).and_then(|known| known.http_link);
+        self.parents.remove(id);
         self.mark(id, false);
         if id.key().is_none() {
-            self.links.get(id).into_iter().flatten().for_each(|link| link.close());
+            self.links
+                .remove(id)
+                .into_iter()
+                .flatten()
+                .chain(http_link)
+                .for_each(|link| link.close());
         }
     }
 
@@ -155,10 +233,12 @@ impl Peers {
     }
 
     /// Tokens are unique, so the user name adds nothing.
-    pub(crate) fn holder_of(&self, token: &[u8]) -> Option<PeerId> {
-        let holds = |terms: &&Terms| {
-            terms.token.as_ref().is_some_and(|own| secrets_match(own.as_bytes(), token))
-        };
-        self.known.values().map(|known| &known.terms).find(holds).map(|terms| terms.id.clone())
+    pub(crate) fn holder_of(&self, token: &[u8]) -> Option<&Known> {
+        let holds = |stock: &Arc<StockTerms>| secrets_match(stock.token.as_bytes(), token);
+        self.known.values().find(|known| known.terms.stock.as_ref().is_some_and(holds))
+    }
+
+    pub(crate) fn http_link(&self, token: &[u8]) -> Option<Arc<Link>> {
+        self.holder_of(token)?.http_link.clone()
     }
 }

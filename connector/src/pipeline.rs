@@ -1,77 +1,101 @@
 //! A packet's way: checks, a hold, the next link or the receiver, the posting, the reply.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use interledger_packet::MaxPacketAmountDetails;
 use stoa_identity::unix_now;
-use stoa_routing::{Destination, RouteTable};
+use stoa_routing::Destination;
 use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 
+use crate::echo::Echo;
+use crate::exchange::{Inflow, Outflow};
 use crate::peers::InFlight;
 use crate::{
-    Code, Connector, Incoming, Link, Prepare, Reject, Reply, Served, Shortfall, Target, Way,
+    Code, Connector, Fulfill, Incoming, Link, Prepare, Reject, Reply, Served, Shortfall, Target,
+    Way,
 };
 
 /// No packet is waited on for longer, whatever its expiry.
 pub const MAX_LIFETIME: Duration = Duration::from_secs(30);
 /// The time that a hop keeps for passing the FULFILL back.
 const EXPIRY_MARGIN: Duration = Duration::from_secs(1);
+/// The most that every ledger can post at once.
+const LARGEST_AMOUNT: Amount = Amount::new(i64::MAX as u64);
 const SECONDS_PER_DAY: u64 = 86_400;
 
 impl Connector {
     pub(crate) fn on_prepare(
         self: &Arc<Self>,
         link: &Arc<Link>,
-        request_id: u32,
         prepare: Prepare,
+        respond: impl FnOnce(&Link, Reply) + Send + 'static,
     ) {
-        let place = match self.check(link, &prepare) {
-            Ok(place) => place,
-            Err(reject) => return self.reply(link, request_id, Err(reject)),
+        let (place, converted) = match self.check(link, &prepare) {
+            Ok(checked) => checked,
+            Err(reject) => return respond(link, self.signed(Err(reject))),
         };
         let (connector, link) = (self.clone(), link.clone());
         self.packets.spawn(async move {
-            let (reply, then) = match connector.handle(&link, &prepare).await {
+            let (reply, then) = match connector.handle(&link, prepare, converted).await {
                 Ok(Served { fulfill, then, .. }) => (Ok(fulfill), then),
                 Err(reject) => (Err(reject), None),
             };
             drop(place);
-            connector.reply(&link, request_id, reply);
+            respond(&link, connector.signed(reply));
             then.into_iter().for_each(|then| then());
         });
     }
 
     /// Every early return drops the hold, which voids it.
-    async fn handle(&self, link: &Arc<Link>, prepare: &Prepare) -> Result<Served, Reject> {
-        let hold = self.ledger.hold(Account::Peer(link.peer().clone()), prepare.amount).await;
-        let hold = hold.map_err(|error| no_credit(link, error))?;
-        let routes = self.routes();
-        let mut served = match (
-            prepare.destination.as_str().strip_prefix("peer."),
-            routes.lookup(&prepare.destination),
-        ) {
-            (Some(_), _) if !prepare.amount.is_zero() => {
-                return Err(Reject::new(
-                    Code::UNEXPECTED_PAYMENT,
-                    "a request to `peer.` carries no money",
-                ));
-            }
-            (Some("config"), _) => self.configure(link.peer())?.into(),
-            (Some(rest), _) => {
-                self.deliver(Incoming { link, target: Target::Peer(rest), prepare }).await?
-            }
-            (None, Destination::Here(rest)) => {
-                self.deliver(Incoming { link, target: Target::Agent(rest), prepare }).await?
-            }
-            (None, _) => self.forward(link, &routes, prepare).await?,
-        };
-        self.ledger.post(std::mem::take(&mut served.posting).debit(hold)).await?;
+    async fn handle(
+        self: &Arc<Self>,
+        link: &Arc<Link>,
+        mut prepare: Prepare,
+        converted: Option<Amount>,
+    ) -> Result<Served, Reject> {
+        let inflow = Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted).await;
+        let inflow = inflow.map_err(|error| no_credit(link, error))?;
+        prepare.amount = converted.unwrap_or(prepare.amount);
+        let (routes, prepare) = (self.routes(), &prepare);
+        let local = self.local_form(&routes, &prepare.destination);
+        let destination = local.as_ref().unwrap_or(&prepare.destination);
+        let mut served =
+            match (destination.as_str().strip_prefix("peer."), routes.lookup(destination)) {
+                (Some(protocol), _) => self.answer_peer(link, protocol, prepare).await?,
+                (None, Destination::Here(rest)) => match Echo::read(prepare)? {
+                    None => {
+                        self.deliver(Incoming { link, target: Target::Agent(rest), prepare })
+                            .await?
+                    }
+                    Some(Echo::Response) => self.pings.answer(prepare)?.into(),
+                    Some(Echo::Request(back)) => {
+                        let ways = self.ways(&back.destination, !back.amount.is_zero());
+                        Box::pin(self.forward(
+                            link,
+                            ways.unwrap_or_else(|_| vec![link.clone().into()]),
+                            &back,
+                        ))
+                        .await?
+                    }
+                },
+                (None, _) => {
+                    let ways = self.ways_from(
+                        Some(link.peer()),
+                        &routes,
+                        destination,
+                        !prepare.amount.is_zero(),
+                    )?;
+                    self.forward(link, ways, prepare).await?
+                }
+            };
+        self.ledger.post(inflow.debit(std::mem::take(&mut served.posting))).await?;
         Ok(served)
     }
 
-    fn check(&self, link: &Link, prepare: &Prepare) -> Result<InFlight, Reject> {
-        let most = self.settings.max_packet_amount;
+    /// Gives the packet's place, and its amount in this agent's units if the peer has others.
+    fn check(&self, link: &Link, prepare: &Prepare) -> Result<(InFlight, Option<Amount>), Reject> {
         if self.stopping.is_cancelled() {
             return Err(Reject::new(Code::PEER_UNREACHABLE, "the agent is stopping"));
         }
@@ -81,15 +105,41 @@ impl Connector {
         if prepare.expires_at <= SystemTime::now() {
             return Err(Reject::new(Code::TIMED_OUT, "the packet had expired when it arrived"));
         }
-        if prepare.amount > most {
-            let details = MaxPacketAmountDetails::new(prepare.amount.units(), most.units());
+        let (exchange, most) =
+            (link.peer.exchange(), self.settings.max_packet_amount.min(LARGEST_AMOUNT));
+        let most = exchange.map_or(Some(most), |rate| rate.to_theirs(most)).unwrap_or(Amount::MAX);
+        check_amount(link, prepare.amount, most.min(LARGEST_AMOUNT))?;
+        let converted = exchange
+            .map(|rate| not_nothing(prepare.amount, rate.to_ours(prepare.amount)))
+            .transpose()?;
+        let place = link
+            .peer
+            .admit()
+            .ok_or_else(|| Reject::new(Code::BUSY, "too many packets are in flight"))?;
+        Ok((place, converted))
+    }
+
+    /// A request to `peer.` is never forwarded.
+    async fn answer_peer(
+        self: &Arc<Self>,
+        link: &Arc<Link>,
+        protocol: &str,
+        prepare: &Prepare,
+    ) -> Result<Served, Reject> {
+        if !prepare.amount.is_zero() {
             return Err(Reject::new(
-                Code::AMOUNT_TOO_LARGE,
-                format!("a packet carries at most {most}"),
-            )
-            .with_data(details.to_bytes().to_vec()));
+                Code::UNEXPECTED_PAYMENT,
+                "a request to `peer.` carries no money",
+            ));
         }
-        link.peer.admit().ok_or_else(|| Reject::new(Code::BUSY, "too many packets are in flight"))
+        match protocol {
+            "config" => self.configure(link).map(Served::from),
+            "route.control" => {
+                self.take_route_request(link, prepare.data.clone()).map(Served::from)
+            }
+            "route.update" => self.take_routes(link, prepare.data.clone()).map(Served::from),
+            _ => self.deliver(Incoming { link, target: Target::Peer(protocol), prepare }).await,
+        }
     }
 
     async fn deliver(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
@@ -112,11 +162,10 @@ impl Connector {
     async fn forward(
         &self,
         from: &Link,
-        routes: &RouteTable,
+        ways: Vec<Way>,
         prepare: &Prepare,
     ) -> Result<Served, Reject> {
         let is_paid = !prepare.amount.is_zero();
-        let ways = self.ways_from(Some(from.peer()), routes, &prepare.destination, is_paid)?;
         let fee = if is_paid { self.settings.fee } else { Amount::ZERO };
         let onward = Prepare {
             amount: after_fee(prepare.amount, fee)?,
@@ -126,10 +175,10 @@ impl Connector {
         let mut passing = self.loops.enter(prepare, Some(from.peer()))?;
         let mut dead_end = None;
         for way in ways {
-            match way.link.request(&onward).await {
-                Ok(fulfill) => {
-                    let posting = Posting::default()
-                        .credit(Account::Peer(way.link.peer().clone()), onward.amount)
+            match self.pass(&way.link, &onward).await {
+                Ok((fulfill, outflow)) => {
+                    let posting = outflow
+                        .credit(Posting::default())
                         .credit(Account::Earnings(Service::Forward), fee);
                     return Ok(Served { fulfill, posting, then: None });
                 }
@@ -139,6 +188,31 @@ impl Connector {
             }
         }
         passing.is_dead_end = true;
+        Err(dead_end.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route")))
+    }
+
+    /// Hands a packet to the next hop, in that hop's units.
+    async fn pass(&self, link: &Link, prepare: &Prepare) -> Result<(Fulfill, Outflow), Reject> {
+        let exchange = link.peer.exchange();
+        let most = exchange.and_then(|rate| rate.to_ours(LARGEST_AMOUNT)).unwrap_or(Amount::MAX);
+        check_amount(link, prepare.amount, most.min(LARGEST_AMOUNT))?;
+        let theirs = exchange
+            .map(|rate| not_nothing(prepare.amount, rate.to_theirs(prepare.amount)))
+            .transpose()?;
+        let outflow = Outflow::hold(&*self.ledger, link.peer(), prepare.amount, theirs).await?;
+        let converted = theirs.map(|amount| Prepare { amount, ..prepare.clone() });
+        Ok((link.request(converted.as_ref().unwrap_or(prepare)).await?, outflow))
+    }
+
+    /// [`Self::send`] by the best way that is not a dead end.
+    pub async fn send_by_any_way(self: &Arc<Self>, prepare: Prepare) -> Reply {
+        let mut dead_end = None;
+        for way in self.ways(&prepare.destination, !prepare.amount.is_zero())? {
+            match self.send(&way, prepare.clone()).await {
+                Err(reject) if reject.code.is_dead_end() => dead_end = dead_end.or(Some(reject)),
+                reply => return reply,
+            }
+        }
         Err(dead_end.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route")))
     }
 
@@ -173,23 +247,37 @@ impl Connector {
             other => other.into(),
         })?;
         let _passing = self.loops.enter(prepare, None)?;
-        let fulfill = link.request(prepare).await?;
-        self.ledger
-            .post(
-                Posting::default()
-                    .debit(hold)
-                    .credit(Account::Peer(link.peer().clone()), prepare.amount),
-            )
-            .await?;
+        let (fulfill, outflow) = self.pass(link, prepare).await?;
+        self.ledger.post(outflow.credit(Posting::default().debit(hold))).await?;
         Ok(fulfill)
     }
 
-    pub(crate) fn reply(&self, link: &Link, request_id: u32, mut reply: Reply) {
+    /// Names this agent in a refusal that was made here.
+    pub(crate) fn signed(&self, mut reply: Reply) -> Reply {
         if let Err(reject) = &mut reply {
             reject.triggered_by.get_or_insert_with(|| self.settings.address.clone());
         }
-        link.reply(request_id, reply);
+        reply
     }
+}
+
+fn check_amount(link: &Link, amount: Amount, most: Amount) -> Result<(), Reject> {
+    if !amount.is_zero() && !link.peer.is_unit_agreed.load(Ordering::Relaxed) {
+        return Err(Reject::new(Code::PEER_UNREACHABLE, "the parent has not confirmed its asset"));
+    }
+    if amount <= most {
+        return Ok(());
+    }
+    let details = MaxPacketAmountDetails::new(amount.units(), most.units());
+    Err(Reject::new(Code::AMOUNT_TOO_LARGE, format!("a packet carries at most {most}"))
+        .with_data(details.to_bytes().to_vec()))
+}
+
+fn not_nothing(amount: Amount, converted: Option<Amount>) -> Result<Amount, Reject> {
+    let converted = converted.filter(|converted| amount.is_zero() || !converted.is_zero());
+    converted.ok_or_else(|| {
+        Reject::new(Code::INSUFFICIENT_SOURCE_AMOUNT, "nothing is left after the conversion")
+    })
 }
 
 fn no_credit(link: &Link, error: LedgerError) -> Reject {

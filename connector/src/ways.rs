@@ -25,7 +25,19 @@ impl From<Arc<Link>> for Way {
 impl Connector {
     /// The ways for a packet of this agent's own, best first and never none.
     pub fn ways(&self, destination: &Address, is_paid: bool) -> Result<Vec<Way>, Reject> {
-        self.ways_from(None, &self.routes.load(), destination, is_paid)
+        let routes = self.routes.load();
+        let local = self.local_form(&routes, destination);
+        self.ways_from(None, &routes, local.as_ref().unwrap_or(destination), is_paid)
+    }
+
+    /// An address under one that a parent gave, as it would be under this agent's own. No parent
+    /// can take an agent's name this way.
+    pub(crate) fn local_form(&self, routes: &RouteTable, address: &Address) -> Option<Address> {
+        let own = &self.settings.address;
+        let local =
+            self.transit.read().assigned.values().find_map(|given| address.moved(given, own))?;
+        (!matches!(routes.lookup(address), Destination::Here(_) | Destination::Agent(_)))
+            .then_some(local)
     }
 
     pub(crate) fn ways_from(
@@ -35,40 +47,53 @@ impl Connector {
         destination: &Address,
         is_paid: bool,
     ) -> Result<Vec<Way>, Reject> {
-        let stock = |name: &Arc<str>| (PeerId::Stock(name.clone()), 0);
-        let (candidates, is_known) = match routes.lookup(destination) {
+        let free = |peers: Vec<PeerId>| peers.into_iter().map(|peer| (peer, 0)).collect();
+        let (candidates, is_known): (Vec<_>, _) = match routes.lookup(destination) {
             Destination::Agent(key) if routes.is_member(&key) => {
                 (towards(routes, key, is_paid), true)
             }
             Destination::Agent(key) => {
-                let gateway = routes.stock_peer_for(destination).map(stock);
-                let is_known = gateway.is_some();
-                ([(PeerId::Agent(key), 0)].into_iter().chain(gateway).collect(), is_known)
+                let gateways = self.gateways(routes, destination);
+                let is_known = gateways.iter().any(|peer| Some(peer) != from);
+                (free([vec![PeerId::Agent(key)], gateways].concat()), is_known)
             }
-            Destination::Stock(name) => (vec![stock(name)], true),
+            Destination::Peer(peer) => (free(vec![peer.clone()]), true),
             Destination::Disputed => {
                 return Err(Reject::new(
                     Code::UNREACHABLE,
                     format!("more than one agent claims {destination}: use a key address"),
                 ));
             }
-            Destination::Here(_) | Destination::Unknown => (Vec::new(), false),
+            Destination::Unknown => (free(self.gateways(routes, destination)), true),
+            Destination::Here(_) => (Vec::new(), false),
         };
-        let leads_only_back =
-            !candidates.is_empty() && candidates.iter().all(|(peer, _)| Some(peer) == from);
         let peers = self.peers.read();
-        let onward = candidates.iter().filter(|(peer, _)| Some(peer) != from);
-        let ways: Vec<Way> = onward
+        let onward = || candidates.iter().filter(|(peer, _)| Some(peer) != from);
+        let ways: Vec<Way> = onward()
             .filter_map(|(peer, fee)| Some(Way { link: peers.link(peer)?, fee: (*fee).into() }))
             .collect();
         match ways.is_empty() {
             false => Ok(ways),
-            true if is_known && !leads_only_back => Err(Reject::new(
+            true if is_known && onward().next().is_some() => Err(Reject::new(
                 Code::PEER_UNREACHABLE,
                 format!("every path to {destination} is down"),
             )),
             true => Err(Reject::new(Code::UNREACHABLE, format!("no route to {destination}"))),
         }
+    }
+
+    /// For an address outside the follow graph: announced routes, then default ones, then parents.
+    fn gateways(&self, routes: &RouteTable, destination: &Address) -> Vec<PeerId> {
+        if !destination.is_routable() {
+            return Vec::new();
+        }
+        let mut gateways = self.transit.read().peers_for(destination);
+        for peer in routes.defaults_for(destination).chain(&self.peers.read().parents) {
+            if !gateways.contains(peer) {
+                gateways.push(peer.clone());
+            }
+        }
+        gateways
     }
 }
 

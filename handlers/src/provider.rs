@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use stoa_connector::{
-    Code, Connector, Fulfill, Incoming, Receiver, Reject, Served, Shortfall, Target,
+    Code, Connector, Fulfill, Incoming, Receiver, Reject, Relation, Served, Shortfall, Target,
 };
 use stoa_identity::{Event, PacketSecret, PublicKey, SharedKeys, VerifiedEvent, kind};
 use stoa_relay::Store;
@@ -94,13 +94,16 @@ impl Provider {
         let payer = envelope.payer.or(inline.as_ref().map(|event| event.pubkey));
         let payer = payer.ok_or_else(|| undecodable("`payer` is missing"))?;
         let secret = self.prove(incoming, &payer)?;
+        let asset = &self.sender.connector.settings().asset;
+        if envelope.asset.as_ref().is_some_and(|theirs| theirs != asset) {
+            return Err(invalid(format_args!("this agent's prices are in {asset}")));
+        }
         if let Some(min) = envelope.min.filter(|min| prepare.amount < *min) {
             return Err(Shortfall::new(min, prepare.amount).into());
         }
 
-        // A stock peer that dials in is taken for a client, unless the payer says otherwise.
-        let is_client =
-            link.peer().key().is_none() && !self.sender.connector.is_stock_connector(link.peer());
+        // A child is taken for the payer's own client, unless the payer says otherwise.
+        let is_client = link.relation() == Some(Relation::Child);
         let is_direct = link.peer().key() == Some(payer) || (is_client && !envelope.relayed);
         let body = envelope.body;
         let request = Request {

@@ -66,6 +66,10 @@ pub struct Sender {
 }
 
 impl Sender {
+    pub fn keys(&self) -> &SharedKeys {
+        &self.keys
+    }
+
     /// Sends a large letter's parts. Does nothing for a small one.
     pub async fn send_parts(
         &self,

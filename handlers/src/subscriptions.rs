@@ -216,7 +216,7 @@ impl Provider {
         };
         let is_the_payers = match self.sender.connector.routes().lookup(reply_to) {
             Destination::Agent(key) => key == request.payer,
-            Destination::Stock(name) => *request.link.peer() == PeerId::Stock(name.clone()),
+            Destination::Peer(peer) => request.link.peer() == peer,
             Destination::Unknown | Destination::Disputed => true,
             Destination::Here(_) => return Err(invalid("`reply_to` is this agent's own address")),
         };

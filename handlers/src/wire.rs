@@ -1,6 +1,7 @@
 //! The records that payer and provider exchange. docs/wire.md describes them.
 
 use serde::{Deserialize, Serialize};
+use stoa_connector::Asset;
 use stoa_identity::{Digest, Event, EventId, PublicKey};
 use stoa_relay::Filter;
 use stoa_routing::Address;
@@ -49,6 +50,9 @@ pub struct Envelope {
     /// The payer is not at the other end of the link, whatever the link looks like.
     #[serde(skip_serializing_if = "is_default")]
     pub relayed: bool,
+    /// The unit in which the payer will read a quote.
+    #[serde(skip_serializing_if = "is_default")]
+    pub asset: Option<Asset>,
     /// The event came before, in parts.
     #[serde(skip_serializing_if = "is_default")]
     pub body: Option<Digest>,

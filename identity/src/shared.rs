@@ -34,6 +34,11 @@ impl SharedKey {
         }
     }
 
+    /// A secret of the two keys, always the same for one label and subject.
+    pub fn secret(&self, label: &str, subject: &[u8]) -> Digest {
+        hmac(&self.0, label, subject)
+    }
+
     /// NIP-44 v2 encryption, without the base64. `None` if there is nothing to encrypt.
     pub fn encrypt(&self, plaintext: &[u8]) -> Option<Vec<u8>> {
         nip44::encrypt_to_bytes_with_nonce(&ConversationKey::new(self.0), plaintext, rand::random())

@@ -21,7 +21,7 @@ pub enum FromClient {
     Req { id: String, filters: Vec<Filter> },
     Count { id: String, filters: Vec<Filter> },
     Close { id: String },
-    NegOpen { id: String, filter: Filter, message: String },
+    NegOpen { id: String, filters: Vec<Filter>, message: String },
     NegMessage { id: String, message: String },
     NegClose { id: String },
 }
@@ -96,7 +96,12 @@ impl FromClient {
                 let read = checked_id(&given).and_then(|id| match verb == "NEG-OPEN" {
                     true => Ok(Self::NegOpen {
                         id,
-                        filter: item("the filter", items.get(2))?,
+                        // NDK sends a list.
+                        filters: match items.get(2).is_some_and(|json| json.get().starts_with('['))
+                        {
+                            true => item("the filters", items.get(2))?,
+                            false => vec![item("the filter", items.get(2))?],
+                        },
                         message: item("the message", items.get(3))?,
                     }),
                     false => {
@@ -106,7 +111,9 @@ impl FromClient {
                 read.map_err(|reason| neg_error(&given, reason))?
             }
             _ => {
-                return Err(notice(format_args!("invalid: {verb:.40} is no type of message")).into());
+                return Err(
+                    notice(format_args!("invalid: {verb:.40} is no type of message")).into()
+                );
             }
         })
     }

@@ -66,9 +66,20 @@ impl Address {
     /// Whether an agent may take this as its name. The key addresses, and the schemes that never
     /// leave a link, are nobody's to claim.
     pub fn is_name(&self) -> bool {
-        !self.covers_all_keys()
-            && within(self.as_str(), KEY_PREFIX).is_none()
-            && !["peer", "self"].iter().any(|scheme| within(self.as_str(), scheme).is_some())
+        !self.covers_all_keys() && within(self.as_str(), KEY_PREFIX).is_none() && self.is_routable()
+    }
+
+    /// Whether a packet for it may leave the link that it is on.
+    pub fn is_routable(&self) -> bool {
+        !["peer", "self"].iter().any(|scheme| within(self.as_str(), scheme).is_some())
+    }
+
+    /// The same place under `to`, if this is `from` or lies under it.
+    pub fn moved(&self, from: &Self, to: &Self) -> Option<Self> {
+        match within(self.as_str(), from.as_str())? {
+            "" => Some(to.clone()),
+            rest => format!("{to}.{rest}").parse().ok(),
+        }
     }
 
     pub(crate) fn covers_all_keys(&self) -> bool {
@@ -83,7 +94,7 @@ impl Address {
     }
 
     /// This address and each shorter run of whole segments, longest first.
-    pub(crate) fn prefixes(&self) -> impl Iterator<Item = &str> {
+    pub fn prefixes(&self) -> impl Iterator<Item = &str> {
         std::iter::successors(Some(self.as_str()), |prefix| Some(prefix.rsplit_once('.')?.0))
     }
 }
@@ -128,6 +139,57 @@ impl Borrow<str> for Address {
 }
 
 impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// An ILP address or a bare scheme, such as `g`, standing for every address under it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Prefix(String);
+
+impl Prefix {
+    /// Whether the address or prefix begins with these whole segments.
+    pub fn covers(&self, address: &str) -> bool {
+        within(address, &self.0).is_some()
+    }
+
+    /// The prefix as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = AddressError;
+
+    /// A dot at the end is dropped.
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let text = text.strip_suffix('.').unwrap_or(text);
+        let is_routable = match SCHEMES.contains(&text) {
+            true => format!("{text}.x").parse::<Address>()?.is_routable(),
+            false => text.parse::<Address>()?.is_routable(),
+        };
+        is_routable.then(|| Self(text.into())).ok_or(AddressError::Scheme)
+    }
+}
+
+impl TryFrom<String> for Prefix {
+    type Error = AddressError;
+
+    fn try_from(text: String) -> Result<Self, AddressError> {
+        text.parse()
+    }
+}
+
+impl From<&Address> for Prefix {
+    fn from(address: &Address) -> Self {
+        Self(address.as_str().into())
+    }
+}
+
+impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use stoa_identity::{Digest, Event, PublicKey};
+use stoa_identity::{Digest, Event, PeerId, PublicKey};
 
-use crate::{Address, RouteTable};
+use crate::{Address, Prefix, RouteTable};
 
 /// Entries of one list past this make no routes.
 const MAX_FOLLOWS: usize = 10_000;
@@ -83,8 +83,8 @@ pub struct Graph {
     pub reach: Reach,
     /// Whom the operator follows, and under what address.
     pub follows: BTreeMap<PublicKey, Address>,
-    /// The prefix that the operator gave to each stock peer.
-    pub stock_peers: BTreeMap<Arc<str>, Address>,
+    /// What the operator routes to a peer: each stock peer's own prefix, and the static routes.
+    pub fixed_routes: BTreeMap<Prefix, PeerId>,
     pub lists: HashMap<PublicKey, Arc<FollowList>>,
     pub notices: HashMap<PublicKey, Arc<LinkNotice>>,
 }
@@ -97,7 +97,7 @@ impl Graph {
             own_address,
             reach,
             follows: BTreeMap::new(),
-            stock_peers: BTreeMap::new(),
+            fixed_routes: BTreeMap::new(),
             lists: HashMap::new(),
             notices: HashMap::new(),
         }

@@ -8,6 +8,6 @@ mod names;
 mod paths;
 mod table;
 
-pub use address::{Address, AddressError};
+pub use address::{Address, AddressError, Prefix};
 pub use graph::{FollowList, Graph, LinkNotice, Reach};
 pub use table::{AgentRoute, Destination, NextHop, RouteTable};

@@ -4,33 +4,38 @@
 //! nobody.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use stoa_identity::PublicKey;
+use stoa_identity::{PeerId, PublicKey};
 
-use crate::{Address, Graph};
+use crate::{Address, Graph, Prefix};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Owner {
     Here,
     Agent(PublicKey),
-    Stock(Arc<str>),
+    Peer(PeerId),
     Disputed,
 }
 
 pub(crate) type Names = HashMap<Address, Owner>;
+
+/// A wider prefix, over a whole scheme or every agent, is a default route and disputes nothing.
+pub(crate) fn as_name(prefix: &Prefix) -> Option<Address> {
+    prefix.as_str().parse().ok().filter(Address::is_name)
+}
 
 pub(crate) fn assign(graph: &Graph, claims: impl Iterator<Item = (Address, PublicKey)>) -> Names {
     let pinned = graph.follows.iter().filter(|(_, name)| name.is_name());
     let pinned = pinned.map(|(key, name)| (name.clone(), *key));
     let mut names = among_equals(pinned.chain([(graph.own_address.clone(), graph.own_key)]));
     names.insert(graph.own_address.clone(), Owner::Here);
-    for (name, prefix) in &graph.stock_peers {
-        names.insert(prefix.clone(), Owner::Stock(name.clone()));
+    for (prefix, peer) in &graph.fixed_routes {
+        if let Some(name) = as_name(prefix).filter(|name| *name != graph.own_address) {
+            names.insert(name, Owner::Peer(peer.clone()));
+        }
     }
 
-    // A prefix over every agent is a default route, and disputes nothing.
-    let fixed: Vec<&Address> = names.keys().filter(|name| !name.covers_all_keys()).collect();
+    let fixed: Vec<&Address> = names.keys().collect();
     let mut reserved: HashMap<&str, bool> = HashMap::new();
     reserved.extend(fixed.iter().flat_map(|name| name.prefixes()).map(|prefix| (prefix, false)));
     reserved.extend(fixed.iter().map(|name| (name.as_str(), true)));

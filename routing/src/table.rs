@@ -1,13 +1,12 @@
 //! The route table: fixed once built, and replaced whole.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use stoa_identity::PublicKey;
+use stoa_identity::{PeerId, PublicKey};
 
 use crate::address::within;
 use crate::names::{self, Names, Owner};
-use crate::{Address, Graph, paths};
+use crate::{Address, Graph, Prefix, paths};
 
 /// One way to an agent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,7 +37,8 @@ pub enum Destination<'a> {
     Here(&'a str),
     /// An agent's, which need not be in the graph.
     Agent(PublicKey),
-    Stock(&'a Arc<str>),
+    /// The operator routes it to this peer.
+    Peer(&'a PeerId),
     Disputed,
     Unknown,
 }
@@ -47,6 +47,8 @@ pub enum Destination<'a> {
 pub struct RouteTable {
     own_key: PublicKey,
     names: Names,
+    /// Longest first.
+    defaults: Vec<(Prefix, PeerId)>,
     agents: HashMap<PublicKey, AgentRoute>,
 }
 
@@ -67,7 +69,14 @@ impl RouteTable {
             };
             agents.insert(member.key, AgentRoute { name, next_hops });
         }
-        Self { own_key: graph.own_key, names: names::assign(graph, claims.into_iter()), agents }
+        let defaults = graph.fixed_routes.clone().into_iter().rev();
+        let defaults = defaults.filter(|(prefix, _)| names::as_name(prefix).is_none()).collect();
+        Self {
+            own_key: graph.own_key,
+            names: names::assign(graph, claims.into_iter()),
+            defaults,
+            agents,
+        }
     }
 
     /// The longest match on whole segments.
@@ -84,18 +93,18 @@ impl RouteTable {
                 Destination::Here(within(address.as_str(), prefix).unwrap_or_default())
             }
             Some((_, Owner::Agent(key))) => Destination::Agent(*key),
-            Some((_, Owner::Stock(name))) => Destination::Stock(name),
+            Some((_, Owner::Peer(peer))) => Destination::Peer(peer),
             Some((_, Owner::Disputed)) => Destination::Disputed,
             None => Destination::Unknown,
         }
     }
 
-    /// The stock peer whose prefix covers this address, for a key that no follow leads to.
-    pub fn stock_peer_for(&self, address: &Address) -> Option<&Arc<str>> {
-        address.prefixes().find_map(|prefix| match self.names.get(prefix)? {
-            Owner::Stock(name) => Some(name),
-            _ => None,
-        })
+    /// The operator's default routes that cover an address, for one that nothing else leads to.
+    pub fn defaults_for(&self, address: &Address) -> impl Iterator<Item = &PeerId> {
+        self.defaults
+            .iter()
+            .filter(|(prefix, _)| prefix.covers(address.as_str()))
+            .map(|(_, peer)| peer)
     }
 
     pub fn agent(&self, key: &PublicKey) -> Option<&AgentRoute> {

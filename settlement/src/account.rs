@@ -1,6 +1,7 @@
 //! The chart of accounts.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
@@ -20,10 +21,13 @@ pub enum Service {
     Work,
     /// Forwarding packets and passing events on.
     Forward,
+    /// Plain payments from wallets and other agents.
+    Payment,
 }
 
 impl Service {
-    const ALL: [Self; 5] = [Self::Store, Self::Query, Self::Subscribe, Self::Work, Self::Forward];
+    const ALL: [Self; 6] =
+        [Self::Store, Self::Query, Self::Subscribe, Self::Work, Self::Forward, Self::Payment];
 
     fn name(self) -> &'static str {
         match self {
@@ -32,6 +36,7 @@ impl Service {
             Self::Subscribe => "subscribe",
             Self::Work => "work",
             Self::Forward => "forward",
+            Self::Payment => "payment",
         }
     }
 }
@@ -55,6 +60,15 @@ pub enum Account {
     /// Positive by what this agent spent on one UTC day, counted from 1970. One account a day
     /// makes the daily cap an ordinary limit.
     Spending { day: u64 },
+    /// One side of the conversions for a stock peer that counts in another unit.
+    Exchange { peer: Arc<str>, unit: Unit },
+}
+
+/// Whose unit an exchange account is in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Unit {
+    Ours,
+    Theirs,
 }
 
 impl Account {
@@ -66,6 +80,8 @@ impl Account {
             Self::Prepaid(key) => format!("prepaid:{key}"),
             Self::Earnings(service) => format!("earnings:{service}"),
             Self::Spending { day } => format!("spending:{day}"),
+            Self::Exchange { peer, unit: Unit::Ours } => format!("exchange-ours:{peer}"),
+            Self::Exchange { peer, unit: Unit::Theirs } => format!("exchange-theirs:{peer}"),
         }
     }
 
@@ -78,6 +94,8 @@ impl Account {
                 Self::Earnings(Service::ALL.into_iter().find(|s| s.name() == name)?)
             }
             ("spending", day) => Self::Spending { day: day.parse().ok()? },
+            ("exchange-ours", peer) => Self::Exchange { peer: peer.into(), unit: Unit::Ours },
+            ("exchange-theirs", peer) => Self::Exchange { peer: peer.into(), unit: Unit::Theirs },
             _ => return None,
         })
     }

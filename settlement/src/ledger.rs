@@ -107,6 +107,15 @@ impl Posting {
         self
     }
 
+    /// Moves a whole hold to one account, apart from the rest, which may be in another unit.
+    pub fn transfer(mut self, hold: Hold, to: Account) -> Self {
+        if !hold.amount.is_zero() {
+            self.credits.insert(0, (to, hold.amount));
+            self.holds.insert(0, hold);
+        }
+        self
+    }
+
     pub fn memo(mut self, memo: Memo) -> Self {
         self.memos.push(memo);
         self

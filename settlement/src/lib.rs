@@ -8,7 +8,7 @@ mod amount;
 mod embedded;
 mod ledger;
 
-pub use account::{Account, Service};
+pub use account::{Account, Service, Unit};
 pub use amount::{Amount, AmountError};
 pub use embedded::EmbeddedLedger;
 pub use ledger::{Balance, Hold, Ledger, LedgerError, Memo, Posting};

@@ -5,12 +5,13 @@ use std::time::Duration;
 use reqwest::{RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use stoa_connector::net::{http_client, root_cause};
 use tokio::time::{Instant, sleep};
 
 use super::{AdminAccess, Line};
 use crate::agent::Mode;
-use crate::error::{Error, ErrorKind, Result, root_cause};
-use crate::{Agent, Home, http};
+use crate::error::{Error, ErrorKind, Result};
+use crate::{Agent, Home};
 
 /// For an agent that is starting or stopping, or for another command.
 const BUSY_PATIENCE: Duration = Duration::from_secs(60);
@@ -34,14 +35,14 @@ impl Admin {
         patience: Duration,
         fallback: Option<Mode>,
     ) -> Result<Self> {
-        let (started, http) = (Instant::now(), http::client(false)?);
+        let started = Instant::now();
         loop {
             match (home.try_lock()?, fallback) {
                 (Some(_), _) if started.elapsed() < patience => {}
                 (Some(lock), Some(mode)) => {
                     let agent = Agent::start_as(mode, home.clone(), lock).await?;
                     let access = super::serve(&agent).await?;
-                    return Ok(Self { access, http, stand_in: Some(agent) });
+                    return Self::new(access, Some(agent));
                 }
                 (Some(_), None) => {
                     let path = home.path().display();
@@ -51,7 +52,7 @@ impl Admin {
                 }
                 (None, _) => {
                     if let Some(access) = AdminAccess::load(home)? {
-                        return Ok(Self { access, http, stand_in: None });
+                        return Self::new(access, None);
                     }
                     if started.elapsed() > BUSY_PATIENCE {
                         return Err(Error::file(home.path(), "another command is using it")
@@ -61,6 +62,12 @@ impl Admin {
             }
             sleep(RETRY).await;
         }
+    }
+
+    fn new(access: AdminAccess, stand_in: Option<Agent>) -> Result<Self> {
+        let url = access.url.parse().map_err(|error| ErrorKind::Storage.because(error))?;
+        let http = http_client(&url, &[]).map_err(|error| ErrorKind::Network.because(error))?;
+        Ok(Self { access, http, stand_in })
     }
 
     /// Whether the agent goes on after this command.

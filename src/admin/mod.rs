@@ -1,5 +1,5 @@
 //! The admin API, by which the command line works a running agent: loopback only, and behind a
-//! token in the home folder. docs/admin.md lists the routes.
+//! token in the home folder. docs/commands.md lists the routes.
 
 mod client;
 mod requests;

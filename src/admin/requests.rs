@@ -66,7 +66,6 @@ pub(crate) struct SyncRequest {
 /// One line of a stream.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[expect(clippy::large_enum_variant, reason = "nearly every line is an event")]
 pub(crate) enum Line {
     Event(Event),
     /// The total so far.

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::client::DEFAULT_MAX;
 use crate::error::{Error, ErrorKind, Result};
-use crate::{Agent, Client, Followed, Receipt, StockPeer, Update, http};
+use crate::{Agent, Client, Followed, Paid, Payment, Receipt, StockPeer, Update, http};
 
 const MAX_CONNECTIONS: usize = 1024;
 const JSON_LINES: [(header::HeaderName, &str); 1] =
@@ -45,6 +45,13 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .route(
             "/v1/import",
             post(async |State::<Agent>(agent), Json(events)| reply(agent.import(events).await)),
+        )
+        .route("/v1/pay", post(pay))
+        .route(
+            "/v1/ping",
+            post(async |State::<Agent>(agent), Json(AgentName { name })| {
+                reply(agent.ping(&name).await)
+            }),
         )
         .route("/v1/export", post(export))
         .route("/v1/delete", post(delete))
@@ -190,6 +197,10 @@ async fn export(
     Json(request): Json<Filters>,
 ) -> Result<Response, Failure> {
     Ok((JSON_LINES, Body::from_stream(agent.export(request.filters)?)).into_response())
+}
+
+async fn pay(State(agent): State<Agent>, Json(payment): Json<Payment>) -> Reply<Paid> {
+    reply(agent.pay(payment).await)
 }
 
 async fn delete(State(agent): State<Agent>, Json(request): Json<Filters>) -> Reply<usize> {

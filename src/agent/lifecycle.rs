@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stoa_connector::{Asset, Connector, Rates, Receiver, Settings};
+use stoa_connector::{Connector, Rates, Receiver, Settings};
 use stoa_handlers::{Provider, Quotas};
 use stoa_migrations::DbError;
 use stoa_relay::{RelayNames, Retention, Store};
@@ -123,11 +123,12 @@ fn settings(config: &Config, keys: stoa_identity::Keys) -> Result<Settings> {
     Ok(Settings {
         keys,
         address: config.ilp_address()?,
-        asset: Asset { code: config.asset.code.clone(), scale: config.asset.scale },
+        asset: config.own_asset(),
         fee: config.prices.forward,
         max_packet_amount: limits.max_packet_amount,
         spend_per_day: limits.spend_per_day,
         rates: Rates { all: limits.rate, free: limits.free_rate, push: limits.push_rate },
+        allows_private_urls: config.allow_private_urls,
     })
 }
 

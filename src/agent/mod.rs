@@ -23,7 +23,7 @@ pub use self::reports::{Books, Identity, PeerBalance, PeerStatus, Route, Status}
 use crate::client::{PathFees, Recipient};
 use crate::contacts::{Contacts, Editor};
 use crate::graph::Atlas;
-use crate::{Client, Config, Home, Result, graph};
+use crate::{Client, Config, Home, Result, graph, payments};
 
 /// An Interledger connector and a Nostr relay, running on the current tokio runtime.
 ///
@@ -132,6 +132,9 @@ impl Receiver for Core {
         match incoming.target {
             Target::Peer(graph::PROTOCOL) => {
                 Ok(Fulfill::between_peers(graph::answer(self, incoming).await?).into())
+            }
+            Target::Agent(rest) if let Some((payments::SERVICE, tail)) = rest.split_once('.') => {
+                payments::receive(self, tail, incoming.prepare)
             }
             _ => self.provider.receive(incoming).await,
         }

@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind, Result, invalid};
 const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Agent {
-    pub(super) async fn resolve(&self, name: &str) -> Result<Recipient> {
+    pub(crate) async fn resolve(&self, name: &str) -> Result<Recipient> {
         if let Some((key, address)) = name.split_once('@') {
             let key = PublicKey::parse_lenient(key).map_err(invalid)?;
             return Ok(Recipient::at(key, address.parse().map_err(invalid)?));
@@ -70,8 +70,8 @@ impl Agent {
             Destination::Disputed => Err(ErrorKind::UnknownAgent.because(format_args!(
                 "the name {address} is in conflict; use the key, which `stoa routes` shows"
             ))),
-            Destination::Stock(peer) => Err(ErrorKind::UnknownAgent.because(format_args!(
-                "{address} lies behind the stock peer {peer}; name it as KEY@ADDRESS"
+            Destination::Peer(peer) => Err(ErrorKind::UnknownAgent.because(format_args!(
+                "{address} lies behind the peer {peer}; name it as KEY@ADDRESS"
             ))),
         }
     }

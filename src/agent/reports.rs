@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use stoa_connector::Relation;
 use stoa_identity::{Keys, PeerId, PublicKey, unix_now};
-use stoa_routing::Address;
+use stoa_routing::{Address, Prefix};
 use stoa_settlement::{Account, Amount, Service};
 
 use super::Agent;
@@ -85,17 +86,21 @@ pub struct PeerStatus {
     pub linked: bool,
     /// Whether it follows this agent too.
     pub follows_back: bool,
+    /// Where a stock peer stands to this agent.
+    pub relation: Option<Relation>,
+    /// The address that it gave this agent, if it is a parent.
+    pub assigned_address: Option<Address>,
     /// Why the last attempt to dial it failed.
     pub error: Option<String>,
 }
 
-/// The best way to an agent, or a stock peer's prefix.
+/// The best way to an agent, or to a prefix that is fixed or announced.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Route {
-    /// The name that it goes by, or else its key address.
-    pub address: Address,
-    /// Its key. A stock peer has none.
+    /// The name that it goes by, or else its key address, or the prefix.
+    pub address: Prefix,
+    /// The agent's key.
     pub pubkey: Option<PublicKey>,
     /// The peer that gets the packet. `None` while every path is down.
     pub via: Option<String>,
@@ -140,6 +145,9 @@ pub struct PeerBalance {
     pub held: Amount,
     /// How much it may owe.
     pub credit_limit: Amount,
+    /// What these amounts count, if not this agent's units.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unit: Option<String>,
 }
 
 mod decimal {
@@ -162,15 +170,19 @@ impl Agent {
     /// Its links, and the size of its graph.
     pub fn status(&self) -> Status {
         let (core, routes) = (&self.core, self.core.connector.routes());
-        let peers = core.contacts.load().terms(&core.config).into_iter().map(|terms| PeerStatus {
-            name: self.peer_name(&terms.id),
-            pubkey: terms.id.key(),
-            linked: core.connector.link(&terms.id).is_some(),
-            follows_back: terms.id.key().is_some_and(|key| routes.is_mutual_follow(&key)),
-            error: core.connector.dial_error(&terms.id),
-            address: terms.address,
-            url: terms.url.map(String::from),
-            credit_limit: terms.credit,
+        let peers = core.contacts.load().terms(&core.config, self.url()).into_iter().map(|terms| {
+            PeerStatus {
+                name: self.peer_name(&terms.id),
+                pubkey: terms.id.key(),
+                linked: core.connector.link(&terms.id).is_some(),
+                follows_back: terms.id.key().is_some_and(|key| routes.is_mutual_follow(&key)),
+                error: core.connector.dial_error(&terms.id),
+                relation: terms.stock.as_ref().map(|stock| stock.relation),
+                assigned_address: core.connector.assigned_by(&terms.id),
+                address: terms.address,
+                url: terms.url.map(String::from),
+                credit_limit: terms.credit,
+            }
         });
         Status {
             identity: core.identity.clone(),
@@ -193,7 +205,7 @@ impl Agent {
         let agents = table.agents().map(|(key, route)| {
             let best = route.next_hops.iter().find(|hop| is_usable(PeerId::Agent(hop.via)));
             Route {
-                address: route.name.clone().unwrap_or_else(|| Address::of_key(key)),
+                address: (&route.name.clone().unwrap_or_else(|| Address::of_key(key))).into(),
                 pubkey: Some(*key),
                 via: best.map(|hop| self.name_of(&hop.via)),
                 hops: best.map(|hop| hop.hops),
@@ -202,19 +214,24 @@ impl Agent {
                 conflict: table.has_conflict(key),
             }
         });
-        let contacts = self.core.contacts.load();
-        let stock = contacts.peers.values().map(|peer| {
-            let is_up = is_usable(PeerId::Stock(peer.name.as_str().into()));
-            Route {
-                address: peer.address.clone(),
-                pubkey: None,
-                via: is_up.then(|| peer.name.clone()),
-                hops: is_up.then_some(1),
-                fee: Amount::ZERO,
-                mutual: is_up,
-                conflict: false,
-            }
-        });
+        let fixed = self.core.contacts.load().fixed_routes(&self.core.config);
+        let learnt = connector.learnt_routes().into_iter();
+        let learnt =
+            learnt.filter_map(|(prefix, peer, hops)| Some((prefix.parse().ok()?, peer, hops)));
+        let stock = fixed.into_iter().map(|(prefix, peer)| (prefix, peer, 1)).chain(learnt).map(
+            |(address, peer, hops)| {
+                let is_up = is_usable(peer.clone());
+                Route {
+                    address,
+                    pubkey: None,
+                    via: is_up.then(|| self.peer_name(&peer)),
+                    hops: is_up.then_some(hops.clamp(1, 255) as u8),
+                    fee: Amount::ZERO,
+                    mutual: is_up,
+                    conflict: false,
+                }
+            },
+        );
         let mut routes: Vec<_> = agents.chain(stock).collect();
         routes.sort_by_cached_key(|r| (r.hops.unwrap_or(u8::MAX), r.address.clone(), r.pubkey));
         routes
@@ -234,6 +251,10 @@ impl Agent {
                         balance: balance.posted,
                         held: balance.held,
                         credit_limit: balance.limit,
+                        unit: contacts
+                            .unit_of(&id)
+                            .filter(|unit| **unit != self.core.config.own_asset())
+                            .map(ToString::to_string),
                     });
                 }
                 Account::Prepaid(key) if !amount.is_zero() => _ = books.prepaid.insert(key, amount),

@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use stoa_routing::Address;
+use stoa_connector::Relation;
+use stoa_identity::PublicKey;
+use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
 
 use super::filter::{FilterFlags, parse_tag};
@@ -69,6 +71,10 @@ pub(super) enum Verb {
     },
     /// Copy events to and from another relay
     Sync(Sync),
+    /// Send money to an agent or a payment pointer
+    Pay(Pay),
+    /// Show the round-trip time and the path's fee to an agent, a stock peer or a connector's address
+    Ping { agent: String },
     /// Show the way to each agent in the follow graph
     Routes,
     /// Show who owes what
@@ -112,21 +118,7 @@ pub(super) struct Follow {
 #[derive(Subcommand)]
 pub(super) enum PeerVerb {
     /// Add a peer, or replace its terms
-    Add {
-        name: String,
-        /// The secret that either end logs in with
-        #[arg(long, env = "STOA_PEER_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
-        token: String,
-        /// How much it may owe [default: credit.peer]
-        #[arg(long, value_name = "N")]
-        credit: Option<Amount>,
-        /// The addresses that lead to it [default: <own address>.<NAME>]
-        #[arg(long, value_name = "PREFIX")]
-        address: Option<Address>,
-        /// Where to dial it, if it does not dial in
-        #[arg(long)]
-        url: Option<String>,
-    },
+    Add(Box<AddPeer>),
     /// List the peers
     List,
     /// Withdraw a peer's token
@@ -173,4 +165,63 @@ pub(super) struct Sync {
     /// Which way to copy
     #[arg(long = "dir", value_enum, default_value_t)]
     pub(super) direction: Direction,
+}
+
+#[derive(Args)]
+pub(super) struct AddPeer {
+    pub(super) name: String,
+    /// The secret that either end logs in with
+    #[arg(long, env = "STOA_PEER_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    pub(super) token: String,
+    /// How much it may owe, in its own units [default: the worth of credit.peer]
+    #[arg(long, value_name = "N")]
+    pub(super) credit: Option<Amount>,
+    /// The addresses that lead to it [default: OWN-ADDRESS.NAME]
+    #[arg(long, value_name = "PREFIX")]
+    pub(super) address: Option<Address>,
+    /// Where to reach it, if it does not dial in: ws:// for BTP, http:// for ILP over HTTP
+    #[arg(long)]
+    pub(super) url: Option<String>,
+    /// parent, peer or child [default: child, or peer with --url]
+    #[arg(long, value_parser = parse_relation)]
+    pub(super) relation: Option<Relation>,
+    /// Take the routes that it announces under this prefix; repeat for more
+    #[arg(long, value_name = "PREFIX")]
+    pub(super) accept: Vec<Prefix>,
+    /// Its asset [default: asset.code]
+    #[arg(long, value_name = "CODE")]
+    pub(super) asset: Option<String>,
+    /// Its scale [default: asset.scale]
+    #[arg(long, value_name = "N")]
+    pub(super) scale: Option<u8>,
+    /// What one whole unit of its asset is worth in ours, as 1.08 or 27/25
+    #[arg(long, requires = "asset")]
+    pub(super) rate: Option<String>,
+    /// Over HTTP, ask for each reply in a request of its own
+    #[arg(long, requires = "url")]
+    pub(super) callback: bool,
+}
+
+fn parse_relation(text: &str) -> Result<Relation, serde_json::Error> {
+    serde_json::from_value(text.into())
+}
+
+#[derive(Args)]
+pub(super) struct Pay {
+    /// An AGENT, a payment pointer such as '$example.com/bob', or an SPSP URL
+    pub(super) to: String,
+    /// What must arrive; fees come on top
+    pub(super) amount: Amount,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    pub(super) max: Amount,
+    /// AMOUNT is in the receiver's units, not ours
+    #[arg(long)]
+    pub(super) their_units: bool,
+    /// Buy prepaid credit for this agent's key
+    #[arg(long, conflicts_with = "key")]
+    pub(super) prepay: bool,
+    /// Buy prepaid credit for another key
+    #[arg(long = "for", value_name = "KEY", value_parser = PublicKey::parse_lenient)]
+    pub(super) key: Option<PublicKey>,
 }

@@ -5,6 +5,7 @@ mod args;
 mod demo;
 mod event_file;
 mod filter;
+mod money;
 mod output;
 mod peers;
 mod publish;
@@ -76,6 +77,8 @@ impl Context {
             Verb::Export(filter) => self.export(filter.into_filters()).await,
             Verb::Delete { filter, all } => self.delete(filter.into_filters(), all).await,
             Verb::Sync(arguments) => self.sync(arguments).await,
+            Verb::Pay(arguments) => self.pay(arguments).await,
+            Verb::Ping { agent } => self.ping(agent).await,
             Verb::Routes => self.routes().await,
             Verb::Balances => self.balances().await,
         }

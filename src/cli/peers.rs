@@ -4,7 +4,7 @@ use serde_json::json;
 use stoa_identity::PublicKey;
 
 use super::Context;
-use super::args::{Follow, PeerVerb};
+use super::args::{AddPeer, Follow, PeerVerb};
 use super::output::note;
 use crate::admin::{Admin, AgentName, FollowRequest};
 use crate::agent::Mode;
@@ -47,8 +47,33 @@ impl Context {
 
     pub(super) async fn peer(&self, verb: PeerVerb) -> Result<()> {
         self.with_agent(Mode::Offline, async |admin| match verb {
-            PeerVerb::Add { name, token, credit, address, url } => {
-                let peer = StockPeer { name, token, credit, address, url };
+            PeerVerb::Add(flags) => {
+                let AddPeer {
+                    name,
+                    token,
+                    credit,
+                    address,
+                    url,
+                    relation,
+                    accept,
+                    asset,
+                    scale,
+                    rate,
+                    callback,
+                } = *flags;
+                let peer = StockPeer {
+                    name,
+                    token,
+                    credit,
+                    address,
+                    url,
+                    relation,
+                    accept,
+                    asset_code: asset,
+                    asset_scale: scale,
+                    rate,
+                    callback,
+                };
                 admin.post::<()>("peers/add", &peer).await?;
                 let mut peers = stock_peers(admin).await?;
                 peers.retain(|added| added.name == peer.name);

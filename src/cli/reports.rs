@@ -31,7 +31,11 @@ impl Context {
                 (true, _) if peer.pubkey.is_some() && !peer.follows_back => {
                     "up; does not follow back".into()
                 }
-                (true, _) => "up".into(),
+                (true, Some(error)) if peer.pubkey.is_none() => format!("up, but {error}"),
+                (true, _) => peer
+                    .assigned_address
+                    .as_ref()
+                    .map_or("up".into(), |given| format!("up; calls us {given}")),
                 (false, Some(error)) => format!("down: {error}"),
                 (false, None) => "down".into(),
             };
@@ -77,7 +81,8 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
     let rows = books.peers.iter().map(|peer| {
         let meaning = ["we owe", "", "owes us"]
             [usize::from(peer.balance >= 0) + usize::from(peer.balance > 0)];
-        let balance = format!("{} {meaning}", peer.balance);
+        let unit = peer.unit.as_ref().map_or(String::new(), |unit| format!(" ({unit})"));
+        let balance = format!("{} {meaning}{unit}", peer.balance);
         [peer.peer.clone(), balance, peer.held.to_string(), peer.credit_limit.to_string()]
     });
     let header = ["PEER", "BALANCE", "HELD", "CREDIT LIMIT"].map(String::from);

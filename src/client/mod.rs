@@ -2,6 +2,7 @@
 
 mod pages;
 mod payment;
+mod ping;
 mod subscriber;
 mod subscription;
 
@@ -17,6 +18,7 @@ use stoa_settlement::Amount;
 pub use self::pages::Pages;
 pub(crate) use self::payment::PathFees;
 use self::payment::{Order, Purse};
+pub use self::ping::Ping;
 pub use self::subscription::{Subscription, Update};
 use crate::Agent;
 use crate::error::{Error, ErrorKind, Result, invalid, store_error};
@@ -26,7 +28,7 @@ pub(crate) const DEFAULT_MAX: u64 = 5000;
 #[derive(Debug, Clone)]
 pub(crate) struct Recipient {
     pub(crate) key: PublicKey,
-    address: Address,
+    pub(crate) address: Address,
     /// For messages.
     name: String,
     /// It was named by `KEY@ADDRESS`, so it may know no way to this agent's key address.

@@ -213,7 +213,10 @@ impl Purse {
             {
                 return Ok(Err(rejected));
             }
-            let envelope = order.envelope.clone();
+            // Agents in the graph have compared their units at login. Beyond a connector they may differ.
+            let asset = (self.recipient.is_outside || way.link.relation().is_some())
+                .then(|| core.connector.settings().asset.clone());
+            let envelope = Envelope { asset, ..order.envelope.clone() };
             let rejected =
                 match sender.send(way, &key, destination, amount, &order.letter, envelope).await {
                     Ok(data) => {

@@ -177,7 +177,7 @@ impl Subscriber {
         let filters = self.sieve.query.filters().iter().map(|filter| json!(filter));
         let content: Value =
             [json!("REQ"), json!(self.inbox.id())].into_iter().chain(filters).collect();
-        let own_address = &self.purse.agent.identity().address;
+        let own_address = self.purse.agent.core.connector.public_address();
         let envelope = Envelope {
             keep: true,
             cursor: self.cursor.clone(),

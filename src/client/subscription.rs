@@ -18,7 +18,6 @@ const QUEUED_UPDATES: usize = 16;
 /// What a subscription gives.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
-#[expect(clippy::large_enum_variant, reason = "nearly every update is an event")]
 pub enum Update {
     /// An event that is well signed, matches, and has not come before.
     Event(VerifiedEvent),

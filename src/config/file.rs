@@ -109,7 +109,7 @@ pub(crate) fn plain(value: &Value) -> String {
         Value::String(text) => text.clone(),
         Value::Object(table) => {
             let entries: Vec<_> =
-                table.iter().map(|(key, value)| format!("{key} = {value}")).collect();
+                table.iter().map(|(key, value)| format!("{key:?} = {value}")).collect();
             format!("{{{}}}", entries.join(", "))
         }
         other => other.to_string(),

@@ -7,9 +7,10 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 
 use serde::{Deserialize, Serialize};
+use stoa_connector::Asset;
 use stoa_handlers::Prices;
 use stoa_identity::PublicKey;
-use stoa_routing::Address;
+use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
 use url::Url;
 
@@ -137,6 +138,9 @@ table! {
         max_hops: u8 = 6,
         /// The most agents, nearest first.
         max_agents: u32 = 100_000,
+        /// For each prefix, the follow or stock peer that gets its packets.
+        #[serde(rename = "static")]
+        static_routes: BTreeMap<Prefix, String> = BTreeMap::new(),
     }
 }
 
@@ -233,10 +237,13 @@ impl Config {
         self.address.clone().map_or_else(|| Address::of_name(&self.name), Ok).map_err(invalid)
     }
 
+    pub(crate) fn own_asset(&self) -> Asset {
+        Asset { code: self.asset.code.clone(), scale: self.asset.scale }
+    }
+
     /// The first key whose value has the right type and is still wrong, and why.
     fn fault(&self) -> Option<(&'static str, String)> {
         let require = |is_right: bool, rule: &str| if is_right { Ok(()) } else { Err(rule.into()) };
-        let code = &self.asset.code;
         let checks = [
             ("name", check_name(&self.name)),
             ("listen", check_listen(&self.listen)),
@@ -248,13 +255,7 @@ impl Config {
                 ),
             ),
             ("url", self.url.as_deref().map_or(Ok(()), |url| socket_url(url).map(drop))),
-            (
-                "asset.code",
-                require(
-                    (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic()),
-                    "a code has from 1 to 16 ASCII characters, and no spaces",
-                ),
-            ),
+            ("asset.code", check_asset_code(&self.asset.code)),
             ("limits.connections", require(self.limits.connections > 0, "it must be at least 1")),
             (
                 "routing.max_hops",
@@ -278,6 +279,13 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
         ));
     }
     Ok(())
+}
+
+pub(crate) fn check_asset_code(code: &str) -> Result<(), String> {
+    let is_right = (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic());
+    is_right
+        .then_some(())
+        .ok_or("an asset code has from 1 to 16 ASCII characters, and no spaces".into())
 }
 
 fn check_listen(listen: &str) -> Result<(), String> {
@@ -317,4 +325,11 @@ pub(crate) fn any_socket_url(text: &str) -> Result<Url, String> {
         return Err(format!("a URL has at most {MAX_URL_BYTES} characters"));
     }
     Url::parse(&format!("{scheme}://{rest}")).map_err(|error| format!("not a URL: {error}"))
+}
+
+/// The `http://` or `https://` form of a socket's URL.
+pub(crate) fn web_url(socket: &Url) -> Url {
+    let mut url = socket.clone();
+    let _ = url.set_scheme(if socket.scheme() == "wss" { "https" } else { "http" });
+    url
 }

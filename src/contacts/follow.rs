@@ -114,7 +114,7 @@ impl Agent {
             |url: &Url| (url.host().map(|host| host.to_owned()), url.port_or_known_default());
         let is_host_unvetted = place(&btp_url) != place(&url);
         if is_host_unvetted && !self.core.config.allow_private_urls {
-            stoa_connector::resolve(&btp_url, true)
+            stoa_connector::net::resolve(&btp_url, true)
                 .await
                 .map_err(|error| refuse(format!("gives the btp_url {btp_url}, and {error}")))?;
         }

@@ -9,15 +9,16 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use stoa_connector::Terms;
+use stoa_connector::{Asset, Terms};
 use stoa_identity::{PeerId, PublicKey};
-use stoa_routing::Address;
+use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
 use tokio_util::sync::DropGuard;
 use url::Url;
 
 pub use self::follow::{FollowOptions, Followed};
 pub use self::stock::StockPeer;
+use self::stock::TokenPeer;
 use crate::agent::Mode;
 use crate::error::{Error, Result, ledger_error};
 use crate::{Agent, Config, Home, graph};
@@ -39,19 +40,12 @@ pub(crate) struct Follow {
     credit: Option<Amount>,
 }
 
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct TokenPeer {
-    pub(crate) name: String,
-    pub(crate) address: Address,
-    token: String,
-    url: Option<Url>,
-    credit: Option<Amount>,
-}
-
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Contacts {
     pub(crate) follows: BTreeMap<PublicKey, Follow>,
     pub(crate) peers: BTreeMap<String, TokenPeer>,
+    /// The unit of each stock peer's account. It outlasts the peer, as the account does.
+    units: BTreeMap<String, Asset>,
     /// Every `p` entry of the follow list, agent or not.
     #[serde(skip)]
     pub(crate) listed: HashSet<PublicKey>,
@@ -65,24 +59,41 @@ impl Contacts {
         }
     }
 
-    pub(crate) fn terms(&self, config: &Config) -> Vec<Terms> {
+    pub(crate) fn terms(&self, config: &Config, own_url: &str) -> Vec<Terms> {
         let follows = self.follows.values().map(|follow| Terms {
             id: PeerId::Agent(follow.key),
             address: follow.address.clone(),
             credit: follow.credit.unwrap_or(config.credit.follow),
             url: follow.btp_url.clone(),
             must_be_public: follow.is_host_unvetted && !config.allow_private_urls,
-            token: None,
+            stock: None,
         });
-        let peers = self.peers.values().map(|peer| Terms {
-            id: PeerId::Stock(peer.name.as_str().into()),
-            address: peer.address.clone(),
-            credit: peer.credit.unwrap_or(config.credit.peer),
-            url: peer.url.clone(),
-            must_be_public: false,
-            token: Some(peer.token.clone()),
-        });
-        follows.chain(peers).collect()
+        follows.chain(self.peers.values().filter_map(|peer| peer.terms(config, own_url))).collect()
+    }
+
+    /// Each stock peer's prefix, and the static routes to peers that exist.
+    pub(crate) fn fixed_routes(&self, config: &Config) -> BTreeMap<Prefix, PeerId> {
+        let named = |name: &String| {
+            let follow = || {
+                self.follows
+                    .values()
+                    .find(|f| f.petname == *name || Ok(f.key) == PublicKey::parse_lenient(name))
+            };
+            self.peers
+                .get(name)
+                .map(TokenPeer::id)
+                .or_else(|| follow().map(|follow| PeerId::Agent(follow.key)))
+        };
+        let wanted = config
+            .routing
+            .static_routes
+            .iter()
+            .filter_map(|(prefix, name)| Some((prefix.clone(), named(name)?)));
+        self.peers.values().map(|peer| ((&peer.address).into(), peer.id())).chain(wanted).collect()
+    }
+
+    pub(crate) fn unit_of(&self, id: &PeerId) -> Option<&Asset> {
+        self.units.get(&id.to_string()).filter(|_| id.key().is_none())
     }
 }
 
@@ -175,13 +186,13 @@ impl Agent {
             list::add_entries(&list.event, &mut contacts);
             core.atlas.take_list(&list.event);
         }
-        let mut terms = contacts.terms(&core.config);
+        let mut terms = contacts.terms(&core.config, self.url());
         if core.mode == Mode::Offline {
             terms.iter_mut().for_each(|terms| terms.url = None);
         }
         core.atlas.set_contacts(
             contacts.follows.values().map(|follow| (follow.key, follow.address.clone())).collect(),
-            contacts.peers.values().map(|p| (p.name.as_str().into(), p.address.clone())).collect(),
+            contacts.fixed_routes(&core.config),
         );
         editor.trackers.retain(|key, _| contacts.follows.contains_key(key));
         for key in contacts.follows.keys() {

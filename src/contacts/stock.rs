@@ -1,13 +1,18 @@
 //! Stock peers: Interledger software that logs in with a token.
 
-use serde::{Deserialize, Serialize};
-use stoa_handlers::wire::service;
-use stoa_routing::Address;
-use stoa_settlement::Amount;
+use std::sync::Arc;
 
-use super::{Contacts, TokenPeer};
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Agent, config};
+use serde::{Deserialize, Serialize};
+use stoa_connector::{Asset, Exchange, Relation, StockTerms, Terms};
+use stoa_handlers::wire::service;
+use stoa_identity::PeerId;
+use stoa_routing::{Address, Prefix};
+use stoa_settlement::{Account, Amount};
+use url::Url;
+
+use super::Contacts;
+use crate::error::{ErrorKind, Result, invalid, ledger_error};
+use crate::{Agent, Config, config, payments};
 
 const MAX_TOKEN_BYTES: usize = 4096;
 
@@ -19,18 +24,94 @@ pub struct StockPeer {
     pub name: String,
     /// The secret that either end logs in with.
     pub token: String,
-    /// How much it may owe, if not `credit.peer`.
+    /// How much it may owe in its own units, if not the worth of `credit.peer`.
     pub credit: Option<Amount>,
     /// The prefix that is routed to it, if not `<this agent's address>.<name>`.
     pub address: Option<Address>,
-    /// Where to dial it, if it does not dial in.
+    /// Where to reach it, if it does not dial in: `ws://` or `wss://` for BTP, and `http://` or
+    /// `https://` for ILP over HTTP.
     pub url: Option<String>,
+    /// By default a child, or a peer if it has a `url`.
+    pub relation: Option<Relation>,
+    /// The prefixes under which it may announce routes. A parent with none may announce any.
+    #[serde(default)]
+    pub accept: Vec<Prefix>,
+    /// Its asset, if not this agent's.
+    pub asset_code: Option<String>,
+    /// Its scale, if not this agent's.
+    pub asset_scale: Option<u8>,
+    /// What one whole unit of its asset is worth in this agent's, as `1.08` or `27/25`.
+    pub rate: Option<String>,
+    /// Over HTTP, ask it to send each reply to this agent's `/ilp` in a request of its own.
+    #[serde(default)]
+    pub callback: bool,
+}
+
+/// A stock peer as it is kept.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TokenPeer {
+    pub(crate) name: String,
+    pub(crate) address: Address,
+    token: String,
+    url: Option<Url>,
+    credit: Option<Amount>,
+    relation: Relation,
+    accept: Vec<Prefix>,
+    asset: Asset,
+    rate: Option<String>,
+    callback: bool,
+}
+
+impl TokenPeer {
+    pub(super) fn id(&self) -> PeerId {
+        PeerId::Stock(self.name.as_str().into())
+    }
+
+    /// `None` if the agent's own asset has changed so that the rate no longer applies.
+    pub(super) fn terms(&self, config: &Config, own_url: &str) -> Option<Terms> {
+        let exchange = Exchange::between(&config.own_asset(), &self.asset, self.rate.as_deref());
+        let exchange = exchange
+            .inspect_err(|error| tracing::warn!("{} is left out: {error}", self.name))
+            .ok()?;
+        let usual_credit =
+            exchange.map_or(Some(config.credit.peer), |rate| rate.to_theirs(config.credit.peer));
+        let callback_url =
+            config::socket_url(&format!("{own_url}/ilp")).ok().filter(|_| self.callback);
+        let stock = StockTerms {
+            token: self.token.clone(),
+            relation: self.relation,
+            asset: self.asset.clone(),
+            exchange,
+            accepts: self.accept.clone(),
+            callback_url: callback_url.as_ref().map(config::web_url),
+        };
+        Some(Terms {
+            id: self.id(),
+            address: self.address.clone(),
+            credit: self.credit.or(usual_credit).unwrap_or(Amount::MAX),
+            url: self.url.clone(),
+            must_be_public: false,
+            stock: Some(Arc::new(stock)),
+        })
+    }
 }
 
 impl StockPeer {
     /// A peer that dials in.
     pub fn new(name: impl Into<String>, token: impl Into<String>) -> Self {
-        Self { name: name.into(), token: token.into(), credit: None, address: None, url: None }
+        Self {
+            name: name.into(),
+            token: token.into(),
+            credit: None,
+            address: None,
+            url: None,
+            relation: None,
+            accept: Vec::new(),
+            asset_code: None,
+            asset_scale: None,
+            rate: None,
+            callback: false,
+        }
     }
 }
 
@@ -44,11 +125,16 @@ impl Agent {
     /// Adds a stock peer, or replaces the terms of the one with its name.
     pub async fn add_peer(&self, peer: StockPeer) -> Result<()> {
         let peer = self.checked(peer)?;
-        self.edit_contacts(None, |contacts| add(contacts, peer)).await
+        let account =
+            self.core.ledger.balance(&Account::Peer(peer.id())).await.map_err(ledger_error)?;
+        let is_settled = account.posted == 0 && account.held.is_zero();
+        self.edit_contacts(None, move |contacts| add(contacts, peer, is_settled)).await
     }
 
     fn checked(&self, peer: StockPeer) -> Result<TokenPeer> {
-        let StockPeer { name, token, credit, address, url } = peer;
+        let StockPeer {
+            name, token, credit, address, url, relation, accept, rate, callback, ..
+        } = peer;
         config::check_name(&name).map_err(invalid)?;
         if !(1..=MAX_TOKEN_BYTES).contains(&token.len()) {
             return Err(invalid(format_args!("a token has from 1 to {MAX_TOKEN_BYTES} bytes")));
@@ -56,14 +142,26 @@ impl Agent {
         let own = &self.identity().address;
         let address = address.map_or_else(|| own.child(&name), Ok).map_err(invalid)?;
         let is_own = |name: &&str| own.child(name).is_ok_and(|own| own == address);
-        let is_local = ["peer.", "self."].iter().any(|scheme| address.as_str().starts_with(scheme));
-        if address == *own || is_local || service::ALL.iter().any(is_own) {
+        if address == *own
+            || !address.is_routable()
+            || service::ALL.iter().chain([&payments::SERVICE]).any(is_own)
+        {
             return Err(invalid(format_args!("this agent itself answers at {address}")));
         }
-        let mut url = url.as_deref().map(config::any_socket_url).transpose().map_err(invalid)?;
-        // The URL is shown and logged, and the token is already known.
-        url.iter_mut().for_each(|url| _ = url.set_password(None));
-        Ok(TokenPeer { name, address, token, url, credit })
+        let url = url.as_deref().map(peer_url).transpose().map_err(invalid)?;
+        if callback && !url.as_ref().is_some_and(|url| url.scheme().starts_with("http")) {
+            return Err(invalid("callbacks are for a peer with an http:// or https:// URL"));
+        }
+        let ours = self.core.config.own_asset();
+        let asset = Asset {
+            code: peer.asset_code.unwrap_or(ours.code.clone()),
+            scale: peer.asset_scale.unwrap_or(ours.scale),
+        };
+        config::check_asset_code(&asset.code).map_err(invalid)?;
+        Exchange::between(&ours, &asset, rate.as_deref()).map_err(invalid)?;
+        let relation =
+            relation.unwrap_or(if url.is_some() { Relation::Peer } else { Relation::Child });
+        Ok(TokenPeer { name, address, token, url, credit, relation, accept, asset, rate, callback })
     }
 
     /// Withdraws a stock peer's token and cuts its links. Its debt stays in the books.
@@ -77,7 +175,23 @@ impl Agent {
     }
 }
 
-fn add(contacts: &mut Contacts, new: TokenPeer) -> Result<()> {
+fn peer_url(text: &str) -> Result<Url, String> {
+    let mut url = config::any_socket_url(text)?;
+    // The URL is shown and logged, and the token is already known.
+    let _ = url.set_password(None);
+    Ok(if text.trim().to_ascii_lowercase().starts_with("http") && text.contains("://") {
+        config::web_url(&url)
+    } else {
+        url
+    })
+}
+
+fn add(contacts: &mut Contacts, new: TokenPeer, is_settled: bool) -> Result<()> {
+    let unit = contacts.units.insert(new.name.clone(), new.asset.clone());
+    if let Some(unit) = unit.filter(|unit| *unit != new.asset && !is_settled) {
+        return Err(invalid(format_args!("{} has a balance in {unit}", new.name))
+            .hint("add it under another name"));
+    }
     for other in contacts.peers.values().filter(|other| other.name != new.name) {
         if other.token == new.token {
             return Err(invalid(format_args!("{} already has that token", other.name)));

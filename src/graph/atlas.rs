@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use stoa_identity::{Event, EventId, PublicKey, random_nonce};
-use stoa_routing::{Address, FollowList, Graph, LinkNotice, RouteTable};
+use stoa_identity::{Event, EventId, PeerId, PublicKey, random_nonce};
+use stoa_routing::{Address, FollowList, Graph, LinkNotice, Prefix, RouteTable};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -84,10 +84,10 @@ impl Atlas {
     pub(crate) fn set_contacts(
         &self,
         follows: BTreeMap<PublicKey, Address>,
-        stock_peers: BTreeMap<Arc<str>, Address>,
+        fixed_routes: BTreeMap<Prefix, PeerId>,
     ) {
         let graph = &mut self.state.lock().graph;
-        (graph.follows, graph.stock_peers) = (follows, stock_peers);
+        (graph.follows, graph.fixed_routes) = (follows, fixed_routes);
     }
 
     pub(super) fn graph(&self) -> Graph {

@@ -2,14 +2,11 @@
 //! Asking, rather than being told, means that nobody can push word of the graph at an agent.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::future::{join, join_all};
 use serde::{Deserialize, Serialize};
-use stoa_connector::{
-    Code, Fulfill, Incoming, Link, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject,
-};
+use stoa_connector::{Code, Incoming, Link, MAX_DATA_BYTES, Reject};
 use stoa_identity::PublicKey;
 use stoa_relay::{Refusal, Sponsor, StoreError};
 use tokio::time::{sleep, timeout};
@@ -132,7 +129,7 @@ impl Agent {
         loop {
             let link = self.linked_to(follow).await;
             let learning = async {
-                let news = self.ask(link.clone(), question).await?;
+                let news = Self::ask(&link, question).await?;
                 self.absorb(follow, &news.entries).await.map(|()| news)
             };
             match learning.await {
@@ -144,16 +141,9 @@ impl Agent {
         }
     }
 
-    async fn ask(&self, link: Arc<Link>, question: &Question) -> Result<News> {
-        let prepare = Prepare {
-            amount: 0.into(),
-            expires_at: SystemTime::now() + MAX_LIFETIME,
-            condition: Fulfill::between_peers("").condition(),
-            destination: format!("peer.{PROTOCOL}").parse().map_err(invalid)?,
-            data: serde_json::to_vec(question).map_err(invalid)?.into(),
-        };
-        let reply = self.core.connector.send(&link.into(), prepare).await;
-        let data = reply.map_err(|reject| Error::rejected(&reject))?.data;
+    async fn ask(link: &Link, question: &Question) -> Result<News> {
+        let data = link.ask(PROTOCOL, serde_json::to_vec(question).map_err(invalid)?).await;
+        let data = data.map_err(|reject| Error::rejected(&reject))?;
         serde_json::from_slice(&data).map_err(|error| ErrorKind::Network.because(error))
     }
 

@@ -7,14 +7,15 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::json;
 use stoa_connector::Asset;
+use stoa_connector::net::{http_client, read_body, root_cause};
 use stoa_identity::PublicKey;
 use stoa_relay::message;
 use stoa_routing::Address;
 use tokio::time::Instant;
 use url::Url;
 
-use crate::error::{ErrorKind, Result, root_cause};
-use crate::{Access, Agent, config, http, nostr};
+use crate::error::{ErrorKind, Result};
+use crate::{Access, Agent, config, nostr};
 
 const MEDIA_TYPE: &str = "application/nostr+json";
 const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
@@ -23,7 +24,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 const START_PATIENCE: Duration = Duration::from_secs(3);
 pub(super) const CORS: [(HeaderName, &str); 3] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-    (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization"),
+    (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization, web-monetization-id"),
     (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, OPTIONS"),
 ];
 
@@ -75,6 +76,7 @@ pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
         "stoa_retention": config.retention,
         "ilp_address": identity.address,
         "btp_url": own_url(agent, headers).map(|url| btp_url(&url)),
+        "spsp_url": own_url(agent, headers).map(|url| format!("{}/.well-known/pay", config::web_url(&url).as_str().trim_end_matches('/'))),
         "asset": config.asset,
         "prices": config.prices,
     });
@@ -96,11 +98,12 @@ pub(crate) async fn fetch_card(url: &Url) -> Result<Card> {
     let failed = |cause: String| {
         ErrorKind::Network.because(format_args!("cannot read the agent at {url}: {cause}"))
     };
-    let request = http::client(url.scheme() == "wss")?;
-    let web_url = url.as_str().replacen("ws", "http", 1);
+    let web_url = config::web_url(url);
+    let request = http_client(&web_url, &[]).map_err(failed)?;
     let deadline = Instant::now() + START_PATIENCE;
-    let mut response = loop {
-        let get = request.get(&web_url).header(header::ACCEPT, MEDIA_TYPE).timeout(FETCH_TIMEOUT);
+    let response = loop {
+        let get =
+            request.get(web_url.clone()).header(header::ACCEPT, MEDIA_TYPE).timeout(FETCH_TIMEOUT);
         match get.send().await {
             Err(error) if error.is_connect() && Instant::now() < deadline => {
                 tokio::time::sleep(Duration::from_millis(50)).await;
@@ -111,13 +114,7 @@ pub(crate) async fn fetch_card(url: &Url) -> Result<Card> {
     if !response.status().is_success() {
         return Err(failed(format!("it answered {}", response.status())));
     }
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(|error| failed(root_cause(&error)))? {
-        body.extend_from_slice(&chunk);
-        if body.len() > MAX_DOCUMENT_BYTES {
-            return Err(failed(format!("its document is over {MAX_DOCUMENT_BYTES} bytes")));
-        }
-    }
+    let body = read_body(response, MAX_DOCUMENT_BYTES).await.map_err(failed)?;
     serde_json::from_slice(&body).map_err(|error| {
         failed(format!("it gave no NIP-11 document of a Stoa agent: {:.200}", error.to_string()))
     })

@@ -1,15 +1,19 @@
-//! The public port: `/` is the Nostr relay and its NIP-11 document, and `/btp` is BTP.
+//! The public port: `/` is the Nostr relay and its NIP-11 document, `/btp` is BTP, and the rest is
+//! Interledger over HTTP.
 
 mod info;
+mod interledger;
 mod manage;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
-use axum::extract::{Request, State};
+use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::http::{StatusCode, header};
+use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
@@ -17,6 +21,15 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 pub(crate) use self::info::{btp_url, fetch_card};
 use crate::Agent;
 use crate::http::Place;
+
+const MAX_BODY_BYTES: usize = 64 * 1024;
+/// Longer than a packet lives, and an end to a body that is sent a byte at a time.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
+
+async fn within_time(request: Request, next: Next) -> Response {
+    let response = tokio::time::timeout(REQUEST_TIMEOUT, next.run(request)).await;
+    response.unwrap_or_else(|_| StatusCode::REQUEST_TIMEOUT.into_response())
+}
 
 pub(crate) fn routes(agent: Agent) -> Router {
     let logins = Arc::new(manage::Logins::default());
@@ -26,6 +39,11 @@ pub(crate) fn routes(agent: Agent) -> Router {
     Router::new()
         .route("/", get(root).post(manage).options(info::preflight))
         .route("/btp", get(btp))
+        .route("/ilp", post(interledger::packet))
+        .route("/.well-known/pay", get(interledger::pay_agent).options(info::preflight))
+        .route("/pay/{key}", get(interledger::top_up).options(info::preflight))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(from_fn(within_time))
         .with_state(agent)
 }
 

@@ -137,8 +137,8 @@ impl<'a> Connection<'a> {
             FromClient::Event(event) => self.start(text.len(), session.publish(event)),
             FromClient::Count { id, filters } => self.start(text.len(), session.count(id, filters)),
             FromClient::Req { id, filters } => self.subscribe(id, filters),
-            FromClient::NegOpen { id, filter, message } => {
-                let running = self.reconciliations.open(session, id, filter, message);
+            FromClient::NegOpen { id, filters, message } => {
+                let running = self.reconciliations.open(session, id, filters, message);
                 self.streams.extend(running);
             }
             FromClient::NegMessage { id, message } => {

@@ -24,7 +24,7 @@ impl Reconciliations {
         &mut self,
         session: &'a Session,
         id: String,
-        filter: Filter,
+        filters: Vec<Filter>,
         first: String,
     ) -> Option<BoxFuture<'a, ()>> {
         self.0.retain(|other, messages| *other != id && !messages.is_closed());
@@ -37,7 +37,7 @@ impl Reconciliations {
         let (sender, messages) = mpsc::channel(1);
         self.0.insert(id.clone(), sender);
         let running = async move {
-            if let Err(reason) = reconcile(session, &id, filter, first, messages).await {
+            if let Err(reason) = reconcile(session, &id, filters, first, messages).await {
                 session.outbox.push(message::neg_error(&id, reason));
             }
         };
@@ -69,11 +69,11 @@ fn refusal(error: ReconcileError) -> Refusal {
 async fn reconcile(
     session: &Session,
     id: &str,
-    filter: Filter,
+    filters: Vec<Filter>,
     mut message: String,
     mut messages: mpsc::Receiver<String>,
 ) -> Result<(), Refusal> {
-    let (query, is_paying) = session.query(vec![filter])?;
+    let (query, is_paying) = session.query(filters)?;
     let mut payment = session.hold_for(&query, is_paying).await?;
     let turn = session.long_read.lock().await;
     if messages.is_closed() {

@@ -6,7 +6,7 @@ use stoa::{Agent, Draft, ErrorKind, Filter, FollowOptions, Home, Keys, Service};
 use crate::support::*;
 
 fn addresses(agent: &Agent) -> Vec<String> {
-    agent.routes().iter().map(|route| route.address.last_segment().to_owned()).collect()
+    agent.routes().iter().map(|route| route.address.as_str().replace("g.agent.", "")).collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -52,7 +52,7 @@ async fn in_a_ring_of_twenty_with_one_stopped_every_other_pair_pays_by_the_one_p
     let returned = restarted(stopped).await;
     let hops_round = async || {
         let routes = ring[0].routes();
-        routes.iter().find(|route| route.address.last_segment() == "a18").and_then(|r| r.hops)
+        routes.iter().find(|route| route.address.as_str() == "g.agent.a18").and_then(|r| r.hops)
     };
     eventually(Some(2), hops_round).await;
     returned.stop().await;

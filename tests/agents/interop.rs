@@ -5,20 +5,30 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
-use stoa::Keys;
-use stoa_connector::{Packet, Prepare};
+use stoa::{Keys, StockPeer};
+use stoa_connector::{Fulfill, Packet, Prepare};
 use stoa_identity::{Digest, SharedKey};
+
+use crate::support::*;
+
+/// Fails in CI. Elsewhere it writes straight to the terminal, because the harness hides what a
+/// passing test prints.
+fn skip(what: &str, remedy: &str) {
+    let notice = format!("SKIPPED {what}: {remedy}");
+    assert!(std::env::var_os("CI").is_none(), "{notice}");
+    writeln!(std::io::stderr(), "\n*** {notice} ***").unwrap();
+}
 
 fn run_with_node(file: &str) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/interop");
     if !folder.join("node_modules").exists() {
-        let notice = format!("SKIPPED {file}: install Node 20, and run `npm ci` in tests/interop");
-        assert!(std::env::var_os("CI").is_none(), "{notice}");
-        // Straight to the terminal, because the harness hides what a passing test prints.
-        return writeln!(std::io::stderr(), "\n*** {notice} ***").unwrap();
+        return skip(file, "install Node 20, and run `npm ci` in tests/interop");
     }
+    // NDK leaves timers running.
     let mut node = Command::new("node");
-    node.args(["--test", file]).current_dir(folder).env("STOA", env!("CARGO_BIN_EXE_stoa"));
+    node.args(["--test", "--test-force-exit", "--test-reporter=tap", file])
+        .current_dir(folder)
+        .env("STOA", env!("CARGO_BIN_EXE_stoa"));
     let output = node.output().unwrap();
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && said.contains("# skipped 0"), "{said}");
@@ -27,6 +37,64 @@ fn run_with_node(file: &str) {
 #[test]
 fn a_client_made_of_stock_libraries_stores_queries_and_subscribes() {
     run_with_node("client.test.js");
+}
+
+#[test]
+fn nostr_tools_and_ndk_work_with_an_open_and_a_paid_relay() {
+    run_with_node("nostr.test.js");
+}
+
+#[test]
+fn ilp_connector_works_as_hop_parent_and_child() {
+    run_with_node("connector.test.js");
+}
+
+#[test]
+fn ilp_protocol_stream_pays_and_is_paid() {
+    run_with_node("stream.test.js");
+}
+
+#[test]
+fn an_agent_works_behind_a_tls_proxy() {
+    run_with_node("tls.test.js");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_interledger_btp_crate_logs_in_and_trades_packets_from_either_end() {
+    let Some(program) = std::env::var_os("STOA_INTERLEDGER_BTP") else {
+        let remedy =
+            "build tests/interop/interledger-btp, and name the program in STOA_INTERLEDGER_BTP";
+        return skip("interledger-btp", remedy);
+    };
+    for role in ["client", "server"] {
+        let (hub, listen) = (agent("hub").await, format!("127.0.0.1:{}", free_port()));
+        let mut peer = StockPeer::new("rs", "hub:secret");
+        peer.url = (role == "server").then(|| format!("btp+ws://{listen}"));
+        for peer in [peer, StockPeer::new("other", "token")] {
+            hub.add_peer(peer).await.unwrap();
+        }
+        let mut other = Wire::with_token(hub.url(), "token").await.unwrap();
+        let place = if role == "server" { listen } else { format!("{}/btp", hub.url()) };
+        let _running =
+            Process(Command::new(&program).args([role, &place, "hub:secret"]).spawn().unwrap());
+        eventually(true, async || hub.status().peers.iter().all(|peer| peer.linked)).await;
+
+        // It sends each packet back to the address in its data, and answers as that does.
+        let fulfill = Fulfill::between_peers("there and back");
+        let request = other
+            .start(&Prepare {
+                amount: 100.into(),
+                expires_at: std::time::SystemTime::now() + std::time::Duration::from_secs(30),
+                condition: fulfill.condition(),
+                destination: "g.agent.hub.rs".parse().unwrap(),
+                data: "g.agent.hub.other".into(),
+            })
+            .await;
+        let (id, returned) = other.next_prepare().await;
+        other.reply(id, Ok(fulfill.clone())).await;
+        assert_eq!((returned.amount.units(), other.reply_to(request).await), (98, Ok(fulfill)));
+        assert_eq!([owed(&hub, "other").await, owed(&hub, "rs").await], [2, 0]);
+    }
 }
 
 #[test]

@@ -16,10 +16,12 @@ macro_rules! assert_says {
 mod archive;
 mod cheating;
 mod command_line;
+mod connectors;
 mod crashes;
 mod follows;
 mod interop;
 mod packets;
+mod payments;
 mod readme;
 mod relay;
 mod services;

@@ -40,6 +40,16 @@ async fn an_event_comes_back_unchanged_and_storing_it_again_is_free() {
 }
 
 #[tokio::test]
+async fn a_search_over_ilp_pays_only_for_its_matches() {
+    let [alice, bob] = line(["alice", "bob"]).await;
+    fill(&bob, 20, 0).await;
+    let mut filter = notes();
+    filter.search = Some("17".into());
+    let answer = alice.client("bob").await.unwrap().query(filter).await.unwrap();
+    assert_eq!((answer.events[0].content.as_str(), answer.paid.units()), ("17", 7));
+}
+
+#[tokio::test]
 async fn a_deleted_event_cannot_be_stored_again_and_the_attempt_is_free() {
     let [alice, bob] = line(["alice", "bob"]).await;
     let (client, note) = (alice.client("bob").await.unwrap(), alice.sign(Draft::note("oops")));

@@ -1,8 +1,10 @@
 // Runs the `stoa` command that the environment variable STOA names.
 
 import { execFile, spawn } from "node:child_process";
+import { randomInt } from "node:crypto";
 import { once } from "node:events";
-import { mkdtemp, rm } from "node:fs/promises";
+import { mkdtemp, readFile, rm } from "node:fs/promises";
+import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -69,8 +71,40 @@ export class Agent {
     return stdout.split("\n").filter(Boolean).map((line) => JSON.parse(line));
   }
 
+  get webUrl() {
+    return this.id.url.replace("ws", "http");
+  }
+
+  /**
+   * The URL with which ilp-plugin-btp logs in.
+   * @param {string} token
+   */
+  btpUrl(token) {
+    return `btp+${this.id.url.replace("://", `://:${token}@`)}/btp`;
+  }
+
+  /** @returns {Promise<any>} Everything that the admin API says of the books. */
+  async books() {
+    const { url, token } = JSON.parse(await readFile(join(this.home, "admin.json"), "utf8"));
+    return (await fetch(`${url}/v1/balances`, { headers: { authorization: `Bearer ${token}` } })).json();
+  }
+
   /** @param {string} peer */
   async owed(peer) {
     return Number((await this.run("balances")).find((account) => account.peer === peer).balance);
+  }
+}
+
+/** A port on loopback that is free now, below those that the system hands out. */
+export async function freePort() {
+  for (;;) {
+    const [server, port] = [createServer(), randomInt(10_000, 32_000)];
+    try {
+      await once(server.listen(port, "127.0.0.1"), "listening");
+      await once(server.close(), "close");
+      return port;
+    } catch {
+      // It is taken.
+    }
   }
 }

@@ -46,7 +46,7 @@ export class Client {
     this.agent = agent;
     this.key = getConversationKey(this.secret, agent.self);
     const server = `btp+${agent.btp_url.replace("://", `://:${token}@`)}`;
-    this.plugin = new btp.default({ server }, { WebSocket: undefined });
+    this.plugin = new btp.default({ server }, {});
     this.plugin.registerDataHandler(async (packet) => this.takePush(packet));
   }
 

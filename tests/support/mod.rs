@@ -48,7 +48,7 @@ pub(crate) async fn can_pay(from: &Agent, to: &Agent) {
         from.routes().iter().any(|route| {
             route.pubkey == Some(to.public_key())
                 && route.mutual
-                && route.address == to.identity().address
+                && route.address.as_str() == to.identity().address.as_str()
                 && route.hops.is_some_and(|hops| route.fee.units() + 1 >= hops.into())
         })
     })

@@ -1,0 +1,183 @@
+//! Peers that count in another asset or scale. Their accounts stay in their own units, and a pair
+//! of exchange accounts joins those to this agent's, so that each unit's books sum to zero.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::PeerId;
+use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Posting, Unit};
+
+/// What an amount counts: one unit is 10^-scale of the asset.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Asset {
+    pub code: String,
+    pub scale: u8,
+}
+
+impl fmt::Display for Asset {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{} at scale {}", self.code.escape_debug(), self.scale))
+    }
+}
+
+/// So many of our units are worth so many of theirs. Neither is zero.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Exchange {
+    ours: u64,
+    theirs: u64,
+}
+
+/// A decimal, or one decimal over another.
+fn fraction(text: &str) -> Option<(u128, u128)> {
+    let decimal = |text: &str| {
+        let (whole, part) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
+        let digits = [whole, part].concat();
+        let number: u128 =
+            digits.parse().ok().filter(|_| digits.bytes().all(|c| c.is_ascii_digit()))?;
+        Some((number, 10_u128.checked_pow(part.len().try_into().ok()?)?))
+    };
+    let (above, below) = text.split_once('/').unwrap_or((text, "1"));
+    let (above, below) = (decimal(above)?, decimal(below)?);
+    Some((above.0.checked_mul(below.1)?, above.1.checked_mul(below.0)?))
+}
+
+impl Exchange {
+    /// `rate` is what one whole unit of their asset is worth in ours. `None` means no conversion.
+    pub fn between(
+        ours: &Asset,
+        theirs: &Asset,
+        rate: Option<&str>,
+    ) -> Result<Option<Self>, String> {
+        let rate = match rate {
+            None if ours == theirs => return Ok(None),
+            None if ours.code != theirs.code => {
+                return Err(format!(
+                    "a rate is needed: what 1 {} is worth in {}",
+                    theirs.code, ours.code
+                ));
+            }
+            Some(_) if ours.code == theirs.code => {
+                return Err("a rate is for a peer with another asset".into());
+            }
+            rate => rate.unwrap_or("1"),
+        };
+        let rate = fraction(rate).filter(|(above, below)| *above > 0 && *below > 0);
+        let (above, below) = rate.ok_or("a rate is above zero, and is written as 1.08 or 27/25")?;
+        let scaled = |number: u128, up: u8, down: u8| {
+            number.checked_mul(10_u128.checked_pow(up.saturating_sub(down).into())?)
+        };
+        let reduced = || {
+            let (above, below) = (
+                scaled(above, ours.scale, theirs.scale)?,
+                scaled(below, theirs.scale, ours.scale)?,
+            );
+            let (mut divisor, mut rest) = (above, below);
+            while rest > 0 {
+                (divisor, rest) = (rest, divisor % rest);
+            }
+            Some(Self {
+                ours: (above / divisor).try_into().ok()?,
+                theirs: (below / divisor).try_into().ok()?,
+            })
+        };
+        reduced()
+            .map(Some)
+            .ok_or_else(|| "the rate, with the two scales, has too many digits".into())
+    }
+
+    /// Rounded down. `None` if it passes 64 bits.
+    pub fn to_ours(self, amount: Amount) -> Option<Amount> {
+        let exact = u128::from(amount.units()) * u128::from(self.ours);
+        u64::try_from(exact / u128::from(self.theirs)).ok().map(Amount::new)
+    }
+
+    /// Rounded down. `None` if it passes 64 bits.
+    pub fn to_theirs(self, amount: Amount) -> Option<Amount> {
+        Self { ours: self.theirs, theirs: self.ours }.to_ours(amount)
+    }
+}
+
+pub(crate) fn exchange_account(peer: &PeerId, unit: Unit) -> Account {
+    Account::Exchange { peer: peer.to_string().into(), unit }
+}
+
+/// Money that a peer has put on a packet.
+pub(crate) struct Inflow {
+    from_peer: Hold,
+    converted: Option<(Hold, Account)>,
+}
+
+impl Inflow {
+    /// `ours` is the amount after conversion, if there is one.
+    pub(crate) async fn hold(
+        ledger: &dyn Ledger,
+        peer: &PeerId,
+        theirs: Amount,
+        ours: Option<Amount>,
+    ) -> Result<Self, LedgerError> {
+        let from_peer = ledger.hold(Account::Peer(peer.clone()), theirs).await?;
+        let Some(ours) = ours else { return Ok(Self { from_peer, converted: None }) };
+        let hold = ledger.hold(exchange_account(peer, Unit::Ours), ours).await?;
+        Ok(Self { from_peer, converted: Some((hold, exchange_account(peer, Unit::Theirs))) })
+    }
+
+    pub(crate) fn debit(self, posting: Posting) -> Posting {
+        match self.converted {
+            Some((ours, their_side)) => posting.debit(ours).transfer(self.from_peer, their_side),
+            None => posting.debit(self.from_peer),
+        }
+    }
+}
+
+/// Money that a peer will have earned if it fulfils a packet.
+pub(crate) struct Outflow {
+    peer: PeerId,
+    ours: Amount,
+    converted: Option<Hold>,
+}
+
+impl Outflow {
+    /// `theirs` is the amount after conversion, if there is one.
+    pub(crate) async fn hold(
+        ledger: &dyn Ledger,
+        peer: &PeerId,
+        ours: Amount,
+        theirs: Option<Amount>,
+    ) -> Result<Self, LedgerError> {
+        let converted = match theirs {
+            Some(theirs) => Some(ledger.hold(exchange_account(peer, Unit::Theirs), theirs).await?),
+            None => None,
+        };
+        Ok(Self { peer: peer.clone(), ours, converted })
+    }
+
+    pub(crate) fn credit(self, posting: Posting) -> Posting {
+        match self.converted {
+            Some(theirs) => posting
+                .credit(exchange_account(&self.peer, Unit::Ours), self.ours)
+                .transfer(theirs, Account::Peer(self.peer)),
+            None => posting.credit(Account::Peer(self.peer), self.ours),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_is_exact_and_rounds_down_both_ways() {
+        let asset = |code: &str, scale| Asset { code: code.into(), scale };
+        let between = |rate| Exchange::between(&asset("USD", 6), &asset("EUR", 2), rate);
+        let euros = between(Some("1.08")).unwrap().unwrap();
+        assert_eq!(between(Some("27/25")), Ok(Some(euros)));
+        assert_eq!(euros.to_ours(3.into()), Some(32_400.into()));
+        assert_eq!(euros.to_theirs(32_399.into()), Some(2.into()));
+        assert_eq!(euros.to_ours(Amount::MAX), None);
+        for wrong in ["0", "1/0", "-1", "+1", "1,08", "1e3", "", "0.00000000000000000000000000001"]
+        {
+            assert!(between(Some(wrong)).is_err(), "{wrong}");
+        }
+        assert!(between(None).is_err());
+    }
+}

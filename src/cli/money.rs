@@ -1,0 +1,44 @@
+//! `pay` and `ping`.
+
+use super::Context;
+use super::args::Pay;
+use crate::admin::AgentName;
+use crate::agent::Mode;
+use crate::{Paid, Payment, Ping, Result};
+
+impl Context {
+    pub(super) async fn pay(
+        &self,
+        Pay { to, amount, max, their_units, prepay, key }: Pay,
+    ) -> Result<()> {
+        let own_key = if prepay { Some(self.home()?.keys()?.public_key()) } else { None };
+        let payment = Payment {
+            to,
+            amount,
+            max: Some(max),
+            in_their_units: their_units,
+            prepaid_for: key.or(own_key),
+        };
+        let paid: Paid = self
+            .with_agent(Mode::Visiting, async |admin| admin.post("pay", &payment).await)
+            .await?;
+        let unit = paid.asset_code.as_ref().zip(paid.asset_scale);
+        let unit =
+            unit.map_or(String::new(), |(code, scale)| format!(" ({code} at scale {scale})"));
+        self.out
+            .result(&paid, format_args!("paid {}, and {}{unit} arrived", paid.paid, paid.delivered))
+    }
+
+    pub(super) async fn ping(&self, name: String) -> Result<()> {
+        let request = AgentName { name };
+        let ping: Ping = self
+            .with_agent(Mode::Visiting, async |admin| admin.post("ping", &request).await)
+            .await?;
+        let fee = ping.fee.map_or("unknown".into(), |fee| fee.to_string());
+        let (ms, us) = (ping.round_trip_us / 1000, ping.round_trip_us % 1000);
+        self.out.result(
+            &ping,
+            format_args!("{}: round trip {ms}.{us:03} ms; path fee {fee}", request.name),
+        )
+    }
+}

@@ -1,0 +1,8 @@
+//! Plain money, by STREAM (Interledger RFC 29): to and from wallets and other agents.
+
+mod pointer;
+mod receive;
+mod send;
+
+pub(crate) use self::receive::{Beneficiary, SERVICE, receive};
+pub use self::send::{Paid, Payment};
