@@ -25,14 +25,15 @@ mod listener;
 mod nostr;
 mod payments;
 mod text;
+mod treasury;
 
 pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use client::{Answer, Client, Outcome, Pages, Ping, Receipt, Subscription, Update};
 pub use config::{
-    Access, Age, AssetConfig, Config, CreditConfig, LedgerBackend, LedgerConfig, Limits,
-    RelayConfig, RetentionConfig, RoutingConfig,
+    Access, Age, AssetConfig, ChainConfig, Config, CreditConfig, EngineConfig, LedgerBackend,
+    LedgerConfig, Limits, RelayConfig, RetentionConfig, RoutingConfig, SettlementConfig,
 };
 pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use error::{Error, ErrorKind, Result};
@@ -47,3 +48,4 @@ pub use stoa_identity::{
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};
 pub use stoa_settlement::{Amount, AmountError, Service};
+pub use treasury::{ChannelState, ChannelStatus, Earning, LedgerEntry, Settled, Settlement};

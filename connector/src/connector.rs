@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use stoa_identity::{Keys, PeerId};
 use stoa_routing::{Address, RouteTable};
-use stoa_settlement::{Account, Amount, Ledger, LedgerError, Unit};
+use stoa_settlement::{Account, Amount, Ledger, Unit};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -102,28 +102,27 @@ impl Connector {
     }
 
     /// Makes these the known peers: sets their credit, dials them, and drops the others.
-    pub async fn set_peers(self: &Arc<Self>, all: &[Terms]) -> Result<(), LedgerError> {
+    pub fn set_peers(self: &Arc<Self>, all: &[Terms]) {
         let before: Vec<Terms> =
             self.peers.read().known.values().map(|known| known.terms.clone()).collect();
         // A change of credit or address alone cuts no link.
         let same_login =
             |a: &Terms, b: &Terms| (&a.id, &a.url, &a.stock) == (&b.id, &b.url, &b.stock);
         for old in before.iter().filter(|old| !all.iter().any(|new| same_login(old, new))) {
-            self.ledger.set_limit(Account::Peer(old.id.clone()), Amount::ZERO).await?;
+            self.ledger.set_limit(Account::Peer(old.id.clone()), Amount::ZERO);
             self.peers.write().forget(&old.id);
             self.transit.write().assigned.remove(&old.id);
         }
         for terms in all {
-            self.ledger.set_limit(Account::Peer(terms.id.clone()), terms.credit).await?;
+            self.ledger.set_limit(Account::Peer(terms.id.clone()), terms.credit);
             if terms.stock.as_ref().is_some_and(|stock| stock.exchange.is_some()) {
                 for unit in [Unit::Ours, Unit::Theirs] {
-                    self.ledger.set_limit(exchange_account(&terms.id, unit), Amount::MAX).await?;
+                    self.ledger.set_limit(exchange_account(&terms.id, unit), Amount::MAX);
                 }
             }
             self.add_peer(terms);
         }
         self.changed.send_replace(());
-        Ok(())
     }
 
     fn add_peer(self: &Arc<Self>, terms: &Terms) {

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::PeerId;
-use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Posting, Unit};
+use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Posting, Promise, Ratio, Unit};
 
 /// What an amount counts: one unit is 10^-scale of the asset.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,20 +25,6 @@ impl fmt::Display for Asset {
 pub struct Exchange {
     ours: u64,
     theirs: u64,
-}
-
-/// A decimal, or one decimal over another.
-fn fraction(text: &str) -> Option<(u128, u128)> {
-    let decimal = |text: &str| {
-        let (whole, part) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
-        let digits = [whole, part].concat();
-        let number: u128 =
-            digits.parse().ok().filter(|_| digits.bytes().all(|c| c.is_ascii_digit()))?;
-        Some((number, 10_u128.checked_pow(part.len().try_into().ok()?)?))
-    };
-    let (above, below) = text.split_once('/').unwrap_or((text, "1"));
-    let (above, below) = (decimal(above)?, decimal(below)?);
-    Some((above.0.checked_mul(below.1)?, above.1.checked_mul(below.0)?))
 }
 
 impl Exchange {
@@ -61,8 +47,7 @@ impl Exchange {
             }
             rate => rate.unwrap_or("1"),
         };
-        let rate = fraction(rate).filter(|(above, below)| *above > 0 && *below > 0);
-        let (above, below) = rate.ok_or("a rate is above zero, and is written as 1.08 or 27/25")?;
+        let (above, below) = rate.parse::<Ratio>()?.parts();
         let scaled = |number: u128, up: u8, down: u8| {
             number.checked_mul(10_u128.checked_pow(up.saturating_sub(down).into())?)
         };
@@ -71,14 +56,8 @@ impl Exchange {
                 scaled(above, ours.scale, theirs.scale)?,
                 scaled(below, theirs.scale, ours.scale)?,
             );
-            let (mut divisor, mut rest) = (above, below);
-            while rest > 0 {
-                (divisor, rest) = (rest, divisor % rest);
-            }
-            Some(Self {
-                ours: (above / divisor).try_into().ok()?,
-                theirs: (below / divisor).try_into().ok()?,
-            })
+            let (ours, theirs) = Ratio::new(above, below)?.parts();
+            Some(Self { ours: ours.try_into().ok()?, theirs: theirs.try_into().ok()? })
         };
         reduced()
             .map(Some)
@@ -134,6 +113,7 @@ pub(crate) struct Outflow {
     peer: PeerId,
     ours: Amount,
     converted: Option<Hold>,
+    promise: Promise,
 }
 
 impl Outflow {
@@ -148,10 +128,12 @@ impl Outflow {
             Some(theirs) => Some(ledger.hold(exchange_account(peer, Unit::Theirs), theirs).await?),
             None => None,
         };
-        Ok(Self { peer: peer.clone(), ours, converted })
+        let promise = ledger.journal().promise(Account::Peer(peer.clone()), theirs.unwrap_or(ours));
+        Ok(Self { peer: peer.clone(), ours, converted, promise })
     }
 
     pub(crate) fn credit(self, posting: Posting) -> Posting {
+        let posting = posting.keeping(self.promise);
         match self.converted {
             Some(theirs) => posting
                 .credit(exchange_account(&self.peer, Unit::Ours), self.ours)

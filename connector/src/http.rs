@@ -36,7 +36,8 @@ pub(crate) enum Transport {
     Http(Option<Box<Endpoint>>),
 }
 
-fn uuid() -> String {
+/// A random UUID.
+pub fn uuid() -> String {
     let bits = rand::random::<u128>() & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62);
     let hex = format!("{bits:032x}");
     [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
@@ -93,10 +94,12 @@ impl Endpoint {
                 let body = net::read_body(response, MAX_FRAME_BYTES).await.map_err(|_| lost())?;
                 return match Packet::decode(body.into()) {
                     Ok(Packet::Reply(reply)) => reply,
-                    _ => Err(Reject::new(Code::INTERNAL, "the next hop's reply is unreadable")),
+                    _ => Err(Reject::new(Code::TIMED_OUT, "the next hop's reply is unreadable")),
                 };
             }
             StatusCode::TOO_MANY_REQUESTS => Code::RATE_LIMITED,
+            // The packet may have got past the proxy, so it must not look safe to send again.
+            StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => Code::TIMED_OUT,
             status if status.is_server_error() => Code::INTERNAL,
             _ => Code::BAD_REQUEST,
         };

@@ -30,7 +30,7 @@ mod ways;
 
 pub use connector::{Connector, Settings};
 pub use exchange::{Asset, Exchange};
-pub use http::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome};
+pub use http::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome, uuid};
 pub use link::Link;
 pub use oer::WireError;
 pub use packet::{Fulfill, MAX_DATA_BYTES, Packet, Prepare, Reply};

@@ -12,6 +12,7 @@ use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 use crate::echo::Echo;
 use crate::exchange::{Inflow, Outflow};
 use crate::peers::InFlight;
+use crate::reject::DAILY_CAP;
 use crate::{
     Code, Connector, Fulfill, Incoming, Link, Prepare, Reject, Reply, Served, Shortfall, Target,
     Way,
@@ -55,8 +56,12 @@ impl Connector {
         mut prepare: Prepare,
         converted: Option<Amount>,
     ) -> Result<Served, Reject> {
-        let inflow = Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted).await;
-        let inflow = inflow.map_err(|error| no_credit(link, error))?;
+        let holding = Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted);
+        // Half of its life, so that the REJECT is back in time.
+        let inflow = tokio::time::timeout(time_left(&prepare) / 2, holding).await;
+        let inflow = inflow
+            .unwrap_or_else(|_| Err(LedgerError::Unavailable("it does not answer".into())))
+            .map_err(|error| no_credit(link, error))?;
         prepare.amount = converted.unwrap_or(prepare.amount);
         let (routes, prepare) = (self.routes(), &prepare);
         let local = self.local_form(&routes, &prepare.destination);
@@ -147,9 +152,7 @@ impl Connector {
         let receiver = receiver
             .ok_or_else(|| Reject::new(Code::PEER_UNREACHABLE, "the agent is not serving"))?;
         let expires_at = incoming.prepare.expires_at;
-        let patience =
-            expires_at.duration_since(SystemTime::now()).unwrap_or_default().min(MAX_LIFETIME);
-        match tokio::time::timeout(patience, receiver.receive(incoming)).await {
+        match tokio::time::timeout(time_left(incoming.prepare), receiver.receive(incoming)).await {
             Ok(Err(reject)) => Err(reject),
             // A FULFILL that is late, or has no link to go back on, would charge for nothing.
             Ok(Ok(served)) if SystemTime::now() < expires_at && !incoming.link.is_closed() => {
@@ -237,12 +240,12 @@ impl Connector {
         let (today, cap) =
             (Account::Spending { day: unix_now() / SECONDS_PER_DAY }, self.settings.spend_per_day);
         if !prepare.amount.is_zero() {
-            self.ledger.set_limit(today.clone(), cap).await?;
+            self.ledger.set_limit(today.clone(), cap);
         }
         let hold = self.ledger.hold(today, prepare.amount).await.map_err(|error| match error {
             LedgerError::OverLimit { available } => Reject::new(
                 Code::APPLICATION,
-                format!("blocked: limits.spend_per_day is {cap}, and {available} is left today"),
+                format!("{DAILY_CAP} is {cap}, and {available} is left today"),
             ),
             other => other.into(),
         })?;
@@ -259,6 +262,10 @@ impl Connector {
         }
         reply
     }
+}
+
+fn time_left(prepare: &Prepare) -> Duration {
+    prepare.expires_at.duration_since(SystemTime::now()).unwrap_or_default().min(MAX_LIFETIME)
 }
 
 fn check_amount(link: &Link, amount: Amount, most: Amount) -> Result<(), Reject> {
@@ -284,7 +291,7 @@ fn no_credit(link: &Link, error: LedgerError) -> Reject {
     match error {
         LedgerError::OverLimit { .. } if !link.peer.is_known() => Reject::new(
             Code::INSUFFICIENT_LIQUIDITY,
-            "no credit: this agent does not follow the one that sent it the packet",
+            "no credit: this agent does not follow the one that sent it the packet, and holds too little of its advance",
         ),
         other => other.into(),
     }

@@ -9,6 +9,8 @@ use stoa_settlement::{Amount, LedgerError};
 
 use crate::packet::MAX_MESSAGE_BYTES;
 
+pub(crate) const DAILY_CAP: &str = "blocked: limits.spend_per_day";
+
 /// An error code of RFC 27.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Code([u8; 3]);
@@ -79,6 +81,11 @@ impl Reject {
         let mut message = message.into();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
         Self { code, triggered_by: None, message, data: Bytes::new() }
+    }
+
+    /// Whether this agent refused a packet of its own, for `limits.spend_per_day`.
+    pub fn is_daily_cap(&self) -> bool {
+        self.triggered_by.is_none() && self.message.starts_with(DAILY_CAP)
     }
 
     #[must_use]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Fulfill, Reject, Served, Shortfall};
 use stoa_identity::Digest;
-use stoa_settlement::{Account, Amount, Memo, Posting, Service};
+use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
 
 use crate::Provider;
 use crate::request::{Request, invalid};
@@ -82,22 +82,17 @@ impl Bill {
 
 impl Provider {
     /// How much more the packet would have to carry, if its amount and credit fall short.
-    pub(crate) async fn shortfall(
-        &self,
-        request: &Request<'_>,
-        price: Amount,
-    ) -> Result<Option<Shortfall>, Reject> {
+    pub(crate) fn shortfall(&self, request: &Request<'_>, price: Amount) -> Option<Shortfall> {
         let mut credit = request.envelope.credit;
         if request.amount < price && !credit.is_zero() {
-            credit = credit
-                .min(self.ledger.balance(&Account::Prepaid(request.payer)).await?.available());
+            credit = credit.min(self.ledger.balance(&Account::Prepaid(request.payer)).available());
         }
         let required = price.excess_over(credit);
-        Ok((request.amount < required).then(|| Shortfall::new(required, request.amount)))
+        (request.amount < required).then(|| Shortfall::new(required, request.amount))
     }
 
     pub(crate) async fn bill(&self, request: &Request<'_>, charge: Charge) -> Result<Bill, Reject> {
-        if let Some(shortfall) = self.shortfall(request, charge.price).await? {
+        if let Some(shortfall) = self.shortfall(request, charge.price) {
             return Err(shortfall.into());
         }
         let from_credit = charge.price.excess_over(request.amount);
@@ -107,7 +102,12 @@ impl Provider {
             let memo =
                 Memo { key: request.condition, value: Vec::new(), keep_until: charge.stale_at };
             let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
-            let hold = hold.map_err(|_| Shortfall::new(charge.price, request.amount))?;
+            let hold = hold.map_err(|error| match error {
+                LedgerError::OverLimit { .. } => {
+                    Shortfall::new(charge.price, request.amount).into()
+                }
+                other => Reject::from(other),
+            })?;
             bill.posting = bill.posting.debit(hold).memo(memo);
         }
         let mut paid = request.amount.max(charge.price);

@@ -115,18 +115,25 @@ impl Provider {
         let sender = self.sender.clone();
         tokio::spawn(async move {
             let Ok(letter) = Letter::of(&event) else { return };
-            let (connector, routes) = (&sender.connector, sender.connector.routes());
-            let follows = connector
-                .linked_peers()
-                .into_iter()
-                .filter_map(|peer| Some((peer.key()?, connector.link(&peer)?)));
-            let follows =
-                follows.filter(|(key, _)| Some(*key) != source && routes.is_mutual_follow(key));
+            let follows = listeners(&sender, source);
             join_all(follows.map(|(key, link)| tell(&sender, key, link, &letter, round.hops - 1)))
                 .await;
             drop(round);
         });
     }
+}
+
+/// The mutual follows that are linked now, but for the one that an event came from.
+pub(crate) fn listeners(
+    sender: &Sender,
+    source: Option<PublicKey>,
+) -> impl Iterator<Item = (PublicKey, Arc<Link>)> {
+    let (connector, routes) = (&sender.connector, sender.connector.routes());
+    let linked = connector
+        .linked_peers()
+        .into_iter()
+        .filter_map(|peer| Some((peer.key()?, connector.link(&peer)?)));
+    linked.filter(move |(key, _)| Some(*key) != source && routes.is_mutual_follow(key))
 }
 
 async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, letter: &Letter, hops: u8) {

@@ -43,7 +43,6 @@ pub(crate) struct Pusher {
     provider: Provider,
     subscription: Arc<Subscription>,
     feed: Feed,
-    budget: Amount,
     is_resumed: bool,
     /// Events that were paid for and not acknowledged, by `seq`. Kept in the ledger with each
     /// charge, so that sending them again is free even after a crash.
@@ -56,21 +55,12 @@ impl Pusher {
         provider: Provider,
         subscription: Arc<Subscription>,
         feed: Feed,
-        budget: Option<Amount>,
         is_resumed: bool,
     ) -> Self {
         let serial = SystemTime::now()
             .duration_since(UNIX_EPOCH)
             .map_or(0, |since| since.as_micros() as u64);
-        Self {
-            provider,
-            subscription,
-            feed,
-            budget: budget.unwrap_or(Amount::MAX),
-            is_resumed,
-            paid_unseen: BTreeSet::new(),
-            serial,
-        }
+        Self { provider, subscription, feed, is_resumed, paid_unseen: BTreeSet::new(), serial }
     }
 
     pub(crate) async fn run(mut self) {
@@ -161,9 +151,8 @@ impl Pusher {
     async fn await_funds(&mut self, required: Amount) -> Result<Amount, End> {
         let (subscription, deadline) = (self.subscription.clone(), Instant::now() + PATIENCE);
         loop {
-            let prepaid =
-                self.provider.ledger.balance(&Account::Prepaid(subscription.payer)).await?;
-            let funds = prepaid.available().min(self.budget);
+            let prepaid = self.provider.ledger.balance(&Account::Prepaid(subscription.payer));
+            let funds = prepaid.available().min(*subscription.budget.lock());
             if funds >= required {
                 return Ok(funds);
             }
@@ -179,7 +168,7 @@ impl Pusher {
         }
     }
 
-    /// False if another subscription took the money first.
+    /// False if another subscription took the money first, or the ledger is out of reach.
     async fn charge(
         &mut self,
         price: Amount,
@@ -195,6 +184,10 @@ impl Pusher {
             match self.provider.ledger.hold(Account::Prepaid(self.subscription.payer), price).await
             {
                 Err(LedgerError::OverLimit { .. }) => return Ok(false),
+                Err(LedgerError::Unavailable(_)) => {
+                    tokio::time::sleep(LONGEST_RETRY).await;
+                    return Ok(false);
+                }
                 other => other?,
             };
         if self.paid_unseen.len() > MAX_PAID_UNSEEN {
@@ -214,7 +207,8 @@ impl Pusher {
             .credit(Account::Earnings(Service::Subscribe), price)
             .memo(memo);
         self.provider.ledger.post(posting).await?;
-        self.budget = self.budget.excess_over(price);
+        let mut budget = self.subscription.budget.lock();
+        *budget = budget.excess_over(price);
         Ok(true)
     }
 

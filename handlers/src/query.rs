@@ -150,7 +150,7 @@ impl Provider {
             self.prices.query_per_event,
             priced.paid_events,
         );
-        if let Some(shortfall) = self.shortfall(request, price).await? {
+        if let Some(shortfall) = self.shortfall(request, price) {
             return Err(Shortfall { after: Some(from.to_string()), ..shortfall }.into());
         }
         let bill = self

@@ -17,6 +17,9 @@ impl Provider {
     ) -> Result<Served, Reject> {
         request.may_bring(&event)?;
         let hops = gossip::hops_for(&event, request.envelope.hops)?;
+        let has_listeners =
+            || gossip::listeners(&self.sender, request.link.peer().key()).next().is_some();
+        let hops = if hops > 0 && has_listeners() { hops } else { 0 };
         let passing_fee = prices::total(Amount::ZERO, self.prices.forward, hops.into());
         let full_price =
             prices::total(passing_fee, prices::to_store(&self.prices, event.to_json().len()), 1);
@@ -35,6 +38,11 @@ impl Provider {
             fee: Some((Service::Forward, passing_fee)),
             ..Charge::new(Service::Store, price)
         };
+        if self.shortfall(request, price).is_some()
+            && self.store.contains(event.id).await.map_err(store_failure)?
+        {
+            return Err(request.not_stored(Refusal::Duplicate.into()));
+        }
         let bill = self.bill(request, charge).await?;
         let round = self.gossip.reserve(hops)?;
         let stored = self.store.insert(event, sponsor).await.map_err(|error| match error {

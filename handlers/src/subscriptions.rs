@@ -34,6 +34,8 @@ pub(crate) struct Subscription {
     pub(crate) is_direct: bool,
     /// Just past what the subscriber has acknowledged.
     pub(crate) cursor: Mutex<String>,
+    /// The most that its pushes may still draw.
+    pub(crate) budget: Mutex<Amount>,
     /// The subscriber was heard from, perhaps with money.
     pub(crate) nudged: Notify,
     pub(crate) stop: CancellationToken,
@@ -171,10 +173,16 @@ impl Provider {
                 .map_err(internal)
         };
         let (provider, is_deposit) = (self.clone(), request.amount > price);
+        let budget = envelope.budget.unwrap_or(Amount::MAX);
         if let Some(kept) = kept.cloned() {
             let cursor = kept.cursor.lock().clone();
             return Ok(bill.served_then(fulfill(cursor)?, move || match is_deposit {
-                true => provider.subscriptions.nudge_all(&payer),
+                true => {
+                    // The fee on a deposit comes out of what the subscriber meant to spend.
+                    let mut left = kept.budget.lock();
+                    *left = budget.min(*left);
+                    provider.subscriptions.nudge_all(&payer);
+                }
                 false => kept.nudged.notify_one(),
             }));
         }
@@ -190,12 +198,12 @@ impl Provider {
             link: request.link.clone(),
             is_direct,
             cursor: Mutex::new(cursor.clone()),
+            budget: Mutex::new(budget),
             nudged: Notify::new(),
             stop: self.sender.connector.stopping().child_token(),
             turn: old.map(|old| old.turn.clone()).unwrap_or_default(),
         });
-        let pusher =
-            Pusher::new(self.clone(), subscription.clone(), feed, envelope.budget, is_resumed);
+        let pusher = Pusher::new(self.clone(), subscription.clone(), feed, is_resumed);
         Ok(bill.served_then(fulfill(cursor)?, move || {
             provider.subscriptions.nudge_all(&payer);
             provider.subscriptions.insert(&subscription);

@@ -88,7 +88,12 @@ impl Filter {
             && self.search.as_ref().is_none_or(|text| crate::search::matches(text, event))
     }
 
-    /// Whether it matches every event, with no limit.
+    /// A `key:value` term of the search, which narrows nothing.
+    pub fn ignored_search_term(&self) -> Option<&str> {
+        crate::search::ignored_term(self.search.as_deref()?)
+    }
+
+    /// Whether it has no condition and no limit.
     pub fn is_unconditional(&self) -> bool {
         let has_words = self.search.as_deref().is_some_and(crate::search::asks_anything);
         let bounds = (self.since.unwrap_or(0), self.until, self.limit);

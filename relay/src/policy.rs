@@ -1,4 +1,4 @@
-//! What the store is told from outside: the relay's own URL, and the operator's lists (NIP-86).
+//! What the store is told from outside: the relay's own URL, its retention, and the operator's lists (NIP-86).
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use stoa_migrations::{Db, DbError};
 use url::{Host, Url};
 
 use crate::rules::blob;
-use crate::{Store, StoreError};
+use crate::{Retention, Store, StoreError};
 
 /// Tells whether a URL in a signed event means this relay.
 #[derive(Debug, Clone, Default)]
@@ -66,13 +66,18 @@ impl List {
 #[derive(Debug, Clone)]
 pub struct Policy {
     pub names: RelayNames,
+    pub(crate) retention: Retention,
     /// For each list, the reason for each key or id.
     lists: [HashMap<[u8; 32], Arc<str>>; 3],
 }
 
 impl Policy {
-    pub(crate) fn load(db: &mut Db, names: RelayNames) -> Result<Self, DbError> {
-        let mut policy = Self { names, lists: Default::default() };
+    pub(crate) fn load(
+        db: &mut Db,
+        names: RelayNames,
+        retention: Retention,
+    ) -> Result<Self, DbError> {
+        let mut policy = Self { names, retention, lists: Default::default() };
         for list in List::ALL {
             let sql = "SELECT subject, reason FROM rulings WHERE list = ?";
             let rulings = db.rows(sql, [list.stored_name().into()], |row| {
@@ -94,7 +99,7 @@ impl Policy {
         self.list(list).contains_key(key.as_bytes())
     }
 
-    pub(crate) fn bans(&self, event: &Event) -> bool {
+    pub fn bans(&self, event: &Event) -> bool {
         self.has_key(List::BannedKeys, &event.pubkey)
             || self.list(List::BannedEvents).contains_key(event.id.as_bytes())
     }

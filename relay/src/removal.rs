@@ -27,6 +27,20 @@ pub struct Retention {
     pub max_bytes: Option<u64>,
 }
 
+impl Retention {
+    fn max_age_of(&self, kind: u16) -> Option<u64> {
+        let usual = self.max_age.filter(|_| !SPARED_KINDS.contains(&kind));
+        self.max_age_by_kind.get(&kind).copied().unwrap_or(usual)
+    }
+
+    pub(crate) fn is_past(&self, event: &Event, now: u64) -> bool {
+        event.pubkey != self.owner
+            && self
+                .max_age_of(event.kind)
+                .is_some_and(|age| event.created_at < now.saturating_sub(age))
+    }
+}
+
 fn remove_all(
     db: &mut Db,
     seqs: &[i64],
@@ -63,8 +77,7 @@ fn remove_old(db: &mut Db, retention: &Retention, now: u64) -> Result<usize, DbE
     let (mut last_kind, mut old, owner) = (-1, Vec::new(), index::author_key(&retention.owner));
     while let Some(number) = seqs(db, NEXT_KIND, [last_kind])?.pop() {
         let (kind, room) = (number as u16, EVENTS_PER_COMMIT - old.len() as i64);
-        let usual = retention.max_age.filter(|_| !SPARED_KINDS.contains(&kind));
-        if let Some(age) = retention.max_age_by_kind.get(&kind).copied().unwrap_or(usual) {
+        if let Some(age) = retention.max_age_of(kind) {
             old.extend(seqs(db, OLD, [number, clamped(now.saturating_sub(age)), owner, room])?);
         }
         last_kind = number;
@@ -118,15 +131,18 @@ pub(crate) fn remember_vanishing(db: &mut Db, request: &Event) -> Result<(), DbE
 impl Store {
     /// Removes what has expired or is past the retention, and says how many events that was.
     /// Expired ones stop being served whether or not this runs.
-    pub async fn sweep(&self, retention: &Arc<Retention>) -> Result<usize, StoreError> {
+    pub async fn sweep(&self) -> Result<usize, StoreError> {
         let (mut total, mut spared_through) = (0, 0);
         loop {
-            let (retention, now) = (retention.clone(), unix_now());
+            let (policy, now) = (self.policy(), unix_now());
             let round = move |db: &mut Db| {
-                let removed = remove_expired(db, now)? + remove_old(db, &retention, now)?;
+                let removed = remove_expired(db, now)? + remove_old(db, &policy.retention, now)?;
                 // Size decides only when nothing is left that goes anyway.
                 match removed {
-                    0 => Ok((remove_excess(db, &retention, &mut spared_through)?, spared_through)),
+                    0 => Ok((
+                        remove_excess(db, &policy.retention, &mut spared_through)?,
+                        spared_through,
+                    )),
                     _ => Ok((removed, spared_through)),
                 }
             };

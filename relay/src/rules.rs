@@ -27,6 +27,8 @@ pub enum Refusal {
     Quota,
     #[error("blocked: a login (kind 22242) is never kept or passed on")]
     Login,
+    #[error("blocked: the event is older than this relay keeps")]
+    TooOld,
     #[error("invalid: the event has expired")]
     Expired,
     #[error("invalid: created_at is more than {MAX_FUTURE_SECONDS} seconds ahead")]
@@ -49,6 +51,7 @@ pub(crate) fn screen(stored: &Stored, policy: &Policy, now: u64) -> Result<(), R
         event if event.kind == kind::AUTH => Err(Refusal::Login),
         event if event.created_at > now + MAX_FUTURE_SECONDS => Err(Refusal::Future),
         event if event.expires_at().is_some_and(|at| at <= now) => Err(Refusal::Expired),
+        event if policy.retention.is_past(event, now) => Err(Refusal::TooOld),
         event if policy.bans(event) => Err(Refusal::Banned),
         event if embeds_protected(event) => Err(Refusal::EmbedsProtected),
         _ => Ok(()),
@@ -153,7 +156,7 @@ pub(crate) fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
     db.execute("DELETE FROM events WHERE seq = ?", [seq.into()]).map(drop)
 }
 
-fn by_id(db: &mut Db, id: &EventId) -> Result<Option<Stored>, DbError> {
+pub(crate) fn by_id(db: &mut Db, id: &EventId) -> Result<Option<Stored>, DbError> {
     let found = db.rows(
         "SELECT seq, json FROM events WHERE id_key = ?",
         [index::id_key(id).into()],
@@ -205,7 +208,8 @@ fn was_deleted(db: &mut Db, event: &Event, slot: Option<Digest>) -> Result<bool,
     let addressees = event.tag_values("p").filter(|_| event.kind == kind::GIFT_WRAP);
     for deleter in addressees.filter_map(|key| key.parse().ok()).chain([event.pubkey]) {
         let key = blob(deleter.as_bytes());
-        if db.first(VANISHED, [key.clone(), created_at.clone()], found)?.is_some()
+        if event.kind != kind::VANISH
+            && db.first(VANISHED, [key.clone(), created_at.clone()], found)?.is_some()
             || may_delete(&deleter, event)
                 && db.first(BURIED, [blob(event.id.as_bytes()), key, 0.into()], found)?.is_some()
         {

@@ -56,6 +56,10 @@ fn wanted_words(text: &str) -> Option<Vec<String>> {
     Some(words)
 }
 
+pub(crate) fn ignored_term(text: &str) -> Option<&str> {
+    text.split_whitespace().find(|term| is_extension(term))
+}
+
 pub(crate) fn asks_anything(text: &str) -> bool {
     wanted_words(text).is_some()
 }

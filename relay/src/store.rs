@@ -14,7 +14,9 @@ use tokio::sync::{mpsc, oneshot};
 use crate::live::Hub;
 use crate::readers::Readers;
 use crate::writer::{self, Command, Insert};
-use crate::{Feed, Page, Policy, Position, Query, Refusal, RelayNames, Sponsor, rules, scan};
+use crate::{
+    Feed, Page, Policy, Position, Query, Refusal, RelayNames, Retention, Sponsor, rules, scan,
+};
 
 pub(crate) const BYTES_PER_PAGE: usize = 1024 * 1024;
 const QUEUED_EVENTS: usize = 8192;
@@ -67,7 +69,7 @@ pub struct Store {
 
 impl Store {
     /// Opens or creates the file. Blocks.
-    pub fn open(path: &Path, names: RelayNames) -> Result<Self, DbError> {
+    pub fn open(path: &Path, names: RelayNames, retention: Retention) -> Result<Self, DbError> {
         let mut db = EVENTS.open(path)?;
         let last_seq =
             db.first("SELECT seq FROM sqlite_sequence WHERE name = 'events'", [], |row| {
@@ -75,7 +77,7 @@ impl Store {
             })?;
         let hub = Arc::new(Hub::new(last_seq.unwrap_or(0).unsigned_abs()));
         let (writer, commands) = mpsc::channel(QUEUED_EVENTS);
-        let policy = Arc::new(ArcSwap::from_pointee(Policy::load(&mut db, names)?));
+        let policy = Arc::new(ArcSwap::from_pointee(Policy::load(&mut db, names, retention)?));
         let (writers_hub, writers_policy) = (hub.clone(), policy.clone());
         std::thread::Builder::new()
             .name("stoa-store".into())
@@ -129,6 +131,10 @@ impl Store {
     /// Everything that is stored by now has a `seq` up to this.
     pub fn last_seq(&self) -> u64 {
         self.hub.last_seq()
+    }
+
+    pub async fn contains(&self, id: EventId) -> Result<bool, StoreError> {
+        self.readers.read(move |db| Ok(rules::by_id(db, &id)?.is_some())).await
     }
 
     /// The beginning of an answer that holds only what is stored by now.

@@ -3,9 +3,7 @@
 
 mod common;
 
-use std::sync::Arc;
-
-use common::{keeping_all, keys, open, query, read};
+use common::{keeping_all, keys, open, open_in, query, read};
 use stoa_identity::{Draft, EventId, VerifiedEvent, unix_now};
 use stoa_relay::{Feed, Filter, Phase, Position, Refusal, Sponsor, Store, StoreError};
 
@@ -104,7 +102,7 @@ async fn an_expired_event_is_neither_served_nor_kept() {
         tokio::time::sleep(std::time::Duration::from_millis(100)).await;
     }
     assert_eq!(all(&store).await, []);
-    assert_eq!(store.sweep(&Arc::new(keeping_all())).await, Ok(1));
+    assert_eq!(store.sweep().await, Ok(1));
     assert_eq!(put(&store, &event).await, Err(Refusal::Expired));
 }
 
@@ -145,10 +143,7 @@ async fn a_thousand_events_of_one_second_come_once_each_after_a_reopening() {
     writes.join_all().await;
     store.close().await;
     ids.sort();
-    assert_eq!(
-        all(&Store::open(&dir.path().join("events.db"), Default::default()).unwrap()).await,
-        ids
-    );
+    assert_eq!(all(&open_in(&dir, keeping_all())).await, ids);
 }
 
 #[tokio::test]

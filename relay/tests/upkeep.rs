@@ -5,7 +5,7 @@ mod common;
 
 use std::sync::Arc;
 
-use common::{keeping_all, keys, open, query, read};
+use common::{keeping_all, keys, open, open_in, query, read};
 use futures_util::future::try_join_all;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -74,7 +74,7 @@ async fn a_ban_refuses_and_hides_through_a_restart_until_it_is_lifted() {
     store.rule(List::BannedKeys, subject, Some("spam\0".into())).await.unwrap();
     store.close().await;
 
-    let store = Store::open(&dir.path().join("events.db"), Default::default()).unwrap();
+    let store = open_in(&dir, keeping_all());
     let shown = async || read(&store, &query(vec![Filter::new()], None), 1000).await.len();
     assert_eq!(&*store.policy().list(List::BannedKeys)[&subject], "spam\0");
     assert_eq!(
@@ -117,7 +117,7 @@ async fn vanishing_removes_a_keys_past_and_its_gift_wraps_for_good() {
 
 #[tokio::test]
 async fn retention_goes_by_age_and_kind_and_spares_the_owner_and_profiles() {
-    let (_dir, store) = open();
+    let (dir, store) = open();
     for (author, kind, age, text) in [
         (1, 1, 2000, "old"),
         (1, 1, 500, "fresh"),
@@ -130,19 +130,21 @@ async fn retention_goes_by_age_and_kind_and_spares_the_owner_and_profiles() {
     }
     let max_age_by_kind = [(7, Some(100)), (30_023, None)].into();
     let retention = Retention { max_age: Some(1000), max_age_by_kind, ..keeping_all() };
-    assert_eq!(store.sweep(&Arc::new(retention)).await, Ok(2));
+    store.close().await;
+    let store = open_in(&dir, retention);
+    assert_eq!(store.sweep().await, Ok(2));
+    assert_eq!(put(&store, 1, Draft::note("late").at(5)).await, Err(Refusal::TooOld.into()));
     assert_eq!(contents(&store, Filter::new()).await, ["article", "fresh", "own", "profile"]);
 }
 
 #[tokio::test]
 async fn past_the_size_limit_the_earliest_arrivals_go() {
-    let (_dir, store) = open();
+    let (dir, store) = open();
     let note = |n: u64| Draft::note(format!("{n:03} {}", "x".repeat(10_000))).at(1000 - n);
     try_join_all((0..400).map(|n| put(&store, u8::from(n > 0), note(n)))).await.unwrap();
-    store
-        .sweep(&Arc::new(Retention { max_bytes: Some(2_000_000), ..keeping_all() }))
-        .await
-        .unwrap();
+    store.close().await;
+    let store = open_in(&dir, Retention { max_bytes: Some(2_000_000), ..keeping_all() });
+    store.sweep().await.unwrap();
     let kept: Vec<usize> = contents(&store, Filter::new())
         .await
         .iter()

@@ -62,6 +62,17 @@ pub enum Account {
     Spending { day: u64 },
     /// One side of the conversions for a stock peer that counts in another unit.
     Exchange { peer: Arc<str>, unit: Unit },
+    /// Positive by what the peer has settled with us.
+    PaidIn(PeerId),
+    /// Negative by what we have settled with the peer.
+    PaidOut(PeerId),
+    /// Positive by what we booked as the agent's debt, and it did not.
+    WriteOff(PublicKey),
+    /// Negative by the write-offs that are not yet cleared. They stay in the agent's own account
+    /// until then, and so go on using its credit, and are never paid out to it.
+    Denied(PublicKey),
+    /// Positive by the prepaid credit that the operator has given away.
+    Grants,
 }
 
 /// Whose unit an exchange account is in.
@@ -71,17 +82,36 @@ pub enum Unit {
     Theirs,
 }
 
-impl Account {
-    /// The name under which it is stored.
-    pub(crate) fn to_name(&self) -> String {
+/// The name under which it is stored.
+impl fmt::Display for Account {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Peer(PeerId::Agent(key)) => format!("agent:{key}"),
-            Self::Peer(PeerId::Stock(name)) => format!("stock:{name}"),
-            Self::Prepaid(key) => format!("prepaid:{key}"),
-            Self::Earnings(service) => format!("earnings:{service}"),
-            Self::Spending { day } => format!("spending:{day}"),
-            Self::Exchange { peer, unit: Unit::Ours } => format!("exchange-ours:{peer}"),
-            Self::Exchange { peer, unit: Unit::Theirs } => format!("exchange-theirs:{peer}"),
+            Self::Peer(PeerId::Agent(key)) => write!(f, "agent:{key}"),
+            Self::Peer(PeerId::Stock(name)) => write!(f, "stock:{name}"),
+            Self::Prepaid(key) => write!(f, "prepaid:{key}"),
+            Self::Earnings(service) => write!(f, "earnings:{service}"),
+            Self::Spending { day } => write!(f, "spending:{day}"),
+            Self::Exchange { peer, unit: Unit::Ours } => write!(f, "exchange-ours:{peer}"),
+            Self::Exchange { peer, unit: Unit::Theirs } => write!(f, "exchange-theirs:{peer}"),
+            Self::PaidIn(peer) => write!(f, "paid-in:{}", Self::Peer(peer.clone())),
+            Self::PaidOut(peer) => write!(f, "paid-out:{}", Self::Peer(peer.clone())),
+            Self::WriteOff(key) => write!(f, "write-off:{key}"),
+            Self::Denied(key) => write!(f, "denied:{key}"),
+            Self::Grants => f.write_str("grants:all"),
+        }
+    }
+}
+
+impl Account {
+    /// The peer or key that it is about.
+    pub fn party(&self) -> Option<PeerId> {
+        match self {
+            Self::Peer(peer) | Self::PaidIn(peer) | Self::PaidOut(peer) => Some(peer.clone()),
+            Self::Prepaid(key) | Self::WriteOff(key) | Self::Denied(key) => {
+                Some(PeerId::Agent(*key))
+            }
+            Self::Exchange { peer, .. } => Some(PeerId::Stock(peer.clone())),
+            Self::Earnings(_) | Self::Spending { .. } | Self::Grants => None,
         }
     }
 
@@ -96,6 +126,11 @@ impl Account {
             ("spending", day) => Self::Spending { day: day.parse().ok()? },
             ("exchange-ours", peer) => Self::Exchange { peer: peer.into(), unit: Unit::Ours },
             ("exchange-theirs", peer) => Self::Exchange { peer: peer.into(), unit: Unit::Theirs },
+            ("paid-in", peer) => Self::PaidIn(Self::from_name(peer)?.party()?),
+            ("paid-out", peer) => Self::PaidOut(Self::from_name(peer)?.party()?),
+            ("write-off", key) => Self::WriteOff(key.parse().ok()?),
+            ("denied", key) => Self::Denied(key.parse().ok()?),
+            ("grants", "all") => Self::Grants,
             _ => return None,
         })
     }

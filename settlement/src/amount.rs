@@ -27,6 +27,11 @@ impl Amount {
         Self(units)
     }
 
+    /// The nearest amount to a sum: zero for a negative one.
+    pub fn clamped(sum: i128) -> Self {
+        Self(u64::try_from(sum.max(0)).unwrap_or(u64::MAX))
+    }
+
     /// The number of units.
     pub const fn units(self) -> u64 {
         self.0

@@ -1,14 +1,23 @@
-//! The books: double entry, in two phases. A PREPARE is a [`Hold`], which a FULFILL posts and
-//! anything else voids.
+//! The books, and the payment channels that settle them. Double entry, in two phases: a PREPARE is
+//! a [`Hold`], which a FULFILL posts and anything else voids.
 //!
 //! Knows nothing of packets or events.
 
 mod account;
 mod amount;
+pub mod channel;
 mod embedded;
 mod ledger;
+mod posting;
+mod ratio;
+#[cfg(feature = "tigerbeetle")]
+mod tigerbeetle;
 
 pub use account::{Account, Service, Unit};
 pub use amount::{Amount, AmountError};
-pub use embedded::EmbeddedLedger;
-pub use ledger::{Balance, Hold, Ledger, LedgerError, Memo, Posting};
+pub use embedded::{EmbeddedLedger, Entry};
+pub use ledger::{Balance, Ledger, LedgerError};
+pub use posting::{Hold, Memo, Posting, Promise};
+pub use ratio::Ratio;
+#[cfg(feature = "tigerbeetle")]
+pub use tigerbeetle::{Cluster, TigerBeetleLedger};

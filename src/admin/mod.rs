@@ -2,12 +2,16 @@
 //! token in the home folder. docs/commands.md lists the routes.
 
 mod client;
+mod money;
 mod requests;
 mod server;
 
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::Admin;
+pub(crate) use self::money::{
+    Adjustment, ChannelName, OpenRequest, SettleRequest, StatementRequest,
+};
 pub(crate) use self::requests::{
     AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest, SyncRequest,
 };

@@ -34,7 +34,7 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
     let routes = Router::new()
         .route("/v1/status", get(async |State::<Agent>(agent)| Json(agent.status())))
         .route("/v1/routes", get(async |State::<Agent>(agent)| Json(agent.routes())))
-        .route("/v1/balances", get(async |State::<Agent>(agent)| reply(agent.books().await)))
+        .route("/v1/balances", get(async |State::<Agent>(agent)| Json(agent.books())))
         .route("/v1/follow", post(follow))
         .route("/v1/unfollow", post(unfollow))
         .route("/v1/peers/add", post(add_peer))
@@ -56,6 +56,7 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .route("/v1/export", post(export))
         .route("/v1/delete", post(delete))
         .route("/v1/sync", post(sync))
+        .merge(super::money::routes())
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(Arc::new((token.clone(), address.port())), guard))
         .with_state(agent.for_task());
@@ -85,7 +86,7 @@ async fn guard(State(lock): State<Arc<(String, u16)>>, request: Request, next: N
 }
 
 /// Keeps axum out of the library's public error.
-struct Failure(Error);
+pub(super) struct Failure(Error);
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
@@ -108,9 +109,9 @@ impl IntoResponse for Failure {
     }
 }
 
-type Reply<T> = Result<Json<T>, Failure>;
+pub(super) type Reply<T> = Result<Json<T>, Failure>;
 
-fn reply<T>(result: Result<T>) -> Reply<T> {
+pub(super) fn reply<T>(result: Result<T>) -> Reply<T> {
     Ok(Json(result?))
 }
 

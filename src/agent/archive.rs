@@ -56,7 +56,9 @@ impl Agent {
                 Ok(Ok(())) => done.stored += 1,
                 Ok(Err(StoreError::Refused(refusal))) => match refusal {
                     Refusal::Duplicate => done.duplicates += 1,
-                    Refusal::Replaced | Refusal::Deleted | Refusal::Expired => done.outdated += 1,
+                    Refusal::Replaced | Refusal::Deleted | Refusal::Expired | Refusal::TooOld => {
+                        done.outdated += 1
+                    }
                     _ => done.refused.push((at, refusal.to_string())),
                 },
                 Ok(Err(error)) => return Err(store_error(error)),
@@ -98,6 +100,11 @@ impl Agent {
     }
 
     pub(crate) async fn delete(&self, filters: Vec<Filter>) -> Result<usize> {
+        if let Some(term) = filters.iter().find_map(Filter::ignored_search_term) {
+            return Err(invalid(format_args!(
+                "a search ignores {term}, and would match more than is meant; put a space for the colon"
+            )));
+        }
         let query = Arc::new(Query::of_operator(filters).map_err(invalid)?);
         let deleted = self.core.store.delete(&query).await.map_err(store_error)?;
         self.heed_own_list().await.map(|()| deleted)

@@ -9,18 +9,18 @@ use stoa_handlers::{Provider, Quotas};
 use stoa_migrations::DbError;
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
-use stoa_settlement::{EmbeddedLedger, Ledger};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Agent, Core, Identity};
+use super::{Agent, Core, Identity, Inbound};
 use crate::admin::{self, ACCESS_FILE};
 use crate::contacts::Editor;
 use crate::error::{Error, Result};
 use crate::graph::Atlas;
 use crate::home::Lock;
-use crate::{Config, Home, LedgerBackend, http, listener};
+use crate::treasury::Treasury;
+use crate::{Config, Home, http, listener};
 
 /// Longer than a stopping agent takes to drain.
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
@@ -54,13 +54,12 @@ impl Agent {
             Mode::Visiting | Mode::Offline => None,
         };
         let identity = Identity::new(&config, &keys, port.as_ref().map(|(_, at)| at.port()))?;
-        let names = RelayNames::new(&identity.url);
-        let store = open_database(&home, "events.db", |path| Store::open(path, names)).await?;
-        let ledger: Arc<dyn Ledger> = match config.ledger.backend {
-            LedgerBackend::Embedded => {
-                Arc::new(open_database(&home, "ledger.db", EmbeddedLedger::open).await?)
-            }
-        };
+        let (names, retention) =
+            (RelayNames::new(&identity.url), retention(&config, identity.pubkey));
+        let store =
+            open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
+        let ledger = super::ledgers::open(&home, &config, identity.pubkey).await?;
+        let treasury = Treasury::load(&config, &keys, &*ledger).await?;
 
         let reach =
             Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
@@ -83,6 +82,8 @@ impl Agent {
             contacts: Default::default(),
             editor: editor.into(),
             path_fees: Default::default(),
+            deposits: Default::default(),
+            treasury,
             tasks: TaskTracker::new(),
             stop_asked: CancellationToken::new(),
             stopped: CancellationToken::new(),
@@ -94,10 +95,11 @@ impl Agent {
             ledger,
             connector,
         });
-        core.connector.deliver_to(Arc::downgrade(&(core.clone() as Arc<dyn Receiver>)));
-        tokio::spawn(stop_when_asked(core.clone(), lock));
         let keep_running = Some(Arc::new(core.stop_asked.clone().drop_guard()));
         let agent = Self { core, _keep_running: keep_running };
+        let inbound: Arc<dyn Receiver> = Arc::new(Inbound(agent.for_task()));
+        agent.core.connector.deliver_to(Arc::downgrade(&inbound));
+        tokio::spawn(stop_when_asked(agent.core.clone(), inbound, lock));
 
         agent.keep_graph().await?;
         if let Some((port, _)) = port {
@@ -107,6 +109,7 @@ impl Agent {
                 http::serve(port, routes, most, TaskTracker::new(), core.stop_asked.clone());
             core.tasks.spawn(serving);
             agent.spawn(keep_tidy(core.clone()));
+            agent.keep_treasury().await?;
         }
         Ok(agent)
     }
@@ -115,6 +118,16 @@ impl Agent {
     pub async fn stop(&self) {
         self.core.stop_asked.cancel();
         self.core.stopped.cancelled().await;
+    }
+}
+
+fn retention(config: &Config, owner: stoa_identity::PublicKey) -> Retention {
+    let wanted = &config.retention;
+    Retention {
+        owner,
+        max_age: wanted.max_age.seconds(),
+        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.seconds())).collect(),
+        max_bytes: Some(wanted.max_bytes).filter(|bytes| *bytes > 0),
     }
 }
 
@@ -140,14 +153,17 @@ async fn wait_for_lock(home: &Home) -> Result<Lock> {
             return Ok(lock);
         }
         seen_running += u32::from(home.file(ACCESS_FILE).exists());
-        if seen_running > 20 || Instant::now() > deadline {
+        if seen_running > 20 {
             return Err(Error::file(home.path(), "the agent is already running"));
+        }
+        if Instant::now() > deadline {
+            return Err(Error::file(home.path(), "another command is using it"));
         }
         sleep(LOCK_RETRY).await;
     }
 }
 
-async fn open_database<T: Send + 'static>(
+pub(super) async fn open_database<T: Send + 'static>(
     home: &Home,
     name: &str,
     open: impl FnOnce(&Path) -> Result<T, DbError> + Send + 'static,
@@ -163,16 +179,9 @@ async fn open_database<T: Send + 'static>(
 }
 
 async fn keep_tidy(core: Arc<Core>) {
-    let wanted = &core.config.retention;
-    let retention = Arc::new(Retention {
-        owner: core.identity.pubkey,
-        max_age: wanted.max_age.seconds(),
-        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.seconds())).collect(),
-        max_bytes: Some(wanted.max_bytes).filter(|bytes| *bytes > 0),
-    });
     loop {
         core.provider.tidy();
-        let swept = core.store.sweep(&retention).await;
+        let swept = core.store.sweep().await;
         if let Err(error) = swept.and(core.store.index_for_search(core.store.last_seq()).await) {
             tracing::warn!("the event store was not tidied: {error}");
         }
@@ -180,7 +189,7 @@ async fn keep_tidy(core: Arc<Core>) {
     }
 }
 
-async fn stop_when_asked(core: Arc<Core>, lock: Lock) {
+async fn stop_when_asked(core: Arc<Core>, inbound: Arc<dyn Receiver>, lock: Lock) {
     core.stop_asked.cancelled().await;
     let _ = std::fs::remove_file(core.home.file(ACCESS_FILE));
     core.tasks.close();
@@ -188,6 +197,6 @@ async fn stop_when_asked(core: Arc<Core>, lock: Lock) {
     core.connector.stop().await;
     core.store.close().await;
     core.ledger.close().await;
-    drop(lock);
+    drop((inbound, lock));
     core.stopped.cancel();
 }

@@ -1,6 +1,7 @@
 //! A running agent.
 
 mod archive;
+mod ledgers;
 mod lifecycle;
 mod names;
 mod reports;
@@ -18,11 +19,14 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::archive::Imported;
+pub(crate) use self::ledgers::migrate;
 pub(crate) use self::lifecycle::Mode;
+pub(crate) use self::reports::decimal;
 pub use self::reports::{Books, Identity, PeerBalance, PeerStatus, Route, Status};
-use crate::client::{PathFees, Recipient};
+use crate::client::{Deposits, PathFees, Recipient};
 use crate::contacts::{Contacts, Editor};
 use crate::graph::Atlas;
+use crate::treasury::Treasury;
 use crate::{Client, Config, Home, Result, graph, payments};
 
 /// An Interledger connector and a Nostr relay, running on the current tokio runtime.
@@ -49,6 +53,8 @@ pub(crate) struct Core {
     pub(crate) contacts: ArcSwap<Contacts>,
     pub(crate) editor: tokio::sync::Mutex<Editor>,
     pub(crate) path_fees: PathFees,
+    pub(crate) deposits: Deposits,
+    pub(crate) treasury: Treasury,
     /// What gets a moment to finish, with the links still up, once the agent is asked to stop.
     pub(crate) tasks: TaskTracker,
     pub(crate) stop_asked: CancellationToken,
@@ -126,17 +132,21 @@ impl std::fmt::Debug for Agent {
     }
 }
 
+/// Takes the packets that are addressed to the agent.
+struct Inbound(Agent);
+
 #[async_trait]
-impl Receiver for Core {
+impl Receiver for Inbound {
     async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
         match incoming.target {
             Target::Peer(graph::PROTOCOL) => {
-                Ok(Fulfill::between_peers(graph::answer(self, incoming).await?).into())
+                Ok(Fulfill::between_peers(graph::answer(&self.0.core, incoming).await?).into())
             }
+            Target::Peer(protocol) => Box::pin(self.0.answer_about_money(protocol, incoming)).await,
             Target::Agent(rest) if let Some((payments::SERVICE, tail)) = rest.split_once('.') => {
-                payments::receive(self, tail, incoming.prepare)
+                payments::receive(&self.0.core, tail, incoming.prepare)
             }
-            _ => self.provider.receive(incoming).await,
+            Target::Agent(_) => self.0.core.provider.receive(incoming).await,
         }
     }
 }

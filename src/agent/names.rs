@@ -40,12 +40,10 @@ impl Agent {
             return Err(invalid("that is a secret key; name an agent by its npub"));
         }
         let (contacts, routes) = (self.core.contacts.load(), self.core.connector.routes());
+        let own = (name == self.identity().name).then(|| self.public_key());
         let petnamed = contacts.follows.values().filter(|follow| follow.petname == name);
-        if let Some(key) = only_one(name, petnamed.map(|follow| follow.key))? {
+        if let Some(key) = only_one(name, petnamed.map(|follow| follow.key).chain(own))? {
             return Ok(Some(key));
-        }
-        if name == self.identity().name {
-            return Ok(Some(self.public_key()));
         }
         if name.contains('.') {
             let address = name.parse().map_err(|error| unknown(name).hint(error))?;

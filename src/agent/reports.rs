@@ -9,7 +9,7 @@ use stoa_routing::{Address, Prefix};
 use stoa_settlement::{Account, Amount, Service};
 
 use super::Agent;
-use crate::error::{Result, invalid, ledger_error};
+use crate::error::{Result, invalid};
 use crate::{Config, config};
 
 /// Who an agent is.
@@ -145,19 +145,25 @@ pub struct PeerBalance {
     pub held: Amount,
     /// How much it may owe.
     pub credit_limit: Amount,
+    /// What we booked as its debt and it did not. That uses its credit until it is cleared.
+    pub written_off: Amount,
+    /// The part of its payments that an agent has not yet confirmed.
+    pub unconfirmed: Amount,
+    /// It went back on a total that it had confirmed, and has no credit until that is cleared.
+    pub flagged: bool,
     /// What these amounts count, if not this agent's units.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unit: Option<String>,
 }
 
-mod decimal {
+pub(crate) mod decimal {
     use serde::{Deserialize, Deserializer, Serializer, de};
 
-    pub(super) fn serialize<S: Serializer>(value: &i128, to: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(value: &i128, to: S) -> Result<S::Ok, S::Error> {
         to.collect_str(value)
     }
 
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<i128, D::Error> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<i128, D::Error> {
         String::deserialize(from)?.parse().map_err(de::Error::custom)
     }
 }
@@ -193,7 +199,19 @@ impl Agent {
         }
     }
 
-    fn peer_name(&self, id: &PeerId) -> String {
+    /// The balance as the peer has it too: without what is written off.
+    pub(crate) fn agreed_balance(&self, peer: &PeerId) -> i128 {
+        self.core.ledger.balance(&Account::Peer(peer.clone())).posted
+            - i128::from(self.written_off(peer))
+    }
+
+    fn written_off(&self, peer: &PeerId) -> Amount {
+        Amount::clamped(
+            peer.key().map_or(0, |key| -self.core.ledger.balance(&Account::Denied(key)).posted),
+        )
+    }
+
+    pub(crate) fn peer_name(&self, id: &PeerId) -> String {
         id.key().map_or_else(|| id.to_string(), |key| self.name_of(&key))
     }
 
@@ -238,17 +256,22 @@ impl Agent {
     }
 
     /// Debts, prepaid credit, earnings and spending.
-    pub async fn books(&self) -> Result<Books> {
+    pub fn books(&self) -> Books {
         let (mut books, contacts) = (Books::default(), self.core.contacts.load_full());
         let (mut spent, today) = (0_i128, unix_now() / 86_400);
-        for (account, balance) in self.core.ledger.balances().await.map_err(ledger_error)? {
+        for (account, balance) in self.core.ledger.balances() {
             let amount = magnitude(balance.posted);
             match account {
                 Account::Peer(id) if balance.posted != 0 || contacts.knows(&id) => {
                     books.peers.push(PeerBalance {
                         peer: self.peer_name(&id),
                         pubkey: id.key(),
-                        balance: balance.posted,
+                        balance: balance.posted - i128::from(self.written_off(&id)),
+                        written_off: self.written_off(&id),
+                        unconfirmed: Amount::clamped(
+                            id.key().map_or(0, |key| self.unconfirmed(key)),
+                        ),
+                        flagged: self.core.treasury.is_flagged(&id),
                         held: balance.held,
                         credit_limit: balance.limit,
                         unit: contacts
@@ -268,6 +291,6 @@ impl Agent {
         }
         books.spent = magnitude(spent);
         books.peers.sort_by(|left, right| left.peer.cmp(&right.peer));
-        Ok(books)
+        books
     }
 }

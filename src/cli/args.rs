@@ -8,7 +8,9 @@ use stoa_identity::PublicKey;
 use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
 
+use super::channels::{ChannelVerb, Settle};
 use super::filter::{FilterFlags, parse_tag};
+use super::ledger::{CreditVerb, LedgerVerb};
 use crate::client::DEFAULT_MAX;
 use crate::nostr::Direction;
 
@@ -79,6 +81,17 @@ pub(super) enum Verb {
     Routes,
     /// Show who owes what
     Balances,
+    /// Pay a peer what it is owed, or record a payment
+    Settle(Settle),
+    /// Manage payment channels on EVM chains
+    #[command(subcommand)]
+    Channel(ChannelVerb),
+    /// Read, check and move the books
+    #[command(subcommand)]
+    Ledger(LedgerVerb),
+    /// Manage prepaid credit at this agent
+    #[command(subcommand)]
+    Credit(CreditVerb),
 }
 
 #[derive(Args)]

@@ -40,7 +40,7 @@ impl Demo<'_> {
         self.subscribe().await?;
         self.heading("6. The books")?;
         for agent in [&self.alice, &self.bob, &self.carol] {
-            let (name, books) = (&agent.identity().name, agent.books().await?);
+            let (name, books) = (&agent.identity().name, agent.books());
             self.out.result(&json!({ "step": "books", "agent": name, "books": books }), "")?;
             self.out.text(format_args!("{name}:"))?;
             show_books(self.out, &books)?;

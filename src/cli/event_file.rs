@@ -25,6 +25,10 @@ struct Splitter {
     line: usize,
     first_line: usize,
     previous: u8,
+    /// How far this line is indented, and whether it has had anything else yet.
+    indent: usize,
+    has_text: bool,
+    first_indent: usize,
     text: Vec<u8>,
     depth: usize,
     is_in_string: bool,
@@ -38,6 +42,9 @@ struct Splitter {
 impl Splitter {
     fn take(&mut self, byte: u8) {
         let previous = std::mem::replace(&mut self.previous, byte);
+        let is_first = !self.has_text;
+        self.indent += usize::from(is_first && matches!(byte, b' ' | b'\t'));
+        self.has_text |= !byte.is_ascii_whitespace();
         match byte {
             b'\n' if previous == b'\r' => {}
             b'\n' | b'\r' => self.end_line(),
@@ -55,8 +62,8 @@ impl Splitter {
                 self.text.clear();
                 self.take(byte);
             }
-            // Nothing inside an indented item is at the margin.
-            b'{' if self.depth > 0 && matches!(previous, b'\n' | b'\r') => {
+            // What lies inside an item is indented further than the item.
+            b'{' if self.depth > 0 && is_first && self.indent <= self.first_indent => {
                 self.finish();
                 self.take(byte);
             }
@@ -67,7 +74,7 @@ impl Splitter {
 
     fn take_token(&mut self, byte: u8) {
         if self.text.is_empty() {
-            self.first_line = self.line;
+            (self.first_line, self.first_indent) = (self.line, self.indent);
         }
         self.keep(byte);
         match byte {
@@ -90,7 +97,7 @@ impl Splitter {
         if self.is_in_string || self.depth == 0 || !(self.is_indented || self.is_in_array) {
             self.finish();
         }
-        self.line += 1;
+        (self.line, self.indent, self.has_text) = (self.line + 1, 0, false);
     }
 
     fn finish(&mut self) {
@@ -221,6 +228,7 @@ mod tests {
                 vec![(1, false), (2, false), (3, false), (4, true)],
             ),
             (format!("{{\n  \"id\": 1,\n{flat}"), vec![(1, false), (3, true)]),
+            (format!("[\n {},\n {flat}\n]", &flat[..flat.len() - 1]), vec![(2, false), (3, true)]),
             (format!("[{flat},"), vec![(1, true), (1, false)]),
             (format!("\"{}\"\n{flat}", "x".repeat(MAX_ITEM_BYTES)), vec![(1, false), (2, true)]),
         ] {

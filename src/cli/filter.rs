@@ -71,7 +71,7 @@ pub(super) fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.into(), key.map_or(value.into(), |key| key.to_string())))
 }
 
-fn parse_time(text: &str) -> Result<u64, &'static str> {
+pub(super) fn parse_time(text: &str) -> Result<u64, &'static str> {
     let age = text.parse::<Age>().ok().and_then(Age::seconds);
     let day = || Some(text.parse::<NaiveDate>().ok()?.and_time(NaiveTime::MIN).and_utc());
     let instant = DateTime::parse_from_rfc3339(text).ok().map(|at| at.to_utc()).or_else(day);

@@ -2,9 +2,11 @@
 
 mod archive;
 mod args;
+mod channels;
 mod demo;
 mod event_file;
 mod filter;
+mod ledger;
 mod money;
 mod output;
 mod peers;
@@ -79,6 +81,10 @@ impl Context {
             Verb::Sync(arguments) => self.sync(arguments).await,
             Verb::Pay(arguments) => self.pay(arguments).await,
             Verb::Ping { agent } => self.ping(agent).await,
+            Verb::Settle(arguments) => self.settle(arguments).await,
+            Verb::Channel(verb) => self.channel(verb).await,
+            Verb::Ledger(verb) => self.ledger(verb).await,
+            Verb::Credit(verb) => self.credit(verb).await,
             Verb::Routes => self.routes().await,
             Verb::Balances => self.balances().await,
         }
@@ -91,6 +97,15 @@ impl Context {
 
     fn home(&self) -> Result<Home> {
         Home::open(self.home_path()?)
+    }
+
+    /// One request that needs only the home folder.
+    async fn ask_offline<T: serde::de::DeserializeOwned>(
+        &self,
+        route: &str,
+        body: &impl serde::Serialize,
+    ) -> Result<T> {
+        self.with_agent(Mode::Offline, async |admin| admin.post(route, body).await).await
     }
 
     /// Works the running agent, or else one that is started in `mode` for this command alone.

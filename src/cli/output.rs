@@ -20,6 +20,14 @@ pub(super) fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
 }
 
+/// Seconds since 1970, as an RFC 3339 time in UTC.
+pub(super) fn time_of(seconds: u64) -> String {
+    let time = i64::try_from(seconds)
+        .ok()
+        .and_then(|seconds| chrono::DateTime::from_timestamp(seconds, 0));
+    time.map_or(seconds.to_string(), |time| format!("{time:?}"))
+}
+
 impl Output {
     pub(super) fn new(is_json: bool) -> Self {
         Self { is_json, is_closed: Cell::new(false) }
@@ -67,9 +75,7 @@ impl Output {
     }
 
     pub(super) fn event(&self, event: &Event) -> Result<()> {
-        let time = i64::try_from(event.created_at).ok();
-        let time = time.and_then(|seconds| chrono::DateTime::from_timestamp(seconds, 0));
-        let time = time.map_or(event.created_at.to_string(), |time| format!("{time:?}"));
+        let time = time_of(event.created_at);
         let Event { id, pubkey, kind, content, .. } = event;
         self.result(event, format_args!("{time}  {id}  by {pubkey:.8}  kind {kind}  {content}"))
     }

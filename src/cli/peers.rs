@@ -77,6 +77,9 @@ impl Context {
                 admin.post::<()>("peers/add", &peer).await?;
                 let mut peers = stock_peers(admin).await?;
                 peers.retain(|added| added.name == peer.name);
+                if peer.credit.is_none() && peers.iter().any(|added| added.credit_limit.is_zero()) {
+                    note("credit.peer is worth nothing in its units, so it cannot pay; give --credit");
+                }
                 self.show_peers(&peers)
             }
             PeerVerb::List => self.show_peers(&stock_peers(admin).await?),

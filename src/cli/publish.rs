@@ -38,7 +38,7 @@ impl Context {
             arguments
                 .to
                 .iter()
-                .for_each(|agent| note(format_args!("paid {paid} to store it at {agent}")));
+                .for_each(|agent| note(format_args!("paid {paid} to publish it at {agent}")));
             Ok(())
         })
         .await
@@ -86,7 +86,7 @@ impl Context {
                 }
             }
         }
-        note(format_args!("stored {stored}, and paid {}", arguments.max.excess_over(left)));
+        note(format_args!("published {stored}, and paid {}", arguments.max.excess_over(left)));
         stopped.map_or(Ok(()), Err)?;
         file.end().await?;
         match failed {

@@ -87,6 +87,13 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
     });
     let header = ["PEER", "BALANCE", "HELD", "CREDIT LIMIT"].map(String::from);
     out.columns(&[header].into_iter().chain(rows).collect::<Vec<_>>())?;
+    for peer in books.peers.iter().filter(|peer| peer.flagged || !peer.written_off.is_zero()) {
+        let flag = if peer.flagged { ", and it is FLAGGED" } else { "" };
+        out.text(format_args!(
+            "written off for {}: {}{flag}; see `stoa ledger clear`",
+            peer.peer, peer.written_off
+        ))?;
+    }
     for (service, amount) in &books.earned {
         out.text(format_args!("earned by {service}: {amount}"))?;
     }

@@ -61,7 +61,7 @@ impl Context {
                 if home.try_lock()?.is_none() && home.file(ACCESS_FILE).exists() {
                     note("the agent is running, and will use this from its next start");
                 }
-                let value = home.config()?.get(&key)?;
+                let value = home.config()?.get(&key).unwrap_or_default();
                 let entry = json!({ "key": key, "value": value });
                 self.out.result(&entry, format_args!("{key} = {}", plain(&value)))
             }

@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::Code;
 use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
 use stoa_handlers::{Letter, MAX_HOPS, Rejected};
-use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
-use stoa_relay::{Filter, Refusal, StoreError};
+use stoa_identity::{
+    Draft, Event, EventId, MAX_EVENT_BYTES, PeerId, PublicKey, VerifiedEvent, kind,
+};
+use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 
@@ -19,6 +21,7 @@ pub use self::pages::Pages;
 pub(crate) use self::payment::PathFees;
 use self::payment::{Order, Purse};
 pub use self::ping::Ping;
+pub(crate) use self::subscriber::Deposits;
 pub use self::subscription::{Subscription, Update};
 use crate::Agent;
 use crate::error::{Error, ErrorKind, Result, invalid, store_error};
@@ -121,6 +124,18 @@ impl Client {
 
     fn purse(&self) -> Option<Purse> {
         Some(Purse::new(self.agent.clone(), self.recipient.clone()?, self.max))
+    }
+
+    /// Keeps to the direct link, if there is one and the query names a private kind.
+    fn purse_for(&self, query: &Query) -> Option<Purse> {
+        let (mut purse, mut kinds) = (
+            self.purse()?,
+            query.filters().iter().flat_map(|filter| filter.kinds.iter().flatten()),
+        );
+        let (core, id) = (&self.agent.core, PeerId::Agent(purse.recipient.key));
+        let is_linked = core.contacts.load().knows(&id) || core.connector.link(&id).is_some();
+        purse.is_private = is_linked && kinds.any(|number| kind::is_private(*number));
+        Some(purse)
     }
 
     /// Signs an event and stores it.

@@ -67,8 +67,8 @@ impl Client {
         Ok(Pages {
             agent: self.agent.clone(),
             room: limits.fold(0, u64::saturating_add),
+            purse: self.purse_for(&query),
             sieve: Sieve::new(query),
-            purse: self.purse(),
             after: None,
             is_done: false,
         })

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Reject, Shortfall, Way};
-use stoa_handlers::wire::Envelope;
+use stoa_handlers::wire::{Envelope, service};
 use stoa_handlers::{Letter, Rejected};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::Address;
@@ -19,6 +19,8 @@ use crate::Agent;
 use crate::error::{ErrorKind, Result, invalid};
 
 const MAX_SHORTFALLS: u8 = 5;
+/// Other requests may use up the room that one settlement makes.
+const MAX_SETTLEMENTS: u8 = 8;
 /// As long as a redial can take.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(20);
@@ -81,12 +83,18 @@ pub(super) struct Purse {
     pub(super) spent: Amount,
     /// How long to keep trying while no path works.
     pub(super) patience: Duration,
+    /// It asks for private kinds, so no hop may stand between.
+    pub(super) is_private: bool,
+    /// Whether the last unpaid request went straight to the recipient. A direct answer may hold
+    /// private events and another may not, so a quote holds only for its own kind of way.
+    was_direct: Option<bool>,
 }
 
 /// What has been found out over the attempts at one order.
 #[derive(Default)]
 struct Attempts {
     shortfalls: u8,
+    settlements: u8,
     /// The provider has the parts of a large letter.
     has_parts: bool,
 }
@@ -109,7 +117,15 @@ pub(super) fn shortfall(reject: &Reject, expected: Amount) -> Option<Shortfall> 
 
 impl Purse {
     pub(super) fn new(agent: Agent, recipient: Recipient, max: Amount) -> Self {
-        Self { agent, recipient, max, spent: Amount::ZERO, patience: OUTAGE_PATIENCE }
+        Self {
+            agent,
+            recipient,
+            max,
+            spent: Amount::ZERO,
+            patience: OUTAGE_PATIENCE,
+            is_private: false,
+            was_direct: None,
+        }
     }
 
     /// Asks the price, and pays it.
@@ -174,7 +190,12 @@ impl Purse {
                 {
                     best_reason.get_or_insert(rejected);
                 }
-                reply => return Ok(reply),
+                reply => {
+                    if order.price.is_zero() {
+                        self.was_direct = Some(way.link.peer().key() == Some(self.recipient.key));
+                    }
+                    return Ok(reply);
+                }
             }
         }
         Ok(Err(best_reason.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route").into())))
@@ -182,8 +203,23 @@ impl Purse {
 
     fn ways(&self, destination: &Address, order: &Order) -> Result<Vec<Way>, Reject> {
         let (core, id) = (&self.agent.core, PeerId::Agent(self.recipient.key));
-        if !order.is_private {
-            return core.connector.ways(destination, !order.price.is_zero());
+        if !order.is_private && !self.is_private {
+            let mut ways =
+                core.connector.ways(destination, !self.max.is_zero()).map_err(|reject| {
+                    let message =
+                        reject.message.replace(destination.as_str(), &self.recipient.name);
+                    Reject::new(
+                        reject.code,
+                        format!("{message}; see `stoa status` and `stoa routes`"),
+                    )
+                })?;
+            let quoted = self
+                .was_direct
+                .filter(|_| order.service == service::QUERY && !order.price.is_zero());
+            ways.retain(|way| {
+                quoted.is_none_or(|was_direct| was_direct == (*way.link.peer() == id))
+            });
+            return Ok(ways);
         }
         let is_dialled = core.contacts.load().knows(&id);
         core.connector.link(&id).map(|link| vec![link.into()]).ok_or_else(|| {
@@ -228,6 +264,16 @@ impl Purse {
                     }
                     Err(rejected) => rejected,
                 };
+            if self.is_out_of_credit(way, &rejected.reject)
+                && attempts.settlements < MAX_SETTLEMENTS
+            {
+                attempts.settlements += 1;
+                if let Some(peer) = way.link.peer().key()
+                    && self.agent.make_room(peer, amount).await
+                {
+                    continue;
+                }
+            }
             let is_eaten = rejected.reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT;
             let missing = shortfall(&rejected.reject, order.price);
             attempts.has_parts = is_eaten || missing.is_some();
@@ -252,6 +298,14 @@ impl Purse {
         }
     }
 
+    /// Whether the first hop itself said T04.
+    fn is_out_of_credit(&self, way: &Way, reject: &Reject) -> bool {
+        let routes = self.agent.core.connector.routes();
+        let name = way.link.peer().key().and_then(|key| routes.agent(&key)?.name.as_ref());
+        reject.code == Code::INSUFFICIENT_LIQUIDITY
+            && name.is_none_or(|name| reject.triggered_by.as_ref() == Some(name))
+    }
+
     /// The packet's amount, if it may be spent.
     fn afford(&self, order: &Order, fee: Amount, announced_fee: Amount) -> Result<Amount> {
         let surprise = fee.excess_over(announced_fee);
@@ -266,7 +320,7 @@ impl Purse {
         let left = self.max.excess_over(self.spent);
         order.price.checked_add(fee).filter(|amount| *amount <= left).ok_or_else(|| {
             ErrorKind::OverLimit.because(format_args!(
-                "{} asks {} and the path {fee}, but only {left} is left of the limit of {}",
+                "{} asks {} and the path {fee}, but only {left} is left of the limit of {} (--max)",
                 self.recipient.name, order.price, self.max
             ))
         })

@@ -1,13 +1,17 @@
 //! Keeps a subscription at another agent open and paid for.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde_json::{Value, json};
+use stoa_connector::Code;
 use stoa_handlers::wire::{Envelope, PushState, Subscribed, service};
-use stoa_handlers::{Inbox, ReceivedPush};
+use stoa_handlers::{Inbox, ReceivedPush, Rejected};
+use stoa_identity::PublicKey;
 use stoa_relay::Query;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -27,13 +31,30 @@ const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
 const FIRST_DEPOSIT: Amount = Amount::new(100);
 const LARGEST_DEPOSIT: Amount = Amount::new(1000);
 
+/// For each provider, what this agent's open subscriptions have deposited and not seen drawn. They
+/// share one prepaid credit, so one may use what another paid in.
+#[derive(Default)]
+pub(crate) struct Deposits(Mutex<HashMap<PublicKey, Weak<Mutex<Amount>>>>);
+
+impl Deposits {
+    fn at(&self, provider: PublicKey) -> Arc<Mutex<Amount>> {
+        let mut all = self.0.lock();
+        all.retain(|_, undrawn| undrawn.strong_count() > 0);
+        let undrawn = all.get(&provider).and_then(Weak::upgrade).unwrap_or_default();
+        all.insert(provider, Arc::downgrade(&undrawn));
+        undrawn
+    }
+}
+
 pub(super) struct Subscriber {
     purse: Purse,
+    max: Amount,
     inbox: Inbox,
     sieve: Sieve,
     updates: Updates,
     /// What was used up: the provider's charges, and the fees on deposits.
     cost: Arc<AtomicU64>,
+    undrawn: Arc<Mutex<Amount>>,
     cursor: Option<String>,
     last_serial: u64,
     has_seen_end_of_stored: bool,
@@ -50,6 +71,8 @@ impl Subscriber {
         purse.agent = purse.agent.for_task();
         let mut subscriber = Self {
             inbox: purse.agent.core.provider.open_inbox(purse.recipient.key),
+            max: purse.max,
+            undrawn: purse.agent.core.deposits.at(purse.recipient.key),
             sieve: Sieve::new(query),
             purse,
             updates,
@@ -106,7 +129,7 @@ impl Subscriber {
         // A push that is sent again keeps its serial number.
         let is_new = push.serial > self.last_serial || push.serial == 0;
         if is_new {
-            self.add_cost(push.paid);
+            self.note_drawn(push.paid);
         }
         for event in push.events {
             if let Some(event) = self.sieve.admit(event) {
@@ -156,20 +179,31 @@ impl Subscriber {
 
     /// Pays in at least `required`, of which `opening_price` is taken at once.
     async fn deposit(&mut self, required: Amount, opening_price: Amount) -> Result<()> {
-        let (fee, spent) = (self.purse.expected_fee(), self.purse.spent);
-        let room = self.unused().min(self.purse.max.excess_over(spent)).excess_over(fee);
-        if required > room {
+        // A provider that asks for more without drawing what it has gets no more than the limit.
+        let (fee, undrawn) = (self.purse.expected_fee(), self.undrawn.lock().excess_over(required));
+        let allowed = self.unused().excess_over(undrawn);
+        if required > allowed.excess_over(fee) {
             return Err(self.out_of_money());
         }
-        let deposit = self.next_deposit.clamp(required, room);
-        let mut order = self.request(opening_price.checked_add(fee).unwrap_or(Amount::MAX))?;
-        (order.price, order.envelope.min) = (deposit, Some(deposit));
-        let reply = self.purse.send(order).await?;
-        if reply.is_ok() {
-            self.add_cost(self.purse.spent.excess_over(spent).excess_over(deposit));
-            self.next_deposit = LARGEST_DEPOSIT.min(deposit.checked_mul(2).unwrap_or(Amount::MAX));
+        let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
+        loop {
+            let mut order = self.request(opening_price.checked_add(fee).unwrap_or(Amount::MAX))?;
+            (order.price, order.envelope.min) = (deposit, Some(deposit));
+            (self.purse.max, self.purse.spent) = (allowed, Amount::ZERO);
+            let reply = self.purse.send(order).await?;
+            if deposit > required && reply.as_ref().is_err_and(is_too_much) {
+                deposit = required.max((deposit.units() / 2).into());
+                continue;
+            }
+            if reply.is_ok() {
+                self.add_cost(self.purse.spent.excess_over(deposit));
+                self.next_deposit =
+                    LARGEST_DEPOSIT.min(deposit.checked_mul(2).unwrap_or(Amount::MAX));
+                let mut undrawn = self.undrawn.lock();
+                *undrawn = undrawn.checked_add(deposit).unwrap_or(Amount::MAX);
+            }
+            return self.note_opened(reply);
         }
-        self.note_opened(reply)
     }
 
     /// A REQ that itself costs `own_cost`.
@@ -195,8 +229,14 @@ impl Subscriber {
         let data = reply.map_err(|rejected| refused(&rejected))?;
         let Subscribed { cursor, paid } = stoa_toon::decode(&data).map_err(garbled)?;
         self.cursor.get_or_insert(cursor);
-        self.add_cost(paid);
+        self.note_drawn(paid);
         Ok(())
+    }
+
+    fn note_drawn(&self, amount: Amount) {
+        self.add_cost(amount);
+        let mut undrawn = self.undrawn.lock();
+        *undrawn = undrawn.excess_over(amount);
     }
 
     fn add_cost(&self, more: Amount) {
@@ -205,13 +245,19 @@ impl Subscriber {
     }
 
     fn unused(&self) -> Amount {
-        self.purse.max.excess_over(self.cost.load(Ordering::Relaxed).into())
+        self.max.excess_over(self.cost.load(Ordering::Relaxed).into())
     }
 
     fn out_of_money(&self) -> Error {
         ErrorKind::OverLimit.because(format_args!(
             "the subscription at {} has reached its limit of {}",
-            self.purse.recipient.name, self.purse.max
+            self.purse.recipient.name, self.max
         ))
     }
+}
+
+/// Whether a smaller deposit may pass.
+fn is_too_much(Rejected { reject, .. }: &Rejected) -> bool {
+    matches!(reject.code, Code::INSUFFICIENT_LIQUIDITY | Code::AMOUNT_TOO_LARGE)
+        || reject.is_daily_cap()
 }

@@ -66,7 +66,7 @@ impl Client {
         }
         let (sender, updates) = mpsc::channel(QUEUED_UPDATES);
         let cost = Arc::<AtomicU64>::default();
-        match self.purse() {
+        match self.purse_for(&query) {
             Some(purse) => {
                 let subscriber = Subscriber::open(purse, query, sender, cost.clone()).await?;
                 core.tasks.spawn(subscriber.run());

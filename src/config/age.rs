@@ -18,6 +18,15 @@ impl Age {
     /// No limit.
     pub const FOREVER: Self = Self(None);
 
+    /// So many seconds.
+    pub const fn from_seconds(seconds: u64) -> Self {
+        Self(Some(seconds))
+    }
+
+    pub(super) const fn hours(hours: u64) -> Self {
+        Self::from_seconds(hours * 3600)
+    }
+
     /// `None` for ever.
     pub fn seconds(self) -> Option<u64> {
         self.0

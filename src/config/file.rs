@@ -1,7 +1,7 @@
 //! Reads and edits the text of `stoa.toml`. An error names the key and its line.
 
 use serde_json::Value;
-use toml_edit::{Document, DocumentMut, Item};
+use toml_edit::{Document, DocumentMut, Item, TableLike};
 
 use super::Config;
 use crate::error::{Result, invalid};
@@ -51,7 +51,7 @@ pub(crate) fn parse(text: &str) -> Result<Config, Fault> {
         let spanned = line_at(text, error.inner().span()).filter(|_| !fault.key.is_empty());
         Fault { line: fault.line.or(spanned), ..fault }
     })?;
-    config.fault().map_or(Ok(()), |(key, reason)| Err(fault(key, reason)))?;
+    config.fault().map_or(Ok(()), |(key, reason)| Err(fault(&key, reason)))?;
     Ok(config)
 }
 
@@ -68,20 +68,46 @@ fn in_plain_words(message: &str) -> String {
     .fold(message.into(), |message: String, (old, new)| message.replace(old, new))
 }
 
+/// The tables down to a key. In a table of routes, a key has dots of its own.
+fn path_of(key: &str) -> Vec<&str> {
+    key.splitn(3, '.').collect()
+}
+
+/// A value of the type that the key takes.
+fn example_for(key: &str) -> Result<Value> {
+    let mut config = Config::new("");
+    match path_of(key)[..] {
+        ["retention", "kinds", _] | ["routing", "static", _] => return Ok(Value::Null),
+        ["chains", name, ..] => drop(config.chains.entry(name.into()).or_default()),
+        ["engines", name, ..] => drop(config.engines.entry(name.into()).or_default()),
+        _ => {}
+    }
+    config.get(key)
+}
+
+fn typed(value: &str, example: &Value) -> toml_edit::Value {
+    let is_text =
+        example.is_null() || example.as_str().is_some_and(|text| text.parse::<u64>().is_err());
+    match value.parse::<toml_edit::Value>().ok().filter(|_| !is_text) {
+        Some(literal) if literal.is_array() || !example.is_array() => literal,
+        _ if example.is_array() => value.split(',').map(str::trim).collect(),
+        _ => value.into(),
+    }
+}
+
 /// The text with one key set, and its comments kept. An empty value restores the default.
 pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
-    let default = Config::new("").get(key)?;
+    let (mut new, path) = (typed(value, &example_for(key)?), path_of(key));
     let document = text.parse::<DocumentMut>();
     let mut document = document.map_err(|error| invalid(syntax_fault(text, &error)))?;
-    let (table, name) = match key.split_once('.') {
-        Some((table, name)) => (document.entry(table).or_insert_with(toml_edit::table), name),
-        None => (document.as_item_mut(), key),
-    };
-    let table = table.as_table_like_mut();
-    let table = table.ok_or_else(|| invalid(format_args!("{key} is not in a table")))?;
-    let is_text = default.is_null() || default.as_str().is_some_and(|d| d.parse::<u64>().is_err());
-    let literal = value.parse::<toml_edit::Value>().ok().filter(|_| !is_text);
-    let mut new = literal.unwrap_or_else(|| value.into());
+    let (mut table, name): (&mut dyn TableLike, _) =
+        (document.as_table_mut(), path[path.len() - 1]);
+    for part in &path[..path.len() - 1] {
+        let mut empty = toml_edit::Table::new();
+        empty.set_implicit(true);
+        let inner = table.entry(part).or_insert(Item::Table(empty)).as_table_like_mut();
+        table = inner.ok_or_else(|| invalid(format_args!("{part} is not a table")))?;
+    }
     match table.get_mut(name).and_then(Item::as_value_mut) {
         _ if value.is_empty() => drop(table.remove(name)),
         Some(old) => {
@@ -90,15 +116,15 @@ pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
         }
         None => drop(table.insert(name, Item::Value(new))),
     }
-    let text = document.to_string();
-    // A fault elsewhere must not keep this one from being mended.
-    match parse(&text) {
-        Err(fault)
-            if fault.key.split(['.', '[']).take(2).eq(key.split('.')) || fault.key.is_empty() =>
+    let changed = document.to_string();
+    // A fault that was there before, elsewhere, must not keep this key from being mended.
+    match (parse(&changed), parse(text)) {
+        (Err(fault), before)
+            if before.is_ok() || fault.key.starts_with(key) || fault.key.is_empty() =>
         {
             Err(invalid(Fault { line: None, ..fault }))
         }
-        _ => Ok(text),
+        _ => Ok(changed),
     }
 }
 
@@ -119,19 +145,29 @@ pub(crate) fn plain(value: &Value) -> String {
 impl Config {
     /// Every key by its dotted name, with its value.
     pub(crate) fn entries(&self) -> Vec<(String, Value)> {
-        let Ok(Value::Object(top)) = serde_json::to_value(self) else { return Vec::new() };
-        let entries = top.into_iter().flat_map(|(name, value)| match value {
-            Value::Object(table) => {
-                table.into_iter().map(|(key, value)| (format!("{name}.{key}"), value)).collect()
+        fn add(name: String, value: Value, entries: &mut Vec<(String, Value)>) {
+            match value {
+                Value::Object(table) if !table.is_empty() => {
+                    table.into_iter().for_each(|(key, value)| {
+                        add(
+                            format!("{name}{}{key}", if name.is_empty() { "" } else { "." }),
+                            value,
+                            entries,
+                        )
+                    });
+                }
+                value => entries.push((name, value)),
             }
-            value => vec![(name, value)],
-        });
-        entries.collect()
+        }
+        let mut entries = Vec::new();
+        add(String::new(), serde_json::to_value(self).unwrap_or_default(), &mut entries);
+        entries
     }
 
     pub(crate) fn get(&self, key: &str) -> Result<Value> {
-        let found = self.entries().into_iter().find(|(name, _)| name == key);
-        found.map(|(_, value)| value).ok_or_else(|| {
+        let whole = serde_json::to_value(self).unwrap_or_default();
+        let found = path_of(key).into_iter().try_fold(&whole, |table, part| table.get(part));
+        found.cloned().ok_or_else(|| {
             invalid(format_args!("there is no key {key}; `stoa config get` lists them all"))
         })
     }
@@ -142,8 +178,11 @@ impl Config {
             return Err(invalid(format_args!("{key}: {reason}")));
         }
         let (defaults, mut text) = (Self::new("").entries(), String::new());
-        for entry @ (key, value) in &self.entries() {
-            if key == "listen" || !defaults.contains(entry) {
+        // A check of one key against another can fail until both are written, so `poll` goes first.
+        let mut entries = self.entries();
+        entries.sort_by_key(|(key, _)| key.ends_with(".challenge"));
+        for entry @ (key, value) in &entries {
+            if key == "listen" || !(defaults.contains(entry) || value.is_null()) {
                 text = with_value(&text, key, &plain(value))?;
             }
         }

@@ -1,7 +1,27 @@
 //! What `stoa.toml` can say. docs/configuration.md describes each key.
 
+/// A table of `stoa.toml`, with each key's default beside it.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$key_doc:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, expecting = "a table")]
+        #[non_exhaustive]
+        pub struct $name {
+            $($(#[$key_doc])* pub $key: $type,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+    };
+}
+
 mod age;
 mod file;
+mod money;
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
@@ -16,6 +36,7 @@ use url::Url;
 
 pub use self::age::Age;
 pub(crate) use self::file::{parse, plain, with_value};
+pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
 use crate::error::{Result, invalid};
 
 const MAX_NAME_CHARS: usize = 63;
@@ -62,29 +83,19 @@ pub struct Config {
     /// Where the books are kept.
     #[serde(default)]
     pub ledger: LedgerConfig,
+    /// When debts are paid.
+    #[serde(default)]
+    pub settlement: SettlementConfig,
+    /// The chains for payment channels, by name.
+    #[serde(default)]
+    pub chains: BTreeMap<String, ChainConfig>,
+    /// The settlement engines, by name.
+    #[serde(default)]
+    pub engines: BTreeMap<String, EngineConfig>,
 }
 
 fn default_listen() -> String {
     SocketAddr::from((Ipv4Addr::LOCALHOST, 7700)).to_string()
-}
-
-/// A table of `stoa.toml`, with each key's default beside it.
-macro_rules! table {
-    ($(#[$doc:meta])* $name:ident { $($(#[$key_doc:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
-        $(#[$doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-        #[serde(default, deny_unknown_fields, expecting = "a table")]
-        #[non_exhaustive]
-        pub struct $name {
-            $($(#[$key_doc])* pub $key: $type,)*
-        }
-
-        impl Default for $name {
-            fn default() -> Self {
-                Self { $($key: $default,)* }
-            }
-        }
-    };
 }
 
 table! {
@@ -180,14 +191,6 @@ table! {
     }
 }
 
-table! {
-    /// `[ledger]`.
-    LedgerConfig {
-        /// Which ledger.
-        backend: LedgerBackend = LedgerBackend::Embedded,
-    }
-}
-
 /// Who is let in over plain Nostr.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -201,16 +204,6 @@ pub enum Access {
     Open,
     /// Nobody.
     Off,
-}
-
-/// A kind of ledger.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum LedgerBackend {
-    /// `ledger.db` in the home folder.
-    #[serde(alias = "libsql")]
-    Embedded,
 }
 
 impl Config {
@@ -230,6 +223,9 @@ impl Config {
             relay: RelayConfig::default(),
             retention: RetentionConfig::default(),
             ledger: LedgerConfig::default(),
+            settlement: SettlementConfig::default(),
+            chains: BTreeMap::new(),
+            engines: BTreeMap::new(),
         }
     }
 
@@ -242,8 +238,7 @@ impl Config {
     }
 
     /// The first key whose value has the right type and is still wrong, and why.
-    fn fault(&self) -> Option<(&'static str, String)> {
-        let require = |is_right: bool, rule: &str| if is_right { Ok(()) } else { Err(rule.into()) };
+    fn fault(&self) -> Option<(String, String)> {
         let checks = [
             ("name", check_name(&self.name)),
             ("listen", check_listen(&self.listen)),
@@ -266,8 +261,16 @@ impl Config {
             ),
             ("routing.max_agents", require(self.routing.max_agents > 0, "it must be at least 1")),
         ];
-        checks.into_iter().find_map(|(key, check)| Some((key, check.err()?)))
+        checks
+            .map(|(key, check)| (key.into(), check))
+            .into_iter()
+            .chain(self.money_checks())
+            .find_map(|(key, check)| Some((key, check.err()?)))
     }
+}
+
+fn require(is_right: bool, rule: &str) -> Result<(), String> {
+    is_right.then_some(()).ok_or_else(|| rule.into())
 }
 
 /// An agent's name, a petname, or a stock peer's name.

@@ -71,6 +71,9 @@ impl Agent {
     /// [`Agent::follow`], with a petname or a credit limit. It also changes those of a follow.
     pub async fn follow_with(&self, url: &str, options: FollowOptions) -> Result<Followed> {
         options.petname.as_deref().map_or(Ok(()), config::check_name).map_err(invalid)?;
+        if options.petname.as_ref() == Some(&self.identity().name) {
+            return Err(invalid("that is this agent's own name"));
+        }
         let follow = self.look_up(url).await?;
         let (key, address) = (follow.key, follow.address.clone());
         self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;

@@ -20,7 +20,7 @@ pub use self::follow::{FollowOptions, Followed};
 pub use self::stock::StockPeer;
 use self::stock::TokenPeer;
 use crate::agent::Mode;
-use crate::error::{Error, Result, ledger_error};
+use crate::error::{Error, Result};
 use crate::{Agent, Config, Home, graph};
 
 const FILE: &str = "peers.json";
@@ -71,24 +71,26 @@ impl Contacts {
         follows.chain(self.peers.values().filter_map(|peer| peer.terms(config, own_url))).collect()
     }
 
+    /// A stock peer by its name, or a follow by its petname or key.
+    pub(crate) fn named(&self, name: &str) -> Option<PeerId> {
+        let follow = || {
+            self.follows
+                .values()
+                .find(|f| f.petname == name || Ok(f.key) == PublicKey::parse_lenient(name))
+        };
+        self.peers
+            .get(name)
+            .map(TokenPeer::id)
+            .or_else(|| follow().map(|follow| PeerId::Agent(follow.key)))
+    }
+
     /// Each stock peer's prefix, and the static routes to peers that exist.
     pub(crate) fn fixed_routes(&self, config: &Config) -> BTreeMap<Prefix, PeerId> {
-        let named = |name: &String| {
-            let follow = || {
-                self.follows
-                    .values()
-                    .find(|f| f.petname == *name || Ok(f.key) == PublicKey::parse_lenient(name))
-            };
-            self.peers
-                .get(name)
-                .map(TokenPeer::id)
-                .or_else(|| follow().map(|follow| PeerId::Agent(follow.key)))
-        };
         let wanted = config
             .routing
             .static_routes
             .iter()
-            .filter_map(|(prefix, name)| Some((prefix.clone(), named(name)?)));
+            .filter_map(|(prefix, name)| Some((prefix.clone(), self.named(name)?)));
         self.peers.values().map(|peer| ((&peer.address).into(), peer.id())).chain(wanted).collect()
     }
 
@@ -187,6 +189,10 @@ impl Agent {
             core.atlas.take_list(&list.event);
         }
         let mut terms = contacts.terms(&core.config, self.url());
+        terms
+            .iter_mut()
+            .filter(|terms| core.treasury.is_flagged(&terms.id))
+            .for_each(|terms| terms.credit = Amount::ZERO);
         if core.mode == Mode::Offline {
             terms.iter_mut().for_each(|terms| terms.url = None);
         }
@@ -206,6 +212,7 @@ impl Agent {
         core.contacts.store(Arc::new(contacts));
         // Routes come first, so that a new link's first packet finds its way.
         self.rebuild_routes().await?;
-        core.connector.set_peers(&terms).await.map_err(ledger_error)
+        core.connector.set_peers(&terms);
+        Ok(())
     }
 }

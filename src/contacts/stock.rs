@@ -11,7 +11,7 @@ use stoa_settlement::{Account, Amount};
 use url::Url;
 
 use super::Contacts;
-use crate::error::{ErrorKind, Result, invalid, ledger_error};
+use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Config, config, payments};
 
 const MAX_TOKEN_BYTES: usize = 4096;
@@ -125,8 +125,7 @@ impl Agent {
     /// Adds a stock peer, or replaces the terms of the one with its name.
     pub async fn add_peer(&self, peer: StockPeer) -> Result<()> {
         let peer = self.checked(peer)?;
-        let account =
-            self.core.ledger.balance(&Account::Peer(peer.id())).await.map_err(ledger_error)?;
+        let account = self.core.ledger.balance(&Account::Peer(peer.id()));
         let is_settled = account.posted == 0 && account.held.is_zero();
         self.edit_contacts(None, move |contacts| add(contacts, peer, is_settled)).await
     }

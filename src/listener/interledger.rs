@@ -52,7 +52,10 @@ pub(super) async fn pay_agent(State(agent): State<Agent>) -> Response {
 
 pub(super) async fn top_up(State(agent): State<Agent>, Path(key): Path<String>) -> Response {
     // Money for a mistyped key could never be spent, and half of all such keys are no keys at all.
-    let is_usable = |key: &PublicKey| agent.core.provider.sender().keys().with(key).is_ok();
+    let is_usable = |key: &PublicKey| {
+        agent.core.provider.sender().keys().with(key).is_ok()
+            && !agent.core.store.policy().has_key(stoa_relay::List::BannedKeys, key)
+    };
     let key = PublicKey::parse_lenient(&key).ok().filter(is_usable);
     payment_details(&agent, key.map(Beneficiary::PrepaidCredit))
 }

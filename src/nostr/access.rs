@@ -58,9 +58,15 @@ impl Session {
         }
     }
 
-    /// The keys that have logged in.
+    /// The keys that have logged in, and have not been banned since.
     pub(super) fn keys(&self) -> Vec<PublicKey> {
-        self.keys.lock().clone()
+        let policy = self.agent.core.store.policy();
+        self.keys
+            .lock()
+            .iter()
+            .copied()
+            .filter(|key| !policy.has_key(List::BannedKeys, key))
+            .collect()
     }
 
     pub(super) fn log_in(&self, event: Event) {
@@ -136,13 +142,10 @@ impl Session {
     }
 
     /// The most that one of the keys has in advance.
-    pub(super) async fn funds(&self) -> Result<Amount, Refusal> {
-        let mut most = Amount::ZERO;
-        for key in self.keys() {
-            let balance = self.agent.core.ledger.balance(&Account::Prepaid(key)).await;
-            most = most.max(balance.map_err(failed)?.available());
-        }
-        Ok(most)
+    pub(super) fn funds(&self) -> Amount {
+        let credit =
+            |key: &PublicKey| self.agent.core.ledger.balance(&Account::Prepaid(*key)).available();
+        self.keys().iter().map(credit).max().unwrap_or_default()
     }
 
     /// Holds the price on the credit of `first` if that is logged in, or else of any key that is.

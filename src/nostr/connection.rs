@@ -33,16 +33,16 @@ pub(crate) async fn serve(agent: Agent, io: impl AsyncRead + AsyncWrite + Unpin 
         WebSocketStream::from_raw_socket(io, Role::Server, Some(config)).await.split();
     let (_tracked, session) = (agent.core.tasks.token(), Session::new(agent));
     session.outbox.push(json!(["AUTH", session.challenge]).to_string());
+    let writer_ended = CancellationToken::new();
     let reading = async {
-        Connection::new(&session).read(stream).await;
+        Connection::new(&session).read(stream, &writer_ended).await;
         session.outbox.finish();
-        std::future::pending().await
     };
-    tokio::select! {
-        biased;
-        () = reading => {}
-        _ = session.outbox.write_to(sink) => {}
-    }
+    let writing = async {
+        session.outbox.write_to(sink).await;
+        writer_ended.cancel();
+    };
+    tokio::join!(biased; reading, writing);
 }
 
 struct Connection<'a> {
@@ -70,7 +70,12 @@ impl<'a> Connection<'a> {
         }
     }
 
-    async fn read(mut self, mut stream: impl Stream<Item = Result<Message, Error>> + Unpin) {
+    async fn read(
+        mut self,
+        mut stream: impl Stream<Item = Result<Message, Error>> + Unpin,
+        writer_ended: &CancellationToken,
+    ) {
+        let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
         let (session, outbox) = (self.session, &self.session.outbox);
         let mut stop_asked = std::pin::pin!(session.agent.core.stop_asked.cancelled());
         loop {
@@ -83,6 +88,7 @@ impl<'a> Connection<'a> {
                 Some(bytes) = self.requests.next() => self.request_bytes -= bytes,
                 Some(()) = self.streams.next() => {}
                 () = &mut stop_asked => break,
+                () = &mut writer_ended => break,
                 () = outbox.room(), if is_full => {}
                 message = stream.next(), if has_room && !is_full => match message {
                     Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => self.take(&message.into_data()),
@@ -97,6 +103,8 @@ impl<'a> Connection<'a> {
             // A client that never lets its socket run dry must not keep the thread.
             tokio::task::coop::consume_budget().await;
         }
+        // A reconciliation may hold the turn that a count is waiting for.
+        self.streams.clear();
         // An event that is being stored is still paid for and answered.
         while self.requests.next().await.is_some() {}
         for (id, (ended, _)) in

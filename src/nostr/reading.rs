@@ -120,6 +120,8 @@ impl Session {
                 if ended.is_cancelled() {
                     return Ok(());
                 }
+                // The operator may have changed its mind since the REQ.
+                let is_paying = self.standing(core.config.relay.read, None)? == Standing::Paying;
                 let (paid_for, rest) = unsent.split_at(self.pay_for_some(unsent, is_paying).await?);
                 paid_for
                     .iter()
@@ -132,7 +134,7 @@ impl Session {
     /// Says how many of the events may go now: at least one.
     async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
         let each = self.agent.core.config.prices.subscribe_per_event;
-        let funds = if is_paying { self.funds().await? } else { Amount::ZERO };
+        let funds = if is_paying { self.funds() } else { Amount::ZERO };
         let (mut count, mut bytes, mut price) = (0, 0, Amount::ZERO);
         for (stored, _) in events {
             let is_sold = is_paying && !prices::is_free_kind(stored.event.kind);

@@ -260,7 +260,8 @@ impl Sync<'_> {
 
     /// NIP-70: only its author moves a protected event.
     fn may_copy(&self, event: &Event) -> bool {
-        !event.is_protected() || event.pubkey == self.agent.public_key()
+        (!event.is_protected() || event.pubkey == self.agent.public_key())
+            && !self.agent.core.store.policy().bans(event)
     }
 
     async fn upload_where(

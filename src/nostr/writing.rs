@@ -32,11 +32,20 @@ impl Session {
     async fn admit(&self, event: Event) -> Result<Result<(), StoreError>, Refusal> {
         let (core, author) = (&self.agent.core, event.pubkey);
         let verified = |event: Event| event.verify().map_err(|error| format!("invalid: {error}"));
-        if author != core.identity.pubkey && core.store.policy().names.are_asked_to_forget(&event) {
+        let standing = self.standing(core.config.relay.write, Some(author));
+        // It is obeyed for anyone, and kept for those who may store it free.
+        if !matches!(standing, Ok(Standing::Trusted))
+            && core.store.policy().names.are_asked_to_forget(&event)
+        {
             self.allow_free()?;
-            return Ok(core.store.vanish(verified(event)?).await);
+            let request = verified(event)?;
+            core.store.vanish(request.clone()).await.map_err(|error| error.to_string())?;
+            if standing == Ok(Standing::Free) {
+                let _ = core.store.insert(request, None).await;
+            }
+            return Ok(Ok(()));
         }
-        let standing = self.standing(core.config.relay.write, Some(author))?;
+        let standing = standing?;
         let (work, least) = (work_on(&event), core.config.relay.min_pow);
         if standing != Standing::Trusted && work < least.into() {
             return Err(format!("pow: difficulty {work} is less than {least}"));

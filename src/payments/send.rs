@@ -112,6 +112,9 @@ impl Agent {
         if payment.amount.is_zero() {
             return Err(invalid("the amount must be above zero"));
         }
+        if let Some(key) = &payment.prepaid_for {
+            self.core.provider.sender().keys().with(key).map_err(invalid)?;
+        }
         let (destination, secret) = match (pointer::endpoint(&payment.to)?, payment.prepaid_for) {
             (Some(_), Some(_)) => {
                 return Err(invalid(
@@ -260,23 +263,39 @@ impl Connection<'_> {
     async fn plan(&mut self, wanted: u64) -> Result<Size> {
         let (mut short, mut enough) = (Size { sent: 0, arrives: 0 }, None::<Size>);
         let mut next = self.at_par(wanted).unwrap_or(1);
+        // A probe that overshoots may pass a credit limit that the payment would not.
+        let mut too_dear = None::<(u64, Reject)>;
         for _ in 0..MAX_PROBES {
+            if let Some((_, reject)) =
+                too_dear.as_ref().filter(|(sent, _)| enough.is_none() && *sent <= short.sent + 1)
+            {
+                return Err(Error::rejected(reject));
+            }
             let most = enough.map_or(self.largest.min(self.left()), |enough| enough.sent - 1);
             if short.sent >= most {
                 return Ok(enough.unwrap_or(short));
             }
+            if let Some((over, _)) = too_dear.as_ref().filter(|(over, _)| next >= *over) {
+                next = short.sent.midpoint(*over);
+            }
             let sent = next.clamp(short.sent + 1, most);
-            let arrives =
-                match self.ask(sent, vec![Frame::Money { stream: STREAM, shares: 1 }]).await {
-                    Ok(packet) => packet.map_or(0, |packet| packet.amount.units()),
-                    Err(reject) if reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT => 0,
-                    Err(reject) if reject.code == Code::AMOUNT_TOO_LARGE => {
-                        self.shrink(sent, &reject);
-                        enough = enough.filter(|enough| enough.sent <= self.largest);
-                        continue;
-                    }
-                    Err(reject) => return Err(Error::rejected(&reject)),
-                };
+            let arrives = match self
+                .ask(sent, vec![Frame::Money { stream: STREAM, shares: 1 }])
+                .await
+            {
+                Ok(packet) => packet.map_or(0, |packet| packet.amount.units()),
+                Err(reject) if reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT => 0,
+                Err(reject) if reject.code == Code::AMOUNT_TOO_LARGE => {
+                    self.shrink(sent, &reject);
+                    enough = enough.filter(|enough| enough.sent <= self.largest);
+                    continue;
+                }
+                Err(reject) if reject.code == Code::INSUFFICIENT_LIQUIDITY && enough.is_none() => {
+                    too_dear = Some((sent, reject));
+                    continue;
+                }
+                Err(reject) => return Err(Error::rejected(&reject)),
+            };
             let is_first_hit = arrives == wanted && enough.is_none();
             match arrives < wanted {
                 true => short = Size { sent, arrives },
@@ -321,7 +340,7 @@ impl Connection<'_> {
         }
         if size.arrives == 0 || cost > self.left() {
             let cause = format!(
-                "it would cost more than the {} that is left of the limit of {}",
+                "it would cost more than the {} that is left of the limit of {} (--max)",
                 self.left(),
                 self.max
             );

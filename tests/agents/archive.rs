@@ -134,6 +134,10 @@ async fn the_operator_deletes_by_filter_and_by_retention() {
     {
         assert_says!(stoa.fails(2, everything), "--all");
     }
+    assert_says!(
+        stoa.fails(2, &["delete", "-k", "1", "--search", "spam:word"]),
+        "ignores spam:word"
+    );
     assert_eq!(
         stoa.json(&["delete", "--since", "1002", "--until", "1002"]),
         [json!({ "deleted": 3 })]

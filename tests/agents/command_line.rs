@@ -157,7 +157,7 @@ fn commands_pay_within_their_limit_whether_or_not_the_agent_is_running() {
         (0..3).flat_map(|n| [keys.sign(Draft::note(n.to_string())).to_json(), b"\n".into()]);
     let output =
         alice.piped(&["publish", "--to", "b", "--max", "25"], &lines.flatten().collect::<Vec<_>>());
-    assert_says!(String::from_utf8(output.stderr).unwrap(), "stored 2, and paid 20");
+    assert_says!(String::from_utf8(output.stderr).unwrap(), "published 2, and paid 20");
 
     let mut subscribing = alice.command(&["subscribe", "b", "-k", "1", "--json"]);
     let mut subscribing =
@@ -169,9 +169,12 @@ fn commands_pay_within_their_limit_whether_or_not_the_agent_is_running() {
     drop(running);
     assert_says!(alice.fails(0, &["query", "b", "-k", "1"]), "paid 9 for 2 events");
     let account = json!({
-        "peer": "alice", "pubkey": alice.key(), "balance": "129", "held": "0", "credit_limit": "500"
+        "peer": "alice", "pubkey": alice.key(), "balance": "129", "held": "0", "credit_limit": "500",
+        "written_off": "0", "flagged": false
     });
-    assert_eq!((alice.owed("b"), bob.json(&["balances"])), (-129, vec![account]));
+    let mut accounts = bob.json(&["balances"]);
+    accounts[0].as_object_mut().unwrap().remove("unconfirmed").unwrap();
+    assert_eq!((alice.owed("b"), accounts), (-129, vec![account]));
     alice.json(&["unfollow", "b"]);
     assert!(alice.json(&["routes"]).is_empty());
 }

@@ -285,3 +285,36 @@ async fn http_needs_the_token_a_packet_and_a_callback_that_is_not_private() {
         assert_eq!(request.send().await.unwrap().status().as_u16(), status);
     }
 }
+
+#[tokio::test]
+async fn a_payment_is_not_sent_again_after_a_gateway_timeout() {
+    use axum::http::StatusCode;
+    let (alice, bob) = over_http(false, 6).await;
+    let behind: url::Url = format!("{}/ilp", bob.url().replace("ws", "http")).parse().unwrap();
+    let http = stoa_connector::net::http_client(&behind, &[]).unwrap();
+    let proxy = async move |packet: Bytes| {
+        let reply = http
+            .post(behind)
+            .bearer_auth("http")
+            .body(packet)
+            .send()
+            .await
+            .unwrap()
+            .bytes()
+            .await
+            .unwrap();
+        let is_fulfill = reply[0] == 13;
+        if is_fulfill { Err(StatusCode::GATEWAY_TIMEOUT) } else { Ok(reply) }
+    };
+    let port = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/", port.local_addr().unwrap());
+    tokio::spawn(async { axum::serve(port, axum::Router::new().fallback(proxy)).await });
+    add(&alice, "http", |peer| (peer.url, peer.address) = (Some(url), "g.agent.bob".parse().ok()))
+        .await;
+    let error = alice
+        .pay(Payment::new(format!("{}@g.agent.bob", bob.public_key()), 1000))
+        .await
+        .unwrap_err();
+    assert_says!(error, "more may have arrived");
+    assert_eq!(earned(&bob).await, 1000);
+}

@@ -79,7 +79,7 @@ async fn trade_through_kills(victim: usize) {
     assert!(paid >= 11 * acknowledged && bob.owed("alice") >= paid);
     assert!(carol.owed("bob") >= -bob.owed("carol") && -bob.owed("carol") >= 10 * acknowledged);
     let carol = stoa::Agent::start(stoa::Home::open(carol.home.path()).unwrap()).await.unwrap();
-    let earned = carol.books().await.unwrap().earned;
+    let earned = carol.books().earned;
     let (stores, count) = (earned[&Service::Store].units() as usize / 10, kept.len());
     assert!((acknowledged as usize..=count).contains(&stores), "{stores} of {count}");
     let openings = earned[&Service::Subscribe].units() as usize - 2 * count;

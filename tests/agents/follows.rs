@@ -44,7 +44,7 @@ async fn in_a_ring_of_twenty_with_one_stopped_every_other_pair_pays_by_the_one_p
 
     // A packet that looped would have paid some hop twice.
     for (number, agent) in ring.iter().enumerate() {
-        let earned = agent.books().await.unwrap().earned;
+        let earned = agent.books().earned;
         let forwarded = earned.get(&Service::Forward).map_or(0, |fees| fees.units() as usize);
         assert_eq!(forwarded, 2 * number * (ring.len() - 1 - number));
     }

@@ -1,7 +1,5 @@
 //! Other people's software against a real agent. The tests themselves are in tests/interop.
 
-use std::io::Write;
-use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
@@ -11,19 +9,8 @@ use stoa_identity::{Digest, SharedKey};
 
 use crate::support::*;
 
-/// Fails in CI. Elsewhere it writes straight to the terminal, because the harness hides what a
-/// passing test prints.
-fn skip(what: &str, remedy: &str) {
-    let notice = format!("SKIPPED {what}: {remedy}");
-    assert!(std::env::var_os("CI").is_none(), "{notice}");
-    writeln!(std::io::stderr(), "\n*** {notice} ***").unwrap();
-}
-
 fn run_with_node(file: &str) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/interop");
-    if !folder.join("node_modules").exists() {
-        return skip(file, "install Node 20, and run `npm ci` in tests/interop");
-    }
+    let Some(folder) = interop_folder(file) else { return };
     // NDK leaves timers running.
     let mut node = Command::new("node");
     node.args(["--test", "--test-force-exit", "--test-reporter=tap", file])

@@ -14,16 +14,24 @@ macro_rules! assert_says {
 }
 
 mod archive;
+mod books;
+mod channels;
 mod cheating;
+mod claims;
 mod command_line;
 mod connectors;
 mod crashes;
+mod engines;
 mod follows;
+mod full_disk;
 mod interop;
 mod packets;
 mod payments;
+mod random_kills;
 mod readme;
 mod relay;
 mod services;
 mod strangers;
 mod subscriptions;
+#[cfg(feature = "tigerbeetle")]
+mod tigerbeetle;

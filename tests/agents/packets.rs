@@ -47,7 +47,7 @@ async fn a_forwarded_packet_loses_the_fee_and_a_second_whichever_frames_carry_it
         let (id, onward) = right.next_prepare().await;
         let lost = sent.expires_at.duration_since(onward.expires_at).unwrap();
         assert_eq!((onward.amount.units(), lost.as_millis(), &onward.data), (99, 1000, &sent.data));
-        assert_eq!(hub.books().await.unwrap().peers[0].held.units(), 100);
+        assert_eq!(hub.books().peers[0].held.units(), 100);
         right.reply(id, Ok(fulfill())).await;
         assert_eq!(left.reply_to(request).await, Ok(fulfill()));
     }

@@ -12,7 +12,7 @@ async fn a_payment_arrives_whole_with_the_fees_on_top() {
     befriend(&bob, &carol).await;
     let paid = alice.pay(Payment::new("carol", 1000)).await.unwrap();
     assert_eq!((paid.delivered.units(), paid.paid.units(), paid.packets), (1000, 1011, 11));
-    assert_eq!(carol.books().await.unwrap().earned[&Service::Payment].units(), 1000);
+    assert_eq!(carol.books().earned[&Service::Payment].units(), 1000);
 
     let mut too_tight = Payment::new("carol", 1000);
     too_tight.max = Some(1005.into());
@@ -46,7 +46,7 @@ async fn prepaid_credit_is_bought_for_a_key_and_spent_by_a_nostr_client() {
         Nostr::logged_in(bob.url(), &keys).await.publish(&keys.sign(Draft::note("a"))).await,
         "true "
     );
-    assert_eq!(bob.books().await.unwrap().prepaid, [(alice.key(), 7.into())].into());
+    assert_eq!(bob.books().prepaid, [(alice.key(), 7.into())].into());
 }
 
 #[tokio::test]

@@ -189,7 +189,7 @@ async fn a_paid_relay_takes_the_usual_prices_from_prepaid_credit() {
     let (events, closed) = client.read(json!({})).await;
     assert_eq!(events.len(), 4);
     assert_says!(closed.unwrap(), &format!("/pay/{}", keys.public_key()));
-    let books = relay.books().await.unwrap();
+    let books = relay.books();
     let earned =
         [Service::Store, Service::Query, Service::Subscribe].map(|s| books.earned[&s].units());
     assert_eq!((earned, books.prepaid[&keys.public_key()].units()), ([10, 5, 24], 1));
@@ -304,4 +304,32 @@ async fn a_subscriber_that_stops_reading_is_dropped_and_the_others_miss_nothing(
         received += 1;
     }
     assert!(received < EVENTS);
+}
+
+#[tokio::test]
+async fn a_client_that_leaves_early_still_pays_for_every_event_that_is_stored() {
+    let (relay, keys) = (relay(Access::Paid).await, Keys::generate());
+    relay.grant_credit(keys.public_key(), 100_000.into(), "").await.unwrap();
+    for round in 0..5 {
+        let mut client = Nostr::logged_in(relay.url(), &keys).await;
+        for number in 0..200 {
+            client
+                .send(json!(["EVENT", keys.sign(Draft::note(format!("{round} {number}")))]))
+                .await;
+        }
+        client.next().await;
+    }
+    let relay = restarted(relay).await;
+    assert_eq!(earned(&relay).await as usize, 10 * stored(&relay, notes()).await.len());
+}
+
+#[tokio::test]
+async fn a_subscription_ends_when_its_key_is_no_longer_let_in() {
+    let [relay, friend] = [relay(Access::Follows).await, agent("friend").await];
+    relay.follow(friend.url()).await.unwrap();
+    let mut client = Nostr::logged_in(relay.url(), &friend.home().keys().unwrap()).await;
+    assert_eq!(client.ask(json!(["REQ", "s", { "kinds": [1] }])).await[0], "EOSE");
+    relay.unfollow("friend").await.unwrap();
+    relay.local().publish(Draft::note("not for you")).await.unwrap();
+    assert_eq!(client.next().await.unwrap()[0], "CLOSED");
 }

@@ -28,7 +28,7 @@ async fn an_event_comes_back_unchanged_and_storing_it_again_is_free() {
     let draft = Draft::note(AWKWARD).tag(["t", "a"]).tag(["t", "b"]).tag(["d", ""]).tag([""; 0]);
     let event = Keys::generate().sign(draft);
     let first = client.publish_event(event.clone()).await.unwrap();
-    let again = client.publish_event(event.clone()).await.unwrap();
+    let again = client.clone().max(0).publish_event(event.clone()).await.unwrap();
     assert_eq!((first.paid.units(), first.duplicate), (11, false));
     assert_eq!((again.paid.units(), again.duplicate), (0, true));
 
@@ -151,6 +151,8 @@ async fn an_event_is_passed_on_as_many_times_as_was_paid_for() {
     for private in [Draft::new(4, "dm"), Draft::note("protected").tag(["-"])] {
         assert_eq!(client.clone().hops(3).publish(private).await.unwrap().paid.units(), 10);
     }
+    let dead_end = d.client("e").await.unwrap().hops(3).publish(Draft::new(7, "+")).await.unwrap();
+    assert_eq!(dead_end.paid.units(), 10);
     client.hops(3).publish(Draft::note("far")).await.unwrap();
     for (agent, count) in [(&b, 3), (&c, 2), (&d, 2), (&e, 1)] {
         eventually(count, async || stored(agent, notes()).await.len()).await;

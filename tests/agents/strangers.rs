@@ -27,7 +27,7 @@ async fn a_stranger_has_the_free_tier_and_runs_up_no_debt() {
     let lists = request(&keys.sign(Draft::new(10000, r#"{"kinds":[3]}"#)), json!({}));
     let answer = stranger.send(&conditioned(&keys, bob.public_key(), "query", 0, &lists)).await;
     assert_eq!(stoa_toon::decode::<Vec<Event>>(&answer.unwrap().data).unwrap().len(), 2);
-    assert_eq!(bob.books().await.unwrap().peers.len(), 1);
+    assert_eq!(bob.books().peers.len(), 1);
     assert_eq!([owed(&bob, "carol").await, earned(&bob).await.into()], [0, 0]);
 }
 

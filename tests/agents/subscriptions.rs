@@ -31,7 +31,7 @@ async fn the_subscriber_tops_up_and_misses_nothing() {
     while seen.len() < 600 {
         assert!(seen.insert(next_event(&mut subscription).await.id));
     }
-    let books = carol.books().await.unwrap();
+    let books = carol.books();
     assert_eq!(books.earned[&Service::Subscribe].units(), 5 + 2 * 600);
     let prepaid = books.prepaid[&alice.public_key()].units();
     assert_eq!(owed(&carol, "bob").await, i128::from(1205 + prepaid));
@@ -84,5 +84,58 @@ async fn a_subscriber_that_stops_reading_holds_up_no_other() {
     let mut seen = HashSet::new();
     while seen.len() < 200 {
         assert!(seen.insert(next_event(&mut subscription).await.id));
+    }
+}
+
+#[tokio::test]
+async fn deposits_shrink_to_fit_the_credit_that_is_left() {
+    let (alice, bob) =
+        (agent("alice").await, agent_with("bob", |config| config.credit.follow = 50.into()).await);
+    befriend(&alice, &bob).await;
+    fill(&bob, 30, 0).await;
+    let mut subscription = alice.client("bob").await.unwrap().subscribe(notes()).await.unwrap();
+    for _ in 0..(50 - 5) / 2 {
+        next_event(&mut subscription).await;
+    }
+    assert_eq!(next_update(&mut subscription).await.unwrap_err().code(), Some("T04"));
+}
+
+#[tokio::test]
+async fn subscriptions_that_share_a_provider_each_keep_to_their_own_limit() {
+    let [alice, _bob, carol] = line(["alice", "bob", "carol"]).await;
+    carol.grant_credit(alice.public_key(), 95.into(), "").await.unwrap();
+    fill(&carol, 400, 0).await;
+    let client = alice.client("carol").await.unwrap().max(600);
+    let cost = async || {
+        let mut subscription = client.subscribe(notes()).await.unwrap();
+        while next_update(&mut subscription).await.is_ok() {}
+        subscription.paid().units()
+    };
+    let (first, second) = tokio::join!(cost(), cost());
+    assert!(first.min(second) > 300 && first.max(second) <= 600, "{first} {second}");
+}
+
+#[tokio::test]
+async fn private_events_are_bought_over_the_direct_link_even_when_money_has_a_better_route() {
+    let [alice, _bob, carol] = line(["alice", "bob", "carol"]).await;
+    carol.follow(alice.url()).await.unwrap();
+    for number in 0..60 {
+        carol
+            .local()
+            .publish(
+                Draft::new(4, number.to_string()).tag(["p".into(), alice.public_key().to_string()]),
+            )
+            .await
+            .unwrap();
+    }
+    let (client, messages) = (alice.client("carol").await.unwrap(), stoa::Filter::new().kind(4));
+    let mut everything =
+        client.pages([stoa::Filter::new().tag("p", alice.public_key().to_string())]).unwrap();
+    while everything.next().await.unwrap().is_some() {}
+    assert_eq!(everything.paid().units(), 5 + 1);
+    assert_eq!(client.query(messages.clone()).await.unwrap().events.len(), 60);
+    let mut subscription = client.subscribe(messages).await.unwrap();
+    for _ in 0..60 {
+        next_event(&mut subscription).await;
     }
 }

@@ -44,7 +44,9 @@ export class Agent {
   static async start(test, name, config = {}) {
     const agent = new Agent(await mkdtemp(join(tmpdir(), "stoa-")));
     await agent.run("init", name);
-    for (const [key, value] of Object.entries({ listen: "127.0.0.1:0", ...config })) {
+    const cluster = process.env.STOA_TEST_TIGERBEETLE;
+    const ledger = cluster ? { "ledger.backend": "tigerbeetle", "ledger.addresses": cluster } : {};
+    for (const [key, value] of Object.entries({ listen: "127.0.0.1:0", ...ledger, ...config })) {
       await agent.run("config", "set", key, String(value));
     }
     const child = spawn(STOA, ["run", "--json", "--home", agent.home], {

@@ -2,22 +2,54 @@
 
 #![allow(dead_code, unused_imports, reason = "each program uses a part of it")]
 
+mod chain;
+#[cfg(feature = "tigerbeetle")]
+#[path = "../../settlement/tests/cluster/mod.rs"]
+mod cluster;
 mod nostr;
 mod process;
 mod wire;
 
 use std::fmt::Debug;
+use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
 use tokio::time::{Instant, sleep, timeout};
 
+pub(crate) use self::chain::{Anvil, Moment};
+#[cfg(feature = "tigerbeetle")]
+pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
-pub(crate) use self::process::{Process, Stoa, free_port};
+pub(crate) use self::process::{Process, Stoa, free_port, number};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, request};
 
 /// Long enough for the busiest machine. Only a failing test waits it out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+
+/// The address of a TigerBeetle on which every test's agents are to keep their books.
+pub(crate) fn tigerbeetle_for_all() -> Option<String> {
+    std::env::var("STOA_TEST_TIGERBEETLE").ok()
+}
+
+/// Fails in CI. Elsewhere it writes straight to the terminal, because the harness hides what a
+/// passing test prints.
+pub(crate) fn skip(what: &str, remedy: &str) {
+    let notice = format!("SKIPPED {what}: {remedy}");
+    assert!(std::env::var_os("CI").is_none(), "{notice}");
+    writeln!(std::io::stderr(), "\n*** {notice} ***").unwrap();
+}
+
+/// The folder of other people's software, if that is installed.
+pub(crate) fn interop_folder(needed_for: &str) -> Option<PathBuf> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/interop");
+    if !folder.join("node_modules").exists() {
+        skip(needed_for, "install Node 20, and run `npm ci` in tests/interop");
+        return None;
+    }
+    Some(folder)
+}
 
 pub(crate) async fn agent(name: &str) -> Agent {
     agent_with(name, |_| {}).await
@@ -26,6 +58,10 @@ pub(crate) async fn agent(name: &str) -> Agent {
 pub(crate) async fn agent_with(name: &str, adjust: impl FnOnce(&mut Config)) -> Agent {
     let mut config = Config::new(name);
     config.listen = format!("127.0.0.1:{}", free_port());
+    if let Some(address) = tigerbeetle_for_all() {
+        config.ledger.backend = stoa::LedgerBackend::TigerBeetle;
+        config.ledger.addresses = vec![address];
+    }
     adjust(&mut config);
     Agent::start(Home::temporary(&config).unwrap()).await.unwrap()
 }
@@ -83,14 +119,14 @@ pub(crate) async fn eventually<T: PartialEq + Debug>(
 
 /// What `peer` owes `agent`, when nothing is held.
 pub(crate) async fn owed(agent: &Agent, peer: &str) -> i128 {
-    let books = agent.books().await.unwrap();
+    let books = agent.books();
     let account = books.peers.iter().find(|account| account.peer == peer);
     assert!(account.is_none_or(|account| account.held.is_zero()), "{account:?}");
     account.map_or(0, |account| account.balance)
 }
 
 pub(crate) async fn earned(agent: &Agent) -> u64 {
-    agent.books().await.unwrap().earned.values().map(|amount| amount.units()).sum()
+    agent.books().earned.values().map(|amount| amount.units()).sum()
 }
 
 pub(crate) fn notes() -> Filter {

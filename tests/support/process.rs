@@ -1,15 +1,12 @@
 //! The `stoa` command, as its users run it.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
-
-use super::PATIENCE;
 
 /// A port that stays free while its agent is down: it lies below those that the system hands out.
 pub(crate) fn free_port() -> u16 {
@@ -41,9 +38,23 @@ impl Drop for Process {
 }
 
 impl Process {
-    pub(crate) fn stop_with(&mut self, signal: &str) -> ExitStatus {
+    /// A running agent prints one line when it is ready.
+    pub(crate) fn until_ready(mut command: Command) -> Self {
+        let level = std::env::var("STOA_LOG").unwrap_or("error".into());
+        let mut running =
+            Self(command.env("STOA_LOG", level).stdout(Stdio::piped()).spawn().unwrap());
+        let said = BufReader::new(running.0.stdout.take().unwrap()).lines().next();
+        assert!(said.is_some(), "the agent did not start");
+        running
+    }
+
+    pub(crate) fn signal(&self, signal: &str) {
         let kill = format!("kill -s {signal} {}", self.0.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub(crate) fn stop_with(&mut self, signal: &str) -> ExitStatus {
+        self.signal(signal);
         self.0.wait().unwrap()
     }
 }
@@ -55,7 +66,15 @@ impl Stoa {
         let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let stoa = Self { home, url: format!("ws://{listen}") };
         stoa.json(&["init", name, "--listen", &listen]);
+        if let Some(address) = super::tigerbeetle_for_all() {
+            stoa.use_tigerbeetle(&[address]);
+        }
         stoa
+    }
+
+    pub(crate) fn use_tigerbeetle(&self, addresses: &[String]) {
+        self.set("ledger.backend", "tigerbeetle");
+        self.set("ledger.addresses", &addresses.join(","));
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
@@ -104,22 +123,36 @@ impl Stoa {
     }
 
     pub(crate) fn run(&self) -> Process {
-        let running = Process(self.command(&["run"]).env("STOA_LOG", "error").spawn().unwrap());
-        let deadline = Instant::now() + PATIENCE;
-        while !self.output(&["status"]).status.success() {
-            assert!(Instant::now() < deadline, "the agent did not start");
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        running
+        Process::until_ready(self.command(&["run", "--json"]))
     }
 
     pub(crate) fn key(&self) -> stoa::PublicKey {
         self.json(&["id"])[0]["pubkey"].as_str().unwrap().parse().unwrap()
     }
 
-    pub(crate) fn owed(&self, peer: &str) -> i64 {
+    /// An amount in the peer's row of `stoa balances`.
+    pub(crate) fn account(&self, peer: &str, field: &str) -> i64 {
         let accounts = self.json(&["balances"]);
-        let account = accounts.iter().find(|account| account["peer"] == peer).unwrap();
-        account["balance"].as_str().unwrap().parse().unwrap()
+        let account = accounts.iter().find(|account| account["peer"] == peer);
+        account.map_or(0, |account| number(&account[field]))
     }
+
+    pub(crate) fn owed(&self, peer: &str) -> i64 {
+        self.account(peer, "balance")
+    }
+
+    pub(crate) fn earned(&self, service: &str) -> i64 {
+        let rows = self.json(&["ledger", "earnings"]);
+        rows.iter().filter(|row| row["service"] == service).map(|row| number(&row["amount"])).sum()
+    }
+
+    /// Both must be running.
+    pub(crate) fn befriend(&self, other: &Self) {
+        self.json(&["follow", &other.url]);
+        other.json(&["follow", &self.url]);
+    }
+}
+
+pub(crate) fn number(amount: &Value) -> i64 {
+    amount.as_str().unwrap().parse().unwrap()
 }

@@ -6,8 +6,7 @@ use tempfile::TempDir;
 
 pub(crate) fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
-    let store =
-        Store::open(&dir.path().join("events.db"), RelayNames::new("wss://here.test")).unwrap();
+    let store = open_in(&dir, keeping_all());
     (dir, store)
 }
 
@@ -31,7 +30,11 @@ pub(crate) async fn read(store: &Store, query: &Arc<Query>, page_bytes: usize) -
     events
 }
 
-#[allow(dead_code, reason = "not every test sweeps")]
+pub(crate) fn open_in(dir: &TempDir, retention: Retention) -> Store {
+    Store::open(&dir.path().join("events.db"), RelayNames::new("wss://here.test"), retention)
+        .unwrap()
+}
+
 pub(crate) fn keeping_all() -> Retention {
     let owner = keys(0).public_key();
     Retention { owner, max_age: None, max_age_by_kind: Default::default(), max_bytes: None }

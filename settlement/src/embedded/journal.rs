@@ -3,8 +3,9 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
-use stoa_identity::{Digest, unix_now};
+use stoa_identity::unix_now;
 use stoa_migrations::{Db, DbError, Value};
 use tokio::sync::{mpsc, oneshot};
 
@@ -20,29 +21,66 @@ pub(super) enum Command {
     Close(oneshot::Sender<()>),
 }
 
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Sums {
+    pub(super) balance: i128,
+    pub(super) traded_debits: i128,
+    pub(super) traded_credits: i128,
+}
+
+impl Sums {
+    /// A debit is positive. No sum of SQLite's integers in SQLite's rows can pass 128 bits.
+    pub(super) fn add(&mut self, change: i128, is_trade: bool) {
+        self.balance += change;
+        if is_trade {
+            self.traded_debits += change.max(0);
+            self.traded_credits -= change.min(0);
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
-struct AccountRow {
-    id: i64,
-    balance: i128,
+pub(super) struct AccountRow {
+    pub(super) id: i64,
+    pub(super) sums: Sums,
+}
+
+pub(super) fn read_accounts(db: &mut Db) -> Result<Vec<(Account, AccountRow)>, DbError> {
+    db.rows("SELECT id, name, balance, traded_debits, traded_credits FROM accounts", [], |row| {
+        let name = row.text(1)?;
+        let damaged = || DbError::Damaged(format!("the account {name:?} is unreadable"));
+        let sum = |column| {
+            row.text(column)?
+                .parse::<i128>()
+                .ok()
+                .filter(|sum| sum.unsigned_abs() < 1 << 120)
+                .ok_or_else(damaged)
+        };
+        let sums = Sums { balance: sum(2)?, traded_debits: sum(3)?, traded_credits: sum(4)? };
+        Ok((
+            Account::from_name(&name).ok_or_else(damaged)?,
+            AccountRow { id: row.integer(0)?, sums },
+        ))
+    })
 }
 
 pub(super) struct Journal {
     db: Db,
     books: Arc<Books>,
     accounts: HashMap<Account, AccountRow>,
+    /// The outbox rows up to here are no longer needed.
+    delivered: Arc<AtomicI64>,
 }
 
 impl Journal {
-    pub(super) fn load(mut db: Db, books: Arc<Books>) -> Result<Self, DbError> {
-        let accounts = db.rows("SELECT id, name, balance FROM accounts", [], |row| {
-            let name = row.text(1)?;
-            let damaged = || DbError::Damaged(format!("the account {name:?} is unreadable"));
-            let balance = row.text(2)?.parse().map_err(|_| damaged())?;
-            let account = Account::from_name(&name).ok_or_else(damaged)?;
-            Ok((account, AccountRow { id: row.integer(0)?, balance }))
-        })?;
-        books.settle(accounts.iter().map(|(a, row)| (a.clone(), row.balance)), [].iter_mut());
-        Ok(Self { db, books, accounts: accounts.into_iter().collect() })
+    pub(super) fn load(
+        mut db: Db,
+        books: Arc<Books>,
+        delivered: Arc<AtomicI64>,
+    ) -> Result<Self, DbError> {
+        let accounts = read_accounts(&mut db)?;
+        books.settle(accounts.iter().map(|(a, row)| (a.clone(), row.sums)), [].iter_mut());
+        Ok(Self { db, books, accounts: accounts.into_iter().collect(), delivered })
     }
 
     pub(super) fn run(mut self, mut commands: mpsc::Receiver<Command>) {
@@ -62,8 +100,9 @@ impl Journal {
                 }
             }
             let outcome = self.commit(postings).map_err(LedgerError::from);
-            if let Err(error) = &outcome {
-                tracing::error!("{} postings were refused: {error}", waiters.len());
+            let was_failing = self.books.is_failing.swap(outcome.is_err(), Ordering::Relaxed);
+            if let (Err(error), false) = (&outcome, was_failing) {
+                tracing::error!("postings are being refused: {error}");
             }
             for done in waiters {
                 let _ = done.send(outcome.clone());
@@ -74,17 +113,28 @@ impl Journal {
     }
 
     fn commit(&mut self, mut postings: Vec<Posting>) -> Result<(), DbError> {
-        let changed = self.db.write(|db| {
+        let (changed, outbox_rows) = self.db.write(|db| {
             let mut batch = Batch { db, known: &self.accounts, changed: HashMap::new() };
-            let now = seconds(unix_now());
-            postings.iter().try_for_each(|posting| batch.add(posting, &now))?;
+            let now = integer(unix_now());
+            let rows = postings
+                .iter()
+                .map(|posting| batch.add(posting, &now))
+                .collect::<Result<Vec<_>, _>>()?;
             if postings.iter().any(|posting| !posting.memos.is_empty()) {
                 batch.forget_old_memos(now, postings.len())?;
             }
-            batch.finish()
+            if let through @ 1.. = self.delivered.swap(0, Ordering::Relaxed) {
+                batch.db.execute("DELETE FROM outbox WHERE id <= ?", [through.into()])?;
+            }
+            Ok((batch.finish()?, rows))
         })?;
+        for (posting, row) in postings.iter_mut().zip(outbox_rows) {
+            if let Some((_, on_commit)) = posting.outbox.take() {
+                on_commit(row);
+            }
+        }
         self.books.settle(
-            changed.iter().map(|(account, row)| (account.clone(), row.balance)),
+            changed.iter().map(|(account, row)| (account.clone(), row.sums)),
             postings.iter_mut().flat_map(|posting| &mut posting.holds),
         );
         self.accounts.extend(changed);
@@ -100,42 +150,53 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    fn add(&mut self, posting: &Posting, now: &Value) -> Result<(), DbError> {
+    /// Gives the posting's row in the outbox, if it has one.
+    fn add(&mut self, posting: &Posting, now: &Value) -> Result<i64, DbError> {
+        let is_trade = posting.reason.is_none();
         for transfer in posting.transfers() {
-            let amount = i64::try_from(transfer.amount.units()).map_err(|_| overflow())?;
-            let debit = self.adjust(transfer.debit, amount.into())?;
-            let credit = self.adjust(transfer.credit, -i128::from(amount))?;
+            let amount = i128::from(transfer.amount);
+            let (debit, credit) = (
+                self.adjust(transfer.debit, amount, is_trade)?,
+                self.adjust(transfer.credit, -amount, is_trade)?,
+            );
+            let reason =
+                posting.reason.clone().map_or(Value::Null, |reason| Value::Blob(reason.into()));
             self.db.execute(
-                "INSERT INTO transfers (posted_at, debit, credit, amount) VALUES (?, ?, ?, ?)",
-                [now.clone(), debit.into(), credit.into(), amount.into()],
+                "INSERT INTO transfers (posted_at, debit, credit, amount, reason) VALUES (?, ?, ?, ?, ?)",
+                [now.clone(), debit.into(), credit.into(), integer(transfer.amount.units()), reason],
             )?;
         }
-        for Memo { key, value, keep_until } in &posting.memos {
+        for (Memo { key, value, keep_until }, topic) in &posting.memos {
+            let (keep_until, topic) =
+                (keep_until.map_or(Value::Null, integer), topic.map_or(Value::Null, Value::from));
             self.db.execute(
-                "INSERT OR REPLACE INTO memos (key, value, keep_until) VALUES (?, ?, ?)",
-                [
-                    key.as_bytes().to_vec().into(),
-                    value.clone().into(),
-                    keep_until.map_or(Value::Null, seconds),
-                ],
+                "INSERT OR REPLACE INTO memos (key, value, keep_until, topic) VALUES (?, ?, ?, ?)",
+                [key.as_bytes().to_vec().into(), value.clone().into(), keep_until, topic],
             )?;
         }
-        Ok(())
+        let Some((transfers, _)) = &posting.outbox else { return Ok(0) };
+        self.db.execute("INSERT INTO outbox (transfers) VALUES (?)", [transfers.clone().into()])?;
+        Ok(self.db.last_row_id())
     }
 
     /// Changes a balance, and gives the account's row id.
-    fn adjust(&mut self, account: &Account, change: i128) -> Result<i64, DbError> {
-        let mut row = match self.changed.get(account).or_else(|| self.known.get(account)) {
+    fn adjust(&mut self, account: &Account, change: i128, is_trade: bool) -> Result<i64, DbError> {
+        if let Some(row) = self.changed.get_mut(account) {
+            row.sums.add(change, is_trade);
+            return Ok(row.id);
+        }
+        let row = match self.known.get(account) {
             Some(row) => *row,
             None => {
-                let name = account.to_name().into();
-                self.db.execute("INSERT INTO accounts (name, balance) VALUES (?, '0')", [name])?;
-                AccountRow { id: self.db.last_row_id(), balance: 0 }
+                self.db.execute(
+                    "INSERT INTO accounts VALUES (NULL, ?, '0', '0', '0')",
+                    [account.to_string().into()],
+                )?;
+                AccountRow { id: self.db.last_row_id(), sums: Sums::default() }
             }
         };
-        row.balance = row.balance.checked_add(change).ok_or_else(overflow)?;
         self.changed.insert(account.clone(), row);
-        Ok(row.id)
+        self.adjust(account, change, is_trade)
     }
 
     /// Removes more than a batch can add, so old memos never pile up.
@@ -147,28 +208,20 @@ impl Batch<'_> {
     }
 
     fn finish(self) -> Result<HashMap<Account, AccountRow>, DbError> {
-        for row in self.changed.values() {
+        for AccountRow { id, sums } in self.changed.values() {
+            let [balance, debits, credits] =
+                [sums.balance, sums.traded_debits, sums.traded_credits]
+                    .map(|sum| sum.to_string().into());
             self.db.execute(
-                "UPDATE accounts SET balance = ? WHERE id = ?",
-                [row.balance.to_string().into(), row.id.into()],
+                "UPDATE accounts SET balance = ?, traded_debits = ?, traded_credits = ? WHERE id = ?",
+                [balance, debits, credits, (*id).into()],
             )?;
         }
         Ok(self.changed)
     }
 }
 
-pub(super) fn read_memo(db: &mut Db, key: &Digest) -> Result<Option<Vec<u8>>, DbError> {
-    db.first(
-        "SELECT value FROM memos WHERE key = ? AND (keep_until IS NULL OR keep_until >= ?)",
-        [key.as_bytes().to_vec().into(), seconds(unix_now())],
-        |row| row.blob(0),
-    )
-}
-
-fn seconds(time: u64) -> Value {
-    i64::try_from(time).unwrap_or(i64::MAX).into()
-}
-
-fn overflow() -> DbError {
-    DbError::Sql(LedgerError::Overflow.to_string())
+/// SQLite has no unsigned integers.
+pub(super) fn integer(number: u64) -> Value {
+    i64::try_from(number).unwrap_or(i64::MAX).into()
 }

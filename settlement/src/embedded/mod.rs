@@ -3,27 +3,39 @@
 
 mod books;
 mod journal;
+mod statements;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use stoa_identity::Digest;
+use stoa_identity::{Digest, unix_now};
 use stoa_migrations::{Db, DbError, LEDGER};
 use tokio::sync::{mpsc, oneshot};
 
-use self::books::Books;
+pub(crate) use self::books::Books;
 use self::journal::{Command, Journal};
-use crate::{Account, Amount, Balance, Hold, Ledger, LedgerError, Posting};
+pub use self::statements::Entry;
+use crate::{Account, Amount, Hold, Ledger, LedgerError, Memo, Posting, Promise};
 
 const QUEUED_POSTINGS: usize = 8192;
+/// More than a commit of postings needs.
+const TRIAL_BYTES: usize = 64 * 1024;
 
 /// The default ledger, in one file.
 pub struct EmbeddedLedger {
-    books: Arc<Books>,
+    pub(crate) books: Arc<Books>,
+    /// The last row of the outbox that has reached its destination.
+    #[cfg_attr(
+        not(feature = "tigerbeetle"),
+        expect(dead_code, reason = "only that fills the outbox")
+    )]
+    pub(crate) delivered: Arc<AtomicI64>,
     journal: mpsc::Sender<Command>,
     reader: Arc<Mutex<Option<Db>>>,
+    path: PathBuf,
 }
 
 impl From<DbError> for LedgerError {
@@ -32,67 +44,91 @@ impl From<DbError> for LedgerError {
     }
 }
 
-fn closed() -> LedgerError {
+pub(crate) fn closed() -> LedgerError {
     LedgerError::Unavailable("it is closed".into())
 }
 
 impl EmbeddedLedger {
     /// Opens or creates the file. Blocks.
     pub fn open(path: &Path) -> Result<Self, DbError> {
-        let books = Arc::new(Books::default());
-        let journal = Journal::load(LEDGER.open(path)?, books.clone())?;
+        let (books, delivered) = (Arc::<Books>::default(), Arc::<AtomicI64>::default());
+        let journal = Journal::load(LEDGER.open(path)?, books.clone(), delivered.clone())?;
         let reader = Arc::new(Mutex::new(Some(Db::reader(path)?)));
         let (sender, commands) = mpsc::channel(QUEUED_POSTINGS);
         std::thread::Builder::new()
             .name("stoa-ledger".into())
             .spawn(move || journal.run(commands))
             .map_err(|error| DbError::Sql(error.to_string()))?;
-        Ok(Self { books, journal: sender, reader })
+        Ok(Self { books, delivered, journal: sender, reader, path: path.into() })
+    }
+
+    pub fn promise(&self, account: Account, amount: Amount) -> Promise {
+        let books = (!amount.is_zero()).then(|| self.books.clone());
+        books.iter().for_each(|books| books.promise(&account, amount.into()));
+        Promise { account, amount, books }
+    }
+
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Db) -> Result<T, DbError> + Send + 'static,
+    ) -> Result<T, LedgerError> {
+        let reader = self.reader.clone();
+        let reading = tokio::task::spawn_blocking(move || {
+            Ok(work(reader.lock().as_mut().ok_or_else(closed)?)?)
+        });
+        reading.await.map_err(|_| closed())?
+    }
+
+    pub(crate) async fn read_memo(&self, key: Digest) -> Result<Option<Vec<u8>>, LedgerError> {
+        let sql =
+            "SELECT value FROM memos WHERE key = ? AND (keep_until IS NULL OR keep_until >= ?)";
+        let params = [key.as_bytes().to_vec().into(), journal::integer(unix_now())];
+        self.read(move |db| db.first(sql, params, |row| row.blob(0))).await
+    }
+
+    /// The values that [`Posting::record`] has written under a topic.
+    pub async fn records(&self, topic: &'static str) -> Result<Vec<Vec<u8>>, LedgerError> {
+        let sql = "SELECT value FROM memos WHERE topic = ? AND keep_until IS NULL";
+        self.read(move |db| db.rows(sql, [topic.into()], |row| row.blob(0))).await
     }
 }
 
 #[async_trait]
 impl Ledger for EmbeddedLedger {
-    async fn set_limit(&self, account: Account, limit: Amount) -> Result<(), LedgerError> {
+    fn journal(&self) -> &Self {
+        self
+    }
+
+    fn set_limit(&self, account: Account, limit: Amount) {
         self.books.set_limit(account, limit);
-        Ok(())
     }
 
     async fn hold(&self, account: Account, amount: Amount) -> Result<Hold, LedgerError> {
         if amount.is_zero() {
-            return Ok(Hold { account, amount, ledger: None });
+            return Ok(Hold::new(account, amount, None));
+        }
+        // A packet that went on now could make a debt that cannot be booked.
+        if self.books.is_failing.load(Ordering::Relaxed) {
+            let trial =
+                Memo { key: Digest::of(&[]), value: vec![0; TRIAL_BYTES], keep_until: Some(0) };
+            self.post(Posting::default().memo(trial)).await?;
         }
         self.books.reserve(&account, amount)?;
-        Ok(Hold { account, amount, ledger: Some(self.books.clone()) })
+        Ok(Hold::new(account, amount, Some(self.books.clone())))
     }
 
     async fn post(&self, posting: Posting) -> Result<(), LedgerError> {
         if posting.is_empty() {
             return Ok(());
         }
-        if !posting.is_balanced() {
-            return Err(LedgerError::Unbalanced);
-        }
+        posting.check()?;
         let (done, outcome) = oneshot::channel();
         self.journal.send(Command::Post(posting, done)).await.map_err(|_| closed())?;
         outcome.await.map_err(|_| closed())?
     }
 
-    async fn memo(&self, key: Digest) -> Result<Option<Vec<u8>>, LedgerError> {
-        let reader = self.reader.clone();
-        tokio::task::spawn_blocking(move || {
-            Ok(journal::read_memo(reader.lock().as_mut().ok_or_else(closed)?, &key)?)
-        })
-        .await
-        .map_err(|_| closed())?
-    }
-
-    async fn balance(&self, account: &Account) -> Result<Balance, LedgerError> {
-        Ok(self.books.balance(account))
-    }
-
-    async fn balances(&self) -> Result<Vec<(Account, Balance)>, LedgerError> {
-        Ok(self.books.balances())
+    async fn audit(&self) -> Result<Vec<String>, LedgerError> {
+        self.audit_journal().await
     }
 
     async fn close(&self) {

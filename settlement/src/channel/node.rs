@@ -1,0 +1,160 @@
+//! A chain's node, by JSON-RPC: reads, and transactions that are seen through to their receipt.
+
+use std::time::Duration;
+
+use alloy::consensus::{SignableTransaction, TxEip1559, TxEnvelope};
+use alloy::eips::Encodable2718;
+use alloy::primitives::{Address, B256, Bytes, TxKind, U64, U128, U256};
+use alloy::signers::SignerSync;
+use reqwest::{Client, Url};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
+
+use super::Wallet;
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const RECEIPT_PATIENCE: Duration = Duration::from_secs(120);
+const RECEIPT_POLL: Duration = Duration::from_millis(200);
+const MAX_RESPONSE_BYTES: usize = 4 * 1024 * 1024;
+
+/// No message has the node's URL, which often holds a key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ChainError {
+    #[error("the chain's node is out of reach: {0}")]
+    Unreachable(String),
+    #[error("the chain refused: {0:.300}")]
+    Refused(String),
+}
+
+pub(super) struct Node {
+    client: Client,
+    url: Url,
+    /// One transaction at a time, with the nonce, fee and tip of one that was not seen mined.
+    stuck: tokio::sync::Mutex<Option<(u64, u128, u128)>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Receipt {
+    status: U64,
+    pub(super) contract_address: Option<Address>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Block {
+    pub(super) number: U64,
+    pub(super) timestamp: U64,
+    base_fee_per_gas: Option<U128>,
+}
+
+fn unreachable(error: reqwest::Error) -> ChainError {
+    let error = error.without_url();
+    let causes =
+        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    ChainError::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
+}
+
+impl Node {
+    pub(super) fn new(client: Client, url: Url) -> Self {
+        Self { client, url, stuck: Default::default() }
+    }
+
+    pub(super) async fn ask<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        params: Value,
+    ) -> Result<T, ChainError> {
+        let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+        let sent =
+            self.client.post(self.url.clone()).json(&request).timeout(REQUEST_TIMEOUT).send().await;
+        let (mut response, mut body) = (sent.map_err(unreachable)?, Vec::new());
+        while let Some(chunk) =
+            response.chunk().await.map_err(unreachable)?.filter(|_| body.len() < MAX_RESPONSE_BYTES)
+        {
+            body.extend_from_slice(&chunk);
+        }
+        let garbled = |_| {
+            ChainError::Unreachable(format!(
+                "it answered {method} with {} and no usable result",
+                response.status()
+            ))
+        };
+        let reply: Value = serde_json::from_slice(&body).map_err(garbled)?;
+        match reply["error"]["message"].as_str() {
+            Some(message) => Err(ChainError::Refused(message.into())),
+            None => T::deserialize(&reply["result"]).map_err(garbled),
+        }
+    }
+
+    pub(super) async fn latest_block(&self) -> Result<Block, ChainError> {
+        self.ask("eth_getBlockByNumber", json!(["latest", false])).await
+    }
+
+    /// The nonce is the first that is not mined, so this replaces an earlier attempt, and the two
+    /// can never both take effect.
+    pub(super) async fn transact(
+        &self,
+        wallet: &Wallet,
+        chain_id: u64,
+        to: TxKind,
+        value: U256,
+        input: Bytes,
+    ) -> Result<Receipt, ChainError> {
+        let (mut stuck, from) = (self.stuck.lock().await, wallet.address());
+        let call = json!({ "from": from, "to": to.to(), "value": value, "data": input });
+        let gas = self.ask::<U64>("eth_estimateGas", json!([call])).await?.to::<u64>();
+        let nonce = self.ask::<U64>("eth_getTransactionCount", json!([from, "latest"])).await?.to();
+        let base_fee: u128 = self.latest_block().await?.base_fee_per_gas.unwrap_or_default().to();
+        let tip: u128 = self.ask::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to();
+        // Nodes take a replacement only at a higher price.
+        let raised = |price: u128| price.saturating_add(price / 4 + 1);
+        let (old_fee, old_tip) = stuck
+            .filter(|(old, ..)| *old == nonce)
+            .map_or((0, 0), |(_, fee, tip)| (raised(fee), raised(tip)));
+        let (fee, tip) =
+            (base_fee.saturating_mul(2).saturating_add(tip).max(old_fee), tip.max(old_tip));
+        let transaction = TxEip1559 {
+            chain_id,
+            nonce,
+            gas_limit: gas.saturating_add(gas / 4),
+            max_fee_per_gas: fee,
+            max_priority_fee_per_gas: tip,
+            to,
+            value,
+            input,
+            ..TxEip1559::default()
+        };
+        let signature = wallet
+            .0
+            .sign_hash_sync(&transaction.signature_hash())
+            .map_err(|e| ChainError::Refused(e.to_string()))?;
+        let signed = TxEnvelope::from(transaction.into_signed(signature));
+        let sent = self
+            .ask::<B256>("eth_sendRawTransaction", json!([Bytes::from(signed.encoded_2718())]))
+            .await;
+        if !matches!(&sent, Err(ChainError::Refused(why)) if !why.contains("underpriced") && !why.contains("known"))
+        {
+            *stuck = Some((nonce, fee, tip));
+        }
+        self.receipt(sent?).await
+    }
+
+    async fn receipt(&self, hash: B256) -> Result<Receipt, ChainError> {
+        let deadline = Instant::now() + RECEIPT_PATIENCE;
+        while Instant::now() < deadline {
+            match self.ask::<Option<Receipt>>("eth_getTransactionReceipt", json!([hash])).await? {
+                Some(receipt) if receipt.status == U64::ONE => return Ok(receipt),
+                Some(_) => {
+                    return Err(ChainError::Refused(format!(
+                        "the transaction {hash} was reverted"
+                    )));
+                }
+                None => sleep(RECEIPT_POLL).await,
+            }
+        }
+        Err(ChainError::Unreachable(format!("the transaction {hash} is not yet mined")))
+    }
+}

@@ -1,0 +1,100 @@
+//! Reads the journal: its entries, what they add up to, and whether the balances agree with that.
+
+use std::collections::HashMap;
+
+use stoa_migrations::{Db, DbError, Row};
+
+use super::EmbeddedLedger;
+use super::journal::{Sums, read_accounts};
+use crate::{Account, Amount, LedgerError};
+
+const ENTRIES_PER_READ: i64 = 2000;
+
+/// One line of the journal.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Entry {
+    pub id: i64,
+    /// Seconds since 1970.
+    pub posted_at: u64,
+    pub debit: Account,
+    pub credit: Account,
+    pub amount: Amount,
+    /// `None` for trade.
+    pub reason: Option<String>,
+}
+
+fn entry(row: &Row) -> Result<Entry, DbError> {
+    let id = row.integer(0)?;
+    let account = |column| {
+        Account::from_name(&row.text(column)?)
+            .ok_or_else(|| DbError::Damaged(format!("entry {id} names no account")))
+    };
+    let reason = (row.integer(5)? == 1).then(|| row.blob(6)).transpose()?;
+    Ok(Entry {
+        id,
+        posted_at: row.integer(1)?.unsigned_abs(),
+        debit: account(2)?,
+        credit: account(3)?,
+        amount: row.integer(4)?.unsigned_abs().into(),
+        reason: reason.map(|reason| String::from_utf8_lossy(&reason).into()),
+    })
+}
+
+fn entries(db: &mut Db, after: i64) -> Result<Vec<Entry>, DbError> {
+    let sql = "SELECT t.id, posted_at, coalesce(d.name, ''), coalesce(c.name, ''), amount, reason NOTNULL, reason
+               FROM transfers t LEFT JOIN accounts d ON d.id = debit LEFT JOIN accounts c ON c.id = credit
+               WHERE t.id > ? ORDER BY t.id LIMIT ?";
+    db.rows(sql, [after.into(), ENTRIES_PER_READ.into()], entry)
+}
+
+fn audit(db: &mut Db) -> Result<Vec<String>, DbError> {
+    let mut faults = db.rows("PRAGMA quick_check", [], |row| row.text(0))?;
+    faults.retain(|fault| fault != "ok");
+    let (mut summed, mut last) = (HashMap::<Account, Sums>::new(), 0);
+    loop {
+        let page = entries(db, last)?;
+        if page.is_empty() {
+            break;
+        }
+        for Entry { id, debit, credit, amount, reason, .. } in page {
+            if id != std::mem::replace(&mut last, id) + 1 {
+                faults.push(format!("the journal has a gap before entry {id}"));
+            }
+            summed.entry(debit).or_default().add(amount.into(), reason.is_none());
+            summed.entry(credit).or_default().add(-i128::from(amount), reason.is_none());
+        }
+    }
+    let accounts = read_accounts(db)?;
+    for (account, row) in &accounts {
+        let (kept, sums) = (row.sums, summed.remove(account).unwrap_or_default());
+        if kept.balance != sums.balance {
+            faults.push(format!(
+                "{account} has a balance of {}, and its entries add up to {}",
+                kept.balance, sums.balance
+            ));
+        } else if kept != sums {
+            faults.push(format!("{account} has running totals that its entries do not add up to"));
+        }
+    }
+    let total =
+        accounts.iter().fold(0_i128, |total, (_, row)| total.saturating_add(row.sums.balance));
+    faults.extend((total != 0).then(|| format!("the balances add up to {total}, not to zero")));
+    Ok(faults)
+}
+
+impl EmbeddedLedger {
+    /// The next entries after the one with this id, or none at the end.
+    pub async fn entries_after(&self, id: i64) -> Result<Vec<Entry>, LedgerError> {
+        self.read(move |db| entries(db, id)).await
+    }
+
+    /// On a connection of its own, because it is long, and packets wait for the shared one.
+    pub(crate) async fn audit_journal(&self) -> Result<Vec<String>, LedgerError> {
+        let path = self.path.clone();
+        let auditing = tokio::task::spawn_blocking(move || Db::reader(&path)?.read(audit));
+        match auditing.await.map_err(|_| super::closed())? {
+            Err(damage @ DbError::Damaged(_)) => Ok(vec![damage.to_string()]),
+            faults => Ok(faults?),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Opens the ledger that the config names, and never another.
+
+use std::sync::Arc;
+
+use stoa_identity::PublicKey;
+use stoa_settlement::{EmbeddedLedger, Ledger};
+
+use super::lifecycle::open_database;
+use crate::error::Result;
+use crate::{Config, Home, LedgerBackend};
+
+async fn journal(home: &Home) -> Result<EmbeddedLedger> {
+    open_database(home, "ledger.db", EmbeddedLedger::open).await
+}
+
+pub(super) async fn open(
+    home: &Home,
+    config: &Config,
+    owner: PublicKey,
+) -> Result<Arc<dyn Ledger>> {
+    match config.ledger.backend {
+        LedgerBackend::Embedded => Ok(Arc::new(journal(home).await?)),
+        LedgerBackend::TigerBeetle => tigerbeetle::open(home, config, owner).await,
+    }
+}
+
+pub(crate) use self::tigerbeetle::migrate;
+
+#[cfg(feature = "tigerbeetle")]
+mod tigerbeetle {
+    use stoa_settlement::{Cluster, TigerBeetleLedger};
+
+    use super::*;
+    use crate::error::{invalid, ledger_error};
+
+    fn cluster(config: &Config) -> Result<Cluster> {
+        Ok(Cluster {
+            id: config.ledger.cluster.parse().map_err(invalid)?,
+            addresses: config.ledger.addresses.clone(),
+        })
+    }
+
+    pub(super) async fn open(
+        home: &Home,
+        config: &Config,
+        owner: PublicKey,
+    ) -> Result<Arc<dyn Ledger>> {
+        let opening = TigerBeetleLedger::open(journal(home).await?, cluster(config)?, owner);
+        Ok(Arc::new(opening.await.map_err(ledger_error)?))
+    }
+
+    /// Gives the number of balances that it changed. The caller has the home's lock.
+    pub(crate) async fn migrate(home: &Home, may_overwrite: bool) -> Result<usize> {
+        let (cluster, owner, journal) =
+            (cluster(&home.config()?)?, home.keys()?.public_key(), journal(home).await?);
+        let changed = TigerBeetleLedger::migrate(&journal, cluster, owner, may_overwrite).await;
+        journal.close().await;
+        changed.map_err(ledger_error)
+    }
+}
+
+#[cfg(not(feature = "tigerbeetle"))]
+mod tigerbeetle {
+    use super::*;
+
+    fn left_out<T>() -> std::future::Ready<Result<T>> {
+        let cause = "this build of Stoa has no TigerBeetle; build it with `--features tigerbeetle`";
+        std::future::ready(Err(crate::ErrorKind::Config.because(cause)))
+    }
+
+    pub(super) async fn open(_: &Home, _: &Config, _: PublicKey) -> Result<Arc<dyn Ledger>> {
+        left_out().await
+    }
+
+    pub(crate) async fn migrate(_: &Home, _: bool) -> Result<usize> {
+        left_out().await
+    }
+}

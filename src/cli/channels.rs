@@ -1,0 +1,202 @@
+//! `channel` and `settle`.
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+use stoa_settlement::Amount;
+use stoa_settlement::channel::EvmAddress;
+
+use super::Context;
+use super::output::note;
+use crate::admin::{Admin, AgentName, ChannelName, OpenRequest, SettleRequest};
+use crate::agent::Mode;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::treasury::{Network, chain_error, wallet_of};
+use crate::{ChannelStatus, Settled, Settlement};
+
+#[derive(Subcommand)]
+pub(super) enum ChannelVerb {
+    /// Show the agent's address on every chain, and what it holds there
+    Wallet {
+        /// Print the wallet's secret key instead, to import it elsewhere
+        #[arg(long)]
+        reveal_key: bool,
+    },
+    /// Put the channel contract on a chain, and write its address into the config
+    Deploy { chain: String },
+    /// Lock a deposit from which to pay an agent, or add to the one that there is
+    Open {
+        agent: String,
+        /// In this agent's units
+        deposit: Amount,
+        /// Which chain, if the two agents share several
+        #[arg(long)]
+        chain: Option<String>,
+    },
+    /// List the channels, both ways
+    List,
+    /// Take what has been claimed out onto the chain
+    Redeem {
+        /// An agent or a channel's id [default: all]
+        channel: Option<String>,
+    },
+    /// Close an agent's channels, or one by its id
+    Close { channel: String },
+}
+
+#[derive(Args)]
+pub(super) struct Settle {
+    /// An AGENT, or a stock peer
+    peer: String,
+    /// More than is owed is an advance [default: the balance]
+    #[arg(long, value_name = "N")]
+    amount: Option<Amount>,
+    /// Only through channels on this chain
+    #[arg(long, conflicts_with = "record")]
+    chain: Option<String>,
+    /// Move no money: book a payment that was made by other means
+    #[arg(long)]
+    record: bool,
+    /// The recorded payment came from the peer
+    #[arg(long, requires = "record")]
+    received: bool,
+    /// For the journal
+    #[arg(long, requires = "record", value_name = "TEXT")]
+    reason: Option<String>,
+}
+
+impl Context {
+    pub(super) async fn settle(
+        &self,
+        Settle { peer, amount, chain, record, received, reason }: Settle,
+    ) -> Result<()> {
+        let settlement = Settlement {
+            amount,
+            chain,
+            record: record.then(|| reason.unwrap_or_default()),
+            received,
+        };
+        let (request, mode) = (
+            SettleRequest { peer, settlement },
+            if record { Mode::Offline } else { Mode::Visiting },
+        );
+        let settled: Settled =
+            self.with_agent(mode, async |admin| admin.post("settle", &request).await).await?;
+        let Settled { amount, balance, pending, .. } = &settled;
+        let verb = if record { "recorded" } else { "settled" };
+        self.out.result(
+            &settled,
+            format_args!("{verb} {amount} with {}; the balance is {balance}", request.peer),
+        )?;
+        pending.as_ref().map_or(Ok(()), |cause| {
+            Err(ErrorKind::Network.because(format_args!("it is not complete: {cause}")))
+        })
+    }
+
+    pub(super) async fn channel(&self, verb: ChannelVerb) -> Result<()> {
+        let is_listing = matches!(verb, ChannelVerb::List);
+        let mode =
+            if matches!(verb, ChannelVerb::Open { .. }) { Mode::Visiting } else { Mode::Offline };
+        let asking = async |admin: &Admin, verb| match verb {
+            ChannelVerb::Open { agent, deposit, chain } => admin
+                .post("channels/open", &OpenRequest { agent, deposit, chain })
+                .await
+                .map(|channel| vec![channel]),
+            ChannelVerb::Redeem { channel } => {
+                admin.post("channels/redeem", &ChannelName { name: channel }).await
+            }
+            ChannelVerb::Close { channel } => {
+                admin.post("channels/close", &AgentName { name: channel }).await
+            }
+            _ => admin.get("channels").await,
+        };
+        let channels: Vec<ChannelStatus> = match verb {
+            ChannelVerb::Wallet { reveal_key } => return self.wallet(reveal_key).await,
+            ChannelVerb::Deploy { chain } => return self.deploy(&chain).await,
+            verb => self.with_agent(mode, async |admin| asking(admin, verb).await).await?,
+        };
+        let header = ["PEER", "WAY", "CHAIN", "STATE", "DEPOSIT", "CLAIMED", "REDEEMED", "ID"];
+        self.out.table(&channels, header, |c| {
+            let (way, state) = (
+                if c.outgoing { "we pay" } else { "pays us" },
+                format!("{:?}", c.state).to_lowercase(),
+            );
+            let [deposit, claimed, redeemed] =
+                [c.deposit, c.claimed, c.redeemed].map(|amount| amount.to_string());
+            [
+                c.peer.clone(),
+                way.into(),
+                c.chain.clone(),
+                state,
+                deposit,
+                claimed,
+                redeemed,
+                c.id.clone(),
+            ]
+        })?;
+        let errors =
+            channels.iter().filter_map(|channel| Some((&channel.id, channel.error.as_ref()?)));
+        match errors.inspect(|(id, error)| note(format_args!("{id}: {error}"))).count() {
+            failed @ 1.. if !is_listing => {
+                Err(ErrorKind::Network.because(format_args!("{failed} of the channels failed")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn wallet(&self, reveal_key: bool) -> Result<()> {
+        let (home, mut rows) = (self.home()?, Vec::new());
+        let (wallet, config) = (wallet_of(&home.keys()?)?, home.config()?);
+        if reveal_key {
+            return self
+                .out
+                .result(&json!({ "secret_key": wallet.reveal_secret() }), wallet.reveal_secret());
+        }
+        for (name, chain) in &config.chains {
+            let reading = async {
+                let (node, token) = (
+                    Network::connect(name, chain, &wallet)?,
+                    chain.token.as_ref().and_then(|token| token.parse().ok()),
+                );
+                let coin = node.funds(EvmAddress::ZERO).await.map_err(chain_error)?.to_string();
+                let Some(token) = token else { return Ok((coin, None)) };
+                Result::<_>::Ok((
+                    coin,
+                    Some(node.funds(token).await.map_err(chain_error)?.to_string()),
+                ))
+            };
+            match reading.await {
+                Ok((coin, tokens)) => rows.push((name, coin, tokens)),
+                Err(error) => note(format_args!("{name}: {error}")),
+            }
+        }
+        let funds: Vec<_> = rows
+            .iter()
+            .map(|(chain, coin, tokens)| json!({ "chain": chain, "coin": coin, "tokens": tokens }))
+            .collect();
+        self.out.result(
+            &json!({ "address": wallet.address().to_string(), "funds": funds }),
+            wallet.address(),
+        )?;
+        rows.iter().try_for_each(|(chain, coin, tokens)| {
+            let tokens = tokens
+                .as_ref()
+                .map_or(String::new(), |tokens| format!(", and {tokens} of the token"));
+            self.out.text(format_args!("{chain}: {coin} wei{tokens}"))
+        })
+    }
+
+    async fn deploy(&self, name: &str) -> Result<()> {
+        let home = self.home()?;
+        let config = home.config()?.chains.remove(name).unwrap_or_default();
+        // Its channels would go unwatched.
+        if let Some(contract) = &config.contract {
+            return Err(invalid(format_args!("chains.{name}.contract is already {contract}")));
+        }
+        let chain = Network::connect(name, &config, &wallet_of(&home.keys()?)?)?;
+        let contract = chain.deploy().await.map_err(chain_error)?.to_string();
+        self.out.result(&json!({ "chain": name, "contract": contract }), &contract)?;
+        home.set_config(&format!("chains.{name}.contract"), &contract)?;
+        note(format_args!("set chains.{name}.contract, for the agent's next start"));
+        Ok(())
+    }
+}

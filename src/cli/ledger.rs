@@ -1,0 +1,232 @@
+//! `ledger` and `credit`.
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+use stoa_identity::PublicKey;
+use stoa_settlement::Amount;
+
+use super::Context;
+use super::filter::parse_time;
+use super::output::{note, time_of};
+use crate::admin::{Adjustment, Admin, StatementRequest};
+use crate::agent::{Mode, migrate};
+use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::text::printable;
+use crate::{Books, Earning, LedgerEntry};
+
+#[derive(Args)]
+pub(super) struct Period {
+    /// Not older: seconds since 1970, a UTC date, an RFC 3339 time, or an age such as 2h
+    #[arg(long, value_name = "T", value_parser = parse_time)]
+    since: Option<u64>,
+    /// Not newer
+    #[arg(long, value_name = "T", value_parser = parse_time)]
+    until: Option<u64>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum LedgerVerb {
+    /// Print the journal, oldest first
+    History {
+        /// Only the entries about this agent or stock peer
+        #[arg(long)]
+        peer: Option<String>,
+        #[command(flatten)]
+        period: Period,
+        /// As CSV
+        #[arg(long, conflicts_with = "json")]
+        csv: bool,
+    },
+    /// Show earnings by service and peer
+    Earnings(Period),
+    /// Check the books, and exit 1 on a mismatch
+    Audit,
+    /// Accept the loss of an agent's write-offs, and give it back its credit
+    Clear {
+        agent: String,
+        #[arg(long, value_name = "TEXT", default_value = "")]
+        reason: String,
+    },
+    /// Bring the balances to TigerBeetle, and switch to it
+    Migrate {
+        /// Overwrite the balances there, though this agent has traded there
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum CreditVerb {
+    /// Show prepaid credit at this agent
+    Show {
+        #[arg(value_parser = PublicKey::parse_lenient)]
+        key: Option<PublicKey>,
+    },
+    /// Give a key or an agent prepaid credit
+    Grant {
+        key: String,
+        amount: Amount,
+        /// For the journal
+        #[arg(long, value_name = "TEXT", required = true)]
+        reason: String,
+    },
+    /// Take prepaid credit away
+    Revoke {
+        key: String,
+        /// [default: all of it]
+        amount: Option<Amount>,
+        /// For the journal
+        #[arg(long, value_name = "TEXT", required = true)]
+        reason: String,
+    },
+}
+
+/// A spreadsheet would run a cell that begins like a formula.
+fn cell(text: &str) -> String {
+    let guard = if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    format!("{guard}{}", printable(text))
+}
+
+fn csv_line(cells: [&str; 7]) -> Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(cells.map(cell)).map_err(invalid)?;
+    Ok(String::from_utf8_lossy(&writer.into_inner().map_err(invalid)?)
+        .trim_end_matches('\n')
+        .into())
+}
+
+impl Context {
+    pub(super) async fn ledger(&self, verb: LedgerVerb) -> Result<()> {
+        match verb {
+            LedgerVerb::History { peer, period, csv } => {
+                self.with_agent(Mode::Offline, async |admin| {
+                    self.history(admin, peer, period, csv).await
+                })
+                .await
+            }
+            LedgerVerb::Earnings(Period { since, until }) => {
+                let request =
+                    StatementRequest { since: since.unwrap_or(0), until, ..Default::default() };
+                let earnings: Vec<Earning> = self.ask_offline("ledger/earnings", &request).await?;
+                self.out.table(&earnings, ["SERVICE", "PEER", "AMOUNT"], |e| {
+                    [e.service.to_string(), e.peer.clone(), e.amount.to_string()]
+                })
+            }
+            LedgerVerb::Audit => self.audit().await,
+            LedgerVerb::Clear { agent, reason } => {
+                let request = Adjustment { name: agent, amount: None, reason };
+                let cleared: Amount = self
+                    .with_agent(Mode::Visiting, async |admin| {
+                        admin.post("ledger/clear", &request).await
+                    })
+                    .await?;
+                self.out.result(&json!({ "cleared": cleared }), format_args!("cleared {cleared}"))
+            }
+            LedgerVerb::Migrate { force } => self.migrate(force).await,
+        }
+    }
+
+    async fn history(
+        &self,
+        admin: &Admin,
+        peer: Option<String>,
+        period: Period,
+        is_csv: bool,
+    ) -> Result<()> {
+        let (mut request, times) = (
+            StatementRequest { peer, ..Default::default() },
+            period.since.unwrap_or(0)..=period.until.unwrap_or(u64::MAX),
+        );
+        if is_csv {
+            self.out
+                .text(csv_line(["id", "time", "debit", "credit", "amount", "peer", "reason"])?)?;
+        }
+        while let entries @ [.., last] =
+            &admin.post::<Vec<LedgerEntry>>("ledger/history", &request).await?[..]
+        {
+            request.after = last.id;
+            for entry in entries.iter().filter(|entry| times.contains(&entry.time)) {
+                let LedgerEntry { id, debit, credit, amount, .. } = entry;
+                let [peer, reason] =
+                    [&entry.peer, &entry.reason].map(|text| text.as_deref().unwrap_or_default());
+                let time = time_of(entry.time);
+                match is_csv {
+                    true => self.out.text(csv_line([
+                        &id.to_string(),
+                        &time,
+                        debit,
+                        credit,
+                        &amount.to_string(),
+                        peer,
+                        reason,
+                    ])?)?,
+                    false => self.out.result(
+                        entry,
+                        format!(
+                            "{time}  {amount:>8}  {debit:.24} <- {credit:.24}  {peer:.24}  {reason}"
+                        )
+                        .trim_end(),
+                    )?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn audit(&self) -> Result<()> {
+        let faults: Vec<String> =
+            self.with_agent(Mode::Offline, async |admin| admin.get("ledger/audit").await).await?;
+        self.out.json(&json!({ "ok": faults.is_empty(), "mismatches": faults }))?;
+        faults.iter().try_for_each(|fault| self.out.text(fault))?;
+        match faults.len() {
+            0 => self.out.text("the books are sound"),
+            count => {
+                Err(ErrorKind::Storage.because(format_args!("mismatches in the books: {count}")))
+            }
+        }
+    }
+
+    async fn migrate(&self, force: bool) -> Result<()> {
+        let home = self.home()?;
+        let _lock = home.try_lock()?.ok_or_else(|| {
+            Error::file(home.path(), "the agent is running").hint("stop it first")
+        })?;
+        let changed = migrate(&home, force).await?;
+        home.set_config("ledger.backend", "tigerbeetle")?;
+        note("set ledger.backend = tigerbeetle");
+        self.out.result(
+            &json!({ "migrated": changed }),
+            format_args!("brought over {changed} balances"),
+        )
+    }
+
+    pub(super) async fn credit(&self, verb: CreditVerb) -> Result<()> {
+        let (route, request) = match verb {
+            CreditVerb::Grant { key, amount, reason } => {
+                ("credit/grant", Adjustment { name: key, amount: Some(amount), reason })
+            }
+            CreditVerb::Revoke { key, amount, reason } => {
+                ("credit/revoke", Adjustment { name: key, amount, reason })
+            }
+            CreditVerb::Show { key } => {
+                let books: Books = self
+                    .with_agent(Mode::Offline, async |admin| admin.get("balances").await)
+                    .await?;
+                let one = key.map(|key| {
+                    [(key, books.prepaid.get(&key).copied().unwrap_or_default())].into()
+                });
+                return one.unwrap_or(books.prepaid).iter().try_for_each(|(key, credit)| {
+                    self.out.result(
+                        &json!({ "pubkey": key, "credit": credit }),
+                        format_args!("{key}  {credit}"),
+                    )
+                });
+            }
+        };
+        let credit: Amount = self.ask_offline(route, &request).await?;
+        self.out.result(
+            &json!({ "credit": credit }),
+            format_args!("{} has {credit} in prepaid credit", request.name),
+        )
+    }
+}

@@ -1,0 +1,331 @@
+//! This agent's payment channels, and the operator's verbs on them.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Keys, PeerId, PublicKey, SharedKeys};
+use stoa_settlement::channel::{
+    B256, Chain, ChainError, Claim, EvmAddress, OnChain, Rail, U256, Wallet,
+};
+use stoa_settlement::{Amount, Posting};
+
+use super::{Errand, Treasury, Turn, json};
+use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::{Agent, ChainConfig};
+
+pub(super) const TOPIC: &str = "channel";
+
+/// Derived from the agent's key, so that there is one secret to keep.
+pub(crate) fn wallet_of(keys: &Keys) -> Result<Wallet> {
+    let secret = SharedKeys::new(keys.clone()).private_secret("stoa/evm/v1", b"");
+    Wallet::new(secret).ok_or_else(|| invalid("this key gives no wallet"))
+}
+
+/// A chain as it is configured.
+pub(crate) struct Network {
+    pub(crate) chain: Chain,
+    pub(crate) rail: Rail,
+    pub(super) confirmations: u64,
+    pub(super) challenge_seconds: u64,
+    pub(super) poll: Duration,
+}
+
+fn missing(name: &str, key: &str) -> Error {
+    ErrorKind::Config
+        .because(format_args!("the chain {name} cannot be used until chains.{name}.{key} is set"))
+}
+
+impl Network {
+    /// Enough for what needs no contract.
+    pub(crate) fn connect(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Chain> {
+        let url = config
+            .rpc
+            .as_ref()
+            .and_then(|url| url.parse().ok())
+            .ok_or_else(|| missing(name, "rpc"))?;
+        let client = stoa_connector::net::http_client(&url, &[])
+            .map_err(|error| ErrorKind::Network.because(error))?;
+        let id = Some(config.id).filter(|id| *id > 0).ok_or_else(|| missing(name, "id"))?;
+        Ok(Chain::new(client, url, id, wallet.clone()))
+    }
+
+    pub(crate) fn new(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
+        let address =
+            |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
+        let (chain, challenge_seconds) =
+            (Self::connect(name, config, wallet)?, config.challenge.seconds().unwrap_or_default());
+        let rail = Rail {
+            chain_id: config.id,
+            contract: address(&config.contract).ok_or_else(|| missing(name, "contract"))?,
+            token: address(&config.token).unwrap_or_default(),
+            rate: config
+                .rate
+                .as_ref()
+                .and_then(|rate| rate.parse().ok())
+                .ok_or_else(|| missing(name, "rate"))?,
+        };
+        let poll = Duration::from_secs(config.poll.seconds().unwrap_or_default());
+        Ok(Self {
+            chain,
+            rail,
+            confirmations: config.confirmations.into(),
+            challenge_seconds,
+            poll,
+        })
+    }
+}
+
+pub(crate) fn chain_error(error: ChainError) -> Error {
+    match error {
+        ChainError::Unreachable(_) => ErrorKind::Network.because(error),
+        ChainError::Refused(_) => ErrorKind::Refused.because(error),
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Channel {
+    pub(super) id: B256,
+    pub(super) peer: PublicKey,
+    /// This agent is the payer.
+    pub(super) is_outgoing: bool,
+    /// The latest, whose worth is in the books.
+    pub(super) claim: Claim,
+    /// What the payee has said that it has.
+    pub(super) acknowledged: U256,
+    /// As last confirmed.
+    pub(super) seen: OnChain,
+    /// No more claims are made or taken. It is on disk before any transaction that closes.
+    pub(super) is_closing: bool,
+    #[serde(skip)]
+    pub(super) error: Option<String>,
+}
+
+impl Channel {
+    pub(super) fn state(&self) -> ChannelState {
+        match self.seen {
+            OnChain { closed: true, .. } => ChannelState::Closed,
+            _ if self.is_closing => ChannelState::Closing,
+            OnChain { payer: EvmAddress::ZERO, .. } => ChannelState::Opening,
+            _ => ChannelState::Open,
+        }
+    }
+
+    pub(super) fn errand(&self) -> Errand {
+        if self.is_outgoing { Errand::Paying } else { Errand::Receiving }
+    }
+}
+
+/// Where a channel is in its life.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ChannelState {
+    /// Not yet confirmed on the chain.
+    Opening,
+    /// It takes claims.
+    Open,
+    /// One end has begun to close it.
+    Closing,
+    /// The rest of the deposit is back with the payer.
+    Closed,
+}
+
+/// A payment channel. Its amounts are in the agent's units.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ChannelStatus {
+    /// Its id in the contract.
+    pub id: String,
+    /// The agent at the other end.
+    pub peer: String,
+    /// The chain's name in the config, or else its id.
+    pub chain: String,
+    /// This agent is the payer.
+    pub outgoing: bool,
+    /// Where it is in its life.
+    pub state: ChannelState,
+    /// What is confirmed to be in it.
+    pub deposit: Amount,
+    /// What has been paid through it.
+    pub claimed: Amount,
+    /// The part of that which the payee is known to hold a claim for.
+    pub acknowledged: Amount,
+    /// The part which the payee has taken out.
+    pub redeemed: Amount,
+    /// When the challenge period ends, in seconds since 1970.
+    pub closes_at: Option<u64>,
+    /// Why the last look at it failed.
+    pub error: Option<String>,
+}
+
+impl Treasury {
+    pub(super) fn channels_where(&self, is_wanted: impl Fn(&Channel) -> bool) -> Vec<Channel> {
+        self.channels.lock().values().filter(|channel| is_wanted(channel)).cloned().collect()
+    }
+
+    /// A channel is watched by its contract, whatever has become of its rate.
+    pub(super) fn network_of(&self, rail: &Rail) -> Option<(&String, &Network)> {
+        let is_at =
+            |other: &Rail| (other.chain_id, other.contract) == (rail.chain_id, rail.contract);
+        let networks = self.networks.iter().filter(|(_, network)| is_at(&network.rail));
+        networks.min_by_key(|(_, network)| network.rail.token != rail.token)
+    }
+
+    pub(super) fn network_for(&self, channel: &Channel) -> Result<&Network> {
+        let Rail { chain_id, contract, .. } = channel.claim.rail;
+        self.network_of(&channel.claim.rail).map(|(_, network)| network).ok_or_else(|| {
+            ErrorKind::Config.because(format_args!(
+                "no chain in the config has the id {chain_id} and the contract {contract}"
+            ))
+        })
+    }
+
+    /// Waits until nothing else is at work on the channel, and reads it afresh.
+    pub(super) async fn take(&self, channel: &Channel) -> (Turn, Channel) {
+        let turn = self.turn(&PeerId::Agent(channel.peer), channel.errand()).await;
+        (turn, self.channels.lock().get(&channel.id).unwrap_or(channel).clone())
+    }
+}
+
+impl Agent {
+    pub(super) async fn save_channel(&self, posting: Posting, channel: &Channel) -> Result<()> {
+        self.post(posting.record(TOPIC, &channel.id.0, json(channel))).await?;
+        self.core.treasury.channels.lock().insert(channel.id, channel.clone());
+        Ok(())
+    }
+
+    pub(super) fn status_of(&self, channel: &Channel) -> ChannelStatus {
+        let (rail, network) =
+            (channel.claim.rail, self.core.treasury.network_of(&channel.claim.rail));
+        let unwatched =
+            self.core.treasury.network_for(channel).err().filter(|_| !channel.seen.closed);
+        ChannelStatus {
+            id: channel.id.to_string(),
+            peer: self.name_of(&channel.peer),
+            chain: network.map_or(rail.chain_id.to_string(), |(name, _)| name.clone()),
+            outgoing: channel.is_outgoing,
+            state: channel.state(),
+            deposit: rail.worth(channel.seen.deposit),
+            claimed: rail.worth(channel.claim.amount),
+            acknowledged: rail.worth(channel.acknowledged),
+            redeemed: rail.worth(channel.seen.redeemed),
+            closes_at: Some(channel.seen.closes_at).filter(|at| *at > 0),
+            error: unwatched.map(|error| error.to_string()).or(channel.error.clone()),
+        }
+    }
+
+    /// Its payment channels, both ways, as it last saw them.
+    pub fn channels(&self) -> Vec<ChannelStatus> {
+        self.core
+            .treasury
+            .channels_where(|_| true)
+            .iter()
+            .map(|channel| self.status_of(channel))
+            .collect()
+    }
+
+    /// Locks a deposit from which to pay a linked agent, or adds to the one that there is. Without a
+    /// `chain`, the only one that both agents use is meant.
+    pub async fn open_channel(
+        &self,
+        agent: &str,
+        deposit: Amount,
+        chain: Option<&str>,
+    ) -> Result<ChannelStatus> {
+        if deposit.is_zero() {
+            return Err(invalid("the deposit must be above zero"));
+        }
+        let (key, chain) = (self.resolve(agent).await?.key, chain.map(String::from));
+        self.to_the_end(async move |agent| {
+            let (treasury, terms) = (&agent.core.treasury, agent.terms_of(key).await?);
+            let (network, challenge) =
+                terms.choose(&treasury.networks, chain.as_deref(), &agent.name_of(&key))?;
+            let (rail, _turn) =
+                (network.rail, treasury.turn(&PeerId::Agent(key), Errand::Paying).await);
+            let is_usable = |old: &Channel| {
+                old.is_outgoing && old.peer == key && old.claim.rail == rail && !old.is_closing
+            };
+            let mut channel = treasury
+                .channels_where(is_usable)
+                .pop()
+                .unwrap_or_else(|| agent.new_channel(key, rail));
+            // On disk first, so that a crash cannot leave a deposit that nothing knows of.
+            agent.save_channel(Posting::default(), &channel).await?;
+            let (amount, salt) =
+                (rail.at_least(deposit), channel.claim.salt(&agent.public_key(), &key));
+            match agent.refresh(&mut channel).await?.0.payer {
+                EvmAddress::ZERO => {
+                    network.chain.open(&rail, salt, terms.address, amount, challenge).await
+                }
+                _ => network.chain.top_up(&rail, channel.id, amount).await,
+            }
+            .map_err(chain_error)?;
+            agent.refresh(&mut channel).await.map(|_| agent.status_of(&channel))
+        })
+        .await
+    }
+
+    fn new_channel(&self, peer: PublicKey, rail: Rail) -> Channel {
+        let nonce = B256::from(
+            stoa_identity::Digest::of(&[stoa_identity::random_nonce().as_bytes()]).as_bytes(),
+        );
+        let claim = Claim {
+            rail,
+            payer: self.core.treasury.wallet.address(),
+            nonce,
+            amount: U256::ZERO,
+            signature: Default::default(),
+        };
+        let (id, seen) = (claim.channel(&self.public_key(), &peer), OnChain::default());
+        Channel {
+            id,
+            peer,
+            is_outgoing: true,
+            claim,
+            acknowledged: U256::ZERO,
+            seen,
+            is_closing: false,
+            error: None,
+        }
+    }
+
+    /// The channels that are not closed, with one agent or with one id, or else all.
+    async fn channels_named(&self, name: Option<&str>) -> Result<Vec<Channel>> {
+        let id = name
+            .filter(|name| name.starts_with("0x"))
+            .map(str::parse::<B256>)
+            .transpose()
+            .map_err(invalid)?;
+        let peer = match name.filter(|_| id.is_none()) {
+            Some(agent) => Some(self.resolve(agent).await?.key),
+            None => None,
+        };
+        let is_named = |channel: &Channel| {
+            id.is_none_or(|id| id == channel.id) && peer.is_none_or(|key| key == channel.peer)
+        };
+        let found =
+            self.core.treasury.channels_where(|channel| is_named(channel) && !channel.seen.closed);
+        match name.filter(|_| found.is_empty()) {
+            Some(name) => {
+                Err(ErrorKind::UnknownAgent
+                    .because(format_args!("no channel is open for {name:.80}")))
+            }
+            None => Ok(found),
+        }
+    }
+
+    /// Takes what has been claimed out onto the chain: from one agent's channels, one channel by its
+    /// id, or all. A channel that fails has its `error` set, and the rest go on.
+    pub async fn redeem(&self, agent_or_id: Option<&str>) -> Result<Vec<ChannelStatus>> {
+        let mut channels = self.channels_named(agent_or_id).await?;
+        channels.retain(|channel| !channel.is_outgoing);
+        self.tend_each(channels, super::watch::Wish::Redeem).await
+    }
+
+    /// Closes one agent's channels, or one channel by its id. A payee redeems and closes at once. A
+    /// payer starts the challenge period, and the running agent finishes when that has passed.
+    pub async fn close_channel(&self, agent_or_id: &str) -> Result<Vec<ChannelStatus>> {
+        let channels = self.channels_named(Some(agent_or_id)).await?;
+        self.tend_each(channels, super::watch::Wish::Close).await
+    }
+}

@@ -1,0 +1,272 @@
+//! `peer.stoa.settle.v1`: a payer asks for terms, and sends claims. A claim is in the payer's books
+//! before it leaves, and on the payee's disk with its credit, and either end may repeat itself.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_connector::{Code, Reject};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_settlement::channel::{Claim, EvmAddress, OnChain, Rail, U256};
+use stoa_settlement::{Account, Amount, Posting};
+
+use super::channels::{Channel, Network};
+use super::{Errand, json, refusal};
+use crate::Agent;
+use crate::error::{Error, ErrorKind, Result, invalid};
+
+pub(super) const PROTOCOL: &str = "stoa.settle.v1";
+const LINK_PATIENCE: Duration = Duration::from_secs(3);
+/// Each is read from its chain at every poll.
+const MAX_INCOMING: usize = 10_000;
+const MAX_INCOMING_PER_PEER: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Request {
+    Terms {},
+    Claim(Box<Claim>),
+}
+
+/// How an agent takes payment.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Terms {
+    pub(super) address: EvmAddress,
+    rails: Vec<Offer>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Offer {
+    #[serde(flatten)]
+    rail: Rail,
+    /// The shortest challenge period, in seconds.
+    challenge: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Credited {
+    credited: U256,
+}
+
+impl Terms {
+    pub(super) fn offers(&self, rail: &Rail) -> bool {
+        self.rails.iter().any(|offer| offer.rail == *rail)
+    }
+
+    /// The chain to open a channel on, and the challenge period to give it.
+    pub(super) fn choose<'a>(
+        &self,
+        ours: &'a BTreeMap<String, Network>,
+        name: Option<&str>,
+        peer: &str,
+    ) -> Result<(&'a Network, u64)> {
+        let named = || ours.iter().filter(|(own, _)| name.is_none_or(|name| name == *own));
+        let mut shared = named().filter_map(|(name, network)| {
+            Some((
+                name,
+                network,
+                self.rails.iter().find(|offer| offer.rail == network.rail)?.challenge,
+            ))
+        });
+        match (shared.next(), shared.next()) {
+            // A payee could otherwise lock the deposit away for as long as it liked.
+            (Some((name, network, challenge)), None) if challenge > network.challenge_seconds => Err(ErrorKind::Refused
+                .because(format_args!("{peer} wants a challenge period of {challenge} seconds, which is over chains.{name}.challenge"))),
+            (Some((_, network, _)), None) => Ok((network, network.challenge_seconds)),
+            (Some(_), Some(_)) => Err(invalid(format_args!("{peer} takes several of the chains; choose one with --chain"))),
+            (None, _) if named().next().is_none() => {
+                Err(ErrorKind::Config.because("no such chain is set up in full, or the agent has not restarted since"))
+            }
+            (None, _) => Err(ErrorKind::Refused.because(format_args!(
+                "{peer} takes no chain with the same id, contract, token and rate; it takes {:.1000}",
+                String::from_utf8_lossy(&json(&self.rails))
+            ))),
+        }
+    }
+}
+
+impl Agent {
+    pub(super) async fn terms_of(&self, payee: PublicKey) -> Result<Terms> {
+        let _ = tokio::time::timeout(LINK_PATIENCE, self.linked_to(payee)).await;
+        self.ask_peer(payee, PROTOCOL, &Request::Terms {})
+            .await
+            .map_err(|reject| Error::rejected(&reject))
+    }
+
+    /// Signs and books a claim for up to `wanted` more, and gives what it is worth. The caller has
+    /// the turn.
+    pub(super) async fn raise_claim(
+        &self,
+        channel: &mut Channel,
+        wanted: Amount,
+    ) -> Result<Amount> {
+        let (rail, peer) = (channel.claim.rail, PeerId::Agent(channel.peer));
+        let before = rail.worth(channel.claim.amount);
+        let amount = rail.at_most(
+            before.checked_add(wanted).unwrap_or(Amount::MAX).min(rail.worth(channel.seen.deposit)),
+        );
+        let paid = rail.worth(amount).excess_over(before);
+        if !paid.is_zero() {
+            let new = Channel {
+                claim: channel.claim.raised(&self.core.treasury.wallet, channel.id, amount),
+                ..channel.clone()
+            };
+            let posting = Posting::because(format!("claim for {amount} on channel {}", channel.id));
+            self.save_channel(
+                posting.force(Account::Peer(peer.clone()), Account::PaidOut(peer), paid),
+                &new,
+            )
+            .await?;
+            *channel = new;
+        }
+        Ok(paid)
+    }
+
+    /// Sends the latest claim, unless the payee has said that it has it. The caller has the turn.
+    pub(super) async fn deliver_claim(&self, channel: &mut Channel) -> Result<()> {
+        if channel.acknowledged >= channel.claim.amount {
+            return Ok(());
+        }
+        let sent = self
+            .ask_peer(channel.peer, PROTOCOL, &Request::Claim(channel.claim.clone().into()))
+            .await;
+        // The refusal of a repeated claim says what the payee has.
+        let Credited { credited } = sent.or_else(|reject| {
+            serde_json::from_slice(&reject.data).map_err(|_| Error::rejected(&reject))
+        })?;
+        channel.acknowledged = credited.min(channel.claim.amount);
+        self.save_channel(Posting::default(), channel).await
+    }
+
+    pub(super) async fn answer_payer(
+        &self,
+        payer: PublicKey,
+        data: &[u8],
+    ) -> Result<Vec<u8>, Reject> {
+        let treasury = &self.core.treasury;
+        let claim = match serde_json::from_slice(data)
+            .map_err(|error| refusal(format!("invalid: {error}")))?
+        {
+            Request::Claim(claim) => *claim,
+            Request::Terms {} => {
+                let offer = |network: &Network| Offer {
+                    rail: network.rail,
+                    challenge: network.challenge_seconds,
+                };
+                return Ok(json(&Terms {
+                    address: treasury.wallet.address(),
+                    rails: treasury.networks.values().map(offer).collect(),
+                }));
+            }
+        };
+        // One at a time from each peer, so that no stranger takes all the places, or floods the node.
+        let busy = || Reject::new(Code::BUSY, "other claims are being checked");
+        let place = treasury
+            .try_turn(&PeerId::Agent(payer), Errand::Claiming)
+            .zip(treasury.checks.clone().try_acquire_owned().ok());
+        let place = place.ok_or_else(busy)?;
+        let taking = self.to_the_end(async move |agent| {
+            Ok((agent.take_claim(payer, claim).await, drop(place)).0)
+        });
+        taking.await.map_err(|error| Reject::new(Code::PEER_UNREACHABLE, error.to_string()))?
+    }
+
+    async fn take_claim(&self, payer: PublicKey, claim: Claim) -> Result<Vec<u8>, Reject> {
+        let (treasury, peer, rail) = (&self.core.treasury, PeerId::Agent(payer), claim.rail);
+        let id = claim.channel(&payer, &self.public_key());
+        if !claim.is_signed(id) {
+            return Err(refusal(
+                "invalid: the claim is not signed by its payer, for that chain and these two agents",
+            ));
+        }
+        let _turn = treasury.turn(&peer, Errand::Receiving).await;
+        let known = treasury.channels.lock().get(&id).cloned();
+        // One id may be opened on two chains, and its record can hold only one.
+        if known.as_ref().is_some_and(|known| known.claim.rail != rail) {
+            return Err(refusal("invalid: the channel was first used with another chain or rate"));
+        }
+        if let Some(credited) =
+            known.as_ref().map(|known| known.claim.amount).filter(|have| *have >= claim.amount)
+        {
+            return Err(refusal(format!("duplicate: a claim for {credited} is already credited"))
+                .with_data(json(&Credited { credited })));
+        }
+        let network = treasury.networks.values().find(|network| network.rail == rail);
+        let network = network.ok_or_else(|| {
+            refusal("blocked: this agent does not take that chain, contract, token and rate")
+        })?;
+        let is_open = |channel: &Channel| !channel.is_outgoing && !channel.seen.closed;
+        let open = if known.is_none() { treasury.channels_where(is_open) } else { Vec::new() };
+        if open.len() >= MAX_INCOMING
+            || open.iter().filter(|channel| channel.peer == payer).count() >= MAX_INCOMING_PER_PEER
+        {
+            return Err(refusal("rate-limited: too many channels are open"));
+        }
+
+        let later = |why: String| {
+            Reject::new(Code::INTERNAL, format!("error: the claim cannot be taken now: {why}"))
+        };
+        let (latest, seen, _) = network
+            .chain
+            .channel(&rail, id, network.confirmations)
+            .await
+            .map_err(|e| later(e.to_string()))?;
+        if known.as_ref().is_some_and(|known| known.is_closing)
+            || latest.closed
+            || latest.closes_at > 0
+        {
+            return Err(refusal("blocked: the channel is closing"));
+        }
+        check(&claim, &seen, treasury.wallet.address(), network.challenge_seconds)?;
+        let before = known.map_or(seen.redeemed, |known| known.claim.amount);
+        let (credited, worth) =
+            (claim.amount, rail.worth(claim.amount).excess_over(rail.worth(before)));
+        if worth.is_zero() {
+            return Err(refusal("invalid: the claim adds less than one unit"));
+        }
+        let channel = Channel {
+            id,
+            peer: payer,
+            is_outgoing: false,
+            claim,
+            acknowledged: credited,
+            seen,
+            is_closing: false,
+            error: None,
+        };
+        let posting = Posting::because(format!("claim for {credited} on channel {id}"));
+        let saved = self
+            .save_channel(
+                posting.force(Account::PaidIn(peer.clone()), Account::Peer(peer), worth),
+                &channel,
+            )
+            .await;
+        saved
+            .map_err(|_| later("the ledger is unavailable".into()))
+            .map(|()| json(&Credited { credited }))
+    }
+}
+
+fn check(
+    claim: &Claim,
+    confirmed: &OnChain,
+    payee: EvmAddress,
+    least_challenge: u64,
+) -> Result<(), Reject> {
+    if claim.amount > confirmed.deposit {
+        return Err(refusal(format!(
+            "invalid: the claim is over the confirmed deposit of {}",
+            confirmed.deposit
+        )));
+    }
+    if (confirmed.payer, confirmed.payee, confirmed.token) != (claim.payer, payee, claim.rail.token)
+    {
+        return Err(refusal("invalid: the channel is for another payee or token"));
+    }
+    if confirmed.challenge < least_challenge {
+        return Err(refusal(format!(
+            "invalid: the challenge period is under {least_challenge} seconds"
+        )));
+    }
+    Ok(())
+}

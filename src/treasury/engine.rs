@@ -1,0 +1,150 @@
+//! Asks a settlement engine (Interledger RFC 38) to pay, and carries its messages to its peer's.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use reqwest::RequestBuilder;
+use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use stoa_connector::net::{http_client, read_body, root_cause};
+use stoa_connector::{Code, HTTP_MEDIA_TYPE, MAX_DATA_BYTES, Reject};
+use stoa_identity::PeerId;
+use stoa_settlement::{Account, Amount, Posting};
+
+use super::{Treasury, refusal};
+use crate::error::{ErrorKind, Result};
+use crate::{Agent, EngineConfig};
+
+pub(super) const PROTOCOL: &str = "settle";
+pub(super) const TOPIC: &str = "engine";
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+/// A settlement that is booked, and that the engine has not yet acknowledged.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Order {
+    account: String,
+    idempotency_key: String,
+    amount: Amount,
+    scale: u8,
+}
+
+impl Treasury {
+    pub(super) fn owes_engine(&self, peer: &PeerId) -> bool {
+        self.orders.lock().iter().any(|order| order.account == peer.to_string())
+    }
+}
+
+fn post(engine: &EngineConfig, path: &str) -> Result<RequestBuilder> {
+    let url = format!("{}/{path}", engine.url.as_deref().unwrap_or_default().trim_end_matches('/'));
+    let url = url.parse().map_err(|_| ErrorKind::Config.because("the engine has no url"))?;
+    Ok(http_client(&url, &[])
+        .map_err(|error| ErrorKind::Network.because(error))?
+        .post(url)
+        .timeout(TIMEOUT))
+}
+
+async fn send(request: RequestBuilder) -> Result<Vec<u8>> {
+    let failed =
+        |cause: String| ErrorKind::Network.because(format_args!("the settlement engine: {cause}"));
+    let response =
+        request.send().await.map_err(|error| failed(root_cause(&error.without_url())))?;
+    match response.status() {
+        status if status.is_success() => read_body(response, MAX_DATA_BYTES).await.map_err(failed),
+        status => Err(failed(format!("it answered {status}"))),
+    }
+}
+
+impl Agent {
+    pub(super) fn peers_of(&self, engine: &EngineConfig) -> Vec<PeerId> {
+        let contacts = self.core.contacts.load();
+        engine.peers.iter().filter_map(|name| contacts.named(name)).collect()
+    }
+
+    pub(super) fn engine_peers(&self) -> impl Iterator<Item = PeerId> {
+        self.core.config.engines.values().flat_map(|engine| self.peers_of(engine))
+    }
+
+    pub(super) fn engine_for(&self, peer: &PeerId) -> Option<&EngineConfig> {
+        self.core.config.engines.values().find(|engine| self.peers_of(engine).contains(peer))
+    }
+
+    pub(super) fn scale_of(&self, peer: &PeerId) -> u8 {
+        self.core
+            .contacts
+            .load()
+            .unit_of(peer)
+            .map_or(self.core.config.asset.scale, |unit| unit.scale)
+    }
+
+    /// As [`Self::pay_peer`]. An order is booked with its key, and repeated with it until it is taken.
+    pub(super) async fn pay_by_engine(
+        &self,
+        engine: &EngineConfig,
+        peer: &PeerId,
+        wanted: Amount,
+    ) -> Result<(Amount, Option<String>)> {
+        let (treasury, account) = (&self.core.treasury, peer.to_string());
+        if !treasury.introduced.lock().contains(peer) {
+            send(post(engine, "accounts")?.json(&json!({ "id": account }))).await?;
+            treasury.introduced.lock().insert(peer.clone());
+        }
+        self.deliver_orders(engine, &account).await?;
+        if !wanted.is_zero() {
+            let order = Order {
+                account,
+                idempotency_key: stoa_connector::uuid(),
+                amount: wanted,
+                scale: self.scale_of(peer),
+            };
+            let posting = Posting::because(format!("engine settlement {}", order.idempotency_key))
+                .force(Account::Peer(peer.clone()), Account::PaidOut(peer.clone()), wanted);
+            self.post(posting.record(TOPIC, order.idempotency_key.as_bytes(), super::json(&order)))
+                .await?;
+            treasury.orders.lock().push(order);
+        }
+        Ok((
+            wanted,
+            self.deliver_orders(engine, &peer.to_string())
+                .await
+                .err()
+                .map(|error| error.to_string()),
+        ))
+    }
+
+    async fn deliver_orders(&self, engine: &EngineConfig, account: &str) -> Result<()> {
+        let orders = self.core.treasury.orders.lock().clone();
+        for Order { idempotency_key: key, amount, scale, .. } in
+            orders.into_iter().filter(|order| order.account == account)
+        {
+            let request = post(engine, &format!("accounts/{account}/settlements"))?
+                .header("idempotency-key", &key);
+            send(
+                request
+                    .header(ACCEPT, "application/json")
+                    .json(&json!({ "amount": amount, "scale": scale })),
+            )
+            .await?;
+            self.post(Posting::default().record(TOPIC, key.as_bytes(), Vec::new())).await?;
+            self.core.treasury.orders.lock().retain(|order| order.idempotency_key != key);
+        }
+        Ok(())
+    }
+
+    /// A message from the peer's engine.
+    pub(super) async fn pass_to_engine(
+        &self,
+        peer: &PeerId,
+        message: Bytes,
+    ) -> Result<Vec<u8>, Reject> {
+        let engine = self
+            .engine_for(peer)
+            .ok_or_else(|| refusal("blocked: no settlement engine serves this peer"))?;
+        let passing = async {
+            let request = post(engine, &format!("accounts/{peer}/messages"))?.body(message);
+            send(request.header(CONTENT_TYPE, HTTP_MEDIA_TYPE).header(ACCEPT, HTTP_MEDIA_TYPE))
+                .await
+        };
+        passing.await.map_err(|error| Reject::new(Code::INTERNAL, error.to_string()))
+    }
+}

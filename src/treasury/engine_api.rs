@@ -1,0 +1,169 @@
+//! The accounting API that a settlement engine calls (Interledger RFC 38). The RFC has no login, so
+//! the routes lie under a secret path, which the engine is given as part of the connector's URL.
+
+use axum::extract::{DefaultBodyLimit, Path, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use axum::{Json, Router};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use stoa_connector::{HTTP_MEDIA_TYPE, MAX_DATA_BYTES};
+use stoa_identity::{Digest, PeerId, secrets_match};
+use stoa_settlement::{Account, Amount, Memo, Posting};
+
+use super::{Errand, engine, json};
+use crate::error::{Error, ErrorKind, Result, invalid, ledger_error};
+use crate::{Agent, EngineConfig, http};
+
+const MAX_CONNECTIONS: usize = 256;
+/// The digits past a unit that are carried from one settlement to the next.
+const CARRIED_DIGITS: usize = 36;
+const MAX_KEY_BYTES: usize = 256;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+struct Quantity {
+    amount: String,
+    scale: u8,
+}
+
+impl Quantity {
+    /// Whole units at `scale`, and the part of one in 10^-[`CARRIED_DIGITS`].
+    fn split(&self, scale: u8) -> Option<(u64, u128)> {
+        if self.amount.is_empty() || !self.amount.bytes().all(|c| c.is_ascii_digit()) {
+            return None;
+        }
+        let zeros = (usize::from(scale) + CARRIED_DIGITS).checked_sub(self.scale.into())?;
+        let digits =
+            format!("{:0>1$}", self.amount.clone() + &"0".repeat(zeros), CARRIED_DIGITS + 1);
+        let (whole, part) = digits.split_at(digits.len() - CARRIED_DIGITS);
+        Some((whole.parse().ok()?, part.parse().ok()?))
+    }
+}
+
+#[derive(Clone)]
+struct Api {
+    agent: Agent,
+    engine: EngineConfig,
+}
+
+impl Api {
+    fn peer(&self, (secret, account): &(String, String)) -> Result<PeerId, Response> {
+        if !self
+            .engine
+            .secret
+            .as_ref()
+            .is_some_and(|own| secrets_match(own.as_bytes(), secret.as_bytes()))
+        {
+            return Err(StatusCode::UNAUTHORIZED.into_response());
+        }
+        let peer =
+            self.agent.peers_of(&self.engine).into_iter().find(|peer| peer.to_string() == *account);
+        peer.ok_or_else(|| (StatusCode::NOT_FOUND, "no such account").into_response())
+    }
+}
+
+impl Agent {
+    pub(super) async fn serve_engines(&self) -> Result<()> {
+        for (name, engine) in &self.core.config.engines {
+            let (Some(listen), Some(_), Some(_)) = (&engine.listen, &engine.url, &engine.secret)
+            else {
+                return Err(ErrorKind::Config
+                    .because(format_args!("engines.{name} needs url, listen and secret")));
+            };
+            let routes = Router::new()
+                .route("/{secret}/accounts/{account}/settlements", post(settlement))
+                .route("/{secret}/accounts/{account}/messages", post(message))
+                .layer(DefaultBodyLimit::max(MAX_DATA_BYTES))
+                .with_state(Api { agent: self.for_task(), engine: engine.clone() });
+            let (port, tasks) = (http::bind(listen).await?.0, &self.core.tasks);
+            tasks.spawn(http::serve(
+                port,
+                routes,
+                MAX_CONNECTIONS,
+                tasks.clone(),
+                self.core.stop_asked.clone(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// The key is kept for ever, in the same write as the credit.
+    async fn credit_settlement(&self, peer: PeerId, key: String, quantity: Quantity) -> Result<()> {
+        let _turn = self.core.treasury.turn(&peer, Errand::Receiving).await;
+        let name = |what: &str| Digest::of(&[format!("engine {peer} {what}").as_bytes()]);
+        let (seen, carry) = (name(&format!("key {key}")), name("carry"));
+        if let Some(first) = self.core.ledger.memo(seen).await.map_err(ledger_error)? {
+            return (first == json(&quantity)).then_some(()).ok_or_else(|| {
+                ErrorKind::Refused.because("the key was used for another quantity")
+            });
+        }
+        let carried = self.core.ledger.memo(carry).await.map_err(ledger_error)?;
+        let carried =
+            carried.and_then(|bytes| bytes.try_into().ok()).map_or(0, u128::from_be_bytes);
+        let one = 10_u128.pow(CARRIED_DIGITS as u32);
+        let (whole, part) = quantity
+            .split(self.scale_of(&peer))
+            .filter(|(whole, _)| *whole < i64::MAX as u64)
+            .ok_or_else(|| invalid("the quantity cannot be booked"))?;
+        let (amount, rest) =
+            (Amount::new(whole + u64::from(part + carried >= one)), (part + carried) % one);
+        let posting = Posting::because(format!("engine settlement {key}"))
+            .force(Account::PaidIn(peer.clone()), Account::Peer(peer), amount)
+            .memo(Memo { key: seen, value: json(&quantity), keep_until: None })
+            .memo(Memo { key: carry, value: rest.to_be_bytes().into(), keep_until: None });
+        self.post(posting).await
+    }
+}
+
+fn failure(error: &Error) -> Response {
+    let status = match error.kind() {
+        ErrorKind::Invalid => StatusCode::BAD_REQUEST,
+        ErrorKind::Refused => StatusCode::CONFLICT,
+        _ => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    (status, error.to_string()).into_response()
+}
+
+async fn settlement(
+    State(api): State<Api>,
+    Path(path): Path<(String, String)>,
+    headers: HeaderMap,
+    Json(quantity): Json<Quantity>,
+) -> Result<Response, Response> {
+    let peer = api.peer(&path)?;
+    let key = headers
+        .get("idempotency-key")
+        .and_then(|key| key.to_str().ok())
+        .filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()));
+    let (key, credited) = (
+        key.ok_or_else(|| failure(&invalid("Idempotency-Key is needed")))?.to_owned(),
+        quantity.clone(),
+    );
+    let crediting =
+        api.agent.to_the_end(async move |agent| agent.credit_settlement(peer, key, credited).await);
+    // Older engines carry over whatever this leaves out, and the part of a unit is carried here.
+    crediting
+        .await
+        .map(|()| (StatusCode::CREATED, Json(quantity)).into_response())
+        .map_err(|error| failure(&error))
+}
+
+async fn message(
+    State(api): State<Api>,
+    Path(path): Path<(String, String)>,
+    body: Bytes,
+) -> Result<Response, Response> {
+    let gateway_error = |cause: String| (StatusCode::BAD_GATEWAY, cause).into_response();
+    let link = api
+        .agent
+        .core
+        .connector
+        .link(&api.peer(&path)?)
+        .ok_or_else(|| gateway_error("the link is down".into()))?;
+    let answer = link
+        .ask(engine::PROTOCOL, body.into())
+        .await
+        .map_err(|reject| gateway_error(reject.to_string()))?;
+    Ok((StatusCode::CREATED, [(header::CONTENT_TYPE, HTTP_MEDIA_TYPE)], answer).into_response())
+}

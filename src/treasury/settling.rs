@@ -1,0 +1,316 @@
+//! Paying a debt down: when it is large or old, when a peer's credit has run out, or when told to.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
+use stoa_settlement::{Account, Amount, Memo, Posting};
+use tokio::time::sleep;
+
+use super::channels::{Channel, ChannelState};
+use super::{Errand, Turn};
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid, ledger_error};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+/// What to settle with a peer. By default, all that is owed to it, by any channel or engine.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Settlement {
+    /// In the peer's units. More than is owed is an advance.
+    pub amount: Option<Amount>,
+    /// Only through channels on this chain.
+    pub chain: Option<String>,
+    /// Moves no money, and books a payment that was made by other means, for this reason.
+    pub record: Option<String>,
+    /// The recorded payment came from the peer. Without an `amount`, the balance says which way it went.
+    pub received: bool,
+}
+
+/// A settlement that is in the books.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Settled {
+    /// What was paid or recorded.
+    pub amount: Amount,
+    /// The balance afterwards, positive when the peer owes us.
+    #[serde(with = "crate::agent::decimal")]
+    pub balance: i128,
+    /// Why it has not all reached the peer. A running agent keeps trying.
+    pub pending: Option<String>,
+}
+
+impl Agent {
+    /// An agent, or a stock peer by its name.
+    pub(super) async fn resolve_peer(&self, name: &str) -> Result<PeerId> {
+        match self.core.contacts.load().peers.contains_key(name) {
+            true => Ok(PeerId::Stock(name.into())),
+            false => Ok(PeerId::Agent(self.resolve(name).await?.key)),
+        }
+    }
+
+    fn posted(&self, account: Account) -> i128 {
+        self.core.ledger.balance(&account).posted
+    }
+
+    /// What we owe for trade. A peer's own advance is not sent back unasked.
+    fn debt_to(&self, peer: &PeerId) -> Amount {
+        let account = self.core.ledger.balance(&Account::Peer(peer.clone()));
+        Amount::clamped(
+            (-account.posted)
+                .min(account.traded_credits + self.posted(Account::PaidOut(peer.clone()))),
+        )
+    }
+
+    fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
+        self.core.treasury.channels_where(|channel| {
+            channel.is_outgoing && Some(channel.peer) == peer.key() && !channel.is_closing
+        })
+    }
+
+    /// Pays a peer now, or records a payment.
+    pub async fn settle(&self, peer: &str, settlement: Settlement) -> Result<Settled> {
+        let peer = self.resolve_peer(peer).await?;
+        self.to_the_end(async move |agent| {
+            let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;
+            let (amount, pending) = match &settlement.record {
+                Some(reason) => (agent.record_payment(&peer, &settlement, reason).await?, None),
+                None if settlement.received => {
+                    return Err(invalid("only a recorded payment can be received"));
+                }
+                None => {
+                    let owed = Amount::clamped(-agent.posted(Account::Peer(peer.clone())));
+                    agent
+                        .pay_peer(
+                            &turn,
+                            &peer,
+                            settlement.amount.unwrap_or(owed),
+                            settlement.chain.as_deref(),
+                        )
+                        .await?
+                }
+            };
+            Ok(Settled { amount, balance: agent.agreed_balance(&peer), pending })
+        })
+        .await
+    }
+
+    async fn record_payment(
+        &self,
+        peer: &PeerId,
+        settlement: &Settlement,
+        reason: &str,
+    ) -> Result<Amount> {
+        let balance = self.agreed_balance(peer);
+        let is_received = settlement.received || (settlement.amount.is_none() && balance > 0);
+        let amount = settlement.amount.unwrap_or(Amount::clamped(if is_received {
+            balance
+        } else {
+            -balance
+        }));
+        let (posting, own) = (
+            Posting::because(super::statements::checked_reason("recorded payment", reason)?),
+            Account::Peer(peer.clone()),
+        );
+        self.post(match is_received {
+            true => posting.force(Account::PaidIn(peer.clone()), own, amount),
+            false => posting.force(own, Account::PaidOut(peer.clone()), amount),
+        })
+        .await
+        .map(|()| amount)
+    }
+
+    /// Sends again whatever is booked and unacknowledged, and then pays up to `wanted`. Gives what
+    /// it booked, and why any of that, or of `wanted`, is still to come.
+    async fn pay_peer(
+        &self,
+        _: &Turn,
+        peer: &PeerId,
+        wanted: Amount,
+        chain: Option<&str>,
+    ) -> Result<(Amount, Option<String>)> {
+        let treasury = &self.core.treasury;
+        let mut channels = self.channels_to(peer);
+        channels.retain(|c| {
+            chain.is_none_or(|name| {
+                treasury.network_of(&c.claim.rail).is_some_and(|(own, _)| own == name)
+            })
+        });
+        if let Some(engine) =
+            self.engine_for(peer).filter(|_| channels.is_empty() && chain.is_none())
+        {
+            return self.pay_by_engine(engine, peer, wanted).await;
+        }
+        let Some(key) = peer.key().filter(|_| !channels.is_empty()) else {
+            let error = ErrorKind::Refused
+                .because(format_args!("no channel or engine leads to {}", self.peer_name(peer)));
+            return Err(error.hint("see `stoa channel open`, or `stoa settle --record`"));
+        };
+        let (terms, mut left, mut obstacle) = (self.terms_of(key).await?, wanted, None);
+        for mut channel in channels {
+            let paying = async {
+                self.deliver_claim(&mut channel).await?;
+                let rail = channel.claim.rail;
+                if !terms.offers(&rail) {
+                    return Err(ErrorKind::Refused
+                        .because("the peer no longer takes the channel's chain at its rate"));
+                }
+                // A deposit may have been confirmed since the last look.
+                if rail.worth(channel.seen.deposit).excess_over(rail.worth(channel.claim.amount))
+                    < left
+                {
+                    let _ = self.refresh(&mut channel).await;
+                }
+                if channel.state() == ChannelState::Open && channel.seen.payee == terms.address {
+                    left = left.excess_over(self.raise_claim(&mut channel, left).await?);
+                }
+                self.deliver_claim(&mut channel).await
+            };
+            obstacle = obstacle.or(paying.await.err());
+        }
+        let short = || {
+            ErrorKind::Refused.because(format_args!(
+                "{left} is left to pay, and no confirmed deposit can cover it"
+            ))
+        };
+        match (wanted.excess_over(left), obstacle.or_else(|| (!left.is_zero()).then(short))) {
+            (Amount::ZERO, Some(error)) => Err(error),
+            (paid, obstacle) => Ok((paid, obstacle.map(|error| error.to_string()))),
+        }
+    }
+
+    /// Answers a first hop's T04 by paying what is owed, or else a little in advance. Says whether to
+    /// try again. An advance stays small, however often a peer says T04.
+    pub(crate) async fn make_room(&self, key: PublicKey, needed: Amount) -> bool {
+        let peer = PeerId::Agent(key);
+        if self.channels_to(&peer).is_empty() {
+            return false;
+        }
+        let before = self.posted(Account::PaidOut(peer.clone()));
+        let paying = self.to_the_end(async move |agent| {
+            let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;
+            if agent.posted(Account::PaidOut(peer.clone())) != before {
+                return Ok(true);
+            }
+            let (account, advance) = (
+                agent.core.ledger.balance(&Account::Peer(peer.clone())),
+                agent.core.config.settlement.advance,
+            );
+            let lacking = i128::from(needed) + account.promised - account.posted;
+            let wanted = match Amount::clamped(-account.posted) {
+                Amount::ZERO if lacking + i128::from(advance) <= 0 || advance.is_zero() => {
+                    return Ok(false);
+                }
+                Amount::ZERO => advance.max(Amount::clamped(lacking)),
+                debt => debt,
+            };
+            agent.pay_peer(&turn, &peer, wanted, None).await.map(|(paid, _)| !paid.is_zero())
+        });
+        paying
+            .await
+            .inspect_err(|error| tracing::warn!("cannot pay {}: {error}", self.name_of(&key)))
+            .unwrap_or(false)
+    }
+
+    fn payable_peers(&self) -> BTreeSet<PeerId> {
+        let channels =
+            self.core.treasury.channels_where(|channel| channel.is_outgoing && !channel.is_closing);
+        channels
+            .iter()
+            .map(|channel| PeerId::Agent(channel.peer))
+            .chain(self.engine_peers())
+            .collect()
+    }
+
+    pub(super) async fn keep_debts_paid(self) {
+        loop {
+            for peer in self.payable_peers() {
+                if let Some(watching) = self.core.treasury.try_turn(&peer, Errand::Watching) {
+                    self.spawn(self.for_task().keep_paying(peer, watching));
+                }
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn keep_paying(self, peer: PeerId, _watching: Turn) {
+        let (mut delay, mut last_error, mut owed_since) = (CHECK_INTERVAL, None, None);
+        // A payment that was booked before a restart may not have been delivered.
+        let mut is_pending = true;
+        while !self.channels_to(&peer).is_empty() || self.engine_for(&peer).is_some() {
+            let error = self
+                .pay_if_due(&peer, is_pending, &mut owed_since)
+                .await
+                .unwrap_or_else(|error| Some(error.to_string()));
+            if let Some(error) = error.as_ref().filter(|error| Some(*error) != last_error.as_ref())
+            {
+                tracing::warn!("settling with {} is delayed: {error}", self.peer_name(&peer));
+            }
+            delay = if error.is_some() { LONGEST_RETRY.min(delay * 2) } else { CHECK_INTERVAL };
+            (is_pending, last_error) = (error.is_some(), error);
+            sleep(delay.mul_f64(rand::random_range(0.5..1.0))).await;
+        }
+    }
+
+    async fn pay_if_due(
+        &self,
+        peer: &PeerId,
+        is_pending: bool,
+        owed_since: &mut Option<u64>,
+    ) -> Result<Option<String>> {
+        let (turn, config) =
+            (self.core.treasury.turn(peer, Errand::Paying).await, &self.core.config.settlement);
+        let debt = self.debt_to(peer);
+        let age = self.age_of_debt(peer, debt, owed_since).await?;
+        let is_due = debt > config.threshold
+            || (!debt.is_zero() && config.max_age.seconds().is_some_and(|most| age >= most));
+        let is_unsent = self
+            .channels_to(peer)
+            .iter()
+            .any(|channel| channel.acknowledged < channel.claim.amount)
+            || (self.engine_for(peer).is_some()
+                && (is_pending || self.core.treasury.owes_engine(peer)));
+        if !is_due && !is_unsent {
+            return Ok(None);
+        }
+        let (paid, pending) =
+            self.pay_peer(&turn, peer, if is_due { debt } else { Amount::ZERO }, None).await?;
+        if !paid.is_zero() {
+            self.age_of_debt(peer, Amount::ZERO, owed_since).await?;
+        }
+        Ok(pending)
+    }
+
+    /// Seconds since the debt was last nothing. It is on disk, or restarts would keep a debt young.
+    /// `since` is 0 while there is no debt.
+    async fn age_of_debt(
+        &self,
+        peer: &PeerId,
+        debt: Amount,
+        since: &mut Option<u64>,
+    ) -> Result<u64> {
+        let (key, now) = (Digest::of(&[b"owed since ", peer.to_string().as_bytes()]), unix_now());
+        let old = match *since {
+            Some(old) => old,
+            None => {
+                let memo = self.core.ledger.memo(key).await.map_err(ledger_error)?;
+                memo.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes)
+            }
+        };
+        let new = if debt.is_zero() { 0 } else { Some(old).filter(|old| *old > 0).unwrap_or(now) };
+        if new != old {
+            self.post(Posting::default().memo(Memo {
+                key,
+                value: new.to_be_bytes().into(),
+                keep_until: None,
+            }))
+            .await?;
+        }
+        *since = Some(new);
+        Ok(now.saturating_sub(new))
+    }
+}

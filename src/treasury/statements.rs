@@ -1,0 +1,176 @@
+//! What the books say, in full and in sum; whether they are sound; and the operator's gifts of credit.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_settlement::{Account, Amount, Entry, LedgerError, Posting, Service};
+
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid, ledger_error};
+
+const MAX_REASON_CHARS: usize = 500;
+
+/// One line of the journal.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LedgerEntry {
+    /// Rises by one from each entry to the next.
+    pub id: u64,
+    /// Seconds since 1970.
+    pub time: u64,
+    /// The account that the amount is added to.
+    pub debit: String,
+    /// The account that it is taken from.
+    pub credit: String,
+    /// In the unit of the two accounts.
+    pub amount: Amount,
+    /// The peer or key that is debited, or else the one that is credited.
+    pub peer: Option<String>,
+    /// Why, for anything but trade.
+    pub reason: Option<String>,
+}
+
+/// What one peer or key has paid for one service.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Earning {
+    /// What was sold.
+    pub service: Service,
+    /// The link's peer, or the key whose prepaid credit paid.
+    pub peer: String,
+    /// In all.
+    pub amount: Amount,
+}
+
+pub(super) fn checked_reason(what: &str, reason: &str) -> Result<String> {
+    match reason.trim() {
+        "" => Ok(what.into()),
+        long if long.chars().count() > MAX_REASON_CHARS => {
+            Err(invalid(format_args!("a reason has at most {MAX_REASON_CHARS} characters")))
+        }
+        reason => Ok(format!("{what}: {reason}")),
+    }
+}
+
+impl Agent {
+    async fn entries_after(&self, id: u64) -> Result<Vec<Entry>> {
+        self.core
+            .ledger
+            .journal()
+            .entries_after(id.try_into().unwrap_or(i64::MAX))
+            .await
+            .map_err(ledger_error)
+    }
+
+    /// The next entries of the journal after the one with this id, or none at its end. With a `peer`,
+    /// only those about that one.
+    pub async fn history(&self, mut after: u64, peer: Option<&str>) -> Result<Vec<LedgerEntry>> {
+        let wanted = match peer {
+            Some(name) => Some(self.resolve_peer(name).await?),
+            None => None,
+        };
+        loop {
+            let mut entries = self.entries_after(after).await?;
+            let Some(last) = entries.last() else { return Ok(Vec::new()) };
+            after = last.id.unsigned_abs();
+            entries.retain(|entry| {
+                wanted.is_none() || [entry.debit.party(), entry.credit.party()].contains(&wanted)
+            });
+            if !entries.is_empty() {
+                return Ok(entries.into_iter().map(|entry| self.shown(entry)).collect());
+            }
+        }
+    }
+
+    fn shown(&self, Entry { id, posted_at, debit, credit, amount, reason }: Entry) -> LedgerEntry {
+        let peer = debit.party().or(credit.party()).map(|peer| self.peer_name(&peer));
+        LedgerEntry {
+            id: id.unsigned_abs(),
+            time: posted_at,
+            debit: debit.to_string(),
+            credit: credit.to_string(),
+            amount,
+            peer,
+            reason,
+        }
+    }
+
+    /// Earnings by service and peer, between two times in seconds since 1970, both included.
+    pub async fn earnings(&self, since: u64, until: u64) -> Result<Vec<Earning>> {
+        let (mut sums, mut after) = (BTreeMap::<(Service, PeerId), i128>::new(), 0);
+        while let entries @ [.., last] = &self.entries_after(after).await?[..] {
+            after = last.id.unsigned_abs();
+            for entry in entries.iter().filter(|entry| (since..=until).contains(&entry.posted_at)) {
+                if let (Account::Earnings(service), Some(peer)) =
+                    (&entry.credit, entry.debit.party())
+                {
+                    *sums.entry((*service, peer)).or_default() += i128::from(entry.amount);
+                }
+            }
+        }
+        let earning = |((service, peer), sum)| Earning {
+            service,
+            peer: self.peer_name(&peer),
+            amount: Amount::clamped(sum),
+        };
+        Ok(sums.into_iter().map(earning).collect())
+    }
+
+    /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
+    /// a peer that has gone back on its totals.
+    pub async fn audit(&self) -> Result<Vec<String>> {
+        let mut faults = self.core.ledger.audit().await.map_err(ledger_error)?;
+        for (account, balance) in self.core.ledger.balances() {
+            match &account {
+                Account::Prepaid(_) | Account::Earnings(_) | Account::Denied(_)
+                    if balance.posted > 0 =>
+                {
+                    faults.push(format!("{account} is overdrawn by {}", balance.posted));
+                }
+                Account::Peer(peer) if self.core.treasury.is_flagged(peer) => {
+                    faults.push(format!(
+                        "{} denies payments that it had confirmed",
+                        self.peer_name(peer)
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(faults)
+    }
+
+    /// Gives a key prepaid credit at this agent, and says how much it then has.
+    pub async fn grant_credit(
+        &self,
+        key: PublicKey,
+        amount: Amount,
+        reason: &str,
+    ) -> Result<Amount> {
+        self.core.provider.sender().keys().with(&key).map_err(invalid)?;
+        let posting = Posting::because(checked_reason("credit granted", reason)?);
+        self.post(posting.force(Account::Grants, Account::Prepaid(key), amount)).await?;
+        Ok(self.core.ledger.balance(&Account::Prepaid(key)).available())
+    }
+
+    /// Takes prepaid credit away, by default all of it, and says how much is left.
+    pub async fn revoke_credit(
+        &self,
+        key: PublicKey,
+        amount: Option<Amount>,
+        reason: &str,
+    ) -> Result<Amount> {
+        let (ledger, account) = (&self.core.ledger, Account::Prepaid(key));
+        let posting = Posting::because(checked_reason("credit revoked", reason)?);
+        let hold = ledger
+            .hold(account.clone(), amount.unwrap_or(ledger.balance(&account).available()))
+            .await;
+        let hold = hold.map_err(|error| match error {
+            LedgerError::OverLimit { .. } => ErrorKind::Refused.because(error),
+            other => ledger_error(other),
+        })?;
+        self.post(posting.transfer(hold, Account::Grants))
+            .await
+            .map(|()| ledger.balance(&account).available())
+    }
+}

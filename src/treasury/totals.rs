@@ -1,0 +1,203 @@
+//! Reconciliation. A payee posts before its FULFILL leaves, and a payer only when that arrives, so a
+//! crash or a late FULFILL leaves the payee's total ahead. The payee asks, and the payer's record decides.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_connector::{Link, Reject};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_settlement::{Account, Amount, Balance, Posting};
+
+use super::{Errand, Treasury, json, refusal};
+use crate::Agent;
+use crate::agent::decimal;
+use crate::error::{Error, Result, invalid};
+
+pub(super) const PROTOCOL: &str = "stoa.totals.v1";
+pub(super) const TOPIC: &str = "totals";
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Far past any real total, and far short of overflow.
+const MAX_TOTAL: i128 = 1 << 100;
+
+/// How one agent's payments to this one were last agreed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Totals {
+    pub(super) key: PublicKey,
+    serial: u64,
+    /// The total that it last gave.
+    confirmed: i128,
+    /// By how much our own running total is known to be too high.
+    denied: i128,
+    /// It went back on a total that it had confirmed.
+    is_flagged: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Question {
+    serial: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Answer {
+    serial: u64,
+    #[serde(with = "decimal")]
+    paid: i128,
+    #[serde(with = "decimal")]
+    in_flight: i128,
+}
+
+impl Treasury {
+    fn totals_of(&self, key: PublicKey) -> Totals {
+        self.totals.lock().get(&key).copied().unwrap_or(Totals {
+            key,
+            serial: 0,
+            confirmed: 0,
+            denied: 0,
+            is_flagged: false,
+        })
+    }
+
+    pub(crate) fn is_flagged(&self, peer: &PeerId) -> bool {
+        peer.key().is_some_and(|key| self.totals_of(key).is_flagged)
+    }
+}
+
+impl Agent {
+    fn account_of(&self, key: PublicKey) -> Balance {
+        self.core.ledger.balance(&Account::Peer(PeerId::Agent(key)))
+    }
+
+    /// What we have booked as the agent's payments, and it has not yet confirmed.
+    pub(crate) fn unconfirmed(&self, key: PublicKey) -> i128 {
+        let totals = self.core.treasury.totals_of(key);
+        self.account_of(key).traded_debits - totals.denied - totals.confirmed
+    }
+
+    pub(super) fn tell_totals(&self, payee: PublicKey, data: &[u8]) -> Result<Vec<u8>, Reject> {
+        let Question { serial } =
+            serde_json::from_slice(data).map_err(|error| refusal(format!("invalid: {error}")))?;
+        let account = self.account_of(payee);
+        Ok(json(&Answer { serial, paid: account.traded_credits, in_flight: account.promised }))
+    }
+
+    pub(super) async fn keep_totals(self) {
+        let mut compared_over = HashMap::<PublicKey, Weak<Link>>::new();
+        loop {
+            compared_over.retain(|_, link| link.strong_count() > 0);
+            for peer in self.core.connector.linked_peers() {
+                let (Some(key), Some(link)) = (peer.key(), self.core.connector.link(&peer)) else {
+                    continue;
+                };
+                let is_new_link =
+                    compared_over.get(&key).is_none_or(|old| old.as_ptr() != Arc::as_ptr(&link));
+                let is_due = self.unconfirmed(key) != 0
+                    || (is_new_link && self.account_of(key) != Balance::default());
+                if is_due && let Some(turn) = self.core.treasury.try_turn(&peer, Errand::Comparing)
+                {
+                    compared_over.insert(key, Arc::downgrade(&link));
+                    let agent = self.for_task();
+                    self.spawn(async move {
+                        if let Err(error) = agent.compare_totals(key).await {
+                            tracing::debug!("the totals with {key} were not compared: {error}");
+                        }
+                        drop(turn);
+                    });
+                }
+            }
+            tokio::time::sleep(INTERVAL).await;
+        }
+    }
+
+    /// Every packet that we had posted before asking is, for the payer, paid, in flight or lost. So
+    /// this never writes off too much, and is exact once the link is quiet.
+    async fn compare_totals(&self, key: PublicKey) -> Result<()> {
+        let (old, peer) = (self.core.treasury.totals_of(key), PeerId::Agent(key));
+        if old.is_flagged {
+            return Ok(());
+        }
+        let (before, serial) = (self.account_of(key).traded_debits - old.denied, old.serial + 1);
+        let answer: Answer = self
+            .ask_peer(key, PROTOCOL, &Question { serial })
+            .await
+            .map_err(|reject| Error::rejected(&reject))?;
+        if answer.serial != serial
+            || [answer.paid, answer.in_flight].iter().any(|sum| !(0..MAX_TOTAL).contains(sum))
+        {
+            return Err(invalid("its answer is not to the question"));
+        }
+        if answer.paid < old.confirmed {
+            tracing::error!(
+                "{} says that it has paid {}, after confirming {}: it has no credit until `stoa ledger clear`",
+                self.name_of(&key),
+                answer.paid,
+                old.confirmed
+            );
+            self.save_totals(Posting::default(), Totals { serial, is_flagged: true, ..old })
+                .await?;
+            return self.heed_own_list().await;
+        }
+        let lost = Amount::clamped(before - answer.paid - answer.in_flight);
+        // Only a ledger that was restored from a backup can be behind its payer.
+        let found =
+            Amount::clamped(answer.paid - (self.account_of(key).traded_debits - old.denied));
+        let posting =
+            Posting::because(format!("running totals {serial}: the payer's record decides"))
+                .force(Account::WriteOff(key), Account::Denied(key), lost)
+                .force(Account::Peer(peer), Account::WriteOff(key), found);
+        let new = Totals {
+            confirmed: answer.paid,
+            denied: old.denied + i128::from(lost) - i128::from(found),
+            ..old
+        };
+        if new == old {
+            return Ok(());
+        }
+        if !lost.is_zero() {
+            tracing::warn!("wrote off {lost} that {} never saw fulfilled", self.name_of(&key));
+        }
+        self.save_totals(posting, Totals { serial, ..new }).await
+    }
+
+    async fn save_totals(&self, posting: Posting, totals: Totals) -> Result<()> {
+        self.post(posting.record(TOPIC, totals.key.as_bytes(), json(&totals))).await?;
+        self.core.treasury.totals.lock().insert(totals.key, totals);
+        Ok(())
+    }
+
+    /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
+    /// flag on it. Gives the amount.
+    pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
+        let (key, reason) = (
+            self.resolve(agent).await?.key,
+            super::statements::checked_reason("write-off cleared", reason)?,
+        );
+        self.to_the_end(async move |agent| {
+            let (peer, treasury) = (PeerId::Agent(key), &agent.core.treasury);
+            let _turn = treasury.turn(&peer, Errand::Comparing).await;
+            let totals = treasury.totals_of(key);
+            if totals.is_flagged {
+                agent
+                    .save_totals(
+                        Posting::default(),
+                        Totals { confirmed: 0, is_flagged: false, ..totals },
+                    )
+                    .await?;
+                // If it is out of reach, what it denies is written off when it returns.
+                let _ = agent.compare_totals(key).await;
+                agent.heed_own_list().await?;
+            }
+            let amount = Amount::clamped(-agent.core.ledger.balance(&Account::Denied(key)).posted);
+            agent
+                .post(Posting::because(reason).force(
+                    Account::Denied(key),
+                    Account::Peer(peer),
+                    amount,
+                ))
+                .await
+                .map(|()| amount)
+        })
+        .await
+    }
+}

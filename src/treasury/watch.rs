@@ -1,0 +1,128 @@
+//! Follows each channel on its chain: redeems in time, finishes a close, and then makes the books
+//! say what the chain paid.
+
+use futures_util::{StreamExt, stream};
+use stoa_identity::PeerId;
+use stoa_settlement::channel::OnChain;
+use stoa_settlement::{Account, Posting};
+
+use super::channels::{Channel, ChannelStatus, chain_error};
+use crate::Agent;
+use crate::error::Result;
+
+const CHANNELS_AT_ONCE: usize = 8;
+
+/// What the operator asks for, beyond what the chain calls for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wish {
+    Nothing,
+    Redeem,
+    Close,
+}
+
+impl Agent {
+    pub(super) async fn watch_chain(self, name: String) {
+        let treasury = &self.core.treasury;
+        let is_here = |channel: &Channel| {
+            treasury.network_of(&channel.claim.rail).is_some_and(|(own, _)| *own == name)
+        };
+        while let Some(network) = treasury.networks.get(&name) {
+            let channels =
+                treasury.channels_where(|channel| !channel.seen.closed && is_here(channel));
+            let _ = self.tend_each(channels, Wish::Nothing).await;
+            tokio::time::sleep(network.poll).await;
+        }
+    }
+
+    pub(super) async fn tend_each(
+        &self,
+        channels: Vec<Channel>,
+        wish: Wish,
+    ) -> Result<Vec<ChannelStatus>> {
+        self.to_the_end(async move |agent| {
+            let tending =
+                stream::iter(channels).map(|channel| agent.for_task().tend(channel, wish));
+            Ok(tending.buffered(CHANNELS_AT_ONCE).collect().await)
+        })
+        .await
+    }
+
+    async fn tend(self, channel: Channel, wish: Wish) -> ChannelStatus {
+        let (_turn, mut channel) = self.core.treasury.take(&channel).await;
+        let old_error = channel.error.take();
+        channel.error = self.advance(&mut channel, wish).await.err().map(|error| error.to_string());
+        if let Some(error) =
+            channel.error.as_ref().filter(|error| Some(*error) != old_error.as_ref())
+        {
+            tracing::error!(
+                "the channel {} with {} is not being looked after: {error}",
+                channel.id,
+                self.name_of(&channel.peer)
+            );
+        }
+        if let Some(kept) = self.core.treasury.channels.lock().get_mut(&channel.id) {
+            kept.error.clone_from(&channel.error);
+        }
+        self.status_of(&channel)
+    }
+
+    /// Each step is chosen from what the chain says now, so any can be cut off and taken again.
+    async fn advance(&self, channel: &mut Channel, wish: Wish) -> Result<()> {
+        if wish == Wish::Close && !channel.is_closing {
+            channel.is_closing = true;
+            self.save_channel(Posting::default(), channel).await?;
+        }
+        let (latest, now) = self.refresh(channel).await?;
+        let (chain, id, rail) =
+            (&self.core.treasury.network_for(channel)?.chain, channel.id, &channel.claim.rail);
+        let has_more = !channel.is_outgoing && channel.claim.amount > latest.redeemed;
+        let sent = match (channel.is_closing, channel.is_outgoing) {
+            _ if latest.closed || latest.payer.is_zero() => return Ok(()),
+            (is_closing, _) if has_more && (is_closing || wish == Wish::Redeem) => {
+                chain.redeem(id, &channel.claim, is_closing).await
+            }
+            (true, false) => chain.close(rail, id).await,
+            (true, true) if latest.closes_at == 0 => chain.request_close(rail, id).await,
+            (true, true) if now >= latest.closes_at => chain.close(rail, id).await,
+            _ => return Ok(()),
+        };
+        sent.map_err(chain_error)?;
+        self.refresh(channel).await.map(drop)
+    }
+
+    /// Reads the channel, and gives it as the latest block has it, with that block's time.
+    pub(super) async fn refresh(&self, channel: &mut Channel) -> Result<(OnChain, u64)> {
+        let (network, rail) = (self.core.treasury.network_for(channel)?, channel.claim.rail);
+        let (latest, confirmed, now) = network
+            .chain
+            .channel(&rail, channel.id, network.confirmations)
+            .await
+            .map_err(chain_error)?;
+        let mut new = Channel {
+            seen: OnChain { closes_at: latest.closes_at, ..confirmed },
+            ..channel.clone()
+        };
+        new.is_closing |= latest.closed || latest.closes_at > 0;
+        // A closed channel stays closed, whatever a node that lags may say.
+        if new == *channel || channel.seen.closed {
+            return Ok((latest, now));
+        }
+        let mut posting =
+            Posting::because(format!("channel {} closed with a claim unredeemed", channel.id));
+        if confirmed.closed {
+            // Both ends do this, so a claim that never became money is a debt again on both sides.
+            let (peer, unpaid) = (
+                PeerId::Agent(channel.peer),
+                rail.worth(channel.claim.amount).excess_over(rail.worth(confirmed.redeemed)),
+            );
+            posting = match channel.is_outgoing {
+                true => posting.force(Account::PaidOut(peer.clone()), Account::Peer(peer), unpaid),
+                false => posting.force(Account::Peer(peer.clone()), Account::PaidIn(peer), unpaid),
+            };
+            (new.claim.amount, new.acknowledged) = (confirmed.redeemed, confirmed.redeemed);
+        }
+        self.save_channel(posting, &new).await?;
+        *channel = new;
+        Ok((latest, now))
+    }
+}

@@ -1,0 +1,238 @@
+//! Settlement through payment channels on real chains, by the command line.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use crate::support::*;
+
+const GWEI: u128 = 1_000_000_000;
+
+/// An agent with a funded wallet, which has three notes to sell for 11.
+struct Trader {
+    stoa: Stoa,
+    wallet: String,
+    running: Arc<Mutex<Option<Process>>>,
+}
+
+impl std::ops::Deref for Trader {
+    type Target = Stoa;
+
+    fn deref(&self) -> &Stoa {
+        &self.stoa
+    }
+}
+
+impl Trader {
+    async fn start(name: &str, chains: &[&Anvil], config: &[(&str, &str)]) -> Self {
+        let (stoa, mut wallet) = (Stoa::init(name), String::new());
+        for chain in chains {
+            wallet = chain.admit(&stoa).await;
+        }
+        config.iter().for_each(|(key, value)| stoa.set(key, value));
+        let running = Arc::new(Mutex::new(Some(stoa.run())));
+        for note in ["a", "b", "c"] {
+            stoa.json(&["publish", note]);
+        }
+        Self { stoa, wallet, running }
+    }
+
+    fn buy_from(&self, seller: &str, times: usize) {
+        (0..times).for_each(|_| assert_eq!(self.json(&["query", seller, "-k", "1"]).len(), 3));
+    }
+
+    fn channel(&self) -> Value {
+        self.json(&["channel", "list"]).pop().unwrap_or_default()
+    }
+
+    fn kill(&self) {
+        self.running.lock().take();
+    }
+
+    fn revive(&self) {
+        self.running.lock().get_or_insert_with(|| self.run());
+    }
+}
+
+/// Alice has a channel of 1,000 to Bob.
+async fn pair(chain: &Anvil, config: &[(&str, &str)]) -> (Trader, Trader) {
+    let alice = Trader::start("alice", &[chain], config).await;
+    let bob = Trader::start("bob", &[chain], config).await;
+    alice.befriend(&bob);
+    alice.json(&["channel", "open", "bob", "1000"]);
+    (alice, bob)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn debts_past_the_threshold_are_paid_on_two_chains_to_the_unit() {
+    let Some(coin) = Anvil::start("coin", 1001, "1000000000").await else { return };
+    let token = Anvil::start("token", 1002, "2.5").await.unwrap().with_token().await;
+    let config = [("settlement.threshold", "50"), ("credit.follow", "100")];
+    let alice = Trader::start("alice", &[&coin, &token], &config).await;
+    let bob = Trader::start("bob", &[&coin, &token], &config).await;
+    alice.befriend(&bob);
+    assert_says!(alice.fails(2, &["channel", "open", "bob", "200"]), "--chain");
+    for (chain, deposit) in [("coin", "120"), ("coin", "80"), ("token", "200")] {
+        alice.json(&["channel", "open", "bob", deposit, "--chain", chain]);
+    }
+    let before = [coin.wealth(&bob.wallet).await, token.wealth(&bob.wallet).await];
+
+    // Three times the credit limit, and more than either deposit.
+    alice.buy_from("bob", 30);
+    eventually(true, async || bob.owed("alice") <= 50).await;
+    alice.json(&["settle", "bob"]);
+    assert_eq!([alice.owed("bob"), bob.owed("alice"), bob.earned("query")], [0, 0, 330]);
+    let redeemed = bob.json(&["channel", "redeem"]);
+    assert_eq!(redeemed.iter().map(|channel| number(&channel["redeemed"])).sum::<i64>(), 330);
+    let coins = coin.wealth(&bob.wallet).await - before[0];
+    let tokens = token.wealth(&bob.wallet).await - before[1];
+    assert!(coins > 0 && tokens > 0);
+    assert_eq!(coins * 5 + tokens * 2 * GWEI, 330 * 5 * GWEI);
+    for agent in [alice, bob] {
+        agent.json(&["ledger", "audit"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_small_debt_is_paid_when_it_grows_old() {
+    let Some(chain) = Anvil::start("coin", 1003, "1").await else { return };
+    let (alice, bob) = pair(&chain, &[("settlement.max_age", "1s")]).await;
+    alice.buy_from("bob", 1);
+    eventually(Value::from("11"), async || bob.channel()["claimed"].clone()).await;
+    assert_eq!(bob.owed("alice"), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stranger_pays_in_advance_through_a_channel() {
+    let Some(chain) = Anvil::start("coin", 1004, "1000000000").await else { return };
+    let stranger = Trader::start("stranger", &[&chain], &[]).await;
+    let seller = Trader::start("seller", &[&chain], &[]).await;
+    stranger.json(&["follow", &seller.url, "--credit", "0"]);
+    assert_says!(stranger.fails(1, &["query", "seller", "-k", "1"]), "T04");
+    stranger.json(&["channel", "open", "seller", "110"]);
+    stranger.buy_from("seller", 10);
+    assert_says!(stranger.fails(1, &["query", "seller", "-k", "1"]), "T04");
+
+    let before = chain.wealth(&seller.wallet).await;
+    assert_eq!(
+        seller.json(&["channel", "close", seller.channel()["id"].as_str().unwrap()])[0]["state"],
+        "closed"
+    );
+    assert_eq!(chain.wealth(&seller.wallet).await - before, 110 * GWEI);
+    assert_eq!(seller.earned("query"), 110);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_payee_that_was_away_redeems_within_the_challenge_period_and_the_payer_gets_the_rest() {
+    let Some(chain) = Anvil::start("token", 1005, "3").await else { return };
+    let chain = chain.with_token().await;
+    let (alice, bob) = pair(&chain, &[]).await;
+    let before = [chain.wealth(&alice.wallet).await, chain.wealth(&bob.wallet).await];
+    alice.buy_from("bob", 2);
+    alice.json(&["settle", "bob"]);
+    bob.kill();
+    assert_eq!(alice.json(&["channel", "close", "bob"])[0]["state"], "closing");
+    assert_eq!(alice.json(&["channel", "close", "bob"])[0]["state"], "closing");
+    bob.revive();
+    eventually(Value::from("closed"), async || alice.channel()["state"].clone()).await;
+    let after = [chain.wealth(&alice.wallet).await, chain.wealth(&bob.wallet).await];
+    assert_eq!([after[0] - before[0], after[1] - before[1]], [3 * 978, 3 * 22]);
+    assert_eq!([alice.owed("bob"), bob.owed("alice")], [0, 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_claim_that_missed_the_challenge_period_is_a_debt_again_at_both_ends() {
+    let Some(chain) = Anvil::start("coin", 1006, "1").await else { return };
+    let (alice, bob) = pair(&chain, &[]).await;
+    let before = chain.wealth(&alice.wallet).await;
+    alice.buy_from("bob", 1);
+    alice.json(&["settle", "bob"]);
+    bob.kill();
+    alice.json(&["channel", "close", "bob"]);
+    chain.skip_a_day().await;
+    eventually(1000, async || chain.wealth(&alice.wallet).await - before).await;
+    bob.revive();
+    eventually([-11, 11], async || [alice.owed("bob"), bob.owed("alice")]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_is_down_delays_settlement_and_nothing_else() {
+    let Some(chain) = Anvil::start("coin", 1007, "1").await else { return };
+    let (alice, bob) = pair(&chain, &[("settlement.threshold", "20")]).await;
+    chain.set_down(true);
+    bob.kill();
+    bob.revive();
+    alice.buy_from("bob", 5);
+    bob.buy_from("alice", 1);
+    assert_says!(alice.fails(1, &["settle", "bob"]), "node is out of reach");
+    assert_eq!(bob.owed("alice"), 44);
+    chain.set_down(false);
+    eventually(true, async || bob.owed("alice") <= 20 && bob.owed("alice") == -alice.owed("bob"))
+        .await;
+    assert_eq!(number(&bob.channel()["claimed"]) + bob.owed("alice"), 44);
+}
+
+/// Has `victim` killed before or after the `step`th request to the chain.
+fn kill_at(chain: &Anvil, victim: &Trader, mut step: usize) {
+    let running = victim.running.clone();
+    chain.set_trap(move |_, _| match step.checked_sub(1) {
+        Some(left) => (step = left, false).1,
+        None => running.lock().take().is_some(),
+    });
+}
+
+/// Nothing but the commands asks the chain anything, so each step is met in turn.
+const QUIET: [(&str, &str); 1] = [("chains.coin.poll", "1h")];
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_kill_at_any_step_of_a_claim_or_its_redemption_pays_exactly_once() {
+    let Some(chain) = Anvil::start("coin", 1008, "7").await else { return };
+    let (alice, bob) = pair(&chain, &QUIET).await;
+    let (before, mut paid) = (chain.wealth(&bob.wallet).await, 0);
+    for (victim, actor, verb) in [
+        (&alice, &alice, ["settle", "bob"]),
+        (&bob, &alice, ["settle", "bob"]),
+        (&bob, &bob, ["channel", "redeem"]),
+    ] {
+        for step in 0.. {
+            alice.buy_from("bob", 1);
+            paid += 11;
+            if verb[0] == "channel" {
+                alice.json(&["settle", "bob"]);
+            }
+            kill_at(&chain, victim, step);
+            actor.output(&verb);
+            let was_killed = chain.has_sprung();
+            victim.revive();
+            eventually(true, async || actor.output(&verb).status.success()).await;
+            assert_eq!([alice.owed("bob"), bob.owed("alice")], [0, 0]);
+            assert_eq!([&alice, &bob].map(|end| number(&end.channel()["claimed"])), [paid; 2]);
+            if !was_killed {
+                assert!(step >= 4, "{verb:?} has only {step} steps");
+                break;
+            }
+        }
+    }
+    assert_eq!(chain.wealth(&bob.wallet).await - before, 7 * paid as u128);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_kill_as_a_deposit_is_sent_loses_no_deposit() {
+    let Some(chain) = Anvil::start("coin", 1009, "1").await else { return };
+    let alice = Trader::start("alice", &[&chain], &[]).await;
+    let bob = Trader::start("bob", &[&chain], &[]).await;
+    alice.befriend(&bob);
+    let before = chain.wealth(&alice.wallet).await;
+    for moment in [Moment::Before, Moment::After] {
+        let running = alice.running.clone();
+        chain.set_trap(move |method, now| {
+            (method, now) == ("eth_sendRawTransaction", moment) && running.lock().take().is_some()
+        });
+        alice.fails(1, &["channel", "open", "bob", "500"]);
+        alice.revive();
+    }
+    eventually(Value::from("500"), async || alice.channel()["deposit"].clone()).await;
+    assert_eq!(alice.json(&["channel", "list"]).len(), 1);
+    assert_eq!(before - chain.wealth(&alice.wallet).await, 500);
+}
