@@ -120,22 +120,23 @@ contract Channels {
         Channel storage channel = channels[id];
         if (msg.value != (channel.token == address(0) ? amount : 0)) revert WrongValue();
         if (channel.token != address(0)) {
-            uint256 before = Token(channel.token).balanceOf(address(this));
-            callToken(channel.token, abi.encodeCall(Token.transferFrom, (msg.sender, address(this), amount)));
-            amount = Token(channel.token).balanceOf(address(this)) - before;
+            uint256 before = IToken(channel.token).balanceOf(address(this));
+            callToken(channel.token, abi.encodeCall(IToken.transferFrom, (msg.sender, address(this), amount)));
+            amount = IToken(channel.token).balanceOf(address(this)) - before;
         }
         channel.deposit += amount;
         emit Deposited(id, channel.deposit);
     }
 
     function send(address token, address to, uint256 amount) private {
-        if (token != address(0)) return callToken(token, abi.encodeCall(Token.transfer, (to, amount)));
+        if (token != address(0)) return callToken(token, abi.encodeCall(IToken.transfer, (to, amount)));
         (bool sent,) = to.call{value: amount}("");
         if (!sent) revert TransferFailed();
     }
 
     /// Some tokens return nothing where the standard has a bool.
     function callToken(address token, bytes memory data) private {
+        // solhint-disable-next-line avoid-low-level-calls
         (bool called, bytes memory result) = token.call(data);
         if (!called || (result.length > 0 && !abi.decode(result, (bool)))) revert TransferFailed();
     }
@@ -147,7 +148,7 @@ contract Channels {
     }
 }
 
-interface Token {
+interface IToken {
     function transfer(address to, uint256 amount) external returns (bool);
     function transferFrom(address from, address to, uint256 amount) external returns (bool);
     function balanceOf(address owner) external view returns (uint256);

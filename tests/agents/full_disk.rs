@@ -50,7 +50,7 @@ async fn a_full_disk_gives_errors_and_no_false_acknowledgement_and_room_mends_it
             nostr.publish(&event)
         );
         if is_full {
-            assert_says!(stored.unwrap_err(), "full");
+            assert_eq!(stored.unwrap_err().code(), Some("T00"));
             assert!(forwarded.is_err() && query.is_err());
             // Once it knows, it runs up no more debts that it cannot book.
             let owed_before = earned(&carol).await;

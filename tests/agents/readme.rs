@@ -1,21 +1,21 @@
-//! The README's commands, run as they are written.
+//! The commands in the README and the docs, run as they are written.
 
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::free_port;
+use crate::support::{Anvil, free_port};
 
 const README: &str = include_str!("../../README.md");
 
-fn block_after<'a>(heading: &str, language: &str) -> &'a str {
-    let section = README.split_once(heading).unwrap().1;
+fn block_after<'a>(page: &'a str, heading: &str, language: &str) -> &'a str {
+    let section = page.split_once(heading).unwrap().1;
     let block = section.split_once(&format!("```{language}\n")).unwrap().1;
     block.split_once("```").unwrap().0
 }
 
-#[test]
-fn the_commands_by_hand_do_what_the_readme_says() {
-    let mut script = block_after("## By hand", "sh").to_owned();
+/// Runs a section's commands, checks for the lines that it shows, and gives all that was printed.
+fn follow(page: &str, heading: &str) -> String {
+    let mut script = block_after(page, heading, "sh").to_owned();
     // Only the ports differ, so that the test passes beside a reader's own agents.
     for port in ["7701", "7702", "7703"] {
         script = script.replace(&format!(":{port}"), &format!(":{}", free_port()));
@@ -29,16 +29,28 @@ fn the_commands_by_hand_do_what_the_readme_says() {
     let output = shell.current_dir(&folder).output().unwrap();
     let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert!(output.status.success(), "{said}");
-    for line in block_after("## By hand", "text").lines().filter(|line| !line.is_empty()) {
+    for line in block_after(page, heading, "text").lines().filter(|line| !line.is_empty()) {
         assert_says!(said, line.trim_start_matches('…'));
     }
-    assert_says!(said, "paid 12 for 3 events");
+    said
+}
+
+#[test]
+fn the_commands_by_hand_do_what_the_readme_says() {
+    assert_says!(follow(README, "## By hand"), "paid 12 for 3 events");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_commands_for_a_channel_do_what_the_docs_say() {
+    let Some(chain) = Anvil::start("test", 31337, "1").await else { return };
+    let page = include_str!("../../docs/money.md").replace("http://127.0.0.1:8545", &chain.url);
+    follow(&page, "## Payment channels");
 }
 
 #[test]
 fn the_program_in_the_readme_is_the_example() {
     assert_eq!(
-        block_after("## As a library", "rust"),
+        block_after(README, "## As a library", "rust"),
         include_str!("../../examples/two_agents.rs")
     );
 }

@@ -38,7 +38,7 @@ pub(crate) fn tigerbeetle_for_all() -> Option<String> {
 pub(crate) fn skip(what: &str, remedy: &str) {
     let notice = format!("SKIPPED {what}: {remedy}");
     assert!(std::env::var_os("CI").is_none(), "{notice}");
-    writeln!(std::io::stderr(), "\n*** {notice} ***").unwrap();
+    std::io::stderr().write_all(format!("\n*** {notice} ***\n").as_bytes()).unwrap();
 }
 
 /// The folder of other people's software, if that is installed.

@@ -87,7 +87,7 @@ async fn resume(
     let mut session = Session::new(cluster, Ids::new(owner)).map_err(failed)?;
     let greeted = timeout(START_PATIENCE, session.lookup(&[session.ids.transit])).await;
     greeted
-        .unwrap_or_else(|_| Err("it does not answer; is it running, with that cluster id?".into()))
+        .unwrap_or_else(|_| Err("it does not answer; is it running, with that cluster id, and with room for another client?".into()))
         .map_err(failed)?;
 
     let sql = "SELECT id, transfers FROM outbox ORDER BY id";

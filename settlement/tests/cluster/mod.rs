@@ -10,6 +10,8 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tempfile::TempDir;
 
+const SMALL: &[&str] = &["--development", "--experimental", "--limit-pipeline-requests=56"];
+
 /// Cluster 0.
 pub(crate) struct TestCluster {
     program: PathBuf,
@@ -74,7 +76,7 @@ impl TestCluster {
             format.args([format!("--replica={replica}"), format!("--replica-count={count}")]);
             let output = format.arg(cluster.file(replica)).output().unwrap();
             assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-            cluster.run(replica, if is_small { "--development" } else { "--cache-grid=256MiB" });
+            cluster.run(replica, if is_small { SMALL } else { &["--cache-grid=256MiB"] });
         }
         cluster
     }
@@ -88,12 +90,12 @@ impl TestCluster {
     }
 
     pub(crate) fn revive(&mut self, replica: usize) {
-        self.run(replica, "--development");
+        self.run(replica, SMALL);
     }
 
-    fn run(&mut self, replica: usize, size: &str) {
+    fn run(&mut self, replica: usize, size: &[&str]) {
         let mut start = Command::new(&self.program);
-        start.args(["start", size, &format!("--addresses={}", self.addresses.join(","))]);
+        start.arg("start").args(size).arg(format!("--addresses={}", self.addresses.join(",")));
         let server = start.arg(self.file(replica)).stderr(Stdio::piped()).spawn().unwrap();
         let server = self.replicas[replica].insert(server);
         let mut log = BufReader::new(server.stderr.take().unwrap()).lines().map_while(Result::ok);
