@@ -1,79 +1,147 @@
-//! Drives a real agent, in a process of its own, over loopback. Every acknowledgement that is
-//! counted follows a disk flush. docs/performance.md gives the method and the figures.
+//! Drives real servers, each in a process of its own, over loopback. Every acknowledgement that is
+//! counted for Stoa follows a disk flush. docs/performance.md gives the method and the figures.
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a benchmark that fails should stop")]
 
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-use std::time::{Duration, Instant, SystemTime};
+mod chart;
+mod drive;
+mod graph;
+mod meter;
+mod notes;
+mod overload;
+mod packets;
+mod paid;
+mod relay;
+mod rivals;
+mod scale;
+#[cfg(feature = "tigerbeetle")]
+mod tigerbeetle;
 
-use serde_json::json;
-use stoa::{Draft, Keys};
-use stoa_connector::{Fulfill, Packet, Prepare};
-use support::{Stoa, Wire, conditioned, request};
+use std::path::PathBuf;
 
-/// Sends them all, with so many in flight, and gives the rate a second.
-async fn drive(wire: &mut Wire, packets: Vec<Prepare>, in_flight: usize) -> f64 {
-    let (count, started) = (packets.len(), Instant::now());
-    let mut unsent = (0..).zip(packets);
-    let mut room = in_flight;
-    for _ in 0..count {
-        if room > in_flight / 8 {
-            for (id, prepare) in unsent.by_ref().take(std::mem::take(&mut room)) {
-                let expires_at = SystemTime::now() + Duration::from_secs(30);
-                wire.queue(id, &Packet::Prepare(Prepare { expires_at, ..prepare })).await;
-            }
-            wire.flush().await;
-        }
-        match wire.next_packet().await.unwrap() {
-            (_, Packet::Reply(Ok(_))) => room += 1,
-            other => panic!("{other:?}"),
-        }
-    }
-    count as f64 / started.elapsed().as_secs_f64()
+use clap::{Parser, ValueEnum};
+
+use self::meter::{Report, Subject};
+use self::support::{Process, Stoa, Wire};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Suite {
+    Relay,
+    Connector,
+    Paid,
+    #[cfg(feature = "tigerbeetle")]
+    Tigerbeetle,
+    Million,
+    Idle,
+    Graph,
+    Overload,
 }
 
-async fn fulfil_everything(mut wire: Wire) {
-    use futures_util::FutureExt;
-    let fulfill = Packet::Reply(Ok(Fulfill::between_peers("")));
-    while let Some((id, _)) = wire.next_packet().await {
-        wire.queue(id, &fulfill).await;
-        while let Some(Some((id, _))) = wire.next_packet().now_or_never() {
-            wire.queue(id, &fulfill).await;
+#[derive(Parser)]
+struct Arguments {
+    /// [default: all]
+    suites: Vec<Suite>,
+    /// Leave out nostr-rs-relay and ilp-connector
+    #[arg(long)]
+    alone: bool,
+    /// Drive only this relay, which must be empty and open
+    #[arg(long, value_name = "URL", requires = "pid")]
+    relay: Option<String>,
+    /// Drive only this connector, from one BTP peer to another
+    #[arg(long, num_args = 5, value_names = ["URL", "TOKEN", "URL", "TOKEN", "DESTINATION"], requires = "pid")]
+    connector: Option<Vec<String>>,
+    /// The process of that relay or connector
+    #[arg(long)]
+    pid: Option<u32>,
+    /// Draw the relay and connector rows
+    #[arg(long, value_name = "FILE.svg")]
+    chart: Option<PathBuf>,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+const PLENTY: &str = "1000000000000";
+
+/// An open relay with the stock peers `left` and `right`, and no rate limit.
+fn hub(name: &str) -> Stoa {
+    let stoa = Stoa::init(name);
+    let config = [
+        ("limits.rate", "0"),
+        ("relay.read", "open"),
+        ("relay.write", "open"),
+        ("credit.follow", PLENTY),
+    ];
+    config.into_iter().for_each(|(key, value)| stoa.set(key, value));
+    for peer in ["left", "right"] {
+        stoa.json(&["peer", "add", peer, "--token", peer, "--credit", PLENTY]);
+    }
+    stoa
+}
+
+fn start(stoa: &Stoa, name: &'static str) -> (Subject, Process) {
+    let running = stoa.run();
+    (Subject { name, pid: running.0.id() }, running)
+}
+
+async fn ends(stoa: &Stoa) -> (Wire, Wire) {
+    let log_in = async |token| Wire::with_token(&stoa.url, token).await.unwrap();
+    (log_in("left").await, log_in("right").await)
+}
+
+async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
+    let stoa = hub("hub");
+    match suite {
+        Suite::Relay => {
+            let (notes, (subject, running)) = (notes::Notes::new(100_000), start(&stoa, "Stoa"));
+            relay::run(report, subject, &stoa.url, &notes).await;
+            drop(running);
+            if !is_alone {
+                let (subject, url, _running) = rivals::nostr_rs_relay().await;
+                relay::run(report, subject, &url, &notes).await;
+            }
         }
-        wire.flush().await;
+        Suite::Connector => {
+            let (subject, _running) = start(&stoa, "Stoa");
+            packets::forward(report, subject, ends(&stoa).await, "g.agent.hub.right").await;
+            if !is_alone {
+                let (subject, ends, _running) = rivals::ilp_connector().await;
+                packets::forward(report, subject, ends, "g.hub.right").await;
+            }
+        }
+        Suite::Paid => paid::run(report, "Stoa", &hub).await,
+        #[cfg(feature = "tigerbeetle")]
+        Suite::Tigerbeetle => tigerbeetle::run(report).await,
+        Suite::Million => scale::million(report, &stoa).await,
+        Suite::Idle => scale::idle(report).await,
+        Suite::Graph => graph::run(report, &stoa).await,
+        Suite::Overload => overload::run(report, &stoa).await,
     }
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let (stoa, keys) = (Stoa::init("hub"), Keys::generate());
-    stoa.set("limits.rate", "0");
-    for name in ["left", "right"] {
-        stoa.json(&["peer", "add", name, "--token", name, "--credit", "1000000000000"]);
+    let Arguments { suites, alone, relay, connector, pid, chart, .. } = Arguments::parse();
+    rlimit::increase_nofile_limit(u64::MAX).unwrap();
+    let (mut report, given) = (Report::new(), Subject { name: "Given", pid: pid.unwrap_or(0) });
+    if let Some(url) = relay {
+        relay::run(&mut report, given, &url, &notes::Notes::new(100_000)).await;
+    } else if let Some([near, near_token, far, far_token, destination]) = connector.as_deref() {
+        let ends =
+            (Wire::at(near, near_token).await.unwrap(), Wire::at(far, far_token).await.unwrap());
+        packets::forward(&mut report, given, ends, destination).await;
+    } else {
+        for suite in if suites.is_empty() { Suite::value_variants() } else { &suites } {
+            run(*suite, alone, &mut report).await;
+        }
     }
-    let (_running, hub) = (stoa.run(), stoa.key());
-    let mut left = Wire::with_token(&stoa.url, "left").await.unwrap();
-    tokio::spawn(fulfil_everything(Wire::with_token(&stoa.url, "right").await.unwrap()));
-
-    let store = |_| {
-        let note = keys.sign(Draft::note(format!("{:0>250}", rand::random::<u128>())));
-        conditioned(&keys, hub, "storage", 10, &request(&note, json!({})))
-    };
-    let forward = |_| Prepare {
-        amount: 10.into(),
-        expires_at: SystemTime::now(),
-        condition: Fulfill::between_peers("").condition(),
-        destination: "g.agent.hub.right".parse().unwrap(),
-        data: vec![0; 600].into(),
-    };
-    println!("| Work | One at a time | 256 in flight | Ratio |\n| --- | --- | --- | --- |");
-    let rows: [(_, &dyn Fn(u32) -> Prepare, _); 2] =
-        [("Paid store", &store, 30_000), ("Forward", &forward, 200_000)];
-    for (name, make, count) in rows {
-        let (few, many) = ((0..3000).map(make).collect(), (0..count).map(make).collect());
-        let (alone, together) = (drive(&mut left, few, 1).await, drive(&mut left, many, 256).await);
-        println!("| {name} | {alone:.0}/s | {together:.0}/s | {:.1} |", together / alone);
+    if let Some(file) = chart {
+        std::fs::write(file, chart::draw(&report.rows)).unwrap();
     }
 }

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use bytes::{BufMut, Bytes};
 
-use crate::oer::{Reader, WireError, put_octets};
+use crate::oer::{Reader, WireError, prefixed_length, put_length, put_octets};
 
 /// Room for the largest ILP packet, and little more.
 pub(crate) const MAX_FRAME_BYTES: usize = 64 * 1024;
@@ -77,7 +77,7 @@ impl Frame {
 }
 
 pub(crate) fn encode(kind: &Kind, request_id: u32, protocols: &[(&str, Content, &[u8])]) -> Bytes {
-    let mut body = Vec::with_capacity(protocols.iter().map(|(_, _, data)| data.len() + 32).sum());
+    let mut body = Vec::new();
     let kind = match kind {
         Kind::Message => MESSAGE,
         Kind::Response => RESPONSE,
@@ -95,16 +95,21 @@ pub(crate) fn encode(kind: &Kind, request_id: u32, protocols: &[(&str, Content, 
             ERROR
         }
     };
-    put_octets(&mut body, &[protocols.len() as u8]);
-    for (name, content, data) in protocols {
-        put_octets(&mut body, name.as_bytes());
-        body.put_u8(*content as u8);
-        put_octets(&mut body, data);
-    }
-    let mut wire = Vec::with_capacity(body.len() + 10);
+    let size = |(name, _, data): &(&str, Content, &[u8])| {
+        prefixed_length(name.len()) + 1 + prefixed_length(data.len())
+    };
+    let length = body.len() + 2 + protocols.iter().map(size).sum::<usize>();
+    let mut wire = Vec::with_capacity(5 + prefixed_length(length));
     wire.put_u8(kind);
     wire.put_u32(request_id);
-    put_octets(&mut wire, &body);
+    put_length(&mut wire, length);
+    wire.put_slice(&body);
+    put_octets(&mut wire, &[protocols.len() as u8]);
+    for (name, content, data) in protocols {
+        put_octets(&mut wire, name.as_bytes());
+        wire.put_u8(*content as u8);
+        put_octets(&mut wire, data);
+    }
     wire.into()
 }
 

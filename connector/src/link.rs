@@ -1,11 +1,11 @@
 //! One way to a peer: what waits to be written, and which requests await a reply.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_identity::PeerId;
 use tokio::sync::{Notify, oneshot};
@@ -56,6 +56,12 @@ impl Link {
     /// `None` for an agent.
     pub fn relation(&self) -> Option<Relation> {
         self.peer.stock.as_ref().map(|stock| stock.relation)
+    }
+
+    /// One of the peer's turns for short work, so that its flood waits in its own queue and not in
+    /// those that everyone shares.
+    pub async fn turn(&self) -> impl Sized {
+        self.peer.turns.acquire().await
     }
 
     pub fn is_closed(&self) -> bool {

@@ -1,10 +1,11 @@
 //! Notices a packet that comes round again.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
+use foldhash::quality::RandomState;
 use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_identity::PeerId;
@@ -31,9 +32,11 @@ pub(crate) struct Loops {
 
 impl Loops {
     pub(crate) fn new() -> Self {
-        let seen =
-            Seen { in_flight: HashMap::new(), dead_ends: LruCache::sparse(REMEMBERED_DEAD_ENDS) };
-        Self { hasher: RandomState::new(), seen: Mutex::new(seen) }
+        let seen = Seen {
+            in_flight: HashMap::default(),
+            dead_ends: LruCache::sparse(REMEMBERED_DEAD_ENDS),
+        };
+        Self { hasher: RandomState::default(), seen: Mutex::new(seen) }
     }
 
     pub(crate) fn enter(

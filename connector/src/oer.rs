@@ -1,6 +1,6 @@
 //! The few pieces of canonical OER (Interledger RFC 30) that BTP, CCP, STREAM and the length checks need.
 
-use bytes::{BufMut, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 
 /// Bytes that are not a BTP frame or an ILP packet.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -26,7 +26,9 @@ impl Reader {
     }
 
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
-        self.bytes(N)?[..].try_into().map_err(|_| WireError::Cut)
+        let array = *self.0.first_chunk().ok_or(WireError::Cut)?;
+        self.0.advance(N);
+        Ok(array)
     }
 
     pub(crate) fn byte(&mut self) -> Result<u8, WireError> {
@@ -85,14 +87,23 @@ fn number(digits: &[u8]) -> Result<usize, WireError> {
     Ok(digits.iter().fold(0, |number, digit| number << 8 | usize::from(*digit)))
 }
 
-pub(crate) fn put_octets(out: &mut Vec<u8>, octets: &[u8]) {
-    if octets.len() < 0x80 {
-        out.put_u8(octets.len() as u8);
-    } else {
-        let digits = octets.len().ilog(256) as usize + 1;
-        out.put_u8(0x80 | digits as u8);
-        out.put_uint(octets.len() as u64, digits);
+pub(crate) fn put_length(out: &mut Vec<u8>, length: usize) {
+    match prefixed_length(length) - length - 1 {
+        0 => out.put_u8(length as u8),
+        digits => {
+            out.put_u8(0x80 | digits as u8);
+            out.put_uint(length as u64, digits);
+        }
     }
+}
+
+/// What so many octets take, with their length before them.
+pub(crate) fn prefixed_length(length: usize) -> usize {
+    length + if length < 0x80 { 1 } else { length.ilog(256) as usize + 2 }
+}
+
+pub(crate) fn put_octets(out: &mut Vec<u8>, octets: &[u8]) {
+    put_length(out, octets.len());
     out.put_slice(octets);
 }
 

@@ -1,15 +1,16 @@
-//! ILPv4 packets. `interledger-packet` panics on some length prefixes, so nothing reaches it until
-//! every prefix has been checked here.
+//! ILPv4 packets. `interledger-packet` writes the replies, and tests hold the rest to it: its reader
+//! panics on some length prefixes, and its addresses and times took a sixth of a forward's work.
 
 use std::time::SystemTime;
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
+use chrono::{DateTime, Datelike, NaiveDate, Timelike, Utc};
 use interledger_packet as ilp;
 use stoa_identity::Digest;
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 
-use crate::oer::{Reader, WireError};
+use crate::oer::{Reader, WireError, prefixed_length, put_length, put_octets};
 use crate::{Code, Reject};
 
 /// The most data that one packet carries.
@@ -57,17 +58,15 @@ pub enum Packet {
 
 impl Packet {
     pub fn decode(wire: Bytes) -> Result<Self, WireError> {
-        let mut envelope = Reader(wire.clone());
+        let mut envelope = Reader(wire);
         let (kind, mut body) = (envelope.byte()?, Reader(envelope.octets()?));
         match kind {
             PREPARE => {
-                body.bytes(8 + 17)?;
+                let amount = u64::from_be_bytes(body.array()?).into();
+                let expires_at = read_time(body.array()?)
+                    .ok_or_else(|| WireError::Field("the expiry is unreadable".into()))?;
                 let condition = Digest::from_bytes(body.array()?);
                 let (destination, data) = (address(&body.octets()?)?, data(&mut body)?);
-                let parsed = ilp::Prepare::try_from(bytes_04::BytesMut::from(&wire[..])).map_err(
-                    |error| WireError::Field(format!("the expiry is unreadable: {error}")),
-                )?;
-                let (amount, expires_at) = (parsed.amount().into(), parsed.expires_at());
                 Ok(Self::Prepare(Prepare { amount, expires_at, condition, destination, data }))
             }
             FULFILL => {
@@ -112,14 +111,45 @@ impl Packet {
 
 impl Prepare {
     pub(crate) fn encode(&self) -> Result<Vec<u8>, WireError> {
-        let builder = ilp::PrepareBuilder {
-            amount: self.amount.units(),
-            expires_at: self.expires_at,
-            execution_condition: self.condition.as_bytes(),
-            destination: ilp_address(&self.destination)?,
-            data: within_limit(&self.data)?,
-        };
-        Ok(builder.build().as_ref().to_vec())
+        let (destination, data) = (self.destination.as_str().as_bytes(), within_limit(&self.data)?);
+        let length = 8 + 17 + 32 + prefixed_length(destination.len()) + prefixed_length(data.len());
+        let mut wire = Vec::with_capacity(1 + prefixed_length(length));
+        wire.put_u8(PREPARE);
+        put_length(&mut wire, length);
+        wire.put_u64(self.amount.units());
+        put_time(&mut wire, self.expires_at.into());
+        wire.put_slice(self.condition.as_bytes());
+        put_octets(&mut wire, destination);
+        put_octets(&mut wire, data);
+        Ok(wire)
+    }
+}
+
+/// The digits of the year, month, day, hour, minute, second and millisecond.
+const TIME_WIDTHS: [u32; 7] = [4, 2, 2, 2, 2, 2, 3];
+
+fn read_time(digits: [u8; 17]) -> Option<SystemTime> {
+    let mut digits = digits.into_iter().map(|digit| char::from(digit).to_digit(10));
+    let [year, month, day, hour, minute, second, milli] = TIME_WIDTHS.map(|width| {
+        digits.by_ref().take(width as usize).try_fold(0, |number, digit| Some(10 * number + digit?))
+    });
+    let date = NaiveDate::from_ymd_opt(year? as i32, month?, day?)?;
+    Some(date.and_hms_milli_opt(hour?, minute?, second?, milli?)?.and_utc().into())
+}
+
+fn put_time(out: &mut Vec<u8>, at: DateTime<Utc>) {
+    let year = at.year().clamp(0, 9999) as u32;
+    let fields = [
+        year,
+        at.month(),
+        at.day(),
+        at.hour(),
+        at.minute(),
+        at.second(),
+        at.timestamp_subsec_millis(),
+    ];
+    for (field, width) in fields.into_iter().zip(TIME_WIDTHS) {
+        out.extend((0..width).rev().map(|place| b'0' + (field / 10_u32.pow(place) % 10) as u8));
     }
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, secrets_match};
 use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::DropGuard;
 use url::Url;
 
@@ -19,6 +19,7 @@ use crate::{Asset, Exchange, Link, Rates};
 
 const MAX_LINKS_PER_PEER: usize = 64;
 const MAX_STRANGER_LINKS: usize = 1024;
+const TURNS_PER_PEER: usize = 256;
 const MIB: usize = 1024 * 1024;
 
 /// What the operator has agreed with a peer. Not `Debug`, because of the token.
@@ -83,6 +84,7 @@ pub(crate) struct Peer {
     pub(crate) missed_routes: Notify,
     /// Stops the announcing of routes when dropped.
     pub(crate) announcing: Mutex<Option<DropGuard>>,
+    pub(crate) turns: Semaphore,
     is_known: AtomicBool,
     in_flight: AtomicUsize,
 }
@@ -100,6 +102,7 @@ impl Peer {
             stock,
             missed_routes: Notify::new(),
             announcing: Mutex::default(),
+            turns: Semaphore::new(TURNS_PER_PEER),
             is_known: terms.is_some().into(),
             in_flight: 0.into(),
         })

@@ -38,7 +38,8 @@ impl Connector {
             Err(reject) => return respond(link, self.signed(Err(reject))),
         };
         let (connector, link) = (self.clone(), link.clone());
-        self.packets.spawn(async move {
+        // Boxed, because spawning would copy it several times.
+        self.packets.spawn(Box::pin(async move {
             let (reply, then) = match connector.handle(&link, prepare, converted).await {
                 Ok(Served { fulfill, then, .. }) => (Ok(fulfill), then),
                 Err(reject) => (Err(reject), None),
@@ -46,7 +47,7 @@ impl Connector {
             drop(place);
             respond(&link, connector.signed(reply));
             then.into_iter().for_each(|then| then());
-        });
+        }));
     }
 
     /// Every early return drops the hold, which voids it.
@@ -68,7 +69,7 @@ impl Connector {
         let destination = local.as_ref().unwrap_or(&prepare.destination);
         let mut served =
             match (destination.as_str().strip_prefix("peer."), routes.lookup(destination)) {
-                (Some(protocol), _) => self.answer_peer(link, protocol, prepare).await?,
+                (Some(protocol), _) => Box::pin(self.answer_peer(link, protocol, prepare)).await?,
                 (None, Destination::Here(rest)) => match Echo::read(prepare)? {
                     None => {
                         self.deliver(Incoming { link, target: Target::Agent(rest), prepare })

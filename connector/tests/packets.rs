@@ -50,6 +50,17 @@ proptest! {
     }
 
     #[test]
+    fn interledger_packet_reads_the_same_prepare(packet in packet()) {
+        if let Packet::Prepare(ours) = &packet {
+            let wire = bytes_04::BytesMut::from(packet.encode().unwrap());
+            let theirs = interledger_packet::Prepare::try_from(wire).unwrap();
+            prop_assert_eq!((theirs.amount(), theirs.expires_at()), (ours.amount.units(), ours.expires_at));
+            prop_assert_eq!((theirs.execution_condition(), theirs.data()), (&ours.condition.as_bytes()[..], &ours.data[..]));
+            prop_assert_eq!(theirs.destination().to_string(), ours.destination.as_str());
+        }
+    }
+
+    #[test]
     fn an_altered_packet_is_an_error_or_can_be_passed_on(
         packet in packet(), at in 0..90_usize, byte in prop_oneof![any::<u8>(), 0x80..0x8a_u8, b'0'..=b'9'],
     ) {

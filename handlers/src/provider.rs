@@ -177,6 +177,8 @@ impl Receiver for Provider {
     async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
         match incoming.target {
             Target::Agent(name) if name.is_empty() || service::ALL.contains(&name) => {
+                let is_short = matches!(name, service::STORAGE | service::QUERY | service::GOSSIP);
+                let _turn = if is_short { Some(incoming.link.turn().await) } else { None };
                 self.serve(incoming, name).await
             }
             _ => Err(Reject::new(

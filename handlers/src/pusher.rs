@@ -121,7 +121,7 @@ impl Pusher {
                 break;
             };
             let fits = stored.json.len() <= 2 * Letter::ROOM
-                && batch.push_within(&stored.event, Letter::ROOM - HEAD_BYTES)?;
+                && batch.push_within(stored.event(), Letter::ROOM - HEAD_BYTES);
             if !fits && batch.is_empty() {
                 (price, large) = (total, Some(&**stored));
             }
@@ -142,8 +142,7 @@ impl Pusher {
     }
 
     fn price_of(&self, stored: &Stored) -> Amount {
-        let is_free =
-            prices::is_free_kind(stored.event.kind) || self.paid_unseen.contains(&stored.seq);
+        let is_free = prices::is_free_kind(stored.kind) || self.paid_unseen.contains(&stored.seq);
         if is_free { Amount::ZERO } else { self.provider.prices.subscribe_per_event }
     }
 
@@ -312,7 +311,7 @@ fn letter(
 ) -> Result<Letter, stoa_toon::ToonError> {
     let fields = stoa_toon::join(stoa_toon::encode(push)?, &events.to_field());
     let mut letter = match large {
-        Some(large) => Letter::large(stoa_toon::encode(&large.event)?),
+        Some(large) => Letter::large(stoa_toon::encode(large.event())?),
         None => Letter::small(String::new()),
     };
     letter.fields = fields;

@@ -104,31 +104,29 @@ impl Provider {
         let (mut batch, mut at, mut paid_events) = (Batch::default(), from.clone(), 0);
         let room = MAX_DATA_BYTES - FRAMING_BYTES - from.to_string().len();
         for stored in &page.events {
-            if stored.json.len() > 2 * room
-                || !batch.push_within(&stored.event, room).map_err(internal)?
-            {
+            if stored.json.len() > 2 * room || !batch.push_within(stored.event(), room) {
                 break;
             }
             at.pass(&query, stored);
-            paid_events += u64::from(!prices::is_free_kind(stored.event.kind));
+            paid_events += u64::from(!prices::is_free_kind(stored.kind));
         }
 
         let priced = match page.events.get(batch.len()) {
             Some(large) if batch.is_empty() => {
                 at.pass(&query, large);
-                if content.large != Some(large.event.id) {
+                if content.large != Some(large.id) {
                     return Err(offer(large, &from, &at));
                 }
                 let key = self.sender.keys.private_secret(
                     "stoa/large/v1",
-                    &[*large.event.id.as_bytes(), *request.payer.as_bytes()].concat(),
+                    &[*large.id.as_bytes(), *request.payer.as_bytes()].concat(),
                 );
                 if let Some(part) = content.part {
                     return encrypted_part(request, large, part, key.into());
                 }
                 let next = (page.events.len() > 1 || page.next.is_some()).then(|| at.to_string());
                 let data = object(&batch, Answer { key: Some(key), next, ..Answer::default() })?;
-                Priced { data, paid_events: (!prices::is_free_kind(large.event.kind)).into() }
+                Priced { data, paid_events: (!prices::is_free_kind(large.kind)).into() }
             }
             _ if content.large.is_some() => {
                 return Err(refusal("gone", "the large event is no longer at this position"));
@@ -170,7 +168,7 @@ fn object(batch: &Batch, rest: Answer) -> Result<String, Reject> {
 fn offer(large: &Stored, before: &Position, past: &Position) -> Reject {
     let parts = large.json.len().div_ceil(LargeEvent::PART_BYTES);
     let record =
-        LargeEvent { id: large.event.id, parts, after: before.to_string(), next: past.to_string() };
+        LargeEvent { id: large.id, parts, after: before.to_string(), next: past.to_string() };
     refusal("large", "the next event does not fit a packet, and is fetched in parts")
         .with_record(&record)
 }

@@ -52,7 +52,7 @@ impl Provider {
             other => request.not_stored(other),
         })?;
         if let Some(round) = round {
-            self.pass_on(round, stored.event.clone(), request.link.peer().key());
+            self.pass_on(round, stored.event().clone(), request.link.peer().key());
         }
         Ok(bill.served(request.fulfill("")))
     }

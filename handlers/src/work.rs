@@ -176,7 +176,7 @@ fn deliverable(request: &Request<'_>, result: &Event) -> Result<Batch, Reject> {
         return Err(refusal("blocked", "the result is private, and needs a direct link"));
     }
     let mut batch = Batch::default();
-    match batch.push_within(result, MAX_RESULT_BYTES).map_err(internal)? {
+    match batch.push_within(result, MAX_RESULT_BYTES) {
         true => Ok(batch),
         false => Err(refusal(
             "error",

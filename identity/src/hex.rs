@@ -31,7 +31,8 @@ macro_rules! hex_type {
                 &self.0
             }
 
-            fn with_hex<T>(&self, visit: impl FnOnce(&str) -> T) -> T {
+            #[doc(hidden)]
+            pub fn with_hex<T>(&self, visit: impl FnOnce(&str) -> T) -> T {
                 let mut digits = [0; $len * 2];
                 visit(faster_hex::hex_encode(&self.0, &mut digits).map_or("", |text| text))
             }
@@ -44,7 +45,7 @@ macro_rules! hex_type {
                 let mut bytes = [0; $len];
                 // Upper case would come back changed, and an event must come back as it was signed.
                 let valid = text.len() == $len * 2
-                    && !text.bytes().any(|digit| digit.is_ascii_uppercase())
+                    && !text.bytes().fold(false, |found, digit| found | digit.is_ascii_uppercase())
                     && faster_hex::hex_decode(text.as_bytes(), &mut bytes).is_ok();
                 valid.then_some(Self(bytes)).ok_or(HexError { what: $what, digits: $len * 2 })
             }

@@ -1,11 +1,11 @@
 //! libSQL's local calls look async but block. This makes them plainly blocking, for use on threads
 //! of their own, and keeps prepared statements.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::FutureExt;
 pub use libsql::Value;
 
@@ -16,8 +16,9 @@ const MAX_LOG_BYTES: u64 = 64 * 1024 * 1024;
 
 /// One connection.
 pub struct Db {
-    // Keyed by where the SQL text is, which is cheaper to hash than the text.
-    statements: HashMap<(usize, usize), libsql::Statement>,
+    // Keyed by where the SQL text is, which is cheaper to hash than the text, and by the
+    // number of rows that are added to it.
+    statements: HashMap<(usize, usize, usize), libsql::Statement>,
     connection: libsql::Connection,
     log_path: PathBuf,
 }
@@ -35,14 +36,23 @@ impl Db {
         connection.busy_timeout(BUSY_TIMEOUT)?;
         let mut log_path = path.as_os_str().to_owned();
         log_path.push("-wal");
-        Ok(Self { statements: HashMap::new(), connection, log_path: log_path.into() })
+        Ok(Self { statements: HashMap::default(), connection, log_path: log_path.into() })
     }
 
     /// Opens a reading connection to a database whose writer is already open.
     pub fn reader(path: &Path) -> Result<Self, DbError> {
         let mut db = Self::connect(path)?;
-        db.script("PRAGMA query_only = ON; PRAGMA cache_size = -16384;")?;
+        db.script("PRAGMA query_only = ON; PRAGMA cache_size = -2048;")?;
         Ok(db)
+    }
+
+    /// Reads the file through a mapping, or else by copying each page.
+    pub fn set_mapped(&mut self, is_mapped: bool) -> Result<(), DbError> {
+        self.script(if is_mapped {
+            "PRAGMA mmap_size = 2000000000"
+        } else {
+            "PRAGMA mmap_size = 0"
+        })
     }
 
     pub(crate) fn script(&mut self, sql: &str) -> Result<(), DbError> {
@@ -54,9 +64,21 @@ impl Db {
         sql: &'static str,
         run: impl FnOnce(&libsql::Statement) -> Result<T, DbError>,
     ) -> Result<T, DbError> {
-        let statement = match self.statements.entry((sql.as_ptr().addr(), sql.len())) {
+        self.with_rows_added(sql, [0, 0], run)
+    }
+
+    fn with_rows_added<T>(
+        &mut self,
+        sql: &'static str,
+        [rows, columns]: [usize; 2],
+        run: impl FnOnce(&libsql::Statement) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        let statement = match self.statements.entry((sql.as_ptr().addr(), sql.len(), rows)) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(blocking(self.connection.prepare(sql))?),
+            Entry::Vacant(entry) => {
+                let values = vec![format!(" ({})", vec!["?"; columns].join(",")); rows].join(",");
+                entry.insert(blocking(self.connection.prepare(&format!("{sql}{values}")))?)
+            }
         };
         let result = run(statement);
         // Until it is reset, a statement keeps its old parameters and its read lock.
@@ -73,9 +95,39 @@ impl Db {
         self.with_statement(sql, |statement| blocking(statement.execute(Vec::from(params))))
     }
 
+    /// Completes `INSERT … VALUES` with the rows, many to a statement. It must say `OR IGNORE` or
+    /// `OR FAIL`, or SQLite keeps a journal for undoing each statement.
+    pub fn insert_all<const N: usize>(
+        &mut self,
+        sql: &'static str,
+        rows: Vec<[Value; N]>,
+    ) -> Result<(), DbError> {
+        let mut values = rows.into_flattened().into_iter();
+        for count in [64, 8, 1] {
+            while values.len() >= count * N {
+                let params: Vec<_> = values.by_ref().take(count * N).collect();
+                self.with_rows_added(sql, [count, N], |statement| {
+                    blocking(statement.execute(params))
+                })?;
+            }
+        }
+        Ok(())
+    }
+
     /// Reads every row of a query.
     pub fn rows<T>(
         &mut self,
+        sql: &'static str,
+        params: impl Into<Vec<Value>>,
+        read: impl FnMut(&Row) -> Result<T, DbError>,
+    ) -> Result<Vec<T>, DbError> {
+        self.rows_up_to(usize::MAX, sql, params, read)
+    }
+
+    /// In place of `LIMIT ?`, with which SQLite compiles the statement again at each use.
+    pub fn rows_up_to<T>(
+        &mut self,
+        limit: usize,
         sql: &'static str,
         params: impl Into<Vec<Value>>,
         mut read: impl FnMut(&Row) -> Result<T, DbError>,
@@ -83,7 +135,9 @@ impl Db {
         self.with_statement(sql, |statement| {
             let mut rows = blocking(statement.query(params.into()))?;
             let mut values = Vec::new();
-            while let Some(row) = blocking(rows.next())? {
+            while values.len() < limit
+                && let Some(row) = blocking(rows.next())?
+            {
                 values.push(read(&Row(row))?);
             }
             Ok(values)

@@ -54,18 +54,17 @@ impl Feed {
     /// Waits for the next events or the mark. Safe to cancel.
     pub async fn next(&mut self) -> Result<Delivery, StoreError> {
         loop {
+            // Boxed, so that an idle subscription keeps no room for a read.
             let events = if !self.position.is_live() {
-                self.read_stored().await?
+                Box::pin(self.read_stored()).await?
             } else if self.position.arrival < self.read_through {
-                let (events, through) = self
-                    .store
-                    .by_arrival(
-                        &self.query,
-                        self.position.arrival,
-                        self.read_through,
-                        BYTES_PER_READ,
-                    )
-                    .await?;
+                let reading = self.store.by_arrival(
+                    &self.query,
+                    self.position.arrival,
+                    self.read_through,
+                    BYTES_PER_READ,
+                );
+                let (events, through) = Box::pin(reading).await?;
                 let events = self.arrived(events);
                 self.position.arrival = through;
                 events

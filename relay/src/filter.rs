@@ -7,6 +7,8 @@ use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use stoa_identity::{Event, EventId, PublicKey};
 
+use crate::Stored;
+
 /// Which events are wanted (NIP-01). An event must meet every condition, and an empty list is met
 /// by none.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
@@ -73,19 +75,30 @@ impl Filter {
 
     /// Whether the event meets every condition. `limit` is not one.
     pub fn matches(&self, event: &Event) -> bool {
-        fn allows<T: Ord>(set: &Option<BTreeSet<T>>, value: &T) -> bool {
-            set.as_ref().is_none_or(|set| set.contains(value))
-        }
-        allows(&self.kinds, &event.kind)
-            && allows(&self.authors, &event.pubkey)
-            && allows(&self.ids, &event.id)
-            && self.since.is_none_or(|since| event.created_at >= since)
-            && self.until.is_none_or(|until| event.created_at <= until)
+        self.allows(&event.id, &event.pubkey, event.kind, event.created_at)
             && self
                 .tags
                 .iter()
                 .all(|(name, values)| event.tag_values(name).any(|v| values.contains(v)))
             && self.search.as_ref().is_none_or(|text| crate::search::matches(text, event))
+    }
+
+    /// [`Self::matches`], with no more of the JSON read than it takes.
+    pub(crate) fn matches_stored(&self, stored: &Stored) -> bool {
+        self.allows(&stored.id, &stored.pubkey, stored.kind, stored.created_at)
+            && self.tags.iter().all(|(name, values)| stored.has_tag(name, |v| values.contains(v)))
+            && self.search.as_ref().is_none_or(|text| crate::search::matches(text, stored.event()))
+    }
+
+    fn allows(&self, id: &EventId, author: &PublicKey, kind: u16, created_at: u64) -> bool {
+        fn has<T: Ord>(set: &Option<BTreeSet<T>>, value: &T) -> bool {
+            set.as_ref().is_none_or(|set| set.contains(value))
+        }
+        has(&self.kinds, &kind)
+            && has(&self.authors, author)
+            && has(&self.ids, id)
+            && self.since.is_none_or(|since| created_at >= since)
+            && self.until.is_none_or(|until| created_at <= until)
     }
 
     /// A `key:value` term of the search, which narrows nothing.

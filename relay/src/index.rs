@@ -1,20 +1,41 @@
-//! The 64-bit keys under which events are indexed. They are stored, so they must never change.
+//! The one index. Each event has an entry under each of its keys: its id, its author, its kind, the
+//! two together, each tag, and everything.
+//!
+//! Keys are stored, so they must never change. They only find candidates: each is checked against
+//! its event.
+
+use std::sync::Arc;
 
 use stoa_identity::{Digest, Event, EventId, PublicKey, kind};
+use stoa_migrations::{Db, DbError, Row, Value};
 
-/// Where an event stands in every index. Larger comes first.
+use crate::Stored;
+
+/// Where an event stands under every key. Larger comes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SortKey {
     pub(crate) created_at: i64,
+    /// Falls as the id rises, so one backward scan gives newest first, lowest id first.
     pub(crate) id_key: i64,
     pub(crate) seq: i64,
 }
 
 impl SortKey {
-    pub(crate) const TOP: Self = Self { created_at: i64::MAX, id_key: i64::MAX, seq: i64::MAX };
+    pub(crate) const TOP: Self = Self::above(i64::MAX);
 
-    pub(crate) fn of(event: &Event, seq: u64) -> Self {
-        Self { created_at: clamped(event.created_at), id_key: id_key(&event.id), seq: clamped(seq) }
+    /// Just above every event of that second.
+    pub(crate) const fn above(created_at: i64) -> Self {
+        Self { created_at, id_key: i64::MAX, seq: i64::MAX }
+    }
+
+    pub(crate) fn of(stored: &Stored, seq: u64) -> Self {
+        let id_key = word(stored.id.as_bytes(), 0) ^ i64::MAX;
+        Self { created_at: clamped(stored.created_at), id_key, seq: clamped(seq) }
+    }
+
+    /// Reads `created_at, id_key, seq`.
+    pub(crate) fn from_row(row: &Row) -> Result<Self, DbError> {
+        Ok(Self { created_at: row.integer(0)?, id_key: row.integer(1)?, seq: row.integer(2)? })
     }
 }
 
@@ -23,17 +44,32 @@ pub(crate) fn clamped(value: u64) -> i64 {
     i64::try_from(value).unwrap_or(i64::MAX)
 }
 
-fn prefix(bytes: &[u8; 32]) -> i64 {
-    i64::from_be_bytes(std::array::from_fn(|at| bytes[at]))
+fn word(bytes: &[u8; 32], number: usize) -> i64 {
+    i64::from_be_bytes(std::array::from_fn(|at| bytes[8 * number + at]))
 }
 
-/// Falls as the id rises.
-pub(crate) fn id_key(id: &EventId) -> i64 {
-    prefix(id.as_bytes()) ^ i64::MAX
+/// A kind is its own key, and those made from hashes lie far above.
+pub(crate) type Key = i64;
+pub(crate) type Entry = (Key, SortKey);
+
+pub(crate) const EVERYTHING: Key = -1;
+
+/// From the end, because people mine ids and keys for their beginnings.
+fn hashed(bytes: &[u8; 32]) -> Key {
+    word(bytes, 3) & i64::MAX | 1 << 62
 }
 
-pub(crate) fn author_key(author: &PublicKey) -> i64 {
-    prefix(author.as_bytes())
+pub(crate) fn id_key(id: &EventId) -> Key {
+    hashed(id.as_bytes())
+}
+
+pub(crate) fn author_key(author: &PublicKey) -> Key {
+    hashed(author.as_bytes())
+}
+
+/// Beside the author's own key, so that the two share pages.
+pub(crate) fn author_kind_key(author: &PublicKey, kind: u16) -> Key {
+    author_key(author) ^ (i64::from(kind) + 1)
 }
 
 /// NIP-01 indexes the tags whose name is one letter.
@@ -41,17 +77,26 @@ pub(crate) fn is_indexed(name: &str) -> bool {
     matches!(name.as_bytes(), [letter] if letter.is_ascii_alphabetic())
 }
 
-pub(crate) fn tag_key(name: &str, value: &str) -> i64 {
-    prefix(Digest::of(&[name.as_bytes(), value.as_bytes()]).as_bytes())
+pub(crate) fn tag_key(name: &str, value: &str) -> Key {
+    hashed(Digest::of(&[name.as_bytes(), value.as_bytes()]).as_bytes())
 }
 
 /// Sorted, without repeats.
-pub(crate) fn tag_keys(event: &Event) -> Vec<i64> {
-    let keys = event.tags.iter().filter_map(|tag| match tag.as_slice() {
+pub(crate) fn keys(event: &Event) -> Vec<Key> {
+    let tags = event.tags.iter().filter_map(|tag| match tag.as_slice() {
         [name, value, ..] if is_indexed(name) => Some(tag_key(name, value)),
         _ => None,
     });
-    let mut keys: Vec<i64> = keys.collect();
+    let (author, kind) = (&event.pubkey, event.kind);
+    let fixed = [
+        EVERYTHING,
+        kind.into(),
+        id_key(&event.id),
+        author_key(author),
+        author_kind_key(author, kind),
+    ];
+    let mut keys = Vec::with_capacity(fixed.len() + event.tags.len());
+    keys.extend(fixed.into_iter().chain(tags));
     keys.sort_unstable();
     keys.dedup();
     keys
@@ -69,4 +114,107 @@ pub(crate) fn slot(kind: u16, author: &PublicKey, d_tag: &str) -> Option<Digest>
 
 pub(crate) fn slot_of(event: &Event) -> Option<Digest> {
     slot(event.kind, &event.pubkey, event.tag_values("d").next().unwrap_or_default())
+}
+
+/// Part of what lies under one key.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Range {
+    pub(crate) key: Key,
+    pub(crate) below: SortKey,
+    pub(crate) since: i64,
+}
+
+impl Range {
+    pub(crate) fn all(key: Key) -> Self {
+        Self { key, below: SortKey::TOP, since: 0 }
+    }
+
+    pub(crate) fn until(key: Key, created_at: i64) -> Self {
+        Self { below: SortKey::above(created_at), ..Self::all(key) }
+    }
+}
+
+/// Sorted entries.
+#[derive(Default)]
+pub(crate) struct Run {
+    pub(crate) entries: Vec<Entry>,
+    /// The last key of each block. These stay in the processor's cache, where the entries do not.
+    fences: Vec<Key>,
+}
+
+impl Run {
+    const BLOCK: usize = 16;
+
+    pub(crate) fn new(entries: Vec<Entry>) -> Arc<Self> {
+        let fences =
+            entries.chunks_exact(Self::BLOCK).map(|block| block[Self::BLOCK - 1].0).collect();
+        Arc::new(Self { entries, fences })
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// How many entries lie below this.
+    fn place_of(&self, entry: Entry) -> usize {
+        let first = self.fences.partition_point(|key| *key < entry.0);
+        let last = match self.fences.get(first) {
+            Some(key) if *key == entry.0 => self.fences.partition_point(|key| *key <= entry.0),
+            _ => first,
+        };
+        let blocks = &self.entries[first * Self::BLOCK..self.len().min((last + 1) * Self::BLOCK)];
+        first * Self::BLOCK + blocks.partition_point(|own| *own < entry)
+    }
+}
+
+/// The entries that may not be in the table yet, as sorted runs. A reader must take this before it
+/// begins its transaction, or entries could move between the two unseen.
+#[derive(Default, Clone)]
+pub(crate) struct Recent {
+    pub(crate) runs: Vec<Arc<Run>>,
+    /// Every entry with a later `created_at` is in the runs.
+    pub(crate) table_newest: i64,
+}
+
+impl Recent {
+    /// The first `count` of a range, from memory and the table together. Some may be of events
+    /// that have since been removed.
+    pub(crate) fn read(
+        &self,
+        db: &mut Db,
+        range: Range,
+        count: usize,
+    ) -> Result<Vec<SortKey>, DbError> {
+        const SQL: &str = "SELECT created_at, id_key, seq FROM entries
+                           WHERE key = ? AND (created_at, id_key, seq) < (?, ?, ?) AND created_at >= ?
+                           ORDER BY created_at DESC, id_key DESC, seq DESC";
+        let Range { key, below, mut since } = range;
+        let mut found = Vec::new();
+        for run in self.runs.iter().rev() {
+            let earlier = run.entries[..run.place_of((key, below))].iter().rev();
+            let within = earlier.take_while(|(own, at)| *own == key && at.created_at >= since);
+            let before = found.len();
+            found.extend(within.take(count).map(|(_, at)| *at));
+            if let Some(last) = found.last().filter(|_| found.len() - before == count) {
+                since = last.created_at;
+            }
+        }
+        let params = [key, below.created_at, below.id_key, below.seq, since];
+        if since <= self.table_newest {
+            found.extend(db.rows_up_to(count, SQL, params.map(Value::from), SortKey::from_row)?);
+        }
+        found.sort_by(|left, right| right.cmp(left));
+        found.dedup();
+        found.truncate(count);
+        Ok(found)
+    }
+
+    /// The least kind above this that has entries.
+    pub(crate) fn next_kind(&self, db: &mut Db, after: Key) -> Result<Option<u16>, DbError> {
+        let sql = "SELECT key FROM entries WHERE key > ? ORDER BY key LIMIT 1";
+        let stored = db.first(sql, [after.into()], |row| row.integer(0))?;
+        let recent =
+            self.runs.iter().filter_map(|run| run.entries.get(run.place_of((after, SortKey::TOP))));
+        Ok(recent.map(|(key, _)| *key).chain(stored).min().and_then(|key| key.try_into().ok()))
+    }
 }

@@ -2,9 +2,11 @@
 //!
 //! Knows nothing of ILP or of prices.
 
+mod cache;
 mod feed;
 mod filter;
 mod index;
+mod indexer;
 mod live;
 pub mod message;
 mod policy;
@@ -17,6 +19,7 @@ mod rules;
 mod scan;
 mod search;
 mod store;
+mod stored;
 mod writer;
 
 pub use feed::{Delivery, Feed, Phase};
@@ -28,4 +31,5 @@ pub use reconcile::{Differences, MAX_RECONCILED_EVENTS, ReconcileError, Reconcil
 pub use removal::Retention;
 pub use rules::{MAX_FUTURE_SECONDS, Refusal, Sponsor};
 pub use scan::Page;
-pub use store::{Store, StoreError, Stored};
+pub use store::{Store, StoreError};
+pub use stored::Stored;

@@ -1,40 +1,30 @@
 //! Hands each new event to the listeners that want it. Their filters sit in an inverted index, so
 //! an event meets only those that could.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_identity::unix_now;
 use tokio::sync::Notify;
 
-use crate::{Filter, Query, Stored, index};
+use crate::index::{self, Key};
+use crate::{Filter, Query, Stored};
 
 /// A listener further behind than this reads from the disk instead.
 const MAX_QUEUED_BYTES: usize = 1024 * 1024;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Key {
-    Id(i64),
-    Author(i64),
-    Tag(i64),
-    Kind(u16),
-    Any,
-}
-
 fn keys(filter: &Filter) -> Vec<Key> {
     let tag = filter.tags.iter().find(|(name, _)| index::is_indexed(name));
     match (&filter.ids, &filter.authors, tag, &filter.kinds) {
-        (Some(ids), ..) => ids.iter().map(|id| Key::Id(index::id_key(id))).collect(),
-        (_, Some(authors), ..) => {
-            authors.iter().map(|key| Key::Author(index::author_key(key))).collect()
-        }
+        (Some(ids), ..) => ids.iter().map(index::id_key).collect(),
+        (_, Some(authors), ..) => authors.iter().map(index::author_key).collect(),
         (.., Some((name, values)), _) => {
-            values.iter().map(|value| Key::Tag(index::tag_key(name, value))).collect()
+            values.iter().map(|value| index::tag_key(name, value)).collect()
         }
-        (.., Some(kinds)) => kinds.iter().copied().map(Key::Kind).collect(),
-        _ => vec![Key::Any],
+        (.., Some(kinds)) => kinds.iter().copied().map(Key::from).collect(),
+        _ => vec![index::EVERYTHING],
     }
 }
 
@@ -55,23 +45,24 @@ struct Mailbox {
 }
 
 impl Mailbox {
-    fn put(&self, stored: &Arc<Stored>) {
+    /// Says whether it was empty.
+    fn put(&self, stored: &Arc<Stored>) -> bool {
         let mut backlog = self.backlog.lock();
+        let was_empty = backlog.events.is_empty();
         if backlog.bytes < MAX_QUEUED_BYTES {
             backlog.bytes += stored.json.len();
             backlog.events.push(stored.clone());
         } else {
             backlog.overflowed = true;
         }
-        self.arrived.notify_one();
+        was_empty
     }
 }
 
 #[derive(Default)]
 struct Index {
-    mailboxes: HashMap<Key, HashMap<u64, Arc<Mailbox>>>,
-    /// Numbers both listeners and rounds.
-    counter: u64,
+    mailboxes: HashMap<Key, Vec<Arc<Mailbox>>>,
+    round: u64,
 }
 
 pub(crate) struct Hub {
@@ -89,25 +80,24 @@ impl Hub {
         self.last_seq.load(Ordering::Acquire)
     }
 
-    pub(crate) fn publish(&self, stored: &Arc<Stored>) {
-        let mut index = self.index.lock();
-        self.last_seq.fetch_max(stored.seq, Ordering::AcqRel);
-        index.counter += 1;
-        let (event, round, now) = (&*stored.event, index.counter, unix_now());
-        let fixed = [
-            Key::Id(index::id_key(&event.id)),
-            Key::Author(index::author_key(&event.pubkey)),
-            Key::Kind(event.kind),
-            Key::Any,
-        ];
-        let keys = fixed.into_iter().chain(index::tag_keys(event).into_iter().map(Key::Tag));
-        for mailbox in keys.filter_map(|key| index.mailboxes.get(&key)).flat_map(HashMap::values) {
-            if mailbox.round.swap(round, Ordering::Relaxed) != round
-                && mailbox.query.admits(event, now)
-            {
-                mailbox.put(stored);
+    /// Wakes each listener once, at the end, so that it sends all its events with one write.
+    pub(crate) fn publish<'a>(&self, events: impl IntoIterator<Item = &'a Arc<Stored>>) {
+        let (mut to_wake, now) = (Vec::new(), unix_now());
+        for stored in events {
+            let (keys, mut index) = (index::keys(stored.event()), self.index.lock());
+            self.last_seq.fetch_max(stored.seq, Ordering::AcqRel);
+            index.round += 1;
+            let round = index.round;
+            for mailbox in keys.iter().filter_map(|key| index.mailboxes.get(key)).flatten() {
+                if mailbox.round.swap(round, Ordering::Relaxed) != round
+                    && mailbox.query.admits(stored, now)
+                    && mailbox.put(stored)
+                {
+                    to_wake.push(mailbox.clone());
+                }
             }
         }
+        to_wake.iter().for_each(|mailbox| mailbox.arrived.notify_one());
     }
 
     pub(crate) fn listen(self: &Arc<Self>, query: Arc<Query>) -> Listener {
@@ -119,19 +109,16 @@ impl Hub {
             round: 0.into(),
         });
         let mut index = self.index.lock();
-        index.counter += 1;
-        let number = index.counter;
         for key in &keys {
-            index.mailboxes.entry(*key).or_default().insert(number, mailbox.clone());
+            index.mailboxes.entry(*key).or_default().push(mailbox.clone());
         }
-        Listener { hub: self.clone(), number, keys, mailbox }
+        Listener { hub: self.clone(), keys, mailbox }
     }
 }
 
 /// Stops listening when dropped.
 pub(crate) struct Listener {
     hub: Arc<Hub>,
-    number: u64,
     keys: Vec<Key>,
     mailbox: Arc<Mailbox>,
 }
@@ -154,7 +141,10 @@ impl Drop for Listener {
         let mut index = self.hub.index.lock();
         for key in &self.keys {
             if let Some(mailboxes) = index.mailboxes.get_mut(key) {
-                mailboxes.remove(&self.number);
+                // From the end, because most subscriptions are soon closed.
+                let place =
+                    mailboxes.iter().rposition(|mailbox| Arc::ptr_eq(mailbox, &self.mailbox));
+                place.into_iter().for_each(|place| drop(mailboxes.swap_remove(place)));
                 if mailboxes.is_empty() {
                     index.mailboxes.remove(key);
                 }

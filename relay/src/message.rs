@@ -119,6 +119,11 @@ impl FromClient {
     }
 }
 
+/// Whether it closes a subscription or a reconciliation, judged by its beginning alone.
+pub fn is_close(text: &[u8]) -> bool {
+    matches!(text.split(|byte| *byte == b'"').nth(1), Some(b"CLOSE" | b"NEG-CLOSE"))
+}
+
 /// The beginning of every EVENT message of one subscription.
 pub struct EventPrefix(Vec<u8>);
 
@@ -127,14 +132,19 @@ impl EventPrefix {
         Self(format!("[\"EVENT\",{},", json!(subscription)).into())
     }
 
-    /// The stored JSON goes out as it is.
-    pub fn message(&self, event_json: &[u8]) -> Vec<u8> {
-        [&self.0, event_json, b"]"].concat()
+    /// In parts. The stored JSON goes out as it is.
+    pub fn message<'a>(&'a self, event_json: &'a [u8]) -> [&'a [u8]; 3] {
+        [&self.0, event_json, b"]"]
     }
 }
 
 pub fn ok(id: impl Display, is_accepted: bool, reason: impl Display) -> String {
-    json!(["OK", id.to_string(), is_accepted, reason.to_string()]).to_string()
+    serde_json::to_string(&("OK", id.to_string(), is_accepted, reason.to_string()))
+        .unwrap_or_default()
+}
+
+pub fn end_of_stored(id: &str) -> String {
+    serde_json::to_string(&("EOSE", id)).unwrap_or_default()
 }
 
 pub fn closed(id: &str, reason: impl Display) -> String {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use stoa_identity::{Event, PublicKey, kind};
+use stoa_identity::{Event, EventId, PublicKey, kind};
 use stoa_migrations::{Db, DbError};
 use url::{Host, Url};
 
@@ -99,9 +99,9 @@ impl Policy {
         self.list(list).contains_key(key.as_bytes())
     }
 
-    pub fn bans(&self, event: &Event) -> bool {
-        self.has_key(List::BannedKeys, &event.pubkey)
-            || self.list(List::BannedEvents).contains_key(event.id.as_bytes())
+    pub fn bans(&self, id: &EventId, author: &PublicKey) -> bool {
+        self.has_key(List::BannedKeys, author)
+            || self.list(List::BannedEvents).contains_key(id.as_bytes())
     }
 }
 
@@ -119,9 +119,9 @@ impl Store {
         reason: Option<String>,
     ) -> Result<(), StoreError> {
         let shared = self.policy.clone();
-        self.on_writer(move |db| {
+        self.on_writer(move |writer| {
             let (name, key) = (list.stored_name().into(), blob(&subject));
-            db.write(|db| match &reason {
+            writer.db.write(|db| match &reason {
                 Some(reason) => db.execute(
                     "INSERT OR REPLACE INTO rulings VALUES (?, ?, ?)",
                     [name, key, blob(reason.as_bytes())],

@@ -70,14 +70,14 @@ impl Position {
             .filters()
             .iter()
             .zip(&self.remaining)
-            .any(|(filter, left)| *left > 0 && filter.matches(&stored.event))
+            .any(|(filter, left)| *left > 0 && filter.matches_stored(stored))
     }
 
     /// Moves past the next event of a page.
     pub fn pass(&mut self, query: &Query, stored: &Stored) {
-        self.below = SortKey::of(&stored.event, stored.seq);
+        self.below = SortKey::of(stored, stored.seq);
         for (filter, left) in query.filters().iter().zip(&mut self.remaining) {
-            if (1..UNLIMITED).contains(left) && filter.matches(&stored.event) {
+            if (1..UNLIMITED).contains(left) && filter.matches_stored(stored) {
                 *left -= 1;
             }
         }

@@ -1,8 +1,8 @@
 //! The filters of one request, and who is asking.
 
-use stoa_identity::{Event, PublicKey};
+use stoa_identity::{PublicKey, kind};
 
-use crate::{Filter, Policy};
+use crate::{Filter, Policy, Stored};
 
 pub const MAX_FILTERS: usize = 100;
 const MAX_VALUES: usize = 20_000;
@@ -31,7 +31,7 @@ pub struct Query {
 impl Query {
     /// `readers` are the keys whose private events may be returned.
     pub fn new(
-        filters: Vec<Filter>,
+        mut filters: Vec<Filter>,
         readers: impl IntoIterator<Item = PublicKey>,
     ) -> Result<Self, QueryError> {
         if !(1..=MAX_FILTERS).contains(&filters.len()) {
@@ -47,12 +47,17 @@ impl Query {
         {
             return Err(QueryError::SearchLength);
         }
+        filters.shrink_to_fit();
         Ok(Self { filters, readers: Some(readers.into_iter().collect()) })
     }
 
     /// A query that also finds private and banned events.
     pub fn of_operator(filters: Vec<Filter>) -> Result<Self, QueryError> {
         Ok(Self { readers: None, ..Self::new(filters, None)? })
+    }
+
+    pub(crate) fn of_everything(filter: Filter) -> Self {
+        Self { filters: vec![filter], readers: None }
     }
 
     /// A measure of the memory that it takes: its filters, and the values in them.
@@ -68,19 +73,20 @@ impl Query {
         &self.filters
     }
 
-    pub(crate) fn may_see(&self, event: &Event, now: u64) -> bool {
+    pub(crate) fn may_see(&self, stored: &Stored, now: u64) -> bool {
         let is_visible = |readers: &Vec<PublicKey>| {
-            event.is_visible_to(None) || readers.iter().any(|key| event.is_visible_to(Some(key)))
+            !kind::is_private(stored.kind)
+                || readers.iter().any(|key| stored.event().is_visible_to(Some(key)))
         };
-        self.readers.as_ref().is_none_or(is_visible) && event.expires_at().is_none_or(|at| at > now)
+        self.readers.as_ref().is_none_or(is_visible) && stored.expires_at.is_none_or(|at| at > now)
     }
 
     /// Whether the event was banned after it was stored.
-    pub(crate) fn hides(&self, event: &Event, policy: &Policy) -> bool {
-        self.readers.is_some() && policy.bans(event)
+    pub(crate) fn hides(&self, stored: &Stored, policy: &Policy) -> bool {
+        self.readers.is_some() && policy.bans(&stored.id, &stored.pubkey)
     }
 
-    pub(crate) fn admits(&self, event: &Event, now: u64) -> bool {
-        self.filters.iter().any(|filter| filter.matches(event)) && self.may_see(event, now)
+    pub(crate) fn admits(&self, stored: &Stored, now: u64) -> bool {
+        self.filters.iter().any(|filter| filter.matches_stored(stored)) && self.may_see(stored, now)
     }
 }

@@ -1,53 +1,119 @@
-//! Reading connections, used off the async threads.
+//! Reading connections.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use arc_swap::ArcSwap;
+use parking_lot::{Mutex, RwLock};
 use stoa_migrations::{Db, DbError};
 use tokio::sync::Semaphore;
 
 use crate::StoreError;
+use crate::cache::{Cache, View};
+use crate::index::Recent;
+use crate::indexer::Indexer;
 
-const READERS: u32 = 4;
+const THREADS: usize = 4;
+/// So many small reads in a row that each take this long have waited for the disk.
+const SLOW: (u32, Duration) = (4, Duration::from_millis(2));
+const SLOW_SPELL: Duration = Duration::from_secs(1);
+
+/// A mapped file is read twice as fast, but SQLite maps it afresh after every write, which costs
+/// more than that saves. So a connection maps it only after so many reads with no event stored.
+const CALM_READS: u32 = 200;
+
+struct Reader {
+    db: Db,
+    last_seen: Weak<Recent>,
+    calm_reads: u32,
+}
+
+/// What a read has beside its connection, taken before its transaction begins.
+pub(crate) struct Snapshot<'a> {
+    pub(crate) recent: Arc<Recent>,
+    pub(crate) cache: View<'a>,
+}
 
 pub(crate) struct Readers {
     path: PathBuf,
-    idle: Mutex<Vec<Db>>,
+    recent: Arc<ArcSwap<Recent>>,
+    cache: Arc<Cache>,
+    idle: Mutex<Vec<Reader>>,
     turns: Arc<Semaphore>,
+    /// Each read holds this.
+    is_open: RwLock<bool>,
+    /// The slow reads in a row, and the time until which small reads too go to a thread of their own.
+    slowness: Mutex<(u32, Instant)>,
 }
 
 impl Readers {
-    pub(crate) fn new(path: &Path) -> Self {
+    pub(crate) fn new(path: &Path, indexer: &Indexer) -> Self {
         Self {
             path: path.into(),
+            recent: indexer.shared().clone(),
+            cache: indexer.cache.clone(),
             idle: Mutex::default(),
-            turns: Arc::new(Semaphore::new(READERS as usize)),
+            turns: Arc::new(Semaphore::new(THREADS)),
+            is_open: true.into(),
+            slowness: (0, Instant::now()).into(),
         }
     }
 
-    /// Runs `work` against one snapshot.
+    fn run<T>(
+        &self,
+        work: impl FnOnce(&mut Db, &Snapshot<'_>) -> Result<T, DbError>,
+    ) -> Result<T, StoreError> {
+        let _open =
+            self.is_open.try_read().filter(|is_open| **is_open).ok_or_else(StoreError::closed)?;
+        let snapshot = Snapshot { recent: self.recent.load_full(), cache: self.cache.view() };
+        let (idle, seen) = (self.idle.lock().pop(), Arc::downgrade(&snapshot.recent));
+        let open = || {
+            Db::reader(&self.path).map(|db| Reader { db, last_seen: Weak::new(), calm_reads: 0 })
+        };
+        let Reader { mut db, last_seen, calm_reads: before } = idle.map_or_else(open, Ok)?;
+        let calm_reads = if last_seen.ptr_eq(&seen) { CALM_READS.min(before + 1) } else { 0 };
+        if (before == CALM_READS) != (calm_reads == CALM_READS) {
+            db.set_mapped(calm_reads == CALM_READS)?;
+        }
+        let result = db.read(|db| work(db, &snapshot));
+        self.idle.lock().push(Reader { db, last_seen: seen, calm_reads });
+        Ok(result?)
+    }
+
+    /// Runs `work` against one snapshot, off the async threads.
     pub(crate) async fn read<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&mut Db) -> Result<T, DbError> + Send + 'static,
+        work: impl FnOnce(&mut Db, &Snapshot<'_>) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let turn = self.turns.clone().acquire_owned().await.map_err(|_| StoreError::closed())?;
         let readers = self.clone();
-        let task = tokio::task::spawn_blocking(move || {
-            let idle = readers.idle.lock().pop();
-            let mut db = idle.map_or_else(|| Db::reader(&readers.path), Ok)?;
-            let result = db.read(work);
-            readers.idle.lock().push(db);
-            drop(turn);
-            result
-        });
-        Ok(task.await.map_err(|_| StoreError::closed())??)
+        let task = tokio::task::spawn_blocking(move || (readers.run(work), drop(turn)).0);
+        task.await.map_err(|_| StoreError::closed())?
+    }
+
+    /// Runs a small read on this thread, because handing it to another would cost more than it does.
+    /// `None` while the disk is slow.
+    pub(crate) fn read_here<T>(
+        &self,
+        work: impl FnOnce(&mut Db, &Snapshot<'_>) -> Result<T, DbError>,
+    ) -> Option<Result<T, StoreError>> {
+        let started = Instant::now();
+        let is_quick = started >= self.slowness.lock().1;
+        let result = is_quick.then(|| self.run(work))?;
+        let (count, until) = &mut *self.slowness.lock();
+        *count = if started.elapsed() < SLOW.1 { 0 } else { *count + 1 };
+        if *count >= SLOW.0 {
+            *until = Instant::now() + SLOW_SPELL;
+        }
+        Some(result)
     }
 
     /// Waits for the reads under way, and refuses later ones.
     pub(crate) async fn close(&self) {
-        let _all = self.turns.acquire_many(READERS).await;
+        let _all = self.turns.acquire_many(THREADS as u32).await;
         self.turns.close();
+        *self.is_open.write() = false;
         self.idle.lock().clear();
     }
 }

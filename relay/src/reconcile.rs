@@ -89,10 +89,7 @@ impl Store {
                 .or((count > MAX_RECONCILED_EVENTS).then_some(ReconcileError::TooMany));
             for stored in events {
                 // Only a sealed storage refuses.
-                let _ = items.insert(
-                    stored.event.created_at,
-                    Id::from_byte_array(*stored.event.id.as_bytes()),
-                );
+                let _ = items.insert(stored.created_at, Id::from_byte_array(*stored.id.as_bytes()));
             }
             refusal.is_none()
         });

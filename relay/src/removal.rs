@@ -6,7 +6,8 @@ use std::sync::Arc;
 use stoa_identity::{Event, PublicKey, VerifiedEvent, kind, unix_now};
 use stoa_migrations::{Db, DbError, Value};
 
-use crate::index::{self, clamped};
+use crate::index::{self, Range, clamped};
+use crate::indexer::Tables;
 use crate::store::BYTES_PER_PAGE;
 use crate::{Query, Refusal, Store, StoreError, rules, scan};
 
@@ -42,14 +43,14 @@ impl Retention {
 }
 
 fn remove_all(
-    db: &mut Db,
+    tables: &mut Tables<'_>,
     seqs: &[i64],
     is_doomed: impl Fn(&Event) -> bool,
 ) -> Result<usize, DbError> {
     let mut removed = 0;
     for seq in seqs {
-        if let Some(old) = scan::load(db, *seq)?.filter(|old| is_doomed(&old.event)) {
-            rules::remove(db, &old)?;
+        if let Some(old) = scan::load(tables.db, *seq)?.filter(|old| is_doomed(old.event())) {
+            rules::remove(tables, &old)?;
             removed += 1;
         }
     }
@@ -64,29 +65,37 @@ fn seqs<const N: usize>(
     db.rows(sql, params.map(Value::from), |row| row.integer(0))
 }
 
-fn remove_expired(db: &mut Db, now: u64) -> Result<usize, DbError> {
+fn remove_expired(tables: &mut Tables<'_>, now: u64) -> Result<usize, DbError> {
     let sql = "SELECT seq FROM events WHERE expires_at <= ? LIMIT ?";
-    let expired = seqs(db, sql, [clamped(now), EVENTS_PER_COMMIT])?;
-    remove_all(db, &expired, |_| true)
+    let expired = seqs(tables.db, sql, [clamped(now), EVENTS_PER_COMMIT])?;
+    remove_all(tables, &expired, |_| true)
 }
 
-fn remove_old(db: &mut Db, retention: &Retention, now: u64) -> Result<usize, DbError> {
-    const NEXT_KIND: &str = "SELECT kind FROM events WHERE kind > ? ORDER BY kind LIMIT 1";
-    const OLD: &str = "SELECT seq FROM events INDEXED BY events_by_kind
-                       WHERE kind = ? AND created_at < ? AND author_key != ? LIMIT ?";
-    let (mut last_kind, mut old, owner) = (-1, Vec::new(), index::author_key(&retention.owner));
-    while let Some(number) = seqs(db, NEXT_KIND, [last_kind])?.pop() {
-        let (kind, room) = (number as u16, EVENTS_PER_COMMIT - old.len() as i64);
-        if let Some(age) = retention.max_age_of(kind) {
-            old.extend(seqs(db, OLD, [number, clamped(now.saturating_sub(age)), owner, room])?);
+fn remove_old(tables: &mut Tables<'_>, retention: &Retention, now: u64) -> Result<usize, DbError> {
+    const PAGE: usize = EVENTS_PER_COMMIT as usize;
+    let (mut last_kind, mut removed) = (index::EVERYTHING, 0);
+    while let Some(kind) = tables.recent.next_kind(tables.db, last_kind)? {
+        last_kind = kind.into();
+        let Some(age) = retention.max_age_of(kind) else { continue };
+        let mut range = Range::until(last_kind, clamped(now.saturating_sub(age)) - 1);
+        while let old @ [.., last] = &tables.recent.read(tables.db, range, PAGE)?[..] {
+            let seqs: Vec<_> = old.iter().map(|at| at.seq).collect();
+            removed += remove_all(tables, &seqs, |event| retention.is_past(event, now))?;
+            if removed >= PAGE {
+                return Ok(removed);
+            }
+            range.below = *last;
         }
-        last_kind = number;
     }
-    remove_all(db, &old, |_| true)
+    Ok(removed)
 }
 
 /// `after` is how far the earliest arrivals are known to be spared.
-fn remove_excess(db: &mut Db, retention: &Retention, after: &mut i64) -> Result<usize, DbError> {
+fn remove_excess(
+    tables: &mut Tables<'_>,
+    retention: &Retention,
+    after: &mut i64,
+) -> Result<usize, DbError> {
     const USED: &str = "SELECT (page_count - freelist_count) * page_size
                         FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
     const EARLIEST: &str = "SELECT seq FROM events WHERE seq > ? AND author_key != ?
@@ -94,28 +103,21 @@ fn remove_excess(db: &mut Db, retention: &Retention, after: &mut i64) -> Result<
     let Some(most) = retention.max_bytes.map(clamped) else { return Ok(0) };
     let ([a, b, c], owner) = (SPARED_KINDS.map(i64::from), index::author_key(&retention.owner));
     let mut removed = 0;
-    while removed < EVENTS_PER_COMMIT as usize && seqs(db, USED, [])?.pop() > Some(most) {
-        let earliest = seqs(db, EARLIEST, [*after, owner, a, b, c, EVENTS_PER_SIZE_CHECK])?;
+    while removed < EVENTS_PER_COMMIT as usize && seqs(tables.db, USED, [])?.pop() > Some(most) {
+        let earliest = seqs(tables.db, EARLIEST, [*after, owner, a, b, c, EVENTS_PER_SIZE_CHECK])?;
         let Some(last) = earliest.last() else { break };
         *after = *last;
-        removed += remove_all(db, &earliest, |_| true)?;
+        removed += remove_all(tables, &earliest, |_| true)?;
     }
     Ok(removed)
 }
 
 /// Removes the author's events, and the gift wraps addressed to it, up to the request's time.
-pub(crate) fn vanish(db: &mut Db, request: &Event) -> Result<usize, DbError> {
+pub(crate) fn vanish(tables: &mut Tables<'_>, request: &Event) -> Result<usize, DbError> {
     let (author, through) = (request.pubkey, clamped(request.created_at));
-    let sql = "SELECT seq FROM events WHERE author_key = ? AND created_at <= ?";
-    let mut doomed = seqs(db, sql, [index::author_key(&author), through])?;
-    let sql = "SELECT seq FROM tags CROSS JOIN events USING (seq)
-               WHERE tag_key = ? AND tags.created_at <= ? AND kind = ?";
-    doomed.extend(seqs(
-        db,
-        sql,
-        [index::tag_key("p", &author.to_string()), through, kind::GIFT_WRAP.into()],
-    )?);
-    remove_all(db, &doomed, |event| {
+    let mut doomed = tables.find(Range::until(index::author_key(&author), through))?;
+    doomed.extend(tables.find(Range::until(index::tag_key("p", &author.to_string()), through))?);
+    remove_all(tables, &doomed, |event| {
         event.pubkey == author || (event.kind == kind::GIFT_WRAP && event.is_addressed_to(&author))
     })
 }
@@ -135,18 +137,19 @@ impl Store {
         let (mut total, mut spared_through) = (0, 0);
         loop {
             let (policy, now) = (self.policy(), unix_now());
-            let round = move |db: &mut Db| {
-                let removed = remove_expired(db, now)? + remove_old(db, &policy.retention, now)?;
+            let round = move |tables: &mut Tables<'_>| {
+                let removed =
+                    remove_expired(tables, now)? + remove_old(tables, &policy.retention, now)?;
                 // Size decides only when nothing is left that goes anyway.
                 match removed {
                     0 => Ok((
-                        remove_excess(db, &policy.retention, &mut spared_through)?,
+                        remove_excess(tables, &policy.retention, &mut spared_through)?,
                         spared_through,
                     )),
                     _ => Ok((removed, spared_through)),
                 }
             };
-            match self.on_writer(move |db| db.write(round)).await? {
+            match self.on_writer(move |writer| writer.write(round)).await? {
                 (0, _) => return Ok(total),
                 (removed, through) => (total, spared_through) = (total + removed, through),
             }
@@ -159,10 +162,10 @@ impl Store {
         if request.created_at > unix_now() + rules::MAX_FUTURE_SECONDS {
             return Err(Refusal::Future.into());
         }
-        self.on_writer(move |db| {
-            db.write(|db| match vanish(db, &request)? {
+        self.on_writer(move |writer| {
+            writer.write(|tables| match vanish(tables, &request)? {
                 0 => Ok(()),
-                _ => remember_vanishing(db, &request),
+                _ => remember_vanishing(tables.db, &request),
             })
         })
         .await
@@ -174,8 +177,9 @@ impl Store {
         while let Some(from) = next {
             let page = self.page(query, from, BYTES_PER_PAGE / 4).await?;
             let seqs: Vec<_> = page.events.iter().map(|stored| clamped(stored.seq)).collect();
-            total +=
-                self.on_writer(move |db| db.write(|db| remove_all(db, &seqs, |_| true))).await?;
+            total += self
+                .on_writer(move |writer| writer.write(|tables| remove_all(tables, &seqs, |_| true)))
+                .await?;
             next = page.next;
         }
         Ok(total)

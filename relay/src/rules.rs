@@ -3,7 +3,8 @@
 use stoa_identity::{Digest, Event, EventId, MAX_EVENT_BYTES, PublicKey, kind};
 use stoa_migrations::{Db, DbError, Value};
 
-use crate::index::{self, SortKey, clamped};
+use crate::index::{self, Range, SortKey, clamped};
+use crate::indexer::Tables;
 use crate::{Policy, Stored, removal, scan};
 
 /// A replaceable event dated further ahead would shut out its author's honest updates.
@@ -46,13 +47,13 @@ pub struct Sponsor {
 
 /// The checks that need no database.
 pub(crate) fn screen(stored: &Stored, policy: &Policy, now: u64) -> Result<(), Refusal> {
-    match &stored.event {
+    match stored.event() {
         _ if stored.json.len() > MAX_EVENT_BYTES => Err(Refusal::TooLarge),
         event if event.kind == kind::AUTH => Err(Refusal::Login),
         event if event.created_at > now + MAX_FUTURE_SECONDS => Err(Refusal::Future),
         event if event.expires_at().is_some_and(|at| at <= now) => Err(Refusal::Expired),
         event if policy.retention.is_past(event, now) => Err(Refusal::TooOld),
-        event if policy.bans(event) => Err(Refusal::Banned),
+        event if policy.bans(&event.id, &event.pubkey) => Err(Refusal::Banned),
         event if embeds_protected(event) => Err(Refusal::EmbedsProtected),
         _ => Ok(()),
     }
@@ -70,84 +71,68 @@ pub(crate) fn blob(bytes: &[u8]) -> Value {
 
 /// Stores an event and gives its place in the order of arrival. A refusal changes nothing.
 pub(crate) fn insert(
-    db: &mut Db,
+    tables: &mut Tables<'_>,
     new: &Stored,
     sponsor: Option<Sponsor>,
     policy: &Policy,
 ) -> Result<Result<u64, Refusal>, DbError> {
-    let event = &*new.event;
-    if by_id(db, &event.id)?.is_some() {
+    let event = new.event();
+    if by_id(tables, &event.id)?.is_some() {
         return Ok(Err(Refusal::Duplicate));
     }
     let slot = index::slot_of(event);
-    if was_deleted(db, event, slot)? {
+    if was_deleted(tables.db, event, slot)? {
         return Ok(Err(Refusal::Deleted));
     }
-    let old = slot.map(|slot| by_slot(db, &slot)).transpose()?.flatten();
-    if old
-        .as_ref()
-        .is_some_and(|old| (old.event.created_at, event.id) > (event.created_at, old.event.id))
-    {
+    let old = slot.map(|slot| by_slot(tables.db, &slot)).transpose()?.flatten();
+    if old.as_ref().is_some_and(|old| (old.created_at, event.id) > (event.created_at, old.id)) {
         return Ok(Err(Refusal::Replaced));
     }
     if let Some(sponsor) = sponsor
-        && !sponsor_pays(db, sponsor, new, old.as_ref())?
+        && !sponsor_pays(tables.db, sponsor, new, old.as_ref())?
     {
         return Ok(Err(Refusal::Quota));
     }
     if let Some(old) = old {
-        remove(db, &old)?;
+        remove(tables, &old)?;
     }
     if event.kind == kind::DELETION {
-        apply_deletion(db, event)?;
+        apply_deletion(tables, event)?;
     }
     if policy.names.are_asked_to_forget(event) {
-        removal::vanish(db, event)?;
-        removal::remember_vanishing(db, event)?;
+        removal::vanish(tables, event)?;
+        removal::remember_vanishing(tables.db, event)?;
     }
-    add(db, new, slot, sponsor).map(Ok)
+    add(tables, new, slot, sponsor).map(Ok)
 }
 
 fn add(
-    db: &mut Db,
+    tables: &mut Tables<'_>,
     new: &Stored,
     slot: Option<Digest>,
     sponsor: Option<Sponsor>,
 ) -> Result<u64, DbError> {
-    let event = &*new.event;
-    let SortKey { created_at, id_key, .. } = SortKey::of(event, 0);
-    db.execute(
-        "INSERT INTO events (id_key, author_key, kind, created_at, expires_at, slot, sponsor, json)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+    let SortKey { created_at, id_key, seq } = tables.enter(new);
+    tables.db.execute(
+        "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
         [
+            seq.into(),
             id_key.into(),
-            index::author_key(&event.pubkey).into(),
-            event.kind.into(),
+            index::author_key(&new.pubkey).into(),
+            new.kind.into(),
             created_at.into(),
-            event.expires_at().map_or(Value::Null, |at| clamped(at).into()),
+            new.expires_at.map_or(Value::Null, |at| clamped(at).into()),
             slot.map_or(Value::Null, |slot| blob(slot.as_bytes())),
             sponsor.map_or(Value::Null, |sponsor| blob(sponsor.key.as_bytes())),
             blob(&new.json),
         ],
     )?;
-    let seq = db.last_row_id();
-    for tag_key in index::tag_keys(event) {
-        db.execute(
-            "INSERT INTO tags VALUES (?, ?, ?, ?)",
-            [tag_key, created_at, id_key, seq].map(Value::from),
-        )?;
-    }
     Ok(seq.unsigned_abs())
 }
 
-pub(crate) fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
-    let SortKey { created_at, id_key, seq } = SortKey::of(&old.event, old.seq);
-    for tag_key in index::tag_keys(&old.event) {
-        db.execute(
-            "DELETE FROM tags WHERE tag_key = ? AND created_at = ? AND id_key = ? AND seq = ?",
-            [tag_key, created_at, id_key, seq].map(Value::from),
-        )?;
-    }
+pub(crate) fn remove(tables: &mut Tables<'_>, old: &Stored) -> Result<(), DbError> {
+    tables.withdraw(old)?;
+    let (db, seq) = (&mut *tables.db, clamped(old.seq));
     db.execute(
         "UPDATE sponsors SET bytes = bytes - ? WHERE sponsor = (SELECT sponsor FROM events WHERE seq = ?)",
         [old.json.len() as i64, seq].map(Value::from),
@@ -156,17 +141,21 @@ pub(crate) fn remove(db: &mut Db, old: &Stored) -> Result<(), DbError> {
     db.execute("DELETE FROM events WHERE seq = ?", [seq.into()]).map(drop)
 }
 
-pub(crate) fn by_id(db: &mut Db, id: &EventId) -> Result<Option<Stored>, DbError> {
-    let found = db.rows(
-        "SELECT seq, json FROM events WHERE id_key = ?",
-        [index::id_key(id).into()],
-        scan::stored,
-    )?;
-    Ok(found.into_iter().find(|stored| stored.event.id == *id))
+fn by_id(tables: &mut Tables<'_>, id: &EventId) -> Result<Option<Stored>, DbError> {
+    for seq in tables.find(Range::all(index::id_key(id)))? {
+        if let Some(found) = scan::load(tables.db, seq)?.filter(|found| found.id == *id) {
+            return Ok(Some(found));
+        }
+    }
+    Ok(None)
 }
 
 fn by_slot(db: &mut Db, slot: &Digest) -> Result<Option<Stored>, DbError> {
-    db.first("SELECT seq, json FROM events WHERE slot = ?", [blob(slot.as_bytes())], scan::stored)
+    let seq =
+        db.first("SELECT seq FROM events WHERE slot = ?", [blob(slot.as_bytes())], |row| {
+            row.integer(0)
+        })?;
+    seq.map_or(Ok(None), |seq| scan::load(db, seq))
 }
 
 /// Counts the event against the quota, if it fits once the event that it replaces has gone.
@@ -201,27 +190,25 @@ fn may_delete(deleter: &PublicKey, event: &Event) -> bool {
 }
 
 fn was_deleted(db: &mut Db, event: &Event, slot: Option<Digest>) -> Result<bool, DbError> {
-    const BURIED: &str =
-        "SELECT 1 FROM tombstones WHERE target = ? AND deleter = ? AND deleted_at >= ?";
-    const VANISHED: &str = "SELECT 1 FROM vanished WHERE author = ? AND through >= ?";
-    let (created_at, found) = (Value::from(clamped(event.created_at)), |_: &_| Ok(()));
+    const BURIED: &str = "SELECT 1 FROM vanished WHERE author = ?1 AND through >= ?2 UNION ALL
+                          SELECT 1 FROM tombstones WHERE target = ?3 AND deleter = ?1 AND deleted_at >= ?4";
+    let created_at = clamped(event.created_at);
+    let mut is_buried = |deleter: &PublicKey, target: &[u8], since: i64| {
+        let vanished_since = if event.kind == kind::VANISH { i64::MAX } else { created_at };
+        let params = [blob(deleter.as_bytes()), vanished_since.into(), blob(target), since.into()];
+        db.first(BURIED, params, |_| Ok(())).map(|found| found.is_some())
+    };
     let addressees = event.tag_values("p").filter(|_| event.kind == kind::GIFT_WRAP);
     for deleter in addressees.filter_map(|key| key.parse().ok()).chain([event.pubkey]) {
-        let key = blob(deleter.as_bytes());
-        if event.kind != kind::VANISH
-            && db.first(VANISHED, [key.clone(), created_at.clone()], found)?.is_some()
-            || may_delete(&deleter, event)
-                && db.first(BURIED, [blob(event.id.as_bytes()), key, 0.into()], found)?.is_some()
-        {
+        let target: &[u8] = if may_delete(&deleter, event) { event.id.as_bytes() } else { &[] };
+        if is_buried(&deleter, target, 0)? {
             return Ok(true);
         }
     }
-    let Some(slot) = slot else { return Ok(false) };
-    let params = [blob(slot.as_bytes()), blob(event.pubkey.as_bytes()), created_at];
-    Ok(db.first(BURIED, params, found)?.is_some())
+    slot.map_or(Ok(false), |slot| is_buried(&event.pubkey, slot.as_bytes(), created_at))
 }
 
-fn apply_deletion(db: &mut Db, deletion: &Event) -> Result<(), DbError> {
+fn apply_deletion(tables: &mut Tables<'_>, deletion: &Event) -> Result<(), DbError> {
     let bury = |db: &mut Db, target: &[u8]| {
         db.execute(
             "INSERT INTO tombstones VALUES (?1, ?2, ?3)
@@ -230,17 +217,19 @@ fn apply_deletion(db: &mut Db, deletion: &Event) -> Result<(), DbError> {
         )
     };
     for id in deletion.tag_values("e").filter_map(|id| id.parse::<EventId>().ok()) {
-        bury(db, id.as_bytes())?;
-        if let Some(old) = by_id(db, &id)?.filter(|old| may_delete(&deletion.pubkey, &old.event)) {
-            remove(db, &old)?;
+        bury(tables.db, id.as_bytes())?;
+        if let Some(old) =
+            by_id(tables, &id)?.filter(|old| may_delete(&deletion.pubkey, old.event()))
+        {
+            remove(tables, &old)?;
         }
     }
     for slot in deletion.tag_values("a").filter_map(|address| own_slot(address, &deletion.pubkey)) {
-        bury(db, slot.as_bytes())?;
+        bury(tables.db, slot.as_bytes())?;
         if let Some(old) =
-            by_slot(db, &slot)?.filter(|old| old.event.created_at <= deletion.created_at)
+            by_slot(tables.db, &slot)?.filter(|old| old.created_at <= deletion.created_at)
         {
-            remove(db, &old)?;
+            remove(tables, &old)?;
         }
     }
     Ok(())

@@ -5,16 +5,37 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 
 use stoa_identity::unix_now;
-use stoa_migrations::{Db, DbError, Row, Value};
+use stoa_migrations::{Db, DbError};
 
-use crate::index::{self, SortKey, clamped};
+use crate::index::{self, Key, Range, Recent, SortKey, clamped};
+use crate::readers::Snapshot;
 use crate::{Filter, Policy, Position, Query, Stored, search};
 
-/// One page looks at no more than this, so a reader thread is never held for long.
-const MAX_SCANNED_ROWS: usize = 50_000;
-const MAX_SCANNED_BYTES: usize = 64 * 1024 * 1024;
 const MAX_AUTHOR_KIND_PAIRS: usize = 1000;
 const KEYS_PER_READ: usize = 256;
+
+/// The most that one page looks at, so that no thread is held for long.
+#[derive(Clone, Copy)]
+pub(crate) struct Effort {
+    rows: usize,
+    bytes: usize,
+}
+
+impl Effort {
+    /// About a millisecond.
+    pub(crate) const SMALL: Self = Self { rows: 400, bytes: 512 * 1024 };
+    pub(crate) const FULL: Self = Self { rows: 50_000, bytes: 64 * 1024 * 1024 };
+}
+
+/// Whether a page is likely to take no more than [`Effort::SMALL`].
+pub(crate) fn is_small(query: &Query, from: &Position, max_bytes: usize) -> bool {
+    const USUAL_EVENT_BYTES: usize = 500;
+    let most =
+        |(filter, left): (&Filter, &u64)| filter.ids.as_ref().map_or(*left, |ids| ids.len() as u64);
+    let wanted = query.filters().iter().zip(&from.remaining).map(most).fold(0, u64::saturating_add);
+    let rows = wanted.min((max_bytes / USUAL_EVENT_BYTES) as u64) as usize + query.size();
+    !query.has_search() && rows < Effort::SMALL.rows
+}
 
 /// Part of an answer.
 #[derive(Debug)]
@@ -24,76 +45,58 @@ pub struct Page {
     pub next: Option<Position>,
 }
 
-macro_rules! keys_sql {
-    ($source:literal, $condition:literal) => {
-        concat!(
-            "SELECT created_at, id_key, seq FROM ",
-            $source,
-            " WHERE ",
-            $condition,
-            " (created_at, id_key, seq) < (?, ?, ?) AND created_at >= ?",
-            " ORDER BY created_at DESC, id_key DESC, seq DESC LIMIT ?"
-        )
-    };
-}
-
-const BY_ID: &str = keys_sql!("events INDEXED BY events_by_id", "id_key = ? AND");
-const BY_TAG: &str = keys_sql!("tags", "tag_key = ? AND");
-const BY_AUTHOR_KIND: &str =
-    keys_sql!("events INDEXED BY events_by_author_kind", "author_key = ? AND kind = ? AND");
-const BY_AUTHOR: &str = keys_sql!("events INDEXED BY events_by_author", "author_key = ? AND");
-const BY_KIND: &str = keys_sql!("events INDEXED BY events_by_kind", "kind = ? AND");
-const BY_TIME: &str = keys_sql!("events INDEXED BY events_by_time", "");
-
-/// The index to use, and the leading columns of each range in it.
-fn plan(filter: &Filter) -> (&'static str, Vec<Vec<i64>>) {
+/// The keys under which every match lies.
+fn plan(filter: &Filter) -> Vec<Key> {
     // Tags that name an event or a key are rare. Others, such as `t` and `d`, lose to an author.
     let usable =
         |name: &str| index::is_indexed(name) && (filter.authors.is_none() || "aepq".contains(name));
     let tag =
         filter.tags.iter().filter(|(name, _)| usable(name)).min_by_key(|(_, values)| values.len());
     match (&filter.ids, tag, &filter.authors, &filter.kinds) {
-        (Some(ids), ..) => (BY_ID, ids.iter().map(|id| vec![index::id_key(id)]).collect()),
+        (Some(ids), ..) => ids.iter().map(index::id_key).collect(),
         (_, Some((name, values)), ..) => {
-            (BY_TAG, values.iter().map(|v| vec![index::tag_key(name, v)]).collect())
+            values.iter().map(|value| index::tag_key(name, value)).collect()
         }
         (.., Some(authors), Some(kinds))
             if kinds.len() == 1 || authors.len() * kinds.len() <= MAX_AUTHOR_KIND_PAIRS =>
         {
-            let pairs = authors
+            authors
                 .iter()
-                .flat_map(|a| kinds.iter().map(|k| vec![index::author_key(a), (*k).into()]));
-            (BY_AUTHOR_KIND, pairs.collect())
+                .flat_map(|author| kinds.iter().map(|kind| index::author_kind_key(author, *kind)))
+                .collect()
         }
-        (.., Some(authors), _) => {
-            (BY_AUTHOR, authors.iter().map(|a| vec![index::author_key(a)]).collect())
-        }
-        (.., Some(kinds)) => (BY_KIND, kinds.iter().map(|kind| vec![(*kind).into()]).collect()),
-        _ => (BY_TIME, vec![Vec::new()]),
+        (.., Some(authors), _) => authors.iter().map(index::author_key).collect(),
+        (.., Some(kinds)) => kinds.iter().copied().map(Key::from).collect(),
+        _ => vec![index::EVERYTHING],
     }
 }
 
-/// One range of one index, read a few keys at a time.
+/// One range of the index, read a few entries at a time.
 struct Cursor {
     filter: usize,
-    sql: &'static str,
-    columns: Vec<i64>,
-    since: i64,
-    /// `None` once the range is used up.
-    below: Option<SortKey>,
+    /// `None` once it is used up.
+    unread: Option<Range>,
     keys: VecDeque<SortKey>,
     read_size: usize,
+    /// It may then yield a mark that is no event's.
+    may_defer: bool,
 }
 
 impl Cursor {
-    fn next(&mut self, db: &mut Db) -> Result<Option<SortKey>, DbError> {
-        if let Some(below) = self.below.filter(|_| self.keys.is_empty()) {
-            let bounds =
-                [below.created_at, below.id_key, below.seq, self.since, self.read_size as i64];
-            let params: Vec<Value> =
-                self.columns.iter().chain(&bounds).map(|n| (*n).into()).collect();
-            let keys = db.rows(self.sql, params, sort_key)?;
-            self.below = keys.last().copied().filter(|_| keys.len() == self.read_size);
+    fn next(&mut self, db: &mut Db, recent: &Recent) -> Result<Option<SortKey>, DbError> {
+        if let Some(range) = self.unread.filter(|_| self.keys.is_empty()) {
+            // The newest are all in memory, and often enough. The table waits until the merge gets to it.
+            let table = SortKey::above(recent.table_newest);
+            let is_deferred =
+                self.may_defer && range.below > table && range.since <= recent.table_newest;
+            let since = if is_deferred { recent.table_newest + 1 } else { range.since };
+            let mut keys = recent.read(db, Range { since, ..range }, self.read_size)?;
+            let is_cut = keys.len() == self.read_size;
+            keys.extend((is_deferred && !is_cut).then_some(table));
+            self.unread = keys
+                .last()
+                .filter(|_| is_cut || is_deferred)
+                .map(|below| Range { below: *below, ..range });
             self.read_size = KEYS_PER_READ.min(self.read_size * 2);
             self.keys = keys.into();
         }
@@ -107,95 +110,113 @@ fn cursors(db: &mut Db, query: &Query, from: &Position) -> Result<Vec<Cursor>, D
         if *left == 0 {
             continue;
         }
-        let (sql, ranges) = plan(filter);
-        let until = SortKey { created_at: filter.until.map_or(i64::MAX, clamped), ..SortKey::TOP };
-        // Rare words are found through their index. Common ones turn up soon enough in any other.
-        if let Some(text) = filter.search.as_ref().filter(|_| sql != BY_ID)
+        let below = from.below.min(SortKey::above(filter.until.map_or(i64::MAX, clamped)));
+        // Rare words are found through their own index. Common ones turn up soon enough in this one.
+        if let Some(text) = filter.search.as_ref().filter(|_| filter.ids.is_none())
             && let Some(mut keys) = search::rare_matches(db, text)?
         {
-            keys.retain(|key| *key < from.below.min(until));
-            let (columns, keys) = (Vec::new(), keys.into());
+            keys.retain(|key| *key < below);
             cursors.push(Cursor {
                 filter: number,
-                sql,
-                columns,
-                since: 0,
-                below: None,
-                keys,
+                unread: None,
+                keys: keys.into(),
                 read_size: 0,
+                may_defer: false,
             });
             continue;
         }
-        let share = (*left).min(64) as usize / ranges.len().max(1) + 2;
-        cursors.extend(ranges.into_iter().map(|columns| Cursor {
+        let (keys, since) = (plan(filter), filter.since.map_or(0, clamped));
+        let share = (*left).min(64) as usize / keys.len().max(1) + 2;
+        cursors.extend(keys.into_iter().map(|key| Cursor {
             filter: number,
-            sql,
-            columns,
-            since: filter.since.map_or(0, clamped),
-            below: Some(from.below.min(until)),
+            unread: Some(Range { key, below, since }),
             keys: VecDeque::new(),
             read_size: share,
+            may_defer: filter.limit.is_some() && filter.ids.is_none(),
         }));
     }
     Ok(cursors)
 }
 
-/// Reads `created_at, id_key, seq`.
-pub(crate) fn sort_key(row: &Row) -> Result<SortKey, DbError> {
-    Ok(SortKey { created_at: row.integer(0)?, id_key: row.integer(1)?, seq: row.integer(2)? })
-}
-
-/// Reads `seq, json`.
-pub(crate) fn stored(row: &Row) -> Result<Stored, DbError> {
-    Stored::from_row(row.integer(0)?, row.blob(1)?)
-}
-
 pub(crate) fn load(db: &mut Db, seq: i64) -> Result<Option<Stored>, DbError> {
-    db.first("SELECT seq, json FROM events WHERE seq = ?", [seq.into()], stored)
+    let sql = "SELECT json, coalesce(expires_at, 0) FROM events WHERE seq = ?";
+    db.first(sql, [seq.into()], |row| Stored::from_row(seq, row))
 }
 
-/// The next stored events, newest first, until they pass `max_bytes` of JSON.
-pub(crate) fn newest_first(
+pub(crate) fn next_arrival(
     db: &mut Db,
-    query: &Query,
-    policy: &Policy,
-    mut at: Position,
-    max_bytes: usize,
-) -> Result<Page, DbError> {
-    let mut cursors = cursors(db, query, &at)?;
-    let mut heads = BinaryHeap::with_capacity(cursors.len());
-    for (number, cursor) in cursors.iter_mut().enumerate() {
-        heads.extend(cursor.next(db)?.map(|key| (key, number)));
-    }
-    let (now, mut events) = (unix_now(), Vec::new());
-    let (mut bytes, mut scanned_rows, mut scanned_bytes) = (0, 0, 0);
-    while let Some((key, number)) = heads.pop() {
-        if at.remaining[cursors[number].filter] == 0 {
-            continue;
+    after: u64,
+    through: u64,
+) -> Result<Option<Stored>, DbError> {
+    let sql = "SELECT json, coalesce(expires_at, 0), seq FROM events WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT 1";
+    db.first(sql, [clamped(after).into(), clamped(through).into()], |row| {
+        Stored::from_row(row.integer(2)?, row)
+    })
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Scan<'a> {
+    pub(crate) query: &'a Query,
+    pub(crate) policy: &'a Policy,
+    pub(crate) max_bytes: usize,
+    pub(crate) effort: Effort,
+}
+
+impl Scan<'_> {
+    /// The next stored events, newest first, until they pass `max_bytes` of JSON. Says whether the
+    /// effort ran out first.
+    pub(crate) fn newest_first(
+        &self,
+        db: &mut Db,
+        snapshot: &Snapshot<'_>,
+        mut at: Position,
+    ) -> Result<(Page, bool), DbError> {
+        let (Self { query, policy, max_bytes, effort }, Snapshot { recent, cache }) =
+            (*self, snapshot);
+        // The head of a list is what others will ask for too.
+        let is_head = at.below == SortKey::TOP
+            && query.filters().iter().all(|f| f.until.is_none() && f.ids.is_none());
+        let mut cursors = cursors(db, query, &at)?;
+        let mut heads = BinaryHeap::with_capacity(cursors.len());
+        for (number, cursor) in cursors.iter_mut().enumerate() {
+            heads.extend(cursor.next(db, recent)?.map(|key| (key, number)));
         }
-        // Several ranges can hold one event, and then yield it one after another.
-        if key != at.below {
-            if scanned_rows >= MAX_SCANNED_ROWS || scanned_bytes >= MAX_SCANNED_BYTES {
-                return Ok(Page { events, next: Some(at) });
+        let (now, mut events) = (unix_now(), Vec::new());
+        let (mut bytes, mut scanned_rows, mut scanned_bytes) = (0, 0, 0);
+        while let Some((key, number)) = heads.pop() {
+            if at.remaining[cursors[number].filter] == 0 {
+                continue;
             }
-            let found = if key.seq <= clamped(at.arrival) { load(db, key.seq)? } else { None };
-            scanned_bytes += found.as_ref().map_or(0, |found| found.json.len());
-            let found =
-                found.filter(|found| at.wants(query, found) && query.may_see(&found.event, now));
-            match found.filter(|found| !query.hides(&found.event, policy)) {
-                Some(_) if bytes >= max_bytes => return Ok(Page { events, next: Some(at) }),
-                Some(found) => {
-                    bytes += found.json.len();
-                    at.pass(query, &found);
-                    events.push(Arc::new(found));
+            // Several ranges can hold one event, and then yield it one after another.
+            if key != at.below {
+                if scanned_rows >= effort.rows || scanned_bytes >= effort.bytes {
+                    return Ok((Page { events, next: Some(at) }, true));
                 }
-                None => at.below = key,
+                let found = if key.seq <= clamped(at.arrival) {
+                    cache.load(db, key.seq, is_head)?
+                } else {
+                    None
+                };
+                scanned_bytes += found.as_ref().map_or(0, |found| found.json.len());
+                let found =
+                    found.filter(|found| at.wants(query, found) && query.may_see(found, now));
+                match found.filter(|found| !query.hides(found, policy)) {
+                    Some(_) if bytes >= max_bytes => {
+                        return Ok((Page { events, next: Some(at) }, false));
+                    }
+                    Some(found) => {
+                        bytes += found.json.len();
+                        at.pass(query, &found);
+                        events.push(found);
+                    }
+                    None => at.below = key,
+                }
             }
+            scanned_rows += usize::from(key.seq != i64::MAX);
+            heads.extend(cursors[number].next(db, recent)?.map(|key| (key, number)));
         }
-        scanned_rows += 1;
-        heads.extend(cursors[number].next(db)?.map(|key| (key, number)));
+        Ok((Page { events, next: None }, false))
     }
-    Ok(Page { events, next: None })
 }
 
 pub(crate) fn by_arrival(
@@ -206,23 +227,19 @@ pub(crate) fn by_arrival(
     through: u64,
     max_bytes: usize,
 ) -> Result<(Vec<Arc<Stored>>, u64), DbError> {
-    const NEXT: &str =
-        "SELECT seq, json FROM events WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT 1";
     let (now, mut events) = (unix_now(), Vec::new());
     let (mut bytes, mut scanned_bytes) = (0, 0);
-    for _ in 0..MAX_SCANNED_ROWS {
-        let Some(found) =
-            db.first(NEXT, [clamped(after).into(), clamped(through).into()], stored)?
-        else {
+    for _ in 0..Effort::FULL.rows {
+        let Some(found) = next_arrival(db, after, through)? else {
             return Ok((events, through));
         };
         after = found.seq;
         scanned_bytes += found.json.len();
-        if query.admits(&found.event, now) && !query.hides(&found.event, policy) {
+        if query.admits(&found, now) && !query.hides(&found, policy) {
             bytes += found.json.len();
             events.push(Arc::new(found));
         }
-        if bytes >= max_bytes || scanned_bytes >= MAX_SCANNED_BYTES {
+        if bytes >= max_bytes || scanned_bytes >= Effort::FULL.bytes {
             break;
         }
     }

@@ -89,26 +89,25 @@ pub(crate) fn rare_matches(db: &mut Db, text: &str) -> Result<Option<Vec<SortKey
     let sql = "SELECT created_at, id_key, seq FROM events
                WHERE seq IN (SELECT rowid FROM search WHERE search MATCH ? LIMIT ?)
                ORDER BY created_at DESC, id_key DESC, seq DESC";
-    db.rows(sql, params, scan::sort_key).map(Some)
+    db.rows(sql, params, SortKey::from_row).map(Some)
 }
 
 fn progress(db: &mut Db) -> Result<i64, DbError> {
-    Ok(db.first("SELECT through FROM search_progress", [], |row| row.integer(0))?.unwrap_or(0))
+    Ok(db.first("SELECT searchable_through FROM progress", [], |row| row.integer(0))?.unwrap_or(0))
 }
 
 /// Indexes some events up to `goal`, and says how far the index has come.
 fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
-    const NEXT: &str =
-        "SELECT seq, json FROM events WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT 1";
     let (mut through, mut bytes) = (progress(db)?, 0);
     for _ in 0..EVENTS_PER_COMMIT {
-        let Some(next) = db.first(NEXT, [through.into(), goal.into()], scan::stored)? else {
+        let Some(next) = scan::next_arrival(db, through.unsigned_abs(), goal.unsigned_abs())?
+        else {
             through = through.max(goal);
             break;
         };
         let mut words = String::new();
-        if !kind::is_private(next.event.kind) {
-            each_word(&next.event.content, |word| words.extend([word, " "]));
+        if !kind::is_private(next.kind) {
+            each_word(&next.event().content, |word| words.extend([word, " "]));
         }
         (through, bytes) = (clamped(next.seq), bytes + next.json.len());
         if !words.is_empty() {
@@ -121,18 +120,35 @@ fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
             break;
         }
     }
-    db.execute("UPDATE search_progress SET through = ?", [through.into()])?;
+    db.execute("UPDATE progress SET searchable_through = ?", [through.into()])?;
     Ok(through)
 }
 
 impl Store {
-    /// Brings the search index up to an arrival. Storing leaves that out, to be quick; a search
-    /// does it first, and has less to do if this has run meanwhile.
-    pub async fn index_for_search(&self, through: u64) -> Result<(), StoreError> {
+    /// Brings the search index up to an arrival. Storing leaves that out, to be quick.
+    pub(crate) async fn index_for_search(&self, through: u64) -> Result<(), StoreError> {
+        self.index_while(through, || true).await
+    }
+
+    /// Does ahead what the next search would have to, unless events are pouring in.
+    pub async fn prepare_for_search(&self) -> Result<(), StoreError> {
+        const BUSY_EVENTS: u64 = 50;
+        let mut seen = self.last_seq();
+        self.index_while(seen, || {
+            self.last_seq() < std::mem::replace(&mut seen, self.last_seq()) + BUSY_EVENTS
+        })
+        .await
+    }
+
+    async fn index_while(
+        &self,
+        through: u64,
+        mut goes_on: impl FnMut() -> bool,
+    ) -> Result<(), StoreError> {
         let goal = clamped(through.min(self.last_seq()));
-        let mut done = self.readers.read(progress).await?;
-        while done < goal {
-            done = self.on_writer(move |db| db.write(|db| index_some(db, goal))).await?;
+        let mut done = self.readers.read(|db, _| progress(db)).await?;
+        while done < goal && goes_on() {
+            done = self.on_writer(move |writer| writer.db.write(|db| index_some(db, goal))).await?;
         }
         Ok(())
     }

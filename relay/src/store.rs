@@ -8,14 +8,17 @@ use arc_swap::ArcSwap;
 use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_identity::{EventId, VerifiedEvent, kind, unix_now};
-use stoa_migrations::{Db, DbError, EVENTS};
+use stoa_migrations::{DbError, EVENTS};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::indexer::Indexer;
 use crate::live::Hub;
 use crate::readers::Readers;
-use crate::writer::{self, Command, Insert};
+use crate::scan::{Effort, Scan};
+use crate::writer::{Command, Insert, Writer};
 use crate::{
-    Feed, Page, Policy, Position, Query, Refusal, RelayNames, Retention, Sponsor, rules, scan,
+    Feed, Filter, Page, Policy, Position, Query, Refusal, RelayNames, Retention, Sponsor, Stored,
+    rules, scan,
 };
 
 pub(crate) const BYTES_PER_PAGE: usize = 1024 * 1024;
@@ -36,27 +39,6 @@ impl StoreError {
     }
 }
 
-/// An event that the store has taken.
-#[derive(Debug)]
-pub struct Stored {
-    /// Its place in the order of arrival.
-    pub seq: u64,
-    pub event: VerifiedEvent,
-    /// The event as compact JSON.
-    pub json: Vec<u8>,
-}
-
-impl Stored {
-    /// The `seq` of an event that is passed on and not kept.
-    pub const EPHEMERAL: u64 = 0;
-
-    pub(crate) fn from_row(seq: i64, json: Vec<u8>) -> Result<Self, DbError> {
-        let event = serde_json::from_slice(&json)
-            .map_err(|error| DbError::Damaged(format!("event {seq}: {error}")))?;
-        Ok(Self { seq: seq.unsigned_abs(), event: VerifiedEvent::assume_verified(event), json })
-    }
-}
-
 /// Cheap to clone.
 #[derive(Clone)]
 pub struct Store {
@@ -71,20 +53,18 @@ impl Store {
     /// Opens or creates the file. Blocks.
     pub fn open(path: &Path, names: RelayNames, retention: Retention) -> Result<Self, DbError> {
         let mut db = EVENTS.open(path)?;
-        let last_seq =
-            db.first("SELECT seq FROM sqlite_sequence WHERE name = 'events'", [], |row| {
-                row.integer(0)
-            })?;
-        let hub = Arc::new(Hub::new(last_seq.unwrap_or(0).unsigned_abs()));
+        let indexer = Indexer::load(&mut db)?;
+        let hub = Arc::new(Hub::new(indexer.last_seq()));
+        let readers = Arc::new(Readers::new(path, &indexer));
         let (writer, commands) = mpsc::channel(QUEUED_EVENTS);
         let policy = Arc::new(ArcSwap::from_pointee(Policy::load(&mut db, names, retention)?));
-        let (writers_hub, writers_policy) = (hub.clone(), policy.clone());
+        let writing = Writer { db, indexer, hub: hub.clone(), policy: policy.clone() };
         std::thread::Builder::new()
             .name("stoa-store".into())
-            .spawn(move || writer::run(db, &writers_hub, &writers_policy, commands))
+            .spawn(move || writing.run(commands))
             .map_err(|error| DbError::Sql(error.to_string()))?;
         let ephemerals = Arc::new(Mutex::new(LruCache::sparse(REMEMBERED_EPHEMERALS)));
-        Ok(Self { writer, readers: Arc::new(Readers::new(path)), policy, hub, ephemerals })
+        Ok(Self { writer, readers, policy, hub, ephemerals })
     }
 
     /// Returns once the event is on disk and with every live feed that wants it.
@@ -93,18 +73,18 @@ impl Store {
         event: VerifiedEvent,
         sponsor: Option<Sponsor>,
     ) -> Result<Arc<Stored>, StoreError> {
-        let stored = Stored { seq: Stored::EPHEMERAL, json: event.to_json(), event };
+        let stored = Stored::new(event);
         rules::screen(&stored, &self.policy.load(), unix_now())?;
-        if !kind::is_ephemeral(stored.event.kind) {
+        if !kind::is_ephemeral(stored.kind) {
             return self
                 .ask(|done| Command::Insert(Box::new(Insert { stored, sponsor, done })))
                 .await?;
         }
-        if self.ephemerals.lock().put(stored.event.id, ()).is_some() {
+        if self.ephemerals.lock().put(stored.id, ()).is_some() {
             return Err(Refusal::Duplicate.into());
         }
         let stored = Arc::new(stored);
-        self.hub.publish(&stored);
+        self.hub.publish([&stored]);
         Ok(stored)
     }
 
@@ -123,9 +103,11 @@ impl Store {
     /// Runs `work` on the writer's thread, between two batches of events.
     pub(crate) async fn on_writer<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Db) -> Result<T, DbError> + Send + 'static,
+        work: impl FnOnce(&mut Writer) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        Ok(self.ask(|done| Command::Run(Box::new(|db| drop(done.send(work(db)))))).await??)
+        Ok(self
+            .ask(|done| Command::Run(Box::new(|writer| drop(done.send(work(writer))))))
+            .await??)
     }
 
     /// Everything that is stored by now has a `seq` up to this.
@@ -134,7 +116,8 @@ impl Store {
     }
 
     pub async fn contains(&self, id: EventId) -> Result<bool, StoreError> {
-        self.readers.read(move |db| Ok(rules::by_id(db, &id)?.is_some())).await
+        let query = Arc::new(Query::of_everything(Filter::new().id(id)));
+        Ok(!self.page(&query, self.start(&query), 1).await?.events.is_empty())
     }
 
     /// The beginning of an answer that holds only what is stored by now.
@@ -153,8 +136,22 @@ impl Store {
         if query.has_search() {
             self.index_for_search(from.arrival).await?;
         }
-        let (query, policy) = (query.clone(), self.policy.load_full());
-        self.readers.read(move |db| scan::newest_first(db, &query, &policy, from, max_bytes)).await
+        let policy = self.policy.load_full();
+        if scan::is_small(query, &from, max_bytes) {
+            let scan = Scan { query, policy: &policy, max_bytes, effort: Effort::SMALL };
+            let page = self
+                .readers
+                .read_here(|db, snapshot| scan.newest_first(db, snapshot, from.clone()));
+            if let Some((page, false)) = page.transpose()? {
+                return Ok(page);
+            }
+        }
+        let query = query.clone();
+        let reading = self.readers.read(move |db, snapshot| {
+            Scan { query: &query, policy: &policy, max_bytes, effort: Effort::FULL }
+                .newest_first(db, snapshot, from)
+        });
+        Ok(reading.await?.0)
     }
 
     /// Hands each page of an answer to `take`, until that returns false. Says whether it ran out first.
@@ -184,7 +181,7 @@ impl Store {
     ) -> Result<(Vec<Arc<Stored>>, u64), StoreError> {
         let (query, policy) = (query.clone(), self.policy.load_full());
         self.readers
-            .read(move |db| scan::by_arrival(db, &query, &policy, after, through, max_bytes))
+            .read(move |db, _| scan::by_arrival(db, &query, &policy, after, through, max_bytes))
             .await
     }
 

@@ -4,9 +4,10 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use stoa_migrations::Db;
+use stoa_migrations::{Db, DbError};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::indexer::{Indexer, Tables};
 use crate::live::Hub;
 use crate::{Policy, Sponsor, StoreError, Stored, rules};
 
@@ -21,59 +22,88 @@ pub(crate) struct Insert {
 pub(crate) enum Command {
     Insert(Box<Insert>),
     /// Any other write, in a transaction of its own.
-    Run(Box<dyn FnOnce(&mut Db) + Send>),
+    Run(Box<dyn FnOnce(&mut Writer) + Send>),
     Close(oneshot::Sender<()>),
 }
 
-pub(crate) fn run(
-    mut db: Db,
-    hub: &Hub,
-    policy: &ArcSwap<Policy>,
-    mut commands: mpsc::Receiver<Command>,
-) {
-    let (mut taken, mut closers) = (Vec::new(), Vec::new());
-    while commands.blocking_recv_many(&mut taken, EVENTS_PER_COMMIT) > 0 {
-        let (mut inserts, mut others) = (Vec::new(), Vec::new());
-        for command in taken.drain(..) {
-            match command {
-                Command::Insert(insert) => inserts.push(*insert),
-                Command::Run(work) => others.push(work),
-                Command::Close(done) => {
-                    commands.close();
-                    closers.push(done);
-                }
-            }
-        }
-        commit(&mut db, hub, &policy.load(), inserts);
-        others.into_iter().for_each(|work| work(&mut db));
-        if let Err(error) = db.trim_log() {
-            tracing::warn!("the event store's log was not trimmed: {error}");
-        }
-    }
-    drop(db);
-    drop(closers);
+pub(crate) struct Writer {
+    pub(crate) db: Db,
+    pub(crate) indexer: Indexer,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) policy: Arc<ArcSwap<Policy>>,
 }
 
-fn commit(db: &mut Db, hub: &Hub, policy: &Policy, inserts: Vec<Insert>) {
-    let outcomes = db.write(|db| {
-        inserts
-            .iter()
-            .map(|insert| rules::insert(db, &insert.stored, insert.sponsor, policy))
-            .collect::<Result<Vec<_>, _>>()
-    });
-    if let Err(error) = &outcomes {
-        tracing::error!("{} events were not stored: {error}", inserts.len());
+impl Writer {
+    pub(crate) fn write<T>(
+        &mut self,
+        work: impl FnOnce(&mut Tables<'_>) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        self.indexer.write(&mut self.db, work)
     }
-    for (number, Insert { stored, done, .. }) in inserts.into_iter().enumerate() {
-        let outcome = match &outcomes {
-            Ok(outcomes) => outcomes[number]
-                .map(|seq| Arc::new(Stored { seq, ..stored }))
-                .map_err(StoreError::from),
-            Err(error) => Err(error.clone().into()),
-        };
-        if let Ok(stored) = &outcome {
-            hub.publish(stored);
+
+    pub(crate) fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+        let (mut taken, mut closers) = (Vec::new(), Vec::new());
+        while commands.blocking_recv_many(&mut taken, EVENTS_PER_COMMIT) > 0 {
+            let (mut inserts, mut others) = (Vec::new(), Vec::new());
+            for command in taken.drain(..) {
+                match command {
+                    Command::Insert(insert) => inserts.push(*insert),
+                    Command::Run(work) => others.push(work),
+                    Command::Close(done) => {
+                        commands.close();
+                        closers.push(done);
+                    }
+                }
+            }
+            if !inserts.is_empty() {
+                self.commit(inserts);
+            }
+            others.into_iter().for_each(|work| work(&mut self));
+            if let Err(error) = self.tidy(&commands) {
+                tracing::warn!("the event store was not tidied: {error}");
+            }
         }
-        let _ = done.send(outcome);
+        if let Err(error) = self.indexer.flush_all(&mut self.db) {
+            tracing::warn!("the event store's index is left for the next start: {error}");
+        }
+        drop(self);
+        drop(closers);
+    }
+
+    fn tidy(&mut self, commands: &mpsc::Receiver<Command>) -> Result<(), DbError> {
+        while self.indexer.is_flush_due() {
+            self.indexer.flush_some(&mut self.db)?;
+            if !commands.is_empty() {
+                break;
+            }
+        }
+        self.db.trim_log()
+    }
+
+    fn commit(&mut self, inserts: Vec<Insert>) {
+        let policy = self.policy.load_full();
+        let outcomes = self.write(|tables| {
+            let each = inserts
+                .iter()
+                .map(|insert| rules::insert(tables, &insert.stored, insert.sponsor, &policy));
+            each.collect::<Result<Vec<_>, _>>()
+        });
+        let outcomes = match outcomes {
+            Ok(outcomes) => outcomes,
+            Err(error) => {
+                tracing::error!("{} events were not stored: {error}", inserts.len());
+                return inserts
+                    .into_iter()
+                    .for_each(|insert| drop(insert.done.send(Err(error.clone().into()))));
+            }
+        };
+        let answers =
+            inserts.into_iter().zip(outcomes).map(|(Insert { mut stored, done, .. }, outcome)| {
+                stored.seq = outcome.unwrap_or_default();
+                (done, outcome.map(|_| Arc::new(stored)).map_err(StoreError::from))
+            });
+        let answers: Vec<_> = answers.collect();
+        self.hub.publish(answers.iter().filter_map(|(_, outcome)| outcome.as_ref().ok()));
+        answers.into_iter().for_each(|(done, outcome)| drop(done.send(outcome)));
     }
 }

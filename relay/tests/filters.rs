@@ -21,6 +21,8 @@ fn value() -> impl Strategy<Value = String> {
         String::new(),
         "a".into(),
         "a\0b".into(),
+        r#"["t","a"]"#.into(),
+        "[".into(),
         "'; --".into(),
         keys(0).public_key().to_string(),
     ])
@@ -114,8 +116,13 @@ proptest! {
         requests in prop::collection::vec((prop::collection::vec(filter(), 1..4), 1..3000_usize), 30),
     ) {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
-            let (_dir, store) = open();
-            for event in &events {
+            let (dir, mut store) = open();
+            for (number, event) in events.iter().enumerate() {
+                // Closing writes the index out, so that part of it is on disk and part in memory.
+                if number == events.len() / 3 {
+                    store.close().await;
+                    store = common::open_in(&dir, common::keeping_all());
+                }
                 let _ = store.insert(event.clone().verify().unwrap(), None).await;
             }
             let kept = plainly_kept(events.clone());

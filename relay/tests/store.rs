@@ -5,6 +5,7 @@ mod common;
 
 use common::{keeping_all, keys, open, open_in, query, read};
 use stoa_identity::{Draft, EventId, VerifiedEvent, unix_now};
+use stoa_migrations::EVENTS;
 use stoa_relay::{Feed, Filter, Phase, Position, Refusal, Sponsor, Store, StoreError};
 
 async fn put(store: &Store, event: &VerifiedEvent) -> Result<(), Refusal> {
@@ -30,7 +31,7 @@ fn deletion(by: u8, name: &str, target: impl ToString) -> VerifiedEvent {
 
 async fn take(feed: &mut Feed) -> (Phase, Vec<EventId>) {
     let delivery = feed.next().await.unwrap();
-    (delivery.phase, delivery.events.iter().map(|(stored, _)| stored.event.id).collect())
+    (delivery.phase, delivery.events.iter().map(|(stored, _)| stored.id).collect())
 }
 
 #[tokio::test]
@@ -191,7 +192,7 @@ async fn a_feed_resumes_in_the_middle_and_sees_late_arrivals_with_old_dates() {
         put(&store, &dated(at)).await.unwrap();
     }
     let (first, position) = store.feed(query.clone(), None).next().await.unwrap().events.remove(0);
-    assert_eq!(first.event.id, dated(30).id);
+    assert_eq!(first.id, dated(30).id);
     put(&store, &dated(1)).await.unwrap();
 
     let mut feed =
@@ -219,4 +220,44 @@ async fn the_log_stays_bounded_under_reads_that_always_overlap() {
     }
     store.close().await;
     readers.join_all().await;
+}
+
+/// Each event has enough tags that the index is flushed part way through.
+#[tokio::test]
+async fn the_index_is_whole_through_flushes_deletions_and_a_crash_at_any_point() {
+    let (dir, store) = open();
+    let mut kept = Vec::new();
+    for round in 0..14_u64 {
+        let tags = (0..40_000).map(|n| vec!["t".into(), format!("{round} {n}")]);
+        let mut draft = Draft::note("").tag(["t", "all"]).at(round);
+        draft.tags.extend(tags);
+        let event = keys(1).sign(draft);
+        store.insert(event.clone(), None).await.unwrap();
+        kept.insert(0, event.id);
+        if round % 4 == 3 || round == 12 {
+            let deletion = Draft::new(5, "").tag(["e".into(), kept.remove(1).to_string()]);
+            store.insert(keys(1).sign(deletion), None).await.unwrap();
+        }
+        let all = query(vec![Filter::new().tag("t", "all")], None);
+        let ids = async |store| {
+            read(store, &all, 1).await.iter().map(|event| event.id).collect::<Vec<_>>()
+        };
+        assert_eq!(ids(&store).await, kept);
+        if round % 6 < 2 && round > 1 {
+            // A snapshot of the tables, without what is only in memory.
+            let (copy, mut db) =
+                (tempfile::tempdir().unwrap(), EVENTS.open(&dir.path().join("events.db")).unwrap());
+            db.execute("VACUUM INTO ?", [copy.path().join("events.db").to_str().unwrap().into()])
+                .unwrap();
+            let crashed = common::open_in(&copy, common::keeping_all());
+            let found = read(&crashed, &all, 1).await;
+            assert_eq!(found.iter().map(|event| event.id).collect::<Vec<_>>(), kept);
+        }
+    }
+    store.close().await;
+    let mut db = EVENTS.open(&dir.path().join("events.db")).unwrap();
+    let astray =
+        "SELECT count(*), count(*) FILTER (WHERE seq NOT IN (SELECT seq FROM events)) FROM entries";
+    let counts = db.first(astray, [], |row| Ok([row.integer(0)?, row.integer(1)?]));
+    assert_eq!(counts, Ok(Some([10 * 40_006 + 4 * 6, 0])));
 }

@@ -1,8 +1,9 @@
 //! What an agent knows of who follows whom.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use stoa_identity::{Digest, Event, PeerId, PublicKey};
 
 use crate::{Address, Prefix, RouteTable};
@@ -23,6 +24,7 @@ pub(crate) fn name_hash(address: &str) -> NameHash {
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct FollowList {
     pub(crate) own_name: Option<Address>,
+    pub(crate) own_name_hash: Option<NameHash>,
     /// Sorted by key.
     pub(crate) follows: Vec<(PublicKey, NameHash)>,
 }
@@ -45,6 +47,7 @@ impl FollowList {
             if key != owner {
                 list.follows.push((key, name_hash(address.as_str())));
             } else if list.own_name.is_none() && address.is_name() {
+                list.own_name_hash = Some(name_hash(address.as_str()));
                 list.own_name = Some(address);
             }
         }
@@ -98,8 +101,8 @@ impl Graph {
             reach,
             follows: BTreeMap::new(),
             fixed_routes: BTreeMap::new(),
-            lists: HashMap::new(),
-            notices: HashMap::new(),
+            lists: HashMap::default(),
+            notices: HashMap::default(),
         }
     }
 

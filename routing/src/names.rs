@@ -3,8 +3,7 @@
 //! The operator's word beats any claim. Among equals, names that are the same or overlap belong to
 //! nobody.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use stoa_identity::{PeerId, PublicKey};
 
 use crate::{Address, Graph, Prefix};
@@ -36,7 +35,7 @@ pub(crate) fn assign(graph: &Graph, claims: impl Iterator<Item = (Address, Publi
     }
 
     let fixed: Vec<&Address> = names.keys().collect();
-    let mut reserved: HashMap<&str, bool> = HashMap::new();
+    let mut reserved: HashMap<&str, bool> = HashMap::default();
     reserved.extend(fixed.iter().flat_map(|name| name.prefixes()).map(|prefix| (prefix, false)));
     reserved.extend(fixed.iter().map(|name| (name.as_str(), true)));
     let open = |name: &Address| {
@@ -49,7 +48,7 @@ pub(crate) fn assign(graph: &Graph, claims: impl Iterator<Item = (Address, Publi
 }
 
 fn among_equals(claims: impl Iterator<Item = (Address, PublicKey)>) -> Names {
-    let mut names = Names::new();
+    let mut names = Names::default();
     for (name, key) in claims {
         names.entry(name).and_modify(|owner| *owner = Owner::Disputed).or_insert(Owner::Agent(key));
     }

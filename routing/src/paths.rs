@@ -1,7 +1,9 @@
 //! Who is within reach, and the best first hops towards each.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
 
+use foldhash::HashMap;
 use stoa_identity::PublicKey;
 
 use crate::graph::{NameHash, name_hash};
@@ -14,31 +16,42 @@ pub(crate) struct Member {
     pub(crate) key: PublicKey,
     /// Some list within reach gives it the name that it gives itself.
     pub(crate) name_is_vouched: bool,
-    own_name: Option<NameHash>,
     distance: u8,
     fee: u64,
     /// Indexes of members, sorted.
     follows: Vec<u32>,
 }
 
+/// All that is looked at for each of millions of follows, small enough to stay in the cache.
+struct Card {
+    own_name: NameHash,
+    number: u32,
+    has_name: bool,
+    is_vouched: bool,
+}
+
 /// The agents reached by following follows, nearest first. This agent is number 0.
 pub(crate) fn members(graph: &Graph) -> Vec<Member> {
-    let member = |key: PublicKey, distance| Member {
-        key,
-        name_is_vouched: false,
-        own_name: graph
-            .lists
-            .get(&key)
-            .and_then(|list| list.own_name.as_ref())
-            .map(|name| name_hash(name.as_str())),
-        distance,
-        fee: graph.notices.get(&key).map_or(0, |notice| notice.fee),
-        follows: Vec::new(),
+    let join = |members: &mut Vec<Member>, key: PublicKey, distance| {
+        let fee = graph.notices.get(&key).map_or(0, |notice| notice.fee);
+        members.push(Member { key, name_is_vouched: false, distance, fee, follows: Vec::new() });
+        let name = graph.lists.get(&key).and_then(|list| list.own_name_hash);
+        Card {
+            own_name: name.unwrap_or_default(),
+            number: members.len() as u32 - 1,
+            has_name: name.is_some(),
+            is_vouched: false,
+        }
     };
+    // 64 bits of a hash with a secret seed stand for each key.
+    let hasher = foldhash::quality::RandomState::default();
     let own_list: Vec<_> =
         graph.follows.iter().map(|(key, name)| (*key, name_hash(name.as_str()))).collect();
-    let mut members = vec![member(graph.own_key, 0)];
-    let mut numbers = HashMap::from([(graph.own_key, 0_u32)]);
+    let mut members = Vec::new();
+    let mut cards = HashMap::from_iter([(
+        hasher.hash_one(graph.own_key),
+        join(&mut members, graph.own_key, 0),
+    )]);
     let mut at = 0;
     while at < members.len() {
         let distance = members[at].distance;
@@ -48,27 +61,25 @@ pub(crate) fn members(graph: &Graph) -> Vec<Member> {
             None => &[],
         };
         let mut follows = Vec::with_capacity(entries.len());
-        for (key, name) in entries {
-            let number = match numbers.get(key) {
-                Some(number) => *number,
+        let hashes: Vec<u64> = entries.iter().map(|(key, _)| hasher.hash_one(key)).collect();
+        for (hash, (key, name)) in hashes.into_iter().zip(entries) {
+            let card = match cards.get_mut(&hash) {
+                Some(card) => card,
                 None if distance >= graph.reach.hops || members.len() > graph.reach.agents => {
                     continue;
                 }
-                None => {
-                    let number = members.len() as u32;
-                    numbers.insert(*key, number);
-                    members.push(member(*key, distance + 1));
-                    number
-                }
+                None => cards.entry(hash).or_insert(join(&mut members, *key, distance + 1)),
             };
-            let followed = &mut members[number as usize];
-            followed.name_is_vouched |= followed.own_name == Some(*name);
-            follows.push(number);
+            card.is_vouched |= card.has_name & (card.own_name == *name);
+            follows.push(card.number);
         }
         follows.sort_unstable();
         members[at].follows = follows;
         at += 1;
     }
+    cards
+        .into_values()
+        .for_each(|card| members[card.number as usize].name_is_vouched = card.is_vouched);
     members
 }
 
@@ -87,6 +98,9 @@ pub(crate) fn next_hops(graph: &Graph, members: &[Member]) -> Vec<Vec<NextHop>> 
                 && (!mutual || members[to].follows.binary_search(&(from as u32)).is_ok())
         };
         search(members, graph.reach.hops, mutual, usable, &mut ways);
+        if ways[1..].iter().all(|ways| ways.len() == MAX_ALTERNATIVES) {
+            break;
+        }
     }
     ways
 }
@@ -103,19 +117,28 @@ fn search(
     const FREE: u32 = 0;
     let mut first_hops = vec![[FREE; MAX_ALTERNATIVES]; members.len()];
     let mut queue = VecDeque::from([(0_usize, FREE, 0_u8, 0_u64)]);
-    while let Some((from, first, hops, fee)) = queue.pop_front() {
+    // Nearly every follow leads to a member that is done, and this tells so quickly.
+    let (mut is_done, mut undone) = (vec![false; members.len()], members.len() - 1);
+    is_done[0] = true;
+    while let Some((from, first, hops, fee)) = queue.pop_front().filter(|_| undone > 0) {
         if hops >= max_hops {
             continue;
         }
         let fee = if from == 0 { 0 } else { fee.saturating_add(members[from].fee) };
         for &number in &members[from].follows {
             let (to, first) = (number as usize, if from == 0 { number } else { first });
+            if is_done[to] {
+                continue;
+            }
             let taken = &mut first_hops[to];
             let Some(slot) = taken.iter().position(|hop| *hop == FREE) else { continue };
-            if to == 0 || taken.contains(&first) || !usable(from, to) {
+            if taken.contains(&first) || !usable(from, to) {
                 continue;
             }
             taken[slot] = first;
+            if slot + 1 == MAX_ALTERNATIVES {
+                (is_done[to], undone) = (true, undone - 1);
+            }
             queue.push_back((to, first, hops + 1, fee));
             let via = members[first as usize].key;
             if ways[to].len() < MAX_ALTERNATIVES && ways[to].iter().all(|way| way.via != via) {

@@ -1,7 +1,6 @@
 //! The route table: fixed once built, and replaced whole.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use stoa_identity::{PeerId, PublicKey};
 
 use crate::address::within;
@@ -56,7 +55,7 @@ impl RouteTable {
     pub(crate) fn build(graph: &Graph) -> Self {
         let members = paths::members(graph);
         let ways = paths::next_hops(graph, &members);
-        let mut agents = HashMap::with_capacity(members.len());
+        let mut agents = HashMap::with_capacity_and_hasher(members.len(), Default::default());
         let mut claims = Vec::new();
         for (member, next_hops) in members.iter().zip(ways).skip(1) {
             let name = if let Some(pinned) = graph.follows.get(&member.key) {

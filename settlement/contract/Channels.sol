@@ -72,9 +72,9 @@ contract Channels {
         collect(id, amount);
     }
 
-    /// Pays the payee what the claim adds to the earlier ones. With `andClose`, the payer gets back
-    /// the rest at once.
-    function redeem(bytes32 id, uint256 amount, uint8 v, bytes32 r, bytes32 s, bool andClose) external alone {
+    /// Pays the payee what the claim adds to the earlier ones. It sends the payer nothing, so a
+    /// payer that refuses money cannot make it fail.
+    function redeem(bytes32 id, uint256 amount, uint8 v, bytes32 r, bytes32 s) external alone {
         Channel storage channel = channels[id];
         if (msg.sender != channel.payee) revert NotAllowed();
         if (channel.closed) revert NotOpen();
@@ -83,7 +83,6 @@ contract Channels {
         uint256 due = amount - channel.redeemed;
         channel.redeemed = amount;
         emit Redeemed(id, amount);
-        if (andClose) release(id);
         send(channel.token, channel.payee, due);
     }
 
@@ -104,11 +103,6 @@ contract Channels {
             if (channel.closesAt == 0 || block.timestamp < channel.closesAt) revert TooEarly();
         }
         if (channel.closed) revert NotOpen();
-        release(id);
-    }
-
-    function release(bytes32 id) private {
-        Channel storage channel = channels[id];
         uint256 refund = channel.deposit - channel.redeemed;
         channel.closed = true;
         emit Closed(id, refund);

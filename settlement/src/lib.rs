@@ -21,3 +21,6 @@ pub use posting::{Hold, Memo, Posting, Promise};
 pub use ratio::Ratio;
 #[cfg(feature = "tigerbeetle")]
 pub use tigerbeetle::{Cluster, TigerBeetleLedger};
+/// For the benchmark, which compares with the bare client.
+#[cfg(feature = "tigerbeetle")]
+pub use tigerbeetle_unofficial as tigerbeetle_client;

@@ -74,8 +74,10 @@ pub struct Memo {
     pub keep_until: Option<u64>,
 }
 
-/// Is told the outbox row of a posting that is on disk. Postings call theirs in that order.
+/// Is told its row in the outbox, once that is on disk.
 pub(crate) type OnCommit = Box<dyn FnOnce(i64) + Send>;
+/// Makes one row of the outbox from all the postings of a commit.
+pub(crate) type Outbox = Arc<dyn Fn(&mut [Posting]) -> (Vec<u8>, OnCommit) + Send + Sync>;
 
 /// Holds, and where their money goes. All of it is written, or none.
 #[derive(Default)]
@@ -87,7 +89,7 @@ pub struct Posting {
     pub(crate) memos: Vec<(Memo, Option<&'static str>)>,
     /// `None` for trade.
     pub(crate) reason: Option<String>,
-    pub(crate) outbox: Option<(Vec<u8>, OnCommit)>,
+    pub(crate) outbox: Option<Outbox>,
 }
 
 /// One line of the journal.

@@ -1,5 +1,7 @@
 //! The admin API's routes for the books and for settlement.
 
+use std::collections::BTreeMap;
+
 use axum::extract::State;
 use axum::routing::{get, post};
 use axum::{Json, Router};
@@ -7,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use stoa_settlement::Amount;
 
 use super::server::{Reply, reply};
-use crate::{Agent, ChannelStatus, Earning, LedgerEntry, Settled, Settlement};
+use crate::{Agent, ChannelStatus, Earning, LedgerEntry, PublicKey, Settled, Settlement};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SettleRequest {
@@ -23,7 +25,7 @@ pub(crate) struct OpenRequest {
     pub(crate) chain: Option<String>,
 }
 
-/// An agent, or a channel's id.
+/// One agent or channel, or else all.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ChannelName {
     pub(crate) name: Option<String>,
@@ -58,6 +60,7 @@ pub(super) fn routes() -> Router<Agent> {
         .route("/v1/ledger/earnings", post(earnings))
         .route("/v1/ledger/audit", get(async |State::<Agent>(agent)| reply(agent.audit().await)))
         .route("/v1/ledger/clear", post(clear))
+        .route("/v1/credit", post(credit))
         .route("/v1/credit/grant", post(grant))
         .route("/v1/credit/revoke", post(revoke))
 }
@@ -103,6 +106,16 @@ async fn earnings(
 
 async fn clear(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> Reply<Amount> {
     reply(agent.clear_write_offs(&request.name, &request.reason).await)
+}
+
+async fn credit(
+    State(agent): State<Agent>,
+    Json(request): Json<ChannelName>,
+) -> Reply<BTreeMap<PublicKey, Amount>> {
+    let all = agent.books().prepaid;
+    let Some(name) = request.name else { return reply(Ok(all)) };
+    let key = agent.resolve(&name).await?.key;
+    reply(Ok([(key, all.get(&key).copied().unwrap_or_default())].into()))
 }
 
 async fn grant(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> Reply<Amount> {

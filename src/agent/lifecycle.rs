@@ -182,7 +182,7 @@ async fn keep_tidy(core: Arc<Core>) {
     loop {
         core.provider.tidy();
         let swept = core.store.sweep().await;
-        if let Err(error) = swept.and(core.store.index_for_search(core.store.last_seq()).await) {
+        if let Err(error) = swept.and(core.store.prepare_for_search().await) {
             tracing::warn!("the event store was not tidied: {error}");
         }
         sleep(TIDY_INTERVAL).await;

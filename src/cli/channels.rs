@@ -6,12 +6,12 @@ use stoa_settlement::Amount;
 use stoa_settlement::channel::EvmAddress;
 
 use super::Context;
-use super::output::note;
+use super::output::{note, time_of};
 use crate::admin::{Admin, AgentName, ChannelName, OpenRequest, SettleRequest};
 use crate::agent::Mode;
 use crate::error::{ErrorKind, Result, invalid};
 use crate::treasury::{Network, chain_error, wallet_of};
-use crate::{ChannelStatus, Settled, Settlement};
+use crate::{ChannelState, ChannelStatus, Settled, Settlement};
 
 #[derive(Subcommand)]
 pub(super) enum ChannelVerb {
@@ -56,9 +56,12 @@ pub(super) struct Settle {
     /// Move no money: book a payment that was made by other means
     #[arg(long)]
     record: bool,
-    /// The recorded payment came from the peer
+    /// The recorded payment came from the peer [default: from whoever owes]
     #[arg(long, requires = "record")]
     received: bool,
+    /// The recorded payment went to the peer
+    #[arg(long, requires = "record", conflicts_with = "received")]
+    paid: bool,
     /// For the journal
     #[arg(long, requires = "record", value_name = "TEXT")]
     reason: Option<String>,
@@ -67,13 +70,13 @@ pub(super) struct Settle {
 impl Context {
     pub(super) async fn settle(
         &self,
-        Settle { peer, amount, chain, record, received, reason }: Settle,
+        Settle { peer, amount, chain, record, received, paid, reason }: Settle,
     ) -> Result<()> {
         let settlement = Settlement {
             amount,
             chain,
             record: record.then(|| reason.unwrap_or_default()),
-            received,
+            received: (received || paid).then_some(received),
         };
         let (request, mode) = (
             SettleRequest { peer, settlement },
@@ -82,10 +85,13 @@ impl Context {
         let settled: Settled =
             self.with_agent(mode, async |admin| admin.post("settle", &request).await).await?;
         let Settled { amount, balance, pending, .. } = &settled;
-        let verb = if record { "recorded" } else { "settled" };
+        let (verb, way) = (
+            if record { "recorded" } else { "paid" },
+            if settled.received { "from" } else { "to" },
+        );
         self.out.result(
             &settled,
-            format_args!("{verb} {amount} with {}; the balance is {balance}", request.peer),
+            format_args!("{verb} {amount} {way} {}; the balance is {balance}", request.peer),
         )?;
         pending.as_ref().map_or(Ok(()), |cause| {
             Err(ErrorKind::Network.because(format_args!("it is not complete: {cause}")))
@@ -94,6 +100,7 @@ impl Context {
 
     pub(super) async fn channel(&self, verb: ChannelVerb) -> Result<()> {
         let is_listing = matches!(verb, ChannelVerb::List);
+        let is_redeeming = matches!(verb, ChannelVerb::Redeem { .. });
         let mode =
             if matches!(verb, ChannelVerb::Open { .. }) { Mode::Visiting } else { Mode::Offline };
         let asking = async |admin: &Admin, verb| match verb {
@@ -133,6 +140,21 @@ impl Context {
                 c.id.clone(),
             ]
         })?;
+        for ChannelStatus { id, state, claimed, acknowledged, redeemed, closes_at, .. } in &channels
+        {
+            match closes_at.filter(|_| *state == ChannelState::Closing) {
+                Some(at) => {
+                    note(format_args!("{id}: its challenge period ends at {}", time_of(at)))
+                }
+                None if acknowledged < claimed => {
+                    note(format_args!("{id}: the payee has taken claims for only {acknowledged}"))
+                }
+                None if is_redeeming && redeemed < claimed => {
+                    note(format_args!("{id}: REDEEMED counts only what is confirmed"))
+                }
+                None => {}
+            }
+        }
         let errors =
             channels.iter().filter_map(|channel| Some((&channel.id, channel.error.as_ref()?)));
         match errors.inspect(|(id, error)| note(format_args!("{id}: {error}"))).count() {

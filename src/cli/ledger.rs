@@ -1,5 +1,7 @@
 //! `ledger` and `credit`.
 
+use std::collections::BTreeMap;
+
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::PublicKey;
@@ -8,11 +10,11 @@ use stoa_settlement::Amount;
 use super::Context;
 use super::filter::parse_time;
 use super::output::{note, time_of};
-use crate::admin::{Adjustment, Admin, StatementRequest};
+use crate::admin::{Adjustment, Admin, ChannelName, StatementRequest};
 use crate::agent::{Mode, migrate};
 use crate::error::{Error, ErrorKind, Result, invalid};
 use crate::text::printable;
-use crate::{Books, Earning, LedgerEntry};
+use crate::{Earning, LedgerEntry};
 
 #[derive(Args)]
 pub(super) struct Period {
@@ -58,10 +60,7 @@ pub(super) enum LedgerVerb {
 #[derive(Subcommand)]
 pub(super) enum CreditVerb {
     /// Show prepaid credit at this agent
-    Show {
-        #[arg(value_parser = PublicKey::parse_lenient)]
-        key: Option<PublicKey>,
-    },
+    Show { key: Option<String> },
     /// Give a key or an agent prepaid credit
     Grant {
         key: String,
@@ -162,10 +161,8 @@ impl Context {
                     ])?)?,
                     false => self.out.result(
                         entry,
-                        format!(
-                            "{time}  {amount:>8}  {debit:.24} <- {credit:.24}  {peer:.24}  {reason}"
-                        )
-                        .trim_end(),
+                        format!("{time}  {amount:>8}  {debit} <- {credit}  {peer}  {reason}")
+                            .trim_end(),
                     )?,
                 }
             }
@@ -209,13 +206,9 @@ impl Context {
                 ("credit/revoke", Adjustment { name: key, amount, reason })
             }
             CreditVerb::Show { key } => {
-                let books: Books = self
-                    .with_agent(Mode::Offline, async |admin| admin.get("balances").await)
-                    .await?;
-                let one = key.map(|key| {
-                    [(key, books.prepaid.get(&key).copied().unwrap_or_default())].into()
-                });
-                return one.unwrap_or(books.prepaid).iter().try_for_each(|(key, credit)| {
+                let credits: BTreeMap<PublicKey, Amount> =
+                    self.ask_offline("credit", &ChannelName { name: key }).await?;
+                return credits.iter().try_for_each(|(key, credit)| {
                     self.out.result(
                         &json!({ "pubkey": key, "credit": credit }),
                         format_args!("{key}  {credit}"),

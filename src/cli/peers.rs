@@ -28,7 +28,9 @@ impl Context {
             let cause = followed.error.as_deref().unwrap_or("it has not answered");
             note(format_args!("there is no link to {name} yet, and it will be redialled: {cause}"));
         } else if !followed.follows_back {
-            note(format_args!("{name} does not follow back yet, and cannot be paid until it does"));
+            note(format_args!(
+                "{name} does not follow back yet, so it gives no credit, and is paid only through a channel"
+            ));
         }
         if followed.conflict {
             note(format_args!(

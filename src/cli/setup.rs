@@ -84,6 +84,10 @@ impl Context {
 
     pub(super) async fn serve(&self) -> Result<()> {
         let mut signals = Signals::catch()?;
+        // The usual limit of 1,024 open files is far below `limits.connections`.
+        if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+            tracing::warn!("the limit on open files was not raised: {error}");
+        }
         let agent = Agent::start(self.home()?).await?;
         let Identity { name, address, url, .. } = agent.identity();
         tracing::info!("{name} is running as {address} at {url}");

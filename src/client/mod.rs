@@ -253,7 +253,7 @@ fn refused(Rejected { reject, is_duplicate }: &Rejected) -> Error {
             error.hint("that came without proof, so a hop may have made it up")
         }
         Code::INSUFFICIENT_LIQUIDITY => {
-            error.hint("a payment crosses a link only within the credit that the far end gives")
+            error.hint("a payment crosses a link only within the credit that the far end gives, or a deposit from `stoa channel open`")
         }
         Code::TIMED_OUT => error.hint("the request may or may not have been served"),
         _ => error,

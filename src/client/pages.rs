@@ -120,7 +120,7 @@ impl Pages {
             None => store.start(query),
         };
         let page = store.page(query, from, LOCAL_PAGE_BYTES).await.map_err(store_error)?;
-        let events = page.events.iter().map(|stored| stored.event.clone()).collect();
+        let events = page.events.iter().map(|stored| stored.event().clone()).collect();
         Ok((events, page.next.map(|next| next.to_string())))
     }
 }

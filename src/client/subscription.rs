@@ -91,7 +91,7 @@ async fn read_feed(mut feed: Feed, updates: Updates) -> Option<()> {
             updates.send(Ok(Update::EndOfStored)).await.ok()?;
         }
         for (stored, _) in delivery.events {
-            updates.send(Ok(Update::Event(stored.event.clone()))).await.ok()?;
+            updates.send(Ok(Update::Event(stored.event().clone()))).await.ok()?;
         }
     }
 }

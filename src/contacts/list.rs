@@ -75,7 +75,7 @@ impl Agent {
         unfollowed: Option<PublicKey>,
     ) -> Result<Option<Draft>> {
         let (old, me) = (self.stored_list(self.public_key()).await?, self.identity());
-        let old = old.as_ref().map(|stored| &stored.event);
+        let old = old.as_ref().map(|stored| stored.event());
         let own_tag = vec!["ilp".into(), me.pubkey.to_string(), me.address.to_string()];
         let ours: Vec<_> =
             [own_tag].into_iter().chain(contacts.follows.values().flat_map(tags_of)).collect();

@@ -185,8 +185,8 @@ impl Agent {
     async fn apply_contacts(&self, editor: &mut Editor) -> Result<()> {
         let (core, mut contacts) = (&self.core, editor.saved.clone());
         if let Some(list) = self.stored_list(self.public_key()).await? {
-            list::add_entries(&list.event, &mut contacts);
-            core.atlas.take_list(&list.event);
+            list::add_entries(list.event(), &mut contacts);
+            core.atlas.take_list(list.event());
         }
         let mut terms = contacts.terms(&core.config, self.url());
         terms

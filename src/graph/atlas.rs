@@ -1,9 +1,10 @@
 //! The latest list and notice of each agent within reach, and the order in which they changed.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, EventId, PeerId, PublicKey, random_nonce};
@@ -68,7 +69,7 @@ pub(crate) struct Atlas {
 
 impl Atlas {
     pub(crate) fn new(graph: Graph) -> Self {
-        let members = HashMap::from([(graph.own_key, Member::default())]);
+        let members = HashMap::from_iter([(graph.own_key, Member::default())]);
         let state = State { graph, members, changes: BTreeMap::new(), clock: 0, last_joined_at: 0 };
         Self {
             state: Mutex::new(state),

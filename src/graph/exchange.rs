@@ -181,7 +181,7 @@ impl Agent {
             let storing = lists.into_iter().map(|list| self.core.store.insert(list, sponsor));
             for stored in join_all(storing).await {
                 match stored {
-                    Ok(list) => self.core.atlas.take_list(&list.event),
+                    Ok(list) => self.core.atlas.take_list(list.event()),
                     Err(StoreError::Refused(Refusal::Quota)) => {
                         tracing::warn!("a follow list was dropped: limits.graph_bytes is used up");
                     }

@@ -18,6 +18,8 @@ const LISTS_PER_READ: usize = 1000;
 const BYTES_PER_READ: usize = 1024 * 1024;
 /// Changes that come closer together than this are handled as one.
 const PACE: Duration = Duration::from_millis(10);
+/// How long rebuilds may follow each other with no rest.
+const SPARE_WORK: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(1);
 
 pub(super) fn lists_by(authors: BTreeSet<PublicKey>) -> Filter {
@@ -79,21 +81,26 @@ impl Agent {
         let mut next = Some(store.start(&query));
         while let Some(from) = next {
             let page = store.page(&query, from, BYTES_PER_READ).await.map_err(store_error)?;
-            page.events.iter().for_each(|list| self.core.atlas.take_list(&list.event));
+            page.events.iter().for_each(|list| self.core.atlas.take_list(list.event()));
             next = page.next;
         }
         Ok(())
     }
 
     async fn keep_routes(self) {
+        let mut work_left = SPARE_WORK;
         loop {
+            let idle_since = Instant::now();
             self.core.atlas.routes_are_stale.notified().await;
             let started = Instant::now();
+            work_left = SPARE_WORK.min(work_left + (started - idle_since));
             if let Err(error) = self.rebuild_routes().await {
                 tracing::warn!("the routes were not rebuilt: {error}");
             }
-            // However fast a member changes its word, this takes at most half of one core.
-            sleep(PACE.max(started.elapsed())).await;
+            // However fast a member changes its word, this takes at most half of one core for long.
+            let taken = started.elapsed();
+            sleep(PACE.max(taken.saturating_sub(work_left))).await;
+            work_left = work_left.saturating_sub(taken);
         }
     }
 
@@ -109,11 +116,11 @@ impl Agent {
     async fn take_stored(&self, feed: &mut Feed) -> Result<()> {
         let (atlas, mut is_own_changed) = (&self.core.atlas, false);
         for (stored, _) in feed.next().await.map_err(store_error)?.events {
-            let author = stored.event.pubkey;
+            let author = stored.pubkey;
             if author == self.public_key() {
                 is_own_changed = true;
-            } else if stored.event.kind == kind::FOLLOW_LIST {
-                atlas.take_list(&stored.event);
+            } else if stored.kind == kind::FOLLOW_LIST {
+                atlas.take_list(stored.event());
             } else if atlas.is_member(&author) && self.stored_list(author).await?.is_none() {
                 atlas.drop_list(author);
             }

@@ -81,7 +81,7 @@ fn upgrade<Done: Future<Output = ()> + Send>(
     let upgraded = hyper::upgrade::on(request);
     tokio::spawn(async move {
         if let Ok(io) = upgraded.await {
-            serve(TokioIo::new(io)).await;
+            Box::pin(serve(TokioIo::new(io))).await;
         }
         drop(place);
     });

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{FutureExt, SinkExt, Stream, StreamExt};
 use serde_json::json;
 use stoa_connector::Bucket;
 use stoa_relay::message::{self, FromClient, Unreadable};
@@ -16,38 +16,47 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::access::Session;
+use super::inbox::Inbox;
 use super::reconciling::Reconciliations;
+use super::repoll::repolled;
 use crate::Agent;
 
 pub(crate) const MAX_SUBSCRIPTIONS: usize = 1000;
-/// Events and counts under way. Further messages wait in the socket.
+/// Events and counts under way. Further messages wait in the inbox.
 const MAX_REQUESTS: usize = 512;
 const MAX_REQUEST_BYTES: usize = 8 * 1024 * 1024;
+/// Before other connections get the thread.
+const REQUESTS_PER_TURN: usize = 16;
+/// For each message that is taken, so that reading keeps ahead of any client.
+const READS_PER_REQUEST: usize = 32;
 
 /// Serves a connection that has just been upgraded to a WebSocket, until it ends.
 pub(crate) async fn serve(agent: Agent, io: impl AsyncRead + AsyncWrite + Unpin + Send) {
     let limit = Some(message::MAX_BYTES);
-    let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(32 * 1024);
+    let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
     let config = config.max_message_size(limit).max_frame_size(limit);
-    let (sink, stream) =
-        WebSocketStream::from_raw_socket(io, Role::Server, Some(config)).await.split();
-    let (_tracked, session) = (agent.core.tasks.token(), Session::new(agent));
+    let ((incoming, outgoing), _tracked) = (tokio::io::split(io), agent.core.tasks.token());
+    let session = Session::new(agent);
+    let both = tokio::io::join(incoming, &session.outbox);
+    let mut socket = WebSocketStream::from_raw_socket(both, Role::Server, Some(config)).await;
     session.outbox.push(json!(["AUTH", session.challenge]).to_string());
     let writer_ended = CancellationToken::new();
     let reading = async {
-        Connection::new(&session).read(stream, &writer_ended).await;
+        Connection::new(&session).read(&mut socket, &writer_ended).await;
+        let _ = SinkExt::close(&mut socket).await;
         session.outbox.finish();
     };
     let writing = async {
-        session.outbox.write_to(sink).await;
+        session.outbox.write_to(outgoing).await;
         writer_ended.cancel();
     };
-    tokio::join!(biased; reading, writing);
+    repolled(async { tokio::join!(biased; reading, writing) }).await;
 }
 
 struct Connection<'a> {
     session: &'a Session,
     rate: Bucket,
+    inbox: Inbox,
     /// Each gives the size of its message.
     requests: FuturesUnordered<BoxFuture<'a, usize>>,
     request_bytes: usize,
@@ -62,6 +71,7 @@ impl<'a> Connection<'a> {
         Self {
             rate: Bucket::new(session.agent.core.config.limits.rate),
             session,
+            inbox: Inbox::default(),
             requests: FuturesUnordered::new(),
             request_bytes: 0,
             streams: FuturesUnordered::new(),
@@ -78,30 +88,44 @@ impl<'a> Connection<'a> {
         let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
         let (session, outbox) = (self.session, &self.session.outbox);
         let mut stop_asked = std::pin::pin!(session.agent.core.stop_asked.cancelled());
-        loop {
+        let (mut is_open, mut reads, mut turn) = (true, 0, 0);
+        // What a client sent before it hung up is still taken.
+        while is_open || !self.inbox.is_empty() {
             let is_full = outbox.is_full();
             let has_room = self.requests.len() < MAX_REQUESTS
                 && self.request_bytes < MAX_REQUEST_BYTES
                 && self.streams.len() < 2 * MAX_SUBSCRIPTIONS;
+            let may_take = has_room && !is_full && !self.inbox.is_empty();
+            let may_read = is_open
+                && !is_full
+                && !self.inbox.is_full()
+                && (reads < READS_PER_REQUEST || !may_take);
             tokio::select! {
                 biased;
                 Some(bytes) = self.requests.next() => self.request_bytes -= bytes,
                 Some(()) = self.streams.next() => {}
+                message = stream.next(), if may_read => {
+                    is_open = self.receive(message);
+                    reads += 1;
+                    turn += usize::from(reads % READS_PER_REQUEST == 0);
+                }
+                () = std::future::ready(()), if may_take => {
+                    self.inbox.pop().into_iter().for_each(|text| self.take(&text, false));
+                    (reads, turn) = (0, turn + 1);
+                }
+                () = outbox.room(), if is_full => {}
                 () = &mut stop_asked => break,
                 () = &mut writer_ended => break,
-                () = outbox.room(), if is_full => {}
-                message = stream.next(), if has_room && !is_full => match message {
-                    Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => self.take(&message.into_data()),
-                    Some(Ok(Message::Close(_))) | None => break,
-                    Some(Ok(_)) => {}
-                    Some(Err(error)) => {
-                        outbox.push(message::notice(format_args!("invalid: {error}")));
-                        break;
-                    }
-                },
             }
             // A client that never lets its socket run dry must not keep the thread.
-            tokio::task::coop::consume_budget().await;
+            if turn >= REQUESTS_PER_TURN {
+                if (&mut stop_asked).now_or_never().or((&mut writer_ended).now_or_never()).is_some()
+                {
+                    break;
+                }
+                turn = 0;
+                tokio::task::yield_now().await;
+            }
         }
         // A reconciliation may hold the turn that a count is waiting for.
         self.streams.clear();
@@ -116,10 +140,34 @@ impl<'a> Connection<'a> {
         }
     }
 
-    fn take(&mut self, text: &[u8]) {
-        const TOO_FAST: &str = "rate-limited: too many requests a second";
+    /// Says whether more can come.
+    fn receive(&mut self, message: Option<Result<Message, Error>>) -> bool {
+        match message {
+            Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
+                let text = message.into_data();
+                // A CLOSE cannot be refused, and must not overtake its REQ.
+                match self.inbox.is_crowded() && !message::is_close(&text) {
+                    true => self.take(&text, true),
+                    false => self.inbox.push(text),
+                }
+            }
+            Some(Ok(Message::Close(_))) | None => return false,
+            Some(Ok(_)) => {}
+            Some(Err(error)) => {
+                self.session.outbox.push(message::notice(format_args!("invalid: {error}")));
+                return false;
+            }
+        }
+        true
+    }
+
+    fn take(&mut self, text: &[u8], is_crowded: bool) {
         let (session, outbox) = (self.session, &self.session.outbox);
-        let is_allowed = self.rate.take(Instant::now());
+        let is_allowed = !is_crowded && self.rate.take(Instant::now());
+        let too_fast = match is_crowded {
+            true => "rate-limited: too many requests are waiting",
+            false => "rate-limited: too many requests a second",
+        };
         let message = match FromClient::parse(text) {
             Ok(message) => message,
             Err(Unreadable { reply, closes }) => {
@@ -131,15 +179,15 @@ impl<'a> Connection<'a> {
             FromClient::Close { id } => drop(self.subscriptions.remove(&id)),
             FromClient::NegClose { id } => self.reconciliations.close(&id),
             FromClient::Event(event) | FromClient::Auth(event) if !is_allowed => {
-                outbox.push(message::ok(event.id, false, TOO_FAST));
+                outbox.push(message::ok(event.id, false, too_fast));
             }
             FromClient::Req { id, .. } | FromClient::Count { id, .. } if !is_allowed => {
                 self.subscriptions.remove(&id);
-                outbox.push(message::closed(&id, TOO_FAST));
+                outbox.push(message::closed(&id, too_fast));
             }
             FromClient::NegOpen { id, .. } | FromClient::NegMessage { id, .. } if !is_allowed => {
                 self.reconciliations.close(&id);
-                outbox.push(message::neg_error(&id, TOO_FAST));
+                outbox.push(message::neg_error(&id, too_fast));
             }
             FromClient::Auth(event) => session.log_in(event),
             FromClient::Event(event) => self.start(text.len(), session.publish(event)),

@@ -2,10 +2,12 @@
 
 mod access;
 mod connection;
+mod inbox;
 mod outbox;
 mod reading;
 mod reconciling;
 mod remote;
+mod repoll;
 mod sync;
 mod writing;
 

@@ -1,14 +1,16 @@
-//! What waits to be written to one client.
+//! What waits to be written to one client, as whole WebSocket frames in one buffer.
 
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::{Sink, SinkExt};
 use parking_lot::Mutex;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::{Instant, interval_at, timeout};
-use tokio_tungstenite::tungstenite::protocol::frame::Frame;
-use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
-use tokio_tungstenite::tungstenite::{Bytes, Message};
+use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
 /// Past this, the client's requests and subscriptions wait.
 const FULL_BYTES: usize = 1024 * 1024;
@@ -16,12 +18,13 @@ const FULL_BYTES: usize = 1024 * 1024;
 const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// Keeps proxies from closing an idle subscription, and finds a dead client.
 const PING_INTERVAL: Duration = Duration::from_secs(45);
+const MAX_HEADER_BYTES: usize = 10;
 
 #[derive(Default)]
 struct Queue {
-    messages: Vec<Bytes>,
-    /// Queued, or with the socket and not yet flushed.
-    bytes: usize,
+    frames: Vec<u8>,
+    /// Taken from `frames`, and not yet with the socket.
+    unwritten: usize,
     is_finished: bool,
 }
 
@@ -32,15 +35,38 @@ pub(super) struct Outbox {
     drained: Notify,
 }
 
+fn add_frame(frames: &mut Vec<u8>, opcode: OpCode, parts: &[&[u8]]) {
+    let length: usize = parts.iter().map(|part| part.len()).sum();
+    // A Vec takes every write.
+    let _ = FrameHeader { opcode, ..FrameHeader::default() }.format(length as u64, frames);
+    parts.iter().for_each(|part| frames.extend_from_slice(part));
+}
+
 impl Outbox {
-    /// `text` must be UTF-8.
-    pub(super) fn push(&self, text: impl Into<Bytes>) {
-        let (text, mut queue) = (text.into(), self.queue.lock());
-        queue.bytes += text.len();
-        queue.messages.push(text);
-        if queue.messages.len() == 1 {
+    fn add(&self, write: impl FnOnce(&mut Vec<u8>)) {
+        let mut queue = self.queue.lock();
+        if queue.frames.is_empty() {
             self.queued.notify_one();
         }
+        write(&mut queue.frames);
+    }
+
+    pub(super) fn push(&self, text: String) {
+        self.push_all([[text.as_bytes()]].into_iter());
+    }
+
+    /// Each message is in parts, which together must be UTF-8.
+    pub(super) fn push_all<'a, const N: usize>(
+        &self,
+        messages: impl Iterator<Item = [&'a [u8]; N]> + Clone,
+    ) {
+        let bytes = messages
+            .clone()
+            .map(|parts| MAX_HEADER_BYTES + parts.map(<[u8]>::len).iter().sum::<usize>());
+        self.add(|frames| {
+            frames.reserve(bytes.sum::<usize>() + 128);
+            messages.for_each(|parts| add_frame(frames, OpCode::Data(Data::Text), &parts));
+        });
     }
 
     /// Has the socket closed once all is written.
@@ -50,7 +76,8 @@ impl Outbox {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.queue.lock().bytes >= FULL_BYTES
+        let queue = self.queue.lock();
+        queue.frames.len() + queue.unwritten >= FULL_BYTES
     }
 
     pub(super) async fn room(&self) {
@@ -62,47 +89,56 @@ impl Outbox {
         }
     }
 
-    /// Writes all that has queued up with one flush, until the connection ends.
-    pub(super) async fn write_to(&self, mut sink: impl Sink<Message> + Unpin) -> Option<()> {
+    /// Writes all that has queued up at once, until the connection ends.
+    pub(super) async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> Option<()> {
         let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
         loop {
-            let (messages, is_finished) = {
+            let (frames, is_finished) = {
                 let mut queue = self.queue.lock();
-                (std::mem::take(&mut queue.messages), queue.is_finished)
+                queue.unwritten = queue.frames.len();
+                (std::mem::take(&mut queue.frames), queue.is_finished)
             };
-            if messages.is_empty() {
-                if is_finished {
-                    return timeout(STALL_TIMEOUT, sink.close()).await.ok()?.ok();
-                }
+            if frames.is_empty() && is_finished {
+                return socket.shutdown().await.ok();
+            }
+            if frames.is_empty() {
                 tokio::select! {
                     biased;
                     () = self.queued.notified() => {}
-                    _ = pings.tick() => self.unless_stalled(sink.send(Message::Ping(Bytes::new()))).await?,
+                    _ = pings.tick() => self.add(|frames| add_frame(frames, OpCode::Control(Control::Ping), &[])),
                 }
-                continue;
             }
-            let bytes: usize = messages.iter().map(Bytes::len).sum();
-            for text in messages {
-                let frame = Frame::message(text, OpCode::Data(Data::Text), true);
-                self.unless_stalled(sink.feed(Message::Frame(frame))).await?;
+            let mut rest = &frames[..];
+            while !rest.is_empty() {
+                match timeout(STALL_TIMEOUT, socket.write(rest)).await {
+                    Ok(written) => rest = &rest[written.ok().filter(|count| *count > 0)?..],
+                    Err(_) if self.is_full() || self.queue.lock().is_finished => return None,
+                    Err(_) => {}
+                }
             }
-            self.unless_stalled(sink.flush()).await?;
-            self.queue.lock().bytes -= bytes;
-            self.drained.notify_waiters();
+            if !frames.is_empty() && std::mem::take(&mut self.queue.lock().unwritten) > 0 {
+                self.drained.notify_waiters();
+            }
         }
     }
+}
 
-    async fn unless_stalled<E>(&self, write: impl Future<Output = Result<(), E>>) -> Option<()> {
-        let stalled = async {
-            tokio::time::sleep(STALL_TIMEOUT).await;
-            while !self.is_full() {
-                tokio::time::sleep(STALL_TIMEOUT).await;
-            }
-        };
-        tokio::select! {
-            biased;
-            written = write => written.ok(),
-            () = stalled => None,
-        }
+/// For the frames that the WebSocket library sends by itself: pongs, and the close.
+impl AsyncWrite for &Outbox {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        whole_frames: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.add(|frames| frames.extend_from_slice(whole_frames));
+        Poll::Ready(Ok(whole_frames.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 }

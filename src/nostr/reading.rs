@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use serde_json::json;
 use stoa_handlers::prices;
 use stoa_identity::kind;
@@ -99,7 +100,7 @@ impl Session {
         let (mut feed, prefix) = (core.store.feed(query.clone(), None), EventPrefix::new(id));
         if is_paying {
             let price = prices::unless_free(&query, core.config.prices.subscribe);
-            self.post(self.hold(Service::Subscribe, price, None).await?).await?;
+            self.charge(price).await?;
         }
         let (mut has_ended, mut is_live) = (std::pin::pin!(ended.cancelled()), false);
         loop {
@@ -112,7 +113,7 @@ impl Session {
             };
             if delivery.phase == Phase::EndOfStored {
                 is_live = true;
-                self.outbox.push(json!(["EOSE", id]).to_string());
+                self.outbox.push(message::end_of_stored(id));
             }
             let mut unsent = &delivery.events[..];
             while !unsent.is_empty() {
@@ -123,12 +124,16 @@ impl Session {
                 // The operator may have changed its mind since the REQ.
                 let is_paying = self.standing(core.config.relay.read, None)? == Standing::Paying;
                 let (paid_for, rest) = unsent.split_at(self.pay_for_some(unsent, is_paying).await?);
-                paid_for
-                    .iter()
-                    .for_each(|(stored, _)| self.outbox.push(prefix.message(&stored.json)));
+                self.outbox
+                    .push_all(paid_for.iter().map(|(stored, _)| prefix.message(&stored.json)));
                 unsent = rest;
             }
         }
+    }
+
+    /// Boxed, so that an idle subscription keeps no room for a posting.
+    fn charge(&self, price: Amount) -> BoxFuture<'_, Result<(), Refusal>> {
+        Box::pin(async move { self.post(self.hold(Service::Subscribe, price, None).await?).await })
     }
 
     /// Says how many of the events may go now: at least one.
@@ -137,7 +142,7 @@ impl Session {
         let funds = if is_paying { self.funds() } else { Amount::ZERO };
         let (mut count, mut bytes, mut price) = (0, 0, Amount::ZERO);
         for (stored, _) in events {
-            let is_sold = is_paying && !prices::is_free_kind(stored.event.kind);
+            let is_sold = is_paying && !prices::is_free_kind(stored.kind);
             let total = prices::total(price, each, is_sold.into());
             if count > 0 && (total > funds || bytes >= BYTES_PER_CHARGE) {
                 break;
@@ -145,7 +150,7 @@ impl Session {
             (count, bytes, price) = (count + 1, bytes + stored.json.len(), total);
         }
         if !price.is_zero() {
-            self.post(self.hold(Service::Subscribe, price, None).await?).await?;
+            self.charge(price).await?;
         }
         Ok(count)
     }

@@ -261,7 +261,7 @@ impl Sync<'_> {
     /// NIP-70: only its author moves a protected event.
     fn may_copy(&self, event: &Event) -> bool {
         (!event.is_protected() || event.pubkey == self.agent.public_key())
-            && !self.agent.core.store.policy().bans(event)
+            && !self.agent.core.store.policy().bans(&event.id, &event.pubkey)
     }
 
     async fn upload_where(
@@ -273,7 +273,7 @@ impl Sync<'_> {
         let mut next = Some(store.start(query)).filter(|_| self.direction != Direction::Down);
         while let Some(from) = next {
             let page = store.page(query, from, BYTES_PER_BATCH).await.map_err(store_error)?;
-            let events = page.events.iter().map(|stored| &stored.event);
+            let events = page.events.iter().map(|stored| stored.event());
             let events = events
                 .filter(|e| is_missing(&e.id) && !kind::is_private(e.kind) && self.may_copy(e));
             for some in events.collect::<Vec<_>>().chunks(EVENTS_IN_FLIGHT) {

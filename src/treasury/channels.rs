@@ -104,6 +104,7 @@ impl Channel {
     pub(super) fn state(&self) -> ChannelState {
         match self.seen {
             OnChain { closed: true, .. } => ChannelState::Closed,
+            OnChain { payer: EvmAddress::ZERO, .. } if self.is_closing => ChannelState::Closed,
             _ if self.is_closing => ChannelState::Closing,
             OnChain { payer: EvmAddress::ZERO, .. } => ChannelState::Opening,
             _ => ChannelState::Open,
@@ -181,9 +182,9 @@ impl Treasury {
     }
 
     /// Waits until nothing else is at work on the channel, and reads it afresh.
-    pub(super) async fn take(&self, channel: &Channel) -> (Turn, Channel) {
+    pub(super) async fn take(&self, channel: &Channel) -> (Turn, Option<Channel>) {
         let turn = self.turn(&PeerId::Agent(channel.peer), channel.errand()).await;
-        (turn, self.channels.lock().get(&channel.id).unwrap_or(channel).clone())
+        (turn, self.channels.lock().get(&channel.id).cloned())
     }
 }
 
@@ -245,21 +246,25 @@ impl Agent {
             let is_usable = |old: &Channel| {
                 old.is_outgoing && old.peer == key && old.claim.rail == rail && !old.is_closing
             };
-            let mut channel = treasury
-                .channels_where(is_usable)
-                .pop()
-                .unwrap_or_else(|| agent.new_channel(key, rail));
+            let (mut old, mut is_on_chain) = (treasury.channels_where(is_usable).pop(), false);
+            if let Some(old) = &mut old {
+                is_on_chain = !agent.refresh(old).await?.0.payer.is_zero();
+            }
+            let is_new = old.take_if(|old| old.is_closing).is_some() || old.is_none();
+            let mut channel = old.unwrap_or_else(|| agent.new_channel(key, rail));
             // On disk first, so that a crash cannot leave a deposit that nothing knows of.
             agent.save_channel(Posting::default(), &channel).await?;
             let (amount, salt) =
                 (rail.at_least(deposit), channel.claim.salt(&agent.public_key(), &key));
-            match agent.refresh(&mut channel).await?.0.payer {
-                EvmAddress::ZERO => {
-                    network.chain.open(&rail, salt, terms.address, amount, challenge).await
-                }
-                _ => network.chain.top_up(&rail, channel.id, amount).await,
+            let sent = match is_on_chain && !is_new {
+                true => network.chain.top_up(&rail, channel.id, amount).await,
+                false => network.chain.open(&rail, salt, terms.address, amount, challenge).await,
+            };
+            if is_new && matches!(sent, Err(ChainError::Refused(_))) {
+                agent.post(Posting::default().record(TOPIC, &channel.id.0, Vec::new())).await?;
+                treasury.channels.lock().remove(&channel.id);
             }
-            .map_err(chain_error)?;
+            sent.map_err(chain_error)?;
             agent.refresh(&mut channel).await.map(|_| agent.status_of(&channel))
         })
         .await

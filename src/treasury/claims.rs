@@ -46,11 +46,19 @@ struct Offer {
 #[derive(Serialize, Deserialize)]
 struct Credited {
     credited: U256,
+    /// With a refusal: the claim for that amount, as proof.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    claim: Option<Claim>,
 }
 
 impl Terms {
-    pub(super) fn offers(&self, rail: &Rail) -> bool {
-        self.rails.iter().any(|offer| offer.rail == *rail)
+    pub(super) fn allow(&self, channel: &Channel) -> bool {
+        let OnChain { payee, challenge, .. } = channel.seen;
+        payee == self.address
+            && self
+                .rails
+                .iter()
+                .any(|offer| offer.rail == channel.claim.rail && offer.challenge <= challenge)
     }
 
     /// The chain to open a channel on, and the challenge period to give it.
@@ -77,10 +85,16 @@ impl Terms {
             (None, _) if named().next().is_none() => {
                 Err(ErrorKind::Config.because("no such chain is set up in full, or the agent has not restarted since"))
             }
-            (None, _) => Err(ErrorKind::Refused.because(format_args!(
-                "{peer} takes no chain with the same id, contract, token and rate; it takes {:.1000}",
-                String::from_utf8_lossy(&json(&self.rails))
-            ))),
+            (None, _) => {
+                let theirs = |own: &Rail| self.rails.iter().map(|offer| offer.rail).find(|rail| rail.chain_id == own.chain_id);
+                let reasons = named().map(|(name, Network { rail, .. })| match theirs(rail) {
+                    None => format!("it does not use the chain of chains.{name}.id"),
+                    Some(theirs) if theirs.contract != rail.contract => format!("its chains.{name}.contract is {}", theirs.contract),
+                    Some(theirs) if theirs.token != rail.token => format!("its chains.{name}.token is {}", theirs.token),
+                    Some(theirs) => format!("its chains.{name}.rate is {}", String::from_utf8_lossy(&json(&theirs.rate))),
+                });
+                Err(ErrorKind::Refused.because(format_args!("{peer} takes no such channel: {}", reasons.collect::<Vec<_>>().join("; "))))
+            }
         }
     }
 }
@@ -131,11 +145,45 @@ impl Agent {
             .ask_peer(channel.peer, PROTOCOL, &Request::Claim(channel.claim.clone().into()))
             .await;
         // The refusal of a repeated claim says what the payee has.
-        let Credited { credited } = sent.or_else(|reject| {
+        let Credited { credited, claim } = sent.or_else(|reject| {
             serde_json::from_slice(&reject.data).map_err(|_| Error::rejected(&reject))
         })?;
+        let is_ours = |claim: &Claim| {
+            Claim {
+                amount: claim.amount,
+                signature: claim.signature.clone(),
+                ..channel.claim.clone()
+            }
+            .is_signed(channel.id)
+        };
+        if let Some(later) =
+            claim.filter(|claim| claim.amount > channel.claim.amount && is_ours(claim))
+        {
+            self.catch_up(channel, later.amount).await?;
+        }
         channel.acknowledged = credited.min(channel.claim.amount);
         self.save_channel(Posting::default(), channel).await
+    }
+
+    /// Books a claim that was made, and that a ledger restored from a backup has forgotten.
+    pub(super) async fn catch_up(&self, channel: &mut Channel, amount: U256) -> Result<()> {
+        let (rail, peer) = (channel.claim.rail, PeerId::Agent(channel.peer));
+        let worth = rail.worth(amount).excess_over(rail.worth(channel.claim.amount));
+        let posting =
+            Posting::because(format!("forgotten claim for {amount} on channel {}", channel.id));
+        let (posting, claim) = match channel.is_outgoing {
+            true => (
+                posting.force(Account::Peer(peer.clone()), Account::PaidOut(peer), worth),
+                channel.claim.raised(&self.core.treasury.wallet, channel.id, amount),
+            ),
+            // It is redeemed already, so its signature is not needed.
+            false => (
+                posting.force(Account::PaidIn(peer.clone()), Account::Peer(peer), worth),
+                Claim { amount, ..channel.claim.clone() },
+            ),
+        };
+        let new = Channel { claim, acknowledged: amount, ..channel.clone() };
+        self.save_channel(posting, &new).await.map(|()| *channel = new)
     }
 
     pub(super) async fn answer_payer(
@@ -185,11 +233,15 @@ impl Agent {
         if known.as_ref().is_some_and(|known| known.claim.rail != rail) {
             return Err(refusal("invalid: the channel was first used with another chain or rate"));
         }
-        if let Some(credited) =
-            known.as_ref().map(|known| known.claim.amount).filter(|have| *have >= claim.amount)
+        if let Some(have) =
+            known.as_ref().map(|known| &known.claim).filter(|have| have.amount >= claim.amount)
         {
-            return Err(refusal(format!("duplicate: a claim for {credited} is already credited"))
-                .with_data(json(&Credited { credited })));
+            let data = json(&Credited { credited: have.amount, claim: Some(have.clone()) });
+            return Err(refusal(format!(
+                "duplicate: a claim for {} is already credited",
+                have.amount
+            ))
+            .with_data(data));
         }
         let network = treasury.networks.values().find(|network| network.rail == rail);
         let network = network.ok_or_else(|| {
@@ -243,7 +295,7 @@ impl Agent {
             .await;
         saved
             .map_err(|_| later("the ledger is unavailable".into()))
-            .map(|()| json(&Credited { credited }))
+            .map(|()| json(&Credited { credited, claim: None }))
     }
 }
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::RequestBuilder;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use reqwest::{RequestBuilder, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_connector::net::{http_client, read_body, root_cause};
@@ -49,9 +49,18 @@ async fn send(request: RequestBuilder) -> Result<Vec<u8>> {
         |cause: String| ErrorKind::Network.because(format_args!("the settlement engine: {cause}"));
     let response =
         request.send().await.map_err(|error| failed(root_cause(&error.without_url())))?;
-    match response.status() {
-        status if status.is_success() => read_body(response, MAX_DATA_BYTES).await.map_err(failed),
-        status => Err(failed(format!("it answered {status}"))),
+    let status = response.status();
+    match read_body(response, MAX_DATA_BYTES).await.map_err(failed)? {
+        body if status.is_success() => Ok(body),
+        body => {
+            let error =
+                failed(format!("it answered {status} {:.200}", String::from_utf8_lossy(&body)));
+            Err(if status == StatusCode::CONFLICT {
+                ErrorKind::Refused.because(error)
+            } else {
+                error
+            })
+        }
     }
 }
 
@@ -86,8 +95,11 @@ impl Agent {
     ) -> Result<(Amount, Option<String>)> {
         let (treasury, account) = (&self.core.treasury, peer.to_string());
         if !treasury.introduced.lock().contains(peer) {
-            send(post(engine, "accounts")?.json(&json!({ "id": account }))).await?;
-            treasury.introduced.lock().insert(peer.clone());
+            match send(post(engine, "accounts")?.json(&json!({ "id": account }))).await {
+                // A conflict means that it has the account already.
+                Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
+                _ => treasury.introduced.lock().insert(peer.clone()),
+            };
         }
         self.deliver_orders(engine, &account).await?;
         if !wanted.is_zero() {

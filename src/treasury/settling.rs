@@ -1,10 +1,12 @@
 //! Paying a debt down: when it is large or old, when a peer's credit has run out, or when told to.
 
 use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
+use stoa_settlement::channel::U256;
 use stoa_settlement::{Account, Amount, Memo, Posting};
 use tokio::time::sleep;
 
@@ -27,8 +29,8 @@ pub struct Settlement {
     pub chain: Option<String>,
     /// Moves no money, and books a payment that was made by other means, for this reason.
     pub record: Option<String>,
-    /// The recorded payment came from the peer. Without an `amount`, the balance says which way it went.
-    pub received: bool,
+    /// Whether the recorded payment came from the peer. By default it came from whoever owes.
+    pub received: Option<bool>,
 }
 
 /// A settlement that is in the books.
@@ -37,6 +39,8 @@ pub struct Settlement {
 pub struct Settled {
     /// What was paid or recorded.
     pub amount: Amount,
+    /// It came from the peer.
+    pub received: bool,
     /// The balance afterwards, positive when the peer owes us.
     #[serde(with = "crate::agent::decimal")]
     pub balance: i128,
@@ -77,9 +81,13 @@ impl Agent {
         let peer = self.resolve_peer(peer).await?;
         self.to_the_end(async move |agent| {
             let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;
+            let is_owed_to_us = settlement.record.is_some() && agent.agreed_balance(&peer) > 0;
+            let received = settlement.received.unwrap_or(is_owed_to_us);
             let (amount, pending) = match &settlement.record {
-                Some(reason) => (agent.record_payment(&peer, &settlement, reason).await?, None),
-                None if settlement.received => {
+                Some(reason) => {
+                    (agent.record_payment(&peer, settlement.amount, received, reason).await?, None)
+                }
+                None if received => {
                     return Err(invalid("only a recorded payment can be received"));
                 }
                 None => {
@@ -94,7 +102,7 @@ impl Agent {
                         .await?
                 }
             };
-            Ok(Settled { amount, balance: agent.agreed_balance(&peer), pending })
+            Ok(Settled { amount, received, balance: agent.agreed_balance(&peer), pending })
         })
         .await
     }
@@ -102,16 +110,13 @@ impl Agent {
     async fn record_payment(
         &self,
         peer: &PeerId,
-        settlement: &Settlement,
+        amount: Option<Amount>,
+        is_received: bool,
         reason: &str,
     ) -> Result<Amount> {
         let balance = self.agreed_balance(peer);
-        let is_received = settlement.received || (settlement.amount.is_none() && balance > 0);
-        let amount = settlement.amount.unwrap_or(Amount::clamped(if is_received {
-            balance
-        } else {
-            -balance
-        }));
+        let amount =
+            amount.unwrap_or(Amount::clamped(if is_received { balance } else { -balance }));
         let (posting, own) = (
             Posting::because(super::statements::checked_reason("recorded payment", reason)?),
             Account::Peer(peer.clone()),
@@ -133,18 +138,40 @@ impl Agent {
         wanted: Amount,
         chain: Option<&str>,
     ) -> Result<(Amount, Option<String>)> {
+        let by_channel = self.pay_by_channel(peer, wanted, chain).await;
+        let Some(engine) = self.engine_for(peer).filter(|_| chain.is_none()) else {
+            return by_channel;
+        };
+        let paid = by_channel.map_or(Amount::ZERO, |(paid, _)| paid);
+        let unsent =
+            self.has_unsent_claim(peer).then(|| "the peer has not yet taken a claim".to_owned());
+        match self.pay_by_engine(engine, peer, wanted.excess_over(paid)).await {
+            Ok((_, pending)) => Ok((wanted, pending.or(unsent))),
+            Err(error) if paid.is_zero() => Err(error),
+            Err(error) => Ok((paid, Some(error.to_string()))),
+        }
+    }
+
+    pub(super) fn has_unsent_claim(&self, peer: &PeerId) -> bool {
+        self.channels_to(peer).iter().any(|channel| channel.acknowledged < channel.claim.amount)
+    }
+
+    async fn pay_by_channel(
+        &self,
+        peer: &PeerId,
+        wanted: Amount,
+        chain: Option<&str>,
+    ) -> Result<(Amount, Option<String>)> {
         let treasury = &self.core.treasury;
+        if let Some(name) = chain.filter(|name| !treasury.networks.contains_key(*name)) {
+            return Err(invalid(format_args!("no chain named {name:.80} is set up")));
+        }
         let mut channels = self.channels_to(peer);
         channels.retain(|c| {
             chain.is_none_or(|name| {
                 treasury.network_of(&c.claim.rail).is_some_and(|(own, _)| own == name)
             })
         });
-        if let Some(engine) =
-            self.engine_for(peer).filter(|_| channels.is_empty() && chain.is_none())
-        {
-            return self.pay_by_engine(engine, peer, wanted).await;
-        }
         let Some(key) = peer.key().filter(|_| !channels.is_empty()) else {
             let error = ErrorKind::Refused
                 .because(format_args!("no channel or engine leads to {}", self.peer_name(peer)));
@@ -155,17 +182,19 @@ impl Agent {
             let paying = async {
                 self.deliver_claim(&mut channel).await?;
                 let rail = channel.claim.rail;
-                if !terms.offers(&rail) {
-                    return Err(ErrorKind::Refused
-                        .because("the peer no longer takes the channel's chain at its rate"));
-                }
                 // A deposit may have been confirmed since the last look.
                 if rail.worth(channel.seen.deposit).excess_over(rail.worth(channel.claim.amount))
                     < left
                 {
                     let _ = self.refresh(&mut channel).await;
                 }
-                if channel.state() == ChannelState::Open && channel.seen.payee == terms.address {
+                if channel.state() == ChannelState::Open {
+                    if !terms.allow(&channel) {
+                        let cause = "the peer no longer takes the channel's chain, rate or challenge period";
+                        return Err(ErrorKind::Refused
+                            .because(cause)
+                            .hint("close it, and open another"));
+                    }
                     left = left.excess_over(self.raise_claim(&mut channel, left).await?);
                 }
                 self.deliver_claim(&mut channel).await
@@ -174,7 +203,7 @@ impl Agent {
         }
         let short = || {
             ErrorKind::Refused.because(format_args!(
-                "{left} is left to pay, and no confirmed deposit can cover it"
+                "{left} is left to pay, and no confirmed deposit can cover it; add to one with `stoa channel open`"
             ))
         };
         match (wanted.excess_over(left), obstacle.or_else(|| (!left.is_zero()).then(short))) {
@@ -240,8 +269,17 @@ impl Agent {
     async fn keep_paying(self, peer: PeerId, _watching: Turn) {
         let (mut delay, mut last_error, mut owed_since) = (CHECK_INTERVAL, None, None);
         // A payment that was booked before a restart may not have been delivered.
-        let mut is_pending = true;
+        let (mut is_pending, mut last_link) = (true, Weak::new());
         while !self.channels_to(&peer).is_empty() || self.engine_for(&peer).is_some() {
+            if let Some(link) = self
+                .core
+                .connector
+                .link(&peer)
+                .filter(|link| Arc::as_ptr(link) != last_link.as_ptr())
+            {
+                last_link = Arc::downgrade(&link);
+                self.repeat_claims(&peer).await;
+            }
             let error = self
                 .pay_if_due(&peer, is_pending, &mut owed_since)
                 .await
@@ -253,6 +291,17 @@ impl Agent {
             delay = if error.is_some() { LONGEST_RETRY.min(delay * 2) } else { CHECK_INTERVAL };
             (is_pending, last_error) = (error.is_some(), error);
             sleep(delay.mul_f64(rand::random_range(0.5..1.0))).await;
+        }
+    }
+
+    /// Either end may have come back from a backup. One that fails now is sent again later.
+    async fn repeat_claims(&self, peer: &PeerId) {
+        let _turn = self.core.treasury.turn(peer, Errand::Paying).await;
+        for mut channel in self.channels_to(peer) {
+            channel.acknowledged = U256::ZERO;
+            if self.deliver_claim(&mut channel).await.is_err() {
+                let _ = self.save_channel(Posting::default(), &channel).await;
+            }
         }
     }
 
@@ -268,10 +317,7 @@ impl Agent {
         let age = self.age_of_debt(peer, debt, owed_since).await?;
         let is_due = debt > config.threshold
             || (!debt.is_zero() && config.max_age.seconds().is_some_and(|most| age >= most));
-        let is_unsent = self
-            .channels_to(peer)
-            .iter()
-            .any(|channel| channel.acknowledged < channel.claim.amount)
+        let is_unsent = self.has_unsent_claim(peer)
             || (self.engine_for(peer).is_some()
                 && (is_pending || self.core.treasury.owes_engine(peer)));
         if !is_due && !is_unsent {

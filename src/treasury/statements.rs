@@ -53,6 +53,14 @@ pub(super) fn checked_reason(what: &str, reason: &str) -> Result<String> {
     }
 }
 
+fn required_reason(what: &str, reason: &str) -> Result<String> {
+    if reason.trim().is_empty() {
+        Err(invalid("a reason is needed"))
+    } else {
+        checked_reason(what, reason)
+    }
+}
+
 impl Agent {
     async fn entries_after(&self, id: u64) -> Result<Vec<Entry>> {
         self.core
@@ -118,7 +126,7 @@ impl Agent {
     }
 
     /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
-    /// a peer that has gone back on its totals.
+    /// a peer that has gone back on its totals or has booked other settlements.
     pub async fn audit(&self) -> Result<Vec<String>> {
         let mut faults = self.core.ledger.audit().await.map_err(ledger_error)?;
         for (account, balance) in self.core.ledger.balances() {
@@ -137,6 +145,13 @@ impl Agent {
                 _ => {}
             }
         }
+        let linked = self.core.connector.linked_peers();
+        let traded = linked.iter().filter(|peer| {
+            self.core.ledger.balance(&Account::Peer((*peer).clone())) != Default::default()
+        });
+        let comparing: Vec<_> =
+            traded.filter_map(PeerId::key).map(|key| self.compare_settlements(key)).collect();
+        faults.extend(futures_util::future::join_all(comparing).await.into_iter().flatten());
         Ok(faults)
     }
 
@@ -148,7 +163,7 @@ impl Agent {
         reason: &str,
     ) -> Result<Amount> {
         self.core.provider.sender().keys().with(&key).map_err(invalid)?;
-        let posting = Posting::because(checked_reason("credit granted", reason)?);
+        let posting = Posting::because(required_reason("credit granted", reason)?);
         self.post(posting.force(Account::Grants, Account::Prepaid(key), amount)).await?;
         Ok(self.core.ledger.balance(&Account::Prepaid(key)).available())
     }
@@ -161,7 +176,7 @@ impl Agent {
         reason: &str,
     ) -> Result<Amount> {
         let (ledger, account) = (&self.core.ledger, Account::Prepaid(key));
-        let posting = Posting::because(checked_reason("credit revoked", reason)?);
+        let posting = Posting::because(required_reason("credit revoked", reason)?);
         let hold = ledger
             .hold(account.clone(), amount.unwrap_or(ledger.balance(&account).available()))
             .await;

@@ -46,6 +46,9 @@ struct Answer {
     paid: i128,
     #[serde(with = "decimal")]
     in_flight: i128,
+    /// All that it has settled with us, less what we have with it.
+    #[serde(default, with = "decimal")]
+    settled: i128,
 }
 
 impl Treasury {
@@ -79,7 +82,37 @@ impl Agent {
         let Question { serial } =
             serde_json::from_slice(data).map_err(|error| refusal(format!("invalid: {error}")))?;
         let account = self.account_of(payee);
-        Ok(json(&Answer { serial, paid: account.traded_credits, in_flight: account.promised }))
+        let settled = -self.settled_by(payee);
+        Ok(json(&Answer {
+            serial,
+            paid: account.traded_credits,
+            in_flight: account.promised,
+            settled,
+        }))
+    }
+
+    fn settled_by(&self, key: PublicKey) -> i128 {
+        let both = [Account::PaidIn, Account::PaidOut].map(|account| account(PeerId::Agent(key)));
+        both.iter().map(|account| self.core.ledger.balance(account).posted).sum()
+    }
+
+    /// Says how a linked agent's settlements differ from ours, if they go on differing.
+    pub(super) async fn compare_settlements(&self, key: PublicKey) -> Option<String> {
+        let differ = async || {
+            let asking = tokio::time::timeout(
+                2 * INTERVAL,
+                self.ask_peer(key, PROTOCOL, &Question { serial: 0 }),
+            );
+            let Answer { settled, .. } = asking.await.ok()?.ok()?;
+            Some((settled, self.settled_by(key))).filter(|(theirs, ours)| theirs != ours)
+        };
+        let first = differ().await?;
+        tokio::time::sleep(INTERVAL).await;
+        let ((theirs, ours), name) =
+            (differ().await.filter(|second| *second == first)?, self.name_of(&key));
+        Some(format!(
+            "{name} has booked a net {theirs} as settled with us, and we have {ours}; it may be on its way"
+        ))
     }
 
     pub(super) async fn keep_totals(self) {

@@ -48,7 +48,8 @@ impl Agent {
     }
 
     async fn tend(self, channel: Channel, wish: Wish) -> ChannelStatus {
-        let (_turn, mut channel) = self.core.treasury.take(&channel).await;
+        let (_turn, fresh) = self.core.treasury.take(&channel).await;
+        let Some(mut channel) = fresh else { return self.status_of(&channel) };
         let old_error = channel.error.take();
         channel.error = self.advance(&mut channel, wish).await.err().map(|error| error.to_string());
         if let Some(error) =
@@ -72,18 +73,20 @@ impl Agent {
             channel.is_closing = true;
             self.save_channel(Posting::default(), channel).await?;
         }
-        let (latest, now) = self.refresh(channel).await?;
+        let (mut latest, mut now) = self.refresh(channel).await?;
         let (chain, id, rail) =
-            (&self.core.treasury.network_for(channel)?.chain, channel.id, &channel.claim.rail);
-        let has_more = !channel.is_outgoing && channel.claim.amount > latest.redeemed;
-        let sent = match (channel.is_closing, channel.is_outgoing) {
-            _ if latest.closed || latest.payer.is_zero() => return Ok(()),
-            (is_closing, _) if has_more && (is_closing || wish == Wish::Redeem) => {
-                chain.redeem(id, &channel.claim, is_closing).await
-            }
-            (true, false) => chain.close(rail, id).await,
-            (true, true) if latest.closes_at == 0 => chain.request_close(rail, id).await,
-            (true, true) if now >= latest.closes_at => chain.close(rail, id).await,
+            (&self.core.treasury.network_for(channel)?.chain, channel.id, channel.claim.rail);
+        let has_more =
+            !channel.is_outgoing && !latest.closed && channel.claim.amount > latest.redeemed;
+        if has_more && (channel.is_closing || wish == Wish::Redeem) {
+            chain.redeem(id, &channel.claim).await.map_err(chain_error)?;
+            (latest, now) = self.refresh(channel).await?;
+        }
+        let sent = match channel.is_outgoing {
+            _ if !channel.is_closing || latest.closed || latest.payer.is_zero() => return Ok(()),
+            false if latest.redeemed >= channel.claim.amount => chain.close(&rail, id).await,
+            true if latest.closes_at == 0 => chain.request_close(&rail, id).await,
+            true if now >= latest.closes_at => chain.close(&rail, id).await,
             _ => return Ok(()),
         };
         sent.map_err(chain_error)?;
@@ -98,6 +101,9 @@ impl Agent {
             .channel(&rail, channel.id, network.confirmations)
             .await
             .map_err(chain_error)?;
+        if confirmed.redeemed > channel.claim.amount {
+            self.catch_up(channel, confirmed.redeemed).await?;
+        }
         let mut new = Channel {
             seen: OnChain { closes_at: latest.closes_at, ..confirmed },
             ..channel.clone()

@@ -129,6 +129,13 @@ fn statements_show_trade_recorded_payments_and_grants_with_their_reasons() {
     alice.json(&["publish", "--to", "bob", "x"]);
     alice.json(&["query", "bob", "-k", "1"]);
     assert_says!(alice.fails(1, &["settle", "bob"]), "no channel or engine");
+    alice.json(&["settle", "bob", "--record", "--amount", "5"]);
+    assert_says!(
+        String::from_utf8_lossy(&bob.output(&["ledger", "audit"]).stdout),
+        "a net 5 as settled with us, and we have 0"
+    );
+    alice.json(&["settle", "bob", "--record", "--amount", "5", "--received"]);
+    bob.json(&["ledger", "audit"]);
     drop(running);
     let earned = |service, amount| json!({ "service": service, "peer": "alice", "amount": amount });
     assert_eq!(bob.json(&["ledger", "earnings"]), [earned("store", "10"), earned("query", "7")]);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::*;
 
@@ -235,4 +235,52 @@ async fn a_kill_as_a_deposit_is_sent_loses_no_deposit() {
     eventually(Value::from("500"), async || alice.channel()["deposit"].clone()).await;
     assert_eq!(alice.json(&["channel", "list"]).len(), 1);
     assert_eq!(before - chain.wealth(&alice.wallet).await, 500);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_payer_that_refuses_its_refund_cannot_keep_the_payee_from_its_claim() {
+    let Some(chain) = Anvil::start("coin", 1010, "1").await else { return };
+    let (alice, bob) = pair(&chain, &[]).await;
+    let before = chain.wealth(&bob.wallet).await;
+    alice.json(&["settle", "bob", "--amount", "400"]);
+    bob.kill();
+    alice.json(&["channel", "close", "bob"]);
+    chain.ask("anvil_setCode", json!([alice.wallet, "0x60006000fd"])).await;
+    bob.revive();
+    eventually(400, async || chain.wealth(&bob.wallet).await - before).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn either_end_gets_back_the_claims_that_its_backup_lacks() {
+    let Some(chain) = Anvil::start("coin", 1011, "1").await else { return };
+    let (alice, bob) = pair(&chain, &[("ledger.backend", "embedded")]).await;
+    for (restored, total) in [(&alice, 300), (&bob, 600)] {
+        let [ledger, backup] = ["ledger.db", "backup"].map(|name| restored.home.path().join(name));
+        let copy = |from, to| {
+            assert!(restored.running.lock().take().unwrap().stop_with("TERM").success());
+            std::fs::copy(from, to).unwrap();
+            restored.revive();
+        };
+        alice.json(&["settle", "bob", "--amount", "100"]);
+        copy(&ledger, &backup);
+        eventually(true, async || alice.json(&["status"])[0]["peers"][0]["linked"] == true).await;
+        alice.json(&["settle", "bob", "--amount", "200"]);
+        copy(&backup, &ledger);
+        eventually([total, -total], async || [alice.owed("bob"), bob.owed("alice")]).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refused_deposit_leaves_no_channel_and_a_lost_answer_makes_no_second_one() {
+    let Some(chain) = Anvil::start("coin", 1012, "1000000000000000000").await else { return };
+    let alice = Trader::start("alice", &[&chain], &[]).await;
+    let bob = Trader::start("bob", &[&chain], &[]).await;
+    alice.befriend(&bob);
+    assert_says!(alice.fails(1, &["channel", "open", "bob", "1000000000"]), &alice.wallet);
+    assert_eq!(alice.channel(), Value::Null);
+    for (cut_off, total) in [("eth_sendRawTransaction", "5"), ("eth_getTransactionReceipt", "10")] {
+        chain.set_trap(move |method, moment| (method, moment) == (cut_off, Moment::After));
+        assert_eq!(alice.json(&["channel", "open", "bob", "5"])[0]["deposit"], total);
+        assert!(chain.has_sprung());
+    }
 }

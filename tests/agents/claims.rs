@@ -142,11 +142,11 @@ async fn the_contract_pays_only_what_the_payer_signed_and_only_once() {
     let elsewhere =
         payer.sign(&Claim { rail: Rail { chain_id: 1, ..rail }, ..channel.clone() }, 50);
     let self_signed = channel.raised(&payee, id, U256::from(50));
-    assert!(thiefs.redeem(id, &good, false).await.is_err());
-    payees.redeem(id, &good, false).await.unwrap();
+    assert!(thiefs.redeem(id, &good).await.is_err());
+    payees.redeem(id, &good).await.unwrap();
     for claim in [good, payer.sign(&channel, 39), payer.sign(&channel, 101), elsewhere, self_signed]
     {
-        assert_says!(payees.redeem(id, &claim, false).await.unwrap_err(), "revert");
+        assert_says!(payees.redeem(id, &claim).await.unwrap_err(), "revert");
     }
     assert!(
         thiefs.request_close(&rail, id).await.is_err()
@@ -154,11 +154,11 @@ async fn the_contract_pays_only_what_the_payer_signed_and_only_once() {
     );
     payer.chain.request_close(&rail, id).await.unwrap();
     assert_says!(payer.chain.close(&rail, id).await.unwrap_err(), "revert");
-    payees.redeem(id, &payer.sign(&channel, 45), false).await.unwrap();
+    payees.redeem(id, &payer.sign(&channel, 45)).await.unwrap();
     anvil.skip_a_day().await;
     assert!(thiefs.close(&rail, id).await.is_err());
     payer.chain.close(&rail, id).await.unwrap();
-    assert!(payees.redeem(id, &payer.sign(&channel, 60), false).await.is_err());
+    assert!(payees.redeem(id, &payer.sign(&channel, 60)).await.is_err());
     assert!(payer.chain.close(&rail, id).await.is_err());
     assert_eq!(wealth().await - before, 45);
     assert_eq!(anvil.wealth(&rail.contract.to_string()).await, 100);

@@ -309,7 +309,7 @@ async fn a_subscriber_that_stops_reading_is_dropped_and_the_others_miss_nothing(
 #[tokio::test]
 async fn a_client_that_leaves_early_still_pays_for_every_event_that_is_stored() {
     let (relay, keys) = (relay(Access::Paid).await, Keys::generate());
-    relay.grant_credit(keys.public_key(), 100_000.into(), "").await.unwrap();
+    relay.grant_credit(keys.public_key(), 100_000.into(), "a trial").await.unwrap();
     for round in 0..5 {
         let mut client = Nostr::logged_in(relay.url(), &keys).await;
         for number in 0..200 {

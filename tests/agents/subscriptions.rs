@@ -103,7 +103,7 @@ async fn deposits_shrink_to_fit_the_credit_that_is_left() {
 #[tokio::test]
 async fn subscriptions_that_share_a_provider_each_keep_to_their_own_limit() {
     let [alice, _bob, carol] = line(["alice", "bob", "carol"]).await;
-    carol.grant_credit(alice.public_key(), 95.into(), "").await.unwrap();
+    carol.grant_credit(alice.public_key(), 95.into(), "a trial").await.unwrap();
     fill(&carol, 400, 0).await;
     let client = alice.client("carol").await.unwrap().max(600);
     let cost = async || {

@@ -23,7 +23,7 @@ pub(crate) use self::chain::{Anvil, Moment};
 pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
 pub(crate) use self::process::{Process, Stoa, free_port, number};
-pub(crate) use self::wire::{Wire, btp_message, conditioned, request};
+pub(crate) use self::wire::{Wire, btp_message, conditioned, conditioned_by, request};
 
 /// Long enough for the busiest machine. Only a failing test waits it out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);

@@ -11,6 +11,7 @@ use stoa_connector::{Packet, Prepare, Reply};
 use stoa_identity::{Digest, SharedKey};
 use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
 
 use super::PATIENCE;
@@ -57,14 +58,21 @@ pub(crate) fn conditioned(
     amount: u64,
     data: &str,
 ) -> Prepare {
+    conditioned_by(&SharedKey::derive(payer, &to).unwrap(), to, service, amount, data)
+}
+
+pub(crate) fn conditioned_by(
+    key: &SharedKey,
+    to: PublicKey,
+    service: &str,
+    amount: u64,
+    data: &str,
+) -> Prepare {
     let destination = format!("g.agent.key.{to}.{service}");
     Prepare {
         amount: amount.into(),
         expires_at: SystemTime::now() + Duration::from_secs(30),
-        condition: SharedKey::derive(payer, &to)
-            .unwrap()
-            .packet(&destination, data.as_bytes())
-            .condition(),
+        condition: key.packet(&destination, data.as_bytes()).condition(),
         destination: destination.parse().unwrap(),
         data: Bytes::copy_from_slice(data.as_bytes()),
     }
@@ -81,14 +89,22 @@ pub(crate) struct Wire {
 
 impl Wire {
     pub(crate) async fn connect(url: &str) -> Self {
-        let connecting =
-            tokio_tungstenite::connect_async_with_config(format!("{url}/btp"), None, true);
+        Self::open(&format!("{url}/btp")).await
+    }
+
+    async fn open(btp_url: &str) -> Self {
+        let config = WebSocketConfig::default().read_buffer_size(32 * 1024);
+        let connecting = tokio_tungstenite::connect_async_with_config(btp_url, Some(config), true);
         let socket = connecting.await.unwrap().0;
         Self { socket, last_id: 0, waiting: VecDeque::new(), swaps_frames: false }
     }
 
     pub(crate) async fn with_token(url: &str, token: &str) -> Option<Self> {
-        let mut wire = Self::connect(url).await;
+        Self::at(&format!("{url}/btp"), token).await
+    }
+
+    pub(crate) async fn at(btp_url: &str, token: &str) -> Option<Self> {
+        let mut wire = Self::open(btp_url).await;
         wire.ask(&[("auth", b""), ("auth_token", token.as_bytes())]).await.map(|_| wire)
     }
 

@@ -2,7 +2,7 @@
 
 use stoa_identity::Event;
 
-use crate::{ToonError, encode};
+use crate::writer::write_item;
 
 /// Events encoded once each, so that a packet can be filled exactly.
 #[derive(Debug, Default, Clone)]
@@ -13,26 +13,25 @@ pub struct Batch {
 
 impl Batch {
     /// Adds `event` unless the items would then pass `max_bytes`. Says whether it did.
-    pub fn push_within(&mut self, event: &Event, max_bytes: usize) -> Result<bool, ToonError> {
+    pub fn push_within(&mut self, event: &Event, max_bytes: usize) -> bool {
         if event.content.len() > max_bytes {
-            return Ok(false);
+            return false;
         }
-        // A list item is the same text in a root array and in a top-level field.
-        let list = encode(&[event])?;
-        let item = list.strip_prefix("[1]:").ok_or(ToonError::Shape("not a list".into()))?;
-        if self.items.len() + item.len() > max_bytes {
-            return Ok(false);
+        let before = self.items.len();
+        write_item(&mut self.items, event);
+        if self.items.len() > max_bytes {
+            self.items.truncate(before);
+            return false;
         }
-        self.items.push_str(item);
         self.count += 1;
-        Ok(true)
+        true
     }
 
     /// A batch of one event, whatever its size.
-    pub fn of(event: &Event) -> Result<Self, ToonError> {
+    pub fn of(event: &Event) -> Self {
         let mut batch = Self::default();
-        batch.push_within(event, usize::MAX)?;
-        Ok(batch)
+        batch.push_within(event, usize::MAX);
+        batch
     }
 
     pub fn len(&self) -> usize {

@@ -4,6 +4,7 @@
 
 mod batch;
 mod document;
+mod writer;
 
 pub use batch::Batch;
 pub use document::Document;

@@ -43,7 +43,7 @@ proptest! {
     fn a_batch_is_what_toon_format_writes(events in prop::collection::vec(event(), 0..4)) {
         let mut batch = Batch::default();
         for event in &events {
-            prop_assert!(batch.push_within(event, usize::MAX).unwrap());
+            prop_assert!(batch.push_within(event, usize::MAX));
         }
         prop_assert_eq!(batch.to_array(), encode(&events).unwrap());
         prop_assert_eq!(
@@ -87,7 +87,7 @@ fn both_spellings_of_no_tags_are_read() {
 fn a_batch_stops_at_its_size() {
     let event = Keys::generate().sign(Draft::note("x")).into_event();
     let mut batch = Batch::default();
-    while batch.push_within(&event, 2000).unwrap() {}
+    while batch.push_within(&event, 2000) {}
     assert!((1600..=2004).contains(&batch.to_array().len()));
 }
 

@@ -1,9 +1,6 @@
--- Columns named *_key hold 64 bits of a longer value, to keep the indexes small. They only find
--- candidates: every row that an index yields is checked against its event.
 CREATE TABLE events (
     -- The order of arrival. Never reused, because subscribers keep it as a cursor.
-    seq INTEGER PRIMARY KEY AUTOINCREMENT,
-    -- Falls as the id rises, so one backward scan gives newest first, lowest id first.
+    seq INTEGER PRIMARY KEY,
     id_key INTEGER NOT NULL,
     author_key INTEGER NOT NULL,
     kind INTEGER NOT NULL,
@@ -17,20 +14,16 @@ CREATE TABLE events (
     json BLOB NOT NULL
 ) STRICT;
 
-CREATE INDEX events_by_id ON events (id_key);
-CREATE INDEX events_by_time ON events (created_at, id_key);
-CREATE INDEX events_by_kind ON events (kind, created_at, id_key);
-CREATE INDEX events_by_author ON events (author_key, created_at, id_key);
-CREATE INDEX events_by_author_kind ON events (author_key, kind, created_at, id_key);
 CREATE INDEX events_by_expiry ON events (expires_at) WHERE expires_at IS NOT NULL;
 CREATE UNIQUE INDEX events_by_slot ON events (slot) WHERE slot IS NOT NULL;
 
-CREATE TABLE tags (
-    tag_key INTEGER NOT NULL,
+-- The index for every filter. The keys are made in relay/src/index.rs.
+CREATE TABLE entries (
+    key INTEGER NOT NULL,
     created_at INTEGER NOT NULL,
     id_key INTEGER NOT NULL,
     seq INTEGER NOT NULL,
-    PRIMARY KEY (tag_key, created_at, id_key, seq)
+    PRIMARY KEY (key, created_at, id_key, seq)
 ) STRICT, WITHOUT ROWID;
 
 -- What deletion requests named: an event id or a slot. It counts only if the deleter has the right.
@@ -65,6 +58,10 @@ CREATE VIRTUAL TABLE search USING fts5 (
     words, content = '', contentless_delete = 1, detail = none, tokenize = ascii
 );
 
--- The search index is filled apart from storing, and holds the events up to here.
-CREATE TABLE search_progress (through INTEGER NOT NULL) STRICT;
-INSERT INTO search_progress VALUES (0);
+-- Both indexes are filled apart from storing. Each holds the events up to its mark.
+CREATE TABLE progress (
+    last_seq INTEGER NOT NULL,
+    indexed_through INTEGER NOT NULL,
+    searchable_through INTEGER NOT NULL
+) STRICT;
+INSERT INTO progress VALUES (0, 0, 0);

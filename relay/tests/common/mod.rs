@@ -24,7 +24,7 @@ pub(crate) async fn read(store: &Store, query: &Arc<Query>, page_bytes: usize) -
     while let Some(from) = next {
         let from = Position::parse(&from.to_string(), query).unwrap();
         let page = store.page(query, from, page_bytes).await.unwrap();
-        events.extend(page.events.iter().map(|stored| (*stored.event).clone()));
+        events.extend(page.events.iter().map(|stored| stored.event().clone().into_event()));
         next = page.next;
     }
     events

@@ -16,7 +16,7 @@ mod abi {
         function channels(bytes32 id) returns (address payer, address payee, address token, uint256 deposit, uint256 redeemed, uint64 challenge, uint64 closesAt, bool closed);
         function open(bytes32 salt, address payee, address token, uint256 amount, uint64 challenge);
         function topUp(bytes32 id, uint256 amount);
-        function redeem(bytes32 id, uint256 amount, uint8 v, bytes32 r, bytes32 s, bool andClose);
+        function redeem(bytes32 id, uint256 amount, uint8 v, bytes32 r, bytes32 s);
         function requestClose(bytes32 id);
         function close(bytes32 id);
         function approve(address spender, uint256 amount);
@@ -215,11 +215,11 @@ impl Chain {
             .await
     }
 
-    pub async fn redeem(&self, id: B256, claim: &Claim, and_close: bool) -> Result<(), ChainError> {
+    pub async fn redeem(&self, id: B256, claim: &Claim) -> Result<(), ChainError> {
         let signature =
             claim.signature().ok_or_else(|| ChainError::Refused("there is no claim".into()))?;
         let (v, r, s) = (27 + u8::from(signature.v()), signature.r().into(), signature.s().into());
-        let call = abi::redeemCall { id, amount: claim.amount, v, r, s, andClose: and_close };
+        let call = abi::redeemCall { id, amount: claim.amount, v, r, s };
         self.write(self.contract(&claim.rail).await?, U256::ZERO, call).await
     }
 

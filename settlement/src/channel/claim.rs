@@ -20,12 +20,14 @@ mod typed {
 
 /// An agent's key on every EVM chain.
 #[derive(Clone)]
-pub struct Wallet(pub(super) PrivateKeySigner);
+pub struct Wallet(pub(super) PrivateKeySigner, pub(super) super::node::Nonces);
 
 impl Wallet {
     /// `None` for the one secret in 2^128 that is no key.
     pub fn new(secret: Digest) -> Option<Self> {
-        PrivateKeySigner::from_slice(secret.as_bytes()).ok().map(Self)
+        PrivateKeySigner::from_slice(secret.as_bytes())
+            .ok()
+            .map(|key| Self(key, Default::default()))
     }
 
     pub fn address(&self) -> Address {

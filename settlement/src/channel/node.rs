@@ -1,10 +1,12 @@
 //! A chain's node, by JSON-RPC: reads, and transactions that are seen through to their receipt.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use alloy::consensus::{SignableTransaction, TxEip1559, TxEnvelope};
 use alloy::eips::Encodable2718;
-use alloy::primitives::{Address, B256, Bytes, TxKind, U64, U128, U256};
+use alloy::primitives::{Address, B256, Bytes, TxKind, U64, U128, U256, keccak256};
 use alloy::signers::SignerSync;
 use reqwest::{Client, Url};
 use serde::Deserialize;
@@ -28,11 +30,14 @@ pub enum ChainError {
     Refused(String),
 }
 
+/// The nonce, fee and tip of a transaction that was not seen mined.
+type Stuck = Option<(u64, u128, u128)>;
+/// For each chain id, the turn to send a transaction.
+pub(super) type Nonces = Arc<parking_lot::Mutex<HashMap<u64, Arc<tokio::sync::Mutex<Stuck>>>>>;
+
 pub(super) struct Node {
     client: Client,
     url: Url,
-    /// One transaction at a time, with the nonce, fee and tip of one that was not seen mined.
-    stuck: tokio::sync::Mutex<Option<(u64, u128, u128)>>,
 }
 
 #[derive(Deserialize)]
@@ -59,7 +64,7 @@ fn unreachable(error: reqwest::Error) -> ChainError {
 
 impl Node {
     pub(super) fn new(client: Client, url: Url) -> Self {
-        Self { client, url, stuck: Default::default() }
+        Self { client, url }
     }
 
     pub(super) async fn ask<T: DeserializeOwned>(
@@ -103,9 +108,14 @@ impl Node {
         value: U256,
         input: Bytes,
     ) -> Result<Receipt, ChainError> {
-        let (mut stuck, from) = (self.stuck.lock().await, wallet.address());
+        let (turn, from) = (wallet.1.lock().entry(chain_id).or_default().clone(), wallet.address());
+        let mut stuck = turn.lock().await;
         let call = json!({ "from": from, "to": to.to(), "value": value, "data": input });
-        let gas = self.ask::<U64>("eth_estimateGas", json!([call])).await?.to::<u64>();
+        let gas = self
+            .ask::<U64>("eth_estimateGas", json!([call]))
+            .await
+            .map_err(|error| explained(error, from))?
+            .to::<u64>();
         let nonce = self.ask::<U64>("eth_getTransactionCount", json!([from, "latest"])).await?.to();
         let base_fee: u128 = self.latest_block().await?.base_fee_per_gas.unwrap_or_default().to();
         let tip: u128 = self.ask::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to();
@@ -135,26 +145,58 @@ impl Node {
         let sent = self
             .ask::<B256>("eth_sendRawTransaction", json!([Bytes::from(signed.encoded_2718())]))
             .await;
-        if !matches!(&sent, Err(ChainError::Refused(why)) if !why.contains("underpriced") && !why.contains("known"))
-        {
-            *stuck = Some((nonce, fee, tip));
+        let is_there = |why: &str| why.contains("known") || why.contains("already imported");
+        match sent {
+            Err(ChainError::Refused(why)) if !is_there(&why) => {
+                *stuck = why.contains("underpriced").then_some((nonce, fee, tip)).or(*stuck);
+                Err(explained(ChainError::Refused(why), from))
+            }
+            // With no answer it may have arrived all the same.
+            _ => {
+                *stuck = Some((nonce, fee, tip));
+                self.receipt(*signed.hash()).await
+            }
         }
-        self.receipt(sent?).await
     }
 
     async fn receipt(&self, hash: B256) -> Result<Receipt, ChainError> {
         let deadline = Instant::now() + RECEIPT_PATIENCE;
         while Instant::now() < deadline {
-            match self.ask::<Option<Receipt>>("eth_getTransactionReceipt", json!([hash])).await? {
-                Some(receipt) if receipt.status == U64::ONE => return Ok(receipt),
-                Some(_) => {
+            match self.ask::<Option<Receipt>>("eth_getTransactionReceipt", json!([hash])).await {
+                Ok(Some(receipt)) if receipt.status == U64::ONE => return Ok(receipt),
+                Ok(Some(_)) => {
                     return Err(ChainError::Refused(format!(
                         "the transaction {hash} was reverted"
                     )));
                 }
-                None => sleep(RECEIPT_POLL).await,
+                Ok(None) | Err(_) => sleep(RECEIPT_POLL).await,
             }
         }
-        Err(ChainError::Unreachable(format!("the transaction {hash} is not yet mined")))
+        Err(ChainError::Unreachable(format!(
+            "the transaction {hash} was sent and may yet be mined; look before you repeat it"
+        )))
     }
+}
+
+/// Names the contract's own errors, and the wallet that lacks gas.
+fn explained(error: ChainError, wallet: Address) -> ChainError {
+    const NAMES: [&str; 8] = [
+        "AlreadyExists",
+        "NotOpen",
+        "NotAllowed",
+        "WrongValue",
+        "WrongAmount",
+        "WrongSignature",
+        "TooEarly",
+        "TransferFailed",
+    ];
+    let ChainError::Refused(why) = error else { return error };
+    let is_named = |name: &&str| why.contains(&keccak256(format!("{name}()")).to_string()[..10]);
+    ChainError::Refused(match NAMES.into_iter().find(is_named) {
+        Some(name) => format!("the contract reverted with {name}"),
+        None if why.to_lowercase().contains("funds") || why.contains("allowance") => {
+            format!("the wallet {wallet} needs coin for gas: {why}")
+        }
+        None => why,
+    })
 }

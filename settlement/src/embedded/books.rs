@@ -1,8 +1,8 @@
 //! The balances in memory. `posted` changes only after the disk has it.
 
-use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::journal::Sums;

@@ -1,10 +1,10 @@
 //! The ledger's one writer. It commits whatever has queued up while the last commit was flushing,
 //! so a lone posting waits for no timer and a crowd shares one flush.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
+use foldhash::HashMap;
 use stoa_identity::unix_now;
 use stoa_migrations::{Db, DbError, Value};
 use tokio::sync::{mpsc, oneshot};
@@ -113,26 +113,32 @@ impl Journal {
     }
 
     fn commit(&mut self, mut postings: Vec<Posting>) -> Result<(), DbError> {
-        let (changed, outbox_rows) = self.db.write(|db| {
-            let mut batch = Batch { db, known: &self.accounts, changed: HashMap::new() };
+        let outbox = postings.iter().find_map(|posting| posting.outbox.clone());
+        let (transfers, on_commit) = outbox.map(|plan| plan(&mut postings)).unzip();
+        let (changed, outbox_row) = self.db.write(|db| {
+            let mut batch = Batch {
+                db,
+                known: &self.accounts,
+                changed: HashMap::default(),
+                transfers: Vec::new(),
+            };
             let now = integer(unix_now());
-            let rows = postings
-                .iter()
-                .map(|posting| batch.add(posting, &now))
-                .collect::<Result<Vec<_>, _>>()?;
+            postings.iter().try_for_each(|posting| batch.add(posting, &now))?;
             if postings.iter().any(|posting| !posting.memos.is_empty()) {
                 batch.forget_old_memos(now, postings.len())?;
             }
             if let through @ 1.. = self.delivered.swap(0, Ordering::Relaxed) {
                 batch.db.execute("DELETE FROM outbox WHERE id <= ?", [through.into()])?;
             }
-            Ok((batch.finish()?, rows))
-        })?;
-        for (posting, row) in postings.iter_mut().zip(outbox_rows) {
-            if let Some((_, on_commit)) = posting.outbox.take() {
-                on_commit(row);
+            if let Some(transfers) = transfers {
+                batch
+                    .db
+                    .execute("INSERT INTO outbox (transfers) VALUES (?)", [transfers.into()])?;
             }
-        }
+            let outbox_row = batch.db.last_row_id();
+            Ok((batch.finish()?, outbox_row))
+        })?;
+        on_commit.into_iter().for_each(|on_commit| on_commit(outbox_row));
         self.books.settle(
             changed.iter().map(|(account, row)| (account.clone(), row.sums)),
             postings.iter_mut().flat_map(|posting| &mut posting.holds),
@@ -147,11 +153,11 @@ struct Batch<'a> {
     db: &'a mut Db,
     known: &'a HashMap<Account, AccountRow>,
     changed: HashMap<Account, AccountRow>,
+    transfers: Vec<[Value; 5]>,
 }
 
 impl Batch<'_> {
-    /// Gives the posting's row in the outbox, if it has one.
-    fn add(&mut self, posting: &Posting, now: &Value) -> Result<i64, DbError> {
+    fn add(&mut self, posting: &Posting, now: &Value) -> Result<(), DbError> {
         let is_trade = posting.reason.is_none();
         for transfer in posting.transfers() {
             let amount = i128::from(transfer.amount);
@@ -161,10 +167,13 @@ impl Batch<'_> {
             );
             let reason =
                 posting.reason.clone().map_or(Value::Null, |reason| Value::Blob(reason.into()));
-            self.db.execute(
-                "INSERT INTO transfers (posted_at, debit, credit, amount, reason) VALUES (?, ?, ?, ?, ?)",
-                [now.clone(), debit.into(), credit.into(), integer(transfer.amount.units()), reason],
-            )?;
+            self.transfers.push([
+                now.clone(),
+                debit.into(),
+                credit.into(),
+                integer(transfer.amount.units()),
+                reason,
+            ]);
         }
         for (Memo { key, value, keep_until }, topic) in &posting.memos {
             let (keep_until, topic) =
@@ -174,9 +183,7 @@ impl Batch<'_> {
                 [key.as_bytes().to_vec().into(), value.clone().into(), keep_until, topic],
             )?;
         }
-        let Some((transfers, _)) = &posting.outbox else { return Ok(0) };
-        self.db.execute("INSERT INTO outbox (transfers) VALUES (?)", [transfers.clone().into()])?;
-        Ok(self.db.last_row_id())
+        Ok(())
     }
 
     /// Changes a balance, and gives the account's row id.
@@ -199,15 +206,18 @@ impl Batch<'_> {
         self.adjust(account, change, is_trade)
     }
 
-    /// Removes more than a batch can add, so old memos never pile up.
+    /// Removes more than a batch can add, so old memos never pile up. A bare `LIMIT ?` would be
+    /// compiled again at each use.
     fn forget_old_memos(&mut self, now: Value, postings: usize) -> Result<usize, DbError> {
         self.db.execute(
-            "DELETE FROM memos WHERE rowid IN (SELECT rowid FROM memos WHERE keep_until < ? LIMIT ?)",
+            "DELETE FROM memos WHERE rowid IN (SELECT rowid FROM memos WHERE keep_until < ? LIMIT ? + 0)",
             [now, (4 * postings as i64).into()],
         )
     }
 
     fn finish(self) -> Result<HashMap<Account, AccountRow>, DbError> {
+        let sql = "INSERT OR FAIL INTO transfers (posted_at, debit, credit, amount, reason) VALUES";
+        self.db.insert_all(sql, self.transfers)?;
         for AccountRow { id, sums } in self.changed.values() {
             let [balance, debits, credits] =
                 [sums.balance, sums.traded_debits, sums.traded_credits]

@@ -6,7 +6,8 @@ mod lines;
 mod session;
 mod worker;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -22,15 +23,13 @@ use self::lines::{Ids, Line, lender_of};
 use self::session::{Session, Waiting, posted};
 pub(crate) use self::worker::Pending;
 use self::worker::{Job, Queue, Then, Worker};
-use crate::posting::MAX_TRANSFER;
+use crate::posting::{MAX_TRANSFER, OnCommit, Outbox};
 use crate::{Account, Amount, Balance, EmbeddedLedger, Hold, Ledger, LedgerError, Posting};
 
 const RELEASE: &str = "0.16.78";
 const START_PATIENCE: Duration = Duration::from_secs(10);
 /// Long enough for the cluster to choose a new leader.
 const HOLD_PATIENCE: Duration = Duration::from_secs(3);
-/// Well within the second that a hop has for passing a FULFILL back.
-const POST_PATIENCE: Duration = Duration::from_millis(300);
 
 #[derive(Debug, Clone)]
 pub struct Cluster {
@@ -43,6 +42,7 @@ pub struct TigerBeetleLedger {
     journal: EmbeddedLedger,
     ids: Ids,
     queue: Queue,
+    outbox: Outbox,
     waiting: Waiting,
     limits: Mutex<HashMap<Account, Amount>>,
     /// An audit takes this alone, to see the journal and the cluster at one moment.
@@ -96,7 +96,7 @@ async fn resume(
         .await?;
     // One that fails, as on a cluster that was replaced, shows as a difference in the balances.
     session
-        .apply(&outbox.iter().map(|(_, lines)| &lines[..]).collect::<Vec<_>>())
+        .apply(&outbox.iter().flat_map(|(_, lines)| lines.chunks(1)).collect::<Vec<_>>())
         .await
         .map_err(failed)?;
     journal
@@ -128,7 +128,9 @@ impl TigerBeetleLedger {
         let worker =
             tokio::spawn(Worker { session, delivered: journal.delivered.clone() }.run(jobs))
                 .abort_handle();
+        let own_queue = queue.clone();
         Ok(Self {
+            outbox: Arc::new(move |postings| plan(&ids, &own_queue, postings)),
             journal,
             ids,
             queue,
@@ -195,26 +197,39 @@ impl TigerBeetleLedger {
             .and_then(Result::ok)
             .ok_or_else(|| unavailable("it does not answer"))
     }
+}
 
-    /// Takes the posting's holds in the cluster, and gives the transfers that use them.
-    fn plan(&self, posting: &mut Posting) -> (Vec<Line>, Vec<Pending>) {
-        let (mut lines, mut pendings, transit) = (Vec::new(), Vec::new(), self.ids.transit);
-        let credits = posting.credits.iter().map(|(account, amount)| {
-            Line::plain(transit, self.ids.of(account), amount.units().into())
-        });
-        let credits: Vec<_> = credits.collect();
-        for hold in &mut posting.holds {
+/// Takes the postings' holds in the cluster, and gives the transfers that use them. Each account
+/// gets one credit for them all.
+fn plan(ids: &Ids, queue: &Queue, postings: &mut [Posting]) -> (Vec<u8>, OnCommit) {
+    let (mut lines, mut pendings, mut credits) =
+        (Vec::new(), Vec::new(), BTreeMap::<&Account, u128>::new());
+    for Posting { holds, credits: own, .. } in postings {
+        for hold in holds {
             let amount = hold.amount.units().into();
             match hold.pending.take() {
                 Some(pending) => {
                     lines.push(Line::ending(pending.id, amount, Flags::POST_PENDING_TRANSFER));
                     pendings.push(pending);
                 }
-                None => lines.extend(Line::forced(self.ids.of(&hold.account), transit, amount)),
+                None => lines.extend(Line::forced(ids.of(&hold.account), ids.transit, amount)),
             }
         }
-        ([lines, credits].concat(), pendings)
+        for (account, amount) in &*own {
+            *credits.entry(account).or_default() += u128::from(amount.units());
+        }
     }
+    lines.extend(
+        credits
+            .into_iter()
+            .map(|(account, amount)| Line::plain(ids.transit, ids.of(account), amount)),
+    );
+    let (queue, noted) = (queue.clone(), lines::encode(&lines));
+    let send = move |row| {
+        pendings.iter_mut().for_each(|pending| pending.queue = None);
+        let _ = queue.send(Job::Transfers(lines, Then::Posted(row)));
+    };
+    (noted, Box::new(send))
 }
 
 #[async_trait]
@@ -265,24 +280,9 @@ impl Ledger for TigerBeetleLedger {
     }
 
     async fn post(&self, mut posting: Posting) -> Result<(), LedgerError> {
-        let (lines, mut pendings) = self.plan(&mut posting);
-        if lines.is_empty() {
-            return self.journal.post(posting).await;
-        }
-        let (queue, (waiter, delivered), noted) =
-            (self.queue.clone(), oneshot::channel(), lines::encode(&lines));
-        let send = move |row| {
-            pendings.iter_mut().for_each(|pending| pending.queue = None);
-            let _ = queue.send(Job::Transfers(lines, Then::Posted(row, waiter)));
-        };
-        posting.outbox = Some((noted, Box::new(send)));
-        let turn = self.posting.read().await;
-        self.journal.post(posting).await?;
-        drop(turn);
-        if !self.is_silent_for(POST_PATIENCE) {
-            let _ = timeout(POST_PATIENCE, delivered).await;
-        }
-        Ok(())
+        posting.outbox = (!posting.holds.is_empty()).then(|| self.outbox.clone());
+        let _turn = self.posting.read().await;
+        self.journal.post(posting).await
     }
 
     async fn audit(&self) -> Result<Vec<String>, LedgerError> {

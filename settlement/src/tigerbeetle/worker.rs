@@ -43,8 +43,8 @@ impl Drop for Pending {
 pub(super) enum Then {
     Nothing,
     Held(Queue, oneshot::Sender<Result<Pending, Failure>>),
-    /// With the posting's row in the outbox.
-    Posted(i64, oneshot::Sender<()>),
+    /// With the row in the outbox.
+    Posted(i64),
 }
 
 pub(super) enum Job {
@@ -105,9 +105,11 @@ impl Worker {
     }
 
     async fn transfer(&mut self, jobs: Vec<(Vec<Line>, Then)>) -> Result<(), String> {
-        let chains: Vec<_> = jobs.iter().map(|(lines, _)| &lines[..]).collect();
-        let outcomes = self.session.apply(&chains).await?;
-        for ((lines, then), failure) in jobs.into_iter().zip(outcomes) {
+        // They need no links, because the outbox finishes whatever is cut off.
+        let chains: Vec<_> = jobs.iter().flat_map(|(lines, _)| lines.chunks(1)).collect();
+        let mut outcomes = self.session.apply(&chains).await?.into_iter();
+        for (lines, then) in jobs {
+            let failure = outcomes.by_ref().take(lines.len()).fold(None, Option::or);
             match (then, failure) {
                 (Then::Held(_, waiter), Some(failure)) => drop(waiter.send(Err(failure))),
                 (Then::Held(queue, waiter), None) => {
@@ -121,10 +123,7 @@ impl Worker {
                 (Then::Posted(..), Some(failure)) => {
                     return Err(format!("it refused a posting: {failure:?}"));
                 }
-                (Then::Posted(row, waiter), None) => {
-                    self.delivered.fetch_max(row, Ordering::Relaxed);
-                    let _ = waiter.send(());
-                }
+                (Then::Posted(row), None) => _ = self.delivered.fetch_max(row, Ordering::Relaxed),
                 (Then::Nothing, _) => {}
             }
         }

@@ -1,0 +1,119 @@
+//! A million events, and 10,000 idle connections.
+
+use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use stoa::{EventId, PublicKey};
+
+use crate::meter::{Report, Subject};
+use crate::notes::Notes;
+use crate::relay::{self, Socket};
+use crate::support::{Process, Stoa};
+use crate::{hub, start};
+
+const MILLION: usize = 1_000_000;
+
+pub(crate) async fn million(report: &mut Report, stoa: &Stoa) {
+    let (mut notes, (subject, mut running)) = (Notes::new(0), start(stoa, "Stoa"));
+    for (count, ingest, suffix) in [
+        (100_000, "Ingest, to 100,000", Some(", of 100,000")),
+        (700_000, "Ingest, to 800,000", None),
+        (200_000, "Ingest, to 1,000,000", Some(", of 1,000,000")),
+    ] {
+        let more = notes.more(count, None);
+        relay::ingest(report, ingest, subject, &stoa.url, &more).await;
+        notes.messages.extend(more);
+        if let Some(suffix) = suffix {
+            Socket::connect(&stoa.url)
+                .await
+                .subscribe(0, &json!({ "search": "w1", "limit": 1 }))
+                .await;
+            relay::queries(report, suffix, subject, &stoa.url, &notes).await;
+        }
+    }
+    assert!(running.stop_with("TERM").success());
+    let bytes = stoa.home.path().join("events.db").metadata().unwrap().len() as usize;
+    let json = notes.messages.iter().map(|message| event_of(message).len()).sum::<usize>();
+    report.remark(format!(
+        "An event of {} bytes takes {} on disk, with the search index.",
+        json / MILLION,
+        bytes / MILLION
+    ));
+    round_trip(report, &notes);
+}
+
+fn event_of(message: &str) -> &str {
+    &message[r#"["EVENT","#.len()..message.len() - 1]
+}
+
+/// Imports them into a new home and exports them again, and checks that they come back the same.
+fn round_trip(report: &mut Report, notes: &Notes) {
+    let (stoa, events) =
+        (Stoa::init("archive"), || notes.messages.iter().map(|message| event_of(message)));
+    let run = |verb: &str| {
+        let mut command = stoa.command(&[verb]);
+        let process = Process(
+            command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap(),
+        );
+        (Subject { name: "Stoa", pid: process.0.id() }, process, Instant::now())
+    };
+    let (subject, mut import, started) = run("import");
+    let (mut input, mut peaks) = (BufWriter::new(import.0.stdin.take().unwrap()), [0; 4]);
+    for (number, event) in events().enumerate() {
+        writeln!(input, "{event}").unwrap();
+        if number % 5000 == 0 {
+            peaks[number * 4 / MILLION] = peaks[number * 4 / MILLION].max(subject.memory_mib());
+        }
+    }
+    drop(input);
+    assert!(import.0.wait().unwrap().success());
+    report.remark(format!(
+        "Importing a million takes {:.0?}, and at most {peaks:?} MiB in each quarter.",
+        started.elapsed()
+    ));
+
+    let ((subject, mut export, started), mut peak) = (run("export"), 0);
+    let mut lines = BufReader::new(export.0.stdout.take().unwrap()).lines();
+    for (number, event) in events().enumerate() {
+        assert_eq!(lines.next().unwrap().unwrap(), event);
+        peak = if number % 5000 == 0 { subject.memory_mib().max(peak) } else { peak };
+    }
+    assert!(lines.next().is_none());
+    report.remark(format!(
+        "Exporting them takes {:.0?} and {peak} MiB, and gives the same bytes.",
+        started.elapsed()
+    ));
+}
+
+pub(crate) async fn idle(report: &mut Report) {
+    let notes = Notes::new(100_000);
+    for (work, count) in
+        [("Ingest, with no other connections", 0), ("Ingest, with 10,000 idle connections", 10_000)]
+    {
+        let (stoa, mut sockets) = (hub("hub"), Vec::new());
+        let (subject, _running) = start(&stoa, "Stoa");
+        for _ in 0..count {
+            let mut socket = Socket::connect(&stoa.url).await;
+            for id in 0..10 {
+                let (key, event) =
+                    (PublicKey::from_bytes(rand::random()), EventId::from_bytes(rand::random()));
+                let filter = match id % 3 {
+                    0 => json!({ "kinds": [1, 6], "authors": [key] }),
+                    1 => json!({ "kinds": [1, 7], "#p": [key] }),
+                    _ => json!({ "#e": [event] }),
+                };
+                socket.subscribe(id, &filter).await;
+            }
+            sockets.push(socket);
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        relay::ingest(report, work, subject, &stoa.url, &notes.messages).await;
+    }
+}
