@@ -23,6 +23,8 @@ fn name(number: usize) -> Address {
 }
 
 struct Crowd {
+    /// The first 50 follow it back.
+    hub: stoa::PublicKey,
     keys: Vec<Keys>,
     /// Each follows the 25 that lie these far ahead, and so is followed by those as far behind.
     steps: Vec<usize>,
@@ -35,7 +37,11 @@ impl Crowd {
             .iter()
             .flat_map(|step| [(number + step) % AGENTS, (number + AGENTS - step) % AGENTS]);
         let entries = follows.map(|other| (other, name(other))).chain([(number, own_name.clone())]);
-        let draft = entries.fold(Draft::new(3, ""), |draft, (other, name)| {
+        let mut draft = Draft::new(3, "");
+        draft.tags.extend(
+            (number < 50).then(|| vec!["ilp".into(), self.hub.to_string(), "g.agent.hub".into()]),
+        );
+        let draft = entries.fold(draft, |draft, (other, name)| {
             draft.tag(["ilp".into(), self.keys[other].public_key().to_string(), name.to_string()])
         });
         self.keys[number].sign(draft.at(stoa_identity::unix_now() + later_by))
@@ -44,8 +50,7 @@ impl Crowd {
 
 /// In this process, because a lookup is far too quick to time from outside.
 fn time_lookups(report: &mut Report, crowd: &Crowd, lists: &[VerifiedEvent]) {
-    let mut graph =
-        Graph::new(Keys::generate().public_key(), name(AGENTS), Reach { hops: 6, agents: AGENTS });
+    let mut graph = Graph::new(crowd.hub, name(AGENTS), Reach { hops: 6, agents: AGENTS });
     graph.follows = (0..50).map(|number| (crowd.keys[number].public_key(), name(number))).collect();
     graph.lists.extend(lists.iter().map(|list| {
         (list.pubkey, Arc::new(FollowList::new(list.pubkey, FollowList::entries(list))))
@@ -81,6 +86,7 @@ async fn has_route(wire: &mut Wire, to: &Address) -> bool {
 
 pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
     let crowd = Crowd {
+        hub: stoa.key(),
         keys: many(AGENTS, |_| Keys::generate()),
         steps: (0..25).map(|_| rand::random_range(1..AGENTS)).collect(),
     };

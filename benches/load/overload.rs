@@ -14,7 +14,7 @@ use crate::relay::{self, AN_HOUR, Publisher, Socket};
 use crate::support::Stoa;
 use crate::{ends, start};
 
-const SECONDS: u32 = 8;
+const SECONDS: u32 = 6;
 const SAMPLE: usize = 30_000;
 
 async fn capacity(requests: &mut impl Requests) -> f64 {
@@ -56,7 +56,8 @@ async fn flood(
 
 pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
     let (notes, (subject, _running), url) = (Notes::new(SAMPLE), start(stoa, "Stoa"), &stoa.url);
-    let rate = capacity(&mut Publisher::connect(url, &notes.messages).await).await;
+    let rate =
+        relay::ingest(report, "Ingest, before the flood", subject, url, &notes.messages).await;
     let (many, few) = (notes.more(flood_size(rate), None), notes.more(SAMPLE, None));
     flood(
         report,
@@ -84,11 +85,13 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
             socket.subscribe(0, &json!({ "#unindexed": ["x"] })).await;
         }
     };
-    let ids: Vec<_> = (0..1000).map(|_| relay::by_id(&notes)).collect();
+    let profiles = Vec::from_iter(
+        notes.authors.iter().map(|keys| json!({ "authors": [keys.public_key()], "kinds": [0] })),
+    );
     tokio::select! {
         _ = join_all((0..16).map(scan)) => {}
-        (times, _) = relay::ask(Socket::connect(url).await, &ids, 1) => {
-            report.remark(format!("Beside 16 queries that each read the whole store, one by id takes {}.", spread(times)));
+        (times, _) = relay::ask(Socket::connect(url).await, &profiles, 0) => {
+            report.remark(format!("Beside 16 queries that each read the whole store, one for a profile takes {}.", spread(times)));
         }
     }
 }

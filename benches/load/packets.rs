@@ -30,7 +30,11 @@ impl<Make: FnMut(usize) -> Option<Prepare>> Requests for Packets<'_, Make> {
 
     async fn reply(&mut self) -> Result<usize, usize> {
         match self.wire.next_packet().await.unwrap() {
-            (id, Packet::Reply(Ok(_))) => Ok(id as usize),
+            (id, Packet::Reply(Ok(Fulfill { data, .. })))
+                if data.is_empty() || data.starts_with(b"[20]:") =>
+            {
+                Ok(id as usize)
+            }
             (id, Packet::Reply(Err(reject)))
                 if ["T03", "T05"].contains(&&*reject.code.to_string()) =>
             {

@@ -133,9 +133,8 @@ pub(crate) async fn ask(
             filters.iter().cycle().skip(first).enumerate().take_while(|_| Instant::now() < deadline)
         {
             let started = Instant::now();
-            // One that is stored meanwhile may come before the end of the stored ones.
             let count = socket.subscribe(id, filter).await;
-            assert!((expected..expected + 3).contains(&count), "{count} for {filter}");
+            assert!(count == expected, "{count} for {filter}");
             times.push(started.elapsed());
             socket.queue(format!(r#"["CLOSE","{id}"]"#)).await;
         }
@@ -157,7 +156,7 @@ pub(crate) async fn queries(
 ) {
     let author = || notes.any_author().public_key();
     let time = || notes.first_at + rand::random_range(200..notes.messages.len() as u64);
-    let shapes: [(_, _, _, &dyn Fn() -> Value); 5] = [
+    let shapes: [(_, _, _, &dyn Fn() -> Value); 6] = [
         ("One event by id", 1, 200_000, &|| by_id(notes)),
         (
             "20 by author and kind",
@@ -165,6 +164,11 @@ pub(crate) async fn queries(
             20_000,
             &|| json!({ "authors": [author()], "kinds": [1], "limit": 20 }),
         ),
+        ("20 by author and kind before a time", 20, 50_000, &|| {
+            let until = notes.first_at
+                + rand::random_range(notes.messages.len() * 3 / 5..notes.messages.len()) as u64;
+            json!({ "authors": [author()], "kinds": [1], "until": until, "limit": 20 })
+        }),
         ("20 by #p", 20, 20_000, &|| json!({ "#p": [author()], "limit": 20 })),
         (
             "50 of a kind before a time",

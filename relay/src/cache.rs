@@ -10,16 +10,16 @@ use stoa_migrations::{Db, DbError};
 use crate::{Stored, scan};
 
 const MAX_BYTES: u64 = 48 * 1024 * 1024;
-/// A larger one can hold thousands of tags, which take many times their JSON once they are parsed.
 const MAX_EVENT_BYTES: usize = 4096;
 
 #[derive(Clone)]
 struct Size;
 
 impl Weighter<i64, Arc<Stored>> for Size {
-    /// Its JSON, and as much again for when that is parsed.
+    /// Its JSON, and what that takes once it is parsed.
     fn weight(&self, _: &i64, stored: &Arc<Stored>) -> u64 {
-        (size_of::<Stored>() + 2 * stored.json.len()) as u64
+        let pieces = memchr::memchr2_iter(b',', b'[', &stored.json).count();
+        (size_of::<Stored>() + 2 * stored.json.len() + 48 * pieces.saturating_sub(12)) as u64
     }
 }
 
@@ -66,14 +66,15 @@ impl View<'_> {
         &self,
         db: &mut Db,
         seq: i64,
-        is_worth_keeping: bool,
+        is_worth_keeping: impl Fn(&Stored) -> bool,
     ) -> Result<Option<Arc<Stored>>, DbError> {
         if let Some(found) = self.cache.events.get(&seq) {
             return Ok(Some(found));
         }
         let found = scan::load(db, seq)?.map(Arc::new);
-        if let Some(found) =
-            found.as_ref().filter(|found| is_worth_keeping && found.json.len() <= MAX_EVENT_BYTES)
+        if let Some(found) = found
+            .as_ref()
+            .filter(|found| found.json.len() <= MAX_EVENT_BYTES && is_worth_keeping(found))
         {
             // An older snapshot may still have an event that has gone.
             let removals = self.cache.removals.read();

@@ -10,6 +10,7 @@ use stoa_migrations::{Db, DbError, Value};
 
 use crate::cache::Cache;
 use crate::index::{self, Entry, Range, Recent, Run, SortKey, clamped};
+use crate::replaced::Replaced;
 use crate::{Stored, scan};
 
 /// These bound the memory, and the work at the start after a crash.
@@ -38,6 +39,7 @@ struct Staged {
 pub(crate) struct Indexer {
     shared: Arc<ArcSwap<Recent>>,
     pub(crate) cache: Arc<Cache>,
+    pub(crate) replaced: Arc<Replaced>,
     /// Each is over eight times as long as the next, so there are few.
     gathered: Vec<Arc<Run>>,
     gathered_bytes: usize,
@@ -68,6 +70,7 @@ impl Indexer {
         let indexer = Self {
             shared: Arc::default(),
             cache: Arc::new(Cache::new()),
+            replaced: Arc::default(),
             gathered: vec![Run::new(run)],
             gathered_bytes,
             flush: None,
@@ -230,6 +233,10 @@ impl Tables<'_> {
         staged.bytes += new.json.len();
         staged.added.extend(entries(new, *last_seq + staged.count));
         SortKey::of(new, *last_seq + staged.count)
+    }
+
+    pub(crate) fn replaced(&self) -> &Replaced {
+        &self.indexer.replaced
     }
 
     pub(crate) fn withdraw(&mut self, old: &Stored) -> Result<(), DbError> {

@@ -15,6 +15,7 @@ mod query;
 mod readers;
 mod reconcile;
 mod removal;
+mod replaced;
 mod rules;
 mod scan;
 mod search;

@@ -13,6 +13,7 @@ use crate::StoreError;
 use crate::cache::{Cache, View};
 use crate::index::Recent;
 use crate::indexer::Indexer;
+use crate::replaced::Replaced;
 
 const THREADS: usize = 4;
 /// So many small reads in a row that each take this long have waited for the disk.
@@ -33,12 +34,14 @@ struct Reader {
 pub(crate) struct Snapshot<'a> {
     pub(crate) recent: Arc<Recent>,
     pub(crate) cache: View<'a>,
+    pub(crate) replaced: &'a Replaced,
 }
 
 pub(crate) struct Readers {
     path: PathBuf,
     recent: Arc<ArcSwap<Recent>>,
     cache: Arc<Cache>,
+    replaced: Arc<Replaced>,
     idle: Mutex<Vec<Reader>>,
     turns: Arc<Semaphore>,
     /// Each read holds this.
@@ -53,6 +56,7 @@ impl Readers {
             path: path.into(),
             recent: indexer.shared().clone(),
             cache: indexer.cache.clone(),
+            replaced: indexer.replaced.clone(),
             idle: Mutex::default(),
             turns: Arc::new(Semaphore::new(THREADS)),
             is_open: true.into(),
@@ -66,7 +70,11 @@ impl Readers {
     ) -> Result<T, StoreError> {
         let _open =
             self.is_open.try_read().filter(|is_open| **is_open).ok_or_else(StoreError::closed)?;
-        let snapshot = Snapshot { recent: self.recent.load_full(), cache: self.cache.view() };
+        let snapshot = Snapshot {
+            recent: self.recent.load_full(),
+            cache: self.cache.view(),
+            replaced: &self.replaced,
+        };
         let (idle, seen) = (self.idle.lock().pop(), Arc::downgrade(&snapshot.recent));
         let open = || {
             Db::reader(&self.path).map(|db| Reader { db, last_seen: Weak::new(), calm_reads: 0 })

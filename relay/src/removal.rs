@@ -9,7 +9,7 @@ use stoa_migrations::{Db, DbError, Value};
 use crate::index::{self, Range, clamped};
 use crate::indexer::Tables;
 use crate::store::BYTES_PER_PAGE;
-use crate::{Query, Refusal, Store, StoreError, rules, scan};
+use crate::{Query, Refusal, Store, StoreError, Stored, rules, scan};
 
 /// Few enough that new events do not wait long.
 const EVENTS_PER_COMMIT: i64 = 500;
@@ -34,7 +34,7 @@ impl Retention {
         self.max_age_by_kind.get(&kind).copied().unwrap_or(usual)
     }
 
-    pub(crate) fn is_past(&self, event: &Event, now: u64) -> bool {
+    pub(crate) fn is_past(&self, event: &Stored, now: u64) -> bool {
         event.pubkey != self.owner
             && self
                 .max_age_of(event.kind)
@@ -45,11 +45,11 @@ impl Retention {
 fn remove_all(
     tables: &mut Tables<'_>,
     seqs: &[i64],
-    is_doomed: impl Fn(&Event) -> bool,
+    is_doomed: impl Fn(&Stored) -> bool,
 ) -> Result<usize, DbError> {
     let mut removed = 0;
     for seq in seqs {
-        if let Some(old) = scan::load(tables.db, *seq)?.filter(|old| is_doomed(old.event())) {
+        if let Some(old) = scan::load(tables.db, *seq)?.filter(|old| is_doomed(old)) {
             rules::remove(tables, &old)?;
             removed += 1;
         }
@@ -118,7 +118,8 @@ pub(crate) fn vanish(tables: &mut Tables<'_>, request: &Event) -> Result<usize, 
     let mut doomed = tables.find(Range::until(index::author_key(&author), through))?;
     doomed.extend(tables.find(Range::until(index::tag_key("p", &author.to_string()), through))?);
     remove_all(tables, &doomed, |event| {
-        event.pubkey == author || (event.kind == kind::GIFT_WRAP && event.is_addressed_to(&author))
+        event.pubkey == author
+            || (event.kind == kind::GIFT_WRAP && event.event().is_addressed_to(&author))
     })
 }
 

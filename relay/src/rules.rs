@@ -52,7 +52,7 @@ pub(crate) fn screen(stored: &Stored, policy: &Policy, now: u64) -> Result<(), R
         event if event.kind == kind::AUTH => Err(Refusal::Login),
         event if event.created_at > now + MAX_FUTURE_SECONDS => Err(Refusal::Future),
         event if event.expires_at().is_some_and(|at| at <= now) => Err(Refusal::Expired),
-        event if policy.retention.is_past(event, now) => Err(Refusal::TooOld),
+        _ if policy.retention.is_past(stored, now) => Err(Refusal::TooOld),
         event if policy.bans(&event.id, &event.pubkey) => Err(Refusal::Banned),
         event if embeds_protected(event) => Err(Refusal::EmbedsProtected),
         _ => Ok(()),
@@ -93,17 +93,20 @@ pub(crate) fn insert(
     {
         return Ok(Err(Refusal::Quota));
     }
-    if let Some(old) = old {
-        remove(tables, &old)?;
+    if let Some(old) = &old {
+        take_out(tables, old)?;
     }
     if event.kind == kind::DELETION {
+        tables.replaced().forget(&event.pubkey);
         apply_deletion(tables, event)?;
     }
     if policy.names.are_asked_to_forget(event) {
         removal::vanish(tables, event)?;
         removal::remember_vanishing(tables.db, event)?;
     }
-    add(tables, new, slot, sponsor).map(Ok)
+    let seq = add(tables, new, slot, sponsor)?;
+    old.into_iter().for_each(|old| tables.replaced().keep(old, seq));
+    Ok(Ok(seq))
 }
 
 fn add(
@@ -131,6 +134,13 @@ fn add(
 }
 
 pub(crate) fn remove(tables: &mut Tables<'_>, old: &Stored) -> Result<(), DbError> {
+    if kind::is_replaceable(old.kind) || kind::is_addressable(old.kind) {
+        tables.replaced().forget(&old.pubkey);
+    }
+    take_out(tables, old)
+}
+
+fn take_out(tables: &mut Tables<'_>, old: &Stored) -> Result<(), DbError> {
     tables.withdraw(old)?;
     let (db, seq) = (&mut *tables.db, clamped(old.seq));
     db.execute(

@@ -34,7 +34,10 @@ pub(crate) fn is_small(query: &Query, from: &Position, max_bytes: usize) -> bool
         |(filter, left): (&Filter, &u64)| filter.ids.as_ref().map_or(*left, |ids| ids.len() as u64);
     let wanted = query.filters().iter().zip(&from.remaining).map(most).fold(0, u64::saturating_add);
     let rows = wanted.min((max_bytes / USUAL_EVENT_BYTES) as u64) as usize + query.size();
-    !query.has_search() && rows < Effort::SMALL.rows
+    // Most filters with no limit ask for a few events, such as a profile.
+    let is_worth_a_try =
+        wanted == u64::MAX && from.below == SortKey::TOP && query.size() < Effort::SMALL.rows;
+    !query.has_search() && (rows < Effort::SMALL.rows || is_worth_a_try)
 }
 
 /// Part of an answer.
@@ -83,6 +86,10 @@ struct Cursor {
 }
 
 impl Cursor {
+    fn of(filter: usize, keys: Vec<SortKey>) -> Self {
+        Self { filter, unread: None, keys: keys.into(), read_size: 0, may_defer: false }
+    }
+
     fn next(&mut self, db: &mut Db, recent: &Recent) -> Result<Option<SortKey>, DbError> {
         if let Some(range) = self.unread.filter(|_| self.keys.is_empty()) {
             // The newest are all in memory, and often enough. The table waits until the merge gets to it.
@@ -116,13 +123,7 @@ fn cursors(db: &mut Db, query: &Query, from: &Position) -> Result<Vec<Cursor>, D
             && let Some(mut keys) = search::rare_matches(db, text)?
         {
             keys.retain(|key| *key < below);
-            cursors.push(Cursor {
-                filter: number,
-                unread: None,
-                keys: keys.into(),
-                read_size: 0,
-                may_defer: false,
-            });
+            cursors.push(Cursor::of(number, keys));
             continue;
         }
         let (keys, since) = (plan(filter), filter.since.map_or(0, clamped));
@@ -169,14 +170,46 @@ impl Scan<'_> {
         &self,
         db: &mut Db,
         snapshot: &Snapshot<'_>,
-        mut at: Position,
+        from: Position,
     ) -> Result<(Page, bool), DbError> {
-        let (Self { query, policy, max_bytes, effort }, Snapshot { recent, cache }) =
+        let replaced = || {
+            let mut events = snapshot.replaced.as_of(from.arrival);
+            events.retain(|old| {
+                SortKey::of(old, old.seq) < from.below && from.wants(self.query, old)
+            });
+            events
+        };
+        let before = replaced();
+        let page = self.merge(db, snapshot, from.clone(), &before)?;
+        // The transaction began at some time in between, and now it stands still.
+        match replaced() {
+            after if after.iter().all(|old| before.iter().any(|own| own.seq == old.seq)) => {
+                Ok(page)
+            }
+            after => self.merge(db, snapshot, from, &after),
+        }
+    }
+
+    fn merge(
+        &self,
+        db: &mut Db,
+        snapshot: &Snapshot<'_>,
+        mut at: Position,
+        replaced: &[Arc<Stored>],
+    ) -> Result<(Page, bool), DbError> {
+        let (Self { query, policy, max_bytes, effort }, Snapshot { recent, cache, .. }) =
             (*self, snapshot);
         // The head of a list is what others will ask for too.
         let is_head = at.below == SortKey::TOP
             && query.filters().iter().all(|f| f.until.is_none() && f.ids.is_none());
         let mut cursors = cursors(db, query, &at)?;
+        for old in replaced {
+            let wanting =
+                query.filters().iter().enumerate().filter(|(_, filter)| filter.matches_stored(old));
+            cursors.extend(
+                wanting.map(|(filter, _)| Cursor::of(filter, vec![SortKey::of(old, old.seq)])),
+            );
+        }
         let mut heads = BinaryHeap::with_capacity(cursors.len());
         for (number, cursor) in cursors.iter_mut().enumerate() {
             heads.extend(cursor.next(db, recent)?.map(|key| (key, number)));
@@ -192,10 +225,11 @@ impl Scan<'_> {
                 if scanned_rows >= effort.rows || scanned_bytes >= effort.bytes {
                     return Ok((Page { events, next: Some(at) }, true));
                 }
-                let found = if key.seq <= clamped(at.arrival) {
-                    cache.load(db, key.seq, is_head)?
-                } else {
-                    None
+                let found = match replaced.iter().find(|old| clamped(old.seq) == key.seq) {
+                    None if key.seq <= clamped(at.arrival) => {
+                        cache.load(db, key.seq, |found| is_head && at.wants(query, found))?
+                    }
+                    old => old.cloned(),
                 };
                 scanned_bytes += found.as_ref().map_or(0, |found| found.json.len());
                 let found =

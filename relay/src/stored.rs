@@ -75,6 +75,11 @@ impl Stored {
         })
     }
 
+    /// Frees the parsed form, which can be many times the size.
+    pub(crate) fn unparsed(self) -> Self {
+        Self { event: OnceLock::new(), ..self }
+    }
+
     /// The whole event. One that the disk has damaged is empty and unsigned, so no client takes it.
     pub fn event(&self) -> &VerifiedEvent {
         self.event.get_or_init(|| {

@@ -261,3 +261,19 @@ async fn the_index_is_whole_through_flushes_deletions_and_a_crash_at_any_point()
     let counts = db.first(astray, [], |row| Ok([row.integer(0)?, row.integer(1)?]));
     assert_eq!(counts, Ok(Some([10 * 40_006 + 4 * 6, 0])));
 }
+
+#[tokio::test]
+async fn an_answer_that_began_before_a_replacement_has_the_old_version_unless_it_was_deleted() {
+    let (_dir, store) = open();
+    let [old, new] = [1, 2].map(|at| keys(1).sign(Draft::new(0, "").at(at)));
+    store.insert(old.clone(), None).await.unwrap();
+    let profiles = query(vec![Filter::new().kind(0)], None);
+    let began = store.start(&profiles);
+    let ids = async |from| {
+        Vec::from_iter(store.page(&profiles, from, 9999).await.unwrap().events.iter().map(|e| e.id))
+    };
+    store.insert(new.clone(), None).await.unwrap();
+    assert_eq!([ids(began.clone()).await, ids(store.start(&profiles)).await], [[old.id], [new.id]]);
+    store.delete(&profiles).await.unwrap();
+    assert_eq!(ids(began).await, []);
+}

@@ -57,6 +57,8 @@ struct Connection<'a> {
     session: &'a Session,
     rate: Bucket,
     inbox: Inbox,
+    /// Ends its counts.
+    hung_up: CancellationToken,
     /// Each gives the size of its message.
     requests: FuturesUnordered<BoxFuture<'a, usize>>,
     request_bytes: usize,
@@ -72,6 +74,7 @@ impl<'a> Connection<'a> {
             rate: Bucket::new(session.agent.core.config.limits.rate),
             session,
             inbox: Inbox::default(),
+            hung_up: CancellationToken::new(),
             requests: FuturesUnordered::new(),
             request_bytes: 0,
             streams: FuturesUnordered::new(),
@@ -127,8 +130,18 @@ impl<'a> Connection<'a> {
                 tokio::task::yield_now().await;
             }
         }
-        // A reconciliation may hold the turn that a count is waiting for.
         self.streams.clear();
+        self.hung_up.cancel();
+        while let Some(text) =
+            self.inbox.pop().filter(|_| !session.agent.core.stop_asked.is_cancelled())
+        {
+            if let Ok(FromClient::Event(_)) = FromClient::parse(&text) {
+                self.take(&text, false);
+            }
+            if self.requests.len() >= REQUESTS_PER_TURN {
+                self.requests.next().await;
+            }
+        }
         // An event that is being stored is still paid for and answered.
         while self.requests.next().await.is_some() {}
         for (id, (ended, _)) in
@@ -183,6 +196,10 @@ impl<'a> Connection<'a> {
             }
             FromClient::Req { id, .. } | FromClient::Count { id, .. } if !is_allowed => {
                 self.subscriptions.remove(&id);
+                // An earlier REQ with this id may still be waiting.
+                if is_crowded {
+                    self.inbox.push(json!(["CLOSE", id]).to_string().into());
+                }
                 outbox.push(message::closed(&id, too_fast));
             }
             FromClient::NegOpen { id, .. } | FromClient::NegMessage { id, .. } if !is_allowed => {
@@ -191,7 +208,11 @@ impl<'a> Connection<'a> {
             }
             FromClient::Auth(event) => session.log_in(event),
             FromClient::Event(event) => self.start(text.len(), session.publish(event)),
-            FromClient::Count { id, filters } => self.start(text.len(), session.count(id, filters)),
+            FromClient::Count { id, filters } => {
+                let counting =
+                    self.hung_up.clone().run_until_cancelled_owned(session.count(id, filters));
+                self.start(text.len(), counting.map(drop));
+            }
             FromClient::Req { id, filters } => self.subscribe(id, filters),
             FromClient::NegOpen { id, filters, message } => {
                 let running = self.reconciliations.open(session, id, filters, message);
