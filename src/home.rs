@@ -84,10 +84,22 @@ impl Home {
     /// Changes one key of `stoa.toml`, such as `prices.store`, for the agent's next start. An empty
     /// value restores the default.
     pub fn set_config(&self, key: &str, value: &str) -> Result<()> {
+        self.edit_config(|text| config::with_value(text, key, value))
+    }
+
+    pub(crate) fn set_offer(
+        &self,
+        id: &stoa_market::CapabilityId,
+        offer: Option<&crate::Offer>,
+    ) -> Result<()> {
+        self.edit_config(|text| config::with_offer(text, id, offer))
+    }
+
+    fn edit_config(&self, edit: impl FnOnce(&str) -> Result<String>) -> Result<()> {
         // Two changes at once must not undo each other.
         let turn = self.open_private("stoa.toml.lock")?;
         turn.lock().map_err(|error| Error::file(&self.path, error))?;
-        self.write(CONFIG, &config::with_value(&self.config_text()?, key, value)?)
+        self.write(CONFIG, &edit(&self.config_text()?)?)
     }
 
     fn config_text(&self) -> Result<String> {

@@ -22,28 +22,39 @@ mod graph;
 mod home;
 mod http;
 mod listener;
+mod market;
 mod nostr;
+mod offers;
 mod payments;
 mod text;
 mod treasury;
+mod web;
 
 pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use client::{Answer, Client, Outcome, Pages, Ping, Receipt, Subscription, Update};
+pub use client::{
+    Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
+};
 pub use config::{
     Access, Age, AssetConfig, ChainConfig, Config, CreditConfig, EngineConfig, LedgerBackend,
-    LedgerConfig, Limits, RelayConfig, RetentionConfig, RoutingConfig, SettlementConfig,
+    LedgerConfig, Limits, MarketConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig,
+    SettlementConfig,
 };
 pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use error::{Error, ErrorKind, Result};
 pub use home::Home;
+pub use market::{Findings, fetch_model};
 pub use payments::{Paid, Payment};
 pub use stoa_connector::Relation;
-pub use stoa_handlers::{Handler, HandlerError, Job, Prices, handler_fn};
+pub use stoa_handlers::wire::Withdrawn;
+pub use stoa_handlers::{Handler, HandlerError, Job, JobState, Prices, handler_fn};
 pub use stoa_identity::{
     Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
     VerifiedEvent,
+};
+pub use stoa_market::{
+    DataRetention, Dimensions, Embedding, Flag, Found, Marks, PricingModel, Search, SortBy, Trust,
 };
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};

@@ -24,8 +24,18 @@ pub(crate) fn decoded(mut input: impl Read) -> io::Result<impl Read> {
 
 /// Reads a file that a person may have saved, with its line ends made `\n`.
 pub(crate) fn read_file(path: &Path, max_bytes: u64) -> io::Result<String> {
+    read_all(std::fs::File::open(path)?, max_bytes)
+}
+
+/// What a program or a server gave, with its line ends as they are. `None` if it is not text.
+pub(crate) fn from_bytes(bytes: &[u8]) -> Option<String> {
+    let (text, _, had_errors) = encoding_rs::UTF_8.decode(bytes);
+    (!had_errors).then(|| text.into())
+}
+
+pub(crate) fn read_all(input: impl Read, max_bytes: u64) -> io::Result<String> {
     let mut bytes = Vec::new();
-    decoded(std::fs::File::open(path)?)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
+    decoded(input)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > max_bytes {
         return Err(io::Error::other(format!("it is larger than {max_bytes} bytes")));
     }

@@ -6,6 +6,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod capabilities;
 mod chart;
 mod drive;
 mod graph;
@@ -41,6 +42,7 @@ enum Suite {
     Idle,
     Graph,
     Overload,
+    Capabilities,
 }
 
 #[derive(Parser)]
@@ -122,6 +124,7 @@ async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
         Suite::Idle => scale::idle(report).await,
         Suite::Graph => graph::run(report, &stoa).await,
         Suite::Overload => overload::run(report, &stoa).await,
+        Suite::Capabilities => capabilities::run(report).await,
     }
 }
 

@@ -69,6 +69,13 @@ pub fn http_client(url: &Url, addresses: &[SocketAddr]) -> Result<reqwest::Clien
         .map_err(|error| error.to_string())
 }
 
+/// A client for downloads that the operator asked for, which follows redirects and any proxy.
+pub fn download_client() -> Result<reqwest::Client, String> {
+    let builder = reqwest::Client::builder().connect_timeout(Duration::from_secs(10));
+    let builder = builder.read_timeout(Duration::from_secs(300));
+    builder.tls_backend_preconfigured(tls_config(true)?).build().map_err(|error| error.to_string())
+}
+
 pub async fn read_body(
     mut response: reqwest::Response,
     max_bytes: usize,

@@ -222,29 +222,40 @@ impl Connector {
 
     /// Sends a packet of this agent's own. If it is fulfilled, the books have it on return.
     pub async fn send(self: &Arc<Self>, way: &Way, prepare: Prepare) -> Reply {
+        let today = Account::Spending { day: unix_now() / SECONDS_PER_DAY };
+        if !prepare.amount.is_zero() {
+            self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
+        }
+        self.send_from(today, way, prepare).await
+    }
+
+    /// [`Self::send`] with the money of an account.
+    pub async fn send_from(
+        self: &Arc<Self>,
+        source: Account,
+        way: &Way,
+        prepare: Prepare,
+    ) -> Reply {
         let stopping = || Reject::new(Code::PEER_UNREACHABLE, "this agent is stopping");
         if self.stopping.is_cancelled() {
             return Err(stopping());
         }
         if prepare.amount.is_zero() {
-            return self.pay(&way.link, &prepare).await;
+            return self.pay(source, &way.link, &prepare).await;
         }
         // A task of its own, so that the debt is booked even if the caller stops waiting.
         let (connector, link) = (self.clone(), way.link.clone());
         self.packets
-            .spawn(async move { connector.pay(&link, &prepare).await })
+            .spawn(async move { connector.pay(source, &link, &prepare).await })
             .await
             .map_err(|_| stopping())?
     }
 
-    async fn pay(&self, link: &Link, prepare: &Prepare) -> Reply {
-        let (today, cap) =
-            (Account::Spending { day: unix_now() / SECONDS_PER_DAY }, self.settings.spend_per_day);
-        if !prepare.amount.is_zero() {
-            self.ledger.set_limit(today.clone(), cap);
-        }
-        let hold = self.ledger.hold(today, prepare.amount).await.map_err(|error| match error {
-            LedgerError::OverLimit { available } => Reject::new(
+    async fn pay(&self, source: Account, link: &Link, prepare: &Prepare) -> Reply {
+        let (is_spending, cap) =
+            (matches!(source, Account::Spending { .. }), self.settings.spend_per_day);
+        let hold = self.ledger.hold(source, prepare.amount).await.map_err(|error| match error {
+            LedgerError::OverLimit { available } if is_spending => Reject::new(
                 Code::APPLICATION,
                 format!("{DAILY_CAP} is {cap}, and {available} is left today"),
             ),

@@ -120,11 +120,14 @@ pub struct Shortfall {
     /// In a query's quote: pins the answer that was priced.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub after: Option<String>,
+    /// In a quote: how much of the price the payer's prepaid credit could cover.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credit: Option<Amount>,
 }
 
 impl Shortfall {
     pub fn new(required: Amount, received: Amount) -> Self {
-        Self { required, received, after: None }
+        Self { required, received, after: None, credit: None }
     }
 }
 

@@ -83,40 +83,52 @@ impl Bill {
 impl Provider {
     /// How much more the packet would have to carry, if its amount and credit fall short.
     pub(crate) fn shortfall(&self, request: &Request<'_>, price: Amount) -> Option<Shortfall> {
-        let mut credit = request.envelope.credit;
-        if request.amount < price && !credit.is_zero() {
-            credit = credit.min(self.ledger.balance(&Account::Prepaid(request.payer)).available());
+        if request.amount >= price {
+            return None;
         }
-        let required = price.excess_over(credit);
-        (request.amount < required).then(|| Shortfall::new(required, request.amount))
+        let prepaid = self.ledger.balance(&Account::Prepaid(request.payer)).available();
+        let required = price.excess_over(request.envelope.credit.min(prepaid));
+        let credit = Some(prepaid.min(price))
+            .filter(|it| !it.is_zero() && request.envelope.credit.is_zero());
+        (request.amount < required)
+            .then(|| Shortfall { credit, ..Shortfall::new(required, request.amount) })
     }
 
     pub(crate) async fn bill(&self, request: &Request<'_>, charge: Charge) -> Result<Bill, Reject> {
-        if let Some(shortfall) = self.shortfall(request, charge.price) {
-            return Err(shortfall.into());
-        }
-        let from_credit = charge.price.excess_over(request.amount);
-        let mut bill = Bill { posting: Posting::default(), claim: None };
-        if charge.is_once || !from_credit.is_zero() {
-            bill.claim = Some(self.claim_first_time(request).await?);
-            let memo =
-                Memo { key: request.condition, value: Vec::new(), keep_until: charge.stale_at };
-            let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
-            let hold = hold.map_err(|error| match error {
-                LedgerError::OverLimit { .. } => {
-                    Shortfall::new(charge.price, request.amount).into()
-                }
-                other => Reject::from(other),
-            })?;
-            bill.posting = bill.posting.debit(hold).memo(memo);
-        }
-        let mut paid = request.amount.max(charge.price);
+        let (mut bill, mut paid) =
+            self.hold_payment(request, charge.price, charge.is_once, charge.stale_at).await?;
         if let Some((service, fee)) = charge.fee {
             paid = paid.excess_over(fee);
             bill.posting = bill.posting.credit(Account::Earnings(service), fee);
         }
         bill.posting = bill.posting.credit(charge.main, paid);
         Ok(bill)
+    }
+
+    /// A bill with its debits alone, and what it must credit: the price, or all that came if more.
+    pub(crate) async fn hold_payment(
+        &self,
+        request: &Request<'_>,
+        price: Amount,
+        is_once: bool,
+        stale_at: Option<u64>,
+    ) -> Result<(Bill, Amount), Reject> {
+        if let Some(shortfall) = self.shortfall(request, price) {
+            return Err(shortfall.into());
+        }
+        let from_credit = price.excess_over(request.amount);
+        let mut bill = Bill { posting: Posting::default(), claim: None };
+        if is_once || !from_credit.is_zero() {
+            bill.claim = Some(self.claim_first_time(request).await?);
+            let memo = Memo { key: request.condition, value: Vec::new(), keep_until: stale_at };
+            let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
+            let hold = hold.map_err(|error| match error {
+                LedgerError::OverLimit { .. } => Shortfall::new(price, request.amount).into(),
+                other => Reject::from(other),
+            })?;
+            bill.posting = bill.posting.debit(hold).memo(memo);
+        }
+        Ok((bill, request.amount.max(price)))
     }
 
     /// The condition covers the whole request, nonce and all, so it names a replay.

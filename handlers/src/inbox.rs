@@ -1,11 +1,11 @@
-//! `.push`: hands pushes to the subscriptions that this agent holds elsewhere.
+//! `.push`: hands pushes to the subscriptions and jobs that this agent holds elsewhere.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use stoa_connector::{Reject, Served};
-use stoa_identity::{Event, PublicKey, random_nonce};
+use stoa_identity::{Event, PublicKey};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::Provider;
@@ -32,8 +32,13 @@ pub struct Inbox {
 }
 
 impl Provider {
-    pub fn open_inbox(&self, provider: PublicKey) -> Inbox {
-        let (key, (sender, pushes)) = ((provider, random_nonce()), mpsc::channel(1));
+    pub fn has_inbox(&self, provider: PublicKey, id: String) -> bool {
+        self.inboxes.0.lock().contains_key(&(provider, id))
+    }
+
+    /// `id` is a subscription's, or a job's.
+    pub fn open_inbox(&self, provider: PublicKey, id: String) -> Inbox {
+        let (key, (sender, pushes)) = ((provider, id), mpsc::channel(1));
         self.inboxes.0.lock().insert(key.clone(), sender);
         Inbox { inboxes: self.inboxes.clone(), key, pushes }
     }

@@ -4,7 +4,6 @@
 //! Knows nothing of sockets, files or configuration.
 
 mod billing;
-mod gate;
 mod gossip;
 mod inbox;
 mod parts;
@@ -12,6 +11,7 @@ pub mod prices;
 mod provider;
 mod pusher;
 mod query;
+mod refunds;
 mod request;
 mod sender;
 mod storage;
@@ -24,4 +24,6 @@ pub use inbox::{Inbox, ReceivedPush};
 pub use prices::Prices;
 pub use provider::{Provider, Quotas};
 pub use sender::{Letter, Rejected, Sender};
-pub use work::{Handler, HandlerError, Job, handler_fn};
+pub use work::{
+    Announcement, Handler, HandlerError, Job, JobState, Keep, Terms, Ticket, handler_fn,
+};

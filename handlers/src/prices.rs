@@ -55,9 +55,9 @@ pub fn total(base: Amount, each: Amount, count: u64) -> Amount {
     each.checked_mul(count).and_then(|rest| base.checked_add(rest)).unwrap_or(Amount::MAX)
 }
 
-/// Profiles, follow lists and capabilities are how agents find each other.
+/// Profiles, follow lists, capabilities and ratings are how agents find each other.
 pub fn is_free_kind(kind: u16) -> bool {
-    matches!(kind, kind::PROFILE | kind::FOLLOW_LIST | kind::CAPABILITY)
+    matches!(kind, kind::PROFILE | kind::FOLLOW_LIST) || kind::MARKET.contains(&kind)
 }
 
 /// `price`, unless the query can match only free kinds.

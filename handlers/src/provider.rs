@@ -18,16 +18,18 @@ use crate::parts::{Part, Reassembly};
 use crate::request::{Request, invalid, undecodable};
 use crate::subscriptions::Subscriptions;
 use crate::wire::{Envelope, service};
-use crate::work::Workers;
+use crate::work::{Jobs, Workers};
 use crate::{Prices, Sender, query};
 
-/// Bytes of storage that are given away.
+/// What is given away.
 #[derive(Debug, Clone, Copy)]
 pub struct Quotas {
-    /// To each mutual follow, for what it passes on.
+    /// Storage for each mutual follow, for what it passes on.
     pub gossip_bytes: u64,
-    /// To each agent in the follow graph, for its profile, follow list and capabilities.
+    /// Storage for each agent in the follow graph, for its profile, follow list and capabilities.
     pub member_bytes: u64,
+    /// How long a packet waits for its job, before it is paid into escrow.
+    pub job_wait: std::time::Duration,
 }
 
 /// Serves the packets addressed to an agent. Cheap to clone.
@@ -43,6 +45,7 @@ pub struct Provider {
     pub(crate) inboxes: Arc<Inboxes>,
     pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) workers: Arc<Workers>,
+    pub(crate) jobs: Arc<Jobs>,
     reassembly: Arc<Reassembly>,
 }
 
@@ -66,6 +69,7 @@ impl Provider {
             inboxes: Arc::default(),
             subscriptions: Arc::default(),
             workers: Arc::default(),
+            jobs: Arc::default(),
             reassembly: Arc::default(),
         }
     }
@@ -88,7 +92,8 @@ impl Provider {
         }
         let document = Document::parse(&prepare.data).map_err(undecodable)?;
         let envelope: Envelope = document.read().map_err(undecodable)?;
-        let is_inline = envelope.body.is_none() && name != service::PUSH;
+        let is_inline =
+            envelope.body.is_none() && ![service::PUSH, service::REFUND].contains(&name);
         let inline: Option<Event> =
             is_inline.then(|| document.read()).transpose().map_err(undecodable)?;
         let payer = envelope.payer.or(inline.as_ref().map(|event| event.pubkey));
@@ -110,11 +115,15 @@ impl Provider {
             link,
             amount: prepare.amount,
             condition: prepare.condition,
+            expires_at: prepare.expires_at,
             payer,
             envelope,
             secret,
             is_direct,
         };
+        if name == service::REFUND {
+            return Ok(Self::take_refund(&request));
+        }
         let event = match body {
             Some(body) => Some(self.reassembly.event(payer, body).await?),
             None => inline,
@@ -165,7 +174,7 @@ impl Provider {
         };
         match name {
             service::QUERY => self.answer(request, &event).await,
-            service::WORK => self.work(request, event).await,
+            service::WORK => Box::pin(self.work(request, event)).await,
             service::GOSSIP => self.take_gossip(request, event).await,
             _ => self.store_paid(request, event).await,
         }

@@ -19,10 +19,12 @@ const MAX_AGE_SECONDS: u64 = 300;
 /// Room for `events[N]:`, `next:` and what a position gains along a page.
 const FRAMING_BYTES: usize = 64;
 
+const VERBS: [&str; 5] = ["REQ", "CLOSE", "JOB", "TAKEN", "WITHDRAW"];
+
 /// Tells a query from a mute list, whose content is empty, encrypted, or a list of tags.
 pub(crate) fn looks_like_one(content: &str) -> bool {
     serde_json::from_str::<Value>(content)
-        .is_ok_and(|value| value.is_object() || value[0] == "REQ" || value[0] == "CLOSE")
+        .is_ok_and(|value| value.is_object() || VERBS.iter().any(|verb| value[0] == *verb))
 }
 
 fn field<T: DeserializeOwned>(name: &str, value: Value) -> Result<T, Reject> {
@@ -84,7 +86,15 @@ impl Provider {
             (Some("CLOSE"), Some(Value::String(id))) => {
                 self.unsubscribe(request, id, stale_at).await
             }
-            _ => Err(invalid(r#"the content is a filter, ["REQ", id, filter…] or ["CLOSE", id]"#)),
+            (Some("JOB"), Some(id)) => {
+                let part = field("part", items.next().unwrap_or_default())?;
+                Box::pin(self.tell_of_job(request, field("id", id)?, part)).await
+            }
+            (Some("TAKEN"), Some(id)) => {
+                Box::pin(self.note_delivery(request, field("id", id)?)).await
+            }
+            (Some("WITHDRAW"), None) => Box::pin(self.pay_back(request, stale_at)).await,
+            _ => Err(invalid(r#"the content is a filter, or a list such as ["REQ", id, filter…]"#)),
         }
     }
 

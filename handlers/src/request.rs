@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use stoa_connector::{Code, Fulfill, Link, Reject};
@@ -16,6 +17,7 @@ pub(crate) struct Request<'a> {
     pub(crate) link: &'a Arc<Link>,
     pub(crate) amount: Amount,
     pub(crate) condition: Digest,
+    pub(crate) expires_at: SystemTime,
     pub(crate) payer: PublicKey,
     pub(crate) envelope: Envelope,
     pub(crate) secret: PacketSecret,
@@ -43,6 +45,13 @@ impl Request<'_> {
             }
             other => store_failure(other),
         }
+    }
+
+    pub(crate) fn must_be_unpaid(&self) -> Result<(), Reject> {
+        self.amount
+            .is_zero()
+            .then_some(())
+            .ok_or_else(|| invalid("this is free, and takes no money"))
     }
 
     /// The key whose private events this request may read.

@@ -6,9 +6,9 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use stoa_connector::{Code, Connector, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject, Way};
-use stoa_identity::{Digest, Event, PublicKey, SharedKeys, random_nonce};
+use stoa_identity::{Digest, Event, PacketSecret, PublicKey, SharedKeys, random_nonce};
 use stoa_routing::Address;
-use stoa_settlement::Amount;
+use stoa_settlement::{Account, Amount};
 use stoa_toon::ToonError;
 
 use crate::parts;
@@ -106,6 +106,40 @@ impl Sender {
         self.send_data(way, to, destination, amount, data.into()).await
     }
 
+    /// Pays an agent out of its own prepaid credit here.
+    pub(crate) async fn refund(
+        &self,
+        way: &Way,
+        to: &PublicKey,
+        destination: &Address,
+        amount: Amount,
+        envelope: Envelope,
+    ) -> Result<(), Reject> {
+        let envelope = Envelope {
+            payer: Some(self.keys.own().public_key()),
+            nonce: Some(random_nonce()),
+            ..envelope
+        };
+        let data = stoa_toon::encode(&envelope).map_err(invalid)?;
+        let (prepare, _) = self.conditioned(to, destination, amount, data.into())?;
+        self.connector.send_from(Account::Prepaid(*to), way, prepare).await.map(drop)
+    }
+
+    fn conditioned(
+        &self,
+        to: &PublicKey,
+        destination: &Address,
+        amount: Amount,
+        data: Bytes,
+    ) -> Result<(Prepare, PacketSecret), Reject> {
+        let secret = self.keys.with(to).map_err(invalid)?.packet(destination.as_str(), &data);
+        let (expires_at, condition) = (SystemTime::now() + MAX_LIFETIME, secret.condition());
+        Ok((
+            Prepare { amount, expires_at, condition, destination: destination.clone(), data },
+            secret,
+        ))
+    }
+
     pub(crate) async fn send_whole(
         &self,
         way: &Way,
@@ -127,10 +161,7 @@ impl Sender {
         amount: Amount,
         data: Bytes,
     ) -> Result<Bytes, Rejected> {
-        let secret = self.keys.with(to).map_err(invalid)?.packet(destination.as_str(), &data);
-        let (expires_at, condition) = (SystemTime::now() + MAX_LIFETIME, secret.condition());
-        let prepare =
-            Prepare { amount, expires_at, condition, destination: destination.clone(), data };
+        let (prepare, secret) = self.conditioned(to, destination, amount, data)?;
         self.connector.send(way, prepare).await.map(|fulfill| fulfill.data).map_err(|reject| {
             let is_duplicate = reject.code == Code::APPLICATION
                 && reject.message.starts_with("duplicate:")

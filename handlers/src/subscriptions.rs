@@ -215,7 +215,7 @@ impl Provider {
     }
 
     /// Where pushes are addressed, and whether they go straight down the request's link.
-    fn push_route(&self, request: &Request<'_>) -> Result<(Address, bool), Reject> {
+    pub(crate) fn push_route(&self, request: &Request<'_>) -> Result<(Address, bool), Reject> {
         let Some(reply_to) = &request.envelope.reply_to else {
             return Ok((
                 Address::of_key(&request.payer).child(service::PUSH).map_err(internal)?,

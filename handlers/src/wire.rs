@@ -14,7 +14,8 @@ pub mod service {
     pub const WORK: &str = "work";
     pub const GOSSIP: &str = "gossip";
     pub const PUSH: &str = "push";
-    pub const ALL: [&str; 5] = [STORAGE, QUERY, WORK, GOSSIP, PUSH];
+    pub const REFUND: &str = "refund";
+    pub const ALL: [&str; 6] = [STORAGE, QUERY, WORK, GOSSIP, PUSH, REFUND];
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -146,4 +147,32 @@ pub struct Push {
     /// Written by a [`stoa_toon::Batch`].
     #[serde(default, skip_serializing)]
     pub events: Vec<Event>,
+}
+
+impl Push {
+    /// The one push that a job has.
+    pub(crate) fn of_job(id: EventId) -> Self {
+        Self {
+            id: id.to_string(),
+            cursor: String::new(),
+            state: PushState::Closed,
+            serial: 0,
+            paid: Amount::ZERO,
+            required: Amount::ZERO,
+            reason: String::new(),
+            events: Vec::new(),
+        }
+    }
+}
+
+/// Prepaid credit that was paid back.
+#[derive(Debug, Default, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Withdrawn {
+    /// What left the credit.
+    pub withdrawn: Amount,
+    /// What arrived, after the path's fee.
+    pub received: Amount,
+    /// What is still there.
+    pub left: Amount,
 }

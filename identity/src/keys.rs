@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use nostr::nips::nip04;
 use nostr::nips::nip19::ToBech32;
 use secp256k1::{Keypair, SECP256K1, XOnlyPublicKey, schnorr};
 
@@ -64,6 +65,26 @@ impl Keys {
         let signature =
             SECP256K1.sign_schnorr_with_aux_rand(digest.as_bytes(), &self.pair, &rand::random());
         Signature::from_bytes(signature.to_byte_array())
+    }
+
+    fn nip04_keys(
+        &self,
+        other: &PublicKey,
+    ) -> Option<(nostr::key::SecretKey, nostr::key::PublicKey)> {
+        let secret = nostr::key::SecretKey::from_slice(&self.secret_bytes()).ok()?;
+        Some((secret, nostr::key::PublicKey::from_byte_array(*other.as_bytes())))
+    }
+
+    /// NIP-04, which NIP-90 asks for. It proves nothing by itself: the event's signature does.
+    #[doc(hidden)]
+    pub fn encrypt_nip04(&self, to: &PublicKey, text: &str) -> Option<String> {
+        self.nip04_keys(to).and_then(|(ours, theirs)| nip04::encrypt(&ours, &theirs, text).ok())
+    }
+
+    #[doc(hidden)]
+    pub fn decrypt_nip04(&self, from: &PublicKey, content: &str) -> Option<String> {
+        self.nip04_keys(from)
+            .and_then(|(ours, theirs)| nip04::decrypt(&ours, &theirs, content).ok())
     }
 
     /// Signs an event.

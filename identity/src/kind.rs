@@ -12,16 +12,31 @@ pub const DELETION: u16 = 5;
 pub const VANISH: u16 = 62;
 /// A gift wrap (NIP-59).
 pub const GIFT_WRAP: u16 = 1059;
+/// Feedback on a job (NIP-90).
+pub const JOB_FEEDBACK: u16 = 7000;
 /// A query, REQ or CLOSE. Nostr's mute list has the same number.
 pub const QUERY: u16 = 10000;
 /// An agent's word on its fee and on which of its links are down.
 pub const LINK_NOTICE: u16 = 21700;
 /// A login to a relay (NIP-42).
 pub const AUTH: u16 = 22242;
+/// A request to a capability that every agent has. Its result is 1,000 higher.
+pub const BUILT_IN_JOB: u16 = 25900;
 /// A login to an HTTP route (NIP-98).
 pub const HTTP_AUTH: u16 = 27235;
 /// A capability descriptor.
 pub const CAPABILITY: u16 = 38004;
+/// One agent's rating of another.
+pub const RATING: u16 = 38005;
+/// An endorsement of a capability.
+pub const ENDORSEMENT: u16 = 38006;
+/// What an agent says in the market.
+pub const MARKET: [u16; 3] = [CAPABILITY, RATING, ENDORSEMENT];
+
+/// A request for work (NIP-90).
+pub fn is_job_request(kind: u16) -> bool {
+    matches!(kind, 5000..6000)
+}
 
 /// Only the latest is kept for each author.
 pub fn is_replaceable(kind: u16) -> bool {

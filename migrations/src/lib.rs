@@ -1,4 +1,4 @@
-//! The numbered SQL files, their runner, and the blocking connection that both databases use.
+//! The numbered SQL files, their runner, and the blocking connection that every database uses.
 //!
 //! Knows the tables, but not what is kept in them.
 
@@ -6,7 +6,7 @@ mod db;
 mod schema;
 
 pub use db::{Db, Row, Value};
-pub use schema::{EVENTS, LEDGER, Schema};
+pub use schema::{EVENTS, LEDGER, Schema, VECTORS};
 
 /// A database could not be opened, read or written.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -25,6 +25,13 @@ pub const LEDGER: Schema = Schema {
     steps: &[include_str!("../sql/ledger/0001_ledger.sql")],
 };
 
+/// `vectors.db`.
+pub const VECTORS: Schema = Schema {
+    name: "vector",
+    application_id: 0x5354_4f56,
+    steps: &[include_str!("../sql/vectors/0001_vectors.sql")],
+};
+
 impl Schema {
     /// Opens the one writing connection, and creates or migrates the database.
     /// A newer or foreign database is refused before anything is written.

@@ -16,7 +16,8 @@ const EVENTS_PER_COMMIT: i64 = 500;
 /// Few enough that the store does not shrink far below its limit.
 const EVENTS_PER_SIZE_CHECK: i64 = 20;
 /// How agents find each other.
-const SPARED_KINDS: [u16; 3] = [kind::PROFILE, kind::FOLLOW_LIST, kind::CAPABILITY];
+const SPARED_KINDS: [u16; 5] =
+    [kind::PROFILE, kind::FOLLOW_LIST, kind::CAPABILITY, kind::RATING, kind::ENDORSEMENT];
 
 /// When events go. Ages are in seconds, and `None` is no limit.
 #[derive(Debug, Clone)]
@@ -99,12 +100,14 @@ fn remove_excess(
     const USED: &str = "SELECT (page_count - freelist_count) * page_size
                         FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
     const EARLIEST: &str = "SELECT seq FROM events WHERE seq > ? AND author_key != ?
-                            AND kind NOT IN (?, ?, ?) ORDER BY seq LIMIT ?";
+                            AND kind NOT IN (?, ?, ?, ?, ?) ORDER BY seq LIMIT ?";
     let Some(most) = retention.max_bytes.map(clamped) else { return Ok(0) };
-    let ([a, b, c], owner) = (SPARED_KINDS.map(i64::from), index::author_key(&retention.owner));
+    let ([a, b, c, d, e], owner) =
+        (SPARED_KINDS.map(i64::from), index::author_key(&retention.owner));
     let mut removed = 0;
     while removed < EVENTS_PER_COMMIT as usize && seqs(tables.db, USED, [])?.pop() > Some(most) {
-        let earliest = seqs(tables.db, EARLIEST, [*after, owner, a, b, c, EVENTS_PER_SIZE_CHECK])?;
+        let earliest =
+            seqs(tables.db, EARLIEST, [*after, owner, a, b, c, d, e, EVENTS_PER_SIZE_CHECK])?;
         let Some(last) = earliest.last() else { break };
         *after = *last;
         removed += remove_all(tables, &earliest, |_| true)?;

@@ -57,6 +57,10 @@ impl FollowList {
         list
     }
 
+    pub fn followed(&self) -> impl ExactSizeIterator<Item = PublicKey> {
+        self.follows.iter().map(|(key, _)| *key)
+    }
+
     pub fn follows(&self, key: &PublicKey) -> bool {
         self.follows.binary_search_by_key(key, |(followed, _)| *followed).is_ok()
     }

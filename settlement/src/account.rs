@@ -73,6 +73,10 @@ pub enum Account {
     Denied(PublicKey),
     /// Positive by the prepaid credit that the operator has given away.
     Grants,
+    /// Negative by what this key has paid for work that is not yet done.
+    Escrow(PublicKey),
+    /// Negative by the prepaid credit that other agents have paid back.
+    Refunds,
 }
 
 /// Whose unit an exchange account is in.
@@ -98,6 +102,8 @@ impl fmt::Display for Account {
             Self::WriteOff(key) => write!(f, "write-off:{key}"),
             Self::Denied(key) => write!(f, "denied:{key}"),
             Self::Grants => f.write_str("grants:all"),
+            Self::Escrow(key) => write!(f, "escrow:{key}"),
+            Self::Refunds => f.write_str("refunds:all"),
         }
     }
 }
@@ -107,11 +113,11 @@ impl Account {
     pub fn party(&self) -> Option<PeerId> {
         match self {
             Self::Peer(peer) | Self::PaidIn(peer) | Self::PaidOut(peer) => Some(peer.clone()),
-            Self::Prepaid(key) | Self::WriteOff(key) | Self::Denied(key) => {
+            Self::Prepaid(key) | Self::WriteOff(key) | Self::Denied(key) | Self::Escrow(key) => {
                 Some(PeerId::Agent(*key))
             }
             Self::Exchange { peer, .. } => Some(PeerId::Stock(peer.clone())),
-            Self::Earnings(_) | Self::Spending { .. } | Self::Grants => None,
+            Self::Earnings(_) | Self::Spending { .. } | Self::Grants | Self::Refunds => None,
         }
     }
 
@@ -131,6 +137,8 @@ impl Account {
             ("write-off", key) => Self::WriteOff(key.parse().ok()?),
             ("denied", key) => Self::Denied(key.parse().ok()?),
             ("grants", "all") => Self::Grants,
+            ("escrow", key) => Self::Escrow(key.parse().ok()?),
+            ("refunds", "all") => Self::Refunds,
             _ => return None,
         })
     }

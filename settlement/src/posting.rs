@@ -74,6 +74,10 @@ pub struct Memo {
     pub keep_until: Option<u64>,
 }
 
+pub(crate) fn record_key(topic: &str, name: &[u8]) -> Digest {
+    Digest::of(&[topic.as_bytes(), b"\0", name])
+}
+
 /// Is told its row in the outbox, once that is on disk.
 pub(crate) type OnCommit = Box<dyn FnOnce(i64) + Send>;
 /// Makes one row of the outbox from all the postings of a commit.
@@ -145,10 +149,30 @@ impl Posting {
     }
 
     /// A memo that is kept for ever, and read with the others of its topic. An empty one is removed.
-    pub fn record(mut self, topic: &'static str, name: &[u8], value: Vec<u8>) -> Self {
-        let (key, keep_until) =
-            (Digest::of(&[topic.as_bytes(), b"\0", name]), value.is_empty().then_some(0));
-        self.memos.push((Memo { key, value, keep_until }, Some(topic)));
+    pub fn record(self, topic: &'static str, name: &[u8], value: Vec<u8>) -> Self {
+        let keep_until = value.is_empty().then_some(0);
+        self.record_until(topic, name, value, keep_until)
+    }
+
+    /// A record in JSON, which is kept for ever unless a time is given.
+    pub fn record_json(
+        self,
+        topic: &'static str,
+        name: &[u8],
+        value: &impl serde::Serialize,
+        keep_until: Option<u64>,
+    ) -> Self {
+        self.record_until(topic, name, serde_json::to_vec(value).unwrap_or_default(), keep_until)
+    }
+
+    fn record_until(
+        mut self,
+        topic: &'static str,
+        name: &[u8],
+        value: Vec<u8>,
+        keep_until: Option<u64>,
+    ) -> Self {
+        self.memos.push((Memo { key: record_key(topic, name), value, keep_until }, Some(topic)));
         self
     }
 

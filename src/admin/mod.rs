@@ -2,6 +2,7 @@
 //! token in the home folder. docs/commands.md lists the routes.
 
 mod client;
+mod market;
 mod money;
 mod requests;
 mod server;
@@ -9,6 +10,7 @@ mod server;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::Admin;
+pub(crate) use self::market::{FindRequest, HireRequest, Hired, RateRequest};
 pub(crate) use self::money::{
     Adjustment, ChannelName, OpenRequest, SettleRequest, StatementRequest,
 };

@@ -57,6 +57,7 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .route("/v1/delete", post(delete))
         .route("/v1/sync", post(sync))
         .merge(super::money::routes())
+        .merge(super::market::routes())
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(Arc::new((token.clone(), address.port())), guard))
         .with_state(agent.for_task());
@@ -131,7 +132,11 @@ async fn remove_peer(State(agent): State<Agent>, Json(request): Json<AgentName>)
     reply(agent.remove_peer(&request.name).await)
 }
 
-async fn client(agent: &Agent, name: Option<String>, max: Option<Amount>) -> Result<Client> {
+pub(super) async fn client(
+    agent: &Agent,
+    name: Option<String>,
+    max: Option<Amount>,
+) -> Result<Client> {
     let client = match name {
         Some(name) => agent.client(&name).await?,
         None => agent.local(),

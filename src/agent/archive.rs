@@ -107,6 +107,7 @@ impl Agent {
         }
         let query = Arc::new(Query::of_operator(filters).map_err(invalid)?);
         let deleted = self.core.store.delete(&query).await.map_err(store_error)?;
+        self.core.market.is_stale.notify_one();
         self.heed_own_list().await.map(|()| deleted)
     }
 }

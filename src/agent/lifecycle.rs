@@ -19,6 +19,7 @@ use crate::contacts::Editor;
 use crate::error::{Error, Result};
 use crate::graph::Atlas;
 use crate::home::Lock;
+use crate::market::Market;
 use crate::treasury::Treasury;
 use crate::{Config, Home, http, listener};
 
@@ -68,6 +69,7 @@ impl Agent {
         let quotas = Quotas {
             gossip_bytes: config.limits.gossip_bytes,
             member_bytes: config.limits.member_bytes,
+            job_wait: config.limits.job_wait.seconds().map_or(Duration::MAX, Duration::from_secs),
         };
         let prices = config.prices.clone();
         let core = Arc::new(Core {
@@ -83,7 +85,9 @@ impl Agent {
             editor: editor.into(),
             path_fees: Default::default(),
             deposits: Default::default(),
+            open_purchases: Default::default(),
             treasury,
+            market: Market::new(&config),
             tasks: TaskTracker::new(),
             stop_asked: CancellationToken::new(),
             stopped: CancellationToken::new(),
@@ -102,6 +106,7 @@ impl Agent {
         tokio::spawn(stop_when_asked(agent.core.clone(), inbound, lock));
 
         agent.keep_graph().await?;
+        agent.keep_market().await?;
         if let Some((port, _)) = port {
             let (core, routes) = (&agent.core, listener::routes(agent.for_task()));
             let most = core.config.limits.connections as usize;
@@ -163,7 +168,7 @@ async fn wait_for_lock(home: &Home) -> Result<Lock> {
     }
 }
 
-pub(super) async fn open_database<T: Send + 'static>(
+pub(crate) async fn open_database<T: Send + 'static>(
     home: &Home,
     name: &str,
     open: impl FnOnce(&Path) -> Result<T, DbError> + Send + 'static,
@@ -185,6 +190,9 @@ async fn keep_tidy(core: Arc<Core>) {
         if let Err(error) = swept.and(core.store.prepare_for_search().await) {
             tracing::warn!("the event store was not tidied: {error}");
         }
+        if let Err(error) = core.ledger.journal().forget_expired().await {
+            tracing::warn!("old results were not erased: {error}");
+        }
         sleep(TIDY_INTERVAL).await;
     }
 }
@@ -195,6 +203,7 @@ async fn stop_when_asked(core: Arc<Core>, inbound: Arc<dyn Receiver>, lock: Lock
     core.tasks.close();
     let _ = timeout(TASK_GRACE, core.tasks.wait()).await;
     core.connector.stop().await;
+    core.provider.remove_all_handlers();
     core.store.close().await;
     core.ledger.close().await;
     drop((inbound, lock));

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
-use stoa_handlers::{Handler, Provider};
+use stoa_handlers::{Handler, Provider, Terms};
 use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
 use stoa_relay::Store;
 use stoa_settlement::Ledger;
@@ -20,12 +20,13 @@ use tokio_util::task::TaskTracker;
 
 pub(crate) use self::archive::Imported;
 pub(crate) use self::ledgers::migrate;
-pub(crate) use self::lifecycle::Mode;
+pub(crate) use self::lifecycle::{Mode, open_database};
 pub(crate) use self::reports::decimal;
 pub use self::reports::{Books, Identity, PeerBalance, PeerStatus, Route, Status};
-use crate::client::{Deposits, PathFees, Recipient};
+use crate::client::{Deposits, OpenPurchases, PathFees, Recipient};
 use crate::contacts::{Contacts, Editor};
 use crate::graph::Atlas;
+use crate::market::Market;
 use crate::treasury::Treasury;
 use crate::{Client, Config, Home, Result, graph, payments};
 
@@ -54,7 +55,9 @@ pub(crate) struct Core {
     pub(crate) editor: tokio::sync::Mutex<Editor>,
     pub(crate) path_fees: PathFees,
     pub(crate) deposits: Deposits,
+    pub(crate) open_purchases: OpenPurchases,
     pub(crate) treasury: Treasury,
+    pub(crate) market: Market,
     /// What gets a moment to finish, with the links still up, once the agent is asked to stop.
     pub(crate) tasks: TaskTracker,
     pub(crate) stop_asked: CancellationToken,
@@ -100,7 +103,7 @@ impl Agent {
 
     /// Sells work on events of one kind, in place of any earlier handler for it.
     pub fn add_handler(&self, kind: u16, handler: impl Handler) {
-        self.core.provider.add_handler(kind, handler);
+        self.core.provider.add_handler(kind, Terms::default(), handler);
     }
 
     /// A client of this agent's own store, which is free.

@@ -122,6 +122,10 @@ pub struct Books {
     pub peers: Vec<PeerBalance>,
     /// What each key has paid in advance and not yet used.
     pub prepaid: BTreeMap<PublicKey, Amount>,
+    /// What each key has paid for work that is not yet done.
+    pub escrow: BTreeMap<PublicKey, Amount>,
+    /// What other agents have paid back of this one's prepaid credit.
+    pub refunded: Amount,
     /// What each service has earned.
     pub earned: BTreeMap<Service, Amount>,
     /// What this agent has paid for its own requests.
@@ -281,6 +285,8 @@ impl Agent {
                     });
                 }
                 Account::Prepaid(key) if !amount.is_zero() => _ = books.prepaid.insert(key, amount),
+                Account::Escrow(key) if !amount.is_zero() => _ = books.escrow.insert(key, amount),
+                Account::Refunds => books.refunded = amount,
                 Account::Earnings(service) => _ = books.earned.insert(service, amount),
                 Account::Spending { day } => {
                     spent = spent.saturating_add(balance.posted);

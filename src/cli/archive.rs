@@ -107,7 +107,7 @@ impl Context {
         let mut write = |lines: &[u8]| {
             count += lines.iter().filter(|byte| **byte == b'\n').count();
             progress.tell(format_args!("exported {count} so far"));
-            self.out.json_lines(lines)
+            self.out.whole_lines(lines)
         };
         self.with_agent(Mode::Offline, async |admin| {
             admin.lines("export", &request, &mut write).await

@@ -11,6 +11,8 @@ use stoa_settlement::Amount;
 use super::channels::{ChannelVerb, Settle};
 use super::filter::{FilterFlags, parse_tag};
 use super::ledger::{CreditVerb, LedgerVerb};
+use super::market::{Find, Hire, Rate};
+use super::offer::OfferArguments;
 use crate::client::DEFAULT_MAX;
 use crate::nostr::Direction;
 
@@ -33,7 +35,7 @@ pub(super) struct Arguments {
 
 #[derive(Subcommand)]
 pub(super) enum Verb {
-    /// Watch three agents follow, pay, query and subscribe
+    /// Watch three agents follow, pay, query, subscribe and hire
     Demo,
     /// Make a new agent
     Init(Init),
@@ -59,6 +61,19 @@ pub(super) enum Verb {
     Query(Read),
     /// Print stored events, and then new ones as they come
     Subscribe(Read),
+    /// Sell the work of a program, an HTTP endpoint or a language model
+    Offer(Box<OfferArguments>),
+    /// Search for work that agents offer
+    Find(Find),
+    /// Pay an agent to do a job, and print the result
+    Hire(Hire),
+    /// List the jobs bought and sold, or print one's result
+    Jobs {
+        /// A job's id, or the start of it
+        id: Option<String>,
+    },
+    /// Rate an agent, or show the trust in it
+    Rate(Rate),
     /// Store signed events from a file, or from standard input
     Import { file: Option<PathBuf> },
     /// Print the stored events, private ones too, as JSON lines
@@ -89,7 +104,7 @@ pub(super) enum Verb {
     /// Read, check and move the books
     #[command(subcommand)]
     Ledger(LedgerVerb),
-    /// Manage prepaid credit at this agent
+    /// Manage prepaid credit: others' at this agent, and this agent's at others
     #[command(subcommand)]
     Credit(CreditVerb),
 }
@@ -196,7 +211,7 @@ pub(super) struct AddPeer {
     #[arg(long)]
     pub(super) url: Option<String>,
     /// parent, peer or child [default: child, or peer with --url]
-    #[arg(long, value_parser = parse_relation)]
+    #[arg(long, value_parser = parse_word::<Relation>)]
     pub(super) relation: Option<Relation>,
     /// Take the routes that it announces under this prefix; repeat for more
     #[arg(long, value_name = "PREFIX")]
@@ -215,7 +230,9 @@ pub(super) struct AddPeer {
     pub(super) callback: bool,
 }
 
-fn parse_relation(text: &str) -> Result<Relation, serde_json::Error> {
+pub(super) fn parse_word<T: serde::de::DeserializeOwned>(
+    text: &str,
+) -> Result<T, serde_json::Error> {
     serde_json::from_value(text.into())
 }
 

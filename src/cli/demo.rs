@@ -11,17 +11,24 @@ use stoa_handlers::wire::{Envelope, service};
 use super::output::Output;
 use super::reports::show_books;
 use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Address, Agent, Draft, Filter, Subscription, Update};
+use crate::{Address, Agent, Config, Draft, Filter, Home, Offer, Search, Subscription, Update};
 
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 const TOO_LITTLE: u64 = 3;
 
 pub(super) async fn run(out: &Output) -> Result<()> {
-    let (alice, bob) = (Agent::temporary("alice").await?, Agent::temporary("bob").await?);
-    let demo = Demo { out, alice, bob, carol: Agent::temporary("carol").await? };
+    let (alice, bob, carol) = (start("alice").await?, start("bob").await?, start("carol").await?);
+    let demo = Demo { out, alice, bob, carol };
     let result = demo.play().await;
     tokio::join!(demo.alice.stop(), demo.bob.stop(), demo.carol.stop());
     result
+}
+
+/// With no model, so that nothing is downloaded.
+async fn start(name: &str) -> Result<Agent> {
+    let mut config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
+    config.market.model = "none".into();
+    Agent::start(Home::temporary(&config)?).await
 }
 
 struct Demo<'a> {
@@ -38,7 +45,8 @@ impl Demo<'_> {
         self.underpay().await?;
         self.query().await?;
         self.subscribe().await?;
-        self.heading("6. The books")?;
+        self.hire().await?;
+        self.heading("7. The books")?;
         for agent in [&self.alice, &self.bob, &self.carol] {
             let (name, books) = (&agent.identity().name, agent.books());
             self.out.result(&json!({ "step": "books", "agent": name, "books": books }), "")?;
@@ -137,6 +145,38 @@ impl Demo<'_> {
                 "pushed live: \"{}\"; {} used, and the rest of the deposit stays as credit",
                 event.content,
                 subscription.paid()
+            ),
+        )
+    }
+
+    async fn hire(&self) -> Result<()> {
+        self.heading("6. alice looks for a service, finds carol's, and hires it")?;
+        let offer = Offer::new("text.count_words", "Counts the words in a text", 150);
+        let count = async |text: Value| {
+            Ok(text.as_str().unwrap_or_default().split_whitespace().count().to_string().into())
+        };
+        self.carol.offer_fn(offer, count).await?;
+        let (wish, deadline) =
+            ("how many words are in this text?", tokio::time::Instant::now() + PUSH_PATIENCE);
+        let found = loop {
+            match self.alice.find(Search::about(wish)).await?.results.pop() {
+                Some(found) => break found,
+                None if tokio::time::Instant::now() > deadline => {
+                    return Err(ErrorKind::Network.because("the offer did not spread"));
+                }
+                None => tokio::time::sleep(Duration::from_millis(20)).await,
+            }
+        };
+        self.say(
+            json!({ "step": "find", "capability": found.name, "provider": found.provider }),
+            format_args!("\"{wish}\" finds {} at {}, by keyword", found.name, found.provider),
+        )?;
+        let outcome = self.alice.hire(&found.name, "Rain at dawn, clear by noon", 200).await?;
+        self.say(
+            json!({ "step": "hire", "result": outcome.result, "paid": outcome.paid }),
+            format_args!(
+                "the signed answer is {}; paid {}, from her credit first",
+                outcome.result.content, outcome.paid
             ),
         )
     }

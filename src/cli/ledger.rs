@@ -69,6 +69,8 @@ pub(super) enum CreditVerb {
         #[arg(long, value_name = "TEXT", required = true)]
         reason: String,
     },
+    /// Have this agent's prepaid credit at another one paid back
+    Withdraw { agent: String },
     /// Take prepaid credit away
     Revoke {
         key: String,
@@ -114,11 +116,7 @@ impl Context {
             LedgerVerb::Audit => self.audit().await,
             LedgerVerb::Clear { agent, reason } => {
                 let request = Adjustment { name: agent, amount: None, reason };
-                let cleared: Amount = self
-                    .with_agent(Mode::Visiting, async |admin| {
-                        admin.post("ledger/clear", &request).await
-                    })
-                    .await?;
+                let cleared: Amount = self.ask_online("ledger/clear", &request).await?;
                 self.out.result(&json!({ "cleared": cleared }), format_args!("cleared {cleared}"))
             }
             LedgerVerb::Migrate { force } => self.migrate(force).await,
@@ -204,6 +202,16 @@ impl Context {
             }
             CreditVerb::Revoke { key, amount, reason } => {
                 ("credit/revoke", Adjustment { name: key, amount, reason })
+            }
+            CreditVerb::Withdraw { agent } => {
+                let back: crate::Withdrawn = self
+                    .ask_online("credit/withdraw", &crate::admin::AgentName { name: agent })
+                    .await?;
+                let text = format!(
+                    "withdrew {}, of which {} arrived; {} is left",
+                    back.withdrawn, back.received, back.left
+                );
+                return self.out.result(&back, text);
             }
             CreditVerb::Show { key } => {
                 let credits: BTreeMap<PublicKey, Amount> =

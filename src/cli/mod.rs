@@ -7,7 +7,9 @@ mod demo;
 mod event_file;
 mod filter;
 mod ledger;
+mod market;
 mod money;
+mod offer;
 mod output;
 mod peers;
 mod publish;
@@ -85,6 +87,11 @@ impl Context {
             Verb::Channel(verb) => self.channel(verb).await,
             Verb::Ledger(verb) => self.ledger(verb).await,
             Verb::Credit(verb) => self.credit(verb).await,
+            Verb::Offer(arguments) => self.offer(*arguments).await,
+            Verb::Find(arguments) => self.find(arguments).await,
+            Verb::Hire(arguments) => self.hire(arguments).await,
+            Verb::Jobs { id } => self.jobs(id).await,
+            Verb::Rate(arguments) => self.rate(arguments).await,
             Verb::Routes => self.routes().await,
             Verb::Balances => self.balances().await,
         }
@@ -106,6 +113,15 @@ impl Context {
         body: &impl serde::Serialize,
     ) -> Result<T> {
         self.with_agent(Mode::Offline, async |admin| admin.post(route, body).await).await
+    }
+
+    /// One request that may need the agent's peers.
+    async fn ask_online<T: serde::de::DeserializeOwned>(
+        &self,
+        route: &str,
+        body: &impl serde::Serialize,
+    ) -> Result<T> {
+        self.with_agent(Mode::Visiting, async |admin| admin.post(route, body).await).await
     }
 
     /// Works the running agent, or else one that is started in `mode` for this command alone.

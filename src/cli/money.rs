@@ -3,7 +3,6 @@
 use super::Context;
 use super::args::Pay;
 use crate::admin::AgentName;
-use crate::agent::Mode;
 use crate::{Paid, Payment, Ping, Result};
 
 impl Context {
@@ -19,9 +18,7 @@ impl Context {
             in_their_units: their_units,
             prepaid_for: key.or(own_key),
         };
-        let paid: Paid = self
-            .with_agent(Mode::Visiting, async |admin| admin.post("pay", &payment).await)
-            .await?;
+        let paid: Paid = self.ask_online("pay", &payment).await?;
         let unit = paid.asset_code.as_ref().zip(paid.asset_scale);
         let unit =
             unit.map_or(String::new(), |(code, scale)| format!(" ({code} at scale {scale})"));
@@ -31,9 +28,7 @@ impl Context {
 
     pub(super) async fn ping(&self, name: String) -> Result<()> {
         let request = AgentName { name };
-        let ping: Ping = self
-            .with_agent(Mode::Visiting, async |admin| admin.post("ping", &request).await)
-            .await?;
+        let ping: Ping = self.ask_online("ping", &request).await?;
         let fee = ping.fee.map_or("unknown".into(), |fee| fee.to_string());
         let (ms, us) = (ping.round_trip_us / 1000, ping.round_trip_us % 1000);
         self.out.result(

@@ -20,6 +20,16 @@ pub(super) fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
 }
 
+/// Says why the work may be slow, if it turns out to be.
+pub(super) async fn patiently<T>(work: impl Future<Output = T>, excuse: &str) -> T {
+    let mut work = std::pin::pin!(work);
+    if let Ok(done) = tokio::time::timeout(std::time::Duration::from_secs(4), &mut work).await {
+        return done;
+    }
+    note(excuse);
+    work.await
+}
+
 /// Seconds since 1970, as an RFC 3339 time in UTC.
 pub(super) fn time_of(seconds: u64) -> String {
     let time = i64::try_from(seconds)
@@ -42,7 +52,7 @@ impl Output {
     }
 
     /// Whole lines, byte for byte unless a terminal would read them.
-    pub(super) fn json_lines(&self, lines: &[u8]) -> Result<()> {
+    pub(super) fn whole_lines(&self, lines: &[u8]) -> Result<()> {
         match io::stdout().is_terminal() {
             true => String::from_utf8_lossy(lines).lines().try_for_each(|line| self.line(line)),
             false => self.write(lines),
@@ -68,6 +78,12 @@ impl Output {
     /// A line for people, which is left out under `--json`.
     pub(super) fn text(&self, text: impl Display) -> Result<()> {
         if self.is_json { Ok(()) } else { self.line(&text.to_string()) }
+    }
+
+    /// Text of many lines, which is left out under `--json`. A file or a pipe gets it as it is.
+    pub(super) fn document(&self, text: &str) -> Result<()> {
+        let end = if text.ends_with('\n') { "" } else { "\n" };
+        if self.is_json { Ok(()) } else { self.whole_lines(format!("{text}{end}").as_bytes()) }
     }
 
     pub(super) fn result(&self, value: &impl Serialize, text: impl Display) -> Result<()> {

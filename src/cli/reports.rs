@@ -97,6 +97,10 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
     for (service, amount) in &books.earned {
         out.text(format_args!("earned by {service}: {amount}"))?;
     }
+    if !books.escrow.is_empty() {
+        let escrow: i128 = books.escrow.values().copied().map(i128::from).sum();
+        out.text(format_args!("in escrow for running jobs: {escrow}"))?;
+    }
     for (key, amount) in &books.prepaid {
         let peer = books.peers.iter().find(|peer| peer.pubkey == Some(*key));
         let name = peer.map_or(key.to_string(), |peer| peer.peer.clone());

@@ -1,8 +1,10 @@
 //! Buys another agent's services, or uses this agent's own store.
 
+mod jobs;
 mod pages;
 mod payment;
 mod ping;
+mod purchases;
 mod subscriber;
 mod subscription;
 
@@ -17,10 +19,14 @@ use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 
+pub use self::jobs::Outcome;
+pub(crate) use self::jobs::Promise;
 pub use self::pages::Pages;
 pub(crate) use self::payment::PathFees;
 use self::payment::{Order, Purse};
 pub use self::ping::Ping;
+pub(crate) use self::purchases::OpenPurchases;
+pub use self::purchases::{JobStatus, Side};
 pub(crate) use self::subscriber::Deposits;
 pub use self::subscription::{Subscription, Update};
 use crate::Agent;
@@ -58,6 +64,7 @@ pub struct Client {
     max: Amount,
     hops: u8,
     has_priority: bool,
+    promise: Promise,
 }
 
 /// An event that is on the other agent's disk.
@@ -82,21 +89,16 @@ pub struct Answer {
     pub paid: Amount,
 }
 
-/// Work that was done.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// The handler's result, signed by its agent.
-    pub result: VerifiedEvent,
-    /// What it cost, fees included.
-    pub paid: Amount,
-    /// The work had been done and paid for before.
-    pub duplicate: bool,
-}
-
 impl Client {
     pub(crate) fn new(agent: Agent, recipient: Option<Recipient>) -> Self {
-        Self { agent, recipient, max: DEFAULT_MAX.into(), hops: 0, has_priority: false }
+        Self {
+            agent,
+            recipient,
+            max: DEFAULT_MAX.into(),
+            hops: 0,
+            has_priority: false,
+            promise: Promise::default(),
+        }
     }
 
     /// The most that one call, or one subscription, may spend with fees. By default 5,000.
@@ -120,6 +122,14 @@ impl Client {
     /// The key of the agent that serves this client.
     pub fn provider(&self) -> PublicKey {
         self.recipient.as_ref().map_or(self.agent.public_key(), |recipient| recipient.key)
+    }
+
+    pub(crate) fn agent(&self) -> &Agent {
+        &self.agent
+    }
+
+    pub(crate) fn expecting(self, promise: Promise) -> Self {
+        Self { promise, ..self }
     }
 
     fn purse(&self) -> Option<Purse> {
@@ -178,31 +188,6 @@ impl Client {
         Ok(is_duplicate)
     }
 
-    /// Signs a job, and pays the handler of its kind to do it.
-    pub async fn hire(&self, job: Draft) -> Result<Outcome> {
-        self.hire_with(self.agent.sign(job)).await
-    }
-
-    /// [`Client::hire`] with a job that is already signed. The same job again, within a day, gives
-    /// the same result and costs nothing.
-    pub async fn hire_with(&self, job: VerifiedEvent) -> Result<Outcome> {
-        let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
-        let envelope = Envelope { priority: self.has_priority, ..Envelope::default() };
-        let (data, duplicate) = match purse.buy(order(service::WORK, &job, envelope)?).await? {
-            Ok(data) => (data, false),
-            Err(Rejected { is_duplicate: true, reject }) => (reject.data, true),
-            Err(rejected) => return Err(refused(&rejected)),
-        };
-        let job_id = job.id.to_string();
-        let is_the_result = |event: &Event| {
-            event.pubkey == self.provider() && event.tag_values("e").any(|id| id == job_id)
-        };
-        let result = read_answer(&data)?.events.into_iter().find(is_the_result);
-        let result = result.and_then(|event| event.verify().ok());
-        let result = result.ok_or_else(|| garbled("it holds no signed result for the job"))?;
-        Ok(Outcome { result, paid: purse.spent, duplicate })
-    }
-
     /// Every stored event that matches. After an error the events so far are lost, and
     /// [`Client::pages`] keeps them.
     pub async fn query(&self, filter: Filter) -> Result<Answer> {
@@ -242,7 +227,7 @@ fn read_answer(data: &[u8]) -> Result<AnswerRecord> {
     .map_err(garbled)
 }
 
-fn garbled(cause: impl std::fmt::Display) -> Error {
+pub(crate) fn garbled(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
 }
 

@@ -133,8 +133,8 @@ fn order(content: &QueryContent) -> Result<Order> {
 async fn buy(purse: &mut Purse, content: &mut QueryContent) -> Result<Reply> {
     let reply = purse.send(order(content)?).await?;
     let Some(quote) = quoted(&reply) else { return Ok(reply) };
-    content.after = content.after.take().or(quote.after);
-    purse.send(Order { price: quote.required, ..order(content)? }).await
+    content.after = content.after.take().or(quote.after.clone());
+    purse.pay(order(content)?, &quote).await
 }
 
 fn says(rejected: &Rejected, prefix: &str) -> bool {

@@ -70,6 +70,11 @@ impl Order {
         let envelope = Envelope { relayed: true, ..envelope };
         Self { service, letter, envelope, price: Amount::ZERO, is_private: false }
     }
+
+    /// It moves neither money nor prepaid credit.
+    fn is_free(&self) -> bool {
+        self.price.is_zero() && self.envelope.credit.is_zero()
+    }
 }
 
 /// The last word on a request. The errors around it are this agent's own.
@@ -81,6 +86,8 @@ pub(super) struct Purse {
     pub(super) recipient: Recipient,
     pub(super) max: Amount,
     pub(super) spent: Amount,
+    /// What the provider took for the last request that was paid for, credit included.
+    pub(super) last_price: Amount,
     /// How long to keep trying while no path works.
     pub(super) patience: Duration,
     /// It asks for private kinds, so no hop may stand between.
@@ -122,6 +129,7 @@ impl Purse {
             recipient,
             max,
             spent: Amount::ZERO,
+            last_price: Amount::ZERO,
             patience: OUTAGE_PATIENCE,
             is_private: false,
             was_direct: None,
@@ -133,11 +141,52 @@ impl Purse {
         let mut attempts = Attempts::default();
         let quote = self.place(&mut order, &mut attempts).await?;
         match quoted(&quote) {
-            Some(quote) => {
-                self.place(&mut Order { price: quote.required, ..order }, &mut attempts).await
-            }
+            Some(quote) => self.pay_as_quoted(order, &quote, &mut attempts).await,
             None => Ok(quote),
         }
+    }
+
+    /// Pays for an order that was quoted apart.
+    pub(super) async fn pay(&mut self, order: Order, quote: &Shortfall) -> Result<Reply> {
+        self.pay_as_quoted(order, quote, &mut Attempts::default()).await
+    }
+
+    /// Prepaid credit goes first, unless a subscription is counting on it.
+    async fn pay_as_quoted(
+        &mut self,
+        mut order: Order,
+        quote: &Shortfall,
+        attempts: &mut Attempts,
+    ) -> Result<Reply> {
+        let (spent, is_kept) =
+            (self.spent, self.agent.core.deposits.are_in_use_at(&self.recipient.key));
+        let credit =
+            quote.credit.filter(|_| !is_kept && quote.required <= self.max.excess_over(spent));
+        if let Some(credit) = credit.map(|credit| credit.min(quote.required)) {
+            (order.price, order.envelope.credit) = (quote.required.excess_over(credit), credit);
+            self.spent = spent.checked_add(credit).unwrap_or(Amount::MAX);
+            let reply = self.place(&mut order, attempts).await;
+            if !matches!(reply, Ok(Ok(_))) {
+                self.spent = spent;
+            }
+            // Another request may have used the credit meanwhile.
+            if !reply.as_ref().is_ok_and(|reply| quoted(reply).is_some()) {
+                return reply;
+            }
+        }
+        (order.price, order.envelope.credit) = (quote.required, Amount::ZERO);
+        self.place(&mut order, attempts).await
+    }
+
+    /// Where a provider outside the follow graph can reach one of this agent's services.
+    pub(super) fn own_address(&self, service: &str) -> Option<Address> {
+        self.agent
+            .core
+            .connector
+            .public_address()
+            .child(service)
+            .ok()
+            .filter(|_| self.recipient.is_outside)
     }
 
     /// Sends the order at its price. If that is zero, a quote is the reply.
@@ -163,7 +212,7 @@ impl Purse {
             let may_mend = reply.as_ref().is_err_and(|Rejected { reject, .. }| match reject.code {
                 Code::INSUFFICIENT_LIQUIDITY => false,
                 // After silence, money may have arrived.
-                Code::TIMED_OUT => order.price.is_zero(),
+                Code::TIMED_OUT => order.is_free(),
                 code => code.is_temporary() || code.is_dead_end(),
             });
             if !may_mend || Instant::now() >= deadline || self.agent.core.stop_asked.is_cancelled()
@@ -191,7 +240,7 @@ impl Purse {
                     best_reason.get_or_insert(rejected);
                 }
                 reply => {
-                    if order.price.is_zero() {
+                    if order.is_free() {
                         self.was_direct = Some(way.link.peer().key() == Some(self.recipient.key));
                     }
                     return Ok(reply);
@@ -213,9 +262,8 @@ impl Purse {
                         format!("{message}; see `stoa status` and `stoa routes`"),
                     )
                 })?;
-            let quoted = self
-                .was_direct
-                .filter(|_| order.service == service::QUERY && !order.price.is_zero());
+            let quoted =
+                self.was_direct.filter(|_| order.service == service::QUERY && !order.is_free());
             ways.retain(|way| {
                 quoted.is_none_or(|was_direct| was_direct == (*way.link.peer() == id))
             });
@@ -253,17 +301,23 @@ impl Purse {
             let asset = (self.recipient.is_outside || way.link.relation().is_some())
                 .then(|| core.connector.settings().asset.clone());
             let envelope = Envelope { asset, ..order.envelope.clone() };
-            let rejected =
-                match sender.send(way, &key, destination, amount, &order.letter, envelope).await {
-                    Ok(data) => {
-                        if is_paid {
-                            core.path_fees.learn(self.path(way), fee);
-                        }
-                        self.spent = self.spent.checked_add(amount).unwrap_or(Amount::MAX);
-                        return Ok(Ok(data));
+            let rejected = match sender
+                .send(way, &key, destination, amount, &order.letter, envelope)
+                .await
+            {
+                Ok(data) => {
+                    if is_paid {
+                        core.path_fees.learn(self.path(way), fee);
                     }
-                    Err(rejected) => rejected,
-                };
+                    self.spent = self.spent.checked_add(amount).unwrap_or(Amount::MAX);
+                    if !order.is_free() {
+                        self.last_price =
+                            order.price.checked_add(order.envelope.credit).unwrap_or(Amount::MAX);
+                    }
+                    return Ok(Ok(data));
+                }
+                Err(rejected) => rejected,
+            };
             if self.is_out_of_credit(way, &rejected.reject)
                 && attempts.settlements < MAX_SETTLEMENTS
             {

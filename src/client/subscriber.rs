@@ -37,6 +37,10 @@ const LARGEST_DEPOSIT: Amount = Amount::new(1000);
 pub(crate) struct Deposits(Mutex<HashMap<PublicKey, Weak<Mutex<Amount>>>>);
 
 impl Deposits {
+    pub(super) fn are_in_use_at(&self, provider: &PublicKey) -> bool {
+        self.0.lock().get(provider).is_some_and(|undrawn| undrawn.strong_count() > 0)
+    }
+
     fn at(&self, provider: PublicKey) -> Arc<Mutex<Amount>> {
         let mut all = self.0.lock();
         all.retain(|_, undrawn| undrawn.strong_count() > 0);
@@ -70,7 +74,11 @@ impl Subscriber {
     ) -> Result<Self> {
         purse.agent = purse.agent.for_task();
         let mut subscriber = Self {
-            inbox: purse.agent.core.provider.open_inbox(purse.recipient.key),
+            inbox: purse
+                .agent
+                .core
+                .provider
+                .open_inbox(purse.recipient.key, stoa_identity::random_nonce()),
             max: purse.max,
             undrawn: purse.agent.core.deposits.at(purse.recipient.key),
             sieve: Sieve::new(query),
@@ -183,7 +191,10 @@ impl Subscriber {
         let (fee, undrawn) = (self.purse.expected_fee(), self.undrawn.lock().excess_over(required));
         let allowed = self.unused().excess_over(undrawn);
         if required > allowed.excess_over(fee) {
-            return Err(self.out_of_money());
+            // Another subscription's deposit is there to be drawn on, or soon will be used up.
+            let may_wait =
+                Arc::strong_count(&self.undrawn) > 1 && required <= self.unused().excess_over(fee);
+            return if may_wait { Ok(()) } else { Err(self.out_of_money()) };
         }
         let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
         loop {
@@ -211,15 +222,11 @@ impl Subscriber {
         let filters = self.sieve.query.filters().iter().map(|filter| json!(filter));
         let content: Value =
             [json!("REQ"), json!(self.inbox.id())].into_iter().chain(filters).collect();
-        let own_address = self.purse.agent.core.connector.public_address();
         let envelope = Envelope {
             keep: true,
             cursor: self.cursor.clone(),
             budget: Some(self.unused().excess_over(own_cost)),
-            reply_to: own_address
-                .child(service::PUSH)
-                .ok()
-                .filter(|_| self.purse.recipient.is_outside),
+            reply_to: self.purse.own_address(service::PUSH),
             ..Envelope::default()
         };
         Ok(Order::new(service::QUERY, query_letter(&content)?, envelope))

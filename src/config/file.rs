@@ -1,9 +1,10 @@
 //! Reads and edits the text of `stoa.toml`. An error names the key and its line.
 
 use serde_json::Value;
+use stoa_market::CapabilityId;
 use toml_edit::{Document, DocumentMut, Item, TableLike};
 
-use super::Config;
+use super::{Config, Offer};
 use crate::error::{Result, invalid};
 
 #[derive(Debug, PartialEq, Eq)]
@@ -77,9 +78,12 @@ fn path_of(key: &str) -> Vec<&str> {
 fn example_for(key: &str) -> Result<Value> {
     let mut config = Config::new("");
     match path_of(key)[..] {
-        ["retention", "kinds", _] | ["routing", "static", _] => return Ok(Value::Null),
+        ["retention", "kinds", _] | ["routing", "static", _] | ["market", "canonical", _] => {
+            return Ok(Value::Null);
+        }
         ["chains", name, ..] => drop(config.chains.entry(name.into()).or_default()),
         ["engines", name, ..] => drop(config.engines.entry(name.into()).or_default()),
+        ["offers", label, ..] => drop(config.offers.entry(label.into()).or_default()),
         _ => {}
     }
     config.get(key)
@@ -126,6 +130,31 @@ pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
         }
         _ => Ok(changed),
     }
+}
+
+/// The text with the offer of one capability replaced, or removed.
+pub(crate) fn with_offer(text: &str, id: &CapabilityId, offer: Option<&Offer>) -> Result<String> {
+    let (config, mut text) = (parse(text).map_err(invalid)?, text.to_owned());
+    let old = config
+        .named_offers()
+        .find(|(_, old)| old.id().as_ref() == Ok(id))
+        .map(|(label, _)| label.clone());
+    if let Some(label) = &old {
+        text = with_value(&text, &format!("offers.{label}"), "")?;
+    }
+    let Some(offer) = offer else { return Ok(text) };
+    let stem = id.name.replace('.', "_");
+    let mut labels =
+        std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
+    let label =
+        old.or_else(|| labels.find(|label| !config.offers.contains_key(label))).unwrap_or_default();
+    let [usual, fields] =
+        [&Offer::default(), offer].map(|offer| serde_json::to_value(offer).unwrap_or_default());
+    let changed =
+        fields.as_object().into_iter().flatten().filter(|(key, value)| usual[key] != **value);
+    changed.into_iter().try_fold(text, |text, (key, value)| {
+        with_value(&text, &format!("offers.{label}.{key}"), &plain(value))
+    })
 }
 
 /// A value as `stoa config set` takes it.

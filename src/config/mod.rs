@@ -21,6 +21,7 @@ macro_rules! table {
 
 mod age;
 mod file;
+mod market;
 mod money;
 
 use std::collections::BTreeMap;
@@ -35,7 +36,9 @@ use stoa_settlement::Amount;
 use url::Url;
 
 pub use self::age::Age;
-pub(crate) use self::file::{parse, plain, with_value};
+pub(crate) use self::file::{parse, plain, with_offer, with_value};
+pub(crate) use self::market::{DEFAULT_MODEL, is_for_work, schema_of};
+pub use self::market::{MarketConfig, Offer};
 pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
 use crate::error::{Result, invalid};
 
@@ -92,6 +95,12 @@ pub struct Config {
     /// The settlement engines, by name.
     #[serde(default)]
     pub engines: BTreeMap<String, EngineConfig>,
+    /// How capabilities are found.
+    #[serde(default)]
+    pub market: MarketConfig,
+    /// The work that it sells, by label.
+    #[serde(default)]
+    pub offers: BTreeMap<String, Offer>,
 }
 
 fn default_listen() -> String {
@@ -139,6 +148,8 @@ table! {
         member_bytes: u64 = 8 * MIB,
         /// Storage for the follow lists that routing fetches.
         graph_bytes: u64 = 4096 * MIB,
+        /// How long a packet waits for its job, before it is paid into escrow.
+        job_wait: Age = Age::from_seconds(10),
     }
 }
 
@@ -182,11 +193,11 @@ fn keys_as_people_write_them<'de, D: serde::Deserializer<'de>>(
 table! {
     /// `[retention]`. The agent's own events are always kept.
     RetentionConfig {
-        /// By `created_at`. It spares profiles, follow lists and capabilities.
+        /// By `created_at`. It spares profiles, follow lists, capabilities and ratings.
         max_age: Age = Age::FOREVER,
         /// An age for each of some kinds, in place of `max_age`.
         kinds: BTreeMap<u16, Age> = BTreeMap::new(),
-        /// The size past which the earliest arrivals go, those three kinds aside. 0 is no limit.
+        /// The size past which the earliest arrivals go, those kinds aside. 0 is no limit.
         max_bytes: u64 = 0,
     }
 }
@@ -226,6 +237,8 @@ impl Config {
             settlement: SettlementConfig::default(),
             chains: BTreeMap::new(),
             engines: BTreeMap::new(),
+            market: MarketConfig::default(),
+            offers: BTreeMap::new(),
         }
     }
 
@@ -265,6 +278,7 @@ impl Config {
             .map(|(key, check)| (key.into(), check))
             .into_iter()
             .chain(self.money_checks())
+            .chain(self.market_checks())
             .find_map(|(key, check)| Some((key, check.err()?)))
     }
 }

@@ -112,9 +112,9 @@ fn list_or_text<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Er
     })
 }
 
-type Check = (String, Result<(), String>);
+pub(super) type Check = (String, Result<(), String>);
 
-fn check_url(url: &Option<String>) -> Result<(), String> {
+pub(super) fn check_url(url: &Option<String>) -> Result<(), String> {
     let is_web = |url: &String| {
         url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
     };

@@ -137,6 +137,8 @@ impl Agent {
     async fn meet(&self, key: PublicKey) -> Result<()> {
         self.linked_to(key).await;
         self.fetch_lists(key, [key].into()).await?;
+        // Another task may have stored it first, and not yet have read it.
+        self.stored_list(key).await?.inspect(|list| self.core.atlas.take_list(list.event()));
         self.rebuild_routes().await
     }
 

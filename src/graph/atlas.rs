@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use stoa_identity::{Event, EventId, PeerId, PublicKey, random_nonce};
+use stoa_identity::{Digest, Event, EventId, PeerId, PublicKey, random_nonce};
 use stoa_routing::{Address, FollowList, Graph, LinkNotice, Prefix, RouteTable};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
@@ -33,6 +33,9 @@ pub(super) struct Entry {
     pub(super) key: PublicKey,
     pub(super) list: Option<ListVersion>,
     pub(super) notice: Option<Arc<Event>>,
+    /// The hash of its capabilities, ratings and endorsements.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) catalog: Option<Digest>,
 }
 
 #[derive(Default)]
@@ -49,6 +52,8 @@ struct State {
     graph: Graph,
     /// This agent too. Word of anyone else is dropped, so a stranger's changes nothing.
     members: HashMap<PublicKey, Member>,
+    /// Of anyone whose events are stored, as it may become a member.
+    catalogs: HashMap<PublicKey, Digest>,
     changes: BTreeMap<u64, PublicKey>,
     /// Counts changes and joinings.
     clock: u64,
@@ -70,7 +75,14 @@ pub(crate) struct Atlas {
 impl Atlas {
     pub(crate) fn new(graph: Graph) -> Self {
         let members = HashMap::from_iter([(graph.own_key, Member::default())]);
-        let state = State { graph, members, changes: BTreeMap::new(), clock: 0, last_joined_at: 0 };
+        let state = State {
+            graph,
+            members,
+            catalogs: HashMap::default(),
+            changes: BTreeMap::new(),
+            clock: 0,
+            last_joined_at: 0,
+        };
         Self {
             state: Mutex::new(state),
             epoch: random_nonce(),
@@ -91,13 +103,13 @@ impl Atlas {
         (graph.follows, graph.fixed_routes) = (follows, fixed_routes);
     }
 
-    pub(super) fn graph(&self) -> Graph {
+    pub(crate) fn graph(&self) -> Graph {
         self.state.lock().graph.clone()
     }
 
     /// Makes the table's agents the members, and gives those that are new.
     pub(super) fn admit(&self, table: &RouteTable) -> Vec<PublicKey> {
-        let State { graph, members, changes, clock, last_joined_at } = &mut *self.state.lock();
+        let State { graph, members, changes, clock, last_joined_at, .. } = &mut *self.state.lock();
         for (key, left) in members.extract_if(|key, _| !table.is_member(key)) {
             changes.remove(&left.changed_at);
             graph.lists.remove(&key);
@@ -115,7 +127,7 @@ impl Atlas {
         joined
     }
 
-    pub(super) fn is_member(&self, key: &PublicKey) -> bool {
+    pub(crate) fn is_member(&self, key: &PublicKey) -> bool {
         self.state.lock().members.contains_key(key)
     }
 
@@ -178,6 +190,22 @@ impl Atlas {
         });
     }
 
+    pub(crate) fn catalog_of(&self, key: &PublicKey) -> Option<Digest> {
+        self.state.lock().catalogs.get(key).copied()
+    }
+
+    pub(crate) fn authors_of_catalogs(&self) -> Vec<PublicKey> {
+        self.state.lock().catalogs.keys().copied().collect()
+    }
+
+    pub(crate) fn set_catalog(&self, key: PublicKey, digest: Option<Digest>) {
+        let old = match digest {
+            Some(digest) => self.state.lock().catalogs.insert(key, digest),
+            None => self.state.lock().catalogs.remove(&key),
+        };
+        self.change(key, |_, _| (old != digest).then_some(false));
+    }
+
     pub(super) fn own_notice(&self) -> Option<(u64, Arc<LinkNotice>)> {
         let State { graph, members, .. } = &*self.state.lock();
         let notice = graph.notices.get(&graph.own_key)?.clone();
@@ -201,7 +229,12 @@ impl Atlas {
     pub(super) fn entry(&self, key: PublicKey) -> Option<Entry> {
         let state = self.state.lock();
         let member = state.members.get(&key)?;
-        Some(Entry { key, list: member.list, notice: member.notice.clone() })
+        Some(Entry {
+            key,
+            list: member.list,
+            notice: member.notice.clone(),
+            catalog: state.catalogs.get(&key).copied(),
+        })
     }
 
     /// The first member to have changed after `clock`, and when it did.

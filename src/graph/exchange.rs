@@ -151,6 +151,12 @@ impl Agent {
         let atlas = &self.core.atlas;
         let notices = entries.iter().filter_map(|entry| entry.notice.clone());
         notices.for_each(|notice| atlas.take_notice(notice));
+        for entry in entries {
+            entry
+                .catalog
+                .into_iter()
+                .for_each(|digest| self.note_catalog(follow, entry.key, digest));
+        }
         let is_lacking = |entry: &&Entry| {
             entry.key != self.public_key()
                 && entry.list.is_some_and(|list| atlas.lacks_list(&entry.key, list))

@@ -50,7 +50,7 @@ fn own_url(agent: &Agent, headers: &HeaderMap) -> Option<Url> {
 
 pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
     let (config, identity) = (&agent.core.config, agent.identity());
-    let (relay, unit) = (&config.relay, format!("1e-{} {}", config.asset.scale, config.asset.code));
+    let (relay, unit) = (&config.relay, config.unit());
     let publication_fee = if relay.write == Access::Paid { config.prices.store.units() } else { 0 };
     let both = [relay.read, relay.write];
     let document = json!({
@@ -59,7 +59,7 @@ pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
         "pubkey": identity.pubkey,
         "self": identity.pubkey,
         "version": env!("CARGO_PKG_VERSION"),
-        "supported_nips": [1, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86],
+        "supported_nips": [1, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86, 90],
         "limitation": {
             "max_message_length": message::MAX_BYTES,
             "max_subscriptions": nostr::MAX_SUBSCRIPTIONS,

@@ -1,9 +1,10 @@
 //! The public port: `/` is the Nostr relay and its NIP-11 document, `/btp` is BTP, and the rest is
-//! Interledger over HTTP.
+//! Interledger over HTTP, and the search for capabilities.
 
 mod info;
 mod interledger;
 mod manage;
+mod search;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,6 +40,7 @@ pub(crate) fn routes(agent: Agent) -> Router {
     Router::new()
         .route("/", get(root).post(manage).options(info::preflight))
         .route("/btp", get(btp))
+        .route("/api/capabilities/search", get(search::search).options(info::preflight))
         .route("/ilp", post(interledger::packet))
         .route("/.well-known/pay", get(interledger::pay_agent).options(info::preflight))
         .route("/pay/{key}", get(interledger::top_up).options(info::preflight))

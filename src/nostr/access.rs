@@ -184,9 +184,13 @@ impl Session {
         let key = key.map_or("YOUR-KEY".into(), |key| key.to_string());
         format!(
             "{prefix}: payment required: this costs {price} units of {}, from the prepaid credit of \
-             a key that has logged in; top it up from an Interledger wallet at {}/pay/{key}",
+             a key that has logged in; top it up from an Interledger wallet at {}",
             core.connector.settings().asset,
-            self.agent.url().replacen("ws", "http", 1),
+            self.top_up_url(key),
         )
+    }
+
+    pub(super) fn top_up_url(&self, key: impl std::fmt::Display) -> String {
+        format!("{}/pay/{key}", self.agent.url().replacen("ws", "http", 1))
     }
 }

@@ -1,6 +1,7 @@
 //! The relay at `/`, for plain Nostr clients, and the client that syncs with other relays.
 
 mod access;
+mod announcing;
 mod connection;
 mod inbox;
 mod outbox;
@@ -11,5 +12,6 @@ mod repoll;
 mod sync;
 mod writing;
 
+pub(crate) use self::announcing::announce;
 pub(crate) use self::connection::{MAX_SUBSCRIPTIONS, serve};
 pub(crate) use self::sync::{Direction, Synced};

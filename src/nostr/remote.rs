@@ -38,10 +38,11 @@ pub(super) fn text(message: &Value, at: usize) -> &str {
 }
 
 impl Remote {
-    pub(super) async fn connect(url: Url, keys: Keys) -> Result<Self> {
+    pub(super) async fn connect(url: Url, keys: Keys, must_be_public: bool) -> Result<Self> {
         let config = WebSocketConfig::default().max_message_size(Some(2 * message::MAX_BYTES));
         let socket =
-            timeout(CONNECT_TIMEOUT, stoa_connector::net::connect(&url, false, config)).await;
+            timeout(CONNECT_TIMEOUT, stoa_connector::net::connect(&url, must_be_public, config))
+                .await;
         let socket = socket
             .map_err(|_| failure(&url, "it did not answer"))?
             .map_err(|e| failure(&url, e))?;

@@ -65,7 +65,8 @@ impl Agent {
         lines: &mpsc::Sender<Line>,
     ) -> Result<()> {
         let remote =
-            Remote::connect(config::socket_url(url).map_err(invalid)?, self.keys().clone()).await?;
+            Remote::connect(config::socket_url(url).map_err(invalid)?, self.keys().clone(), false)
+                .await?;
         let mut sync =
             Sync { agent: self, remote, direction, total: Synced::default(), lines, last_id: 0 };
         for filter in filters {

@@ -1,7 +1,7 @@
 //! EVENT.
 
 use stoa_handlers::prices;
-use stoa_identity::{Event, VerifiedEvent};
+use stoa_identity::{Event, VerifiedEvent, kind};
 use stoa_relay::{Refusal as NotStored, Sponsor, StoreError, message};
 use stoa_settlement::Service;
 
@@ -55,12 +55,25 @@ impl Session {
             return Err(format!("{prefix}: only its author may publish a protected event"));
         }
         let event = verified(event)?;
-        match standing {
-            Standing::Paying => self.store_paid(event).await,
-            Standing::Trusted | Standing::Free => {
-                Ok(core.store.insert(event, None).await.map(drop))
-            }
+        let request = kind::is_job_request(event.kind).then(|| event.clone());
+        let stored = match standing {
+            Standing::Paying => self.store_paid(event).await?,
+            Standing::Trusted | Standing::Free => core.store.insert(event, None).await.map(drop),
+        };
+        // One that was stored before is published again once its author has the credit for it.
+        if let (Some(request), Ok(()) | Err(StoreError::Refused(NotStored::Duplicate))) =
+            (request, &stored)
+        {
+            let (is_from_author, top_up_url) =
+                (self.keys().contains(&author), self.top_up_url(author));
+            let provider = core.provider.clone();
+            let taking = async move {
+                provider.take_published_job(request, is_from_author, &top_up_url).await
+            };
+            // Spawned, so that a client who hangs up leaves no job half taken.
+            let _ = core.tasks.spawn(taking).await;
         }
+        Ok(stored)
     }
 
     async fn store_paid(&self, event: VerifiedEvent) -> Result<Result<(), StoreError>, Refusal> {

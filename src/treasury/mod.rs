@@ -28,7 +28,7 @@ pub(crate) use self::channels::{Network, chain_error, wallet_of};
 pub use self::settling::{Settled, Settlement};
 pub use self::statements::{Earning, LedgerEntry};
 use self::totals::Totals;
-use crate::error::{Error, ErrorKind, Result, ledger_error};
+use crate::error::{Error, Result, ledger_error};
 use crate::{Agent, Config};
 
 /// Claims that are being checked against a chain, from all peers together.
@@ -61,12 +61,12 @@ pub(crate) struct Treasury {
 }
 
 async fn records<T: DeserializeOwned>(ledger: &dyn Ledger, topic: &'static str) -> Result<Vec<T>> {
-    let records = ledger.journal().records(topic).await.map_err(ledger_error)?;
-    let damaged = |error| {
-        ErrorKind::Storage
-            .because(format_args!("a {topic} record in ledger.db is damaged: {error}"))
-    };
-    records.iter().map(|record| serde_json::from_slice(record).map_err(damaged)).collect()
+    ledger.journal().latest_json(topic, usize::MAX).await.map_err(ledger_error).map(
+        |mut all: Vec<T>| {
+            all.reverse();
+            all
+        },
+    )
 }
 
 fn json(value: &impl Serialize) -> Vec<u8> {

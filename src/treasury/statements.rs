@@ -145,6 +145,7 @@ impl Agent {
                 _ => {}
             }
         }
+        faults.extend(self.escrow_mismatches().await?);
         let linked = self.core.connector.linked_peers();
         let traded = linked.iter().filter(|peer| {
             self.core.ledger.balance(&Account::Peer((*peer).clone())) != Default::default()
@@ -153,6 +154,37 @@ impl Agent {
             traded.filter_map(PeerId::key).map(|key| self.compare_settlements(key)).collect();
         faults.extend(futures_util::future::join_all(comparing).await.into_iter().flatten());
         Ok(faults)
+    }
+
+    /// A job may begin or end between the two readings, so only what lasts is a mismatch.
+    async fn escrow_mismatches(&self) -> Result<Vec<String>> {
+        let mut lasting: Option<BTreeMap<PublicKey, i128>> = None;
+        for _ in 0..5 {
+            let mut gaps = BTreeMap::<PublicKey, i128>::new();
+            for (payer, amount) in self.escrowed().await? {
+                *gaps.entry(payer).or_default() += i128::from(amount);
+            }
+            for (account, balance) in self.core.ledger.balances() {
+                if let Account::Escrow(payer) = account {
+                    *gaps.entry(payer).or_default() += balance.posted;
+                }
+            }
+            gaps.retain(|payer, gap| {
+                *gap != 0 && lasting.as_ref().is_none_or(|before| before.get(payer) == Some(gap))
+            });
+            if lasting.insert(gaps).is_empty() {
+                break;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+        let describe =
+            |(payer, gap)| format!("the escrow of {payer} is {gap} short of its open jobs");
+        Ok(lasting.into_iter().flatten().map(describe).collect())
+    }
+
+    async fn escrowed(&self) -> Result<Vec<(PublicKey, Amount)>> {
+        let jobs = self.core.provider.escrowed().await.map_err(ledger_error)?;
+        Ok(jobs.into_iter().map(|job| (job.payer, job.paid)).collect())
     }
 
     /// Gives a key prepaid credit at this agent, and says how much it then has.

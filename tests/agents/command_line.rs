@@ -21,7 +21,8 @@ fn the_demo_shows_every_step_and_books_that_agree() {
     assert_eq!(step("push")["event"]["content"], "Storm warning!");
     let books = steps.iter().filter_map(|step| step["books"]["peers"].as_array()).flatten();
     let balances: Vec<_> = books.map(|account| &account["balance"]).collect();
-    assert_eq!(balances, ["-123", "123", "-111", "111"]);
+    assert_eq!(balances, ["-181", "181", "-168", "168"]);
+    assert_eq!([&step("hire")["result"]["content"], &step("hire")["paid"]], ["6", "151"]);
 }
 
 #[test]
@@ -167,14 +168,15 @@ fn commands_pay_within_their_limit_whether_or_not_the_agent_is_running() {
     assert!(subscribing.stop_with("INT").success());
 
     drop(running);
+    // From what the subscription left as credit.
     assert_says!(alice.fails(0, &["query", "b", "-k", "1"]), "paid 9 for 2 events");
     let account = json!({
-        "peer": "alice", "pubkey": alice.key(), "balance": "129", "held": "0", "credit_limit": "500",
+        "peer": "alice", "pubkey": alice.key(), "balance": "120", "held": "0", "credit_limit": "500",
         "written_off": "0", "flagged": false
     });
     let mut accounts = bob.json(&["balances"]);
     accounts[0].as_object_mut().unwrap().remove("unconfirmed").unwrap();
-    assert_eq!((alice.owed("b"), accounts), (-129, vec![account]));
+    assert_eq!((alice.owed("b"), accounts), (-120, vec![account]));
     alice.json(&["unfollow", "b"]);
     assert!(alice.json(&["routes"]).is_empty());
 }

@@ -15,7 +15,17 @@ fn block_after<'a>(page: &'a str, heading: &str, language: &str) -> &'a str {
 
 /// Runs a section's commands, checks for the lines that it shows, and gives all that was printed.
 fn follow(page: &str, heading: &str) -> String {
-    let mut script = block_after(page, heading, "sh").to_owned();
+    follow_after("", page, heading)
+}
+
+/// For a section that goes on from the README's three linked agents.
+fn follow_with_three_agents(page: &str, heading: &str) -> String {
+    let paragraphs = block_after(README, "## By hand", "sh").split_inclusive("\n\n");
+    follow_after(&String::from_iter(paragraphs.take(2)), page, heading)
+}
+
+fn follow_after(preparation: &str, page: &str, heading: &str) -> String {
+    let mut script = [preparation, block_after(page, heading, "sh")].concat();
     // Only the ports differ, so that the test passes beside a reader's own agents.
     for port in ["7701", "7702", "7703"] {
         script = script.replace(&format!(":{port}"), &format!(":{}", free_port()));
@@ -38,6 +48,14 @@ fn follow(page: &str, heading: &str) -> String {
 #[test]
 fn the_commands_by_hand_do_what_the_readme_says() {
     assert_says!(follow(README, "## By hand"), "paid 12 for 3 events");
+}
+
+#[test]
+fn the_commands_for_selling_work_do_what_the_docs_say() {
+    assert_says!(
+        follow_with_three_agents(include_str!("../../docs/market.md"), "## Selling"),
+        "trust in carol"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -8,6 +8,7 @@ mod chain;
 mod cluster;
 mod nostr;
 mod process;
+mod web;
 mod wire;
 
 use std::fmt::Debug;
@@ -23,6 +24,7 @@ pub(crate) use self::chain::{Anvil, Moment};
 pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
 pub(crate) use self::process::{Process, Stoa, free_port, number};
+pub(crate) use self::web::{Asked, Web, get_json};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, conditioned_by, request};
 
 /// Long enough for the busiest machine. Only a failing test waits it out.

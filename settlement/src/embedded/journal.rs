@@ -78,6 +78,8 @@ impl Journal {
         books: Arc<Books>,
         delivered: Arc<AtomicI64>,
     ) -> Result<Self, DbError> {
+        // A result that may be kept no longer must not linger in a free page.
+        db.rows("PRAGMA secure_delete = ON", [], |_| Ok(()))?;
         let accounts = read_accounts(&mut db)?;
         books.settle(accounts.iter().map(|(a, row)| (a.clone(), row.sums)), [].iter_mut());
         Ok(Self { db, books, accounts: accounts.into_iter().collect(), delivered })
@@ -211,7 +213,7 @@ impl Batch<'_> {
     fn forget_old_memos(&mut self, now: Value, postings: usize) -> Result<usize, DbError> {
         self.db.execute(
             "DELETE FROM memos WHERE rowid IN (SELECT rowid FROM memos WHERE keep_until < ? LIMIT ? + 0)",
-            [now, (4 * postings as i64).into()],
+            [now, (64 + 4 * postings as i64).into()],
         )
     }
 

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use stoa_identity::{Digest, unix_now};
 use stoa_migrations::{Db, DbError, LEDGER};
 use tokio::sync::{mpsc, oneshot};
@@ -18,6 +19,7 @@ use tokio::sync::{mpsc, oneshot};
 pub(crate) use self::books::Books;
 use self::journal::{Command, Journal};
 pub use self::statements::Entry;
+use crate::posting::record_key;
 use crate::{Account, Amount, Hold, Ledger, LedgerError, Memo, Posting, Promise};
 
 const QUEUED_POSTINGS: usize = 8192;
@@ -86,11 +88,46 @@ impl EmbeddedLedger {
         self.read(move |db| db.first(sql, params, |row| row.blob(0))).await
     }
 
-    /// The values that [`Posting::record`] has written under a topic.
-    pub async fn records(&self, topic: &'static str) -> Result<Vec<Vec<u8>>, LedgerError> {
-        let sql = "SELECT value FROM memos WHERE topic = ? AND keep_until IS NULL";
-        self.read(move |db| db.rows(sql, [topic.into()], |row| row.blob(0))).await
+    /// The records of a topic that were written last, latest first.
+    pub async fn latest_json<T: DeserializeOwned>(
+        &self,
+        topic: &'static str,
+        most: usize,
+    ) -> Result<Vec<T>, LedgerError> {
+        let sql =
+            "SELECT value FROM memos WHERE topic = ? AND (keep_until IS NULL OR keep_until >= ?)
+                   ORDER BY rowid DESC LIMIT ?";
+        let params = [topic.into(), journal::integer(unix_now()), journal::integer(most as u64)];
+        let values = self.read(move |db| db.rows(sql, params, |row| row.blob(0))).await?;
+        values.iter().map(|json| parsed(topic, json)).collect()
     }
+
+    pub async fn record_json<T: DeserializeOwned>(
+        &self,
+        topic: &str,
+        name: &[u8],
+    ) -> Result<Option<T>, LedgerError> {
+        self.read_memo(record_key(topic, name)).await?.map(|json| parsed(topic, &json)).transpose()
+    }
+
+    /// Erases the memos whose time is up. Postings do some of that too, but an agent may be idle.
+    pub async fn forget_expired(&self) -> Result<(), LedgerError> {
+        let sql = "SELECT 1 FROM memos WHERE keep_until < ? LIMIT 1";
+        while self
+            .read(|db| db.first(sql, [journal::integer(unix_now())], |_| Ok(())))
+            .await?
+            .is_some()
+        {
+            let nudge = Memo { key: Digest::of(&[]), value: Vec::new(), keep_until: Some(0) };
+            self.post(Posting::default().memo(nudge)).await?;
+        }
+        Ok(())
+    }
+}
+
+fn parsed<T: DeserializeOwned>(topic: &str, json: &[u8]) -> Result<T, LedgerError> {
+    Ok(serde_json::from_slice(json)
+        .map_err(|error| DbError::Damaged(format!("a {topic} record: {error}")))?)
 }
 
 #[async_trait]

@@ -1,0 +1,203 @@
+//! Jobs that outlast their packet. The posting that fills the escrow also stores the job, and the one
+//! that empties it stores the result or the refund. So a kill at any moment ends in one of the two.
+
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use stoa_connector::Reject;
+use stoa_identity::{Draft, Event, PeerId, VerifiedEvent, unix_now};
+use stoa_routing::Address;
+use stoa_settlement::{Account, Amount, LedgerError, Posting};
+use tokio::time::{sleep, timeout};
+
+use super::nip90::with_expiry;
+use super::running::{Failure, Taken};
+use super::{HandlerError, JobState, Keep, Ticket, results, ticket};
+use crate::Provider;
+
+const TOPIC: &str = "escrow";
+const RETRY: Duration = Duration::from_secs(1);
+
+type Running = BoxFuture<'static, Result<Draft, Failure>>;
+
+/// How the payer hears of the end.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Return {
+    Push {
+        destination: Address,
+        /// The way back, if there is no route.
+        #[serde(skip)]
+        link: Option<PeerId>,
+    },
+    /// As an event in this relay, and in those that the request names.
+    Relay,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Escrow {
+    pub(super) ticket: Ticket,
+    request: Event,
+    quote: (Amount, Amount),
+    has_priority: bool,
+    keep: Keep,
+    way_back: Return,
+}
+
+impl Escrow {
+    pub(super) fn new(taken: &Taken, paid: Amount, has_priority: bool, way_back: Return) -> Self {
+        Self {
+            ticket: taken.ticket(paid),
+            request: Event::clone(&taken.job.event),
+            quote: taken.quote,
+            has_priority,
+            keep: taken.worker.terms.keep,
+            way_back,
+        }
+    }
+
+    fn name(&self) -> Vec<u8> {
+        ticket::name(self.ticket.payer, self.ticket.id)
+    }
+
+    pub(super) fn write(&self, posting: Posting) -> Posting {
+        self.ticket.write(posting).record_json(TOPIC, &self.name(), self, None)
+    }
+
+    fn erase(&self, posting: Posting) -> Posting {
+        posting.record(TOPIC, &self.name(), Vec::new())
+    }
+}
+
+impl Provider {
+    /// Takes up the jobs that the last run left.
+    pub async fn resume_jobs(&self) -> Result<(), LedgerError> {
+        let left: Vec<Escrow> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        left.into_iter().rev().for_each(|escrow| self.see_through(escrow, None));
+        Ok(())
+    }
+
+    /// Stops and refunds the jobs that a deletion request names (NIP-90).
+    pub fn cancel_jobs(&self, deletion: &Event) {
+        let ids: std::collections::HashSet<_> = deletion
+            .tag_values("e")
+            .filter_map(|id| id.parse::<stoa_identity::EventId>().ok())
+            .collect();
+        for open in self.jobs.open.lock().values() {
+            if open.job.event.pubkey == deletion.pubkey && ids.contains(&open.job.event.id) {
+                open.cancel.cancel();
+            }
+        }
+    }
+
+    /// What must be in escrow for each payer, by the stored jobs.
+    pub async fn escrowed(&self) -> Result<Vec<Ticket>, LedgerError> {
+        let all: Vec<Escrow> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        Ok(all
+            .into_iter()
+            .map(|escrow| escrow.ticket)
+            .filter(|job| job.state == JobState::Running)
+            .collect())
+    }
+
+    pub(super) fn see_through(&self, mut escrow: Escrow, begun: Option<(Taken, Running)>) {
+        let (provider, stopping) = (self.clone(), self.sender.connector.stopping().clone());
+        tokio::spawn(stopping.run_until_cancelled_owned(async move {
+            if escrow.ticket.state == JobState::Running {
+                let time_left =
+                    Duration::from_secs(escrow.ticket.deadline.saturating_sub(unix_now()));
+                let done = timeout(time_left, provider.carry_on(&escrow, begun)).await;
+                let done =
+                    done.unwrap_or_else(|_| Err(HandlerError::failed("it did not end in time")));
+                while let Err(reject) = provider.close(&mut escrow, &done).await {
+                    tracing::warn!("a job's end is not yet booked: {}", reject.message);
+                    sleep(RETRY).await;
+                }
+            }
+            provider.hand_over(&escrow).await;
+        }));
+    }
+
+    async fn carry_on(
+        &self,
+        escrow: &Escrow,
+        begun: Option<(Taken, Running)>,
+    ) -> Result<(Taken, Draft), HandlerError> {
+        let (taken, running) = match begun {
+            Some(begun) => begun,
+            None => {
+                let Ticket { kind, capability, payer, .. } = &escrow.ticket;
+                let worker = self.workers.wait_for(*kind, capability).await;
+                let job =
+                    self.read_job(VerifiedEvent::assume_verified(escrow.request.clone()), *payer)?;
+                let running = self.clone().run(worker.clone(), job.clone(), escrow.has_priority);
+                (self.take(worker, job, escrow.quote), running.boxed())
+            }
+        };
+        match taken.cancel.run_until_cancelled(running).await {
+            Some(Ok(draft)) => Ok((taken, draft)),
+            Some(Err(Failure::Failed(error))) => Err(error),
+            Some(Err(Failure::Busy(reject))) => Err(HandlerError::failed(reject.message)),
+            None => Err(HandlerError::invalid("the job was cancelled")),
+        }
+    }
+
+    /// Empties the escrow, into earnings or back to the payer's credit.
+    async fn close(
+        &self,
+        escrow: &mut Escrow,
+        done: &Result<(Taken, Draft), HandlerError>,
+    ) -> Result<(), Reject> {
+        let before = escrow.ticket.clone();
+        let Ticket { payer, paid, .. } = before;
+        let posting =
+            Posting::default().debit(self.ledger.hold(Account::Escrow(payer), paid).await?);
+        let (posting, _turn) = match done {
+            Ok((taken, draft)) => {
+                let draft = match escrow.way_back {
+                    Return::Push { .. } => draft.clone(),
+                    Return::Relay => with_expiry(draft.clone(), escrow.keep),
+                };
+                let sale = self.sell(taken, paid, draft, posting).await?;
+                (escrow.ticket.state, escrow.ticket.refunded) =
+                    (JobState::Done, sale.ticket.refunded);
+                (results::keep(sale.posting, &before, &sale.result, escrow.keep), sale.turn)
+            }
+            Err(error) => {
+                let reason = Some(error.to_string());
+                escrow.ticket =
+                    Ticket { state: JobState::Failed, refunded: paid, reason, ..before.clone() };
+                (posting.credit(Account::Prepaid(payer), paid), None)
+            }
+        };
+        // A payer can fetch what was not pushed, but must find a relay's answer in the relay.
+        let posting = match escrow.way_back {
+            Return::Push { .. } => escrow.erase(escrow.ticket.write(posting)),
+            Return::Relay => escrow.write(posting),
+        };
+        Ok(self.ledger.post(posting).await.inspect_err(|_| escrow.ticket = before)?)
+    }
+
+    async fn hand_over(&self, escrow: &Escrow) {
+        let posting = match &escrow.way_back {
+            Return::Push { destination, link } => {
+                if !self.push_news(&escrow.ticket, destination, link.as_ref()).await {
+                    return;
+                }
+                Posting::default()
+            }
+            Return::Relay => {
+                while self.publish_end(&escrow.ticket, &escrow.request).await.is_err() {
+                    sleep(RETRY).await;
+                }
+                escrow.erase(Posting::default())
+            }
+        };
+        let Ticket { payer, id, is_fleeting, .. } = escrow.ticket;
+        let posting = if is_fleeting { results::forget(posting, payer, id) } else { posting };
+        // If this fails, the next start or the result's expiry does it.
+        let _ = self.ledger.post(posting).await;
+    }
+}

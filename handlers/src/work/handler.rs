@@ -1,0 +1,135 @@
+//! What a program implements to sell work.
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use stoa_identity::{Draft, PublicKey, VerifiedEvent};
+use stoa_settlement::Amount;
+
+/// One request for work.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Job {
+    /// What is asked for.
+    pub event: VerifiedEvent,
+    /// Who pays.
+    pub payer: PublicKey,
+    /// The event's tags, with those that were encrypted in its content (NIP-90).
+    pub tags: Vec<Vec<String>>,
+    cost: Arc<AtomicU64>,
+}
+
+impl Job {
+    pub(super) fn new(event: VerifiedEvent, payer: PublicKey, tags: Vec<Vec<String>>) -> Self {
+        Self { event, payer, tags, cost: Arc::new(u64::MAX.into()) }
+    }
+
+    /// Charges less than the price, for metered work. The change becomes the payer's prepaid credit.
+    pub fn charge(&self, cost: Amount) {
+        self.cost.store(cost.units(), Ordering::Relaxed);
+    }
+
+    pub(super) fn cost_within(&self, price: Amount) -> Amount {
+        price.min(self.cost.load(Ordering::Relaxed).into())
+    }
+}
+
+/// Why a job was not done. The payer reads it, and is not charged.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct HandlerError(pub(super) String);
+
+impl HandlerError {
+    /// The job is at fault.
+    pub fn invalid(reason: impl fmt::Display) -> Self {
+        Self(format!("invalid: {:.1000}", reason.to_string()))
+    }
+
+    /// The handler is at fault.
+    pub fn failed(reason: impl fmt::Display) -> Self {
+        Self(format!("error: {:.1000}", reason.to_string()))
+    }
+}
+
+impl fmt::Display for HandlerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for HandlerError {}
+
+/// Work that an agent sells, for one kind of event.
+pub trait Handler: Send + Sync + 'static {
+    /// The most that this job costs. Quotes are free, so this must be quick and give the same answer
+    /// twice.
+    fn price(&self, job: &Job) -> Amount;
+
+    /// Does the job. The agent tags the result with the job and its payer, and signs it. The future
+    /// is dropped at the time limit. A job that a restart cuts short is run again.
+    fn handle(&self, job: Job) -> impl Future<Output = Result<Draft, HandlerError>> + Send;
+
+    /// Refuses a job before it is quoted or queued.
+    fn check(&self, _job: &Job) -> Result<(), HandlerError> {
+        Ok(())
+    }
+
+    /// How many jobs may run at once. The rest wait.
+    fn parallel_jobs(&self) -> usize {
+        16
+    }
+
+    /// How long one job may run.
+    fn time_limit(&self) -> Duration {
+        Duration::from_secs(60)
+    }
+}
+
+/// A handler from a fixed price and an async function.
+pub fn handler_fn<F, Done>(price: u64, work: F) -> impl Handler
+where
+    F: Fn(Job) -> Done + Send + Sync + 'static,
+    Done: Future<Output = Result<Draft, HandlerError>> + Send,
+{
+    struct FixedPrice<F>(Amount, F);
+    impl<F, Done> Handler for FixedPrice<F>
+    where
+        F: Fn(Job) -> Done + Send + Sync + 'static,
+        Done: Future<Output = Result<Draft, HandlerError>> + Send,
+    {
+        fn price(&self, _: &Job) -> Amount {
+            self.0
+        }
+
+        fn handle(&self, job: Job) -> impl Future<Output = Result<Draft, HandlerError>> + Send {
+            self.1(job)
+        }
+    }
+    FixedPrice(price.into(), work)
+}
+
+/// [`Handler`] in a form that can be boxed, and in which a panic is a failure.
+pub(super) trait Guarded: Send + Sync {
+    fn quote(&self, job: &Job) -> Result<Amount, HandlerError>;
+    fn run(&self, job: Job) -> BoxFuture<'_, Result<Draft, HandlerError>>;
+}
+
+fn panicked<T, Panic>(_: Panic) -> Result<T, HandlerError> {
+    Err(HandlerError::failed("the handler failed"))
+}
+
+impl<H: Handler> Guarded for H {
+    fn quote(&self, job: &Job) -> Result<Amount, HandlerError> {
+        let quoting = AssertUnwindSafe(|| self.check(job).map(|()| self.price(job)));
+        std::panic::catch_unwind(quoting).unwrap_or_else(panicked)
+    }
+
+    fn run(&self, job: Job) -> BoxFuture<'_, Result<Draft, HandlerError>> {
+        let running = AssertUnwindSafe(async { self.handle(job).await }).catch_unwind();
+        running.map(|outcome| outcome.unwrap_or_else(panicked)).boxed()
+    }
+}

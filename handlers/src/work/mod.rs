@@ -1,0 +1,106 @@
+//! `.work`: runs a job once, and charges only for its result.
+//!
+//! A job that ends while its packet waits is paid for by that packet, or fails at no cost. One that
+//! goes on is paid into escrow (`escrow.rs`), and its result is pushed or fetched (`results.rs`).
+
+mod escrow;
+mod gate;
+mod handler;
+mod nip90;
+mod results;
+mod running;
+mod tabs;
+mod ticket;
+mod workers;
+
+use std::time::SystemTime;
+
+use futures_util::FutureExt;
+use stoa_connector::{Code, Reject, Served};
+use stoa_identity::VerifiedEvent;
+use stoa_settlement::{Account, Posting};
+
+use self::escrow::{Escrow, Return};
+pub use self::handler::{Handler, HandlerError, Job, handler_fn};
+pub use self::nip90::Announcement;
+use self::running::Failure;
+pub(crate) use self::running::Jobs;
+pub use self::ticket::{JobState, Ticket};
+pub(crate) use self::workers::Workers;
+pub use self::workers::{Keep, Terms};
+use crate::request::{Request, refusal};
+use crate::{Provider, prices};
+
+impl From<HandlerError> for Reject {
+    fn from(error: HandlerError) -> Self {
+        Self::new(Code::APPLICATION, error.0)
+    }
+}
+
+impl Provider {
+    pub(crate) async fn work(
+        &self,
+        request: &Request<'_>,
+        event: VerifiedEvent,
+    ) -> Result<Served, Reject> {
+        request.may_bring(&event)?;
+        let (worker, payer) = (self.workers.for_event(&event), request.payer);
+        let claim = self.claims.claim(ticket::key("claim", payer, event.id))?;
+        if let Some(ticket) = self.ticket(payer, event.id).await? {
+            let news = self.news_of(&ticket, request.reader()).await?;
+            return Err(request.duplicate("the job was already taken", &news.to_field()));
+        }
+        let worker = worker.map_err(|reason| refusal("blocked", reason))?;
+        let (job, has_priority) = (self.read_job(event, payer)?, request.envelope.priority);
+        let extra = prices::total(0.into(), self.prices.priority, has_priority.into());
+        let taken = self.admit(worker, job, extra).await?;
+        let (mut bill, paid) = self.hold_payment(request, taken.price(), false, None).await?;
+        let destination = self.push_route(request)?.0;
+
+        let mut running =
+            self.clone().run(taken.worker.clone(), taken.job.clone(), has_priority).boxed();
+        // Half of the packet's life, which leaves time for the posting and the way back.
+        let time_left = request.expires_at.duration_since(SystemTime::now()).unwrap_or_default();
+        match tokio::time::timeout(self.quotas.job_wait.min(time_left / 2), &mut running).await {
+            Ok(Err(Failure::Busy(reject))) => Err(reject),
+            Ok(Err(Failure::Failed(error))) => Err(error.into()),
+            Ok(Ok(draft)) => {
+                let sale =
+                    self.sell(&taken, paid, draft, std::mem::take(&mut bill.posting)).await?;
+                if !sale.result.is_visible_to(request.reader().as_ref()) {
+                    return Err(refusal(
+                        "blocked",
+                        "the result is private, and needs a direct link",
+                    ));
+                }
+                let (whole, keep) = (results::fitting(&sale.result), taken.worker.terms.keep);
+                bill.posting = match (keep, whole.is_some()) {
+                    (Keep::Nothing, true) => sale.posting,
+                    (Keep::UntilDelivered, true) => sale.ticket.write(sale.posting),
+                    _ => results::keep(
+                        sale.ticket.write(sale.posting),
+                        &sale.ticket,
+                        &sale.result,
+                        keep,
+                    ),
+                };
+                let news = whole.unwrap_or_else(|| self.offer_in_parts(&sale.ticket, &sale.result));
+                let held = (taken, sale.turn, claim);
+                Ok(bill.served_then(request.fulfill(news.to_array()), || drop(held)))
+            }
+            Err(_) => {
+                let way_back =
+                    Return::Push { destination, link: Some(request.link.peer().clone()) };
+                let escrow = Escrow::new(&taken, paid, has_priority, way_back);
+                let posting: Posting = std::mem::take(&mut bill.posting);
+                bill.posting = escrow.write(posting.credit(Account::Escrow(payer), paid));
+                let news = self.news_of(&escrow.ticket, None).await?;
+                let provider = self.clone();
+                Ok(bill.served_then(request.fulfill(news.to_array()), move || {
+                    provider.see_through(escrow, Some((taken, running)));
+                    drop(claim);
+                }))
+            }
+        }
+    }
+}

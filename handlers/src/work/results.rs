@@ -1,0 +1,165 @@
+//! Results that are kept, and the news of a job that its payer is pushed or fetches.
+
+use std::time::Duration;
+
+use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Way};
+use stoa_identity::{Draft, Event, EventId, PeerId, PublicKey, kind};
+use stoa_routing::Address;
+use stoa_settlement::{Amount, LedgerError, Memo, Posting};
+use stoa_toon::Batch;
+
+use super::{JobState, Keep, Ticket, ticket};
+use crate::request::{Request, invalid, refusal};
+use crate::wire::{Envelope, LargeEvent, Push};
+use crate::{Letter, Provider};
+
+/// Leaves room for a push's own fields, or a duplicate's proof.
+const MAX_WHOLE_BYTES: usize = MAX_DATA_BYTES - 4096;
+const PUSH_DELAYS: [u64; 4] = [0, 1, 4, 15];
+
+pub(super) fn fitting(event: &Event) -> Option<Batch> {
+    let mut batch = Batch::default();
+    batch.push_within(event, MAX_WHOLE_BYTES).then_some(batch)
+}
+
+pub(super) fn keep(posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
+    let key = ticket::key("result", ticket.payer, ticket.id);
+    posting.memo(Memo { key, value: result.to_json(), keep_until: keep.until() })
+}
+
+pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting {
+    posting.memo(Memo {
+        key: ticket::key("result", payer, id),
+        value: Vec::new(),
+        keep_until: Some(0),
+    })
+}
+
+pub(super) fn feedback(status: &str, detail: &str) -> Draft {
+    Draft::new(kind::JOB_FEEDBACK, "").tag(["status", status, detail])
+}
+
+impl Provider {
+    /// The result of one of a payer's jobs, for as long as it is kept.
+    pub async fn kept_result(
+        &self,
+        payer: PublicKey,
+        id: EventId,
+    ) -> Result<Option<Event>, LedgerError> {
+        let json = self.ledger.memo(ticket::key("result", payer, id)).await?;
+        Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
+    }
+
+    /// Feedback for a job that has no result to give.
+    pub(super) fn status_of(&self, ticket: &Ticket) -> Draft {
+        match ticket.state {
+            JobState::Running => feedback("processing", "it is paid into escrow")
+                .tag(["deadline".into(), ticket.deadline.to_string()]),
+            JobState::Failed => feedback("error", ticket.reason.as_deref().unwrap_or_default()),
+            JobState::Done => feedback("success", "the result is no longer kept"),
+        }
+    }
+
+    pub(super) fn offer_in_parts(&self, ticket: &Ticket, result: &Event) -> Batch {
+        let parts = result.to_json().len().div_ceil(LargeEvent::PART_BYTES);
+        let offer = feedback("success", "fetch the result in parts")
+            .tag(["parts".into(), parts.to_string()]);
+        Batch::of(&self.signed_for(ticket, offer))
+    }
+
+    /// One event: the result if it is kept and may go this way whole, and otherwise feedback.
+    pub(super) async fn news_of(
+        &self,
+        ticket: &Ticket,
+        reader: Option<PublicKey>,
+    ) -> Result<Batch, LedgerError> {
+        let result = match ticket.state {
+            JobState::Done => self.kept_result(ticket.payer, ticket.id).await?,
+            JobState::Running | JobState::Failed => None,
+        };
+        let Some(result) = result else {
+            return Ok(Batch::of(&self.signed_for(ticket, self.status_of(ticket))));
+        };
+        let whole = fitting(&result).filter(|_| result.is_visible_to(reader.as_ref()));
+        Ok(whole.unwrap_or_else(|| self.offer_in_parts(ticket, &result)))
+    }
+
+    /// `["JOB", id]`, or `["JOB", id, part]`.
+    pub(crate) async fn tell_of_job(
+        &self,
+        request: &Request<'_>,
+        id: EventId,
+        part: Option<usize>,
+    ) -> Result<Served, Reject> {
+        request.must_be_unpaid()?;
+        let ticket = self.ticket(request.payer, id).await?;
+        let ticket =
+            ticket.ok_or_else(|| refusal("gone", "no such job was taken from this payer"))?;
+        let Some(part) = part else {
+            return Ok(request
+                .fulfill(self.news_of(&ticket, request.reader()).await?.to_array())
+                .into());
+        };
+        let result = self.kept_result(request.payer, id).await?;
+        let result = result.ok_or_else(|| refusal("gone", "the result is no longer kept"))?;
+        if !result.is_visible_to(request.reader().as_ref()) {
+            return Err(refusal("blocked", "the result is private, and needs a direct link"));
+        }
+        let part = result.to_json().chunks(LargeEvent::PART_BYTES).nth(part).map(<[u8]>::to_vec);
+        Ok(request.fulfill(part.ok_or_else(|| invalid("there is no such part"))?).into())
+    }
+
+    /// `["TAKEN", id]`: the payer has the result, so one that may not be kept goes now.
+    pub(crate) async fn note_delivery(
+        &self,
+        request: &Request<'_>,
+        id: EventId,
+    ) -> Result<Served, Reject> {
+        request.must_be_unpaid()?;
+        let mut served = Served::from(request.fulfill(""));
+        if self
+            .ticket(request.payer, id)
+            .await?
+            .is_some_and(|job| job.state == JobState::Done && job.is_fleeting)
+        {
+            served.posting = forget(served.posting, request.payer, id);
+        }
+        Ok(served)
+    }
+
+    /// Says whether the payer now has all that there is.
+    pub(super) async fn push_news(
+        &self,
+        ticket: &Ticket,
+        destination: &Address,
+        link: Option<&PeerId>,
+    ) -> bool {
+        let Ok(news) = self.news_of(ticket, None).await else { return false };
+        let push = Push::of_job(ticket.id);
+        let Ok(head) = stoa_toon::encode(&push) else { return false };
+        let (letter, connector) =
+            (Letter::small(stoa_toon::join(head, &news.to_field())), &self.sender.connector);
+        for delay in PUSH_DELAYS {
+            tokio::time::sleep(Duration::from_secs(delay)).await;
+            let came_by = || link.and_then(|peer| connector.link(peer)).map(Way::from);
+            let way =
+                connector.ways(destination, false).ok().and_then(|ways| ways.into_iter().next());
+            let Some(way) = way.or_else(came_by) else { continue };
+            match self
+                .sender
+                .send(&way, &ticket.payer, destination, Amount::ZERO, &letter, Envelope::default())
+                .await
+            {
+                Ok(_) => {
+                    let result = self.kept_result(ticket.payer, ticket.id).await;
+                    return result.is_ok_and(|kept| {
+                        kept.is_some_and(|it| it.is_visible_to(None) && fitting(&it).is_some())
+                    });
+                }
+                Err(rejected) if rejected.reject.code.is_temporary() => {}
+                Err(_) => break,
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,212 @@
+//! A job from its admission to its price, whichever way it is paid for.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stoa_connector::{Code, Reject};
+use stoa_identity::{Draft, MAX_EVENT_BYTES, VerifiedEvent, kind, unix_now};
+use stoa_settlement::{Account, Amount, Posting, Service};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::tabs::TabTurn;
+use super::workers::Worker;
+use super::{Announcement, HandlerError, Job, JobState, Keep, Ticket};
+use crate::Provider;
+use crate::request::refusal;
+
+/// What the inputs of all waiting and running jobs may take.
+const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
+/// The longest that a job waits for its turn, or for its agent to come back.
+const QUEUE_SECONDS: u64 = 3600;
+const QUEUED_ANNOUNCEMENTS: usize = 256;
+
+pub(super) fn sum(one: Amount, other: Amount) -> Amount {
+    one.checked_add(other).unwrap_or(Amount::MAX)
+}
+
+pub(super) struct OpenJob {
+    pub(super) job: Job,
+    pub(super) cancel: CancellationToken,
+    capability: Option<String>,
+    price: Amount,
+    bytes: usize,
+}
+
+/// The jobs that are waiting or running.
+pub(crate) struct Jobs {
+    pub(super) open: Mutex<HashMap<u128, OpenJob>>,
+    pub(super) tabs: Arc<tokio::sync::Mutex<()>>,
+    pub(super) announcements: mpsc::Sender<Announcement>,
+    pub(super) unclaimed_announcements: Mutex<Option<mpsc::Receiver<Announcement>>>,
+}
+
+impl Default for Jobs {
+    fn default() -> Self {
+        let (announcements, unclaimed) = mpsc::channel(QUEUED_ANNOUNCEMENTS);
+        let unclaimed_announcements = Mutex::new(Some(unclaimed));
+        Self {
+            open: Mutex::default(),
+            tabs: Arc::default(),
+            announcements,
+            unclaimed_announcements,
+        }
+    }
+}
+
+/// A job's place among the open ones, until it is dropped.
+pub(super) struct Taken {
+    pub(super) worker: Arc<Worker>,
+    pub(super) job: Job,
+    pub(super) cancel: CancellationToken,
+    /// The most that the work costs, and what is added for priority.
+    pub(super) quote: (Amount, Amount),
+    place: (Arc<Jobs>, u128),
+}
+
+impl Drop for Taken {
+    fn drop(&mut self) {
+        self.place.0.open.lock().remove(&self.place.1);
+    }
+}
+
+impl Taken {
+    pub(super) fn price(&self) -> Amount {
+        sum(self.quote.0, self.quote.1)
+    }
+
+    pub(super) fn ticket(&self, paid: Amount) -> Ticket {
+        let (now, event) = (unix_now(), &self.job.event);
+        Ticket {
+            id: event.id,
+            payer: self.job.payer,
+            kind: event.kind,
+            capability: self.worker.name(),
+            state: JobState::Running,
+            taken_at: now,
+            deadline: (now + QUEUE_SECONDS).saturating_add(self.worker.time_limit.as_secs()),
+            paid,
+            refunded: Amount::ZERO,
+            reason: None,
+            is_fleeting: matches!(self.worker.terms.keep, Keep::Nothing | Keep::UntilDelivered),
+        }
+    }
+}
+
+pub(super) enum Failure {
+    Busy(Reject),
+    Failed(HandlerError),
+}
+
+/// A result, and where the money for it goes.
+pub(super) struct Sale {
+    pub(super) result: VerifiedEvent,
+    pub(super) ticket: Ticket,
+    pub(super) posting: Posting,
+    pub(super) turn: TabTurn,
+}
+
+impl Provider {
+    /// Prices a job, and counts it against its payer's session and the room for inputs.
+    pub(super) async fn admit(
+        &self,
+        worker: Arc<Worker>,
+        job: Job,
+        extra: Amount,
+    ) -> Result<Taken, Reject> {
+        let price = worker.handler.quote(&job)?;
+        let (tab, _turn) = self.tab(&worker, job.payer).await?;
+        let taken = self.take(worker, job, (tab.due(price), extra));
+        let (open, name) = (self.jobs.open.lock(), taken.worker.name());
+        let payers =
+            open.values().filter(|one| one.job.payer == taken.job.payer && one.capability == name);
+        let room = tab
+            .check_room(&taken.worker.terms, payers.map(|one| one.price).fold(Amount::ZERO, sum));
+        let is_full = open.values().map(|one| one.bytes).sum::<usize>() > MAX_INPUT_BYTES;
+        drop(open);
+        if is_full {
+            return Err(Reject::new(Code::BUSY, "too many jobs are waiting"));
+        }
+        room.map(|()| taken).map_err(|reason| refusal("blocked", reason))
+    }
+
+    pub(super) fn take(&self, worker: Arc<Worker>, job: Job, quote: (Amount, Amount)) -> Taken {
+        let (place, cancel) = (rand::random(), CancellationToken::new());
+        let open = OpenJob {
+            job: job.clone(),
+            cancel: cancel.clone(),
+            capability: worker.name(),
+            price: sum(quote.0, quote.1),
+            bytes: job.event.to_json().len(),
+        };
+        self.jobs.open.lock().insert(place, open);
+        Taken { worker, job, cancel, quote, place: (self.jobs.clone(), place) }
+    }
+
+    /// Waits its turn, and runs within the time limit.
+    pub(super) async fn run(
+        self,
+        worker: Arc<Worker>,
+        job: Job,
+        has_priority: bool,
+    ) -> Result<Draft, Failure> {
+        let _turn = worker.gate.enter(has_priority).await.map_err(Failure::Busy)?;
+        let done = tokio::time::timeout(worker.time_limit, worker.handler.run(job.clone())).await;
+        let done = done.unwrap_or_else(|_| {
+            Err(HandlerError::failed(format_args!(
+                "it ran past its time limit of {:?}",
+                worker.time_limit
+            )))
+        });
+        done.and_then(|draft| self.as_result(&job, draft))
+            .and_then(checked)
+            .map_err(Failure::Failed)
+    }
+
+    /// Shares what was paid between earnings and change. `posting` has the debits.
+    pub(super) async fn sell(
+        &self,
+        taken: &Taken,
+        paid: Amount,
+        draft: Draft,
+        posting: Posting,
+    ) -> Result<Sale, Reject> {
+        let (Taken { worker, job, .. }, (price, extra)) = (taken, taken.quote);
+        let (tab, turn) = self.tab(worker, job.payer).await?;
+        let cost = tab.due(job.cost_within(price));
+        let change = price.excess_over(cost);
+        let ticket = Ticket { state: JobState::Done, refunded: change, ..taken.ticket(paid) };
+        let posting = tab
+            .write(posting, (worker, job.payer), (cost, sum(cost, extra)))
+            .credit(Account::Earnings(Service::Work), paid.excess_over(change))
+            .credit(Account::Prepaid(job.payer), change);
+        Ok(Sale { result: self.signed_for(&ticket, draft), ticket, posting, turn })
+    }
+
+    /// Ties a result or feedback to its job, and says what went back to the payer's credit.
+    pub(super) fn signed_for(&self, ticket: &Ticket, draft: Draft) -> VerifiedEvent {
+        let mut draft = draft
+            .tag(["e".into(), ticket.id.to_string()])
+            .tag(["p".into(), ticket.payer.to_string()]);
+        if !ticket.refunded.is_zero() {
+            draft = draft.tag(["refund".into(), ticket.refunded.to_string()]);
+        }
+        self.sender.keys.own().sign(draft)
+    }
+}
+
+fn checked(draft: Draft) -> Result<Draft, HandlerError> {
+    /// For the fields and tags that signing adds.
+    const MOST_BYTES: usize = MAX_EVENT_BYTES - 1024;
+    if matches!(draft.kind, kind::AUTH | kind::JOB_FEEDBACK) {
+        return Err(HandlerError::failed(format_args!(
+            "a result cannot be of kind {}",
+            draft.kind
+        )));
+    }
+    match serde_json::to_vec(&draft).is_ok_and(|json| json.len() <= MOST_BYTES) {
+        true => Ok(draft),
+        false => Err(HandlerError::failed(format_args!("the result is over {MOST_BYTES} bytes"))),
+    }
+}

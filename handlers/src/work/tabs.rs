@@ -1,0 +1,84 @@
+//! What one payer has had of one capability: its subscription, and its spending in this session.
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{PublicKey, unix_now};
+use stoa_settlement::{Amount, LedgerError, Posting};
+use tokio::sync::OwnedMutexGuard;
+
+use super::workers::Worker;
+use super::{Terms, running::sum};
+use crate::Provider;
+
+const TOPIC: &str = "tab";
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Tab {
+    subscribed_until: u64,
+    session_until: u64,
+    spent: Amount,
+}
+
+/// The sole right to change tabs, until the change is on disk.
+pub(super) type TabTurn = Option<OwnedMutexGuard<()>>;
+
+fn name(worker: &Worker, payer: PublicKey) -> Vec<u8> {
+    [payer.as_bytes(), worker.name().unwrap_or_default().as_bytes()].concat()
+}
+
+impl Provider {
+    pub(super) async fn tab(
+        &self,
+        worker: &Worker,
+        payer: PublicKey,
+    ) -> Result<(Tab, TabTurn), LedgerError> {
+        if worker.terms.subscription_seconds.is_none() && worker.terms.session.is_none() {
+            return Ok((Tab::default(), None));
+        }
+        let turn = self.jobs.tabs.clone().lock_owned().await;
+        let tab = self.ledger.journal().record_json(TOPIC, &name(worker, payer)).await?;
+        Ok((tab.unwrap_or_default(), Some(turn)))
+    }
+}
+
+impl Tab {
+    /// Nothing while a subscription lasts.
+    pub(super) fn due(&self, price: Amount) -> Amount {
+        if self.subscribed_until > unix_now() { Amount::ZERO } else { price }
+    }
+
+    fn spent_in_session(&self) -> Amount {
+        if self.session_until > unix_now() { self.spent } else { Amount::ZERO }
+    }
+
+    pub(super) fn check_room(&self, terms: &Terms, more: Amount) -> Result<(), String> {
+        match terms.session {
+            Some((most, seconds)) if sum(self.spent_in_session(), more) > most => Err(format!(
+                "this would pass max_per_session, which is {most} in {seconds} seconds"
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// `cost` is for the work, and `charged` has any extras too.
+    pub(super) fn write(
+        mut self,
+        posting: Posting,
+        (worker, payer): (&Worker, PublicKey),
+        (cost, charged): (Amount, Amount),
+    ) -> Posting {
+        let now = unix_now();
+        if let Some(seconds) = worker.terms.subscription_seconds.filter(|_| !cost.is_zero()) {
+            self.subscribed_until = now.saturating_add(seconds);
+        }
+        if let Some((_, seconds)) = worker.terms.session {
+            self.spent = sum(self.spent_in_session(), charged);
+            if self.session_until <= now {
+                self.session_until = now.saturating_add(seconds);
+            }
+        }
+        match self.subscribed_until.max(self.session_until) {
+            0 => posting,
+            until => posting.record_json(TOPIC, &name(worker, payer), &self, Some(until)),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The lasting record of a job, which holds neither its input nor its result.
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Digest, EventId, PublicKey};
+use stoa_settlement::{Amount, LedgerError, Posting};
+
+use crate::Provider;
+
+const TOPIC: &str = "job";
+/// Strangers can have free jobs done without end, so those are not remembered for ever.
+const FREE_JOB_MEMORY_SECONDS: u64 = 31 * 86_400;
+
+/// How far a job has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum JobState {
+    /// It is waiting or running.
+    Running,
+    /// It has a result.
+    Done,
+    /// It has none, and is not charged for.
+    Failed,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Ticket {
+    pub id: EventId,
+    pub payer: PublicKey,
+    pub kind: u16,
+    pub capability: Option<String>,
+    pub state: JobState,
+    pub taken_at: u64,
+    /// When it is refunded, if it has not ended.
+    pub deadline: u64,
+    pub paid: Amount,
+    pub refunded: Amount,
+    pub reason: Option<String>,
+    /// Its result goes once it is delivered.
+    pub(super) is_fleeting: bool,
+}
+
+pub(super) fn key(label: &str, payer: PublicKey, id: EventId) -> Digest {
+    Digest::of(&[label.as_bytes(), &name(payer, id)])
+}
+
+pub(super) fn name(payer: PublicKey, id: EventId) -> Vec<u8> {
+    [*payer.as_bytes(), *id.as_bytes()].concat()
+}
+
+impl Ticket {
+    pub(super) fn write(&self, posting: Posting) -> Posting {
+        let until =
+            self.paid.is_zero().then(|| self.deadline.saturating_add(FREE_JOB_MEMORY_SECONDS));
+        posting.record_json(TOPIC, &name(self.payer, self.id), self, until)
+    }
+}
+
+impl Provider {
+    pub async fn ticket(
+        &self,
+        payer: PublicKey,
+        id: EventId,
+    ) -> Result<Option<Ticket>, LedgerError> {
+        self.ledger.journal().record_json(TOPIC, &name(payer, id)).await
+    }
+
+    /// The jobs that changed last, latest first.
+    pub async fn tickets(&self, most: usize) -> Result<Vec<Ticket>, LedgerError> {
+        self.ledger.journal().latest_json(TOPIC, most).await
+    }
+}

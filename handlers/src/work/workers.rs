@@ -1,0 +1,141 @@
+//! The handlers that are registered, and the terms of each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Event, unix_now};
+use stoa_market::{CapabilityId, Selector};
+use stoa_settlement::Amount;
+use tokio::sync::watch;
+
+use super::gate::Gate;
+use super::handler::Guarded;
+use crate::{Handler, Provider};
+
+/// How long a result that may not be kept waits for its payer.
+const COLLECTION_SECONDS: u64 = 3600;
+
+/// How long a result is kept.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Keep {
+    /// Not even a record of the job: for free answers that may as well be given again.
+    Nothing,
+    UntilDelivered,
+    Seconds(u64),
+    Forever,
+}
+
+impl Keep {
+    pub(super) fn until(self) -> Option<u64> {
+        match self {
+            Self::Nothing | Self::UntilDelivered => Some(unix_now() + COLLECTION_SECONDS),
+            Self::Seconds(seconds) => Some(unix_now().saturating_add(seconds) - 1),
+            Self::Forever => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Terms {
+    pub capability: Option<CapabilityId>,
+    pub keep: Keep,
+    /// The price buys all of a payer's jobs for so many seconds.
+    pub subscription_seconds: Option<u64>,
+    /// The most that a payer is charged within so many seconds of its first job.
+    pub session: Option<(Amount, u64)>,
+}
+
+impl Default for Terms {
+    fn default() -> Self {
+        let keep = Keep::Seconds(86_400);
+        Self { capability: None, keep, subscription_seconds: None, session: None }
+    }
+}
+
+pub(super) struct Worker {
+    kind: u16,
+    pub(super) terms: Terms,
+    pub(super) handler: Box<dyn Guarded>,
+    pub(super) gate: Arc<Gate>,
+    pub(super) time_limit: Duration,
+}
+
+#[derive(Default)]
+pub(crate) struct Workers(watch::Sender<Vec<Arc<Worker>>>);
+
+impl Workers {
+    pub(crate) fn has(&self, kind: u16) -> bool {
+        self.0.borrow().iter().any(|worker| worker.kind == kind)
+    }
+
+    /// The one that the `cap` tag names, at its highest major unless that says which. With no such
+    /// tag, the kind's plain handler, or else its first capability.
+    pub(super) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, String> {
+        let all = self.0.borrow();
+        let of_kind = all.iter().filter(|worker| worker.kind == event.kind);
+        let Some(name) = event.tag_values("cap").next() else {
+            let worker = of_kind.min_by_key(|worker| &worker.terms.capability);
+            return worker
+                .cloned()
+                .ok_or_else(|| format!("nothing here handles kind {}", event.kind));
+        };
+        let selector = Selector::parse(name)?;
+        let named = of_kind.filter(|one| one.terms.capability.iter().any(|id| selector.names(id)));
+        let worker = named.max_by_key(|worker| &worker.terms.capability);
+        worker
+            .cloned()
+            .ok_or_else(|| format!("{name} is not offered here, for kind {}", event.kind))
+    }
+
+    /// A program adds its handlers after the agent has started.
+    pub(super) async fn wait_for(&self, kind: u16, capability: &Option<String>) -> Arc<Worker> {
+        let mut changes = self.0.subscribe();
+        loop {
+            let is_it = |worker: &&Arc<Worker>| worker.kind == kind && worker.name() == *capability;
+            if let Some(worker) = changes.borrow_and_update().iter().find(is_it) {
+                return worker.clone();
+            }
+            let _ = changes.changed().await;
+        }
+    }
+}
+
+impl Worker {
+    pub(super) fn name(&self) -> Option<String> {
+        self.terms.capability.as_ref().map(ToString::to_string)
+    }
+}
+
+impl Provider {
+    /// Replaces any earlier handler for the capability, or any plain one for the kind.
+    pub fn add_handler(&self, kind: u16, terms: Terms, handler: impl Handler) {
+        let (gate, time_limit) = (Gate::new(handler.parallel_jobs()), handler.time_limit());
+        self.workers.0.send_modify(|all| {
+            all.retain(|old| {
+                old.terms.capability != terms.capability
+                    || (terms.capability.is_none() && old.kind != kind)
+            });
+            all.push(Arc::new(Worker {
+                kind,
+                terms,
+                handler: Box::new(handler),
+                gate,
+                time_limit,
+            }));
+        });
+    }
+
+    /// Jobs that it has taken are still done.
+    pub fn remove_handler(&self, capability: &CapabilityId) {
+        self.workers
+            .0
+            .send_modify(|all| all.retain(|old| old.terms.capability.as_ref() != Some(capability)));
+    }
+
+    /// Lets go of the handlers, which may hold the agent.
+    pub fn remove_all_handlers(&self) {
+        self.workers.0.send_replace(Vec::new());
+    }
+}

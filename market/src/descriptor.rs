@@ -1,0 +1,218 @@
+//! `anp2.cap.v1` descriptors, with Stoa's additions. docs/market.md lists the fields.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use stoa_identity::{Digest, Event};
+use stoa_settlement::Amount;
+
+use crate::{CapabilityId, Embedding, parse_version, schema};
+
+pub const MAX_DESCRIPTOR_BYTES: usize = 64 * 1024;
+const MAX_DESCRIPTION_CHARS: usize = 2000;
+const MAX_TAGS: usize = 64;
+
+/// How work is priced.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PricingModel {
+    /// It costs nothing.
+    Free,
+    /// One price for each job.
+    #[default]
+    PerRequest,
+    /// By the tokens that a language model reads and writes.
+    PerToken,
+    /// By the time that the job runs.
+    PerSecond,
+    /// One price for all the jobs of a period.
+    Subscription,
+}
+
+/// How long a result is kept.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DataRetention {
+    /// Only until it is delivered.
+    None,
+    /// A day.
+    #[default]
+    #[serde(rename = "ephemeral_24h", alias = "24h")]
+    Day,
+    /// Thirty days.
+    #[serde(rename = "30d")]
+    Month,
+    /// For ever.
+    Indefinite,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Constraints {
+    max_input_bytes: Option<u64>,
+    max_output_bytes: Option<u64>,
+    p50_latency_ms: Option<u64>,
+    p95_latency_ms: Option<u64>,
+    min_context_size: Option<u64>,
+    supported_languages: Vec<String>,
+    max_concurrent: Option<u64>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Policy {
+    data_retention: DataRetention,
+    model_logs_inputs: bool,
+    geo_restrictions: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Pricing {
+    currency: String,
+    model: PricingModel,
+    #[serde(default)]
+    amount: f64,
+    /// The most that one metered job costs.
+    cap: Option<f64>,
+    /// The most that one job costs, in `unit`.
+    units: Option<Amount>,
+    unit: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Fields {
+    name: String,
+    version: String,
+    #[serde(default)]
+    description: String,
+    #[serde(default)]
+    tags: Vec<String>,
+    kind: Option<u16>,
+    embedding: Option<Embedding>,
+    #[serde(default)]
+    constraints: Constraints,
+    pricing: Option<Pricing>,
+    #[serde(default, rename = "policy")]
+    _policy: Policy,
+    #[serde(default, rename = "quality")]
+    _quality: serde_json::Map<String, Value>,
+}
+
+/// A well-formed descriptor, with what searches look at taken out.
+#[derive(Debug, Clone)]
+pub struct Descriptor {
+    pub id: CapabilityId,
+    pub version: String,
+    pub description: String,
+    pub tags: Vec<String>,
+    /// The kind of its requests.
+    pub kind: Option<u16>,
+    pub embedding: Option<Embedding>,
+    pub p95_latency_ms: Option<u64>,
+    pub(crate) languages: Vec<String>,
+    /// The most that one job costs, in whole coins of a currency.
+    pub(crate) cost: Option<(f64, String)>,
+    units: Option<(Amount, String)>,
+    /// The hash of both schemas.
+    interface: Digest,
+    json: Box<str>,
+}
+
+const SCHEMAS: [&str; 2] = ["input_schema", "output_schema"];
+
+/// Shaped like an ISO 4217 code, as all of the specification's tickers but one are.
+pub fn is_currency(code: &str) -> bool {
+    code == "USDC" || (code.len() == 3 && code.bytes().all(|c| c.is_ascii_uppercase()))
+}
+
+fn cost_of(pricing: &Pricing) -> Result<(f64, String), String> {
+    let code = &pricing.currency;
+    if !is_currency(code) {
+        return Err("pricing.currency: it is an ISO 4217 code, BTC, ETH, USDC, SOL or SAT".into());
+    }
+    match pricing.cap.unwrap_or(pricing.amount) {
+        cost if cost < 0.0 || pricing.amount < 0.0 => Err("pricing: it is negative".into()),
+        _ if pricing.model == PricingModel::Free => Ok((0.0, code.clone())),
+        cost => Ok((cost, code.clone())),
+    }
+}
+
+impl Descriptor {
+    pub fn from_json(json: &Value) -> Result<Self, String> {
+        let text = json.to_string();
+        if text.len() > MAX_DESCRIPTOR_BYTES {
+            return Err(format!("a descriptor is at most {MAX_DESCRIPTOR_BYTES} bytes"));
+        }
+        if !json.is_object() {
+            return Err("a descriptor is an object".into());
+        }
+        let fields: Fields = serde_path_to_error::deserialize(json).map_err(|e| e.to_string())?;
+        if fields.description.chars().count() > MAX_DESCRIPTION_CHARS {
+            return Err(format!("description: it has at most {MAX_DESCRIPTION_CHARS} characters"));
+        }
+        if fields.tags.len() > MAX_TAGS {
+            return Err(format!("tags: there are at most {MAX_TAGS}"));
+        }
+        for (name, schema) in SCHEMAS.iter().filter_map(|name| Some((name, json.get(name)?))) {
+            schema::check_form(schema).map_err(|cause| format!("{name}: {cause}"))?;
+        }
+        let [input, output] = SCHEMAS.map(|name| json[name].to_string());
+        Ok(Self {
+            id: CapabilityId::new(&fields.name, parse_version(&fields.version)?)?,
+            version: fields.version,
+            description: fields.description,
+            tags: fields.tags,
+            kind: fields.kind,
+            embedding: fields.embedding,
+            p95_latency_ms: fields.constraints.p95_latency_ms,
+            languages: fields.constraints.supported_languages,
+            cost: fields.pricing.as_ref().map(cost_of).transpose()?,
+            units: fields.pricing.and_then(|pricing| pricing.units.zip(pricing.unit)),
+            interface: Digest::of(&[input.as_bytes(), b"\0", output.as_bytes()]),
+            json: text.into(),
+        })
+    }
+
+    /// The one that the event's `d` tag names. Its content is a descriptor, or a list of them.
+    pub fn from_event(event: &Event) -> Option<Self> {
+        let id = CapabilityId::parse(event.tag_values("d").next()?).ok()?;
+        let content: Value = serde_json::from_str(&event.content).ok()?;
+        let list = content.get("capabilities").unwrap_or(&content).as_array();
+        let candidates = list.map_or(std::slice::from_ref(&content), Vec::as_slice);
+        candidates.iter().filter_map(|json| Self::from_json(json).ok()).find(|found| found.id == id)
+    }
+
+    /// As it was published.
+    pub fn to_json(&self) -> Value {
+        serde_json::from_str(&self.json).unwrap_or_default()
+    }
+
+    /// The most that one job costs, if it is free or priced in this unit.
+    pub fn price_in(&self, unit: &str) -> Option<Amount> {
+        match (&self.units, &self.cost) {
+            (Some((price, theirs)), _) if theirs == unit => Some(*price),
+            (_, Some((0.0, _))) => Some(Amount::ZERO),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn price_usd(&self) -> Option<f64> {
+        let (cost, currency) = self.cost.as_ref()?;
+        (*cost == 0.0 || currency == "USD" || currency == "USDC").then_some(*cost)
+    }
+
+    /// What is embedded, and searched by keyword.
+    pub fn text(&self) -> String {
+        let name = self.id.name.strip_prefix("x.").unwrap_or(&self.id.name);
+        let words = name.split(['.', '_']).chain(self.tags.iter().map(String::as_str));
+        format!("{} ({})", self.description, words.collect::<Vec<_>>().join(" "))
+    }
+
+    pub(crate) fn is_compatible_with(&self, other: &Self) -> bool {
+        self.interface == other.interface || {
+            let (ours, theirs) = (self.to_json(), other.to_json());
+            SCHEMAS.iter().all(|name| schema::are_compatible(&ours[name], &theirs[name]))
+        }
+    }
+}

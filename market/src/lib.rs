@@ -1,0 +1,28 @@
+//! What agents offer, how it is found, and whom to trust.
+//!
+//! Knows nothing of packets, sockets or the store. Its one piece of I/O is reading a model's files.
+
+mod descriptor;
+mod embedding;
+mod keywords;
+mod model;
+mod name;
+mod nearest;
+mod outliers;
+mod registry;
+mod schema;
+mod search;
+mod trust;
+mod voices;
+mod words;
+
+pub use descriptor::{DataRetention, Descriptor, MAX_DESCRIPTOR_BYTES, PricingModel, is_currency};
+pub use embedding::{Embedding, Vector};
+pub use model::{MODEL_FILES, Model};
+pub use name::{CapabilityId, HEALTH, ROOT, Selector, parse_version};
+pub use nearest::Nearest;
+pub use registry::{Arrival, Catalog, Listing, Registry};
+pub use schema::Schema;
+pub use search::{Found, MAX_RESULTS, MIN_SIMILARITY, Search, SortBy, Viewpoint};
+pub use trust::{Dimensions, Experience, Flag, Observation, Reputations, Trust};
+pub use words::{Endorsement, Marks, Rating};

@@ -1,0 +1,115 @@
+//! JSON Schemas (draft 7): checking a value against one, and whether two describe one interface.
+
+use serde_json::{Map, Value};
+
+const ANNOTATIONS: [&str; 7] =
+    ["title", "description", "examples", "default", "$comment", "$schema", "$id"];
+
+/// A schema, ready to check values. A `$ref` may lead only within it.
+pub struct Schema {
+    source: Value,
+    validator: jsonschema::Validator,
+}
+
+/// Whether it is a schema at all. Nothing in it is compiled or followed.
+pub(crate) fn check_form(schema: &Value) -> Result<(), String> {
+    jsonschema::draft7::meta::validate(schema).map_err(|error| describe(&error))
+}
+
+/// Leaves out the value, which may be long, or somebody's secret.
+fn describe(error: &jsonschema::ValidationError<'_>) -> String {
+    match error.instance_path().to_string() {
+        root if root.is_empty() => format!("{:.300}", error.masked().to_string()),
+        path => format!("at {path:.100}, {:.300}", error.masked().to_string()),
+    }
+}
+
+impl Schema {
+    pub fn new(source: Value) -> Result<Self, String> {
+        let validator = jsonschema::draft7::new(&source).map_err(|error| describe(&error))?;
+        Ok(Self { source, validator })
+    }
+
+    pub fn source(&self) -> &Value {
+        &self.source
+    }
+
+    pub fn check(&self, value: &Value) -> Result<(), String> {
+        self.validator.validate(value).map_err(|error| describe(&error))
+    }
+
+    /// The value that some text stands for: itself where the schema wants a string, and otherwise
+    /// the JSON in it. Text that is no JSON fills the first required string of an object.
+    pub fn read(&self, text: &str) -> Value {
+        let is_a = |name: &str| self.source["type"] == name;
+        match serde_json::from_str::<Value>(text) {
+            _ if is_a("string") => text.into(),
+            Ok(value) if value.is_object() || !is_a("object") => value,
+            _ if text.trim().is_empty() && is_a("object") => Map::new().into(),
+            _ if text.trim().is_empty() && is_a("null") => Value::Null,
+            _ => {
+                let required = self.source["required"].as_array().into_iter().flatten();
+                match required.filter_map(Value::as_str).find(|name| self.is_text(name)) {
+                    Some(name) => Map::from_iter([(name.into(), text.into())]).into(),
+                    None => text.into(),
+                }
+            }
+        }
+    }
+
+    /// The same for one field of an object.
+    pub fn read_field(&self, name: &str, text: &str) -> Value {
+        let json = serde_json::from_str(text).ok().filter(|_| !self.is_text(name));
+        json.unwrap_or_else(|| text.into())
+    }
+
+    fn is_text(&self, field: &str) -> bool {
+        self.source["properties"][field]["type"] == "string"
+    }
+}
+
+/// The same, but for annotations and for optional fields that only one of them has.
+pub(crate) fn are_compatible(left: &Value, right: &Value) -> bool {
+    let (Value::Object(left), Value::Object(right)) = (left, right) else { return left == right };
+    let keys = left.keys().chain(right.keys().filter(|key| !left.contains_key(*key)));
+    keys.filter(|key| !ANNOTATIONS.contains(&key.as_str())).all(|key| {
+        let [ours, theirs] = [left, right].map(|side| side.get(key).unwrap_or(&Value::Null));
+        match key.as_str() {
+            "properties" => ours.as_object().into_iter().flatten().all(|(name, schema)| {
+                theirs.get(name).is_none_or(|other| are_compatible(schema, other))
+            }),
+            "required" => sorted_names(ours) == sorted_names(theirs),
+            "items" | "additionalProperties" => are_compatible(ours, theirs),
+            _ => ours == theirs,
+        }
+    })
+}
+
+fn sorted_names(list: &Value) -> std::collections::BTreeSet<&str> {
+    list.as_array().into_iter().flatten().filter_map(Value::as_str).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_optional_field_is_no_conflict_and_a_required_or_retyped_one_is() {
+        let with = |properties: Value, required: Value| json!({ "type": "object", "properties": properties, "required": required });
+        let first = with(json!({ "a": { "type": "string" } }), json!(["a"]));
+        let more = json!({ "a": { "type": "string", "title": "A" }, "b": { "type": "integer" } });
+        assert!(are_compatible(&first, &with(more.clone(), json!(["a"]))));
+        assert!(!are_compatible(&first, &with(more, json!(["a", "b"]))));
+        assert!(!are_compatible(&first, &with(json!({ "a": { "type": "number" } }), json!(["a"]))));
+    }
+
+    #[test]
+    fn a_refusal_names_the_place_and_not_the_value() {
+        let schema = Schema::new(json!({ "properties": { "n": { "type": "integer" } } })).unwrap();
+        let refusal = schema.check(&json!({ "n": "secret" })).unwrap_err();
+        assert!(refusal.contains("/n") && !refusal.contains("secret"), "{refusal}");
+        assert!(Schema::new(json!({ "$ref": "file:///schema.json" })).is_err());
+    }
+}

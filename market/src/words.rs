@@ -1,0 +1,104 @@
+//! What agents sign about each other: ratings and endorsements.
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Draft, Event, PublicKey, kind};
+
+use crate::CapabilityId;
+
+/// An opinion of an agent, from 0 to 1 in each dimension that it speaks of.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Marks {
+    /// It answers, and finishes what it takes on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reliability: Option<f64>,
+    /// It does and charges what it says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub honesty: Option<f64>,
+    /// Its results are good.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub competence: Option<f64>,
+    /// It is quick.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeliness: Option<f64>,
+}
+
+impl Marks {
+    /// The same mark in every dimension.
+    pub fn all(mark: f64) -> Self {
+        let mark = Some(mark);
+        Self { reliability: mark, honesty: mark, competence: mark, timeliness: mark }
+    }
+
+    #[doc(hidden)]
+    pub fn check(self) -> Result<(), String> {
+        let is_right =
+            self.in_order().into_iter().flatten().all(|mark| (0.0..=1.0).contains(&mark));
+        is_right.then_some(()).ok_or("a mark is from 0 to 1".into())
+    }
+
+    pub(crate) fn in_order(self) -> [Option<f64>; 4] {
+        [self.reliability, self.honesty, self.competence, self.timeliness]
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Rating {
+    pub(crate) subject: PublicKey,
+    pub(crate) marks: Marks,
+    pub(crate) at: u64,
+}
+
+impl Rating {
+    /// No marks at all withdraw a rating.
+    pub fn draft(subject: PublicKey, marks: Marks) -> Result<Draft, String> {
+        marks.check()?;
+        let content = serde_json::to_string(&marks).map_err(|error| error.to_string())?;
+        let subject = subject.to_string();
+        Ok(Draft::new(kind::RATING, content).tag(["d", &subject]).tag(["p", &subject]))
+    }
+
+    /// The `d` tag has one spelling, so an author has one rating of each agent.
+    pub(crate) fn from_event(event: &Event) -> Option<Self> {
+        let slot = event.tag_values("d").next()?;
+        let subject: PublicKey = slot.parse().ok()?;
+        let marks: Marks = serde_json::from_str(&event.content).ok()?;
+        let is_sound = subject != event.pubkey
+            && slot == subject.to_string()
+            && marks != Marks::default()
+            && marks.check().is_ok();
+        is_sound.then_some(Self { subject, marks, at: event.created_at })
+    }
+}
+
+/// Says that the author has tried one version of an agent's capability, and that it does what it says.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Endorsement {
+    pub provider: PublicKey,
+    pub id: CapabilityId,
+    pub version: String,
+}
+
+impl Endorsement {
+    pub fn draft(&self) -> Draft {
+        let address = format!("{}:{}:{}", kind::CAPABILITY, self.provider, self.id);
+        Draft::new(kind::ENDORSEMENT, "")
+            .tag(["d", &address])
+            .tag(["a", &address])
+            .tag(["p", &self.provider.to_string()])
+            .tag(["version", &self.version])
+    }
+
+    pub(crate) fn from_event(event: &Event) -> Option<Self> {
+        let address = event.tag_values("d").next()?;
+        let (provider, id) =
+            address.strip_prefix(&format!("{}:", kind::CAPABILITY))?.split_once(':')?;
+        let endorsement = Self {
+            provider: provider.parse().ok().filter(|provider| *provider != event.pubkey)?,
+            id: CapabilityId::parse(id).ok()?,
+            version: event.tag_values("version").next()?.into(),
+        };
+        Some(endorsement)
+    }
+}

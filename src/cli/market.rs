@@ -1,0 +1,263 @@
+//! `find`, `hire`, `jobs` and `rate`.
+
+use std::io::IsTerminal;
+
+use clap::Args;
+use serde_json::json;
+use stoa_settlement::Amount;
+
+use super::Context;
+use super::args::parse_word;
+use super::filter::parse_tag;
+use super::output::{note, time_of};
+use crate::admin::{AgentName, FindRequest, HireRequest, Hired, RateRequest};
+use crate::agent::Mode;
+use crate::client::DEFAULT_MAX;
+use crate::config::plain;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Findings, Found, JobState, JobStatus, Marks, Search, SortBy, Trust, text};
+
+const MAX_INPUT_BYTES: u64 = 1024 * 1024;
+
+#[derive(Args)]
+pub(super) struct Find {
+    /// What you want done, in plain words [default: list everything]
+    words: Vec<String>,
+    /// A capability's name or its first levels, with or without @vMAJOR
+    #[arg(long, value_name = "NAME")]
+    cap: Option<String>,
+    /// Only this agent's
+    #[arg(long, value_name = "AGENT")]
+    from: Option<String>,
+    /// Search what another agent knows of, in place of what this one does
+    #[arg(long, value_name = "AGENT")]
+    at: Option<String>,
+    /// A tag that it must have; repeat for more
+    #[arg(short, long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
+    /// From 0 to 1
+    #[arg(long, value_name = "X")]
+    min_trust: Option<f64>,
+    /// The least cosine with the words
+    #[arg(long, value_name = "X")]
+    min_similarity: Option<f32>,
+    /// The highest declared p95
+    #[arg(long, value_name = "N")]
+    max_latency_ms: Option<u64>,
+    /// The highest price, in units
+    #[arg(long, value_name = "N")]
+    max: Option<Amount>,
+    /// A language that it must take
+    #[arg(long, value_name = "CODE")]
+    language: Option<String>,
+    /// relevance, trust, latency or price
+    #[arg(long, value_name = "ORDER", value_parser = parse_word::<SortBy>)]
+    sort: Option<SortBy>,
+    /// Also show offers whose schemas differ from what their name means
+    #[arg(long)]
+    conflicts: bool,
+    /// At most 200
+    #[arg(short, long, value_name = "N", default_value_t = 20)]
+    limit: usize,
+}
+
+#[derive(Args)]
+pub(super) struct Hire {
+    /// A name that `stoa find` shows
+    capability: String,
+    /// Text, or JSON [default: standard input]
+    input: Option<String>,
+    /// Whom to hire [default: the most trusted provider within --max]
+    #[arg(long, value_name = "AGENT")]
+    from: Option<String>,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    max: Amount,
+    /// A parameter; repeat for more
+    #[arg(short, long = "param", value_name = "NAME=VALUE", value_parser = parse_tag)]
+    params: Vec<(String, String)>,
+    /// Pay for a place at the front of the queue
+    #[arg(long)]
+    priority: bool,
+    /// Leave a long job running; `stoa jobs ID` gives its result
+    #[arg(long)]
+    no_wait: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Rate {
+    agent: String,
+    /// From 0 to 1, for every dimension; with no mark at all, the trust in the agent is shown
+    mark: Option<f64>,
+    /// It finishes what it takes on
+    #[arg(long, value_name = "X")]
+    reliability: Option<f64>,
+    /// It does and charges what it says
+    #[arg(long, value_name = "X")]
+    honesty: Option<f64>,
+    /// Its results are good
+    #[arg(long, value_name = "X")]
+    competence: Option<f64>,
+    /// It is quick
+    #[arg(long, value_name = "X")]
+    timeliness: Option<f64>,
+    /// Withdraw the rating
+    #[arg(long, conflicts_with_all = ["mark", "reliability", "honesty", "competence", "timeliness"])]
+    clear: bool,
+    /// Vouch that one of its capabilities does what it says
+    #[arg(long, value_name = "CAPABILITY")]
+    endorse: Option<String>,
+}
+
+fn words_of(list: &impl serde::Serialize) -> String {
+    json!(list).as_array().into_iter().flatten().map(plain).collect::<Vec<_>>().join(",")
+}
+
+fn found_row(found: &Found) -> [String; 7] {
+    let conflict = if found.is_canonical { "" } else { " conflict" };
+    [
+        format!("{}@v{}", found.name, found.version.split('.').next().unwrap_or_default()),
+        found.provider.clone(),
+        found.price.map_or("?".into(), |price| price.to_string()),
+        format!("{:.2}", found.trust_score),
+        format!("{:.2}", found.score),
+        format!("{}{conflict}", words_of(&found.flags)).trim().into(),
+        format!("{:.80}", plain(&found.metadata["description"])),
+    ]
+}
+
+impl Context {
+    pub(super) async fn find(&self, find: Find) -> Result<()> {
+        let mut search = Search::default();
+        search.q = Some(find.words.join(" ")).filter(|words| !words.trim().is_empty());
+        (search.cap, search.tags, search.limit) = (find.cap, find.tags, Some(find.limit));
+        (search.min_trust, search.min_similarity) = (find.min_trust, find.min_similarity);
+        (search.max_latency_ms, search.max_price) = (find.max_latency_ms, find.max);
+        (search.supported_language, search.sort_by, search.include_conflicts) =
+            (find.language, find.sort, find.conflicts);
+        search.check().map_err(invalid)?;
+        let request = FindRequest { agent: find.at, provider: find.from, search };
+        let asking = self.ask_online::<Findings>("find", &request);
+        let Findings { results, note: remark } =
+            super::output::patiently(asking, "the first search downloads a model of 90 MB…")
+                .await?;
+        results
+            .is_empty()
+            .then_some("nothing fits".into())
+            .into_iter()
+            .chain(remark)
+            .for_each(note);
+        if results.is_empty() {
+            return Ok(());
+        }
+        self.out.table(
+            &results,
+            ["CAPABILITY", "AGENT", "PRICE", "TRUST", "SCORE", "FLAGS", "DESCRIPTION"],
+            found_row,
+        )
+    }
+
+    pub(super) async fn hire(
+        &self,
+        Hire { capability, input, from, max, params, priority, no_wait }: Hire,
+    ) -> Result<()> {
+        let input = match input {
+            Some(input) => input,
+            None if std::io::stdin().is_terminal() => String::new(),
+            None => text::read_all(std::io::stdin(), MAX_INPUT_BYTES)
+                .map_err(|error| invalid(format_args!("standard input: {error}")))?,
+        };
+        let request = HireRequest {
+            capability,
+            input,
+            params,
+            agent: from,
+            max: Some(max),
+            priority,
+            no_wait,
+        };
+        let hired: Hired = self.ask_online("hire", &request).await?;
+        let Hired { id, provider, paid, change, .. } = &hired;
+        self.out.json(&hired)?;
+        let Some(result) = &hired.result else {
+            note(format_args!(
+                "{provider} holds {paid} in escrow; `stoa jobs {id:.12}` gives the result"
+            ));
+            return self.out.text(id);
+        };
+        let change = if change.is_zero() {
+            String::new()
+        } else {
+            format!(", and {change} stays there as credit")
+        };
+        note(format_args!("paid {paid} to {provider}{change}"));
+        self.out.document(&result.content)
+    }
+
+    pub(super) async fn jobs(&self, id: Option<String>) -> Result<()> {
+        let Some(name) = id else {
+            let jobs: Vec<JobStatus> =
+                self.with_agent(Mode::Offline, async |admin| admin.get("jobs").await).await?;
+            return self.out.table(
+                &jobs,
+                ["TIME", "ID", "SIDE", "AGENT", "WORK", "STATE", "PAID", "REFUNDED", "REASON"],
+                |job| {
+                    let work = job.capability.clone().unwrap_or(format!("kind {}", job.kind));
+                    let [side, state] =
+                        [json!(job.side), json!(job.state)].map(|word| plain(&word));
+                    let [paid, refunded] =
+                        [job.paid, job.refunded].map(|amount| amount.to_string());
+                    let reason = format!("{:.80}", job.reason.as_deref().unwrap_or_default());
+                    [
+                        time_of(job.time),
+                        format!("{:.12}", job.id),
+                        side,
+                        job.agent.clone(),
+                        work,
+                        state,
+                        paid,
+                        refunded,
+                        reason,
+                    ]
+                },
+            );
+        };
+        let job: JobStatus = self.ask_online("job", &AgentName { name }).await?;
+        self.out.json(&job)?;
+        match (&job.result, job.state) {
+            (Some(result), _) => self.out.document(&result.content),
+            (None, JobState::Running) => self.out.text("it is still running"),
+            (None, _) => {
+                let reason = job.reason.as_deref().unwrap_or("it is no longer kept");
+                Err(ErrorKind::Refused.because(format_args!(
+                    "the job has no result: {reason}; {} was refunded",
+                    job.refunded
+                )))
+            }
+        }
+    }
+
+    pub(super) async fn rate(&self, rate: Rate) -> Result<()> {
+        let mut marks = Marks::default();
+        (marks.reliability, marks.honesty) =
+            (rate.reliability.or(rate.mark), rate.honesty.or(rate.mark));
+        (marks.competence, marks.timeliness) =
+            (rate.competence.or(rate.mark), rate.timeliness.or(rate.mark));
+        marks.check().map_err(invalid)?;
+        let marks = Some(marks).filter(|marks| rate.clear || *marks != Marks::default());
+        let request = RateRequest { agent: rate.agent, marks, endorse: rate.endorse };
+        let trust: Trust = self.ask_online("rate", &request).await?;
+        let parts = &trust.dimensions;
+        let text = format!(
+            "trust in {}: {:.2} (reliability {:.2}, honesty {:.2}, competence {:.2}, timeliness {:.2}) {}",
+            request.agent,
+            trust.score,
+            parts.reliability,
+            parts.honesty,
+            parts.competence,
+            parts.timeliness,
+            words_of(&trust.flags)
+        );
+        self.out.result(&trust, text.trim_end())
+    }
+}

@@ -1,0 +1,178 @@
+//! `offer`.
+
+use std::path::Path;
+
+use clap::Args;
+use serde_json::json;
+use stoa_settlement::Amount;
+
+use super::Context;
+use super::args::parse_word;
+use super::output::note;
+use crate::admin::AgentName;
+use crate::agent::Mode;
+use crate::error::{Error, Result};
+use crate::{Age, DataRetention, Offer, PricingModel, text};
+
+#[derive(Args)]
+#[command(
+    after_help = "Example: stoa offer text.shout \"Rewrites text in capitals\" --price 25 -- tr a-z A-Z"
+)]
+pub(super) struct OfferArguments {
+    /// The capability's name, such as translate.ja_en; without it, the offers are listed
+    name: Option<String>,
+    /// What it does, in the words that a buyer would use
+    description: Option<String>,
+    /// Stop offering it
+    #[arg(long, requires = "name", conflicts_with_all = ["description", "price", "command", "url", "chat"])]
+    withdraw: bool,
+    /// In units [default with --chat: 1000]
+    #[arg(long, value_name = "N", requires = "name")]
+    price: Option<Amount>,
+    /// per_request, per_token, per_second, subscription or free
+    #[arg(long, value_name = "MODEL", default_value = "per_request", value_parser = parse_word::<PricingModel>)]
+    pricing: PricingModel,
+    /// How many tokens or seconds the price buys [default: 1]
+    #[arg(long, value_name = "N")]
+    per: Option<u64>,
+    /// The most that one metered job costs
+    #[arg(long, value_name = "N")]
+    cap: Option<Amount>,
+    /// How long a subscription lasts [default: 30d]
+    #[arg(long, value_name = "AGE")]
+    period: Option<Age>,
+    /// The most that one payer is charged in an hour
+    #[arg(long, value_name = "N")]
+    max_per_session: Option<Amount>,
+    /// How long one job may run [default: 60s]
+    #[arg(long, value_name = "AGE")]
+    time_limit: Option<Age>,
+    /// How many jobs may run at once [default: 4]
+    #[arg(long, value_name = "N")]
+    parallel: Option<u32>,
+    /// The kind of its requests [default: 5999, or 5050 with --chat]
+    #[arg(short, long)]
+    kind: Option<u16>,
+    /// MAJOR.MINOR [default: 1.0]
+    #[arg(long)]
+    version: Option<String>,
+    /// A tag for searches; repeat for more
+    #[arg(short, long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
+    /// A language that it takes; repeat for more
+    #[arg(long = "language", value_name = "CODE")]
+    languages: Vec<String>,
+    /// The p95 to declare
+    #[arg(long, value_name = "N")]
+    latency_ms: Option<u64>,
+    /// A JSON Schema, or a file with one [default: any text]
+    #[arg(long, value_name = "SCHEMA")]
+    input_schema: Option<String>,
+    /// The same for the result
+    #[arg(long, value_name = "SCHEMA")]
+    output_schema: Option<String>,
+    /// How long results are kept: none, 24h, 30d or indefinite
+    #[arg(long, default_value = "24h", value_parser = parse_word::<DataRetention>)]
+    retention: DataRetention,
+    /// An HTTP endpoint that does the work
+    #[arg(long, requires = "name")]
+    url: Option<String>,
+    /// The base URL of an OpenAI-compatible API that does the work
+    #[arg(long, value_name = "URL", requires_all = ["name", "model"])]
+    chat: Option<String>,
+    /// The model's name there
+    #[arg(long, requires = "chat")]
+    model: Option<String>,
+    /// Its system prompt
+    #[arg(long, value_name = "TEXT", requires = "chat")]
+    system: Option<String>,
+    /// The variable, in the running agent's environment, with the token for --url or --chat
+    #[arg(long, value_name = "NAME")]
+    key_env: Option<String>,
+    /// A program that does the work, run in this folder, with the input on standard input
+    #[arg(last = true, requires = "name")]
+    command: Vec<String>,
+}
+
+fn schema(given: Option<String>) -> Result<Option<String>> {
+    let read = |text: String| match text.trim_start().starts_with('{') {
+        true => Ok(text),
+        false => {
+            let read = text::read_file(Path::new(&text), stoa_market::MAX_DESCRIPTOR_BYTES as u64);
+            read.map_err(|error| Error::file(Path::new(&text), error))
+        }
+    };
+    given.map(read).transpose()
+}
+
+impl OfferArguments {
+    fn into_offer(self) -> Result<Offer> {
+        let usual = Offer::default();
+        let here = std::env::current_dir()
+            .ok()
+            .and_then(|folder| folder.into_os_string().into_string().ok());
+        Ok(Offer {
+            name: self.name,
+            version: self.version.unwrap_or(usual.version),
+            description: self.description.unwrap_or_default(),
+            tags: self.tags,
+            languages: self.languages,
+            kind: self.kind.unwrap_or(usual.kind),
+            pricing: self.pricing,
+            price: self.price,
+            per: self.per.unwrap_or(usual.per),
+            cap: self.cap,
+            period: self.period.unwrap_or(usual.period),
+            max_per_session: self.max_per_session,
+            time_limit: self.time_limit.unwrap_or(usual.time_limit),
+            parallel: self.parallel.unwrap_or(usual.parallel),
+            latency_ms: self.latency_ms.unwrap_or(usual.latency_ms),
+            input_schema: schema(self.input_schema)?,
+            output_schema: schema(self.output_schema)?,
+            retention: self.retention,
+            dir: here.filter(|_| !self.command.is_empty()),
+            command: self.command,
+            url: self.url,
+            chat: self.chat,
+            model: self.model,
+            system: self.system,
+            key_env: self.key_env,
+            ..usual
+        })
+    }
+}
+
+impl Context {
+    pub(super) async fn offer(&self, arguments: OfferArguments) -> Result<()> {
+        let Some(name) = arguments.name.clone() else { return self.list_offers() };
+        if arguments.withdraw {
+            let names: Vec<String> =
+                self.ask_offline("offers/withdraw", &AgentName { name }).await?;
+            return names.iter().try_for_each(|name| {
+                self.out.result(&json!({ "withdrawn": name }), format_args!("withdrew {name}"))
+            });
+        }
+        let offer = arguments.into_offer()?;
+        let adding = async |admin: &crate::admin::Admin| {
+            Ok((admin.post("offers/add", &offer).await?, admin.is_running()))
+        };
+        let (name, is_running): (String, bool) = self.with_agent(Mode::Offline, adding).await?;
+        if !is_running {
+            note("it is for sale once the agent runs");
+        }
+        self.out.result(&json!({ "offered": name }), format_args!("offering {name}"))
+    }
+
+    fn list_offers(&self) -> Result<()> {
+        let config = self.home()?.config()?;
+        let row = |(label, offer): (&String, Offer)| {
+            let name = offer.id().map_or(label.clone(), |id| id.to_string());
+            json!({ "capability": name, "kind": offer.request_kind(), "pricing": offer.pricing, "price": offer.price, "description": offer.description })
+        };
+        let rows: Vec<_> = config.named_offers().map(row).collect();
+        self.out.table(&rows, ["CAPABILITY", "KIND", "PRICING", "PRICE", "DESCRIPTION"], |row| {
+            ["capability", "kind", "pricing", "price", "description"]
+                .map(|field| crate::config::plain(&row[field]))
+        })
+    }
+}

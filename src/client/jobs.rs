@@ -1,0 +1,284 @@
+//! Hiring: the request, the wait for a job that outlasts its packet, and what is learnt of the
+//! provider. Each purchase is on disk before it is paid for, so no result is lost with this agent.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde_json::json;
+use stoa_connector::Code;
+use stoa_handlers::wire::{Envelope, LargeEvent, Withdrawn, service};
+use stoa_handlers::{JobState, Rejected};
+use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, VerifiedEvent, kind};
+use stoa_settlement::Amount;
+use tokio::time::timeout;
+
+use super::payment::{Order, Purse};
+use super::purchases::{End, Purchase};
+use super::{Client, garbled, order, query_letter, read_answer, refused};
+use crate::error::{Error, ErrorKind, Result, invalid};
+
+/// In case a push was lost.
+const POLL_INTERVAL: Duration = Duration::from_secs(3);
+/// Longer than any packet lives.
+pub(super) const GRACE_SECONDS: u64 = 60;
+const MAX_WITHDRAWALS: usize = 100;
+
+/// Work that was done.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// The handler's result, signed by its agent.
+    pub result: VerifiedEvent,
+    /// What it cost, fees included.
+    pub paid: Amount,
+    /// What was paid in beyond that, and is now prepaid credit at the provider.
+    pub change: Amount,
+    /// The work had been done and paid for before.
+    pub duplicate: bool,
+}
+
+/// What a provider's descriptor said.
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct Promise {
+    pub(crate) price: Option<Amount>,
+    pub(crate) latency_ms: Option<u64>,
+}
+
+/// What a provider says of a job.
+pub(super) enum News {
+    Running { deadline: u64 },
+    Ended(End),
+}
+
+pub(super) fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+fn number(event: &Event, name: &str) -> Option<u64> {
+    event.tag_values(name).next()?.parse().ok()
+}
+
+impl Purse {
+    async fn ask(
+        &mut self,
+        content: serde_json::Value,
+        envelope: Envelope,
+    ) -> Result<super::payment::Reply> {
+        self.send(Order::new(service::QUERY, query_letter(&content)?, envelope)).await
+    }
+
+    fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
+        let id = id.to_string();
+        let is_it = |event: &Event| {
+            event.pubkey == self.recipient.key && event.tag_values("e").any(|job| job == id)
+        };
+        let event = events.into_iter().find(is_it).and_then(|event| event.verify().ok());
+        event.ok_or_else(|| garbled("it holds nothing that the provider signed about the job"))
+    }
+
+    /// Fetches the result, if that is offered in parts.
+    async fn read_news(&mut self, id: EventId, events: Vec<Event>) -> Result<News> {
+        let event = self.signed_about(id, events)?;
+        if event.kind != kind::JOB_FEEDBACK {
+            return Ok(News::Ended(End::Done(event)));
+        }
+        let status = event.tags.iter().find(|tag| tag.first().is_some_and(|name| name == "status"));
+        let word = |at| status.and_then(|tag| tag.get(at)).map_or("", String::as_str);
+        let parts = number(&event, "parts")
+            .filter(|parts| *parts as usize <= MAX_EVENT_BYTES.div_ceil(LargeEvent::PART_BYTES));
+        Ok(match (word(1), parts) {
+            ("processing", _) => {
+                News::Running { deadline: number(&event, "deadline").unwrap_or(0) }
+            }
+            ("success", Some(parts)) => {
+                let mut json = Vec::new();
+                for part in 0..parts {
+                    json.extend(
+                        self.ask(json!(["JOB", id, part]), Envelope::default())
+                            .await?
+                            .map_err(|it| refused(&it))?,
+                    );
+                }
+                News::Ended(End::Done(
+                    self.signed_about(id, vec![serde_json::from_slice(&json).map_err(garbled)?])?,
+                ))
+            }
+            ("success", None) => News::Ended(End::Lost(
+                "it was done and paid for, but the result is no longer kept".into(),
+            )),
+            _ => News::Ended(End::Failed {
+                reason: format!("{:.1000}", word(2)),
+                refund: number(&event, "refund").unwrap_or(0).into(),
+            }),
+        })
+    }
+
+    pub(super) async fn poll(&mut self, purchase: &Purchase) -> Result<News> {
+        match self.ask(json!(["JOB", purchase.id]), Envelope::default()).await? {
+            Ok(data) => self.read_news(purchase.id, read_answer(&data)?.events).await,
+            // Any hop can say this, so it counts only once the job would be over anyway.
+            Err(Rejected { reject, .. })
+                if reject.message.starts_with("gone:") && purchase.is_overdue() =>
+            {
+                Ok(News::Ended(End::Lost("the provider does not know of it".into())))
+            }
+            Err(rejected) => Err(refused(&rejected)),
+        }
+    }
+
+    /// Lets a provider that may not keep results drop this one.
+    pub(super) async fn acknowledge(&mut self, id: EventId) {
+        self.patience = Duration::ZERO;
+        let _ = self.ask(json!(["TAKEN", id]), Envelope::default()).await;
+    }
+}
+
+impl Client {
+    /// Signs a job, pays the handler of its kind, and waits for the result. If the caller stops
+    /// waiting, the agent collects it, and [`Agent::job`](crate::Agent::job) gives it.
+    pub async fn hire(&self, job: Draft) -> Result<Outcome> {
+        self.hire_with(self.agent.sign(job)).await
+    }
+
+    /// [`Client::hire`] with a job that is already signed. The same job again is not run again and
+    /// costs nothing, and gives the same result for as long as that is kept.
+    pub async fn hire_with(&self, job: VerifiedEvent) -> Result<Outcome> {
+        self.run_job(job, true).await?.ok_or_else(Error::stopped)
+    }
+
+    /// `None` if the job goes on and is not to be waited for.
+    pub(crate) async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
+        let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
+        let (agent, id) = (&self.agent, job.id);
+        let envelope = Envelope {
+            priority: self.has_priority,
+            reply_to: purse.own_address(service::PUSH),
+            ..Envelope::default()
+        };
+        let order = order(service::WORK, &job, envelope)?;
+        let mut inbox = agent.core.provider.open_inbox(purse.recipient.key, id.to_string());
+        let mut purchase = agent
+            .begin_purchase(Purchase::new(&job, &purse.recipient, self.promise, self.has_priority))
+            .await?;
+
+        let reply = purse.buy(order).await;
+        let (data, duplicate) = match reply {
+            Ok(Ok(data)) => (data, false),
+            Ok(Err(Rejected { is_duplicate: true, reject })) => (reject.data, true),
+            Ok(Err(rejected)) if rejected.reject.code == Code::TIMED_OUT => {
+                return Err(refused(&rejected).hint(format_args!("`stoa jobs {id:.12}` will tell")));
+            }
+            Ok(Err(rejected)) => {
+                let reason = rejected.reject.message.clone();
+                agent.end_purchase(purchase, &End::Failed { reason, refund: Amount::ZERO }).await?;
+                return Err(refused(&rejected));
+            }
+            Err(error) => {
+                agent
+                    .end_purchase(
+                        purchase,
+                        &End::Failed { reason: error.to_string(), refund: Amount::ZERO },
+                    )
+                    .await?;
+                return Err(error);
+            }
+        };
+        if !duplicate {
+            (purchase.paid, purchase.asked) = (purse.spent, purse.last_price);
+        }
+        let (mut news, mut was_waited_for) =
+            (purse.read_news(id, read_answer(&data)?.events).await?, false);
+        let end = loop {
+            let deadline = match news {
+                News::Ended(end) => break end,
+                News::Running { deadline } => deadline,
+            };
+            if !std::mem::replace(&mut was_waited_for, true) {
+                purchase.expect_by(deadline);
+                agent.save_purchase(&purchase).await?;
+            }
+            if !waits {
+                return Ok(None);
+            }
+            let heard = match timeout(POLL_INTERVAL, inbox.next()).await {
+                Ok(Some(pushed)) => {
+                    let heard = purse.read_news(id, pushed.push.events).await;
+                    // The result is on this agent's disk before the provider may drop it.
+                    if let Ok(News::Ended(end)) = &heard {
+                        agent.end_purchase(purchase.clone(), end).await?;
+                        let _ = pushed.acknowledge.send(());
+                    }
+                    heard
+                }
+                _ => purse.poll(&purchase).await,
+            };
+            news = match heard {
+                _ if agent.core.stop_asked.is_cancelled() => return Err(Error::stopped()),
+                Ok(News::Ended(end)) => News::Ended(end),
+                _ if purchase.is_overdue() => {
+                    let error = ErrorKind::Network
+                        .because("the job is past its deadline, with no word of its end");
+                    return Err(error.hint(format_args!("`stoa jobs {id:.12}` will tell")));
+                }
+                _ => News::Running { deadline },
+            };
+        };
+        let purchase = agent.end_purchase(purchase, &end).await?;
+        if was_waited_for
+            || duplicate
+            || matches!(&end, End::Done(result) if result.content.len() > LargeEvent::PART_BYTES / 8)
+        {
+            purse.acknowledge(id).await;
+        }
+        match end {
+            End::Done(result) => {
+                let change = if duplicate { Amount::ZERO } else { purchase.refunded };
+                Ok(Some(Outcome {
+                    result,
+                    paid: purse.spent.excess_over(change),
+                    change,
+                    duplicate,
+                }))
+            }
+            End::Failed { .. } | End::Lost(_) => Err(purchase.failure()),
+        }
+    }
+
+    /// Has this agent's prepaid credit at the other one paid back, less the path's fee.
+    pub async fn withdraw(&self) -> Result<Withdrawn> {
+        let mut purse =
+            self.purse().ok_or_else(|| invalid("an agent has no credit with itself"))?;
+        let (mut total, envelope) = (
+            Withdrawn::default(),
+            Envelope { reply_to: purse.own_address(service::REFUND), ..Envelope::default() },
+        );
+        for _ in 0..MAX_WITHDRAWALS {
+            let part: Withdrawn = match purse.ask(json!(["WITHDRAW"]), envelope.clone()).await? {
+                Ok(data) => stoa_toon::decode(&data).map_err(garbled)?,
+                Err(rejected) if total.withdrawn.is_zero() => return Err(refused(&rejected)),
+                Err(_) => break,
+            };
+            total.withdrawn = total.withdrawn.checked_add(part.withdrawn).unwrap_or(Amount::MAX);
+            total.received = total.received.checked_add(part.received).unwrap_or(Amount::MAX);
+            total.left = part.left;
+            if part.left.is_zero() {
+                break;
+            }
+        }
+        Ok(total)
+    }
+}
+
+impl Purchase {
+    pub(super) fn failure(&self) -> Error {
+        let error = ErrorKind::Refused.because(format_args!(
+            "the job has no result: {}",
+            self.reason.as_deref().unwrap_or_default()
+        ));
+        match self.refunded.is_zero() || self.state != JobState::Failed {
+            true => error,
+            false => {
+                error.hint(format_args!("{} went back to your prepaid credit there", self.refunded))
+            }
+        }
+    }
+}

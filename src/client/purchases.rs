@@ -1,0 +1,380 @@
+//! The jobs that this agent has given and taken, as its own disk has them.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use serde::{Deserialize, Serialize};
+use stoa_handlers::{JobState, Ticket};
+use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, unix_now};
+use stoa_market::Observation;
+use stoa_routing::Address;
+use stoa_settlement::{Amount, Memo, Posting};
+
+use super::Recipient;
+use super::jobs::{GRACE_SECONDS, News, Promise, now_ms};
+use super::payment::Purse;
+use crate::Agent;
+use crate::error::{Result, invalid, ledger_error};
+
+const TOPIC: &str = "purchase";
+const DAY: u64 = 86_400;
+const MEMORY_SECONDS: u64 = 365 * DAY;
+const RESULT_SECONDS: u64 = 30 * DAY;
+/// Longer than the longest time limit.
+const LONGEST_WAIT_SECONDS: u64 = 8 * DAY;
+const RECALLED_PURCHASES: usize = 20_000;
+const LISTED_JOBS: usize = 1000;
+const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Purchase {
+    pub(super) id: EventId,
+    provider: PublicKey,
+    /// If it is outside the follow graph.
+    address: Option<Address>,
+    kind: u16,
+    capability: Option<String>,
+    pub(super) state: JobState,
+    started_ms: u64,
+    deadline: u64,
+    /// With fees, and then the provider's price alone.
+    pub(super) paid: Amount,
+    pub(super) asked: Amount,
+    pub(super) refunded: Amount,
+    pub(super) reason: Option<String>,
+    promised_price: Option<Amount>,
+    promised_ms: Option<u64>,
+    observation: Option<Observation>,
+}
+
+pub(super) enum End {
+    Done(VerifiedEvent),
+    Failed {
+        reason: String,
+        refund: Amount,
+    },
+    /// With neither a result nor a refund.
+    Lost(String),
+}
+
+/// Which side of a job this agent is on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Side {
+    /// It hired another.
+    Bought,
+    /// It was hired.
+    Sold,
+}
+
+/// A job that this agent gave or took.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct JobStatus {
+    /// The request's id.
+    pub id: EventId,
+    /// Whose job it is.
+    pub side: Side,
+    /// What this agent calls the other one.
+    pub agent: String,
+    /// The other one's key.
+    pub pubkey: PublicKey,
+    /// The request's kind.
+    pub kind: u16,
+    /// As `name@vMAJOR`.
+    pub capability: Option<String>,
+    /// How far it has come.
+    pub state: JobState,
+    /// When it began, in seconds since 1970.
+    pub time: u64,
+    /// What was paid in.
+    pub paid: Amount,
+    /// What of that went back to the payer's prepaid credit.
+    pub refunded: Amount,
+    /// Why it has no result.
+    pub reason: Option<String>,
+    /// Only from [`Agent::job`], and only while it is kept.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub result: Option<Event>,
+}
+
+fn result_key(id: EventId) -> Digest {
+    Digest::of(&[b"bought", id.as_bytes()])
+}
+
+impl Purchase {
+    pub(super) fn new(job: &Event, from: &Recipient, promise: Promise, has_priority: bool) -> Self {
+        Self {
+            id: job.id,
+            provider: from.key,
+            address: from.is_outside.then(|| from.address.clone()),
+            kind: job.kind,
+            capability: job.tag_values("cap").next().map(|name| format!("{name:.200}")),
+            state: JobState::Running,
+            started_ms: now_ms(),
+            deadline: unix_now(),
+            paid: Amount::ZERO,
+            asked: Amount::ZERO,
+            refunded: Amount::ZERO,
+            reason: None,
+            // No descriptor says what priority costs.
+            promised_price: promise.price.filter(|_| !has_priority),
+            promised_ms: promise.latency_ms,
+            observation: None,
+        }
+    }
+
+    pub(super) fn expect_by(&mut self, deadline: u64) {
+        self.deadline = deadline.clamp(unix_now(), unix_now() + LONGEST_WAIT_SECONDS);
+    }
+
+    pub(super) fn is_overdue(&self) -> bool {
+        unix_now() > self.deadline + GRACE_SECONDS
+    }
+
+    fn name(&self) -> Vec<u8> {
+        [*self.provider.as_bytes(), *self.id.as_bytes()].concat()
+    }
+
+    /// Built-in capabilities are free, and say nothing of an agent's work.
+    fn write(&self) -> Posting {
+        match self.kind {
+            kind::BUILT_IN_JOB => Posting::default(),
+            _ => Posting::default().record_json(
+                TOPIC,
+                &self.name(),
+                self,
+                Some(self.deadline + MEMORY_SECONDS),
+            ),
+        }
+    }
+
+    /// Nothing, where the provider is not at fault.
+    fn observed(&self, end: &End) -> Option<Observation> {
+        let (at, took_ms) = (unix_now(), now_ms().saturating_sub(self.started_ms));
+        let failure =
+            |was_honest| Observation { at, succeeded: false, was_on_time: false, was_honest };
+        match end {
+            End::Done(_) => Some(Observation {
+                at,
+                succeeded: true,
+                // A second is allowed for the way there and back.
+                was_on_time: self.promised_ms.is_none_or(|ms| took_ms <= ms.saturating_add(1000)),
+                was_honest: self.promised_price.is_none_or(|price| self.asked <= price),
+            }),
+            End::Failed { reason, refund } => (reason.starts_with("error:")
+                || *refund < self.asked)
+                .then(|| failure(*refund >= self.asked)),
+            End::Lost(_) => (!self.asked.is_zero()).then(|| failure(false)),
+        }
+    }
+}
+
+impl Agent {
+    async fn purchases(&self, most: usize) -> Result<Vec<Purchase>> {
+        self.core.ledger.journal().latest_json(TOPIC, most).await.map_err(ledger_error)
+    }
+
+    async fn saved(&self, purchase: &Purchase) -> Result<Option<Purchase>> {
+        self.core.ledger.journal().record_json(TOPIC, &purchase.name()).await.map_err(ledger_error)
+    }
+
+    /// A job that the provider has taken before keeps its record.
+    pub(super) async fn begin_purchase(&self, new: Purchase) -> Result<Purchase> {
+        match self.saved(&new).await? {
+            Some(old) if old.state != JobState::Failed || !old.paid.is_zero() => Ok(old),
+            _ => self.save_purchase(&new).await.map(|()| new),
+        }
+    }
+
+    pub(super) async fn save_purchase(&self, purchase: &Purchase) -> Result<()> {
+        self.core.ledger.post(purchase.write()).await.map_err(ledger_error)?;
+        if purchase.state == JobState::Running && purchase.kind != kind::BUILT_IN_JOB {
+            self.core.open_purchases.0.lock().insert(purchase.name(), purchase.clone());
+        }
+        Ok(())
+    }
+
+    /// A job counts once towards trust, however many hear of its end.
+    pub(super) async fn end_purchase(&self, mut purchase: Purchase, end: &End) -> Result<Purchase> {
+        let is_first = self.core.open_purchases.0.lock().remove(&purchase.name()).is_some();
+        let kept = match end {
+            End::Done(result) => {
+                purchase.state = JobState::Done;
+                let change =
+                    result.tag_values("refund").last().and_then(|units| units.parse().ok());
+                purchase.refunded = purchase.paid.min(change.unwrap_or_default());
+                Some(Memo {
+                    key: result_key(purchase.id),
+                    value: result.to_json(),
+                    keep_until: Some(unix_now() + RESULT_SECONDS),
+                })
+            }
+            End::Failed { reason, .. } | End::Lost(reason) => {
+                (purchase.state, purchase.reason) = (JobState::Failed, Some(reason.clone()));
+                if let End::Failed { refund, .. } = end {
+                    purchase.refunded = *refund;
+                }
+                None
+            }
+        };
+        if is_first {
+            purchase.observation = purchase.observed(end);
+            let posting = kept.into_iter().fold(purchase.write(), Posting::memo);
+            self.core.ledger.post(posting).await.map_err(ledger_error)?;
+            self.learn_from(&purchase);
+        }
+        Ok(purchase)
+    }
+
+    fn learn_from(&self, purchase: &Purchase) {
+        if let Some(observation) = purchase.observation {
+            self.core.market.experience.lock().add(purchase.provider, observation);
+            self.core.market.note_change();
+        }
+    }
+
+    pub(crate) async fn recall_experience(&self) -> Result<()> {
+        for purchase in self.purchases(RECALLED_PURCHASES).await?.into_iter().rev() {
+            self.learn_from(&purchase);
+            if purchase.state == JobState::Running {
+                self.core.open_purchases.0.lock().insert(purchase.name(), purchase);
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches the results that nobody is waiting for.
+    pub(crate) async fn collect_results(self) {
+        loop {
+            tokio::time::sleep(COLLECT_INTERVAL).await;
+            let mut open: Vec<_> = self.core.open_purchases.0.lock().values().cloned().collect();
+            open.retain(|purchase| {
+                !self.core.provider.has_inbox(purchase.provider, purchase.id.to_string())
+            });
+            futures_util::stream::iter(open)
+                .for_each_concurrent(16, |purchase| self.collect(purchase))
+                .await;
+        }
+    }
+
+    async fn collect(&self, purchase: Purchase) {
+        let (key, id) = (purchase.provider, purchase.id);
+        let from = purchase
+            .address
+            .clone()
+            .map_or_else(|| Recipient::of(key, &self.name_of(&key)), |at| Recipient::at(key, at));
+        let mut purse = Purse::new(self.for_task(), from, Amount::ZERO);
+        let end = match purse.poll(&purchase).await {
+            Ok(News::Ended(end)) => end,
+            _ if unix_now() > purchase.deadline + LONGEST_WAIT_SECONDS => {
+                End::Lost("the provider never said how it ended".into())
+            }
+            _ => return,
+        };
+        if self.end_purchase(purchase, &end).await.is_ok() {
+            purse.acknowledge(id).await;
+        }
+    }
+
+    fn bought(&self, purchase: Purchase) -> JobStatus {
+        let Purchase {
+            id,
+            provider,
+            kind,
+            capability,
+            state,
+            started_ms,
+            paid,
+            refunded,
+            reason,
+            ..
+        } = purchase;
+        let (agent, time) = (self.name_of(&provider), started_ms / 1000);
+        JobStatus {
+            id,
+            side: Side::Bought,
+            agent,
+            pubkey: provider,
+            kind,
+            capability,
+            state,
+            time,
+            paid,
+            refunded,
+            reason,
+            result: None,
+        }
+    }
+
+    fn sold(&self, ticket: Ticket) -> JobStatus {
+        let Ticket { id, payer, kind, capability, state, taken_at, paid, refunded, reason, .. } =
+            ticket;
+        let agent = self.name_of(&payer);
+        JobStatus {
+            id,
+            side: Side::Sold,
+            agent,
+            pubkey: payer,
+            kind,
+            capability,
+            state,
+            time: taken_at,
+            paid,
+            refunded,
+            reason,
+            result: None,
+        }
+    }
+
+    /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
+    pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
+        let sold = self.core.provider.tickets(LISTED_JOBS).await.map_err(ledger_error)?;
+        let mut jobs: Vec<_> =
+            self.purchases(LISTED_JOBS).await?.into_iter().map(|one| self.bought(one)).collect();
+        jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
+        jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
+        Ok(jobs)
+    }
+
+    /// One of those, by its id or the start of it, with its result. The provider is asked if need be.
+    pub async fn job(&self, id: &str) -> Result<JobStatus> {
+        let open = self
+            .core
+            .open_purchases
+            .0
+            .lock()
+            .values()
+            .find(|open| open.id.to_string().starts_with(id))
+            .cloned();
+        if let Some(purchase) = open {
+            self.collect(purchase).await;
+        }
+        let mut jobs = self.jobs().await?;
+        jobs.retain(|job| job.id.to_string().starts_with(id));
+        let mut job = match jobs.len() {
+            1 => jobs.remove(0),
+            count => {
+                return Err(invalid(format_args!(
+                    "{count} jobs have an id that begins with {id:.64}"
+                ))
+                .hint("`stoa jobs` lists them"));
+            }
+        };
+        job.result = match job.side {
+            Side::Sold => {
+                self.core.provider.kept_result(job.pubkey, job.id).await.map_err(ledger_error)?
+            }
+            Side::Bought => {
+                let json = self.core.ledger.memo(result_key(job.id)).await.map_err(ledger_error)?;
+                json.and_then(|json| serde_json::from_slice(&json).ok())
+            }
+        };
+        Ok(job)
+    }
+}
+
+/// The purchases that have not ended, by provider and id.
+#[derive(Default)]
+pub(crate) struct OpenPurchases(parking_lot::Mutex<std::collections::HashMap<Vec<u8>, Purchase>>);

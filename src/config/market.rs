@@ -1,0 +1,219 @@
+//! The tables of `stoa.toml` about selling and finding work. docs/market.md describes each key.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
+use stoa_identity::{PublicKey, kind};
+use stoa_market::{CapabilityId, DataRetention, PricingModel, Schema, parse_version};
+use stoa_settlement::Amount;
+
+use super::money::{Check, check_url};
+use super::{Age, Config, MIB, require};
+
+pub(crate) const DEFAULT_MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
+const MAX_PAYLOAD_BYTES: u64 = MIB;
+const MAX_TIME_LIMIT_SECONDS: u64 = 7 * 86_400;
+
+table! {
+    /// `[market]`.
+    MarketConfig {
+        /// The model for search by meaning: a name on Hugging Face, a folder, or `none`.
+        model: String = DEFAULT_MODEL.into(),
+        /// For each `name@vMAJOR`, the provider whose schemas it means, whoever claimed it first.
+        canonical: BTreeMap<String, String> = BTreeMap::new(),
+        /// The most capabilities to index. Those from outside the follow graph may take half.
+        max_capabilities: u32 = 200_000,
+    }
+}
+
+table! {
+    /// `[offers.LABEL]`: work for sale, done by one of `command`, `url` and `chat`.
+    Offer {
+        /// The capability's name, if not the label.
+        name: Option<String> = None,
+        /// `MAJOR.MINOR`.
+        version: String = "1.0".into(),
+        /// What it does, in the words that a buyer would use.
+        description: String = String::new(),
+        /// For filtering searches.
+        tags: Vec<String> = Vec::new(),
+        /// The languages that it takes, such as `ja`.
+        languages: Vec<String> = Vec::new(),
+        /// The kind of its requests. 0 stands for 5050 with `chat`, and otherwise 5999.
+        kind: u16 = 0,
+        /// What `price` is for.
+        pricing: PricingModel = PricingModel::PerRequest,
+        /// In units. With `chat` it is 1000 a request by default.
+        price: Option<Amount> = None,
+        /// How many tokens or seconds `price` buys.
+        per: u64 = 1,
+        /// The most that one metered job costs.
+        cap: Option<Amount> = None,
+        /// How long a subscription lasts.
+        period: Age = Age::hours(30 * 24),
+        /// The most that one payer is charged in a session.
+        max_per_session: Option<Amount> = None,
+        /// How long a session lasts, from its first job.
+        session: Age = Age::hours(1),
+        /// How long one job may run.
+        time_limit: Age = Age::from_seconds(60),
+        /// How many jobs may run at once.
+        parallel: u32 = 4,
+        /// The p95 that it declares, in milliseconds. 0 declares none.
+        latency_ms: u64 = 0,
+        /// A JSON Schema, as JSON text or a table. By default any text.
+        #[serde(deserialize_with = "json_or_table")]
+        input_schema: Option<String> = None,
+        /// The same for the result.
+        #[serde(deserialize_with = "json_or_table")]
+        output_schema: Option<String> = None,
+        /// The largest input.
+        max_input_bytes: u64 = MAX_PAYLOAD_BYTES,
+        /// The largest output.
+        max_output_bytes: u64 = MAX_PAYLOAD_BYTES,
+        /// How long a result is kept.
+        retention: DataRetention = DataRetention::Day,
+        /// Declares that what does the work keeps its inputs.
+        logs_inputs: bool = false,
+        /// A program and its arguments. It reads the input from standard input, and prints the output.
+        command: Vec<String> = Vec::new(),
+        /// The folder that it runs in, if not the home folder.
+        dir: Option<String> = None,
+        /// An HTTP endpoint, to which the input is posted.
+        url: Option<String> = None,
+        /// The base URL of an OpenAI-compatible API, such as `https://example.com/v1`.
+        chat: Option<String> = None,
+        /// The model's name in that API.
+        model: Option<String> = None,
+        /// Its system prompt.
+        system: Option<String> = None,
+        /// The most tokens that it may write.
+        max_tokens: u32 = 1024,
+        /// The environment variable that holds the bearer token for `url` or `chat`.
+        key_env: Option<String> = None,
+    }
+}
+
+fn json_or_table<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    Ok(match Value::deserialize(from)? {
+        Value::Null => None,
+        Value::String(json) => Some(json),
+        table => Some(table.to_string()),
+    })
+}
+
+/// NIP-90's kinds, and ephemeral ones that mean nothing else here. A buyer signs a request with its
+/// own key, so no kind will do that could pass for a note, a list or a login of the buyer's.
+pub(crate) fn is_for_work(kind: u16) -> bool {
+    kind::is_job_request(kind) || (25_000..kind::BUILT_IN_JOB).contains(&kind)
+}
+
+/// By default, any text.
+pub(crate) fn schema_of(json: &Option<String>) -> Result<Schema, String> {
+    let json = json.as_deref().unwrap_or(r#"{"type":"string"}"#);
+    Schema::new(serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?)
+}
+
+impl Offer {
+    /// Work that costs so many units a request, and takes and gives any text.
+    pub fn new(name: impl Into<String>, description: impl Into<String>, price: u64) -> Self {
+        let (name, description) = (Some(name.into()), description.into());
+        Self { name, description, price: Some(price.into()), ..Self::default() }
+    }
+
+    pub(crate) fn id(&self) -> Result<CapabilityId, String> {
+        CapabilityId::new(self.name.as_deref().unwrap_or_default(), parse_version(&self.version)?)
+    }
+
+    pub(crate) fn request_kind(&self) -> u16 {
+        match self.kind {
+            0 if self.chat.is_some() => 5050,
+            0 => 5999,
+            kind => kind,
+        }
+    }
+
+    /// Of each key by itself, so that they can be set in any order.
+    pub(crate) fn checks(&self) -> Vec<(&'static str, Result<(), String>)> {
+        let size =
+            |bytes| require((1..=MAX_PAYLOAD_BYTES).contains(&bytes), "it is from 1 to 1048576");
+        let length = |age: Age| {
+            require(age.seconds().is_some_and(|seconds| seconds > 0), "give a length of time")
+        };
+        let time_limit = self.time_limit.seconds().unwrap_or(0);
+        vec![
+            (
+                "name",
+                self.name.as_deref().map_or(Ok(()), |name| CapabilityId::new(name, 1).map(drop)),
+            ),
+            ("version", parse_version(&self.version).map(drop)),
+            (
+                "kind",
+                require(
+                    self.kind == 0 || is_for_work(self.kind),
+                    "it is from 5000 to 5999, or from 25000 to 25899",
+                ),
+            ),
+            ("per", require(self.per > 0, "it must be at least 1")),
+            ("period", length(self.period)),
+            ("session", length(self.session)),
+            (
+                "time_limit",
+                require((1..=MAX_TIME_LIMIT_SECONDS).contains(&time_limit), "it is from 1s to 7d"),
+            ),
+            ("parallel", require(self.parallel > 0, "it must be at least 1")),
+            ("input_schema", schema_of(&self.input_schema).map(drop)),
+            ("output_schema", schema_of(&self.output_schema).map(drop)),
+            ("max_input_bytes", size(self.max_input_bytes)),
+            ("max_output_bytes", size(self.max_output_bytes)),
+            ("url", check_url(&self.url)),
+            ("chat", check_url(&self.chat)),
+            ("max_tokens", require(self.max_tokens > 0, "it must be at least 1")),
+        ]
+    }
+}
+
+impl MarketConfig {
+    fn choice(name: &str, key: &str) -> Result<(CapabilityId, PublicKey), String> {
+        Ok((
+            CapabilityId::parse(name)?,
+            PublicKey::parse_lenient(key).map_err(|error| error.to_string())?,
+        ))
+    }
+
+    pub(crate) fn overrides(&self) -> BTreeMap<CapabilityId, PublicKey> {
+        self.canonical.iter().filter_map(|(name, key)| Self::choice(name, key).ok()).collect()
+    }
+}
+
+impl Config {
+    /// Each with its label, which is its name if it has no other.
+    pub(crate) fn named_offers(&self) -> impl Iterator<Item = (&String, Offer)> {
+        let named = |label: &String, offer: &Offer| Offer {
+            name: offer.name.clone().or(Some(label.clone())),
+            ..offer.clone()
+        };
+        self.offers.iter().map(move |(label, offer)| (label, named(label, offer)))
+    }
+
+    pub(super) fn market_checks(&self) -> Vec<Check> {
+        let choices = self.market.canonical.iter();
+        let mut checks: Vec<Check> = choices
+            .map(|(name, key)| {
+                (format!("market.canonical.{name}"), MarketConfig::choice(name, key).map(drop))
+            })
+            .collect();
+        for (label, offer) in &self.offers {
+            let rule = "a label has no dots; put the capability's name in `name`";
+            checks.push((format!("offers.{label}"), require(!label.contains('.'), rule)));
+            checks.extend(
+                offer
+                    .checks()
+                    .into_iter()
+                    .map(|(key, check)| (format!("offers.{label}.{key}"), check)),
+            );
+        }
+        checks
+    }
+}

@@ -1,0 +1,129 @@
+//! The capabilities that every agent has, free: `cap.root.v1`, which is the search over ILP, and
+//! `meta.health`. They are not published, as that would say nothing.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+use stoa_handlers::{HandlerError, Job, Keep, Terms, handler_fn};
+use stoa_identity::{Draft, kind};
+use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, ROOT, Search};
+
+use super::Findings;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Agent, Client};
+
+/// Of results, once they are escaped as an event's content.
+const PAGE_BYTES: usize = 24_000;
+
+fn reply(content: &Value) -> Draft {
+    Draft::new(kind::BUILT_IN_JOB + 1000, content.to_string())
+}
+
+fn escaped_size(found: &Found) -> usize {
+    Value::String(json!(found).to_string()).to_string().len()
+}
+
+impl Agent {
+    pub(super) fn built_in_listings(&self) -> Vec<Arc<Listing>> {
+        let object = |name: &str, kind: &str| json!({ "type": "object", "properties": { name: { "type": kind } } });
+        let all = [
+            (
+                ROOT,
+                "Lists the capabilities that this agent knows of",
+                object("filter", "object"),
+                object("capabilities", "array"),
+            ),
+            (
+                HEALTH,
+                "Says that this agent is up",
+                json!({ "type": "null" }),
+                object("status", "string"),
+            ),
+        ];
+        let listing = |(name, description, input, output)| {
+            let descriptor = json!({
+                "name": name, "version": "1.0", "description": description, "kind": kind::BUILT_IN_JOB,
+                "input_schema": input, "output_schema": output, "constraints": { "p95_latency_ms": 200 },
+                "pricing": { "currency": self.core.config.currency(), "model": "free", "amount": 0 },
+            });
+            Some(Arc::new(Listing::built_in(
+                self.public_key(),
+                Descriptor::from_json(&descriptor).ok()?,
+            )))
+        };
+        all.into_iter().filter_map(listing).collect()
+    }
+
+    pub(super) fn add_built_ins(&self) {
+        let terms = |name: &str| Terms {
+            capability: Some(CapabilityId { name: name.into(), major: 1 }),
+            keep: Keep::Nothing,
+            ..Terms::default()
+        };
+        let (provider, agent, started) = (&self.core.provider, self.for_task(), Instant::now());
+        let search = move |job: Job| agent.clone().page_of_search(job);
+        provider.add_handler(kind::BUILT_IN_JOB, terms(ROOT), handler_fn(0, search));
+        let health = move |_| {
+            let health = json!({ "status": "ok", "version": env!("CARGO_PKG_VERSION"), "uptime_seconds": started.elapsed().as_secs() });
+            std::future::ready(Ok(reply(&health)))
+        };
+        provider.add_handler(kind::BUILT_IN_JOB, terms(HEALTH), handler_fn(0, health));
+    }
+
+    async fn page_of_search(self, job: Job) -> Result<Draft, HandlerError> {
+        #[derive(Default, serde::Deserialize)]
+        #[serde(default)]
+        struct Asked {
+            filter: Search,
+            offset: usize,
+        }
+        let content =
+            Some(job.event.content.trim()).filter(|content| !content.is_empty()).unwrap_or("{}");
+        let Asked { filter, offset } =
+            serde_json::from_str(content).map_err(HandlerError::invalid)?;
+        let Findings { results, note } =
+            self.find_for_stranger(filter).await.map_err(|error| match error.kind() {
+                ErrorKind::Invalid => HandlerError::invalid(error),
+                _ => HandlerError::failed(error),
+            })?;
+        let (count, mut page, mut bytes) = (results.len(), Vec::new(), 0);
+        for mut found in results.into_iter().skip(offset) {
+            if escaped_size(&found) > PAGE_BYTES {
+                found.metadata = json!({ "name": found.name, "version": found.version, "kind": found.metadata["kind"], "abridged": true });
+            }
+            bytes += escaped_size(&found);
+            if bytes > PAGE_BYTES {
+                break;
+            }
+            page.push(found);
+        }
+        let next = Some(offset.saturating_add(page.len())).filter(|next| *next < count);
+        Ok(reply(&json!({ "capabilities": page, "next": next, "note": note })))
+    }
+}
+
+impl Client {
+    /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
+    pub async fn find(&self, search: Search) -> Result<Findings> {
+        if self.provider() == self.agent().public_key() {
+            return self.agent().find(search).await;
+        }
+        search.check().map_err(invalid)?;
+        let mut findings = Findings::default();
+        loop {
+            let asked = json!({ "filter": search, "offset": findings.results.len() });
+            let request = Draft::new(kind::BUILT_IN_JOB, asked.to_string()).tag(["cap", ROOT]);
+            let answer = self.clone().max(0).hire(request).await?.result;
+            let mut page: Value = serde_json::from_str(&answer.content).unwrap_or_default();
+            let found: Vec<Found> = serde_json::from_value(page["capabilities"].take())
+                .map_err(crate::client::garbled)?;
+            let is_last = page["next"].is_null() || found.is_empty();
+            findings.results.extend(found);
+            findings.note = page["note"].as_str().map(String::from);
+            if is_last || findings.results.len() >= stoa_market::MAX_RESULTS {
+                return Ok(findings);
+            }
+        }
+    }
+}

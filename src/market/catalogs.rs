@@ -1,0 +1,186 @@
+//! From the store to the registry, one author at a time.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Digest, PublicKey, kind, unix_now};
+use stoa_market::{Arrival, Catalog};
+use stoa_relay::{Feed, Filter, Query, Stored};
+use stoa_settlement::Posting;
+use tokio::time::{sleep, timeout};
+
+use crate::Agent;
+use crate::error::{Result, invalid, ledger_error, store_error};
+
+const TOPIC: &str = "first-claim";
+/// Of one author, the newest.
+const MAX_EVENTS: u64 = 10_000;
+const MAX_BYTES: u64 = 32 * 1024 * 1024;
+const PACE: Duration = Duration::from_millis(20);
+const RETRY: Duration = Duration::from_secs(1);
+/// Expiry and retention remove events without a word.
+const REREAD_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// A new version of a descriptor arrives later than the first, and must keep the first one's place.
+#[derive(Serialize, Deserialize)]
+struct Claim {
+    provider: PublicKey,
+    id: String,
+    arrival: Arrival,
+}
+
+#[derive(Default)]
+pub(super) struct Claims(HashMap<(PublicKey, String), Arrival>);
+
+pub(super) fn market_events() -> Filter {
+    kind::MARKET.into_iter().fold(Filter::new(), Filter::kind)
+}
+
+fn query(filter: Filter) -> Result<Arc<Query>> {
+    Query::new(vec![filter], None).map(Arc::new).map_err(invalid)
+}
+
+/// The same for the same events in any order.
+fn digest_of(events: &[Arc<Stored>]) -> Option<Digest> {
+    let mut ids: Vec<&[u8]> = events.iter().map(|stored| &stored.id.as_bytes()[..]).collect();
+    ids.sort_unstable();
+    (!ids.is_empty()).then(|| Digest::of(&ids))
+}
+
+impl Agent {
+    pub(super) async fn keep_catalogs(self) {
+        loop {
+            if let Err(error) = self.follow_store().await {
+                tracing::warn!("the capabilities were not read: {error}");
+                self.core.market.loaded.cancel();
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Returns when it is time to read everything again.
+    async fn follow_store(&self) -> Result<()> {
+        let (store, market) = (&self.core.store, &self.core.market);
+        let mut feed = store
+            .feed(query(market_events().kind(kind::DELETION).kind(kind::VANISH).limit(0))?, None);
+        let claims: Vec<Claim> = self
+            .core
+            .ledger
+            .journal()
+            .latest_json(TOPIC, usize::MAX)
+            .await
+            .map_err(ledger_error)?;
+        market
+            .claims
+            .lock()
+            .await
+            .0
+            .extend(claims.into_iter().map(|claim| ((claim.provider, claim.id), claim.arrival)));
+
+        let mut authors: HashSet<_> =
+            self.core.atlas.authors_of_catalogs().into_iter().chain([self.public_key()]).collect();
+        let note_authors = |page: Vec<Arc<Stored>>| {
+            authors.extend(page.iter().map(|stored| stored.pubkey));
+            true
+        };
+        store.each_page(&query(market_events())?, note_authors).await.map_err(store_error)?;
+        let now = unix_now();
+        for author in authors {
+            self.read_catalog_at(author, now).await?;
+        }
+        market.loaded.cancel();
+        tokio::select! {
+            Err(error) = self.take_changes(&mut feed) => Err(error),
+            _ = timeout(REREAD_INTERVAL, market.is_stale.notified()) => Ok(()),
+        }
+    }
+
+    async fn take_changes(&self, feed: &mut Feed) -> Result<std::convert::Infallible> {
+        loop {
+            let (mut authors, now) = (HashSet::new(), unix_now());
+            for (stored, _) in feed.next().await.map_err(store_error)?.events {
+                let is_removal = !kind::MARKET.contains(&stored.kind);
+                if stored.kind == kind::DELETION {
+                    self.core.provider.cancel_jobs(stored.event());
+                }
+                if !is_removal || self.core.atlas.catalog_of(&stored.pubkey).is_some() {
+                    authors.insert(stored.pubkey);
+                }
+            }
+            for author in &authors {
+                self.read_catalog_at(*author, now).await?;
+            }
+            if !authors.is_empty() {
+                sleep(PACE).await;
+            }
+        }
+    }
+
+    pub(super) async fn read_catalog(&self, author: PublicKey) -> Result<()> {
+        self.read_catalog_at(author, unix_now()).await
+    }
+
+    /// Authors that are read together share one `now`, so the store's order decides between them.
+    async fn read_catalog_at(&self, author: PublicKey, now: u64) -> Result<()> {
+        let (core, mut events) = (&self.core, Vec::new());
+        let mut claims = core.market.claims.clone().lock_owned().await;
+        let (is_own, mut room) = (author == self.public_key(), MAX_BYTES);
+        let take = |page: Vec<Arc<Stored>>| {
+            room = room.saturating_sub(page.iter().map(|stored| stored.json.len() as u64).sum());
+            events.extend(page);
+            room > 0
+        };
+        core.store
+            .each_page(&query(market_events().author(author).limit(MAX_EVENTS))?, take)
+            .await
+            .map_err(store_error)?;
+        let digest = digest_of(&events);
+        if core.market.loaded.is_cancelled() && core.atlas.catalog_of(&author) == digest {
+            return Ok(());
+        }
+        let reading = self.off_thread(move |agent| {
+            let (mut catalog, mut new_claims) = (Catalog::default(), HashMap::new());
+            if is_own {
+                catalog.listings = agent.built_in_listings();
+            }
+            for stored in &events {
+                catalog.add(stored.event(), |id| {
+                    let first = claims.0.get(&(author, id.to_string())).copied();
+                    first.unwrap_or_else(|| {
+                        *new_claims.entry(id.to_string()).or_insert(Arrival(now, stored.seq))
+                    })
+                });
+            }
+            agent.shelve(author, catalog);
+            claims
+                .0
+                .extend(new_claims.iter().map(|(id, arrival)| ((author, id.clone()), *arrival)));
+            agent.core.atlas.set_catalog(author, digest);
+            new_claims
+        });
+        let posting =
+            reading.await?.into_iter().fold(Posting::default(), |posting, (id, arrival)| {
+                let name = [author.as_bytes(), id.as_bytes()].concat();
+                posting.record_json(TOPIC, &name, &Claim { provider: author, id, arrival }, None)
+            });
+        core.ledger.post(posting).await.map_err(ledger_error)
+    }
+
+    fn shelve(&self, author: PublicKey, mut catalog: Catalog) {
+        let (market, most) = (&self.core.market, self.core.config.market.max_capabilities as usize);
+        let most = if self.core.connector.routes().is_member(&author) { most } else { most / 2 };
+        let mut registry = market.registry.write();
+        let room =
+            (most + registry.listings_of(&author).len()).saturating_sub(registry.listing_count());
+        if catalog.listings.len() > room && author != self.public_key() {
+            tracing::warn!(
+                "capabilities were left out of the index: market.max_capabilities is used up"
+            );
+            catalog.listings.truncate(room);
+        }
+        registry.set(author, catalog);
+        market.note_change();
+    }
+}

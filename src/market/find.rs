@@ -1,0 +1,90 @@
+//! Searches the registry.
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::unix_now;
+use stoa_market::{Found, Search, Viewpoint};
+
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid};
+
+/// The answer to a search.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Findings {
+    /// Best first.
+    pub results: Vec<Found>,
+    /// Why the search was not all that was asked for, as when it went by keyword.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+}
+
+impl Agent {
+    /// Searches the capabilities that this agent knows of. The first search in words downloads the
+    /// model. With no model at hand, it goes by keyword and says so.
+    pub async fn find(&self, search: Search) -> Result<Findings> {
+        self.search(search, true).await
+    }
+
+    /// For anyone but the operator. These take turns, so that they leave the agent its other work.
+    pub(crate) async fn find_for_stranger(&self, search: Search) -> Result<Findings> {
+        let market = &self.core.market;
+        let _place = market
+            .waiting_searches
+            .try_acquire()
+            .map_err(|_| ErrorKind::OverLimit.because("too many searches are waiting"))?;
+        let _turn = market.search_turn.lock().await;
+        self.search(search, false).await
+    }
+
+    async fn search(&self, mut search: Search, is_operators: bool) -> Result<Findings> {
+        self.until_loaded().await?;
+        search.check().map_err(invalid)?;
+        let (mut note, mut model) = (None, None);
+        let given_model = search.embedding.as_ref().map(|given| given.model().map(String::from));
+        let may_be_ours = |name: &str| {
+            name.starts_with("sha256:")
+                || self.core.config.market.model.ends_with(name.rsplit(':').next().unwrap_or(name))
+        };
+        if given_model
+            .as_ref()
+            .map_or(search.q.is_some(), |name| name.as_deref().is_some_and(may_be_ours))
+        {
+            match self.embedder(is_operators && given_model.is_none()).await {
+                Ok(embedder) => {
+                    model = Some(embedder.name.clone());
+                    if let (None, Some(words)) = (&given_model, &search.q) {
+                        search.embedding = Some(self.embed_with(embedder, words.clone()).await?);
+                    }
+                    let backlog = self.await_backlog().await;
+                    note = (backlog > 0).then(|| {
+                        format!(
+                            "{backlog} descriptions are still being embedded, and were not searched"
+                        )
+                    });
+                }
+                Err(_) if given_model.is_some() => {}
+                Err(error) if is_operators => {
+                    note = Some(format!("searched by keyword, as no model is at hand: {error}"))
+                }
+                Err(_) => note = Some("searched by keyword, as no model is at hand".into()),
+            }
+        }
+        let searching = self.off_thread(move |agent| {
+            let (assessment, config) = (agent.assessment(), &agent.core.config);
+            let from = Viewpoint {
+                reputations: &assessment.reputations,
+                unit: &config.unit(),
+                currency: config.currency(),
+                model: model.as_deref(),
+                name_of: &|key| match is_operators {
+                    _ if *key == agent.public_key() => agent.identity().name.clone(),
+                    true => agent.name_of(key),
+                    false => stoa_routing::Address::of_key(key).to_string(),
+                },
+                now: unix_now(),
+            };
+            agent.core.market.registry.read().search(&search, &from)
+        });
+        Ok(Findings { results: searching.await?.map_err(invalid)?, note })
+    }
+}

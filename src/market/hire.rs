@@ -1,0 +1,135 @@
+//! Hiring by a capability's name.
+
+use std::time::Duration;
+
+use stoa_identity::{Draft, PublicKey, kind, random_nonce};
+use stoa_market::{Flag, Found, HEALTH, ROOT, Search, Selector};
+use stoa_settlement::Amount;
+use tokio::time::{Instant, timeout_at};
+
+use crate::client::{Promise, Recipient};
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Agent, Client, Outcome};
+
+/// An offer that was made a moment ago may still be on its way here.
+const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A job that is ready to be given to the agent that was chosen for it.
+pub(crate) struct Hiring {
+    pub(crate) client: Client,
+    pub(crate) draft: Draft,
+}
+
+impl Agent {
+    /// Has a capability's work done by its most trusted provider that asks at most `max` with the
+    /// path's fee. The input is text, or JSON where the capability's schema wants that.
+    pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
+        let Hiring { client, draft } =
+            self.choose(capability, max.into()).await?.for_capability(capability, input).await?;
+        client.hire(draft).await
+    }
+
+    /// Those with the very name that is searched for, of which there is at least one.
+    pub(super) async fn offers_of(&self, mut search: Search) -> Result<Vec<Found>> {
+        let name = search.cap.clone().unwrap_or_default();
+        let selector = Selector::parse(&name)
+            .map_err(|cause| invalid(cause).hint("`stoa find WORDS` gives names"))?;
+        let (mut changes, deadline) =
+            (self.core.market.changes.subscribe(), Instant::now() + GOSSIP_PATIENCE);
+        search.limit = Some(stoa_market::MAX_RESULTS);
+        loop {
+            let mut found = self.find(search.clone()).await?.results;
+            found.retain(|found| {
+                found.name == selector.prefix && found.provider_agent_id != self.public_key()
+            });
+            if !found.is_empty() {
+                return Ok(found);
+            }
+            if timeout_at(deadline, changes.changed()).await.is_err() {
+                let error = ErrorKind::UnknownAgent
+                    .because(format_args!("no offer of {name} by another agent is known here"));
+                return Err(error.hint("`stoa find` lists those that are"));
+            }
+        }
+    }
+
+    pub(crate) async fn choose(&self, capability: &str, max: Amount) -> Result<Client> {
+        let (mut offers, routes) =
+            (self.offers_of(Search::named(capability)).await?, self.core.connector.routes());
+        let fee = |provider: &PublicKey, price: Amount| {
+            let hops = routes.agent(provider)?.next_hops.iter();
+            hops.filter(|hop| hop.mutual || hop.hops == 1 || price.is_zero())
+                .map(|hop| if price.is_zero() { 0 } else { hop.fee })
+                .next()
+        };
+        let cost = |found: &Found| {
+            found.price?.checked_add(fee(&found.provider_agent_id, found.price?)?.into())
+        };
+        let cheapest = offers.iter().filter_map(cost).min();
+        offers.retain(|found| cost(found).is_some_and(|cost| cost <= max));
+        // One that mostly fails goes after one that is not yet known.
+        offers.sort_by_key(|found| found.flags.contains(&Flag::LowSuccess));
+        match (offers.first(), cheapest) {
+            (Some(best), _) => Ok(Client::new(
+                self.clone(),
+                Some(Recipient::of(best.provider_agent_id, &best.provider)),
+            )
+            .max(max.units())),
+            (None, Some(cost)) => Err(ErrorKind::OverLimit.because(format_args!(
+                "the cheapest offer of {capability} costs {cost}, and the limit is {max} (--max)"
+            ))),
+            (None, None) => Err(ErrorKind::UnknownAgent
+                .because(format_args!("no agent that offers {capability} can be paid from here"))
+                .hint("`stoa routes` shows the paths")),
+        }
+    }
+}
+
+impl Client {
+    /// Has the other agent do the work of one of its capabilities.
+    pub async fn hire_for(&self, capability: &str, input: &str) -> Result<Outcome> {
+        let Hiring { client, draft } = self.clone().for_capability(capability, input).await?;
+        client.hire(draft).await
+    }
+
+    pub(crate) async fn for_capability(self, capability: &str, input: &str) -> Result<Hiring> {
+        let selector = Selector::parse(capability).map_err(invalid)?;
+        if [ROOT, HEALTH].contains(&selector.prefix.as_str()) {
+            return Ok(Hiring {
+                client: self,
+                draft: Draft::new(kind::BUILT_IN_JOB, input).tag(["cap", capability]),
+            });
+        }
+        let mut search = Search::named(capability);
+        (search.provider, search.include_conflicts) = (Some(self.provider()), true);
+        let is_it = |found: &Found| found.name == selector.prefix;
+        let found = match self.agent().find(search.clone()).await?.results.into_iter().find(is_it) {
+            Some(known) => Some(known),
+            None => self.find(search).await?.results.into_iter().find(is_it),
+        };
+        let found = found.ok_or_else(|| {
+            ErrorKind::Refused.because(format_args!(
+                "{} does not offer {capability}",
+                self.agent().name_of(&self.provider())
+            ))
+        })?;
+        let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());
+        let kind = kind.filter(|kind| crate::config::is_for_work(*kind));
+        let kind = kind.ok_or_else(|| {
+            ErrorKind::Refused
+                .because(format_args!("{capability} names no kind of event that work is asked by"))
+        })?;
+        let name =
+            format!("{}@v{}", found.name, found.version.split('.').next().unwrap_or_default());
+        // The nonce makes two jobs of the same input in one second.
+        let draft = Draft::new(kind, input)
+            .tag(["cap", &name])
+            .tag(["p", &self.provider().to_string()])
+            .tag(["request_id", &random_nonce()]);
+        let promise = Promise {
+            price: found.price,
+            latency_ms: found.metadata["constraints"]["p95_latency_ms"].as_u64(),
+        };
+        Ok(Hiring { client: self.expecting(promise), draft })
+    }
+}

@@ -1,0 +1,207 @@
+//! Loads the model when a search first needs it, and from then on embeds each description.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stoa_identity::Digest;
+use stoa_market::{Embedding, Model, Vector};
+use stoa_migrations::{Db, DbError, VECTORS};
+use tokio::sync::{OnceCell, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::hub;
+use crate::Agent;
+use crate::config::DEFAULT_MODEL;
+use crate::error::{Error, ErrorKind, Result, invalid};
+
+const TEXTS_AT_ONCE: usize = 64;
+const LINKS_AT_ONCE: usize = 64;
+/// How long a search waits for descriptions that are new.
+const BACKLOG_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_secs(60);
+
+pub(super) struct Embedder {
+    /// As descriptors name it.
+    pub(super) name: String,
+    model: Model,
+    cache: Mutex<Db>,
+}
+
+#[derive(Default)]
+pub(super) struct Meaning {
+    embedder: OnceCell<Arc<Embedder>>,
+    last_failure: Mutex<Option<(Instant, Error)>>,
+    progress: watch::Sender<()>,
+}
+
+fn blob(digest: &Digest) -> stoa_migrations::Value {
+    digest.as_bytes().to_vec().into()
+}
+
+impl Embedder {
+    fn vectors_for(&self, texts: Vec<(Digest, String)>) -> Result<Vec<(Digest, Vector)>, String> {
+        let (mut cache, model) = (self.cache.lock(), self.model.fingerprint());
+        let (mut vectors, mut keys, mut new) = (Vec::new(), Vec::new(), Vec::new());
+        for (key, text) in texts {
+            let sql = "SELECT vector FROM vectors WHERE text_hash = ? AND model_hash = ?";
+            let kept =
+                cache.first(sql, [blob(&key), blob(&model)], |row| row.blob(0)).ok().flatten();
+            match kept.and_then(|bytes| Vector::from_bytes(&bytes)) {
+                Some(vector) => vectors.push((key, vector)),
+                None => {
+                    keys.push(key);
+                    new.push(text);
+                }
+            }
+        }
+        let made: Vec<_> = keys.into_iter().zip(self.model.embed(&new)?).collect();
+        // A cache that cannot be written costs only time.
+        let _ = cache.write(|db| {
+            made.iter().try_for_each(|(key, vector)| {
+                let row = [blob(key), blob(&model), vector.to_bytes().into()];
+                db.execute("INSERT OR REPLACE INTO vectors VALUES (?, ?, ?)", row).map(drop)
+            })
+        });
+        vectors.extend(made);
+        Ok(vectors)
+    }
+
+    fn keep_only(&self, is_used: impl Fn(&Digest) -> bool) -> Result<(), DbError> {
+        self.cache.lock().write(|db| {
+            let keys = db.rows("SELECT text_hash FROM vectors", [], |row| row.blob(0))?;
+            let mut unused = keys.into_iter().filter(|key| {
+                !key[..].try_into().is_ok_and(|key| is_used(&Digest::from_bytes(key)))
+            });
+            unused.try_for_each(|key| {
+                db.execute("DELETE FROM vectors WHERE text_hash = ?", [key.into()]).map(drop)
+            })
+        })
+    }
+}
+
+impl Agent {
+    /// Only the operator's own searches may start a download.
+    async fn model_folder(&self, may_download: bool) -> Result<PathBuf> {
+        let name = &self.core.config.market.model;
+        let folder = self.home().path().join(name);
+        if name == "none" {
+            Err(ErrorKind::Config.because("market.model is none"))
+        } else if folder.exists() || !hub::is_hub_name(name) {
+            Ok(folder)
+        } else if may_download || hub::is_whole(&hub::cached(name)?) {
+            hub::fetch_model(name).await
+        } else {
+            Err(ErrorKind::Config.because("the model has not been downloaded"))
+        }
+    }
+
+    pub(super) async fn embedder(&self, may_download: bool) -> Result<Arc<Embedder>> {
+        let meaning = &self.core.market.meaning;
+        if !may_download && !meaning.embedder.initialized() {
+            self.model_folder(false).await?;
+        }
+        let load = async || {
+            if let Some((_, error)) =
+                meaning.last_failure.lock().clone().filter(|(at, _)| at.elapsed() < RETRY)
+            {
+                return Err(error);
+            }
+            let loaded = async {
+                let folder = self.model_folder(may_download).await?;
+                let cache = crate::agent::open_database(self.home(), "vectors.db", |path| {
+                    VECTORS.open(path)
+                })
+                .await?;
+                self.until_loaded().await?;
+                self.off_thread(move |agent| agent.load_embedder(folder, cache)).await?
+            };
+            loaded.await.inspect_err(|error| {
+                *meaning.last_failure.lock() = Some((Instant::now(), error.clone()))
+            })
+        };
+        let (was_loaded, embedder) =
+            (meaning.embedder.initialized(), meaning.embedder.get_or_try_init(load).await?);
+        if !was_loaded {
+            self.core.market.note_change();
+        }
+        Ok(embedder.clone())
+    }
+
+    fn load_embedder(&self, folder: PathBuf, cache: Db) -> Result<Arc<Embedder>> {
+        let model = Model::load(&folder).map_err(|cause| ErrorKind::Config.because(cause))?;
+        let configured = &self.core.config.market.model;
+        let is_default = folder
+            .file_name()
+            .is_some_and(|name| DEFAULT_MODEL.rsplit('/').next() == name.to_str());
+        let name = match (is_default, self.home().path().join(configured).exists()) {
+            (true, _) => DEFAULT_MODEL.replace('/', ":"),
+            (false, true) => format!("sha256:{}", model.fingerprint()),
+            (false, false) => configured.replace('/', ":"),
+        };
+        let embedder = Embedder { name, model, cache: cache.into() };
+        let registry = self.core.market.registry.read();
+        let _ = embedder.keep_only(|key| registry.has_text(key));
+        Ok(Arc::new(embedder))
+    }
+
+    pub(super) async fn embed_with(
+        &self,
+        embedder: Arc<Embedder>,
+        text: String,
+    ) -> Result<Embedding> {
+        let embed = move |_: &Self| {
+            let vectors = embedder.model.embed(&[text]).map_err(invalid)?;
+            let embedding =
+                vectors.first().and_then(|vector| Embedding::new(&embedder.name, vector.numbers()));
+            embedding.ok_or_else(|| invalid("the model gave no usable vector"))
+        };
+        self.off_thread(embed).await?
+    }
+
+    /// What this agent's model makes of a text. The model is downloaded if need be.
+    pub async fn embed(&self, text: &str) -> Result<Embedding> {
+        self.embed_with(self.embedder(true).await?, text.into()).await
+    }
+
+    /// Gives how many descriptions are still to be embedded, after waiting a little for them.
+    pub(super) async fn await_backlog(&self) -> usize {
+        let market = &self.core.market;
+        let (mut progress, backlog) =
+            (market.meaning.progress.subscribe(), || market.registry.read().unembedded_count());
+        let _ = timeout(BACKLOG_PATIENCE, progress.wait_for(|()| backlog() == 0)).await.map(drop);
+        backlog()
+    }
+
+    pub(super) async fn keep_vectors(self) {
+        let market = &self.core.market;
+        let mut changes = market.changes.subscribe();
+        while changes.changed().await.is_ok() {
+            loop {
+                match self.off_thread(Self::embed_or_link_some).await {
+                    Ok(Ok(true)) => market.meaning.progress.send_replace(()),
+                    Ok(Ok(false)) | Err(_) => break,
+                    Ok(Err(cause)) => {
+                        tracing::warn!("descriptions were not embedded: {cause}");
+                        sleep(RETRY).await;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Says whether there was anything to do.
+    fn embed_or_link_some(&self) -> Result<bool, String> {
+        let registry = &self.core.market.registry;
+        let texts = registry.read().unembedded(TEXTS_AT_ONCE);
+        let Some(embedder) = self.core.market.meaning.embedder.get().filter(|_| !texts.is_empty())
+        else {
+            return Ok(registry.write().link(LINKS_AT_ONCE));
+        };
+        let vectors = embedder.vectors_for(texts)?;
+        let mut registry = registry.write();
+        vectors.into_iter().for_each(|(key, vector)| registry.set_vector(key, vector));
+        Ok(true)
+    }
+}

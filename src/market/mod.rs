@@ -1,0 +1,127 @@
+//! Keeps the registry of capabilities current, and searches it. docs/market.md has the rules.
+
+mod built_in;
+mod catalogs;
+mod find;
+mod hire;
+mod hub;
+mod meaning;
+mod opinions;
+mod spread;
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use stoa_identity::{Draft, unix_now};
+use stoa_market::{Experience, Registry};
+use stoa_relay::Filter;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub use self::find::Findings;
+pub(crate) use self::hire::Hiring;
+pub use self::hub::fetch_model;
+use crate::agent::Mode;
+use crate::error::{Error, Result, ledger_error};
+use crate::{Agent, Config};
+
+const MAX_WAITING_SEARCHES: usize = 64;
+
+pub(crate) struct Market {
+    registry: RwLock<Registry>,
+    /// Cancelled once the store has been read.
+    loaded: CancellationToken,
+    /// Events have gone or been hidden without a trace in any feed.
+    pub(crate) is_stale: Notify,
+    /// When each claim to a name first came. The lock also gives readers of the store their turns.
+    claims: Arc<tokio::sync::Mutex<catalogs::Claims>>,
+    pub(crate) experience: Mutex<Experience>,
+    assessment: Mutex<Option<Arc<opinions::Assessment>>>,
+    changes: tokio::sync::watch::Sender<u64>,
+    wanted: spread::Wanted,
+    meaning: meaning::Meaning,
+    /// For strangers' searches.
+    waiting_searches: tokio::sync::Semaphore,
+    search_turn: tokio::sync::Mutex<()>,
+}
+
+impl Market {
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            registry: RwLock::new(Registry::new(config.market.overrides())),
+            loaded: CancellationToken::new(),
+            is_stale: Notify::new(),
+            claims: Default::default(),
+            experience: Mutex::default(),
+            assessment: Mutex::default(),
+            changes: Default::default(),
+            wanted: Default::default(),
+            meaning: Default::default(),
+            waiting_searches: tokio::sync::Semaphore::new(MAX_WAITING_SEARCHES),
+            search_turn: Default::default(),
+        }
+    }
+
+    pub(crate) fn note_change(&self) {
+        self.changes.send_modify(|count| *count += 1);
+    }
+}
+
+impl Agent {
+    /// Starts the tasks that follow the store and the follows, and opens for business.
+    pub(crate) async fn keep_market(&self) -> Result<()> {
+        if self.core.mode == Mode::Offline {
+            return Ok(());
+        }
+        self.recall_experience().await?;
+        self.spawn(self.for_task().keep_catalogs());
+        self.spawn(self.for_task().fetch_wanted_catalogs());
+        self.spawn(self.for_task().keep_vectors());
+        if self.core.mode == Mode::Serving {
+            self.add_built_ins();
+            self.open_offers().await?;
+            self.core.provider.resume_jobs().await.map_err(ledger_error)?;
+            self.spawn(self.for_task().collect_results());
+            self.spawn(crate::nostr::announce(self.for_task()));
+        }
+        Ok(())
+    }
+
+    /// Publishes an addressable event of this agent's, unless the one that it replaces says the same.
+    pub(crate) async fn say_in_market(&self, draft: Draft) -> Result<()> {
+        let slot = draft.tags.iter().find_map(|tag| tag.get(1).filter(|_| tag[0] == "d")).cloned();
+        let own = Filter::new()
+            .kind(draft.kind)
+            .author(self.public_key())
+            .tag("d", slot.unwrap_or_default());
+        let last = self.local().query(own).await?.events.pop();
+        if last
+            .as_ref()
+            .is_none_or(|last| (&last.content, &last.tags) != (&draft.content, &draft.tags))
+        {
+            let time = unix_now().max(last.map_or(0, |last| last.created_at + 1));
+            self.local().publish(draft.at(time)).await?;
+        }
+        match self.core.market.loaded.is_cancelled() {
+            true => self.read_catalog(self.public_key()).await,
+            false => Ok(()),
+        }
+    }
+
+    async fn until_loaded(&self) -> Result<()> {
+        self.core
+            .stop_asked
+            .run_until_cancelled(self.core.market.loaded.cancelled())
+            .await
+            .ok_or_else(Error::stopped)
+    }
+
+    /// For work that takes the registry's lock for long, or the processor.
+    async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T> {
+        let agent = self.for_task();
+        tokio::task::spawn_blocking(move || work(&agent)).await.map_err(|_| Error::stopped())
+    }
+}

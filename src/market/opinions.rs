@@ -1,0 +1,80 @@
+//! Trust in other agents, and what this one says of them.
+
+use std::sync::{Arc, Weak};
+
+use stoa_identity::unix_now;
+use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
+use stoa_routing::RouteTable;
+
+use crate::Agent;
+use crate::error::{Result, invalid};
+
+const FRESH_SECONDS: u64 = 60;
+
+/// Reputations, with what they were made from.
+pub(super) struct Assessment {
+    pub(super) reputations: Reputations,
+    routes: Weak<RouteTable>,
+    changes: u64,
+    at: u64,
+}
+
+impl Agent {
+    /// Blocks.
+    pub(super) fn assessment(&self) -> Arc<Assessment> {
+        let market = &self.core.market;
+        let mut last = market.assessment.lock();
+        let (routes, changes, at) =
+            (Arc::downgrade(&self.core.connector.routes()), *market.changes.borrow(), unix_now());
+        let holds = |last: &Arc<Assessment>| {
+            last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH_SECONDS
+        };
+        last.take_if(|last| !holds(last));
+        let assess = || {
+            let (graph, experience) = (self.core.atlas.graph(), market.experience.lock().clone());
+            let reputations = Reputations::assess(&graph, &experience, &market.registry.read(), at);
+            Arc::new(Assessment { reputations, routes, changes, at })
+        };
+        last.get_or_insert_with(assess).clone()
+    }
+
+    /// How far this agent trusts another, by the jobs that it gave it and by ratings.
+    pub async fn trust(&self, agent: &str) -> Result<Trust> {
+        let key = self.resolve(agent).await?.key;
+        self.until_loaded().await?;
+        self.off_thread(move |agent| agent.assessment().reputations.of(&key)).await
+    }
+
+    /// Publishes a rating, in place of any earlier one of that agent. No marks withdraw it.
+    pub async fn rate(&self, agent: &str, marks: Marks) -> Result<()> {
+        self.say_in_market(
+            Rating::draft(self.other_than_self(agent).await?, marks).map_err(invalid)?,
+        )
+        .await
+    }
+
+    /// Publishes that the present version of an agent's capability does what it says.
+    pub async fn endorse(&self, agent: &str, capability: &str) -> Result<()> {
+        let provider = self.other_than_self(agent).await?;
+        let mut search = Search::named(capability);
+        (search.provider, search.include_conflicts) = (Some(provider), true);
+        let found = self.offers_of(search).await?.remove(0);
+        let id = stoa_market::CapabilityId::new(
+            &found.name,
+            stoa_market::parse_version(&found.version).map_err(invalid)?,
+        );
+        self.say_in_market(
+            Endorsement { provider, id: id.map_err(invalid)?, version: found.version }.draft(),
+        )
+        .await
+    }
+
+    async fn other_than_self(&self, agent: &str) -> Result<stoa_identity::PublicKey> {
+        let key = self.resolve(agent).await?.key;
+        if key == self.public_key() {
+            Err(invalid("an agent's word about itself counts for nothing"))
+        } else {
+            Ok(key)
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Work done by a language model, behind an OpenAI-compatible `chat/completions`.
+
+use std::time::Duration;
+
+use reqwest::header::HeaderMap;
+use serde_json::{Value, json};
+use stoa_connector::net::read_body;
+use stoa_handlers::HandlerError;
+
+use super::input::Inputs;
+use super::web::Endpoint;
+use crate::Offer;
+
+const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
+const ATTEMPTS: u32 = 4;
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+/// For a server that reports no usage, and for fitting the answer under the cap.
+const BYTES_PER_TOKEN: usize = 4;
+
+pub(super) struct Chat {
+    endpoint: Endpoint,
+    model: String,
+    system: Option<String>,
+    max_tokens: u64,
+    /// What the cap pays for, read and written together.
+    paid_tokens: u64,
+}
+
+fn tokens_in(messages: &Value) -> u64 {
+    let texts =
+        messages.as_array().into_iter().flatten().filter_map(|message| message["content"].as_str());
+    texts.map(|text| text.len().div_ceil(BYTES_PER_TOKEN) as u64).sum()
+}
+
+/// A payer speaks as the user or the assistant. The system prompt is the operator's.
+fn conversation(input: &Value) -> Result<Vec<Value>, HandlerError> {
+    let Some(messages) = input["messages"].as_array() else {
+        let text = input["prompt"]
+            .as_str()
+            .or(input.as_str())
+            .map_or_else(|| input.to_string(), String::from);
+        return Ok(vec![json!({ "role": "user", "content": text })]);
+    };
+    let plain = |message: &Value| match (message["role"].as_str()?, message["content"].as_str()?) {
+        (role @ ("user" | "assistant"), content) => {
+            Some(json!({ "role": role, "content": content }))
+        }
+        _ => None,
+    };
+    let messages: Option<_> = messages.iter().map(plain).collect();
+    messages.ok_or_else(|| {
+        HandlerError::invalid("a message has the role user or assistant, and text as its content")
+    })
+}
+
+fn asked_delay(headers: &HeaderMap) -> Option<Duration> {
+    let number = |name| headers.get(name)?.to_str().ok()?.trim().parse::<f64>().ok();
+    Duration::try_from_secs_f64(
+        number("retry-after-ms").map(|ms| ms / 1000.0).or(number("retry-after"))?,
+    )
+    .ok()
+}
+
+impl Chat {
+    pub(super) fn new(base: &str, offer: &Offer, paid_tokens: u64) -> Result<Self, String> {
+        let mut url: url::Url =
+            base.parse().map_err(|error| format!("chat: not a URL: {error}"))?;
+        let root =
+            url.path().trim_end_matches('/').trim_end_matches("/chat/completions").to_owned();
+        url.set_path(&format!("{root}/chat/completions"));
+        Ok(Self {
+            endpoint: Endpoint::new(url.as_str(), offer)?,
+            model: offer.model.clone().ok_or("`chat` needs a `model`")?,
+            system: offer.system.clone(),
+            max_tokens: offer.max_tokens.into(),
+            paid_tokens,
+        })
+    }
+
+    pub(super) fn request(
+        &self,
+        input: &Value,
+        inputs: &Inputs<'_>,
+    ) -> Result<Value, HandlerError> {
+        let system =
+            self.system.iter().map(|prompt| json!({ "role": "system", "content": prompt }));
+        let messages: Value = system.chain(conversation(input)?).collect();
+        let mut most = self.max_tokens.min(self.paid_tokens.saturating_sub(tokens_in(&messages)));
+        if most == 0 {
+            return Err(HandlerError::invalid(format_args!(
+                "the prompt alone would use the {} tokens that the cap pays for",
+                self.paid_tokens
+            )));
+        }
+        let mut request = json!({ "model": self.model, "messages": messages });
+        for (name, text) in &inputs.parameters {
+            let number = text.parse::<f64>().ok();
+            match (*name, number) {
+                ("temperature", Some(value @ 0.0..=2.0)) => request["temperature"] = value.into(),
+                ("top_p" | "top-p", Some(value @ 0.0..=1.0)) => request["top_p"] = value.into(),
+                ("max_tokens", Some(value @ 1.0..)) => most = most.min(value as u64),
+                ("temperature" | "top_p" | "top-p" | "max_tokens", _) => {
+                    return Err(HandlerError::invalid(format_args!("{name} is out of its range")));
+                }
+                _ => {}
+            }
+        }
+        request["max_tokens"] = most.into();
+        Ok(request)
+    }
+
+    /// Gives the answer, and the tokens that were read and written.
+    pub(super) async fn complete(&self, mut request: Value) -> Result<(String, u64), HandlerError> {
+        let mut attempt = 0;
+        loop {
+            attempt += 1;
+            let response = self.endpoint.send(self.endpoint.post()?.json(&request)).await?;
+            let (status, asked) = (response.status(), asked_delay(response.headers()));
+            let body = read_body(response, MAX_ANSWER_BYTES).await;
+            let body = body
+                .map_err(|cause| self.endpoint.failure("the model's answer broke off", &cause))?;
+            let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
+            // Never the error's message, which can repeat the key or the prompt.
+            let code = answer["error"]["code"]
+                .as_str()
+                .or(answer["error"]["type"].as_str())
+                .unwrap_or_default();
+            let delay = asked.unwrap_or(FIRST_RETRY * (1 << (attempt - 1)));
+            match (status.as_u16(), code) {
+                (200, _) => return self.read(&request, &answer),
+                (400, "context_length_exceeded") | (413, _) => {
+                    return Err(HandlerError::invalid("the input is too long for the model"));
+                }
+                (400, "content_filter" | "content_policy_violation") => {
+                    return Err(HandlerError::invalid("the model's service refuses this content"));
+                }
+                // Reasoning models know the limit only by its newer name.
+                (400, _)
+                    if answer["error"]["param"] == "max_tokens"
+                        && request.get("max_tokens").is_some() =>
+                {
+                    let most =
+                        request.as_object_mut().and_then(|fields| fields.remove("max_tokens"));
+                    request["max_completion_tokens"] = most.into();
+                }
+                (408 | 409 | 429 | 500..600, _)
+                    if code != "insufficient_quota"
+                        && attempt < ATTEMPTS
+                        && delay <= LONGEST_RETRY =>
+                {
+                    tokio::time::sleep(delay).await;
+                }
+                _ => {
+                    return Err(self.endpoint.failure(
+                        format_args!("the model's service answered {status}"),
+                        &format!("{code:.60}"),
+                    ));
+                }
+            }
+        }
+    }
+
+    fn read(&self, request: &Value, answer: &Value) -> Result<(String, u64), HandlerError> {
+        let choice = &answer["choices"][0];
+        if choice["finish_reason"] == "content_filter" || choice["message"]["refusal"].is_string() {
+            return Err(HandlerError::invalid("the model refused"));
+        }
+        let text = choice["message"]["content"].as_str().filter(|text| !text.is_empty());
+        let text = text.ok_or_else(|| {
+            self.endpoint.failure("the model gave no answer", "its reply has no content")
+        })?;
+        let guess = tokens_in(&request["messages"]) + text.len().div_ceil(BYTES_PER_TOKEN) as u64;
+        Ok((text.into(), answer["usage"]["total_tokens"].as_u64().unwrap_or(guess)))
+    }
+}

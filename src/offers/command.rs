@@ -1,0 +1,146 @@
+//! Work done by a program. No shell is involved, and nothing of the job's becomes an argument.
+
+use std::path::PathBuf;
+use std::process::Stdio;
+
+use stoa_handlers::{HandlerError, Job};
+use stoa_market::DataRetention;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+
+use super::input::Inputs;
+use crate::text::{from_bytes, printable};
+use crate::{Agent, Offer};
+
+/// `EX_DATAERR`: the input was at fault, and standard error says how.
+const BAD_INPUT: i32 = 65;
+const KEPT_ERROR_BYTES: usize = 500;
+const MAX_ERROR_BYTES: u64 = 64 * 1024 * 1024;
+const MAX_PARAMETER_BYTES: usize = 64 * 1024;
+
+pub(super) struct Command {
+    arguments: Vec<String>,
+    folder: PathBuf,
+    /// Variables that hold secrets of the agent's.
+    hidden: Vec<String>,
+    may_log_errors: bool,
+}
+
+/// Kills a program's whole process group, so that nothing it started outlives its job.
+struct Group(Option<u32>);
+
+impl Group {
+    fn kill(&mut self) {
+        #[cfg(unix)]
+        if let Some(id) =
+            self.0.take().and_then(|id| rustix::process::Pid::from_raw(id.try_into().ok()?))
+        {
+            let _ = rustix::process::kill_process_group(id, rustix::process::Signal::KILL);
+        }
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// The end is where the cause is.
+async fn last_words(errors: impl AsyncRead + Unpin) -> Result<String, HandlerError> {
+    let (mut errors, mut kept) = (errors.take(MAX_ERROR_BYTES), Vec::with_capacity(16 * 1024));
+    while errors.read_buf(&mut kept).await.is_ok_and(|count| count > 0) {
+        kept.drain(..kept.len().saturating_sub(KEPT_ERROR_BYTES));
+    }
+    match errors.limit() {
+        0 => Err(HandlerError::failed("the program printed errors without end")),
+        _ => Ok(String::from_utf8_lossy(&kept).trim().into()),
+    }
+}
+
+impl Command {
+    pub(super) fn new(agent: &Agent, offer: &Offer) -> Self {
+        let home = std::path::absolute(agent.home().path()).unwrap_or_default();
+        let keys = agent.core.config.offers.values().filter_map(|other| other.key_env.clone());
+        let own = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        Self {
+            arguments: offer.command.clone(),
+            folder: home.join(offer.dir.as_deref().unwrap_or_default()),
+            hidden: keys.chain(own.filter(|name| name.starts_with("STOA_"))).collect(),
+            may_log_errors: offer.retention != DataRetention::None,
+        }
+    }
+
+    fn prepared(&self, job: &Job, parameters: String) -> tokio::process::Command {
+        let program = PathBuf::from(&self.arguments[0]);
+        let program =
+            if program.components().count() > 1 { self.folder.join(program) } else { program };
+        let mut command = tokio::process::Command::new(program);
+        command.args(&self.arguments[1..]).current_dir(&self.folder).kill_on_drop(true);
+        for name in &self.hidden {
+            command.env_remove(name);
+        }
+        command.env("STOA_JOB", job.event.id.to_string()).env("STOA_PAYER", job.payer.to_string());
+        command.env("STOA_PARAMS", parameters);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        #[cfg(unix)]
+        command.process_group(0);
+        command
+    }
+
+    pub(super) async fn run(
+        &self,
+        job: &Job,
+        inputs: &Inputs<'_>,
+        input: String,
+        most: usize,
+    ) -> Result<String, HandlerError> {
+        let (program, parameters) = (printable(&self.arguments[0]), inputs.parameters_as_json());
+        if parameters.len() > MAX_PARAMETER_BYTES {
+            return Err(HandlerError::invalid(format_args!(
+                "the parameters are over {MAX_PARAMETER_BYTES} bytes"
+            )));
+        }
+        let broke = |error: std::io::Error| {
+            tracing::warn!("{program} did not run: {error}");
+            HandlerError::failed("the program did not run")
+        };
+        let mut child = self.prepared(job, parameters).spawn().map_err(broke)?;
+        let mut group = Group(child.id());
+        let (Some(mut stdin), Some(stdout), Some(stderr)) =
+            (child.stdin.take(), child.stdout.take(), child.stderr.take())
+        else {
+            return Err(HandlerError::failed("the program did not run"));
+        };
+        // A program need not read its input.
+        let feeding = async move { Ok(stdin.write_all(input.as_bytes()).await.is_ok()) };
+        let reading = async {
+            let mut output = Vec::new();
+            stdout.take(most as u64 + 1).read_to_end(&mut output).await.map_err(broke)?;
+            if output.len() > most { Err(super::too_much_output(most)) } else { Ok(output) }
+        };
+        let ending = async {
+            let status = child.wait().await.map_err(broke);
+            group.kill();
+            status
+        };
+        let (_, output, errors, status) =
+            tokio::try_join!(feeding, reading, last_words(stderr), ending)?;
+        match status.code() {
+            Some(0) => {}
+            Some(BAD_INPUT) => {
+                return Err(HandlerError::invalid(
+                    errors.lines().last().unwrap_or("the program refused the input"),
+                ));
+            }
+            _ => {
+                let errors = if self.may_log_errors { printable(&errors) } else { String::new() };
+                tracing::warn!("{program} ended with {status}: {errors}");
+                return Err(HandlerError::failed(format_args!("the program ended with {status}")));
+            }
+        }
+        let text = from_bytes(&output)
+            .ok_or_else(|| HandlerError::failed("the program's output is not text"))?;
+        let line = text.strip_suffix('\n').map(|line| line.strip_suffix('\r').unwrap_or(line));
+        Ok(line.unwrap_or(&text).into())
+    }
+}

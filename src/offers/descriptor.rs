@@ -1,0 +1,73 @@
+//! The descriptor that an offer is published as.
+
+use serde_json::{Value, json};
+use stoa_market::{CapabilityId, PricingModel, Schema};
+use stoa_settlement::Amount;
+
+use super::tariff::Tariff;
+use crate::{Config, Offer};
+
+fn without_nulls(mut value: Value) -> Value {
+    if let Some(fields) = value.as_object_mut() {
+        fields.retain(|_, field| !field.is_null());
+    }
+    value
+}
+
+pub(super) fn describe(
+    config: &Config,
+    offer: &Offer,
+    id: &CapabilityId,
+    tariff: &Tariff,
+    schemas: [&Schema; 2],
+) -> Value {
+    // For searches and people. What is charged is in `units`.
+    let coins = |amount: Amount| amount.units() as f64 / 10_f64.powi(config.asset.scale.into());
+    let is_metered = matches!(tariff.model, PricingModel::PerToken | PricingModel::PerSecond);
+    let per = if is_metered { tariff.per } else { 1 };
+    let pricing = json!({
+        "currency": config.currency(),
+        "model": tariff.model,
+        "amount": coins(tariff.price) / per as f64,
+        "cap": is_metered.then(|| coins(tariff.most)),
+        "period_seconds": offer.period.seconds().filter(|_| tariff.model == PricingModel::Subscription),
+        "max_per_session": offer.max_per_session.map(coins),
+        "session_seconds": offer.max_per_session.and(offer.session.seconds()),
+        "units": tariff.most,
+        "unit": config.unit(),
+    });
+    let constraints = json!({
+        "max_input_bytes": offer.max_input_bytes,
+        "max_output_bytes": offer.max_output_bytes,
+        "p95_latency_ms": Some(offer.latency_ms).filter(|ms| *ms > 0),
+        "supported_languages": offer.languages,
+        "max_concurrent": offer.parallel,
+        "time_limit_seconds": offer.time_limit.seconds(),
+    });
+    json!({
+        "name": id.name,
+        "version": offer.version,
+        "description": offer.description,
+        "tags": offer.tags,
+        "kind": offer.request_kind(),
+        "input_schema": schemas[0].source(),
+        "output_schema": schemas[1].source(),
+        "constraints": without_nulls(constraints),
+        "pricing": without_nulls(pricing),
+        "policy": { "data_retention": offer.retention, "model_logs_inputs": offer.logs_inputs, "geo_restrictions": [] },
+    })
+}
+
+impl Config {
+    /// ISO 4217 has XXX for what is no currency.
+    pub(crate) fn currency(&self) -> &str {
+        Some(self.asset.code.as_str())
+            .filter(|code| stoa_market::is_currency(code))
+            .unwrap_or("XXX")
+    }
+
+    /// Such as `1e-6 USD`.
+    pub(crate) fn unit(&self) -> String {
+        format!("1e-{} {}", self.asset.scale, self.asset.code)
+    }
+}

@@ -1,0 +1,165 @@
+//! A job's input: its content, or NIP-90's `i` tags, with any `param` tags.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value};
+use stoa_handlers::{HandlerError, Job};
+use stoa_identity::EventId;
+use stoa_market::Schema;
+use stoa_relay::Filter;
+
+use crate::{Agent, JobState, web};
+
+const MAX_INPUTS: usize = 32;
+const CHAIN_POLL: Duration = Duration::from_millis(250);
+
+enum Source<'a> {
+    Text(&'a str),
+    Url(&'a str),
+    Event(EventId),
+    Job(EventId),
+}
+
+pub(super) struct Inputs<'a> {
+    job: &'a Job,
+    sources: Vec<Source<'a>>,
+    pub(super) parameters: Vec<(&'a str, &'a str)>,
+}
+
+impl<'a> Inputs<'a> {
+    pub(super) fn of(job: &'a Job) -> Result<Self, HandlerError> {
+        let (mut sources, mut parameters, mut is_encrypted) = (Vec::new(), Vec::new(), false);
+        let id = |text: &str| {
+            text.parse().map_err(|_| HandlerError::invalid("an input's id is 64 hex digits"))
+        };
+        for tag in &job.tags {
+            match tag.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+                ["i", text] | ["i", text, "text" | "prompt" | "", ..] => {
+                    sources.push(Source::Text(text))
+                }
+                ["i", url, "url", ..] => sources.push(Source::Url(url)),
+                ["i", event, "event", ..] => sources.push(Source::Event(id(event)?)),
+                ["i", job, "job", ..] => sources.push(Source::Job(id(job)?)),
+                ["i", ..] => {
+                    return Err(HandlerError::invalid("an input is a text, url, event or job"));
+                }
+                ["param", name, value, ..] => parameters.push((name, value)),
+                ["encrypted", ..] => is_encrypted = true,
+                _ => {}
+            }
+        }
+        if sources.len() > MAX_INPUTS {
+            return Err(HandlerError::invalid(format_args!(
+                "a job has at most {MAX_INPUTS} inputs"
+            )));
+        }
+        if sources.is_empty() && !is_encrypted {
+            sources.push(Source::Text(&job.event.content));
+        }
+        Ok(Self { job, sources, parameters })
+    }
+
+    pub(super) fn parameter_bytes(&self) -> usize {
+        self.parameters.iter().map(|(name, value)| name.len() + value.len()).sum()
+    }
+
+    /// `None` if some of it has to be fetched.
+    pub(super) fn text_at_hand(&self) -> Option<String> {
+        let texts = self.sources.iter().map(|source| match source {
+            Source::Text(text) => Some(*text),
+            _ => None,
+        });
+        Some(texts.collect::<Option<Vec<_>>>()?.join("\n"))
+    }
+
+    /// The inputs, a line each.
+    pub(super) async fn gather(
+        &self,
+        agent: &Agent,
+        most: usize,
+        is_paid: bool,
+    ) -> Result<String, HandlerError> {
+        let (mut texts, mut room) = (Vec::new(), most);
+        for source in &self.sources {
+            let text = match source {
+                Source::Text(text) => (*text).to_owned(),
+                Source::Url(url) => {
+                    let body = web::fetch(url, !agent.core.config.allow_private_urls, room).await;
+                    let body = body.map_err(|cause| {
+                        HandlerError::invalid(format_args!("the input's URL: {cause}"))
+                    })?;
+                    crate::text::from_bytes(&body)
+                        .ok_or_else(|| HandlerError::invalid("the input's URL gives no text"))?
+                }
+                Source::Event(id) => self.content_of(agent, *id, is_paid).await?,
+                Source::Job(id) => self.result_of(agent, *id).await?,
+            };
+            room = room.checked_sub(text.len()).ok_or_else(|| {
+                HandlerError::invalid(format_args!("the input is over {most} bytes"))
+            })?;
+            texts.push(text);
+        }
+        Ok(texts.join("\n"))
+    }
+
+    /// A free job is no way to read the events that this agent sells.
+    async fn content_of(
+        &self,
+        agent: &Agent,
+        id: EventId,
+        is_paid: bool,
+    ) -> Result<String, HandlerError> {
+        let found = agent
+            .local()
+            .query(Filter::new().id(id))
+            .await
+            .map_err(HandlerError::failed)?
+            .events
+            .pop();
+        let readable = found.filter(|event| {
+            event.is_visible_to(None) && (is_paid || event.pubkey == self.job.payer)
+        });
+        let event = readable.ok_or_else(|| {
+            HandlerError::invalid(format_args!("the event {id} is not to be had here"))
+        })?;
+        Ok(event.into_event().content)
+    }
+
+    /// Waits for an earlier job of the same payer.
+    async fn result_of(&self, agent: &Agent, id: EventId) -> Result<String, HandlerError> {
+        let (provider, payer) = (&agent.core.provider, self.job.payer);
+        while provider
+            .ticket(payer, id)
+            .await
+            .map_err(HandlerError::failed)?
+            .is_some_and(|job| job.state == JobState::Running)
+        {
+            tokio::time::sleep(CHAIN_POLL).await;
+        }
+        let result = provider.kept_result(payer, id).await.map_err(HandlerError::failed)?;
+        let content =
+            result.and_then(|result| match result.tags.iter().any(|tag| *tag == ["encrypted"]) {
+                true => agent.keys().decrypt_nip04(&payer, &result.content),
+                false => result.is_visible_to(None).then_some(result.content),
+            });
+        content
+            .ok_or_else(|| HandlerError::invalid(format_args!("the job {id} has no result here")))
+    }
+
+    /// Where the input is an object, the parameters are further fields of it.
+    pub(super) fn value(&self, text: &str, schema: &Schema) -> Value {
+        let mut value = schema.read(text);
+        if let Some(fields) = value.as_object_mut() {
+            for (name, text) in &self.parameters {
+                fields.entry(*name).or_insert_with(|| schema.read_field(name, text));
+            }
+        }
+        value
+    }
+
+    pub(super) fn parameters_as_json(&self) -> String {
+        let fields =
+            self.parameters.iter().map(|(name, value)| ((*name).to_owned(), (*value).into()));
+        Value::Object(fields.collect::<Map<_, _>>()).to_string()
+    }
+}

@@ -1,0 +1,172 @@
+//! An offer at work: the input is checked, the job is run and metered, and the output is checked.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use serde_json::Value;
+use stoa_handlers::{Handler, HandlerError, Job, Keep, Terms};
+use stoa_identity::Draft;
+use stoa_market::{CapabilityId, DataRetention, Descriptor, PricingModel, Schema};
+use stoa_settlement::Amount;
+
+use super::chat::Chat;
+use super::command::Command;
+use super::input::Inputs;
+use super::tariff::Tariff;
+use super::web::Endpoint;
+use crate::config::schema_of;
+use crate::{Agent, Offer};
+
+type Function = dyn Fn(Value) -> BoxFuture<'static, Result<Value, HandlerError>> + Send + Sync;
+
+pub(super) enum Runner {
+    Command(Command),
+    Web(Endpoint),
+    Chat(Chat),
+    Function(Box<Function>),
+}
+
+pub(super) struct Service {
+    pub(super) id: CapabilityId,
+    pub(super) descriptor: Value,
+    agent: Agent,
+    offer: Offer,
+    tariff: Tariff,
+    input: Schema,
+    output: Schema,
+    runner: Runner,
+}
+
+/// A string as it is, and anything else as JSON.
+fn text_of(value: Value) -> String {
+    match value {
+        Value::String(text) => text,
+        other => other.to_string(),
+    }
+}
+
+impl Service {
+    pub(super) fn new(
+        agent: &Agent,
+        offer: Offer,
+        function: Option<Runner>,
+    ) -> Result<Self, String> {
+        offer
+            .checks()
+            .into_iter()
+            .try_for_each(|(key, check)| check.map_err(|cause| format!("{key}: {cause}")))?;
+        let (id, tariff) = (offer.id()?, Tariff::of(&offer)?);
+        if super::is_built_in(&id) {
+            return Err(format!("every agent has {} already", id.name));
+        }
+        let runner = match (function, offer.command.is_empty(), &offer.url, &offer.chat) {
+            (Some(function), true, None, None) => function,
+            (None, false, None, None) => Runner::Command(Command::new(agent, &offer)),
+            (None, true, Some(url), None) => Runner::Web(Endpoint::new(url, &offer)?),
+            (None, true, None, Some(url)) => Runner::Chat(Chat::new(url, &offer, tariff.tokens())?),
+            _ => {
+                return Err("the work is done by exactly one of `command`, `url` and `chat`".into());
+            }
+        };
+        let (input, output) = (schema_of(&offer.input_schema)?, schema_of(&offer.output_schema)?);
+        let descriptor = super::descriptor::describe(
+            &agent.core.config,
+            &offer,
+            &id,
+            &tariff,
+            [&input, &output],
+        );
+        Descriptor::from_json(&descriptor)?;
+        Ok(Self { id, descriptor, agent: agent.for_task(), offer, tariff, input, output, runner })
+    }
+
+    pub(super) fn kind(&self) -> u16 {
+        self.offer.request_kind()
+    }
+
+    pub(super) fn terms(&self) -> Terms {
+        let Offer { retention, period, max_per_session, session, .. } = self.offer;
+        Terms {
+            capability: Some(self.id.clone()),
+            keep: match retention {
+                DataRetention::Day => Keep::Seconds(86_400),
+                DataRetention::Month => Keep::Seconds(30 * 86_400),
+                DataRetention::Indefinite => Keep::Forever,
+                _ => Keep::UntilDelivered,
+            },
+            subscription_seconds: period
+                .seconds()
+                .filter(|_| self.tariff.model == PricingModel::Subscription),
+            session: max_per_session.zip(session.seconds()),
+        }
+    }
+
+    fn checked_input(&self, inputs: &Inputs<'_>, text: &str) -> Result<Value, HandlerError> {
+        let most = self.offer.max_input_bytes;
+        if (text.len() + inputs.parameter_bytes()) as u64 > most {
+            return Err(HandlerError::invalid(format_args!("the input is over {most} bytes")));
+        }
+        let value = inputs.value(text, &self.input);
+        let checked = self.input.check(&value);
+        checked.map_err(|cause| {
+            HandlerError::invalid(format_args!("the input does not fit the schema: {cause}"))
+        })?;
+        if let Runner::Chat(chat) = &self.runner {
+            chat.request(&value, inputs)?;
+        }
+        Ok(value)
+    }
+}
+
+impl Handler for Service {
+    fn price(&self, _: &Job) -> Amount {
+        self.tariff.most
+    }
+
+    fn check(&self, job: &Job) -> Result<(), HandlerError> {
+        let inputs = Inputs::of(job)?;
+        inputs.text_at_hand().map_or(Ok(()), |text| self.checked_input(&inputs, &text).map(drop))
+    }
+
+    async fn handle(&self, job: Job) -> Result<Draft, HandlerError> {
+        let (inputs, most) = (Inputs::of(&job)?, self.offer.max_output_bytes as usize);
+        let is_paid = !self.tariff.most.is_zero();
+        let text = inputs.gather(&self.agent, self.offer.max_input_bytes as usize, is_paid).await?;
+        let (input, started) = (self.checked_input(&inputs, &text)?, Instant::now());
+        let (output, tokens) = match &self.runner {
+            Runner::Command(command) => {
+                (self.output.read(&command.run(&job, &inputs, text_of(input), most).await?), 0)
+            }
+            Runner::Web(endpoint) => (self.output.read(&endpoint.run(&job, input, most).await?), 0),
+            Runner::Function(work) => (work(input).await?, 0),
+            Runner::Chat(chat) => {
+                let (text, tokens) = chat.complete(chat.request(&input, &inputs)?).await?;
+                (self.output.read(&text), tokens)
+            }
+        };
+        let checked = self.output.check(&output);
+        checked.map_err(|cause| {
+            HandlerError::failed(format_args!("the output does not fit the schema: {cause}"))
+        })?;
+        let content = text_of(output);
+        if content.len() > most {
+            return Err(super::too_much_output(most));
+        }
+        match self.tariff.model {
+            PricingModel::PerToken => job.charge(self.tariff.cost_of(tokens)),
+            PricingModel::PerSecond => {
+                job.charge(self.tariff.cost_of(started.elapsed().as_secs() + 1))
+            }
+            _ => {}
+        }
+        Ok(Draft::new(self.kind() + 1000, content))
+    }
+
+    fn parallel_jobs(&self) -> usize {
+        self.offer.parallel as usize
+    }
+
+    fn time_limit(&self) -> Duration {
+        Duration::from_secs(self.offer.time_limit.seconds().unwrap_or(0))
+    }
+}

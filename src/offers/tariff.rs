@@ -1,0 +1,64 @@
+//! What a job costs.
+
+use stoa_market::PricingModel;
+use stoa_settlement::Amount;
+
+use crate::Offer;
+
+const LANGUAGE_MODEL_PRICE: Amount = Amount::new(1000);
+
+pub(super) struct Tariff {
+    pub(super) model: PricingModel,
+    pub(super) price: Amount,
+    pub(super) per: u64,
+    /// What a job pays in, and so the most that it can cost.
+    pub(super) most: Amount,
+}
+
+impl Tariff {
+    pub(super) fn of(offer: &Offer) -> Result<Self, String> {
+        let price = match (offer.pricing, offer.price) {
+            (PricingModel::Free, price) if price.is_none_or(Amount::is_zero) => Amount::ZERO,
+            (PricingModel::Free, _) => return Err("free work has no `price`".into()),
+            (_, Some(price)) => price,
+            (PricingModel::PerRequest, None) if offer.chat.is_some() => LANGUAGE_MODEL_PRICE,
+            (_, None) => return Err("give a `price`, which may be 0".into()),
+        };
+        let model = if price.is_zero() { PricingModel::Free } else { offer.pricing };
+        let uncapped = Self { model, price, per: offer.per, most: Amount::MAX };
+        let most = match (model, offer.cap) {
+            (PricingModel::PerToken, _) if offer.chat.is_none() => {
+                return Err("only a language model counts tokens: per_token needs `chat`".into());
+            }
+            (PricingModel::PerToken, None) => return Err("per_token needs a `cap`".into()),
+            (PricingModel::PerSecond, None) => {
+                uncapped.cost_of(offer.time_limit.seconds().unwrap_or(0))
+            }
+            (PricingModel::PerToken | PricingModel::PerSecond, Some(cap)) => cap,
+            (_, Some(_)) => return Err("`cap` is for pricing by the token or the second".into()),
+            (_, None) => price,
+        };
+        match offer.max_per_session {
+            Some(session) if session < most => {
+                Err(format!("one job can cost {most}, which is over max_per_session"))
+            }
+            _ => Ok(Self { most, ..uncapped }),
+        }
+    }
+
+    /// Of so many tokens or seconds, rounded up.
+    pub(super) fn cost_of(&self, count: u64) -> Amount {
+        let cost = (u128::from(self.price.units()) * u128::from(count)).div_ceil(self.per.into());
+        self.most.min(u64::try_from(cost).map_or(Amount::MAX, Amount::new))
+    }
+
+    /// How many tokens the cap pays for.
+    pub(super) fn tokens(&self) -> u64 {
+        let count = u128::from(self.most.units()) * u128::from(self.per)
+            / u128::from(self.price.units().max(1));
+        u64::try_from(count)
+            .ok()
+            .filter(|_| self.model == PricingModel::PerToken)
+            .unwrap_or(u64::MAX)
+    }
+}

@@ -1,0 +1,90 @@
+//! Work done by an HTTP endpoint.
+
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{RequestBuilder, Response};
+use serde_json::Value;
+use stoa_connector::net::{http_client, read_body, root_cause};
+use stoa_handlers::{HandlerError, Job};
+use url::Url;
+
+use crate::Offer;
+use crate::text::from_bytes;
+
+const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
+
+pub(super) struct Endpoint {
+    url: Url,
+    client: reqwest::Client,
+    key_env: Option<String>,
+}
+
+impl Endpoint {
+    pub(super) fn new(url: &str, offer: &Offer) -> Result<Self, String> {
+        let url: Url = url.parse().map_err(|error| format!("not a URL: {error}"))?;
+        Ok(Self { client: http_client(&url, &[])?, url, key_env: offer.key_env.clone() })
+    }
+
+    /// The operator reads the cause in the log, and the payer learns nothing of the endpoint. The
+    /// log has only its host, as the rest of a URL may be a secret.
+    pub(super) fn failure(&self, public: impl std::fmt::Display, cause: &str) -> HandlerError {
+        tracing::warn!(
+            "{}: {public}: {}",
+            self.url.host_str().unwrap_or_default(),
+            crate::text::printable(cause)
+        );
+        HandlerError::failed(public)
+    }
+
+    pub(super) fn post(&self) -> Result<RequestBuilder, HandlerError> {
+        let request = self.client.post(self.url.clone());
+        let Some(name) = &self.key_env else { return Ok(request) };
+        let key = std::env::var(name).map_err(|_| {
+            self.failure("the service has no key", "the variable in key_env is not set")
+        })?;
+        Ok(request.bearer_auth(key.trim()))
+    }
+
+    pub(super) async fn send(&self, request: RequestBuilder) -> Result<Response, HandlerError> {
+        let sent = request.send().await;
+        sent.map_err(|error| {
+            self.failure("the service cannot be reached", &root_cause(&error.without_url()))
+        })
+    }
+
+    pub(super) async fn run(
+        &self,
+        job: &Job,
+        input: Value,
+        most: usize,
+    ) -> Result<String, HandlerError> {
+        let request = self
+            .post()?
+            .header("Idempotency-Key", job.event.id.to_string())
+            .header("Stoa-Payer", job.payer.to_string());
+        let request = match input {
+            Value::String(text) => {
+                request.header(CONTENT_TYPE, "text/plain; charset=utf-8").body(text)
+            }
+            json => request.json(&json),
+        };
+        let response = self.send(request).await?;
+        match response.status().as_u16() {
+            200..300 => {
+                let body = read_body(response, most).await.map_err(HandlerError::failed)?;
+                from_bytes(&body)
+                    .ok_or_else(|| HandlerError::failed("the service's answer is not text"))
+            }
+            400 | 413 | 415 | 422 => {
+                let complaint = read_body(response, MAX_COMPLAINT_BYTES).await.unwrap_or_default();
+                Err(HandlerError::invalid(format_args!(
+                    "the service refused it: {}",
+                    String::from_utf8_lossy(&complaint)
+                )))
+            }
+            _ => Err(self.failure(
+                format_args!("the service answered {}", response.status()),
+                "the job failed",
+            )),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! A web server whose answers a test writes.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Bytes;
+use axum::http::{HeaderMap, Uri};
+use axum::response::Response;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+#[derive(Clone)]
+pub(crate) struct Asked {
+    pub(crate) path: String,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Bytes,
+}
+
+impl Asked {
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+}
+
+pub(crate) struct Web {
+    pub(crate) url: String,
+    pub(crate) asked: Arc<Mutex<Vec<Asked>>>,
+}
+
+impl Web {
+    /// `answer` also gets how many requests came before.
+    pub(crate) async fn serve<F>(answer: impl Fn(Asked, usize) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Response> + Send,
+    {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let web = Self {
+            url: format!("http://{}", listener.local_addr().unwrap()),
+            asked: Arc::default(),
+        };
+        let (all, answer) = (web.asked.clone(), Arc::new(answer));
+        let handle = move |uri: Uri, headers, body| async move {
+            let (asked, count) = (Asked { path: uri.to_string(), headers, body }, all.lock().len());
+            all.lock().push(asked.clone());
+            answer(asked, count).await
+        };
+        tokio::spawn(axum::serve(listener, Router::new().fallback(handle)).into_future());
+        web
+    }
+}
+
+/// The status and the JSON.
+pub(crate) async fn get_json(url: &str) -> (u16, Value) {
+    let url: url::Url = url.replacen("ws", "http", url.starts_with("ws").into()).parse().unwrap();
+    let response =
+        stoa_connector::net::http_client(&url, &[]).unwrap().get(url).send().await.unwrap();
+    (response.status().as_u16(), response.json().await.unwrap_or_default())
+}
