@@ -32,6 +32,8 @@ pub enum ErrorKind {
     OverLimit,
     /// This agent, another, or a hop between them said no.
     Refused,
+    /// A person must allow it with `stoa approve`, and has not.
+    NeedsApproval,
     /// The agent has stopped, or is not running.
     Stopped,
 }

@@ -3,8 +3,10 @@
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Serialize};
 use stoa_identity::Keys;
 use tempfile::{NamedTempFile, TempDir};
 
@@ -13,6 +15,7 @@ use crate::{Config, config, text};
 
 const CONFIG: &str = "stoa.toml";
 const KEY: &str = "secret.key";
+const ENCRYPTED: &str = "ncryptsec1";
 const LOCK: &str = "lock";
 const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
 
@@ -21,11 +24,37 @@ const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
 pub struct Home {
     path: PathBuf,
     _temporary: Option<Arc<TempDir>>,
+    /// An encrypted key, once it has been opened.
+    unlocked: Arc<OnceLock<Keys>>,
+    ask_passphrase: Option<fn() -> Result<String>>,
 }
 
 /// The sole right to use a home's databases. The system takes it back when the process ends.
 pub(crate) struct Lock {
     _file: File,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+/// Replaces a file whole or not at all, with mode 0600, and returns once it is on disk.
+pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
+    let write = || {
+        let path = std::path::absolute(path)?;
+        let folder = path.parent().unwrap_or(&path);
+        let mut new = NamedTempFile::new_in(folder)?;
+        new.write_all(text.as_bytes())?;
+        new.as_file().sync_all()?;
+        new.persist(&path)?;
+        #[cfg(unix)]
+        File::open(folder)?.sync_all()?;
+        io::Result::Ok(())
+    };
+    write().map_err(|error| Error::file(path, error))
 }
 
 impl Home {
@@ -66,7 +95,16 @@ impl Home {
     }
 
     fn at(path: impl AsRef<Path>) -> Self {
-        Self { path: path.as_ref().into(), _temporary: None }
+        Self {
+            path: path.as_ref().into(),
+            _temporary: None,
+            unlocked: Arc::default(),
+            ask_passphrase: None,
+        }
+    }
+
+    pub(crate) fn asking_passphrase_by(self, ask: fn() -> Result<String>) -> Self {
+        Self { ask_passphrase: Some(ask), ..self }
     }
 
     /// The folder.
@@ -107,8 +145,42 @@ impl Home {
         text::read_file(&path, MAX_CONFIG_BYTES).map_err(|error| Error::file(&path, error))
     }
 
-    /// Reads the secret key.
+    /// Reads the secret key. One that is encrypted needs [`Home::unlock`] first.
     pub fn keys(&self) -> Result<Keys> {
+        let text = self.key_text()?;
+        if !text.starts_with(ENCRYPTED) {
+            return text.parse().map_err(|error| Error::file(&self.file(KEY), error));
+        }
+        if let Some(ask) = self.ask_passphrase.filter(|_| self.unlocked.get().is_none()) {
+            self.unlock(&ask()?)?;
+        }
+        self.unlocked.get().cloned().ok_or_else(|| {
+            Error::file(&self.file(KEY), "it is encrypted, and has not been unlocked")
+        })
+    }
+
+    /// Opens an encrypted secret key, for this value and its clones.
+    pub fn unlock(&self, passphrase: &str) -> Result<()> {
+        let keys = Keys::decrypt(&self.key_text()?, passphrase)
+            .map_err(|error| Error::file(&self.file(KEY), error))?;
+        self.unlocked.get_or_init(|| keys);
+        Ok(())
+    }
+
+    /// Keeps the secret key under a passphrase (NIP-49), or with `None` in the clear.
+    pub fn set_passphrase(&self, passphrase: Option<&str>) -> Result<()> {
+        let keys = self.keys()?;
+        let text =
+            passphrase.map_or(Ok(keys.reveal_secret_hex()), |passphrase| keys.encrypt(passphrase));
+        self.unlocked.get_or_init(|| keys);
+        self.write(KEY, &format!("{}\n", text.map_err(crate::error::invalid)?))
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.key_text().is_ok_and(|text| text.starts_with(ENCRYPTED))
+    }
+
+    fn key_text(&self) -> Result<String> {
         let path = self.file(KEY);
         let text = text::read_file(&path, 1024).map_err(|error| Error::file(&path, error))?;
         #[cfg(unix)]
@@ -117,7 +189,7 @@ impl Home {
         {
             tracing::warn!("other users can read {}: chmod 600 it", path.display());
         }
-        text.parse().map_err(|error| Error::file(&path, error))
+        Ok(text.trim().into())
     }
 
     pub(crate) fn file(&self, name: &str) -> PathBuf {
@@ -132,18 +204,40 @@ impl Home {
         }
     }
 
-    /// Replaces a file whole or not at all, with mode 0600, and returns once it is on disk.
-    pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
-        let write = || {
-            let mut new = NamedTempFile::new_in(&self.path)?;
-            new.write_all(text.as_bytes())?;
-            new.as_file().sync_all()?;
-            new.persist(self.file(name))?;
-            #[cfg(unix)]
-            File::open(&self.path)?.sync_all()?;
-            io::Result::Ok(())
+    /// A JSON file that says its format. A newer one than `format` is refused.
+    pub(crate) fn read_versioned<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        format: u32,
+        max_bytes: u64,
+    ) -> Result<Option<T>> {
+        let Some(text) = self.read(name, max_bytes)? else { return Ok(None) };
+        // Only the place is told, because the text there may be a secret.
+        let damaged = |error: serde_json::Error| {
+            Error::file(&self.file(name), format_args!("it is damaged at line {}", error.line()))
         };
-        write().map_err(|error| Error::file(&self.file(name), error))
+        let Versioned::<IgnoredAny> { version, .. } =
+            serde_json::from_str(&text).map_err(damaged)?;
+        if version > format {
+            let cause =
+                format!("its format is {version}, and this version of Stoa reads up to {format}");
+            return Err(Error::file(&self.file(name), cause).hint("upgrade Stoa"));
+        }
+        serde_json::from_str(&text).map(Some).map_err(damaged)
+    }
+
+    pub(crate) fn write_versioned(
+        &self,
+        name: &str,
+        version: u32,
+        content: &impl Serialize,
+    ) -> Result<()> {
+        let text = serde_json::to_string_pretty(&Versioned { version, content });
+        self.write(name, &text.map_err(|error| Error::file(&self.file(name), error))?)
+    }
+
+    pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
+        write_private(&self.file(name), text)
     }
 
     /// Opens a file, which is created with mode 0600 if it is missing.

@@ -13,10 +13,13 @@
 
 mod admin;
 mod agent;
+mod agreements;
+mod anp;
 mod cli;
 mod client;
 mod config;
 mod contacts;
+mod custody;
 mod error;
 mod graph;
 mod home;
@@ -31,6 +34,8 @@ mod treasury;
 mod web;
 
 pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
+pub use agreements::{Agreement, Deal};
+pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use client::{
@@ -41,7 +46,9 @@ pub use config::{
     LedgerConfig, Limits, MarketConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig,
     SettlementConfig,
 };
+pub use config::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
 pub use contacts::{FollowOptions, Followed, StockPeer};
+pub use custody::{Approval, Signing};
 pub use error::{Error, ErrorKind, Result};
 pub use home::Home;
 pub use market::{Findings, fetch_model};
@@ -53,6 +60,7 @@ pub use stoa_identity::{
     Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
     VerifiedEvent,
 };
+pub use stoa_market::{Candidate, Need, TestCase};
 pub use stoa_market::{
     DataRetention, Dimensions, Embedding, Flag, Found, Marks, PricingModel, Search, SortBy, Trust,
 };

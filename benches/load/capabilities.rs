@@ -98,6 +98,7 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
     for query in queries {
         let mut search = Search::default();
         (search.embedding, search.limit) = (Embedding::new(MODEL, query.numbers()), Some(10));
+        search.min_similarity = Some(0.0);
         let started = Instant::now();
         let found = registry.search(&search, &from).unwrap();
         times.push(started.elapsed());

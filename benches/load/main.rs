@@ -18,6 +18,7 @@ mod paid;
 mod relay;
 mod rivals;
 mod scale;
+mod sealing;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
 
@@ -43,6 +44,7 @@ enum Suite {
     Graph,
     Overload,
     Capabilities,
+    Sealing,
 }
 
 #[derive(Parser)]
@@ -124,6 +126,7 @@ async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
         Suite::Idle => scale::idle(report).await,
         Suite::Graph => graph::run(report, &stoa).await,
         Suite::Overload => overload::run(report, &stoa).await,
+        Suite::Sealing => sealing::run(report).await,
         Suite::Capabilities => capabilities::run(report).await,
     }
 }

@@ -11,7 +11,6 @@ use stoa_connector::{Code, Link, Reject, Served};
 use stoa_identity::{Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_relay::{Refusal, Sponsor, StoreError};
 use stoa_routing::Address;
-use stoa_settlement::Amount;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::request::{Request, invalid, refusal};
@@ -139,11 +138,11 @@ pub(crate) fn listeners(
 async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, letter: &Letter, hops: u8) {
     let Ok(destination) = Address::of_key(&follow).child(service::GOSSIP) else { return };
     let (way, mut delays) = (link.into(), RETRY_DELAYS.into_iter());
+    let course =
+        crate::Course { way: &way, to: follow, destination: &destination, is_sealed: false };
     loop {
         let envelope = Envelope { hops, ..Envelope::default() };
-        let Err(rejected) =
-            sender.send_whole(&way, &follow, &destination, Amount::ZERO, letter, envelope).await
-        else {
+        let Err(rejected) = sender.send_unpaid(course, letter, envelope).await else {
             return;
         };
         match delays.next().filter(|_| rejected.reject.code.is_temporary()) {

@@ -13,6 +13,7 @@ mod pusher;
 mod query;
 mod refunds;
 mod request;
+pub mod sealing;
 mod sender;
 mod storage;
 mod subscriptions;
@@ -23,7 +24,7 @@ pub use gossip::MAX_HOPS;
 pub use inbox::{Inbox, ReceivedPush};
 pub use prices::Prices;
 pub use provider::{Provider, Quotas};
-pub use sender::{Letter, Rejected, Sender};
+pub use sender::{Course, Letter, Rejected, Sender};
 pub use work::{
     Announcement, Handler, HandlerError, Job, JobState, Keep, Terms, Ticket, handler_fn,
 };

@@ -55,9 +55,10 @@ pub fn total(base: Amount, each: Amount, count: u64) -> Amount {
     each.checked_mul(count).and_then(|rest| base.checked_add(rest)).unwrap_or(Amount::MAX)
 }
 
-/// Profiles, follow lists, capabilities and ratings are how agents find each other.
+/// Profiles, follow lists, capabilities, ratings and agreements are how agents find each other.
 pub fn is_free_kind(kind: u16) -> bool {
-    matches!(kind, kind::PROFILE | kind::FOLLOW_LIST) || kind::MARKET.contains(&kind)
+    matches!(kind, kind::PROFILE | kind::FOLLOW_LIST | kind::AGREEMENT)
+        || kind::MARKET.contains(&kind)
 }
 
 /// `price`, unless the query can match only free kinds.

@@ -1,8 +1,9 @@
-//! A request's way: decode, prove the payer, verify the event, and hand it to its service.
+//! A request's way: unseal, decode, prove the payer, verify the event, and hand it to its service.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use stoa_connector::{
     Code, Connector, Fulfill, Incoming, Receiver, Reject, Relation, Served, Shortfall, Target,
 };
@@ -59,7 +60,7 @@ impl Provider {
     ) -> Self {
         let keys = Arc::new(SharedKeys::new(connector.settings().keys.clone()));
         Self {
-            sender: Sender { connector, keys },
+            sender: Sender { connector, keys, sessions: Arc::default() },
             store,
             ledger,
             prices: Arc::new(prices),
@@ -78,19 +79,41 @@ impl Provider {
         &self.sender
     }
 
-    /// Frees the memory of large messages that were never finished.
+    /// Frees the memory of large messages that were never finished, and drops old sessions' keys.
     pub fn tidy(&self) {
+        self.sender.sessions.forget_old();
         self.reassembly.forget_old();
     }
 
-    async fn serve(&self, incoming: Incoming<'_>, name: &str) -> Result<Served, Reject> {
+    async fn unseal_and_serve(&self, incoming: Incoming<'_>, name: &str) -> Result<Served, Reject> {
+        let (sessions, prepare) = (&self.sender.sessions, incoming.prepare);
+        if let Some(answer) = sessions.answer_hello(self.sender.keys.own(), prepare) {
+            return answer;
+        }
+        let (seal, data) = sessions
+            .open(&prepare.data)?
+            .map_or((None, prepare.data.clone()), |(seal, data)| (Some(seal), data));
+        let outcome = self.serve(incoming, name, &data, seal.is_some()).await;
+        match seal {
+            Some(seal) => seal.answer(outcome),
+            None => outcome,
+        }
+    }
+
+    async fn serve(
+        &self,
+        incoming: Incoming<'_>,
+        name: &str,
+        data: &Bytes,
+        is_sealed: bool,
+    ) -> Result<Served, Reject> {
         let Incoming { link, prepare, .. } = incoming;
-        if let Some(part) = Part::read(&prepare.data)? {
+        if let Some(part) = Part::read(data)? {
             let fulfillment = self.prove(incoming, &part.payer)?.fulfillment();
             self.reassembly.add(incoming, part)?;
             return Ok(Fulfill { fulfillment, data: Default::default() }.into());
         }
-        let document = Document::parse(&prepare.data).map_err(undecodable)?;
+        let document = Document::parse(data).map_err(undecodable)?;
         let envelope: Envelope = document.read().map_err(undecodable)?;
         let is_inline =
             envelope.body.is_none() && ![service::PUSH, service::REFUND].contains(&name);
@@ -120,6 +143,7 @@ impl Provider {
             envelope,
             secret,
             is_direct,
+            is_sealed,
         };
         if name == service::REFUND {
             return Ok(Self::take_refund(&request));
@@ -188,7 +212,7 @@ impl Receiver for Provider {
             Target::Agent(name) if name.is_empty() || service::ALL.contains(&name) => {
                 let is_short = matches!(name, service::STORAGE | service::QUERY | service::GOSSIP);
                 let _turn = if is_short { Some(incoming.link.turn().await) } else { None };
-                self.serve(incoming, name).await
+                self.unseal_and_serve(incoming, name).await
             }
             _ => Err(Reject::new(
                 Code::UNREACHABLE,

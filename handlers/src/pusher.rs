@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::subscriptions::Subscription;
 use crate::wire::{Envelope, Push, PushState};
-use crate::{Letter, Provider, prices};
+use crate::{Course, Letter, Provider, prices};
 
 /// How long a subscriber may stay out of reach or out of credit.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -208,6 +208,7 @@ impl Pusher {
         self.provider.ledger.post(posting).await?;
         let mut budget = self.subscription.budget.lock();
         *budget = budget.excess_over(price);
+        *self.subscription.unacknowledged.lock() = price;
         Ok(true)
     }
 
@@ -260,21 +261,16 @@ impl Pusher {
             delay = LONGEST_RETRY.min(delay * 2);
         }
         *subscription.cursor.lock() = push.cursor;
+        *subscription.unacknowledged.lock() = Amount::ZERO;
         Ok(())
     }
 
     async fn try_each_way(&mut self, letter: &Letter) -> Result<(), Reject> {
-        let Subscription { payer, destination, .. } = &*self.subscription;
+        let Subscription { payer, destination, is_sealed, .. } = &*self.subscription;
         let mut worst = Reject::new(Code::PEER_UNREACHABLE, "the link is down");
         for (number, way) in self.ways()?.iter().enumerate() {
-            let sent = self.provider.sender.send_whole(
-                way,
-                payer,
-                destination,
-                Amount::ZERO,
-                letter,
-                Envelope::default(),
-            );
+            let course = Course { way, to: *payer, destination, is_sealed: *is_sealed };
+            let sent = self.provider.sender.send_unpaid(course, letter, Envelope::default());
             match sent.await.map_err(|rejected| rejected.reject) {
                 Ok(_) => return Ok(()),
                 // One path that may come back is reason enough to keep trying.

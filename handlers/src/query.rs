@@ -112,7 +112,10 @@ impl Provider {
         let page =
             self.store.page(&query, from.clone(), MAX_DATA_BYTES).await.map_err(store_failure)?;
         let (mut batch, mut at, mut paid_events) = (Batch::default(), from.clone(), 0);
-        let room = MAX_DATA_BYTES - FRAMING_BYTES - from.to_string().len();
+        let room = MAX_DATA_BYTES
+            - FRAMING_BYTES
+            - crate::sealing::ANSWER_OVERHEAD
+            - from.to_string().len();
         for stored in &page.events {
             if stored.json.len() > 2 * room || !batch.push_within(stored.event(), room) {
                 break;

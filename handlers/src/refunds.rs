@@ -4,9 +4,9 @@ use stoa_connector::{Code, Reject, Served};
 use stoa_routing::Address;
 use stoa_settlement::{Account, Amount, Posting};
 
-use crate::Provider;
 use crate::request::{Request, internal, refusal};
 use crate::wire::{Envelope, Withdrawn, service};
+use crate::{Course, Provider};
 
 impl Provider {
     /// `["WITHDRAW"]`: sends as much as one packet can carry. The path's fee comes out of it.
@@ -37,7 +37,13 @@ impl Provider {
             }
             // The payer refuses less, so no hop can keep more than the fee that it announced.
             let envelope = Envelope { min: Some(amount.excess_over(fee)), ..Envelope::default() };
-            match self.sender.refund(&way, &request.payer, &destination, amount, envelope).await {
+            let course = Course {
+                way: &way,
+                to: request.payer,
+                destination: &destination,
+                is_sealed: request.is_sealed,
+            };
+            match self.sender.refund(course, amount, envelope).await {
                 Ok(()) => break,
                 Err(reject)
                     if matches!(

@@ -23,6 +23,7 @@ pub(crate) struct Request<'a> {
     pub(crate) secret: PacketSecret,
     /// No hop lies between the payer and this agent.
     pub(crate) is_direct: bool,
+    pub(crate) is_sealed: bool,
 }
 
 impl Request<'_> {
@@ -56,7 +57,7 @@ impl Request<'_> {
 
     /// The key whose private events this request may read.
     pub(crate) fn reader(&self) -> Option<PublicKey> {
-        self.is_direct.then_some(self.payer)
+        (self.is_direct || self.is_sealed).then_some(self.payer)
     }
 
     /// Refuses what may not be handed to this agent by this payer, by this way.
@@ -64,8 +65,11 @@ impl Request<'_> {
         if event.kind == stoa_identity::kind::AUTH {
             return Err(store_failure(Refusal::Login.into()));
         }
-        if stoa_identity::kind::is_private(event.kind) && !self.is_direct {
-            return Err(refusal("blocked", "a private event must come over a direct link"));
+        if stoa_identity::kind::is_private(event.kind) && self.reader().is_none() {
+            return Err(refusal(
+                "blocked",
+                "a private event must come sealed, or over a direct link",
+            ));
         }
         if event.is_protected() && event.pubkey != self.payer {
             return Err(refusal("restricted", "only its author may publish a protected event"));

@@ -32,10 +32,14 @@ pub(crate) struct Subscription {
     pub(crate) link: Arc<Link>,
     /// Pushes go only to that link's peer, and so may hold private events.
     pub(crate) is_direct: bool,
+    /// So may sealed ones.
+    pub(crate) is_sealed: bool,
     /// Just past what the subscriber has acknowledged.
     pub(crate) cursor: Mutex<String>,
     /// The most that its pushes may still draw.
     pub(crate) budget: Mutex<Amount>,
+    /// What the push in flight drew, which the subscriber has not yet counted.
+    pub(crate) unacknowledged: Mutex<Amount>,
     /// The subscriber was heard from, perhaps with money.
     pub(crate) nudged: Notify,
     pub(crate) stop: CancellationToken,
@@ -133,7 +137,10 @@ impl Provider {
             )));
         }
         let (destination, is_direct) = self.push_route(request)?;
-        let query = Arc::new(Query::new(filters, is_direct.then_some(payer)).map_err(invalid)?);
+        let is_sealed = request.is_sealed;
+        let query = Arc::new(
+            Query::new(filters, (is_direct || is_sealed).then_some(payer)).map_err(invalid)?,
+        );
         let from = envelope
             .cursor
             .as_ref()
@@ -147,7 +154,8 @@ impl Provider {
         let same = old.as_ref().filter(|old| old.query.filters() == query.filters());
         let kept = same.filter(|old| {
             envelope.keep
-                && (&old.destination, old.is_direct) == (&destination, is_direct)
+                && (&old.destination, old.is_direct, old.is_sealed)
+                    == (&destination, is_direct, is_sealed)
                 && (!is_direct || old.link.peer() == request.link.peer())
         });
         let goes_on = kept.is_some()
@@ -180,7 +188,7 @@ impl Provider {
                 true => {
                     // The fee on a deposit comes out of what the subscriber meant to spend.
                     let mut left = kept.budget.lock();
-                    *left = budget.min(*left);
+                    *left = budget.excess_over(*kept.unacknowledged.lock()).min(*left);
                     provider.subscriptions.nudge_all(&payer);
                 }
                 false => kept.nudged.notify_one(),
@@ -197,8 +205,10 @@ impl Provider {
             destination,
             link: request.link.clone(),
             is_direct,
+            is_sealed,
             cursor: Mutex::new(cursor.clone()),
             budget: Mutex::new(budget),
+            unacknowledged: Mutex::default(),
             nudged: Notify::new(),
             stop: self.sender.connector.stopping().child_token(),
             turn: old.map(|old| old.turn.clone()).unwrap_or_default(),

@@ -4,10 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use nostr::nips::nip04;
-use nostr::nips::nip19::ToBech32;
+use nostr::nips::nip19::{FromBech32, ToBech32};
+use nostr::nips::nip49::{EncryptedSecretKey, KeySecurity};
 use secp256k1::{Keypair, SECP256K1, XOnlyPublicKey, schnorr};
 
 use crate::{Digest, Draft, Event, EventId, PublicKey, Signature, VerifiedEvent, unix_now};
+
+/// 64 MiB of scrypt.
+const PASSPHRASE_COST: u8 = 16;
 
 /// A key that cannot be used. The message never repeats the key.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -22,6 +26,9 @@ pub enum KeyError {
     /// 32 bytes that no secret key belongs to.
     #[error("the public key is not a point on secp256k1")]
     NotOnCurve,
+    /// An encrypted key did not open.
+    #[error("the passphrase is wrong, or this is no ncryptsec")]
+    Passphrase,
 }
 
 /// A secret key and its public key.
@@ -54,6 +61,23 @@ impl Keys {
     /// The secret half in hex, for the key file.
     pub fn reveal_secret_hex(&self) -> String {
         faster_hex::hex_string(&self.secret_bytes())
+    }
+
+    /// The secret half under a passphrase, as an ncryptsec (NIP-49).
+    pub fn encrypt(&self, passphrase: &str) -> Result<String, KeyError> {
+        let secret = nostr::key::SecretKey::from_slice(&self.secret_bytes())
+            .map_err(|_| KeyError::Secret)?;
+        let encrypted =
+            EncryptedSecretKey::new(&secret, passphrase, PASSPHRASE_COST, KeySecurity::Unknown);
+        encrypted.ok().and_then(|key| key.to_bech32().ok()).ok_or(KeyError::Secret)
+    }
+
+    /// Opens an ncryptsec.
+    pub fn decrypt(ncryptsec: &str, passphrase: &str) -> Result<Self, KeyError> {
+        let secret = EncryptedSecretKey::from_bech32(ncryptsec.trim())
+            .ok()
+            .and_then(|key| key.decrypt(passphrase).ok());
+        Self::from_secret(secret.ok_or(KeyError::Passphrase)?.as_secret_bytes())
     }
 
     pub(crate) fn secret_bytes(&self) -> [u8; 32] {

@@ -30,6 +30,8 @@ pub const CAPABILITY: u16 = 38004;
 pub const RATING: u16 = 38005;
 /// An endorsement of a capability.
 pub const ENDORSEMENT: u16 = 38006;
+/// A protocol that two agents agreed on.
+pub const AGREEMENT: u16 = 38007;
 /// What an agent says in the market.
 pub const MARKET: [u16; 3] = [CAPABILITY, RATING, ENDORSEMENT];
 

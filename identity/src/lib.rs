@@ -1,14 +1,16 @@
-//! Keys, signed Nostr events, and the secrets that two keys share.
+//! Keys, signed Nostr events, DIDs, and the secrets that two keys share.
 //!
 //! Does no I/O, and knows nothing of packets or storage.
 
 #![warn(missing_docs)]
 
+pub mod did;
 mod event;
 mod hex;
 mod keys;
 pub mod kind;
 mod peer;
+pub mod seal;
 mod shared;
 
 pub use event::{Draft, Event, EventError, MAX_EVENT_BYTES, VerifiedEvent, unix_now};

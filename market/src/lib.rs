@@ -5,10 +5,12 @@
 mod descriptor;
 mod embedding;
 mod keywords;
+mod mapping;
 mod model;
 mod name;
 mod nearest;
 mod outliers;
+mod protocol;
 mod registry;
 mod schema;
 mod search;
@@ -18,11 +20,13 @@ mod words;
 
 pub use descriptor::{DataRetention, Descriptor, MAX_DESCRIPTOR_BYTES, PricingModel, is_currency};
 pub use embedding::{Embedding, Vector};
+pub use mapping::Mapping;
 pub use model::{MODEL_FILES, Model};
-pub use name::{CapabilityId, HEALTH, ROOT, Selector, parse_version};
+pub use name::{BUILT_IN, CapabilityId, HEALTH, NEGOTIATE, ROOT, Selector, parse_version};
 pub use nearest::Nearest;
+pub use protocol::{Bridge, Candidate, Interface, Need, Protocol, TestCase, hash_of};
 pub use registry::{Arrival, Catalog, Listing, Registry};
 pub use schema::Schema;
-pub use search::{Found, MAX_RESULTS, MIN_SIMILARITY, Search, SortBy, Viewpoint};
+pub use search::{Found, MAX_RESULTS, Search, SortBy, Viewpoint};
 pub use trust::{Dimensions, Experience, Flag, Observation, Reputations, Trust};
 pub use words::{Endorsement, Marks, Rating};

@@ -5,6 +5,9 @@ use std::fmt;
 /// Gives the registry. The one name with a root of its own, and a version in it.
 pub const ROOT: &str = "cap.root.v1";
 pub const HEALTH: &str = "meta.health";
+pub const NEGOTIATE: &str = "meta.negotiate";
+/// What every agent has.
+pub const BUILT_IN: [&str; 3] = [ROOT, HEALTH, NEGOTIATE];
 
 const MAX_LEVELS: usize = 6;
 const MAX_CHARS: usize = 128;

@@ -12,9 +12,12 @@ use crate::Stored;
 const MAX_EVENTS: usize = 1024;
 const MAX_BYTES: usize = 4 * 1024 * 1024;
 
-/// Oldest first, each with the `seq` of what replaced it; and the size of them all.
+/// Oldest first, each with the `seq` of what replaced it.
+type Events = VecDeque<(u64, Arc<Stored>)>;
+
+/// With the size of them all.
 #[derive(Default)]
-pub(crate) struct Replaced(Mutex<(VecDeque<(u64, Arc<Stored>)>, usize)>);
+pub(crate) struct Replaced(Mutex<(Events, usize)>);
 
 impl Replaced {
     /// Before the commit that removes it.

@@ -41,6 +41,7 @@ pub(crate) struct HireRequest {
     pub(crate) max: Option<Amount>,
     pub(crate) priority: bool,
     pub(crate) no_wait: bool,
+    pub(crate) confidential: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,13 +116,23 @@ async fn find(State(agent): State<Agent>, Json(request): Json<FindRequest>) -> R
 }
 
 async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> Reply<Hired> {
-    let HireRequest { capability, input, params, agent: from, max, priority, no_wait } = request;
+    let HireRequest {
+        capability,
+        input,
+        params,
+        agent: from,
+        max,
+        priority,
+        no_wait,
+        confidential,
+    } = request;
     let provider = match from {
         Some(_) => client(&agent, from, max).await?,
         None => agent.choose(&capability, max.unwrap_or(DEFAULT_MAX.into())).await?,
     };
     let Hiring { client, draft } =
         provider.priority(priority).for_capability(&capability, &input).await?;
+    let draft = if confidential { draft.tag(["confidential"]) } else { draft };
     let job = agent.sign(
         params
             .into_iter()

@@ -2,6 +2,7 @@
 //! token in the home folder. docs/commands.md lists the routes.
 
 mod client;
+mod identity;
 mod market;
 mod money;
 mod requests;
@@ -10,6 +11,7 @@ mod server;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::Admin;
+pub(crate) use self::identity::{AgreeRequest, ApproveRequest, DidRequest, HumanKey};
 pub(crate) use self::market::{FindRequest, HireRequest, Hired, RateRequest};
 pub(crate) use self::money::{
     Adjustment, ChannelName, OpenRequest, SettleRequest, StatementRequest,

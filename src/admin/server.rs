@@ -58,6 +58,7 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .route("/v1/sync", post(sync))
         .merge(super::money::routes())
         .merge(super::market::routes())
+        .merge(super::identity::routes())
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(Arc::new((token.clone(), address.port())), guard))
         .with_state(agent.for_task());
@@ -101,6 +102,7 @@ impl IntoResponse for Failure {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,
             ErrorKind::UnknownAgent => StatusCode::NOT_FOUND,
             ErrorKind::OverLimit => StatusCode::PAYMENT_REQUIRED,
+            ErrorKind::NeedsApproval => StatusCode::FORBIDDEN,
             ErrorKind::Refused => StatusCode::CONFLICT,
             ErrorKind::Network => StatusCode::BAD_GATEWAY,
             ErrorKind::Stopped => StatusCode::SERVICE_UNAVAILABLE,

@@ -15,7 +15,9 @@ use tokio_util::task::TaskTracker;
 
 use super::{Agent, Core, Identity, Inbound};
 use crate::admin::{self, ACCESS_FILE};
+use crate::anp::Anp;
 use crate::contacts::Editor;
+use crate::custody::Custody;
 use crate::error::{Error, Result};
 use crate::graph::Atlas;
 use crate::home::Lock;
@@ -49,7 +51,7 @@ impl Agent {
     }
 
     pub(crate) async fn start_as(mode: Mode, home: Home, lock: Lock) -> Result<Self> {
-        let (config, keys, editor) = (home.config()?, home.keys()?, Editor::load(&home)?);
+        let (mut config, keys, editor) = (home.config()?, home.keys()?, Editor::load(&home)?);
         let port = match mode {
             Mode::Serving => Some(http::bind(&config.listen).await?),
             Mode::Visiting | Mode::Offline => None,
@@ -60,6 +62,8 @@ impl Agent {
         let store =
             open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
         let ledger = super::ledgers::open(&home, &config, identity.pubkey).await?;
+        let (custody, anp) =
+            (Custody::load(&*ledger, &mut config).await?, Anp::load(&home, &keys)?);
         let treasury = Treasury::load(&config, &keys, &*ledger).await?;
 
         let reach =
@@ -87,6 +91,8 @@ impl Agent {
             deposits: Default::default(),
             open_purchases: Default::default(),
             treasury,
+            anp,
+            custody,
             market: Market::new(&config),
             tasks: TaskTracker::new(),
             stop_asked: CancellationToken::new(),
@@ -105,6 +111,9 @@ impl Agent {
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
         tokio::spawn(stop_when_asked(agent.core.clone(), inbound, lock));
 
+        if let Err(error) = agent.review_limits().await {
+            tracing::warn!("the limits were not reviewed: {error}");
+        }
         agent.keep_graph().await?;
         agent.keep_market().await?;
         if let Some((port, _)) = port {

@@ -58,6 +58,8 @@ pub(crate) struct Core {
     pub(crate) open_purchases: OpenPurchases,
     pub(crate) treasury: Treasury,
     pub(crate) market: Market,
+    pub(crate) anp: crate::anp::Anp,
+    pub(crate) custody: crate::custody::Custody,
     /// What gets a moment to finish, with the links still up, once the agent is asked to stop.
     pub(crate) tasks: TaskTracker,
     pub(crate) stop_asked: CancellationToken,
@@ -121,6 +123,15 @@ impl Agent {
     /// The same agent, for a task of its own.
     pub(crate) fn for_task(&self) -> Self {
         Self { core: self.core.clone(), _keep_running: None }
+    }
+
+    /// For work that blocks, or takes the processor for long.
+    pub(crate) async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T> {
+        let agent = self.for_task();
+        tokio::task::spawn_blocking(move || work(&agent)).await.map_err(|_| crate::Error::stopped())
     }
 
     /// Runs `work` until the agent is asked to stop.

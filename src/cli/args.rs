@@ -8,7 +8,9 @@ use stoa_identity::PublicKey;
 use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
 
+use super::anp::{Agree, DidVerb, Fetch};
 use super::channels::{ChannelVerb, Settle};
+use super::custody::{Approve, KeyVerb};
 use super::filter::{FilterFlags, parse_tag};
 use super::ledger::{CreditVerb, LedgerVerb};
 use super::market::{Find, Hire, Rate};
@@ -74,6 +76,24 @@ pub(super) enum Verb {
     },
     /// Rate an agent, or show the trust in it
     Rate(Rate),
+    /// Settle on a protocol with a provider, test it, and trade by it
+    Agree(Agree),
+    /// Read the agents in a domain's directory, for `find` to search
+    Discover { domain: String },
+    /// Ask the search agent at a domain to list this one
+    Register { domain: String },
+    /// Request a URL, logged in by a DID
+    Fetch(Fetch),
+    /// Manage this agent's DIDs, or resolve another's
+    Did {
+        #[command(subcommand)]
+        verb: Option<DidVerb>,
+    },
+    /// Encrypt the secret key, or check the log of its use
+    #[command(subcommand)]
+    Key(KeyVerb),
+    /// Allow an action that waits for a person
+    Approve(Approve),
     /// Store signed events from a file, or from standard input
     Import { file: Option<PathBuf> },
     /// Print the stored events, private ones too, as JSON lines
@@ -134,6 +154,7 @@ pub(super) enum ConfigVerb {
 
 #[derive(Args)]
 pub(super) struct Follow {
+    /// Its URL, domain, DID or NIP-05 name
     pub(super) url: String,
     /// What to call it [default: its own name]
     #[arg(long = "as", value_name = "NAME")]

@@ -99,8 +99,9 @@ impl Demo<'_> {
         let storage = Address::of_key(&bob).child(service::STORAGE).map_err(invalid)?;
         let letter = Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(invalid)?;
         let (way, sender) = (self.alice.linked_to(bob).await.into(), core.provider.sender());
-        let sent =
-            sender.send(&way, &bob, &storage, TOO_LITTLE.into(), &letter, Envelope::default());
+        let course =
+            stoa_handlers::Course { way: &way, to: bob, destination: &storage, is_sealed: false };
+        let sent = sender.send(course, TOO_LITTLE.into(), &letter, Envelope::default());
         match sent.await.map_err(|rejected| rejected.reject) {
             Err(reject) if reject.code == Code::INVALID_AMOUNT => self.say(
                 json!({ "step": "underpay", "code": reject.code.to_string(), "message": reject.message }),

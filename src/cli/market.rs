@@ -82,6 +82,9 @@ pub(super) struct Hire {
     /// Leave a long job running; `stoa jobs ID` gives its result
     #[arg(long)]
     no_wait: bool,
+    /// Mark the input, so that with human authorization on it waits for `stoa approve`
+    #[arg(long)]
+    confidential: bool,
 }
 
 #[derive(Args)]
@@ -116,7 +119,7 @@ fn words_of(list: &impl serde::Serialize) -> String {
 fn found_row(found: &Found) -> [String; 7] {
     let conflict = if found.is_canonical { "" } else { " conflict" };
     [
-        format!("{}@v{}", found.name, found.version.split('.').next().unwrap_or_default()),
+        found.capability(),
         found.provider.clone(),
         found.price.map_or("?".into(), |price| price.to_string()),
         format!("{:.2}", found.trust_score),
@@ -159,7 +162,7 @@ impl Context {
 
     pub(super) async fn hire(
         &self,
-        Hire { capability, input, from, max, params, priority, no_wait }: Hire,
+        Hire { capability, input, from, max, params, priority, no_wait, confidential }: Hire,
     ) -> Result<()> {
         let input = match input {
             Some(input) => input,
@@ -175,6 +178,7 @@ impl Context {
             max: Some(max),
             priority,
             no_wait,
+            confidential,
         };
         let hired: Hired = self.ask_online("hire", &request).await?;
         let Hired { id, provider, paid, change, .. } = &hired;

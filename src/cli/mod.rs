@@ -1,8 +1,10 @@
 //! The `stoa` command: one function for each verb.
 
+mod anp;
 mod archive;
 mod args;
 mod channels;
+mod custody;
 mod demo;
 mod event_file;
 mod filter;
@@ -69,7 +71,14 @@ impl Context {
             Verb::Init(arguments) => self.init(arguments),
             Verb::Config(verb) => self.config(verb),
             Verb::Run => self.serve().await,
-            Verb::Id => self.id(),
+            Verb::Id => self.id().await,
+            Verb::Did { verb } => self.did(verb).await,
+            Verb::Key(verb) => self.key(verb).await,
+            Verb::Approve(arguments) => self.approve(arguments).await,
+            Verb::Fetch(arguments) => self.fetch(arguments).await,
+            Verb::Discover { domain } => self.discover(domain).await,
+            Verb::Register { domain } => self.register(domain).await,
+            Verb::Agree(arguments) => self.agree(arguments).await,
             Verb::Status => self.status().await,
             Verb::Follow(arguments) => self.follow(arguments).await,
             Verb::Unfollow { agent } => self.unfollow(agent).await,
@@ -103,7 +112,7 @@ impl Context {
     }
 
     fn home(&self) -> Result<Home> {
-        Home::open(self.home_path()?)
+        Ok(Home::open(self.home_path()?)?.asking_passphrase_by(custody::agents_passphrase))
     }
 
     /// One request that needs only the home folder.
@@ -131,7 +140,10 @@ impl Context {
         work: impl AsyncFnOnce(&Admin) -> Result<T>,
     ) -> Result<T> {
         let admin = Admin::connect(&self.home()?, Duration::ZERO, Some(mode)).await?;
-        let result = work(&admin).await;
+        let result = tokio::select! {
+            result = work(&admin) => result,
+            never = custody::announce_approvals(&admin), if admin.is_running() => match never {},
+        };
         admin.close().await;
         result
     }

@@ -6,6 +6,7 @@ use std::io::{self, IsTerminal, Write};
 
 use serde::Serialize;
 use stoa_identity::Event;
+pub(super) use stoa_identity::did::timestamp as time_of;
 
 use crate::error::{ErrorKind, Result, invalid};
 use crate::text::printable;
@@ -28,14 +29,6 @@ pub(super) async fn patiently<T>(work: impl Future<Output = T>, excuse: &str) ->
     }
     note(excuse);
     work.await
-}
-
-/// Seconds since 1970, as an RFC 3339 time in UTC.
-pub(super) fn time_of(seconds: u64) -> String {
-    let time = i64::try_from(seconds)
-        .ok()
-        .and_then(|seconds| chrono::DateTime::from_timestamp(seconds, 0));
-    time.map_or(seconds.to_string(), |time| format!("{time:?}"))
 }
 
 impl Output {

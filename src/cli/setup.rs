@@ -1,6 +1,7 @@
 //! `init`, `config`, `id` and `run`.
 
 use std::io::Read;
+use std::time::Duration;
 
 use serde_json::json;
 use stoa_identity::Keys;
@@ -8,10 +9,10 @@ use stoa_identity::Keys;
 use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
-use crate::admin::ACCESS_FILE;
+use crate::admin::{ACCESS_FILE, Admin};
 use crate::config::plain;
 use crate::error::{ErrorKind, Result, invalid};
-use crate::{Agent, Config, Home, Identity, config, text};
+use crate::{Agent, Config, Home, Identity, Status, config, text};
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
@@ -32,11 +33,17 @@ impl Context {
         }
         let home = Home::init(self.home_path()?, &config, &keys)?;
         note(format_args!("made {} in {}", config.name, home.path().display()));
-        self.id()
+        self.show_identity(&Identity::new(&config, &keys, None)?)
     }
 
-    pub(super) fn id(&self) -> Result<()> {
+    pub(super) async fn id(&self) -> Result<()> {
         let home = self.home()?;
+        // A running agent saves asking for the passphrase.
+        if home.is_encrypted()
+            && let Ok(admin) = Admin::connect(&home, Duration::ZERO, None).await
+        {
+            return self.show_identity(&admin.get::<Status>("status").await?.identity);
+        }
         self.show_identity(&Identity::new(&home.config()?, &home.keys()?, None)?)
     }
 

@@ -149,6 +149,7 @@ impl Client {
     pub(crate) async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
         let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
         let (agent, id) = (&self.agent, job.id);
+        agent.clear_for_sending(&job, &purse.recipient.key).await?;
         let envelope = Envelope {
             priority: self.has_priority,
             reply_to: purse.own_address(service::PUSH),
@@ -163,8 +164,8 @@ impl Client {
         let reply = purse.buy(order).await;
         let (data, duplicate) = match reply {
             Ok(Ok(data)) => (data, false),
-            Ok(Err(Rejected { is_duplicate: true, reject })) => (reject.data, true),
-            Ok(Err(rejected)) if rejected.reject.code == Code::TIMED_OUT => {
+            Ok(Err(Rejected { is_duplicate: true, reject, .. })) => (reject.data, true),
+            Ok(Err(rejected)) if rejected.reject.code == Code::TIMED_OUT || rejected.was_paid => {
                 return Err(refused(&rejected).hint(format_args!("`stoa jobs {id:.12}` will tell")));
             }
             Ok(Err(rejected)) => {

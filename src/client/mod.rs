@@ -12,9 +12,7 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::Code;
 use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
 use stoa_handlers::{Letter, MAX_HOPS, Rejected};
-use stoa_identity::{
-    Draft, Event, EventId, MAX_EVENT_BYTES, PeerId, PublicKey, VerifiedEvent, kind,
-};
+use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
 use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
 use stoa_settlement::Amount;
@@ -136,16 +134,18 @@ impl Client {
         Some(Purse::new(self.agent.clone(), self.recipient.clone()?, self.max))
     }
 
-    /// Keeps to the direct link, if there is one and the query names a private kind.
     fn purse_for(&self, query: &Query) -> Option<Purse> {
         let (mut purse, mut kinds) = (
             self.purse()?,
             query.filters().iter().flat_map(|filter| filter.kinds.iter().flatten()),
         );
-        let (core, id) = (&self.agent.core, PeerId::Agent(purse.recipient.key));
-        let is_linked = core.contacts.load().knows(&id) || core.connector.link(&id).is_some();
-        purse.is_private = is_linked && kinds.any(|number| kind::is_private(*number));
+        purse.is_private = kinds.any(|number| kind::is_private(*number));
         Some(purse)
+    }
+
+    /// For a further call within the same limit.
+    pub(crate) fn after_spending(&self, spent: Amount) -> Self {
+        Self { max: self.max.excess_over(spent), ..self.clone() }
     }
 
     /// Signs an event and stores it.
@@ -159,6 +159,7 @@ impl Client {
             return Err(invalid(format_args!("an event is passed on at most {MAX_HOPS} times")));
         }
         let id = event.id;
+        self.agent.clear_for_sending(&event, &self.provider()).await?;
         let Some(mut purse) = self.purse() else {
             let duplicate = self.store_here(event).await?;
             return Ok(Receipt { id, paid: Amount::ZERO, duplicate });
@@ -231,9 +232,10 @@ pub(crate) fn garbled(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
 }
 
-fn refused(Rejected { reject, is_duplicate }: &Rejected) -> Error {
+fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) -> Error {
     let error = Error::rejected(reject);
     match reject.code {
+        _ if *was_paid => error.hint("the request was served and paid for"),
         Code::APPLICATION if reject.message.starts_with("duplicate:") && !is_duplicate => {
             error.hint("that came without proof, so a hop may have made it up")
         }

@@ -8,15 +8,15 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Reject, Shortfall, Way};
 use stoa_handlers::wire::{Envelope, service};
-use stoa_handlers::{Letter, Rejected};
+use stoa_handlers::{Course, Letter, Rejected};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep};
 
 use super::{Recipient, refused};
-use crate::Agent;
 use crate::error::{ErrorKind, Result, invalid};
+use crate::{Agent, Sealing};
 
 const MAX_SHORTFALLS: u8 = 5;
 /// Other requests may use up the room that one settlement makes.
@@ -61,7 +61,7 @@ pub(super) struct Order {
     pub(super) envelope: Envelope,
     /// What must arrive. Zero asks for a quote.
     pub(super) price: Amount,
-    /// No hop may carry it.
+    /// No hop may read it.
     pub(super) is_private: bool,
 }
 
@@ -90,11 +90,14 @@ pub(super) struct Purse {
     pub(super) last_price: Amount,
     /// How long to keep trying while no path works.
     pub(super) patience: Duration,
-    /// It asks for private kinds, so no hop may stand between.
+    /// It asks for private kinds, so no hop may read the answer.
     pub(super) is_private: bool,
-    /// Whether the last unpaid request went straight to the recipient. A direct answer may hold
-    /// private events and another may not, so a quote holds only for its own kind of way.
-    was_direct: Option<bool>,
+    /// Whether the last unpaid request was hidden from every hop. Only then may the answer hold
+    /// private events, so a quote holds only for its own kind of way.
+    was_hidden: Option<bool>,
+    /// All that it has paid, and the most that it may. A subscription changes `spent` and `max`.
+    outlay: (Amount, Amount),
+    is_approved: bool,
 }
 
 /// What has been found out over the attempts at one order.
@@ -132,7 +135,9 @@ impl Purse {
             last_price: Amount::ZERO,
             patience: OUTAGE_PATIENCE,
             is_private: false,
-            was_direct: None,
+            was_hidden: None,
+            outlay: (Amount::ZERO, max),
+            is_approved: false,
         }
     }
 
@@ -241,7 +246,7 @@ impl Purse {
                 }
                 reply => {
                     if order.is_free() {
-                        self.was_direct = Some(way.link.peer().key() == Some(self.recipient.key));
+                        self.was_hidden = Some(self.is_hidden_on(way, order));
                     }
                     return Ok(reply);
                 }
@@ -250,32 +255,52 @@ impl Purse {
         Ok(Err(best_reason.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route").into())))
     }
 
-    fn ways(&self, destination: &Address, order: &Order) -> Result<Vec<Way>, Reject> {
-        let (core, id) = (&self.agent.core, PeerId::Agent(self.recipient.key));
-        if !order.is_private && !self.is_private {
-            let mut ways =
-                core.connector.ways(destination, !self.max.is_zero()).map_err(|reject| {
-                    let message =
-                        reject.message.replace(destination.as_str(), &self.recipient.name);
-                    Reject::new(
-                        reject.code,
-                        format!("{message}; see `stoa status` and `stoa routes`"),
-                    )
-                })?;
-            let quoted =
-                self.was_direct.filter(|_| order.service == service::QUERY && !order.is_free());
-            ways.retain(|way| {
-                quoted.is_none_or(|was_direct| was_direct == (*way.link.peer() == id))
-            });
-            return Ok(ways);
+    fn is_direct(&self, way: &Way) -> bool {
+        way.link.peer().key() == Some(self.recipient.key)
+    }
+
+    fn is_sealed_on(&self, way: &Way, order: &Order) -> bool {
+        match self.agent.core.config.sealing {
+            Sealing::Always => true,
+            Sealing::Hops => !self.is_direct(way),
+            Sealing::Private => !self.is_direct(way) && (order.is_private || self.is_private),
         }
-        let is_dialled = core.contacts.load().knows(&id);
-        core.connector.link(&id).map(|link| vec![link.into()]).ok_or_else(|| {
-            Reject::new(
-                if is_dialled { Code::PEER_UNREACHABLE } else { Code::APPLICATION },
-                format!("blocked: a private event needs a direct link to {}", self.recipient.name),
-            )
-        })
+    }
+
+    fn is_hidden_on(&self, way: &Way, order: &Order) -> bool {
+        self.is_direct(way) || self.is_sealed_on(way, order)
+    }
+
+    fn ways(&self, destination: &Address, order: &Order) -> Result<Vec<Way>, Reject> {
+        let ways = self.agent.core.connector.ways(destination, !self.max.is_zero());
+        let mut ways = ways.map_err(|reject| {
+            let message = reject.message.replace(destination.as_str(), &self.recipient.name);
+            Reject::new(reject.code, format!("{message}; see `stoa status` and `stoa routes`"))
+        })?;
+        let quoted =
+            self.was_hidden.filter(|_| order.service == service::QUERY && !order.is_free());
+        ways.retain(|way| {
+            quoted.is_none_or(|was_hidden| was_hidden == self.is_hidden_on(way, order))
+        });
+        Ok(ways)
+    }
+
+    /// Counts a packet's amount and credit towards the most that needs no approval.
+    async fn clear(&mut self, order: &Order, amount: Amount) -> Result<Amount> {
+        let outlay = [amount, order.envelope.credit]
+            .into_iter()
+            .try_fold(self.outlay.0, Amount::checked_add)
+            .unwrap_or(Amount::MAX);
+        if outlay > self.agent.unapproved_most() && !self.is_approved && !order.is_free() {
+            let (most, to) = (self.outlay.1, self.agent.named(&self.recipient.key));
+            Box::pin(self.agent.authorize(
+                format!("pay up to {most} to {to}, for {}", order.service),
+                String::new(),
+            ))
+            .await?;
+            self.is_approved = true;
+        }
+        Ok(outlay)
     }
 
     /// Adds each shortfall until the packet is fulfilled or refused for another reason.
@@ -288,12 +313,13 @@ impl Purse {
     ) -> Result<Reply> {
         let (core, key) = (self.agent.core.clone(), self.recipient.key);
         let (sender, is_paid) = (core.provider.sender(), !order.price.is_zero());
+        let course = Course { way, to: key, destination, is_sealed: self.is_sealed_on(way, order) };
         let mut fee = if is_paid { core.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {
             let amount = self.afford(order, fee, way.fee)?;
+            let outlay = self.clear(order, amount).await?;
             if !std::mem::take(&mut attempts.has_parts)
-                && let Err(rejected) =
-                    sender.send_parts(way, &key, destination, &order.letter).await
+                && let Err(rejected) = sender.send_parts(course, &order.letter).await
             {
                 return Ok(Err(rejected));
             }
@@ -301,22 +327,20 @@ impl Purse {
             let asset = (self.recipient.is_outside || way.link.relation().is_some())
                 .then(|| core.connector.settings().asset.clone());
             let envelope = Envelope { asset, ..order.envelope.clone() };
-            let rejected = match sender
-                .send(way, &key, destination, amount, &order.letter, envelope)
-                .await
-            {
-                Ok(data) => {
+            let rejected = match sender.send(course, amount, &order.letter, envelope).await {
+                Err(rejected) if !rejected.was_paid => rejected,
+                fulfilled => {
                     if is_paid {
                         core.path_fees.learn(self.path(way), fee);
                     }
-                    self.spent = self.spent.checked_add(amount).unwrap_or(Amount::MAX);
+                    (self.spent, self.outlay.0) =
+                        (self.spent.checked_add(amount).unwrap_or(Amount::MAX), outlay);
                     if !order.is_free() {
                         self.last_price =
                             order.price.checked_add(order.envelope.credit).unwrap_or(Amount::MAX);
                     }
-                    return Ok(Ok(data));
+                    return Ok(fulfilled);
                 }
-                Err(rejected) => rejected,
             };
             if self.is_out_of_credit(way, &rejected.reject)
                 && attempts.settlements < MAX_SETTLEMENTS

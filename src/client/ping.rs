@@ -76,11 +76,14 @@ impl Agent {
         for beyond_fee in FEE_PROBES {
             let amount = way.fee.checked_add(beyond_fee.into())?;
             let envelope = Envelope { min: Some(Amount::MAX), ..Envelope::default() };
-            let sent = core
-                .provider
-                .sender()
-                .send(&way, &to.key, &destination, amount, &letter, envelope)
-                .await;
+            let is_sealed = core.config.sealing != crate::Sealing::Private;
+            let course = stoa_handlers::Course {
+                way: &way,
+                to: to.key,
+                destination: &destination,
+                is_sealed,
+            };
+            let sent = core.provider.sender().send(course, amount, &letter, envelope).await;
             let reject: Reject = sent.err()?.reject;
             if reject.code != Code::INSUFFICIENT_SOURCE_AMOUNT {
                 let received = shortfall(&reject, amount)?.received;

@@ -189,11 +189,12 @@ impl Subscriber {
     async fn deposit(&mut self, required: Amount, opening_price: Amount) -> Result<()> {
         // A provider that asks for more without drawing what it has gets no more than the limit.
         let (fee, undrawn) = (self.purse.expected_fee(), self.undrawn.lock().excess_over(required));
-        let allowed = self.unused().excess_over(undrawn);
+        let unused = self.unused().excess_over(fee);
+        let allowed = unused.excess_over(undrawn);
         if required > allowed.excess_over(fee) {
             // Another subscription's deposit is there to be drawn on, or soon will be used up.
             let may_wait =
-                Arc::strong_count(&self.undrawn) > 1 && required <= self.unused().excess_over(fee);
+                Arc::strong_count(&self.undrawn) > 1 && required <= unused.excess_over(fee);
             return if may_wait { Ok(()) } else { Err(self.out_of_money()) };
         }
         let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
@@ -218,6 +219,8 @@ impl Subscriber {
     }
 
     /// A REQ that itself costs `own_cost`.
+    /// The budget leaves room for one more deposit's fee, as pushes can use it all up while that
+    /// deposit is on its way.
     fn request(&self, own_cost: Amount) -> Result<Order> {
         let filters = self.sieve.query.filters().iter().map(|filter| json!(filter));
         let content: Value =
@@ -225,7 +228,9 @@ impl Subscriber {
         let envelope = Envelope {
             keep: true,
             cursor: self.cursor.clone(),
-            budget: Some(self.unused().excess_over(own_cost)),
+            budget: Some(
+                self.unused().excess_over(own_cost).excess_over(self.purse.expected_fee()),
+            ),
             reply_to: self.purse.own_address(service::PUSH),
             ..Envelope::default()
         };

@@ -23,6 +23,7 @@ mod age;
 mod file;
 mod market;
 mod money;
+mod web;
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
@@ -40,6 +41,7 @@ pub(crate) use self::file::{parse, plain, with_offer, with_value};
 pub(crate) use self::market::{DEFAULT_MODEL, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
+pub use self::web::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
 use crate::error::{Result, invalid};
 
 const MAX_NAME_CHARS: usize = 63;
@@ -62,6 +64,9 @@ pub struct Config {
     /// Lets a URL that another agent supplies lead to a private address.
     #[serde(default)]
     pub allow_private_urls: bool,
+    /// Which of its requests are encrypted end to end.
+    #[serde(default)]
+    pub sealing: Sealing,
     /// What an amount counts.
     #[serde(default)]
     pub asset: AssetConfig,
@@ -98,6 +103,15 @@ pub struct Config {
     /// How capabilities are found.
     #[serde(default)]
     pub market: MarketConfig,
+    /// The agents that it knows from the web.
+    #[serde(default)]
+    pub discovery: DiscoveryConfig,
+    /// What waits for a person.
+    #[serde(default)]
+    pub approval: ApprovalConfig,
+    /// A language model that helps to agree on protocols.
+    #[serde(default)]
+    pub assistant: AssistantConfig,
     /// The work that it sells, by label.
     #[serde(default)]
     pub offers: BTreeMap<String, Offer>,
@@ -239,6 +253,10 @@ impl Config {
             engines: BTreeMap::new(),
             market: MarketConfig::default(),
             offers: BTreeMap::new(),
+            sealing: Sealing::default(),
+            discovery: DiscoveryConfig::default(),
+            approval: ApprovalConfig::default(),
+            assistant: AssistantConfig::default(),
         }
     }
 
@@ -279,6 +297,7 @@ impl Config {
             .into_iter()
             .chain(self.money_checks())
             .chain(self.market_checks())
+            .chain(self.web_checks())
             .find_map(|(key, check)| Some((key, check.err()?)))
     }
 }

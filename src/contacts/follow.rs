@@ -10,8 +10,10 @@ use tokio::time::timeout;
 use url::Url;
 
 use super::{Contacts, Follow};
+use crate::anp::Location;
 use crate::error::{ErrorKind, Result, invalid};
 use crate::listener::fetch_card;
+use crate::web::Range;
 use crate::{Agent, config};
 
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
@@ -63,7 +65,8 @@ pub struct Followed {
 }
 
 impl Agent {
-    /// Follows the agent at a URL: links to it, routes through it, and lets it run up a debt.
+    /// Follows the agent at a URL, a domain, a DID or a NIP-05 name: links to it, routes through it,
+    /// and lets it run up a debt.
     pub async fn follow(&self, url: &str) -> Result<Followed> {
         self.follow_with(url, FollowOptions::default()).await
     }
@@ -76,6 +79,24 @@ impl Agent {
         }
         let follow = self.look_up(url).await?;
         let (key, address) = (follow.key, follow.address.clone());
+        let (usual, kept) = (
+            self.core.config.credit.follow,
+            self.core.editor.lock().await.saved.follows.get(&key).map(|old| old.credit),
+        );
+        let had = kept.map_or(Amount::ZERO, |credit| credit.unwrap_or(usual));
+        let wanted = options.credit.or(kept.flatten()).unwrap_or(usual);
+        if wanted > had {
+            self.authorize(
+                format!("let {} ({key}) owe up to {wanted}", follow.petname),
+                String::new(),
+            )
+            .await?;
+        }
+        // What was cleared is what holds, whatever became of the follow meanwhile.
+        let options = FollowOptions {
+            credit: self.human_key().map(|_| wanted).or(options.credit),
+            ..options
+        };
         self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;
         let _ = timeout(LINK_PATIENCE, self.meet(key)).await;
 
@@ -94,14 +115,28 @@ impl Agent {
         })
     }
 
-    async fn look_up(&self, url: &str) -> Result<Follow> {
-        let mut url = config::socket_url(url).map_err(invalid)?;
+    async fn look_up(&self, name: &str) -> Result<Follow> {
+        let (Location { urls, key, range }, mut first_error) = (self.locate(name).await?, None);
+        for url in urls {
+            match self.look_at(url, key, &range).await {
+                Ok(follow) => return Ok(follow),
+                Err(error) => first_error.get_or_insert(error),
+            };
+        }
+        Err(first_error.unwrap_or_else(|| invalid("that names no place")))
+    }
+
+    async fn look_at(&self, mut url: Url, key: Option<PublicKey>, range: &Range) -> Result<Follow> {
+        let must_be_public = range.must_be_public(&config::web_url(&url));
         let path = url.path().trim_end_matches('/').trim_end_matches("/btp").to_owned();
         url.set_path(&path);
-        let card = fetch_card(&url).await?;
+        let card = fetch_card(&url, must_be_public).await?;
         let refuse =
             |cause: String| ErrorKind::Refused.because(format!("the agent at {url} {cause}"));
         let ours = &self.core.connector.settings().asset;
+        if let Some(key) = key.filter(|key| *key != card.key) {
+            return Err(refuse(format!("does not have the key {key}")));
+        }
         if card.key == self.public_key() {
             return Err(refuse("is this one, and an agent cannot follow itself".into()));
         }
@@ -115,7 +150,7 @@ impl Agent {
             .map_err(|error| refuse(format!("has a wrong btp_url: {error}")))?;
         let place =
             |url: &Url| (url.host().map(|host| host.to_owned()), url.port_or_known_default());
-        let is_host_unvetted = place(&btp_url) != place(&url);
+        let is_host_unvetted = must_be_public || place(&btp_url) != place(&url);
         if is_host_unvetted && !self.core.config.allow_private_urls {
             stoa_connector::net::resolve(&btp_url, true)
                 .await

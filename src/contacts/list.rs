@@ -15,7 +15,11 @@ use crate::{Agent, config, listener};
 const MAX_LEAD_SECONDS: u64 = 300;
 
 /// Adds the follows that only the list has.
-pub(super) fn add_entries(list: &Event, contacts: &mut Contacts) {
+pub(super) fn add_entries(
+    list: &Event,
+    contacts: &mut Contacts,
+    credit: Option<stoa_settlement::Amount>,
+) {
     let people: HashMap<PublicKey, &[String]> = list
         .tags
         .iter()
@@ -35,7 +39,7 @@ pub(super) fn add_entries(list: &Event, contacts: &mut Contacts) {
             url,
             address,
             is_host_unvetted: false,
-            credit: None,
+            credit,
         });
     }
     contacts.listed = people.into_keys().collect();

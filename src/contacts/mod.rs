@@ -99,13 +99,6 @@ impl Contacts {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    version: u32,
-    #[serde(flatten)]
-    content: T,
-}
-
 /// Whoever holds this is the only one changing the contacts.
 pub(crate) struct Editor {
     /// What is in the file. The follow list can add to it.
@@ -116,28 +109,15 @@ pub(crate) struct Editor {
 
 impl Editor {
     pub(crate) fn load(home: &Home) -> Result<Self> {
-        let Some(text) = home.read(FILE, MAX_FILE_BYTES)? else {
-            return Ok(Self { saved: Contacts::default(), trackers: HashMap::new() });
-        };
-        // Only the place is told, because the text there may be a token.
-        let damaged = |error: serde_json::Error| {
-            Error::file(&home.file(FILE), format_args!("it is damaged at line {}", error.line()))
-        };
-        let Versioned::<serde::de::IgnoredAny> { version, .. } =
-            serde_json::from_str(&text).map_err(damaged)?;
-        if version > FORMAT {
-            let cause =
-                format!("its format is {version}, and this version of Stoa reads up to {FORMAT}");
-            return Err(Error::file(&home.file(FILE), cause).hint("upgrade Stoa"));
-        }
-        Ok(Self { saved: serde_json::from_str(&text).map_err(damaged)?, trackers: HashMap::new() })
+        let saved = home.read_versioned(FILE, FORMAT, MAX_FILE_BYTES)?.unwrap_or_default();
+        Ok(Self { saved, trackers: HashMap::new() })
     }
 
     async fn save(&mut self, home: &Home, new: Contacts) -> Result<()> {
         if new != self.saved {
-            let text = serde_json::to_string_pretty(&Versioned { version: FORMAT, content: &new });
-            let (text, home) = (text.map_err(|e| Error::file(&home.file(FILE), e))?, home.clone());
-            let writing = tokio::task::spawn_blocking(move || home.write(FILE, &text));
+            let (contacts, home) = (new.clone(), home.clone());
+            let writing =
+                tokio::task::spawn_blocking(move || home.write_versioned(FILE, FORMAT, &contacts));
             writing.await.map_err(|_| Error::stopped())??;
             self.saved = new;
         }
@@ -185,7 +165,8 @@ impl Agent {
     async fn apply_contacts(&self, editor: &mut Editor) -> Result<()> {
         let (core, mut contacts) = (&self.core, editor.saved.clone());
         if let Some(list) = self.stored_list(self.public_key()).await? {
-            list::add_entries(list.event(), &mut contacts);
+            // Or publishing a list would be a way to give credit unapproved.
+            list::add_entries(list.event(), &mut contacts, self.human_key().map(|_| Amount::ZERO));
             core.atlas.take_list(list.event());
         }
         let mut terms = contacts.terms(&core.config, self.url());

@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::json;
 use stoa_connector::Asset;
-use stoa_connector::net::{http_client, read_body, root_cause};
+use stoa_connector::net::{http_client, read_body, resolve, root_cause};
 use stoa_identity::PublicKey;
 use stoa_relay::message;
 use stoa_routing::Address;
@@ -59,7 +59,7 @@ pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
         "pubkey": identity.pubkey,
         "self": identity.pubkey,
         "version": env!("CARGO_PKG_VERSION"),
-        "supported_nips": [1, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86, 90],
+        "supported_nips": [1, 5, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86, 90],
         "limitation": {
             "max_message_length": message::MAX_BYTES,
             "max_subscriptions": nostr::MAX_SUBSCRIPTIONS,
@@ -94,12 +94,13 @@ pub(crate) struct Card {
     pub(crate) asset: Option<Asset>,
 }
 
-pub(crate) async fn fetch_card(url: &Url) -> Result<Card> {
+pub(crate) async fn fetch_card(url: &Url, must_be_public: bool) -> Result<Card> {
     let failed = |cause: String| {
         ErrorKind::Network.because(format_args!("cannot read the agent at {url}: {cause}"))
     };
     let web_url = config::web_url(url);
-    let request = http_client(&web_url, &[]).map_err(failed)?;
+    let addresses = resolve(&web_url, must_be_public).await.map_err(failed)?;
+    let request = http_client(&web_url, &addresses).map_err(failed)?;
     let deadline = Instant::now() + START_PATIENCE;
     let response = loop {
         let get =

@@ -1,6 +1,7 @@
 //! The public port: `/` is the Nostr relay and its NIP-11 document, `/btp` is BTP, and the rest is
-//! Interledger over HTTP, and the search for capabilities.
+//! Interledger over HTTP, the search for capabilities, and ANP.
 
+mod anp;
 mod info;
 mod interledger;
 mod manage;
@@ -44,6 +45,7 @@ pub(crate) fn routes(agent: Agent) -> Router {
         .route("/ilp", post(interledger::packet))
         .route("/.well-known/pay", get(interledger::pay_agent).options(info::preflight))
         .route("/pay/{key}", get(interledger::top_up).options(info::preflight))
+        .merge(anp::routes(&agent))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn(within_time))
         .with_state(agent)

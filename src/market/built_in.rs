@@ -1,5 +1,5 @@
-//! The capabilities that every agent has, free: `cap.root.v1`, which is the search over ILP, and
-//! `meta.health`. They are not published, as that would say nothing.
+//! The capabilities that every agent has, free: `cap.root.v1`, which is the search over ILP,
+//! `meta.health` and `meta.negotiate`. They are not published, as that would say nothing.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,7 +7,7 @@ use std::time::Instant;
 use serde_json::{Value, json};
 use stoa_handlers::{HandlerError, Job, Keep, Terms, handler_fn};
 use stoa_identity::{Draft, kind};
-use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, ROOT, Search};
+use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
 
 use super::Findings;
 use crate::error::{ErrorKind, Result, invalid};
@@ -40,6 +40,12 @@ impl Agent {
                 json!({ "type": "null" }),
                 object("status", "string"),
             ),
+            (
+                NEGOTIATE,
+                "Settles on a protocol for a need",
+                object("need", "string"),
+                object("status", "string"),
+            ),
         ];
         let listing = |(name, description, input, output)| {
             let descriptor = json!({
@@ -69,6 +75,12 @@ impl Agent {
             std::future::ready(Ok(reply(&health)))
         };
         provider.add_handler(kind::BUILT_IN_JOB, terms(HEALTH), handler_fn(0, health));
+        let agent = self.for_task();
+        let negotiate = move |job: Job| {
+            let agent = agent.clone();
+            async move { Ok(reply(&agent.answer_proposal(&job.event.content).await?)) }
+        };
+        provider.add_handler(kind::BUILT_IN_JOB, terms(NEGOTIATE), handler_fn(0, negotiate));
     }
 
     async fn page_of_search(self, job: Job) -> Result<Draft, HandlerError> {

@@ -168,7 +168,7 @@ impl Agent {
         core.ledger.post(posting).await.map_err(ledger_error)
     }
 
-    fn shelve(&self, author: PublicKey, mut catalog: Catalog) {
+    pub(crate) fn shelve(&self, author: PublicKey, mut catalog: Catalog) {
         let (market, most) = (&self.core.market, self.core.config.market.max_capabilities as usize);
         let most = if self.core.connector.routes().is_member(&author) { most } else { most / 2 };
         let mut registry = market.registry.write();

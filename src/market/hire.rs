@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stoa_identity::{Draft, PublicKey, kind, random_nonce};
-use stoa_market::{Flag, Found, HEALTH, ROOT, Search, Selector};
+use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, timeout_at};
 
@@ -92,14 +92,9 @@ impl Client {
         client.hire(draft).await
     }
 
-    pub(crate) async fn for_capability(self, capability: &str, input: &str) -> Result<Hiring> {
+    /// As this agent knows it, or else as the other one tells it.
+    pub(crate) async fn offer_of(&self, capability: &str) -> Result<Found> {
         let selector = Selector::parse(capability).map_err(invalid)?;
-        if [ROOT, HEALTH].contains(&selector.prefix.as_str()) {
-            return Ok(Hiring {
-                client: self,
-                draft: Draft::new(kind::BUILT_IN_JOB, input).tag(["cap", capability]),
-            });
-        }
         let mut search = Search::named(capability);
         (search.provider, search.include_conflicts) = (Some(self.provider()), true);
         let is_it = |found: &Found| found.name == selector.prefix;
@@ -107,23 +102,32 @@ impl Client {
             Some(known) => Some(known),
             None => self.find(search).await?.results.into_iter().find(is_it),
         };
-        let found = found.ok_or_else(|| {
+        found.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!(
                 "{} does not offer {capability}",
                 self.agent().name_of(&self.provider())
             ))
-        })?;
+        })
+    }
+
+    pub(crate) async fn for_capability(self, capability: &str, input: &str) -> Result<Hiring> {
+        let selector = Selector::parse(capability).map_err(invalid)?;
+        if BUILT_IN.contains(&selector.prefix.as_str()) {
+            return Ok(Hiring {
+                client: self,
+                draft: Draft::new(kind::BUILT_IN_JOB, input).tag(["cap", capability]),
+            });
+        }
+        let found = self.offer_of(capability).await?;
         let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());
         let kind = kind.filter(|kind| crate::config::is_for_work(*kind));
         let kind = kind.ok_or_else(|| {
             ErrorKind::Refused
                 .because(format_args!("{capability} names no kind of event that work is asked by"))
         })?;
-        let name =
-            format!("{}@v{}", found.name, found.version.split('.').next().unwrap_or_default());
         // The nonce makes two jobs of the same input in one second.
         let draft = Draft::new(kind, input)
-            .tag(["cap", &name])
+            .tag(["cap", &found.capability()])
             .tag(["p", &self.provider().to_string()])
             .tag(["request_id", &random_nonce()]);
         let promise = Promise {

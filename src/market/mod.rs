@@ -62,6 +62,10 @@ impl Market {
         }
     }
 
+    pub(crate) fn change_count(&self) -> u64 {
+        *self.changes.borrow()
+    }
+
     pub(crate) fn note_change(&self) {
         self.changes.send_modify(|count| *count += 1);
     }
@@ -70,6 +74,7 @@ impl Market {
 impl Agent {
     /// Starts the tasks that follow the store and the follows, and opens for business.
     pub(crate) async fn keep_market(&self) -> Result<()> {
+        self.recall_directory().await?;
         if self.core.mode == Mode::Offline {
             return Ok(());
         }
@@ -79,6 +84,7 @@ impl Agent {
         self.spawn(self.for_task().keep_vectors());
         if self.core.mode == Mode::Serving {
             self.add_built_ins();
+            self.spawn(self.for_task().keep_directory());
             self.open_offers().await?;
             self.core.provider.resume_jobs().await.map_err(ledger_error)?;
             self.spawn(self.for_task().collect_results());
@@ -114,14 +120,5 @@ impl Agent {
             .run_until_cancelled(self.core.market.loaded.cancelled())
             .await
             .ok_or_else(Error::stopped)
-    }
-
-    /// For work that takes the registry's lock for long, or the processor.
-    async fn off_thread<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Self) -> T + Send + 'static,
-    ) -> Result<T> {
-        let agent = self.for_task();
-        tokio::task::spawn_blocking(move || work(&agent)).await.map_err(|_| Error::stopped())
     }
 }

@@ -25,7 +25,7 @@ impl Agent {
         let market = &self.core.market;
         let mut last = market.assessment.lock();
         let (routes, changes, at) =
-            (Arc::downgrade(&self.core.connector.routes()), *market.changes.borrow(), unix_now());
+            (Arc::downgrade(&self.core.connector.routes()), market.change_count(), unix_now());
         let holds = |last: &Arc<Assessment>| {
             last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH_SECONDS
         };

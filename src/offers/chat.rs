@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 use stoa_connector::net::read_body;
 use stoa_handlers::HandlerError;
 
-use super::input::Inputs;
 use super::web::Endpoint;
 use crate::Offer;
 
@@ -62,6 +61,13 @@ fn asked_delay(headers: &HeaderMap) -> Option<Duration> {
     .ok()
 }
 
+/// For this agent's own use.
+pub(crate) async fn ask_model(base: &str, offer: &Offer, prompt: String) -> Result<String, String> {
+    let chat = Chat::new(base, offer, u64::MAX)?;
+    let asking = async { chat.complete(chat.request(&prompt.into(), &[])?).await };
+    asking.await.map(|(text, _)| text).map_err(|error| error.to_string())
+}
+
 impl Chat {
     pub(super) fn new(base: &str, offer: &Offer, paid_tokens: u64) -> Result<Self, String> {
         let mut url: url::Url =
@@ -81,7 +87,7 @@ impl Chat {
     pub(super) fn request(
         &self,
         input: &Value,
-        inputs: &Inputs<'_>,
+        parameters: &[(&str, &str)],
     ) -> Result<Value, HandlerError> {
         let system =
             self.system.iter().map(|prompt| json!({ "role": "system", "content": prompt }));
@@ -94,7 +100,7 @@ impl Chat {
             )));
         }
         let mut request = json!({ "model": self.model, "messages": messages });
-        for (name, text) in &inputs.parameters {
+        for (name, text) in parameters {
             let number = text.parse::<f64>().ok();
             match (*name, number) {
                 ("temperature", Some(value @ 0.0..=2.0)) => request["temperature"] = value.into(),

@@ -8,7 +8,7 @@ use stoa_identity::EventId;
 use stoa_market::Schema;
 use stoa_relay::Filter;
 
-use crate::{Agent, JobState, web};
+use crate::{Agent, JobState};
 
 const MAX_INPUTS: usize = 32;
 const CHAIN_POLL: Duration = Duration::from_millis(250);
@@ -84,8 +84,14 @@ impl<'a> Inputs<'a> {
             let text = match source {
                 Source::Text(text) => (*text).to_owned(),
                 Source::Url(url) => {
-                    let body = web::fetch(url, !agent.core.config.allow_private_urls, room).await;
-                    let body = body.map_err(|cause| {
+                    let fetching = async {
+                        agent
+                            .range(None)
+                            .get(&url.parse().map_err(|_| "it is not a URL")?, room)
+                            .await?
+                            .into_body()
+                    };
+                    let body = fetching.await.map_err(|cause| {
                         HandlerError::invalid(format_args!("the input's URL: {cause}"))
                     })?;
                     crate::text::from_bytes(&body)

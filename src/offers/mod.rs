@@ -14,9 +14,11 @@ use futures_util::FutureExt;
 use serde_json::Value;
 use stoa_handlers::HandlerError;
 use stoa_identity::{Draft, kind};
-use stoa_market::{CapabilityId, HEALTH, ROOT, Selector};
+use stoa_market::{BUILT_IN, CapabilityId, Selector};
 use stoa_relay::Filter;
 
+pub(crate) use self::chat::ask_model;
+pub(crate) use self::service::text_of;
 use self::service::{Runner, Service};
 use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Offer};
@@ -30,6 +32,14 @@ impl Agent {
     pub async fn offer(&self, offer: Offer) -> Result<String> {
         let service = Service::new(self, offer.clone(), None).map_err(invalid)?;
         let id = service.id.clone();
+        // A program runs as this agent's user, and so could read its key.
+        if !offer.command.is_empty() {
+            self.authorize(
+                format!("run a program for {id}"),
+                serde_json::json!({ "command": offer.command, "dir": offer.dir }).to_string(),
+            )
+            .await?;
+        }
         self.home().set_offer(&id, Some(&offer))?;
         self.open_for_business(service, true).await.map(|()| id.to_string())
     }
@@ -124,7 +134,7 @@ impl Agent {
 }
 
 fn is_built_in(id: &CapabilityId) -> bool {
-    [ROOT, HEALTH].contains(&id.name.as_str())
+    BUILT_IN.contains(&id.name.as_str())
 }
 
 fn too_much_output(most: usize) -> HandlerError {

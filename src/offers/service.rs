@@ -38,7 +38,7 @@ pub(super) struct Service {
 }
 
 /// A string as it is, and anything else as JSON.
-fn text_of(value: Value) -> String {
+pub(crate) fn text_of(value: Value) -> String {
     match value {
         Value::String(text) => text,
         other => other.to_string(),
@@ -112,7 +112,7 @@ impl Service {
             HandlerError::invalid(format_args!("the input does not fit the schema: {cause}"))
         })?;
         if let Runner::Chat(chat) = &self.runner {
-            chat.request(&value, inputs)?;
+            chat.request(&value, &inputs.parameters)?;
         }
         Ok(value)
     }
@@ -140,7 +140,8 @@ impl Handler for Service {
             Runner::Web(endpoint) => (self.output.read(&endpoint.run(&job, input, most).await?), 0),
             Runner::Function(work) => (work(input).await?, 0),
             Runner::Chat(chat) => {
-                let (text, tokens) = chat.complete(chat.request(&input, &inputs)?).await?;
+                let (text, tokens) =
+                    chat.complete(chat.request(&input, &inputs.parameters)?).await?;
                 (self.output.read(&text), tokens)
             }
         };

@@ -134,13 +134,31 @@ impl Agent {
                 )?
             }
         };
+        let (mut max, free) = (payment.max.unwrap_or(DEFAULT_MAX.into()), self.unapproved_most());
+        if max > free && (payment.amount > free || payment.in_their_units) {
+            let (whose, beneficiary) =
+                (if payment.in_their_units { " of its units" } else { "" }, payment.prepaid_for);
+            let details =
+                beneficiary.map_or(String::new(), |key| format!("as prepaid credit for {key}"));
+            let to = match self.key_of(&payment.to) {
+                Ok(Some(key)) => self.named(&key),
+                _ => payment.to.clone(),
+            };
+            self.authorize(
+                format!("pay {}{whose} to {to}, for at most {max}", payment.amount),
+                details,
+            )
+            .await?;
+        } else {
+            max = max.min(free);
+        }
         let mut connection = Connection {
             agent: self,
             destination,
             keys: StreamKeys::new(secret.as_bytes()),
             sequence: AtomicU64::new(1),
             largest: u64::MAX,
-            max: payment.max.map_or(DEFAULT_MAX, Amount::units),
+            max: max.units(),
             par: None,
             total: Paid {
                 paid: Amount::ZERO,

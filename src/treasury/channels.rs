@@ -237,6 +237,12 @@ impl Agent {
             return Err(invalid("the deposit must be above zero"));
         }
         let (key, chain) = (self.resolve(agent).await?.key, chain.map(String::from));
+        let place = chain.as_ref().map_or(String::new(), |name| format!(" on {name}"));
+        self.authorize(
+            format!("deposit {deposit} in a channel to {}{place}", self.named(&key)),
+            String::new(),
+        )
+        .await?;
         self.to_the_end(async move |agent| {
             let (treasury, terms) = (&agent.core.treasury, agent.terms_of(key).await?);
             let (network, challenge) =
@@ -256,6 +262,7 @@ impl Agent {
             agent.save_channel(Posting::default(), &channel).await?;
             let (amount, salt) =
                 (rail.at_least(deposit), channel.claim.salt(&agent.public_key(), &key));
+            agent.log_signing(format!("deposited {amount} in channel {}", channel.id)).await?;
             let sent = match is_on_chain && !is_new {
                 true => network.chain.top_up(&rail, channel.id, amount).await,
                 false => network.chain.open(&rail, salt, terms.address, amount, challenge).await,

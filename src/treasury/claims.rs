@@ -121,6 +121,8 @@ impl Agent {
         );
         let paid = rail.worth(amount).excess_over(before);
         if !paid.is_zero() {
+            self.log_signing(format!("signed a claim for {amount} on channel {}", channel.id))
+                .await?;
             let new = Channel {
                 claim: channel.claim.raised(&self.core.treasury.wallet, channel.id, amount),
                 ..channel.clone()

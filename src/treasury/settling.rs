@@ -79,6 +79,17 @@ impl Agent {
     /// Pays a peer now, or records a payment.
     pub async fn settle(&self, peer: &str, settlement: Settlement) -> Result<Settled> {
         let peer = self.resolve_peer(peer).await?;
+        // Paying what is owed loses nothing, and happens unasked.
+        if settlement.record.is_some() || settlement.amount.is_some() {
+            let who = peer.key().map_or_else(|| self.peer_name(&peer), |key| self.named(&key));
+            let amount =
+                settlement.amount.map_or("the whole balance".into(), |amount| amount.to_string());
+            self.authorize(
+                format!("settle {amount} with {who}"),
+                serde_json::json!(settlement).to_string(),
+            )
+            .await?;
+        }
         self.to_the_end(async move |agent| {
             let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;
             let is_owed_to_us = settlement.record.is_some() && agent.agreed_balance(&peer) > 0;

@@ -206,6 +206,8 @@ impl Agent {
             self.resolve(agent).await?.key,
             super::statements::checked_reason("write-off cleared", reason)?,
         );
+        self.authorize(format!("forgive the write-offs of {}", self.named(&key)), reason.clone())
+            .await?;
         self.to_the_end(async move |agent| {
             let (peer, treasury) = (PeerId::Agent(key), &agent.core.treasury);
             let _turn = treasury.turn(&peer, Errand::Comparing).await;

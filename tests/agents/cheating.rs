@@ -3,29 +3,41 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use stoa::{Agent, Client, Draft, Keys, StockPeer};
+use stoa::{Agent, Client, Draft, Keys, Sealing, StockPeer};
 use stoa_connector::{Code, Fulfill, Packet, Prepare, Reject, Reply};
 use stoa_identity::Digest;
 
 use crate::support::*;
 
-enum Move {
+pub(crate) enum Move {
     Forward(Prepare),
     Answer(Reply),
 }
 
-struct Table {
-    alice: Agent,
-    carol: Agent,
-    client: Client,
+pub(crate) struct Table {
+    pub(crate) alice: Agent,
+    pub(crate) carol: Agent,
+    pub(crate) client: Client,
     /// Every PREPARE that Alice sent.
     seen: Arc<Mutex<Vec<Prepare>>>,
+    /// Every packet, each way.
+    pub(crate) wire: Arc<Mutex<Vec<Vec<u8>>>>,
+}
+
+/// In the clear, where a hop can do the most.
+async fn table(cheat: fn(Prepare) -> Move, tamper: fn(Reply) -> Reply) -> Table {
+    table_with(Sealing::Private, cheat, tamper).await
 }
 
 /// The hop plays `cheat` on each of Alice's packets and `tamper` on Carol's replies, and passes
 /// pushes on honestly.
-async fn table(cheat: fn(Prepare) -> Move, tamper: fn(Reply) -> Reply) -> Table {
-    let (alice, carol) = (agent("alice").await, agent("carol").await);
+pub(crate) async fn table_with(
+    sealing: Sealing,
+    cheat: impl Fn(Prepare) -> Move + Send + 'static,
+    tamper: impl Fn(Reply) -> Reply + Send + 'static,
+) -> Table {
+    let (alice, carol) =
+        (agent_with("alice", |config| config.sealing = sealing).await, agent("carol").await);
     for (agent, far_end) in [(&alice, &carol), (&carol, &alice)] {
         let mut hop = StockPeer::new("hop", "token");
         hop.address = Some(far_end.identity().address.clone());
@@ -34,11 +46,16 @@ async fn table(cheat: fn(Prepare) -> Move, tamper: fn(Reply) -> Reply) -> Table 
     let mut near = Wire::with_token(alice.url(), "token").await.unwrap();
     let mut far = Wire::with_token(carol.url(), "token").await.unwrap();
     let seen = Arc::new(Mutex::new(Vec::new()));
-    let log = seen.clone();
+    let wire = Arc::new(Mutex::new(Vec::new()));
+    let (log, tap) = (seen.clone(), wire.clone());
+    let record = move |packet: Packet| {
+        tap.lock().push(packet.encode().unwrap().to_vec());
+        packet
+    };
     tokio::spawn(async move {
         loop {
             tokio::select! {
-                Some((id, packet)) = near.next_packet() => match packet {
+                Some((id, packet)) = near.next_packet() => match record(packet) {
                     Packet::Prepare(prepare) => {
                         log.lock().push(prepare.clone());
                         match cheat(prepare) {
@@ -48,7 +65,7 @@ async fn table(cheat: fn(Prepare) -> Move, tamper: fn(Reply) -> Reply) -> Table 
                     }
                     reply => far.queue(id, &reply).await,
                 },
-                Some((id, packet)) = far.next_packet() => match packet {
+                Some((id, packet)) = far.next_packet() => match record(packet) {
                     Packet::Reply(reply) => near.reply(id, tamper(reply)).await,
                     push => near.queue(id, &push).await,
                 },
@@ -58,7 +75,7 @@ async fn table(cheat: fn(Prepare) -> Move, tamper: fn(Reply) -> Reply) -> Table 
         }
     });
     let client = alice.client(&format!("{}@g.agent.carol", carol.public_key())).await.unwrap();
-    Table { alice, carol, client, seen }
+    Table { alice, carol, client, seen, wire }
 }
 
 impl Table {
@@ -75,7 +92,7 @@ fn keeping(fee: u64, prepare: Prepare) -> Move {
 
 #[tokio::test]
 async fn an_honest_hop_is_paid_its_fee_which_is_learnt_once() {
-    let Table { alice, carol, client, seen } = table(|p| keeping(7, p), |reply| reply).await;
+    let Table { alice, carol, client, seen, .. } = table(|p| keeping(7, p), |reply| reply).await;
     for text in ["a", "b"] {
         assert_eq!(client.publish(Draft::note(text)).await.unwrap().paid.units(), 17);
     }

@@ -46,6 +46,30 @@ fn an_agent_works_behind_a_tls_proxy() {
     run_with_node("tls.test.js");
 }
 
+#[test]
+fn the_anp_sdk_and_an_agent_resolve_and_log_in_to_each_other() {
+    let Some(python) = std::env::var_os("STOA_ANP_PYTHON") else {
+        return skip(
+            "the ANP SDK",
+            "name a Python that has tests/interop/requirements.txt in STOA_ANP_PYTHON",
+        );
+    };
+    // The SDK reads whom it trusts as it is imported.
+    let certificate = tempfile::NamedTempFile::new().unwrap();
+    let request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost \
+                   -addext basicConstraints=CA:FALSE -keyout -";
+    std::fs::write(
+        &certificate,
+        Command::new("openssl").args(request.split(' ')).output().unwrap().stdout,
+    )
+    .unwrap();
+    let mut tests = Command::new(python);
+    tests.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/test_anp.py"));
+    tests.env("STOA", env!("CARGO_BIN_EXE_stoa")).env("SSL_CERT_FILE", certificate.path());
+    let output = tests.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn the_interledger_btp_crate_logs_in_and_trades_packets_from_either_end() {
     let Some(program) = std::env::var_os("STOA_INTERLEDGER_BTP") else {

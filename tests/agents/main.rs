@@ -13,6 +13,7 @@ macro_rules! assert_says {
     }};
 }
 
+mod agreements;
 mod archive;
 mod books;
 mod channels;
@@ -21,6 +22,9 @@ mod claims;
 mod command_line;
 mod connectors;
 mod crashes;
+mod custody;
+mod dids;
+mod discovery;
 mod endpoints;
 mod engines;
 mod follows;
@@ -34,6 +38,7 @@ mod payments;
 mod random_kills;
 mod readme;
 mod relay;
+mod sealing;
 mod services;
 mod strangers;
 mod subscriptions;

@@ -95,10 +95,8 @@ async fn a_private_url_is_an_input_only_if_the_operator_allows_it() {
         let end =
             answer(&machine, &job, |event| event.kind == 6001 || has_status("error")(event)).await;
         assert_eq!(end.content == "A PAGE{}", is_allowed);
-        assert_eq!(
-            (web.asked.lock().len(), earned(&machine).await > 0),
-            (is_allowed.into(), is_allowed)
-        );
+        assert_eq!(earned(&machine).await > 0, is_allowed);
+        assert_eq!(web.asked.lock().len(), usize::from(is_allowed));
     }
 }
 

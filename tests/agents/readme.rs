@@ -58,6 +58,14 @@ fn the_commands_for_selling_work_do_what_the_docs_say() {
     );
 }
 
+#[test]
+fn the_commands_for_an_agreement_do_what_the_docs_say() {
+    assert_says!(
+        follow_with_three_agents(include_str!("../../docs/agreements.md"), "# Agreeing"),
+        "kept to"
+    );
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn the_commands_for_a_channel_do_what_the_docs_say() {
     let Some(chain) = Anvil::start("test", 31337, "1").await else { return };

@@ -162,7 +162,7 @@ async fn an_event_is_passed_on_as_many_times_as_was_paid_for() {
 }
 
 #[tokio::test]
-async fn private_kinds_reach_only_their_two_ends_and_cross_no_hop() {
+async fn private_kinds_reach_only_their_two_ends() {
     let [alice, bob, carol] = line(["alice", "bob", "carol"]).await;
     let to_carol =
         |kind| Draft::new(kind, "secret").tag(["p".into(), carol.public_key().to_string()]);
@@ -172,7 +172,6 @@ async fn private_kinds_reach_only_their_two_ends_and_cross_no_hop() {
     let carols = carol.client("bob").await.unwrap();
     let mut pushed = carols.subscribe(private()).await.unwrap();
     for kind in [4, 1059, 21059] {
-        assert_says!(at_carol.publish(to_carol(kind)).await.unwrap_err(), "needs a direct link");
         at_bob.publish(to_carol(kind)).await.unwrap();
         assert_eq!(next_event(&mut pushed).await.kind, kind);
     }
@@ -180,8 +179,9 @@ async fn private_kinds_reach_only_their_two_ends_and_cross_no_hop() {
     assert_eq!(at_bob.query(private()).await.unwrap().events.len(), 2);
     assert_eq!(stored(&bob, private()).await, []);
 
-    carol.local().publish_event(alice.sign(to_carol(4))).await.unwrap();
-    assert_eq!(at_carol.query(private()).await.unwrap().events, []);
+    at_carol.publish(to_carol(4)).await.unwrap();
+    assert_eq!(at_carol.query(private()).await.unwrap().events.len(), 1);
+    assert_eq!(bob.client("carol").await.unwrap().query(private()).await.unwrap().events, []);
     assert_says!(at_bob.publish(Draft::new(22242, "")).await.unwrap_err(), "never kept");
 }
 

@@ -116,7 +116,7 @@ async fn subscriptions_that_share_a_provider_each_keep_to_their_own_limit() {
 }
 
 #[tokio::test]
-async fn private_events_are_bought_over_the_direct_link_even_when_money_has_a_better_route() {
+async fn private_events_are_bought_sealed_when_money_has_a_better_route_than_the_direct_link() {
     let [alice, _bob, carol] = line(["alice", "bob", "carol"]).await;
     carol.follow(alice.url()).await.unwrap();
     for number in 0..60 {
@@ -132,7 +132,7 @@ async fn private_events_are_bought_over_the_direct_link_even_when_money_has_a_be
     let mut everything =
         client.pages([stoa::Filter::new().tag("p", alice.public_key().to_string())]).unwrap();
     while everything.next().await.unwrap().is_some() {}
-    assert_eq!(everything.paid().units(), 5 + 1);
+    assert_eq!(everything.paid().units(), 5 + 2 * 60 + 1);
     assert_eq!(client.query(messages.clone()).await.unwrap().events.len(), 60);
     let mut subscription = client.subscribe(messages).await.unwrap();
     for _ in 0..60 {

@@ -28,6 +28,7 @@ type Running = BoxFuture<'static, Result<Draft, Failure>>;
 pub(super) enum Return {
     Push {
         destination: Address,
+        is_sealed: bool,
         /// The way back, if there is no route.
         #[serde(skip)]
         link: Option<PeerId>,
@@ -182,8 +183,8 @@ impl Provider {
 
     async fn hand_over(&self, escrow: &Escrow) {
         let posting = match &escrow.way_back {
-            Return::Push { destination, link } => {
-                if !self.push_news(&escrow.ticket, destination, link.as_ref()).await {
+            Return::Push { destination, link, is_sealed } => {
+                if !self.push_news(&escrow.ticket, destination, link.as_ref(), *is_sealed).await {
                     return;
                 }
                 Posting::default()

@@ -70,7 +70,7 @@ impl Provider {
                 if !sale.result.is_visible_to(request.reader().as_ref()) {
                     return Err(refusal(
                         "blocked",
-                        "the result is private, and needs a direct link",
+                        "the result is private, and needs a seal or a direct link",
                     ));
                 }
                 let (whole, keep) = (results::fitting(&sale.result), taken.worker.terms.keep);
@@ -89,8 +89,11 @@ impl Provider {
                 Ok(bill.served_then(request.fulfill(news.to_array()), || drop(held)))
             }
             Err(_) => {
-                let way_back =
-                    Return::Push { destination, link: Some(request.link.peer().clone()) };
+                let way_back = Return::Push {
+                    destination,
+                    is_sealed: request.is_sealed,
+                    link: Some(request.link.peer().clone()),
+                };
                 let escrow = Escrow::new(&taken, paid, has_priority, way_back);
                 let posting: Posting = std::mem::take(&mut bill.posting);
                 bill.posting = escrow.write(posting.credit(Account::Escrow(payer), paid));

@@ -5,13 +5,13 @@ use std::time::Duration;
 use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Way};
 use stoa_identity::{Draft, Event, EventId, PeerId, PublicKey, kind};
 use stoa_routing::Address;
-use stoa_settlement::{Amount, LedgerError, Memo, Posting};
+use stoa_settlement::{LedgerError, Memo, Posting};
 use stoa_toon::Batch;
 
 use super::{JobState, Keep, Ticket, ticket};
 use crate::request::{Request, invalid, refusal};
 use crate::wire::{Envelope, LargeEvent, Push};
-use crate::{Letter, Provider};
+use crate::{Course, Letter, Provider};
 
 /// Leaves room for a push's own fields, or a duplicate's proof.
 const MAX_WHOLE_BYTES: usize = MAX_DATA_BYTES - 4096;
@@ -103,7 +103,10 @@ impl Provider {
         let result = self.kept_result(request.payer, id).await?;
         let result = result.ok_or_else(|| refusal("gone", "the result is no longer kept"))?;
         if !result.is_visible_to(request.reader().as_ref()) {
-            return Err(refusal("blocked", "the result is private, and needs a direct link"));
+            return Err(refusal(
+                "blocked",
+                "the result is private, and needs a seal or a direct link",
+            ));
         }
         let part = result.to_json().chunks(LargeEvent::PART_BYTES).nth(part).map(<[u8]>::to_vec);
         Ok(request.fulfill(part.ok_or_else(|| invalid("there is no such part"))?).into())
@@ -133,8 +136,10 @@ impl Provider {
         ticket: &Ticket,
         destination: &Address,
         link: Option<&PeerId>,
+        is_sealed: bool,
     ) -> bool {
-        let Ok(news) = self.news_of(ticket, None).await else { return false };
+        let reader = is_sealed.then_some(ticket.payer);
+        let Ok(news) = self.news_of(ticket, reader).await else { return false };
         let push = Push::of_job(ticket.id);
         let Ok(head) = stoa_toon::encode(&push) else { return false };
         let (letter, connector) =
@@ -145,15 +150,14 @@ impl Provider {
             let way =
                 connector.ways(destination, false).ok().and_then(|ways| ways.into_iter().next());
             let Some(way) = way.or_else(came_by) else { continue };
-            match self
-                .sender
-                .send(&way, &ticket.payer, destination, Amount::ZERO, &letter, Envelope::default())
-                .await
-            {
+            let course = Course { way: &way, to: ticket.payer, destination, is_sealed };
+            match self.sender.send_unpaid(course, &letter, Envelope::default()).await {
                 Ok(_) => {
                     let result = self.kept_result(ticket.payer, ticket.id).await;
                     return result.is_ok_and(|kept| {
-                        kept.is_some_and(|it| it.is_visible_to(None) && fitting(&it).is_some())
+                        kept.is_some_and(|it| {
+                            it.is_visible_to(reader.as_ref()) && fitting(&it).is_some()
+                        })
                     });
                 }
                 Err(rejected) if rejected.reject.code.is_temporary() => {}

@@ -15,8 +15,11 @@ use crate::keywords::Keywords;
 use crate::registry::Shelf;
 use crate::{Embedding, Flag, Listing, Registry, Reputations, Selector};
 
-/// For all-MiniLM-L6-v2. docs/market.md says how it was chosen.
-pub const MIN_SIMILARITY: f32 = 0.35;
+/// A match stands this far above the crowd of the next nearest, within these bounds. Chosen for
+/// all-MiniLM-L6-v2, as docs/market.md says.
+const MARGIN: f32 = 0.17;
+const CROWD: usize = 5;
+const THRESHOLDS: (f32, f32) = (0.3, 0.5);
 const MIN_KEYWORD_SHARE: f32 = 0.25;
 const DEFAULT_LIMIT: usize = 50;
 pub const MAX_RESULTS: usize = 200;
@@ -145,6 +148,13 @@ pub struct Found {
     pub flags: Vec<Flag>,
 }
 
+impl Found {
+    /// As `name@vMAJOR`.
+    pub fn capability(&self) -> String {
+        format!("{}@v{}", self.name, self.version.split('.').next().unwrap_or_default())
+    }
+}
+
 /// The agent that searches.
 pub struct Viewpoint<'a> {
     pub reputations: &'a Reputations,
@@ -245,7 +255,13 @@ impl<'a> Searching<'a> {
     /// Asks the index, and looks at every vector if the conditions leave too few of its answers.
     fn by_meaning(&self, embedding: &Embedding) -> Vec<Candidate<'a>> {
         let Some(shelf) = self.shelf_for(embedding) else { return Vec::new() };
-        let least = self.search.min_similarity.unwrap_or(MIN_SIMILARITY);
+        let near = shelf.nearest.search(&embedding.vector, MAX_RESULTS);
+        let crowd = near.iter().skip(1).take(CROWD).map(|(_, similarity)| similarity).sum::<f32>()
+            / CROWD as f32;
+        let least = self
+            .search
+            .min_similarity
+            .unwrap_or((crowd + MARGIN).clamp(THRESHOLDS.0, THRESHOLDS.1));
         let wanted = if self.order() == SortBy::Relevance { self.limit } else { usize::MAX };
         let admitted = |near: &[(stoa_identity::Digest, f32)]| -> Vec<Candidate<'a>> {
             let mut found = Vec::new();
@@ -260,7 +276,6 @@ impl<'a> Searching<'a> {
             }
             found
         };
-        let near = shelf.nearest.search(&embedding.vector, MAX_RESULTS);
         let found = admitted(&near);
         let may_be_more = near.get(MAX_RESULTS - 1).is_some_and(|(_, furthest)| *furthest >= least);
         match found.len() < wanted && may_be_more {

@@ -1,0 +1,116 @@
+//! The meta-protocol: two agents settle on the shapes of a job, test them, and keep the agreement.
+//! docs/agreements.md has the steps.
+
+mod assistant;
+mod buyer;
+mod provider;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use stoa_identity::{Digest, Draft, Event, kind};
+use stoa_market::{Candidate, Interface, Protocol, hash_of};
+use stoa_settlement::{Amount, Posting};
+
+use crate::error::{Result, invalid, ledger_error};
+use crate::{Agent, Client};
+
+const TOPIC: &str = "agreement";
+const LISTED: usize = 1000;
+
+/// A buyer's turn.
+#[derive(Serialize, Deserialize)]
+struct Proposal {
+    need: String,
+    candidates: Vec<Candidate>,
+    /// In the second round: which of the counter-offers is meant, and the hash to be signed for.
+    capability: Option<String>,
+    agreement: Option<Digest>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct CounterOffer {
+    capability: String,
+    #[serde(flatten)]
+    interface: Interface,
+}
+
+/// A provider's turn.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "status", rename_all = "lowercase")]
+enum Verdict {
+    Accepted { candidate: usize, offer: CounterOffer, agreement: Option<Digest> },
+    Countered { offers: Vec<CounterOffer> },
+    Refused { reason: String },
+}
+
+/// A protocol whose tests passed, and that the provider has signed for.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Agreement {
+    /// The SHA-256 of `protocol`, by RFC 8785.
+    pub hash: String,
+    /// In the buyer's words.
+    pub need: String,
+    /// `{provider, capability, buyers, providers, mapping}`.
+    pub protocol: Value,
+    /// The provider's answer that names the hash.
+    pub acceptance: Event,
+}
+
+/// How an agreement was come by, and any job that was done under it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Deal {
+    /// What holds now.
+    pub agreement: Agreement,
+    /// It was negotiated in this call, and not kept from an earlier one.
+    pub negotiated: bool,
+    /// The job's result in the buyer's shape, or null if there was no job.
+    pub output: Value,
+    /// For the tests and the job, fees included.
+    pub paid: Amount,
+}
+
+impl Agreement {
+    fn terms(&self) -> Result<Protocol> {
+        Protocol::deserialize(&self.protocol).map_err(invalid)
+    }
+}
+
+/// By which others with the same two shapes find a shared mapping.
+fn pair_hash(buyers: &Interface, providers: &Interface) -> String {
+    hash_of(&[buyers, providers]).to_string()
+}
+
+impl Agent {
+    /// The last 1,000 agreements that it made as a buyer.
+    pub async fn agreements(&self) -> Result<Vec<Agreement>> {
+        self.core.ledger.journal().latest_json(TOPIC, LISTED).await.map_err(ledger_error)
+    }
+
+    async fn kept_agreement(&self, name: Digest) -> Result<Option<Agreement>> {
+        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(ledger_error)
+    }
+
+    async fn keep_agreement(&self, name: Digest, agreement: &Agreement) -> Result<()> {
+        self.core
+            .ledger
+            .post(Posting::default().record_json(TOPIC, name.as_bytes(), agreement, None))
+            .await
+            .map_err(ledger_error)
+    }
+}
+
+impl Client {
+    /// Publishes an agreement's protocol under its hash, here and at the provider, where other buyers
+    /// look for a mapping. The need and the tests stay private.
+    pub async fn share(&self, agreement: &Agreement) -> Result<()> {
+        let terms = agreement.terms()?;
+        let draft =
+            Draft::new(kind::AGREEMENT, agreement.protocol.to_string()).tag(["d", &agreement.hash]);
+        let event =
+            self.agent().sign(draft.tag(["x", &pair_hash(&terms.buyers, &terms.providers)]));
+        self.agent().local().publish_event(event.clone()).await?;
+        self.publish_event(event).await.map(drop)
+    }
+}

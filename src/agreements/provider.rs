@@ -1,0 +1,51 @@
+//! `meta.negotiate`: a provider accepts a buyer's protocol, counters with its own, or refuses.
+
+use stoa_handlers::HandlerError;
+use stoa_market::{Found, Interface, Schema, Search};
+
+use super::{CounterOffer, Proposal, Verdict};
+use crate::Agent;
+
+const MAX_COUNTER_OFFERS: usize = 4;
+
+fn counter_offer(found: &Found) -> CounterOffer {
+    CounterOffer { capability: found.capability(), interface: Interface::of(&found.metadata) }
+}
+
+impl Agent {
+    pub(crate) async fn answer_proposal(
+        &self,
+        content: &str,
+    ) -> Result<serde_json::Value, HandlerError> {
+        let proposal: Proposal = serde_json::from_str(content).map_err(HandlerError::invalid)?;
+        let mut search = proposal
+            .capability
+            .as_ref()
+            .map_or_else(|| Search::about(&proposal.need), Search::named);
+        (search.provider, search.include_conflicts, search.limit) =
+            (Some(self.public_key()), true, Some(MAX_COUNTER_OFFERS));
+        let found = self.find_for_stranger(search).await.map_err(HandlerError::failed)?.results;
+        Ok(serde_json::json!(judge(&proposal, found.iter().map(counter_offer).collect())))
+    }
+}
+
+/// Only the provider's own schemas are compiled, and never a stranger's.
+fn judge(proposal: &Proposal, mut offers: Vec<CounterOffer>) -> Verdict {
+    let Some(best) = offers.first() else {
+        return Verdict::Refused { reason: "nothing that it offers meets the need".into() };
+    };
+    let fitting = proposal
+        .candidates
+        .iter()
+        .position(|candidate| candidate.interface().is_compatible_with(&best.interface));
+    let Some(candidate) = fitting else { return Verdict::Countered { offers } };
+    let tests = &proposal.candidates[candidate].tests;
+    let checked = Schema::new(best.interface.input_schema.clone())
+        .and_then(|schema| tests.iter().try_for_each(|test| schema.check(&test.input)));
+    match checked {
+        Ok(()) => {
+            Verdict::Accepted { candidate, offer: offers.remove(0), agreement: proposal.agreement }
+        }
+        Err(cause) => Verdict::Refused { reason: format!("a test's input does not fit: {cause}") },
+    }
+}

@@ -1,0 +1,174 @@
+//! Walks a domain's directory of agents, and asks to be put in one.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use url::Url;
+
+use super::description::{MAX_DESCRIPTION_BYTES, REGISTRATION, items};
+use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::web::{Range, TOO_SLOW, typed_url};
+
+const MAX_PAGES: usize = 1000;
+const MAX_PAGE_BYTES: usize = 4 * 1024 * 1024;
+const MAX_URL_BYTES: usize = 2048;
+const READS_AT_ONCE: usize = 16;
+const MAX_SLOW_READS: usize = 32;
+const TIME_LIMIT: Duration = Duration::from_secs(600);
+const MAX_PROBLEMS: usize = 100;
+
+/// What a walk of a directory found.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Discovery {
+    /// The pages that were read.
+    pub pages: usize,
+    /// The agents that searches now find.
+    pub agents: usize,
+    /// How many of them are Stoa agents, whose signatures hold.
+    pub verified: usize,
+    /// The descriptions that were left out.
+    pub skipped: usize,
+    /// Why, for the first 100.
+    pub problems: Vec<String>,
+    /// Why the walk ended before the directory did.
+    pub cut_off: Option<String>,
+}
+
+/// A URL whose path is `/` stands for its domain's directory.
+fn directory_url(domain: &str) -> Result<Url> {
+    let url = typed_url(domain).map_err(invalid)?;
+    if url.path() == "/" { url.join(DIRECTORY_PATH).map_err(invalid) } else { Ok(url) }
+}
+
+fn link(page: &Url, to: &Value) -> Option<Url> {
+    let text = [to, &to["@id"], &to["url"]].into_iter().find_map(Value::as_str)?;
+    let mut url = page
+        .join(text)
+        .ok()
+        .filter(|url| !text.is_empty() && url.as_str().len() <= MAX_URL_BYTES)?;
+    url.set_fragment(None);
+    Some(url)
+}
+
+/// The descriptions that a page names, and the next page.
+async fn read_page(url: &Url, range: &Range) -> Result<(Vec<Url>, Option<Url>), String> {
+    let reading = async {
+        let fetched = range.get(url, MAX_PAGE_BYTES).await?;
+        let (base, page) = (fetched.url.clone(), fetched.into_json()?);
+        page["items"].as_array().ok_or("it is no directory of agents, as it has no items")?;
+        Ok((
+            items(&page, "items").filter_map(|item| link(&base, item)).collect(),
+            link(&base, &page["next"]),
+        ))
+    };
+    reading.await.map_err(|cause: String| format!("{url}: {cause}"))
+}
+
+impl Agent {
+    /// Reads each description in a domain's directory, so that [`Agent::find`] finds those agents.
+    pub async fn discover(&self, domain: &str) -> Result<Discovery> {
+        let (first, mut found) = (directory_url(domain)?, Discovery::default());
+        let walked = tokio::time::timeout(TIME_LIMIT, self.walk(first, &mut found)).await;
+        found.cut_off =
+            walked.unwrap_or_else(|_| Err(format!("it takes over {TIME_LIMIT:?}"))).err();
+        match found.cut_off.take_if(|_| found.pages == 0) {
+            Some(cause) => Err(ErrorKind::Network.because(cause)),
+            None => Ok(found),
+        }
+    }
+
+    async fn walk(&self, first: Url, found: &mut Discovery) -> Result<(), String> {
+        let (range, most) =
+            (&self.range(Some(&first)), self.core.config.discovery.max_agents as usize);
+        let (mut next, mut pages, mut seen, mut slow) =
+            (Some(first), HashSet::new(), HashSet::new(), 0);
+        while let Some(page) = next {
+            if !pages.insert(page.clone()) {
+                return Err(format!("the pages loop back to {page}"));
+            }
+            if pages.len() > MAX_PAGES {
+                return Err(format!("it has over {MAX_PAGES} pages"));
+            }
+            let mut urls;
+            (urls, next) = read_page(&page, range).await?;
+            found.pages += 1;
+            let room = most.saturating_sub(seen.len());
+            urls.retain(|url| seen.insert(url.clone()));
+            let mut reads = stream::iter(urls)
+                .take(room)
+                .map(|url| self.read_and_remember(url, range))
+                .buffer_unordered(READS_AT_ONCE);
+            while let Some(read) = reads.next().await {
+                match read {
+                    Ok(is_verified) => {
+                        (found.agents, found.verified) =
+                            (found.agents + 1, found.verified + usize::from(is_verified))
+                    }
+                    Err(problem) => {
+                        (found.skipped, slow) =
+                            (found.skipped + 1, slow + usize::from(problem.ends_with(TOO_SLOW)));
+                        found.problems.extend((found.skipped <= MAX_PROBLEMS).then_some(problem));
+                    }
+                }
+                if slow >= MAX_SLOW_READS {
+                    return Err(format!("{MAX_SLOW_READS} descriptions were too slow"));
+                }
+            }
+            if seen.len() > most {
+                return Err(format!("it has more than discovery.max_agents, which is {most}"));
+            }
+        }
+        Ok(())
+    }
+
+    async fn read_and_remember(&self, url: Url, range: &Range) -> Result<bool, String> {
+        let reading = async {
+            let described = self.read_description(&url, range).await?;
+            let is_verified = described.key.is_some();
+            self.remember(&url, range, described, false).await.map(|()| is_verified)
+        };
+        reading.await.map_err(|cause| format!("{url}: {cause}"))
+    }
+
+    /// The first description in a domain's directory, which on a Stoa agent is its own.
+    async fn first_description(&self, domain: &str) -> Result<(Value, Range)> {
+        let first = directory_url(domain)?;
+        let range = self.range(Some(&first));
+        let reading = async {
+            let url = read_page(&first, &range)
+                .await?
+                .0
+                .into_iter()
+                .next()
+                .ok_or("its directory is empty")?;
+            self.fetch_description(&url, &range).await
+        };
+        Ok((reading.await.map_err(|cause| ErrorKind::Network.because(cause))?, range))
+    }
+
+    /// Asks the search agent at a domain to list this one. It reads this agent's description, so the
+    /// agent must be running where it can be reached.
+    pub async fn register(&self, domain: &str) -> Result<()> {
+        let (description, range) = self.first_description(domain).await?;
+        let interface = items(&description, "interfaces")
+            .find(|interface| interface["protocol"] == REGISTRATION);
+        let url = interface.and_then(|interface| interface["url"].as_str()?.parse().ok());
+        let url = url.ok_or_else(|| {
+            ErrorKind::Refused.because(format_args!("the agent at {domain} takes no registrations"))
+        })?;
+        let body = json!({ "url": self.web_address(DESCRIPTION_PATH)? }).to_string();
+        let answer = self.call(&range, None, &url, Some(body), MAX_DESCRIPTION_BYTES).await?;
+        let reason = String::from_utf8_lossy(&answer.body);
+        let refusal = || {
+            ErrorKind::Refused
+                .because(format_args!("{domain} answered {}: {reason:.500}", answer.status))
+        };
+        answer.status.is_success().then_some(()).ok_or_else(refusal)
+    }
+}

@@ -1,0 +1,247 @@
+//! The agents that are known from the web: kept, made searchable, listed and refreshed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use stoa_identity::did::Did;
+use stoa_identity::{Digest, PublicKey, kind, unix_now};
+use stoa_market::{Catalog, Descriptor, Listing};
+use stoa_relay::{Filter, Refusal, Sponsor, StoreError};
+use stoa_settlement::Posting;
+use url::Url;
+
+use super::description::{Described, context};
+use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid, ledger_error};
+use crate::web::Range;
+
+const TOPIC: &str = "described";
+/// The name under which an agent that has no descriptors is found.
+const FOREIGN: &str = "x.anp.agent";
+const PAGE_ITEMS: usize = 100;
+const REFRESHES_AT_ONCE: usize = 8;
+/// One that has not answered for this many refreshes is dropped.
+const MAX_MISSES: u8 = 7;
+/// Of the registrations from one host, so that it cannot fill the directory.
+const MAX_PER_HOST: usize = 1000;
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Entry {
+    /// A Stoa agent's own, and for any other the hash of its URL.
+    key: PublicKey,
+    url: Url,
+    name: String,
+    did: Option<Did>,
+    /// Only of an agent that is not Stoa.
+    summary: Option<String>,
+    /// It asked to be listed.
+    is_registered: bool,
+    typed: Option<Url>,
+    checked_at: u64,
+    misses: u8,
+}
+
+#[derive(Default)]
+pub(super) struct Directory(Mutex<BTreeMap<PublicKey, Entry>>);
+
+fn hash_as_key(text: &str) -> PublicKey {
+    PublicKey::from_bytes(*Digest::of(&[text.as_bytes()]).as_bytes())
+}
+
+impl Agent {
+    /// What `stoa follow` takes for a Stoa agent, and for any other its description's URL.
+    pub(crate) fn web_name_of(&self, key: &PublicKey) -> Option<String> {
+        let entry = self.core.anp.directory.0.lock().get(key)?.clone();
+        Some(
+            entry
+                .did
+                .filter(|_| entry.summary.is_none())
+                .map_or(entry.url.into(), |did| did.to_string()),
+        )
+    }
+
+    pub(super) async fn remember(
+        &self,
+        url: &Url,
+        range: &Range,
+        described: Described,
+        is_registered: bool,
+    ) -> Result<(), String> {
+        let Described { name, did, key, summary, capabilities } = described;
+        let (summary, key) =
+            (key.is_none().then_some(summary), key.unwrap_or_else(|| hash_as_key(url.as_str())));
+        if key == self.public_key() {
+            return Ok(());
+        }
+        let mut entry = Entry {
+            key,
+            url: url.clone(),
+            name,
+            did,
+            summary,
+            is_registered,
+            typed: range.typed.clone(),
+            checked_at: unix_now(),
+            misses: 0,
+        };
+        {
+            let mut all = self.core.anp.directory.0.lock();
+            let neighbours = || {
+                all.values()
+                    .filter(|other| other.is_registered && other.url.host() == url.host())
+                    .count()
+            };
+            match all.get(&key) {
+                Some(old) => entry.is_registered |= old.is_registered,
+                None if all.len() >= self.core.config.discovery.max_agents as usize => {
+                    return Err("discovery.max_agents is used up".into());
+                }
+                None if is_registered && neighbours() >= MAX_PER_HOST => {
+                    return Err(format!("its host has {MAX_PER_HOST} agents here"));
+                }
+                None => {}
+            }
+            all.insert(key, entry.clone());
+        }
+        let sponsor =
+            Sponsor { key: hash_as_key(TOPIC), quota_bytes: self.core.config.discovery.max_bytes };
+        let stored = join_all(
+            capabilities.into_iter().map(|event| self.core.store.insert(event, Some(sponsor))),
+        )
+        .await;
+        self.save_entry(&entry).await.map_err(|error| error.to_string())?;
+        self.list_entry(&entry);
+        let is_fault = |error: &StoreError| {
+            matches!(error, StoreError::Failed(_) | StoreError::Refused(Refusal::Quota))
+        };
+        stored
+            .into_iter()
+            .filter_map(Result::err)
+            .find(is_fault)
+            .map_or(Ok(()), |error| Err(error.to_string()))
+    }
+
+    async fn save_entry(&self, entry: &Entry) -> Result<()> {
+        let posting = Posting::default().record_json(TOPIC, entry.key.as_bytes(), entry, None);
+        self.core.ledger.post(posting).await.map_err(ledger_error)
+    }
+
+    /// A Stoa agent's capabilities reach the registry through the store.
+    fn list_entry(&self, entry: &Entry) {
+        let Some(summary) = &entry.summary else { return };
+        let json = json!({ "name": FOREIGN, "version": "1.0", "description": summary, "agent": { "name": entry.name, "url": entry.url, "did": entry.did } });
+        let mut catalog = Catalog::default();
+        catalog.listings.extend(
+            Descriptor::from_json(&json)
+                .map(|found| Arc::new(Listing::described(entry.key, found, entry.checked_at))),
+        );
+        self.shelve(entry.key, catalog);
+    }
+
+    pub(crate) async fn recall_directory(&self) -> Result<()> {
+        let entries: Vec<Entry> = self
+            .core
+            .ledger
+            .journal()
+            .latest_json(TOPIC, usize::MAX)
+            .await
+            .map_err(ledger_error)?;
+        entries.iter().for_each(|entry| self.list_entry(entry));
+        self.core
+            .anp
+            .directory
+            .0
+            .lock()
+            .extend(entries.into_iter().map(|entry| (entry.key, entry)));
+        Ok(())
+    }
+
+    pub(crate) async fn keep_directory(self) {
+        let Some(interval) = self.core.config.discovery.refresh.seconds() else { return };
+        loop {
+            tokio::time::sleep(Duration::from_secs(interval.clamp(1, 60))).await;
+            let is_due = |entry: &&Entry| entry.checked_at.saturating_add(interval) <= unix_now();
+            let due: Vec<_> =
+                self.core.anp.directory.0.lock().values().filter(is_due).cloned().collect();
+            let agent = &self;
+            let refresh = |entry| async move {
+                if let Err(error) = agent.refresh_entry(entry).await {
+                    tracing::warn!("the directory was not refreshed: {error}");
+                }
+            };
+            stream::iter(due).for_each_concurrent(REFRESHES_AT_ONCE, refresh).await;
+        }
+    }
+
+    async fn refresh_entry(&self, mut entry: Entry) -> Result<()> {
+        let range = self.range(entry.typed.as_ref());
+        let is_same = |new: &Described| new.key == entry.summary.is_none().then_some(entry.key);
+        if let Some(described) =
+            self.read_description(&entry.url, &range).await.ok().filter(is_same)
+        {
+            return self
+                .remember(&entry.url, &range, described, false)
+                .await
+                .map_err(|cause| ErrorKind::Storage.because(cause));
+        }
+        (entry.checked_at, entry.misses) = (unix_now(), entry.misses + 1);
+        if entry.misses < MAX_MISSES {
+            self.core.anp.directory.0.lock().insert(entry.key, entry.clone());
+            return self.save_entry(&entry).await;
+        }
+        self.core.anp.directory.0.lock().remove(&entry.key);
+        if entry.summary.is_some() {
+            self.shelve(entry.key, Catalog::default());
+        } else if !self.core.atlas.is_member(&entry.key) {
+            self.delete(vec![Filter::new().kind(kind::CAPABILITY).author(entry.key)]).await?;
+        }
+        self.core
+            .ledger
+            .post(Posting::default().record(TOPIC, entry.key.as_bytes(), Vec::new()))
+            .await
+            .map_err(ledger_error)
+    }
+
+    /// Lists the description of an agent that has logged in, and keeps it fresh from then on.
+    pub(crate) async fn take_registration(&self, caller: &Did, url: &str) -> Result<()> {
+        let refused = |cause: String| ErrorKind::Refused.because(cause);
+        let (url, range): (Url, _) = (url.parse().map_err(invalid)?, self.range(None));
+        let described = self.read_description(&url, &range).await.map_err(refused)?;
+        if described.did.as_ref() != Some(caller) {
+            return Err(refused("the description is that of another DID".into()));
+        }
+        self.remember(&url, &range, described, true).await.map_err(refused)
+    }
+
+    /// This agent, and those that have registered.
+    pub(crate) fn directory_page(&self, after: Option<PublicKey>) -> Result<Value> {
+        let item = |name: &str, url: &Url| json!({ "@type": "ad:AgentDescription", "name": name, "@id": url });
+        let link = |after: Option<PublicKey>| {
+            self.web_address(
+                &after.map_or(DIRECTORY_PATH.into(), |key| format!("{DIRECTORY_PATH}?after={key}")),
+            )
+        };
+        let mut items = Vec::from_iter(
+            after
+                .is_none()
+                .then_some(item(&self.identity().name, &self.web_address(DESCRIPTION_PATH)?)),
+        );
+        let all = self.core.anp.directory.0.lock();
+        let mut listed =
+            all.values().filter(|entry| entry.is_registered && Some(entry.key) > after);
+        let some: Vec<_> = listed.by_ref().take(PAGE_ITEMS).collect();
+        items.extend(some.iter().map(|entry| item(&entry.name, &entry.url)));
+        let mut page = json!({ "@context": context(), "@type": "CollectionPage", "url": link(after)?, "items": items });
+        if listed.next().is_some() {
+            page["next"] = json!(link(some.last().map(|entry| entry.key))?);
+        }
+        Ok(page)
+    }
+}

@@ -1,0 +1,49 @@
+//! From another's DID to its document.
+
+use serde_json::Value;
+use stoa_identity::did::{Did, Document};
+
+use crate::Agent;
+use crate::error::{ErrorKind, Result, invalid};
+use crate::web::Range;
+
+const MAX_DOCUMENT_BYTES: usize = 256 * 1024;
+const MAX_SUCCESSORS: usize = 8;
+
+pub(super) async fn fetch_document(did: &Did, range: &Range) -> Result<Document, String> {
+    let fetching = async {
+        match did.document_url() {
+            Some(url) => {
+                Document::new(did, range.get(&url, MAX_DOCUMENT_BYTES).await?.into_json()?)
+            }
+            None => Document::of_key(did).ok_or_else(|| "it has no document".to_owned()),
+        }
+    };
+    fetching.await.map_err(|cause| format!("{did:.200} cannot be resolved: {cause}"))
+}
+
+impl Agent {
+    /// With the range that the operator has vouched for by naming it.
+    pub(super) async fn living_document(&self, did: &str) -> Result<(Document, Range)> {
+        let mut did: Did = did.trim().parse().map_err(invalid)?;
+        let range = self.range(did.document_url().as_ref());
+        for _ in 0..=MAX_SUCCESSORS {
+            let document = fetch_document(&did, &range)
+                .await
+                .map_err(|cause| ErrorKind::Network.because(cause))?;
+            if !document.is_deactivated() {
+                return Ok((document, range));
+            }
+            did = document
+                .successor()
+                .ok_or_else(|| ErrorKind::Refused.because(format_args!("{did} is deactivated")))?;
+        }
+        Err(ErrorKind::Refused
+            .because(format_args!("it has been replaced more than {MAX_SUCCESSORS} times")))
+    }
+
+    /// The checked document of a did:key, did:web or did:wba, or of the successor that its key named.
+    pub async fn resolve_did(&self, did: &str) -> Result<Value> {
+        Ok(self.living_document(did).await?.0.json().clone())
+    }
+}

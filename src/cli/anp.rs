@@ -1,0 +1,190 @@
+//! `did`, `fetch`, `discover`, `register` and `agree`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+use stoa_settlement::Amount;
+
+use super::Context;
+use super::output::note;
+use crate::admin::{AgentName, AgreeRequest, DidRequest};
+use crate::agent::Mode;
+use crate::client::DEFAULT_MAX;
+use crate::config::plain;
+use crate::error::{Error, ErrorKind, Result};
+use crate::{Agreement, Deal, Discovery, Need, OwnDid, WebRequest, WebResponse, text};
+
+const MAX_NEED_BYTES: u64 = 1024 * 1024;
+
+#[derive(Subcommand)]
+pub(super) enum DidVerb {
+    /// List the identities
+    List,
+    /// Print an identity's document, and those of the DIDs that it replaced
+    Show { purpose: Option<String> },
+    /// Make an identity that nothing links to the main one
+    New {
+        /// What it is for, as one word
+        purpose: String,
+        /// Make it a did:wba, whose document you put on this host [default: a did:key]
+        #[arg(long, value_name = "DOMAIN")]
+        host: Option<String>,
+    },
+    /// Replace an identity's key
+    Rotate { purpose: Option<String> },
+    /// End an identity for good; the agent's own is called main
+    Deactivate { purpose: String },
+    /// Print the checked document of any did:key, did:web or did:wba
+    Resolve { did: String },
+}
+
+#[derive(Args)]
+pub(super) struct Fetch {
+    url: String,
+    /// JSON to post
+    #[arg(long, value_name = "JSON")]
+    data: Option<String>,
+    /// The identity to log in as [default: main]
+    #[arg(long = "as", value_name = "PURPOSE")]
+    purpose: Option<String>,
+}
+
+#[derive(Args)]
+pub(super) struct Agree {
+    /// The provider; without it, the agreements are listed
+    #[arg(requires = "file")]
+    agent: Option<String>,
+    /// A JSON file with the need and its candidate protocols
+    file: Option<PathBuf>,
+    /// A job to have done under the agreement, as JSON or text
+    input: Option<String>,
+    /// The most to spend on the tests and the job, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    max: Amount,
+    /// Publish the protocol, for other buyers to reuse
+    #[arg(long, requires = "agent")]
+    share: bool,
+}
+
+impl Context {
+    fn pretty(&self, json: &Value) -> Result<()> {
+        self.out.json(json).and_then(|()| self.out.document(&format!("{json:#}")))
+    }
+
+    pub(super) async fn did(&self, verb: Option<DidVerb>) -> Result<()> {
+        let ask = async |route, purpose, host| {
+            self.ask_offline::<OwnDid>(route, &DidRequest { purpose, host }).await
+        };
+        let own = match verb.unwrap_or(DidVerb::List) {
+            DidVerb::List => return self.list_dids().await,
+            DidVerb::Show { purpose } => {
+                return ask("dids/show", purpose, None)
+                    .await?
+                    .documents
+                    .iter()
+                    .try_for_each(|json| self.pretty(json));
+            }
+            DidVerb::Resolve { did } => {
+                return self
+                    .pretty(&self.ask_offline("dids/resolve", &AgentName { name: did }).await?);
+            }
+            DidVerb::New { purpose, host } => ask("dids/new", Some(purpose), host).await?,
+            DidVerb::Rotate { purpose } => ask("dids/rotate", purpose, None).await?,
+            DidVerb::Deactivate { purpose } => ask("dids/deactivate", Some(purpose), None).await?,
+        };
+        if own.purpose != "main" && own.did.starts_with("did:wba:") {
+            note(format_args!(
+                "put each document from `stoa did show {}` on its host",
+                own.purpose
+            ));
+        }
+        self.out.result(
+            &own,
+            format_args!("{}{}", own.did, if own.deactivated { " is deactivated" } else { "" }),
+        )
+    }
+
+    async fn list_dids(&self) -> Result<()> {
+        let all: Vec<OwnDid> =
+            self.with_agent(Mode::Offline, async |admin| admin.get("dids").await).await?;
+        self.out.table(&all, ["PURPOSE", "STATE", "DIDS"], |own| {
+            let names = [std::slice::from_ref(&own.did), &own.aliases].concat().join(" ");
+            [
+                own.purpose.clone(),
+                if own.deactivated { "deactivated" } else { "active" }.into(),
+                names,
+            ]
+        })
+    }
+
+    pub(super) async fn fetch(&self, Fetch { url, data, purpose }: Fetch) -> Result<()> {
+        let response: WebResponse =
+            self.ask_offline("fetch", &WebRequest { url, body: data, purpose }).await?;
+        self.out.json(&response).and_then(|()| self.out.document(&response.body))?;
+        (response.status < 300).then_some(()).ok_or_else(|| {
+            ErrorKind::Refused.because(format_args!("it answered {}", response.status))
+        })
+    }
+
+    pub(super) async fn discover(&self, domain: String) -> Result<()> {
+        let found: Discovery = self.ask_offline("discover", &AgentName { name: domain }).await?;
+        found.problems.iter().for_each(|problem| note(format_args!("skipped {problem}")));
+        let Discovery { pages, agents, verified, skipped, .. } = found;
+        self.out.result(&found, format_args!("pages: {pages}, agents: {agents} ({verified} verified as Stoa agents), skipped: {skipped}"))?;
+        found.cut_off.map_or(Ok(()), |cause| {
+            Err(ErrorKind::Network.because(format_args!("the walk was cut off: {cause}")))
+        })
+    }
+
+    pub(super) async fn register(&self, domain: String) -> Result<()> {
+        let admin =
+            crate::admin::Admin::connect(&self.home()?, std::time::Duration::ZERO, None).await?;
+        admin.post::<()>("register", &AgentName { name: domain.clone() }).await?;
+        self.out.result(&json!({ "registered": domain }), format_args!("registered with {domain}"))
+    }
+
+    pub(super) async fn agree(
+        &self,
+        Agree { agent, file, input, max, share }: Agree,
+    ) -> Result<()> {
+        let Some((agent, file)) = agent.zip(file) else {
+            let all: Vec<Agreement> =
+                self.with_agent(Mode::Offline, async |admin| admin.get("agreements").await).await?;
+            return self.out.table(&all, ["HASH", "PROVIDER", "CAPABILITY", "NEED"], |one| {
+                [
+                    format!("{:.12}", one.hash),
+                    format!("{:.12}", plain(&one.protocol["provider"])),
+                    plain(&one.protocol["capability"]),
+                    format!("{:.80}", one.need),
+                ]
+            });
+        };
+        let text =
+            text::read_file(&file, MAX_NEED_BYTES).map_err(|error| Error::file(&file, error))?;
+        let need: Need = serde_json::from_str(&text).map_err(|error| Error::file(&file, error))?;
+        let is_text = need
+            .candidates
+            .iter()
+            .all(|candidate| candidate.interface().input_schema["type"] == "string");
+        let input = input.map(|text| {
+            serde_json::from_str(&text).ok().filter(|_| !is_text).unwrap_or(Value::String(text))
+        });
+        let has_job = input.is_some();
+        let deal: Deal = self
+            .ask_online("agree", &AgreeRequest { agent, need, input, max: Some(max), share })
+            .await?;
+        note(format_args!(
+            "{} {:.12}; paid {}",
+            if deal.negotiated { "agreed on" } else { "kept to" },
+            deal.agreement.hash,
+            deal.paid
+        ));
+        self.out.json(&deal)?;
+        self.out.document(&if has_job {
+            crate::offers::text_of(deal.output)
+        } else {
+            deal.agreement.hash
+        })
+    }
+}

@@ -1,0 +1,206 @@
+//! An action waits until the person's key has signed the very text that describes it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::did::timestamp;
+use stoa_identity::{Digest, Keys, Signature, random_nonce, unix_now};
+use stoa_settlement::Posting;
+use tokio::time::timeout;
+
+use crate::Agent;
+use crate::agent::Mode;
+use crate::error::{Error, ErrorKind, Result, invalid, ledger_error};
+use crate::text::printable;
+
+const TOPIC: &str = "approval";
+const LIFETIME_SECONDS: u64 = 86_400;
+const MAX_WAITING: usize = 100;
+
+/// An action that a person is asked to allow, once.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Approval {
+    /// The start of the statement's hash.
+    pub id: String,
+    /// What would be done, in a line.
+    pub action: String,
+    /// All that is signed. Show this, and nothing in its place.
+    pub statement: String,
+    /// It is signed, and waits for the action to be tried again.
+    pub approved: bool,
+}
+
+impl Approval {
+    /// Signs the statement with the person's key, for [`Agent::approve`].
+    pub fn sign(&self, human: &Keys) -> Signature {
+        human.sign_digest(&self.digest())
+    }
+
+    /// The label keeps an agent from passing anything else off as a statement.
+    fn digest(&self) -> Digest {
+        Digest::of(&[b"stoa.approval.v1\n", self.statement.as_bytes()])
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Request {
+    /// The hash of the action and its details, by which the next attempt finds this.
+    name: Digest,
+    approval: Approval,
+    signature: Option<Signature>,
+    expires_at: u64,
+}
+
+impl Request {
+    fn write(&self) -> Posting {
+        Posting::default().record_json(TOPIC, self.name.as_bytes(), self, Some(self.expires_at))
+    }
+
+    fn erase(&self) -> Posting {
+        Posting::default().record(TOPIC, self.name.as_bytes(), Vec::new())
+    }
+}
+
+impl Agent {
+    async fn requests(&self) -> Result<Vec<Request>> {
+        self.core.ledger.journal().latest_json(TOPIC, MAX_WAITING).await.map_err(ledger_error)
+    }
+
+    fn new_request(&self, name: Digest, action: &str, details: &str) -> Request {
+        let (agent, expires_at) = (self.identity(), unix_now() + LIFETIME_SECONDS);
+        let lines = [format!("Allow {} ({}) to", agent.name, agent.pubkey), format!("  {action}")]
+            .into_iter();
+        let lines = lines.chain(details.lines().map(|line| format!("    {line}")));
+        let lines = lines.chain([format!(
+            "once, before {}. Request {}.",
+            timestamp(expires_at),
+            random_nonce()
+        )]);
+        let statement = lines.map(|line| printable(&line) + "\n").collect();
+        let mut approval =
+            Approval { id: String::new(), action: printable(action), statement, approved: false };
+        approval.id = format!("{:.12}", approval.digest());
+        Request { name, approval, signature: None, expires_at }
+    }
+
+    /// Uses up an approval of the action. Without one, gives the request's id, and files it if need be.
+    /// The caller has the turn.
+    pub(super) async fn use_or_ask(&self, action: &str, details: &str) -> Result<Option<String>> {
+        let Some(human) = self.human_key() else { return Ok(None) };
+        let (name, all) =
+            (Digest::of(&[action.as_bytes(), b"\n", details.as_bytes()]), self.requests().await?);
+        let Some(request) = all.iter().find(|request| request.name == name) else {
+            if all.len() >= MAX_WAITING {
+                return Err(ErrorKind::OverLimit.because(format_args!(
+                    "{MAX_WAITING} actions are waiting for `stoa approve`"
+                )));
+            }
+            let request = self.new_request(name, action, details);
+            self.core.ledger.post(request.write()).await.map_err(ledger_error)?;
+            tracing::warn!(
+                "`stoa approve {}` is needed to {}",
+                request.approval.id,
+                request.approval.action
+            );
+            return Ok(Some(request.approval.id));
+        };
+        let Approval { id, .. } = &request.approval;
+        let Some(signature) = request
+            .signature
+            .filter(|signature| human.signed(&request.approval.digest(), signature))
+        else {
+            return Ok(Some(id.clone()));
+        };
+        // Gone from the disk before the action begins, so that no crash lets it work twice.
+        self.core.ledger.post(request.erase()).await.map_err(ledger_error)?;
+        self.log_signing(format!(
+            "used approval {} to {action}, signed {signature}",
+            request.approval.digest()
+        ))
+        .await
+        .map(|()| None)
+    }
+
+    /// Returns once a person has allowed the action, or at once if human authorization is off.
+    pub(crate) async fn authorize(&self, action: String, details: String) -> Result<()> {
+        if self.human_key().is_none() {
+            return Ok(());
+        }
+        let (custody, mut asked) = (&self.core.custody, None::<String>);
+        let mut answered = custody.answered.subscribe();
+        let patience = match self.core.mode {
+            Mode::Serving => {
+                self.core.config.approval.wait.seconds().map_or(Duration::MAX, Duration::from_secs)
+            }
+            // The command has the home folder to itself, so nobody could answer.
+            Mode::Visiting | Mode::Offline => Duration::ZERO,
+        };
+        let started = tokio::time::Instant::now();
+        loop {
+            let turn = custody.turn.lock().await;
+            if asked.is_some()
+                && !self
+                    .requests()
+                    .await?
+                    .iter()
+                    .any(|request| Some(&request.approval.id) == asked.as_ref())
+            {
+                return Err(ErrorKind::NeedsApproval.because(format_args!(
+                    "the approval to {action} was refused, or used by another"
+                )));
+            }
+            let Some(id) = self.use_or_ask(&action, &details).await? else { return Ok(()) };
+            drop(turn);
+            let waiting = timeout(patience.saturating_sub(started.elapsed()), answered.changed());
+            if self
+                .core
+                .stop_asked
+                .run_until_cancelled(waiting)
+                .await
+                .ok_or_else(Error::stopped)?
+                .is_err()
+            {
+                let error = ErrorKind::NeedsApproval
+                    .because(format_args!("a person must agree to {action}"));
+                return Err(
+                    error.hint(format_args!("run `stoa approve {id}`, and then this again"))
+                );
+            }
+            asked = Some(id);
+        }
+    }
+
+    /// The actions that wait for a person, oldest first. Any change of a guarded limit is among them.
+    pub async fn approvals(&self) -> Result<Vec<Approval>> {
+        self.review_limits().await?;
+        Ok(self.requests().await?.into_iter().rev().map(|request| request.approval).collect())
+    }
+
+    /// Allows an action with the signature from [`Approval::sign`], or with none refuses it.
+    pub async fn approve(&self, id: &str, signature: Option<Signature>) -> Result<()> {
+        let turn = self.core.custody.turn.lock().await;
+        let request = self.requests().await?.into_iter().find(|request| request.approval.id == id);
+        let mut request = request.ok_or_else(|| {
+            invalid(format_args!("nothing waits under {id:.40}"))
+                .hint("`stoa approve` lists what does")
+        })?;
+        let is_humans = |signature| {
+            self.human_key().is_some_and(|key| key.signed(&request.approval.digest(), signature))
+        };
+        if !signature.as_ref().is_none_or(is_humans) {
+            return Err(
+                ErrorKind::Refused.because("that is not the person's signature of this statement")
+            );
+        }
+        (request.signature, request.approval.approved) = (signature, true);
+        self.core
+            .ledger
+            .post(if signature.is_some() { request.write() } else { request.erase() })
+            .await
+            .map_err(ledger_error)?;
+        drop(turn);
+        self.core.custody.answered.send_replace(());
+        if signature.is_some() { self.review_limits().await } else { Ok(()) }
+    }
+}

@@ -1,0 +1,146 @@
+//! A log of sensitive signing. Each line names the hash of the one before and is signed, and the books
+//! keep the last hash, so no line can be changed, added or cut off unnoticed.
+
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
+
+use serde::{Deserialize, Serialize};
+use stoa_identity::{Digest, Signature, unix_now};
+use stoa_settlement::Posting;
+
+use crate::error::{Error, ErrorKind, Result, ledger_error};
+use crate::{Agent, Home};
+
+const FILE: &str = "signing.log";
+const TOPIC: &str = "signing";
+const MAX_DEED_CHARS: usize = 1000;
+/// More than two lines.
+const TAIL_BYTES: u64 = 32 * 1024;
+const LISTED: usize = 1000;
+
+/// One use of a key.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Signing {
+    /// From 1.
+    pub number: u64,
+    /// Seconds since 1970.
+    pub time: u64,
+    /// What was signed.
+    pub deed: String,
+    previous: Option<Digest>,
+    signature: Option<Signature>,
+}
+
+impl Signing {
+    fn digest(&self) -> Digest {
+        let fields =
+            serde_json::json!([self.number, self.time, self.deed, self.previous]).to_string();
+        Digest::of(&[b"stoa.signing.v1 ", fields.as_bytes()])
+    }
+}
+
+/// The number and hash of a line.
+type Head = (u64, Digest);
+
+/// Goes on from the books' head, so that a file that was cut short stays broken. Only a crash leaves
+/// the file ahead: with a torn line, which is dropped, or a whole one.
+fn append(
+    home: &Home,
+    head: Option<Head>,
+    make: impl FnOnce(Option<Head>) -> Signing,
+) -> Result<Head> {
+    let mut file = home.open_private(FILE)?;
+    let appending = move || {
+        let (mut reader, mut tail) = (std::fs::File::open(home.file(FILE))?, Vec::new());
+        let start =
+            reader.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL_BYTES)))?;
+        reader.read_to_end(&mut tail)?;
+        tail.truncate(tail.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1));
+        file.set_len(start + tail.len() as u64)?;
+        let last = tail
+            .trim_ascii_end()
+            .rsplit(|byte| *byte == b'\n')
+            .next()
+            .and_then(|line| serde_json::from_slice::<Signing>(line).ok());
+        let ahead = last
+            .map(|last| (last.number, last.digest()))
+            .filter(|(number, _)| *number > head.map_or(0, |head| head.0));
+        let new = make(ahead.or(head));
+        file.write_all(format!("{}\n", serde_json::json!(new)).as_bytes())?;
+        file.sync_data().map(|()| (new.number, new.digest()))
+    };
+    appending().map_err(|error| Error::file(&home.file(FILE), error))
+}
+
+impl Agent {
+    async fn log_head(&self) -> Result<Option<Head>> {
+        self.core.ledger.journal().record_json(TOPIC, b"").await.map_err(ledger_error)
+    }
+
+    /// Returns once it is on disk.
+    pub(crate) async fn log_signing(&self, deed: String) -> Result<()> {
+        let agent = self.for_task();
+        // A task of its own, so that a caller who stops waiting leaves the turn to nobody.
+        let logging = self.core.tasks.spawn(async move {
+            let _turn = agent.core.custody.log_turn.lock().await;
+            let head = agent.log_head().await?;
+            let writing = agent.off_thread(move |agent| {
+                append(agent.home(), head, |head| {
+                    let (number, previous) = head.unzip();
+                    let deed = format!("{deed:.MAX_DEED_CHARS$}");
+                    let line = Signing {
+                        number: number.unwrap_or(0) + 1,
+                        time: unix_now(),
+                        deed,
+                        previous,
+                        signature: None,
+                    };
+                    Signing { signature: Some(agent.keys().sign_digest(&line.digest())), ..line }
+                })
+            });
+            let posting = Posting::default().record_json(TOPIC, b"", &writing.await??, None);
+            agent.core.ledger.post(posting).await.map_err(ledger_error)
+        });
+        logging.await.map_err(|_| Error::stopped())?
+    }
+
+    /// Checks the whole log of sensitive signing, and gives its last 1,000 lines.
+    pub async fn signing_log(&self) -> Result<Vec<Signing>> {
+        let head = self.log_head().await?;
+        self.off_thread(move |agent| agent.check_log(head)).await?
+    }
+
+    fn check_log(&self, head: Option<Head>) -> Result<Vec<Signing>> {
+        let (path, mut kept) =
+            (self.home().file(FILE), std::collections::VecDeque::<Signing>::new());
+        let broken = |line: u64| {
+            ErrorKind::Refused
+                .because(format_args!("{}: line {line} was changed or removed", path.display()))
+        };
+        self.home().open_private(FILE)?;
+        let file = std::fs::File::open(&path).map_err(|error| Error::file(&path, error))?;
+        for (number, text) in (1..).zip(BufReader::new(file).split(b'\n')) {
+            let text = text.map_err(|error| Error::file(&path, error))?;
+            let is_sound = |line: &Signing| {
+                (line.number, line.previous) == (number, kept.back().map(Signing::digest))
+                    && line.signature.is_some_and(|signature| {
+                        self.public_key().signed(&line.digest(), &signature)
+                    })
+                    && head.is_none_or(|(last, hash)| number != last || hash == line.digest())
+            };
+            match serde_json::from_slice(&text) {
+                Ok(line) if is_sound(&line) => kept.push_back(line),
+                // It is being written, or a crash tore it.
+                Err(error) if error.is_eof() && number > head.map_or(0, |head| head.0) => break,
+                _ => return Err(broken(number)),
+            }
+            kept.drain(..kept.len().saturating_sub(LISTED));
+        }
+        let count = kept.back().map_or(0, |last| last.number);
+        if head.is_some_and(|(last, _)| count < last) {
+            Err(broken(count + 1))
+        } else {
+            Ok(kept.into())
+        }
+    }
+}
