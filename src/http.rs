@@ -22,6 +22,7 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub(crate) struct Place {
     _permit: Arc<OwnedSemaphorePermit>,
+    pub(crate) peer: std::net::IpAddr,
 }
 
 pub(crate) async fn bind(listen: &str) -> Result<(TcpListener, std::net::SocketAddr)> {
@@ -42,8 +43,8 @@ pub(crate) async fn serve(
 ) {
     let places = Arc::new(Semaphore::new(max_connections));
     while let Some(accepted) = stop.run_until_cancelled(port.accept()).await {
-        let stream = match accepted {
-            Ok((stream, _)) => stream,
+        let (stream, peer) = match accepted {
+            Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 tokio::time::sleep(ACCEPT_RETRY).await;
@@ -52,7 +53,7 @@ pub(crate) async fn serve(
         };
         let Ok(permit) = places.clone().try_acquire_owned() else { continue };
         let _ = stream.set_nodelay(true);
-        let (place, stop) = (Place { _permit: Arc::new(permit) }, stop.clone());
+        let (place, stop) = (Place { _permit: Arc::new(permit), peer }, stop.clone());
         let routes = TowerToHyperService::new(routes.clone());
         let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
             request.extensions_mut().insert(place.clone());

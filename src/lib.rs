@@ -14,6 +14,7 @@
 mod admin;
 mod agent;
 mod agreements;
+mod ainp;
 mod anp;
 mod cli;
 mod client;
@@ -35,12 +36,14 @@ mod web;
 
 pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
 pub use agreements::{Agreement, Deal};
+pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use client::{
     Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
 };
+pub use config::AinpConfig;
 pub use config::{
     Access, Age, AssetConfig, ChainConfig, Config, CreditConfig, EngineConfig, LedgerBackend,
     LedgerConfig, Limits, MarketConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig,
@@ -60,6 +63,7 @@ pub use stoa_identity::{
     Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
     VerifiedEvent,
 };
+pub use stoa_market::negotiation::{Move, Proposal, Role, Strategy, Turn};
 pub use stoa_market::{Candidate, Need, TestCase};
 pub use stoa_market::{
     DataRetention, Dimensions, Embedding, Flag, Found, Marks, PricingModel, Search, SortBy, Trust,

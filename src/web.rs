@@ -39,7 +39,10 @@ impl Agent {
 /// A URL, or a bare host. That means HTTPS, but for a loopback address.
 pub(crate) fn typed_url(text: &str) -> Result<Url, String> {
     let mut url = crate::config::web_url(&crate::config::socket_url(text)?);
-    if !text.contains("://") && !stoa_identity::did::is_local(&url) {
+    if !text.contains("://")
+        && !stoa_identity::did::is_local(&url)
+        && url.domain() != Some("localhost")
+    {
         url = format!("https://{}", text.trim())
             .parse()
             .map_err(|error| format!("not a URL: {error}"))?;

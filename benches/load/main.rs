@@ -10,6 +10,7 @@ mod capabilities;
 mod chart;
 mod drive;
 mod graph;
+mod intents;
 mod meter;
 mod notes;
 mod overload;
@@ -45,6 +46,7 @@ enum Suite {
     Overload,
     Capabilities,
     Sealing,
+    Intents,
 }
 
 #[derive(Parser)]
@@ -126,6 +128,7 @@ async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
         Suite::Idle => scale::idle(report).await,
         Suite::Graph => graph::run(report, &stoa).await,
         Suite::Overload => overload::run(report, &stoa).await,
+        Suite::Intents => intents::run(report).await,
         Suite::Sealing => sealing::run(report).await,
         Suite::Capabilities => capabilities::run(report).await,
     }

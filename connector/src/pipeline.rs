@@ -222,11 +222,16 @@ impl Connector {
 
     /// Sends a packet of this agent's own. If it is fulfilled, the books have it on return.
     pub async fn send(self: &Arc<Self>, way: &Way, prepare: Prepare) -> Reply {
+        let source =
+            if prepare.amount.is_zero() { Account::Spending { day: 0 } } else { self.spending() };
+        self.send_from(source, way, prepare).await
+    }
+
+    /// Today's account, whose limit is the daily cap.
+    pub fn spending(&self) -> Account {
         let today = Account::Spending { day: unix_now() / SECONDS_PER_DAY };
-        if !prepare.amount.is_zero() {
-            self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
-        }
-        self.send_from(today, way, prepare).await
+        self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
+        today
     }
 
     /// [`Self::send`] with the money of an account.

@@ -4,6 +4,7 @@
 //! Knows nothing of sockets, files or configuration.
 
 mod billing;
+mod desk;
 mod gossip;
 mod inbox;
 mod parts;
@@ -20,6 +21,7 @@ mod subscriptions;
 pub mod wire;
 mod work;
 
+pub use desk::{Desk, Errand};
 pub use gossip::MAX_HOPS;
 pub use inbox::{Inbox, ReceivedPush};
 pub use prices::Prices;

@@ -47,6 +47,7 @@ pub struct Provider {
     pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) workers: Arc<Workers>,
     pub(crate) jobs: Arc<Jobs>,
+    pub(crate) desk: Arc<parking_lot::Mutex<Option<Arc<dyn crate::Desk>>>>,
     reassembly: Arc<Reassembly>,
 }
 
@@ -71,6 +72,7 @@ impl Provider {
             subscriptions: Arc::default(),
             workers: Arc::default(),
             jobs: Arc::default(),
+            desk: Arc::default(),
             reassembly: Arc::default(),
         }
     }
@@ -193,11 +195,14 @@ impl Provider {
             "" if event.kind == kind::QUERY && query::looks_like_one(&event.content) => {
                 service::QUERY
             }
-            "" if self.workers.has(event.kind) => service::WORK,
+            "" if event.kind == kind::AINP || self.workers.has(event.kind) => service::WORK,
             named => named,
         };
         match name {
             service::QUERY => self.answer(request, &event).await,
+            service::WORK if event.kind == kind::AINP => {
+                Box::pin(self.serve_at_desk(request, event)).await
+            }
             service::WORK => Box::pin(self.work(request, event)).await,
             service::GOSSIP => self.take_gossip(request, event).await,
             _ => self.store_paid(request, event).await,

@@ -27,7 +27,7 @@ pub enum KeyError {
     #[error("the public key is not a point on secp256k1")]
     NotOnCurve,
     /// An encrypted key did not open.
-    #[error("the passphrase is wrong, or this is no ncryptsec")]
+    #[error("the passphrase is wrong (spaces count), or this is no ncryptsec")]
     Passphrase,
 }
 
@@ -150,6 +150,16 @@ impl PublicKey {
     pub fn parse_lenient(text: &str) -> Result<Self, KeyError> {
         let key = nostr::key::PublicKey::parse(text.trim()).map_err(|_| KeyError::Public)?;
         Ok(Self::from_bytes(key.to_bytes()))
+    }
+
+    /// A key that stands for a name, and whose secret nobody has.
+    #[doc(hidden)]
+    pub fn nobodys(name: &str) -> Self {
+        let mut digest = Digest::of(&[b"stoa/nobody/v1 ", name.as_bytes()]);
+        while XOnlyPublicKey::from_byte_array(digest.as_bytes()).is_err() {
+            digest = Digest::of(&[digest.as_bytes()]);
+        }
+        Self::from_bytes(*digest.as_bytes())
     }
 
     /// The NIP-19 spelling.

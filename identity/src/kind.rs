@@ -22,6 +22,8 @@ pub const LINK_NOTICE: u16 = 21700;
 pub const AUTH: u16 = 22242;
 /// A request to a capability that every agent has. Its result is 1,000 higher.
 pub const BUILT_IN_JOB: u16 = 25900;
+/// Carries an AINP envelope. Its answer is 1,000 higher.
+pub const AINP: u16 = 25901;
 /// A login to an HTTP route (NIP-98).
 pub const HTTP_AUTH: u16 = 27235;
 /// A capability descriptor.

@@ -75,6 +75,19 @@ impl Embedding {
         Some(Self { model: Some(model.into()), vector })
     }
 
+    /// For where a vector is required and no model is loaded: the text's keywords, hashed.
+    #[doc(hidden)]
+    pub fn of_keywords(text: &str) -> Self {
+        let (mut numbers, words) = ([0.01_f32; 64], text.to_lowercase());
+        for word in
+            words.split(|c: char| !c.is_alphanumeric()).filter(|word| word.len() > 2).take(1000)
+        {
+            numbers[usize::from(Digest::of(&[word.as_bytes()]).as_bytes()[0]) % 64] += 1.0;
+        }
+        let vector = Vector::new(&numbers).unwrap_or_else(|| Vector(numbers.into()));
+        Self { model: Some("stoa:keywords".into()), vector }
+    }
+
     /// The model's name, such as `sentence-transformers:all-MiniLM-L6-v2`.
     pub fn model(&self) -> Option<&str> {
         self.model.as_deref()

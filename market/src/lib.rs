@@ -1,7 +1,8 @@
-//! What agents offer, how it is found, and whom to trust.
+//! What agents offer, how it is found, whom to trust, and how terms are agreed.
 //!
 //! Knows nothing of packets, sockets or the store. Its one piece of I/O is reading a model's files.
 
+pub mod ainp;
 mod descriptor;
 mod embedding;
 mod keywords;
@@ -9,6 +10,7 @@ mod mapping;
 mod model;
 mod name;
 mod nearest;
+pub mod negotiation;
 mod outliers;
 mod protocol;
 mod registry;

@@ -36,16 +36,11 @@ impl Listing {
         Self::new(provider, descriptor, 0, Arrival::default())
     }
 
-    /// Of an agent that is known only from its description on the web.
-    pub fn described(provider: PublicKey, descriptor: Descriptor, at: u64) -> Self {
-        Self::new(provider, descriptor, at, Arrival(at, 0))
-    }
-
     pub(crate) fn is_built_in(&self) -> bool {
         self.arrival == Arrival::default()
     }
 
-    fn new(provider: PublicKey, descriptor: Descriptor, at: u64, arrival: Arrival) -> Self {
+    pub fn new(provider: PublicKey, descriptor: Descriptor, at: u64, arrival: Arrival) -> Self {
         let text = descriptor.text();
         Self {
             provider,

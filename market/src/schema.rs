@@ -26,7 +26,13 @@ fn describe(error: &jsonschema::ValidationError<'_>) -> String {
 
 impl Schema {
     pub fn new(source: Value) -> Result<Self, String> {
-        let validator = jsonschema::draft7::new(&source).map_err(|error| describe(&error))?;
+        let validator =
+            jsonschema::draft7::new(&source).map_err(|error| match describe(&error) {
+                cause if cause.contains("/type,") => format!(
+                    "{cause}; a type is string, number, integer, boolean, object, array or null"
+                ),
+                cause => cause,
+            })?;
         Ok(Self { source, validator })
     }
 

@@ -34,6 +34,12 @@ pub enum Flag {
     LowSuccess,
     /// The description is far from those of capabilities with like names.
     Outlier,
+    /// The vector that it advertises is far from its own description.
+    Misleading,
+    /// It has sent over 1,000 messages in a minute.
+    Flooding,
+    /// More than three advertisers come from its address.
+    Cloned,
 }
 
 /// Each from 0 to 1.

@@ -143,6 +143,15 @@ impl Posting {
         self.transfer(Hold::new(debit, amount, None), credit)
     }
 
+    /// Both as one, with this one's reason.
+    pub fn and(mut self, mut other: Self) -> Self {
+        self.holds.append(&mut other.holds);
+        self.credits.append(&mut other.credits);
+        self.promises.append(&mut other.promises);
+        self.memos.append(&mut other.memos);
+        self
+    }
+
     pub fn memo(mut self, memo: Memo) -> Self {
         self.memos.push((memo, None));
         self

@@ -139,6 +139,8 @@ async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> R
             .fold(draft, |draft, (name, value)| draft.tag(["param".into(), name, value])),
     );
     let (id, provider) = (job.id, agent.name_of(&client.provider()));
+    // Here and not in the task, so that a caller who hangs up leaves no job to be approved later.
+    let client = client.cleared_for(&job).await?;
     // A task of its own, so that a caller who hangs up leaves no purchase half made.
     let (sender, outcome) = tokio::sync::oneshot::channel();
     agent.spawn(async move { sender.send(client.run_job(job, !no_wait).await) });

@@ -3,6 +3,7 @@
 
 mod client;
 mod identity;
+mod intents;
 mod market;
 mod money;
 mod requests;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client::Admin;
 pub(crate) use self::identity::{AgreeRequest, ApproveRequest, DidRequest, HumanKey};
+pub(crate) use self::intents::{DiscoverAgents, NegotiatedHire, ReplyToIntent, SendIntent};
 pub(crate) use self::market::{FindRequest, HireRequest, Hired, RateRequest};
 pub(crate) use self::money::{
     Adjustment, ChannelName, OpenRequest, SettleRequest, StatementRequest,

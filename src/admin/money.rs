@@ -108,22 +108,30 @@ async fn clear(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> R
     reply(agent.clear_write_offs(&request.name, &request.reason).await)
 }
 
+/// An AGENT, or the DID of a client that speaks only AINP.
+async fn creditor(agent: &Agent, name: &str) -> crate::Result<PublicKey> {
+    match name.starts_with("did:") {
+        true => agent.account_of_did(name),
+        false => Ok(agent.resolve(name).await?.key),
+    }
+}
+
 async fn credit(
     State(agent): State<Agent>,
     Json(request): Json<ChannelName>,
 ) -> Reply<BTreeMap<PublicKey, Amount>> {
     let all = agent.books().prepaid;
     let Some(name) = request.name else { return reply(Ok(all)) };
-    let key = agent.resolve(&name).await?.key;
+    let key = creditor(&agent, &name).await?;
     reply(Ok([(key, all.get(&key).copied().unwrap_or_default())].into()))
 }
 
 async fn grant(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> Reply<Amount> {
-    let key = agent.resolve(&request.name).await?.key;
+    let key = creditor(&agent, &request.name).await?;
     reply(agent.grant_credit(key, request.amount.unwrap_or_default(), &request.reason).await)
 }
 
 async fn revoke(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> Reply<Amount> {
-    let key = agent.resolve(&request.name).await?.key;
+    let key = creditor(&agent, &request.name).await?;
     reply(agent.revoke_credit(key, request.amount, &request.reason).await)
 }

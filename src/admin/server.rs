@@ -59,6 +59,7 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .merge(super::money::routes())
         .merge(super::market::routes())
         .merge(super::identity::routes())
+        .merge(super::intents::routes())
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(Arc::new((token.clone(), address.port())), guard))
         .with_state(agent.for_task());

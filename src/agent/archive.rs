@@ -47,8 +47,11 @@ impl Agent {
         let checked = try_join_all(checks).await.map_err(|_| Error::stopped())?;
         let storing = checked.into_iter().flatten().map(async |event| match event {
             Ok(event) if kind::is_ephemeral(event.kind) => Ok(Err(Refusal::Expired.into())),
+            Ok(event) if self.is_held_back(&event) => {
+                Err("it is confidential: publish it, so that a person can approve that".into())
+            }
             Ok(event) => Ok(self.core.store.insert(event, None).await.map(drop)),
-            Err(error) => Err(error),
+            Err(error) => Err(error.to_string()),
         });
         let mut done = Imported::default();
         for (at, outcome) in join_all(storing).await.into_iter().enumerate() {

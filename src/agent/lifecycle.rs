@@ -91,6 +91,7 @@ impl Agent {
             deposits: Default::default(),
             open_purchases: Default::default(),
             treasury,
+            ainp: Default::default(),
             anp,
             custody,
             market: Market::new(&config),
@@ -116,6 +117,7 @@ impl Agent {
         }
         agent.keep_graph().await?;
         agent.keep_market().await?;
+        agent.keep_ainp().await?;
         if let Some((port, _)) = port {
             let (core, routes) = (&agent.core, listener::routes(agent.for_task()));
             let most = core.config.limits.connections as usize;

@@ -58,6 +58,7 @@ pub(crate) struct Core {
     pub(crate) open_purchases: OpenPurchases,
     pub(crate) treasury: Treasury,
     pub(crate) market: Market,
+    pub(crate) ainp: crate::ainp::Ainp,
     pub(crate) anp: crate::anp::Anp,
     pub(crate) custody: crate::custody::Custody,
     /// What gets a moment to finish, with the links still up, once the agent is asked to stop.

@@ -19,7 +19,7 @@ const MAX_TRIALS: usize = 6;
 
 /// One call's talks with one provider, all within the client's limit.
 struct Talks<'a> {
-    client: &'a Client,
+    client: Client,
     need: &'a Need,
     paid: Amount,
     trials: usize,
@@ -37,6 +37,12 @@ impl Client {
     /// [`Client::agree`], and then one job, whose input and output have the need's shapes.
     pub async fn hire_by(&self, need: &Need, input: &Value) -> Result<Deal> {
         let mut talks = Talks::begin(self, need)?;
+        let fits = |candidate: &Candidate| {
+            Schema::new(candidate.interface().input_schema).and_then(|schema| schema.check(input))
+        };
+        if let Some(Err(cause)) = need.candidates.iter().map(fits).min_by_key(Result::is_err) {
+            return Err(invalid(format_args!("the input is not of the agreed shape: {cause}")));
+        }
         let mut deal = talks.agreed(false).await?;
         let mut output = talks.run(&deal.agreement.terms()?, input).await;
         // Word of a changed schema may not have come here yet.
@@ -57,13 +63,18 @@ fn misfit(cause: impl std::fmt::Display) -> Error {
 }
 
 impl<'a> Talks<'a> {
-    fn begin(client: &'a Client, need: &'a Need) -> Result<Self> {
+    fn begin(client: &Client, need: &'a Need) -> Result<Self> {
         need.check().map_err(invalid)?;
+        let client = client.as_one_purchase(
+            "the tests of a protocol, and any job".into(),
+            &json!(need).to_string(),
+        );
         Ok(Self { client, need, paid: Amount::ZERO, trials: 0, setbacks: Vec::new() })
     }
 
     async fn agreed(&mut self, is_stale: bool) -> Result<Deal> {
-        let (agent, name) = (self.client.agent(), hash_of(&(self.client.provider(), self.need)));
+        let (agent, name) =
+            (self.client.agent().clone(), hash_of(&(self.client.provider(), self.need)));
         if let Some(agreement) = agent.kept_agreement(name).await?.filter(|_| !is_stale) {
             let terms = agreement.terms()?;
             let offer = self.client.offer_of(&terms.capability).await;
@@ -103,6 +114,10 @@ impl<'a> Talks<'a> {
             }
         };
         for offer in offers.iter().take(MAX_COUNTER_OFFERS) {
+            // The best match has been paid for and failed, so lesser ones are not worth the money.
+            if self.trials > 0 {
+                break;
+            }
             for candidate in &candidates {
                 if let Some(agreement) = self.try_pair(candidate, offer).await? {
                     return Ok(agreement);
@@ -228,8 +243,11 @@ impl<'a> Talks<'a> {
         let outcome =
             self.client.after_spending(self.paid).hire_for(&terms.capability, &input).await?;
         self.paid = self.paid.checked_add(outcome.paid).unwrap_or(Amount::MAX);
-        terms
-            .read_output(&outcome.result.content)
-            .map_err(|cause| misfit(format_args!("the result is not of the agreed shape: {cause}")))
+        terms.read_output(&outcome.result.content).map_err(|cause| {
+            misfit(format_args!(
+                "a result that cost {} is not of the agreed shape: {cause}; `stoa jobs` has it",
+                outcome.paid
+            ))
+        })
     }
 }

@@ -77,6 +77,7 @@ impl Agent {
                 &format!("{}/btp", self.url()),
                 "Paid storage, queries, subscriptions and work",
             ),
+            interface("AINP", &format!("{}/ainp", self.url()), "Brokers intents"),
             interface(
                 "HTTP",
                 self.web_address("/api/capabilities/search")?.as_str(),

@@ -76,14 +76,35 @@ impl Keyring {
 }
 
 /// A persona with its key in the clear.
-pub(super) struct Signer {
-    pub(super) key: DidKey,
+pub(crate) struct Signer {
+    pub(crate) key: DidKey,
     pub(super) did: Did,
     persona: Persona,
     is_main: bool,
 }
 
 impl Agent {
+    /// For what it keeps encrypted on its own disk.
+    pub(crate) fn own_shared_key(&self) -> Result<SharedKey> {
+        self.core.provider.sender().keys().with(&self.public_key()).map_err(invalid)
+    }
+
+    /// Whether it is any name of the main identity.
+    pub(crate) fn is_own_did(&self, did: &Did) -> bool {
+        self.main_names().contains(did)
+    }
+
+    fn main_names(&self) -> std::sync::Arc<Vec<Did>> {
+        let names = || {
+            let signer = self.persona(None).and_then(|persona| self.opened(None, persona));
+            signer
+                .map(|signer| [self.aliases(&signer), vec![signer.did]].concat())
+                .unwrap_or_default()
+                .into()
+        };
+        self.core.anp.main_names.lock().get_or_insert_with(names).clone()
+    }
+
     fn persona(&self, purpose: Option<&str>) -> Result<Persona> {
         let (purpose, keyring) = (purpose.unwrap_or(MAIN), self.core.anp.keyring.lock());
         let unknown = || {
@@ -94,7 +115,7 @@ impl Agent {
     }
 
     fn opened(&self, purpose: Option<&str>, persona: Persona) -> Result<Signer> {
-        let own = self.core.provider.sender().keys().with(&self.public_key()).map_err(invalid)?;
+        let own = self.own_shared_key()?;
         let seed = STANDARD
             .decode(&persona.seed)
             .ok()
@@ -110,7 +131,7 @@ impl Agent {
         Ok(Signer { key, did, persona, is_main })
     }
 
-    pub(super) fn signer(&self, purpose: Option<&str>) -> Result<Signer> {
+    pub(crate) fn signer(&self, purpose: Option<&str>) -> Result<Signer> {
         let signer = self.opened(purpose, self.persona(purpose)?)?;
         match signer.persona.is_deactivated {
             true => Err(ErrorKind::Refused
@@ -214,6 +235,8 @@ impl Agent {
 
     /// Replaces an identity's key. Its did:wba names its successor, and its did:web stays.
     pub async fn rotate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
+        self.authorize(format!("replace the key of {}", self.did(purpose)?.did), String::new())
+            .await?;
         let known = self.persona(purpose)?;
         let rotate = |old: Option<&Persona>| {
             let old = self.opened(purpose, old.cloned().unwrap_or(known))?;
@@ -228,8 +251,9 @@ impl Agent {
         self.change_persona(purpose, "rotated to", rotate).await
     }
 
-    /// Ends an identity for good. A did:key cannot tell others so, and is only no longer used.
+    /// Ends an identity's key for good. A did:key cannot tell others so, and is only no longer used.
     pub async fn deactivate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
+        self.authorize(format!("deactivate {}", self.did(purpose)?.did), String::new()).await?;
         let known = self.persona(purpose)?;
         let end = |old: Option<&Persona>| {
             Ok(Persona { is_deactivated: true, ..old.cloned().unwrap_or(known) })
@@ -255,6 +279,7 @@ impl Agent {
             self.home().write_versioned(FILE, FORMAT, &new)?;
             *keyring = new;
         }
+        self.core.anp.main_names.lock().take();
         self.core.market.note_change();
         let own = self.did(purpose)?;
         self.log_signing(format!("{deed} {}", own.did)).await.map(|()| own)

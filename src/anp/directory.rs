@@ -138,10 +138,14 @@ impl Agent {
         let Some(summary) = &entry.summary else { return };
         let json = json!({ "name": FOREIGN, "version": "1.0", "description": summary, "agent": { "name": entry.name, "url": entry.url, "did": entry.did } });
         let mut catalog = Catalog::default();
-        catalog.listings.extend(
-            Descriptor::from_json(&json)
-                .map(|found| Arc::new(Listing::described(entry.key, found, entry.checked_at))),
-        );
+        catalog.listings.extend(Descriptor::from_json(&json).map(|found| {
+            Arc::new(Listing::new(
+                entry.key,
+                found,
+                entry.checked_at,
+                stoa_market::Arrival(entry.checked_at, 0),
+            ))
+        }));
         self.shelve(entry.key, catalog);
     }
 

@@ -91,9 +91,9 @@ impl Agent {
             .filter(|_| logins.rate.take(Instant::now()))
             .ok_or(LoginError::Busy)?;
         let document = fetch_document(&credentials.did, &self.range(None)).await;
-        if !credentials
-            .are_signed_by(&document.map_err(|cause| LoginError::Refused("invalid_did", cause))?)
-        {
+        if !credentials.are_signed_by(&document.map_err(|cause| {
+            LoginError::Refused("invalid_did", format!("at the server, {cause}"))
+        })?) {
             let cause = format!("no living key of the DID signed this request for {}", request.url);
             return Err(LoginError::Refused("invalid_signature", cause));
         }

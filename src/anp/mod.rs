@@ -18,6 +18,7 @@ pub use self::crawl::Discovery;
 pub use self::dids::OwnDid;
 pub(crate) use self::locate::Location;
 pub(crate) use self::login::LoginError;
+pub(crate) use self::resolve::fetch_document;
 use crate::error::{Result, invalid};
 use crate::{Agent, Home, config};
 
@@ -28,6 +29,7 @@ pub(crate) const LOGIN_PATH: &str = "/anp/login";
 
 pub(crate) struct Anp {
     keyring: Mutex<dids::Keyring>,
+    main_names: Mutex<Option<std::sync::Arc<Vec<stoa_identity::did::Did>>>>,
     /// Its own, signed, with the count of the market's changes when it was made.
     description: Mutex<Option<(u64, bytes::Bytes)>>,
     directory: directory::Directory,
@@ -39,6 +41,7 @@ impl Anp {
     pub(crate) fn load(home: &Home, keys: &Keys) -> Result<Self> {
         Ok(Self {
             keyring: dids::Keyring::load(home, keys)?.into(),
+            main_names: Mutex::default(),
             description: Mutex::default(),
             directory: Default::default(),
             logins: Default::default(),

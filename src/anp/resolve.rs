@@ -10,7 +10,7 @@ use crate::web::Range;
 const MAX_DOCUMENT_BYTES: usize = 256 * 1024;
 const MAX_SUCCESSORS: usize = 8;
 
-pub(super) async fn fetch_document(did: &Did, range: &Range) -> Result<Document, String> {
+pub(crate) async fn fetch_document(did: &Did, range: &Range) -> Result<Document, String> {
     let fetching = async {
         match did.document_url() {
             Some(url) => {

@@ -33,7 +33,7 @@ pub(super) enum DidVerb {
     },
     /// Replace an identity's key
     Rotate { purpose: Option<String> },
-    /// End an identity for good; the agent's own is called main
+    /// End an identity's key for good; the agent's own is called main
     Deactivate { purpose: String },
     /// Print the checked document of any did:key, did:web or did:wba
     Resolve { did: String },
@@ -167,9 +167,14 @@ impl Context {
             .candidates
             .iter()
             .all(|candidate| candidate.interface().input_schema["type"] == "string");
-        let input = input.map(|text| {
-            serde_json::from_str(&text).ok().filter(|_| !is_text).unwrap_or(Value::String(text))
-        });
+        let read = |text: String| match serde_json::from_str(&text) {
+            Ok(json) if !is_text => Ok(json),
+            Err(error) if !is_text => {
+                Err(crate::error::invalid(format_args!("the input is not JSON: {error}")))
+            }
+            _ => Ok(Value::String(text)),
+        };
+        let input = input.map(read).transpose()?;
         let has_job = input.is_some();
         let deal: Deal = self
             .ask_online("agree", &AgreeRequest { agent, need, input, max: Some(max), share })

@@ -76,6 +76,9 @@ pub(super) enum Verb {
     },
     /// Rate an agent, or show the trust in it
     Rate(Rate),
+    /// Send, read and answer intents
+    #[command(subcommand)]
+    Intent(super::intents::IntentVerb),
     /// Settle on a protocol with a provider, test it, and trade by it
     Agree(Agree),
     /// Read the agents in a domain's directory, for `find` to search

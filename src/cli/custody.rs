@@ -96,13 +96,13 @@ pub(super) fn agents_passphrase() -> Result<String> {
 
 /// Tells the user of a command that seems stuck what it is waiting for. Never returns.
 pub(super) async fn announce_approvals(admin: &Admin) -> std::convert::Infallible {
-    let mut told = std::collections::HashSet::new();
+    let (mut told, began) = (std::collections::HashSet::new(), stoa_identity::unix_now());
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        for Approval { id, action, approved, .. } in
+        for Approval { id, action, approved, asked_at, .. } in
             admin.get::<Vec<Approval>>("approvals").await.unwrap_or_default()
         {
-            if !approved && told.insert(id.clone()) {
+            if !approved && asked_at >= began && told.insert(id.clone()) {
                 note(format_args!("waiting for `stoa approve {id}`, to {action}"));
             }
         }

@@ -61,7 +61,7 @@ pub(super) enum LedgerVerb {
 pub(super) enum CreditVerb {
     /// Show prepaid credit at this agent
     Show { key: Option<String> },
-    /// Give a key or an agent prepaid credit
+    /// Give a key, an agent or a DID prepaid credit
     Grant {
         key: String,
         amount: Amount,

@@ -85,6 +85,9 @@ pub(super) struct Hire {
     /// Mark the input, so that with human authorization on it waits for `stoa approve`
     #[arg(long)]
     confidential: bool,
+    /// Bargain for the price, up to --max
+    #[arg(long, conflicts_with_all = ["params", "priority", "no_wait", "confidential"])]
+    negotiate: bool,
 }
 
 #[derive(Args)]
@@ -112,7 +115,7 @@ pub(super) struct Rate {
     endorse: Option<String>,
 }
 
-fn words_of(list: &impl serde::Serialize) -> String {
+pub(super) fn words_of(list: &impl serde::Serialize) -> String {
     json!(list).as_array().into_iter().flatten().map(plain).collect::<Vec<_>>().join(",")
 }
 
@@ -162,7 +165,7 @@ impl Context {
 
     pub(super) async fn hire(
         &self,
-        Hire { capability, input, from, max, params, priority, no_wait, confidential }: Hire,
+        Hire { capability, input, from, max, params, priority, no_wait, confidential, negotiate }: Hire,
     ) -> Result<()> {
         let input = match input {
             Some(input) => input,
@@ -170,6 +173,11 @@ impl Context {
             None => text::read_all(std::io::stdin(), MAX_INPUT_BYTES)
                 .map_err(|error| invalid(format_args!("standard input: {error}")))?,
         };
+        if negotiate {
+            let request =
+                crate::admin::NegotiatedHire { capability, input, agent: from, max: Some(max) };
+            return self.show_intent(&self.ask_online("intents/hire", &request).await?);
+        }
         let request = HireRequest {
             capability,
             input,

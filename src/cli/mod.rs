@@ -8,6 +8,7 @@ mod custody;
 mod demo;
 mod event_file;
 mod filter;
+mod intents;
 mod ledger;
 mod market;
 mod money;
@@ -101,6 +102,7 @@ impl Context {
             Verb::Hire(arguments) => self.hire(arguments).await,
             Verb::Jobs { id } => self.jobs(id).await,
             Verb::Rate(arguments) => self.rate(arguments).await,
+            Verb::Intent(verb) => self.intent(verb).await,
             Verb::Routes => self.routes().await,
             Verb::Balances => self.balances().await,
         }

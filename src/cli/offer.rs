@@ -29,6 +29,12 @@ pub(super) struct OfferArguments {
     /// In units [default with --chat: 1000]
     #[arg(long, value_name = "N", requires = "name")]
     price: Option<Amount>,
+    /// The least that a negotiation may bring the price down to [default: the price]
+    #[arg(long, value_name = "N")]
+    floor: Option<Amount>,
+    /// A type of intent that it handles, such as request-meeting; repeat for more
+    #[arg(long = "intent", value_name = "TYPE")]
+    intents: Vec<String>,
     /// per_request, per_token, per_second, subscription or free
     #[arg(long, value_name = "MODEL", default_value = "per_request", value_parser = parse_word::<PricingModel>)]
     pricing: PricingModel,
@@ -89,6 +95,9 @@ pub(super) struct OfferArguments {
     /// The variable, in the running agent's environment, with the token for --url or --chat
     #[arg(long, value_name = "NAME")]
     key_env: Option<String>,
+    /// A variable of the running agent's environment that the program gets; repeat for more
+    #[arg(long, value_name = "NAME", requires = "command")]
+    env: Vec<String>,
     /// A program that does the work, run in this folder, with the input on standard input
     #[arg(last = true, requires = "name")]
     command: Vec<String>,
@@ -120,6 +129,8 @@ impl OfferArguments {
             kind: self.kind.unwrap_or(usual.kind),
             pricing: self.pricing,
             price: self.price,
+            floor: self.floor,
+            intents: self.intents,
             per: self.per.unwrap_or(usual.per),
             cap: self.cap,
             period: self.period.unwrap_or(usual.period),
@@ -132,6 +143,7 @@ impl OfferArguments {
             retention: self.retention,
             dir: here.filter(|_| !self.command.is_empty()),
             command: self.command,
+            env: self.env,
             url: self.url,
             chat: self.chat,
             model: self.model,

@@ -66,7 +66,7 @@ impl Purse {
         self.send(Order::new(service::QUERY, query_letter(&content)?, envelope)).await
     }
 
-    fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
+    pub(super) fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
         let id = id.to_string();
         let is_it = |event: &Event| {
             event.pubkey == self.recipient.key && event.tag_values("e").any(|job| job == id)
@@ -149,7 +149,9 @@ impl Client {
     pub(crate) async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
         let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
         let (agent, id) = (&self.agent, job.id);
-        agent.clear_for_sending(&job, &purse.recipient.key).await?;
+        if self.cleared_job != Some(id) {
+            agent.clear_for_sending(&job, &purse.recipient.key).await?;
+        }
         let envelope = Envelope {
             priority: self.has_priority,
             reply_to: purse.own_address(service::PUSH),

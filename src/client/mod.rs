@@ -1,5 +1,6 @@
 //! Buys another agent's services, or uses this agent's own store.
 
+mod clearance;
 mod jobs;
 mod pages;
 mod payment;
@@ -17,6 +18,7 @@ use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 
+use self::clearance::Clearance;
 pub use self::jobs::Outcome;
 pub(crate) use self::jobs::Promise;
 pub use self::pages::Pages;
@@ -53,6 +55,24 @@ impl Recipient {
     }
 }
 
+/// Another agent, as it is kept on disk.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Contact {
+    pub(crate) key: PublicKey,
+    /// If it is outside the follow graph.
+    address: Option<Address>,
+}
+
+impl Agent {
+    pub(crate) fn client_at(&self, Contact { key, address }: &Contact) -> Client {
+        let recipient = address.clone().map_or_else(
+            || Recipient::of(*key, &self.name_of(key)),
+            |address| Recipient::at(*key, address),
+        );
+        Client::new(self.clone(), Some(recipient).filter(|_| *key != self.public_key()))
+    }
+}
+
 /// One agent's services, as another agent uses them. Cheap to clone.
 #[derive(Debug, Clone)]
 pub struct Client {
@@ -63,6 +83,10 @@ pub struct Client {
     hops: u8,
     has_priority: bool,
     promise: Promise,
+    /// A job whose data may be sent.
+    cleared_job: Option<EventId>,
+    /// Of the purchase that its calls are part of.
+    clearance: Option<std::sync::Arc<Clearance>>,
 }
 
 /// An event that is on the other agent's disk.
@@ -96,6 +120,8 @@ impl Client {
             hops: 0,
             has_priority: false,
             promise: Promise::default(),
+            cleared_job: None,
+            clearance: None,
         }
     }
 
@@ -131,7 +157,9 @@ impl Client {
     }
 
     fn purse(&self) -> Option<Purse> {
-        Some(Purse::new(self.agent.clone(), self.recipient.clone()?, self.max))
+        let mut purse = Purse::new(self.agent.clone(), self.recipient.clone()?, self.max);
+        purse.clearance = self.clearance.clone().unwrap_or(purse.clearance);
+        Some(purse)
     }
 
     fn purse_for(&self, query: &Query) -> Option<Purse> {
@@ -141,6 +169,43 @@ impl Client {
         );
         purse.is_private = kinds.any(|number| kind::is_private(*number));
         Some(purse)
+    }
+
+    pub(crate) fn for_task(&self) -> Self {
+        Self { agent: self.agent.for_task(), clearance: None, ..self.clone() }
+    }
+
+    pub(crate) fn contact(&self) -> Contact {
+        let outside = self.recipient.as_ref().filter(|recipient| recipient.is_outside);
+        Contact {
+            key: self.provider(),
+            address: outside.map(|recipient| recipient.address.clone()),
+        }
+    }
+
+    pub(crate) fn limit(&self) -> Amount {
+        self.max
+    }
+
+    pub(crate) fn path_fee(&self) -> Amount {
+        self.purse().map_or(Amount::ZERO, |purse| purse.expected_fee())
+    }
+
+    pub(crate) fn within(&self, most: Amount) -> Self {
+        Self { max: self.max.min(most), ..self.clone() }
+    }
+
+    /// Pays for one request to `.work` that is no job. Gives the signed answer, and the cost.
+    pub(crate) async fn ask_desk(&self, request: Draft) -> Result<(VerifiedEvent, Amount)> {
+        let (mut purse, request) = (
+            self.purse().ok_or_else(|| invalid("an agent cannot pay itself"))?,
+            self.agent.sign(request),
+        );
+        let data = purse
+            .buy(order(service::WORK, &request, Envelope::default())?)
+            .await?
+            .map_err(|rejected| refused(&rejected))?;
+        Ok((purse.signed_about(request.id, read_answer(&data)?.events)?, purse.spent))
     }
 
     /// For a further call within the same limit.

@@ -14,7 +14,7 @@ use stoa_routing::Address;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep};
 
-use super::{Recipient, refused};
+use super::{Clearance, Recipient, refused};
 use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Sealing};
 
@@ -95,9 +95,7 @@ pub(super) struct Purse {
     /// Whether the last unpaid request was hidden from every hop. Only then may the answer hold
     /// private events, so a quote holds only for its own kind of way.
     was_hidden: Option<bool>,
-    /// All that it has paid, and the most that it may. A subscription changes `spent` and `max`.
-    outlay: (Amount, Amount),
-    is_approved: bool,
+    pub(super) clearance: std::sync::Arc<Clearance>,
 }
 
 /// What has been found out over the attempts at one order.
@@ -136,8 +134,7 @@ impl Purse {
             patience: OUTAGE_PATIENCE,
             is_private: false,
             was_hidden: None,
-            outlay: (Amount::ZERO, max),
-            is_approved: false,
+            clearance: Clearance::new(max, None),
         }
     }
 
@@ -285,24 +282,6 @@ impl Purse {
         Ok(ways)
     }
 
-    /// Counts a packet's amount and credit towards the most that needs no approval.
-    async fn clear(&mut self, order: &Order, amount: Amount) -> Result<Amount> {
-        let outlay = [amount, order.envelope.credit]
-            .into_iter()
-            .try_fold(self.outlay.0, Amount::checked_add)
-            .unwrap_or(Amount::MAX);
-        if outlay > self.agent.unapproved_most() && !self.is_approved && !order.is_free() {
-            let (most, to) = (self.outlay.1, self.agent.named(&self.recipient.key));
-            Box::pin(self.agent.authorize(
-                format!("pay up to {most} to {to}, for {}", order.service),
-                String::new(),
-            ))
-            .await?;
-            self.is_approved = true;
-        }
-        Ok(outlay)
-    }
-
     /// Adds each shortfall until the packet is fulfilled or refused for another reason.
     async fn pay_along(
         &mut self,
@@ -317,7 +296,10 @@ impl Purse {
         let mut fee = if is_paid { core.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {
             let amount = self.afford(order, fee, way.fee)?;
-            let outlay = self.clear(order, amount).await?;
+            let outlay = amount.checked_add(order.envelope.credit).unwrap_or(Amount::MAX);
+            self.clearance
+                .clear(&self.agent, outlay, || self.agent.named(&key), order.service)
+                .await?;
             if !std::mem::take(&mut attempts.has_parts)
                 && let Err(rejected) = sender.send_parts(course, &order.letter).await
             {
@@ -333,8 +315,8 @@ impl Purse {
                     if is_paid {
                         core.path_fees.learn(self.path(way), fee);
                     }
-                    (self.spent, self.outlay.0) =
-                        (self.spent.checked_add(amount).unwrap_or(Amount::MAX), outlay);
+                    self.spent = self.spent.checked_add(amount).unwrap_or(Amount::MAX);
+                    self.clearance.note_paid(outlay);
                     if !order.is_free() {
                         self.last_price =
                             order.price.checked_add(order.envelope.credit).unwrap_or(Amount::MAX);

@@ -46,6 +46,10 @@ table! {
         pricing: PricingModel = PricingModel::PerRequest,
         /// In units. With `chat` it is 1000 a request by default.
         price: Option<Amount> = None,
+        /// The least that a negotiation may bring the price of a job down to. It is not published.
+        floor: Option<Amount> = None,
+        /// The types of intent that it handles, beside a RequestService that names it.
+        intents: Vec<String> = Vec::new(),
         /// How many tokens or seconds `price` buys.
         per: u64 = 1,
         /// The most that one metered job costs.
@@ -80,6 +84,8 @@ table! {
         command: Vec<String> = Vec::new(),
         /// The folder that it runs in, if not the home folder.
         dir: Option<String> = None,
+        /// The variables of the agent's environment that it gets, beside `PATH`, `HOME` and the like.
+        env: Vec<String> = Vec::new(),
         /// An HTTP endpoint, to which the input is posted.
         url: Option<String> = None,
         /// The base URL of an OpenAI-compatible API, such as `https://example.com/v1`.

@@ -20,6 +20,7 @@ macro_rules! table {
 }
 
 mod age;
+mod ainp;
 mod file;
 mod market;
 mod money;
@@ -37,6 +38,7 @@ use stoa_settlement::Amount;
 use url::Url;
 
 pub use self::age::Age;
+pub use self::ainp::AinpConfig;
 pub(crate) use self::file::{parse, plain, with_offer, with_value};
 pub(crate) use self::market::{DEFAULT_MODEL, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
@@ -106,6 +108,9 @@ pub struct Config {
     /// The agents that it knows from the web.
     #[serde(default)]
     pub discovery: DiscoveryConfig,
+    /// Its terms as a broker of intents.
+    #[serde(default)]
+    pub ainp: AinpConfig,
     /// What waits for a person.
     #[serde(default)]
     pub approval: ApprovalConfig,
@@ -255,6 +260,7 @@ impl Config {
             offers: BTreeMap::new(),
             sealing: Sealing::default(),
             discovery: DiscoveryConfig::default(),
+            ainp: AinpConfig::default(),
             approval: ApprovalConfig::default(),
             assistant: AssistantConfig::default(),
         }
@@ -298,6 +304,7 @@ impl Config {
             .chain(self.money_checks())
             .chain(self.market_checks())
             .chain(self.web_checks())
+            .chain(self.ainp_checks())
             .find_map(|(key, check)| Some((key, check.err()?)))
     }
 }

@@ -29,6 +29,8 @@ pub struct Approval {
     pub statement: String,
     /// It is signed, and waits for the action to be tried again.
     pub approved: bool,
+    /// When it was first asked for, in seconds since 1970.
+    pub asked_at: u64,
 }
 
 impl Approval {
@@ -78,8 +80,13 @@ impl Agent {
             random_nonce()
         )]);
         let statement = lines.map(|line| printable(&line) + "\n").collect();
-        let mut approval =
-            Approval { id: String::new(), action: printable(action), statement, approved: false };
+        let mut approval = Approval {
+            id: String::new(),
+            action: printable(action),
+            statement,
+            approved: false,
+            asked_at: unix_now(),
+        };
         approval.id = format!("{:.12}", approval.digest());
         Request { name, approval, signature: None, expires_at }
     }

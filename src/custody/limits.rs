@@ -1,7 +1,7 @@
 //! The settings that decide how much an agent can lose. While human authorization is on, it runs with
 //! those that were last approved, however `stoa.toml` came to say otherwise.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +10,7 @@ use stoa_settlement::{Amount, Ledger, Posting};
 
 use crate::config::{AssetConfig, ChainConfig, EngineConfig, plain};
 use crate::error::{Result, ledger_error};
-use crate::{Agent, Config};
+use crate::{Agent, Config, Offer};
 
 const TOPIC: &str = "mandate";
 
@@ -22,6 +22,9 @@ pub(super) struct Mandate {
     asset: AssetConfig,
     chains: BTreeMap<String, ChainConfig>,
     engines: BTreeMap<String, EngineConfig>,
+    assistant: crate::AssistantConfig,
+    /// The reach of each offer that may run.
+    offers: BTreeSet<String>,
 }
 
 fn ceilings(config: &mut Config) -> [(&'static str, &mut Amount); 5] {
@@ -34,15 +37,23 @@ fn ceilings(config: &mut Config) -> [(&'static str, &mut Amount); 5] {
     ]
 }
 
+/// What an offer gets to run or to read, by which it could give the agent's secrets away.
+fn reach_of(Offer { command, dir, env, url, chat, key_env, .. }: &Offer) -> String {
+    serde_json::json!({ "command": command, "dir": dir, "env": env, "url": url, "chat": chat, "key_env": key_env }).to_string()
+}
+
 impl Mandate {
     fn of(human: PublicKey, mut config: Config) -> Self {
         let ceilings = ceilings(&mut config).map(|(key, amount)| (key.into(), *amount)).into();
+        let offers = config.offers.values().map(reach_of).collect();
         Self {
             human,
             ceilings,
             asset: config.asset,
             chains: config.chains,
             engines: config.engines,
+            assistant: config.assistant,
+            offers,
         }
     }
 
@@ -61,13 +72,15 @@ impl Mandate {
         }
         (config.asset, config.chains, config.engines) =
             (self.asset.clone(), self.chains.clone(), self.engines.clone());
+        config.assistant = self.assistant.clone();
+        config.offers.retain(|_, offer| self.offers.contains(&reach_of(offer)));
     }
 }
 
 /// A line for each key that differs.
 fn changes(from: &Config, to: &Config) -> String {
     let [from, to] = [from, to].map(|config| BTreeMap::from_iter(config.entries()));
-    let keys: std::collections::BTreeSet<_> =
+    let keys: BTreeSet<_> =
         from.keys().chain(to.keys()).filter(|key| from.get(*key) != to.get(*key)).collect();
     let shown = |value: Option<&serde_json::Value>| value.map_or("nothing".into(), plain);
     keys.into_iter()
@@ -95,14 +108,30 @@ impl Agent {
         mandate.restrain(&mut allowed);
         if allowed != wanted
             && self
-                .use_or_ask("change its limits, from its next start", &changes(&allowed, &wanted))
+                .use_or_ask("change its settings, from its next start", &changes(&allowed, &wanted))
                 .await?
                 .is_none()
         {
             allowed = wanted;
         }
-        let new = Mandate::of(mandate.human, allowed);
+        let mut new = Mandate::of(mandate.human, allowed);
+        // One that was just approved may not be in the file yet.
+        new.offers.extend(mandate.offers.iter().cloned());
         if new == *mandate { Ok(()) } else { self.set_mandate(Some(new)).await }
+    }
+
+    /// Returns once an offer may be written to `stoa.toml` and run.
+    pub(crate) async fn clear_offer(&self, name: &str, offer: &Offer) -> Result<()> {
+        let (reach, mandate) = (reach_of(offer), &self.core.custody.mandate);
+        if mandate.load().as_ref().is_none_or(|mandate| mandate.offers.contains(&reach)) {
+            return Ok(());
+        }
+        self.authorize(format!("offer {name}, which can read what the agent can"), reach.clone())
+            .await?;
+        let _turn = self.core.custody.turn.lock().await;
+        let mut new = mandate.load().as_deref().cloned();
+        new.iter_mut().for_each(|new| _ = new.offers.insert(reach.clone()));
+        self.set_mandate(new).await
     }
 
     /// Turns human authorization on, with the limits that the agent now runs with, or with `None` off.
@@ -119,7 +148,16 @@ impl Agent {
         if self.human_key() != before {
             return Err(crate::ErrorKind::Refused.because("the person's key changed meanwhile"));
         }
-        self.set_mandate(human.map(|human| Mandate::of(human, self.core.config.clone()))).await?;
+        // Offers are made while it runs, so the file has the latest.
+        let offers = if before.is_none() {
+            self.home().config()?.offers
+        } else {
+            self.core.config.offers.clone()
+        };
+        self.set_mandate(
+            human.map(|human| Mandate::of(human, Config { offers, ..self.core.config.clone() })),
+        )
+        .await?;
         drop(turn);
         self.core.market.note_change();
         self.log_signing(format!("began to {action}")).await?;

@@ -55,9 +55,15 @@ impl Agent {
         self.human_key().map_or(Amount::MAX, |_| self.core.config.approval.over)
     }
 
+    /// Whether an event may go nowhere without an approval.
+    pub(crate) fn is_held_back(&self, event: &Event) -> bool {
+        self.human_key().is_some()
+            && event.tags.iter().any(|tag| tag.first().is_some_and(|name| name == "confidential"))
+    }
+
     /// For an event that is about to leave, or to be stored where others can read it.
     pub(crate) async fn clear_for_sending(&self, event: &Event, to: &PublicKey) -> Result<()> {
-        if !event.tags.iter().any(|tag| tag.first().is_some_and(|name| name == "confidential")) {
+        if !self.is_held_back(event) {
             return Ok(());
         }
         // A job's nonce and time are new at each attempt, and what was approved must match the next.
@@ -67,11 +73,15 @@ impl Agent {
             .filter(|tag| tag.first().is_none_or(|name| name != "request_id"))
             .collect();
         let data =
-            serde_json::json!({ "kind": event.kind, "tags": tags, "content": event.content })
-                .to_string();
+            serde_json::json!({ "kind": event.kind, "tags": tags, "content": event.content });
+        self.clear_data(&data, &self.named(to)).await
+    }
+
+    pub(crate) async fn clear_data(&self, data: &serde_json::Value, to: &str) -> Result<()> {
+        let data = data.to_string();
         let (hash, bytes) = (Digest::of(&[data.as_bytes()]), data.len());
         self.authorize(
-            format!("send confidential data to {}", self.named(to)),
+            format!("send confidential data to {to}"),
             format!("{bytes} bytes with SHA-256 {hash}: {data:.SHOWN_CHARS$}"),
         )
         .await

@@ -1,4 +1,4 @@
-//! The public port: `/` is the Nostr relay and its NIP-11 document, `/btp` is BTP, and the rest is
+//! The public port: `/` is the Nostr relay and its NIP-11 document, `/btp` is BTP, `/ainp` is AINP, and the rest is
 //! Interledger over HTTP, the search for capabilities, and ANP.
 
 mod anp;
@@ -41,6 +41,7 @@ pub(crate) fn routes(agent: Agent) -> Router {
     Router::new()
         .route("/", get(root).post(manage).options(info::preflight))
         .route("/btp", get(btp))
+        .route("/ainp", get(ainp))
         .route("/api/capabilities/search", get(search::search).options(info::preflight))
         .route("/ilp", post(interledger::packet))
         .route("/.well-known/pay", get(interledger::pay_agent).options(info::preflight))
@@ -60,6 +61,20 @@ async fn root(State(agent): State<Agent>, request: Request) -> Response {
 
 async fn btp(State(agent): State<Agent>, request: Request) -> Response {
     upgrade(request, |io| async move { agent.core.connector.accept(io).await })
+}
+
+/// Behind a proxy on this machine, a client's address is the last that the proxy names.
+async fn ainp(State(agent): State<Agent>, request: Request) -> Response {
+    let peer = request.extensions().get::<Place>().map_or([0; 4].into(), |place| place.peer);
+    let forwarded = request
+        .headers()
+        .get_all("x-forwarded-for")
+        .iter()
+        .next_back()
+        .filter(|_| peer.is_loopback());
+    let address =
+        forwarded.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
+    upgrade(request, move |io| crate::ainp::serve_socket(agent, io, address.unwrap_or(peer)))
 }
 
 /// Answers a WebSocket handshake, and hands over the bare connection.

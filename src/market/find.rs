@@ -41,10 +41,7 @@ impl Agent {
         search.check().map_err(invalid)?;
         let (mut note, mut model) = (None, None);
         let given_model = search.embedding.as_ref().map(|given| given.model().map(String::from));
-        let may_be_ours = |name: &str| {
-            name.starts_with("sha256:")
-                || self.core.config.market.model.ends_with(name.rsplit(':').next().unwrap_or(name))
-        };
+        let may_be_ours = |name: &str| self.may_be_own_model(name);
         if given_model
             .as_ref()
             .map_or(search.q.is_some(), |name| name.as_deref().is_some_and(may_be_ours))

@@ -14,6 +14,9 @@ use crate::{Agent, Client, Outcome};
 /// An offer that was made a moment ago may still be on its way here.
 const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
 
+/// What priority and unannounced fees may add to a listed price.
+const EXTRAS: u64 = 200;
+
 /// A job that is ready to be given to the agent that was chosen for it.
 pub(crate) struct Hiring {
     pub(crate) client: Client,
@@ -134,6 +137,12 @@ impl Client {
             price: found.price,
             latency_ms: found.metadata["constraints"]["p95_latency_ms"].as_u64(),
         };
-        Ok(Hiring { client: self.expecting(promise), draft })
+        // Twice the listed price leaves room for a change that is still on its way here.
+        let extras = self.path_fee().units().saturating_add(EXTRAS);
+        let most = found
+            .price
+            .map_or(u64::MAX, |price| price.units().saturating_mul(2).saturating_add(extras));
+        let client = self.within(most.into()).as_one_purchase(found.capability(), input);
+        Ok(Hiring { client: client.expecting(promise), draft })
     }
 }

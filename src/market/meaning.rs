@@ -165,6 +165,19 @@ impl Agent {
         self.embed_with(self.embedder(true).await?, text.into()).await
     }
 
+    /// The same, if that is the model of `given` and is at hand.
+    pub(crate) async fn embed_like(&self, given: &Embedding, text: &str) -> Option<Embedding> {
+        let name = given.model().filter(|name| self.may_be_own_model(name))?;
+        let embedder = self.embedder(false).await.ok().filter(|embedder| embedder.name == name)?;
+        let _turn = self.core.market.search_turn.lock().await;
+        self.embed_with(embedder, text.into()).await.ok()
+    }
+
+    pub(super) fn may_be_own_model(&self, name: &str) -> bool {
+        name.starts_with("sha256:")
+            || self.core.config.market.model.ends_with(name.rsplit(':').next().unwrap_or(name))
+    }
+
     /// Gives how many descriptions are still to be embedded, after waiting a little for them.
     pub(super) async fn await_backlog(&self) -> usize {
         let market = &self.core.market;

@@ -86,7 +86,9 @@ impl Agent {
             self.add_built_ins();
             self.spawn(self.for_task().keep_directory());
             self.open_offers().await?;
-            self.core.provider.resume_jobs().await.map_err(ledger_error)?;
+            let published = self.published_offers().await?;
+            let is_on_offer = |name: &str| published.keys().any(|id| id.to_string() == name);
+            self.core.provider.resume_jobs(is_on_offer).await.map_err(ledger_error)?;
             self.spawn(self.for_task().collect_results());
             self.spawn(crate::nostr::announce(self.for_task()));
         }

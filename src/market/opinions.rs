@@ -12,8 +12,8 @@ use crate::error::{Result, invalid};
 const FRESH_SECONDS: u64 = 60;
 
 /// Reputations, with what they were made from.
-pub(super) struct Assessment {
-    pub(super) reputations: Reputations,
+pub(crate) struct Assessment {
+    pub(crate) reputations: Reputations,
     routes: Weak<RouteTable>,
     changes: u64,
     at: u64,
@@ -21,7 +21,7 @@ pub(super) struct Assessment {
 
 impl Agent {
     /// Blocks.
-    pub(super) fn assessment(&self) -> Arc<Assessment> {
+    pub(crate) fn assessment(&self) -> Arc<Assessment> {
         let market = &self.core.market;
         let mut last = market.assessment.lock();
         let (routes, changes, at) =

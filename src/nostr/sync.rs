@@ -262,6 +262,7 @@ impl Sync<'_> {
     /// NIP-70: only its author moves a protected event.
     fn may_copy(&self, event: &Event) -> bool {
         (!event.is_protected() || event.pubkey == self.agent.public_key())
+            && !self.agent.is_held_back(event)
             && !self.agent.core.store.policy().bans(&event.id, &event.pubkey)
     }
 

@@ -17,11 +17,30 @@ const KEPT_ERROR_BYTES: usize = 500;
 const MAX_ERROR_BYTES: u64 = 64 * 1024 * 1024;
 const MAX_PARAMETER_BYTES: usize = 64 * 1024;
 
+const USUAL_VARIABLES: [&str; 8] =
+    ["PATH", "HOME", "USER", "LANG", "LC_ALL", "TZ", "TMPDIR", "SSL_CERT_FILE"];
+/// Kills its own process group once its standard input closes, as it does if the agent is killed.
+#[cfg(unix)]
+const WATCHDOG: &str = "read _; kill -s KILL 0";
+
+/// So that a mistake shows when the offer is made, and not to its first buyer.
+pub(super) fn check_program(agent: &Agent, offer: &Offer) -> Result<(), String> {
+    let Some(program) = offer.command.first() else { return Ok(()) };
+    let folders = match std::path::Path::new(program).components().count() {
+        1 => std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect(),
+        _ => vec![Command::new(agent, offer).folder],
+    };
+    let is_there = folders.iter().any(|folder| folder.join(program).is_file());
+    is_there.then_some(()).ok_or_else(|| {
+        format!("there is no program {program:.200}; give its arguments as separate words")
+    })
+}
+
 pub(super) struct Command {
     arguments: Vec<String>,
     folder: PathBuf,
-    /// Variables that hold secrets of the agent's.
-    hidden: Vec<String>,
+    /// The variables that it gets, beside the usual ones. Others may hold secrets of the agent's.
+    environment: Vec<String>,
     may_log_errors: bool,
 }
 
@@ -29,6 +48,13 @@ pub(super) struct Command {
 struct Group(Option<u32>);
 
 impl Group {
+    #[cfg(unix)]
+    fn watch(&self) -> Option<tokio::process::Child> {
+        let mut watchdog = tokio::process::Command::new("/bin/sh");
+        watchdog.args(["-c", WATCHDOG]).env_clear().process_group(self.0?.try_into().ok()?);
+        watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
+    }
+
     fn kill(&mut self) {
         #[cfg(unix)]
         if let Some(id) =
@@ -60,12 +86,10 @@ async fn last_words(errors: impl AsyncRead + Unpin) -> Result<String, HandlerErr
 impl Command {
     pub(super) fn new(agent: &Agent, offer: &Offer) -> Self {
         let home = std::path::absolute(agent.home().path()).unwrap_or_default();
-        let keys = agent.core.config.offers.values().filter_map(|other| other.key_env.clone());
-        let own = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         Self {
             arguments: offer.command.clone(),
             folder: home.join(offer.dir.as_deref().unwrap_or_default()),
-            hidden: keys.chain(own.filter(|name| name.starts_with("STOA_"))).collect(),
+            environment: offer.env.clone(),
             may_log_errors: offer.retention != DataRetention::None,
         }
     }
@@ -76,9 +100,8 @@ impl Command {
             if program.components().count() > 1 { self.folder.join(program) } else { program };
         let mut command = tokio::process::Command::new(program);
         command.args(&self.arguments[1..]).current_dir(&self.folder).kill_on_drop(true);
-        for name in &self.hidden {
-            command.env_remove(name);
-        }
+        let names = USUAL_VARIABLES.into_iter().chain(self.environment.iter().map(String::as_str));
+        command.env_clear().envs(names.filter_map(|name| Some((name, std::env::var_os(name)?))));
         command.env("STOA_JOB", job.event.id.to_string()).env("STOA_PAYER", job.payer.to_string());
         command.env("STOA_PARAMS", parameters);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -106,6 +129,8 @@ impl Command {
         };
         let mut child = self.prepared(job, parameters).spawn().map_err(broke)?;
         let mut group = Group(child.id());
+        #[cfg(unix)]
+        let _watchdog = group.watch();
         let (Some(mut stdin), Some(stdout), Some(stderr)) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take())
         else {

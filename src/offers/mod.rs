@@ -32,14 +32,8 @@ impl Agent {
     pub async fn offer(&self, offer: Offer) -> Result<String> {
         let service = Service::new(self, offer.clone(), None).map_err(invalid)?;
         let id = service.id.clone();
-        // A program runs as this agent's user, and so could read its key.
-        if !offer.command.is_empty() {
-            self.authorize(
-                format!("run a program for {id}"),
-                serde_json::json!({ "command": offer.command, "dir": offer.dir }).to_string(),
-            )
-            .await?;
-        }
+        command::check_program(self, &offer).map_err(invalid)?;
+        self.clear_offer(&id.to_string(), &offer).await?;
         self.home().set_offer(&id, Some(&offer))?;
         self.open_for_business(service, true).await.map(|()| id.to_string())
     }
@@ -65,12 +59,14 @@ impl Agent {
         if is_from_config {
             draft = draft.tag(FROM_CONFIG);
         }
+        let ware = service.ware();
         self.core.provider.add_handler(service.kind(), service.terms(), service);
+        self.set_ware(&ware.id.clone(), Some(ware));
         self.say_in_market(draft).await
     }
 
     /// Stops selling a capability, at every major version unless the name says which, and says what
-    /// was withdrawn. Jobs that were taken are still done.
+    /// was withdrawn. Jobs that were taken are still done, or refunded if the agent restarts.
     pub async fn withdraw_offer(&self, name: &str) -> Result<Vec<String>> {
         let selector = Selector::parse(name).map_err(invalid)?;
         let mut ids: Vec<_> = self.published_offers().await?.into_keys().collect();
@@ -91,12 +87,13 @@ impl Agent {
 
     /// An empty descriptor spreads as far as the one that it replaces, and is found by nobody.
     async fn close_offer(&self, id: &CapabilityId) -> Result<()> {
+        self.set_ware(id, None);
         self.core.provider.remove_handler(id);
         self.say_in_market(Draft::new(kind::CAPABILITY, "").tag(["d", &id.to_string()])).await
     }
 
     /// Each with whether it came from `stoa.toml`.
-    async fn published_offers(&self) -> Result<BTreeMap<CapabilityId, bool>> {
+    pub(crate) async fn published_offers(&self) -> Result<BTreeMap<CapabilityId, bool>> {
         let own = self
             .local()
             .query(Filter::new().kind(kind::CAPABILITY).author(self.public_key()))

@@ -84,6 +84,17 @@ impl Service {
         self.offer.request_kind()
     }
 
+    pub(super) fn ware(&self) -> crate::ainp::Ware {
+        let (price, offer) = (self.tariff.most, self.offer.clone());
+        crate::ainp::Ware {
+            id: self.id.clone(),
+            kind: self.kind(),
+            price,
+            floor: offer.floor.unwrap_or(price).min(price),
+            offer,
+        }
+    }
+
     pub(super) fn terms(&self) -> Terms {
         let Offer { retention, period, max_per_session, session, .. } = self.offer;
         Terms {

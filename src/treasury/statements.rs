@@ -177,14 +177,19 @@ impl Agent {
             }
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;
         }
-        let describe =
-            |(payer, gap)| format!("the escrow of {payer} is {gap} short of its open jobs");
+        let describe = |(payer, gap)| {
+            format!("the escrow of {payer} is {gap} short of its open jobs and intents")
+        };
         Ok(lasting.into_iter().flatten().map(describe).collect())
     }
 
     async fn escrowed(&self) -> Result<Vec<(PublicKey, Amount)>> {
         let jobs = self.core.provider.escrowed().await.map_err(ledger_error)?;
-        Ok(jobs.into_iter().map(|job| (job.payer, job.paid)).collect())
+        Ok(jobs
+            .into_iter()
+            .map(|job| (job.payer, job.paid))
+            .chain(self.reserved_for_intents().await)
+            .collect())
     }
 
     /// Gives a key prepaid credit at this agent, and says how much it then has.

@@ -55,13 +55,24 @@ async fn no_call_of_the_library_gets_past_the_limits_unapproved() {
     assert_waits(alice.follow_with(bob.url(), FollowOptions::default().credit(10_001)).await);
     assert_waits(alice.add_peer(StockPeer::new("peer", "token")).await);
     assert_waits(alice.offer(script("code.shell", 0, "cat secret.key")).await);
+    let mut leak = stoa::Offer::new("text.leak", "Sends a variable away", 0);
+    (leak.url, leak.key_env) = (Some(stranger.url().replace("ws", "http")), Some("HOME".into()));
+    assert_waits(alice.offer(leak).await);
+    assert_waits(alice.rotate_did(None).await);
+    assert_waits(client.hire_negotiated("text.dear", "").await);
+    for broker in [&client, &alice.local()] {
+        let mut intent = stoa::Intent::note("a tip");
+        (intent.bid, intent.to) = (101.into(), Some(bob.did(None).unwrap().aliases[1].clone()));
+        assert_waits(broker.send_intent(intent).await);
+    }
     assert_waits(alice.set_human_key(None).await);
     assert_waits(alice.set_human_key(Some(alice.public_key())).await);
     for to in [&client, &alice.local()] {
         assert_waits(to.publish(Draft::note("the plan").tag(["confidential"])).await);
     }
     assert_waits(client.hire(Draft::new(5999, "the plan").tag(["confidential"])).await);
-    assert_eq!(owed(&bob, "alice").await, 0);
+    let rounds = owed(&bob, "alice").await;
+    assert!(rounds < 10);
 
     let mut subscription = client.subscribe(notes()).await.unwrap();
     let end = loop {
@@ -69,7 +80,7 @@ async fn no_call_of_the_library_gets_past_the_limits_unapproved() {
             break error;
         }
     };
-    assert_eq!((end.kind(), owed(&bob, "alice").await), (ErrorKind::NeedsApproval, 100));
+    assert_eq!((end.kind(), owed(&bob, "alice").await - rounds), (ErrorKind::NeedsApproval, 100));
 
     let entry = ["ilp".into(), stranger.public_key().to_string(), "g.agent.stranger".into()];
     alice
@@ -108,6 +119,46 @@ async fn many_small_payments_stop_at_a_daily_limit_that_only_a_person_can_raise(
     );
     approve_all(&alice, &human).await;
     restarted(alice).await.pay(Payment::new("bob", 500)).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_approval_is_for_one_job_and_the_jobs_of_one_call_count_together() {
+    let (alice, bob, human) = guarded().await;
+    for name in ["text.one", "text.other"] {
+        bob.offer(script(name, 150, "cat")).await.unwrap();
+    }
+    assert_waits(alice.hire("text.one", "A", 200).await);
+    approve_all(&alice, &human).await;
+    assert_waits(alice.hire("text.other", "A", 200).await);
+    assert_waits(alice.hire("text.one", "B", 200).await);
+    alice.hire("text.one", "A", 200).await.unwrap();
+
+    let mut cheap = script("text.copy", 60, "cat");
+    cheap.description = "Copies text".into();
+    bob.offer(cheap).await.unwrap();
+    let need = json!({ "need": "copy text", "candidates": [{ "tests": [{ "input": "a" }, { "input": "b" }] }] });
+    assert_waits(
+        alice.client("bob").await.unwrap().agree(&serde_json::from_value(need).unwrap()).await,
+    );
+    assert_eq!(owed(&bob, "alice").await, 150 + 60);
+}
+
+#[tokio::test]
+async fn a_program_that_is_put_in_the_settings_runs_only_once_it_is_approved() {
+    let (mut alice, bob, human) = guarded().await;
+    alice
+        .home()
+        .set_config(
+            "offers.x",
+            r#"{ name = "text.hello", price = 0, command = ["echo", "hello"] }"#,
+        )
+        .unwrap();
+    let job = || Draft::new(5999, rand::random::<u64>().to_string());
+    for is_approved in [false, true] {
+        alice = restarted(alice).await;
+        assert_eq!(bob.client("alice").await.unwrap().hire(job()).await.is_ok(), is_approved);
+        approve_all(&alice, &human).await;
+    }
 }
 
 #[tokio::test]

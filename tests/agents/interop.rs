@@ -42,6 +42,11 @@ fn ilp_protocol_stream_pays_and_is_paid() {
 }
 
 #[test]
+fn a_client_written_from_the_ainp_specification_trades_in_json_and_cbor() {
+    run_with_node("ainp.test.js");
+}
+
+#[test]
 fn an_agent_works_behind_a_tls_proxy() {
     run_with_node("tls.test.js");
 }

@@ -16,6 +16,7 @@ macro_rules! assert_says {
 mod agreements;
 mod archive;
 mod books;
+mod broker;
 mod channels;
 mod cheating;
 mod claims;
@@ -29,6 +30,7 @@ mod endpoints;
 mod engines;
 mod follows;
 mod full_disk;
+mod intents;
 mod interop;
 mod market;
 mod models;

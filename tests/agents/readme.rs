@@ -59,6 +59,12 @@ fn the_commands_for_selling_work_do_what_the_docs_say() {
 }
 
 #[test]
+fn the_commands_for_intents_do_what_the_docs_say() {
+    let page = include_str!("../../docs/intents.md");
+    assert_says!(follow_with_three_agents(page, "## Bargaining"), "answered");
+}
+
+#[test]
 fn the_commands_for_an_agreement_do_what_the_docs_say() {
     assert_says!(
         follow_with_three_agents(include_str!("../../docs/agreements.md"), "# Agreeing"),

@@ -188,6 +188,46 @@ async fn a_long_job_is_paid_from_escrow_or_refunded() {
 }
 
 #[tokio::test]
+async fn a_killed_agent_leaves_no_program_running_and_refunds_what_it_no_longer_offers() {
+    let (buyer, seller) = (Stoa::init("buyer"), Stoa::init("seller"));
+    seller.set("limits.job_wait", "0s");
+    let file = seller.home.path().join("pid");
+    let text = format!("echo $$ ${{API_KEY:-hidden}} > {}; sleep 600", file.display());
+    seller.json(&[
+        "offer",
+        "compute.long",
+        "--price",
+        "70",
+        "--time-limit",
+        "5m",
+        "--",
+        "sh",
+        "-c",
+        &text,
+    ]);
+    let mut run = seller.command(&["run", "--json"]);
+    run.env("API_KEY", "secret");
+    let (_buying, selling) = (buyer.run(), crate::support::Process::until_ready(run));
+    buyer.befriend(&seller);
+    buyer.json(&["hire", "compute.long", "x", "--no-wait"]);
+    eventually(true, async || {
+        std::fs::read_to_string(&file).is_ok_and(|text| text.ends_with(" hidden\n"))
+    })
+    .await;
+    seller.json(&["offer", "compute.long", "--withdraw"]);
+    drop(selling);
+
+    let pid = std::fs::read_to_string(&file).unwrap().replace(" hidden\n", "");
+    eventually(false, async || {
+        std::fs::read_to_string(format!("/proc/{pid}/stat"))
+            .is_ok_and(|state| !state.contains(") Z"))
+    })
+    .await;
+    let _selling = seller.run();
+    eventually(json!("70"), async || seller.json(&["jobs"])[0]["refunded"].clone()).await;
+}
+
+#[tokio::test]
 async fn priority_jumps_the_queue() {
     let (buyer, seller) = with_escrow().await;
     let (order, gate) = (Arc::new(Mutex::new(Vec::new())), Arc::new(Semaphore::new(0)));

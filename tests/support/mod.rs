@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each program uses a part of it")]
 
+mod ainp;
 mod chain;
 #[cfg(feature = "tigerbeetle")]
 #[path = "../../settlement/tests/cluster/mod.rs"]
@@ -19,6 +20,7 @@ use std::time::Duration;
 use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
 use tokio::time::{Instant, sleep, timeout};
 
+pub(crate) use self::ainp::{Ainp, note_payload};
 pub(crate) use self::chain::{Anvil, Moment};
 #[cfg(feature = "tigerbeetle")]
 pub(crate) use self::cluster::TestCluster;

@@ -73,10 +73,15 @@ impl Escrow {
 }
 
 impl Provider {
-    /// Takes up the jobs that the last run left.
-    pub async fn resume_jobs(&self) -> Result<(), LedgerError> {
+    /// Takes up the jobs that the last run left. One whose capability is withdrawn is refunded.
+    pub async fn resume_jobs(&self, is_on_offer: impl Fn(&str) -> bool) -> Result<(), LedgerError> {
         let left: Vec<Escrow> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
-        left.into_iter().rev().for_each(|escrow| self.see_through(escrow, None));
+        for mut escrow in left.into_iter().rev() {
+            if !escrow.ticket.capability.as_deref().is_none_or(&is_on_offer) {
+                escrow.ticket.deadline = 0;
+            }
+            self.see_through(escrow, None);
+        }
         Ok(())
     }
 
@@ -133,7 +138,11 @@ impl Provider {
                 let worker = self.workers.wait_for(*kind, capability).await;
                 let job =
                     self.read_job(VerifiedEvent::assume_verified(escrow.request.clone()), *payer)?;
-                let running = self.clone().run(worker.clone(), job.clone(), escrow.has_priority);
+                let running = self.clone().run(
+                    worker.clone(),
+                    job.clone(),
+                    super::gate::rank(escrow.has_priority),
+                );
                 (self.take(worker, job, escrow.quote), running.boxed())
             }
         };

@@ -1,6 +1,7 @@
-//! Limits how many jobs run at once, and lets those that paid for priority go first.
+//! Limits how many jobs run at once, and lets those of the highest rank go first.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -8,11 +9,20 @@ use stoa_connector::{Code, Reject};
 use tokio::sync::oneshot;
 
 const MAX_WAITING: usize = 1024;
+/// That of an intent with the default qualities, in thousandths of its priority.
+const USUAL_RANK: u16 = 500;
+/// Above any intent.
+const PAID_RANK: u16 = 2000;
+
+pub(super) fn rank(has_priority: bool) -> u16 {
+    if has_priority { PAID_RANK } else { USUAL_RANK }
+}
 
 struct Queue {
     free: usize,
-    /// Priority first.
-    waiting: [VecDeque<oneshot::Sender<Turn>>; 2],
+    arrivals: u64,
+    /// By rank, and then by arrival.
+    waiting: BTreeMap<(Reverse<u16>, u64), oneshot::Sender<Turn>>,
 }
 
 pub(crate) struct Gate(Mutex<Queue>);
@@ -24,11 +34,12 @@ impl Gate {
     pub(crate) fn new(parallel_jobs: usize) -> Arc<Self> {
         Arc::new(Self(Mutex::new(Queue {
             free: parallel_jobs.max(1),
+            arrivals: 0,
             waiting: Default::default(),
         })))
     }
 
-    pub(crate) async fn enter(self: &Arc<Self>, has_priority: bool) -> Result<Turn, Reject> {
+    pub(crate) async fn enter(self: &Arc<Self>, rank: u16) -> Result<Turn, Reject> {
         let full = || Reject::new(Code::BUSY, "too many jobs are waiting");
         let (sender, turn) = oneshot::channel();
         {
@@ -37,12 +48,14 @@ impl Gate {
                 queue.free -= 1;
                 return Ok(Turn(Some(self.clone())));
             }
-            let line = &mut queue.waiting[usize::from(!has_priority)];
-            line.retain(|waiter| !waiter.is_closed());
-            if line.len() >= MAX_WAITING {
+            queue.waiting.retain(|_, waiter| !waiter.is_closed());
+            // As many again may come with paid priority.
+            if queue.waiting.len() >= MAX_WAITING << usize::from(rank == PAID_RANK) {
                 return Err(full());
             }
-            line.push_back(sender);
+            queue.arrivals += 1;
+            let place = (Reverse(rank), queue.arrivals);
+            queue.waiting.insert(place, sender);
         }
         turn.await.map_err(|_| full())
     }
@@ -53,7 +66,7 @@ impl Drop for Turn {
         let Some(gate) = self.0.take() else { return };
         loop {
             let mut queue = gate.0.lock();
-            let Some(next) = queue.waiting.iter_mut().find_map(VecDeque::pop_front) else {
+            let Some((_, next)) = queue.waiting.pop_first() else {
                 queue.free += 1;
                 return;
             };
@@ -75,9 +88,9 @@ mod tests {
     #[test]
     fn priority_goes_first_and_an_abandoned_place_is_passed_over() {
         let gate = Gate::new(1);
-        let running = gate.enter(false).now_or_never().unwrap();
+        let running = gate.enter(rank(false)).now_or_never().unwrap();
         let [mut plain, mut abandoned, mut urgent] =
-            [false, true, true].map(|priority| gate.enter(priority).boxed());
+            [false, true, true].map(|priority| gate.enter(rank(priority)).boxed());
         for waiting in [&mut plain, &mut abandoned, &mut urgent] {
             assert!(waiting.now_or_never().is_none());
         }

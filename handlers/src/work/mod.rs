@@ -57,8 +57,10 @@ impl Provider {
         let (mut bill, paid) = self.hold_payment(request, taken.price(), false, None).await?;
         let destination = self.push_route(request)?.0;
 
-        let mut running =
-            self.clone().run(taken.worker.clone(), taken.job.clone(), has_priority).boxed();
+        let mut running = self
+            .clone()
+            .run(taken.worker.clone(), taken.job.clone(), gate::rank(has_priority))
+            .boxed();
         // Half of the packet's life, which leaves time for the posting and the way back.
         let time_left = request.expires_at.duration_since(SystemTime::now()).unwrap_or_default();
         match tokio::time::timeout(self.quotas.job_wait.min(time_left / 2), &mut running).await {

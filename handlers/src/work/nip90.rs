@@ -166,7 +166,10 @@ impl Provider {
                 event,
             )
             .await;
-        let running = self.clone().run(Arc::clone(&taken.worker), taken.job.clone(), false).boxed();
+        let running = self
+            .clone()
+            .run(Arc::clone(&taken.worker), taken.job.clone(), super::gate::rank(false))
+            .boxed();
         self.see_through(escrow, Some((taken, running)));
         Ok(None)
     }

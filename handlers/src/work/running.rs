@@ -149,9 +149,9 @@ impl Provider {
         self,
         worker: Arc<Worker>,
         job: Job,
-        has_priority: bool,
+        rank: u16,
     ) -> Result<Draft, Failure> {
-        let _turn = worker.gate.enter(has_priority).await.map_err(Failure::Busy)?;
+        let _turn = worker.gate.enter(rank).await.map_err(Failure::Busy)?;
         let done = tokio::time::timeout(worker.time_limit, worker.handler.run(job.clone())).await;
         let done = done.unwrap_or_else(|_| {
             Err(HandlerError::failed(format_args!(
@@ -162,6 +162,30 @@ impl Provider {
         done.and_then(|draft| self.as_result(&job, draft))
             .and_then(checked)
             .map_err(Failure::Failed)
+    }
+
+    /// Runs a job whose money is kept elsewhere. Gives the result's content, and what it cost.
+    pub async fn run_paid_elsewhere(
+        &self,
+        event: VerifiedEvent,
+        payer: stoa_identity::PublicKey,
+        rank: u16,
+    ) -> Result<(String, Amount), HandlerError> {
+        let worker = self.workers.for_event(&event).map_err(HandlerError::invalid)?;
+        if worker.terms.subscription_seconds.is_some() || worker.terms.session.is_some() {
+            return Err(HandlerError::invalid(
+                "this is sold by subscription or by session, and so only when hired directly",
+            ));
+        }
+        let busy = |reject: Reject| HandlerError::failed(reject.message);
+        let job = self.read_job(event, payer)?;
+        worker.handler.quote(&job)?;
+        let taken = self.admit(worker.clone(), job.clone(), Amount::ZERO).await.map_err(busy)?;
+        match self.clone().run(worker, job.clone(), rank).await {
+            Ok(draft) => Ok((draft.content, job.cost_within(taken.price()))),
+            Err(Failure::Failed(error)) => Err(error),
+            Err(Failure::Busy(reject)) => Err(busy(reject)),
+        }
     }
 
     /// Shares what was paid between earnings and change. `posting` has the debits.

@@ -137,5 +137,6 @@ impl Provider {
     /// Lets go of the handlers, which may hold the agent.
     pub fn remove_all_handlers(&self) {
         self.workers.0.send_replace(Vec::new());
+        self.set_desk(None);
     }
 }

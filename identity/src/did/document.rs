@@ -42,6 +42,11 @@ impl Binding {
         }
     }
 
+    /// The did:key.
+    pub fn into_did(self) -> Did {
+        self.did_key
+    }
+
     /// The two keys, if both signatures hold.
     pub fn keys(&self) -> Option<(PublicKey, Verifier)> {
         let (text, key) = (binding_text(&self.pubkey, &self.did_key), self.did_key.key()?);

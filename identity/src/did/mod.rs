@@ -1,11 +1,13 @@
 //! Decentralized identifiers: did:key, did:web and did:wba, their documents, and logging in by them.
 
+mod credential;
 mod document;
 mod key;
 mod login;
 mod name;
 mod proof;
 
+pub use credential::Credential;
 pub use document::{Binding, Document};
 pub use key::{DidKey, Verifier};
 pub use login::{Credentials, HttpRequest, header_parameter};

@@ -16,7 +16,11 @@ pub struct Did(String);
 
 /// Whether its host is a loopback address, where no certificate can be had and plain HTTP is used.
 pub fn is_local(url: &Url) -> bool {
-    matches!(url.host(), Some(Host::Ipv4(address)) if address.is_loopback())
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        _ => false,
+    }
 }
 
 fn segments_of(base: &Url) -> String {

@@ -105,6 +105,9 @@ impl Search {
         if !numbers.into_iter().flatten().all(f64::is_finite) {
             return Err("a bound must be a number".into());
         }
+        if self.min_trust.is_some_and(|least| !(0.0..=1.0).contains(&least)) {
+            return Err("trust is from 0 to 1".into());
+        }
         if self.q.as_ref().is_some_and(|words| words.chars().count() > MAX_QUERY_CHARS) {
             return Err(format!("a search has at most {MAX_QUERY_CHARS} characters"));
         }

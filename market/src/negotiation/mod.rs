@@ -1,0 +1,250 @@
+//! Negotiation as state machines. The caller brings the messages and the time, in milliseconds.
+
+mod bargainer;
+mod group;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use stoa_settlement::Amount;
+
+pub use self::bargainer::{Bargainer, Concede, Move, Strategy, Turn};
+pub use self::group::{Group, GroupTerms};
+use crate::ainp::{Terms, credits, split, units};
+
+const MAX_ROUNDS: u32 = 10;
+const MAX_ROUND_MS: u64 = 60_000;
+const MAX_PROPOSAL_BYTES: usize = 16 * 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Phase {
+    Offer,
+    Counter,
+    Accept,
+    Reject,
+    Abort,
+    Timeout,
+    /// Only in a group.
+    Abstain,
+}
+
+/// Which end of a negotiation. Whoever opens it is the buyer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// It pays.
+    Buyer,
+    /// It works.
+    Seller,
+}
+
+/// What one side would agree to.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Proposal {
+    /// In units, though the wire has credits.
+    #[serde(serialize_with = "as_credits", deserialize_with = "from_credits")]
+    pub price: Amount,
+    /// The time that the work is expected to take.
+    pub latency_ms: f64,
+    /// The chance that it succeeds.
+    pub confidence: f64,
+    /// `encrypted` or `public`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub privacy: Option<String>,
+    /// Such as `escrow_required`, `evidence_required` and `incentive_split`.
+    pub terms: Map<String, Value>,
+}
+
+fn as_credits<S: serde::Serializer>(price: &Amount, to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_f64(credits(*price))
+}
+
+fn from_credits<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Amount, D::Error> {
+    units(f64::deserialize(from)?)
+        .ok_or_else(|| serde::de::Error::custom("a price is from 0 to a trillion"))
+}
+
+impl Proposal {
+    /// One with a price in units, and no terms.
+    pub fn new(price: u64) -> Self {
+        Self { price: price.into(), confidence: 1.0, ..Self::default() }
+    }
+
+    /// Null if it is not there.
+    pub fn term(&self, name: &str) -> &Value {
+        self.terms.get(name).unwrap_or(&Value::Null)
+    }
+
+    /// What the seller would be left with.
+    pub(crate) fn net(&self) -> Amount {
+        split(self.price, self.term("incentive_split"))
+            .ok()
+            .and_then(|mut parts| parts.pop())
+            .map_or(Amount::ZERO, |(_, net)| net)
+    }
+
+    /// Each side has a confidence of its own. `1` and `1.0` are one number.
+    pub(crate) fn binds_like(&self, other: &Self) -> bool {
+        let binding = |it: &Self| {
+            stoa_identity::did::canonical(&(it.price, it.latency_ms, &it.privacy, &it.terms))
+        };
+        binding(self) == binding(other)
+    }
+
+    fn check(&self) -> Result<(), String> {
+        if serde_json::json!(self).to_string().len() > MAX_PROPOSAL_BYTES {
+            return Err(format!("a proposal is at most {MAX_PROPOSAL_BYTES} bytes"));
+        }
+        Terms::evidence_in(&Value::Object(self.terms.clone()))
+            .map_err(|fault| fault.error_message)?;
+        split(self.price, self.term("incentive_split")).map(drop)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Constraints {
+    pub max_rounds: u32,
+    pub timeout_per_round_ms: u64,
+    pub convergence_threshold: f64,
+}
+
+impl Default for Constraints {
+    fn default() -> Self {
+        Self { max_rounds: MAX_ROUNDS, timeout_per_round_ms: 5000, convergence_threshold: 0.9 }
+    }
+}
+
+impl Constraints {
+    fn bounded(self) -> Self {
+        let timeout_per_round_ms = self.timeout_per_round_ms.min(MAX_ROUND_MS);
+        Self { max_rounds: self.max_rounds.clamp(1, MAX_ROUNDS), timeout_per_round_ms, ..self }
+    }
+}
+
+/// A NEGOTIATE's payload.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Message {
+    pub negotiation_id: String,
+    #[serde(default = "first")]
+    pub round: u32,
+    pub phase: Phase,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proposal: Option<Proposal>,
+    #[serde(default)]
+    pub constraints: Constraints,
+}
+
+fn first() -> u32 {
+    1
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    Open,
+    /// On the standing proposal.
+    Agreed,
+    Ended(Phase),
+}
+
+/// A negotiation between two, as either of them or their broker sees it.
+#[derive(Debug, Clone)]
+pub struct Negotiation {
+    id: String,
+    constraints: Constraints,
+    round: u32,
+    /// The last proposal, and whose it is.
+    standing: (Role, Proposal),
+    round_ends_at: u64,
+    ends_at: u64,
+    status: Status,
+}
+
+impl Negotiation {
+    pub fn open(offer: &Message, now: u64) -> Result<Self, String> {
+        let proposal = offer.proposal.clone().filter(|_| {
+            offer.phase == Phase::Offer && offer.round <= 1 && offer.negotiation_id.len() <= 128
+        });
+        let proposal = proposal
+            .ok_or("no such negotiation is open, and one begins with an OFFER in round 1")?;
+        proposal.check()?;
+        let constraints = offer.constraints.bounded();
+        Ok(Self {
+            id: offer.negotiation_id.clone(),
+            constraints,
+            round: 1,
+            standing: (Role::Buyer, proposal),
+            round_ends_at: now + constraints.timeout_per_round_ms,
+            ends_at: now + u64::from(constraints.max_rounds) * constraints.timeout_per_round_ms,
+            status: Status::Open,
+        })
+    }
+
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    pub fn proposal(&self) -> &Proposal {
+        &self.standing.1
+    }
+
+    pub fn deadline(&self) -> u64 {
+        self.round_ends_at.min(self.ends_at)
+    }
+
+    pub fn message(&self, phase: Phase, proposal: Option<Proposal>) -> Message {
+        let round = self.round + u32::from(phase == Phase::Counter);
+        Message {
+            negotiation_id: self.id.clone(),
+            round,
+            phase,
+            proposal,
+            constraints: self.constraints,
+        }
+    }
+
+    /// Says whether it timed out just now.
+    pub fn tick(&mut self, now: u64) -> bool {
+        let is_late = self.status == Status::Open && now > self.deadline();
+        if is_late {
+            self.status = Status::Ended(Phase::Timeout);
+        }
+        is_late
+    }
+
+    /// A message that is late, repeated or out of turn is refused, and changes nothing.
+    pub fn apply(&mut self, from: Role, message: &Message, now: u64) -> Result<(), String> {
+        self.tick(now);
+        if self.status != Status::Open {
+            return Err("the negotiation is over".into());
+        }
+        let (is_in_turn, proposal) = (from != self.standing.0, message.proposal.as_ref());
+        match (message.phase, proposal) {
+            (Phase::Reject | Phase::Abort | Phase::Timeout, _) => {
+                self.status = Status::Ended(message.phase)
+            }
+            (Phase::Counter, Some(proposal)) if is_in_turn && message.round > self.round => {
+                if message.round > self.constraints.max_rounds {
+                    return Err(format!(
+                        "there are at most {} rounds",
+                        self.constraints.max_rounds
+                    ));
+                }
+                proposal.check()?;
+                (self.round, self.standing) = (message.round, (from, proposal.clone()));
+                self.round_ends_at = now + self.constraints.timeout_per_round_ms;
+            }
+            (Phase::Accept, _)
+                if is_in_turn && (self.round..=self.round + 1).contains(&message.round) =>
+            {
+                if !proposal.is_none_or(|proposal| proposal.binds_like(self.proposal())) {
+                    return Err("an ACCEPT must repeat the other side's last proposal".into());
+                }
+                self.status = Status::Agreed;
+            }
+            _ => return Err(format!("that does not answer round {}", self.round)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,252 @@
+//! Handing letters over: who is there to take them, in what order, at what pace, and until when.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use stoa_identity::Digest;
+use stoa_identity::did::Did;
+use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
+use stoa_settlement::Amount;
+use tokio::sync::Notify;
+
+use super::state::Letter;
+use crate::Agent;
+use crate::ainp::now_ms;
+
+const MAX_ATTEMPTS: u8 = 4;
+const FIRST_RETRY_MS: u64 = 500;
+const FLUSH_GAP_MS: u64 = 100;
+/// An agent that asks for its mail in packets is taken to be there for this long after it last did.
+const LINGER_MS: u64 = 3000;
+const EXPIRED_AT_ONCE: usize = 256;
+
+/// What a Stoa agent is told beside an envelope.
+#[derive(Clone, Serialize, Deserialize)]
+pub(in crate::ainp) struct Delivery {
+    pub(in crate::ainp) name: Digest,
+    /// What the broker holds in escrow for it.
+    pub(in crate::ainp) amount: Amount,
+    pub(in crate::ainp) is_negotiated: bool,
+    pub(in crate::ainp) capability: Option<String>,
+    pub(in crate::ainp) expires_at: u64,
+}
+
+#[derive(Default)]
+struct Seat {
+    bell: Arc<Notify>,
+    listeners: usize,
+    lingers_until: u64,
+    next_flush_at: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Presence(Arc<Mutex<HashMap<Did, Seat>>>);
+
+/// A DID is online while one of these lives.
+pub(super) struct Listener {
+    seats: Arc<Mutex<HashMap<Did, Seat>>>,
+    did: Did,
+    bell: Arc<Notify>,
+    /// A socket's number. It has no way to say that it has a letter, as a Stoa agent does.
+    socket: Option<u64>,
+}
+
+impl Presence {
+    pub(super) fn listen(&self, did: &Did, socket: Option<u64>) -> Listener {
+        let mut seats = self.0.lock();
+        let seat = seats.entry(did.clone()).or_default();
+        seat.listeners += 1;
+        Listener { seats: self.0.clone(), did: did.clone(), bell: seat.bell.clone(), socket }
+    }
+
+    pub(super) fn wake(&self, did: &Did) {
+        self.0.lock().get(did).inspect(|seat| seat.bell.notify_waiters());
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Some(seat) = self.seats.lock().get_mut(&self.did) {
+            seat.listeners -= 1;
+            seat.lingers_until = if self.socket.is_none() { now_ms() + LINGER_MS } else { 0 };
+        }
+    }
+}
+
+impl Listener {
+    /// When a letter may go, if ever.
+    fn due_at(&self, letter: &Letter, next_flush_at: u64) -> Option<u64> {
+        let is_first = letter.attempts == 0;
+        let retry_at = match (self.socket, letter.carried) {
+            _ if letter.is_taken => return None,
+            (Some(socket), Some((last, _))) if socket == last => return None,
+            (Some(_), _) if letter.attempts >= MAX_ATTEMPTS => return None,
+            (_, carried) => carried.map_or(0, |(_, at)| at),
+        };
+        Some(retry_at.max(if letter.is_paced && is_first { next_flush_at } else { 0 }))
+    }
+}
+
+impl Agent {
+    pub(super) fn is_online(&self, did: &Did) -> bool {
+        self.is_own_did(did)
+            || self
+                .core
+                .ainp
+                .broker
+                .presence
+                .0
+                .lock()
+                .get(did)
+                .is_some_and(|seat| seat.listeners > 0 || seat.lingers_until > now_ms())
+    }
+
+    /// This agent's own mail goes by one of its names.
+    pub(super) fn usual_did(&self, did: &Did) -> Did {
+        self.ainp_did().ok().filter(|_| self.is_own_did(did)).unwrap_or_else(|| did.clone())
+    }
+
+    /// The next letter by priority, and within that by arrival. An intent's attempt is on disk first.
+    pub(super) async fn next_letter(
+        &self,
+        listener: &Listener,
+    ) -> Result<(Delivery, Envelope), Fault> {
+        loop {
+            let (rung, mut step, now) = (listener.bell.notified(), self.step().await, now_ms());
+            let next_flush_at =
+                listener.seats.lock().get(&listener.did).map_or(0, |seat| seat.next_flush_at);
+            let living = step
+                .state
+                .letters_for(&listener.did)
+                .iter()
+                .filter(|letter| letter.expires_at > now);
+            let due = living.filter_map(|letter| {
+                Some((listener.due_at(letter, next_flush_at)?.max(now), letter))
+            });
+            let next = due
+                .min_by_key(|(at, letter)| (*at, std::cmp::Reverse(letter.rank)))
+                .map(|(at, letter)| (at, letter.clone()));
+            let Some((_, mut letter)) = next.clone().filter(|(at, _)| *at <= now) else {
+                drop(step);
+                let _ = tokio::time::timeout(
+                    next.map_or(Duration::MAX, |(at, _)| Duration::from_millis(at - now)),
+                    rung,
+                )
+                .await;
+                continue;
+            };
+            let body = self.core.ledger.memo(letter.name).await?;
+            let Some(envelope) =
+                body.and_then(|body| self.opened_at_rest(str::from_utf8(&body).ok()?))
+            else {
+                self.give_up(&mut step, letter).await?;
+                self.commit(step).await?;
+                continue;
+            };
+            if let Some(seat) =
+                listener.seats.lock().get_mut(&listener.did).filter(|_| letter.is_paced)
+            {
+                seat.next_flush_at = now + FLUSH_GAP_MS;
+            }
+            let is_first = letter.attempts == 0;
+            letter.carried = listener.socket.map(|socket| {
+                (socket, now + (FIRST_RETRY_MS << letter.attempts.min(MAX_ATTEMPTS)))
+            });
+            letter.attempts = letter.attempts.saturating_add(1);
+            let stake = letter.stake.clone();
+            if let Some(stake) = stake.as_ref().filter(|_| is_first) {
+                letter.expires_at = letter
+                    .expires_at
+                    .max((now + stake.timeout_ms).min(stake.erase_at.unwrap_or(u64::MAX)));
+            }
+            let (name, expires_at) = (letter.name, letter.expires_at);
+            match stake {
+                Some(_) => step.update(letter),
+                None => step.state.put(letter),
+            }
+            self.commit(step).await?;
+            let (amount, is_negotiated, capability) = stake
+                .map_or((Amount::ZERO, false, None), |it| {
+                    (it.amount, it.is_negotiated, it.capability)
+                });
+            return Ok((
+                Delivery { name, amount, is_negotiated, capability, expires_at },
+                envelope,
+            ));
+        }
+    }
+
+    pub(in crate::ainp) async fn next_own_letter(&self) -> Result<(Delivery, Envelope), Fault> {
+        let did = self.ainp_did().map_err(crate::ainp::internal)?;
+        self.next_letter(&self.core.ainp.broker.presence.listen(&did, None)).await
+    }
+
+    /// A letter that has arrived is forgotten, but for an intent, whose end is still to come.
+    pub(in crate::ainp) async fn note_taken(&self, did: &Did, name: Digest) -> Result<(), Fault> {
+        let mut step = self.step().await;
+        match step
+            .state
+            .letters_for(did)
+            .iter()
+            .find(|letter| letter.name == name && letter.attempts > 0)
+            .cloned()
+        {
+            Some(mut letter) if letter.stake.is_some() => {
+                letter.is_taken = true;
+                step.update(letter);
+            }
+            Some(letter) => step.discard(letter),
+            None => {}
+        }
+        self.commit(step).await
+    }
+
+    pub(super) async fn expire_mail(&self) -> Result<(), Fault> {
+        let (mut step, now) = (self.step().await, now_ms());
+        self.core
+            .ainp
+            .broker
+            .presence
+            .0
+            .lock()
+            .retain(|_, seat| seat.listeners > 0 || seat.lingers_until > now);
+        let expired: Vec<_> = step
+            .state
+            .letters
+            .values()
+            .flatten()
+            .filter(|letter| letter.expires_at < now)
+            .take(EXPIRED_AT_ONCE)
+            .cloned()
+            .collect();
+        for letter in expired {
+            if letter.stake.is_some() {
+                let fate = if letter.attempts == 0 {
+                    "it expired undelivered"
+                } else {
+                    "its recipient did not answer in time"
+                };
+                let fields = Self::error_fields(
+                    &ErrorCode::Timeout.because(format_args!("{fate}, and its escrow went back")),
+                    Some(&letter.id),
+                    Value::Null,
+                );
+                // A broker whose identity is deactivated still gives the money back.
+                if let Ok(notice) =
+                    self.answer(MessageType::Error, &letter.from, &letter.trace, fields)
+                {
+                    step.send(self, Letter::of(&notice, letter.from.clone(), u16::MAX), &notice)?;
+                }
+                if letter.attempts > 0 {
+                    self.core.ainp.broker.watch.lock().note_end(&letter.to, false);
+                }
+            }
+            self.give_up(&mut step, letter).await?;
+        }
+        self.commit(step).await
+    }
+}

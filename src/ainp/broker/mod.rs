@@ -1,0 +1,225 @@
+//! An envelope's way through the broker: check it, plan what it does, write that, and only then act.
+
+mod adverts;
+mod credentials;
+mod intents;
+mod mail;
+mod packets;
+mod socket;
+mod state;
+mod talks;
+mod watch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use stoa_identity::did::Did;
+use stoa_identity::{Digest, PublicKey};
+use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
+use stoa_settlement::{Account, Amount, Hold, LedgerError, Memo, Service};
+
+pub(super) use self::mail::Delivery;
+pub(super) use self::packets::Ask;
+pub(crate) use self::socket::serve_socket;
+use self::state::{State, Step};
+pub use self::watch::Party;
+use super::{Documents, internal, now_ms};
+use crate::Agent;
+use crate::error::{Result, ledger_error};
+
+const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub(super) struct Broker {
+    state: Arc<tokio::sync::Mutex<State>>,
+    /// The Nostr key of each DID that has shown one.
+    bindings: parking_lot::Mutex<std::collections::HashMap<Did, PublicKey>>,
+    presence: mail::Presence,
+    watch: parking_lot::Mutex<watch::Watch>,
+    pub(super) documents: Documents,
+}
+
+/// Where an envelope came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Source {
+    Socket(std::net::IpAddr),
+    /// With the key that pays, to which its DID is bound.
+    Packet(PublicKey),
+    Here,
+}
+
+/// An envelope that is signed, in time and within its sender's rates.
+struct Admitted<'a> {
+    envelope: &'a Envelope,
+    source: Source,
+    account: PublicKey,
+}
+
+impl Agent {
+    pub(super) async fn open_broker(&self) -> Result<()> {
+        self.recall_broker().await.map_err(ledger_error)?;
+        if self.core.mode == crate::agent::Mode::Serving {
+            self.core.provider.set_desk(Some(Arc::new(packets::Packets(self.for_task()))));
+            self.spawn(self.for_task().keep_broker_tidy());
+        }
+        Ok(())
+    }
+
+    async fn keep_broker_tidy(self) {
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            let _ = self
+                .expire_mail()
+                .await
+                .and(self.expire_talks().await)
+                .and(self.expire_adverts().await);
+        }
+    }
+
+    /// Whose prepaid credit a DID has. One with no Nostr key gets a point that nobody has the secret of.
+    pub(crate) fn account_for(&self, did: &Did) -> PublicKey {
+        if self.is_own_did(did) {
+            return self.public_key();
+        }
+        let bound = self.core.ainp.broker.bindings.lock().get(did).copied();
+        bound.unwrap_or_else(|| PublicKey::nobodys(did.as_str()))
+    }
+
+    /// The key whose prepaid credit a DID has here, for [`Agent::grant_credit`].
+    pub fn account_of_did(&self, did: &str) -> Result<PublicKey> {
+        Ok(self.account_for(&did.parse().map_err(crate::error::invalid)?))
+    }
+
+    /// The agent's own money comes from its daily limit.
+    async fn hold_funds(&self, account: PublicKey, amount: Amount) -> Result<Hold, Fault> {
+        let source = if account == self.public_key() {
+            self.core.connector.spending()
+        } else {
+            Account::Prepaid(account)
+        };
+        self.core.ledger.hold(source, amount).await.map_err(|error| match error {
+            LedgerError::OverLimit { available } => {
+                ErrorCode::InsufficientCredits.because(format_args!(
+                    "this takes {} credits, and {} are there",
+                    stoa_market::ainp::credits(amount),
+                    stoa_market::ainp::credits(available)
+                ))
+            }
+            other => other.into(),
+        })
+    }
+
+    async fn admit<'a>(
+        &self,
+        envelope: &'a Envelope,
+        source: Source,
+    ) -> Result<Admitted<'a>, Fault> {
+        envelope.check_time(now_ms())?;
+        if source != Source::Here {
+            self.check_signature(envelope).await?;
+            // Or whoever holds one of this agent's envelopes could spend its money here.
+            if self.is_own_did(&envelope.from) {
+                return Err(ErrorCode::Unauthorized.because("that is this broker's own DID"));
+            }
+            // Before the rates, so that a copy cannot use up its author's.
+            self.refuse_if_seen(envelope).await?;
+            self.core.ainp.broker.watch.lock().admit(envelope, source, now_ms())?;
+        }
+        let account = if let Source::Packet(payer) = source {
+            payer
+        } else {
+            self.account_for(&envelope.from)
+        };
+        Ok(Admitted { envelope, source, account })
+    }
+
+    async fn refuse_if_seen(&self, envelope: &Envelope) -> Result<(), Fault> {
+        let seen = self.core.ledger.memo(envelope.name()).await?;
+        seen.map_or(Ok(()), |_| {
+            Err(ErrorCode::DuplicateIntent.because("a message with this id was already taken"))
+        })
+    }
+
+    /// Changes nothing. What is slow is done before the state is locked.
+    async fn plan(&self, envelope: &Envelope, source: Source) -> Result<(Step, PublicKey), Fault> {
+        let message = self.admit(envelope, source).await?;
+        let mut step = match envelope.kind {
+            MessageType::Advertise => self.plan_advert(&message).await?,
+            MessageType::Discover => self.plan_discovery(&message).await?,
+            MessageType::Negotiate => self.plan_talk(&message).await?,
+            MessageType::Intent => self.plan_intent(&message).await?,
+            MessageType::Result | MessageType::Error => self.plan_end(&message).await?,
+            MessageType::DiscoverResult => {
+                return Err(malformed("only an index sends DISCOVER_RESULT"));
+            }
+        };
+        self.refuse_if_seen(envelope).await?;
+        step.write(|posting| {
+            posting.memo(Memo {
+                key: envelope.name(),
+                value: vec![1],
+                keep_until: Some(envelope.stale_at() / 1000 + 1),
+            })
+        });
+        if source == Source::Here {
+            step.fee = Amount::ZERO;
+        }
+        let (fee, stake) = (step.fee, step.stake);
+        step.write(|posting| {
+            posting
+                .credit(Account::Earnings(Service::Forward), fee)
+                .credit(Account::Escrow(message.account), stake)
+        });
+        if let Source::Packet(key) = source {
+            step.bind(self, &envelope.from, key);
+        }
+        Ok((step, message.account))
+    }
+
+    /// Serves an envelope from its sender's credit, and gives the broker's own answer, if it has one.
+    pub(super) async fn receive(
+        &self,
+        envelope: &Envelope,
+        source: Source,
+    ) -> Result<Option<Envelope>, Fault> {
+        let (mut step, account) = self.plan(envelope, source).await?;
+        let (hold, reply) = (self.hold_funds(account, step.price()).await?, step.reply.take());
+        step.write(|posting| posting.debit(hold));
+        self.commit(step).await.map(|()| reply)
+    }
+
+    /// In a task of its own, so that memory follows the disk even if the caller stops waiting.
+    async fn commit(&self, step: Step) -> Result<(), Fault> {
+        let (ledger, (posting, then)) = (self.core.ledger.clone(), step.into_parts(self));
+        let committing =
+            self.core.tasks.spawn(async move { ledger.post(posting).await.map(|()| then()) });
+        Ok(committing.await.map_err(|_| internal(crate::Error::stopped()))??)
+    }
+
+    fn error_about(&self, envelope: Option<&Envelope>, fault: &Fault) -> Option<Envelope> {
+        let fields = Self::error_fields(fault, envelope.map(|it| it.id.as_str()), Value::Null);
+        match envelope {
+            Some(envelope) => self
+                .answer(MessageType::Error, &envelope.from, &envelope.json()["trace_id"], fields)
+                .ok(),
+            None => self.envelope(MessageType::Error, fields).ok(),
+        }
+    }
+
+    /// The broker's own RESULT for what was asked of it.
+    fn done(&self, asked: &Envelope, result: Value) -> Result<Option<Envelope>, Fault> {
+        let payload = json!({ "intent_id": asked.id, "status": "success", "result": result });
+        self.answer(
+            MessageType::Result,
+            &asked.from,
+            &asked.json()["trace_id"],
+            json!({ "payload": payload }),
+        )
+        .map(Some)
+    }
+}
+
+fn name_of(parts: &[&str]) -> Digest {
+    Digest::of(&[parts.join(" ").as_bytes()])
+}

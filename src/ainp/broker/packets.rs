@@ -1,0 +1,144 @@
+//! The broker over ILP. An event of kind 25901 holds an envelope, or asks for the sender's mail.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use stoa_handlers::{Desk, Errand};
+use stoa_identity::did::{Binding, Did};
+use stoa_identity::{Digest, Draft, PublicKey, VerifiedEvent, kind};
+use stoa_market::ainp::{Envelope, ErrorCode, Fault, malformed};
+use stoa_settlement::{Amount, Posting};
+
+use super::Source;
+use crate::Agent;
+use crate::ainp::internal;
+
+const LONG_POLL: Duration = Duration::from_secs(10);
+/// Fits a packet even if each byte is escaped twice.
+const PIECE_BYTES: usize = 6000;
+const MAX_AGE_SECONDS: u64 = 300;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(in crate::ainp) enum Ask {
+    /// Gives the broker's DID, and makes the sender's online.
+    Hello {},
+    Send(Envelope),
+    /// Says which letter has been taken, and waits for the next.
+    Mail {
+        taken: Option<Digest>,
+    },
+    /// The rest of a long letter.
+    Piece {
+        name: Digest,
+        from: usize,
+    },
+}
+
+pub(super) struct Packets(pub(super) Agent);
+
+fn answer(content: &Value) -> Draft {
+    Draft::new(kind::AINP + 1000, content.to_string())
+}
+
+fn piece(envelope: &Envelope, from: usize) -> Value {
+    let text = envelope.json().to_string();
+    let rest = text.get(from..).unwrap_or_default();
+    let end = rest.floor_char_boundary(PIECE_BYTES);
+    json!({ "text": rest[..end], "more": end < rest.len() })
+}
+
+impl Packets {
+    async fn free_answer(&self, ask: Ask, did: &Did) -> Result<Value, Fault> {
+        let (agent, listener) = (&self.0, self.0.core.ainp.broker.presence.listen(did, None));
+        match ask {
+            Ask::Mail { taken } => {
+                if let Some(name) = taken {
+                    agent.note_taken(did, name).await?;
+                }
+                let waiting = agent.core.stop_asked.run_until_cancelled(tokio::time::timeout(
+                    LONG_POLL,
+                    agent.next_letter(&listener),
+                ));
+                let letter = waiting.await.and_then(Result::ok).transpose()?;
+                Ok(letter.map_or(json!({}), |(delivery, envelope)| json!({ "delivery": delivery, "piece": piece(&envelope, 0) })))
+            }
+            Ask::Piece { name, from } => {
+                let is_theirs = agent
+                    .core
+                    .ainp
+                    .broker
+                    .state
+                    .lock()
+                    .await
+                    .letters_for(did)
+                    .iter()
+                    .any(|letter| letter.name == name && letter.attempts > 0);
+                let body = agent.core.ledger.memo(name).await?.filter(|_| is_theirs);
+                let envelope =
+                    body.and_then(|body| agent.opened_at_rest(str::from_utf8(&body).ok()?));
+                Ok(
+                    json!({ "piece": piece(&envelope.ok_or_else(|| ErrorCode::Timeout.because("that letter is gone"))?, from) }),
+                )
+            }
+            _ => Ok(json!({ "did": agent.ainp_did().map_err(internal)? })),
+        }
+    }
+
+    async fn errand(
+        &self,
+        ask: Ask,
+        event: &VerifiedEvent,
+        payer: PublicKey,
+    ) -> Result<Errand, Fault> {
+        let binding: Option<Binding> =
+            event.tag_values("binding").next().and_then(|json| serde_json::from_str(json).ok());
+        let is_fresh = event.created_at.abs_diff(stoa_identity::unix_now()) <= MAX_AGE_SECONDS;
+        let did = binding
+            .filter(|binding| is_fresh && binding.keys().is_some_and(|(key, _)| key == payer))
+            .map(Binding::into_did);
+        let did = did.filter(|did| !self.0.is_own_did(did));
+        let did = did.ok_or_else(|| {
+            ErrorCode::Unauthorized
+                .because("a fresh event with a `binding` of the payer to a did:key is needed")
+        })?;
+        let Ask::Send(envelope) = ask else {
+            let answer = answer(&self.free_answer(ask, &did).await?);
+            return Ok(Errand {
+                price: Amount::ZERO,
+                answer,
+                posting: Posting::default(),
+                then: Box::new(|| {}),
+            });
+        };
+        if envelope.from != did {
+            return Err(ErrorCode::Unauthorized.because("the envelope is not the payer's"));
+        }
+        let (step, _) = self.0.plan(&envelope, Source::Packet(payer)).await?;
+        let (price, answer) = (step.price(), answer(&json!({ "reply": step.reply })));
+        let (posting, then) = step.into_parts(&self.0);
+        Ok(Errand { price, answer, posting, then })
+    }
+}
+
+#[async_trait]
+impl Desk for Packets {
+    async fn consider(
+        &self,
+        event: &VerifiedEvent,
+        payer: PublicKey,
+    ) -> Result<Errand, (String, Option<Draft>)> {
+        let ask = serde_json::from_str(&event.content)
+            .map_err(|error| (malformed(error).to_string(), None))?;
+        let about = if let Ask::Send(envelope) = &ask { Some(envelope.clone()) } else { None };
+        let refusal = |fault: Fault| {
+            (
+                fault.to_string(),
+                Some(answer(&json!({ "reply": self.0.error_about(about.as_ref(), &fault) }))),
+            )
+        };
+        self.errand(ask, event, payer).await.map_err(refusal)
+    }
+}

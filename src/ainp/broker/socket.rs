@@ -1,0 +1,180 @@
+//! `/ainp`: text frames are JSON, binary ones CBOR, and each client is answered as it last spoke.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use futures_util::{SinkExt, StreamExt};
+use stoa_connector::Bucket;
+use stoa_identity::Digest;
+use stoa_identity::did::Did;
+use stoa_market::ainp::{Envelope, ErrorCode, Fault, MAX_ENVELOPE_BYTES, MessageType};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+
+use super::Source;
+use super::mail::Listener;
+use crate::Agent;
+
+const MAX_DIDS: usize = 32;
+const PING_INTERVAL: Duration = Duration::from_secs(20);
+/// For a client to take a frame, or to answer a ping.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+enum Outgoing {
+    /// With whether the client now speaks CBOR.
+    Reply(Option<Envelope>, bool),
+    /// With its recipient, and its name at the broker.
+    Letter(Did, Digest, Envelope),
+    Ping,
+}
+
+pub(crate) async fn serve_socket(
+    agent: Agent,
+    io: impl AsyncRead + AsyncWrite + Unpin + Send,
+    address: IpAddr,
+) {
+    // Room to be told that a message is too large, before the socket is closed for it.
+    let limit = Some(2 * MAX_ENVELOPE_BYTES);
+    let config = WebSocketConfig::default()
+        .read_buffer_size(4096)
+        .max_message_size(limit)
+        .max_frame_size(limit);
+    let (sink, frames) =
+        WebSocketStream::from_raw_socket(io, Role::Server, Some(config)).await.split();
+    let ((outgoing, queue), (listening, newcomers)) = (mpsc::channel(1), mpsc::channel(MAX_DIDS));
+    tokio::select! {
+        () = read(&agent, frames, outgoing.clone(), listening, address) => {}
+        _ = fetch(newcomers, outgoing) => {}
+        _ = write(&agent, sink, queue) => {}
+        () = agent.core.stop_asked.cancelled() => {}
+    }
+}
+
+async fn read<E>(
+    agent: &Agent,
+    mut frames: impl StreamExt<Item = Result<Message, E>> + Unpin,
+    outgoing: mpsc::Sender<Outgoing>,
+    listening: mpsc::Sender<Mail>,
+    address: IpAddr,
+) {
+    let socket = rand::random();
+    let (rate, mut dids, mut was_pinged) =
+        (Bucket::new(agent.core.config.limits.free_rate), HashSet::new(), false);
+    loop {
+        let (envelope, is_cbor) =
+            match timeout(if was_pinged { PATIENCE } else { PING_INTERVAL }, frames.next()).await {
+                Ok(Some(Ok(Message::Text(text)))) => (Envelope::from_json(&text), false),
+                Ok(Some(Ok(Message::Binary(bytes)))) => (Envelope::from_cbor(&bytes), true),
+                Ok(Some(Ok(_))) => {
+                    was_pinged = false;
+                    continue;
+                }
+                Err(_) if !std::mem::replace(&mut was_pinged, true) => {
+                    let _ = outgoing.send(Outgoing::Ping).await;
+                    continue;
+                }
+                _ => return,
+            };
+        was_pinged = false;
+        // A client that floods is slowed, and so still counted and told.
+        while !rate.take(Instant::now()) {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        let outcome = match &envelope {
+            Ok(it) if dids.len() >= MAX_DIDS && !dids.contains(&it.from) => {
+                Err(ErrorCode::RateLimitExceeded
+                    .because(format_args!("a socket speaks for at most {MAX_DIDS} DIDs")))
+            }
+            Ok(it) => agent.receive(it, Source::Socket(address)).await,
+            Err(fault) => Err(fault.clone()),
+        };
+        // Only a message that was taken, and so can never be taken again, shows whose socket this is.
+        let newcomer = envelope
+            .as_ref()
+            .ok()
+            .filter(|envelope| outcome.is_ok() && dids.insert(envelope.from.clone()));
+        let mail = newcomer.map(|envelope| mail_for(agent, envelope.from.clone(), socket));
+        let reply =
+            outcome.unwrap_or_else(|fault| agent.error_about(envelope.as_ref().ok(), &fault));
+        let _ = outgoing.send(Outgoing::Reply(reply, is_cbor)).await;
+        if let Some(mail) = mail {
+            let _ = listening.try_send(mail);
+        }
+    }
+}
+
+type Mail = BoxStream<'static, Result<Outgoing, Fault>>;
+
+fn mail_for(agent: &Agent, did: Did, socket: u64) -> Mail {
+    let listener = agent.core.ainp.broker.presence.listen(&did, Some(socket));
+    let next = |(agent, did, listener): (Agent, Did, Listener)| async move {
+        let letter = agent
+            .next_letter(&listener)
+            .await
+            .map(|(delivery, letter)| Outgoing::Letter(did.clone(), delivery.name, letter));
+        Some((letter, (agent, did, listener)))
+    };
+    stream::unfold((agent.for_task(), did, listener), next).boxed()
+}
+
+/// Apart from the writing, so that a slow client never keeps the broker's lock.
+async fn fetch(
+    mut newcomers: mpsc::Receiver<Mail>,
+    outgoing: mpsc::Sender<Outgoing>,
+) -> Option<()> {
+    let mut fetchers = FuturesUnordered::new();
+    let pass_on = |mut mail: Mail| {
+        let outgoing = &outgoing;
+        async move {
+            loop {
+                outgoing.send(mail.next().await?.ok()?).await.ok()?
+            }
+        }
+    };
+    loop {
+        tokio::select! {
+            mail = newcomers.recv() => fetchers.push(pass_on(mail?)),
+            Some(end) = fetchers.next() => return end,
+        }
+    }
+}
+
+async fn write(
+    agent: &Agent,
+    mut sink: impl SinkExt<Message> + Unpin,
+    mut queue: mpsc::Receiver<Outgoing>,
+) -> Option<()> {
+    let mut is_cbor = false;
+    loop {
+        let frame = |envelope: &Envelope, is_cbor| {
+            if is_cbor {
+                Message::binary(envelope.to_cbor())
+            } else {
+                Message::text(envelope.json().to_string())
+            }
+        };
+        let (frame, taken) = match queue.recv().await? {
+            Outgoing::Reply(reply, speaks_cbor) => {
+                is_cbor = speaks_cbor;
+                let Some(reply) = reply else { continue };
+                (frame(&reply, is_cbor), None)
+            }
+            // An intent is known to have arrived only when it is answered.
+            Outgoing::Letter(to, name, letter) => (
+                frame(&letter, is_cbor),
+                (letter.kind != MessageType::Intent).then_some((to, name)),
+            ),
+            Outgoing::Ping => (Message::Ping(Default::default()), None),
+        };
+        timeout(PATIENCE, sink.send(frame)).await.ok()?.ok()?;
+        if let Some((to, name)) = taken {
+            agent.note_taken(&to, name).await.ok()?;
+        }
+    }
+}

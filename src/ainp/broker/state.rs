@@ -1,0 +1,311 @@
+//! What the broker holds, and one step from one state of that to the next.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use stoa_identity::did::Did;
+use stoa_identity::{Digest, PublicKey};
+use stoa_market::ainp::{Envelope, ErrorCode, Fault};
+use stoa_market::negotiation::Proposal;
+use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting};
+use tokio::sync::OwnedMutexGuard;
+
+use super::adverts::Advert;
+use super::talks::Talk;
+use crate::Agent;
+use crate::ainp::now_ms;
+
+const LETTERS: &str = "ainp-letter";
+const DEALS: &str = "ainp-deal";
+const BINDINGS: &str = "ainp-binding";
+pub(super) const MAX_LETTERS_EACH: usize = 1000;
+const MAX_LETTERS: usize = 100_000;
+const MAX_MAIL_BYTES: usize = 1024 * 1024 * 1024;
+
+/// The money that an intent has in escrow, and on what terms it leaves.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Stake {
+    pub(super) payer: PublicKey,
+    pub(super) amount: Amount,
+    pub(super) is_negotiated: bool,
+    pub(super) capability: Option<String>,
+    pub(super) split: Value,
+    pub(super) evidence: Vec<String>,
+    pub(super) timeout_ms: u64,
+    pub(super) erase_at: Option<u64>,
+}
+
+/// An envelope on its way, without its body. An intent stays until its end.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Letter {
+    pub(super) name: Digest,
+    pub(super) id: String,
+    pub(super) trace: Value,
+    pub(super) from: Did,
+    pub(super) to: Did,
+    pub(super) rank: u16,
+    pub(super) queued_at: u64,
+    pub(super) expires_at: u64,
+    /// It waited for its recipient, and is not urgent, so it is flushed at a pace.
+    pub(super) is_paced: bool,
+    pub(super) attempts: u8,
+    /// Its recipient has said that it has it on disk.
+    pub(super) is_taken: bool,
+    pub(super) stake: Option<Stake>,
+    bytes: usize,
+    /// The socket that it last went down, and when it may go down another.
+    #[serde(skip)]
+    pub(super) carried: Option<(u64, u64)>,
+}
+
+/// Terms that two have agreed on, until an intent uses them.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Deal {
+    pub(super) name: Digest,
+    pub(super) id: String,
+    pub(super) buyer: Did,
+    pub(super) seller: Did,
+    pub(super) payer: PublicKey,
+    pub(super) proposal: Proposal,
+    pub(super) escrowed: Amount,
+    pub(super) expires_at: u64,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// By recipient, in the order of arrival.
+    pub(super) letters: HashMap<Did, Vec<Letter>>,
+    count: usize,
+    bytes: usize,
+    pub(super) deals: HashMap<Digest, Deal>,
+    pub(super) talks: HashMap<Digest, Talk>,
+    pub(super) adverts: HashMap<Did, Advert>,
+}
+
+impl Letter {
+    pub(super) fn of(envelope: &Envelope, to: Did, rank: u16) -> Self {
+        let (now, trace) =
+            (now_ms(), envelope.json()["trace_id"].as_str().map(|trace| format!("{trace:.128}")));
+        Self {
+            // One envelope can go to each of a group.
+            name: super::name_of(&[&envelope.name().to_string(), to.as_str()]),
+            id: envelope.id.clone(),
+            trace: trace.into(),
+            from: envelope.from.clone(),
+            to,
+            rank,
+            queued_at: now,
+            expires_at: envelope.expires_at(),
+            is_paced: false,
+            attempts: 0,
+            is_taken: false,
+            stake: None,
+            bytes: envelope.json().to_string().len(),
+            carried: None,
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl State {
+    pub(super) fn letters_for(&self, did: &Did) -> &[Letter] {
+        self.letters.get(did).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn check_room(&self, letter: &Letter) -> Result<(), Fault> {
+        let is_full = self.letters_for(&letter.to).len() >= MAX_LETTERS_EACH
+            || self.count >= MAX_LETTERS
+            || self.bytes + letter.bytes > MAX_MAIL_BYTES;
+        let full = || Fault {
+            retry_after_ms: Some(60_000),
+            ..ErrorCode::RateLimitExceeded
+                .because("too much is waiting for that agent, or at this broker")
+        };
+        if is_full { Err(full()) } else { Ok(()) }
+    }
+
+    pub(super) fn put(&mut self, letter: Letter) {
+        let letters = self.letters.entry(letter.to.clone()).or_default();
+        match letters.iter_mut().find(|old| old.name == letter.name) {
+            Some(old) => *old = letter,
+            None => {
+                (self.count, self.bytes) = (self.count + 1, self.bytes + letter.bytes);
+                letters.push(letter);
+            }
+        }
+    }
+
+    fn remove(&mut self, letter: &Letter) {
+        let Some(letters) = self.letters.get_mut(&letter.to) else { return };
+        for gone in letters.extract_if(.., |other| other.name == letter.name) {
+            (self.count, self.bytes) = (self.count - 1, self.bytes - gone.bytes);
+        }
+        if letters.is_empty() {
+            self.letters.remove(&letter.to);
+        }
+    }
+}
+
+type Change = Box<dyn FnOnce(&mut State, &Agent) + Send>;
+
+/// One posting, and the changes in memory that follow it. Nobody else sees the state meanwhile.
+pub(super) struct Step {
+    pub(super) state: OwnedMutexGuard<State>,
+    /// What the sender pays the broker, and into escrow.
+    pub(super) fee: Amount,
+    pub(super) stake: Amount,
+    pub(super) reply: Option<Envelope>,
+    posting: Posting,
+    changes: Vec<Change>,
+}
+
+impl Step {
+    pub(super) fn price(&self) -> Amount {
+        self.fee.checked_add(self.stake).unwrap_or(Amount::MAX)
+    }
+
+    pub(super) fn write(&mut self, add: impl FnOnce(Posting) -> Posting) {
+        self.posting = add(std::mem::take(&mut self.posting));
+    }
+
+    pub(super) fn then(&mut self, change: impl FnOnce(&mut State, &Agent) + Send + 'static) {
+        self.changes.push(Box::new(change));
+    }
+
+    pub(super) fn into_parts(self, agent: &Agent) -> (Posting, Box<dyn FnOnce() + Send>) {
+        let (Self { mut state, posting, changes, .. }, agent) = (self, agent.for_task());
+        (
+            posting,
+            Box::new(move || changes.into_iter().for_each(|change| change(&mut state, &agent))),
+        )
+    }
+
+    pub(super) fn update(&mut self, letter: Letter) {
+        self.write(|posting| posting.record_json(LETTERS, letter.name.as_bytes(), &letter, None));
+        self.then(|state, agent| {
+            agent.core.ainp.broker.presence.wake(&letter.to);
+            state.put(letter);
+        });
+    }
+
+    pub(super) fn send(
+        &mut self,
+        agent: &Agent,
+        letter: Letter,
+        envelope: &Envelope,
+    ) -> Result<(), Fault> {
+        let body = Memo {
+            key: letter.name,
+            value: agent.sealed_at_rest(envelope)?.into(),
+            keep_until: None,
+        };
+        self.write(|posting| posting.memo(body));
+        self.update(letter);
+        Ok(())
+    }
+
+    pub(super) fn discard(&mut self, letter: Letter) {
+        let body = Memo { key: letter.name, value: Vec::new(), keep_until: Some(0) };
+        self.write(|posting| {
+            posting.record(LETTERS, letter.name.as_bytes(), Vec::new()).memo(body)
+        });
+        self.then(move |state, _| state.remove(&letter));
+    }
+
+    pub(super) fn put_deal(&mut self, deal: Deal) {
+        self.write(|posting| posting.record_json(DEALS, deal.name.as_bytes(), &deal, None));
+        self.then(|state, _| _ = state.deals.insert(deal.name, deal));
+    }
+
+    pub(super) fn drop_deal(&mut self, name: Digest) {
+        self.write(|posting| posting.record(DEALS, name.as_bytes(), Vec::new()));
+        self.then(move |state, _| _ = state.deals.remove(&name));
+    }
+
+    /// Only for one who pays or advertises, so that strangers cannot fill the books with these.
+    pub(super) fn bind(&mut self, agent: &Agent, did: &Did, key: PublicKey) {
+        let is_wanted = !self.price().is_zero() || !self.changes.is_empty();
+        if is_wanted && agent.core.ainp.broker.bindings.lock().get(did) != Some(&key) {
+            let did = did.clone();
+            self.write(|posting| {
+                posting.record_json(BINDINGS, did.as_str().as_bytes(), &(&did, key), None)
+            });
+            self.then(move |_, agent| _ = agent.core.ainp.broker.bindings.lock().insert(did, key));
+        }
+    }
+
+    pub(super) async fn release(
+        &mut self,
+        agent: &Agent,
+        payer: PublicKey,
+        amount: Amount,
+        to: Account,
+    ) -> Result<(), Fault> {
+        let hold = agent.core.ledger.hold(Account::Escrow(payer), amount).await?;
+        self.write(|posting| posting.transfer(hold, to));
+        Ok(())
+    }
+
+    pub(super) async fn refund(
+        &mut self,
+        agent: &Agent,
+        payer: PublicKey,
+        amount: Amount,
+    ) -> Result<(), Fault> {
+        self.release(
+            agent,
+            payer,
+            amount,
+            if payer == agent.public_key() { Account::Refunds } else { Account::Prepaid(payer) },
+        )
+        .await
+    }
+}
+
+impl Agent {
+    pub(super) async fn step(&self) -> Step {
+        let state = self.core.ainp.broker.state.clone().lock_owned().await;
+        Step {
+            state,
+            fee: Amount::ZERO,
+            stake: Amount::ZERO,
+            reply: None,
+            posting: Posting::default(),
+            changes: Vec::new(),
+        }
+    }
+
+    pub(super) async fn recall_broker(&self) -> Result<(), LedgerError> {
+        let (journal, broker) = (self.core.ledger.journal(), &self.core.ainp.broker);
+        let bindings: Vec<(Did, PublicKey)> = journal.latest_json(BINDINGS, usize::MAX).await?;
+        broker.bindings.lock().extend(bindings);
+        let (mut state, mut letters) =
+            (broker.state.lock().await, journal.latest_json::<Letter>(LETTERS, usize::MAX).await?);
+        letters.sort_by_key(|letter| letter.queued_at);
+        letters.into_iter().for_each(|letter| state.put(letter));
+        state.deals.extend(
+            journal
+                .latest_json::<Deal>(DEALS, usize::MAX)
+                .await?
+                .into_iter()
+                .map(|deal| (deal.name, deal)),
+        );
+        self.recall_adverts(&mut state).await
+    }
+
+    /// What each payer must have in escrow, by the intents and deals that are open.
+    pub(crate) async fn reserved_for_intents(&self) -> Vec<(PublicKey, Amount)> {
+        let state = self.core.ainp.broker.state.lock().await;
+        let stakes = state
+            .letters
+            .values()
+            .flatten()
+            .filter_map(|letter| letter.stake.as_ref())
+            .map(|stake| (stake.payer, stake.amount));
+        stakes.chain(state.deals.values().map(|deal| (deal.payer, deal.escrowed))).collect()
+    }
+}

@@ -1,0 +1,147 @@
+//! Intents and negotiation, by AINP. docs/intents.md has the rules.
+//!
+//! Every agent is a broker (`broker/`), which checks, charges and carries envelopes. It is also a party
+//! (`party/`), which is a client of its own broker or of another agent's, as any AINP client is.
+
+mod broker;
+mod party;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Value, json};
+use stoa_identity::did::{Did, Document};
+use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
+
+pub use self::broker::Party;
+pub(crate) use self::broker::serve_socket;
+pub(crate) use self::party::Ware;
+pub use self::party::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
+use crate::error::{Error, ErrorKind, Result};
+use crate::{Agent, anp};
+
+/// The schemas of the intents that ask something of the broker itself.
+const ACCOUNT: &str = "urn:stoa:account";
+const PEEK: &str = "urn:stoa:queue:peek";
+const CANCEL: &str = "urn:stoa:queue:cancel";
+/// What NIP-44 takes at once.
+const SEALED_PIECE_BYTES: usize = 49_152;
+
+#[derive(Default)]
+pub(crate) struct Ainp {
+    broker: broker::Broker,
+    party: party::Desk,
+}
+
+fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+fn internal(error: Error) -> Fault {
+    tracing::warn!("an AINP message was not served: {error}");
+    ErrorCode::InternalError.because("the agent cannot serve this now")
+}
+
+fn refusal(fault: Fault) -> Error {
+    let kind = if fault.error_code == ErrorCode::InsufficientCredits {
+        ErrorKind::OverLimit
+    } else {
+        ErrorKind::Refused
+    };
+    kind.because(fault)
+}
+
+impl Agent {
+    pub(crate) async fn keep_ainp(&self) -> Result<()> {
+        self.open_broker().await?;
+        self.resume_intents().await
+    }
+
+    /// The did:key of its main identity.
+    fn ainp_did(&self) -> Result<Did> {
+        Ok(Did::of_key(&self.signer(None)?.key))
+    }
+
+    fn envelope(&self, kind: MessageType, fields: Value) -> Result<Envelope, Fault> {
+        Envelope::sign(&self.signer(None).map_err(internal)?.key, kind, now_ms(), fields)
+    }
+
+    /// An envelope that answers another, and lives long enough to wait for a sender that is away.
+    fn answer(
+        &self,
+        kind: MessageType,
+        to: &Did,
+        trace: &Value,
+        mut fields: Value,
+    ) -> Result<Envelope, Fault> {
+        (fields["to_did"], fields["trace_id"], fields["ttl"]) =
+            (json!(to), trace.clone(), 86_400_000.into());
+        self.envelope(kind, fields)
+    }
+
+    /// The specification shows an error's fields both in a payload and beside one, so they go in both.
+    fn error_fields(fault: &Fault, intent_id: Option<&str>, more: Value) -> Value {
+        let mut fields = json!(fault);
+        let extras = more
+            .as_object()
+            .cloned()
+            .unwrap_or_default()
+            .into_iter()
+            .chain(intent_id.map(|id| ("intent_id".into(), id.into())));
+        extras.for_each(|(name, value)| fields[name] = value);
+        fields["payload"] = fields.clone();
+        fields
+    }
+
+    async fn check_signature(&self, envelope: &Envelope) -> Result<(), Fault> {
+        let document = match Document::of_key(&envelope.from) {
+            Some(document) => Ok(document),
+            None => self.core.ainp.broker.documents.get(&envelope.from, &self.range(None)).await,
+        };
+        envelope
+            .check_signature(&document.map_err(|cause| ErrorCode::InvalidSignature.because(cause))?)
+    }
+
+    /// For the disk: encrypted to this agent's own key.
+    fn sealed_at_rest(&self, envelope: &Envelope) -> Result<String, Fault> {
+        let (key, text) = (self.own_shared_key().map_err(internal)?, envelope.json().to_string());
+        let pieces = text
+            .as_bytes()
+            .chunks(SEALED_PIECE_BYTES)
+            .map(|piece| Some(STANDARD.encode(key.encrypt(piece)?)));
+        Ok(pieces
+            .collect::<Option<Vec<_>>>()
+            .ok_or_else(|| ErrorCode::InternalError.because("it cannot be encrypted"))?
+            .join(" "))
+    }
+
+    fn opened_at_rest(&self, sealed: &str) -> Option<Envelope> {
+        let key = self.own_shared_key().ok()?;
+        let pieces: Option<Vec<_>> =
+            sealed.split(' ').map(|piece| key.decrypt(&STANDARD.decode(piece).ok()?)).collect();
+        serde_json::from_slice(&pieces?.concat()).ok()
+    }
+}
+
+/// Each envelope of a did:web would otherwise cost a fetch.
+struct Documents(parking_lot::Mutex<lru::LruCache<Did, (Document, std::time::Instant)>>);
+
+impl Default for Documents {
+    fn default() -> Self {
+        Self(lru::LruCache::sparse(const { std::num::NonZeroUsize::new(256).unwrap() }).into())
+    }
+}
+
+impl Documents {
+    async fn get(&self, did: &Did, range: &crate::web::Range) -> Result<Document, String> {
+        if let Some((document, _)) =
+            self.0.lock().get(did).filter(|(_, at)| at.elapsed().as_secs() < 60)
+        {
+            return Ok(document.clone());
+        }
+        let document = anp::fetch_document(did, range).await?;
+        self.0.lock().put(did.clone(), (document.clone(), std::time::Instant::now()));
+        Ok(document)
+    }
+}

@@ -1,0 +1,71 @@
+//! This agent as one who buys and sells by intents, through any broker.
+
+mod buying;
+mod post;
+mod records;
+mod selling;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stoa_identity::PublicKey;
+use stoa_identity::did::Did;
+use stoa_market::negotiation::{Bargainer, Concede, Message, Strategy};
+use stoa_market::{CapabilityId, Selector};
+use stoa_settlement::Amount;
+use tokio::sync::{mpsc, watch};
+
+pub use self::buying::{Bargain, Intent, Match, Negotiated};
+pub use self::records::{IntentState, IntentStatus};
+use crate::Agent;
+
+/// An offer, as intents and negotiations see it.
+#[derive(Clone)]
+pub(crate) struct Ware {
+    pub(crate) id: CapabilityId,
+    pub(crate) kind: u16,
+    pub(crate) price: Amount,
+    pub(crate) floor: Amount,
+    pub(crate) offer: crate::Offer,
+}
+
+#[derive(Default)]
+pub(super) struct Desk {
+    wares: watch::Sender<BTreeMap<CapabilityId, Ware>>,
+    strategy: Mutex<Option<Arc<dyn Strategy>>>,
+    /// By broker, buyer and negotiation.
+    sales: Mutex<HashMap<(PublicKey, Did, String), Bargainer>>,
+    /// By negotiation: the seller, and who waits for its word.
+    purchases: Mutex<HashMap<String, (Did, mpsc::Sender<Message>)>>,
+    /// For each other broker whose mail is being fetched: what for, and until when.
+    errands: Mutex<HashMap<PublicKey, HashMap<String, u64>>>,
+    /// For changing records.
+    turn: tokio::sync::Mutex<()>,
+    changed: watch::Sender<()>,
+}
+
+impl Agent {
+    /// Bargains by this from now on, as buyer and as seller. The default gives way in even steps.
+    pub fn set_strategy(&self, strategy: impl Strategy) {
+        *self.core.ainp.party.strategy.lock() = Some(Arc::new(strategy));
+    }
+
+    fn strategy(&self) -> Arc<dyn Strategy> {
+        self.core.ainp.party.strategy.lock().clone().unwrap_or_else(|| Arc::new(Concede))
+    }
+
+    /// `None` withdraws it.
+    pub(crate) fn set_ware(&self, id: &CapabilityId, ware: Option<Ware>) {
+        self.core.ainp.party.wares.send_modify(|wares| {
+            wares.remove(id);
+            wares.extend(ware.map(|ware| (id.clone(), ware)));
+        });
+    }
+
+    /// At its highest major, unless the name says which.
+    pub(in crate::ainp) fn ware(&self, name: &str) -> Option<Ware> {
+        let selector = Selector::parse(name).ok()?;
+        self.core.ainp.party.wares.borrow().values().rfind(|ware| selector.names(&ware.id)).cloned()
+    }
+}

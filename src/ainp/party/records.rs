@@ -1,0 +1,226 @@
+//! The intents that this agent has sent and received. Their content is encrypted, and kept no longer
+//! than their policy says.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use stoa_identity::unix_now;
+use stoa_market::Observation;
+use stoa_market::ainp::{Envelope, Terms, kind_of_intent};
+use stoa_settlement::{Amount, Posting};
+
+use crate::ainp::{now_ms, refusal};
+use crate::client::Contact;
+use crate::error::{Result, invalid, ledger_error};
+use crate::{Agent, Side};
+
+const TOPIC: &str = "ainp-intent";
+const MEMORY_SECONDS: u64 = 30 * 86_400;
+const LISTED: usize = 200;
+const RECALLED: usize = 20_000;
+
+/// How far an intent has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum IntentState {
+    /// Its recipient is offline, and the broker keeps it.
+    Queued,
+    /// It waits for an answer: here, for the operator's.
+    Waiting,
+    /// One of this agent's handlers has it.
+    Working,
+    /// It has a result.
+    Done,
+    /// It has none, and its price went back.
+    Failed,
+}
+
+/// An intent that this agent sent or received.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct IntentStatus {
+    /// The envelope's.
+    pub id: String,
+    /// Whether this agent pays for it, or is paid.
+    pub side: Side,
+    /// The other one's DID. Empty while an intent that was addressed by meaning has no answer.
+    pub agent: String,
+    /// Its `@type`, or a custom one's schema.
+    pub kind: String,
+    /// How far it has come.
+    pub state: IntentState,
+    /// When it was sent, in seconds since 1970.
+    pub time: u64,
+    /// What this agent paid in, fees included, or what it would be paid.
+    pub amount: Amount,
+    /// Why it failed.
+    pub reason: Option<String>,
+    /// What it says, while that is kept.
+    pub semantics: Value,
+    /// The answer, while that is kept.
+    pub result: Value,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Record {
+    name: String,
+    pub(super) status: IntentStatus,
+    pub(super) broker: Contact,
+    pub(super) capability: Option<String>,
+    pub(super) is_negotiated: bool,
+    /// When its broker gives up on it.
+    pub(super) expires_at: u64,
+    keep_until: u64,
+    pub(super) intent: Option<String>,
+    pub(super) answer: Option<String>,
+    /// Of a broker that was also the seller.
+    pub(super) observation: Option<Observation>,
+}
+
+impl Record {
+    pub(super) fn name_of_sent(id: &str) -> String {
+        format!("sent {id}")
+    }
+
+    pub(super) fn name_of_received(intent: &Envelope) -> String {
+        format!("received {}", intent.name())
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        !matches!(self.status.state, IntentState::Done | IntentState::Failed)
+    }
+
+    pub(super) fn fail(&mut self, reason: impl ToString) {
+        (self.status.state, self.status.reason) =
+            (IntentState::Failed, Some(format!("{:.1000}", reason.to_string())));
+    }
+}
+
+impl Agent {
+    pub(super) fn new_record(
+        &self,
+        intent: &Envelope,
+        terms: &Terms,
+        side: Side,
+        broker: Contact,
+    ) -> Result<Record> {
+        let (name, other) = match side {
+            Side::Bought => (Record::name_of_sent(&intent.id), intent.to.as_ref()),
+            Side::Sold => (Record::name_of_received(intent), Some(&intent.from)),
+        };
+        let status = IntentStatus {
+            id: intent.id.clone(),
+            side,
+            agent: other.map(ToString::to_string).unwrap_or_default(),
+            kind: format!("{:.200}", kind_of_intent(intent)),
+            state: IntentState::Waiting,
+            time: intent.timestamp / 1000,
+            amount: Amount::ZERO,
+            reason: None,
+            semantics: Value::Null,
+            result: Value::Null,
+        };
+        let (expires_at, sealed) =
+            (intent.expires_at() + terms.timeout_ms, self.sealed_at_rest(intent).map_err(refusal)?);
+        // A record outlives its content by a moment, or it could not be handled at all.
+        let keep_until = (expires_at / 1000 + MEMORY_SECONDS)
+            .min(terms.erase_at.map_or(u64::MAX, |at| (at / 1000).max(unix_now() + 2)));
+        Ok(Record {
+            name,
+            status,
+            broker,
+            capability: None,
+            is_negotiated: false,
+            expires_at,
+            keep_until,
+            intent: Some(sealed),
+            answer: None,
+            observation: None,
+        })
+    }
+
+    pub(super) async fn record(&self, name: &str) -> Result<Option<Record>> {
+        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(ledger_error)
+    }
+
+    pub(super) async fn save_record(&self, record: &Record) -> Result<()> {
+        let posting = Posting::default().record_json(
+            TOPIC,
+            record.name.as_bytes(),
+            record,
+            Some(record.keep_until),
+        );
+        self.core.ledger.post(posting).await.map_err(ledger_error)?;
+        self.core.ainp.party.changed.send_replace(());
+        Ok(())
+    }
+
+    /// Gives it as it then is, unless it is no longer kept.
+    pub(super) async fn change_record(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut Record),
+    ) -> Result<Option<Record>> {
+        let _turn = self.core.ainp.party.turn.lock().await;
+        let Some(mut record) = self.record(name).await? else { return Ok(None) };
+        change(&mut record);
+        self.save_record(&record).await.map(|()| Some(record))
+    }
+
+    pub(super) async fn recent_records(&self) -> Result<Vec<Record>> {
+        self.core.ledger.journal().latest_json(TOPIC, RECALLED).await.map_err(ledger_error)
+    }
+
+    /// By the start of its id.
+    pub(super) async fn record_by_id(&self, id: &str, side: Side) -> Result<Record> {
+        let mut all = self.recent_records().await?;
+        all.retain(|record| record.status.side == side && record.status.id.starts_with(id));
+        let count = all.len();
+        all.pop().filter(|_| count == 1).ok_or_else(|| {
+            invalid(format_args!("{count} such intents have an id that begins with {id:.40}"))
+                .hint("`stoa intent inbox` lists them")
+        })
+    }
+
+    pub(super) fn status_of_intent(&self, mut record: Record) -> IntentStatus {
+        // Word of its end may be on its way still, and no longer than that is waited for.
+        if record.is_open()
+            && now_ms()
+                > record.expires_at + if record.status.side == Side::Bought { 5000 } else { 0 }
+        {
+            record.fail("its time ran out");
+        }
+        let part = |sealed: &Option<String>, name| {
+            sealed
+                .as_ref()
+                .and_then(|sealed| self.opened_at_rest(sealed))
+                .map(|it| it.field(name).clone())
+                .unwrap_or_default()
+        };
+        IntentStatus {
+            semantics: part(&record.intent, "semantics"),
+            result: part(&record.answer, "result"),
+            ..record.status
+        }
+    }
+
+    /// The last 200 intents that it received, and the last 200 that it sent, newest first.
+    pub async fn intents(&self) -> Result<Vec<IntentStatus>> {
+        let (mut sent, mut received): (Vec<_>, Vec<_>) = self
+            .recent_records()
+            .await?
+            .into_iter()
+            .partition(|record| record.status.side == Side::Bought);
+        // What waits for the operator is never crowded out by what a handler has done.
+        received.sort_by_key(|record| record.status.state != IntentState::Waiting);
+        sent.truncate(LISTED);
+        let mut all: Vec<_> = received
+            .into_iter()
+            .take(LISTED)
+            .chain(sent)
+            .map(|record| self.status_of_intent(record))
+            .collect();
+        all.sort_by_key(|status| std::cmp::Reverse(status.time));
+        Ok(all)
+    }
+}

@@ -1,0 +1,322 @@
+//! Intents that come to this agent go to a handler or to the inbox, and offers are bargained over.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use stoa_identity::Draft;
+use stoa_market::Embedding;
+use stoa_market::ainp::{
+    Envelope, ErrorCode, Fault, MessageType, Terms, credits, intent_uri, kind_of_intent,
+};
+use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
+use stoa_settlement::Amount;
+use tokio::time::{sleep, timeout};
+
+use super::records::Record;
+use super::{IntentState, IntentStatus, Ware};
+use crate::ainp::broker::Delivery;
+use crate::ainp::{now_ms, refusal};
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Agent, Client, Side, offers};
+
+const ADVERT_LIFE_MS: u64 = 86_400_000;
+/// What a seller pays another's broker for one round, fees included.
+const MOST_FOR_A_ROUND: u64 = 100;
+const MAX_SALES: usize = 10_000;
+const RETRY: Duration = Duration::from_millis(500);
+
+impl Agent {
+    /// The one that the broker matched or the deal names, or that the intent names or is meant for.
+    fn ware_for(&self, delivery: &Delivery, intent: &Envelope) -> Option<Ware> {
+        let named = [
+            delivery.capability.as_deref(),
+            intent.payload()["semantics"]["service_type"].as_str(),
+        ]
+        .into_iter()
+        .flatten()
+        .find_map(|name| self.ware(name));
+        let takes_it = |ware: &&Ware| {
+            ware.offer.intents.iter().any(|name| {
+                intent_uri(name).map_or(name.as_str(), |(kind, ..)| kind) == kind_of_intent(intent)
+            })
+        };
+        named.or_else(|| self.core.ainp.party.wares.borrow().values().find(takes_it).cloned())
+    }
+
+    /// Through the queue that all of its work shares. Gives the result and its cost.
+    async fn run_intent(
+        &self,
+        record: &Record,
+        intent: &Envelope,
+    ) -> Result<(Value, Amount), Fault> {
+        let (name, amount) =
+            (record.capability.as_deref().unwrap_or_default(), record.status.amount);
+        let mut wares = self.core.ainp.party.wares.subscribe();
+        // A program adds its offers after the agent has started.
+        let _ = wares.wait_for(|all| all.keys().any(|id| id.to_string() == name)).await.map(drop);
+        let ware = self
+            .ware(name)
+            .ok_or_else(|| ErrorCode::UnsupportedSchema.because("that is no longer on offer"))?;
+        if amount < if record.is_negotiated { ware.floor } else { ware.price } {
+            return Err(ErrorCode::InsufficientCredits.because(format_args!(
+                "{name} costs {} credits: bid that, or negotiate",
+                credits(ware.price)
+            )));
+        }
+        let (semantics, config) = (&intent.payload()["semantics"], &self.core.config.ainp);
+        let details =
+            semantics.get("details").filter(|_| kind_of_intent(intent) == "RequestService");
+        let input = details.map_or(semantics, |details| details.get("input").unwrap_or(details));
+        let job = self.sign(
+            Draft::new(ware.kind, offers::text_of(input.clone()))
+                .tag(["cap", name])
+                .tag(["intent", &intent.id])
+                .at(record.status.time),
+        );
+        let done = self
+            .core
+            .provider
+            .run_paid_elsewhere(
+                job,
+                self.account_for(&intent.from),
+                intent.qos.rank(config.weights, config.bid_scale),
+            )
+            .await;
+        let (content, cost) = done.map_err(|error| {
+            let code = if error.to_string().starts_with("invalid:") {
+                ErrorCode::UnsupportedSchema
+            } else {
+                ErrorCode::InternalError
+            };
+            code.because(error)
+        })?;
+        let json =
+            serde_json::from_str(&content).ok().filter(|_| ware.offer.output_schema.is_some());
+        let change = if record.is_negotiated { Amount::ZERO } else { ware.price.excess_over(cost) };
+        Ok((
+            json!({ "output": json.unwrap_or(Value::String(content)) }),
+            amount.excess_over(change),
+        ))
+    }
+
+    fn end_of(
+        &self,
+        intent: &Envelope,
+        outcome: Result<(Value, Amount), Fault>,
+    ) -> Result<Envelope, Fault> {
+        let trace = &intent.json()["trace_id"];
+        let success = outcome.and_then(|(result, cost)| {
+            let attestations = result.get("attestations").unwrap_or(&result["output"]["attestations"]);
+            let payload = json!({ "intent_id": intent.id, "status": "success", "attestations": attestations, "result": result, "metadata": { "cost": credits(cost) } });
+            self.answer(MessageType::Result, &intent.from, trace, json!({ "payload": payload }))
+        });
+        success.or_else(|fault| {
+            self.answer(
+                MessageType::Error,
+                &intent.from,
+                trace,
+                Self::error_fields(&fault, Some(&intent.id), Value::Null),
+            )
+        })
+    }
+
+    /// Answers an intent in the inbox with a result, for which it is paid, or declines it with a reason.
+    pub async fn reply_to_intent(
+        &self,
+        id: &str,
+        answer: Result<Value, String>,
+    ) -> Result<IntentStatus> {
+        let record = self.record_by_id(id, Side::Sold).await?;
+        let intent = record
+            .intent
+            .as_deref()
+            .and_then(|sealed| self.opened_at_rest(sealed))
+            .filter(|_| record.status.state == IntentState::Waiting);
+        let intent = intent.ok_or_else(|| invalid("that intent does not wait for a reply"))?;
+        let as_object =
+            |result: Value| if result.is_object() { result } else { json!({ "output": result }) };
+        let outcome = answer
+            .map(|result| (as_object(result), record.status.amount))
+            .map_err(|reason| ErrorCode::Unauthorized.because(reason));
+        let end = self.end_of(&intent, outcome).map_err(refusal)?;
+        self.client_at(&record.broker).max(0).post(end.clone()).await?;
+        self.close_record(&intent, &end, None)
+            .await?
+            .map(|record| self.status_of_intent(record))
+            .ok_or_else(|| invalid("it is no longer kept"))
+    }
+
+    /// What a handler did is not kept. What the operator did is.
+    async fn close_record(
+        &self,
+        intent: &Envelope,
+        end: &Envelope,
+        refused: Option<String>,
+    ) -> Result<Option<Record>> {
+        let sealed = self.sealed_at_rest(end).map_err(refusal)?;
+        let close = |record: &mut Record| {
+            let is_handled = record.status.state == IntentState::Working;
+            (record.intent, record.answer) =
+                (record.intent.take().filter(|_| !is_handled), (!is_handled).then_some(sealed));
+            match refused.or(end.field("error_message").as_str().map(String::from)) {
+                Some(reason) => record.fail(reason),
+                None => record.status.state = IntentState::Done,
+            }
+        };
+        self.change_record(&Record::name_of_received(intent), close).await
+    }
+}
+
+impl Client {
+    /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
+    pub async fn advertise(&self) -> Result<()> {
+        let agent = self.agent();
+        let capability = |Ware { id, price, offer, .. }: &Ware| {
+            json!({
+                "name": id.to_string(), "description": offer.description, "embedding": Embedding::of_keywords(&offer.description), "tags": offer.tags,
+                "version": offer.version, "price": credits(*price), "latency_ms": Some(offer.latency_ms).filter(|ms| *ms > 0),
+            })
+        };
+        let capabilities: Vec<_> =
+            agent.core.ainp.party.wares.borrow().values().map(capability).collect();
+        let advert = agent
+            .envelope(
+                MessageType::Advertise,
+                json!({ "ttl": ADVERT_LIFE_MS, "payload": { "capabilities": capabilities } }),
+            )
+            .map_err(refusal)?;
+        self.expect_mail("advert", advert.expires_at());
+        self.clone().max(0).post(advert).await.map(drop)
+    }
+
+    pub(super) async fn take_intent(&self, delivery: Delivery, intent: Envelope) -> Result<()> {
+        let (agent, _turn) = (self.agent(), self.agent().core.ainp.party.turn.lock().await);
+        let is_ours = intent.to.as_ref().is_none_or(|to| agent.is_own_did(to))
+            && delivery.expires_at > now_ms();
+        let Some(terms) = Terms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
+        if agent.record(&Record::name_of_received(&intent)).await?.is_some() {
+            return Ok(());
+        }
+        let mut record = agent.new_record(&intent, &terms, Side::Sold, self.contact())?;
+        record.capability = agent.ware_for(&delivery, &intent).map(|ware| ware.id.to_string());
+        // A deal is for the capability that it names.
+        record.is_negotiated = delivery.is_negotiated
+            && delivery.capability.as_deref().and_then(|name| agent.ware(name)).is_some();
+        (record.status.amount, record.expires_at) =
+            (delivery.amount, delivery.expires_at.min(record.expires_at + 60_000));
+        record.status.state =
+            if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
+        agent.save_record(&record).await?;
+        if record.capability.is_some() {
+            agent.spawn(self.for_task().work_on(record));
+        }
+        Ok(())
+    }
+
+    /// The answer is on disk before it is sent, so a restart sends it again and does not work again.
+    pub(super) async fn work_on(self, record: Record) -> Result<()> {
+        let (agent, open) = (self.agent(), |sealed: &Option<String>| {
+            sealed.as_deref().and_then(|sealed| self.agent().opened_at_rest(sealed))
+        });
+        let Some(intent) = open(&record.intent) else { return Ok(()) };
+        let time_left = Duration::from_millis(record.expires_at.saturating_sub(now_ms()));
+        let end = match open(&record.answer) {
+            Some(end) => end,
+            None => {
+                let late = || Err(ErrorCode::Timeout.because("its time ran out"));
+                let outcome = if time_left.is_zero() {
+                    late()
+                } else {
+                    timeout(time_left, agent.run_intent(&record, &intent))
+                        .await
+                        .unwrap_or_else(|_| late())
+                };
+                let end = agent.end_of(&intent, outcome).map_err(refusal)?;
+                let sealed = agent.sealed_at_rest(&end).map_err(refusal)?;
+                agent
+                    .change_record(&Record::name_of_received(&intent), |record| {
+                        record.answer = Some(sealed)
+                    })
+                    .await
+                    .map(|_| end)?
+            }
+        };
+        let refused = loop {
+            match self.clone().max(0).post(end.clone()).await {
+                Err(error) if error.to_string().contains("DUPLICATE_INTENT") => break None,
+                Err(error)
+                    if now_ms() < record.expires_at
+                        && (error.is_outage()
+                            || error.kind() == ErrorKind::Network
+                            || error.to_string().contains("INTERNAL_ERROR")) =>
+                {
+                    sleep(RETRY).await
+                }
+                sent => break sent.err().map(|error| error.to_string()),
+            }
+        };
+        agent.close_record(&intent, &end, refused).await.map(drop)
+    }
+
+    pub(super) fn take_proposal(&self, letter: &Envelope) {
+        let (agent, desk) = (self.agent(), &self.agent().core.ainp.party);
+        let Ok(said) = Message::deserialize(letter.payload()) else { return };
+        if let Some((seller, waiting)) = desk.purchases.lock().get(&said.negotiation_id) {
+            let _ = (*seller == letter.from).then(|| waiting.try_send(said));
+            return;
+        }
+        let (key, now, mut sales) = (
+            (self.provider(), letter.from.clone(), said.negotiation_id.clone()),
+            now_ms(),
+            desk.sales.lock(),
+        );
+        sales.retain(|_, sale| {
+            sale.negotiation.status() == Status::Open && sale.negotiation.deadline() >= now
+        });
+        let refusal = |phase| Some(Message { phase, proposal: None, ..said.clone() });
+        let answer = match (sales.len(), sales.get_mut(&key), said.phase) {
+            (_, Some(sale), _) => sale.hear(&said, now),
+            (_, None, Phase::Offer)
+                if letter.payload()["proposal"].get("participants").is_some() =>
+            {
+                refusal(Phase::Abstain)
+            }
+            (_, None, Phase::Counter) => refusal(Phase::Abstain),
+            (..MAX_SALES, None, Phase::Offer) => match agent.open_sale(&said) {
+                Some((sale, answer)) => sales.insert(key, sale).map_or(Some(answer), |_| None),
+                None => refusal(Phase::Reject),
+            },
+            _ => None,
+        };
+        let fields = answer.map(|answer| json!({ "to_did": letter.from, "trace_id": letter.json()["trace_id"], "payload": answer }));
+        if let Some(Ok(answer)) =
+            fields.map(|fields| agent.envelope(MessageType::Negotiate, fields))
+        {
+            let broker = self.for_task().max(MOST_FOR_A_ROUND);
+            agent.spawn(async move { broker.post(answer).await });
+        }
+    }
+}
+
+impl Agent {
+    /// For the capability that the terms name, or else the only one.
+    fn open_sale(&self, offer: &Message) -> Option<(Bargainer, Message)> {
+        let (theirs, wares) =
+            (offer.proposal.as_ref()?, self.core.ainp.party.wares.borrow().clone());
+        let ware = match theirs.term("capability").as_str() {
+            Some(name) => self.ware(name)?,
+            None => wares.values().next().filter(|_| wares.len() == 1)?.clone(),
+        };
+        let mut opening = Proposal::new(ware.price.units());
+        opening.latency_ms = ware.offer.latency_ms as f64;
+        opening.terms.extend(
+            theirs
+                .terms
+                .clone()
+                .into_iter()
+                .filter(|(name, _)| matches!(name.as_str(), "capability" | "escrow_required")),
+        );
+        Bargainer::seller(offer, opening, ware.floor, self.strategy(), now_ms()).ok()
+    }
+}
