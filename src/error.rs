@@ -69,7 +69,7 @@ impl Error {
     pub(crate) fn rejected(reject: &Reject) -> Self {
         let error = match &reject.triggered_by {
             Some(refuser) => ErrorKind::Refused.because(format_args!("{refuser} said {reject}")),
-            None if reject.is_daily_cap() => ErrorKind::OverLimit.because(&reject.message),
+            None if reject.is_daily_cap => ErrorKind::OverLimit.because(&reject.message),
             None => ErrorKind::Refused.because(reject),
         };
         Self { code: Some(reject.code.to_string()), ..error }

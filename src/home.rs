@@ -13,8 +13,12 @@ use tempfile::{NamedTempFile, TempDir};
 use crate::error::{Error, ErrorKind, Result};
 use crate::{Config, config, text};
 
-const CONFIG: &str = "stoa.toml";
-const KEY: &str = "secret.key";
+pub(crate) const CONFIG: &str = "stoa.toml";
+pub(crate) const KEY: &str = "secret.key";
+pub(crate) const ACCESS_FILE: &str = "admin.json";
+pub(crate) const BACKUP_MANIFEST: &str = "backup.json";
+/// It is there from a restore until the next start.
+pub(crate) const RESTORED: &str = "restored";
 const ENCRYPTED: &str = "ncryptsec1";
 const LOCK: &str = "lock";
 const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
@@ -41,6 +45,11 @@ struct Versioned<T> {
     content: T,
 }
 
+/// Puts a folder's names on disk, where the system lets that be asked for.
+pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+}
+
 /// Replaces a file whole or not at all, with mode 0600, and returns once it is on disk.
 pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
     let write = || {
@@ -50,9 +59,7 @@ pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
         new.write_all(text.as_bytes())?;
         new.as_file().sync_all()?;
         new.persist(&path)?;
-        #[cfg(unix)]
-        File::open(folder)?.sync_all()?;
-        io::Result::Ok(())
+        sync_folder(folder)
     };
     write().map_err(|error| Error::file(path, error))
 }
@@ -88,13 +95,17 @@ impl Home {
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let home = Self::at(path);
         match home.file(CONFIG).try_exists().map_err(|error| Error::file(&home.path, error))? {
+            true if home.file(BACKUP_MANIFEST).exists() => {
+                Err(Error::file(&home.path, "this is a backup")
+                    .hint("`stoa restore` makes a home of it"))
+            }
             true => Ok(home),
             false => Err(Error::file(&home.path, "there is no agent here")
                 .hint("make one with `stoa init NAME`")),
         }
     }
 
-    fn at(path: impl AsRef<Path>) -> Self {
+    pub(crate) fn at(path: impl AsRef<Path>) -> Self {
         Self {
             path: path.as_ref().into(),
             _temporary: None,
@@ -105,6 +116,11 @@ impl Home {
 
     pub(crate) fn asking_passphrase_by(self, ask: fn() -> Result<String>) -> Self {
         Self { ask_passphrase: Some(ask), ..self }
+    }
+
+    /// Saves asking twice for the passphrase of one key.
+    pub(crate) fn with_keys_of(self, other: &Self) -> Self {
+        Self { unlocked: other.unlocked.clone(), ask_passphrase: other.ask_passphrase, ..self }
     }
 
     /// The folder.
@@ -133,7 +149,7 @@ impl Home {
         self.edit_config(|text| config::with_offer(text, id, offer))
     }
 
-    fn edit_config(&self, edit: impl FnOnce(&str) -> Result<String>) -> Result<()> {
+    pub(crate) fn edit_config(&self, edit: impl FnOnce(&str) -> Result<String>) -> Result<()> {
         // Two changes at once must not undo each other.
         let turn = self.open_private("stoa.toml.lock")?;
         turn.lock().map_err(|error| Error::file(&self.path, error))?;
@@ -180,13 +196,17 @@ impl Home {
         self.key_text().is_ok_and(|text| text.starts_with(ENCRYPTED))
     }
 
+    #[cfg(unix)]
+    pub(crate) fn is_key_exposed(&self) -> bool {
+        fs::metadata(self.file(KEY))
+            .is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0)
+    }
+
     fn key_text(&self) -> Result<String> {
         let path = self.file(KEY);
         let text = text::read_file(&path, 1024).map_err(|error| Error::file(&path, error))?;
         #[cfg(unix)]
-        if fs::metadata(&path)
-            .is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0)
-        {
+        if self.is_key_exposed() {
             tracing::warn!("other users can read {}: chmod 600 it", path.display());
         }
         Ok(text.trim().into())
@@ -255,7 +275,7 @@ impl Home {
         match file.try_lock() {
             Ok(()) => {
                 // An agent that was killed leaves the file behind, and its port may now be anyone's.
-                let _ = fs::remove_file(self.file(crate::admin::ACCESS_FILE));
+                let _ = fs::remove_file(self.file(ACCESS_FILE));
                 Ok(Some(Lock { _file: file }))
             }
             Err(TryLockError::WouldBlock) => Ok(None),

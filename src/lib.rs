@@ -16,17 +16,24 @@ mod agent;
 mod agreements;
 mod ainp;
 mod anp;
+mod backup;
+mod brief;
 mod cli;
 mod client;
 mod config;
 mod contacts;
 mod custody;
 mod error;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzz;
 mod graph;
 mod home;
 mod http;
 mod listener;
 mod market;
+mod mcp;
+mod monitor;
 mod nostr;
 mod offers;
 mod payments;
@@ -43,13 +50,11 @@ pub use cli::run_command_line;
 pub use client::{
     Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
 };
-pub use config::AinpConfig;
 pub use config::{
-    Access, Age, AssetConfig, ChainConfig, Config, CreditConfig, EngineConfig, LedgerBackend,
-    LedgerConfig, Limits, MarketConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig,
-    SettlementConfig,
+    Access, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig, ChainConfig, Config,
+    CreditConfig, DiscoveryConfig, EngineConfig, LedgerBackend, LedgerConfig, Limits, MarketConfig,
+    MetricsConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig, Sealing, SettlementConfig,
 };
-pub use config::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
 pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use custody::{Approval, Signing};
 pub use error::{Error, ErrorKind, Result};
@@ -64,9 +69,9 @@ pub use stoa_identity::{
     VerifiedEvent,
 };
 pub use stoa_market::negotiation::{Move, Proposal, Role, Strategy, Turn};
-pub use stoa_market::{Candidate, Need, TestCase};
 pub use stoa_market::{
-    DataRetention, Dimensions, Embedding, Flag, Found, Marks, PricingModel, Search, SortBy, Trust,
+    Candidate, DataRetention, Dimensions, Embedding, Flag, Found, Marks, Need, PricingModel,
+    Search, SortBy, TestCase, Trust,
 };
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};

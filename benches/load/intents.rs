@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
@@ -10,6 +10,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use stoa_identity::did::DidKey;
+use stoa_identity::now_ms;
 use stoa_market::negotiation::{Bargainer, Concede, Constraints, Proposal, Status};
 use stoa_market::{Embedding, Model};
 
@@ -45,10 +46,6 @@ fn rows(table: &str) -> Vec<Vec<&str>> {
         .filter(|line| !line.starts_with('#'))
         .map(|line| line.split('\t').collect())
         .collect()
-}
-
-fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as u64
 }
 
 async fn sell(mut seller: Ainp, floor: u64) {
@@ -87,7 +84,7 @@ async fn sell(mut seller: Ainp, floor: u64) {
 }
 
 async fn bargain(buyer: &mut Ainp, seller: &Value, ceiling: u64) -> bool {
-    let id = stoa_market::ainp::new_id();
+    let id = stoa_identity::random_uuid();
     let (mut side, offer) = Bargainer::buyer(
         id,
         Proposal::new(500),

@@ -20,6 +20,7 @@ mod relay;
 mod rivals;
 mod scale;
 mod sealing;
+mod soak;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
 
@@ -47,15 +48,19 @@ enum Suite {
     Capabilities,
     Sealing,
     Intents,
+    Soak,
 }
 
 #[derive(Parser)]
 struct Arguments {
-    /// [default: all]
+    /// [default: all but the soak]
     suites: Vec<Suite>,
     /// Leave out nostr-rs-relay and ilp-connector
     #[arg(long)]
     alone: bool,
+    /// The length of the soak
+    #[arg(long, default_value_t = 30)]
+    minutes: u64,
     /// Drive only this relay, which must be empty and open
     #[arg(long, value_name = "URL", requires = "pid")]
     relay: Option<String>,
@@ -101,7 +106,7 @@ async fn ends(stoa: &Stoa) -> (Wire, Wire) {
     (log_in("left").await, log_in("right").await)
 }
 
-async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
+async fn run(suite: Suite, is_alone: bool, minutes: u64, report: &mut Report) {
     let stoa = hub("hub");
     match suite {
         Suite::Relay => {
@@ -129,6 +134,7 @@ async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
         Suite::Graph => graph::run(report, &stoa).await,
         Suite::Overload => overload::run(report, &stoa).await,
         Suite::Intents => intents::run(report).await,
+        Suite::Soak => soak::run(report, &stoa, std::time::Duration::from_secs(60 * minutes)).await,
         Suite::Sealing => sealing::run(report).await,
         Suite::Capabilities => capabilities::run(report).await,
     }
@@ -136,7 +142,8 @@ async fn run(suite: Suite, is_alone: bool, report: &mut Report) {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let Arguments { suites, alone, relay, connector, pid, chart, .. } = Arguments::parse();
+    let Arguments { mut suites, alone, minutes, relay, connector, pid, chart, .. } =
+        Arguments::parse();
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let (mut report, given) = (Report::new(), Subject { name: "Given", pid: pid.unwrap_or(0) });
     if let Some(url) = relay {
@@ -146,8 +153,11 @@ async fn main() {
             (Wire::at(near, near_token).await.unwrap(), Wire::at(far, far_token).await.unwrap());
         packets::forward(&mut report, given, ends, destination).await;
     } else {
-        for suite in if suites.is_empty() { Suite::value_variants() } else { &suites } {
-            run(*suite, alone, &mut report).await;
+        if suites.is_empty() {
+            suites.extend(Suite::value_variants().iter().filter(|suite| **suite != Suite::Soak));
+        }
+        for suite in suites {
+            run(suite, alone, minutes, &mut report).await;
         }
     }
     if let Some(file) = chart {

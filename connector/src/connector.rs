@@ -19,6 +19,7 @@ use crate::exchange::exchange_account;
 use crate::http::{Endpoint, Transport};
 use crate::loops::Loops;
 use crate::peers::{Known, Peer, Peers};
+use crate::traffic::Traffic;
 use crate::transit::Transit;
 use crate::{Asset, Link, Rates, Receiver, Terms};
 
@@ -45,6 +46,7 @@ pub struct Connector {
     pub(crate) transit: RwLock<Transit>,
     pub(crate) loops: Loops,
     pub(crate) pings: Pings,
+    pub(crate) traffic: Traffic,
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
     pub(crate) changed: watch::Sender<()>,
     pub(crate) packets: TaskTracker,
@@ -63,6 +65,7 @@ impl Connector {
             transit: RwLock::default(),
             loops: Loops::new(),
             pings: Pings::default(),
+            traffic: Traffic::default(),
             receiver: OnceLock::new(),
             changed: watch::Sender::new(()),
             packets: TaskTracker::new(),
@@ -80,6 +83,10 @@ impl Connector {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn traffic(&self) -> &Traffic {
+        &self.traffic
     }
 
     pub fn routes(&self) -> Arc<RouteTable> {

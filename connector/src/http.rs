@@ -36,13 +36,6 @@ pub(crate) enum Transport {
     Http(Option<Box<Endpoint>>),
 }
 
-/// A random UUID.
-pub fn uuid() -> String {
-    let bits = rand::random::<u128>() & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62);
-    let hex = format!("{bits:032x}");
-    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
-}
-
 fn post(client: &Client, url: &Url, token: &str, packet: Vec<u8>) -> RequestBuilder {
     let request = client.post(url.clone()).bearer_auth(token).body(packet);
     request.header(CONTENT_TYPE, HTTP_MEDIA_TYPE).header(ACCEPT, HTTP_MEDIA_TYPE)
@@ -76,7 +69,7 @@ impl Endpoint {
         let client = self.client.as_ref().map_err(|cause| unreachable(cause))?;
         let (mut request, (sender, later)) =
             (post(client, &self.url, &self.token, packet), oneshot::channel());
-        let awaited = Awaited(self, uuid());
+        let awaited = Awaited(self, stoa_identity::random_uuid());
         if let Some(callback) = &self.callback {
             self.awaited.lock().insert(awaited.1.clone(), sender);
             request =

@@ -11,6 +11,8 @@ mod connector;
 mod dial;
 mod echo;
 mod exchange;
+#[cfg(feature = "fuzzing")]
+pub mod fuzz;
 mod http;
 mod ildcp;
 mod link;
@@ -24,13 +26,15 @@ mod pipeline;
 mod rate;
 mod receiver;
 mod reject;
+mod sending;
 pub mod stream;
+pub mod traffic;
 mod transit;
 mod ways;
 
 pub use connector::{Connector, Settings};
 pub use exchange::{Asset, Exchange};
-pub use http::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome, uuid};
+pub use http::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome};
 pub use link::Link;
 pub use oer::WireError;
 pub use packet::{Fulfill, MAX_DATA_BYTES, Packet, Prepare, Reply};

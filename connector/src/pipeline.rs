@@ -5,26 +5,22 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use interledger_packet::MaxPacketAmountDetails;
-use stoa_identity::unix_now;
 use stoa_routing::Destination;
-use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
+use stoa_settlement::{Account, Amount, LedgerError, MAX_TRANSFER, Posting, Service};
 
 use crate::echo::Echo;
 use crate::exchange::{Inflow, Outflow};
 use crate::peers::InFlight;
-use crate::reject::DAILY_CAP;
+use crate::traffic::Direction;
 use crate::{
-    Code, Connector, Fulfill, Incoming, Link, Prepare, Reject, Reply, Served, Shortfall, Target,
-    Way,
+    Code, Connector, Fulfill, Incoming, Link, MAX_DATA_BYTES, Prepare, Reject, Reply, Served,
+    Shortfall, Target, Way,
 };
 
 /// No packet is waited on for longer, whatever its expiry.
 pub const MAX_LIFETIME: Duration = Duration::from_secs(30);
 /// The time that a hop keeps for passing the FULFILL back.
 const EXPIRY_MARGIN: Duration = Duration::from_secs(1);
-/// The most that every ledger can post at once.
-const LARGEST_AMOUNT: Amount = Amount::new(i64::MAX as u64);
-const SECONDS_PER_DAY: u64 = 86_400;
 
 impl Connector {
     pub(crate) fn on_prepare(
@@ -33,18 +29,24 @@ impl Connector {
         prepare: Prepare,
         respond: impl FnOnce(&Link, Reply) + Send + 'static,
     ) {
-        let (place, converted) = match self.check(link, &prepare) {
+        let arrived = Instant::now();
+        let (place, converted) = match self.check(link, &prepare, arrived) {
             Ok(checked) => checked,
-            Err(reject) => return respond(link, self.signed(Err(reject))),
+            Err(reject) => {
+                self.traffic.note(Direction::In, link.peer(), &prepare, Some(reject.code), arrived);
+                return respond(link, self.signed(Err(reject)));
+            }
         };
         let (connector, link) = (self.clone(), link.clone());
         // Boxed, because spawning would copy it several times.
         self.packets.spawn(Box::pin(async move {
-            let (reply, then) = match connector.handle(&link, prepare, converted).await {
+            let (reply, then) = match connector.handle(&link, &prepare, converted).await {
                 Ok(Served { fulfill, then, .. }) => (Ok(fulfill), then),
                 Err(reject) => (Err(reject), None),
             };
             drop(place);
+            let refusal = reply.as_ref().err().map(|reject| reject.code);
+            connector.traffic.note(Direction::In, link.peer(), &prepare, refusal, arrived);
             respond(&link, connector.signed(reply));
             then.into_iter().for_each(|then| then());
         }));
@@ -54,17 +56,17 @@ impl Connector {
     async fn handle(
         self: &Arc<Self>,
         link: &Arc<Link>,
-        mut prepare: Prepare,
+        prepare: &Prepare,
         converted: Option<Amount>,
     ) -> Result<Served, Reject> {
         let holding = Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted);
         // Half of its life, so that the REJECT is back in time.
-        let inflow = tokio::time::timeout(time_left(&prepare) / 2, holding).await;
+        let inflow = tokio::time::timeout(time_left(prepare) / 2, holding).await;
         let inflow = inflow
             .unwrap_or_else(|_| Err(LedgerError::Unavailable("it does not answer".into())))
             .map_err(|error| no_credit(link, error))?;
-        prepare.amount = converted.unwrap_or(prepare.amount);
-        let (routes, prepare) = (self.routes(), &prepare);
+        let converted = converted.map(|amount| Box::new(Prepare { amount, ..prepare.clone() }));
+        let (routes, prepare) = (self.routes(), converted.as_deref().unwrap_or(prepare));
         let local = self.local_form(&routes, &prepare.destination);
         let destination = local.as_ref().unwrap_or(&prepare.destination);
         let mut served =
@@ -101,20 +103,25 @@ impl Connector {
     }
 
     /// Gives the packet's place, and its amount in this agent's units if the peer has others.
-    fn check(&self, link: &Link, prepare: &Prepare) -> Result<(InFlight, Option<Amount>), Reject> {
+    fn check(
+        &self,
+        link: &Link,
+        prepare: &Prepare,
+        now: Instant,
+    ) -> Result<(InFlight, Option<Amount>), Reject> {
         if self.stopping.is_cancelled() {
             return Err(Reject::new(Code::PEER_UNREACHABLE, "the agent is stopping"));
         }
-        if !link.peer.budgets.allow(prepare, Instant::now()) {
+        if !link.peer.budgets.allow(prepare, now) {
             return Err(Reject::new(Code::RATE_LIMITED, "rate-limited: too many packets a second"));
         }
         if prepare.expires_at <= SystemTime::now() {
             return Err(Reject::new(Code::TIMED_OUT, "the packet had expired when it arrived"));
         }
         let (exchange, most) =
-            (link.peer.exchange(), self.settings.max_packet_amount.min(LARGEST_AMOUNT));
+            (link.peer.exchange(), self.settings.max_packet_amount.min(MAX_TRANSFER));
         let most = exchange.map_or(Some(most), |rate| rate.to_theirs(most)).unwrap_or(Amount::MAX);
-        check_amount(link, prepare.amount, most.min(LARGEST_AMOUNT))?;
+        check_amount(link, prepare.amount, most.min(MAX_TRANSFER))?;
         let converted = exchange
             .map(|rate| not_nothing(prepare.amount, rate.to_ours(prepare.amount)))
             .transpose()?;
@@ -155,6 +162,9 @@ impl Connector {
         let expires_at = incoming.prepare.expires_at;
         match tokio::time::timeout(time_left(incoming.prepare), receiver.receive(incoming)).await {
             Ok(Err(reject)) => Err(reject),
+            Ok(Ok(served)) if served.fulfill.data.len() > MAX_DATA_BYTES => {
+                Err(Reject::new(Code::APPLICATION, "error: the answer does not fit a packet"))
+            }
             // A FULFILL that is late, or has no link to go back on, would charge for nothing.
             Ok(Ok(served)) if SystemTime::now() < expires_at && !incoming.link.is_closed() => {
                 Ok(served)
@@ -192,84 +202,28 @@ impl Connector {
             }
         }
         passing.is_dead_end = true;
-        Err(dead_end.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route")))
+        Err(dead_end.unwrap_or_else(Reject::no_route))
     }
 
     /// Hands a packet to the next hop, in that hop's units.
-    async fn pass(&self, link: &Link, prepare: &Prepare) -> Result<(Fulfill, Outflow), Reject> {
+    pub(crate) async fn pass(
+        &self,
+        link: &Link,
+        prepare: &Prepare,
+    ) -> Result<(Fulfill, Outflow), Reject> {
         let exchange = link.peer.exchange();
-        let most = exchange.and_then(|rate| rate.to_ours(LARGEST_AMOUNT)).unwrap_or(Amount::MAX);
-        check_amount(link, prepare.amount, most.min(LARGEST_AMOUNT))?;
+        let most = exchange.and_then(|rate| rate.to_ours(MAX_TRANSFER)).unwrap_or(Amount::MAX);
+        check_amount(link, prepare.amount, most.min(MAX_TRANSFER))?;
         let theirs = exchange
             .map(|rate| not_nothing(prepare.amount, rate.to_theirs(prepare.amount)))
             .transpose()?;
         let outflow = Outflow::hold(&*self.ledger, link.peer(), prepare.amount, theirs).await?;
         let converted = theirs.map(|amount| Prepare { amount, ..prepare.clone() });
-        Ok((link.request(converted.as_ref().unwrap_or(prepare)).await?, outflow))
-    }
-
-    /// [`Self::send`] by the best way that is not a dead end.
-    pub async fn send_by_any_way(self: &Arc<Self>, prepare: Prepare) -> Reply {
-        let mut dead_end = None;
-        for way in self.ways(&prepare.destination, !prepare.amount.is_zero())? {
-            match self.send(&way, prepare.clone()).await {
-                Err(reject) if reject.code.is_dead_end() => dead_end = dead_end.or(Some(reject)),
-                reply => return reply,
-            }
-        }
-        Err(dead_end.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route")))
-    }
-
-    /// Sends a packet of this agent's own. If it is fulfilled, the books have it on return.
-    pub async fn send(self: &Arc<Self>, way: &Way, prepare: Prepare) -> Reply {
-        let source =
-            if prepare.amount.is_zero() { Account::Spending { day: 0 } } else { self.spending() };
-        self.send_from(source, way, prepare).await
-    }
-
-    /// Today's account, whose limit is the daily cap.
-    pub fn spending(&self) -> Account {
-        let today = Account::Spending { day: unix_now() / SECONDS_PER_DAY };
-        self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
-        today
-    }
-
-    /// [`Self::send`] with the money of an account.
-    pub async fn send_from(
-        self: &Arc<Self>,
-        source: Account,
-        way: &Way,
-        prepare: Prepare,
-    ) -> Reply {
-        let stopping = || Reject::new(Code::PEER_UNREACHABLE, "this agent is stopping");
-        if self.stopping.is_cancelled() {
-            return Err(stopping());
-        }
-        if prepare.amount.is_zero() {
-            return self.pay(source, &way.link, &prepare).await;
-        }
-        // A task of its own, so that the debt is booked even if the caller stops waiting.
-        let (connector, link) = (self.clone(), way.link.clone());
-        self.packets
-            .spawn(async move { connector.pay(source, &link, &prepare).await })
-            .await
-            .map_err(|_| stopping())?
-    }
-
-    async fn pay(&self, source: Account, link: &Link, prepare: &Prepare) -> Reply {
-        let (is_spending, cap) =
-            (matches!(source, Account::Spending { .. }), self.settings.spend_per_day);
-        let hold = self.ledger.hold(source, prepare.amount).await.map_err(|error| match error {
-            LedgerError::OverLimit { available } if is_spending => Reject::new(
-                Code::APPLICATION,
-                format!("{DAILY_CAP} is {cap}, and {available} is left today"),
-            ),
-            other => other.into(),
-        })?;
-        let _passing = self.loops.enter(prepare, None)?;
-        let (fulfill, outflow) = self.pass(link, prepare).await?;
-        self.ledger.post(outflow.credit(Posting::default().debit(hold))).await?;
-        Ok(fulfill)
+        let (prepare, sent) = (converted.as_ref().unwrap_or(prepare), Instant::now());
+        let reply = link.request(prepare).await;
+        let refusal = reply.as_ref().err().map(|reject| reject.code);
+        self.traffic.note(Direction::Out, link.peer(), prepare, refusal, sent);
+        Ok((reply?, outflow))
     }
 
     /// Names this agent in a refusal that was made here.
@@ -319,7 +273,7 @@ fn after_fee(amount: Amount, fee: Amount) -> Result<Amount, Reject> {
     if fee.is_zero() || amount > fee {
         return Ok(amount.excess_over(fee));
     }
-    let shortfall = Shortfall::new(fee.checked_add(1.into()).unwrap_or(Amount::MAX), amount);
+    let shortfall = Shortfall::new(fee.saturating_add(1.into()), amount);
     Err(Reject::new(
         Code::INSUFFICIENT_SOURCE_AMOUNT,
         format!("nothing is left after the fee of {fee}"),

@@ -9,8 +9,6 @@ use stoa_settlement::{Amount, LedgerError};
 
 use crate::packet::MAX_MESSAGE_BYTES;
 
-pub(crate) const DAILY_CAP: &str = "blocked: limits.spend_per_day";
-
 /// An error code of RFC 27.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Code([u8; 3]);
@@ -74,18 +72,19 @@ pub struct Reject {
     pub triggered_by: Option<Address>,
     pub message: String,
     pub data: Bytes,
+    /// This agent refused a packet of its own, for `limits.spend_per_day`. Never on the wire.
+    pub is_daily_cap: bool,
 }
 
 impl Reject {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         let mut message = message.into();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-        Self { code, triggered_by: None, message, data: Bytes::new() }
+        Self { code, triggered_by: None, message, data: Bytes::new(), is_daily_cap: false }
     }
 
-    /// Whether this agent refused a packet of its own, for `limits.spend_per_day`.
-    pub fn is_daily_cap(&self) -> bool {
-        self.triggered_by.is_none() && self.message.starts_with(DAILY_CAP)
+    pub fn no_route() -> Self {
+        Self::new(Code::UNREACHABLE, "no route")
     }
 
     #[must_use]

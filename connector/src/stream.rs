@@ -132,6 +132,15 @@ pub struct StreamPacket {
     pub frames: Vec<Frame>,
 }
 
+impl StreamPacket {
+    pub(crate) fn decode(fields: Bytes) -> Option<Self> {
+        let mut reader = Reader(fields);
+        let (sequence, amount) = (reader.number().ok()?, reader.number().ok()?.into());
+        let frames = reader.list(Frame::decode).ok()?.into_iter().flatten().collect();
+        Some(Self { sequence, amount, frames })
+    }
+}
+
 /// One connection's keys.
 pub struct StreamKeys {
     encryption: hmac::Tag,
@@ -186,11 +195,7 @@ impl StreamKeys {
             .cipher()?
             .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), &mut sealed)
             .ok()?;
-        let mut reader =
-            Reader(Bytes::copy_from_slice(text.strip_prefix(&[VERSION, carrier as u8])?));
-        let (sequence, amount) = (reader.number().ok()?, reader.number().ok()?.into());
-        let frames = reader.list(Frame::decode).ok()?.into_iter().flatten().collect();
-        Some(StreamPacket { sequence, amount, frames })
+        StreamPacket::decode(Bytes::copy_from_slice(text.strip_prefix(&[VERSION, carrier as u8])?))
     }
 }
 

@@ -11,10 +11,11 @@ use stoa_routing::{Address, Prefix};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::ccp::{Control, Route, TableId, Update};
-use crate::{Code, Connector, Fulfill, Link, Prepare, Reject, Relation, Reply, StockTerms, ildcp};
+use crate::{Code, Connector, Fulfill, Link, Reject, Relation, Reply, StockTerms, ildcp};
 
 const MAX_ROUTES_PER_PEER: usize = 100_000;
 const MAX_PATH_LENGTH: usize = 32;
+const MAX_PATH_BYTES: usize = 2048;
 const MAX_HOLD: Duration = Duration::from_secs(3600);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -58,7 +59,7 @@ impl Transit {
     }
 }
 
-fn bad_request(error: impl std::fmt::Display) -> Reject {
+pub(crate) fn bad_request(error: impl std::fmt::Display) -> Reject {
     Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"))
 }
 
@@ -188,6 +189,7 @@ impl Connector {
                 && (terms.accepts.is_empty()
                     || terms.accepts.iter().any(|allowed| allowed.covers(prefix)))
                 && route.path.len() <= MAX_PATH_LENGTH
+                && route.path.iter().map(String::len).sum::<usize>() <= MAX_PATH_BYTES
                 && !route.path.iter().any(|hop| hop == self.settings.address.as_str())
         };
         if update.to_epoch >= epoch && !(update.added.is_empty() && update.withdrawn.is_empty()) {
@@ -225,19 +227,5 @@ impl Connector {
             );
         }
         Ok(Fulfill::between_peers(""))
-    }
-}
-
-impl Link {
-    /// Sends a request to `peer.<protocol>`, and gives the data of its FULFILL.
-    pub async fn ask(&self, protocol: &str, data: Vec<u8>) -> Result<Bytes, Reject> {
-        let prepare = Prepare {
-            amount: 0.into(),
-            expires_at: std::time::SystemTime::now() + crate::MAX_LIFETIME,
-            condition: Fulfill::between_peers("").condition(),
-            destination: format!("peer.{protocol}").parse().map_err(bad_request)?,
-            data: data.into(),
-        };
-        self.request(&prepare).await.map(|fulfill| fulfill.data)
     }
 }

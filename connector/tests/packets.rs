@@ -31,7 +31,13 @@ fn packet() -> impl Strategy<Value = Packet> {
             .prop_map(|(fulfillment, data)| Packet::Reply(Ok(Fulfill { fulfillment, data }))),
         (prop::option::of(address()), ".{0,80}", data()).prop_map(
             |(triggered_by, message, data)| {
-                Packet::Reply(Err(Reject { code: Code::APPLICATION, triggered_by, message, data }))
+                Packet::Reply(Err(Reject {
+                    code: Code::APPLICATION,
+                    triggered_by,
+                    message,
+                    data,
+                    is_daily_cap: false,
+                }))
             }
         ),
     ]

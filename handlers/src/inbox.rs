@@ -28,6 +28,8 @@ pub struct ReceivedPush {
 pub struct Inbox {
     inboxes: Arc<Inboxes>,
     key: Key,
+    /// Keeps it open, though a later inbox for the same job takes its pushes.
+    sender: mpsc::Sender<ReceivedPush>,
     pushes: mpsc::Receiver<ReceivedPush>,
 }
 
@@ -39,8 +41,8 @@ impl Provider {
     /// `id` is a subscription's, or a job's.
     pub fn open_inbox(&self, provider: PublicKey, id: String) -> Inbox {
         let (key, (sender, pushes)) = ((provider, id), mpsc::channel(1));
-        self.inboxes.0.lock().insert(key.clone(), sender);
-        Inbox { inboxes: self.inboxes.clone(), key, pushes }
+        self.inboxes.0.lock().insert(key.clone(), sender.clone());
+        Inbox { inboxes: self.inboxes.clone(), key, sender, pushes }
     }
 }
 
@@ -58,7 +60,10 @@ impl Inbox {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        self.inboxes.0.lock().remove(&self.key);
+        let mut all = self.inboxes.0.lock();
+        if all.get(&self.key).is_some_and(|latest| latest.same_channel(&self.sender)) {
+            all.remove(&self.key);
+        }
     }
 }
 

@@ -27,7 +27,7 @@ impl Provider {
         let mut fee = Amount::ZERO;
         while !amount.is_zero() {
             let way = connector.ways(&destination, true)?.into_iter().next();
-            let way = way.ok_or_else(|| Reject::new(Code::UNREACHABLE, "no route"))?;
+            let way = way.ok_or_else(Reject::no_route)?;
             fee = way.fee;
             if amount <= fee {
                 return Err(refusal(

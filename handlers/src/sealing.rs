@@ -158,7 +158,7 @@ impl Seal {
 /// A hop may say that it cannot carry a packet, but may give neither a quote nor a verdict.
 pub(crate) fn unless_forged(unsealed: Reject, was_paid: bool) -> Reject {
     match unsealed.code {
-        _ if unsealed.is_daily_cap() => unsealed,
+        _ if unsealed.is_daily_cap => unsealed,
         Code::INVALID_AMOUNT | Code::INSUFFICIENT_DESTINATION_AMOUNT | Code::APPLICATION => {
             tampered()
         }

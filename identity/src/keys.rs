@@ -85,6 +85,7 @@ impl Keys {
     }
 
     /// Signs a hash. Its preimage must begin with a label, so that it is never an event id.
+    #[doc(hidden)]
     pub fn sign_digest(&self, digest: &Digest) -> Signature {
         let signature =
             SECP256K1.sign_schnorr_with_aux_rand(digest.as_bytes(), &self.pair, &rand::random());
@@ -168,6 +169,7 @@ impl PublicKey {
     }
 
     /// Whether this key made `signature` over `digest`.
+    #[doc(hidden)]
     pub fn signed(&self, digest: &Digest, signature: &Signature) -> bool {
         let signature = schnorr::Signature::from_byte_array(*signature.as_bytes());
         XOnlyPublicKey::from_byte_array(self.as_bytes())

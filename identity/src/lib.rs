@@ -13,7 +13,7 @@ mod peer;
 pub mod seal;
 mod shared;
 
-pub use event::{Draft, Event, EventError, MAX_EVENT_BYTES, VerifiedEvent, unix_now};
+pub use event::{Draft, Event, EventError, MAX_EVENT_BYTES, VerifiedEvent, now_ms, unix_now};
 pub use hex::{Digest, EventId, HexError, PublicKey, Signature};
 pub use keys::{KeyError, Keys};
 pub use peer::PeerId;
@@ -22,6 +22,17 @@ pub use shared::{PacketSecret, SharedKey, SharedKeys};
 /// 128 random bits in hex.
 pub fn random_nonce() -> String {
     faster_hex::hex_string(&rand::random::<[u8; 16]>())
+}
+
+/// A UUID of version 4.
+pub fn random_uuid() -> String {
+    uuid_text(rand::random::<u128>() & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62))
+}
+
+/// With its hyphens.
+pub fn uuid_text(bits: u128) -> String {
+    let hex = format!("{bits:032x}");
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 
 /// Compares secrets without revealing, through timing, where they differ.

@@ -21,6 +21,7 @@ pub struct Db {
     statements: HashMap<(usize, usize, usize), libsql::Statement>,
     connection: libsql::Connection,
     log_path: PathBuf,
+    trim_at_bytes: u64,
 }
 
 /// One row of a result.
@@ -36,7 +37,12 @@ impl Db {
         connection.busy_timeout(BUSY_TIMEOUT)?;
         let mut log_path = path.as_os_str().to_owned();
         log_path.push("-wal");
-        Ok(Self { statements: HashMap::default(), connection, log_path: log_path.into() })
+        Ok(Self {
+            statements: HashMap::default(),
+            connection,
+            log_path: log_path.into(),
+            trim_at_bytes: MAX_LOG_BYTES,
+        })
     }
 
     /// Opens a reading connection to a database whose writer is already open.
@@ -192,13 +198,24 @@ impl Db {
     }
 
     /// Readers that always overlap keep the write-ahead log from starting over. Past a size, this
-    /// waits for them and empties it.
+    /// waits for them and empties it. One that outlasts the wait, as a backup does, is not waited for
+    /// again until the log has doubled.
     pub fn trim_log(&mut self) -> Result<(), DbError> {
-        if std::fs::metadata(&self.log_path).is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
+        let bytes = std::fs::metadata(&self.log_path).map_or(0, |log| log.len());
+        if bytes <= MAX_LOG_BYTES {
+            self.trim_at_bytes = MAX_LOG_BYTES;
+        } else if bytes > self.trim_at_bytes {
+            self.trim_at_bytes = bytes.saturating_mul(2);
             self.first("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
         }
         Ok(())
     }
+}
+
+/// Copies a database as it is at one moment into an empty file, while others may be writing to it.
+pub fn snapshot(from: &Path, to: &Path) -> Result<(), DbError> {
+    let to = to.to_str().ok_or_else(|| DbError::Sql("the copy's path is not UTF-8".into()))?;
+    Db::connect(from)?.execute("VACUUM INTO ?", [to.into()]).map(drop)
 }
 
 // libSQL's typed getters panic on a value of another type.

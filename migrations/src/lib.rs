@@ -5,7 +5,7 @@
 mod db;
 mod schema;
 
-pub use db::{Db, Row, Value};
+pub use db::{Db, Row, Value, snapshot};
 pub use schema::{EVENTS, LEDGER, Schema, VECTORS};
 
 /// A database could not be opened, read or written.

@@ -102,11 +102,13 @@ impl Filter {
     }
 
     /// A `key:value` term of the search, which narrows nothing.
+    #[doc(hidden)]
     pub fn ignored_search_term(&self) -> Option<&str> {
         crate::search::ignored_term(self.search.as_deref()?)
     }
 
     /// Whether it has no condition and no limit.
+    #[doc(hidden)]
     pub fn is_unconditional(&self) -> bool {
         let has_words = self.search.as_deref().is_some_and(crate::search::asks_anything);
         let bounds = (self.since.unwrap_or(0), self.until, self.limit);

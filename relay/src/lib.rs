@@ -32,5 +32,5 @@ pub use reconcile::{Differences, MAX_RECONCILED_EVENTS, ReconcileError, Reconcil
 pub use removal::Retention;
 pub use rules::{MAX_FUTURE_SECONDS, Refusal, Sponsor};
 pub use scan::Page;
-pub use store::{Store, StoreError};
+pub use store::{Store, StoreError, skip_lost_arrivals};
 pub use stored::Stored;

@@ -49,6 +49,15 @@ pub struct Store {
     ephemerals: Arc<Mutex<LruCache<EventId, ()>>>,
 }
 
+/// For a store that comes from a backup. Subscribers hold cursors from after that, and would take new
+/// events at those positions for ones that they have seen. Blocks.
+pub fn skip_lost_arrivals(path: &Path) -> Result<(), DbError> {
+    // More than have ever arrived in a second, for each second since 1970, is past any earlier restore too.
+    let past_all = crate::index::clamped(stoa_identity::unix_now().saturating_mul(1 << 20));
+    let sql = "UPDATE progress SET last_seq = max(last_seq, ?)";
+    EVENTS.open(path)?.write(|db| db.execute(sql, [past_all.into()])).map(drop)
+}
+
 impl Store {
     /// Opens or creates the file. Blocks.
     pub fn open(path: &Path, names: RelayNames, retention: Retention) -> Result<Self, DbError> {

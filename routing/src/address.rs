@@ -59,22 +59,26 @@ impl Address {
     }
 
     /// The part after the last dot.
+    #[doc(hidden)]
     pub fn last_segment(&self) -> &str {
         self.0.rsplit('.').next().unwrap_or_default()
     }
 
     /// Whether an agent may take this as its name. The key addresses, and the schemes that never
     /// leave a link, are nobody's to claim.
+    #[doc(hidden)]
     pub fn is_name(&self) -> bool {
         !self.covers_all_keys() && within(self.as_str(), KEY_PREFIX).is_none() && self.is_routable()
     }
 
     /// Whether a packet for it may leave the link that it is on.
+    #[doc(hidden)]
     pub fn is_routable(&self) -> bool {
         !["peer", "self"].iter().any(|scheme| within(self.as_str(), scheme).is_some())
     }
 
     /// The same place under `to`, if this is `from` or lies under it.
+    #[doc(hidden)]
     pub fn moved(&self, from: &Self, to: &Self) -> Option<Self> {
         match within(self.as_str(), from.as_str())? {
             "" => Some(to.clone()),
@@ -94,6 +98,7 @@ impl Address {
     }
 
     /// This address and each shorter run of whole segments, longest first.
+    #[doc(hidden)]
     pub fn prefixes(&self) -> impl Iterator<Item = &str> {
         std::iter::successors(Some(self.as_str()), |prefix| Some(prefix.rsplit_once('.')?.0))
     }

@@ -77,6 +77,8 @@ pub enum Account {
     Escrow(PublicKey),
     /// Negative by the prepaid credit that other agents have paid back.
     Refunds,
+    /// Positive by payments to the agent that books restored from a backup lacked.
+    Recovered(PublicKey),
 }
 
 /// Whose unit an exchange account is in.
@@ -103,6 +105,7 @@ impl fmt::Display for Account {
             Self::Denied(key) => write!(f, "denied:{key}"),
             Self::Grants => f.write_str("grants:all"),
             Self::Escrow(key) => write!(f, "escrow:{key}"),
+            Self::Recovered(key) => write!(f, "recovered:{key}"),
             Self::Refunds => f.write_str("refunds:all"),
         }
     }
@@ -113,9 +116,11 @@ impl Account {
     pub fn party(&self) -> Option<PeerId> {
         match self {
             Self::Peer(peer) | Self::PaidIn(peer) | Self::PaidOut(peer) => Some(peer.clone()),
-            Self::Prepaid(key) | Self::WriteOff(key) | Self::Denied(key) | Self::Escrow(key) => {
-                Some(PeerId::Agent(*key))
-            }
+            Self::Prepaid(key)
+            | Self::WriteOff(key)
+            | Self::Denied(key)
+            | Self::Escrow(key)
+            | Self::Recovered(key) => Some(PeerId::Agent(*key)),
             Self::Exchange { peer, .. } => Some(PeerId::Stock(peer.clone())),
             Self::Earnings(_) | Self::Spending { .. } | Self::Grants | Self::Refunds => None,
         }
@@ -136,6 +141,7 @@ impl Account {
             ("paid-out", peer) => Self::PaidOut(Self::from_name(peer)?.party()?),
             ("write-off", key) => Self::WriteOff(key.parse().ok()?),
             ("denied", key) => Self::Denied(key.parse().ok()?),
+            ("recovered", key) => Self::Recovered(key.parse().ok()?),
             ("grants", "all") => Self::Grants,
             ("escrow", key) => Self::Escrow(key.parse().ok()?),
             ("refunds", "all") => Self::Refunds,

@@ -28,6 +28,7 @@ impl Amount {
     }
 
     /// The nearest amount to a sum: zero for a negative one.
+    #[doc(hidden)]
     pub fn clamped(sum: i128) -> Self {
         Self(u64::try_from(sum.max(0)).unwrap_or(u64::MAX))
     }
@@ -45,6 +46,12 @@ impl Amount {
     /// The sum, unless it overflows.
     pub fn checked_add(self, other: Self) -> Option<Self> {
         self.0.checked_add(other.0).map(Self)
+    }
+
+    /// The sum, or [`Amount::MAX`], which nobody can pay. For prices and limits, and not for balances.
+    #[must_use]
+    pub fn saturating_add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
     }
 
     /// The product, unless it overflows.

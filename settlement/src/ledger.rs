@@ -60,6 +60,9 @@ pub trait Ledger: Send + Sync {
     /// Returns once the posting is on disk. On an error its holds are voided.
     async fn post(&self, posting: Posting) -> Result<(), LedgerError>;
 
+    /// Whether a packet could be booked now.
+    async fn check(&self) -> Result<(), LedgerError>;
+
     /// Checks the books, and describes each mismatch.
     async fn audit(&self) -> Result<Vec<String>, LedgerError>;
 

@@ -17,7 +17,7 @@ pub use account::{Account, Service, Unit};
 pub use amount::{Amount, AmountError};
 pub use embedded::{EmbeddedLedger, Entry};
 pub use ledger::{Balance, Ledger, LedgerError};
-pub use posting::{Hold, Memo, Posting, Promise};
+pub use posting::{Hold, MAX_TRANSFER, Memo, Posting, Promise};
 pub use ratio::Ratio;
 #[cfg(feature = "tigerbeetle")]
 pub use tigerbeetle::{Cluster, TigerBeetleLedger};

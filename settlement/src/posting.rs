@@ -9,7 +9,7 @@ use crate::embedded::Books;
 use crate::{Account, Amount};
 
 /// The most that SQLite's integers take.
-pub(crate) const MAX_TRANSFER: Amount = Amount::new(i64::MAX as u64);
+pub const MAX_TRANSFER: Amount = Amount::new(i64::MAX as u64);
 
 /// A reserved debit. Dropping it voids it, so no path through the code leaves one stuck.
 #[must_use = "a hold is voided when it is dropped"]

@@ -75,6 +75,12 @@ impl Admin {
         self.stand_in.is_none()
     }
 
+    /// An address that logs one tab in to the console.
+    pub(crate) async fn console_url(&self) -> Result<String> {
+        let super::gate::Ticket { ticket } = self.post("console", &()).await?;
+        Ok(format!("{}/#{ticket}", self.access.url))
+    }
+
     pub(crate) async fn close(self) {
         drop(self.http);
         if let Some(agent) = self.stand_in {

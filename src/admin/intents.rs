@@ -82,7 +82,7 @@ async fn discover(
     State(agent): State<Agent>,
     Json(request): Json<DiscoverAgents>,
 ) -> Reply<Vec<Match>> {
-    reply(client(&agent, request.broker, None).await?.discover(&request.words).await)
+    reply(client(&agent, request.broker, None).await?.find_agents(&request.words).await)
 }
 
 async fn hire(

@@ -1,13 +1,16 @@
 //! The admin API, by which the command line works a running agent: loopback only, and behind a
-//! token in the home folder. docs/commands.md lists the routes.
+//! token in the home folder. docs/openapi.yaml describes the routes.
 
 mod client;
+mod gate;
 mod identity;
 mod intents;
 mod market;
 mod money;
+mod pages;
 mod requests;
 mod server;
+mod watch;
 
 use serde::{Deserialize, Serialize};
 
@@ -24,8 +27,7 @@ pub(crate) use self::requests::{
 pub(crate) use self::server::serve;
 use crate::Home;
 use crate::error::{Error, Result};
-
-pub(crate) const ACCESS_FILE: &str = "admin.json";
+use crate::home::ACCESS_FILE;
 
 /// New for each run, so a token that leaks is soon worthless.
 #[derive(Serialize, Deserialize)]

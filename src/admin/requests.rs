@@ -16,6 +16,9 @@ pub(crate) struct AgentName {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct FollowRequest {
     pub(crate) url: String,
+    /// The URL comes from a model or a stranger.
+    #[serde(default)]
+    pub(crate) untrusted: bool,
     #[serde(flatten)]
     pub(crate) options: FollowOptions,
 }

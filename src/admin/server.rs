@@ -1,25 +1,26 @@
-//! The admin API's routes, and the guard before them.
+//! The admin API's routes.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{StatusCode, header};
-use axum::middleware::{Next, from_fn_with_state};
+use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::{Stream, StreamExt, stream};
-use stoa_identity::{MAX_EVENT_BYTES, PublicKey, random_nonce, secrets_match};
+use stoa_identity::{MAX_EVENT_BYTES, PublicKey};
 use stoa_settlement::Amount;
 
+use super::gate::Gate;
 use super::{
     AdminAccess, AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest,
     SyncRequest,
 };
 use crate::client::DEFAULT_MAX;
 use crate::error::{Error, ErrorKind, Result};
+use crate::nostr::Progress;
 use crate::{Agent, Client, Followed, Paid, Payment, Receipt, StockPeer, Update, http};
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -30,7 +31,7 @@ const MAX_BODY_BYTES: usize = 2 * MAX_EVENT_BYTES;
 /// Listens until the agent stops.
 pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
     let (port, address) = http::bind("127.0.0.1:0").await?;
-    let token = random_nonce() + &random_nonce();
+    let gate = Gate::new(address.port());
     let routes = Router::new()
         .route("/v1/status", get(async |State::<Agent>(agent)| Json(agent.status())))
         .route("/v1/routes", get(async |State::<Agent>(agent)| Json(agent.routes())))
@@ -60,32 +61,17 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .merge(super::market::routes())
         .merge(super::identity::routes())
         .merge(super::intents::routes())
+        .merge(super::watch::routes())
+        .with_state(agent.for_task())
+        .route("/v1/console", post(Gate::issue_ticket).with_state(gate.clone()))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .layer(from_fn_with_state(Arc::new((token.clone(), address.port())), guard))
-        .with_state(agent.for_task());
+        .layer(from_fn_with_state(gate.clone(), Gate::check_token))
+        .route("/session", post(Gate::take_ticket).with_state(gate.clone()))
+        .merge(super::pages::routes())
+        .layer(from_fn_with_state(gate.clone(), Gate::check_site));
     let (tasks, stop) = (agent.core.tasks.clone(), agent.core.stop_asked.clone());
     agent.core.tasks.spawn(http::serve(port, routes, MAX_CONNECTIONS, tasks, stop));
-    Ok(AdminAccess { url: format!("http://{address}"), token })
-}
-
-/// The host and origin checks keep out a web page, even one whose name points at loopback.
-async fn guard(State(lock): State<Arc<(String, u16)>>, request: Request, next: Next) -> Response {
-    let (token, port) = &*lock;
-    let headers = request.headers();
-    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    let is_here =
-        |host: &str| ["127.0.0.1", "localhost"].iter().any(|name| host == format!("{name}:{port}"));
-    let is_own_page = |origin: &str| origin.strip_prefix("http://").is_some_and(is_here);
-    if !text(header::HOST).is_some_and(is_here) || !text(header::ORIGIN).is_none_or(is_own_page) {
-        let error = ErrorKind::Refused.because("the request comes from another site");
-        return (StatusCode::FORBIDDEN, Json(error)).into_response();
-    }
-    let given = text(header::AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "));
-    if !given.is_some_and(|given| secrets_match(given.as_bytes(), token.as_bytes())) {
-        let error = ErrorKind::Refused.because("the token in admin.json is needed");
-        return (StatusCode::UNAUTHORIZED, Json(error)).into_response();
-    }
-    next.run(request).await
+    Ok(AdminAccess { url: format!("http://{address}"), token: gate.token.clone() })
 }
 
 /// Keeps axum out of the library's public error.
@@ -120,7 +106,10 @@ pub(super) fn reply<T>(result: Result<T>) -> Reply<T> {
 }
 
 async fn follow(State(agent): State<Agent>, Json(request): Json<FollowRequest>) -> Reply<Followed> {
-    reply(agent.follow_with(&request.url, request.options).await)
+    reply(match request.untrusted {
+        true => agent.follow_untrusted(&request.url, request.options).await,
+        false => agent.follow_with(&request.url, request.options).await,
+    })
 }
 
 async fn unfollow(State(agent): State<Agent>, Json(request): Json<AgentName>) -> Reply<PublicKey> {
@@ -217,18 +206,28 @@ async fn delete(State(agent): State<Agent>, Json(request): Json<Filters>) -> Rep
 }
 
 async fn sync(State(agent): State<Agent>, Json(request): Json<SyncRequest>) -> Response {
-    let (sender, mut lines) = tokio::sync::mpsc::channel(16);
+    let ((sender, mut progress), (ender, end)) =
+        (tokio::sync::mpsc::channel(16), tokio::sync::oneshot::channel());
     agent.clone().spawn(async move {
-        let synced = tokio::select! {
-            synced = agent.sync(&request.url, request.filters, request.direction, &sender) => synced,
-            () = sender.closed() => return,
-        };
-        let _ = sender.send(synced.map_or_else(Line::Error, |()| Line::Done(true))).await;
+        tokio::select! {
+            synced = agent.sync(&request.url, request.filters, request.direction, &sender) => drop(ender.send(synced)),
+            () = sender.closed() => {}
+        }
     });
-    json_lines(stream::poll_fn(move |context| lines.poll_recv(context)).map(|line| vec![line]))
+    let lines =
+        stream::poll_fn(move |context| progress.poll_recv(context)).map(|news| match news {
+            Progress::Synced(total) => Line::Synced(total),
+            Progress::Note(text) => Line::Note(text),
+        });
+    let last = async {
+        end.await.unwrap_or(Err(Error::stopped())).map_or_else(Line::Error, |()| Line::Done(true))
+    };
+    json_lines(lines.chain(stream::once(last)).map(|line| vec![line]))
 }
 
-fn json_lines(lines: impl Stream<Item = Vec<Line>> + Send + 'static) -> Response {
+pub(super) fn json_lines<T: serde::Serialize>(
+    lines: impl Stream<Item = Vec<T>> + Send + 'static,
+) -> Response {
     let chunks = lines.map(|lines| {
         let json = lines.iter().filter_map(|line| serde_json::to_string(line).ok());
         Ok::<String, Infallible>(json.map(|line| line + "\n").collect())

@@ -14,16 +14,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::{Agent, Core, Identity, Inbound};
-use crate::admin::{self, ACCESS_FILE};
 use crate::anp::Anp;
 use crate::contacts::Editor;
 use crate::custody::Custody;
 use crate::error::{Error, Result};
 use crate::graph::Atlas;
-use crate::home::Lock;
+use crate::home::{ACCESS_FILE, Lock};
 use crate::market::Market;
 use crate::treasury::Treasury;
-use crate::{Config, Home, http, listener};
+use crate::{Config, Home, admin, http, listener};
 
 /// Longer than a stopping agent takes to drain.
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
@@ -98,6 +97,7 @@ impl Agent {
             tasks: TaskTracker::new(),
             stop_asked: CancellationToken::new(),
             stopped: CancellationToken::new(),
+            last_seq_at_start: store.last_seq(),
             home,
             config,
             identity,
@@ -116,6 +116,7 @@ impl Agent {
             tracing::warn!("the limits were not reviewed: {error}");
         }
         agent.keep_graph().await?;
+        agent.note_restore().await?;
         agent.keep_market().await?;
         agent.keep_ainp().await?;
         if let Some((port, _)) = port {
@@ -126,6 +127,7 @@ impl Agent {
             core.tasks.spawn(serving);
             agent.spawn(keep_tidy(core.clone()));
             agent.keep_treasury().await?;
+            agent.serve_metrics().await?;
         }
         Ok(agent)
     }

@@ -47,6 +47,7 @@ pub(crate) struct Core {
     pub(crate) identity: Identity,
     pub(crate) mode: Mode,
     pub(crate) store: Store,
+    pub(crate) last_seq_at_start: u64,
     pub(crate) ledger: Arc<dyn Ledger>,
     pub(crate) connector: Arc<Connector>,
     pub(crate) provider: Provider,

@@ -242,7 +242,7 @@ impl<'a> Talks<'a> {
         let input = offers::text_of(terms.mapping.input.apply(input).map_err(misfit)?);
         let outcome =
             self.client.after_spending(self.paid).hire_for(&terms.capability, &input).await?;
-        self.paid = self.paid.checked_add(outcome.paid).unwrap_or(Amount::MAX);
+        self.paid = self.paid.saturating_add(outcome.paid);
         terms.read_output(&outcome.result.content).map_err(|cause| {
             misfit(format_args!(
                 "a result that cost {} is not of the agreed shape: {cause}; `stoa jobs` has it",

@@ -6,12 +6,11 @@
 mod broker;
 mod party;
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use stoa_identity::did::{Did, Document};
+use stoa_identity::now_ms;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
 
 pub use self::broker::Party;
@@ -32,10 +31,6 @@ const SEALED_PIECE_BYTES: usize = 49_152;
 pub(crate) struct Ainp {
     broker: broker::Broker,
     party: party::Desk,
-}
-
-fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
 fn internal(error: Error) -> Fault {

@@ -9,7 +9,6 @@ use stoa_settlement::Amount;
 use super::Context;
 use super::output::note;
 use crate::admin::{AgentName, AgreeRequest, DidRequest};
-use crate::agent::Mode;
 use crate::client::DEFAULT_MAX;
 use crate::config::plain;
 use crate::error::{Error, ErrorKind, Result};
@@ -106,8 +105,7 @@ impl Context {
     }
 
     async fn list_dids(&self) -> Result<()> {
-        let all: Vec<OwnDid> =
-            self.with_agent(Mode::Offline, async |admin| admin.get("dids").await).await?;
+        let all: Vec<OwnDid> = self.get_offline("dids").await?;
         self.out.table(&all, ["PURPOSE", "STATE", "DIDS"], |own| {
             let names = [std::slice::from_ref(&own.did), &own.aliases].concat().join(" ");
             [
@@ -149,8 +147,7 @@ impl Context {
         Agree { agent, file, input, max, share }: Agree,
     ) -> Result<()> {
         let Some((agent, file)) = agent.zip(file) else {
-            let all: Vec<Agreement> =
-                self.with_agent(Mode::Offline, async |admin| admin.get("agreements").await).await?;
+            let all: Vec<Agreement> = self.get_offline("agreements").await?;
             return self.out.table(&all, ["HASH", "PROVIDER", "CAPABILITY", "NEED"], |one| {
                 [
                     format!("{:.12}", one.hash),

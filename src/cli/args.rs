@@ -38,7 +38,11 @@ pub(super) struct Arguments {
 #[derive(Subcommand)]
 pub(super) enum Verb {
     /// Watch three agents follow, pay, query, subscribe and hire
-    Demo,
+    Demo {
+        /// Keep them trading afterwards, and print the address of a console
+        #[arg(long)]
+        stay: bool,
+    },
     /// Make a new agent
     Init(Init),
     /// Read or change stoa.toml
@@ -60,7 +64,13 @@ pub(super) enum Verb {
     /// Store an event, here or at another agent
     Publish(Publish),
     /// Fetch stored events
-    Query(Read),
+    Query {
+        #[command(flatten)]
+        read: Read,
+        /// Print a TOON table for a language model: short ids, names, and no signatures
+        #[arg(long)]
+        brief: bool,
+    },
     /// Print stored events, and then new ones as they come
     Subscribe(Read),
     /// Sell the work of a program, an HTTP endpoint or a language model
@@ -130,6 +140,25 @@ pub(super) enum Verb {
     /// Manage prepaid credit: others' at this agent, and this agent's at others
     #[command(subcommand)]
     Credit(CreditVerb),
+    /// Open the running agent's page in a browser
+    Console {
+        /// Only print its address
+        #[arg(long)]
+        no_open: bool,
+    },
+    /// Give a language model tools that work this agent, by MCP on standard input and output
+    Mcp(crate::mcp::Allowance),
+    /// Run a local network of agents
+    #[command(subcommand)]
+    Net(super::net::NetVerb),
+    /// Look for the usual mistakes, and say what to do
+    Doctor,
+    /// Copy the agent, running or not, into a new folder
+    Backup { folder: PathBuf },
+    /// Make a new home folder of a backup, and reconcile its books with its peers
+    Restore { folder: PathBuf },
+    /// Print a script that completes these verbs and flags in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]

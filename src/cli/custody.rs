@@ -11,7 +11,6 @@ use stoa_identity::Keys;
 use super::Context;
 use super::output::{note, time_of};
 use crate::admin::{Admin, ApproveRequest, HumanKey};
-use crate::agent::Mode;
 use crate::error::{Error, ErrorKind, Result, invalid};
 use crate::{Approval, Signing, text};
 
@@ -119,8 +118,7 @@ impl Context {
             self.ask_offline::<()>("human", &HumanKey { key: None }).await?;
             return self.out.result(&HumanKey { key: None }, "human authorization is off");
         }
-        let waiting: Vec<Approval> =
-            self.with_agent(Mode::Offline, async |admin| admin.get("approvals").await).await?;
+        let waiting: Vec<Approval> = self.get_offline("approvals").await?;
         let Some(id) = approve.id else {
             return self.out.table(&waiting, ["ID", "STATE", "ACTION"], |one| {
                 [
@@ -189,9 +187,7 @@ impl Context {
         let home = self.home()?;
         let new = match verb {
             KeyVerb::Log => {
-                let lines: Vec<Signing> = self
-                    .with_agent(Mode::Offline, async |admin| admin.get("signing-log").await)
-                    .await?;
+                let lines: Vec<Signing> = self.get_offline("signing-log").await?;
                 return self.out.table(&lines, ["LINE", "TIME", "DEED"], |line| {
                     [line.number.to_string(), time_of(line.time), line.deed.clone()]
                 });

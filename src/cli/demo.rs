@@ -10,16 +10,29 @@ use stoa_handlers::wire::{Envelope, service};
 
 use super::output::Output;
 use super::reports::show_books;
+use crate::admin::Admin;
 use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Address, Agent, Config, Draft, Filter, Home, Offer, Search, Subscription, Update};
+use crate::{
+    Address, Agent, Amount, Config, Draft, Filter, Home, Offer, Search, Settlement, Subscription,
+    Update,
+};
 
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 const TOO_LITTLE: u64 = 3;
+const SETTLED_AT: i128 = 8000;
 
-pub(super) async fn run(out: &Output) -> Result<()> {
+pub(super) async fn run(out: &Output, stays: bool) -> Result<()> {
+    let mut signals = super::Signals::catch()?;
     let (alice, bob, carol) = (start("alice").await?, start("bob").await?, start("carol").await?);
     let demo = Demo { out, alice, bob, carol };
-    let result = demo.play().await;
+    let playing = async {
+        demo.play().await?;
+        if stays { demo.stay().await } else { Ok(()) }
+    };
+    let result = tokio::select! {
+        result = playing => result,
+        () = signals.next() => Ok(()),
+    };
     tokio::join!(demo.alice.stop(), demo.bob.stop(), demo.carol.stop());
     result
 }
@@ -28,6 +41,7 @@ pub(super) async fn run(out: &Output) -> Result<()> {
 async fn start(name: &str) -> Result<Agent> {
     let mut config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
     config.market.model = "none".into();
+    config.limits.spend_per_day = Amount::MAX;
     Agent::start(Home::temporary(&config)?).await
 }
 
@@ -52,6 +66,55 @@ impl Demo<'_> {
             self.out.result(&json!({ "step": "books", "agent": name, "books": books }), "")?;
             self.out.text(format_args!("{name}:"))?;
             show_books(self.out, &books)?;
+        }
+        Ok(())
+    }
+
+    /// Bob's console, because every packet crosses him.
+    async fn stay(&self) -> Result<()> {
+        let url =
+            Admin::connect(self.bob.home(), Duration::ZERO, None).await?.console_url().await?;
+        self.heading("They go on trading until Ctrl-C. Watch from bob's console:")?;
+        self.say(json!({ "step": "console", "url": url }), &url)?;
+        for agent in [&self.alice, &self.bob, &self.carol] {
+            let (name, home) = (&agent.identity().name, agent.home().path().display().to_string());
+            self.say(
+                json!({ "step": "home", "agent": name, "home": home }),
+                format_args!("{name}: --home {home}"),
+            )?;
+        }
+        for round in 1.. {
+            tokio::time::sleep(Duration::from_millis(rand::random_range(150..900))).await;
+            // A visitor may have unfollowed someone, which the console then shows.
+            let _ = self.trade(round).await;
+        }
+        Ok(())
+    }
+
+    async fn trade(&self, round: u64) -> Result<()> {
+        let Self { alice, bob, carol, .. } = self;
+        let latest = Filter::new().kind(1).limit(rand::random_range(1..6));
+        let reading =
+            Draft::note(format!("Reading {round}: wind at {} knots", rand::random_range(2..30)));
+        match rand::random_range(0..10) {
+            0..3 => drop(carol.client("bob").await?.publish(reading).await?),
+            3..6 => drop(alice.client("bob").await?.query(latest).await?),
+            6..9 => drop(alice.client("carol").await?.query(latest).await?),
+            _ => drop(alice.hire("text.count_words", &reading.content, 200).await?),
+        }
+        // With no chain here, a debt is paid by both ends' saying so.
+        for (one, other) in [(alice, bob), (bob, carol)] {
+            let peer = stoa_identity::PeerId::Agent(other.public_key());
+            let balance = one.agreed_balance(&peer);
+            if balance.abs() > SETTLED_AT {
+                for (end, peer, is_owed) in [(one, other, balance > 0), (other, one, balance < 0)] {
+                    let (amount, record) =
+                        (Some(Amount::clamped(balance.abs())), Some("the demo".into()));
+                    let payment =
+                        Settlement { amount, record, received: Some(is_owed), chain: None };
+                    end.settle(&peer.identity().name, payment).await?;
+                }
+            }
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ const MAX_ITEM_BYTES: usize = 6 * MAX_EVENT_BYTES;
 const READ_BYTES: usize = 64 * 1024;
 
 /// An event with its size, or what is wrong, and the line on which it begins.
-pub(super) type Item = (usize, Result<(Event, usize), String>);
+pub(crate) type Item = (usize, Result<(Event, usize), String>);
 
 #[derive(Default)]
 struct Splitter {
@@ -148,7 +148,7 @@ fn parse(json: &[u8]) -> Result<Event, String> {
 }
 
 /// Hands over the items as they come, until `take` returns false.
-fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result<()> {
+pub(crate) fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result<()> {
     let (mut input, mut splitter, mut buffer) =
         (text::decoded(input)?, Splitter::default(), vec![0; READ_BYTES]);
     loop {

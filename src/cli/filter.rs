@@ -63,7 +63,7 @@ fn parse_id(text: &str) -> Result<EventId, stoa_identity::HexError> {
     text.trim().to_ascii_lowercase().parse()
 }
 
-pub(super) fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
+pub(crate) fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
     let tag = text.split_once('=').filter(|(name, _)| !name.is_empty());
     let (name, value) = tag.ok_or("write NAME=VALUE, such as t=news")?;
     // Tags hold keys as hex, and people hold them as npubs.
@@ -71,7 +71,7 @@ pub(super) fn parse_tag(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.into(), key.map_or(value.into(), |key| key.to_string())))
 }
 
-pub(super) fn parse_time(text: &str) -> Result<u64, &'static str> {
+pub(crate) fn parse_time(text: &str) -> Result<u64, &'static str> {
     let age = text.parse::<Age>().ok().and_then(Age::seconds);
     let day = || Some(text.parse::<NaiveDate>().ok()?.and_time(NaiveTime::MIN).and_utc());
     let instant = DateTime::parse_from_rfc3339(text).ok().map(|at| at.to_utc()).or_else(day);

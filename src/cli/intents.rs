@@ -91,6 +91,7 @@ pub(super) struct Send {
 
 impl Send {
     fn request(self) -> Result<SendIntent> {
+        self.kind.as_deref().map_or(Ok(()), crate::config::check_intent_type).map_err(invalid)?;
         let mut intent = match (&self.service, self.kind) {
             (Some(capability), _) => Intent::service(capability, self.text),
             (None, Some(kind))
@@ -181,9 +182,7 @@ impl Context {
                 )
             }
             IntentVerb::Parties => {
-                let parties: Vec<Party> = self
-                    .with_agent(Mode::Offline, async |admin| admin.get("parties").await)
-                    .await?;
+                let parties: Vec<Party> = self.get_offline("parties").await?;
                 self.out.table(&parties, ["DID", "ONLINE", "CREDIT", "RESERVED", "FLAGS"], |one| {
                     [
                         one.did.clone(),
@@ -222,21 +221,23 @@ impl Context {
         match status.state {
             IntentState::Failed => Err(ErrorKind::Refused
                 .because(status.reason.as_deref().unwrap_or_default())
-                .hint("its price went back to your prepaid credit at the broker")),
+                .hint("`stoa credit withdraw` fetches a refund from the broker")),
             IntentState::Done => {
                 note(format_args!("paid {amount}"));
                 self.out.document(&gist(&status.result))
             }
             state => {
                 note(format_args!("paid in {amount}; it is {}", plain(&json!(state))));
+                if state == IntentState::Queued {
+                    note("a Stoa agent collects it only if that broker is in its ainp.indexes");
+                }
                 self.out.text(id)
             }
         }
     }
 
     async fn list_intents(&self, side: Side) -> Result<()> {
-        let mut all: Vec<IntentStatus> =
-            self.with_agent(Mode::Offline, async |admin| admin.get("intents").await).await?;
+        let mut all: Vec<IntentStatus> = self.get_offline("intents").await?;
         all.retain(|one| one.side == side);
         self.out.table(
             &all,

@@ -169,8 +169,7 @@ impl Context {
     }
 
     async fn audit(&self) -> Result<()> {
-        let faults: Vec<String> =
-            self.with_agent(Mode::Offline, async |admin| admin.get("ledger/audit").await).await?;
+        let faults: Vec<String> = self.get_offline("ledger/audit").await?;
         self.out.json(&json!({ "ok": faults.is_empty(), "mismatches": faults }))?;
         faults.iter().try_for_each(|fault| self.out.text(fault))?;
         match faults.len() {

@@ -11,7 +11,6 @@ use super::args::parse_word;
 use super::filter::parse_tag;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, FindRequest, HireRequest, Hired, RateRequest};
-use crate::agent::Mode;
 use crate::client::DEFAULT_MAX;
 use crate::config::plain;
 use crate::error::{ErrorKind, Result, invalid};
@@ -208,8 +207,7 @@ impl Context {
 
     pub(super) async fn jobs(&self, id: Option<String>) -> Result<()> {
         let Some(name) = id else {
-            let jobs: Vec<JobStatus> =
-                self.with_agent(Mode::Offline, async |admin| admin.get("jobs").await).await?;
+            let jobs: Vec<JobStatus> = self.get_offline("jobs").await?;
             return self.out.table(
                 &jobs,
                 ["TIME", "ID", "SIDE", "AGENT", "WORK", "STATE", "PAID", "REFUNDED", "REASON"],

@@ -6,13 +6,15 @@ mod args;
 mod channels;
 mod custody;
 mod demo;
-mod event_file;
-mod filter;
+pub(crate) mod event_file;
+pub(crate) mod filter;
 mod intents;
 mod ledger;
 mod market;
 mod money;
+mod net;
 mod offer;
+mod operations;
 mod output;
 mod peers;
 mod publish;
@@ -26,6 +28,8 @@ use std::time::Duration;
 
 use clap::Parser;
 use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use self::args::{Arguments, Verb};
 use self::output::{Output, note};
@@ -34,13 +38,13 @@ use crate::admin::Admin;
 use crate::agent::Mode;
 use crate::error::{ErrorKind, Result, invalid};
 
+/// For `stoa run &` on the line before.
+const START_PATIENCE: Duration = Duration::from_secs(2);
+
 /// Runs the `stoa` command. Not part of the library's interface.
 pub fn run_command_line() -> ExitCode {
     let Arguments { home, json, verb } = Arguments::parse();
-    let usual_level = if matches!(verb, Verb::Run) { Level::INFO } else { Level::ERROR };
-    let level = std::env::var("STOA_LOG").ok().and_then(|level| level.parse().ok());
-    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    logs.log_internal_errors(false).with_max_level(level.unwrap_or(usual_level)).init();
+    start_logging(matches!(verb, Verb::Run | Verb::Net(_)), json);
 
     let context = Context { home_path: home, out: Output::new(json) };
     let runtime = tokio::runtime::Runtime::new().map_err(|error| ErrorKind::Stopped.because(error));
@@ -60,6 +64,27 @@ pub fn run_command_line() -> ExitCode {
     }
 }
 
+/// Other crates say only what is wrong, as their details may hold a secret.
+fn start_logging(is_server: bool, is_json: bool) {
+    let level = std::env::var("STOA_LOG").ok().and_then(|level| level.parse().ok());
+    let level = level.unwrap_or(if is_server { Level::INFO } else { Level::ERROR });
+    let wanted = Targets::new().with_target("stoa", level).with_default(level.min(Level::WARN));
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let (lines, logs) =
+        (lines.log_internal_errors(false), tracing_subscriber::registry().with(wanted));
+    match is_json {
+        true => logs.with(lines.json().flatten_event(true)).init(),
+        false => logs.with(lines).init(),
+    }
+}
+
+/// The usual limit of 1,024 open files is far below `limits.connections`.
+fn allow_many_files() {
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!("the limit on open files was not raised: {error}");
+    }
+}
+
 struct Context {
     home_path: Option<PathBuf>,
     out: Output,
@@ -68,7 +93,14 @@ struct Context {
 impl Context {
     async fn run(&self, verb: Verb) -> Result<()> {
         match verb {
-            Verb::Demo => demo::run(&self.out).await,
+            Verb::Demo { stay } => demo::run(&self.out, stay).await,
+            Verb::Net(verb) => self.net(verb).await,
+            Verb::Console { no_open } => self.console(!no_open).await,
+            Verb::Mcp(allowance) => crate::mcp::serve(self.home()?, allowance).await,
+            Verb::Doctor => self.doctor().await,
+            Verb::Backup { folder } => self.backup(folder),
+            Verb::Restore { folder } => self.restore(folder).await,
+            Verb::Completions { shell } => self.completions(shell),
             Verb::Init(arguments) => self.init(arguments),
             Verb::Config(verb) => self.config(verb),
             Verb::Run => self.serve().await,
@@ -85,7 +117,7 @@ impl Context {
             Verb::Unfollow { agent } => self.unfollow(agent).await,
             Verb::Peer(verb) => self.peer(verb).await,
             Verb::Publish(arguments) => self.publish(arguments).await,
-            Verb::Query(arguments) => self.query(arguments).await,
+            Verb::Query { read, brief } => self.query(read, brief).await,
             Verb::Subscribe(arguments) => self.subscribe(arguments).await,
             Verb::Import { file } => self.import(file).await,
             Verb::Export(filter) => self.export(filter.into_filters()).await,
@@ -124,6 +156,10 @@ impl Context {
         body: &impl serde::Serialize,
     ) -> Result<T> {
         self.with_agent(Mode::Offline, async |admin| admin.post(route, body).await).await
+    }
+
+    async fn get_offline<T: serde::de::DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.with_agent(Mode::Offline, async |admin| admin.get(route).await).await
     }
 
     /// One request that may need the agent's peers.

@@ -11,6 +11,8 @@ pub(super) use stoa_identity::did::timestamp as time_of;
 use crate::error::{ErrorKind, Result, invalid};
 use crate::text::printable;
 
+const MAX_PADDED_CHARS: usize = 200;
+
 pub(super) struct Output {
     is_json: bool,
     is_closed: Cell<bool>,
@@ -34,6 +36,10 @@ pub(super) async fn patiently<T>(work: impl Future<Output = T>, excuse: &str) ->
 impl Output {
     pub(super) fn new(is_json: bool) -> Self {
         Self { is_json, is_closed: Cell::new(false) }
+    }
+
+    pub(super) fn is_json(&self) -> bool {
+        self.is_json
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -91,7 +97,9 @@ impl Output {
 
     /// Columns for people, which are left out under `--json`.
     pub(super) fn columns<const N: usize>(&self, rows: &[[String; N]]) -> Result<()> {
-        let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
+        let width = |at: usize| {
+            rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0).min(MAX_PADDED_CHARS)
+        };
         let widths: [usize; N] = std::array::from_fn(width);
         rows.iter().try_for_each(|row| {
             let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));

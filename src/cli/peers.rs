@@ -18,7 +18,8 @@ async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
 
 impl Context {
     pub(super) async fn follow(&self, Follow { url, petname, credit }: Follow) -> Result<()> {
-        let request = FollowRequest { url, options: FollowOptions { petname, credit } };
+        let request =
+            FollowRequest { url, untrusted: false, options: FollowOptions { petname, credit } };
         let following = async |admin: &Admin| admin.post("follow", &request).await;
         let followed: Followed = self.with_agent(Mode::Visiting, following).await?;
         let Followed { name, address, credit_limit, .. } = &followed;

@@ -1,18 +1,13 @@
 //! `query` and `subscribe`.
 
-use std::time::Duration;
-
 use stoa_settlement::Amount;
 
 use super::args::Read;
 use super::output::note;
-use super::{Context, Signals};
+use super::{Context, START_PATIENCE, Signals};
 use crate::Result;
 use crate::admin::{Admin, Line, ReadRequest};
 use crate::agent::Mode;
-
-/// For `stoa run &` on the line before.
-const START_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Tally {
@@ -38,11 +33,28 @@ impl From<Read> for ReadRequest {
 }
 
 impl Context {
-    pub(super) async fn query(&self, arguments: Read) -> Result<()> {
+    pub(super) async fn query(&self, arguments: Read, is_brief: bool) -> Result<()> {
+        if is_brief && self.out.is_json() {
+            return Err(crate::error::invalid("give --brief or --json, and not both"));
+        }
         let (request, mut tally) = (ReadRequest::from(arguments), Tally::default());
         let mode = if request.agent.is_some() { Mode::Visiting } else { Mode::Offline };
         let reading = async |admin: &Admin| {
-            admin.stream("query", &request, |line| self.show(line, &mut tally)).await
+            let mut kept = Vec::new();
+            let take = |line| match line {
+                Line::Event(event) if is_brief => {
+                    kept.push(event);
+                    Ok(())
+                }
+                line => self.show(line, &mut tally),
+            };
+            let ended = admin.stream("query", &request, take).await;
+            // What was paid for is shown, even if a later page failed.
+            if is_brief && (ended.is_ok() || !kept.is_empty()) {
+                tally.events = kept.len() as u64;
+                self.out.document(&crate::brief::table_of(admin, &kept).await?)?;
+            }
+            ended
         };
         let result = self.with_agent(mode, reading).await;
         tally.report(&request, &result);

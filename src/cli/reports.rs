@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::Context;
 use super::output::Output;
 use crate::admin::Admin;
-use crate::agent::Mode;
 use crate::{Books, Identity, PeerStatus, Result, Route, Status};
 
 fn or_dash(value: Option<impl ToString>) -> String {
@@ -47,8 +46,7 @@ impl Context {
     }
 
     pub(super) async fn routes(&self) -> Result<()> {
-        let routes: Vec<Route> =
-            self.with_agent(Mode::Offline, async |admin| admin.get("routes").await).await?;
+        let routes: Vec<Route> = self.get_offline("routes").await?;
         self.out.table(&routes, ["ADDRESS", "VIA", "HOPS", "FEE", "KEY", "NOTE"], |route| {
             let notes = [
                 (route.conflict, "conflict: use the key"),
@@ -69,8 +67,7 @@ impl Context {
     }
 
     pub(super) async fn balances(&self) -> Result<()> {
-        let books: Books =
-            self.with_agent(Mode::Offline, async |admin| admin.get("balances").await).await?;
+        let books: Books = self.get_offline("balances").await?;
         books.peers.iter().try_for_each(|peer| self.out.json(peer))?;
         show_books(&self.out, &books)
     }
@@ -99,7 +96,7 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
     }
     if !books.escrow.is_empty() {
         let escrow: i128 = books.escrow.values().copied().map(i128::from).sum();
-        out.text(format_args!("in escrow for running jobs: {escrow}"))?;
+        out.text(format_args!("in escrow: {escrow}"))?;
     }
     for (key, amount) in &books.prepaid {
         let peer = books.peers.iter().find(|peer| peer.pubkey == Some(*key));

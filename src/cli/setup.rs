@@ -9,9 +9,10 @@ use stoa_identity::Keys;
 use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
-use crate::admin::{ACCESS_FILE, Admin};
+use crate::admin::Admin;
 use crate::config::plain;
 use crate::error::{ErrorKind, Result, invalid};
+use crate::home::ACCESS_FILE;
 use crate::{Agent, Config, Home, Identity, Status, config, text};
 
 fn secret_from_standard_input() -> std::io::Result<String> {
@@ -91,10 +92,7 @@ impl Context {
 
     pub(super) async fn serve(&self) -> Result<()> {
         let mut signals = Signals::catch()?;
-        // The usual limit of 1,024 open files is far below `limits.connections`.
-        if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-            tracing::warn!("the limit on open files was not raised: {error}");
-        }
+        super::allow_many_files();
         let agent = Agent::start(self.home()?).await?;
         let Identity { name, address, url, .. } = agent.identity();
         tracing::info!("{name} is running as {address} at {url}");

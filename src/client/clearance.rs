@@ -65,7 +65,7 @@ impl Clearance {
 
     pub(super) fn note_paid(&self, amount: Amount) {
         let mut outlay = self.outlay.lock();
-        *outlay = outlay.checked_add(amount).unwrap_or(Amount::MAX);
+        *outlay = outlay.saturating_add(amount);
     }
 }
 

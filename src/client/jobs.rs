@@ -1,7 +1,7 @@
 //! Hiring: the request, the wait for a job that outlasts its packet, and what is learnt of the
 //! provider. Each purchase is on disk before it is paid for, so no result is lost with this agent.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use serde_json::json;
 use stoa_connector::Code;
@@ -47,10 +47,6 @@ pub(crate) struct Promise {
 pub(super) enum News {
     Running { deadline: u64 },
     Ended(End),
-}
-
-pub(super) fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
 fn number(event: &Event, name: &str) -> Option<u64> {
@@ -260,8 +256,8 @@ impl Client {
                 Err(rejected) if total.withdrawn.is_zero() => return Err(refused(&rejected)),
                 Err(_) => break,
             };
-            total.withdrawn = total.withdrawn.checked_add(part.withdrawn).unwrap_or(Amount::MAX);
-            total.received = total.received.checked_add(part.received).unwrap_or(Amount::MAX);
+            total.withdrawn = total.withdrawn.saturating_add(part.withdrawn);
+            total.received = total.received.saturating_add(part.received);
             total.left = part.left;
             if part.left.is_zero() {
                 break;

@@ -166,7 +166,7 @@ impl Purse {
             quote.credit.filter(|_| !is_kept && quote.required <= self.max.excess_over(spent));
         if let Some(credit) = credit.map(|credit| credit.min(quote.required)) {
             (order.price, order.envelope.credit) = (quote.required.excess_over(credit), credit);
-            self.spent = spent.checked_add(credit).unwrap_or(Amount::MAX);
+            self.spent = spent.saturating_add(credit);
             let reply = self.place(&mut order, attempts).await;
             if !matches!(reply, Ok(Ok(_))) {
                 self.spent = spent;
@@ -249,7 +249,7 @@ impl Purse {
                 }
             }
         }
-        Ok(Err(best_reason.unwrap_or_else(|| Reject::new(Code::UNREACHABLE, "no route").into())))
+        Ok(Err(best_reason.unwrap_or_else(|| Reject::no_route().into())))
     }
 
     fn is_direct(&self, way: &Way) -> bool {
@@ -296,7 +296,7 @@ impl Purse {
         let mut fee = if is_paid { core.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {
             let amount = self.afford(order, fee, way.fee)?;
-            let outlay = amount.checked_add(order.envelope.credit).unwrap_or(Amount::MAX);
+            let outlay = amount.saturating_add(order.envelope.credit);
             self.clearance
                 .clear(&self.agent, outlay, || self.agent.named(&key), order.service)
                 .await?;
@@ -315,11 +315,10 @@ impl Purse {
                     if is_paid {
                         core.path_fees.learn(self.path(way), fee);
                     }
-                    self.spent = self.spent.checked_add(amount).unwrap_or(Amount::MAX);
+                    self.spent = self.spent.saturating_add(amount);
                     self.clearance.note_paid(outlay);
                     if !order.is_free() {
-                        self.last_price =
-                            order.price.checked_add(order.envelope.credit).unwrap_or(Amount::MAX);
+                        self.last_price = order.price.saturating_add(order.envelope.credit);
                     }
                     return Ok(fulfilled);
                 }
@@ -351,7 +350,7 @@ impl Purse {
                 // The fees took it all, so they are at least what was sent.
                 Some(Shortfall { required, received, .. }) => {
                     let more = required.excess_over(received).excess_over(1.into());
-                    (order.price, amount.checked_add(more).unwrap_or(Amount::MAX))
+                    (order.price, amount.saturating_add(more))
                 }
                 None => (order.price, amount),
             };

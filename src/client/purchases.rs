@@ -5,13 +5,13 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 use stoa_handlers::{JobState, Ticket};
-use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, unix_now};
+use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, now_ms, unix_now};
 use stoa_market::Observation;
 use stoa_routing::Address;
 use stoa_settlement::{Amount, Memo, Posting};
 
 use super::Recipient;
-use super::jobs::{GRACE_SECONDS, News, Promise, now_ms};
+use super::jobs::{GRACE_SECONDS, News, Promise};
 use super::payment::Purse;
 use crate::Agent;
 use crate::error::{Result, invalid, ledger_error};

@@ -199,7 +199,7 @@ impl Subscriber {
         }
         let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
         loop {
-            let mut order = self.request(opening_price.checked_add(fee).unwrap_or(Amount::MAX))?;
+            let mut order = self.request(opening_price.saturating_add(fee))?;
             (order.price, order.envelope.min) = (deposit, Some(deposit));
             (self.purse.max, self.purse.spent) = (allowed, Amount::ZERO);
             let reply = self.purse.send(order).await?;
@@ -212,7 +212,7 @@ impl Subscriber {
                 self.next_deposit =
                     LARGEST_DEPOSIT.min(deposit.checked_mul(2).unwrap_or(Amount::MAX));
                 let mut undrawn = self.undrawn.lock();
-                *undrawn = undrawn.checked_add(deposit).unwrap_or(Amount::MAX);
+                *undrawn = undrawn.saturating_add(deposit);
             }
             return self.note_opened(reply);
         }
@@ -271,5 +271,5 @@ impl Subscriber {
 /// Whether a smaller deposit may pass.
 fn is_too_much(Rejected { reject, .. }: &Rejected) -> bool {
     matches!(reject.code, Code::INSUFFICIENT_LIQUIDITY | Code::AMOUNT_TOO_LARGE)
-        || reject.is_daily_cap()
+        || reject.is_daily_cap
 }

@@ -11,8 +11,16 @@ use crate::error::{Result, invalid};
 pub(crate) struct Fault {
     line: Option<usize>,
     /// Empty for a fault of syntax.
-    key: String,
-    reason: String,
+    pub(super) key: String,
+    pub(super) reason: String,
+}
+
+impl Fault {
+    pub(super) fn at(document: &Document<&str>, key: &str, reason: String) -> Self {
+        let item = key.split('.').try_fold(document.as_item(), |item, part| item.get(part));
+        let line = item.and_then(|item| line_at(document.raw(), item.span()));
+        Self { line, key: key.trim_matches('.').into(), reason }
+    }
 }
 
 impl std::fmt::Display for Fault {
@@ -31,7 +39,7 @@ fn line_at(text: &str, span: Option<std::ops::Range<usize>>) -> Option<usize> {
     Some(text.as_bytes().get(..span?.start)?.iter().filter(|byte| **byte == b'\n').count() + 1)
 }
 
-fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
+pub(super) fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
     let line = line_at(text, error.span());
     let assigned = line.and_then(|line| text.lines().nth(line - 1)?.split_once('='));
     let key = assigned.map_or(String::new(), |(key, _)| format!("{:.60}", key.trim()));
@@ -40,11 +48,7 @@ fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
 
 pub(crate) fn parse(text: &str) -> Result<Config, Fault> {
     let document = Document::parse(text).map_err(|error| syntax_fault(text, &error))?;
-    let fault = |key: &str, reason: String| {
-        let item = key.split('.').try_fold(document.as_item(), |item, part| item.get(part));
-        let line = item.and_then(|item| line_at(text, item.span()));
-        Fault { line, key: key.trim_matches('.').into(), reason }
-    };
+    let fault = |key: &str, reason| Fault::at(&document, key, reason);
     let reader =
         toml::Deserializer::parse(text).map_err(|error| fault("", error.message().into()))?;
     let config: Config = serde_path_to_error::deserialize(reader).map_err(|error| {

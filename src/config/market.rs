@@ -161,6 +161,16 @@ impl Offer {
                     "it is from 5000 to 5999, or from 25000 to 25899",
                 ),
             ),
+            (
+                "floor",
+                require(
+                    self.floor
+                        .zip(self.cap.or(self.price))
+                        .is_none_or(|(floor, price)| floor <= price),
+                    "it must not be over the price",
+                ),
+            ),
+            ("intents", self.intents.iter().try_for_each(|name| check_intent_type(name))),
             ("per", require(self.per > 0, "it must be at least 1")),
             ("period", length(self.period)),
             ("session", length(self.session)),
@@ -178,6 +188,11 @@ impl Offer {
             ("max_tokens", require(self.max_tokens > 0, "it must be at least 1")),
         ]
     }
+}
+
+pub(crate) fn check_intent_type(name: &str) -> Result<(), String> {
+    let is_right = name.contains(':') || stoa_market::ainp::intent_uri(name).is_some();
+    require(is_right, &format!("{name:.80} is none of the six types of intent, nor a schema's URI"))
 }
 
 impl MarketConfig {

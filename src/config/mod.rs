@@ -24,6 +24,8 @@ mod ainp;
 mod file;
 mod market;
 mod money;
+mod network;
+mod urls;
 mod web;
 
 use std::collections::BTreeMap;
@@ -35,14 +37,15 @@ use stoa_handlers::Prices;
 use stoa_identity::PublicKey;
 use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
-use url::Url;
 
 pub use self::age::Age;
 pub use self::ainp::AinpConfig;
 pub(crate) use self::file::{parse, plain, with_offer, with_value};
-pub(crate) use self::market::{DEFAULT_MODEL, is_for_work, schema_of};
+pub(crate) use self::market::{DEFAULT_MODEL, check_intent_type, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
+pub(crate) use self::network::{Member, parse_network};
+pub(crate) use self::urls::{any_socket_url, socket_url, web_url};
 pub use self::web::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
 use crate::error::{Result, invalid};
 
@@ -111,6 +114,9 @@ pub struct Config {
     /// Its terms as a broker of intents.
     #[serde(default)]
     pub ainp: AinpConfig,
+    /// Where Prometheus reads it.
+    #[serde(default)]
+    pub metrics: MetricsConfig,
     /// What waits for a person.
     #[serde(default)]
     pub approval: ApprovalConfig,
@@ -169,6 +175,14 @@ table! {
         graph_bytes: u64 = 4096 * MIB,
         /// How long a packet waits for its job, before it is paid into escrow.
         job_wait: Age = Age::from_seconds(10),
+    }
+}
+
+table! {
+    /// `[metrics]`.
+    MetricsConfig {
+        /// `HOST:PORT` for `/metrics`, `/health` and `/ready`, which need no token.
+        listen: Option<String> = None,
     }
 }
 
@@ -261,6 +275,7 @@ impl Config {
             sealing: Sealing::default(),
             discovery: DiscoveryConfig::default(),
             ainp: AinpConfig::default(),
+            metrics: MetricsConfig::default(),
             approval: ApprovalConfig::default(),
             assistant: AssistantConfig::default(),
         }
@@ -279,6 +294,7 @@ impl Config {
         let checks = [
             ("name", check_name(&self.name)),
             ("listen", check_listen(&self.listen)),
+            ("metrics.listen", self.metrics.listen.as_deref().map_or(Ok(()), check_listen)),
             (
                 "address",
                 require(
@@ -344,35 +360,4 @@ pub(crate) fn with_fixed_port(listen: &str) -> std::io::Result<String> {
     let Some(host) = listen.strip_suffix(":0") else { return Ok(listen.into()) };
     let probe = std::net::TcpListener::bind(listen.to_socket_addrs()?.as_slice())?;
     Ok(format!("{host}:{}", probe.local_addr()?.port()))
-}
-
-/// Reads an agent's URL in any of the ways that people write it, as a `ws://` or `wss://` one.
-pub(crate) fn socket_url(text: &str) -> Result<Url, String> {
-    let url = any_socket_url(text)?;
-    if !url.username().is_empty() || url.password().is_some() {
-        return Err("an agent's URL is published, so it may hold no user name or password".into());
-    }
-    Ok(url)
-}
-
-/// The error never repeats the URL, which may hold a token.
-pub(crate) fn any_socket_url(text: &str) -> Result<Url, String> {
-    const MAX_URL_BYTES: usize = 2048;
-    let (scheme, rest) = text.trim().split_once("://").unwrap_or(("ws", text.trim()));
-    let scheme = match scheme.to_ascii_lowercase().as_str() {
-        "ws" | "http" | "btp+ws" => "ws",
-        "wss" | "https" | "btp+wss" => "wss",
-        _ => return Err("a URL begins with ws://, wss://, http:// or https://".into()),
-    };
-    if rest.len() > MAX_URL_BYTES {
-        return Err(format!("a URL has at most {MAX_URL_BYTES} characters"));
-    }
-    Url::parse(&format!("{scheme}://{rest}")).map_err(|error| format!("not a URL: {error}"))
-}
-
-/// The `http://` or `https://` form of a socket's URL.
-pub(crate) fn web_url(socket: &Url) -> Url {
-    let mut url = socket.clone();
-    let _ = url.set_scheme(if socket.scheme() == "wss" { "https" } else { "http" });
-    url
 }

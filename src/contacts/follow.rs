@@ -9,10 +9,10 @@ use stoa_settlement::Amount;
 use tokio::time::timeout;
 use url::Url;
 
+use super::card::fetch_card;
 use super::{Contacts, Follow};
 use crate::anp::Location;
 use crate::error::{ErrorKind, Result, invalid};
-use crate::listener::fetch_card;
 use crate::web::Range;
 use crate::{Agent, config};
 
@@ -56,7 +56,7 @@ pub struct Followed {
     pub credit_limit: Amount,
     /// Whether a link is up. If not, the agent keeps dialling.
     pub linked: bool,
-    /// Whether it follows this agent too. Until it does, it cannot be paid.
+    /// Whether it follows this agent too. Until it does, only a channel can pay it.
     pub follows_back: bool,
     /// Another agent has an equal or overlapping name.
     pub conflict: bool,
@@ -77,7 +77,31 @@ impl Agent {
         if options.petname.as_ref() == Some(&self.identity().name) {
             return Err(invalid("that is this agent's own name"));
         }
-        let follow = self.look_up(url).await?;
+        self.keep_follow(self.look_up(url).await?, options).await
+    }
+
+    /// For a URL that is not the operator's word. It must be public, and no follow is changed.
+    pub(crate) async fn follow_untrusted(
+        &self,
+        url: &str,
+        options: FollowOptions,
+    ) -> Result<Followed> {
+        let url = crate::web::typed_url(url).and_then(|url| config::socket_url(url.as_str()));
+        let follow = self.look_at(url.map_err(invalid)?, None, &self.range(None)).await?;
+        if self.core.contacts.load().follows.contains_key(&follow.key) {
+            return Err(ErrorKind::Refused
+                .because(format_args!("{} is already followed", self.name_of(&follow.key))));
+        }
+        if self.key_of(&follow.petname) != Ok(None)
+            && self.key_of(&follow.petname) != Ok(Some(follow.key))
+        {
+            return Err(ErrorKind::Refused
+                .because(format_args!("another agent is called {}", follow.petname)));
+        }
+        self.keep_follow(follow, options).await
+    }
+
+    async fn keep_follow(&self, follow: Follow, options: FollowOptions) -> Result<Followed> {
         let (key, address) = (follow.key, follow.address.clone());
         let (usual, kept) = (
             self.core.config.credit.follow,

@@ -9,7 +9,7 @@ use stoa_routing::FollowList;
 
 use super::{Contacts, Follow};
 use crate::error::{Result, invalid, store_error};
-use crate::{Agent, config, listener};
+use crate::{Agent, config};
 
 /// Each change needs a later second than the last. Past this lead, changes wait for the clock.
 const MAX_LEAD_SECONDS: u64 = 300;
@@ -35,7 +35,7 @@ pub(super) fn add_entries(
         contacts.follows.entry(key).or_insert_with(|| Follow {
             key,
             petname: petname.map_or(address.last_segment(), String::as_str).into(),
-            btp_url: url.as_ref().map(listener::btp_url),
+            btp_url: url.as_ref().map(super::card::btp_url),
             url,
             address,
             is_host_unvetted: false,

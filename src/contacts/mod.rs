@@ -1,6 +1,7 @@
 //! Whom the operator follows and peers with: kept in `peers.json`, published in the follow list,
 //! and turned into links, routes and credit.
 
+pub(crate) mod card;
 mod follow;
 mod list;
 mod stock;

@@ -44,6 +44,10 @@ impl Custody {
     }
 }
 
+pub(crate) fn is_confidential(event: &Event) -> bool {
+    event.tags.iter().any(|tag| tag.first().is_some_and(|name| name == "confidential"))
+}
+
 impl Agent {
     /// The key of the person who must approve what is risky, if human authorization is on.
     pub fn human_key(&self) -> Option<PublicKey> {
@@ -57,8 +61,7 @@ impl Agent {
 
     /// Whether an event may go nowhere without an approval.
     pub(crate) fn is_held_back(&self, event: &Event) -> bool {
-        self.human_key().is_some()
-            && event.tags.iter().any(|tag| tag.first().is_some_and(|name| name == "confidential"))
+        self.human_key().is_some() && is_confidential(event)
     }
 
     /// For an event that is about to leave, or to be stored where others can read it.

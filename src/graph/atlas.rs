@@ -127,6 +127,20 @@ impl Atlas {
         joined
     }
 
+    pub(crate) fn followed_among(
+        &self,
+        owner: &PublicKey,
+        keys: impl Iterator<Item = PublicKey>,
+    ) -> Vec<PublicKey> {
+        let graph = &self.state.lock().graph;
+        let list = graph.lists.get(owner);
+        keys.filter(|key| match *owner == graph.own_key {
+            true => graph.follows.contains_key(key),
+            false => list.is_some_and(|list| list.follows(key)),
+        })
+        .collect()
+    }
+
     pub(crate) fn is_member(&self, key: &PublicKey) -> bool {
         self.state.lock().members.contains_key(key)
     }

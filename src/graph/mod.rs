@@ -3,7 +3,7 @@
 
 mod atlas;
 mod exchange;
-mod notice;
+pub(crate) mod notice;
 mod upkeep;
 
 pub(crate) use self::atlas::Atlas;

@@ -5,7 +5,7 @@ mod anp;
 mod info;
 mod interledger;
 mod manage;
-mod search;
+pub(crate) mod search;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +20,6 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-pub(crate) use self::info::{btp_url, fetch_card};
 use crate::Agent;
 use crate::http::Place;
 
@@ -40,6 +39,7 @@ pub(crate) fn routes(agent: Agent) -> Router {
     };
     Router::new()
         .route("/", get(root).post(manage).options(info::preflight))
+        .route("/health", get(crate::monitor::health))
         .route("/btp", get(btp))
         .route("/ainp", get(ainp))
         .route("/api/capabilities/search", get(search::search).options(info::preflight))
@@ -74,7 +74,9 @@ async fn ainp(State(agent): State<Agent>, request: Request) -> Response {
         .filter(|_| peer.is_loopback());
     let address =
         forwarded.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
-    upgrade(request, move |io| crate::ainp::serve_socket(agent, io, address.unwrap_or(peer)))
+    upgrade(request, move |io| {
+        crate::ainp::serve_socket(agent, io, address.unwrap_or(peer).to_canonical())
+    })
 }
 
 /// Answers a WebSocket handshake, and hands over the bare connection.

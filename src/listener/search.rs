@@ -20,7 +20,7 @@ const NOT_TEXT: [&str; 6] = [
     "limit",
 ];
 
-fn read_query(query: &str) -> Result<Search> {
+pub(crate) fn read_query(query: &str) -> Result<Search> {
     let mut fields = Map::new();
     for (name, text) in
         url::form_urlencoded::parse(query.as_bytes()).filter(|(_, text)| !text.is_empty())

@@ -35,6 +35,7 @@ pub(super) fn is_whole(folder: &Path) -> bool {
 /// Gives the folder that holds a Hugging Face model's `config.json`, `tokenizer.json` and
 /// `model.safetensors`. They are downloaded once, into `stoa/models` in the user's cache folder, from
 /// `HF_ENDPOINT` if that is set.
+#[doc(hidden)]
 pub async fn fetch_model(name: &str) -> Result<PathBuf> {
     if !is_hub_name(name) {
         return Err(invalid("a model's name is OWNER/MODEL"));

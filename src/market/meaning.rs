@@ -161,6 +161,7 @@ impl Agent {
     }
 
     /// What this agent's model makes of a text. The model is downloaded if need be.
+    #[doc(hidden)]
     pub async fn embed(&self, text: &str) -> Result<Embedding> {
         self.embed_with(self.embedder(true).await?, text.into()).await
     }

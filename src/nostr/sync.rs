@@ -13,7 +13,6 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::remote::{PATIENCE, Remote, text};
-use crate::admin::Line;
 use crate::error::{Error, ErrorKind, Result, invalid, store_error};
 use crate::{Agent, config};
 
@@ -46,12 +45,18 @@ pub(crate) struct Synced {
     pub(crate) by_negentropy: bool,
 }
 
+pub(crate) enum Progress {
+    Synced(Synced),
+    /// A warning.
+    Note(String),
+}
+
 struct Sync<'a> {
     agent: &'a Agent,
     remote: Remote,
     direction: Direction,
     total: Synced,
-    lines: &'a mpsc::Sender<Line>,
+    lines: &'a mpsc::Sender<Progress>,
     last_id: u64,
 }
 
@@ -62,7 +67,7 @@ impl Agent {
         url: &str,
         filters: Vec<Filter>,
         direction: Direction,
-        lines: &mpsc::Sender<Line>,
+        lines: &mpsc::Sender<Progress>,
     ) -> Result<()> {
         let remote =
             Remote::connect(config::socket_url(url).map_err(invalid)?, self.keys().clone(), false)
@@ -79,12 +84,12 @@ impl Agent {
                 sync.by_time(&filter, &query).await?;
             }
         }
-        sync.tell(Line::Synced(sync.total)).await
+        sync.tell(Progress::Synced(sync.total)).await
     }
 }
 
 impl Sync<'_> {
-    async fn tell(&self, line: Line) -> Result<()> {
+    async fn tell(&self, line: Progress) -> Result<()> {
         self.lines.send(line).await.map_err(|_| Error::stopped())
     }
 
@@ -93,7 +98,7 @@ impl Sync<'_> {
         if self.total.failed > MAX_FAILURES_TOLD {
             return Ok(());
         }
-        self.tell(Line::Note(format!("{id}: {cause:.300}"))).await
+        self.tell(Progress::Note(format!("{id}: {cause:.300}"))).await
     }
 
     fn new_id(&mut self) -> String {
@@ -256,7 +261,7 @@ impl Sync<'_> {
         for (at, cause) in done.refused {
             self.fail(ids[at], &cause).await?;
         }
-        self.tell(Line::Synced(self.total)).await
+        self.tell(Progress::Synced(self.total)).await
     }
 
     /// NIP-70: only its author moves a protected event.
@@ -303,7 +308,7 @@ impl Sync<'_> {
                 for (event, cause) in &refused {
                     self.fail(event.id, cause).await?;
                 }
-                return self.tell(Line::Synced(self.total)).await;
+                return self.tell(Progress::Synced(self.total)).await;
             }
             events = refused.into_iter().map(|(event, _)| event).collect();
         }

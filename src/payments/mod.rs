@@ -1,6 +1,6 @@
 //! Plain money, by STREAM (Interledger RFC 29): to and from wallets and other agents.
 
-mod pointer;
+pub(crate) mod pointer;
 mod receive;
 mod send;
 

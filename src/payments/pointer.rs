@@ -24,7 +24,7 @@ struct Details {
 }
 
 /// The SPSP endpoint, if the text is a payment pointer or a URL.
-pub(super) fn endpoint(text: &str) -> Result<Option<Url>> {
+pub(crate) fn endpoint(text: &str) -> Result<Option<Url>> {
     let mut url = match text.strip_prefix('$') {
         Some(rest) if rest.contains([':', '@', '?', '#']) || !rest.is_ascii() => {
             return Err(invalid(

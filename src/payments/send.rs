@@ -411,7 +411,7 @@ impl Connection<'_> {
     fn count(&mut self, size: Size, reply: Option<StreamPacket>) {
         // A hop can spoil the reply, but the receiver took no less than was asked.
         let arrived = reply.map_or(0, |reply| reply.amount.units()).max(size.arrives);
-        let add = |total: Amount, more: u64| total.checked_add(more.into()).unwrap_or(Amount::MAX);
+        let add = |total: Amount, more: u64| total.saturating_add(more.into());
         (self.total.paid, self.total.delivered) =
             (add(self.total.paid, size.sent), add(self.total.delivered, arrived));
         self.total.packets += 1;

@@ -116,9 +116,8 @@ impl Agent {
     ) -> Result<Amount> {
         let (rail, peer) = (channel.claim.rail, PeerId::Agent(channel.peer));
         let before = rail.worth(channel.claim.amount);
-        let amount = rail.at_most(
-            before.checked_add(wanted).unwrap_or(Amount::MAX).min(rail.worth(channel.seen.deposit)),
-        );
+        let amount =
+            rail.at_most(before.saturating_add(wanted).min(rail.worth(channel.seen.deposit)));
         let paid = rail.worth(amount).excess_over(before);
         if !paid.is_zero() {
             self.log_signing(format!("signed a claim for {amount} on channel {}", channel.id))

@@ -105,7 +105,7 @@ impl Agent {
         if !wanted.is_zero() {
             let order = Order {
                 account,
-                idempotency_key: stoa_connector::uuid(),
+                idempotency_key: stoa_identity::random_uuid(),
                 amount: wanted,
                 scale: self.scale_of(peer),
             };

@@ -5,6 +5,7 @@ mod channels;
 mod claims;
 mod engine;
 mod engine_api;
+mod recovery;
 mod settling;
 mod statements;
 mod totals;
@@ -26,6 +27,7 @@ use self::channels::Channel;
 pub use self::channels::{ChannelState, ChannelStatus};
 pub(crate) use self::channels::{Network, chain_error, wallet_of};
 pub use self::settling::{Settled, Settlement};
+pub(crate) use self::statements::Timeline;
 pub use self::statements::{Earning, LedgerEntry};
 use self::totals::Totals;
 use crate::error::{Error, Result, ledger_error};
@@ -41,6 +43,7 @@ enum Errand {
     Receiving,
     Claiming,
     Comparing,
+    Recovering,
     /// Held for as long as the task that settles with the peer runs.
     Watching,
 }
@@ -165,7 +168,7 @@ impl Agent {
     ) -> Result<Served, Reject> {
         let (peer, data) = (incoming.link.peer(), &incoming.prepare.data);
         let answer = match (protocol, peer.key()) {
-            (totals::PROTOCOL, Some(key)) => self.tell_totals(key, data),
+            (totals::PROTOCOL, Some(key)) => self.tell_totals(key, data).await,
             (claims::PROTOCOL, Some(key)) => self.answer_payer(key, data).await,
             (engine::PROTOCOL, _) => self.pass_to_engine(peer, data.clone()).await,
             _ => Err(Reject::new(Code::UNREACHABLE, format!("nothing answers at peer.{protocol}"))),

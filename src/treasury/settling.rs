@@ -64,10 +64,8 @@ impl Agent {
     /// What we owe for trade. A peer's own advance is not sent back unasked.
     fn debt_to(&self, peer: &PeerId) -> Amount {
         let account = self.core.ledger.balance(&Account::Peer(peer.clone()));
-        Amount::clamped(
-            (-account.posted)
-                .min(account.traded_credits + self.posted(Account::PaidOut(peer.clone()))),
-        )
+        let bought = account.traded_credits + peer.key().map_or(0, |key| self.recovered(key));
+        Amount::clamped((-account.posted).min(bought + self.posted(Account::PaidOut(peer.clone()))))
     }
 
     fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
@@ -113,6 +111,7 @@ impl Agent {
                         .await?
                 }
             };
+            agent.trust_books_on(&peer).await?;
             Ok(Settled { amount, received, balance: agent.agreed_balance(&peer), pending })
         })
         .await
@@ -333,6 +332,9 @@ impl Agent {
                 && (is_pending || self.core.treasury.owes_engine(peer)));
         if !is_due && !is_unsent {
             return Ok(None);
+        }
+        if is_due && self.may_be_settled(peer).await? {
+            return Ok(Some("it may have been paid since the backup; see `stoa ledger audit`, then `stoa settle`".into()));
         }
         let (paid, pending) =
             self.pay_peer(&turn, peer, if is_due { debt } else { Amount::ZERO }, None).await?;

@@ -10,6 +10,7 @@ use crate::Agent;
 use crate::error::{ErrorKind, Result, invalid, ledger_error};
 
 const MAX_REASON_CHARS: usize = 500;
+const PAGES_PER_TIMELINE: usize = 100;
 
 /// One line of the journal.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -41,6 +42,15 @@ pub struct Earning {
     pub peer: String,
     /// In all.
     pub amount: Amount,
+}
+
+/// Earnings by step of time and service, from a stretch of the journal.
+#[derive(Serialize)]
+pub(crate) struct Timeline {
+    earnings: Vec<serde_json::Value>,
+    /// The last entry that was read.
+    through: u64,
+    more: bool,
 }
 
 pub(super) fn checked_reason(what: &str, reason: &str) -> Result<String> {
@@ -123,6 +133,35 @@ impl Agent {
             amount: Amount::clamped(sum),
         };
         Ok(sums.into_iter().map(earning).collect())
+    }
+
+    /// From the entry after `after`, or else from a time.
+    pub(crate) async fn timeline(
+        &self,
+        since: u64,
+        step: std::num::NonZeroU64,
+        after: Option<u64>,
+    ) -> Result<Timeline> {
+        let first =
+            self.core.ledger.journal().last_entry_before(since).await.map_err(ledger_error)?;
+        let mut through = after.unwrap_or(0).max(first.unsigned_abs());
+        let (mut sums, mut more) = (BTreeMap::<(u64, Service), i128>::new(), false);
+        for _ in 0..PAGES_PER_TIMELINE {
+            let entries = self.entries_after(through).await?;
+            more = !entries.is_empty();
+            for entry in entries {
+                through = entry.id.unsigned_abs();
+                if let Account::Earnings(service) = entry.credit {
+                    let time = entry.posted_at - entry.posted_at % step;
+                    *sums.entry((time, service)).or_default() += i128::from(entry.amount);
+                }
+            }
+            if !more {
+                break;
+            }
+        }
+        let earning = |((time, service), sum)| serde_json::json!({ "time": time, "service": service, "amount": Amount::clamped(sum) });
+        Ok(Timeline { earnings: sums.into_iter().map(earning).collect(), through, more })
     }
 
     /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Link, Reject};
-use stoa_identity::{PeerId, PublicKey};
+use stoa_identity::{PeerId, PublicKey, Signature};
 use stoa_settlement::{Account, Amount, Balance, Posting};
 
+use super::recovery::{Admission, statement};
 use super::{Errand, Treasury, json, refusal};
 use crate::Agent;
 use crate::agent::decimal;
@@ -28,6 +29,8 @@ pub(super) struct Totals {
     serial: u64,
     /// The total that it last gave.
     confirmed: i128,
+    /// Its signature on that, which it is shown in case it has lost its books.
+    signature: Option<Signature>,
     /// By how much our own running total is known to be too high.
     denied: i128,
     /// It went back on a total that it had confirmed.
@@ -37,6 +40,7 @@ pub(super) struct Totals {
 #[derive(Serialize, Deserialize)]
 struct Question {
     serial: u64,
+    admitted: Option<Admission>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +53,16 @@ struct Answer {
     /// All that it has settled with us, less what we have with it.
     #[serde(default, with = "decimal")]
     settled: i128,
+    /// On `paid`.
+    signature: Option<Signature>,
+    /// What the one who asks last said that it had paid.
+    admitted: Option<Admission>,
+}
+
+impl Totals {
+    fn admitted(&self) -> Option<Admission> {
+        Some(Admission { paid: self.confirmed, signature: self.signature? })
+    }
 }
 
 impl Treasury {
@@ -57,6 +71,7 @@ impl Treasury {
             key,
             serial: 0,
             confirmed: 0,
+            signature: None,
             denied: 0,
             is_flagged: false,
         })
@@ -68,7 +83,7 @@ impl Treasury {
 }
 
 impl Agent {
-    fn account_of(&self, key: PublicKey) -> Balance {
+    pub(super) fn account_of(&self, key: PublicKey) -> Balance {
         self.core.ledger.balance(&Account::Peer(PeerId::Agent(key)))
     }
 
@@ -78,16 +93,25 @@ impl Agent {
         self.account_of(key).traded_debits - totals.denied - totals.confirmed
     }
 
-    pub(super) fn tell_totals(&self, payee: PublicKey, data: &[u8]) -> Result<Vec<u8>, Reject> {
-        let Question { serial } =
+    pub(super) async fn tell_totals(
+        &self,
+        payee: PublicKey,
+        data: &[u8],
+    ) -> Result<Vec<u8>, Reject> {
+        let Question { serial, admitted } =
             serde_json::from_slice(data).map_err(|error| refusal(format!("invalid: {error}")))?;
+        self.recover(payee, admitted)
+            .await
+            .map_err(|_| refusal("error: the ledger is unavailable"))?;
         let account = self.account_of(payee);
-        let settled = -self.settled_by(payee);
+        let paid = account.traded_credits + self.recovered(payee);
         Ok(json(&Answer {
             serial,
-            paid: account.traded_credits,
+            paid,
             in_flight: account.promised,
-            settled,
+            settled: -self.settled_by(payee),
+            signature: Some(self.keys().sign_digest(&statement(payee, paid))),
+            admitted: self.core.treasury.totals_of(payee).admitted(),
         }))
     }
 
@@ -96,16 +120,17 @@ impl Agent {
         both.iter().map(|account| self.core.ledger.balance(account).posted).sum()
     }
 
-    /// Says how a linked agent's settlements differ from ours, if they go on differing.
+    /// What a linked agent has booked as its net settlements with us, and what we have.
+    pub(super) async fn settlements_with(&self, key: PublicKey) -> Option<(i128, i128)> {
+        let asking = self.ask_peer(key, PROTOCOL, &Question { serial: 0, admitted: None });
+        let Answer { settled, .. } = tokio::time::timeout(2 * INTERVAL, asking).await.ok()?.ok()?;
+        Some((settled, self.settled_by(key)))
+    }
+
+    /// Says how those differ, if they go on differing.
     pub(super) async fn compare_settlements(&self, key: PublicKey) -> Option<String> {
-        let differ = async || {
-            let asking = tokio::time::timeout(
-                2 * INTERVAL,
-                self.ask_peer(key, PROTOCOL, &Question { serial: 0 }),
-            );
-            let Answer { settled, .. } = asking.await.ok()?.ok()?;
-            Some((settled, self.settled_by(key))).filter(|(theirs, ours)| theirs != ours)
-        };
+        let differ =
+            async || self.settlements_with(key).await.filter(|(theirs, ours)| theirs != ours);
         let first = differ().await?;
         tokio::time::sleep(INTERVAL).await;
         let ((theirs, ours), name) =
@@ -145,14 +170,14 @@ impl Agent {
 
     /// Every packet that we had posted before asking is, for the payer, paid, in flight or lost. So
     /// this never writes off too much, and is exact once the link is quiet.
-    async fn compare_totals(&self, key: PublicKey) -> Result<()> {
+    pub(super) async fn compare_totals(&self, key: PublicKey) -> Result<()> {
         let (old, peer) = (self.core.treasury.totals_of(key), PeerId::Agent(key));
         if old.is_flagged {
             return Ok(());
         }
         let (before, serial) = (self.account_of(key).traded_debits - old.denied, old.serial + 1);
         let answer: Answer = self
-            .ask_peer(key, PROTOCOL, &Question { serial })
+            .ask_peer(key, PROTOCOL, &Question { serial, admitted: old.admitted() })
             .await
             .map_err(|reject| Error::rejected(&reject))?;
         if answer.serial != serial
@@ -160,6 +185,7 @@ impl Agent {
         {
             return Err(invalid("its answer is not to the question"));
         }
+        self.recover(key, answer.admitted).await?;
         if answer.paid < old.confirmed {
             tracing::error!(
                 "{} says that it has paid {}, after confirming {}: it has no credit until `stoa ledger clear`",
@@ -190,7 +216,7 @@ impl Agent {
         if !lost.is_zero() {
             tracing::warn!("wrote off {lost} that {} never saw fulfilled", self.name_of(&key));
         }
-        self.save_totals(posting, Totals { serial, ..new }).await
+        self.save_totals(posting, Totals { serial, signature: answer.signature, ..new }).await
     }
 
     async fn save_totals(&self, posting: Posting, totals: Totals) -> Result<()> {
@@ -216,7 +242,7 @@ impl Agent {
                 agent
                     .save_totals(
                         Posting::default(),
-                        Totals { confirmed: 0, is_flagged: false, ..totals },
+                        Totals { confirmed: 0, signature: None, is_flagged: false, ..totals },
                     )
                     .await?;
                 // If it is out of reach, what it denies is written off when it returns.

@@ -324,3 +324,21 @@ async fn an_intent_that_was_not_answered_goes_again_on_a_new_socket() {
     SinkExt::close(&mut bob.socket).await.unwrap();
     assert_eq!(Ainp::online(broker.url(), bob.key).await.next().await["id"], id);
 }
+
+#[tokio::test]
+async fn a_deal_is_left_for_the_intent_that_it_was_made_for() {
+    let broker = agent("broker").await;
+    let (mut buyer, mut seller) = (client(&broker, 10).await, client(&broker, 1).await);
+    let priceless = with(
+        proposal(&seller, "vague", 1, "OFFER", 0.0, &json!({})),
+        "payload/proposal",
+        json!({}),
+    );
+    assert_eq!(buyer.refusal("NEGOTIATE", priceless).await, "UNSUPPORTED_SCHEMA");
+    agree(&mut buyer, &mut seller, "mending", 8.0, json!({ "capability": "x.mend" })).await;
+    buyer.send("INTENT", intent(&seller.did, "thanks", 0.0)).await;
+    let note = seller.next().await;
+    seller.succeed(&note, Value::Null).await;
+    buyer.next().await;
+    assert_eq!(buyer.balance().await, "9.989 of which 0.000 reserved");
+}

@@ -31,7 +31,7 @@ async fn the_five_steps_work_between_agents_two_hops_from_their_index() {
     seller.client("index").await.unwrap().advertise().await.unwrap();
 
     let broker = buyer.client("index").await.unwrap();
-    let found = broker.discover("rewrite text in capital letters").await.unwrap().remove(0);
+    let found = broker.find_agents("rewrite text in capital letters").await.unwrap().remove(0);
     assert_eq!((&found.did, found.price), (&did_of(&seller), Some(1000.into())));
     let mut bargain = Bargain::new(&found.capability.unwrap(), 500, 800);
     bargain.to = Some(found.did.clone());
@@ -99,7 +99,7 @@ async fn an_intent_for_an_agent_that_is_away_is_handled_once_when_it_returns() {
     seller.offer(shouting()).await.unwrap();
     let broker = buyer.client("index").await.unwrap();
     eventually(1, async || {
-        index.local().discover("rewrite text in capital letters").await.unwrap().len()
+        index.local().find_agents("rewrite text in capital letters").await.unwrap().len()
     })
     .await;
     seller.stop().await;
@@ -185,4 +185,34 @@ async fn what_may_not_be_kept_leaves_the_inbox_in_time() {
         client.send_intent(Intent::new("invoice", json!({}))).await.unwrap_err(),
         "semantics.invoice_id must be text"
     );
+}
+
+#[tokio::test]
+async fn credit_for_a_did_goes_to_its_agent_once_that_shows_its_key() {
+    let [broker, payee] = line(["broker", "payee"]).await;
+    broker
+        .grant_credit(broker.account_of_did(&did_of(&payee)).unwrap(), 1000.into(), "a test")
+        .await
+        .unwrap();
+    let client = payee.client("broker").await.unwrap();
+    client.advertise().await.unwrap();
+    assert_eq!(client.withdraw().await.unwrap().withdrawn.units(), 1000);
+}
+
+#[tokio::test]
+async fn refused_requests_cost_a_seller_no_standing_and_a_note_by_meaning_arrives_as_text() {
+    let [buyer, seller] = line(["buyer", "seller"]).await;
+    seller.offer(shouting()).await.unwrap();
+    let client = buyer.client("seller").await.unwrap();
+    for _ in 0..4 {
+        let mut stingy = Intent::service("text.shout", "hi");
+        stingy.bid = 1.into();
+        let sent = client.send_intent(stingy).await.unwrap();
+        assert_eq!(buyer.await_intent(&sent.id).await.unwrap().state, IntentState::Failed);
+    }
+    let mut note = Intent::note("hi");
+    (note.query, note.budget) = (Some("rewrite text in capital letters".into()), 1000.into());
+    let sent = client.send_intent(note).await.unwrap();
+    assert_eq!(buyer.await_intent(&sent.id).await.unwrap().result["output"], "HI");
+    assert!(seller.parties().iter().all(|party| party.flags.is_empty()));
 }

@@ -47,6 +47,24 @@ fn a_client_written_from_the_ainp_specification_trades_in_json_and_cbor() {
 }
 
 #[test]
+fn the_mcp_sdk_queries_and_hires_within_limits() {
+    run_with_node("mcp.test.js");
+}
+
+#[test]
+fn the_openapi_description_matches_the_routes() {
+    run_with_node("openapi.test.js");
+}
+
+#[test]
+fn the_console_works_in_chromium() {
+    match Command::new("chromium").arg("--version").output() {
+        Ok(_) => run_with_node("console.test.js"),
+        Err(_) => skip("the console", "install chromium"),
+    }
+}
+
+#[test]
 fn an_agent_works_behind_a_tls_proxy() {
     run_with_node("tls.test.js");
 }

@@ -15,6 +15,7 @@ macro_rules! assert_says {
 
 mod agreements;
 mod archive;
+mod backups;
 mod books;
 mod broker;
 mod channels;
@@ -35,6 +36,7 @@ mod interop;
 mod market;
 mod models;
 mod nip90;
+mod operations;
 mod packets;
 mod payments;
 mod random_kills;

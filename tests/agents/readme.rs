@@ -65,6 +65,13 @@ fn the_commands_for_intents_do_what_the_docs_say() {
 }
 
 #[test]
+fn the_commands_for_a_network_and_a_backup_do_what_the_docs_say() {
+    let page = include_str!("../../docs/operations.md");
+    assert_says!(follow(page, "## Local networks"), "the network is up");
+    assert_says!(follow_with_three_agents(page, "## Backups"), "the books are those of");
+}
+
+#[test]
 fn the_commands_for_an_agreement_do_what_the_docs_say() {
     assert_says!(
         follow_with_three_agents(include_str!("../../docs/agreements.md"), "# Agreeing"),

@@ -41,8 +41,10 @@ impl Process {
     /// A running agent prints one line when it is ready.
     pub(crate) fn until_ready(mut command: Command) -> Self {
         let level = std::env::var("STOA_LOG").unwrap_or("error".into());
-        let mut running =
-            Self(command.env("STOA_LOG", level).stdout(Stdio::piped()).spawn().unwrap());
+        if command.get_envs().all(|(name, _)| name != "STOA_LOG") {
+            command.env("STOA_LOG", level);
+        }
+        let mut running = Self(command.stdout(Stdio::piped()).spawn().unwrap());
         let said = BufReader::new(running.0.stdout.take().unwrap()).lines().next();
         assert!(said.is_some(), "the agent did not start");
         running

@@ -22,10 +22,6 @@ const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 const QUEUE_SECONDS: u64 = 3600;
 const QUEUED_ANNOUNCEMENTS: usize = 256;
 
-pub(super) fn sum(one: Amount, other: Amount) -> Amount {
-    one.checked_add(other).unwrap_or(Amount::MAX)
-}
-
 pub(super) struct OpenJob {
     pub(super) job: Job,
     pub(super) cancel: CancellationToken,
@@ -73,7 +69,7 @@ impl Drop for Taken {
 
 impl Taken {
     pub(super) fn price(&self) -> Amount {
-        sum(self.quote.0, self.quote.1)
+        self.quote.0.saturating_add(self.quote.1)
     }
 
     pub(super) fn ticket(&self, paid: Amount) -> Ticket {
@@ -121,8 +117,10 @@ impl Provider {
         let (open, name) = (self.jobs.open.lock(), taken.worker.name());
         let payers =
             open.values().filter(|one| one.job.payer == taken.job.payer && one.capability == name);
-        let room = tab
-            .check_room(&taken.worker.terms, payers.map(|one| one.price).fold(Amount::ZERO, sum));
+        let room = tab.check_room(
+            &taken.worker.terms,
+            payers.map(|one| one.price).fold(Amount::ZERO, Amount::saturating_add),
+        );
         let is_full = open.values().map(|one| one.bytes).sum::<usize>() > MAX_INPUT_BYTES;
         drop(open);
         if is_full {
@@ -137,7 +135,7 @@ impl Provider {
             job: job.clone(),
             cancel: cancel.clone(),
             capability: worker.name(),
-            price: sum(quote.0, quote.1),
+            price: quote.0.saturating_add(quote.1),
             bytes: job.event.to_json().len(),
         };
         self.jobs.open.lock().insert(place, open);
@@ -202,7 +200,7 @@ impl Provider {
         let change = price.excess_over(cost);
         let ticket = Ticket { state: JobState::Done, refunded: change, ..taken.ticket(paid) };
         let posting = tab
-            .write(posting, (worker, job.payer), (cost, sum(cost, extra)))
+            .write(posting, (worker, job.payer), (cost, cost.saturating_add(extra)))
             .credit(Account::Earnings(Service::Work), paid.excess_over(change))
             .credit(Account::Prepaid(job.payer), change);
         Ok(Sale { result: self.signed_for(&ticket, draft), ticket, posting, turn })

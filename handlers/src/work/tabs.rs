@@ -5,8 +5,8 @@ use stoa_identity::{PublicKey, unix_now};
 use stoa_settlement::{Amount, LedgerError, Posting};
 use tokio::sync::OwnedMutexGuard;
 
+use super::Terms;
 use super::workers::Worker;
-use super::{Terms, running::sum};
 use crate::Provider;
 
 const TOPIC: &str = "tab";
@@ -52,9 +52,9 @@ impl Tab {
 
     pub(super) fn check_room(&self, terms: &Terms, more: Amount) -> Result<(), String> {
         match terms.session {
-            Some((most, seconds)) if sum(self.spent_in_session(), more) > most => Err(format!(
-                "this would pass max_per_session, which is {most} in {seconds} seconds"
-            )),
+            Some((most, seconds)) if self.spent_in_session().saturating_add(more) > most => Err(
+                format!("this would pass max_per_session, which is {most} in {seconds} seconds"),
+            ),
             _ => Ok(()),
         }
     }
@@ -71,7 +71,7 @@ impl Tab {
             self.subscribed_until = now.saturating_add(seconds);
         }
         if let Some((_, seconds)) = worker.terms.session {
-            self.spent = sum(self.spent_in_session(), charged);
+            self.spent = self.spent_in_session().saturating_add(charged);
             if self.session_until <= now {
                 self.session_until = now.saturating_add(seconds);
             }

@@ -77,7 +77,10 @@ impl HttpRequest<'_> {
             };
             Ok(format!("\"{name}\": {value}\n"))
         };
-        Ok(names.iter().take(32).map(line).collect::<Result<String, String>>()?
+        if names.len() > 32 {
+            return Err("a signature covers at most 32 components".into());
+        }
+        Ok(names.iter().map(line).collect::<Result<String, String>>()?
             + "\"@signature-params\": "
             + parameters)
     }

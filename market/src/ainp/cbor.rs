@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use ciborium::Value as Cbor;
 use serde_json::{Map, Number, Value};
+use stoa_identity::uuid_text;
 
 /// By their numbers, from 1.
 const KEYS: [&str; 15] = [
@@ -24,11 +25,6 @@ const KEYS: [&str; 15] = [
     "sig",
 ];
 const MAX_DEPTH: usize = 100;
-
-fn uuid_text(bytes: &[u8]) -> Option<String> {
-    let hex = format!("{:032x}", u128::from_be_bytes(bytes.try_into().ok()?));
-    Some([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))
-}
 
 fn to_cbor(name: &str, json: &Value) -> Cbor {
     match json {
@@ -55,13 +51,18 @@ fn to_cbor(name: &str, json: &Value) -> Cbor {
 
 pub(super) fn encode(envelope: &Value) -> Vec<u8> {
     let entry = |(name, value): (&String, &Value)| {
+        // By number, these would be read back as the next key.
+        let is_unclear = matches!(
+            (name.as_str(), value),
+            ("to_query", Value::String(_)) | ("schema", Value::Object(_))
+        );
         let key = KEYS
             .iter()
-            .position(|known| known == name)
+            .position(|known| known == name && !is_unclear)
             .map_or(name.as_str().into(), |at| Cbor::from(at as u64 + 1));
         let uuid = value.as_str().filter(|_| name == "id").and_then(|text| {
-            let bytes = u128::from_str_radix(&text.replace('-', ""), 16).ok()?.to_be_bytes();
-            (uuid_text(&bytes)? == text).then(|| Cbor::Bytes(bytes.into()))
+            let bits = u128::from_str_radix(&text.replace('-', ""), 16).ok()?;
+            (uuid_text(bits) == text).then(|| Cbor::Bytes(bits.to_be_bytes().into()))
         });
         (key, uuid.unwrap_or_else(|| to_cbor(name, value)))
     };
@@ -117,7 +118,9 @@ pub(super) fn decode(mut bytes: &[u8]) -> Result<Value, String> {
             }
             (None, _) => key.as_text().ok_or("a key is a number or text")?,
         };
-        let uuid = value.as_bytes().filter(|_| name == "id").and_then(|bytes| uuid_text(bytes));
+        let uuid = value.as_bytes().filter(|_| name == "id");
+        let uuid =
+            uuid.and_then(|bytes| Some(uuid_text(u128::from_be_bytes(bytes[..].try_into().ok()?))));
         Ok((name.to_owned(), uuid.map_or_else(|| to_json(value), |text| Ok(text.into()))?))
     };
     entries.into_iter().map(field).collect::<Result<Map<_, _>, String>>().map(Value::Object)

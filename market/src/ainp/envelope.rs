@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::did::{Did, DidKey, Document, canonical};
-use stoa_identity::{Digest, random_nonce};
+use stoa_identity::{Digest, random_uuid};
 use stoa_settlement::Amount;
 
 use super::{ErrorCode, Fault, cbor, malformed, units};
@@ -92,12 +92,6 @@ pub struct Envelope {
     json: Value,
 }
 
-/// A UUID of version 4.
-pub fn new_id() -> String {
-    let hex = random_nonce();
-    format!("{}-{}-4{}-a{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
-}
-
 fn digest_of(json: &Value) -> Digest {
     let fields = json.as_object().into_iter().flatten().filter(|(name, _)| *name != "sig");
     Digest::of(&[&canonical(&fields.collect::<std::collections::BTreeMap<_, _>>())])
@@ -165,7 +159,7 @@ impl Envelope {
             other => json!(other).as_str().unwrap_or_default().to_lowercase().replace('_', "-"),
         };
         let mut json = json!({
-            "version": VERSION, "msg_type": kind, "id": new_id(), "timestamp": now, "ttl": DEFAULT_TTL_MS, "trace_id": new_id(),
+            "version": VERSION, "msg_type": kind, "id": random_uuid(), "timestamp": now, "ttl": DEFAULT_TTL_MS, "trace_id": random_uuid(),
             "from_did": Did::of_key(key), "schema": format!("https://ainp.dev/schemas/{schema}/v1"), "qos": Qos::default(),
         });
         for (name, value) in
@@ -203,7 +197,7 @@ impl Envelope {
     }
 
     pub(super) fn is_lite(&self) -> bool {
-        ["ttl", "qos", "trace_id"].iter().any(|name| self.json.get(name).is_none())
+        ["ttl", "qos", "trace_id"].iter().all(|name| self.json.get(name).is_none())
     }
 
     /// Names it among all envelopes.

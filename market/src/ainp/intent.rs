@@ -141,7 +141,9 @@ impl Terms {
             }
             None => {}
             Some(_) if payload["@type"] != kind || !semantics.is_object() => {
-                return Err(malformed(format_args!("it must have the @type {kind}, and semantics")));
+                return Err(malformed(format_args!(
+                    "it must have the @type {kind}, and semantics"
+                )));
             }
             Some((.., fields)) => {
                 for (path, wanted) in fields.split(' ').filter_map(|field| field.split_once(':')) {
@@ -159,7 +161,7 @@ impl Terms {
                 }
             }
         }
-        let most = units(budget.max_credits.min(budget.max_total.unwrap_or(f64::MAX)));
+        let most = units(budget.max_total.unwrap_or(budget.max_credits));
         let policy = &semantics["retention_policy"];
         let days = policy["duration_days"].as_f64().filter(|_| policy["delete_after"] != false);
         let marks = [intent.json(), payload]

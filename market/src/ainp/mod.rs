@@ -8,7 +8,7 @@ mod split;
 use serde::{Deserialize, Serialize};
 use stoa_settlement::Amount;
 
-pub use envelope::{Envelope, MAX_ENVELOPE_BYTES, MessageType, Qos, new_id};
+pub use envelope::{Envelope, MAX_ENVELOPE_BYTES, MessageType, Qos};
 pub use intent::{Terms, intent_uri, kind_of_intent};
 pub use split::{Payee, split};
 

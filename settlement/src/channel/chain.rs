@@ -158,7 +158,10 @@ impl Chain {
                     closed,
                 }
             });
-            Ok(found.unwrap_or_default())
+            match output.is_empty() {
+                true => Ok(OnChain::default()),
+                false => found.map_err(|_| ChainError::Unreachable("its answer is garbled".into())),
+            }
         };
         let latest = at(head.number).await?;
         let confirmed = match confirmations {

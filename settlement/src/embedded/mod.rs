@@ -146,9 +146,7 @@ impl Ledger for EmbeddedLedger {
         }
         // A packet that went on now could make a debt that cannot be booked.
         if self.books.is_failing.load(Ordering::Relaxed) {
-            let trial =
-                Memo { key: Digest::of(&[]), value: vec![0; TRIAL_BYTES], keep_until: Some(0) };
-            self.post(Posting::default().memo(trial)).await?;
+            self.check().await?;
         }
         self.books.reserve(&account, amount)?;
         Ok(Hold::new(account, amount, Some(self.books.clone())))
@@ -162,6 +160,14 @@ impl Ledger for EmbeddedLedger {
         let (done, outcome) = oneshot::channel();
         self.journal.send(Command::Post(posting, done)).await.map_err(|_| closed())?;
         outcome.await.map_err(|_| closed())?
+    }
+
+    async fn check(&self) -> Result<(), LedgerError> {
+        if !self.books.is_failing.load(Ordering::Relaxed) && !self.journal.is_closed() {
+            return Ok(());
+        }
+        let trial = Memo { key: Digest::of(&[]), value: vec![0; TRIAL_BYTES], keep_until: Some(0) };
+        self.post(Posting::default().memo(trial)).await
     }
 
     async fn audit(&self) -> Result<Vec<String>, LedgerError> {

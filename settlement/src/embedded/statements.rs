@@ -88,6 +88,25 @@ impl EmbeddedLedger {
         self.read(move |db| entries(db, id)).await
     }
 
+    /// The id of the last entry from before a time, or 0, by halving.
+    pub async fn last_entry_before(&self, time: u64) -> Result<i64, LedgerError> {
+        self.read(move |db| {
+            let last =
+                db.first("SELECT coalesce(max(id), 0) FROM transfers", [], |row| row.integer(0))?;
+            let (mut low, mut high) = (0, last.unwrap_or(0));
+            while low < high {
+                let middle = high - (high - low) / 2;
+                let sql = "SELECT posted_at FROM transfers WHERE id = ?";
+                match db.first(sql, [middle.into()], |row| row.integer(0))? {
+                    Some(at) if at.unsigned_abs() >= time => high = middle - 1,
+                    _ => low = middle,
+                }
+            }
+            Ok(low)
+        })
+        .await
+    }
+
     /// On a connection of its own, because it is long, and packets wait for the shared one.
     pub(crate) async fn audit_journal(&self) -> Result<Vec<String>, LedgerError> {
         let path = self.path.clone();

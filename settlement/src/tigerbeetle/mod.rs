@@ -285,6 +285,17 @@ impl Ledger for TigerBeetleLedger {
         self.journal.post(posting).await
     }
 
+    async fn check(&self) -> Result<(), LedgerError> {
+        let (asker, answer) = oneshot::channel();
+        if self.is_silent_for(HOLD_PATIENCE) || self.queue.send(Job::Ping(asker)).is_err() {
+            return Err(unavailable("it does not answer"));
+        }
+        match timeout(HOLD_PATIENCE, answer).await {
+            Ok(Ok(())) => self.journal.check().await,
+            _ => Err(unavailable("it does not answer")),
+        }
+    }
+
     async fn audit(&self) -> Result<Vec<String>, LedgerError> {
         let mut faults = self.journal.audit().await?;
         // The first read finds a silent cluster without holding up any posting.

@@ -50,6 +50,7 @@ pub(super) enum Then {
 pub(super) enum Job {
     Transfers(Vec<Line>, Then),
     Limit(u128, Amount),
+    Ping(oneshot::Sender<()>),
     /// Every account, and the sum of this process's holds, once all earlier jobs are done.
     Read(oneshot::Sender<(Vec<Account>, i128)>),
 }
@@ -93,6 +94,10 @@ impl Worker {
                 Job::Limit(account, limit) => {
                     self.transfer(std::mem::take(&mut transfers)).await?;
                     limits.insert(account, limit);
+                }
+                Job::Ping(asker) => {
+                    self.session.lookup(&[self.session.ids.transit]).await?;
+                    let _ = asker.send(());
                 }
                 Job::Read(reader) => {
                     self.transfer(std::mem::take(&mut transfers)).await?;

@@ -23,6 +23,10 @@ const TOPIC: &str = "ainp-advert";
 const MAX_CAPABILITIES: usize = 100;
 const MAX_LIFE_MS: u64 = 7 * 86_400_000;
 const MAX_MATCHES: usize = 10;
+/// For a search by keyword.
+const LEAST_SHARE_OF_WORDS: f64 = 0.5;
+/// A match that is within the budget may be this much poorer than the best.
+const MOST_SHORTFALL: f64 = 0.15;
 /// The specification's cosine distance for a false advertisement, from the other side.
 const LEAST_LIKENESS: f32 = 0.5;
 
@@ -216,7 +220,13 @@ impl Agent {
             let mut search = base.clone();
             (search.embedding, search.q) = (embedding, words);
             search.check().map_err(malformed)?;
-            let found = self.find_for_stranger(search).await.map_err(internal)?.results;
+            let has_words = search.q.is_some();
+            let crate::Findings { results: mut found, note } =
+                self.find_for_stranger(search).await.map_err(internal)?;
+            // An intent pays for its match, and one shared word is too little for that.
+            if envelope.kind == MessageType::Intent && has_words && note.is_some() {
+                found.retain(|one| one.score >= LEAST_SHARE_OF_WORDS);
+            }
             let mut all: Vec<_> =
                 found.into_iter().filter_map(|found| self.candidate(found)).collect();
             let is_within = |value: Option<f64>, most: Option<f64>| {
@@ -300,6 +310,8 @@ impl Agent {
         all.retain(|one| {
             !one.found.flags.iter().any(|flag| matches!(flag, Flag::Misleading | Flag::LowSuccess))
         });
+        let least = all.first().map_or(0.0, |one| one.found.score - MOST_SHORTFALL);
+        all.retain(|one| one.found.score >= least);
         let cheapest = all.iter().filter_map(|one| one.price).min();
         all.retain(|one| one.price.is_none_or(|price| price <= terms.budget));
         // Of those that fit as well as the best, one that is online.

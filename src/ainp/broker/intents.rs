@@ -16,14 +16,17 @@ use crate::ainp::{ACCOUNT, CANCEL, PEEK, now_ms};
 const DAY_MS: u64 = 86_400_000;
 /// For an intent that is only just in time.
 const LEAST_LIFE_MS: u64 = 1000;
+/// For one that may not wait, and whose recipient has only just gone.
+const UNQUEUED_LIFE_MS: u64 = 5000;
 const RETRY_AFTER_MS: u64 = 60_000;
 const PEEKED: usize = 100;
 
-/// The one that the intent names, or else the latest between the two.
+/// The one that the intent names, or else the latest between the two that it could be for.
 fn deal_for<'a>(
     state: &'a State,
     intent: &Envelope,
     seller: &Did,
+    budget: Amount,
 ) -> Result<Option<&'a Deal>, Fault> {
     let named = intent
         .field("negotiation_id")
@@ -32,8 +35,18 @@ fn deal_for<'a>(
     let theirs = state.deals.values().filter(|deal| {
         deal.buyer == intent.from && deal.seller == *seller && deal.expires_at > now_ms()
     });
+    let unversioned = |name: &str| name.split('@').next().map(String::from);
+    let service = intent.payload()["semantics"]["service_type"].as_str().and_then(unversioned);
+    let could_be = |deal: &Deal| {
+        deal.proposal.price <= budget
+            && deal
+                .proposal
+                .term("capability")
+                .as_str()
+                .is_none_or(|name| unversioned(name) == service)
+    };
     let deal = theirs
-        .filter(|deal| named.is_none_or(|id| id == deal.id))
+        .filter(|deal| named.map_or_else(|| could_be(deal), |id| id == deal.id))
         .max_by_key(|deal| deal.expires_at);
     match (named, deal) {
         (Some(id), None) if !id.is_empty() => Err(ErrorCode::NegotiationFailed
@@ -56,7 +69,7 @@ impl Agent {
             }
         };
         let mut step = self.step().await;
-        let deal = deal_for(&step.state, intent, &to)?
+        let deal = deal_for(&step.state, intent, &to, terms.budget)?
             .filter(|deal| deal.payer == message.account)
             .cloned();
         let amount = deal.as_ref().map_or(
@@ -97,6 +110,9 @@ impl Agent {
             .expires_at
             .max(if is_online { now + LEAST_LIFE_MS } else { 0 })
             .min(stake.erase_at.unwrap_or(u64::MAX).max(now + LEAST_LIFE_MS));
+        if !terms.may_queue {
+            letter.expires_at = letter.expires_at.min(now + UNQUEUED_LIFE_MS);
+        }
         letter.stake = Some(stake);
         step.state.check_room(&letter)?;
         if !is_online {
@@ -110,8 +126,7 @@ impl Agent {
             }
             let days = (letter.expires_at - now).div_ceil(DAY_MS);
             let storage = u128::from(config.storage.units()) * letter.bytes() as u128 / 1_000_000;
-            let daily =
-                config.queue.checked_add(Amount::clamped(storage as i128)).unwrap_or(Amount::MAX);
+            let daily = config.queue.saturating_add(Amount::clamped(storage as i128));
             (step.fee, letter.is_paced) =
                 (stoa_handlers::prices::total(step.fee, daily, days), intent.qos.urgency <= 0.8);
             let fields = Self::error_fields(
@@ -215,6 +230,9 @@ impl Agent {
                 ErrorCode::Timeout.because("no intent with that id is waiting for your answer")
             })
         };
+        if end.kind == MessageType::Result && !end.field("status").is_string() {
+            return Err(malformed("a RESULT has a status"));
+        }
         let is_success = end.kind == MessageType::Result && end.field("status") == "success";
         if is_success {
             let (_, stake) = find(&*self.core.ainp.broker.state.lock().await)?;
@@ -242,9 +260,21 @@ impl Agent {
             .expires_at
             .max(now_ms() + DAY_MS)
             .min(stake.erase_at.unwrap_or(u64::MAX).max(now_ms() + RETRY_AFTER_MS));
-        step.then(move |_, agent| {
-            agent.core.ainp.broker.watch.lock().note_end(&seller, is_success)
-        });
+        // Or a buyer could ruin a seller's name with requests that must be refused.
+        let is_buyers_fault = matches!(
+            end.field("error_code").as_str(),
+            Some(
+                "INSUFFICIENT_CREDITS"
+                    | "UNSUPPORTED_SCHEMA"
+                    | "UNAUTHORIZED"
+                    | "EVIDENCE_INSUFFICIENT"
+            )
+        );
+        if is_success || (stake.is_fair() && !is_buyers_fault) {
+            step.then(move |_, agent| {
+                agent.core.ainp.broker.watch.lock().note_end(&seller, is_success)
+            });
+        }
         step.send(self, answer, end)?;
         step.discard(letter);
         Ok(step)

@@ -13,7 +13,7 @@ use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
 use stoa_settlement::Amount;
 use tokio::sync::Notify;
 
-use super::state::Letter;
+use super::state::{Letter, Stake};
 use crate::Agent;
 use crate::ainp::now_ms;
 
@@ -241,7 +241,7 @@ impl Agent {
                 {
                     step.send(self, Letter::of(&notice, letter.from.clone(), u16::MAX), &notice)?;
                 }
-                if letter.attempts > 0 {
+                if letter.attempts > 0 && letter.stake.as_ref().is_some_and(Stake::is_fair) {
                     self.core.ainp.broker.watch.lock().note_end(&letter.to, false);
                 }
             }

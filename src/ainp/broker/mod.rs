@@ -67,13 +67,19 @@ impl Agent {
     }
 
     async fn keep_broker_tidy(self) {
+        let mut was_failing = false;
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
-            let _ = self
+            let swept = self
                 .expire_mail()
                 .await
                 .and(self.expire_talks().await)
                 .and(self.expire_adverts().await);
+            if let (false, Err(fault)) =
+                (std::mem::replace(&mut was_failing, swept.is_err()), swept)
+            {
+                tracing::warn!("expired intents and deals were not refunded: {fault}");
+            }
         }
     }
 

@@ -104,6 +104,7 @@ impl Packets {
             ErrorCode::Unauthorized
                 .because("a fresh event with a `binding` of the payer to a did:key is needed")
         })?;
+        self.0.adopt_credit(&did, payer).await?;
         let Ask::Send(envelope) = ask else {
             let answer = answer(&self.free_answer(ask, &did).await?);
             return Ok(Errand {

@@ -1,6 +1,6 @@
 //! `/ainp`: text frames are JSON, binary ones CBOR, and each client is answered as it last spoke.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -22,6 +22,7 @@ use super::mail::Listener;
 use crate::Agent;
 
 const MAX_DIDS: usize = 32;
+const MAX_UNREAD: usize = 100_000;
 const PING_INTERVAL: Duration = Duration::from_secs(20);
 /// For a client to take a frame, or to answer a ping.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -32,6 +33,8 @@ enum Outgoing {
     /// With its recipient, and its name at the broker.
     Letter(Did, Digest, Envelope),
     Ping,
+    /// The client has read all that came before the ping with this number.
+    Read(u64),
 }
 
 pub(crate) async fn serve_socket(
@@ -71,7 +74,12 @@ async fn read<E>(
             match timeout(if was_pinged { PATIENCE } else { PING_INTERVAL }, frames.next()).await {
                 Ok(Some(Ok(Message::Text(text)))) => (Envelope::from_json(&text), false),
                 Ok(Some(Ok(Message::Binary(bytes)))) => (Envelope::from_cbor(&bytes), true),
-                Ok(Some(Ok(_))) => {
+                Ok(Some(Ok(frame))) => {
+                    if let Message::Pong(number) = frame
+                        && let Ok(number) = number[..].try_into()
+                    {
+                        let _ = outgoing.send(Outgoing::Read(u64::from_be_bytes(number))).await;
+                    }
                     was_pinged = false;
                     continue;
                 }
@@ -150,7 +158,8 @@ async fn write(
     mut sink: impl SinkExt<Message> + Unpin,
     mut queue: mpsc::Receiver<Outgoing>,
 ) -> Option<()> {
-    let mut is_cbor = false;
+    let (mut is_cbor, mut pings, mut unread) =
+        (false, 0_u64, VecDeque::<(u64, Did, Digest)>::new());
     loop {
         let frame = |envelope: &Envelope, is_cbor| {
             if is_cbor {
@@ -171,10 +180,22 @@ async fn write(
                 (letter.kind != MessageType::Intent).then_some((to, name)),
             ),
             Outgoing::Ping => (Message::Ping(Default::default()), None),
+            Outgoing::Read(ping) => {
+                while let Some((_, to, name)) = unread.pop_front_if(|(number, ..)| *number <= ping)
+                {
+                    agent.note_taken(&to, name).await.ok()?;
+                }
+                continue;
+            }
         };
         timeout(PATIENCE, sink.send(frame)).await.ok()?.ok()?;
+        // A socket that is half dead still takes a write, so a letter is kept until the next pong.
         if let Some((to, name)) = taken {
-            agent.note_taken(&to, name).await.ok()?;
+            pings += 1;
+            unread.push_back((pings, to, name));
+            (unread.len() <= MAX_UNREAD).then_some(())?;
+            let ping = Message::Ping(pings.to_be_bytes().to_vec().into());
+            timeout(PATIENCE, sink.send(ping)).await.ok()?.ok()?;
         }
     }
 }

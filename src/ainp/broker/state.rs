@@ -19,7 +19,8 @@ use crate::ainp::now_ms;
 const LETTERS: &str = "ainp-letter";
 const DEALS: &str = "ainp-deal";
 const BINDINGS: &str = "ainp-binding";
-pub(super) const MAX_LETTERS_EACH: usize = 1000;
+const MAX_FREE_BINDINGS: usize = 100_000;
+const MAX_LETTERS_EACH: usize = 1000;
 const MAX_LETTERS: usize = 100_000;
 const MAX_MAIL_BYTES: usize = 1024 * 1024 * 1024;
 
@@ -150,6 +151,13 @@ impl State {
     }
 }
 
+impl Stake {
+    /// Whether it pays, and gives time enough, so that a failure is its recipient's.
+    pub(super) fn is_fair(&self) -> bool {
+        !self.amount.is_zero() && self.timeout_ms >= 5000
+    }
+}
+
 type Change = Box<dyn FnOnce(&mut State, &Agent) + Send>;
 
 /// One posting, and the changes in memory that follow it. Nobody else sees the state meanwhile.
@@ -165,7 +173,7 @@ pub(super) struct Step {
 
 impl Step {
     pub(super) fn price(&self) -> Amount {
-        self.fee.checked_add(self.stake).unwrap_or(Amount::MAX)
+        self.fee.saturating_add(self.stake)
     }
 
     pub(super) fn write(&mut self, add: impl FnOnce(Posting) -> Posting) {
@@ -228,8 +236,15 @@ impl Step {
 
     /// Only for one who pays or advertises, so that strangers cannot fill the books with these.
     pub(super) fn bind(&mut self, agent: &Agent, did: &Did, key: PublicKey) {
-        let is_wanted = !self.price().is_zero() || !self.changes.is_empty();
-        if is_wanted && agent.core.ainp.broker.bindings.lock().get(did) != Some(&key) {
+        let has_room = agent.core.ainp.broker.bindings.lock().len() < MAX_FREE_BINDINGS;
+        let is_wanted = !self.price().is_zero() || (!self.changes.is_empty() && has_room);
+        if is_wanted {
+            self.bind_anyway(agent, did, key);
+        }
+    }
+
+    fn bind_anyway(&mut self, agent: &Agent, did: &Did, key: PublicKey) {
+        if agent.core.ainp.broker.bindings.lock().get(did) != Some(&key) {
             let did = did.clone();
             self.write(|posting| {
                 posting.record_json(BINDINGS, did.as_str().as_bytes(), &(&did, key), None)
@@ -277,6 +292,21 @@ impl Agent {
             posting: Posting::default(),
             changes: Vec::new(),
         }
+    }
+
+    /// Moves what a DID was paid before its key was known to that key.
+    pub(super) async fn adopt_credit(&self, did: &Did, key: PublicKey) -> Result<(), Fault> {
+        let (ledger, unbound) =
+            (&self.core.ledger, Account::Prepaid(PublicKey::nobodys(did.as_str())));
+        if ledger.balance(&unbound).available().is_zero() {
+            return Ok(());
+        }
+        let mut step = self.step().await;
+        let hold = ledger.hold(unbound.clone(), ledger.balance(&unbound).available()).await?;
+        step.posting =
+            Posting::because("a DID showed its key").transfer(hold, Account::Prepaid(key));
+        step.bind_anyway(self, did, key);
+        self.commit(step).await
     }
 
     pub(super) async fn recall_broker(&self) -> Result<(), LedgerError> {

@@ -36,6 +36,8 @@ impl Agent {
         let group = envelope.payload()["proposal"]
             .get("participants")
             .filter(|_| said.phase == Phase::Offer);
+        let names_no_price = matches!(said.phase, Phase::Offer | Phase::Counter)
+            && !envelope.payload()["proposal"]["price"].is_number();
         let trust = match group {
             Some(_) => {
                 Some(self.off_thread(Self::assessment).await.map_err(crate::ainp::internal)?)
@@ -50,6 +52,7 @@ impl Agent {
                 news.map_or(Ok(()), |news| self.announce(&mut step, group.members(), &news))?;
                 Talk::Group(group)
             }
+            (_, None) if names_no_price => return Err(malformed("the proposal has no price")),
             (Some(pair), _) => self.pass_between(&mut step, message, pair, &said, name).await?,
             (None, _) if step.state.talks.len() + step.state.deals.len() >= MAX_OPEN => {
                 return Err(ErrorCode::RateLimitExceeded.because("too many negotiations are open"));

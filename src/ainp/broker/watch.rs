@@ -22,7 +22,7 @@ const DISCOVERIES: (u64, u64) = (10, 10);
 const OTHERS: (u64, u64) = (1000, 1000);
 /// A flood is more than this in a minute.
 const FLOOD: u32 = 1000;
-const FLOOD_MEMORY_MS: u64 = 3_600_000;
+const FLAG_MEMORY_MS: u64 = 3_600_000;
 /// More advertisers than this at one address are taken for one.
 const DIDS_PER_SOURCE: usize = 3;
 const REMEMBERED_ENDS: usize = 100;
@@ -36,6 +36,7 @@ struct Record {
     minute: (u64, u32),
     flooded_at: Option<u64>,
     ends: VecDeque<bool>,
+    last_end_at: u64,
 }
 
 pub(super) struct Watch {
@@ -119,7 +120,9 @@ impl Watch {
     }
 
     pub(super) fn note_end(&mut self, did: &Did, is_success: bool) {
-        let ends = &mut self.records.get_or_insert_mut(did.clone(), Record::default).ends;
+        let Record { ends, last_end_at, .. } =
+            self.records.get_or_insert_mut(did.clone(), Record::default);
+        *last_end_at = now_ms();
         ends.truncate(REMEMBERED_ENDS - 1);
         ends.push_front(is_success);
     }
@@ -150,7 +153,7 @@ impl Watch {
                 Flag::Flooding,
                 record
                     .and_then(|record| record.flooded_at)
-                    .is_some_and(|at| now < at + FLOOD_MEMORY_MS),
+                    .is_some_and(|at| now < at + FLAG_MEMORY_MS),
             ),
             (
                 Flag::Cloned,
@@ -159,7 +162,12 @@ impl Watch {
                     .is_some_and(|count| *count > DIDS_PER_SOURCE),
             ),
             (Flag::Misleading, is_misleading),
-            (Flag::LowSuccess, record.is_some_and(|record| fails_mostly(&record.ends))),
+            (
+                Flag::LowSuccess,
+                record.is_some_and(|it| {
+                    fails_mostly(&it.ends) && now < it.last_end_at + FLAG_MEMORY_MS
+                }),
+            ),
         ];
         flags.into_iter().filter_map(|(flag, is_so)| is_so.then_some(flag)).collect()
     }

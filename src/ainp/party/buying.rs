@@ -2,23 +2,22 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::did::Did;
-use stoa_identity::unix_now;
-use stoa_market::ainp::{Envelope, MessageType, Qos, Terms, credits, intent_uri, new_id, units};
-use stoa_market::negotiation::{Bargainer, Constraints, Proposal, Status};
-use stoa_market::{Embedding, Flag, Observation};
+use stoa_identity::{random_uuid, unix_now};
+use stoa_market::Observation;
+use stoa_market::ainp::{Envelope, MessageType, Terms, units};
+use stoa_market::negotiation::{Bargainer, Constraints, Status};
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::records::Record;
-use super::{IntentState, IntentStatus};
+use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
 use crate::ainp::{CANCEL, now_ms, refusal};
 use crate::client::garbled;
 use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Age, Agent, Client, Side};
+use crate::{Agent, Client, Side};
 
 /// How long a broker keeps an answer for a sender that is away.
 const ANSWER_LIFE_MS: u64 = 86_400_000;
@@ -28,151 +27,6 @@ const MOST_IN_FEES: u64 = 2000;
 const USUAL_FEES: u64 = 16;
 const PACKETS_IN_A_DEAL: u64 = 7;
 
-/// Something that is wanted of another agent.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Intent {
-    /// One of the six, such as `RequestService` or `freeform-note`, or the URI of a custom schema.
-    pub kind: String,
-    /// What it says.
-    pub semantics: Value,
-    /// The recipient's DID. With neither this nor `query`, the broker itself.
-    pub to: Option<String>,
-    /// In words: whom the broker is to find.
-    pub query: Option<String>,
-    /// What it pays for a result, in units, unless a negotiation says otherwise.
-    pub bid: Amount,
-    /// The most that a result may cost, if more than the bid.
-    pub budget: Amount,
-    /// From 0 to 1.
-    pub urgency: f64,
-    /// How long it may wait for its recipient.
-    pub ttl: Age,
-    /// How long its recipient then has.
-    pub timeout: Age,
-    /// Fail at once if the recipient is offline.
-    pub no_queue: bool,
-    /// The agreement that it uses.
-    pub negotiation_id: Option<String>,
-}
-
-impl Default for Intent {
-    fn default() -> Self {
-        Self {
-            kind: "FreeformNote".into(),
-            semantics: json!({}),
-            to: None,
-            query: None,
-            bid: Amount::ZERO,
-            budget: Amount::ZERO,
-            urgency: 0.5,
-            ttl: Age::from_seconds(3600),
-            timeout: Age::from_seconds(3600),
-            no_queue: false,
-            negotiation_id: None,
-        }
-    }
-}
-
-impl Intent {
-    /// One of any kind.
-    pub fn new(kind: impl Into<String>, semantics: Value) -> Self {
-        Self { kind: kind.into(), semantics, ..Self::default() }
-    }
-
-    /// A FreeformNote in plain text.
-    pub fn note(text: &str) -> Self {
-        Self::new(
-            "FreeformNote",
-            json!({ "body": text, "format": "plaintext", "constraints": { "max_latency_ms": 3_600_000 } }),
-        )
-    }
-
-    /// A RequestService, for a capability's handler.
-    pub fn service(capability: &str, input: impl Into<Value>) -> Self {
-        Self::new(
-            "RequestService",
-            json!({ "service_type": capability, "details": { "input": input.into() } }),
-        )
-    }
-
-    fn fields(&self, to: Option<Did>) -> Value {
-        let (kind, schema, context) =
-            intent_uri(&self.kind).unwrap_or(("Intent", self.kind.clone(), self.kind.clone()));
-        let millis =
-            |age: Age| age.seconds().map_or(u64::MAX, |seconds| seconds.saturating_mul(1000));
-        let budget = json!({ "max_credits": credits(self.budget.max(self.bid)), "max_rounds": 10, "timeout_ms": millis(self.timeout).min(1 << 50) });
-        let embedding =
-            Embedding::of_keywords(self.query.as_ref().unwrap_or(&self.semantics.to_string()));
-        json!({
-            "to_did": to, "to_query": self.query.as_ref().map(|words| json!({ "description": words })), "schema": schema, "ttl": millis(self.ttl),
-            "qos": Qos { urgency: self.urgency, bid: credits(self.bid), ..Qos::default() },
-            "payload": {
-                "@context": context, "@type": kind, "version": "1.0.0", "embedding": embedding, "semantics": self.semantics, "budget": budget,
-                "metadata": { "no_queue": self.no_queue, "negotiation_id": self.negotiation_id },
-            },
-        })
-    }
-}
-
-/// An agent that an index knows of. All but the DID is the index's word.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Match {
-    /// Who.
-    pub did: String,
-    /// How well it fits, from 0 to 1.
-    pub score: f64,
-    /// What it says that it does.
-    pub description: String,
-    /// A Stoa agent's name for that.
-    pub capability: Option<String>,
-    /// What it asks, in units.
-    pub price: Option<Amount>,
-    /// It is there now.
-    pub online: bool,
-    /// Doubts.
-    pub flags: Vec<Flag>,
-}
-
-/// A buyer's side of a negotiation.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Bargain {
-    /// The seller's DID. By default, the broker itself.
-    pub to: Option<String>,
-    /// The first offer. Its `terms` name a Stoa agent's `capability`.
-    pub opening: Proposal,
-    /// Never passed, whatever the strategy says.
-    pub ceiling: Amount,
-}
-
-impl Bargain {
-    /// In units.
-    pub fn new(capability: &str, opening: u64, ceiling: u64) -> Self {
-        let mut opening = Proposal::new(opening);
-        opening.terms.insert("capability".into(), capability.into());
-        Self { to: None, opening, ceiling: ceiling.into() }
-    }
-}
-
-/// What both sides agreed to. One intent can use it, within 10 minutes.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Negotiated {
-    /// For [`Intent::negotiation_id`].
-    pub id: String,
-    /// The terms.
-    pub proposal: Proposal,
-    /// The fees so far, and any escrow.
-    pub paid: Amount,
-}
-
-fn sum(one: Amount, other: Amount) -> Amount {
-    one.checked_add(other).unwrap_or(Amount::MAX)
-}
-
 impl Client {
     async fn recipient_did(&self, named: &Option<String>) -> Result<Did> {
         let own = self.broker_did().await?;
@@ -180,7 +34,7 @@ impl Client {
     }
 
     /// Asks the other agent's index who can do something.
-    pub async fn discover(&self, words: &str) -> Result<Vec<Match>> {
+    pub async fn find_agents(&self, words: &str) -> Result<Vec<Match>> {
         let query = self
             .agent()
             .envelope(MessageType::Discover, json!({ "to_query": { "description": words } }))
@@ -204,7 +58,8 @@ impl Client {
 
     /// Bargains by the agent's strategy.
     pub async fn negotiate(&self, bargain: Bargain) -> Result<Negotiated> {
-        let (agent, id, seller) = (self.agent(), new_id(), self.recipient_did(&bargain.to).await?);
+        let (agent, id, seller) =
+            (self.agent(), random_uuid(), self.recipient_did(&bargain.to).await?);
         let (sender, mut answers) = mpsc::channel(4);
         {
             let mut purchases = agent.core.ainp.party.purchases.lock();
@@ -230,8 +85,9 @@ impl Client {
                         json!({ "to_did": seller, "trace_id": id, "payload": message }),
                     )
                     .map_err(refusal)?;
-                let most = sum(bargain.ceiling, MOST_IN_FEES.into());
-                paid = sum(paid, self.after_spending(paid).within(most).post(envelope).await?.1);
+                let most = bargain.ceiling.saturating_add(MOST_IN_FEES.into());
+                paid = paid
+                    .saturating_add(self.after_spending(paid).within(most).post(envelope).await?.1);
             }
             let cause = match buyer.negotiation.status() {
                 Status::Agreed => {
@@ -268,8 +124,15 @@ impl Client {
     }
 
     /// Sends an intent, and returns once the broker has it. [`Agent::await_intent`] gives its end.
-    pub async fn send_intent(&self, intent: Intent) -> Result<IntentStatus> {
+    pub async fn send_intent(&self, mut intent: Intent) -> Result<IntentStatus> {
         let agent = self.agent();
+        let is_for_broker =
+            intent.to.is_none() && intent.query.is_none() && intent.negotiation_id.is_none();
+        let service = intent.semantics["service_type"].as_str().filter(|_| is_for_broker);
+        if let Some(service) = service.filter(|_| intent.bid.is_zero() && !intent.budget.is_zero())
+        {
+            intent.bid = self.offer_of(service).await?.price.unwrap_or_default().min(intent.budget);
+        }
         let to = if intent.query.is_some() && intent.to.is_none() {
             None
         } else {
@@ -293,7 +156,8 @@ impl Client {
         let record = agent.new_record(&envelope, &terms, Side::Bought, self.contact())?;
         agent.save_record(&record).await?;
         self.expect_answer(&record);
-        let sent = self.within(sum(terms.budget, MOST_IN_FEES.into())).post(envelope).await;
+        let sent =
+            self.within(terms.budget.saturating_add(MOST_IN_FEES.into())).post(envelope).await;
         let note = |record: &mut Record| match &sent {
             Ok((reply, paid)) => {
                 record.status.amount = if paid.is_zero() { intent.bid } else { *paid };
@@ -325,6 +189,12 @@ impl Client {
         );
         let ceiling =
             offer.price.unwrap_or(Amount::MAX).min(self.limit().excess_over(fees.into())).units();
+        if ceiling == 0 && offer.price != Some(Amount::ZERO) {
+            return Err(ErrorKind::OverLimit.because(format_args!(
+                "bargaining costs up to {fees} in fees, and the limit is {} (--max)",
+                self.limit()
+            )));
+        }
         let mut bargain = Bargain::new(&offer.capability(), ceiling - ceiling / 10 * 3, ceiling);
         bargain.opening.terms.insert("escrow_required".into(), true.into());
         let client =
@@ -336,13 +206,14 @@ impl Client {
             ..Intent::service(&offer.capability(), input)
         };
         let sent = client.after_spending(deal.paid).send_intent(intent).await?;
-        let (name, amount) = (Record::name_of_sent(&sent.id), sum(sent.amount, deal.paid));
+        let (name, amount) =
+            (Record::name_of_sent(&sent.id), sent.amount.saturating_add(deal.paid));
         self.agent().change_record(&name, |record| record.status.amount = amount).await?;
         self.agent().await_intent(&sent.id).await
     }
 
     pub(super) fn expect_answer(&self, record: &Record) {
-        self.expect_mail(&record.status.id, record.expires_at + ANSWER_LIFE_MS);
+        self.expect_mail(&record.status.id, record.expires_at.saturating_add(ANSWER_LIFE_MS));
     }
 
     pub(super) async fn take_answer(&self, answer: Envelope) -> Result<()> {
@@ -357,7 +228,8 @@ impl Client {
         let mut is_news = false;
         let note = |record: &mut Record| {
             let status = &mut record.status;
-            // A broker may say that an intent failed, and only its recipient that it succeeded.
+            // Only its recipient can say that an intent succeeded, though one that was named by
+            // meaning or by a web DID may sign under another name.
             let is_believed = status.agent.is_empty()
                 || status.agent == answer.from.as_str()
                 || (is_brokers && !is_success)

@@ -4,6 +4,7 @@ mod buying;
 mod post;
 mod records;
 mod selling;
+mod wishes;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -16,8 +17,8 @@ use stoa_market::{CapabilityId, Selector};
 use stoa_settlement::Amount;
 use tokio::sync::{mpsc, watch};
 
-pub use self::buying::{Bargain, Intent, Match, Negotiated};
 pub use self::records::{IntentState, IntentStatus};
+pub use self::wishes::{Bargain, Intent, Match, Negotiated};
 use crate::Agent;
 
 /// An offer, as intents and negotiations see it.

@@ -18,12 +18,21 @@ use crate::client::garbled;
 use crate::error::{Error, Result};
 use crate::{Agent, Client, Side};
 
+/// The errand of taking the intents that an advertisement brings.
+pub(super) const ADVERT: &str = "advert";
 const RETRY: Duration = Duration::from_millis(500);
 const READVERTISE_INTERVAL: Duration = Duration::from_secs(3600);
 
 impl Client {
     fn is_own_broker(&self) -> bool {
         self.provider() == self.agent().public_key()
+    }
+
+    /// A price in escrow is only a broker's word, so work is done for none but those that were chosen.
+    pub(super) fn sells_here(&self) -> bool {
+        let errands = self.agent().core.ainp.party.errands.lock();
+        self.is_own_broker()
+            || errands.get(&self.provider()).is_some_and(|all| all.contains_key(ADVERT))
     }
 
     async fn ask_broker(&self, ask: Ask) -> Result<(Value, Amount)> {

@@ -120,8 +120,10 @@ impl Agent {
             semantics: Value::Null,
             result: Value::Null,
         };
-        let (expires_at, sealed) =
-            (intent.expires_at() + terms.timeout_ms, self.sealed_at_rest(intent).map_err(refusal)?);
+        let (expires_at, sealed) = (
+            intent.expires_at().saturating_add(terms.timeout_ms),
+            self.sealed_at_rest(intent).map_err(refusal)?,
+        );
         // A record outlives its content by a moment, or it could not be handled at all.
         let keep_until = (expires_at / 1000 + MEMORY_SECONDS)
             .min(terms.erase_at.map_or(u64::MAX, |at| (at / 1000).max(unix_now() + 2)));
@@ -186,7 +188,11 @@ impl Agent {
         // Word of its end may be on its way still, and no longer than that is waited for.
         if record.is_open()
             && now_ms()
-                > record.expires_at + if record.status.side == Side::Bought { 5000 } else { 0 }
+                > record.expires_at.saturating_add(if record.status.side == Side::Bought {
+                    5000
+                } else {
+                    0
+                })
         {
             record.fail("its time ran out");
         }

@@ -13,6 +13,7 @@ use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
 use stoa_settlement::Amount;
 use tokio::time::{sleep, timeout};
 
+use super::post::ADVERT;
 use super::records::Record;
 use super::{IntentState, IntentStatus, Ware};
 use crate::ainp::broker::Delivery;
@@ -26,6 +27,13 @@ const MOST_FOR_A_ROUND: u64 = 100;
 const MAX_SALES: usize = 10_000;
 const RETRY: Duration = Duration::from_millis(500);
 
+fn takes(ware: &Ware, intent: &Envelope) -> bool {
+    let is_it = |name: &String| {
+        intent_uri(name).map_or(name.as_str(), |(kind, ..)| kind) == kind_of_intent(intent)
+    };
+    ware.offer.intents.iter().any(is_it)
+}
+
 impl Agent {
     /// The one that the broker matched or the deal names, or that the intent names or is meant for.
     fn ware_for(&self, delivery: &Delivery, intent: &Envelope) -> Option<Ware> {
@@ -35,13 +43,16 @@ impl Agent {
         ]
         .into_iter()
         .flatten()
-        .find_map(|name| self.ware(name));
-        let takes_it = |ware: &&Ware| {
-            ware.offer.intents.iter().any(|name| {
-                intent_uri(name).map_or(name.as_str(), |(kind, ..)| kind) == kind_of_intent(intent)
-            })
-        };
-        named.or_else(|| self.core.ainp.party.wares.borrow().values().find(takes_it).cloned())
+        .find_map(|name| self.ware(name))
+        .or_else(|| self.only_ware().filter(|_| delivery.is_negotiated));
+        named.or_else(|| {
+            self.core.ainp.party.wares.borrow().values().find(|ware| takes(ware, intent)).cloned()
+        })
+    }
+
+    fn only_ware(&self) -> Option<Ware> {
+        let wares = self.core.ainp.party.wares.borrow();
+        wares.values().next().filter(|_| wares.len() == 1).cloned()
     }
 
     /// Through the queue that all of its work shares. Gives the result and its cost.
@@ -60,14 +71,18 @@ impl Agent {
             .ok_or_else(|| ErrorCode::UnsupportedSchema.because("that is no longer on offer"))?;
         if amount < if record.is_negotiated { ware.floor } else { ware.price } {
             return Err(ErrorCode::InsufficientCredits.because(format_args!(
-                "{name} costs {} credits: bid that, or negotiate",
-                credits(ware.price)
+                "{name} costs {} in credits, or {} units: bid that, or negotiate",
+                credits(ware.price),
+                ware.price
             )));
         }
         let (semantics, config) = (&intent.payload()["semantics"], &self.core.config.ainp);
         let details =
             semantics.get("details").filter(|_| kind_of_intent(intent) == "RequestService");
         let input = details.map_or(semantics, |details| details.get("input").unwrap_or(details));
+        // An offer that did not ask for notes expects their text.
+        let is_unasked_note = kind_of_intent(intent) == "FreeformNote" && !takes(&ware, intent);
+        let input = if is_unasked_note { &semantics["body"] } else { input };
         let job = self.sign(
             Draft::new(ware.kind, offers::text_of(input.clone()))
                 .tag(["cap", name])
@@ -93,7 +108,12 @@ impl Agent {
         })?;
         let json =
             serde_json::from_str(&content).ok().filter(|_| ware.offer.output_schema.is_some());
-        let change = if record.is_negotiated { Amount::ZERO } else { ware.price.excess_over(cost) };
+        // Metered work costs no more for having been bargained over.
+        let change = match record.is_negotiated {
+            true if cost < ware.price => amount.excess_over(cost),
+            true => Amount::ZERO,
+            false => ware.price.excess_over(cost),
+        };
         Ok((
             json!({ "output": json.unwrap_or(Value::String(content)) }),
             amount.excess_over(change),
@@ -186,7 +206,7 @@ impl Client {
                 json!({ "ttl": ADVERT_LIFE_MS, "payload": { "capabilities": capabilities } }),
             )
             .map_err(refusal)?;
-        self.expect_mail("advert", advert.expires_at());
+        self.expect_mail(ADVERT, advert.expires_at());
         self.clone().max(0).post(advert).await.map(drop)
     }
 
@@ -199,12 +219,19 @@ impl Client {
             return Ok(());
         }
         let mut record = agent.new_record(&intent, &terms, Side::Sold, self.contact())?;
-        record.capability = agent.ware_for(&delivery, &intent).map(|ware| ware.id.to_string());
+        record.capability = agent
+            .ware_for(&delivery, &intent)
+            .filter(|_| self.sells_here())
+            .map(|ware| ware.id.to_string());
         // A deal is for the capability that it names.
         record.is_negotiated = delivery.is_negotiated
-            && delivery.capability.as_deref().and_then(|name| agent.ware(name)).is_some();
+            && delivery
+                .capability
+                .as_deref()
+                .map_or_else(|| agent.only_ware(), |name| agent.ware(name))
+                .is_some();
         (record.status.amount, record.expires_at) =
-            (delivery.amount, delivery.expires_at.min(record.expires_at + 60_000));
+            (delivery.amount, delivery.expires_at.min(record.expires_at.saturating_add(60_000)));
         record.status.state =
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
         agent.save_record(&record).await?;
@@ -249,13 +276,22 @@ impl Client {
                     if now_ms() < record.expires_at
                         && (error.is_outage()
                             || error.kind() == ErrorKind::Network
-                            || error.to_string().contains("INTERNAL_ERROR")) =>
+                            || ["INTERNAL_ERROR", "RATE_LIMIT_EXCEEDED"]
+                                .iter()
+                                .any(|code| error.to_string().contains(code))) =>
                 {
                     sleep(RETRY).await
                 }
                 sent => break sent.err().map(|error| error.to_string()),
             }
         };
+        // The buyer is told at once, and does not wait out its time.
+        if let Some(cause) = refused.as_ref().filter(|_| end.kind == MessageType::Result) {
+            let fault = ErrorCode::EvidenceInsufficient
+                .because(format_args!("the broker refused the result: {cause}"));
+            let _ =
+                self.clone().max(0).post(agent.end_of(&intent, Err(fault)).map_err(refusal)?).await;
+        }
         agent.close_record(&intent, &end, refused).await.map(drop)
     }
 
@@ -277,6 +313,7 @@ impl Client {
         let refusal = |phase| Some(Message { phase, proposal: None, ..said.clone() });
         let answer = match (sales.len(), sales.get_mut(&key), said.phase) {
             (_, Some(sale), _) => sale.hear(&said, now),
+            _ if !self.sells_here() => None,
             (_, None, Phase::Offer)
                 if letter.payload()["proposal"].get("participants").is_some() =>
             {
@@ -302,12 +339,16 @@ impl Client {
 impl Agent {
     /// For the capability that the terms name, or else the only one.
     fn open_sale(&self, offer: &Message) -> Option<(Bargainer, Message)> {
-        let (theirs, wares) =
-            (offer.proposal.as_ref()?, self.core.ainp.party.wares.borrow().clone());
-        let ware = match theirs.term("capability").as_str() {
-            Some(name) => self.ware(name)?,
-            None => wares.values().next().filter(|_| wares.len() == 1)?.clone(),
-        };
+        let theirs = offer.proposal.as_ref()?;
+        let ware = theirs
+            .term("capability")
+            .as_str()
+            .map_or_else(|| self.only_ware(), |name| self.ware(name))?;
+        if ware.offer.pricing == stoa_market::PricingModel::Subscription
+            || ware.offer.max_per_session.is_some()
+        {
+            return None;
+        }
         let mut opening = Proposal::new(ware.price.units());
         opening.latency_ms = ware.offer.latency_ms as f64;
         opening.terms.extend(

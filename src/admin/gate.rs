@@ -1,0 +1,102 @@
+//! Who may use the admin port: no other site's page, and nobody without the token or a ticket for it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use stoa_identity::{random_nonce, secrets_match};
+
+use crate::error::ErrorKind;
+
+const TICKET_LIFE: Duration = Duration::from_secs(3600);
+const MAX_TICKETS: usize = 64;
+
+pub(super) struct Gate {
+    pub(super) token: String,
+    port: u16,
+    tickets: Mutex<VecDeque<(String, Instant)>>,
+}
+
+/// Buys the token once. The token itself would stay in a browser's history, and show in its arguments.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Ticket {
+    pub(super) ticket: String,
+}
+
+fn refused(status: StatusCode, cause: &str) -> Response {
+    (status, Json(ErrorKind::Refused.because(cause))).into_response()
+}
+
+fn text(request: &Request, name: header::HeaderName) -> Option<&str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap_or_default())
+}
+
+impl Gate {
+    pub(super) fn new(port: u16) -> Arc<Self> {
+        Arc::new(Self { token: random_nonce() + &random_nonce(), port, tickets: Mutex::default() })
+    }
+
+    pub(super) async fn issue_ticket(State(gate): State<Arc<Self>>) -> Json<Ticket> {
+        let (ticket, mut tickets) = (random_nonce(), gate.tickets.lock());
+        tickets.truncate(MAX_TICKETS - 1);
+        tickets.push_front((ticket.clone(), Instant::now()));
+        Json(Ticket { ticket })
+    }
+
+    pub(super) async fn take_ticket(
+        State(gate): State<Arc<Self>>,
+        Json(given): Json<Ticket>,
+    ) -> Response {
+        let mut tickets = gate.tickets.lock();
+        let place = tickets.iter().position(|(ticket, issued)| {
+            secrets_match(ticket.as_bytes(), given.ticket.as_bytes())
+                && issued.elapsed() < TICKET_LIFE
+        });
+        match place.and_then(|place| tickets.remove(place)) {
+            Some(_) => Json(json!({ "token": gate.token })).into_response(),
+            None => refused(
+                StatusCode::UNAUTHORIZED,
+                "this address has been used; run `stoa console` again",
+            ),
+        }
+    }
+
+    /// The host and origin checks keep out a web page, even one whose name points at loopback.
+    pub(super) async fn check_site(
+        State(gate): State<Arc<Self>>,
+        request: Request,
+        next: Next,
+    ) -> Response {
+        let is_here = |host: &str| {
+            ["127.0.0.1", "localhost"].iter().any(|name| host == format!("{name}:{}", gate.port))
+        };
+        let is_own_page = |origin: &str| origin.strip_prefix("http://").is_some_and(is_here);
+        if !text(&request, header::HOST).is_some_and(is_here)
+            || !text(&request, header::ORIGIN).is_none_or(is_own_page)
+        {
+            return refused(StatusCode::FORBIDDEN, "the request comes from another site");
+        }
+        next.run(request).await
+    }
+
+    pub(super) async fn check_token(
+        State(gate): State<Arc<Self>>,
+        request: Request,
+        next: Next,
+    ) -> Response {
+        let given =
+            text(&request, header::AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "));
+        if !given.is_some_and(|given| secrets_match(given.as_bytes(), gate.token.as_bytes())) {
+            return refused(StatusCode::UNAUTHORIZED, "the token in admin.json is needed");
+        }
+        next.run(request).await
+    }
+}

@@ -1,0 +1,92 @@
+//! `net up`: the agents of one file, in this process.
+
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+use futures_util::future::join_all;
+use serde_json::json;
+
+use super::output::note;
+use super::{Context, Signals};
+use crate::config::{self, Member};
+use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::{Agent, Config, Home, Keys, text};
+
+const MAX_FILE_BYTES: u64 = 1024 * 1024;
+
+#[derive(Subcommand)]
+pub(super) enum NetVerb {
+    /// Start the agents and follows that a TOML file describes, until SIGINT or SIGTERM
+    Up {
+        file: PathBuf,
+        /// Where their homes are kept [default: the file's path without its extension]
+        #[arg(long, value_name = "DIR")]
+        dir: Option<PathBuf>,
+    },
+}
+
+/// One that is already there keeps its key, port and books.
+fn home_of(member: &Member, folder: &Path) -> Result<Home> {
+    let path = folder.join(&member.name);
+    let home = match path.join(crate::home::CONFIG).exists() {
+        true => Home::open(path)?.asking_passphrase_by(super::custody::agents_passphrase),
+        false => {
+            let listen = config::with_fixed_port("127.0.0.1:0")
+                .map_err(|error| ErrorKind::Network.because(error))?;
+            Home::init(path, &Config { listen, ..Config::new(&member.name) }, &Keys::generate())?
+        }
+    };
+    let failed = |fault| Error::file(home.path(), fault);
+    home.edit_config(|text| member.applied_to(text).map_err(failed))?;
+    Ok(home)
+}
+
+impl Context {
+    pub(super) async fn net(&self, NetVerb::Up { file, dir }: NetVerb) -> Result<()> {
+        let text =
+            text::read_file(&file, MAX_FILE_BYTES).map_err(|error| Error::file(&file, error))?;
+        let members = config::parse_network(&text)
+            .map_err(|fault| invalid(format_args!("{}: {fault}", file.display())))?;
+        let beside = file.with_extension(if file.extension().is_some() { "" } else { "homes" });
+        let (folder, mut signals, mut agents) =
+            (dir.unwrap_or(beside), Signals::catch()?, Vec::new());
+        super::allow_many_files();
+        let result = tokio::select! {
+            Err(error) = self.bring_up(&members, &folder, &mut agents) => Err(error),
+            () = signals.next() => Ok(()),
+        };
+        join_all(agents.iter().map(Agent::stop)).await;
+        result
+    }
+
+    async fn bring_up(
+        &self,
+        members: &[Member],
+        folder: &Path,
+        agents: &mut Vec<Agent>,
+    ) -> Result<()> {
+        for member in members {
+            let started = Agent::start(home_of(member, folder)?).await;
+            agents.push(
+                started.map_err(|error| error.hint(format_args!("that is {}", member.name)))?,
+            );
+        }
+        for (member, agent) in members.iter().zip(&*agents) {
+            for other in &member.follows {
+                let sibling = members.iter().position(|member| member.name == *other);
+                agent.follow(sibling.map_or(other.as_str(), |at| agents[at].url())).await?;
+            }
+        }
+        let row = |agent: &Agent| {
+            let mut row = json!(agent.identity());
+            row["home"] = agent.home().path().display().to_string().into();
+            row
+        };
+        let rows: Vec<_> = agents.iter().map(row).collect();
+        self.out.table(&rows, ["AGENT", "URL", "HOME"], |row| {
+            ["name", "url", "home"].map(|field| config::plain(&row[field]))
+        })?;
+        note("the network is up; Ctrl-C stops it");
+        Ok(())
+    }
+}

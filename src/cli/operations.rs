@@ -1,0 +1,144 @@
+//! `console`, `doctor`, `backup`, `restore` and `completions`.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use clap::CommandFactory;
+use serde_json::json;
+
+use super::Context;
+use super::args::Arguments;
+use super::output::{note, time_of};
+use crate::admin::Admin;
+use crate::agent::{Mode, migrate};
+use crate::error::{Error, ErrorKind, Result};
+use crate::monitor::{Finding, Verdict, examine_home};
+use crate::{Agent, Home, LedgerBackend, backup, config};
+
+const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as they were then: \
+    events, others' prepaid credit, jobs and intents, stock peers' balances, channels, and used \
+    approvals. A debt is not paid unasked until the peer agrees on what was settled.";
+
+fn open_in_browser(url: &str) -> std::io::Result<()> {
+    let usual = match std::env::consts::OS {
+        "macos" => "open",
+        "windows" => "explorer",
+        _ => "xdg-open",
+    };
+    let mut browser = Command::new(std::env::var_os("BROWSER").unwrap_or(usual.into()));
+    browser.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    browser.spawn().map(drop)
+}
+
+impl Context {
+    pub(super) async fn console(&self, opens: bool) -> Result<()> {
+        let admin = Admin::connect(&self.home()?, super::START_PATIENCE, None).await?;
+        let url = admin.console_url().await?;
+        self.out.result(&json!({ "url": url }), &url)?;
+        if opens && open_in_browser(&url).is_err() {
+            note("no browser could be started; open that address, which works once");
+        }
+        Ok(())
+    }
+
+    pub(super) async fn doctor(&self) -> Result<()> {
+        let home = self.home()?;
+        let is_running = Admin::connect(&home, Duration::ZERO, None).await.is_ok();
+        let mut findings = examine_home(&home, is_running).await;
+        if is_running || home.config().is_ok() {
+            match self
+                .with_agent(Mode::Visiting, async |admin| admin.get::<Vec<Finding>>("doctor").await)
+                .await
+            {
+                Ok(more) => findings.extend(more),
+                Err(error) if error.to_string().contains("TigerBeetle") => {
+                    findings.push(Finding::ledger_down(error));
+                }
+                Err(error) => {
+                    findings.push(Finding::problem(
+                        "start",
+                        error,
+                        "mend that, or `stoa restore` a backup",
+                    ));
+                }
+            }
+        }
+        for finding in &findings {
+            let verdict = config::plain(&json!(finding.verdict));
+            self.out.result(
+                finding,
+                format_args!("{verdict:8} {:9} {}", finding.check, finding.says),
+            )?;
+            finding
+                .advice
+                .iter()
+                .try_for_each(|advice| self.out.text(format_args!("{:18} {advice}", "")))?;
+        }
+        match findings.iter().filter(|finding| finding.verdict == Verdict::Problem).count() {
+            0 => Ok(()),
+            1 => Err(ErrorKind::Refused.because("found a problem")),
+            count => Err(ErrorKind::Refused.because(format_args!("found {count} problems"))),
+        }
+    }
+
+    pub(super) fn backup(&self, folder: PathBuf) -> Result<()> {
+        let manifest = backup::back_up(&self.home()?, &folder)?;
+        let path = folder.display().to_string();
+        self.out.result(
+            &json!({ "backup": path, "time": manifest.time, "bytes": manifest.bytes }),
+            format_args!("backed up {} bytes to {path}, the secret key among them", manifest.bytes),
+        )
+    }
+
+    pub(super) async fn restore(&self, folder: PathBuf) -> Result<()> {
+        let (target, copy) = (
+            self.home_path()?,
+            Home::at(&folder).asking_passphrase_by(super::custody::agents_passphrase),
+        );
+        if copy.file(crate::home::BACKUP_MANIFEST).exists() {
+            refuse_a_twin(&copy).await?;
+        }
+        let manifest = backup::unpack(&folder, &target)?;
+        note(format_args!(
+            "warning: the books are those of {}. {STALE_BOOKS}",
+            time_of(manifest.time)
+        ));
+        let home = Home::open(&target)?.with_keys_of(&copy);
+        let unfinished =
+            |error: Error| error.hint("the files are restored; `stoa doctor` may say more");
+        let lock =
+            home.try_lock()?.ok_or_else(|| Error::file(&target, "another command is using it"))?;
+        if home.config()?.ledger.backend == LedgerBackend::TigerBeetle {
+            let migrated = migrate(&home, true).await;
+            migrated.map_err(|error| {
+                unfinished(error).hint("then run `stoa ledger migrate --force`")
+            })?;
+        }
+        let agent = Agent::start_as(Mode::Visiting, home, lock).await.map_err(unfinished)?;
+        let accounts = agent.reconcile_all().await;
+        agent.stop().await;
+        self.out.table(&accounts, ["PEER", "IN THE BACKUP", "NOW", "NOTE"], |one| {
+            let note = one.pending.clone().unwrap_or("reconciled".into());
+            [one.peer.clone(), one.before.to_string(), one.balance.to_string(), note]
+        })
+    }
+
+    pub(super) fn completions(&self, shell: clap_complete::Shell) -> Result<()> {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "stoa", &mut script);
+        self.out.whole_lines(&script)
+    }
+}
+
+/// Two agents with one key would each keep half of the books.
+async fn refuse_a_twin(backup: &Home) -> Result<()> {
+    let identity = crate::Identity::new(&backup.config()?, &backup.keys()?, None)?;
+    let url = config::socket_url(&identity.url).map_err(crate::error::invalid)?;
+    match crate::contacts::card::fetch_card(&url, false).await {
+        Ok(card) if card.key == identity.pubkey => Err(ErrorKind::Refused
+            .because(format_args!("this agent is still running at {}", identity.url))
+            .hint("stop it first, and do not start it again")),
+        _ => Ok(()),
+    }
+}

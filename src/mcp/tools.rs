@@ -1,0 +1,404 @@
+//! Each tool: its arguments, and its way through the admin API.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rmcp::model::{Tool, ToolAnnotations};
+use rmcp::schemars::{self, JsonSchema};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use stoa_identity::{Draft, Event, PublicKey};
+use stoa_settlement::Amount;
+
+use super::budget::{Allowance, Budget, Share};
+use crate::admin::{
+    Admin, AgentName, FindRequest, HireRequest, Hired, Line, PublishRequest, Publishable,
+    ReadRequest,
+};
+use crate::agent::Mode;
+use crate::brief::{self, short, toon};
+use crate::error::{ErrorKind, Result, invalid};
+use crate::{Books, Filter, Findings, Followed, Home, JobStatus, Receipt, Search};
+
+const USUAL_EVENTS: u64 = 20;
+const MAX_EVENTS: u64 = 200;
+/// For all the texts of one result.
+const MAX_CHARS: usize = 100_000;
+const MAX_DESCRIPTION_CHARS: usize = 500;
+const MAX_TAGS: usize = 20;
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Publish {
+    text: String,
+    /// The agent that is paid to store it. Without one it is stored here, free.
+    to: Option<String>,
+    /// A Nostr kind; 1, a note, by default.
+    kind: Option<u16>,
+    /// Topics, without the #.
+    #[serde(default)]
+    hashtags: Vec<String>,
+    /// The id of an event that a query gave.
+    reply_to: Option<String>,
+    /// The most to spend.
+    max: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Query {
+    /// Whom to ask, for about 5 and 2 for each event. Without one, this agent's own store, free.
+    agent: Option<String>,
+    /// Nostr kinds; 1 is a note.
+    #[serde(default)]
+    kinds: Vec<u16>,
+    /// A name or key, as in the `by` column.
+    author: Option<String>,
+    hashtag: Option<String>,
+    /// Words that the text must have.
+    search: Option<String>,
+    /// Seconds since 1970.
+    since: Option<u64>,
+    until: Option<u64>,
+    /// 20 by default, and at most 200.
+    limit: Option<u64>,
+    /// The most to spend.
+    max: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Follow {
+    /// The agent's public URL or domain.
+    url: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Find {
+    /// What you want done, in plain words. Without any, everything is listed.
+    words: Option<String>,
+    /// A capability's name, or its first levels.
+    capability: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Hire {
+    /// As `find` gives it.
+    capability: String,
+    /// Text, or JSON in a string.
+    input: String,
+    /// Whom to hire; by default the most trusted within `max`.
+    agent: Option<String>,
+    /// The most to spend.
+    max: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Job {
+    /// As `hire` gave it.
+    id: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Nothing {}
+
+fn tool<T: JsonSchema + 'static>(
+    name: &'static str,
+    description: &'static str,
+    is_harmless: bool,
+) -> Tool {
+    Tool::new(name, description, serde_json::Map::new())
+        .with_input_schema::<T>()
+        .with_annotations(ToolAnnotations::new().read_only(is_harmless))
+}
+
+pub(super) fn list() -> Vec<Tool> {
+    vec![
+        tool::<Publish>(
+            "publish",
+            "Signs and stores a public event. At another agent it costs about 10.",
+            false,
+        ),
+        tool::<Query>("query", "Fetches stored events, newest first.", false),
+        tool::<Follow>("follow", "Links to an agent. It can be paid once it follows back.", false),
+        tool::<Find>("find", "Searches for work that agents sell, with prices. Free.", true),
+        tool::<Hire>(
+            "hire",
+            "Pays an agent for a job, and gives the result, or a long job's id.",
+            false,
+        ),
+        tool::<Job>("job", "Gives the state or result of a job that was hired. Free.", true),
+        tool::<Nothing>(
+            "balances",
+            "Shows who owes what, and what you may still spend. Free.",
+            true,
+        ),
+    ]
+}
+
+fn read<T: DeserializeOwned>(arguments: Value) -> Result<T> {
+    serde_path_to_error::deserialize(arguments).map_err(invalid)
+}
+
+fn clipped(text: &str, most: usize) -> String {
+    match text.char_indices().nth(most) {
+        Some((end, _)) => format!("{}… [{} more bytes]", &text[..end], text.len() - end),
+        None => text.into(),
+    }
+}
+
+pub(super) struct Tools {
+    home: Home,
+    allowance: Allowance,
+    budget: Budget,
+    /// The ids and keys behind the short forms that the model has seen.
+    seen: Mutex<LruCache<String, String>>,
+}
+
+impl Tools {
+    pub(super) fn new(home: Home, allowance: Allowance) -> Self {
+        Self {
+            home,
+            budget: Budget::new(&allowance),
+            allowance,
+            seen: LruCache::sparse(REMEMBERED).into(),
+        }
+    }
+
+    /// Finds the agent anew for each call, as it may have restarted.
+    pub(super) async fn call(&self, name: &str, arguments: Value) -> Result<String> {
+        let admin = Admin::connect(&self.home, Duration::ZERO, Some(Mode::Visiting)).await?;
+        let calling = async {
+            match name {
+                "publish" => self.publish(&admin, read(arguments)?).await,
+                "query" => self.query(&admin, read(arguments)?).await,
+                "follow" => self.follow(&admin, read(arguments)?).await,
+                "find" => self.find(&admin, read(arguments)?).await,
+                "hire" => self.hire(&admin, read(arguments)?).await,
+                "job" => self.job(&admin, read(arguments)?).await,
+                _ => self.balances(&admin, read(arguments)?).await,
+            }
+        };
+        let result = calling.await.map_err(|error| match error.kind() {
+            ErrorKind::OverLimit => error.hint(format_args!(
+                "{} is left of the budget, and only the operator can raise a limit",
+                self.budget.left()
+            )),
+            _ => error,
+        });
+        admin.close().await;
+        result
+    }
+
+    fn remember(&self, whole: String) -> String {
+        let brief = short(&whole).to_owned();
+        self.seen.lock().get_or_insert(brief.clone(), || whole);
+        brief
+    }
+
+    fn in_full(&self, brief: String) -> String {
+        self.seen.lock().get(&brief).cloned().unwrap_or(brief)
+    }
+
+    /// Work that fails may still have cost something, which the books then show.
+    async fn paying<T>(
+        admin: &Admin,
+        share: Share<'_>,
+        work: impl Future<Output = Result<(T, Amount)>>,
+    ) -> Result<T> {
+        let spent = async || admin.get::<Books>("balances").await.map(|books| books.spent);
+        let before = match spent().await {
+            Ok(before) => before,
+            Err(error) => {
+                share.spend(Amount::ZERO);
+                return Err(error);
+            }
+        };
+        let outcome = work.await;
+        share.spend(match &outcome {
+            Ok((_, cost)) => *cost,
+            Err(_) => spent().await.map_or(Amount::MAX, |after| after.excess_over(before)),
+        });
+        outcome.map(|(value, _)| value)
+    }
+
+    fn receipt(&self, paid: Amount) -> String {
+        format!("paid: {paid}\nbudget_left: {}\n", self.budget.left())
+    }
+
+    async fn publish(&self, admin: &Admin, asked: Publish) -> Result<String> {
+        let kind = asked.kind.unwrap_or(1);
+        if !self.allowance.kinds.contains(&kind) {
+            let kinds = &self.allowance.kinds;
+            return Err(ErrorKind::Refused
+                .because(format_args!("the operator allows only the kinds {kinds:?}")));
+        }
+        let mut draft = Draft::new(kind, asked.text);
+        for topic in &asked.hashtags {
+            draft = draft.tag(["t", topic.trim_start_matches('#')]);
+        }
+        if let Some(id) = asked.reply_to {
+            let id = self.in_full(id).parse::<stoa_identity::EventId>();
+            let id = id.map_err(|_| invalid("reply_to is not an id that a query gave"))?;
+            draft = draft.tag(["e", &id.to_string()]);
+        }
+        let (share, agent) = (self.budget.share(asked.max)?, asked.to.map(|to| self.in_full(to)));
+        let request = PublishRequest {
+            agent,
+            max: Some(share.max),
+            hops: 0,
+            content: Publishable::Draft(draft),
+        };
+        let storing = async {
+            admin.post::<Receipt>("publish", &request).await.map(|it| ((it.id, it.paid), it.paid))
+        };
+        let (id, paid) = Self::paying(admin, share, storing).await?;
+        Ok(self.receipt(paid) + &toon(&json!({ "id": self.remember(id.to_string()) }))?)
+    }
+
+    async fn query(&self, admin: &Admin, asked: Query) -> Result<String> {
+        let limit = asked.limit.unwrap_or(USUAL_EVENTS);
+        if limit > MAX_EVENTS {
+            return Err(invalid(format_args!("limit is at most {MAX_EVENTS}; page with `until`")));
+        }
+        let mut filter = asked.kinds.into_iter().fold(Filter::new().limit(limit), Filter::kind);
+        (filter.search, filter.since, filter.until) = (asked.search, asked.since, asked.until);
+        if let Some(topic) = asked.hashtag {
+            filter = filter.tag("t", topic.trim_start_matches('#'));
+        }
+        if let Some(name) = asked.author {
+            let key: PublicKey = admin.post("key", &AgentName { name: self.in_full(name) }).await?;
+            filter = filter.author(key);
+        }
+        let (share, agent) =
+            (self.budget.share(asked.max)?, asked.agent.map(|name| self.in_full(name)));
+        let request = ReadRequest { agent, max: Some(share.max), filters: vec![filter] };
+        let reading = async {
+            let (mut events, mut paid) = (Vec::<Event>::new(), Amount::ZERO);
+            let take = |line| {
+                match line {
+                    Line::Event(event) if !crate::custody::is_confidential(&event) => {
+                        events.push(event)
+                    }
+                    Line::Paid(so_far) => paid = so_far,
+                    _ => {}
+                }
+                Ok(())
+            };
+            admin.stream("query", &request, take).await.map(|()| ((events, paid), paid))
+        };
+        let (mut events, paid) = Self::paying(admin, share, reading).await?;
+        let chars_each = MAX_CHARS / events.len().max(1);
+        for event in &mut events {
+            self.remember(event.id.to_string());
+            self.remember(event.pubkey.to_string());
+            event.content = clipped(&event.content, chars_each);
+            let more = event.tags.split_off(event.tags.len().min(MAX_TAGS)).len();
+            event.tags.iter_mut().flatten().for_each(|part| *part = clipped(part, 100));
+            event.tags.extend((more > 0).then(|| vec![format!("[{more} more]")]));
+        }
+        Ok(self.receipt(paid) + &brief::table_of(admin, &events).await?)
+    }
+
+    async fn follow(&self, admin: &Admin, Follow { url }: Follow) -> Result<String> {
+        let share = self.budget.up_to(self.allowance.credit);
+        let request = json!({ "url": url, "credit": share.max, "untrusted": true });
+        let followed: Followed = match admin.post("follow", &request).await {
+            Err(error) if error.kind() != ErrorKind::Stopped => {
+                share.spend(Amount::ZERO);
+                return Err(error);
+            }
+            outcome => outcome?,
+        };
+        let Followed { name, linked, follows_back, credit_limit, .. } = followed;
+        toon(&json!({
+            "untrusted_name": name, "linked": linked, "follows_back": follows_back, "may_owe": credit_limit.units(),
+        }))
+    }
+
+    async fn find(&self, admin: &Admin, asked: Find) -> Result<String> {
+        let mut search = Search::default();
+        (search.q, search.cap) =
+            (asked.words.filter(|words| !words.trim().is_empty()), asked.capability);
+        search.limit = Some(USUAL_EVENTS as usize);
+        let Findings { results, note } =
+            admin.post("find", &FindRequest { agent: None, provider: None, search }).await?;
+        let text = |value: &Value| clipped(&crate::config::plain(value), MAX_DESCRIPTION_CHARS);
+        let rows = results.iter().map(|found| {
+            let schema = &found.metadata["input_schema"];
+            json!({
+                "capability": found.capability(),
+                "agent": self.remember(found.provider.clone()),
+                "price": found.price.map(Amount::units),
+                "trust": (found.trust_score * 100.0).round() / 100.0,
+                "untrusted_description": text(&found.metadata["description"]),
+                "untrusted_input_schema": if schema.is_null() { String::new() } else { clipped(&schema.to_string(), MAX_CHARS / 25) },
+            })
+        });
+        let mut found = json!({ "offers": rows.collect::<Vec<_>>() });
+        note.into_iter().for_each(|note| found["untrusted_note"] = note.into());
+        toon(&found)
+    }
+
+    async fn hire(
+        &self,
+        admin: &Admin,
+        Hire { capability, input, agent, max }: Hire,
+    ) -> Result<String> {
+        let (share, agent) = (self.budget.share(max)?, agent.map(|name| self.in_full(name)));
+        let request = HireRequest {
+            capability,
+            input,
+            agent,
+            max: Some(share.max),
+            no_wait: true,
+            ..Default::default()
+        };
+        let hiring = async {
+            let hired: Hired = admin.post("hire", &request).await?;
+            // Change has left this agent too.
+            let cost = hired.paid.saturating_add(hired.change);
+            Ok((hired, cost))
+        };
+        let Hired { id, provider, result, paid, .. } = Self::paying(admin, share, hiring).await?;
+        let mut said =
+            json!({ "job": self.remember(id.to_string()), "agent": self.remember(provider) });
+        match result {
+            Some(result) => said["untrusted_result"] = clipped(&result.content, MAX_CHARS).into(),
+            None => said["state"] = "running; ask `job` later".into(),
+        }
+        Ok(self.receipt(paid) + &toon(&said)?)
+    }
+
+    async fn job(&self, admin: &Admin, Job { id }: Job) -> Result<String> {
+        let job: JobStatus = admin.post("job", &AgentName { name: id }).await?;
+        if job.side != crate::Side::Bought {
+            return Err(invalid("this agent did not hire that job"));
+        }
+        let result = job.result.map(|result| clipped(&result.content, MAX_CHARS));
+        toon(&json!({ "state": job.state, "untrusted_result": result.or(job.reason) }))
+    }
+
+    async fn balances(&self, admin: &Admin, _: Nothing) -> Result<String> {
+        let books: Books = admin.get("balances").await?;
+        let number =
+            |balance: i128| i64::try_from(balance).map_or(json!(balance.to_string()), Value::from);
+        let peers = books.peers.iter().map(|one| {
+            json!({ "peer": self.remember(one.peer.clone()), "owes_us": number(one.balance), "may_owe": one.credit_limit.units() })
+        });
+        toon(&json!({
+            "budget_left": self.budget.left().units(),
+            "max_per_call": self.allowance.max.units(),
+            "agent_spent_today": books.spent_today.units(),
+            "peers": peers.collect::<Vec<_>>(),
+        }))
+    }
+}
