@@ -77,7 +77,8 @@ impl Scrape {
             page.0.encode_descriptor("packet_seconds", help, None, MetricType::Histogram)?;
         DIRECTIONS.into_iter().try_for_each(|direction| {
             let (tally, labels) = (traffic.tally(direction), [("direction", direction.name())]);
-            let bounds = TIME_BOUNDS_US.map(|us| us as f64 / 1e6).into_iter().chain([f64::MAX]);
+            let bounds =
+                TIME_BOUNDS_US.map(|us| us as f64 / 1e6).into_iter().chain([f64::INFINITY]);
             let buckets: Vec<_> = bounds.zip(tally.by_time.iter().map(count)).collect();
             let (sum, all) =
                 (count(&tally.total_us) as f64 / 1e6, buckets.iter().map(|b| b.1).sum());

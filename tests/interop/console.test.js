@@ -29,7 +29,9 @@ test("the console", async (t) => {
       await page.keyboard.press("Tab");
       return page.evaluate("document.activeElement.name === 'url'");
     });
-    await page.keyboard.type(`${alice.id.url}\t500\n`);
+    await page.keyboard.type(alice.id.url);
+    await page.keyboard.press("Tab");
+    await page.keyboard.type("500\n");
     await page.getByText("Following alice, which may owe 500").waitFor();
     assert.equal((await bob.run("status"))[0].peers[0].credit_limit, "500");
     await page.locator("#graph text", { hasText: "alice" }).waitFor();
