@@ -16,8 +16,8 @@ const MEMBERS: usize = 3;
 /// A new key follows, is followed, trades and leaves.
 async fn visit(hub: &Stoa) -> stoa::Result<()> {
     let name = format!("v{:.12}", stoa_identity::random_nonce());
-    let mut config = Config { listen: "127.0.0.1:0".into(), ..Config::new(&name) };
-    config.market.model = "none".into();
+    let mut config = Config::new(&name);
+    (config.listen, config.market.model) = ("127.0.0.1:0".into(), "none".into());
     let visitor = Agent::start(Home::temporary(&config)?).await?;
     visitor.follow(&hub.url).await?;
     hub.json(&["follow", visitor.url()]);

@@ -97,10 +97,10 @@ impl Demo<'_> {
         let reading =
             Draft::note(format!("Reading {round}: wind at {} knots", rand::random_range(2..30)));
         match rand::random_range(0..10) {
-            0..3 => drop(carol.client("bob").await?.publish(reading).await?),
-            3..6 => drop(alice.client("bob").await?.query(latest).await?),
-            6..9 => drop(alice.client("carol").await?.query(latest).await?),
-            _ => drop(alice.hire("text.count_words", &reading.content, 200).await?),
+            0..3 => _ = carol.client("bob").await?.publish(reading).await?,
+            3..6 => _ = alice.client("bob").await?.query(latest).await?,
+            6..9 => _ = alice.client("carol").await?.query(latest).await?,
+            _ => _ = alice.hire("text.count_words", &reading.content, 200).await?,
         }
         // With no chain here, a debt is paid by both ends' saying so.
         for (one, other) in [(alice, bob), (bob, carol)] {

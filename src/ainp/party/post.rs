@@ -15,7 +15,7 @@ use crate::agent::Mode;
 use crate::ainp::broker::{Ask, Delivery, Source};
 use crate::ainp::{now_ms, refusal};
 use crate::client::garbled;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::{Agent, Client, Side};
 
 /// The errand of taking the intents that an advertisement brings.
@@ -175,7 +175,7 @@ impl Agent {
                 here.take_letter(delivery, letter).await?;
                 self.note_taken(&self.ainp_did()?, name).await.map_err(refusal)
             };
-            if let Err::<_, Error>(_) = taking.await {
+            if taking.await.is_err() {
                 sleep(RETRY).await;
             }
         }

@@ -299,7 +299,9 @@ impl Client {
         let (agent, desk) = (self.agent(), &self.agent().core.ainp.party);
         let Ok(said) = Message::deserialize(letter.payload()) else { return };
         if let Some((seller, waiting)) = desk.purchases.lock().get(&said.negotiation_id) {
-            let _ = (*seller == letter.from).then(|| waiting.try_send(said));
+            if *seller == letter.from {
+                let _ = waiting.try_send(said);
+            }
             return;
         }
         let (key, now, mut sales) = (
