@@ -897,6 +897,8 @@ paths:
       security: []
       responses:
         "200": {description: "JSON-LD"}
+        "401": {description: "It came with a signature or a token that is not good"}
+        "429": {description: "Too many are logging in"}
   /.well-known/agent-descriptions:
     servers: [{url: "http://127.0.0.1:7700"}]
     get:
