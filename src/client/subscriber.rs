@@ -62,6 +62,8 @@ pub(super) struct Subscriber {
     cursor: Option<String>,
     last_serial: u64,
     has_seen_end_of_stored: bool,
+    /// A demand for money may have crossed a deposit, so only the second in a row is believed.
+    has_doubted_demand: bool,
     next_deposit: Amount,
 }
 
@@ -88,6 +90,7 @@ impl Subscriber {
             cursor: None,
             last_serial: 0,
             has_seen_end_of_stored: false,
+            has_doubted_demand: false,
             next_deposit: FIRST_DEPOSIT,
         };
         subscriber.renew().await?;
@@ -138,6 +141,7 @@ impl Subscriber {
         let is_new = push.serial > self.last_serial || push.serial == 0;
         if is_new {
             self.note_drawn(push.paid);
+            self.has_doubted_demand &= push.paid.is_zero();
         }
         for event in push.events {
             if let Some(event) = self.sieve.admit(event) {
@@ -193,8 +197,9 @@ impl Subscriber {
         let allowed = unused.excess_over(undrawn);
         if required > allowed.excess_over(fee) {
             // Another subscription's deposit is there to be drawn on, or soon will be used up.
-            let may_wait =
-                Arc::strong_count(&self.undrawn) > 1 && required <= unused.excess_over(fee);
+            let is_shared = Arc::strong_count(&self.undrawn) > 1;
+            let may_wait = required <= unused.excess_over(fee)
+                && (is_shared || !std::mem::replace(&mut self.has_doubted_demand, true));
             return if may_wait { Ok(()) } else { Err(self.out_of_money()) };
         }
         let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
@@ -202,7 +207,13 @@ impl Subscriber {
             let mut order = self.request(opening_price.saturating_add(fee))?;
             (order.price, order.envelope.min) = (deposit, Some(deposit));
             (self.purse.max, self.purse.spent) = (allowed, Amount::ZERO);
-            let reply = self.purse.send(order).await?;
+            // Counted first, as another subscription may draw on it before the reply comes.
+            self.change_undrawn(|undrawn| undrawn.saturating_add(deposit));
+            let reply = self.purse.send(order).await;
+            if !matches!(reply, Ok(Ok(_))) {
+                self.change_undrawn(|undrawn| undrawn.excess_over(deposit));
+            }
+            let reply = reply?;
             if deposit > required && reply.as_ref().is_err_and(is_too_much) {
                 deposit = required.max((deposit.units() / 2).into());
                 continue;
@@ -211,8 +222,6 @@ impl Subscriber {
                 self.add_cost(self.purse.spent.excess_over(deposit));
                 self.next_deposit =
                     LARGEST_DEPOSIT.min(deposit.checked_mul(2).unwrap_or(Amount::MAX));
-                let mut undrawn = self.undrawn.lock();
-                *undrawn = undrawn.saturating_add(deposit);
             }
             return self.note_opened(reply);
         }
@@ -247,8 +256,12 @@ impl Subscriber {
 
     fn note_drawn(&self, amount: Amount) {
         self.add_cost(amount);
+        self.change_undrawn(|undrawn| undrawn.excess_over(amount));
+    }
+
+    fn change_undrawn(&self, change: impl FnOnce(Amount) -> Amount) {
         let mut undrawn = self.undrawn.lock();
-        *undrawn = undrawn.excess_over(amount);
+        *undrawn = change(*undrawn);
     }
 
     fn add_cost(&self, more: Amount) {
