@@ -3,6 +3,7 @@
 use clap::Args;
 use parking_lot::Mutex;
 use stoa_settlement::Amount;
+use tokio::sync::{RwLock, RwLockReadGuard};
 
 use crate::error::{ErrorKind, Result};
 
@@ -25,6 +26,8 @@ pub(crate) struct Allowance {
 pub(super) struct Budget {
     per_call: Amount,
     left: Mutex<Amount>,
+    /// Each share reads this, so to write is to wait for them all.
+    shares: RwLock<()>,
 }
 
 /// A call's limit, set aside so that calls side by side cannot pass the budget. It is all spent unless
@@ -32,11 +35,12 @@ pub(super) struct Budget {
 pub(super) struct Share<'a> {
     budget: &'a Budget,
     pub(super) max: Amount,
+    _open: RwLockReadGuard<'a, ()>,
 }
 
 impl Budget {
     pub(super) fn new(allowance: &Allowance) -> Self {
-        Self { per_call: allowance.max, left: allowance.budget.into() }
+        Self { per_call: allowance.max, left: allowance.budget.into(), shares: RwLock::default() }
     }
 
     pub(super) fn left(&self) -> Amount {
@@ -44,20 +48,32 @@ impl Budget {
     }
 
     /// By default as much as one call may have.
-    pub(super) fn share(&self, asked: Option<u64>) -> Result<Share<'_>> {
+    pub(super) async fn share(&self, asked: Option<u64>) -> Result<Share<'_>> {
         match asked.map(Amount::new) {
             Some(asked) if asked > self.per_call => Err(ErrorKind::OverLimit.because(
                 format_args!("the operator allows at most {} for one call", self.per_call),
             )),
-            asked => Ok(self.up_to(asked.unwrap_or(self.per_call))),
+            asked => Ok(self.up_to(asked.unwrap_or(self.per_call)).await),
         }
     }
 
-    pub(super) fn up_to(&self, wanted: Amount) -> Share<'_> {
+    /// Gives less than is wanted only when no other call may yet give some back.
+    pub(super) async fn up_to(&self, wanted: Amount) -> Share<'_> {
+        let open = self.shares.read().await;
+        if let Some(max) = self.set_aside(wanted, wanted) {
+            return Share { budget: self, max, _open: open };
+        }
+        drop(open);
+        let alone = self.shares.write().await;
+        let max = self.set_aside(Amount::ZERO, wanted).unwrap_or_default();
+        Share { budget: self, max, _open: alone.downgrade() }
+    }
+
+    fn set_aside(&self, least: Amount, most: Amount) -> Option<Amount> {
         let mut left = self.left.lock();
-        let max = wanted.min(*left);
-        *left = left.excess_over(max);
-        Share { budget: self, max }
+        let taken = Some(most.min(*left)).filter(|taken| *taken >= least)?;
+        *left = left.excess_over(taken);
+        Some(taken)
     }
 }
 
@@ -70,15 +86,20 @@ impl Share<'_> {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
-    #[test]
-    fn shares_side_by_side_stay_within_the_budget_and_an_unknown_cost_is_the_whole_share() {
-        let budget = Budget { per_call: 60.into(), left: Mutex::new(100.into()) };
-        assert!(budget.share(Some(61)).is_err());
-        let [first, second, third] = [(); 3].map(|()| budget.share(None).unwrap());
-        assert_eq!([first.max, second.max, third.max], [60, 40, 0].map(Amount::new));
+    #[tokio::test]
+    async fn a_share_waits_for_what_others_give_back_and_an_unknown_cost_is_the_whole_share() {
+        let budget =
+            Budget { per_call: 60.into(), left: Mutex::new(100.into()), shares: RwLock::default() };
+        assert!(budget.share(Some(61)).await.is_err());
+        let first = budget.share(None).await.unwrap();
+        assert!(budget.share(None).now_or_never().is_none());
         first.spend(7.into());
-        assert_eq!(budget.left().units(), 53);
+        for expected in [60, 33, 0] {
+            assert_eq!(budget.share(None).await.unwrap().max.units(), expected);
+        }
     }
 }

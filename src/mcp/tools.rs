@@ -29,6 +29,7 @@ const MAX_EVENTS: u64 = 200;
 const MAX_CHARS: usize = 100_000;
 const MAX_DESCRIPTION_CHARS: usize = 500;
 const MAX_TAGS: usize = 20;
+const MAX_TAG_PART_CHARS: usize = 100;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
 
 #[derive(Deserialize, JsonSchema)]
@@ -155,6 +156,22 @@ fn clipped(text: &str, most: usize) -> String {
     }
 }
 
+/// Gives the characters that are kept, which are at most `room`.
+fn clip_tags(tags: &mut Vec<Vec<String>>, room: usize) -> usize {
+    let (mut used, mut kept) = (0, 0);
+    for tag in tags.iter_mut().take(MAX_TAGS) {
+        tag.iter_mut().for_each(|part| *part = clipped(part, MAX_TAG_PART_CHARS));
+        let chars: usize = tag.iter().map(|part| part.chars().count() + 1).sum();
+        if used + chars > room {
+            break;
+        }
+        (used, kept) = (used + chars, kept + 1);
+    }
+    let more = tags.split_off(kept).len();
+    tags.extend((more > 0).then(|| vec![format!("[{more} more]")]));
+    used
+}
+
 pub(super) struct Tools {
     home: Home,
     allowance: Allowance,
@@ -242,6 +259,10 @@ impl Tools {
                 .because(format_args!("the operator allows only the kinds {kinds:?}")));
         }
         let mut draft = Draft::new(kind, asked.text);
+        if stoa_identity::kind::is_addressable(kind) {
+            // Or each would replace the one before.
+            draft = draft.tag(["d", &stoa_identity::random_nonce()]);
+        }
         for topic in &asked.hashtags {
             draft = draft.tag(["t", topic.trim_start_matches('#')]);
         }
@@ -250,7 +271,8 @@ impl Tools {
             let id = id.map_err(|_| invalid("reply_to is not an id that a query gave"))?;
             draft = draft.tag(["e", &id.to_string()]);
         }
-        let (share, agent) = (self.budget.share(asked.max)?, asked.to.map(|to| self.in_full(to)));
+        let (share, agent) =
+            (self.budget.share(asked.max).await?, asked.to.map(|to| self.in_full(to)));
         let request = PublishRequest {
             agent,
             max: Some(share.max),
@@ -279,7 +301,7 @@ impl Tools {
             filter = filter.author(key);
         }
         let (share, agent) =
-            (self.budget.share(asked.max)?, asked.agent.map(|name| self.in_full(name)));
+            (self.budget.share(asked.max).await?, asked.agent.map(|name| self.in_full(name)));
         let request = ReadRequest { agent, max: Some(share.max), filters: vec![filter] };
         let reading = async {
             let (mut events, mut paid) = (Vec::<Event>::new(), Amount::ZERO);
@@ -300,16 +322,14 @@ impl Tools {
         for event in &mut events {
             self.remember(event.id.to_string());
             self.remember(event.pubkey.to_string());
-            event.content = clipped(&event.content, chars_each);
-            let more = event.tags.split_off(event.tags.len().min(MAX_TAGS)).len();
-            event.tags.iter_mut().flatten().for_each(|part| *part = clipped(part, 100));
-            event.tags.extend((more > 0).then(|| vec![format!("[{more} more]")]));
+            let tag_chars = clip_tags(&mut event.tags, chars_each / 2);
+            event.content = clipped(&event.content, chars_each - tag_chars);
         }
         Ok(self.receipt(paid) + &brief::table_of(admin, &events).await?)
     }
 
     async fn follow(&self, admin: &Admin, Follow { url }: Follow) -> Result<String> {
-        let share = self.budget.up_to(self.allowance.credit);
+        let share = self.budget.up_to(self.allowance.credit).await;
         let request = json!({ "url": url, "credit": share.max, "untrusted": true });
         let followed: Followed = match admin.post("follow", &request).await {
             Err(error) if error.kind() != ErrorKind::Stopped => {
@@ -353,7 +373,7 @@ impl Tools {
         admin: &Admin,
         Hire { capability, input, agent, max }: Hire,
     ) -> Result<String> {
-        let (share, agent) = (self.budget.share(max)?, agent.map(|name| self.in_full(name)));
+        let (share, agent) = (self.budget.share(max).await?, agent.map(|name| self.in_full(name)));
         let request = HireRequest {
             capability,
             input,
@@ -379,10 +399,16 @@ impl Tools {
     }
 
     async fn job(&self, admin: &Admin, Job { id }: Job) -> Result<String> {
-        let job: JobStatus = admin.post("job", &AgentName { name: id }).await?;
-        if job.side != crate::Side::Bought {
-            return Err(invalid("this agent did not hire that job"));
+        let unknown = || invalid("that is not an id that `hire` gave");
+        // A shorter one could be guessed, and the operator's own jobs read.
+        if id.len() < brief::SHORT_DIGITS {
+            return Err(unknown());
         }
+        let job = match admin.post::<JobStatus>("job", &AgentName { name: id }).await {
+            Ok(job) if job.side == crate::Side::Bought => job,
+            Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
+            _ => return Err(unknown()),
+        };
         let result = job.result.map(|result| clipped(&result.content, MAX_CHARS));
         toon(&json!({ "state": job.state, "untrusted_result": result.or(job.reason) }))
     }

@@ -42,6 +42,7 @@ test("a model queries and hires within its limits, and no further", async (t) =>
   const hired = await call("hire", { capability, input: "good morning" });
   assert.deepEqual([price, hired.paid, hired.untrusted_result], [25, 25, "GOOD MORNING"]);
   assert.equal((await call("job", { id: hired.job })).untrusted_result, "GOOD MORNING");
+  assert.equal((await call("job", { id: hired.job[0] })).error, "invalid");
   assert.equal((await call("hire", { capability: "text.fail", input: "x" })).error, "refused");
 
   assert.match((await call("hire", { capability, input: "x", max: 31 })).untrusted_reason, /at most 30 for one call/);
@@ -60,4 +61,14 @@ test("a model follows only where the operator allows, and changes no follow", as
   assert.deepEqual(await call("follow", { url: bob.id.url }), { untrusted_name: "bob", linked: true, follows_back: false, may_owe: 40 });
   assert.match((await call("follow", { url: bob.id.url })).untrusted_reason, /already followed/);
   assert.equal((await call("balances")).budget_left, 60);
+});
+
+test("one article does not replace another, and tags count toward a result's size", async (t) => {
+  const { call } = await connect(t, await Agent.start(t, "writer"));
+  const hashtags = Array.from({ length: 20 }, (_, n) => String(n).padEnd(100, "x"));
+  await Promise.all(Array.from({ length: 60 }, () => call("publish", { kind: 30023, text: "y".repeat(2000), hashtags })));
+  const { events } = await call("query", { kinds: [30023], limit: 200 });
+  assert.equal(events.length, 60);
+  const marks = 60 * 50;
+  assert.ok(events.map((event) => event.untrusted_tags + event.untrusted_text).join("").length < 100_000 + marks);
 });
