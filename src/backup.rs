@@ -1,4 +1,4 @@
-//! A backup is a folder with a copy of a home's files, and a manifest that is written last.
+//! A backup is a folder with a copy of a home's files, and a manifest of them.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -10,7 +10,7 @@ use stoa_identity::{Digest, unix_now};
 
 use crate::error::{Error, Result};
 use crate::home::{BACKUP_MANIFEST, CONFIG, KEY};
-use crate::{Home, home};
+use crate::{Home, Identity, contacts, home};
 
 const FORMAT: u32 = 1;
 const EVENTS: &str = "events.db";
@@ -24,6 +24,8 @@ pub(crate) struct Manifest {
     /// Seconds since 1970.
     pub(crate) time: u64,
     pub(crate) bytes: u64,
+    /// Where the agent was, unless its config could not be read.
+    pub(crate) url: Option<String>,
     /// Each hash is SHA-256 over the hash so far and the next MiB.
     files: BTreeMap<String, Digest>,
 }
@@ -37,25 +39,39 @@ fn hash_of(path: &Path) -> io::Result<(Digest, u64)> {
     Ok((hash, file.metadata()?.len()))
 }
 
-/// Fills a folder beside `target`, and gives it that name only when it is whole.
+/// Fills a new or empty folder, or else leaves it as it was.
 fn fill<T>(target: &Path, write: impl FnOnce(&Home) -> Result<T>) -> Result<T> {
-    let failed = |error| Error::file(target, error);
-    if fs::read_dir(target).map_or(target.exists(), |mut files| files.next().is_some()) {
+    let is_new = !target.exists();
+    if fs::read_dir(target).map_or(!is_new, |mut files| files.next().is_some()) {
         return Err(Error::file(target, "something is already there")
             .hint("name a new or empty folder, or move that aside"));
     }
-    let target =
-        fs::canonicalize(target).or_else(|_| std::path::absolute(target)).map_err(failed)?;
-    let parent = target.parent().unwrap_or(&target);
-    fs::create_dir_all(parent).map_err(failed)?;
-    let mut draft = tempfile::Builder::new();
-    #[cfg(unix)]
-    draft.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
-    let draft = draft.prefix(".stoa-unfinished-").tempdir_in(parent).map_err(failed)?;
-    let written = write(&Home::at(draft.path()))?;
-    home::sync_folder(draft.path()).map_err(failed)?;
-    fs::rename(draft.path(), &target).and_then(|()| home::sync_folder(parent)).map_err(failed)?;
-    Ok(written)
+    home::make_private_folder(target)?;
+    let failed = |error| Error::file(target, error);
+    // Inside, because the folder may be a mount point, or its parent another user's.
+    let draft = tempfile::Builder::new().prefix(".unfinished-").tempdir_in(target);
+    let filled = draft.map_err(failed).and_then(|draft| {
+        let written = write(&Home::at(draft.path()))?;
+        move_up(draft.path(), target).map_err(failed).map(|()| written)
+    });
+    if filled.is_err() && is_new {
+        let _ = fs::remove_dir(target);
+    }
+    filled
+}
+
+/// The config goes last, as without it a folder is neither a home nor a backup.
+fn move_up(draft: &Path, target: &Path) -> io::Result<()> {
+    let names = fs::read_dir(draft)?.map(|file| Ok(file?.file_name()));
+    for name in names.collect::<io::Result<Vec<_>>>()?.iter().filter(|name| *name != CONFIG) {
+        fs::rename(draft.join(name), target.join(name))?;
+    }
+    home::sync_folder(target)?;
+    fs::rename(draft.join(CONFIG), target.join(CONFIG))?;
+    home::sync_folder(target)?;
+    // The folder itself may be new. Its parent may be closed to this user, and then it is not.
+    let _ = home::sync_folder(&target.join(".."));
+    Ok(())
 }
 
 fn copy(from: &Path, mut to: &File) -> Result<()> {
@@ -66,8 +82,10 @@ fn copy(from: &Path, mut to: &File) -> Result<()> {
 /// The agent may be running. Blocks.
 pub(crate) fn back_up(home: &Home, target: &Path) -> Result<Manifest> {
     fill(target, |backup| {
-        let mut manifest = Manifest { time: unix_now(), bytes: 0, files: BTreeMap::new() };
-        for name in FILES.into_iter().filter(|name| home.file(name).exists()) {
+        let url = home.config().and_then(|config| Identity::url_of(&config, None)).ok();
+        let mut manifest = Manifest { time: unix_now(), bytes: 0, url, files: BTreeMap::new() };
+        let is_wanted = |name: &&str| [KEY, CONFIG].contains(name) || home.file(name).exists();
+        for name in FILES.into_iter().filter(is_wanted) {
             let (from, to, file) = (home.file(name), backup.file(name), backup.open_private(name)?);
             if name.ends_with(".db") {
                 stoa_migrations::snapshot(&from, &to).map_err(|error| Error::file(&from, error))?;
@@ -83,12 +101,14 @@ pub(crate) fn back_up(home: &Home, target: &Path) -> Result<Manifest> {
     })
 }
 
-/// Makes a new home of a backup, which is left as it is. Blocks.
-pub(crate) fn unpack(source: &Path, target: &Path) -> Result<Manifest> {
-    let backup = Home::at(source);
-    let manifest: Manifest = backup
+pub(crate) fn manifest_of(backup: &Home) -> Result<Manifest> {
+    backup
         .read_versioned(BACKUP_MANIFEST, FORMAT, 65_536)?
-        .ok_or_else(|| Error::file(source, "`stoa backup` did not make this"))?;
+        .ok_or_else(|| Error::file(backup.path(), "`stoa backup` did not make this"))
+}
+
+/// Makes a new home of a backup, which is left as it is. Blocks.
+pub(crate) fn unpack(backup: &Home, manifest: &Manifest, target: &Path) -> Result<()> {
     fill(target, |home| {
         for name in FILES {
             let Some(expected) = manifest.files.get(name) else { continue };
@@ -104,7 +124,7 @@ pub(crate) fn unpack(source: &Path, target: &Path) -> Result<Manifest> {
         if events.exists() {
             stoa_relay::skip_lost_arrivals(&events).map_err(|error| Error::file(&events, error))?;
         }
+        contacts::mark_restored(home)?;
         home.write(home::RESTORED, "")
-    })?;
-    Ok(manifest)
+    })
 }

@@ -50,6 +50,14 @@ pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 
+/// One that is already there is left as it is.
+pub(crate) fn make_private_folder(path: &Path) -> Result<()> {
+    let mut folder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
+    folder.recursive(true).create(path).map_err(|error| Error::file(path, error))
+}
+
 /// Replaces a file whole or not at all, with mode 0600, and returns once it is on disk.
 pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
     let write = || {
@@ -69,10 +77,7 @@ impl Home {
     /// is left as it is, and that is an error.
     pub fn init(path: impl AsRef<Path>, config: &Config, keys: &Keys) -> Result<Self> {
         let (text, home) = (config.to_toml()?, Self::at(path));
-        let mut folder = fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-        folder.recursive(true).create(&home.path).map_err(|e| Error::file(&home.path, e))?;
+        make_private_folder(&home.path)?;
         let taken = || Error::file(&home.path, "there is already an agent here");
         let _lock = home.try_lock()?.ok_or_else(taken)?;
         if [KEY, CONFIG].iter().any(|name| home.file(name).exists()) {

@@ -58,6 +58,7 @@ pub struct Connector {
 impl Connector {
     pub fn new(settings: Settings, ledger: Arc<dyn Ledger>, routes: RouteTable) -> Arc<Self> {
         Arc::new(Self {
+            traffic: Traffic::new(settings.address.clone()),
             settings,
             ledger,
             routes: ArcSwap::from_pointee(routes),
@@ -65,7 +66,6 @@ impl Connector {
             transit: RwLock::default(),
             loops: Loops::new(),
             pings: Pings::default(),
-            traffic: Traffic::default(),
             receiver: OnceLock::new(),
             changed: watch::Sender::new(()),
             packets: TaskTracker::new(),

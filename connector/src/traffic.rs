@@ -52,17 +52,17 @@ pub struct Tally {
 }
 
 pub struct Traffic {
+    /// For the log, which many agents may share.
+    agent: Address,
     tallies: [Tally; 2],
     watchers: broadcast::Sender<Crossing>,
 }
 
-impl Default for Traffic {
-    fn default() -> Self {
-        Self { tallies: Default::default(), watchers: broadcast::Sender::new(WATCHED) }
-    }
-}
-
 impl Traffic {
+    pub(crate) fn new(agent: Address) -> Self {
+        Self { agent, tallies: Default::default(), watchers: broadcast::Sender::new(WATCHED) }
+    }
+
     pub fn tally(&self, direction: Direction) -> &Tally {
         &self.tallies[direction as usize]
     }
@@ -96,6 +96,7 @@ impl Traffic {
         tally.total_us.fetch_add(micros, Ordering::Relaxed);
         tracing::debug!(
             packet = %format_args!("{:.16}", prepare.condition),
+            agent = %self.agent,
             direction = direction.name(),
             %peer,
             destination = %prepare.destination,

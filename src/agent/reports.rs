@@ -31,6 +31,16 @@ pub struct Identity {
 impl Identity {
     /// `port` is the one that was bound, which `listen` may have left open.
     pub(crate) fn new(config: &Config, keys: &Keys, port: Option<u16>) -> Result<Self> {
+        Ok(Self {
+            name: config.name.clone(),
+            address: config.ilp_address()?,
+            pubkey: keys.public_key(),
+            npub: keys.public_key().to_npub(),
+            url: Self::url_of(config, port)?,
+        })
+    }
+
+    pub(crate) fn url_of(config: &Config, port: Option<u16>) -> Result<String> {
         let mut url =
             config::socket_url(config.url.as_ref().unwrap_or(&config.listen)).map_err(invalid)?;
         if config.url.is_none() {
@@ -41,13 +51,7 @@ impl Identity {
                 _ => {}
             }
         }
-        Ok(Self {
-            name: config.name.clone(),
-            address: config.ilp_address()?,
-            pubkey: keys.public_key(),
-            npub: keys.public_key().to_npub(),
-            url: url.as_str().trim_end_matches('/').into(),
-        })
+        Ok(url.as_str().trim_end_matches('/').into())
     }
 }
 

@@ -65,16 +65,21 @@ impl Context {
         folder: &Path,
         agents: &mut Vec<Agent>,
     ) -> Result<()> {
+        let that_is = |member: &Member| format!("that is {}", member.name);
         for member in members {
             let started = Agent::start(home_of(member, folder)?).await;
-            agents.push(
-                started.map_err(|error| error.hint(format_args!("that is {}", member.name)))?,
-            );
+            agents.push(started.map_err(|error| error.hint(that_is(member)))?);
         }
         for (member, agent) in members.iter().zip(&*agents) {
             for other in &member.follows {
                 let sibling = members.iter().position(|member| member.name == *other);
-                agent.follow(sibling.map_or(other.as_str(), |at| agents[at].url())).await?;
+                let followed = agent.follow(sibling.map_or(other.as_str(), |at| agents[at].url()));
+                match followed.await.map_err(|error| error.hint(that_is(member))) {
+                    Err(error) if sibling.is_none() && error.kind() == ErrorKind::Network => {
+                        note(format_args!("warning: {error}"));
+                    }
+                    followed => drop(followed?),
+                }
             }
         }
         let row = |agent: &Agent| {

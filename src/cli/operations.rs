@@ -17,8 +17,9 @@ use crate::monitor::{Finding, Verdict, examine_home};
 use crate::{Agent, Home, LedgerBackend, backup, config};
 
 const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as they were then: \
-    events, others' prepaid credit, jobs and intents, stock peers' balances, channels, and used \
-    approvals. A debt is not paid unasked until the peer agrees on what was settled.";
+    events, follows, others' prepaid credit, jobs and intents, stock peers' balances, channels, \
+    the day's spending, used approvals, and keys: retire again any DID or key that was retired \
+    since. A debt is not paid unasked until the peer agrees on what was settled.";
 
 fn open_in_browser(url: &str) -> std::io::Result<()> {
     let usual = match std::env::consts::OS {
@@ -96,10 +97,9 @@ impl Context {
             self.home_path()?,
             Home::at(&folder).asking_passphrase_by(super::custody::agents_passphrase),
         );
-        if copy.file(crate::home::BACKUP_MANIFEST).exists() {
-            refuse_a_twin(&copy).await?;
-        }
-        let manifest = backup::unpack(&folder, &target)?;
+        let manifest = backup::manifest_of(&copy)?;
+        refuse_a_twin(&copy, manifest.url.clone()).await?;
+        backup::unpack(&copy, &manifest, &target)?;
         note(format_args!(
             "warning: the books are those of {}. {STALE_BOOKS}",
             time_of(manifest.time)
@@ -132,13 +132,16 @@ impl Context {
 }
 
 /// Two agents with one key would each keep half of the books.
-async fn refuse_a_twin(backup: &Home) -> Result<()> {
+async fn refuse_a_twin(backup: &Home, old_url: Option<String>) -> Result<()> {
     let identity = crate::Identity::new(&backup.config()?, &backup.keys()?, None)?;
-    let url = config::socket_url(&identity.url).map_err(crate::error::invalid)?;
-    match crate::contacts::card::fetch_card(&url, false).await {
-        Ok(card) if card.key == identity.pubkey => Err(ErrorKind::Refused
-            .because(format_args!("this agent is still running at {}", identity.url))
-            .hint("stop it first, and do not start it again")),
-        _ => Ok(()),
+    for url in old_url.filter(|old| *old != identity.url).into_iter().chain([identity.url]) {
+        let socket = config::socket_url(&url).map_err(crate::error::invalid)?;
+        let card = crate::contacts::card::fetch_card(&socket, false).await;
+        if card.is_ok_and(|card| card.key == identity.pubkey) {
+            return Err(ErrorKind::Refused
+                .because(format_args!("this agent is still running at {url}"))
+                .hint("stop it first, and do not start it again"));
+        }
     }
+    Ok(())
 }

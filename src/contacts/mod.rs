@@ -47,6 +47,9 @@ pub(crate) struct Contacts {
     pub(crate) peers: BTreeMap<String, TokenPeer>,
     /// The unit of each stock peer's account. It outlasts the peer, as the account does.
     units: BTreeMap<String, Asset>,
+    /// A newer follow list may then come back from a peer, without the limits that went with it.
+    #[serde(default)]
+    was_restored: bool,
     /// Every `p` entry of the follow list, agent or not.
     #[serde(skip)]
     pub(crate) listed: HashSet<PublicKey>,
@@ -98,6 +101,14 @@ impl Contacts {
     pub(crate) fn unit_of(&self, id: &PeerId) -> Option<&Asset> {
         self.units.get(&id.to_string()).filter(|_| id.key().is_none())
     }
+}
+
+pub(crate) fn mark_restored(home: &Home) -> Result<()> {
+    home.write_versioned(
+        FILE,
+        FORMAT,
+        &Contacts { was_restored: true, ..Editor::load(home)?.saved },
+    )
 }
 
 /// Whoever holds this is the only one changing the contacts.
@@ -167,7 +178,8 @@ impl Agent {
         let (core, mut contacts) = (&self.core, editor.saved.clone());
         if let Some(list) = self.stored_list(self.public_key()).await? {
             // Or publishing a list would be a way to give credit unapproved.
-            list::add_entries(list.event(), &mut contacts, self.human_key().map(|_| Amount::ZERO));
+            let gives_no_credit = self.human_key().is_some() || contacts.was_restored;
+            list::add_entries(list.event(), &mut contacts, gives_no_credit.then_some(Amount::ZERO));
             core.atlas.take_list(list.event());
         }
         let mut terms = contacts.terms(&core.config, self.url());

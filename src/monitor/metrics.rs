@@ -113,8 +113,9 @@ impl Scrape {
         page.counter("earned", "Units earned.", earned.collect())?;
         page.counter("spent", "Units paid for its own requests.", alone(units(books.spent)))?;
         page.gauge("spent_today", "Units paid on this UTC day.", alone(units(books.spent_today)))?;
-        let [prepaid, escrow] =
-            [&books.prepaid, &books.escrow].map(|by_key| by_key.values().copied().map(units).sum());
+        let [prepaid, escrow] = [&books.prepaid, &books.escrow].map(|by_key| {
+            units(by_key.values().copied().fold(Amount::ZERO, Amount::saturating_add))
+        });
         page.gauge("prepaid", "Units that others have paid in advance.", alone(prepaid))?;
         page.gauge("escrow", "Units paid for work that is not yet done.", alone(escrow))
     }

@@ -136,7 +136,31 @@ fn nothing_is_overwritten_and_a_damaged_backup_makes_no_home() {
         stoa.fails(1, &["--home", &path_in(&scratch, "new"), "restore", &backup]),
         "ledger.db: it has changed"
     );
+    std::fs::remove_file(stoa.home.path().join("secret.key")).unwrap();
+    assert_says!(stoa.fails(1, &["backup", &path_in(&scratch, "keyless")]), "secret.key");
     assert_eq!(std::fs::read_dir(&scratch).unwrap().count(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restore_at_another_port_makes_no_twin_and_a_later_follow_returns_without_credit() {
+    let (bob, scratch) = (Stoa::init("bob"), tempfile::tempdir().unwrap());
+    let (backup, listen) = (path_in(&scratch, "backup"), format!("127.0.0.1:{}", free_port()));
+    let (running, stranger) = (bob.run(), agent("stranger").await);
+    bob.json(&["backup", &backup]);
+    bob.json(&["follow", stranger.url(), "--credit", "0"]);
+    let list = path_in(&scratch, "list.jsonl");
+    std::fs::write(&list, bob.json(&["query", "-k", "3"])[0].to_string()).unwrap();
+    std::fs::write(format!("{backup}/stoa.toml"), format!("name = 'bob'\nlisten = '{listen}'"))
+        .unwrap();
+
+    let restored = Stoa { home: tempfile::tempdir().unwrap(), url: format!("ws://{listen}") };
+    assert_says!(restored.fails(1, &["restore", &backup]), "still running");
+    drop(running);
+    let mut in_place = restored.command(&["--home", ".", "restore", &backup]);
+    assert!(in_place.current_dir(&restored.home).output().unwrap().status.success());
+    restored.json(&["import", &list]);
+    let _running = restored.run();
+    assert_eq!(restored.json(&["status"])[0]["peers"][0]["credit_limit"], "0");
 }
 
 /// Each folder in tests/homes is as a release left it, with what its commands then printed.

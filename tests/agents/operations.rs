@@ -136,10 +136,11 @@ fn a_network_starts_from_a_file_stops_cleanly_and_keeps_its_books() {
         command.args(arguments).arg("--json").current_dir(&folder).stdout(Stdio::piped());
         command
     };
+    let down = free_port();
     for (price, owed) in [(7, "-8"), (20, "-29")] {
         let text = format!(
             "\u{feff}[agents.a]\r\nfollows = ['b']\r\n\r\n[agents.b]\r\nfollows = ['a', 'c']\r\n\
-             [agents.c]\r\nfollows = ['b']\r\nprices.store = {price}\r\n"
+             [agents.c]\r\nfollows = ['ws://127.0.0.1:{down}', 'b']\r\nprices.store = {price}\r\n"
         );
         let utf16: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         std::fs::write(folder.path().join("town.toml"), utf16).unwrap();
