@@ -35,6 +35,7 @@ struct Tally {
     intents: usize,
     right: usize,
     wrong: usize,
+    unmatched: usize,
     times: Vec<Duration>,
     abusers_caught: usize,
     honest_flagged: usize,
@@ -111,12 +112,12 @@ async fn buy(mut buyer: Ainp, wishes: Vec<(&str, String, u64)>) -> Tally {
     let mut tally = Tally::default();
     for (words, right, ceiling) in wishes {
         let query = json!({ "description": words });
-        let best = buyer.ask("DISCOVER", json!({ "to_query": query })).await["payload"]["matches"]
-            [0]["did"]
-            .take();
+        let found = buyer.ask("DISCOVER", json!({ "to_query": query })).await;
+        assert_eq!(found["msg_type"], "DISCOVER_RESULT", "{found}");
+        let best = &found["payload"]["matches"][0]["did"];
         if best.is_string() {
             tally.negotiations += 1;
-            tally.agreed += usize::from(bargain(&mut buyer, &best, ceiling).await);
+            tally.agreed += usize::from(bargain(&mut buyer, best, ceiling).await);
         }
         let started = Instant::now();
         let answer =
@@ -125,6 +126,10 @@ async fn buy(mut buyer: Ainp, wishes: Vec<(&str, String, u64)>) -> Tally {
         if answer["msg_type"] == "RESULT" {
             tally.times.push(started.elapsed());
             *(if answer["from_did"] == right { &mut tally.right } else { &mut tally.wrong }) += 1;
+        } else if answer["error_code"] == "AGENT_OFFLINE" {
+            tally.unmatched += 1;
+        } else {
+            eprintln!("an intent failed: {answer}");
         }
     }
     tally
@@ -212,6 +217,7 @@ async fn one_market(seed: u64, model: &Model, total: &mut Tally) {
             total.intents + tally.intents,
         );
         (total.right, total.wrong) = (total.right + tally.right, total.wrong + tally.wrong);
+        total.unmatched += tally.unmatched;
         total.times.extend(tally.times);
     }
     for party in
@@ -236,9 +242,10 @@ pub(crate) async fn run(report: &mut Report) {
     };
     total.times.sort_unstable();
     report.remark(format!(
-        "intents: routed {}, misrouted {}, p95 {:.0?}, negotiations completed {}, abuse caught {}, false alarms {}",
+        "intents: routed {}, misrouted {}, unmatched {}, p95 {:.0?}, negotiations completed {}, abuse caught {}, false alarms {}",
         percent(total.right, total.intents),
         percent(total.wrong, total.intents),
+        percent(total.unmatched, total.intents),
         total.times[total.times.len() * 95 / 100],
         percent(total.agreed, total.negotiations),
         percent(total.abusers_caught, SEEDS as usize * (FLOODERS + CLONES + LIARS)),

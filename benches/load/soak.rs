@@ -13,6 +13,13 @@ use crate::support::{Ainp, Nostr, Stoa, Wire};
 const SAMPLES: u32 = 10;
 const MEMBERS: usize = 3;
 
+/// Off this thread, on which the visitor must go on answering.
+async fn tell(hub: &Stoa, arguments: &[&str]) {
+    let mut command = hub.command(arguments);
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
 /// A new key follows, is followed, trades and leaves.
 async fn visit(hub: &Stoa) -> stoa::Result<()> {
     let name = format!("v{:.12}", stoa_identity::random_nonce());
@@ -20,7 +27,7 @@ async fn visit(hub: &Stoa) -> stoa::Result<()> {
     (config.listen, config.market.model) = ("127.0.0.1:0".into(), "none".into());
     let visitor = Agent::start(Home::temporary(&config)?).await?;
     visitor.follow(&hub.url).await?;
-    hub.json(&["follow", visitor.url()]);
+    tell(hub, &["follow", visitor.url()]).await;
     let trading = async {
         let client = visitor.client("hub").await?;
         let mut news = client.subscribe(Filter::new().kind(1).limit(0)).await?;
@@ -32,7 +39,7 @@ async fn visit(hub: &Stoa) -> stoa::Result<()> {
         client.hire_for("text.copy", "a job").await.map(drop)
     };
     let traded = trading.await;
-    hub.json(&["unfollow", &name]);
+    tell(hub, &["unfollow", &name]).await;
     visitor.stop().await;
     traded
 }
@@ -68,7 +75,10 @@ pub(crate) async fn run(report: &mut Report, hub: &Stoa, length: Duration) {
             drop(process.take());
             *process = Some(member.run());
             member.output(&["publish", "--to", "hub", "Back again"]);
-            failures += u32::from(visit(hub).await.is_err());
+            if let Err(error) = visit(hub).await {
+                eprintln!("round {visits} failed: {error}");
+                failures += 1;
+            }
             for _ in 0..5 {
                 drop_by(hub).await;
             }
