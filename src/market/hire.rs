@@ -57,8 +57,24 @@ impl Agent {
     }
 
     pub(crate) async fn choose(&self, capability: &str, max: Amount) -> Result<Client> {
-        let (mut offers, routes) =
-            (self.offers_of(Search::named(capability)).await?, self.core.connector.routes());
+        let offers = self.offers_of(Search::named(capability)).await?;
+        // An offer can arrive before the follow lists that make a path to its provider.
+        let (mut changes, deadline) =
+            (self.core.connector.changes(), Instant::now() + GOSSIP_PATIENCE);
+        loop {
+            match self.best_of(offers.clone(), capability, max) {
+                Err(error) if error.kind() == ErrorKind::UnknownAgent => {
+                    if !matches!(timeout_at(deadline, changes.changed()).await, Ok(Ok(()))) {
+                        return Err(error);
+                    }
+                }
+                chosen => return chosen,
+            }
+        }
+    }
+
+    fn best_of(&self, mut offers: Vec<Found>, capability: &str, max: Amount) -> Result<Client> {
+        let routes = self.core.connector.routes();
         let fee = |provider: &PublicKey, price: Amount| {
             let hops = routes.agent(provider)?.next_hops.iter();
             hops.filter(|hop| hop.mutual || hop.hops == 1 || price.is_zero())
