@@ -54,7 +54,8 @@ fn one_packet_can_be_followed_through_three_agents_json_logs() {
     alice.befriend(bob);
     bob.befriend(carol);
     alice.json(&["publish", "--to", "carol", "a secret of ours"]);
-    drop(running);
+    // A kill could cut a line short.
+    running.into_iter().for_each(|mut agent| assert!(agent.stop_with("TERM").success()));
     let logs = agents
         .each_ref()
         .map(|agent| std::fs::read_to_string(agent.home.path().join("log")).unwrap());
