@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 use serde_json::{Value, json};
-use stoa_identity::{Draft, Event, kind};
+use stoa_identity::{Event, kind};
 use stoa_market::{Bridge, Candidate, Interface, NEGOTIATE, Need, Protocol, Schema, hash_of};
 use stoa_relay::Filter;
 use stoa_settlement::Amount;
@@ -93,8 +93,7 @@ impl<'a> Talks<'a> {
     }
 
     async fn propose(&self, proposal: Proposal) -> Result<(Verdict, Event)> {
-        let request =
-            Draft::new(kind::BUILT_IN_JOB, json!(proposal).to_string()).tag(["cap", NEGOTIATE]);
+        let request = crate::market::built_in_job(NEGOTIATE, json!(proposal).to_string());
         let answer = self.client.clone().max(0).hire(request).await?.result.into_event();
         Ok((serde_json::from_str(&answer.content).map_err(garbled)?, answer))
     }

@@ -16,6 +16,13 @@ use crate::{Agent, Client};
 /// Of results, once they are escaped as an event's content.
 const PAGE_BYTES: usize = 24_000;
 
+/// The nonce keeps the same question, asked twice in a second, from being one job that is over.
+pub(crate) fn built_in_job(capability: &str, input: impl Into<String>) -> Draft {
+    Draft::new(kind::BUILT_IN_JOB, input)
+        .tag(["cap", capability])
+        .tag(["request_id", &stoa_identity::random_nonce()])
+}
+
 fn reply(content: &Value) -> Draft {
     Draft::new(kind::BUILT_IN_JOB + 1000, content.to_string())
 }
@@ -125,7 +132,7 @@ impl Client {
         let mut findings = Findings::default();
         loop {
             let asked = json!({ "filter": search, "offset": findings.results.len() });
-            let request = Draft::new(kind::BUILT_IN_JOB, asked.to_string()).tag(["cap", ROOT]);
+            let request = built_in_job(ROOT, asked.to_string());
             let answer = self.clone().max(0).hire(request).await?.result;
             let mut page: Value = serde_json::from_str(&answer.content).unwrap_or_default();
             let found: Vec<Found> = serde_json::from_value(page["capabilities"].take())

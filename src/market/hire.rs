@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use stoa_identity::{Draft, PublicKey, kind, random_nonce};
+use stoa_identity::{Draft, PublicKey, random_nonce};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, timeout_at};
 
+use super::built_in_job;
 use crate::client::{Promise, Recipient};
 use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Client, Outcome};
@@ -132,10 +133,7 @@ impl Client {
     pub(crate) async fn for_capability(self, capability: &str, input: &str) -> Result<Hiring> {
         let selector = Selector::parse(capability).map_err(invalid)?;
         if BUILT_IN.contains(&selector.prefix.as_str()) {
-            return Ok(Hiring {
-                client: self,
-                draft: Draft::new(kind::BUILT_IN_JOB, input).tag(["cap", capability]),
-            });
+            return Ok(Hiring { client: self, draft: built_in_job(capability, input) });
         }
         let found = self.offer_of(capability).await?;
         let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());

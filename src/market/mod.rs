@@ -18,6 +18,7 @@ use stoa_relay::Filter;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::built_in::built_in_job;
 pub use self::find::Findings;
 pub(crate) use self::hire::Hiring;
 pub use self::hub::fetch_model;

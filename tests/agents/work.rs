@@ -248,11 +248,25 @@ async fn priority_jumps_the_queue() {
         hires.push(tokio::spawn(async move {
             client.hire_for("compute.one", input).await.unwrap().paid.units()
         }));
-        eventually(count + 1, async || seller.jobs().await.unwrap().len()).await;
+        // Asking for the offer may be a job too, but a free one.
+        let paid_jobs =
+            async || seller.jobs().await.unwrap().iter().filter(|job| !job.paid.is_zero()).count();
+        eventually(count + 1, paid_jobs).await;
     }
     gate.add_permits(1);
     assert_eq!(futures_util::future::try_join_all(hires).await.unwrap(), [1, 1, 101]);
     assert_eq!(*order.lock(), ["running", "urgent", "patient"]);
+}
+
+#[tokio::test]
+async fn the_same_search_is_answered_each_time_it_is_asked() {
+    let (buyer, seller) = with_escrow().await;
+    seller.offer(script("text.copy", 1, "cat")).await.unwrap();
+    let client = buyer.client("seller").await.unwrap();
+    let search = || client.find(stoa::Search::named("text.copy"));
+    for findings in futures_util::future::join_all([search(), search(), search()]).await {
+        assert_eq!(findings.unwrap().results.len(), 1);
+    }
 }
 
 #[tokio::test]
