@@ -27,7 +27,9 @@ fn size_of(prefix: &str, route: &Route) -> usize {
 
 impl Connector {
     fn routes_for(&self, listener: &PeerId, relation: Relation) -> BTreeMap<String, Route> {
-        let (table, own, public) = (self.routes(), &self.settings.address, self.public_address());
+        let table = self.routes();
+        let own = &self.settings.address;
+        let public = self.public_address();
         let mut agents: Vec<_> = table
             .agents()
             .filter_map(|(key, route)| {
@@ -87,8 +89,11 @@ impl Connector {
 
     /// Each request begins a new table, so nothing has to be remembered from an earlier one.
     pub(crate) async fn announce_to(self: Arc<Self>, link: Arc<Link>, relation: Relation) {
-        let (mut changes, mut told) = (self.changes(), BTreeMap::new());
-        let (table, mut epoch, mut due_at) = (rand::random(), 0_u32, Instant::now());
+        let mut changes = self.changes();
+        let mut told = BTreeMap::new();
+        let table = rand::random();
+        let mut epoch = 0_u32;
+        let mut due_at = Instant::now();
         loop {
             let routes = self.routes_for(link.peer(), relation);
             let mut updates = differences(&told, &routes);
@@ -97,8 +102,8 @@ impl Connector {
             }
             for changes in updates {
                 let to_epoch = epoch.wrapping_add((changes != Update::default()).into());
-                let (from_epoch, speaker) =
-                    (std::mem::replace(&mut epoch, to_epoch), self.settings.address.to_string());
+                let from_epoch = std::mem::replace(&mut epoch, to_epoch);
+                let speaker = self.settings.address.to_string();
                 let update =
                     Update { table, from_epoch, to_epoch, hold_ms: HOLD_MS, speaker, ..changes };
                 while let Err(reject) = link.ask("route.update", update.encode()).await {
@@ -125,7 +130,9 @@ fn differences(old: &BTreeMap<String, Route>, new: &BTreeMap<String, Route>) -> 
     let withdrawn =
         old.keys().filter(|prefix| !new.contains_key(*prefix)).map(|prefix| (prefix, None));
     let added = new.iter().filter(|(prefix, route)| old.get(*prefix) != Some(*route));
-    let (mut updates, mut current, mut bytes) = (Vec::new(), Update::default(), 0);
+    let mut updates = Vec::new();
+    let mut current = Update::default();
+    let mut bytes = 0;
     for (prefix, route) in withdrawn.chain(added.map(|(prefix, route)| (prefix, Some(route)))) {
         match route {
             Some(route) => current.added.push((prefix.clone(), route.clone())),

@@ -42,15 +42,18 @@ pub(crate) struct Frame {
 impl Frame {
     pub(crate) fn decode(wire: Bytes) -> Result<Self, WireError> {
         let mut envelope = Reader(wire);
-        let (kind, request_id) = (envelope.byte()?, u32::from_be_bytes(envelope.array()?));
+        let kind = envelope.byte()?;
+        let request_id = u32::from_be_bytes(envelope.array()?);
         let mut body = Reader(envelope.octets()?);
         let kind = match kind {
             MESSAGE => Kind::Message,
             RESPONSE => Kind::Response,
             TRANSFER => body.bytes(8).map(|_amount| Kind::Transfer)?,
             ERROR => {
-                let (_code, name, _time, reason) =
-                    (body.bytes(3)?, body.octets()?, body.octets()?, body.octets()?);
+                let _code = body.bytes(3)?;
+                let name = body.octets()?;
+                let _time = body.octets()?;
+                let reason = body.octets()?;
                 Kind::Error(
                     String::from_utf8_lossy(if reason.is_empty() { &name } else { &reason }).into(),
                 )
@@ -65,7 +68,8 @@ impl Frame {
             });
         }
         let protocols = (0..count).map(|_| {
-            let (name, _content_type) = (body.octets()?, body.byte()?);
+            let name = body.octets()?;
+            let _content_type = body.byte()?;
             Ok((name, body.octets()?))
         });
         Ok(Self { kind, request_id, protocols: protocols.collect::<Result<_, _>>()? })

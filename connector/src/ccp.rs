@@ -73,10 +73,12 @@ impl Update {
 
     pub(crate) fn decode(data: Bytes) -> Result<Self, WireError> {
         let mut reader = Reader(data);
-        let (table, _latest_epoch) = (reader.array()?, reader.u32()?);
+        let table = reader.array()?;
+        let _latest_epoch = reader.u32()?;
         let route = |reader: &mut Reader| {
-            let (prefix, path, auth) =
-                (reader.text()?, reader.list(Reader::text)?, reader.array()?);
+            let prefix = reader.text()?;
+            let path = reader.list(Reader::text)?;
+            let auth = reader.array()?;
             reader
                 .list(|property| property.bytes(3).and_then(|_flags_and_id| property.octets()))?;
             Ok((prefix, Route { path, auth }))

@@ -52,10 +52,8 @@ impl Exchange {
             number.checked_mul(10_u128.checked_pow(up.saturating_sub(down).into())?)
         };
         let reduced = || {
-            let (above, below) = (
-                scaled(above, ours.scale, theirs.scale)?,
-                scaled(below, theirs.scale, ours.scale)?,
-            );
+            let above = scaled(above, ours.scale, theirs.scale)?;
+            let below = scaled(below, theirs.scale, ours.scale)?;
             let (ours, theirs) = Ratio::new(above, below)?.parts();
             Some(Self { ours: ours.try_into().ok()?, theirs: theirs.try_into().ok()? })
         };

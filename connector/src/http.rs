@@ -67,8 +67,8 @@ impl Endpoint {
             Reject::new(Code::PEER_UNREACHABLE, format!("the next hop is out of reach: {cause}"))
         };
         let client = self.client.as_ref().map_err(|cause| unreachable(cause))?;
-        let (mut request, (sender, later)) =
-            (post(client, &self.url, &self.token, packet), oneshot::channel());
+        let mut request = post(client, &self.url, &self.token, packet);
+        let (sender, later) = oneshot::channel();
         let awaited = Awaited(self, stoa_identity::random_uuid());
         if let Some(callback) = &self.callback {
             self.awaited.lock().insert(awaited.1.clone(), sender);
@@ -137,15 +137,16 @@ impl Connector {
             },
             None => None,
         };
-        let (deadline, (sender, replied)) =
-            (prepare.expires_at.min(SystemTime::now() + MAX_LIFETIME), oneshot::channel());
+        let deadline = prepare.expires_at.min(SystemTime::now() + MAX_LIFETIME);
+        let (sender, replied) = oneshot::channel();
         self.on_prepare(&link, prepare, |_, reply| drop(sender.send(reply)));
         let packet = async { Packet::Reply(replied.await.ok()?).encode().ok() };
         let Some(((client, url), request_id)) = callback else {
             return HttpOutcome::Ok(packet.await.unwrap_or_default());
         };
         self.packets.spawn(async move {
-            let (packet, token) = (packet.await?, &link.peer.stock.as_ref()?.token);
+            let packet = packet.await?;
+            let token = &link.peer.stock.as_ref()?.token;
             loop {
                 let request =
                     post(&client, &url, token, packet.clone()).header("request-id", &request_id);

@@ -138,7 +138,8 @@ impl<'a, S: Io> Login<'a, S> {
                 .id
                 .clone());
         }
-        let (theirs, ours): (Hello, _) = (read(&auth)?, Hello::new(&connector.settings));
+        let theirs: Hello = read(&auth)?;
+        let ours = Hello::new(&connector.settings);
         ours.check(&theirs)?;
         let sig = connector.settings.keys.sign_digest(&transcript("listener", &theirs, &ours));
         let answer = Answer { hello: ours, sig };

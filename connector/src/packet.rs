@@ -59,14 +59,16 @@ pub enum Packet {
 impl Packet {
     pub fn decode(wire: Bytes) -> Result<Self, WireError> {
         let mut envelope = Reader(wire);
-        let (kind, mut body) = (envelope.byte()?, Reader(envelope.octets()?));
+        let kind = envelope.byte()?;
+        let mut body = Reader(envelope.octets()?);
         match kind {
             PREPARE => {
                 let amount = u64::from_be_bytes(body.array()?).into();
                 let expires_at = read_time(body.array()?)
                     .ok_or_else(|| WireError::Field("the expiry is unreadable".into()))?;
                 let condition = Digest::from_bytes(body.array()?);
-                let (destination, data) = (address(&body.octets()?)?, data(&mut body)?);
+                let destination = address(&body.octets()?)?;
+                let data = data(&mut body)?;
                 Ok(Self::Prepare(Prepare { amount, expires_at, condition, destination, data }))
             }
             FULFILL => {
@@ -76,7 +78,8 @@ impl Packet {
             // The crate refuses an empty `triggeredBy`, which stock plugins send.
             REJECT => {
                 let code = Code::from_wire(body.array()?);
-                let (triggered_by, message) = (address(&body.octets()?).ok(), body.octets()?);
+                let triggered_by = address(&body.octets()?).ok();
+                let message = body.octets()?;
                 let reject = Reject::new(code, String::from_utf8_lossy(&message))
                     .with_data(data(&mut body)?);
                 Ok(Self::Reply(Err(Reject { triggered_by, ..reject })))
@@ -111,7 +114,8 @@ impl Packet {
 
 impl Prepare {
     pub(crate) fn encode(&self) -> Result<Vec<u8>, WireError> {
-        let (destination, data) = (self.destination.as_str().as_bytes(), within_limit(&self.data)?);
+        let destination = self.destination.as_str().as_bytes();
+        let data = within_limit(&self.data)?;
         let length = 8 + 17 + 32 + prefixed_length(destination.len()) + prefixed_length(data.len());
         let mut wire = Vec::with_capacity(1 + prefixed_length(length));
         wire.put_u8(PREPARE);

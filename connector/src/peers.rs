@@ -165,7 +165,8 @@ impl Peers {
                 return Err("too many strangers are linked");
             }
         }
-        let (known, links) = (self.known.get(&id), self.links.entry(id.clone()).or_default());
+        let known = self.known.get(&id);
+        let links = self.links.entry(id.clone()).or_default();
         let shared = known.and_then(|known| known.http_link.as_ref()).or(links.first());
         let peer = shared.map_or_else(
             || Peer::new(id, known.map(|known| &known.terms), rates),

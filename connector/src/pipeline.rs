@@ -37,7 +37,8 @@ impl Connector {
                 return respond(link, self.signed(Err(reject)));
             }
         };
-        let (connector, link) = (self.clone(), link.clone());
+        let connector = self.clone();
+        let link = link.clone();
         // Boxed, because spawning would copy it several times.
         self.packets.spawn(Box::pin(async move {
             let (reply, then) = match connector.handle(&link, &prepare, converted).await {
@@ -66,7 +67,8 @@ impl Connector {
             .unwrap_or_else(|_| Err(LedgerError::Unavailable("it does not answer".into())))
             .map_err(|error| no_credit(link, error))?;
         let converted = converted.map(|amount| Box::new(Prepare { amount, ..prepare.clone() }));
-        let (routes, prepare) = (self.routes(), converted.as_deref().unwrap_or(prepare));
+        let routes = self.routes();
+        let prepare = converted.as_deref().unwrap_or(prepare);
         let local = self.local_form(&routes, &prepare.destination);
         let destination = local.as_ref().unwrap_or(&prepare.destination);
         let mut served =
@@ -118,8 +120,8 @@ impl Connector {
         if prepare.expires_at <= SystemTime::now() {
             return Err(Reject::new(Code::TIMED_OUT, "the packet had expired when it arrived"));
         }
-        let (exchange, most) =
-            (link.peer.exchange(), self.settings.max_packet_amount.min(MAX_TRANSFER));
+        let exchange = link.peer.exchange();
+        let most = self.settings.max_packet_amount.min(MAX_TRANSFER);
         let most = exchange.map_or(Some(most), |rate| rate.to_theirs(most)).unwrap_or(Amount::MAX);
         check_amount(link, prepare.amount, most.min(MAX_TRANSFER))?;
         let converted = exchange
@@ -219,7 +221,8 @@ impl Connector {
             .transpose()?;
         let outflow = Outflow::hold(&*self.ledger, link.peer(), prepare.amount, theirs).await?;
         let converted = theirs.map(|amount| Prepare { amount, ..prepare.clone() });
-        let (prepare, sent) = (converted.as_ref().unwrap_or(prepare), Instant::now());
+        let prepare = converted.as_ref().unwrap_or(prepare);
+        let sent = Instant::now();
         let reply = link.request(prepare).await;
         let refusal = reply.as_ref().err().map(|reject| reject.code);
         self.traffic.note(Direction::Out, link.peer(), prepare, refusal, sent);

@@ -82,7 +82,8 @@ mod tests {
 
     #[test]
     fn a_bucket_allows_its_burst_and_then_its_rate() {
-        let (bucket, start) = (Bucket::new(10), Instant::now());
+        let bucket = Bucket::new(10);
+        let start = Instant::now();
         let allowed =
             |ms| (0..100).filter(|_| bucket.take(start + Duration::from_millis(ms))).count();
         assert_eq!([allowed(0), allowed(50), allowed(500), allowed(60_000)], [20, 0, 5, 20]);

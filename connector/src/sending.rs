@@ -53,7 +53,8 @@ impl Connector {
             return self.pay(source, &way.link, &prepare).await;
         }
         // A task of its own, so that the debt is booked even if the caller stops waiting.
-        let (connector, link) = (self.clone(), way.link.clone());
+        let connector = self.clone();
+        let link = way.link.clone();
         self.packets
             .spawn(async move { connector.pay(source, &link, &prepare).await })
             .await
@@ -61,8 +62,8 @@ impl Connector {
     }
 
     async fn pay(&self, source: Account, link: &Link, prepare: &Prepare) -> Reply {
-        let (is_spending, cap) =
-            (matches!(source, Account::Spending { .. }), self.settings.spend_per_day);
+        let is_spending = matches!(source, Account::Spending { .. });
+        let cap = self.settings.spend_per_day;
         let hold = self.ledger.hold(source, prepare.amount).await.map_err(|error| match error {
             LedgerError::OverLimit { available } if is_spending => Reject {
                 is_daily_cap: true,

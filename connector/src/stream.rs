@@ -100,7 +100,8 @@ impl Frame {
 
     /// `None` for a frame that is of no use here.
     fn decode(reader: &mut Reader) -> Result<Option<Self>, WireError> {
-        let (kind, mut body) = (reader.byte()?, Reader(reader.octets()?));
+        let kind = reader.byte()?;
+        let mut body = Reader(reader.octets()?);
         Ok(Some(match kind {
             0x01 => Self::ConnectionClose { code: body.byte()?, message: body.text()? },
             0x02 => Self::NewAddress(body.text()?),
@@ -135,7 +136,8 @@ pub struct StreamPacket {
 impl StreamPacket {
     pub(crate) fn decode(fields: Bytes) -> Option<Self> {
         let mut reader = Reader(fields);
-        let (sequence, amount) = (reader.number().ok()?, reader.number().ok()?.into());
+        let sequence = reader.number().ok()?;
+        let amount = reader.number().ok()?.into();
         let frames = reader.list(Frame::decode).ok()?.into_iter().flatten().collect();
         Some(Self { sequence, amount, frames })
     }
@@ -207,32 +209,34 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
-        })]
+            #![proptest_config(ProptestConfig {
+                rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+            })]
 
-        #[test]
-        fn a_packet_opens_only_whole_with_its_key_and_in_its_carrier(
-            (big, small, text, at) in any::<(u64, u8, String, prop::sample::Index)>(),
-        ) {
-            let (stream, message) = (small.into(), text.clone());
-            let frames = vec![
-                Frame::ConnectionClose { code: small, message: text.clone() },
-                Frame::NewAddress(text.clone()),
-                Frame::AssetDetails(Asset { code: text.clone(), scale: small }),
-                Frame::StreamClose { stream, code: small, message },
-                Frame::Money { stream, shares: big },
-                Frame::MaxMoney { stream, receive_max: big, total_received: 0 },
-                Frame::Data { stream, offset: big, data: text.into() },
-            ];
-            let (keys, packet) = (StreamKeys::new(&[1; 32]), StreamPacket { sequence: big, amount: stream.into(), frames });
-            let mut data = keys.seal(Carrier::Prepare, &packet).to_vec();
-            prop_assert_eq!(keys.open(Carrier::Prepare, &data), Some(packet));
-            prop_assert_eq!(keys.open(Carrier::Fulfill, &data), None);
-            prop_assert_eq!(StreamKeys::new(&[2; 32]).open(Carrier::Prepare, &data), None);
-            prop_assert_eq!(keys.open(Carrier::Prepare, &data[..at.index(data.len())]), None);
-            *at.get_mut(&mut data) ^= 1;
-            prop_assert_eq!(keys.open(Carrier::Prepare, &data), None);
+            #[test]
+            fn a_packet_opens_only_whole_with_its_key_and_in_its_carrier(
+                (big, small, text, at) in any::<(u64, u8, String, prop::sample::Index)>(),
+            ) {
+                let stream = small.into();
+    let message = text.clone();
+                let frames = vec![
+                    Frame::ConnectionClose { code: small, message: text.clone() },
+                    Frame::NewAddress(text.clone()),
+                    Frame::AssetDetails(Asset { code: text.clone(), scale: small }),
+                    Frame::StreamClose { stream, code: small, message },
+                    Frame::Money { stream, shares: big },
+                    Frame::MaxMoney { stream, receive_max: big, total_received: 0 },
+                    Frame::Data { stream, offset: big, data: text.into() },
+                ];
+                let keys = StreamKeys::new(&[1; 32]);
+    let packet = StreamPacket { sequence: big, amount: stream.into(), frames };
+                let mut data = keys.seal(Carrier::Prepare, &packet).to_vec();
+                prop_assert_eq!(keys.open(Carrier::Prepare, &data), Some(packet));
+                prop_assert_eq!(keys.open(Carrier::Fulfill, &data), None);
+                prop_assert_eq!(StreamKeys::new(&[2; 32]).open(Carrier::Prepare, &data), None);
+                prop_assert_eq!(keys.open(Carrier::Prepare, &data[..at.index(data.len())]), None);
+                *at.get_mut(&mut data) ^= 1;
+                prop_assert_eq!(keys.open(Carrier::Prepare, &data), None);
+            }
         }
-    }
 }

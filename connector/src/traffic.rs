@@ -83,7 +83,8 @@ impl Traffic {
         if prepare.destination.as_str().starts_with("peer.") {
             return;
         }
-        let (tally, took) = (self.tally(direction), started.elapsed());
+        let tally = self.tally(direction);
+        let took = started.elapsed();
         let outcome = refusal.map_or(0, |code| match code.to_wire()[0] {
             b'T' => 2,
             b'R' => 3,

@@ -203,7 +203,9 @@ impl Connector {
             self.changed.send_replace(());
         }
         let until = Instant::now() + Duration::from_millis(update.hold_ms.into()).min(MAX_HOLD);
-        let (table, epoch, relation) = (update.table, epoch.max(update.to_epoch), terms.relation);
+        let table = update.table;
+        let epoch = epoch.max(update.to_epoch);
+        let relation = terms.relation;
         transit.learnt.insert(
             link.peer().clone(),
             Learnt { link: link.clone(), relation, table, epoch, until, routes },
@@ -216,8 +218,8 @@ impl Connector {
         let terms = terms.ok_or_else(|| {
             Reject::new(Code::BAD_REQUEST, "blocked: agents learn routes from follow lists")
         })?;
-        let (control, stop) =
-            (Control::decode(data).map_err(bad_request)?, link.closed.child_token());
+        let control = Control::decode(data).map_err(bad_request)?;
+        let stop = link.closed.child_token();
         *link.peer.announcing.lock() = Some(stop.clone().drop_guard());
         if control.wants_routes {
             tokio::spawn(

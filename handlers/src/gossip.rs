@@ -127,7 +127,8 @@ pub(crate) fn listeners(
     sender: &Sender,
     source: Option<PublicKey>,
 ) -> impl Iterator<Item = (PublicKey, Arc<Link>)> {
-    let (connector, routes) = (&sender.connector, sender.connector.routes());
+    let connector = &sender.connector;
+    let routes = sender.connector.routes();
     let linked = connector
         .linked_peers()
         .into_iter()
@@ -137,7 +138,8 @@ pub(crate) fn listeners(
 
 async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, letter: &Letter, hops: u8) {
     let Ok(destination) = Address::of_key(&follow).child(service::GOSSIP) else { return };
-    let (way, mut delays) = (link.into(), RETRY_DELAYS.into_iter());
+    let way = link.into();
+    let mut delays = RETRY_DELAYS.into_iter();
     let course =
         crate::Course { way: &way, to: follow, destination: &destination, is_sealed: false };
     loop {

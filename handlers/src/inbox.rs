@@ -40,7 +40,8 @@ impl Provider {
 
     /// `id` is a subscription's, or a job's.
     pub fn open_inbox(&self, provider: PublicKey, id: String) -> Inbox {
-        let (key, (sender, pushes)) = ((provider, id), mpsc::channel(1));
+        let key = (provider, id);
+        let (sender, pushes) = mpsc::channel(1);
         self.inboxes.0.lock().insert(key.clone(), sender.clone());
         Inbox { inboxes: self.inboxes.clone(), key, sender, pushes }
     }

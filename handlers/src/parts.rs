@@ -98,9 +98,11 @@ impl Reassembly {
         if !incoming.prepare.amount.is_zero() {
             return Err(invalid("a part carries no money"));
         }
-        let (mut messages, key) = (self.0.lock(), (part.payer, part.body));
+        let mut messages = self.0.lock();
+        let key = (part.payer, part.body);
         if !messages.contains_key(&key) {
-            let (bringer, is_strangers) = (incoming.link.peer().clone(), !incoming.link.is_known());
+            let bringer = incoming.link.peer().clone();
+            let is_strangers = !incoming.link.is_known();
             let new = Message {
                 bringer,
                 is_strangers,

@@ -88,7 +88,8 @@ impl Provider {
     }
 
     async fn unseal_and_serve(&self, incoming: Incoming<'_>, name: &str) -> Result<Served, Reject> {
-        let (sessions, prepare) = (&self.sender.sessions, incoming.prepare);
+        let sessions = &self.sender.sessions;
+        let prepare = incoming.prepare;
         if let Some(answer) = sessions.answer_hello(self.sender.keys.own(), prepare) {
             return answer;
         }

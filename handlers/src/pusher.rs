@@ -113,7 +113,9 @@ impl Pusher {
         events: &[(Arc<Stored>, Position)],
     ) -> Result<usize, End> {
         let funds = self.await_funds(self.price_of(&events[0].0)).await?;
-        let (mut batch, mut price, mut large) = (Batch::default(), Amount::ZERO, None);
+        let mut batch = Batch::default();
+        let mut price = Amount::ZERO;
+        let mut large = None;
         for (stored, _) in events {
             let Some(total) =
                 price.checked_add(self.price_of(stored)).filter(|total| *total <= funds)
@@ -123,7 +125,8 @@ impl Pusher {
             let fits = stored.json.len() <= 2 * Letter::ROOM
                 && batch.push_within(stored.event(), Letter::ROOM - HEAD_BYTES);
             if !fits && batch.is_empty() {
-                (price, large) = (total, Some(&**stored));
+                price = total;
+                large = Some(&**stored);
             }
             if !fits {
                 break;
@@ -148,7 +151,8 @@ impl Pusher {
 
     /// Waits until at least `required` may be drawn, and gives all that may.
     async fn await_funds(&mut self, required: Amount) -> Result<Amount, End> {
-        let (subscription, deadline) = (self.subscription.clone(), Instant::now() + PATIENCE);
+        let subscription = self.subscription.clone();
+        let deadline = Instant::now() + PATIENCE;
         loop {
             let prepaid = self.provider.ledger.balance(&Account::Prepaid(subscription.payer));
             let funds = prepaid.available().min(*subscription.budget.lock());
@@ -237,8 +241,10 @@ impl Pusher {
         events: &Batch,
         large: Option<&Stored>,
     ) -> Result<(), End> {
-        let (letter, subscription) = (letter(&push, events, large)?, self.subscription.clone());
-        let (deadline, mut delay) = (Instant::now() + PATIENCE, FIRST_RETRY);
+        let letter = letter(&push, events, large)?;
+        let subscription = self.subscription.clone();
+        let deadline = Instant::now() + PATIENCE;
+        let mut delay = FIRST_RETRY;
         loop {
             match subscription
                 .stop
@@ -284,8 +290,8 @@ impl Pusher {
     }
 
     fn ways(&self) -> Result<Vec<Way>, Reject> {
-        let (connector, Subscription { link, destination, is_direct, .. }) =
-            (&self.provider.sender.connector, &*self.subscription);
+        let connector = &self.provider.sender.connector;
+        let Subscription { link, destination, is_direct, .. } = &*self.subscription;
         match (*is_direct, connector.ways(destination, false)) {
             (false, Ok(ways)) => Ok(ways),
             (false, Err(reject)) if reject.code.is_temporary() => Err(reject),

@@ -33,11 +33,9 @@ fn field<T: DeserializeOwned>(name: &str, value: Value) -> Result<T, Reject> {
 
 fn read_query(mut content: Map<String, Value>) -> Result<QueryContent, Reject> {
     let mut take = |name: &str| content.remove(name).unwrap_or_default();
-    let (after, large, part) = (
-        field("after", take("after"))?,
-        field("large", take("large"))?,
-        field("part", take("part"))?,
-    );
+    let after = field("after", take("after"))?;
+    let large = field("large", take("large"))?;
+    let part = field("part", take("part"))?;
     let filters = match (take("filter"), take("filters")) {
         (Value::Null, Value::Null) => vec![field("filter", Value::Object(content))?],
         (filter, Value::Null) => vec![field("filter", filter)?],
@@ -111,7 +109,9 @@ impl Provider {
         };
         let page =
             self.store.page(&query, from.clone(), MAX_DATA_BYTES).await.map_err(store_failure)?;
-        let (mut batch, mut at, mut paid_events) = (Batch::default(), from.clone(), 0);
+        let mut batch = Batch::default();
+        let mut at = from.clone();
+        let mut paid_events = 0;
         let room = MAX_DATA_BYTES
             - FRAMING_BYTES
             - crate::sealing::ANSWER_OVERHEAD

@@ -17,7 +17,8 @@ impl Provider {
     ) -> Result<Served, Reject> {
         request.must_be_unpaid()?;
         let (bill, _) = self.hold_payment(request, Amount::ZERO, true, Some(stale_at)).await?;
-        let (account, connector) = (Account::Prepaid(request.payer), &self.sender.connector);
+        let account = Account::Prepaid(request.payer);
+        let connector = &self.sender.connector;
         let destination = match &request.envelope.reply_to {
             Some(address) => address.clone(),
             None => Address::of_key(&request.payer).child(service::REFUND).map_err(internal)?,

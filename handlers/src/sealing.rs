@@ -139,8 +139,8 @@ impl Seal {
                 Ok(served)
             }
             Err(reject) => {
-                let (code, inside) =
-                    (reject.code, Packet::Reply(Err(reject)).encode().map_err(internal)?);
+                let code = reject.code;
+                let inside = Packet::Reply(Err(reject)).encode().map_err(internal)?;
                 Err(Reject::new(code, "sealed").with_data(self.close(&inside)?))
             }
         }

@@ -80,7 +80,8 @@ pub struct Sender {
 }
 
 fn prepare(course: Course<'_>, amount: Amount, condition: Digest, data: Bytes) -> Prepare {
-    let (expires_at, destination) = (SystemTime::now() + MAX_LIFETIME, course.destination.clone());
+    let expires_at = SystemTime::now() + MAX_LIFETIME;
+    let destination = course.destination.clone();
     Prepare { amount, expires_at, condition, destination, data }
 }
 
@@ -132,7 +133,8 @@ impl Sender {
         amount: Amount,
         envelope: Envelope,
     ) -> Result<(), Reject> {
-        let (account, data) = (Account::Prepaid(course.to), self.signed_off(envelope)?);
+        let account = Account::Prepaid(course.to);
+        let data = self.signed_off(envelope)?;
         match self.send_data(course, Some(account), amount, data.into()).await {
             Err(Rejected { reject, was_paid: false, .. }) => Err(reject),
             _ => Ok(()),
@@ -140,7 +142,8 @@ impl Sender {
     }
 
     fn signed_off(&self, envelope: Envelope) -> Result<String, Reject> {
-        let (payer, nonce) = (Some(self.keys.own().public_key()), Some(random_nonce()));
+        let payer = Some(self.keys.own().public_key());
+        let nonce = Some(random_nonce());
         stoa_toon::encode(&Envelope { payer, nonce, ..envelope }).map_err(invalid)
     }
 

@@ -63,10 +63,8 @@ impl Subscriptions {
     }
 
     fn check_room(&self, link: &Link) -> Result<(), Reject> {
-        let (open, most) = (
-            self.0.lock(),
-            if link.is_known() { MAX_OPEN_PER_PEER } else { MAX_OPEN_PER_STRANGER },
-        );
+        let open = self.0.lock();
+        let most = if link.is_known() { MAX_OPEN_PER_PEER } else { MAX_OPEN_PER_STRANGER };
         if open.count >= MAX_OPEN
             || open.count_by_peer.get(link.peer()).is_some_and(|count| *count >= most)
         {
@@ -130,7 +128,8 @@ impl Provider {
         filters: Vec<Filter>,
         stale_at: u64,
     ) -> Result<Served, Reject> {
-        let (envelope, payer) = (&request.envelope, request.payer);
+        let envelope = &request.envelope;
+        let payer = request.payer;
         if !(1..=MAX_ID_CHARS).contains(&id.chars().count()) {
             return Err(invalid(format_args!(
                 "a subscription's id has from 1 to {MAX_ID_CHARS} characters"
@@ -180,7 +179,8 @@ impl Provider {
                 .map(|data| request.fulfill(data))
                 .map_err(internal)
         };
-        let (provider, is_deposit) = (self.clone(), request.amount > price);
+        let provider = self.clone();
+        let is_deposit = request.amount > price;
         let budget = envelope.budget.unwrap_or(Amount::MAX);
         if let Some(kept) = kept.cloned() {
             let cursor = kept.cursor.lock().clone();

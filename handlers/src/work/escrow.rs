@@ -109,7 +109,8 @@ impl Provider {
     }
 
     pub(super) fn see_through(&self, mut escrow: Escrow, begun: Option<(Taken, Running)>) {
-        let (provider, stopping) = (self.clone(), self.sender.connector.stopping().clone());
+        let provider = self.clone();
+        let stopping = self.sender.connector.stopping().clone();
         tokio::spawn(stopping.run_until_cancelled_owned(async move {
             if escrow.ticket.state == JobState::Running {
                 let time_left =
@@ -171,8 +172,8 @@ impl Provider {
                     Return::Relay => with_expiry(draft.clone(), escrow.keep),
                 };
                 let sale = self.sell(taken, paid, draft, posting).await?;
-                (escrow.ticket.state, escrow.ticket.refunded) =
-                    (JobState::Done, sale.ticket.refunded);
+                escrow.ticket.state = JobState::Done;
+                escrow.ticket.refunded = sale.ticket.refunded;
                 (results::keep(sale.posting, &before, &sale.result, escrow.keep), sale.turn)
             }
             Err(error) => {

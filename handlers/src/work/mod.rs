@@ -44,14 +44,16 @@ impl Provider {
         event: VerifiedEvent,
     ) -> Result<Served, Reject> {
         request.may_bring(&event)?;
-        let (worker, payer) = (self.workers.for_event(&event), request.payer);
+        let worker = self.workers.for_event(&event);
+        let payer = request.payer;
         let claim = self.claims.claim(ticket::key("claim", payer, event.id))?;
         if let Some(ticket) = self.ticket(payer, event.id).await? {
             let news = self.news_of(&ticket, request.reader()).await?;
             return Err(request.duplicate("the job was already taken", &news.to_field()));
         }
         let worker = worker.map_err(|reason| refusal("blocked", reason))?;
-        let (job, has_priority) = (self.read_job(event, payer)?, request.envelope.priority);
+        let job = self.read_job(event, payer)?;
+        let has_priority = request.envelope.priority;
         let extra = prices::total(0.into(), self.prices.priority, has_priority.into());
         let taken = self.admit(worker, job, extra).await?;
         let (mut bill, paid) = self.hold_payment(request, taken.price(), false, None).await?;
@@ -75,7 +77,8 @@ impl Provider {
                         "the result is private, and needs a seal or a direct link",
                     ));
                 }
-                let (whole, keep) = (results::fitting(&sale.result), taken.worker.terms.keep);
+                let whole = results::fitting(&sale.result);
+                let keep = taken.worker.terms.keep;
                 bill.posting = match (keep, whole.is_some()) {
                     (Keep::Nothing, true) => sale.posting,
                     (Keep::UntilDelivered, true) => sale.ticket.write(sale.posting),

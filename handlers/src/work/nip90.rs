@@ -136,7 +136,8 @@ impl Provider {
         }
         let worker = self.workers.for_event(event).map_err(|reason| refusal("blocked", reason))?;
         let taken = self.admit(worker, self.read_job(event.clone(), payer)?, Amount::ZERO).await?;
-        let (price, asset) = (taken.price(), &self.sender.connector.settings().asset);
+        let price = taken.price();
+        let asset = &self.sender.connector.settings().asset;
         let millisats = in_millisats(price, &asset.code, asset.scale);
         let bid = event.tag_values("bid").next().and_then(|bid| bid.parse::<u128>().ok());
         let hold = match self.ledger.hold(Account::Prepaid(payer), price).await {

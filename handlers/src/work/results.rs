@@ -142,8 +142,8 @@ impl Provider {
         let Ok(news) = self.news_of(ticket, reader).await else { return false };
         let push = Push::of_job(ticket.id);
         let Ok(head) = stoa_toon::encode(&push) else { return false };
-        let (letter, connector) =
-            (Letter::small(stoa_toon::join(head, &news.to_field())), &self.sender.connector);
+        let letter = Letter::small(stoa_toon::join(head, &news.to_field()));
+        let connector = &self.sender.connector;
         for delay in PUSH_DELAYS {
             tokio::time::sleep(Duration::from_secs(delay)).await;
             let came_by = || link.and_then(|peer| connector.link(peer)).map(Way::from);

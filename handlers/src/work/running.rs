@@ -73,7 +73,8 @@ impl Taken {
     }
 
     pub(super) fn ticket(&self, paid: Amount) -> Ticket {
-        let (now, event) = (unix_now(), &self.job.event);
+        let now = unix_now();
+        let event = &self.job.event;
         Ticket {
             id: event.id,
             payer: self.job.payer,
@@ -114,7 +115,8 @@ impl Provider {
         let price = worker.handler.quote(&job)?;
         let (tab, _turn) = self.tab(&worker, job.payer).await?;
         let taken = self.take(worker, job, (tab.due(price), extra));
-        let (open, name) = (self.jobs.open.lock(), taken.worker.name());
+        let open = self.jobs.open.lock();
+        let name = taken.worker.name();
         let payers =
             open.values().filter(|one| one.job.payer == taken.job.payer && one.capability == name);
         let room = tab.check_room(
@@ -130,7 +132,8 @@ impl Provider {
     }
 
     pub(super) fn take(&self, worker: Arc<Worker>, job: Job, quote: (Amount, Amount)) -> Taken {
-        let (place, cancel) = (rand::random(), CancellationToken::new());
+        let place = rand::random();
+        let cancel = CancellationToken::new();
         let open = OpenJob {
             job: job.clone(),
             cancel: cancel.clone(),
@@ -194,7 +197,8 @@ impl Provider {
         draft: Draft,
         posting: Posting,
     ) -> Result<Sale, Reject> {
-        let (Taken { worker, job, .. }, (price, extra)) = (taken, taken.quote);
+        let Taken { worker, job, .. } = taken;
+        let (price, extra) = taken.quote;
         let (tab, turn) = self.tab(worker, job.payer).await?;
         let cost = tab.due(job.cost_within(price));
         let change = price.excess_over(cost);

@@ -111,7 +111,8 @@ impl Worker {
 impl Provider {
     /// Replaces any earlier handler for the capability, or any plain one for the kind.
     pub fn add_handler(&self, kind: u16, terms: Terms, handler: impl Handler) {
-        let (gate, time_limit) = (Gate::new(handler.parallel_jobs()), handler.time_limit());
+        let gate = Gate::new(handler.parallel_jobs());
+        let time_limit = handler.time_limit();
         self.workers.0.send_modify(|all| {
             all.retain(|old| {
                 old.terms.capability != terms.capability
