@@ -44,7 +44,8 @@ impl Schema {
              PRAGMA cache_size = -32768;",
         )?;
         for (done, step) in self.steps.iter().enumerate().skip(applied) {
-            let (version, id) = (done + 1, self.application_id);
+            let version = done + 1;
+            let id = self.application_id;
             db.write(|db| {
                 db.script(step)?;
                 db.script(&format!(
@@ -64,7 +65,8 @@ impl Schema {
         if number("PRAGMA application_id")? != self.application_id {
             return Err(DbError::Foreign(self.name));
         }
-        let (found, known) = (number("PRAGMA user_version")?, self.steps.len());
+        let found = number("PRAGMA user_version")?;
+        let known = self.steps.len();
         usize::try_from(found).ok().filter(|n| *n <= known).ok_or(DbError::Newer { found, known })
     }
 }

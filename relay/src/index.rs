@@ -87,7 +87,8 @@ pub(crate) fn keys(event: &Event) -> Vec<Key> {
         [name, value, ..] if is_indexed(name) => Some(tag_key(name, value)),
         _ => None,
     });
-    let (author, kind) = (&event.pubkey, event.kind);
+    let author = &event.pubkey;
+    let kind = event.kind;
     let fixed = [
         EVERYTHING,
         kind.into(),

@@ -61,10 +61,13 @@ impl Indexer {
             Ok((row.integer(0)?.unsigned_abs(), row.integer(1)?.unsigned_abs()))
         })?;
         let (last_seq, flushed_through) = marks.unwrap_or_default();
-        let (mut run, mut gathered_bytes, mut after) = (Vec::new(), 0, flushed_through);
+        let mut run = Vec::new();
+        let mut gathered_bytes = 0;
+        let mut after = flushed_through;
         while let Some(stored) = scan::next_arrival(db, after, last_seq)? {
             run.extend(entries(&stored, stored.seq));
-            (after, gathered_bytes) = (stored.seq, gathered_bytes + stored.json.len());
+            after = stored.seq;
+            gathered_bytes = gathered_bytes + stored.json.len();
         }
         run.sort_unstable();
         let indexer = Self {
@@ -136,10 +139,10 @@ impl Indexer {
     }
 
     fn merge_last_two(&mut self) {
-        let (newer, older) =
-            (self.gathered.pop().unwrap_or_default(), self.gathered.pop().unwrap_or_default());
-        let (mut merged, mut older) =
-            (Vec::with_capacity(older.len() + newer.len()), older.entries.iter().peekable());
+        let newer = self.gathered.pop().unwrap_or_default();
+        let older = self.gathered.pop().unwrap_or_default();
+        let mut merged = Vec::with_capacity(older.len() + newer.len());
+        let mut older = older.entries.iter().peekable();
         for entry in &newer.entries {
             merged.extend(std::iter::from_fn(|| older.next_if(|old| *old < entry)));
             merged.push(*entry);
@@ -163,7 +166,8 @@ impl Indexer {
             while self.gathered.len() > 1 {
                 self.merge_last_two();
             }
-            (self.gathered_bytes, self.arrears) = (0, 0);
+            self.gathered_bytes = 0;
+            self.arrears = 0;
         }
         let flush = self.flush.get_or_insert_with(|| Flush {
             run: self.gathered.pop().unwrap_or_default(),
@@ -186,11 +190,13 @@ impl Indexer {
             }
             newest_in_table(db)
         })?;
-        (flush.written, self.arrears) = (end, 0);
+        flush.written = end;
+        self.arrears = 0;
         if let Some(Flush { through, .. }) =
             self.flush.take_if(|flush| flush.written == flush.run.len())
         {
-            (self.flushed_through, self.table_newest) = (through, table_newest);
+            self.flushed_through = through;
+            self.table_newest = table_newest;
             self.removed.retain(|seq| *seq > clamped(through));
             self.share();
         }

@@ -82,9 +82,11 @@ impl Hub {
 
     /// Wakes each listener once, at the end, so that it sends all its events with one write.
     pub(crate) fn publish<'a>(&self, events: impl IntoIterator<Item = &'a Arc<Stored>>) {
-        let (mut to_wake, now) = (Vec::new(), unix_now());
+        let mut to_wake = Vec::new();
+        let now = unix_now();
         for stored in events {
-            let (keys, mut index) = (index::keys(stored.event()), self.index.lock());
+            let keys = index::keys(stored.event());
+            let mut index = self.index.lock();
             self.last_seq.fetch_max(stored.seq, Ordering::AcqRel);
             index.round += 1;
             let round = index.round;

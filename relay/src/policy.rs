@@ -120,7 +120,8 @@ impl Store {
     ) -> Result<(), StoreError> {
         let shared = self.policy.clone();
         self.on_writer(move |writer| {
-            let (name, key) = (list.stored_name().into(), blob(&subject));
+            let name = list.stored_name().into();
+            let key = blob(&subject);
             writer.db.write(|db| match &reason {
                 Some(reason) => db.execute(
                     "INSERT OR REPLACE INTO rulings VALUES (?, ?, ?)",

@@ -75,7 +75,8 @@ impl Readers {
             cache: self.cache.view(),
             replaced: &self.replaced,
         };
-        let (idle, seen) = (self.idle.lock().pop(), Arc::downgrade(&snapshot.recent));
+        let idle = self.idle.lock().pop();
+        let seen = Arc::downgrade(&snapshot.recent);
         let open = || {
             Db::reader(&self.path).map(|db| Reader { db, last_seen: Weak::new(), calm_reads: 0 })
         };

@@ -65,7 +65,8 @@ impl Reconciler {
 
     /// For the side that began.
     pub fn compare(&mut self, message: &str) -> Result<Differences, ReconcileError> {
-        let (mut here, mut there) = (Vec::new(), Vec::new());
+        let mut here = Vec::new();
+        let mut there = Vec::new();
         let next = self.state.reconcile_with_ids(&from_hex(message)?, &mut here, &mut there);
         let ids =
             |ids: Vec<Id>| ids.into_iter().map(|id| EventId::from_bytes(id.to_bytes())).collect();
@@ -77,7 +78,9 @@ impl Reconciler {
 impl Store {
     /// Takes the ids of the events that match, as they are now.
     pub async fn reconciler(&self, query: &Arc<Query>) -> Result<Reconciler, ReconcileError> {
-        let (mut items, mut room, mut count) = (NegentropyStorageVector::new(), Vec::new(), 0);
+        let mut items = NegentropyStorageVector::new();
+        let mut room = Vec::new();
+        let mut count = 0;
         let mut refusal = None;
         let reading = self.each_page(query, |events| {
             count += events.len();

@@ -74,7 +74,8 @@ fn remove_expired(tables: &mut Tables<'_>, now: u64) -> Result<usize, DbError> {
 
 fn remove_old(tables: &mut Tables<'_>, retention: &Retention, now: u64) -> Result<usize, DbError> {
     const PAGE: usize = EVENTS_PER_COMMIT as usize;
-    let (mut last_kind, mut removed) = (index::EVERYTHING, 0);
+    let mut last_kind = index::EVERYTHING;
+    let mut removed = 0;
     while let Some(kind) = tables.recent.next_kind(tables.db, last_kind)? {
         last_kind = kind.into();
         let Some(age) = retention.max_age_of(kind) else { continue };
@@ -102,8 +103,8 @@ fn remove_excess(
     const EARLIEST: &str = "SELECT seq FROM events WHERE seq > ? AND author_key != ?
                             AND kind NOT IN (?, ?, ?, ?, ?) ORDER BY seq LIMIT ?";
     let Some(most) = retention.max_bytes.map(clamped) else { return Ok(0) };
-    let ([a, b, c, d, e], owner) =
-        (SPARED_KINDS.map(i64::from), index::author_key(&retention.owner));
+    let [a, b, c, d, e] = SPARED_KINDS.map(i64::from);
+    let owner = index::author_key(&retention.owner);
     let mut removed = 0;
     while removed < EVENTS_PER_COMMIT as usize && seqs(tables.db, USED, [])?.pop() > Some(most) {
         let earliest =
@@ -117,7 +118,8 @@ fn remove_excess(
 
 /// Removes the author's events, and the gift wraps addressed to it, up to the request's time.
 pub(crate) fn vanish(tables: &mut Tables<'_>, request: &Event) -> Result<usize, DbError> {
-    let (author, through) = (request.pubkey, clamped(request.created_at));
+    let author = request.pubkey;
+    let through = clamped(request.created_at);
     let mut doomed = tables.find(Range::until(index::author_key(&author), through))?;
     doomed.extend(tables.find(Range::until(index::tag_key("p", &author.to_string()), through))?);
     remove_all(tables, &doomed, |event| {
@@ -138,9 +140,11 @@ impl Store {
     /// Removes what has expired or is past the retention, and says how many events that was.
     /// Expired ones stop being served whether or not this runs.
     pub async fn sweep(&self) -> Result<usize, StoreError> {
-        let (mut total, mut spared_through) = (0, 0);
+        let mut total = 0;
+        let mut spared_through = 0;
         loop {
-            let (policy, now) = (self.policy(), unix_now());
+            let policy = self.policy();
+            let now = unix_now();
             let round = move |tables: &mut Tables<'_>| {
                 let removed =
                     remove_expired(tables, now)? + remove_old(tables, &policy.retention, now)?;
@@ -177,7 +181,8 @@ impl Store {
 
     /// Removes the events that match, and says how many. They can be stored again.
     pub async fn delete(&self, query: &Arc<Query>) -> Result<usize, StoreError> {
-        let (mut next, mut total) = (Some(self.start(query)), 0);
+        let mut next = Some(self.start(query));
+        let mut total = 0;
         while let Some(from) = next {
             let page = self.page(query, from, BYTES_PER_PAGE / 4).await?;
             let seqs: Vec<_> = page.events.iter().map(|stored| clamped(stored.seq)).collect();

@@ -142,7 +142,8 @@ pub(crate) fn remove(tables: &mut Tables<'_>, old: &Stored) -> Result<(), DbErro
 
 fn take_out(tables: &mut Tables<'_>, old: &Stored) -> Result<(), DbError> {
     tables.withdraw(old)?;
-    let (db, seq) = (&mut *tables.db, clamped(old.seq));
+    let db = &mut *tables.db;
+    let seq = clamped(old.seq);
     db.execute(
         "UPDATE sponsors SET bytes = bytes - ? WHERE sponsor = (SELECT sponsor FROM events WHERE seq = ?)",
         [old.json.len() as i64, seq].map(Value::from),
@@ -175,7 +176,8 @@ fn sponsor_pays(
     new: &Stored,
     old: Option<&Stored>,
 ) -> Result<bool, DbError> {
-    let (key, size) = (blob(sponsor.key.as_bytes()), new.json.len() as i64);
+    let key = blob(sponsor.key.as_bytes());
+    let size = new.json.len() as i64;
     let used = db.first(
         "SELECT bytes - coalesce((SELECT length(json) FROM events WHERE seq = ?2 AND sponsor = ?1), 0)
          FROM sponsors WHERE sponsor = ?1",
@@ -248,6 +250,7 @@ fn apply_deletion(tables: &mut Tables<'_>, deletion: &Event) -> Result<(), DbErr
 /// The slot that `kind:author:d` names, if it is this author's.
 fn own_slot(address: &str, author: &PublicKey) -> Option<Digest> {
     let mut parts = address.splitn(3, ':');
-    let (kind, named) = (parts.next()?.parse().ok()?, parts.next()?.parse::<PublicKey>().ok()?);
+    let kind = parts.next()?.parse().ok()?;
+    let named = parts.next()?.parse::<PublicKey>().ok()?;
     index::slot(kind, author, parts.next().unwrap_or_default()).filter(|_| named == *author)
 }

@@ -126,7 +126,8 @@ fn cursors(db: &mut Db, query: &Query, from: &Position) -> Result<Vec<Cursor>, D
             cursors.push(Cursor::of(number, keys));
             continue;
         }
-        let (keys, since) = (plan(filter), filter.since.map_or(0, clamped));
+        let keys = plan(filter);
+        let since = filter.since.map_or(0, clamped);
         let share = (*left).min(64) as usize / keys.len().max(1) + 2;
         cursors.extend(keys.into_iter().map(|key| Cursor {
             filter: number,
@@ -197,8 +198,8 @@ impl Scan<'_> {
         mut at: Position,
         replaced: &[Arc<Stored>],
     ) -> Result<(Page, bool), DbError> {
-        let (Self { query, policy, max_bytes, effort }, Snapshot { recent, cache, .. }) =
-            (*self, snapshot);
+        let Self { query, policy, max_bytes, effort } = *self;
+        let Snapshot { recent, cache, .. } = snapshot;
         // The head of a list is what others will ask for too.
         let is_head = at.below == SortKey::TOP
             && query.filters().iter().all(|f| f.until.is_none() && f.ids.is_none());
@@ -214,8 +215,11 @@ impl Scan<'_> {
         for (number, cursor) in cursors.iter_mut().enumerate() {
             heads.extend(cursor.next(db, recent)?.map(|key| (key, number)));
         }
-        let (now, mut events) = (unix_now(), Vec::new());
-        let (mut bytes, mut scanned_rows, mut scanned_bytes) = (0, 0, 0);
+        let now = unix_now();
+        let mut events = Vec::new();
+        let mut bytes = 0;
+        let mut scanned_rows = 0;
+        let mut scanned_bytes = 0;
         while let Some((key, number)) = heads.pop() {
             if at.remaining[cursors[number].filter] == 0 {
                 continue;
@@ -261,8 +265,10 @@ pub(crate) fn by_arrival(
     through: u64,
     max_bytes: usize,
 ) -> Result<(Vec<Arc<Stored>>, u64), DbError> {
-    let (now, mut events) = (unix_now(), Vec::new());
-    let (mut bytes, mut scanned_bytes) = (0, 0);
+    let now = unix_now();
+    let mut events = Vec::new();
+    let mut bytes = 0;
+    let mut scanned_bytes = 0;
     for _ in 0..Effort::FULL.rows {
         let Some(found) = next_arrival(db, after, through)? else {
             return Ok((events, through));

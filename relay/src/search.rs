@@ -19,7 +19,8 @@ fn stands_alone(c: char) -> bool {
 }
 
 fn each_word(text: &str, mut take: impl FnMut(&str)) {
-    let (mut word, mut length) = (String::new(), 0);
+    let mut word = String::new();
+    let mut length = 0;
     for c in text.chars().chain([' ']) {
         let is_alone = stands_alone(c);
         if c.is_alphanumeric() && !is_alone {
@@ -51,7 +52,8 @@ fn is_extension(term: &str) -> bool {
 /// `None` if the text asks nothing of the content.
 fn wanted_words(text: &str) -> Option<Vec<String>> {
     let mut terms = text.split_whitespace().filter(|term| !is_extension(term)).peekable();
-    let (mut words, _) = (Vec::new(), terms.peek()?);
+    let mut words = Vec::new();
+    let _ = terms.peek()?;
     terms.for_each(|term| each_word(term, |word| words.push(word.to_owned())));
     Some(words)
 }
@@ -98,7 +100,8 @@ fn progress(db: &mut Db) -> Result<i64, DbError> {
 
 /// Indexes some events up to `goal`, and says how far the index has come.
 fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
-    let (mut through, mut bytes) = (progress(db)?, 0);
+    let mut through = progress(db)?;
+    let mut bytes = 0;
     for _ in 0..EVENTS_PER_COMMIT {
         let Some(next) = scan::next_arrival(db, through.unsigned_abs(), goal.unsigned_abs())?
         else {
@@ -109,7 +112,8 @@ fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
         if !kind::is_private(next.kind) {
             each_word(&next.event().content, |word| words.extend([word, " "]));
         }
-        (through, bytes) = (clamped(next.seq), bytes + next.json.len());
+        through = clamped(next.seq);
+        bytes = bytes + next.json.len();
         if !words.is_empty() {
             db.execute(
                 "INSERT INTO search (rowid, words) VALUES (?, ?)",

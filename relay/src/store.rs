@@ -188,7 +188,8 @@ impl Store {
         through: u64,
         max_bytes: usize,
     ) -> Result<(Vec<Arc<Stored>>, u64), StoreError> {
-        let (query, policy) = (query.clone(), self.policy.load_full());
+        let query = query.clone();
+        let policy = self.policy.load_full();
         self.readers
             .read(move |db, _| scan::by_arrival(db, &query, &policy, after, through, max_bytes))
             .await

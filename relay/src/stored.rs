@@ -36,7 +36,8 @@ impl Stored {
 
     pub(crate) fn new(event: VerifiedEvent) -> Self {
         let Event { id, pubkey, created_at, kind, .. } = *event;
-        let (json, expires_at) = (event.to_json(), event.expires_at());
+        let json = event.to_json();
+        let expires_at = event.expires_at();
         Self {
             seq: Self::EPHEMERAL,
             json,
@@ -51,7 +52,8 @@ impl Stored {
 
     /// Reads `json, expires_at`, of which the second is 0 for never.
     pub(crate) fn from_row(seq: i64, row: &Row) -> Result<Self, DbError> {
-        let (json, expires_at) = (row.blob(0)?, row.integer(1)?.unsigned_abs());
+        let json = row.blob(0)?;
+        let expires_at = row.integer(1)?.unsigned_abs();
         let head = |rest: &mut &[u8]| {
             Some((
                 field(rest, r#"{"id":""#)?,

@@ -42,9 +42,11 @@ impl Writer {
     }
 
     pub(crate) fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let (mut taken, mut closers) = (Vec::new(), Vec::new());
+        let mut taken = Vec::new();
+        let mut closers = Vec::new();
         while commands.blocking_recv_many(&mut taken, EVENTS_PER_COMMIT) > 0 {
-            let (mut inserts, mut others) = (Vec::new(), Vec::new());
+            let mut inserts = Vec::new();
+            let mut others = Vec::new();
             for command in taken.drain(..) {
                 match command {
                     Command::Insert(insert) => inserts.push(*insert),

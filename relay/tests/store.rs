@@ -49,7 +49,8 @@ async fn of_two_profiles_in_one_second_the_lower_id_stays() {
 #[tokio::test]
 async fn a_deleted_event_stays_gone_whichever_arrives_first() {
     let (_dir, store) = open();
-    let (early, late) = (note(1), note(2));
+    let early = note(1);
+    let late = note(2);
     put(&store, &early).await.unwrap();
     assert_eq!(put(&store, &early).await, Err(Refusal::Duplicate));
     let mut deletions = [deletion(0, "e", early.id), deletion(0, "e", late.id)];
@@ -168,7 +169,8 @@ async fn a_feed_that_falls_behind_misses_nothing() {
     let (_dir, store) = open();
     let mut feed = store.feed(query(vec![Filter::new()], None), None);
     assert_eq!(take(&mut feed).await.0, Phase::EndOfStored);
-    let (mut sent, mut seen) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut seen = Vec::new();
     for number in 0..40 {
         let event = keys(0).sign(Draft::note("x".repeat(100_000)).at(number));
         put(&store, &event).await.unwrap();
@@ -209,7 +211,8 @@ async fn the_log_stays_bounded_under_reads_that_always_overlap() {
     let query = query(vec![search], None);
     let mut readers = tokio::task::JoinSet::new();
     for _ in 0..3 {
-        let (store, query) = (store.clone(), query.clone());
+        let store = store.clone();
+        let query = query.clone();
         readers.spawn(
             async move { while store.page(&query, store.start(&query), 1).await.is_ok() {} },
         );
@@ -245,8 +248,8 @@ async fn the_index_is_whole_through_flushes_deletions_and_a_crash_at_any_point()
         assert_eq!(ids(&store).await, kept);
         if round % 6 < 2 && round > 1 {
             // A snapshot of the tables, without what is only in memory.
-            let (copy, mut db) =
-                (tempfile::tempdir().unwrap(), EVENTS.open(&dir.path().join("events.db")).unwrap());
+            let copy = tempfile::tempdir().unwrap();
+            let mut db = EVENTS.open(&dir.path().join("events.db")).unwrap();
             db.execute("VACUUM INTO ?", [copy.path().join("events.db").to_str().unwrap().into()])
                 .unwrap();
             let crashed = common::open_in(&copy, common::keeping_all());

@@ -164,14 +164,16 @@ proptest! {
         changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>(), any::<bool>()), 50),
     ) {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
-            let ((_dir, store), everything) = (open(), query(vec![Filter::new()], None));
+            let (_dir, store) = open();
+            let everything = query(vec![Filter::new()], None);
             try_join_all((0..40).map(|n| put(&store, 1, Draft::note(n.to_string()).at(n / 8)))).await.unwrap();
             let first = store.reconciler(&everything).await.unwrap().begin().unwrap();
             let mut reconciler = store.reconciler(&everything).await.unwrap();
             assert_eq!(reconciler.answer(&first).unwrap(), "61");
             let open = json!(["NEG-OPEN", "id", { "kinds": [1] }, first]).to_string();
             for (at, byte, is_cut) in changes {
-                let (mut hex, at_digit) = (first.clone(), at.index(first.len() - 1));
+                let mut hex = first.clone();
+                let at_digit = at.index(first.len() - 1);
                 hex.replace_range(at_digit..if is_cut { hex.len() } else { at_digit + 2 }, &format!("{byte:02x}"));
                 assert!(reconciler.answer(&hex).map_or(true, |answer| answer.starts_with("61")));
 

@@ -118,7 +118,8 @@ fn search(
     let mut first_hops = vec![[FREE; MAX_ALTERNATIVES]; members.len()];
     let mut queue = VecDeque::from([(0_usize, FREE, 0_u8, 0_u64)]);
     // Nearly every follow leads to a member that is done, and this tells so quickly.
-    let (mut is_done, mut undone) = (vec![false; members.len()], members.len() - 1);
+    let mut is_done = vec![false; members.len()];
+    let mut undone = members.len() - 1;
     is_done[0] = true;
     while let Some((from, first, hops, fee)) = queue.pop_front().filter(|_| undone > 0) {
         if hops >= max_hops {
@@ -126,7 +127,8 @@ fn search(
         }
         let fee = if from == 0 { 0 } else { fee.saturating_add(members[from].fee) };
         for &number in &members[from].follows {
-            let (to, first) = (number as usize, if from == 0 { number } else { first });
+            let to = number as usize;
+            let first = if from == 0 { number } else { first };
             if is_done[to] {
                 continue;
             }
@@ -137,7 +139,8 @@ fn search(
             }
             taken[slot] = first;
             if slot + 1 == MAX_ALTERNATIVES {
-                (is_done[to], undone) = (true, undone - 1);
+                is_done[to] = true;
+                undone = undone - 1;
             }
             queue.push_back((to, first, hops + 1, fee));
             let via = members[first as usize].key;

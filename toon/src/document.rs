@@ -34,7 +34,8 @@ impl Document {
 
 /// An upper bound: the longest table header, repeated on every line.
 fn table_expansion(text: &str) -> usize {
-    let (mut lines, mut longest_header) = (0_usize, 0);
+    let mut lines = 0_usize;
+    let mut longest_header = 0;
     for line in text.lines() {
         lines += 1;
         if line.trim_end().ends_with(':') && line.contains('{') {

@@ -31,7 +31,8 @@ fn binding_text(pubkey: &PublicKey, did_key: &Did) -> String {
 impl Binding {
     /// Signs with both.
     pub fn new(nostr: &Keys, key: &DidKey) -> Self {
-        let (pubkey, did_key) = (nostr.public_key(), Did::of_key(key));
+        let pubkey = nostr.public_key();
+        let did_key = Did::of_key(key);
         let text = binding_text(&pubkey, &did_key);
         let nostr_signature = nostr.sign_digest(&Digest::of(&[text.as_bytes()]));
         Self {
@@ -49,7 +50,8 @@ impl Binding {
 
     /// The two keys, if both signatures hold.
     pub fn keys(&self) -> Option<(PublicKey, Verifier)> {
-        let (text, key) = (binding_text(&self.pubkey, &self.did_key), self.did_key.key()?);
+        let text = binding_text(&self.pubkey, &self.did_key);
+        let key = self.did_key.key()?;
         let holds = self.pubkey.signed(&Digest::of(&[text.as_bytes()]), &self.nostr_signature)
             && key.signed(text.as_bytes(), &from_multibase(&self.did_signature)?);
         holds.then_some((self.pubkey, key))
@@ -167,14 +169,17 @@ mod tests {
 
     #[test]
     fn a_host_can_neither_alter_a_document_nor_borrow_its_binding() {
-        let (nostr, key, thief) = (Keys::generate(), DidKey::generate(), DidKey::generate());
+        let nostr = Keys::generate();
+        let key = DidKey::generate();
+        let thief = DidKey::generate();
         let base = "https://example.com".parse().unwrap();
         let made_by = |signer: &DidKey, did: &Did| {
             let mut draft = Document::draft(did, &signer.multibase());
             draft["nostrBinding"] = json!(Binding::new(&nostr, &key));
             signer.prove(did, draft)
         };
-        let (wba, web) = (Did::wba(&base, &key).unwrap(), Did::web(&base).unwrap());
+        let wba = Did::wba(&base, &key).unwrap();
+        let web = Did::web(&base).unwrap();
         let mut sound = made_by(&key, &wba);
         assert_eq!(
             Document::new(&wba, sound.clone()).unwrap().nostr_key(),

@@ -141,7 +141,8 @@ impl Verifier {
             }
             Self::Secp256k1(point) => {
                 let point = secp256k1::PublicKey::from_slice(point).ok()?.serialize_uncompressed();
-                let (x, y) = (text(&point[1..33]), text(&point[33..]));
+                let x = text(&point[1..33]);
+                let y = text(&point[33..]);
                 ("k1", format!(r#"{{"crv":"secp256k1","kty":"EC","x":"{x}","y":"{y}"}}"#))
             }
             Self::P256(_) => return None,

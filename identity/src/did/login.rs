@@ -87,9 +87,10 @@ impl HttpRequest<'_> {
 
     /// The headers that sign it.
     pub fn sign(&self, did: &Did, key: &DidKey, nonce: &str) -> Vec<(&'static str, String)> {
-        let (now, digest) =
-            (unix_now(), if self.body.is_empty() { "" } else { r#" "content-digest""# });
-        let (expires, key_id) = (now + MAX_AGE_SECONDS, key.method_id(did));
+        let now = unix_now();
+        let digest = if self.body.is_empty() { "" } else { r#" "content-digest""# };
+        let expires = now + MAX_AGE_SECONDS;
+        let key_id = key.method_id(did);
         let parameters = format!(
             r#"("@method" "@target-uri" "@authority"{digest});created={now};expires={expires};nonce="{nonce}";keyid="{key_id}""#
         );
@@ -125,8 +126,8 @@ impl HttpRequest<'_> {
         if field("expires").is_ok_and(|at| !at.parse().is_ok_and(|at: u64| at >= unix_now())) {
             return Err("the signature has expired".into());
         }
-        let (signed, created) =
-            (self.signature_base(parameters)?.into_bytes(), field("created")?.parse().ok());
+        let signed = self.signature_base(parameters)?.into_bytes();
+        let created = field("created")?.parse().ok();
         Credentials::new(field("keyid")?.into(), field("nonce")?, created, signed, signature)
     }
 
@@ -136,14 +137,16 @@ impl HttpRequest<'_> {
         };
         let audience =
             if field("v").is_ok_and(|version| version != "1.0") { "aud" } else { "service" };
-        let (did, nonce, time) = (field("did")?, field("nonce")?, field("timestamp")?);
+        let did = field("did")?;
+        let nonce = field("nonce")?;
+        let time = field("timestamp")?;
         let said =
             json!({ "nonce": nonce, "timestamp": time, audience: self.url.host_str(), "did": did });
         let created = chrono::DateTime::parse_from_rfc3339(time)
             .ok()
             .and_then(|time| time.timestamp().try_into().ok());
-        let (key_id, signed) =
-            (format!("{did}#{}", field("verification_method")?), Digest::of(&[&canonical(&said)]));
+        let key_id = format!("{did}#{}", field("verification_method")?);
+        let signed = Digest::of(&[&canonical(&said)]);
         Credentials::new(
             key_id,
             nonce,
@@ -194,8 +197,10 @@ mod tests {
 
     #[test]
     fn a_signature_holds_for_one_method_url_and_body() {
-        let (key, url) = (DidKey::generate(), "https://example.com/a?b=c".parse().unwrap());
-        let (did, other_url) = (Did::of_key(&key), "https://example.org/a?b=c".parse().unwrap());
+        let key = DidKey::generate();
+        let url = "https://example.com/a?b=c".parse().unwrap();
+        let did = Did::of_key(&key);
+        let other_url = "https://example.org/a?b=c".parse().unwrap();
         let headers = HttpRequest { method: "POST", url: &url, body: b"{}", header: &|_| None }
             .sign(&did, &key, "once");
         let header = |wanted: &str| {

@@ -20,7 +20,8 @@ pub(crate) fn query(filters: Vec<Filter>, reader: Option<PublicKey>) -> Arc<Quer
 
 /// Every page of an answer, with the position passed as text between them.
 pub(crate) async fn read(store: &Store, query: &Arc<Query>, page_bytes: usize) -> Vec<Event> {
-    let (mut events, mut next) = (Vec::new(), Some(store.start(query)));
+    let mut events = Vec::new();
+    let mut next = Some(store.start(query));
     while let Some(from) = next {
         let from = Position::parse(&from.to_string(), query).unwrap();
         let page = store.page(query, from, page_bytes).await.unwrap();
