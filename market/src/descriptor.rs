@@ -211,7 +211,8 @@ impl Descriptor {
 
     pub(crate) fn is_compatible_with(&self, other: &Self) -> bool {
         self.interface == other.interface || {
-            let (ours, theirs) = (self.to_json(), other.to_json());
+            let ours = self.to_json();
+            let theirs = other.to_json();
             SCHEMAS.iter().all(|name| schema::are_compatible(&ours[name], &theirs[name]))
         }
     }

@@ -38,8 +38,8 @@ impl Vector {
 
     pub fn similarity(&self, other: &Self) -> f32 {
         // Separate sums, so that the compiler may add them side by side.
-        let ((left, left_rest), (right, right_rest)) =
-            (self.0.as_chunks::<16>(), other.0.as_chunks::<16>());
+        let (left, left_rest) = self.0.as_chunks::<16>();
+        let (right, right_rest) = other.0.as_chunks::<16>();
         let mut sums = [0.0; 16];
         for (left, right) in left.iter().zip(right) {
             (0..16).for_each(|at| sums[at] += left[at] * right[at]);
@@ -78,7 +78,8 @@ impl Embedding {
     /// For where a vector is required and no model is loaded: the text's keywords, hashed.
     #[doc(hidden)]
     pub fn of_keywords(text: &str) -> Self {
-        let (mut numbers, words) = ([0.01_f32; 64], text.to_lowercase());
+        let mut numbers = [0.01_f32; 64];
+        let words = text.to_lowercase();
         for word in
             words.split(|c: char| !c.is_alphanumeric()).filter(|word| word.len() > 2).take(1000)
         {

@@ -22,8 +22,8 @@ struct Leaf<'a> {
 }
 
 fn leaves(schema: &Value) -> Vec<Leaf<'_>> {
-    let (mut open, mut found) =
-        (vec![Leaf { path: Vec::new(), schema, is_required: true }], Vec::new());
+    let mut open = vec![Leaf { path: Vec::new(), schema, is_required: true }];
+    let mut found = Vec::new();
     while let Some(place) = open.pop().filter(|_| found.len() < MAX_FIELDS) {
         let fields = place.schema["properties"]
             .as_object()
@@ -125,7 +125,8 @@ impl Mapping {
     /// Pairs fields by name, and then where only one of the right type is left. It is a guess, for
     /// tests to judge.
     pub(crate) fn between(from: &Value, to: &Value) -> Result<Self, String> {
-        let (mut sources, mut template) = (leaves(from), Value::Null);
+        let mut sources = leaves(from);
+        let mut template = Value::Null;
         let mut targets: Vec<_> = leaves(to).into_iter().map(|target| (target, None)).collect();
         for (target, source) in &mut targets {
             let place = sources
@@ -171,7 +172,8 @@ mod tests {
     #[test]
     fn fields_are_paired_by_name_and_then_by_elimination() {
         let object = |fields: Value| json!({ "type": "object", "required": Vec::from_iter(fields.as_object().unwrap().keys()), "properties": fields });
-        let (text, count) = (json!({ "type": "string" }), json!({ "type": "integer" }));
+        let text = json!({ "type": "string" });
+        let count = json!({ "type": "integer" });
         let from = object(json!({ "body": text, "targetLang": text, "n": count }));
         let to = object(json!({ "text": text, "options": object(json!({ "target_lang": text })) }));
         let mapped = Mapping::between(&from, &to)

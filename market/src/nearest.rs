@@ -130,7 +130,8 @@ mod tests {
     fn a_search_agrees_with_a_scan_as_the_graph_is_built_and_worn_out() {
         let mut random = StdRng::seed_from_u64(6);
         let mut vector = || Vector::new(&random.random::<[f32; 6]>().map(|x| x - 0.5)).unwrap();
-        let (mut nearest, key) = (Nearest::default(), |n: usize| Digest::of(&[&n.to_le_bytes()]));
+        let mut nearest = Nearest::default();
+        let key = |n: usize| Digest::of(&[&n.to_le_bytes()]);
         (0..LEAST_FOR_A_GRAPH).for_each(|n| nearest.insert(key(n), vector()));
         let mut agrees = |nearest: &Nearest| {
             let query = vector();

@@ -33,7 +33,8 @@ fn any_json(random: &mut StdRng, depth: u32) -> Value {
 
 #[test]
 fn a_signature_survives_both_encodings_and_no_change_does() {
-    let (mut random, key) = (StdRng::seed_from_u64(8), DidKey::from_seed(&[8; 32]));
+    let mut random = StdRng::seed_from_u64(8);
+    let key = DidKey::from_seed(&[8; 32]);
     let holds = |envelope: &Envelope| {
         Document::of_key(&envelope.from)
             .is_some_and(|document| envelope.check_signature(&document).is_ok())

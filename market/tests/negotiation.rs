@@ -19,7 +19,8 @@ struct Wild(Mutex<StdRng>);
 
 impl Strategy for Wild {
     fn respond(&self, turn: &Turn<'_>) -> Move {
-        let (mut random, mut counter) = (self.0.lock().unwrap(), turn.theirs.clone());
+        let mut random = self.0.lock().unwrap();
+        let mut counter = turn.theirs.clone();
         counter.price = random.random_range(0..2000).into();
         if random.random_bool(0.2) {
             counter.terms.insert(
@@ -83,8 +84,9 @@ fn haggle(seed: u64, loss: f64, is_wild: bool, (floor, ceiling): (u64, u64)) -> 
     let (mut buyer, offer) =
         Bargainer::buyer("n".into(), opening, ceiling.into(), constraints, strategy.clone(), 0)
             .unwrap();
-    let (mut seller, mut broker, mut said) =
-        (None::<Bargainer>, None::<Negotiation>, vec![(Role::Buyer, offer.clone())]);
+    let mut seller = None::<Bargainer>;
+    let mut broker = None::<Negotiation>;
+    let mut said = vec![(Role::Buyer, offer.clone())];
     network.send(0, Stop::Broker(Role::Buyer), &offer);
     while let Some((now, stop, message)) = network.next() {
         assert!(said.len() <= 12, "seed {seed}: it does not end");
@@ -175,7 +177,8 @@ fn every_negotiation_ends_within_both_limits_and_on_terms_that_both_signed() {
 fn on_a_sound_network_the_usual_strategy_agrees_just_when_the_limits_overlap() {
     let mut random = StdRng::seed_from_u64(9);
     for seed in 0..2000 {
-        let (floor, ceiling) = (random.random_range(0..1000), random.random_range(0..1500));
+        let floor = random.random_range(0..1000);
+        let ceiling = random.random_range(0..1500);
         assert_eq!(
             haggle(seed, 0.0, false, (floor, ceiling)).is_some(),
             floor <= ceiling,
@@ -230,17 +233,16 @@ fn each_way_of_voting_counts_as_the_specification_says() {
 
 #[test]
 fn a_group_always_ends_and_is_unanimous_only_if_each_accepted_in_that_round() {
-    let (dids, mut agreements) =
-        (Vec::from_iter((0..4).map(|_| Did::of_key(&DidKey::generate()))), 0);
+    let dids = Vec::from_iter((0..4).map(|_| Did::of_key(&DidKey::generate())));
+    let mut agreements = 0;
     for seed in 0..1000 {
-        let (mut random, mut group) =
-            (StdRng::seed_from_u64(seed), group("unanimous", &dids, &[0.0; 3]));
-        let (mut round, mut accepted) = (1, Vec::new());
+        let mut random = StdRng::seed_from_u64(seed);
+        let mut group = group("unanimous", &dids, &[0.0; 3]);
+        let mut round = 1;
+        let mut accepted = Vec::new();
         for now in (0..40_000).step_by(200) {
-            let (voter, counter) = (
-                random.random_range(0..4),
-                random.random_bool(0.3).then(|| Proposal::new(random.random_range(0..9))),
-            );
+            let voter = random.random_range(0..4);
+            let counter = random.random_bool(0.3).then(|| Proposal::new(random.random_range(0..9)));
             let said = vote(
                 round - u32::from(random.random_bool(0.2)),
                 if counter.is_some() { Phase::Counter } else { Phase::Accept },
@@ -268,10 +270,8 @@ fn a_group_always_ends_and_is_unanimous_only_if_each_accepted_in_that_round() {
 fn a_split_gives_away_exactly_the_price() {
     let mut random = StdRng::seed_from_u64(10);
     for _ in 0..1000 {
-        let (price, shares) = (
-            random.random_range(0..1u64 << 50),
-            random.random::<[f64; 2]>().map(|share| share / 2.0),
-        );
+        let price = random.random_range(0..1u64 << 50);
+        let shares = random.random::<[f64; 2]>().map(|share| share / 2.0);
         let parts = split(
             price.into(),
             &json!({ "broker": shares[0], "pool": { "share": shares[1], "cap": 7 } }),

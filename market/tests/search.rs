@@ -63,7 +63,8 @@ fn the_highest_major_is_found_unless_another_is_asked_for() {
 
 #[test]
 fn the_first_to_arrive_sets_a_names_meaning_until_the_operator_overrides_it() {
-    let (first, squatter) = (Keys::generate(), Keys::generate());
+    let first = Keys::generate();
+    let squatter = Keys::generate();
     let fill = |world: &mut World| {
         for (keys, kind_of_input, at) in [(&first, "string", NOW), (&squatter, "integer", 1)] {
             let json =
@@ -92,7 +93,8 @@ fn the_first_to_arrive_sets_a_names_meaning_until_the_operator_overrides_it() {
 
 #[test]
 fn a_malformed_descriptor_is_not_found() {
-    let (mut world, author) = (World::new(), Keys::generate());
+    let mut world = World::new();
+    let author = Keys::generate();
     let faults = [
         json!({ "version": "one" }),
         json!({ "name": "Text.Trim" }),
@@ -138,7 +140,8 @@ fn a_filter_finds_a_match_behind_hundreds_of_nearer_ones() {
     }
     let mut fields = vector("one", &[1.0, 1.0]);
     fields["tags"] = json!(["rare"]);
-    let (wanted, mut search) = (world.offer("text.far", fields), vector("one", &[1.0, 0.0]));
+    let wanted = world.offer("text.far", fields);
+    let mut search = vector("one", &[1.0, 0.0]);
     search["tags"] = json!(["rare"]);
     assert_eq!(world.providers(search), [wanted]);
 }

@@ -38,7 +38,8 @@ fn crowd(count: usize) -> Vec<Keys> {
 
 #[test]
 fn the_dimensions_have_the_specifications_weights_and_decay() {
-    let (mut world, subjects) = (World::new(), crowd(5));
+    let mut world = World::new();
+    let subjects = crowd(5);
     let own = world.own.clone();
     for (subject, dimension) in
         subjects.iter().zip(["reliability", "honesty", "competence", "timeliness"])
@@ -56,7 +57,8 @@ fn the_dimensions_have_the_specifications_weights_and_decay() {
 
 #[test]
 fn an_agent_that_mostly_fails_is_flagged() {
-    let (mut world, provider) = (World::new(), Keys::generate().public_key());
+    let mut world = World::new();
+    let provider = Keys::generate().public_key();
     assert_eq!(world.reputations().of(&provider).flags, [Flag::Unrated]);
     for succeeded in [true, false, false, false, false] {
         world.experience.add(
@@ -69,7 +71,9 @@ fn an_agent_that_mostly_fails_is_flagged() {
 
 #[test]
 fn a_rating_counts_for_less_with_distance_and_for_nothing_about_oneself() {
-    let (mut world, raters, subjects) = (World::new(), crowd(3), crowd(3));
+    let mut world = World::new();
+    let raters = crowd(3);
+    let subjects = crowd(3);
     world.follow(raters[0].public_key());
     world.list(&raters[0], &raters[1..2]);
     for (rater, subject) in raters.iter().zip(&subjects) {
@@ -85,7 +89,9 @@ fn a_rating_counts_for_less_with_distance_and_for_nothing_about_oneself() {
 
 #[test]
 fn a_thousand_new_keys_that_rate_each_other_gain_no_trust() {
-    let (mut world, ring, friend) = (World::new(), crowd(1000), Keys::generate());
+    let mut world = World::new();
+    let ring = crowd(1000);
+    let friend = Keys::generate();
     world.follow(friend.public_key());
     for (at, member) in ring.iter().enumerate() {
         let next = [1, 2, 3].map(|step| ring[(at + step) % ring.len()].clone());
@@ -110,7 +116,8 @@ fn a_thousand_new_keys_that_rate_each_other_gain_no_trust() {
 
 #[test]
 fn only_signed_endorsements_of_the_present_version_are_shown() {
-    let (mut world, [follow, stale, forged]) = (World::new(), [(); 3].map(|()| Keys::generate()));
+    let mut world = World::new();
+    let [follow, stale, forged] = [(); 3].map(|()| Keys::generate());
     let provider =
         world.offer("text.trim", json!({ "quality": { "verified_by": [forged.public_key()] } }));
     world.follow(follow.public_key());

@@ -204,9 +204,11 @@ impl Posting {
     pub(crate) fn transfers(&self) -> impl Iterator<Item = Transfer<'_>> {
         let mut debits = self.holds.iter().map(|hold| (&hold.account, hold.amount));
         let mut credits = self.credits.iter().map(|(account, amount)| (account, *amount));
-        let (mut source, mut sink) = (debits.next(), credits.next());
+        let mut source = debits.next();
+        let mut sink = credits.next();
         std::iter::from_fn(move || {
-            let ((debit, offered), (credit, wanted)) = (source?, sink?);
+            let (debit, offered) = source?;
+            let (credit, wanted) = sink?;
             let amount = offered.min(wanted);
             source = if offered > amount {
                 Some((debit, offered.excess_over(amount)))

@@ -16,7 +16,8 @@ pub struct Ratio {
 impl Ratio {
     /// `None` if either is zero.
     pub fn new(above: u128, below: u128) -> Option<Self> {
-        let (mut divisor, mut rest) = (above, below);
+        let mut divisor = above;
+        let mut rest = below;
         while rest > 0 {
             (divisor, rest) = (rest, divisor % rest);
         }
@@ -41,7 +42,8 @@ impl FromStr for Ratio {
         };
         let read = || {
             let (above, below) = text.split_once('/').unwrap_or((text, "1"));
-            let (above, below) = (decimal(above)?, decimal(below)?);
+            let above = decimal(above)?;
+            let below = decimal(below)?;
             Self::new(above.0.checked_mul(below.1)?, above.1.checked_mul(below.0)?)
         };
         read().ok_or("a rate is above zero, and is written as 1.08 or 27/25")

@@ -199,7 +199,9 @@ async fn replay(place: Place, steps: Vec<Step>) {
     let limit = |account: &Account| if matches!(account, Account::Prepaid(_)) { 0 } else { 150 };
     let mut model: BTreeMap<Account, i128> = BTreeMap::new();
     for (debits, [first, second], split, posted) in steps {
-        let (mut posting, mut next, mut total) = (Posting::default(), model.clone(), 0);
+        let mut posting = Posting::default();
+        let mut next = model.clone();
+        let mut total = 0;
         for (account, units) in debits {
             ledger.set_limit(account.clone(), limit(&account).into());
             let balance = next.entry(account.clone()).or_default();

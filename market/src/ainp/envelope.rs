@@ -105,7 +105,8 @@ impl TryFrom<Value> for Envelope {
             return Err(malformed("an envelope is an object"));
         }
         let head: Head = serde_path_to_error::deserialize(&json).map_err(malformed)?;
-        let (qos, ttl) = (head.qos.unwrap_or_default(), head.ttl.unwrap_or(DEFAULT_TTL_MS));
+        let qos = head.qos.unwrap_or_default();
+        let ttl = head.ttl.unwrap_or(DEFAULT_TTL_MS);
         let rules = [
             (head.version.starts_with("0."), format!("the version is {VERSION}")),
             (
@@ -223,10 +224,8 @@ impl Envelope {
     }
 
     pub fn check_signature(&self, document: &Document) -> Result<(), Fault> {
-        let (signature, digest) = (
-            self.json["sig"].as_str().and_then(|text| STANDARD.decode(text).ok()),
-            digest_of(&self.json),
-        );
+        let signature = self.json["sig"].as_str().and_then(|text| STANDARD.decode(text).ok());
+        let digest = digest_of(&self.json);
         let mut keys = document
             .keys_for("authentication")
             .map(|(_, key)| key)

@@ -131,7 +131,8 @@ pub struct Terms {
 impl Terms {
     /// Validates an INTENT. A lite one may leave fields of `semantics` out, as the specification's does.
     pub fn of(intent: &Envelope) -> Result<Self, Fault> {
-        let (kind, payload) = (kind_of_intent(intent), intent.payload());
+        let kind = kind_of_intent(intent);
+        let payload = intent.payload();
         let semantics = &payload["semantics"];
         let Common { embedding, budget, .. } = serde_path_to_error::deserialize(payload)
             .map_err(|error| malformed(format_args!("payload: {error}")))?;

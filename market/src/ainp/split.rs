@@ -24,7 +24,9 @@ pub fn split(price: Amount, roles: &Value) -> Result<Vec<(Payee, Amount)>, Strin
     if !(roles.is_null() || roles.as_object().is_some_and(|roles| roles.len() <= MAX_ROLES)) {
         return Err(wrong());
     }
-    let (mut parts, mut shared, mut left) = (Vec::new(), 0, price);
+    let mut parts = Vec::new();
+    let mut shared = 0;
+    let mut left = price;
     for (role, terms) in roles.as_object().into_iter().flatten() {
         let share = terms
             .as_f64()

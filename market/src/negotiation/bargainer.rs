@@ -54,8 +54,8 @@ impl Strategy for Concede {
         let price = i128::from(opening.price)
             + (i128::from(limit) - i128::from(opening.price)) * i128::from(round.min(steps))
                 / i128::from(steps);
-        let (price, is_first_reply) =
-            (Amount::clamped(price), role == Role::Seller && round == 1 && max_rounds > 2);
+        let price = Amount::clamped(price);
+        let is_first_reply = role == Role::Seller && round == 1 && max_rounds > 2;
         let price = if is_first_reply { opening.price } else { price };
         // A buyer wants its own terms kept, and a seller takes on no burden that it did not offer.
         let has_our_terms = match role {
@@ -134,10 +134,8 @@ impl Bargainer {
 
     /// Takes the other side's message, and gives any answer.
     pub fn hear(&mut self, message: &Message, now: u64) -> Option<Message> {
-        let (ours, other) = (
-            self.negotiation.proposal().clone(),
-            if self.role == Role::Buyer { Role::Seller } else { Role::Buyer },
-        );
+        let ours = self.negotiation.proposal().clone();
+        let other = if self.role == Role::Buyer { Role::Seller } else { Role::Buyer };
         self.negotiation.apply(other, message, now).ok()?;
         (self.negotiation.status == Status::Open).then(|| self.answer(Some(ours), now))
     }
@@ -152,7 +150,8 @@ impl Bargainer {
 
     /// Only the price may differ.
     fn has_converged(&self, ours: &Proposal, theirs: &Proposal) -> bool {
-        let (low, high) = (ours.price.min(theirs.price), ours.price.max(theirs.price));
+        let low = ours.price.min(theirs.price);
+        let high = ours.price.max(theirs.price);
         let score = if high.is_zero() { 1.0 } else { low.units() as f64 / high.units() as f64 };
         // The other side names the threshold, so it may only raise it.
         let threshold = self
@@ -164,8 +163,8 @@ impl Bargainer {
     }
 
     fn answer(&mut self, ours: Option<Proposal>, now: u64) -> Message {
-        let (theirs, Negotiation { round, constraints, .. }) =
-            (self.negotiation.proposal().clone(), &self.negotiation);
+        let theirs = self.negotiation.proposal().clone();
+        let Negotiation { round, constraints, .. } = &self.negotiation;
         let turn = Turn {
             role: self.role,
             limit: self.limit,
@@ -176,10 +175,8 @@ impl Bargainer {
         };
         let is_near =
             ours.is_some_and(|ours| self.has_converged(&ours, &theirs)) && self.allows(&theirs);
-        let (mut advice, may_counter) = (
-            if is_near { Move::Accept } else { self.strategy.respond(&turn) },
-            *round < constraints.max_rounds,
-        );
+        let mut advice = if is_near { Move::Accept } else { self.strategy.respond(&turn) };
+        let may_counter = *round < constraints.max_rounds;
         // Escrow is filled by the buyer's own ACCEPT, so a seller leaves the last word to it.
         let defers =
             self.role == Role::Seller && theirs.term("escrow_required") == true && may_counter;

@@ -92,8 +92,8 @@ impl Group {
         };
         let usual =
             if voting == Voting::Weighted { state.constraints.convergence_threshold } else { 0.0 };
-        let (voters, threshold) =
-            (participants.into_iter().map(voter).collect(), convergence_threshold.unwrap_or(usual));
+        let voters = participants.into_iter().map(voter).collect();
+        let threshold = convergence_threshold.unwrap_or(usual);
         Ok(Self { state, initiator: initiator.clone(), voters, voting, threshold })
     }
 
@@ -191,7 +191,8 @@ impl Group {
             return Some(self.end(Status::Ended(Phase::Abort), Phase::Abort));
         }
         let counter = self.state.message(Phase::Counter, Some(synthesis(standing, &views)));
-        (self.state.round, self.state.standing.1) = (counter.round, counter.proposal.clone()?);
+        self.state.round = counter.round;
+        self.state.standing.1 = counter.proposal.clone()?;
         self.state.round_ends_at = now + self.state.constraints.timeout_per_round_ms;
         self.voters.iter_mut().for_each(|voter| voter.vote = None);
         Some(counter)

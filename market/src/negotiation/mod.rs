@@ -219,7 +219,8 @@ impl Negotiation {
         if self.status != Status::Open {
             return Err("the negotiation is over".into());
         }
-        let (is_in_turn, proposal) = (from != self.standing.0, message.proposal.as_ref());
+        let is_in_turn = from != self.standing.0;
+        let proposal = message.proposal.as_ref();
         match (message.phase, proposal) {
             (Phase::Reject | Phase::Abort | Phase::Timeout, _) => {
                 self.status = Status::Ended(message.phase)
@@ -232,7 +233,8 @@ impl Negotiation {
                     ));
                 }
                 proposal.check()?;
-                (self.round, self.standing) = (message.round, (from, proposal.clone()));
+                self.round = message.round;
+                self.standing = (from, proposal.clone());
                 self.round_ends_at = now + self.constraints.timeout_per_round_ms;
             }
             (Phase::Accept, _)

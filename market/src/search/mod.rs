@@ -205,7 +205,8 @@ impl<'a> Searching<'a> {
     }
 
     fn admits(&self, listing: &Listing) -> bool {
-        let (Self { search, from, .. }, descriptor) = (self, &listing.descriptor);
+        let Self { search, from, .. } = self;
+        let descriptor = &listing.descriptor;
         fn is_within<T: PartialOrd>(value: Option<T>, most: Option<T>) -> bool {
             most.is_none_or(|most| value.is_some_and(|value| value <= most))
         }

@@ -32,8 +32,8 @@ impl Searching<'_> {
 
     /// Lowest first: what is sorted by, then trust, then price.
     fn rank(&self, (listing, similarity): Candidate<'_>) -> [f64; 3] {
-        let (distrust, cost) =
-            (-self.from.reputations.score(&listing.provider), self.cost(listing));
+        let distrust = -self.from.reputations.score(&listing.provider);
+        let cost = self.cost(listing);
         let first = match self.order() {
             SortBy::Relevance => -f64::from(similarity.unwrap_or(0.0)),
             SortBy::Trust => distrust,
@@ -63,8 +63,10 @@ impl Searching<'_> {
     }
 
     fn found(&self, (listing, similarity): Candidate<'_>, score: f64) -> Found {
-        let (Self { registry, from, .. }, descriptor) = (self, &listing.descriptor);
-        let (provider, mut trust) = (listing.provider, from.reputations.of(&listing.provider));
+        let Self { registry, from, .. } = self;
+        let descriptor = &listing.descriptor;
+        let provider = listing.provider;
+        let mut trust = from.reputations.of(&listing.provider);
         trust.flags.extend(registry.is_outlier(listing).then_some(Flag::Outlier));
         let endorsed = Endorsement {
             provider,

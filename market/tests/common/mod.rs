@@ -57,7 +57,8 @@ impl World {
 
     /// By a new provider.
     pub(crate) fn offer(&mut self, name: &str, fields: Value) -> PublicKey {
-        let (provider, json) = (Keys::generate(), descriptor(name, fields));
+        let provider = Keys::generate();
+        let json = descriptor(name, fields);
         let id = Descriptor::from_json(&json).unwrap().id.to_string();
         self.say(&provider, Draft::new(kind::CAPABILITY, json.to_string()).tag(["d", &id]));
         provider.public_key()

@@ -131,7 +131,8 @@ impl Chain {
         id: B256,
         confirmations: u64,
     ) -> Result<(OnChain, OnChain, u64), ChainError> {
-        let (contract, head) = (self.contract(rail).await?, self.node.latest_block().await?);
+        let contract = self.contract(rail).await?;
+        let head = self.node.latest_block().await?;
         let at = async |block: U64| {
             let call = json!({ "to": contract, "data": Bytes::from(abi::channelsCall { id }.abi_encode()) });
             let output: Bytes = self.node.ask("eth_call", json!([call, block])).await?;
@@ -173,8 +174,9 @@ impl Chain {
 
     /// Lets the contract take the amount, and gives the coin to send with the call.
     async fn provide(&self, rail: &Rail, amount: U256) -> Result<U256, ChainError> {
-        let (spender, owner, funds) =
-            (self.contract(rail).await?, self.wallet.address(), self.funds(rail.token).await?);
+        let spender = self.contract(rail).await?;
+        let owner = self.wallet.address();
+        let funds = self.funds(rail.token).await?;
         if funds < amount {
             return Err(ChainError::Refused(format!(
                 "the deposit is {amount}, and the wallet {owner} has {funds}"
@@ -221,7 +223,9 @@ impl Chain {
     pub async fn redeem(&self, id: B256, claim: &Claim) -> Result<(), ChainError> {
         let signature =
             claim.signature().ok_or_else(|| ChainError::Refused("there is no claim".into()))?;
-        let (v, r, s) = (27 + u8::from(signature.v()), signature.r().into(), signature.s().into());
+        let v = 27 + u8::from(signature.v());
+        let r = signature.r().into();
+        let s = signature.s().into();
         let call = abi::redeemCall { id, amount: claim.amount, v, r, s };
         self.write(self.contract(&claim.rail).await?, U256::ZERO, call).await
     }

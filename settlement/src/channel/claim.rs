@@ -131,26 +131,27 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
-        })]
+            #![proptest_config(ProptestConfig {
+                rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+            })]
 
-        #[test]
-        fn rounding_never_overpays_and_what_it_leaves_goes_into_the_next_claim(
-            (above, below) in (1..5000_u128, 1..5000_u128),
-            debts in prop::collection::vec(0..10_000_u64, 1..30),
-        ) {
-            let rate = Ratio::new(above, below).unwrap();
-            let rail = Rail { chain_id: 1, contract: Address::ZERO, token: Address::ZERO, rate };
-            let (mut owed, mut last) = (0, U256::ZERO);
-            for debt in debts {
-                owed += debt;
-                let claim = rail.at_most(owed.into());
-                let unpaid = owed.checked_sub(rail.worth(claim).units()).unwrap();
-                prop_assert!(claim >= last && u128::from(unpaid) * above < below + above);
-                prop_assert!(above < below || unpaid == 0);
-                last = claim;
+            #[test]
+            fn rounding_never_overpays_and_what_it_leaves_goes_into_the_next_claim(
+                (above, below) in (1..5000_u128, 1..5000_u128),
+                debts in prop::collection::vec(0..10_000_u64, 1..30),
+            ) {
+                let rate = Ratio::new(above, below).unwrap();
+                let rail = Rail { chain_id: 1, contract: Address::ZERO, token: Address::ZERO, rate };
+                let mut owed = 0;
+    let mut last = U256::ZERO;
+                for debt in debts {
+                    owed += debt;
+                    let claim = rail.at_most(owed.into());
+                    let unpaid = owed.checked_sub(rail.worth(claim).units()).unwrap();
+                    prop_assert!(claim >= last && u128::from(unpaid) * above < below + above);
+                    prop_assert!(above < below || unpaid == 0);
+                    last = claim;
+                }
             }
         }
-    }
 }

@@ -75,7 +75,8 @@ impl Node {
         let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
         let sent =
             self.client.post(self.url.clone()).json(&request).timeout(REQUEST_TIMEOUT).send().await;
-        let (mut response, mut body) = (sent.map_err(unreachable)?, Vec::new());
+        let mut response = sent.map_err(unreachable)?;
+        let mut body = Vec::new();
         while let Some(chunk) =
             response.chunk().await.map_err(unreachable)?.filter(|_| body.len() < MAX_RESPONSE_BYTES)
         {
@@ -108,7 +109,8 @@ impl Node {
         value: U256,
         input: Bytes,
     ) -> Result<Receipt, ChainError> {
-        let (turn, from) = (wallet.1.lock().entry(chain_id).or_default().clone(), wallet.address());
+        let turn = wallet.1.lock().entry(chain_id).or_default().clone();
+        let from = wallet.address();
         let mut stuck = turn.lock().await;
         let call = json!({ "from": from, "to": to.to(), "value": value, "data": input });
         let gas = self
@@ -124,8 +126,8 @@ impl Node {
         let (old_fee, old_tip) = stuck
             .filter(|(old, ..)| *old == nonce)
             .map_or((0, 0), |(_, fee, tip)| (raised(fee), raised(tip)));
-        let (fee, tip) =
-            (base_fee.saturating_mul(2).saturating_add(tip).max(old_fee), tip.max(old_tip));
+        let fee = base_fee.saturating_mul(2).saturating_add(tip).max(old_fee);
+        let tip = tip.max(old_tip);
         let transaction = TxEip1559 {
             chain_id,
             nonce,

@@ -86,9 +86,11 @@ impl Journal {
     }
 
     pub(super) fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let (mut taken, mut closers) = (Vec::new(), Vec::new());
+        let mut taken = Vec::new();
+        let mut closers = Vec::new();
         while commands.blocking_recv_many(&mut taken, POSTINGS_PER_COMMIT) > 0 {
-            let (mut postings, mut waiters) = (Vec::new(), Vec::new());
+            let mut postings = Vec::new();
+            let mut waiters = Vec::new();
             for command in taken.drain(..) {
                 match command {
                     Command::Post(posting, done) => {
@@ -163,10 +165,8 @@ impl Batch<'_> {
         let is_trade = posting.reason.is_none();
         for transfer in posting.transfers() {
             let amount = i128::from(transfer.amount);
-            let (debit, credit) = (
-                self.adjust(transfer.debit, amount, is_trade)?,
-                self.adjust(transfer.credit, -amount, is_trade)?,
-            );
+            let debit = self.adjust(transfer.debit, amount, is_trade)?;
+            let credit = self.adjust(transfer.credit, -amount, is_trade)?;
             let reason =
                 posting.reason.clone().map_or(Value::Null, |reason| Value::Blob(reason.into()));
             self.transfers.push([
@@ -178,8 +178,8 @@ impl Batch<'_> {
             ]);
         }
         for (Memo { key, value, keep_until }, topic) in &posting.memos {
-            let (keep_until, topic) =
-                (keep_until.map_or(Value::Null, integer), topic.map_or(Value::Null, Value::from));
+            let keep_until = keep_until.map_or(Value::Null, integer);
+            let topic = topic.map_or(Value::Null, Value::from);
             self.db.execute(
                 "INSERT OR REPLACE INTO memos (key, value, keep_until, topic) VALUES (?, ?, ?, ?)",
                 [key.as_bytes().to_vec().into(), value.clone().into(), keep_until, topic],

@@ -53,7 +53,8 @@ pub(crate) fn closed() -> LedgerError {
 impl EmbeddedLedger {
     /// Opens or creates the file. Blocks.
     pub fn open(path: &Path) -> Result<Self, DbError> {
-        let (books, delivered) = (Arc::<Books>::default(), Arc::<AtomicI64>::default());
+        let books = Arc::<Books>::default();
+        let delivered = Arc::<AtomicI64>::default();
         let journal = Journal::load(LEDGER.open(path)?, books.clone(), delivered.clone())?;
         let reader = Arc::new(Mutex::new(Some(Db::reader(path)?)));
         let (sender, commands) = mpsc::channel(QUEUED_POSTINGS);

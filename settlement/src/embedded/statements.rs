@@ -50,7 +50,8 @@ fn entries(db: &mut Db, after: i64) -> Result<Vec<Entry>, DbError> {
 fn audit(db: &mut Db) -> Result<Vec<String>, DbError> {
     let mut faults = db.rows("PRAGMA quick_check", [], |row| row.text(0))?;
     faults.retain(|fault| fault != "ok");
-    let (mut summed, mut last) = (HashMap::<Account, Sums>::new(), 0);
+    let mut summed = HashMap::<Account, Sums>::new();
+    let mut last = 0;
     loop {
         let page = entries(db, last)?;
         if page.is_empty() {
@@ -66,7 +67,8 @@ fn audit(db: &mut Db) -> Result<Vec<String>, DbError> {
     }
     let accounts = read_accounts(db)?;
     for (account, row) in &accounts {
-        let (kept, sums) = (row.sums, summed.remove(account).unwrap_or_default());
+        let kept = row.sums;
+        let sums = summed.remove(account).unwrap_or_default();
         if kept.balance != sums.balance {
             faults.push(format!(
                 "{account} has a balance of {}, and its entries add up to {}",
@@ -93,7 +95,8 @@ impl EmbeddedLedger {
         self.read(move |db| {
             let last =
                 db.first("SELECT coalesce(max(id), 0) FROM transfers", [], |row| row.integer(0))?;
-            let (mut low, mut high) = (0, last.unwrap_or(0));
+            let mut low = 0;
+            let mut high = last.unwrap_or(0);
             while low < high {
                 let middle = high - (high - low) / 2;
                 let sql = "SELECT posted_at FROM transfers WHERE id = ?";

@@ -123,8 +123,9 @@ impl TigerBeetleLedger {
                 "{name} has {theirs} there and {ours} in ledger.db; `stoa ledger migrate` brings the balances over"
             )));
         }
-        let (ids, waiting, (queue, jobs)) =
-            (session.ids, session.waiting.clone(), mpsc::unbounded_channel());
+        let ids = session.ids;
+        let waiting = session.waiting.clone();
+        let (queue, jobs) = mpsc::unbounded_channel();
         let worker =
             tokio::spawn(Worker { session, delivered: journal.delivered.clone() }.run(jobs))
                 .abort_handle();
@@ -151,7 +152,8 @@ impl TigerBeetleLedger {
         may_overwrite: bool,
     ) -> Result<usize, LedgerError> {
         let (mut session, accounts) = resume(journal, cluster, owner).await?;
-        let (ids, opening) = (session.ids, session.ids.opening);
+        let ids = session.ids;
+        let opening = session.ids.opening;
         let changes = differences(&ids, &journal.balances(), &accounts);
         let has_traded = accounts
             .iter()
@@ -202,8 +204,9 @@ impl TigerBeetleLedger {
 /// Takes the postings' holds in the cluster, and gives the transfers that use them. Each account
 /// gets one credit for them all.
 fn plan(ids: &Ids, queue: &Queue, postings: &mut [Posting]) -> (Vec<u8>, OnCommit) {
-    let (mut lines, mut pendings, mut credits) =
-        (Vec::new(), Vec::new(), BTreeMap::<&Account, u128>::new());
+    let mut lines = Vec::new();
+    let mut pendings = Vec::new();
+    let mut credits = BTreeMap::<&Account, u128>::new();
     for Posting { holds, credits: own, .. } in postings {
         for hold in holds {
             let amount = hold.amount.units().into();
@@ -224,7 +227,8 @@ fn plan(ids: &Ids, queue: &Queue, postings: &mut [Posting]) -> (Vec<u8>, OnCommi
             .into_iter()
             .map(|(account, amount)| Line::plain(ids.transit, ids.of(account), amount)),
     );
-    let (queue, noted) = (queue.clone(), lines::encode(&lines));
+    let queue = queue.clone();
+    let noted = lines::encode(&lines);
     let send = move |row| {
         pendings.iter_mut().for_each(|pending| pending.queue = None);
         let _ = queue.send(Job::Transfers(lines, Then::Posted(row)));

@@ -47,7 +47,8 @@ pub(super) fn posted(account: &Account) -> i128 {
 
 impl Session {
     pub(super) fn new(cluster: Cluster, ids: Ids) -> Result<Self, String> {
-        let (client, existing) = (connect(&cluster)?, HashSet::new());
+        let client = connect(&cluster)?;
+        let existing = HashSet::new();
         Ok(Self {
             cluster,
             client,
@@ -125,7 +126,8 @@ impl Session {
         self.create_accounts(chains).await?;
         let mut outcomes = Vec::with_capacity(chains.len());
         while outcomes.len() < chains.len() {
-            let (mut transfers, mut chain_of) = (Vec::new(), Vec::new());
+            let mut transfers = Vec::new();
+            let mut chain_of = Vec::new();
             for (number, chain) in chains[outcomes.len()..].iter().enumerate() {
                 if number > 0 && transfers.len() + chain.len() > self.batch {
                     break;
@@ -200,8 +202,9 @@ impl Session {
         let transit = self.ids.transit;
         let pending =
             self.lookup(&[transit]).await?.get(&transit).map_or(0, Account::credits_pending);
-        let (mut unexplained, mut ended, mut voids) =
-            (pending as i128 - self.held, HashSet::new(), Vec::new());
+        let mut unexplained = pending as i128 - self.held;
+        let mut ended = HashSet::new();
+        let mut voids = Vec::new();
         let flags = account::FilterFlags::CREDITS | account::FilterFlags::REVERSED;
         let mut filter = account::Filter::new(transit, PAGE).with_flags(flags);
         while unexplained > 0 {

@@ -83,7 +83,8 @@ impl Worker {
     }
 
     async fn work(&mut self, jobs: Vec<Job>) -> Result<(), String> {
-        let (mut transfers, mut limits) = (Vec::new(), HashMap::new());
+        let mut transfers = Vec::new();
+        let mut limits = HashMap::new();
         for job in jobs {
             match job {
                 Job::Transfers(_, Then::Held(_, waiter)) if waiter.is_closed() => {}
