@@ -52,7 +52,8 @@ impl Agent {
                     .await
             {
                 let mut proposed = given.clone();
-                (proposed.input_schema, proposed.output_schema) = (input_schema, output_schema);
+                proposed.input_schema = input_schema;
+                proposed.output_schema = output_schema;
                 all.extend(proposed.check().map(|()| proposed));
             }
             all.push(given.clone());

@@ -73,8 +73,8 @@ impl<'a> Talks<'a> {
     }
 
     async fn agreed(&mut self, is_stale: bool) -> Result<Deal> {
-        let (agent, name) =
-            (self.client.agent().clone(), hash_of(&(self.client.provider(), self.need)));
+        let agent = self.client.agent().clone();
+        let name = hash_of(&(self.client.provider(), self.need));
         if let Some(agreement) = agent.kept_agreement(name).await?.filter(|_| !is_stale) {
             let terms = agreement.terms()?;
             let offer = self.client.offer_of(&terms.capability).await;
@@ -99,7 +99,8 @@ impl<'a> Talks<'a> {
     }
 
     async fn negotiate(&mut self) -> Result<Agreement> {
-        let (agent, need) = (self.client.agent(), self.need.need.clone());
+        let agent = self.client.agent();
+        let need = self.need.need.clone();
         let candidates = agent.with_proposed_candidates(self.need).await;
         let opening =
             Proposal { need, candidates: candidates.clone(), capability: None, agreement: None };
@@ -136,7 +137,9 @@ impl<'a> Talks<'a> {
         candidate: &Candidate,
         offer: &CounterOffer,
     ) -> Result<Option<Agreement>> {
-        let (buyers, providers, mut tried) = (candidate.interface(), &offer.interface, Vec::new());
+        let buyers = candidate.interface();
+        let providers = &offer.interface;
+        let mut tried = Vec::new();
         let by_rule = Bridge::by_rule(&buyers, providers);
         self.setbacks
             .extend(by_rule.as_ref().err().map(|cause| format!("{}: {cause}", offer.capability)));
@@ -156,7 +159,8 @@ impl<'a> Talks<'a> {
                     continue;
                 }
                 tried.push(mapping.clone());
-                let (provider, capability) = (self.client.provider(), offer.capability.clone());
+                let provider = self.client.provider();
+                let capability = offer.capability.clone();
                 let terms = Protocol {
                     provider,
                     capability,
@@ -204,13 +208,14 @@ impl<'a> Talks<'a> {
         candidate: &Candidate,
     ) -> Result<Agreement> {
         let mut theirs = candidate.clone();
-        (theirs.input_schema, theirs.output_schema) =
-            (terms.providers.input_schema.clone(), terms.providers.output_schema.clone());
+        theirs.input_schema = terms.providers.input_schema.clone();
+        theirs.output_schema = terms.providers.output_schema.clone();
         for test in &mut theirs.tests {
-            (test.input, test.output) =
-                (terms.mapping.input.apply(&test.input).map_err(misfit)?, Value::Null);
+            test.input = terms.mapping.input.apply(&test.input).map_err(misfit)?;
+            test.output = Value::Null;
         }
-        let (hash, need) = (hash_of(terms), self.need.need.clone());
+        let hash = hash_of(terms);
+        let need = self.need.need.clone();
         let proposal = Proposal {
             need: need.clone(),
             candidates: vec![theirs],

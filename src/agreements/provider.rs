@@ -22,8 +22,9 @@ impl Agent {
             .capability
             .as_ref()
             .map_or_else(|| Search::about(&proposal.need), Search::named);
-        (search.provider, search.include_conflicts, search.limit) =
-            (Some(self.public_key()), true, Some(MAX_COUNTER_OFFERS));
+        search.provider = Some(self.public_key());
+        search.include_conflicts = true;
+        search.limit = Some(MAX_COUNTER_OFFERS);
         let found = self.find_for_stranger(search).await.map_err(HandlerError::failed)?.results;
         Ok(serde_json::json!(judge(&proposal, found.iter().map(counter_offer).collect())))
     }

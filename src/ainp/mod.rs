@@ -70,8 +70,9 @@ impl Agent {
         trace: &Value,
         mut fields: Value,
     ) -> Result<Envelope, Fault> {
-        (fields["to_did"], fields["trace_id"], fields["ttl"]) =
-            (json!(to), trace.clone(), 86_400_000.into());
+        fields["to_did"] = json!(to);
+        fields["trace_id"] = trace.clone();
+        fields["ttl"] = 86_400_000.into();
         self.envelope(kind, fields)
     }
 
@@ -100,7 +101,8 @@ impl Agent {
 
     /// For the disk: encrypted to this agent's own key.
     fn sealed_at_rest(&self, envelope: &Envelope) -> Result<String, Fault> {
-        let (key, text) = (self.own_shared_key().map_err(internal)?, envelope.json().to_string());
+        let key = self.own_shared_key().map_err(internal)?;
+        let text = envelope.json().to_string();
         let pieces = text
             .as_bytes()
             .chunks(SEALED_PIECE_BYTES)

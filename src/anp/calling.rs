@@ -64,7 +64,8 @@ impl Agent {
     /// Makes a request that is signed by one of its DIDs, or has the token from an earlier one.
     pub async fn fetch(&self, request: WebRequest) -> Result<WebResponse> {
         let url = typed_url(&request.url).map_err(invalid)?;
-        let (range, purpose) = (self.range(Some(&url)), request.purpose.as_deref());
+        let range = self.range(Some(&url));
+        let purpose = request.purpose.as_deref();
         let Fetched { status, body, .. } =
             self.call(&range, purpose, &url, request.body, MAX_ANSWER_BYTES).await?;
         Ok(WebResponse { status: status.as_u16(), body: String::from_utf8_lossy(&body).into() })
@@ -78,9 +79,10 @@ impl Agent {
         body: Option<String>,
         max_bytes: usize,
     ) -> Result<Fetched> {
-        let (signer, method) =
-            (self.signer(purpose)?, if body.is_some() { Method::POST } else { Method::GET });
-        let (tokens, place) = (&self.core.anp.tokens.0, (url.origin(), signer.did.clone()));
+        let signer = self.signer(purpose)?;
+        let method = if body.is_some() { Method::POST } else { Method::GET };
+        let tokens = &self.core.anp.tokens.0;
+        let place = (url.origin(), signer.did.clone());
         let send = |headers: Vec<(&'static str, String)>| {
             let body = body.clone();
             let sending = range.send(method.clone(), url, max_bytes, move |request| {

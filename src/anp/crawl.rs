@@ -60,7 +60,8 @@ fn link(page: &Url, to: &Value) -> Option<Url> {
 async fn read_page(url: &Url, range: &Range) -> Result<(Vec<Url>, Option<Url>), String> {
     let reading = async {
         let fetched = range.get(url, MAX_PAGE_BYTES).await?;
-        let (base, page) = (fetched.url.clone(), fetched.into_json()?);
+        let base = fetched.url.clone();
+        let page = fetched.into_json()?;
         page["items"].as_array().ok_or("it is no directory of agents, as it has no items")?;
         Ok((
             items(&page, "items").filter_map(|item| link(&base, item)).collect(),
@@ -73,7 +74,8 @@ async fn read_page(url: &Url, range: &Range) -> Result<(Vec<Url>, Option<Url>), 
 impl Agent {
     /// Reads each description in a domain's directory, so that [`Agent::find`] finds those agents.
     pub async fn discover(&self, domain: &str) -> Result<Discovery> {
-        let (first, mut found) = (directory_url(domain)?, Discovery::default());
+        let first = directory_url(domain)?;
+        let mut found = Discovery::default();
         let walked = tokio::time::timeout(TIME_LIMIT, self.walk(first, &mut found)).await;
         found.cut_off =
             walked.unwrap_or_else(|_| Err(format!("it takes over {TIME_LIMIT:?}"))).err();
@@ -84,10 +86,12 @@ impl Agent {
     }
 
     async fn walk(&self, first: Url, found: &mut Discovery) -> Result<(), String> {
-        let (range, most) =
-            (&self.range(Some(&first)), self.core.config.discovery.max_agents as usize);
-        let (mut next, mut pages, mut seen, mut slow) =
-            (Some(first), HashSet::new(), HashSet::new(), 0);
+        let range = &self.range(Some(&first));
+        let most = self.core.config.discovery.max_agents as usize;
+        let mut next = Some(first);
+        let mut pages = HashSet::new();
+        let mut seen = HashSet::new();
+        let mut slow = 0;
         while let Some(page) = next {
             if !pages.insert(page.clone()) {
                 return Err(format!("the pages loop back to {page}"));
@@ -107,12 +111,12 @@ impl Agent {
             while let Some(read) = reads.next().await {
                 match read {
                     Ok(is_verified) => {
-                        (found.agents, found.verified) =
-                            (found.agents + 1, found.verified + usize::from(is_verified))
+                        found.agents = found.agents + 1;
+                        found.verified = found.verified + usize::from(is_verified);
                     }
                     Err(problem) => {
-                        (found.skipped, slow) =
-                            (found.skipped + 1, slow + usize::from(problem.ends_with(TOO_SLOW)));
+                        found.skipped = found.skipped + 1;
+                        slow = slow + usize::from(problem.ends_with(TOO_SLOW));
                         found.problems.extend((found.skipped <= MAX_PROBLEMS).then_some(problem));
                     }
                 }

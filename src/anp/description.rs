@@ -52,11 +52,13 @@ fn summary_of(json: &Value) -> String {
 impl Agent {
     /// Its description as JSON-LD, signed by its main DID.
     pub(crate) async fn description(&self) -> Result<Bytes> {
-        let (cache, changes) = (&self.core.anp.description, self.core.market.change_count());
+        let cache = &self.core.anp.description;
+        let changes = self.core.market.change_count();
         if let Some((_, json)) = cache.lock().clone().filter(|(at, _)| *at == changes) {
             return Ok(json);
         }
-        let (config, signer) = (&self.core.config, self.signer(None)?);
+        let config = &self.core.config;
+        let signer = self.signer(None)?;
         // Withdrawn ones too, so that whoever reads this again learns of that.
         let events = self
             .local()
@@ -170,8 +172,8 @@ impl Agent {
             .take(MAX_CAPABILITIES)
             .filter_map(|event| Event::deserialize(event).ok());
         let own = events.filter(|event| event.pubkey == key && event.kind == kind::CAPABILITY);
-        (described.key, described.capabilities) =
-            (Some(key), own.filter_map(|event| event.verify().ok()).collect());
+        described.key = Some(key);
+        described.capabilities = own.filter_map(|event| event.verify().ok()).collect();
         Ok(described)
     }
 }

@@ -106,7 +106,8 @@ impl Agent {
     }
 
     fn persona(&self, purpose: Option<&str>) -> Result<Persona> {
-        let (purpose, keyring) = (purpose.unwrap_or(MAIN), self.core.anp.keyring.lock());
+        let purpose = purpose.unwrap_or(MAIN);
+        let keyring = self.core.anp.keyring.lock();
         let unknown = || {
             invalid(format_args!("there is no identity for {purpose:.80}"))
                 .hint("`stoa did` lists them")
@@ -268,7 +269,8 @@ impl Agent {
         change: impl FnOnce(Option<&Persona>) -> Result<Persona>,
     ) -> Result<OwnDid> {
         {
-            let (mut keyring, name) = (self.core.anp.keyring.lock(), purpose.unwrap_or(MAIN));
+            let mut keyring = self.core.anp.keyring.lock();
+            let name = purpose.unwrap_or(MAIN);
             let mut new = keyring.clone();
             new.personas.insert(name.into(), change(keyring.personas.get(name))?);
             if new.personas.len() > MAX_PURPOSES {

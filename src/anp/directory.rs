@@ -75,8 +75,8 @@ impl Agent {
         is_registered: bool,
     ) -> Result<(), String> {
         let Described { name, did, key, summary, capabilities } = described;
-        let (summary, key) =
-            (key.is_none().then_some(summary), key.unwrap_or_else(|| hash_as_key(url.as_str())));
+        let summary = key.is_none().then_some(summary);
+        let key = key.unwrap_or_else(|| hash_as_key(url.as_str()));
         if key == self.public_key() {
             return Ok(());
         }
@@ -195,7 +195,8 @@ impl Agent {
                 .await
                 .map_err(|cause| ErrorKind::Storage.because(cause));
         }
-        (entry.checked_at, entry.misses) = (unix_now(), entry.misses + 1);
+        entry.checked_at = unix_now();
+        entry.misses = entry.misses + 1;
         if entry.misses < MAX_MISSES {
             self.core.anp.directory.0.lock().insert(entry.key, entry.clone());
             return self.save_entry(&entry).await;
@@ -216,7 +217,8 @@ impl Agent {
     /// Lists the description of an agent that has logged in, and keeps it fresh from then on.
     pub(crate) async fn take_registration(&self, caller: &Did, url: &str) -> Result<()> {
         let refused = |cause: String| ErrorKind::Refused.because(cause);
-        let (url, range): (Url, _) = (url.parse().map_err(invalid)?, self.range(None));
+        let url: Url = url.parse().map_err(invalid)?;
+        let range = self.range(None);
         let described = self.read_description(&url, &range).await.map_err(refused)?;
         if described.did.as_ref() != Some(caller) {
             return Err(refused("the description is that of another DID".into()));

@@ -23,7 +23,8 @@ pub(crate) struct Location {
 
 impl Agent {
     pub(crate) async fn locate(&self, name: &str) -> Result<Location> {
-        let (name, is_url) = (name.trim(), name.contains("://"));
+        let is_url = name.contains("://");
+        let name = name.trim();
         if name.starts_with("did:") {
             return self.locate_did(name).await;
         }
@@ -53,7 +54,8 @@ impl Agent {
     }
 
     async fn locate_nip05(&self, user: &str, domain: &str) -> Result<Location> {
-        let (base, user) = (typed_url(domain).map_err(invalid)?, user.to_lowercase());
+        let base = typed_url(domain).map_err(invalid)?;
+        let user = user.to_lowercase();
         let mut url = base.join("/.well-known/nostr.json").map_err(invalid)?;
         url.query_pairs_mut().append_pair("name", &user);
         let range = self.range(Some(&url));

@@ -110,7 +110,8 @@ impl Agent {
         Credentials { did, nonce, stale_at, .. }: &Credentials,
     ) -> Result<(), LoginError> {
         let key = Digest::of(&[format!("login {did} {nonce}").as_bytes()]);
-        let (ledger, _turn) = (&self.core.ledger, self.core.anp.logins.nonces.lock().await);
+        let ledger = &self.core.ledger;
+        let _turn = self.core.anp.logins.nonces.lock().await;
         if ledger.memo(key).await.map_err(|_| LoginError::Busy)?.is_some() {
             return Err(LoginError::Refused("invalid_nonce", "the nonce has been used".into()));
         }

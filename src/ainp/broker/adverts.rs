@@ -133,7 +133,8 @@ impl Agent {
                 "an agent advertises at most {MAX_CAPABILITIES} capabilities"
             )));
         }
-        let (did, issuers) = (envelope.from.clone(), self.vouchers_for(envelope).await?);
+        let did = envelope.from.clone();
+        let issuers = self.vouchers_for(envelope).await?;
         let descriptors = capabilities
             .iter()
             .enumerate()
@@ -148,7 +149,8 @@ impl Agent {
             is_misleading: self.misleads(&capabilities).await,
         };
 
-        let (mut step, limits) = (self.step().await, &self.core.config.discovery);
+        let mut step = self.step().await;
+        let limits = &self.core.config.discovery;
         let others = step.state.adverts.iter().filter(|(did, _)| **did != kept.did);
         let (count, bytes) = others.fold((1, size_of(&kept)), |(count, bytes), (_, advert)| {
             (count + 1, bytes + advert.bytes)
@@ -165,7 +167,8 @@ impl Agent {
     }
 
     fn list_advert(&self, state: &mut State, kept: &Kept, source: Option<Source>) {
-        let (mut catalog, now) = (Catalog::default(), now_ms() / 1000);
+        let mut catalog = Catalog::default();
+        let now = now_ms() / 1000;
         // The order of arrival only tells apart the listings of DIDs that share an account.
         let arrival = Arrival(now, rand::random());
         let descriptors =
@@ -188,7 +191,8 @@ impl Agent {
     }
 
     pub(super) async fn expire_adverts(&self) -> Result<(), Fault> {
-        let (mut state, now) = (self.core.ainp.broker.state.lock().await, now_ms());
+        let mut state = self.core.ainp.broker.state.lock().await;
+        let now = now_ms();
         for (did, _) in state.adverts.extract_if(|_, advert| advert.expires_at < now) {
             self.shelve(shelf_of(&did), Catalog::default());
             self.core.ainp.broker.watch.lock().forget_advert(&did);
@@ -206,7 +210,9 @@ impl Agent {
         let query: Query = serde_path_to_error::deserialize(query)
             .map_err(|error| malformed(format_args!("to_query: {error}")))?;
         let mut base = Search::default();
-        (base.tags, base.min_trust, base.limit) = (query.tags, query.min_trust, Some(MAX_RESULTS));
+        base.tags = query.tags;
+        base.min_trust = query.min_trust;
+        base.limit = Some(MAX_RESULTS);
         let words = Some(query.description).filter(|words| !words.trim().is_empty());
         // Vectors are compared only within one model, so words find the rest.
         let mut ways = Vec::from_iter(
@@ -218,7 +224,8 @@ impl Agent {
         ways.extend((words.is_some() || ways.is_empty()).then_some((None, words)));
         for (embedding, words) in ways {
             let mut search = base.clone();
-            (search.embedding, search.q) = (embedding, words);
+            search.embedding = embedding;
+            search.q = words;
             search.check().map_err(malformed)?;
             let has_words = search.q.is_some();
             let crate::Findings { results: mut found, note } =
@@ -297,7 +304,8 @@ impl Agent {
             json!({ "payload": { "matches": matches } }),
         )?;
         let mut step = self.step().await;
-        (step.fee, step.reply) = (self.core.config.ainp.discovery, Some(reply));
+        step.fee = self.core.config.ainp.discovery;
+        step.reply = Some(reply);
         Ok(step)
     }
 

@@ -30,7 +30,8 @@ impl Agent {
         given: &Value,
         subject: &Did,
     ) -> Result<Option<Credential>, Fault> {
-        let (range, mut given) = (self.range(None), given.clone());
+        let range = self.range(None);
+        let mut given = given.clone();
         if let Some(url) = given.as_str().and_then(|text| text.parse::<url::Url>().ok()) {
             let Ok(body) =
                 range.get(&url, MAX_CREDENTIAL_BYTES).await.and_then(|fetched| fetched.into_body())
@@ -58,7 +59,8 @@ impl Agent {
 
     /// The issuers whose credentials hold.
     pub(super) async fn vouchers_for(&self, advert: &Envelope) -> Result<Vec<Did>, Fault> {
-        let (json, payload) = (advert.json(), advert.payload());
+        let json = advert.json();
+        let payload = advert.payload();
         let evidence = each(&payload["capabilities"]).map(|capability| &capability["evidence"]);
         let mut given = Vec::new();
         for one in [&json["capabilities_ref"], &json["attestations"], &payload["credentials"]]

@@ -57,7 +57,8 @@ fn deal_for<'a>(
 
 impl Agent {
     pub(super) async fn plan_intent(&self, message: &Admitted<'_>) -> Result<Step, Fault> {
-        let (intent, config) = (message.envelope, &self.core.config.ainp);
+        let intent = message.envelope;
+        let config = &self.core.config.ainp;
         if let Some(schema @ (ACCOUNT | PEEK | CANCEL)) = intent.json()["schema"].as_str() {
             return self.plan_errand(message, schema).await;
         }
@@ -93,18 +94,18 @@ impl Agent {
             timeout_ms: terms.timeout_ms,
             erase_at: terms.erase_at,
         };
-        (step.fee, step.stake) = (config.intent, amount);
+        step.fee = config.intent;
+        step.stake = amount;
         if let Some(Deal { name, proposal, escrowed, .. }) = deal {
             stake.evidence.extend(Terms::evidence_in(&json!(proposal.terms))?);
-            (stake.split, stake.capability) = (
-                proposal.term("incentive_split").clone(),
-                proposal.term("capability").as_str().map(String::from),
-            );
+            stake.split = proposal.term("incentive_split").clone();
+            stake.capability = proposal.term("capability").as_str().map(String::from);
             step.stake = amount.excess_over(escrowed);
             step.drop_deal(name);
         }
 
-        let (now, is_online) = (now_ms(), self.is_online(&to));
+        let now = now_ms();
+        let is_online = self.is_online(&to);
         let mut letter = Letter::of(intent, to, intent.qos.rank(config.weights, config.bid_scale));
         letter.expires_at = letter
             .expires_at
@@ -127,8 +128,8 @@ impl Agent {
             let days = (letter.expires_at - now).div_ceil(DAY_MS);
             let storage = u128::from(config.storage.units()) * letter.bytes() as u128 / 1_000_000;
             let daily = config.queue.saturating_add(Amount::clamped(storage as i128));
-            (step.fee, letter.is_paced) =
-                (stoa_handlers::prices::total(step.fee, daily, days), intent.qos.urgency <= 0.8);
+            step.fee = stoa_handlers::prices::total(step.fee, daily, days);
+            letter.is_paced = intent.qos.urgency <= 0.8;
             let fields = Self::error_fields(
                 &offline("is queued"),
                 Some(&intent.id),
@@ -151,7 +152,8 @@ impl Agent {
             return Err(ErrorCode::Unauthorized
                 .because("address this to the broker's DID, which /.well-known/did.json gives"));
         }
-        let (mut step, id) = (self.step().await, asked.payload()["intent_id"].as_str());
+        let mut step = self.step().await;
+        let id = asked.payload()["intent_id"].as_str();
         let is_asked_for = |letter: &&Letter| {
             letter.from == asked.from
                 && letter.stake.is_some()
@@ -194,7 +196,8 @@ impl Agent {
         let [free, reserved] = [Account::Prepaid(account), Account::Escrow(account)]
             .map(|account| self.core.ledger.balance(&account).available());
         let text = |units: u128| format!("{}.{:03}", units / 1000, units % 1000);
-        let (free, reserved) = (u128::from(free.units()), u128::from(reserved.units()));
+        let free = u128::from(free.units());
+        let reserved = u128::from(reserved.units());
         json!({ "agent_id": did, "balance": text(free + reserved), "reserved": text(reserved), "top_up": self.web_address(&format!("/pay/{account}")).ok() })
     }
 
@@ -253,8 +256,8 @@ impl Agent {
             step.release(self, stake.payer, part, to).await?;
         }
         step.refund(self, stake.payer, stake.amount.excess_over(cost)).await?;
-        let (seller, mut answer) =
-            (end.from.clone(), Letter::of(end, letter.from.clone(), u16::MAX));
+        let seller = end.from.clone();
+        let mut answer = Letter::of(end, letter.from.clone(), u16::MAX);
         // What was paid for waits for its buyer, however short a ttl its seller gave it.
         answer.expires_at = answer
             .expires_at

@@ -116,7 +116,9 @@ impl Agent {
         listener: &Listener,
     ) -> Result<(Delivery, Envelope), Fault> {
         loop {
-            let (rung, mut step, now) = (listener.bell.notified(), self.step().await, now_ms());
+            let rung = listener.bell.notified();
+            let mut step = self.step().await;
+            let now = now_ms();
             let next_flush_at =
                 listener.seats.lock().get(&listener.did).map_or(0, |seat| seat.next_flush_at);
             let living = step
@@ -163,7 +165,8 @@ impl Agent {
                     .expires_at
                     .max((now + stake.timeout_ms).min(stake.erase_at.unwrap_or(u64::MAX)));
             }
-            let (name, expires_at) = (letter.name, letter.expires_at);
+            let name = letter.name;
+            let expires_at = letter.expires_at;
             match stake {
                 Some(_) => step.update(letter),
                 None => step.state.put(letter),
@@ -206,7 +209,8 @@ impl Agent {
     }
 
     pub(super) async fn expire_mail(&self) -> Result<(), Fault> {
-        let (mut step, now) = (self.step().await, now_ms());
+        let mut step = self.step().await;
+        let now = now_ms();
         self.core
             .ainp
             .broker

@@ -171,7 +171,8 @@ impl Agent {
         if source == Source::Here {
             step.fee = Amount::ZERO;
         }
-        let (fee, stake) = (step.fee, step.stake);
+        let fee = step.fee;
+        let stake = step.stake;
         step.write(|posting| {
             posting
                 .credit(Account::Earnings(Service::Forward), fee)
@@ -190,14 +191,16 @@ impl Agent {
         source: Source,
     ) -> Result<Option<Envelope>, Fault> {
         let (mut step, account) = self.plan(envelope, source).await?;
-        let (hold, reply) = (self.hold_funds(account, step.price()).await?, step.reply.take());
+        let hold = self.hold_funds(account, step.price()).await?;
+        let reply = step.reply.take();
         step.write(|posting| posting.debit(hold));
         self.commit(step).await.map(|()| reply)
     }
 
     /// In a task of its own, so that memory follows the disk even if the caller stops waiting.
     async fn commit(&self, step: Step) -> Result<(), Fault> {
-        let (ledger, (posting, then)) = (self.core.ledger.clone(), step.into_parts(self));
+        let ledger = self.core.ledger.clone();
+        let (posting, then) = step.into_parts(self);
         let committing =
             self.core.tasks.spawn(async move { ledger.post(posting).await.map(|()| then()) });
         Ok(committing.await.map_err(|_| internal(crate::Error::stopped()))??)

@@ -52,7 +52,8 @@ fn piece(envelope: &Envelope, from: usize) -> Value {
 
 impl Packets {
     async fn free_answer(&self, ask: Ask, did: &Did) -> Result<Value, Fault> {
-        let (agent, listener) = (&self.0, self.0.core.ainp.broker.presence.listen(did, None));
+        let agent = &self.0;
+        let listener = self.0.core.ainp.broker.presence.listen(did, None);
         match ask {
             Ask::Mail { taken } => {
                 if let Some(name) = taken {
@@ -118,7 +119,8 @@ impl Packets {
             return Err(ErrorCode::Unauthorized.because("the envelope is not the payer's"));
         }
         let (step, _) = self.0.plan(&envelope, Source::Packet(payer)).await?;
-        let (price, answer) = (step.price(), answer(&json!({ "reply": step.reply })));
+        let price = step.price();
+        let answer = answer(&json!({ "reply": step.reply }));
         let (posting, then) = step.into_parts(&self.0);
         Ok(Errand { price, answer, posting, then })
     }

@@ -50,7 +50,8 @@ pub(crate) async fn serve_socket(
         .max_frame_size(limit);
     let (sink, frames) =
         WebSocketStream::from_raw_socket(io, Role::Server, Some(config)).await.split();
-    let ((outgoing, queue), (listening, newcomers)) = (mpsc::channel(1), mpsc::channel(MAX_DIDS));
+    let (outgoing, queue) = mpsc::channel(1);
+    let (listening, newcomers) = mpsc::channel(MAX_DIDS);
     tokio::select! {
         () = read(&agent, frames, outgoing.clone(), listening, address) => {}
         _ = fetch(newcomers, outgoing) => {}
@@ -67,8 +68,9 @@ async fn read<E>(
     address: IpAddr,
 ) {
     let socket = rand::random();
-    let (rate, mut dids, mut was_pinged) =
-        (Bucket::new(agent.core.config.limits.free_rate), HashSet::new(), false);
+    let rate = Bucket::new(agent.core.config.limits.free_rate);
+    let mut dids = HashSet::new();
+    let mut was_pinged = false;
     loop {
         let (envelope, is_cbor) =
             match timeout(if was_pinged { PATIENCE } else { PING_INTERVAL }, frames.next()).await {
@@ -158,8 +160,9 @@ async fn write(
     mut sink: impl SinkExt<Message> + Unpin,
     mut queue: mpsc::Receiver<Outgoing>,
 ) -> Option<()> {
-    let (mut is_cbor, mut pings, mut unread) =
-        (false, 0_u64, VecDeque::<(u64, Did, Digest)>::new());
+    let mut is_cbor = false;
+    let mut pings = 0_u64;
+    let mut unread = VecDeque::<(u64, Did, Digest)>::new();
     loop {
         let frame = |envelope: &Envelope, is_cbor| {
             if is_cbor {

@@ -86,8 +86,8 @@ pub(super) struct State {
 
 impl Letter {
     pub(super) fn of(envelope: &Envelope, to: Did, rank: u16) -> Self {
-        let (now, trace) =
-            (now_ms(), envelope.json()["trace_id"].as_str().map(|trace| format!("{trace:.128}")));
+        let now = now_ms();
+        let trace = envelope.json()["trace_id"].as_str().map(|trace| format!("{trace:.128}"));
         Self {
             // One envelope can go to each of a group.
             name: super::name_of(&[&envelope.name().to_string(), to.as_str()]),
@@ -134,7 +134,8 @@ impl State {
         match letters.iter_mut().find(|old| old.name == letter.name) {
             Some(old) => *old = letter,
             None => {
-                (self.count, self.bytes) = (self.count + 1, self.bytes + letter.bytes);
+                self.count = self.count + 1;
+                self.bytes = self.bytes + letter.bytes;
                 letters.push(letter);
             }
         }
@@ -143,7 +144,8 @@ impl State {
     fn remove(&mut self, letter: &Letter) {
         let Some(letters) = self.letters.get_mut(&letter.to) else { return };
         for gone in letters.extract_if(.., |other| other.name == letter.name) {
-            (self.count, self.bytes) = (self.count - 1, self.bytes - gone.bytes);
+            self.count = self.count - 1;
+            self.bytes = self.bytes - gone.bytes;
         }
         if letters.is_empty() {
             self.letters.remove(&letter.to);
@@ -185,7 +187,8 @@ impl Step {
     }
 
     pub(super) fn into_parts(self, agent: &Agent) -> (Posting, Box<dyn FnOnce() + Send>) {
-        let (Self { mut state, posting, changes, .. }, agent) = (self, agent.for_task());
+        let Self { mut state, posting, changes, .. } = self;
+        let agent = agent.for_task();
         (
             posting,
             Box::new(move || changes.into_iter().for_each(|change| change(&mut state, &agent))),
@@ -296,8 +299,8 @@ impl Agent {
 
     /// Moves what a DID was paid before its key was known to that key.
     pub(super) async fn adopt_credit(&self, did: &Did, key: PublicKey) -> Result<(), Fault> {
-        let (ledger, unbound) =
-            (&self.core.ledger, Account::Prepaid(PublicKey::nobodys(did.as_str())));
+        let ledger = &self.core.ledger;
+        let unbound = Account::Prepaid(PublicKey::nobodys(did.as_str()));
         if ledger.balance(&unbound).available().is_zero() {
             return Ok(());
         }
@@ -310,11 +313,12 @@ impl Agent {
     }
 
     pub(super) async fn recall_broker(&self) -> Result<(), LedgerError> {
-        let (journal, broker) = (self.core.ledger.journal(), &self.core.ainp.broker);
+        let journal = self.core.ledger.journal();
+        let broker = &self.core.ainp.broker;
         let bindings: Vec<(Did, PublicKey)> = journal.latest_json(BINDINGS, usize::MAX).await?;
         broker.bindings.lock().extend(bindings);
-        let (mut state, mut letters) =
-            (broker.state.lock().await, journal.latest_json::<Letter>(LETTERS, usize::MAX).await?);
+        let mut state = broker.state.lock().await;
+        let mut letters = journal.latest_json::<Letter>(LETTERS, usize::MAX).await?;
         letters.sort_by_key(|letter| letter.queued_at);
         letters.into_iter().for_each(|letter| state.put(letter));
         state.deals.extend(

@@ -30,7 +30,8 @@ fn failed(cause: impl ToString) -> Fault {
 
 impl Agent {
     pub(super) async fn plan_talk(&self, message: &Admitted<'_>) -> Result<Step, Fault> {
-        let (envelope, now) = (message.envelope, now_ms());
+        let envelope = message.envelope;
+        let now = now_ms();
         let said: Message =
             serde_path_to_error::deserialize(envelope.payload()).map_err(malformed)?;
         let group = envelope.payload()["proposal"]
@@ -44,7 +45,8 @@ impl Agent {
             }
             None => None,
         };
-        let (mut step, name) = (self.step().await, name_of(&["negotiation", &said.negotiation_id]));
+        let mut step = self.step().await;
+        let name = name_of(&["negotiation", &said.negotiation_id]);
         step.fee = self.core.config.ainp.round;
         let talk = match (step.state.talks.get(&name).cloned(), trust) {
             (Some(Talk::Group(mut group)), _) => {
@@ -137,7 +139,8 @@ impl Agent {
                 })?;
                 step.write(|posting| posting.transfer(hold, Account::Escrow(*payer)));
             }
-            let (id, expires_at) = (said.negotiation_id.clone(), now_ms() + DEAL_LIFE_MS);
+            let id = said.negotiation_id.clone();
+            let expires_at = now_ms() + DEAL_LIFE_MS;
             step.put_deal(Deal {
                 name,
                 id,
@@ -176,7 +179,8 @@ impl Agent {
     }
 
     pub(super) async fn expire_talks(&self) -> Result<(), Fault> {
-        let (mut step, now) = (self.step().await, now_ms());
+        let mut step = self.step().await;
+        let now = now_ms();
         let is_late = |talk: &Talk| {
             now > match talk {
                 Talk::Pair { negotiation, .. } => negotiation.deadline(),

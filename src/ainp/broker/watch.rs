@@ -142,8 +142,8 @@ impl Watch {
     }
 
     pub(super) fn flags_of(&self, did: &Did, now: u64) -> Vec<Flag> {
-        let (record, (source, is_misleading)) =
-            (self.records.peek(did), self.adverts.get(did).copied().unwrap_or_default());
+        let record = self.records.peek(did);
+        let (source, is_misleading) = self.adverts.get(did).copied().unwrap_or_default();
         let fails_mostly = |ends: &VecDeque<bool>| {
             ends.len() >= LEAST_ENDS
                 && 2 * ends.iter().filter(|is_success| **is_success).count() < ends.len()
@@ -176,7 +176,8 @@ impl Watch {
 impl Agent {
     /// The agents that use this one as their broker.
     pub fn parties(&self) -> Vec<Party> {
-        let (watch, now) = (self.core.ainp.broker.watch.lock(), now_ms());
+        let watch = self.core.ainp.broker.watch.lock();
+        let now = now_ms();
         let dids: std::collections::HashSet<_> =
             watch.records.iter().map(|(did, _)| did).chain(watch.adverts.keys()).collect();
         let flagged: Vec<_> =

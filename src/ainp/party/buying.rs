@@ -58,8 +58,9 @@ impl Client {
 
     /// Bargains by the agent's strategy.
     pub async fn negotiate(&self, bargain: Bargain) -> Result<Negotiated> {
-        let (agent, id, seller) =
-            (self.agent(), random_uuid(), self.recipient_did(&bargain.to).await?);
+        let agent = self.agent();
+        let id = random_uuid();
+        let seller = self.recipient_did(&bargain.to).await?;
         let (sender, mut answers) = mpsc::channel(4);
         {
             let mut purchases = agent.core.ainp.party.purchases.lock();
@@ -75,7 +76,9 @@ impl Client {
             now_ms(),
         )
         .map_err(invalid)?;
-        let (mut next, mut paid, mut last_asked) = (Some(offer), Amount::ZERO, None);
+        let mut next = Some(offer);
+        let mut paid = Amount::ZERO;
+        let mut last_asked = None;
         loop {
             self.expect_mail(&id, buyer.negotiation.deadline());
             if let Some(message) = next.take() {
@@ -183,10 +186,9 @@ impl Client {
 
     /// Bargains for a capability's price, within this client's limit, and has the work done at it.
     pub async fn hire_negotiated(&self, capability: &str, input: &str) -> Result<IntentStatus> {
-        let (offer, fees) = (
-            self.offer_of(capability).await?,
-            self.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES),
-        );
+        let offer = self.offer_of(capability).await?;
+        let fees =
+            self.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES);
         let ceiling =
             offer.price.unwrap_or(Amount::MAX).min(self.limit().excess_over(fees.into())).units();
         if ceiling == 0 && offer.price != Some(Amount::ZERO) {
@@ -206,8 +208,8 @@ impl Client {
             ..Intent::service(&offer.capability(), input)
         };
         let sent = client.after_spending(deal.paid).send_intent(intent).await?;
-        let (name, amount) =
-            (Record::name_of_sent(&sent.id), sent.amount.saturating_add(deal.paid));
+        let name = Record::name_of_sent(&sent.id);
+        let amount = sent.amount.saturating_add(deal.paid);
         self.agent().change_record(&name, |record| record.status.amount = amount).await?;
         self.agent().await_intent(&sent.id).await
     }
@@ -217,13 +219,12 @@ impl Client {
     }
 
     pub(super) async fn take_answer(&self, answer: Envelope) -> Result<()> {
-        let (agent, Some(id)) = (self.agent(), answer.field("intent_id").as_str()) else {
+        let agent = self.agent();
+        let Some(id) = answer.field("intent_id").as_str() else {
             return Ok(());
         };
-        let (sealed, is_success) = (
-            agent.sealed_at_rest(&answer).map_err(refusal)?,
-            answer.kind == MessageType::Result && answer.field("status") == "success",
-        );
+        let sealed = agent.sealed_at_rest(&answer).map_err(refusal)?;
+        let is_success = answer.kind == MessageType::Result && answer.field("status") == "success";
         let is_brokers = self.broker_did().await? == answer.from;
         let mut is_news = false;
         let note = |record: &mut Record| {
@@ -244,7 +245,9 @@ impl Client {
             if status.agent.is_empty() && is_success {
                 status.agent = answer.from.to_string();
             }
-            (status.state, record.answer, is_news) = (IntentState::Done, Some(sealed), true);
+            status.state = IntentState::Done;
+            record.answer = Some(sealed);
+            is_news = true;
             let code = answer.field("error_code").as_str().unwrap_or("FAILED");
             let observation = Observation {
                 at: unix_now(),
@@ -303,7 +306,8 @@ impl Agent {
     /// Takes back an intent that has not yet been delivered. Its price goes back, and its fees do not.
     pub async fn cancel_intent(&self, id: &str) -> Result<IntentStatus> {
         let record = self.record_by_id(id, Side::Bought).await?;
-        let (broker, id) = (self.client_at(&record.broker).max(0), &record.status.id);
+        let broker = self.client_at(&record.broker).max(0);
+        let id = &record.status.id;
         let fields = json!({ "to_did": broker.broker_did().await?, "schema": CANCEL, "payload": { "intent_id": id } });
         broker.post(self.envelope(MessageType::Intent, fields).map_err(refusal)?).await?;
         broker.expect_no_more(id);

@@ -121,7 +121,8 @@ impl Client {
     }
 
     fn has_errands(&self) -> bool {
-        let (mut all, key) = (self.agent().core.ainp.party.errands.lock(), self.provider());
+        let mut all = self.agent().core.ainp.party.errands.lock();
+        let key = self.provider();
         all.get_mut(&key)
             .into_iter()
             .for_each(|errands| errands.retain(|_, until| *until > now_ms()));
@@ -182,7 +183,8 @@ impl Agent {
     }
 
     async fn keep_advertising(self, index: String) {
-        let (mut wares, mut last_error) = (self.core.ainp.party.wares.subscribe(), None);
+        let mut wares = self.core.ainp.party.wares.subscribe();
+        let mut last_error = None;
         loop {
             let error = async { self.client(&index).await?.advertise().await }.await.err();
             if let Some(error) = error.as_ref().filter(|error| Some(*error) != last_error.as_ref())

@@ -91,8 +91,8 @@ impl Record {
     }
 
     pub(super) fn fail(&mut self, reason: impl ToString) {
-        (self.status.state, self.status.reason) =
-            (IntentState::Failed, Some(format!("{:.1000}", reason.to_string())));
+        self.status.state = IntentState::Failed;
+        self.status.reason = Some(format!("{:.1000}", reason.to_string()));
     }
 }
 
@@ -120,10 +120,8 @@ impl Agent {
             semantics: Value::Null,
             result: Value::Null,
         };
-        let (expires_at, sealed) = (
-            intent.expires_at().saturating_add(terms.timeout_ms),
-            self.sealed_at_rest(intent).map_err(refusal)?,
-        );
+        let expires_at = intent.expires_at().saturating_add(terms.timeout_ms);
+        let sealed = self.sealed_at_rest(intent).map_err(refusal)?;
         // A record outlives its content by a moment, or it could not be handled at all.
         let keep_until = (expires_at / 1000 + MEMORY_SECONDS)
             .min(terms.erase_at.map_or(u64::MAX, |at| (at / 1000).max(unix_now() + 2)));

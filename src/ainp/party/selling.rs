@@ -61,8 +61,8 @@ impl Agent {
         record: &Record,
         intent: &Envelope,
     ) -> Result<(Value, Amount), Fault> {
-        let (name, amount) =
-            (record.capability.as_deref().unwrap_or_default(), record.status.amount);
+        let name = record.capability.as_deref().unwrap_or_default();
+        let amount = record.status.amount;
         let mut wares = self.core.ainp.party.wares.subscribe();
         // A program adds its offers after the agent has started.
         let _ = wares.wait_for(|all| all.keys().any(|id| id.to_string() == name)).await.map(drop);
@@ -76,7 +76,8 @@ impl Agent {
                 ware.price
             )));
         }
-        let (semantics, config) = (&intent.payload()["semantics"], &self.core.config.ainp);
+        let semantics = &intent.payload()["semantics"];
+        let config = &self.core.config.ainp;
         let details =
             semantics.get("details").filter(|_| kind_of_intent(intent) == "RequestService");
         let input = details.map_or(semantics, |details| details.get("input").unwrap_or(details));
@@ -177,8 +178,8 @@ impl Agent {
         let sealed = self.sealed_at_rest(end).map_err(refusal)?;
         let close = |record: &mut Record| {
             let is_handled = record.status.state == IntentState::Working;
-            (record.intent, record.answer) =
-                (record.intent.take().filter(|_| !is_handled), (!is_handled).then_some(sealed));
+            record.intent = record.intent.take().filter(|_| !is_handled);
+            record.answer = (!is_handled).then_some(sealed);
             match refused.or(end.field("error_message").as_str().map(String::from)) {
                 Some(reason) => record.fail(reason),
                 None => record.status.state = IntentState::Done,
@@ -211,7 +212,8 @@ impl Client {
     }
 
     pub(super) async fn take_intent(&self, delivery: Delivery, intent: Envelope) -> Result<()> {
-        let (agent, _turn) = (self.agent(), self.agent().core.ainp.party.turn.lock().await);
+        let agent = self.agent();
+        let _turn = self.agent().core.ainp.party.turn.lock().await;
         let is_ours = intent.to.as_ref().is_none_or(|to| agent.is_own_did(to))
             && delivery.expires_at > now_ms();
         let Some(terms) = Terms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
@@ -230,8 +232,8 @@ impl Client {
                 .as_deref()
                 .map_or_else(|| agent.only_ware(), |name| agent.ware(name))
                 .is_some();
-        (record.status.amount, record.expires_at) =
-            (delivery.amount, delivery.expires_at.min(record.expires_at.saturating_add(60_000)));
+        record.status.amount = delivery.amount;
+        record.expires_at = delivery.expires_at.min(record.expires_at.saturating_add(60_000));
         record.status.state =
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
         agent.save_record(&record).await?;
@@ -243,9 +245,10 @@ impl Client {
 
     /// The answer is on disk before it is sent, so a restart sends it again and does not work again.
     pub(super) async fn work_on(self, record: Record) -> Result<()> {
-        let (agent, open) = (self.agent(), |sealed: &Option<String>| {
+        let agent = self.agent();
+        let open = |sealed: &Option<String>| {
             sealed.as_deref().and_then(|sealed| self.agent().opened_at_rest(sealed))
-        });
+        };
         let Some(intent) = open(&record.intent) else { return Ok(()) };
         let time_left = Duration::from_millis(record.expires_at.saturating_sub(now_ms()));
         let end = match open(&record.answer) {
@@ -296,7 +299,8 @@ impl Client {
     }
 
     pub(super) fn take_proposal(&self, letter: &Envelope) {
-        let (agent, desk) = (self.agent(), &self.agent().core.ainp.party);
+        let agent = self.agent();
+        let desk = &self.agent().core.ainp.party;
         let Ok(said) = Message::deserialize(letter.payload()) else { return };
         if let Some((seller, waiting)) = desk.purchases.lock().get(&said.negotiation_id) {
             if *seller == letter.from {
@@ -304,11 +308,9 @@ impl Client {
             }
             return;
         }
-        let (key, now, mut sales) = (
-            (self.provider(), letter.from.clone(), said.negotiation_id.clone()),
-            now_ms(),
-            desk.sales.lock(),
-        );
+        let key = (self.provider(), letter.from.clone(), said.negotiation_id.clone());
+        let now = now_ms();
+        let mut sales = desk.sales.lock();
         sales.retain(|_, sale| {
             sale.negotiation.status() == Status::Open && sale.negotiation.deadline() >= now
         });
