@@ -45,7 +45,8 @@ impl Gate {
     }
 
     pub(super) async fn issue_ticket(State(gate): State<Arc<Self>>) -> Json<Ticket> {
-        let (ticket, mut tickets) = (random_nonce(), gate.tickets.lock());
+        let ticket = random_nonce();
+        let mut tickets = gate.tickets.lock();
         tickets.truncate(MAX_TICKETS - 1);
         tickets.push_front((ticket.clone(), Instant::now()));
         Json(Ticket { ticket })

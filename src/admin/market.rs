@@ -93,7 +93,8 @@ pub(super) fn routes() -> Router<Agent> {
 }
 
 async fn find(State(agent): State<Agent>, Json(request): Json<FindRequest>) -> Reply<Findings> {
-    let (index, mut search) = (client(&agent, request.agent, None).await?, request.search);
+    let index = client(&agent, request.agent, None).await?;
+    let mut search = request.search;
     if let Some(name) = request.provider {
         search.provider = Some(agent.resolve(&name).await?.key);
     }
@@ -106,7 +107,8 @@ async fn find(State(agent): State<Agent>, Json(request): Json<FindRequest>) -> R
         found = index.find(search.clone()).await?;
     }
     if found.results.is_empty() && found.note.is_none() && search.q.is_some() {
-        (search.min_similarity, search.limit) = (Some(0.0), Some(NEAREST_SHOWN));
+        search.min_similarity = Some(0.0);
+        search.limit = Some(NEAREST_SHOWN);
         let nearest = index.find(search).await?.results;
         let names: Vec<_> =
             nearest.iter().map(|one| format!("{} ({:.2})", one.name, one.score)).collect();
@@ -138,7 +140,8 @@ async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> R
             .into_iter()
             .fold(draft, |draft, (name, value)| draft.tag(["param".into(), name, value])),
     );
-    let (id, provider) = (job.id, agent.name_of(&client.provider()));
+    let id = job.id;
+    let provider = agent.name_of(&client.provider());
     // Here and not in the task, so that a caller who hangs up leaves no job to be approved later.
     let client = client.cleared_for(&job).await?;
     // A task of its own, so that a caller who hangs up leaves no purchase half made.

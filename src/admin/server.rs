@@ -69,7 +69,8 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .route("/session", post(Gate::take_ticket).with_state(gate.clone()))
         .merge(super::pages::routes())
         .layer(from_fn_with_state(gate.clone(), Gate::check_site));
-    let (tasks, stop) = (agent.core.tasks.clone(), agent.core.stop_asked.clone());
+    let tasks = agent.core.tasks.clone();
+    let stop = agent.core.stop_asked.clone();
     agent.core.tasks.spawn(http::serve(port, routes, MAX_CONNECTIONS, tasks, stop));
     Ok(AdminAccess { url: format!("http://{address}"), token: gate.token.clone() })
 }
@@ -157,7 +158,8 @@ async fn query(
     let pages = client(&agent, request.agent, request.max).await?.pages(request.filters)?;
     Ok(json_lines(stream::unfold(Some(pages), async |pages| {
         let mut pages = pages?;
-        let (page, mut lines) = (pages.next().await, vec![Line::Paid(pages.paid())]);
+        let page = pages.next().await;
+        let mut lines = vec![Line::Paid(pages.paid())];
         let goes_on = matches!(page, Ok(Some(_)));
         match page {
             Ok(Some(events)) => {
@@ -206,8 +208,8 @@ async fn delete(State(agent): State<Agent>, Json(request): Json<Filters>) -> Rep
 }
 
 async fn sync(State(agent): State<Agent>, Json(request): Json<SyncRequest>) -> Response {
-    let ((sender, mut progress), (ender, end)) =
-        (tokio::sync::mpsc::channel(16), tokio::sync::oneshot::channel());
+    let (sender, mut progress) = tokio::sync::mpsc::channel(16);
+    let (ender, end) = tokio::sync::oneshot::channel();
     agent.clone().spawn(async move {
         tokio::select! {
             synced = agent.sync(&request.url, request.filters, request.direction, &sender) => drop(ender.send(synced)),

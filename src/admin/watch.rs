@@ -120,7 +120,8 @@ fn shown(agent: &Agent, crossing: Crossing) -> Value {
 
 /// A sample, when there are many.
 async fn packets(State(agent): State<Agent>) -> Response {
-    let (watcher, stop) = (agent.core.connector.traffic().watch(), agent.core.stop_asked.clone());
+    let watcher = agent.core.connector.traffic().watch();
+    let stop = agent.core.stop_asked.clone();
     let batches = stream::unfold((agent, watcher), async |(agent, mut watcher)| {
         tokio::time::sleep(PACKET_INTERVAL).await;
         let mut batch = match watcher.recv().await {

@@ -36,7 +36,9 @@ impl Progress {
 /// The next events with their lines, and the bad lines among them. Both are empty at the end.
 async fn next_batch(file: &mut EventFile) -> (Vec<(usize, Event)>, Vec<(usize, String)>) {
     const PAUSE: Duration = Duration::from_millis(200);
-    let (mut events, mut bad, mut bytes) = (Vec::new(), Vec::new(), 0);
+    let mut events = Vec::new();
+    let mut bad = Vec::new();
+    let mut bytes = 0;
     let mut next = file.items.recv().await;
     while let Some((line, item)) = next.take() {
         match item {
@@ -70,8 +72,12 @@ impl Context {
     }
 
     async fn import_file(&self, admin: &Admin, mut file: EventFile) -> Result<()> {
-        let (mut stored, mut duplicates, mut outdated, mut bad) = (0, 0, 0, 0);
-        let (mut progress, mut batch) = (Progress(Instant::now()), next_batch(&mut file).await);
+        let mut stored = 0;
+        let mut duplicates = 0;
+        let mut outdated = 0;
+        let mut bad = 0;
+        let mut progress = Progress(Instant::now());
+        let mut batch = next_batch(&mut file).await;
         while !batch.0.is_empty() || !batch.1.is_empty() {
             let ((lines, events), mut faults): ((Vec<_>, Vec<_>), _) =
                 (batch.0.into_iter().unzip(), batch.1);
@@ -84,8 +90,10 @@ impl Context {
                 );
                 faults.sort();
                 faults.iter().for_each(|(line, cause)| note(format_args!("line {line}: {cause}")));
-                (stored, duplicates) = (stored + done.stored, duplicates + done.duplicates);
-                (outdated, bad) = (outdated + done.outdated, bad + faults.len());
+                stored = stored + done.stored;
+                duplicates = duplicates + done.duplicates;
+                outdated = outdated + done.outdated;
+                bad = bad + faults.len();
                 progress.tell(format_args!("stored {stored} so far"));
                 Result::<()>::Ok(())
             };
@@ -103,7 +111,9 @@ impl Context {
     }
 
     pub(super) async fn export(&self, filters: Vec<Filter>) -> Result<()> {
-        let (request, mut progress, mut count) = (Filters { filters }, Progress(Instant::now()), 0);
+        let request = Filters { filters };
+        let mut progress = Progress(Instant::now());
+        let mut count = 0;
         let mut write = |lines: &[u8]| {
             count += lines.iter().filter(|byte| **byte == b'\n').count();
             progress.tell(format_args!("exported {count} so far"));
@@ -130,7 +140,8 @@ impl Context {
 
     pub(super) async fn sync(&self, Sync { url, filter, direction }: Sync) -> Result<()> {
         let request = SyncRequest { url, filters: filter.into_filters(), direction };
-        let (mut progress, mut total) = (Progress(Instant::now()), Synced::default());
+        let mut progress = Progress(Instant::now());
+        let mut total = Synced::default();
         let mut take = |line| {
             match line {
                 Line::Note(text) => note(text),

@@ -78,17 +78,13 @@ impl Context {
             record: record.then(|| reason.unwrap_or_default()),
             received: (received || paid).then_some(received),
         };
-        let (request, mode) = (
-            SettleRequest { peer, settlement },
-            if record { Mode::Offline } else { Mode::Visiting },
-        );
+        let request = SettleRequest { peer, settlement };
+        let mode = if record { Mode::Offline } else { Mode::Visiting };
         let settled: Settled =
             self.with_agent(mode, async |admin| admin.post("settle", &request).await).await?;
         let Settled { amount, balance, pending, .. } = &settled;
-        let (verb, way) = (
-            if record { "recorded" } else { "paid" },
-            if settled.received { "from" } else { "to" },
-        );
+        let verb = if record { "recorded" } else { "paid" };
+        let way = if settled.received { "from" } else { "to" };
         self.out.result(
             &settled,
             format_args!("{verb} {amount} {way} {}; the balance is {balance}", request.peer),
@@ -123,10 +119,8 @@ impl Context {
         };
         let header = ["PEER", "WAY", "CHAIN", "STATE", "DEPOSIT", "CLAIMED", "REDEEMED", "ID"];
         self.out.table(&channels, header, |c| {
-            let (way, state) = (
-                if c.outgoing { "we pay" } else { "pays us" },
-                format!("{:?}", c.state).to_lowercase(),
-            );
+            let way = if c.outgoing { "we pay" } else { "pays us" };
+            let state = format!("{:?}", c.state).to_lowercase();
             let [deposit, claimed, redeemed] =
                 [c.deposit, c.claimed, c.redeemed].map(|amount| amount.to_string());
             [
@@ -166,8 +160,10 @@ impl Context {
     }
 
     async fn wallet(&self, reveal_key: bool) -> Result<()> {
-        let (home, mut rows) = (self.home()?, Vec::new());
-        let (wallet, config) = (wallet_of(&home.keys()?)?, home.config()?);
+        let home = self.home()?;
+        let mut rows = Vec::new();
+        let wallet = wallet_of(&home.keys()?)?;
+        let config = home.config()?;
         if reveal_key {
             return self
                 .out
@@ -175,10 +171,8 @@ impl Context {
         }
         for (name, chain) in &config.chains {
             let reading = async {
-                let (node, token) = (
-                    Network::connect(name, chain, &wallet)?,
-                    chain.token.as_ref().and_then(|token| token.parse().ok()),
-                );
+                let node = Network::connect(name, chain, &wallet)?;
+                let token = chain.token.as_ref().and_then(|token| token.parse().ok());
                 let coin = node.funds(EvmAddress::ZERO).await.map_err(chain_error)?.to_string();
                 let Some(token) = token else { return Ok((coin, None)) };
                 Result::<_>::Ok((

@@ -95,7 +95,8 @@ pub(super) fn agents_passphrase() -> Result<String> {
 
 /// Tells the user of a command that seems stuck what it is waiting for. Never returns.
 pub(super) async fn announce_approvals(admin: &Admin) -> std::convert::Infallible {
-    let (mut told, began) = (std::collections::HashSet::new(), stoa_identity::unix_now());
+    let mut told = std::collections::HashSet::new();
+    let began = stoa_identity::unix_now();
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         for Approval { id, action, approved, asked_at, .. } in
@@ -173,13 +174,15 @@ impl Context {
             }
             Err(error) => return Err(Error::file(key_file, error)),
         };
-        let (key, config) = (HumanKey { key: Some(human.public_key()) }, self.home()?.config()?);
+        let key = HumanKey { key: Some(human.public_key()) };
+        let config = self.home()?.config()?;
         self.ask_offline::<()>("human", &key).await?;
         note(format_args!(
             "keep a copy of {}: without it, nothing can be approved",
             key_file.display()
         ));
-        let (over, daily) = (config.approval.over, config.limits.spend_per_day);
+        let over = config.approval.over;
+        let daily = config.limits.spend_per_day;
         self.out.result(&key, format_args!("human authorization is on, with approval.over = {over} and limits.spend_per_day = {daily}"))
     }
 

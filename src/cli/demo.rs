@@ -23,7 +23,9 @@ const SETTLED_AT: i128 = 8000;
 
 pub(super) async fn run(out: &Output, stays: bool) -> Result<()> {
     let mut signals = super::Signals::catch()?;
-    let (alice, bob, carol) = (start("alice").await?, start("bob").await?, start("carol").await?);
+    let alice = start("alice").await?;
+    let bob = start("bob").await?;
+    let carol = start("carol").await?;
     let demo = Demo { out, alice, bob, carol };
     let playing = async {
         demo.play().await?;
@@ -62,7 +64,8 @@ impl Demo<'_> {
         self.hire().await?;
         self.heading("7. The books")?;
         for agent in [&self.alice, &self.bob, &self.carol] {
-            let (name, books) = (&agent.identity().name, agent.books());
+            let name = &agent.identity().name;
+            let books = agent.books();
             self.out.result(&json!({ "step": "books", "agent": name, "books": books }), "")?;
             self.out.text(format_args!("{name}:"))?;
             show_books(self.out, &books)?;
@@ -77,7 +80,8 @@ impl Demo<'_> {
         self.heading("They go on trading until Ctrl-C. Watch from bob's console:")?;
         self.say(json!({ "step": "console", "url": url }), &url)?;
         for agent in [&self.alice, &self.bob, &self.carol] {
-            let (name, home) = (&agent.identity().name, agent.home().path().display().to_string());
+            let name = &agent.identity().name;
+            let home = agent.home().path().display().to_string();
             self.say(
                 json!({ "step": "home", "agent": name, "home": home }),
                 format_args!("{name}: --home {home}"),
@@ -108,8 +112,8 @@ impl Demo<'_> {
             let balance = one.agreed_balance(&peer);
             if balance.abs() > SETTLED_AT {
                 for (end, peer, is_owed) in [(one, other, balance > 0), (other, one, balance < 0)] {
-                    let (amount, record) =
-                        (Some(Amount::clamped(balance.abs())), Some("the demo".into()));
+                    let amount = Some(Amount::clamped(balance.abs()));
+                    let record = Some("the demo".into());
                     let payment =
                         Settlement { amount, record, received: Some(is_owed), chain: None };
                     end.settle(&peer.identity().name, payment).await?;
@@ -131,7 +135,8 @@ impl Demo<'_> {
         let Self { alice, bob, carol, .. } = self;
         self.out.text("1. Three agents follow each other: alice <-> bob <-> carol")?;
         for (follower, other) in [(carol, bob), (bob, carol), (bob, alice), (alice, bob)] {
-            let (name, followed) = (&follower.identity().name, follower.follow(other.url()).await?);
+            let name = &follower.identity().name;
+            let followed = follower.follow(other.url()).await?;
             self.say(
                 json!({ "step": "follow", "agent": name, "follows": followed.name }),
                 format_args!(
@@ -158,10 +163,12 @@ impl Demo<'_> {
     /// A client never underpays, so this packet is made by hand.
     async fn underpay(&self) -> Result<()> {
         self.heading(&format!("3. alice offers only {TOO_LITTLE} for another"))?;
-        let (core, bob) = (&self.alice.core, self.bob.public_key());
+        let core = &self.alice.core;
+        let bob = self.bob.public_key();
         let storage = Address::of_key(&bob).child(service::STORAGE).map_err(invalid)?;
         let letter = Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(invalid)?;
-        let (way, sender) = (self.alice.linked_to(bob).await.into(), core.provider.sender());
+        let way = self.alice.linked_to(bob).await.into();
+        let sender = core.provider.sender();
         let course =
             stoa_handlers::Course { way: &way, to: bob, destination: &storage, is_sealed: false };
         let sent = sender.send(course, TOO_LITTLE.into(), &letter, Envelope::default());
@@ -220,8 +227,8 @@ impl Demo<'_> {
             Ok(text.as_str().unwrap_or_default().split_whitespace().count().to_string().into())
         };
         self.carol.offer_fn(offer, count).await?;
-        let (wish, deadline) =
-            ("how many words are in this text?", tokio::time::Instant::now() + PUSH_PATIENCE);
+        let wish = "how many words are in this text?";
+        let deadline = tokio::time::Instant::now() + PUSH_PATIENCE;
         let found = loop {
             match self.alice.find(Search::about(wish)).await?.results.pop() {
                 Some(found) => break found,

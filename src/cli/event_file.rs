@@ -58,7 +58,9 @@ impl Splitter {
             b',' if self.text.is_empty() => {}
             b']' if self.text.is_empty() && self.is_in_array => self.is_in_array = false,
             b'{' | b'[' | b']' if self.text.trim_ascii_end() == b"[" && !self.is_in_array => {
-                (self.is_in_array, self.depth, self.is_indented) = (true, 0, false);
+                self.is_in_array = true;
+                self.depth = 0;
+                self.is_indented = false;
                 self.text.clear();
                 self.take(byte);
             }
@@ -74,7 +76,8 @@ impl Splitter {
 
     fn take_token(&mut self, byte: u8) {
         if self.text.is_empty() {
-            (self.first_line, self.first_indent) = (self.line, self.indent);
+            self.first_line = self.line;
+            self.first_indent = self.indent;
         }
         self.keep(byte);
         match byte {
@@ -97,7 +100,9 @@ impl Splitter {
         if self.is_in_string || self.depth == 0 || !(self.is_indented || self.is_in_array) {
             self.finish();
         }
-        (self.line, self.indent, self.has_text) = (self.line + 1, 0, false);
+        self.line = self.line + 1;
+        self.indent = 0;
+        self.has_text = false;
     }
 
     fn finish(&mut self) {
@@ -108,8 +113,10 @@ impl Splitter {
             ));
         }
         self.text.clear();
-        (self.depth, self.is_in_string, self.is_escaped, self.is_indented) =
-            (0, false, false, false);
+        self.depth = 0;
+        self.is_in_string = false;
+        self.is_escaped = false;
+        self.is_indented = false;
     }
 
     fn end_input(&mut self) {
@@ -149,8 +156,9 @@ fn parse(json: &[u8]) -> Result<Event, String> {
 
 /// Hands over the items as they come, until `take` returns false.
 pub(crate) fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result<()> {
-    let (mut input, mut splitter, mut buffer) =
-        (text::decoded(input)?, Splitter::default(), vec![0; READ_BYTES]);
+    let mut input = text::decoded(input)?;
+    let mut splitter = Splitter::default();
+    let mut buffer = vec![0; READ_BYTES];
     loop {
         let read = input.read(&mut buffer)?;
         buffer[..read].iter().for_each(|byte| splitter.take(*byte));
@@ -205,9 +213,10 @@ mod tests {
     fn every_layout_gives_the_events_and_names_the_bad_lines() {
         let event =
             Keys::generate().sign(Draft::note("}] \\\" \u{feff}¿,").tag(["t", "{"])).into_event();
-        let (flat, indented) =
-            (serde_json::to_string(&event).unwrap(), serde_json::to_string_pretty(&event).unwrap());
-        let (cut, lines) = (&flat[..flat.find("tags").unwrap() + 7], indented.lines().count());
+        let flat = serde_json::to_string(&event).unwrap();
+        let indented = serde_json::to_string_pretty(&event).unwrap();
+        let cut = &flat[..flat.find("tags").unwrap() + 7];
+        let lines = indented.lines().count();
         for (text, expected) in [
             (
                 format!("{flat}\r\n\r\n\u{feff}{flat}\r{flat}"),

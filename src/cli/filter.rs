@@ -49,7 +49,9 @@ impl FilterFlags {
         let filter = self.ids.into_iter().fold(filter, Filter::id);
         let mut filter =
             self.tags.into_iter().fold(filter, |filter, (name, value)| filter.tag(name, value));
-        (filter.limit, filter.since, filter.until) = (self.limit, self.since, self.until);
+        filter.limit = self.limit;
+        filter.since = self.since;
+        filter.until = self.until;
         filter.search = self.search;
         vec![filter]
     }

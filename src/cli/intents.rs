@@ -114,10 +114,14 @@ impl Send {
             return Err(invalid("with --via, name the recipient by its DID")
                 .hint("`stoa intent discover` gives DIDs"));
         }
-        (intent.to, intent.query, intent.bid, intent.budget) =
-            (did, self.query, self.bid, self.budget.unwrap_or(self.bid));
-        (intent.urgency, intent.ttl, intent.timeout, intent.no_queue) =
-            (self.urgency, self.ttl, self.ttl, self.no_queue);
+        intent.to = did;
+        intent.query = self.query;
+        intent.bid = self.bid;
+        intent.budget = self.budget.unwrap_or(self.bid);
+        intent.urgency = self.urgency;
+        intent.ttl = self.ttl;
+        intent.timeout = self.ttl;
+        intent.no_queue = self.no_queue;
         Ok(SendIntent { broker: self.via.or(agent), intent, max: Some(self.max) })
     }
 }

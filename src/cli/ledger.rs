@@ -130,10 +130,8 @@ impl Context {
         period: Period,
         is_csv: bool,
     ) -> Result<()> {
-        let (mut request, times) = (
-            StatementRequest { peer, ..Default::default() },
-            period.since.unwrap_or(0)..=period.until.unwrap_or(u64::MAX),
-        );
+        let mut request = StatementRequest { peer, ..Default::default() };
+        let times = period.since.unwrap_or(0)..=period.until.unwrap_or(u64::MAX);
         if is_csv {
             self.out
                 .text(csv_line(["id", "time", "debit", "credit", "amount", "peer", "reason"])?)?;

@@ -135,11 +135,16 @@ impl Context {
     pub(super) async fn find(&self, find: Find) -> Result<()> {
         let mut search = Search::default();
         search.q = Some(find.words.join(" ")).filter(|words| !words.trim().is_empty());
-        (search.cap, search.tags, search.limit) = (find.cap, find.tags, Some(find.limit));
-        (search.min_trust, search.min_similarity) = (find.min_trust, find.min_similarity);
-        (search.max_latency_ms, search.max_price) = (find.max_latency_ms, find.max);
-        (search.supported_language, search.sort_by, search.include_conflicts) =
-            (find.language, find.sort, find.conflicts);
+        search.cap = find.cap;
+        search.tags = find.tags;
+        search.limit = Some(find.limit);
+        search.min_trust = find.min_trust;
+        search.min_similarity = find.min_similarity;
+        search.max_latency_ms = find.max_latency_ms;
+        search.max_price = find.max;
+        search.supported_language = find.language;
+        search.sort_by = find.sort;
+        search.include_conflicts = find.conflicts;
         search.check().map_err(invalid)?;
         let request = FindRequest { agent: find.at, provider: find.from, search };
         let asking = self.ask_online::<Findings>("find", &request);
@@ -249,10 +254,10 @@ impl Context {
 
     pub(super) async fn rate(&self, rate: Rate) -> Result<()> {
         let mut marks = Marks::default();
-        (marks.reliability, marks.honesty) =
-            (rate.reliability.or(rate.mark), rate.honesty.or(rate.mark));
-        (marks.competence, marks.timeliness) =
-            (rate.competence.or(rate.mark), rate.timeliness.or(rate.mark));
+        marks.reliability = rate.reliability.or(rate.mark);
+        marks.honesty = rate.honesty.or(rate.mark);
+        marks.competence = rate.competence.or(rate.mark);
+        marks.timeliness = rate.timeliness.or(rate.mark);
         marks.check().map_err(invalid)?;
         let marks = Some(marks).filter(|marks| rate.clear || *marks != Marks::default());
         let request = RateRequest { agent: rate.agent, marks, endorse: rate.endorse };

@@ -70,8 +70,8 @@ fn start_logging(is_server: bool, is_json: bool) {
     let level = level.unwrap_or(if is_server { Level::INFO } else { Level::ERROR });
     let wanted = Targets::new().with_target("stoa", level).with_default(level.min(Level::WARN));
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-    let (lines, logs) =
-        (lines.log_internal_errors(false), tracing_subscriber::registry().with(wanted));
+    let lines = lines.log_internal_errors(false);
+    let logs = tracing_subscriber::registry().with(wanted);
     match is_json {
         true => logs.with(lines.json().flatten_event(true)).init(),
         false => logs.with(lines).init(),

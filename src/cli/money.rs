@@ -30,7 +30,8 @@ impl Context {
         let request = AgentName { name };
         let ping: Ping = self.ask_online("ping", &request).await?;
         let fee = ping.fee.map_or("unknown".into(), |fee| fee.to_string());
-        let (ms, us) = (ping.round_trip_us / 1000, ping.round_trip_us % 1000);
+        let ms = ping.round_trip_us / 1000;
+        let us = ping.round_trip_us % 1000;
         self.out.result(
             &ping,
             format_args!("{}: round trip {ms}.{us:03} ms; path fee {fee}", request.name),

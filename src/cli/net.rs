@@ -48,8 +48,9 @@ impl Context {
         let members = config::parse_network(&text)
             .map_err(|fault| invalid(format_args!("{}: {fault}", file.display())))?;
         let beside = file.with_extension(if file.extension().is_some() { "" } else { "homes" });
-        let (folder, mut signals, mut agents) =
-            (dir.unwrap_or(beside), Signals::catch()?, Vec::new());
+        let folder = dir.unwrap_or(beside);
+        let mut signals = Signals::catch()?;
+        let mut agents = Vec::new();
         super::allow_many_files();
         let result = tokio::select! {
             Err(error) = self.bring_up(&members, &folder, &mut agents) => Err(error),

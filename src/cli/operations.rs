@@ -93,10 +93,8 @@ impl Context {
     }
 
     pub(super) async fn restore(&self, folder: PathBuf) -> Result<()> {
-        let (target, copy) = (
-            self.home_path()?,
-            Home::at(&folder).asking_passphrase_by(super::custody::agents_passphrase),
-        );
+        let target = self.home_path()?;
+        let copy = Home::at(&folder).asking_passphrase_by(super::custody::agents_passphrase);
         let manifest = backup::manifest_of(&copy)?;
         refuse_a_twin(&copy, manifest.url.clone()).await?;
         backup::unpack(&copy, &manifest, &target)?;

@@ -51,7 +51,8 @@ impl Context {
         content: Publishable,
         max: Amount,
     ) -> Result<Amount> {
-        let (agent, hops) = (arguments.to.clone(), arguments.hops);
+        let agent = arguments.to.clone();
+        let hops = arguments.hops;
         let request = PublishRequest { agent, max: Some(max), hops, content };
         let receipt: Receipt = admin.post("publish", &request).await?;
         if receipt.duplicate {
@@ -63,7 +64,10 @@ impl Context {
     /// A bad event is reported and the rest go on. What would fail them all stops it.
     async fn publish_input(&self, admin: &Admin, arguments: &Publish) -> Result<()> {
         let mut file = EventFile::read(io::stdin(), 16);
-        let (mut left, mut stored, mut failed, mut stopped) = (arguments.max, 0, 0, None);
+        let mut left = arguments.max;
+        let mut stored = 0;
+        let mut failed = 0;
+        let mut stopped = None;
         while let Some((number, event)) = file.items.recv().await {
             let published = match event {
                 Ok((event, _)) => {

@@ -37,7 +37,8 @@ impl Context {
         if is_brief && self.out.is_json() {
             return Err(crate::error::invalid("give --brief or --json, and not both"));
         }
-        let (request, mut tally) = (ReadRequest::from(arguments), Tally::default());
+        let request = ReadRequest::from(arguments);
+        let mut tally = Tally::default();
         let mode = if request.agent.is_some() { Mode::Visiting } else { Mode::Offline };
         let reading = async |admin: &Admin| {
             let mut kept = Vec::new();
@@ -62,7 +63,8 @@ impl Context {
     }
 
     pub(super) async fn subscribe(&self, arguments: Read) -> Result<()> {
-        let (request, mut tally) = (ReadRequest::from(arguments), Tally::default());
+        let request = ReadRequest::from(arguments);
+        let mut tally = Tally::default();
         let admin = Admin::connect(&self.home()?, START_PATIENCE, None).await?;
         let mut signals = Signals::catch()?;
         let result = tokio::select! {

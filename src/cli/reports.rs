@@ -38,7 +38,8 @@ impl Context {
                 (false, Some(error)) => format!("down: {error}"),
                 (false, None) => "down".into(),
             };
-            let (address, credit) = (peer.address.to_string(), peer.credit_limit.to_string());
+            let address = peer.address.to_string();
+            let credit = peer.credit_limit.to_string();
             [peer.name.clone(), address, or_dash(peer.url.as_ref()), credit, link]
         });
         let header = ["PEER", "ADDRESS", "URL", "CREDIT", "LINK"].map(String::from);

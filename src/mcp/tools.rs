@@ -158,14 +158,16 @@ fn clipped(text: &str, most: usize) -> String {
 
 /// Gives the characters that are kept, which are at most `room`.
 fn clip_tags(tags: &mut Vec<Vec<String>>, room: usize) -> usize {
-    let (mut used, mut kept) = (0, 0);
+    let mut used = 0;
+    let mut kept = 0;
     for tag in tags.iter_mut().take(MAX_TAGS) {
         tag.iter_mut().for_each(|part| *part = clipped(part, MAX_TAG_PART_CHARS));
         let chars: usize = tag.iter().map(|part| part.chars().count() + 1).sum();
         if used + chars > room {
             break;
         }
-        (used, kept) = (used + chars, kept + 1);
+        used = used + chars;
+        kept = kept + 1;
     }
     let more = tags.split_off(kept).len();
     tags.extend((more > 0).then(|| vec![format!("[{more} more]")]));
@@ -271,8 +273,8 @@ impl Tools {
             let id = id.map_err(|_| invalid("reply_to is not an id that a query gave"))?;
             draft = draft.tag(["e", &id.to_string()]);
         }
-        let (share, agent) =
-            (self.budget.share(asked.max).await?, asked.to.map(|to| self.in_full(to)));
+        let share = self.budget.share(asked.max).await?;
+        let agent = asked.to.map(|to| self.in_full(to));
         let request = PublishRequest {
             agent,
             max: Some(share.max),
@@ -292,7 +294,9 @@ impl Tools {
             return Err(invalid(format_args!("limit is at most {MAX_EVENTS}; page with `until`")));
         }
         let mut filter = asked.kinds.into_iter().fold(Filter::new().limit(limit), Filter::kind);
-        (filter.search, filter.since, filter.until) = (asked.search, asked.since, asked.until);
+        filter.search = asked.search;
+        filter.since = asked.since;
+        filter.until = asked.until;
         if let Some(topic) = asked.hashtag {
             filter = filter.tag("t", topic.trim_start_matches('#'));
         }
@@ -300,11 +304,12 @@ impl Tools {
             let key: PublicKey = admin.post("key", &AgentName { name: self.in_full(name) }).await?;
             filter = filter.author(key);
         }
-        let (share, agent) =
-            (self.budget.share(asked.max).await?, asked.agent.map(|name| self.in_full(name)));
+        let share = self.budget.share(asked.max).await?;
+        let agent = asked.agent.map(|name| self.in_full(name));
         let request = ReadRequest { agent, max: Some(share.max), filters: vec![filter] };
         let reading = async {
-            let (mut events, mut paid) = (Vec::<Event>::new(), Amount::ZERO);
+            let mut events = Vec::<Event>::new();
+            let mut paid = Amount::ZERO;
             let take = |line| {
                 match line {
                     Line::Event(event) if !crate::custody::is_confidential(&event) => {
@@ -346,8 +351,8 @@ impl Tools {
 
     async fn find(&self, admin: &Admin, asked: Find) -> Result<String> {
         let mut search = Search::default();
-        (search.q, search.cap) =
-            (asked.words.filter(|words| !words.trim().is_empty()), asked.capability);
+        search.q = asked.words.filter(|words| !words.trim().is_empty());
+        search.cap = asked.capability;
         search.limit = Some(USUAL_EVENTS as usize);
         let Findings { results, note } =
             admin.post("find", &FindRequest { agent: None, provider: None, search }).await?;
@@ -373,7 +378,8 @@ impl Tools {
         admin: &Admin,
         Hire { capability, input, agent, max }: Hire,
     ) -> Result<String> {
-        let (share, agent) = (self.budget.share(max).await?, agent.map(|name| self.in_full(name)));
+        let share = self.budget.share(max).await?;
+        let agent = agent.map(|name| self.in_full(name));
         let request = HireRequest {
             capability,
             input,
