@@ -41,7 +41,8 @@ impl Flan {
         let batch_of = |tokens: &[u32]| Tensor::new(tokens, &Device::Cpu)?.unsqueeze(0);
         self.model.clear_kv_cache();
         let read = self.model.encode(&batch_of(self.tokenizer.encode(prompt, true)?.get_ids())?)?;
-        let (mut written, mut last) = (Vec::new(), self.config.pad_token_id as u32);
+        let mut written = Vec::new();
+        let mut last = self.config.pad_token_id as u32;
         while written.len() < MAX_NEW_TOKENS && last != self.config.eos_token_id as u32 {
             last = self
                 .model
@@ -59,7 +60,9 @@ pub(crate) async fn sell_answers(agent: &Agent) -> Result<String> {
     let flan = Arc::new(Mutex::new(Flan::load(&stoa::fetch_model("google/flan-t5-small").await?)?));
     let mut offer =
         Offer::new("text.answer", "Answers short questions and follows simple instructions", 1000);
-    (offer.kind, offer.parallel, offer.max_input_bytes) = (5050, 1, 2000);
+    offer.kind = 5050;
+    offer.parallel = 1;
+    offer.max_input_bytes = 2000;
     let work = move |prompt: Value| {
         let flan = flan.clone();
         let answer = move || flan.lock().answer(prompt.as_str().unwrap_or_default());

@@ -2,7 +2,8 @@ use stoa::{Agent, Draft, Filter, Job, Update, handler_fn};
 
 #[tokio::main]
 async fn main() -> stoa::Result<()> {
-    let (alice, bob) = (Agent::temporary("alice").await?, Agent::temporary("bob").await?);
+    let alice = Agent::temporary("alice").await?;
+    let bob = Agent::temporary("bob").await?;
     let shout = |job: Job| async move { Ok(Draft::new(6000, job.event.content.to_uppercase())) };
     bob.add_handler(5000, handler_fn(25, shout));
     bob.local().publish(Draft::note("Bob shouts for 25 units")).await?;

@@ -31,7 +31,9 @@ pub(crate) struct Manifest {
 }
 
 fn hash_of(path: &Path) -> io::Result<(Digest, u64)> {
-    let (file, mut hash, mut piece) = (File::open(path)?, Digest::of(&[]), Vec::new());
+    let file = File::open(path)?;
+    let mut hash = Digest::of(&[]);
+    let mut piece = Vec::new();
     while (&file).take(HASHED_AT_ONCE).read_to_end(&mut piece)? > 0 {
         hash = Digest::of(&[hash.as_bytes(), &piece]);
         piece.clear();
@@ -86,7 +88,9 @@ pub(crate) fn back_up(home: &Home, target: &Path) -> Result<Manifest> {
         let mut manifest = Manifest { time: unix_now(), bytes: 0, url, files: BTreeMap::new() };
         let is_wanted = |name: &&str| [KEY, CONFIG].contains(name) || home.file(name).exists();
         for name in FILES.into_iter().filter(is_wanted) {
-            let (from, to, file) = (home.file(name), backup.file(name), backup.open_private(name)?);
+            let from = home.file(name);
+            let to = backup.file(name);
+            let file = backup.open_private(name)?;
             if name.ends_with(".db") {
                 stoa_migrations::snapshot(&from, &to).map_err(|error| Error::file(&from, error))?;
             } else {
@@ -112,7 +116,8 @@ pub(crate) fn unpack(backup: &Home, manifest: &Manifest, target: &Path) -> Resul
     fill(target, |home| {
         for name in FILES {
             let Some(expected) = manifest.files.get(name) else { continue };
-            let (from, file) = (backup.file(name), home.open_private(name)?);
+            let from = backup.file(name);
+            let file = home.open_private(name)?;
             copy(&from, &file)?;
             let hashed = file.sync_all().and_then(|()| hash_of(&home.file(name)));
             // The config may have been given another port or URL on purpose.

@@ -76,7 +76,8 @@ impl Home {
     /// Makes a new agent in a folder, which is created if need be. An agent that is already there
     /// is left as it is, and that is an error.
     pub fn init(path: impl AsRef<Path>, config: &Config, keys: &Keys) -> Result<Self> {
-        let (text, home) = (config.to_toml()?, Self::at(path));
+        let text = config.to_toml()?;
+        let home = Self::at(path);
         make_private_folder(&home.path)?;
         let taken = || Error::file(&home.path, "there is already an agent here");
         let _lock = home.try_lock()?.ok_or_else(taken)?;

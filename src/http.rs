@@ -53,7 +53,8 @@ pub(crate) async fn serve(
         };
         let Ok(permit) = places.clone().try_acquire_owned() else { continue };
         let _ = stream.set_nodelay(true);
-        let (place, stop) = (Place { _permit: Arc::new(permit), peer }, stop.clone());
+        let place = Place { _permit: Arc::new(permit), peer };
+        let stop = stop.clone();
         let routes = TowerToHyperService::new(routes.clone());
         let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
             request.extensions_mut().insert(place.clone());

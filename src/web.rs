@@ -93,7 +93,8 @@ impl Range {
                 .send()
                 .await
                 .map_err(|error| root_cause(&error))?;
-            let (status, headers) = (response.status(), response.headers().clone());
+            let status = response.status();
+            let headers = response.headers().clone();
             Ok(Fetched {
                 url: url.clone(),
                 status,

@@ -76,8 +76,8 @@ impl Agent {
         &self,
         filters: Vec<Filter>,
     ) -> Result<impl Stream<Item = Result<Vec<u8>>> + use<>> {
-        let (query, store) =
-            (Arc::new(Query::of_operator(filters).map_err(invalid)?), self.core.store.clone());
+        let query = Arc::new(Query::of_operator(filters).map_err(invalid)?);
+        let store = self.core.store.clone();
         let start = match query.filters().iter().any(|filter| filter.limit.is_some()) {
             true => Place::Newest(store.start(&query)),
             false => Place::Arrival { after: 0, through: store.last_seq() },

@@ -51,8 +51,9 @@ mod tigerbeetle {
 
     /// Gives the number of balances that it changed. The caller has the home's lock.
     pub(crate) async fn migrate(home: &Home, may_overwrite: bool) -> Result<usize> {
-        let (cluster, owner, journal) =
-            (cluster(&home.config()?)?, home.keys()?.public_key(), journal(home).await?);
+        let cluster = cluster(&home.config()?)?;
+        let owner = home.keys()?.public_key();
+        let journal = journal(home).await?;
         let changed = TigerBeetleLedger::migrate(&journal, cluster, owner, may_overwrite).await;
         journal.close().await;
         changed.map_err(ledger_error)

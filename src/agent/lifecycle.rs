@@ -50,19 +50,21 @@ impl Agent {
     }
 
     pub(crate) async fn start_as(mode: Mode, home: Home, lock: Lock) -> Result<Self> {
-        let (mut config, keys, editor) = (home.config()?, home.keys()?, Editor::load(&home)?);
+        let mut config = home.config()?;
+        let keys = home.keys()?;
+        let editor = Editor::load(&home)?;
         let port = match mode {
             Mode::Serving => Some(http::bind(&config.listen).await?),
             Mode::Visiting | Mode::Offline => None,
         };
         let identity = Identity::new(&config, &keys, port.as_ref().map(|(_, at)| at.port()))?;
-        let (names, retention) =
-            (RelayNames::new(&identity.url), retention(&config, identity.pubkey));
+        let names = RelayNames::new(&identity.url);
+        let retention = retention(&config, identity.pubkey);
         let store =
             open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
         let ledger = super::ledgers::open(&home, &config, identity.pubkey).await?;
-        let (custody, anp) =
-            (Custody::load(&*ledger, &mut config).await?, Anp::load(&home, &keys)?);
+        let custody = Custody::load(&*ledger, &mut config).await?;
+        let anp = Anp::load(&home, &keys)?;
         let treasury = Treasury::load(&config, &keys, &*ledger).await?;
 
         let reach =
@@ -120,7 +122,8 @@ impl Agent {
         agent.keep_market().await?;
         agent.keep_ainp().await?;
         if let Some((port, _)) = port {
-            let (core, routes) = (&agent.core, listener::routes(agent.for_task()));
+            let core = &agent.core;
+            let routes = listener::routes(agent.for_task());
             let most = core.config.limits.connections as usize;
             let serving =
                 http::serve(port, routes, most, TaskTracker::new(), core.stop_asked.clone());
@@ -165,7 +168,8 @@ fn settings(config: &Config, keys: stoa_identity::Keys) -> Result<Settings> {
 
 /// A command, or an agent that is stopping, will soon let go. A running agent will not.
 async fn wait_for_lock(home: &Home) -> Result<Lock> {
-    let (deadline, mut seen_running) = (Instant::now() + LOCK_PATIENCE, 0);
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    let mut seen_running = 0;
     loop {
         if let Some(lock) = home.try_lock()? {
             return Ok(lock);

@@ -19,8 +19,8 @@ impl Agent {
             let key = PublicKey::parse_lenient(key).map_err(invalid)?;
             return Ok(Recipient::at(key, address.parse().map_err(invalid)?));
         }
-        let (mut changes, deadline) =
-            (self.core.connector.changes(), Instant::now() + GOSSIP_PATIENCE);
+        let mut changes = self.core.connector.changes();
+        let deadline = Instant::now() + GOSSIP_PATIENCE;
         loop {
             if let Some(key) = self.key_of(name)? {
                 return Ok(Recipient::of(key, &self.name_of(&key)));
@@ -39,7 +39,8 @@ impl Agent {
         if name.starts_with("nsec1") {
             return Err(invalid("that is a secret key; name an agent by its npub"));
         }
-        let (contacts, routes) = (self.core.contacts.load(), self.core.connector.routes());
+        let contacts = self.core.contacts.load();
+        let routes = self.core.connector.routes();
         let own = (name == self.identity().name).then(|| self.public_key());
         let petnamed = contacts.follows.values().filter(|follow| follow.petname == name);
         if let Some(key) = only_one(name, petnamed.map(|follow| follow.key).chain(own))? {

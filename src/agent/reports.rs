@@ -183,7 +183,8 @@ fn magnitude(balance: i128) -> Amount {
 impl Agent {
     /// Its links, and the size of its graph.
     pub fn status(&self) -> Status {
-        let (core, routes) = (&self.core, self.core.connector.routes());
+        let core = &self.core;
+        let routes = self.core.connector.routes();
         let peers = core.contacts.load().terms(&core.config, self.url()).into_iter().map(|terms| {
             PeerStatus {
                 name: self.peer_name(&terms.id),
@@ -225,7 +226,8 @@ impl Agent {
 
     /// Where packets go, nearest first.
     pub fn routes(&self) -> Vec<Route> {
-        let (connector, table) = (&self.core.connector, self.core.connector.routes());
+        let connector = &self.core.connector;
+        let table = self.core.connector.routes();
         let is_usable =
             |id: PeerId| self.core.mode == super::Mode::Offline || connector.link(&id).is_some();
         let agents = table.agents().map(|(key, route)| {
@@ -265,8 +267,10 @@ impl Agent {
 
     /// Debts, prepaid credit, earnings and spending.
     pub fn books(&self) -> Books {
-        let (mut books, contacts) = (Books::default(), self.core.contacts.load_full());
-        let (mut spent, today) = (0_i128, unix_now() / 86_400);
+        let mut books = Books::default();
+        let contacts = self.core.contacts.load_full();
+        let mut spent = 0_i128;
+        let today = unix_now() / 86_400;
         for (account, balance) in self.core.ledger.balances() {
             let amount = magnitude(balance.posted);
             match account {

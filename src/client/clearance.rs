@@ -85,7 +85,8 @@ impl Client {
 
     /// Gets the approvals that a job will need by its listed price.
     pub(crate) async fn cleared_for(mut self, job: &stoa_identity::Event) -> Result<Self> {
-        let (provider, price) = (self.provider(), self.promise.price.unwrap_or_default());
+        let provider = self.provider();
+        let price = self.promise.price.unwrap_or_default();
         self.agent.clear_for_sending(job, &provider).await?;
         self.cleared_job = Some(job.id);
         if let Some(clearance) = &self.clearance {

@@ -144,7 +144,8 @@ impl Client {
     /// `None` if the job goes on and is not to be waited for.
     pub(crate) async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
         let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
-        let (agent, id) = (&self.agent, job.id);
+        let agent = &self.agent;
+        let id = job.id;
         if self.cleared_job != Some(id) {
             agent.clear_for_sending(&job, &purse.recipient.key).await?;
         }
@@ -182,10 +183,11 @@ impl Client {
             }
         };
         if !duplicate {
-            (purchase.paid, purchase.asked) = (purse.spent, purse.last_price);
+            purchase.paid = purse.spent;
+            purchase.asked = purse.last_price;
         }
-        let (mut news, mut was_waited_for) =
-            (purse.read_news(id, read_answer(&data)?.events).await?, false);
+        let mut news = purse.read_news(id, read_answer(&data)?.events).await?;
+        let mut was_waited_for = false;
         let end = loop {
             let deadline = match news {
                 News::Ended(end) => break end,
@@ -246,10 +248,9 @@ impl Client {
     pub async fn withdraw(&self) -> Result<Withdrawn> {
         let mut purse =
             self.purse().ok_or_else(|| invalid("an agent has no credit with itself"))?;
-        let (mut total, envelope) = (
-            Withdrawn::default(),
-            Envelope { reply_to: purse.own_address(service::REFUND), ..Envelope::default() },
-        );
+        let mut total = Withdrawn::default();
+        let envelope =
+            Envelope { reply_to: purse.own_address(service::REFUND), ..Envelope::default() };
         for _ in 0..MAX_WITHDRAWALS {
             let part: Withdrawn = match purse.ask(json!(["WITHDRAW"]), envelope.clone()).await? {
                 Ok(data) => stoa_toon::decode(&data).map_err(garbled)?,

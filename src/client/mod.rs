@@ -163,10 +163,8 @@ impl Client {
     }
 
     fn purse_for(&self, query: &Query) -> Option<Purse> {
-        let (mut purse, mut kinds) = (
-            self.purse()?,
-            query.filters().iter().flat_map(|filter| filter.kinds.iter().flatten()),
-        );
+        let mut purse = self.purse()?;
+        let mut kinds = query.filters().iter().flat_map(|filter| filter.kinds.iter().flatten());
         purse.is_private = kinds.any(|number| kind::is_private(*number));
         Some(purse)
     }
@@ -197,10 +195,8 @@ impl Client {
 
     /// Pays for one request to `.work` that is no job. Gives the signed answer, and the cost.
     pub(crate) async fn ask_desk(&self, request: Draft) -> Result<(VerifiedEvent, Amount)> {
-        let (mut purse, request) = (
-            self.purse().ok_or_else(|| invalid("an agent cannot pay itself"))?,
-            self.agent.sign(request),
-        );
+        let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot pay itself"))?;
+        let request = self.agent.sign(request);
         let data = purse
             .buy(order(service::WORK, &request, Envelope::default())?)
             .await?
@@ -257,7 +253,8 @@ impl Client {
     /// Every stored event that matches. After an error the events so far are lost, and
     /// [`Client::pages`] keeps them.
     pub async fn query(&self, filter: Filter) -> Result<Answer> {
-        let (mut pages, mut events) = (self.pages([filter])?, Vec::new());
+        let mut pages = self.pages([filter])?;
+        let mut events = Vec::new();
         while let Some(page) = pages.next().await? {
             events.extend(page);
         }

@@ -103,7 +103,8 @@ impl Pages {
                 }
                 None => self.read_page().await?,
             };
-            (self.is_done, self.after) = (next.is_none(), next);
+            self.is_done = next.is_none();
+            self.after = next;
             events.truncate(usize::try_from(self.room).unwrap_or(usize::MAX));
             self.room -= events.len() as u64;
             if !events.is_empty() {
@@ -114,7 +115,8 @@ impl Pages {
     }
 
     async fn read_page(&self) -> Result<(Vec<VerifiedEvent>, Option<String>)> {
-        let (store, query) = (&self.agent.core.store, &self.sieve.query);
+        let store = &self.agent.core.store;
+        let query = &self.sieve.query;
         let from = match &self.after {
             Some(after) => Position::parse(after, query).map_err(invalid)?,
             None => store.start(query),

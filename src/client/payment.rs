@@ -160,12 +160,13 @@ impl Purse {
         quote: &Shortfall,
         attempts: &mut Attempts,
     ) -> Result<Reply> {
-        let (spent, is_kept) =
-            (self.spent, self.agent.core.deposits.are_in_use_at(&self.recipient.key));
+        let spent = self.spent;
+        let is_kept = self.agent.core.deposits.are_in_use_at(&self.recipient.key);
         let credit =
             quote.credit.filter(|_| !is_kept && quote.required <= self.max.excess_over(spent));
         if let Some(credit) = credit.map(|credit| credit.min(quote.required)) {
-            (order.price, order.envelope.credit) = (quote.required.excess_over(credit), credit);
+            order.price = quote.required.excess_over(credit);
+            order.envelope.credit = credit;
             self.spent = spent.saturating_add(credit);
             let reply = self.place(&mut order, attempts).await;
             if !matches!(reply, Ok(Ok(_))) {
@@ -176,7 +177,8 @@ impl Purse {
                 return reply;
             }
         }
-        (order.price, order.envelope.credit) = (quote.required, Amount::ZERO);
+        order.price = quote.required;
+        order.envelope.credit = Amount::ZERO;
         self.place(&mut order, attempts).await
     }
 
@@ -208,7 +210,8 @@ impl Purse {
     }
 
     async fn place(&mut self, order: &mut Order, attempts: &mut Attempts) -> Result<Reply> {
-        let (deadline, mut delay) = (Instant::now() + self.patience, FIRST_RETRY);
+        let deadline = Instant::now() + self.patience;
+        let mut delay = FIRST_RETRY;
         loop {
             let reply = self.try_each_way(order, attempts).await?;
             let may_mend = reply.as_ref().is_err_and(|Rejected { reject, .. }| match reject.code {
@@ -290,8 +293,10 @@ impl Purse {
         order: &mut Order,
         attempts: &mut Attempts,
     ) -> Result<Reply> {
-        let (core, key) = (self.agent.core.clone(), self.recipient.key);
-        let (sender, is_paid) = (core.provider.sender(), !order.price.is_zero());
+        let core = self.agent.core.clone();
+        let key = self.recipient.key;
+        let sender = core.provider.sender();
+        let is_paid = !order.price.is_zero();
         let course = Course { way, to: key, destination, is_sealed: self.is_sealed_on(way, order) };
         let mut fee = if is_paid { core.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {

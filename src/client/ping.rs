@@ -31,7 +31,8 @@ pub struct Ping {
 impl Agent {
     /// Pings an agent, or any connector by its address. It costs nothing.
     pub async fn ping(&self, target: &str) -> Result<Ping> {
-        let (connector, routes) = (&self.core.connector, self.core.connector.routes());
+        let connector = &self.core.connector;
+        let routes = self.core.connector.routes();
         let is_no_agents = |address: &Address| {
             matches!(routes.lookup(address), Destination::Peer(_) | Destination::Unknown)
         };
@@ -70,7 +71,8 @@ impl Agent {
 
     /// Sends money with a `min` that no packet can meet, and reads in the refusal what arrived.
     async fn measure_fee(&self, to: &Recipient) -> Option<Amount> {
-        let (core, destination) = (&self.core, to.address.child(service::QUERY).ok()?);
+        let core = &self.core;
+        let destination = to.address.child(service::QUERY).ok()?;
         let way = core.connector.ways(&destination, true).ok()?.into_iter().next()?;
         let letter = query_letter(&serde_json::json!({ "limit": 0 })).ok()?;
         for beyond_fee in FEE_PROBES {

@@ -152,7 +152,8 @@ impl Purchase {
 
     /// Nothing, where the provider is not at fault.
     fn observed(&self, end: &End) -> Option<Observation> {
-        let (at, took_ms) = (unix_now(), now_ms().saturating_sub(self.started_ms));
+        let at = unix_now();
+        let took_ms = now_ms().saturating_sub(self.started_ms);
         let failure =
             |was_honest| Observation { at, succeeded: false, was_on_time: false, was_honest };
         match end {
@@ -212,7 +213,8 @@ impl Agent {
                 })
             }
             End::Failed { reason, .. } | End::Lost(reason) => {
-                (purchase.state, purchase.reason) = (JobState::Failed, Some(reason.clone()));
+                purchase.state = JobState::Failed;
+                purchase.reason = Some(reason.clone());
                 if let End::Failed { refund, .. } = end {
                     purchase.refunded = *refund;
                 }
@@ -260,7 +262,8 @@ impl Agent {
     }
 
     async fn collect(&self, purchase: Purchase) {
-        let (key, id) = (purchase.provider, purchase.id);
+        let key = purchase.provider;
+        let id = purchase.id;
         let from = purchase
             .address
             .clone()
@@ -291,7 +294,8 @@ impl Agent {
             reason,
             ..
         } = purchase;
-        let (agent, time) = (self.name_of(&provider), started_ms / 1000);
+        let agent = self.name_of(&provider);
+        let time = started_ms / 1000;
         JobStatus {
             id,
             side: Side::Bought,

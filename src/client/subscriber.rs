@@ -100,7 +100,8 @@ impl Subscriber {
     }
 
     pub(super) async fn run(mut self) {
-        let (stop, updates) = (self.purse.agent.core.stop_asked.clone(), self.updates.clone());
+        let stop = self.purse.agent.core.stop_asked.clone();
+        let updates = self.updates.clone();
         let ended = tokio::select! {
             Err(error) = self.serve() => Some(error),
             () = updates.closed() => None,
@@ -157,7 +158,8 @@ impl Subscriber {
         if !is_new {
             return Ok(());
         }
-        (self.last_serial, self.cursor) = (push.serial, Some(push.cursor));
+        self.last_serial = push.serial;
+        self.cursor = Some(push.cursor);
         match push.state {
             PushState::Unpaid => self.deposit(push.required.max(1.into()), Amount::ZERO).await,
             PushState::Closed => Err(ErrorKind::Refused.because(format_args!(
@@ -192,7 +194,8 @@ impl Subscriber {
     /// Pays in at least `required`, of which `opening_price` is taken at once.
     async fn deposit(&mut self, required: Amount, opening_price: Amount) -> Result<()> {
         // A provider that asks for more without drawing what it has gets no more than the limit.
-        let (fee, undrawn) = (self.purse.expected_fee(), self.undrawn.lock().excess_over(required));
+        let fee = self.purse.expected_fee();
+        let undrawn = self.undrawn.lock().excess_over(required);
         let unused = self.unused().excess_over(fee);
         let allowed = unused.excess_over(undrawn);
         if required > allowed.excess_over(fee) {
@@ -205,8 +208,10 @@ impl Subscriber {
         let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
         loop {
             let mut order = self.request(opening_price.saturating_add(fee))?;
-            (order.price, order.envelope.min) = (deposit, Some(deposit));
-            (self.purse.max, self.purse.spent) = (allowed, Amount::ZERO);
+            order.price = deposit;
+            order.envelope.min = Some(deposit);
+            self.purse.max = allowed;
+            self.purse.spent = Amount::ZERO;
             // Counted first, as another subscription may draw on it before the reply comes.
             self.change_undrawn(|undrawn| undrawn.saturating_add(deposit));
             let reply = self.purse.send(order).await;

@@ -60,7 +60,8 @@ impl Client {
         &self,
         filters: impl IntoIterator<Item = Filter>,
     ) -> Result<Subscription> {
-        let (query, core) = (self.checked(filters)?, &self.agent.core);
+        let query = self.checked(filters)?;
+        let core = &self.agent.core;
         if core.stop_asked.is_cancelled() {
             return Err(Error::stopped());
         }

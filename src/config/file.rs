@@ -105,11 +105,12 @@ fn typed(value: &str, example: &Value) -> toml_edit::Value {
 
 /// The text with one key set, and its comments kept. An empty value restores the default.
 pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
-    let (mut new, path) = (typed(value, &example_for(key)?), path_of(key));
+    let mut new = typed(value, &example_for(key)?);
+    let path = path_of(key);
     let document = text.parse::<DocumentMut>();
     let mut document = document.map_err(|error| invalid(syntax_fault(text, &error)))?;
-    let (mut table, name): (&mut dyn TableLike, _) =
-        (document.as_table_mut(), path[path.len() - 1]);
+    let mut table: &mut dyn TableLike = document.as_table_mut();
+    let name = path[path.len() - 1];
     for part in &path[..path.len() - 1] {
         let mut empty = toml_edit::Table::new();
         empty.set_implicit(true);
@@ -138,7 +139,8 @@ pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
 
 /// The text with the offer of one capability replaced, or removed.
 pub(crate) fn with_offer(text: &str, id: &CapabilityId, offer: Option<&Offer>) -> Result<String> {
-    let (config, mut text) = (parse(text).map_err(invalid)?, text.to_owned());
+    let config = parse(text).map_err(invalid)?;
+    let mut text = text.to_owned();
     let old = config
         .named_offers()
         .find(|(_, old)| old.id().as_ref() == Ok(id))
@@ -210,7 +212,8 @@ impl Config {
         if let Some((key, reason)) = self.fault() {
             return Err(invalid(format_args!("{key}: {reason}")));
         }
-        let (defaults, mut text) = (Self::new("").entries(), String::new());
+        let defaults = Self::new("").entries();
+        let mut text = String::new();
         // A check of one key against another can fail until both are written, so `poll` goes first.
         let mut entries = self.entries();
         entries.sort_by_key(|(key, _)| key.ends_with(".challenge"));

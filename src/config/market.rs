@@ -124,7 +124,8 @@ pub(crate) fn schema_of(json: &Option<String>) -> Result<Schema, String> {
 impl Offer {
     /// Work that costs so many units a request, and takes and gives any text.
     pub fn new(name: impl Into<String>, description: impl Into<String>, price: u64) -> Self {
-        let (name, description) = (Some(name.into()), description.into());
+        let name = Some(name.into());
+        let description = description.into();
         Self { name, description, price: Some(price.into()), ..Self::default() }
     }
 

@@ -135,8 +135,8 @@ fn check_address(address: &Option<String>) -> Result<(), String> {
 
 impl ChainConfig {
     fn checks(&self) -> [(&'static str, Result<(), String>); 7] {
-        let (challenge, poll) =
-            (self.challenge.seconds().unwrap_or(0), self.poll.seconds().unwrap_or(0));
+        let challenge = self.challenge.seconds().unwrap_or(0);
+        let poll = self.poll.seconds().unwrap_or(0);
         [
             ("rpc", check_url(&self.rpc)),
             ("contract", check_address(&self.contract)),

@@ -102,11 +102,10 @@ impl Agent {
     }
 
     async fn keep_follow(&self, follow: Follow, options: FollowOptions) -> Result<Followed> {
-        let (key, address) = (follow.key, follow.address.clone());
-        let (usual, kept) = (
-            self.core.config.credit.follow,
-            self.core.editor.lock().await.saved.follows.get(&key).map(|old| old.credit),
-        );
+        let key = follow.key;
+        let address = follow.address.clone();
+        let usual = self.core.config.credit.follow;
+        let kept = self.core.editor.lock().await.saved.follows.get(&key).map(|old| old.credit);
         let had = kept.map_or(Amount::ZERO, |credit| credit.unwrap_or(usual));
         let wanted = options.credit.or(kept.flatten()).unwrap_or(usual);
         if wanted > had {
@@ -124,8 +123,10 @@ impl Agent {
         self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;
         let _ = timeout(LINK_PATIENCE, self.meet(key)).await;
 
-        let (id, core) = (PeerId::Agent(key), &self.core);
-        let (routes, linked) = (core.connector.routes(), core.connector.link(&id).is_some());
+        let id = PeerId::Agent(key);
+        let core = &self.core;
+        let routes = core.connector.routes();
+        let linked = core.connector.link(&id).is_some();
         let credit = core.contacts.load().follows.get(&key).and_then(|follow| follow.credit);
         Ok(Followed {
             name: self.name_of(&key),
@@ -140,7 +141,8 @@ impl Agent {
     }
 
     async fn look_up(&self, name: &str) -> Result<Follow> {
-        let (Location { urls, key, range }, mut first_error) = (self.locate(name).await?, None);
+        let Location { urls, key, range } = self.locate(name).await?;
+        let mut first_error = None;
         for url in urls {
             match self.look_at(url, key, &range).await {
                 Ok(follow) => return Ok(follow),

@@ -78,7 +78,8 @@ impl Agent {
         contacts: &Contacts,
         unfollowed: Option<PublicKey>,
     ) -> Result<Option<Draft>> {
-        let (old, me) = (self.stored_list(self.public_key()).await?, self.identity());
+        let old = self.stored_list(self.public_key()).await?;
+        let me = self.identity();
         let old = old.as_ref().map(|stored| stored.event());
         let own_tag = vec!["ilp".into(), me.pubkey.to_string(), me.address.to_string()];
         let ours: Vec<_> =

@@ -127,7 +127,8 @@ impl Editor {
 
     async fn save(&mut self, home: &Home, new: Contacts) -> Result<()> {
         if new != self.saved {
-            let (contacts, home) = (new.clone(), home.clone());
+            let contacts = new.clone();
+            let home = home.clone();
             let writing =
                 tokio::task::spawn_blocking(move || home.write_versioned(FILE, FORMAT, &contacts));
             writing.await.map_err(|_| Error::stopped())??;
@@ -175,7 +176,8 @@ impl Agent {
     }
 
     async fn apply_contacts(&self, editor: &mut Editor) -> Result<()> {
-        let (core, mut contacts) = (&self.core, editor.saved.clone());
+        let core = &self.core;
+        let mut contacts = editor.saved.clone();
         if let Some(list) = self.stored_list(self.public_key()).await? {
             // Or publishing a list would be a way to give credit unapproved.
             let gives_no_credit = self.human_key().is_some() || contacts.was_restored;
@@ -197,8 +199,8 @@ impl Agent {
         editor.trackers.retain(|key, _| contacts.follows.contains_key(key));
         for key in contacts.follows.keys() {
             editor.trackers.entry(*key).or_insert_with(|| {
-                let (stop, tracking) =
-                    (core.stop_asked.child_token(), graph::track(self.for_task(), *key));
+                let stop = core.stop_asked.child_token();
+                let tracking = graph::track(self.for_task(), *key);
                 core.tasks.spawn(stop.clone().run_until_cancelled_owned(tracking));
                 stop.drop_guard()
             });

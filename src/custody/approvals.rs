@@ -70,7 +70,8 @@ impl Agent {
     }
 
     fn new_request(&self, name: Digest, action: &str, details: &str) -> Request {
-        let (agent, expires_at) = (self.identity(), unix_now() + LIFETIME_SECONDS);
+        let agent = self.identity();
+        let expires_at = unix_now() + LIFETIME_SECONDS;
         let lines = [format!("Allow {} ({}) to", agent.name, agent.pubkey), format!("  {action}")]
             .into_iter();
         let lines = lines.chain(details.lines().map(|line| format!("    {line}")));
@@ -95,8 +96,8 @@ impl Agent {
     /// The caller has the turn.
     pub(super) async fn use_or_ask(&self, action: &str, details: &str) -> Result<Option<String>> {
         let Some(human) = self.human_key() else { return Ok(None) };
-        let (name, all) =
-            (Digest::of(&[action.as_bytes(), b"\n", details.as_bytes()]), self.requests().await?);
+        let name = Digest::of(&[action.as_bytes(), b"\n", details.as_bytes()]);
+        let all = self.requests().await?;
         let Some(request) = all.iter().find(|request| request.name == name) else {
             if all.len() >= MAX_WAITING {
                 return Err(ErrorKind::OverLimit.because(format_args!(
@@ -134,7 +135,8 @@ impl Agent {
         if self.human_key().is_none() {
             return Ok(());
         }
-        let (custody, mut asked) = (&self.core.custody, None::<String>);
+        let custody = &self.core.custody;
+        let mut asked = None::<String>;
         let mut answered = custody.answered.subscribe();
         let patience = match self.core.mode {
             Mode::Serving => {
@@ -200,7 +202,8 @@ impl Agent {
                 ErrorKind::Refused.because("that is not the person's signature of this statement")
             );
         }
-        (request.signature, request.approval.approved) = (signature, true);
+        request.signature = signature;
+        request.approval.approved = true;
         self.core
             .ledger
             .post(if signature.is_some() { request.write() } else { request.erase() })

@@ -70,8 +70,9 @@ impl Mandate {
         for (key, amount) in ceilings(config) {
             *amount = self.ceilings.get(key).map_or(*amount, |most| *most.min(amount));
         }
-        (config.asset, config.chains, config.engines) =
-            (self.asset.clone(), self.chains.clone(), self.engines.clone());
+        config.asset = self.asset.clone();
+        config.chains = self.chains.clone();
+        config.engines = self.engines.clone();
         config.assistant = self.assistant.clone();
         config.offers.retain(|_, offer| self.offers.contains(&reach_of(offer)));
     }
@@ -122,7 +123,8 @@ impl Agent {
 
     /// Returns once an offer may be written to `stoa.toml` and run.
     pub(crate) async fn clear_offer(&self, name: &str, offer: &Offer) -> Result<()> {
-        let (reach, mandate) = (reach_of(offer), &self.core.custody.mandate);
+        let reach = reach_of(offer);
+        let mandate = &self.core.custody.mandate;
         if mandate.load().as_ref().is_none_or(|mandate| mandate.offers.contains(&reach)) {
             return Ok(());
         }
@@ -137,12 +139,10 @@ impl Agent {
     /// Turns human authorization on, with the limits that the agent now runs with, or with `None` off.
     /// Once it is on, either takes the present person's approval.
     pub async fn set_human_key(&self, human: Option<PublicKey>) -> Result<()> {
-        let (before, action) = (
-            self.human_key(),
-            human.map_or("turn human authorization off".into(), |key| {
-                format!("take its approvals from the key {key}")
-            }),
-        );
+        let before = self.human_key();
+        let action = human.map_or("turn human authorization off".into(), |key| {
+            format!("take its approvals from the key {key}")
+        });
         self.authorize(action.clone(), String::new()).await?;
         let turn = self.core.custody.turn.lock().await;
         if self.human_key() != before {

@@ -82,7 +82,8 @@ impl Agent {
 
     pub(crate) async fn clear_data(&self, data: &serde_json::Value, to: &str) -> Result<()> {
         let data = data.to_string();
-        let (hash, bytes) = (Digest::of(&[data.as_bytes()]), data.len());
+        let hash = Digest::of(&[data.as_bytes()]);
+        let bytes = data.len();
         self.authorize(
             format!("send confidential data to {to}"),
             format!("{bytes} bytes with SHA-256 {hash}: {data:.SHOWN_CHARS$}"),

@@ -51,7 +51,8 @@ fn append(
 ) -> Result<Head> {
     let mut file = home.open_private(FILE)?;
     let appending = move || {
-        let (mut reader, mut tail) = (std::fs::File::open(home.file(FILE))?, Vec::new());
+        let mut reader = std::fs::File::open(home.file(FILE))?;
+        let mut tail = Vec::new();
         let start =
             reader.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL_BYTES)))?;
         reader.read_to_end(&mut tail)?;
@@ -111,8 +112,8 @@ impl Agent {
     }
 
     fn check_log(&self, head: Option<Head>) -> Result<Vec<Signing>> {
-        let (path, mut kept) =
-            (self.home().file(FILE), std::collections::VecDeque::<Signing>::new());
+        let path = self.home().file(FILE);
+        let mut kept = std::collections::VecDeque::<Signing>::new();
         let broken = |line: u64| {
             ErrorKind::Refused
                 .because(format_args!("{}: line {line} was changed or removed", path.display()))

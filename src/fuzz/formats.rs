@@ -122,7 +122,8 @@ pub(super) fn market(data: &[u8]) {
         let event = event_of(Draft::new(kind, json[0].to_string()).tag(["d", slot]));
         Catalog::default().add(&event, |_| Arrival(0, 0));
     }
-    let (ours, theirs) = (Interface::of(&json[0]), Interface::of(&json[1]));
+    let ours = Interface::of(&json[0]);
+    let theirs = Interface::of(&json[1]);
     let _ = (ours.is_compatible_with(&theirs), Bridge::by_rule(&ours, &theirs));
     let _ = Mapping::deserialize(&json[2]).map(|mapping| mapping.apply(&json[3]));
     if let Ok(schema) = Schema::new(json[0]["input_schema"].clone()) {

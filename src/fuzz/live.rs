@@ -19,14 +19,17 @@ struct Pair {
 static PAIR: LazyLock<Pair> = LazyLock::new(|| {
     let start = async |name| {
         let mut config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
-        (config.market.model, config.credit.follow) = ("none".into(), (1 << 60).into());
-        (config.limits.rate, config.limits.free_rate) = (0, 0);
+        config.market.model = "none".into();
+        config.credit.follow = (1 << 60).into();
+        config.limits.rate = 0;
+        config.limits.free_rate = 0;
         config.limits.spend_per_day = config.credit.follow;
         Agent::start(Home::temporary(&config).unwrap()).await.unwrap()
     };
     let runtime = Runtime::new().unwrap();
     let (buyer, seller) = runtime.block_on(async {
-        let (buyer, seller) = (start("buyer").await, start("seller").await);
+        let buyer = start("buyer").await;
+        let seller = start("seller").await;
         buyer.follow(seller.url()).await.unwrap();
         seller.follow(buyer.url()).await.unwrap();
         let echo = async |input: Value| Ok(input);
@@ -40,7 +43,8 @@ pub(super) fn negentropy(data: &[u8]) {
     let message: String = data.iter().map(|byte| format!("{byte:02x}")).collect();
     let query = Arc::new(Query::new(vec![Filter::new()], None).unwrap());
     let reconciler = || PAIR.runtime.block_on(PAIR.seller.core.store.reconciler(&query)).unwrap();
-    let (mut listener, mut dialler) = (reconciler(), reconciler());
+    let mut listener = reconciler();
+    let mut dialler = reconciler();
     let _ = (listener.answer(&message), dialler.begin(), dialler.compare(&message));
 }
 

@@ -100,7 +100,8 @@ impl Atlas {
         fixed_routes: BTreeMap<Prefix, PeerId>,
     ) {
         let graph = &mut self.state.lock().graph;
-        (graph.follows, graph.fixed_routes) = (follows, fixed_routes);
+        graph.follows = follows;
+        graph.fixed_routes = fixed_routes;
     }
 
     pub(crate) fn graph(&self) -> Graph {
@@ -167,8 +168,8 @@ impl Atlas {
 
     /// Takes a stored follow list, if it is a member's latest.
     pub(crate) fn take_list(&self, event: &Event) {
-        let (key, version) =
-            (event.pubkey, ListVersion { created_at: event.created_at, id: event.id });
+        let key = event.pubkey;
+        let version = ListVersion { created_at: event.created_at, id: event.id };
         if !self.lacks_list(&key, version) {
             return;
         }
@@ -189,7 +190,8 @@ impl Atlas {
 
     /// Takes a notice, if it is a member's latest and really that member's.
     pub(super) fn take_notice(&self, event: Arc<Event>) {
-        let (key, Some((serial, notice))) = (event.pubkey, notice::read(&event)) else { return };
+        let key = event.pubkey;
+        let Some((serial, notice)) = notice::read(&event) else { return };
         let is_later = |member: &Member| serial > member.notice_serial;
         let is_wanted = self.state.lock().members.get(&key).is_some_and(is_later);
         if !is_wanted || Event::clone(&event).verify().is_err() {
@@ -198,7 +200,8 @@ impl Atlas {
         let notice = Arc::new(notice);
         self.change(key, |member, graph| {
             is_later(member).then(|| {
-                (member.notice, member.notice_serial) = (Some(event), serial);
+                member.notice = Some(event);
+                member.notice_serial = serial;
                 graph.notices.insert(key, notice.clone()) != Some(notice)
             })
         });

@@ -108,7 +108,8 @@ impl Agent {
 
     /// What was said of an agent before it came within reach was dropped, so it is asked again.
     async fn track_newcomers(&self, follow: PublicKey) {
-        let (mut clock, mut changes) = (0, self.core.connector.changes());
+        let mut clock = 0;
+        let mut changes = self.core.connector.changes();
         loop {
             let (keys, now) = self.core.atlas.joined_since(clock);
             let mut unasked = keys.as_slice();

@@ -53,7 +53,8 @@ impl Agent {
     }
 
     pub(crate) async fn stored_list(&self, author: PublicKey) -> Result<Option<Arc<Stored>>> {
-        let (store, query) = (&self.core.store, query(lists_by([author].into()))?);
+        let store = &self.core.store;
+        let query = query(lists_by([author].into()))?;
         let page = store.page(&query, store.start(&query), BYTES_PER_READ).await;
         Ok(page.map_err(store_error)?.events.pop())
     }
@@ -77,7 +78,8 @@ impl Agent {
     }
 
     async fn load_lists(&self, authors: BTreeSet<PublicKey>) -> Result<()> {
-        let (store, query) = (&self.core.store, query(lists_by(authors))?);
+        let store = &self.core.store;
+        let query = query(lists_by(authors))?;
         let mut next = Some(store.start(&query));
         while let Some(from) = next {
             let page = store.page(&query, from, BYTES_PER_READ).await.map_err(store_error)?;
@@ -114,7 +116,8 @@ impl Agent {
     }
 
     async fn take_stored(&self, feed: &mut Feed) -> Result<()> {
-        let (atlas, mut is_own_changed) = (&self.core.atlas, false);
+        let atlas = &self.core.atlas;
+        let mut is_own_changed = false;
         for (stored, _) in feed.next().await.map_err(store_error)?.events {
             let author = stored.pubkey;
             if author == self.public_key() {
@@ -129,7 +132,8 @@ impl Agent {
     }
 
     async fn keep_notice(self) {
-        let (core, mut changes) = (&self.core, self.core.connector.changes());
+        let core = &self.core;
+        let mut changes = self.core.connector.changes();
         loop {
             // A follow that is being dialled for the first time is not yet down.
             let is_down = |key: &&PublicKey| {

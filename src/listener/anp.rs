@@ -132,7 +132,8 @@ async fn directory(State(agent): State<Agent>, uri: Uri) -> Response {
 }
 
 async fn nip05(State(agent): State<Agent>, uri: Uri) -> Response {
-    let (key, own) = (agent.public_key().to_string(), agent.identity().name.to_lowercase());
+    let key = agent.public_key().to_string();
+    let own = agent.identity().name.to_lowercase();
     let name = parameter(&uri, "name").unwrap_or(own.clone());
     answer(Ok(Json(match name == "_" || name.to_lowercase() == own {
         true => json!({ "names": { name: key }, "relays": { &key: [agent.url()] } }),

@@ -29,8 +29,10 @@ fn own_url(agent: &Agent, headers: &HeaderMap) -> Option<Url> {
 }
 
 pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
-    let (config, identity) = (&agent.core.config, agent.identity());
-    let (relay, unit) = (&config.relay, config.unit());
+    let config = &agent.core.config;
+    let identity = agent.identity();
+    let relay = &config.relay;
+    let unit = config.unit();
     let publication_fee = if relay.write == Access::Paid { config.prices.store.units() } else { 0 };
     let both = [relay.read, relay.write];
     let document = json!({

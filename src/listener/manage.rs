@@ -77,7 +77,8 @@ impl Logins {
             (scheme.eq_ignore_ascii_case("Nostr") && event.kind == kind::HTTP_AUTH).then_some(event)
         };
         let event = read().ok_or("the Authorization header must hold a signed NIP-98 event")?;
-        let (tag, now) = (|name| event.tag_values(name).next().unwrap_or_default(), unix_now());
+        let tag = |name| event.tag_values(name).next().unwrap_or_default();
+        let now = unix_now();
         let is_fresh = |created_at: u64| created_at.abs_diff(now) <= MAX_SKEW_SECONDS;
         if !is_fresh(event.created_at) {
             return Err(format!("created_at must be within {MAX_SKEW_SECONDS} seconds of now"));
@@ -117,10 +118,8 @@ async fn run(agent: &Agent, body: &[u8]) -> Result<Value, String> {
         Action::Add(list) => (list, Some(format!("{:.MAX_REASON_CHARS$}", param(1)))),
         Action::Remove(list) => (list, None),
         Action::Show(list) => {
-            let (policy, name) = (
-                agent.core.store.policy(),
-                if list == List::BannedEvents { "id" } else { "pubkey" },
-            );
+            let policy = agent.core.store.policy();
+            let name = if list == List::BannedEvents { "id" } else { "pubkey" };
             let mut entries: Vec<_> = policy.list(list).iter().collect();
             entries.sort();
             let entry = |(subject, reason): (&[u8; 32], _)| json!({ name: Digest::from_bytes(*subject), "reason": reason });

@@ -74,7 +74,9 @@ impl Agent {
             keep: Keep::Nothing,
             ..Terms::default()
         };
-        let (provider, agent, started) = (&self.core.provider, self.for_task(), Instant::now());
+        let provider = &self.core.provider;
+        let agent = self.for_task();
+        let started = Instant::now();
         let search = move |job: Job| agent.clone().page_of_search(job);
         provider.add_handler(kind::BUILT_IN_JOB, terms(ROOT), handler_fn(0, search));
         let health = move |_| {
@@ -106,7 +108,9 @@ impl Agent {
                 ErrorKind::Invalid => HandlerError::invalid(error),
                 _ => HandlerError::failed(error),
             })?;
-        let (count, mut page, mut bytes) = (results.len(), Vec::new(), 0);
+        let count = results.len();
+        let mut page = Vec::new();
+        let mut bytes = 0;
         for mut found in results.into_iter().skip(offset) {
             if escaped_size(&found) > PAGE_BYTES {
                 found.metadata = json!({ "name": found.name, "version": found.version, "kind": found.metadata["kind"], "abridged": true });

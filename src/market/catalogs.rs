@@ -62,7 +62,8 @@ impl Agent {
 
     /// Returns when it is time to read everything again.
     async fn follow_store(&self) -> Result<()> {
-        let (store, market) = (&self.core.store, &self.core.market);
+        let store = &self.core.store;
+        let market = &self.core.market;
         let mut feed = store
             .feed(query(market_events().kind(kind::DELETION).kind(kind::VANISH).limit(0))?, None);
         let claims: Vec<Claim> = self
@@ -99,7 +100,8 @@ impl Agent {
 
     async fn take_changes(&self, feed: &mut Feed) -> Result<std::convert::Infallible> {
         loop {
-            let (mut authors, now) = (HashSet::new(), unix_now());
+            let mut authors = HashSet::new();
+            let now = unix_now();
             for (stored, _) in feed.next().await.map_err(store_error)?.events {
                 let is_removal = !kind::MARKET.contains(&stored.kind);
                 if stored.kind == kind::DELETION {
@@ -124,9 +126,11 @@ impl Agent {
 
     /// Authors that are read together share one `now`, so the store's order decides between them.
     async fn read_catalog_at(&self, author: PublicKey, now: u64) -> Result<()> {
-        let (core, mut events) = (&self.core, Vec::new());
+        let core = &self.core;
+        let mut events = Vec::new();
         let mut claims = core.market.claims.clone().lock_owned().await;
-        let (is_own, mut room) = (author == self.public_key(), MAX_BYTES);
+        let is_own = author == self.public_key();
+        let mut room = MAX_BYTES;
         let take = |page: Vec<Arc<Stored>>| {
             room = room.saturating_sub(page.iter().map(|stored| stored.json.len() as u64).sum());
             events.extend(page);
@@ -141,7 +145,8 @@ impl Agent {
             return Ok(());
         }
         let reading = self.off_thread(move |agent| {
-            let (mut catalog, mut new_claims) = (Catalog::default(), HashMap::new());
+            let mut catalog = Catalog::default();
+            let mut new_claims = HashMap::new();
             if is_own {
                 catalog.listings = agent.built_in_listings();
             }
@@ -169,7 +174,8 @@ impl Agent {
     }
 
     pub(crate) fn shelve(&self, author: PublicKey, mut catalog: Catalog) {
-        let (market, most) = (&self.core.market, self.core.config.market.max_capabilities as usize);
+        let market = &self.core.market;
+        let most = self.core.config.market.max_capabilities as usize;
         let most = if self.core.connector.routes().is_member(&author) { most } else { most / 2 };
         let mut registry = market.registry.write();
         let room =

@@ -39,7 +39,8 @@ impl Agent {
     async fn search(&self, mut search: Search, is_operators: bool) -> Result<Findings> {
         self.until_loaded().await?;
         search.check().map_err(invalid)?;
-        let (mut note, mut model) = (None, None);
+        let mut note = None;
+        let mut model = None;
         let given_model = search.embedding.as_ref().map(|given| given.model().map(String::from));
         let may_be_ours = |name: &str| self.may_be_own_model(name);
         if given_model
@@ -67,7 +68,8 @@ impl Agent {
             }
         }
         let searching = self.off_thread(move |agent| {
-            let (assessment, config) = (agent.assessment(), &agent.core.config);
+            let assessment = agent.assessment();
+            let config = &agent.core.config;
             let from = Viewpoint {
                 reputations: &assessment.reputations,
                 unit: &config.unit(),

@@ -38,8 +38,8 @@ impl Agent {
         let name = search.cap.clone().unwrap_or_default();
         let selector = Selector::parse(&name)
             .map_err(|cause| invalid(cause).hint("`stoa find WORDS` gives names"))?;
-        let (mut changes, deadline) =
-            (self.core.market.changes.subscribe(), Instant::now() + GOSSIP_PATIENCE);
+        let mut changes = self.core.market.changes.subscribe();
+        let deadline = Instant::now() + GOSSIP_PATIENCE;
         search.limit = Some(stoa_market::MAX_RESULTS);
         loop {
             let mut found = self.find(search.clone()).await?.results;
@@ -60,8 +60,8 @@ impl Agent {
     pub(crate) async fn choose(&self, capability: &str, max: Amount) -> Result<Client> {
         let offers = self.offers_of(Search::named(capability)).await?;
         // An offer can arrive before the follow lists that make a path to its provider.
-        let (mut changes, deadline) =
-            (self.core.connector.changes(), Instant::now() + GOSSIP_PATIENCE);
+        let mut changes = self.core.connector.changes();
+        let deadline = Instant::now() + GOSSIP_PATIENCE;
         loop {
             match self.best_of(offers.clone(), capability, max) {
                 Err(error) if error.kind() == ErrorKind::UnknownAgent => {
@@ -116,7 +116,8 @@ impl Client {
     pub(crate) async fn offer_of(&self, capability: &str) -> Result<Found> {
         let selector = Selector::parse(capability).map_err(invalid)?;
         let mut search = Search::named(capability);
-        (search.provider, search.include_conflicts) = (Some(self.provider()), true);
+        search.provider = Some(self.provider());
+        search.include_conflicts = true;
         let is_it = |found: &Found| found.name == selector.prefix;
         let found = match self.agent().find(search.clone()).await?.results.into_iter().find(is_it) {
             Some(known) => Some(known),

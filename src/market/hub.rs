@@ -40,8 +40,8 @@ pub async fn fetch_model(name: &str) -> Result<PathBuf> {
     if !is_hub_name(name) {
         return Err(invalid("a model's name is OWNER/MODEL"));
     }
-    let (folder, hub) =
-        (cached(name)?, std::env::var("HF_ENDPOINT").unwrap_or("https://huggingface.co".into()));
+    let folder = cached(name)?;
+    let hub = std::env::var("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
     for file in MODEL_FILES.into_iter().filter(|file| !folder.join(file).exists()) {
         tracing::info!("downloading {name}'s {file}");
         std::fs::create_dir_all(&folder).map_err(|error| Error::file(&folder, error))?;
@@ -66,7 +66,8 @@ async fn download(
         return Err(format!("the hub answered {}", response.status()).into());
     }
     let (file, path) = tempfile::NamedTempFile::new_in(folder)?.into_parts();
-    let (mut file, mut room) = (tokio::fs::File::from_std(file), MAX_FILE_BYTES);
+    let mut file = tokio::fs::File::from_std(file);
+    let mut room = MAX_FILE_BYTES;
     while let Some(chunk) = response.chunk().await? {
         room = room.checked_sub(chunk.len() as u64).ok_or("it is over 8 GiB")?;
         file.write_all(&chunk).await?;

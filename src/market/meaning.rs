@@ -42,8 +42,11 @@ fn blob(digest: &Digest) -> stoa_migrations::Value {
 
 impl Embedder {
     fn vectors_for(&self, texts: Vec<(Digest, String)>) -> Result<Vec<(Digest, Vector)>, String> {
-        let (mut cache, model) = (self.cache.lock(), self.model.fingerprint());
-        let (mut vectors, mut keys, mut new) = (Vec::new(), Vec::new(), Vec::new());
+        let mut cache = self.cache.lock();
+        let model = self.model.fingerprint();
+        let mut vectors = Vec::new();
+        let mut keys = Vec::new();
+        let mut new = Vec::new();
         for (key, text) in texts {
             let sql = "SELECT vector FROM vectors WHERE text_hash = ? AND model_hash = ?";
             let kept =
@@ -121,8 +124,8 @@ impl Agent {
                 *meaning.last_failure.lock() = Some((Instant::now(), error.clone()))
             })
         };
-        let (was_loaded, embedder) =
-            (meaning.embedder.initialized(), meaning.embedder.get_or_try_init(load).await?);
+        let was_loaded = meaning.embedder.initialized();
+        let embedder = meaning.embedder.get_or_try_init(load).await?;
         if !was_loaded {
             self.core.market.note_change();
         }
@@ -182,8 +185,8 @@ impl Agent {
     /// Gives how many descriptions are still to be embedded, after waiting a little for them.
     pub(super) async fn await_backlog(&self) -> usize {
         let market = &self.core.market;
-        let (mut progress, backlog) =
-            (market.meaning.progress.subscribe(), || market.registry.read().unembedded_count());
+        let mut progress = market.meaning.progress.subscribe();
+        let backlog = || market.registry.read().unembedded_count();
         let _ = timeout(BACKLOG_PATIENCE, progress.wait_for(|()| backlog() == 0)).await.map(drop);
         backlog()
     }

@@ -24,14 +24,16 @@ impl Agent {
     pub(crate) fn assessment(&self) -> Arc<Assessment> {
         let market = &self.core.market;
         let mut last = market.assessment.lock();
-        let (routes, changes, at) =
-            (Arc::downgrade(&self.core.connector.routes()), market.change_count(), unix_now());
+        let routes = Arc::downgrade(&self.core.connector.routes());
+        let changes = market.change_count();
+        let at = unix_now();
         let holds = |last: &Arc<Assessment>| {
             last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH_SECONDS
         };
         last.take_if(|last| !holds(last));
         let assess = || {
-            let (graph, experience) = (self.core.atlas.graph(), market.experience.lock().clone());
+            let graph = self.core.atlas.graph();
+            let experience = market.experience.lock().clone();
             let reputations = Reputations::assess(&graph, &experience, &market.registry.read(), at);
             Arc::new(Assessment { reputations, routes, changes, at })
         };
@@ -57,7 +59,8 @@ impl Agent {
     pub async fn endorse(&self, agent: &str, capability: &str) -> Result<()> {
         let provider = self.other_than_self(agent).await?;
         let mut search = Search::named(capability);
-        (search.provider, search.include_conflicts) = (Some(provider), true);
+        search.provider = Some(provider);
+        search.include_conflicts = true;
         let found = self.offers_of(search).await?.remove(0);
         let id = stoa_market::CapabilityId::new(
             &found.name,

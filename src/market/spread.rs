@@ -41,8 +41,9 @@ impl Agent {
 
     /// One fetch at a time from each follow, so that a slow one holds up no other.
     pub(super) async fn fetch_wanted_catalogs(self) {
-        let (market, mut busy, mut fetches) =
-            (&self.core.market, HashSet::new(), FuturesUnordered::new());
+        let market = &self.core.market;
+        let mut busy = HashSet::new();
+        let mut fetches = FuturesUnordered::new();
         market.loaded.cancelled().await;
         loop {
             let contacts = self.core.contacts.load_full();

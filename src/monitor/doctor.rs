@@ -171,7 +171,8 @@ impl Agent {
             Ok(()) => Finding::ok("ledger", "it answers"),
             Err(error) => Finding::ledger_down(error),
         }];
-        let (peers, books) = (self.status().peers, self.books());
+        let peers = self.status().peers;
+        let books = self.books();
         if peers.is_empty() {
             findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
         }
@@ -220,8 +221,8 @@ impl Agent {
     /// By the `Date` of an answer. The time that it took is not held against either clock.
     async fn skew_from(&self, terms: Terms) -> Option<(String, i64)> {
         let url = config::web_url(&terms.url?);
-        let (range, asked_at) =
-            (self.range((!terms.must_be_public).then_some(&url)), unix_now() as i64);
+        let range = self.range((!terms.must_be_public).then_some(&url));
+        let asked_at = unix_now() as i64;
         let answer = range.send(reqwest::Method::HEAD, &url, 4096, |request| request).await.ok()?;
         let date = answer.headers.get(reqwest::header::DATE)?.to_str().ok()?;
         let theirs = chrono::DateTime::parse_from_rfc2822(date).ok()?.timestamp();

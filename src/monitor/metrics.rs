@@ -22,7 +22,8 @@ type Sample = (Vec<(&'static str, String)>, f64);
 struct Scrape(Agent);
 
 pub(super) fn text_of(agent: &Agent) -> String {
-    let (mut registry, mut page) = (Registry::with_prefix("stoa"), String::new());
+    let mut registry = Registry::with_prefix("stoa");
+    let mut page = String::new();
     registry.register_collector(Box::new(Scrape(agent.for_task())));
     let _ = text::encode(&mut page, &registry);
     page
@@ -76,18 +77,20 @@ impl Scrape {
         let mut family =
             page.0.encode_descriptor("packet_seconds", help, None, MetricType::Histogram)?;
         DIRECTIONS.into_iter().try_for_each(|direction| {
-            let (tally, labels) = (traffic.tally(direction), [("direction", direction.name())]);
+            let tally = traffic.tally(direction);
+            let labels = [("direction", direction.name())];
             let bounds =
                 TIME_BOUNDS_US.map(|us| us as f64 / 1e6).into_iter().chain([f64::INFINITY]);
             let buckets: Vec<_> = bounds.zip(tally.by_time.iter().map(count)).collect();
-            let (sum, all) =
-                (count(&tally.total_us) as f64 / 1e6, buckets.iter().map(|b| b.1).sum());
+            let sum = count(&tally.total_us) as f64 / 1e6;
+            let all = buckets.iter().map(|b| b.1).sum();
             family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(sum, all, &buckets, None)
         })
     }
 
     fn money(&self, page: &mut Page<'_>) -> fmt::Result {
-        let (books, contacts) = (self.0.books(), self.0.core.contacts.load_full());
+        let books = self.0.books();
+        let contacts = self.0.core.contacts.load_full();
         // Strangers would add series without bound.
         let known = books
             .peers
@@ -128,7 +131,8 @@ fn peer_labels(name: &str, key: Option<crate::PublicKey>) -> Vec<(&'static str, 
 
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (mut page, status) = (Page(encoder), self.0.status());
+        let mut page = Page(encoder);
+        let status = self.0.status();
         self.packets(&mut page)?;
         self.money(&mut page)?;
         let links = status.peers.iter();

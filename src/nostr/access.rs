@@ -78,7 +78,8 @@ impl Session {
     }
 
     fn check_login(&self, event: Event) -> Result<(), Refusal> {
-        let (policy, mut keys) = (self.agent.core.store.policy(), self.keys.lock());
+        let policy = self.agent.core.store.policy();
+        let mut keys = self.keys.lock();
         if event.kind != kind::AUTH || event.tag_values("challenge").next() != Some(&self.challenge)
         {
             return Err(
@@ -113,8 +114,10 @@ impl Session {
         access: Access,
         author: Option<PublicKey>,
     ) -> Result<Standing, Refusal> {
-        let (core, logged_in) = (&self.agent.core, self.keys.lock());
-        let (policy, contacts) = (core.store.policy(), core.contacts.load());
+        let core = &self.agent.core;
+        let logged_in = self.keys.lock();
+        let policy = core.store.policy();
+        let contacts = core.contacts.load();
         let keys =
             || logged_in.iter().chain(&author).filter(|key| !policy.has_key(List::BannedKeys, key));
         let prefix = if logged_in.is_empty() { "auth-required" } else { "restricted" };
@@ -179,7 +182,8 @@ impl Session {
     }
 
     fn payment_required(&self, price: Amount) -> Refusal {
-        let (core, key) = (&self.agent.core, self.keys.lock().first().copied());
+        let core = &self.agent.core;
+        let key = self.keys.lock().first().copied();
         let prefix = if key.is_none() { "auth-required" } else { "restricted" };
         let key = key.map_or("YOUR-KEY".into(), |key| key.to_string());
         format!(

@@ -30,8 +30,8 @@ async fn publish(agent: &Agent, url: &str, event: &Event) -> Result<()> {
     if agent.core.store.policy().names.include(url) {
         return Ok(());
     }
-    let (url, must_be_public) =
-        (config::socket_url(url).map_err(invalid)?, !agent.core.config.allow_private_urls);
+    let url = config::socket_url(url).map_err(invalid)?;
+    let must_be_public = !agent.core.config.allow_private_urls;
     // It never logs in: a stranger chose this relay, and a login could spend the agent's credit there.
     let mut relay = Remote::connect(url, agent.keys().clone(), must_be_public).await?;
     relay.send(json!(["EVENT", event])).await?;

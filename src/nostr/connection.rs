@@ -35,7 +35,8 @@ pub(crate) async fn serve(agent: Agent, io: impl AsyncRead + AsyncWrite + Unpin 
     let limit = Some(message::MAX_BYTES);
     let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
     let config = config.max_message_size(limit).max_frame_size(limit);
-    let ((incoming, outgoing), _tracked) = (tokio::io::split(io), agent.core.tasks.token());
+    let (incoming, outgoing) = tokio::io::split(io);
+    let _tracked = agent.core.tasks.token();
     let session = Session::new(agent);
     let both = tokio::io::join(incoming, &session.outbox);
     let mut socket = WebSocketStream::from_raw_socket(both, Role::Server, Some(config)).await;
@@ -89,9 +90,12 @@ impl<'a> Connection<'a> {
         writer_ended: &CancellationToken,
     ) {
         let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
-        let (session, outbox) = (self.session, &self.session.outbox);
+        let session = self.session;
+        let outbox = &self.session.outbox;
         let mut stop_asked = std::pin::pin!(session.agent.core.stop_asked.cancelled());
-        let (mut is_open, mut reads, mut turn) = (true, 0, 0);
+        let mut is_open = true;
+        let mut reads = 0;
+        let mut turn = 0;
         // What a client sent before it hung up is still taken.
         while is_open || !self.inbox.is_empty() {
             let is_full = outbox.is_full();
@@ -104,22 +108,23 @@ impl<'a> Connection<'a> {
                 && !self.inbox.is_full()
                 && (reads < READS_PER_REQUEST || !may_take);
             tokio::select! {
-                biased;
-                Some(bytes) = self.requests.next() => self.request_bytes -= bytes,
-                Some(()) = self.streams.next() => {}
-                message = stream.next(), if may_read => {
-                    is_open = self.receive(message);
-                    reads += 1;
-                    turn += usize::from(reads % READS_PER_REQUEST == 0);
-                }
-                () = std::future::ready(()), if may_take => {
-                    self.inbox.pop().into_iter().for_each(|text| self.take(&text, false));
-                    (reads, turn) = (0, turn + 1);
-                }
-                () = outbox.room(), if is_full => {}
-                () = &mut stop_asked => break,
-                () = &mut writer_ended => break,
-            }
+                            biased;
+                            Some(bytes) = self.requests.next() => self.request_bytes -= bytes,
+                            Some(()) = self.streams.next() => {}
+                            message = stream.next(), if may_read => {
+                                is_open = self.receive(message);
+                                reads += 1;
+                                turn += usize::from(reads % READS_PER_REQUEST == 0);
+                            }
+                            () = std::future::ready(()), if may_take => {
+                                self.inbox.pop().into_iter().for_each(|text| self.take(&text, false));
+                                reads = 0;
+            turn = turn + 1;
+                            }
+                            () = outbox.room(), if is_full => {}
+                            () = &mut stop_asked => break,
+                            () = &mut writer_ended => break,
+                        }
             // A client that never lets its socket run dry must not keep the thread.
             if turn >= REQUESTS_PER_TURN {
                 if (&mut stop_asked).now_or_never().or((&mut writer_ended).now_or_never()).is_some()
@@ -175,7 +180,8 @@ impl<'a> Connection<'a> {
     }
 
     fn take(&mut self, text: &[u8], is_crowded: bool) {
-        let (session, outbox) = (self.session, &self.session.outbox);
+        let session = self.session;
+        let outbox = &self.session.outbox;
         let is_allowed = !is_crowded && self.rate.take(Instant::now());
         let too_fast = match is_crowded {
             true => "rate-limited: too many requests are waiting",

@@ -25,8 +25,8 @@ type Events = [(Arc<Stored>, Position)];
 impl Session {
     /// The query that this client may make of these filters, and whether it pays.
     pub(super) fn query(&self, filters: Vec<Filter>) -> Result<(Arc<Query>, bool), Refusal> {
-        let (standing, keys) =
-            (self.standing(self.agent.core.config.relay.read, None)?, self.keys());
+        let standing = self.standing(self.agent.core.config.relay.read, None)?;
+        let keys = self.keys();
         let query =
             Query::new(filters, keys.clone()).map_err(|error| format!("invalid: {error}"))?;
         let is_private = |filter: &Filter| {
@@ -57,7 +57,8 @@ impl Session {
     pub(super) async fn count(&self, id: String, filters: Vec<Filter>) {
         let counting = async {
             let (query, is_paying) = self.query(filters)?;
-            let (payment, mut count) = (self.hold_for(&query, is_paying).await?, 0);
+            let payment = self.hold_for(&query, is_paying).await?;
+            let mut count = 0;
             let _turn = self.long_read.lock().await;
             let counting = self.agent.core.store.each_page(&query, |events| {
                 count += events.len();
@@ -93,16 +94,19 @@ impl Session {
         filters: Vec<Filter>,
         ended: &CancellationToken,
     ) -> Result<(), Refusal> {
-        let ((query, is_paying), core) = (self.query(filters)?, &self.agent.core);
+        let (query, is_paying) = self.query(filters)?;
+        let core = &self.agent.core;
         let _room = self.filter_values.try_acquire_many(query.size() as u32).map_err(|_| {
             format!("rate-limited: a connection's filters name at most {MAX_FILTER_VALUES} values")
         })?;
-        let (mut feed, prefix) = (core.store.feed(query.clone(), None), EventPrefix::new(id));
+        let mut feed = core.store.feed(query.clone(), None);
+        let prefix = EventPrefix::new(id);
         if is_paying {
             let price = prices::unless_free(&query, core.config.prices.subscribe);
             self.charge(price).await?;
         }
-        let (mut has_ended, mut is_live) = (std::pin::pin!(ended.cancelled()), false);
+        let mut has_ended = std::pin::pin!(ended.cancelled());
+        let mut is_live = false;
         loop {
             let _turn = if is_live { None } else { Some(self.pages.acquire().await) };
             // What is read waits in memory, so nothing is read for a client that is behind.
@@ -140,14 +144,18 @@ impl Session {
     async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
         let each = self.agent.core.config.prices.subscribe_per_event;
         let funds = if is_paying { self.funds() } else { Amount::ZERO };
-        let (mut count, mut bytes, mut price) = (0, 0, Amount::ZERO);
+        let mut count = 0;
+        let mut bytes = 0;
+        let mut price = Amount::ZERO;
         for (stored, _) in events {
             let is_sold = is_paying && !prices::is_free_kind(stored.kind);
             let total = prices::total(price, each, is_sold.into());
             if count > 0 && (total > funds || bytes >= BYTES_PER_CHARGE) {
                 break;
             }
-            (count, bytes, price) = (count + 1, bytes + stored.json.len(), total);
+            count = count + 1;
+            bytes = bytes + stored.json.len();
+            price = total;
         }
         if !price.is_zero() {
             self.charge(price).await?;

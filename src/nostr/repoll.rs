@@ -29,7 +29,8 @@ impl Wake for Relay {
 
 /// Runs `work`, and polls it again at once if it is woken while it is being polled.
 pub(super) async fn repolled<T>(work: impl Future<Output = T>) -> T {
-    let (mut work, relay) = (std::pin::pin!(work), Arc::<Relay>::default());
+    let mut work = std::pin::pin!(work);
+    let relay = Arc::<Relay>::default();
     let waker = Waker::from(relay.clone());
     std::future::poll_fn(|context| {
         relay.task.register(context.waker());

@@ -111,10 +111,12 @@ impl Sync<'_> {
         let Ok(mut reconciler) = self.agent.core.store.reconciler(query).await else {
             return Ok(false);
         };
-        let (id, first) = (self.new_id(), reconciler.begin().map_err(invalid)?);
-        let (mut only_here, mut only_there) = (HashSet::new(), HashSet::new());
-        let (mut request, mut patience) =
-            (json!(["NEG-OPEN", id, filter, first]), NEGENTROPY_PATIENCE);
+        let id = self.new_id();
+        let first = reconciler.begin().map_err(invalid)?;
+        let mut only_here = HashSet::new();
+        let mut only_there = HashSet::new();
+        let mut request = json!(["NEG-OPEN", id, filter, first]);
+        let mut patience = NEGENTROPY_PATIENCE;
         loop {
             self.remote.send(request.clone()).await?;
             let deadline = Instant::now() + patience;
@@ -136,7 +138,8 @@ impl Sync<'_> {
             only_there.extend(found.only_there);
             self.check_size(only_there.len())?;
             let Some(next) = found.next else { break };
-            (request, patience) = (json!(["NEG-MSG", id, next]), PATIENCE);
+            request = json!(["NEG-MSG", id, next]);
+            patience = PATIENCE;
         }
         drop(reconciler);
         self.remote.send(json!(["NEG-CLOSE", id])).await?;
@@ -176,12 +179,14 @@ impl Sync<'_> {
     }
 
     async fn by_time(&mut self, filter: &Filter, query: &Arc<Query>) -> Result<()> {
-        let (mut theirs, mut page, most) =
-            (HashSet::new(), filter.clone(), filter.limit.unwrap_or(u64::MAX));
+        let mut theirs = HashSet::new();
+        let mut page = filter.clone();
+        let most = filter.limit.unwrap_or(u64::MAX);
         // Only to send, it is cheaper to offer everything than to read everything.
         while self.direction != Direction::Up && (theirs.len() as u64) < most {
-            let (before, mut oldest, asked) =
-                (theirs.len(), None, page.clone().limit(EVENTS_PER_PAGE.min(most)));
+            let before = theirs.len();
+            let mut oldest = None;
+            let asked = page.clone().limit(EVENTS_PER_PAGE.min(most));
             let is_new = |event: &Event| {
                 if !asked.matches(event) || theirs.len() as u64 >= most {
                     return false;
@@ -214,7 +219,10 @@ impl Sync<'_> {
         filter: &Filter,
         mut is_wanted: impl FnMut(&Event) -> bool,
     ) -> Result<u64> {
-        let (id, mut batch, mut bytes, mut count) = (self.new_id(), Vec::new(), 0, 0);
+        let id = self.new_id();
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        let mut count = 0;
         let mut retries = 0;
         self.remote.send(json!(["REQ", id, filter])).await?;
         loop {
@@ -319,7 +327,8 @@ impl Sync<'_> {
         &mut self,
         events: &[&'e VerifiedEvent],
     ) -> Result<Vec<(&'e VerifiedEvent, String)>> {
-        let (mut awaited, mut refused) = (HashMap::new(), Vec::new());
+        let mut awaited = HashMap::new();
+        let mut refused = Vec::new();
         for event in events {
             self.remote.send(json!(["EVENT", event])).await?;
             awaited.insert(event.id.to_string(), *event);

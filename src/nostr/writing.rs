@@ -30,7 +30,8 @@ impl Session {
     }
 
     async fn admit(&self, event: Event) -> Result<Result<(), StoreError>, Refusal> {
-        let (core, author) = (&self.agent.core, event.pubkey);
+        let core = &self.agent.core;
+        let author = event.pubkey;
         let verified = |event: Event| event.verify().map_err(|error| format!("invalid: {error}"));
         let standing = self.standing(core.config.relay.write, Some(author));
         // It is obeyed for anyone, and kept for those who may store it free.
@@ -46,7 +47,8 @@ impl Session {
             return Ok(Ok(()));
         }
         let standing = standing?;
-        let (work, least) = (work_on(&event), core.config.relay.min_pow);
+        let work = work_on(&event);
+        let least = core.config.relay.min_pow;
         if standing != Standing::Trusted && work < least.into() {
             return Err(format!("pow: difficulty {work} is less than {least}"));
         }
@@ -64,8 +66,8 @@ impl Session {
         if let (Some(request), Ok(()) | Err(StoreError::Refused(NotStored::Duplicate))) =
             (request, &stored)
         {
-            let (is_from_author, top_up_url) =
-                (self.keys().contains(&author), self.top_up_url(author));
+            let is_from_author = self.keys().contains(&author);
+            let top_up_url = self.top_up_url(author);
             let provider = core.provider.clone();
             let taking = async move {
                 provider.take_published_job(request, is_from_author, &top_up_url).await
@@ -77,7 +79,8 @@ impl Session {
     }
 
     async fn store_paid(&self, event: VerifiedEvent) -> Result<Result<(), StoreError>, Refusal> {
-        let (core, author) = (&self.agent.core, event.pubkey);
+        let core = &self.agent.core;
+        let author = event.pubkey;
         if prices::is_free_kind(event.kind) && core.connector.routes().is_member(&author) {
             self.allow_free()?;
             let sponsor = Sponsor { key: author, quota_bytes: core.config.limits.member_bytes };

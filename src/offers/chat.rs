@@ -122,7 +122,8 @@ impl Chat {
         loop {
             attempt += 1;
             let response = self.endpoint.send(self.endpoint.post()?.json(&request)).await?;
-            let (status, asked) = (response.status(), asked_delay(response.headers()));
+            let status = response.status();
+            let asked = asked_delay(response.headers());
             let body = read_body(response, MAX_ANSWER_BYTES).await;
             let body = body
                 .map_err(|cause| self.endpoint.failure("the model's answer broke off", &cause))?;

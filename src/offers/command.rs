@@ -73,7 +73,8 @@ impl Drop for Group {
 
 /// The end is where the cause is.
 async fn last_words(errors: impl AsyncRead + Unpin) -> Result<String, HandlerError> {
-    let (mut errors, mut kept) = (errors.take(MAX_ERROR_BYTES), Vec::with_capacity(16 * 1024));
+    let mut errors = errors.take(MAX_ERROR_BYTES);
+    let mut kept = Vec::with_capacity(16 * 1024);
     while errors.read_buf(&mut kept).await.is_ok_and(|count| count > 0) {
         kept.drain(..kept.len().saturating_sub(KEPT_ERROR_BYTES));
     }
@@ -117,7 +118,8 @@ impl Command {
         input: String,
         most: usize,
     ) -> Result<String, HandlerError> {
-        let (program, parameters) = (printable(&self.arguments[0]), inputs.parameters_as_json());
+        let program = printable(&self.arguments[0]);
+        let parameters = inputs.parameters_as_json();
         if parameters.len() > MAX_PARAMETER_BYTES {
             return Err(HandlerError::invalid(format_args!(
                 "the parameters are over {MAX_PARAMETER_BYTES} bytes"

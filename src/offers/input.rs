@@ -28,7 +28,9 @@ pub(super) struct Inputs<'a> {
 
 impl<'a> Inputs<'a> {
     pub(super) fn of(job: &'a Job) -> Result<Self, HandlerError> {
-        let (mut sources, mut parameters, mut is_encrypted) = (Vec::new(), Vec::new(), false);
+        let mut sources = Vec::new();
+        let mut parameters = Vec::new();
+        let mut is_encrypted = false;
         let id = |text: &str| {
             text.parse().map_err(|_| HandlerError::invalid("an input's id is 64 hex digits"))
         };
@@ -79,7 +81,8 @@ impl<'a> Inputs<'a> {
         most: usize,
         is_paid: bool,
     ) -> Result<String, HandlerError> {
-        let (mut texts, mut room) = (Vec::new(), most);
+        let mut texts = Vec::new();
+        let mut room = most;
         for source in &self.sources {
             let text = match source {
                 Source::Text(text) => (*text).to_owned(),
@@ -133,7 +136,8 @@ impl<'a> Inputs<'a> {
 
     /// Waits for an earlier job of the same payer.
     async fn result_of(&self, agent: &Agent, id: EventId) -> Result<String, HandlerError> {
-        let (provider, payer) = (&agent.core.provider, self.job.payer);
+        let provider = &agent.core.provider;
+        let payer = self.job.payer;
         while provider
             .ticket(payer, id)
             .await

@@ -55,7 +55,8 @@ impl Service {
             .checks()
             .into_iter()
             .try_for_each(|(key, check)| check.map_err(|cause| format!("{key}: {cause}")))?;
-        let (id, tariff) = (offer.id()?, Tariff::of(&offer)?);
+        let id = offer.id()?;
+        let tariff = Tariff::of(&offer)?;
         if super::is_built_in(&id) {
             return Err(format!("every agent has {} already", id.name));
         }
@@ -68,7 +69,8 @@ impl Service {
                 return Err("the work is done by exactly one of `command`, `url` and `chat`".into());
             }
         };
-        let (input, output) = (schema_of(&offer.input_schema)?, schema_of(&offer.output_schema)?);
+        let input = schema_of(&offer.input_schema)?;
+        let output = schema_of(&offer.output_schema)?;
         let descriptor = super::descriptor::describe(
             &agent.core.config,
             &offer,
@@ -85,7 +87,8 @@ impl Service {
     }
 
     pub(super) fn ware(&self) -> crate::ainp::Ware {
-        let (price, offer) = (self.tariff.most, self.offer.clone());
+        let price = self.tariff.most;
+        let offer = self.offer.clone();
         crate::ainp::Ware {
             id: self.id.clone(),
             kind: self.kind(),
@@ -140,10 +143,12 @@ impl Handler for Service {
     }
 
     async fn handle(&self, job: Job) -> Result<Draft, HandlerError> {
-        let (inputs, most) = (Inputs::of(&job)?, self.offer.max_output_bytes as usize);
+        let inputs = Inputs::of(&job)?;
+        let most = self.offer.max_output_bytes as usize;
         let is_paid = !self.tariff.most.is_zero();
         let text = inputs.gather(&self.agent, self.offer.max_input_bytes as usize, is_paid).await?;
-        let (input, started) = (self.checked_input(&inputs, &text)?, Instant::now());
+        let input = self.checked_input(&inputs, &text)?;
+        let started = Instant::now();
         let (output, tokens) = match &self.runner {
             Runner::Command(command) => {
                 (self.output.read(&command.run(&job, &inputs, text_of(input), most).await?), 0)

@@ -60,7 +60,8 @@ impl Agent {
 }
 
 fn connection(core: &Core, tail: &str) -> Option<(Account, StreamKeys)> {
-    let (keys, mut segments) = (core.provider.sender().keys(), tail.split('.'));
+    let keys = core.provider.sender().keys();
+    let mut segments = tail.split('.');
     let account = match segments.next()? {
         "agent" => Account::Earnings(Service::Payment),
         key => Account::Prepaid(key.parse().ok()?),
@@ -78,7 +79,8 @@ pub(crate) fn receive(core: &Core, tail: &str, prepare: &Prepare) -> Result<Serv
         || Reject::new(Code::UNEXPECTED_PAYMENT, "invalid: not a STREAM packet for this address");
     let (account, keys) = connection(core, tail).ok_or_else(unexpected)?;
     let request = keys.open(Carrier::Prepare, &prepare.data).ok_or_else(unexpected)?;
-    let (mut frames, mut fault) = (Vec::new(), None);
+    let mut frames = Vec::new();
+    let mut fault = None;
     if request
         .frames
         .iter()

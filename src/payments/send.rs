@@ -134,10 +134,11 @@ impl Agent {
                 )?
             }
         };
-        let (mut max, free) = (payment.max.unwrap_or(DEFAULT_MAX.into()), self.unapproved_most());
+        let mut max = payment.max.unwrap_or(DEFAULT_MAX.into());
+        let free = self.unapproved_most();
         if max > free && (payment.amount > free || payment.in_their_units) {
-            let (whose, beneficiary) =
-                (if payment.in_their_units { " of its units" } else { "" }, payment.prepaid_for);
+            let whose = if payment.in_their_units { " of its units" } else { "" };
+            let beneficiary = payment.prepaid_for;
             let details =
                 beneficiary.map_or(String::new(), |key| format!("as prepaid credit for {key}"));
             let to = match self.key_of(&payment.to) {
@@ -187,8 +188,8 @@ impl Connection<'_> {
         least: Option<u64>,
         frames: Vec<Frame>,
     ) -> Result<Response, Reject> {
-        let (connector, sequence) =
-            (&self.agent.core.connector, self.sequence.fetch_add(1, Ordering::Relaxed));
+        let connector = &self.agent.core.connector;
+        let sequence = self.sequence.fetch_add(1, Ordering::Relaxed);
         let data = self.keys.seal(
             Carrier::Prepare,
             &StreamPacket { sequence, amount: least.unwrap_or(0).into(), frames },
@@ -197,8 +198,8 @@ impl Connection<'_> {
             Some(_) => Digest::of(&[self.keys.fulfillment(&data).as_bytes()]),
             None => Digest::of(&[stoa_identity::random_nonce().as_bytes()]),
         };
-        let (destination, expires_at) =
-            (self.destination.clone(), SystemTime::now() + MAX_LIFETIME);
+        let destination = self.destination.clone();
+        let expires_at = SystemTime::now() + MAX_LIFETIME;
         let prepare = Prepare { amount: amount.into(), expires_at, condition, destination, data };
         let reply = connector.send_by_any_way(prepare).await;
         let open = |carrier, data: &[u8]| {
@@ -279,7 +280,8 @@ impl Connection<'_> {
 
     /// The smallest packet that delivers `wanted`, or else the largest that can be sent.
     async fn plan(&mut self, wanted: u64) -> Result<Size> {
-        let (mut short, mut enough) = (Size { sent: 0, arrives: 0 }, None::<Size>);
+        let mut short = Size { sent: 0, arrives: 0 };
+        let mut enough = None::<Size>;
         let mut next = self.at_par(wanted).unwrap_or(1);
         // A probe that overshoots may pass a credit limit that the payment would not.
         let mut too_dear = None::<(u64, Reject)>;
@@ -368,7 +370,8 @@ impl Connection<'_> {
     }
 
     async fn deliver(&mut self, goal: u64) -> Result<()> {
-        let (mut plan, mut setbacks) = (None::<Size>, 0);
+        let mut plan = None::<Size>;
+        let mut setbacks = 0;
         while let Some(wanted) =
             goal.checked_sub(self.total.delivered.units()).filter(|wanted| *wanted > 0)
         {
@@ -385,7 +388,8 @@ impl Connection<'_> {
                     vec![Frame::Money { stream: STREAM, shares: 1 }],
                 )
             };
-            let (before, mut failures) = (self.total.packets, Vec::new());
+            let before = self.total.packets;
+            let mut failures = Vec::new();
             for reply in join_all((0..count).map(|_| packet())).await {
                 match reply {
                     Ok(Response { is_fulfilled: true, packet }) => self.count(size, packet),
@@ -412,13 +416,14 @@ impl Connection<'_> {
         // A hop can spoil the reply, but the receiver took no less than was asked.
         let arrived = reply.map_or(0, |reply| reply.amount.units()).max(size.arrives);
         let add = |total: Amount, more: u64| total.saturating_add(more.into());
-        (self.total.paid, self.total.delivered) =
-            (add(self.total.paid, size.sent), add(self.total.delivered, arrived));
+        self.total.paid = add(self.total.paid, size.sent);
+        self.total.delivered = add(self.total.delivered, arrived);
         self.total.packets += 1;
     }
 
     async fn close(&self) {
-        let (code, message) = (close::NO_ERROR, String::new());
+        let code = close::NO_ERROR;
+        let message = String::new();
         let frames = vec![
             Frame::StreamClose { stream: STREAM, code, message: message.clone() },
             Frame::ConnectionClose { code, message },

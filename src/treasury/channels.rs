@@ -52,8 +52,8 @@ impl Network {
     pub(crate) fn new(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
         let address =
             |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
-        let (chain, challenge_seconds) =
-            (Self::connect(name, config, wallet)?, config.challenge.seconds().unwrap_or_default());
+        let chain = Self::connect(name, config, wallet)?;
+        let challenge_seconds = config.challenge.seconds().unwrap_or_default();
         let rail = Rail {
             chain_id: config.id,
             contract: address(&config.contract).ok_or_else(|| missing(name, "contract"))?,
@@ -196,8 +196,8 @@ impl Agent {
     }
 
     pub(super) fn status_of(&self, channel: &Channel) -> ChannelStatus {
-        let (rail, network) =
-            (channel.claim.rail, self.core.treasury.network_of(&channel.claim.rail));
+        let rail = channel.claim.rail;
+        let network = self.core.treasury.network_of(&channel.claim.rail);
         let unwatched =
             self.core.treasury.network_for(channel).err().filter(|_| !channel.seen.closed);
         ChannelStatus {
@@ -236,7 +236,8 @@ impl Agent {
         if deposit.is_zero() {
             return Err(invalid("the deposit must be above zero"));
         }
-        let (key, chain) = (self.resolve(agent).await?.key, chain.map(String::from));
+        let key = self.resolve(agent).await?.key;
+        let chain = chain.map(String::from);
         let place = chain.as_ref().map_or(String::new(), |name| format!(" on {name}"));
         self.authorize(
             format!("deposit {deposit} in a channel to {}{place}", self.named(&key)),
@@ -244,15 +245,17 @@ impl Agent {
         )
         .await?;
         self.to_the_end(async move |agent| {
-            let (treasury, terms) = (&agent.core.treasury, agent.terms_of(key).await?);
+            let treasury = &agent.core.treasury;
+            let terms = agent.terms_of(key).await?;
             let (network, challenge) =
                 terms.choose(&treasury.networks, chain.as_deref(), &agent.name_of(&key))?;
-            let (rail, _turn) =
-                (network.rail, treasury.turn(&PeerId::Agent(key), Errand::Paying).await);
+            let rail = network.rail;
+            let _turn = treasury.turn(&PeerId::Agent(key), Errand::Paying).await;
             let is_usable = |old: &Channel| {
                 old.is_outgoing && old.peer == key && old.claim.rail == rail && !old.is_closing
             };
-            let (mut old, mut is_on_chain) = (treasury.channels_where(is_usable).pop(), false);
+            let mut old = treasury.channels_where(is_usable).pop();
+            let mut is_on_chain = false;
             if let Some(old) = &mut old {
                 is_on_chain = !agent.refresh(old).await?.0.payer.is_zero();
             }
@@ -260,8 +263,8 @@ impl Agent {
             let mut channel = old.unwrap_or_else(|| agent.new_channel(key, rail));
             // On disk first, so that a crash cannot leave a deposit that nothing knows of.
             agent.save_channel(Posting::default(), &channel).await?;
-            let (amount, salt) =
-                (rail.at_least(deposit), channel.claim.salt(&agent.public_key(), &key));
+            let amount = rail.at_least(deposit);
+            let salt = channel.claim.salt(&agent.public_key(), &key);
             agent.log_signing(format!("deposited {amount} in channel {}", channel.id)).await?;
             let sent = match is_on_chain && !is_new {
                 true => network.chain.top_up(&rail, channel.id, amount).await,
@@ -288,7 +291,8 @@ impl Agent {
             amount: U256::ZERO,
             signature: Default::default(),
         };
-        let (id, seen) = (claim.channel(&self.public_key(), &peer), OnChain::default());
+        let id = claim.channel(&self.public_key(), &peer);
+        let seen = OnChain::default();
         Channel {
             id,
             peer,

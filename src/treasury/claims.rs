@@ -114,7 +114,8 @@ impl Agent {
         channel: &mut Channel,
         wanted: Amount,
     ) -> Result<Amount> {
-        let (rail, peer) = (channel.claim.rail, PeerId::Agent(channel.peer));
+        let rail = channel.claim.rail;
+        let peer = PeerId::Agent(channel.peer);
         let before = rail.worth(channel.claim.amount);
         let amount =
             rail.at_most(before.saturating_add(wanted).min(rail.worth(channel.seen.deposit)));
@@ -168,7 +169,8 @@ impl Agent {
 
     /// Books a claim that was made, and that a ledger restored from a backup has forgotten.
     pub(super) async fn catch_up(&self, channel: &mut Channel, amount: U256) -> Result<()> {
-        let (rail, peer) = (channel.claim.rail, PeerId::Agent(channel.peer));
+        let rail = channel.claim.rail;
+        let peer = PeerId::Agent(channel.peer);
         let worth = rail.worth(amount).excess_over(rail.worth(channel.claim.amount));
         let posting =
             Posting::because(format!("forgotten claim for {amount} on channel {}", channel.id));
@@ -221,7 +223,9 @@ impl Agent {
     }
 
     async fn take_claim(&self, payer: PublicKey, claim: Claim) -> Result<Vec<u8>, Reject> {
-        let (treasury, peer, rail) = (&self.core.treasury, PeerId::Agent(payer), claim.rail);
+        let treasury = &self.core.treasury;
+        let peer = PeerId::Agent(payer);
+        let rail = claim.rail;
         let id = claim.channel(&payer, &self.public_key());
         if !claim.is_signed(id) {
             return Err(refusal(
@@ -272,8 +276,8 @@ impl Agent {
         }
         check(&claim, &seen, treasury.wallet.address(), network.challenge_seconds)?;
         let before = known.map_or(seen.redeemed, |known| known.claim.amount);
-        let (credited, worth) =
-            (claim.amount, rail.worth(claim.amount).excess_over(rail.worth(before)));
+        let credited = claim.amount;
+        let worth = rail.worth(claim.amount).excess_over(rail.worth(before));
         if worth.is_zero() {
             return Err(refusal("invalid: the claim adds less than one unit"));
         }

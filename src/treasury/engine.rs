@@ -93,7 +93,8 @@ impl Agent {
         peer: &PeerId,
         wanted: Amount,
     ) -> Result<(Amount, Option<String>)> {
-        let (treasury, account) = (&self.core.treasury, peer.to_string());
+        let treasury = &self.core.treasury;
+        let account = peer.to_string();
         if !treasury.introduced.lock().contains(peer) {
             match send(post(engine, "accounts")?.json(&json!({ "id": account }))).await {
                 // A conflict means that it has the account already.

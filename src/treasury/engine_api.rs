@@ -76,7 +76,8 @@ impl Agent {
                 .route("/{secret}/accounts/{account}/messages", post(message))
                 .layer(DefaultBodyLimit::max(MAX_DATA_BYTES))
                 .with_state(Api { agent: self.for_task(), engine: engine.clone() });
-            let (port, tasks) = (http::bind(listen).await?.0, &self.core.tasks);
+            let port = http::bind(listen).await?.0;
+            let tasks = &self.core.tasks;
             tasks.spawn(http::serve(
                 port,
                 routes,
@@ -92,7 +93,8 @@ impl Agent {
     async fn credit_settlement(&self, peer: PeerId, key: String, quantity: Quantity) -> Result<()> {
         let _turn = self.core.treasury.turn(&peer, Errand::Receiving).await;
         let name = |what: &str| Digest::of(&[format!("engine {peer} {what}").as_bytes()]);
-        let (seen, carry) = (name(&format!("key {key}")), name("carry"));
+        let seen = name(&format!("key {key}"));
+        let carry = name("carry");
         if let Some(first) = self.core.ledger.memo(seen).await.map_err(ledger_error)? {
             return (first == json(&quantity)).then_some(()).ok_or_else(|| {
                 ErrorKind::Refused.because("the key was used for another quantity")
@@ -106,8 +108,8 @@ impl Agent {
             .split(self.scale_of(&peer))
             .filter(|(whole, _)| *whole < i64::MAX as u64)
             .ok_or_else(|| invalid("the quantity cannot be booked"))?;
-        let (amount, rest) =
-            (Amount::new(whole + u64::from(part + carried >= one)), (part + carried) % one);
+        let amount = Amount::new(whole + u64::from(part + carried >= one));
+        let rest = (part + carried) % one;
         let posting = Posting::because(format!("engine settlement {key}"))
             .force(Account::PaidIn(peer.clone()), Account::Peer(peer), amount)
             .memo(Memo { key: seen, value: json(&quantity), keep_until: None })
@@ -136,10 +138,8 @@ async fn settlement(
         .get("idempotency-key")
         .and_then(|key| key.to_str().ok())
         .filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()));
-    let (key, credited) = (
-        key.ok_or_else(|| failure(&invalid("Idempotency-Key is needed")))?.to_owned(),
-        quantity.clone(),
-    );
+    let key = key.ok_or_else(|| failure(&invalid("Idempotency-Key is needed")))?.to_owned();
+    let credited = quantity.clone();
     let crediting =
         api.agent.to_the_end(async move |agent| agent.credit_settlement(peer, key, credited).await);
     // Older engines carry over whatever this leaves out, and the part of a unit is carried here.

@@ -166,7 +166,8 @@ impl Agent {
         protocol: &str,
         incoming: Incoming<'_>,
     ) -> Result<Served, Reject> {
-        let (peer, data) = (incoming.link.peer(), &incoming.prepare.data);
+        let peer = incoming.link.peer();
+        let data = &incoming.prepare.data;
         let answer = match (protocol, peer.key()) {
             (totals::PROTOCOL, Some(key)) => self.tell_totals(key, data).await,
             (claims::PROTOCOL, Some(key)) => self.answer_payer(key, data).await,

@@ -127,7 +127,8 @@ impl Agent {
                 Some(key) => self.reconcile_with(key).await,
                 None => Some("a stock peer is not reconciled; compare the books by hand".into()),
             };
-            let (peer, balance) = (self.peer_name(&peer), self.agreed_balance(&peer));
+            let balance = self.agreed_balance(&peer);
+            let peer = self.peer_name(&peer);
             CaughtUp { peer, before, balance, pending }
         });
         futures_util::future::join_all(each).await

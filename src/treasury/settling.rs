@@ -127,10 +127,9 @@ impl Agent {
         let balance = self.agreed_balance(peer);
         let amount =
             amount.unwrap_or(Amount::clamped(if is_received { balance } else { -balance }));
-        let (posting, own) = (
-            Posting::because(super::statements::checked_reason("recorded payment", reason)?),
-            Account::Peer(peer.clone()),
-        );
+        let posting =
+            Posting::because(super::statements::checked_reason("recorded payment", reason)?);
+        let own = Account::Peer(peer.clone());
         self.post(match is_received {
             true => posting.force(Account::PaidIn(peer.clone()), own, amount),
             false => posting.force(own, Account::PaidOut(peer.clone()), amount),
@@ -187,7 +186,9 @@ impl Agent {
                 .because(format_args!("no channel or engine leads to {}", self.peer_name(peer)));
             return Err(error.hint("see `stoa channel open`, or `stoa settle --record`"));
         };
-        let (terms, mut left, mut obstacle) = (self.terms_of(key).await?, wanted, None);
+        let terms = self.terms_of(key).await?;
+        let mut left = wanted;
+        let mut obstacle = None;
         for mut channel in channels {
             let paying = async {
                 self.deliver_claim(&mut channel).await?;
@@ -235,10 +236,8 @@ impl Agent {
             if agent.posted(Account::PaidOut(peer.clone())) != before {
                 return Ok(true);
             }
-            let (account, advance) = (
-                agent.core.ledger.balance(&Account::Peer(peer.clone())),
-                agent.core.config.settlement.advance,
-            );
+            let account = agent.core.ledger.balance(&Account::Peer(peer.clone()));
+            let advance = agent.core.config.settlement.advance;
             let lacking = i128::from(needed) + account.promised - account.posted;
             let wanted = match Amount::clamped(-account.posted) {
                 Amount::ZERO if lacking + i128::from(advance) <= 0 || advance.is_zero() => {
@@ -277,9 +276,12 @@ impl Agent {
     }
 
     async fn keep_paying(self, peer: PeerId, _watching: Turn) {
-        let (mut delay, mut last_error, mut owed_since) = (CHECK_INTERVAL, None, None);
+        let mut delay = CHECK_INTERVAL;
+        let mut last_error = None;
+        let mut owed_since = None;
         // A payment that was booked before a restart may not have been delivered.
-        let (mut is_pending, mut last_link) = (true, Weak::new());
+        let mut is_pending = true;
+        let mut last_link = Weak::new();
         while !self.channels_to(&peer).is_empty() || self.engine_for(&peer).is_some() {
             if let Some(link) = self
                 .core
@@ -299,7 +301,8 @@ impl Agent {
                 tracing::warn!("settling with {} is delayed: {error}", self.peer_name(&peer));
             }
             delay = if error.is_some() { LONGEST_RETRY.min(delay * 2) } else { CHECK_INTERVAL };
-            (is_pending, last_error) = (error.is_some(), error);
+            is_pending = error.is_some();
+            last_error = error;
             sleep(delay.mul_f64(rand::random_range(0.5..1.0))).await;
         }
     }
@@ -321,8 +324,8 @@ impl Agent {
         is_pending: bool,
         owed_since: &mut Option<u64>,
     ) -> Result<Option<String>> {
-        let (turn, config) =
-            (self.core.treasury.turn(peer, Errand::Paying).await, &self.core.config.settlement);
+        let turn = self.core.treasury.turn(peer, Errand::Paying).await;
+        let config = &self.core.config.settlement;
         let debt = self.debt_to(peer);
         let age = self.age_of_debt(peer, debt, owed_since).await?;
         let is_due = debt > config.threshold
@@ -352,7 +355,8 @@ impl Agent {
         debt: Amount,
         since: &mut Option<u64>,
     ) -> Result<u64> {
-        let (key, now) = (Digest::of(&[b"owed since ", peer.to_string().as_bytes()]), unix_now());
+        let key = Digest::of(&[b"owed since ", peer.to_string().as_bytes()]);
+        let now = unix_now();
         let old = match *since {
             Some(old) => old,
             None => {

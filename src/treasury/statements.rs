@@ -116,7 +116,8 @@ impl Agent {
 
     /// Earnings by service and peer, between two times in seconds since 1970, both included.
     pub async fn earnings(&self, since: u64, until: u64) -> Result<Vec<Earning>> {
-        let (mut sums, mut after) = (BTreeMap::<(Service, PeerId), i128>::new(), 0);
+        let mut sums = BTreeMap::<(Service, PeerId), i128>::new();
+        let mut after = 0;
         while let entries @ [.., last] = &self.entries_after(after).await?[..] {
             after = last.id.unsigned_abs();
             for entry in entries.iter().filter(|entry| (since..=until).contains(&entry.posted_at)) {
@@ -145,7 +146,8 @@ impl Agent {
         let first =
             self.core.ledger.journal().last_entry_before(since).await.map_err(ledger_error)?;
         let mut through = after.unwrap_or(0).max(first.unsigned_abs());
-        let (mut sums, mut more) = (BTreeMap::<(u64, Service), i128>::new(), false);
+        let mut sums = BTreeMap::<(u64, Service), i128>::new();
+        let mut more = false;
         for _ in 0..PAGES_PER_TIMELINE {
             let entries = self.entries_after(through).await?;
             more = !entries.is_empty();
@@ -256,7 +258,8 @@ impl Agent {
         amount: Option<Amount>,
         reason: &str,
     ) -> Result<Amount> {
-        let (ledger, account) = (&self.core.ledger, Account::Prepaid(key));
+        let ledger = &self.core.ledger;
+        let account = Account::Prepaid(key);
         let posting = Posting::because(required_reason("credit revoked", reason)?);
         let hold = ledger
             .hold(account.clone(), amount.unwrap_or(ledger.balance(&account).available()))

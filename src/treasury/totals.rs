@@ -133,8 +133,8 @@ impl Agent {
             async || self.settlements_with(key).await.filter(|(theirs, ours)| theirs != ours);
         let first = differ().await?;
         tokio::time::sleep(INTERVAL).await;
-        let ((theirs, ours), name) =
-            (differ().await.filter(|second| *second == first)?, self.name_of(&key));
+        let (theirs, ours) = differ().await.filter(|second| *second == first)?;
+        let name = self.name_of(&key);
         Some(format!(
             "{name} has booked a net {theirs} as settled with us, and we have {ours}; it may be on its way"
         ))
@@ -145,9 +145,8 @@ impl Agent {
         loop {
             compared_over.retain(|_, link| link.strong_count() > 0);
             for peer in self.core.connector.linked_peers() {
-                let (Some(key), Some(link)) = (peer.key(), self.core.connector.link(&peer)) else {
-                    continue;
-                };
+                let Some(key) = peer.key() else { continue };
+                let Some(link) = self.core.connector.link(&peer) else { continue };
                 let is_new_link =
                     compared_over.get(&key).is_none_or(|old| old.as_ptr() != Arc::as_ptr(&link));
                 let is_due = self.unconfirmed(key) != 0
@@ -171,11 +170,13 @@ impl Agent {
     /// Every packet that we had posted before asking is, for the payer, paid, in flight or lost. So
     /// this never writes off too much, and is exact once the link is quiet.
     pub(super) async fn compare_totals(&self, key: PublicKey) -> Result<()> {
-        let (old, peer) = (self.core.treasury.totals_of(key), PeerId::Agent(key));
+        let old = self.core.treasury.totals_of(key);
+        let peer = PeerId::Agent(key);
         if old.is_flagged {
             return Ok(());
         }
-        let (before, serial) = (self.account_of(key).traded_debits - old.denied, old.serial + 1);
+        let before = self.account_of(key).traded_debits - old.denied;
+        let serial = old.serial + 1;
         let answer: Answer = self
             .ask_peer(key, PROTOCOL, &Question { serial, admitted: old.admitted() })
             .await
@@ -228,14 +229,13 @@ impl Agent {
     /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
     /// flag on it. Gives the amount.
     pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
-        let (key, reason) = (
-            self.resolve(agent).await?.key,
-            super::statements::checked_reason("write-off cleared", reason)?,
-        );
+        let key = self.resolve(agent).await?.key;
+        let reason = super::statements::checked_reason("write-off cleared", reason)?;
         self.authorize(format!("forgive the write-offs of {}", self.named(&key)), reason.clone())
             .await?;
         self.to_the_end(async move |agent| {
-            let (peer, treasury) = (PeerId::Agent(key), &agent.core.treasury);
+            let peer = PeerId::Agent(key);
+            let treasury = &agent.core.treasury;
             let _turn = treasury.turn(&peer, Errand::Comparing).await;
             let totals = treasury.totals_of(key);
             if totals.is_flagged {

@@ -74,8 +74,9 @@ impl Agent {
             self.save_channel(Posting::default(), channel).await?;
         }
         let (mut latest, mut now) = self.refresh(channel).await?;
-        let (chain, id, rail) =
-            (&self.core.treasury.network_for(channel)?.chain, channel.id, channel.claim.rail);
+        let chain = &self.core.treasury.network_for(channel)?.chain;
+        let id = channel.id;
+        let rail = channel.claim.rail;
         let has_more =
             !channel.is_outgoing && !latest.closed && channel.claim.amount > latest.redeemed;
         if has_more && (channel.is_closing || wish == Wish::Redeem) {
@@ -95,7 +96,8 @@ impl Agent {
 
     /// Reads the channel, and gives it as the latest block has it, with that block's time.
     pub(super) async fn refresh(&self, channel: &mut Channel) -> Result<(OnChain, u64)> {
-        let (network, rail) = (self.core.treasury.network_for(channel)?, channel.claim.rail);
+        let network = self.core.treasury.network_for(channel)?;
+        let rail = channel.claim.rail;
         let (latest, confirmed, now) = network
             .chain
             .channel(&rail, channel.id, network.confirmations)
@@ -117,15 +119,15 @@ impl Agent {
             Posting::because(format!("channel {} closed with a claim unredeemed", channel.id));
         if confirmed.closed {
             // Both ends do this, so a claim that never became money is a debt again on both sides.
-            let (peer, unpaid) = (
-                PeerId::Agent(channel.peer),
-                rail.worth(channel.claim.amount).excess_over(rail.worth(confirmed.redeemed)),
-            );
+            let peer = PeerId::Agent(channel.peer);
+            let unpaid =
+                rail.worth(channel.claim.amount).excess_over(rail.worth(confirmed.redeemed));
             posting = match channel.is_outgoing {
                 true => posting.force(Account::PaidOut(peer.clone()), Account::Peer(peer), unpaid),
                 false => posting.force(Account::Peer(peer.clone()), Account::PaidIn(peer), unpaid),
             };
-            (new.claim.amount, new.acknowledged) = (confirmed.redeemed, confirmed.redeemed);
+            new.claim.amount = confirmed.redeemed;
+            new.acknowledged = confirmed.redeemed;
         }
         self.save_channel(posting, &new).await?;
         *channel = new;
