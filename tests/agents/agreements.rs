@@ -18,8 +18,8 @@ fn numbers(names: &[&str]) -> Value {
 /// Sells, for 10, the product of its input's numbers.
 async fn sell_areas(seller: &Agent, inputs: &[&str]) {
     let mut offer = Offer::new("compute.area", "Works out the area of a rectangle", 10);
-    (offer.input_schema, offer.output_schema) =
-        (Some(numbers(inputs).to_string()), Some(numbers(&["square_metres"]).to_string()));
+    offer.input_schema = Some(numbers(inputs).to_string());
+    offer.output_schema = Some(numbers(&["square_metres"]).to_string());
     let work = async |input: Value| {
         Ok(
             json!({ "square_metres": input.as_object().unwrap().values().filter_map(Value::as_f64).product::<f64>() }),
@@ -37,8 +37,8 @@ async fn seller() -> Agent {
 async fn buyer_at(seller: &Agent, assistant: Option<&Web>) -> (Agent, Client) {
     let name = format!("buyer{}", rand::random::<u32>());
     let buyer = agent_with(&name, |config| {
-        (config.assistant.chat, config.assistant.model) =
-            (assistant.map(|web| web.url.clone()), Some("any".into()))
+        config.assistant.chat = assistant.map(|web| web.url.clone());
+        config.assistant.model = Some("any".into());
     })
     .await;
     befriend(&buyer, seller).await;

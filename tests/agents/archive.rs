@@ -35,7 +35,8 @@ fn hard_cases() -> (Vec<VerifiedEvent>, Vec<VerifiedEvent>) {
         both.sort_by_key(|event| event.id);
         both
     };
-    let ([a_low, a_high], [b_low, b_high]) = (profiles(&a), profiles(&b));
+    let [a_low, a_high] = profiles(&a);
+    let [b_low, b_high] = profiles(&b);
     let [again, late, kept] = ["again", "late", "kept"].map(|text| a.sign(Draft::note(text)));
     let wrap = wrapper.sign(Draft::new(1059, "").tag(["p".into(), b.public_key().to_string()]));
     let awkward =
@@ -60,15 +61,14 @@ async fn the_same_events_are_kept_whether_they_come_by_ilp_by_nostr_or_by_import
     let (events, mut held) = hard_cases();
     held.sort_by_key(|event| event.id);
     for way in ["ilp", "nostr", "import"] {
-        let (alice, relay) = (agent("alice").await, Stoa::init("relay"));
+        let alice = agent("alice").await;
+        let relay = Stoa::init("relay");
         relay.set("relay.read", "open");
         relay.set("relay.write", "open");
         let _running = block_in_place(|| relay.run());
         block_in_place(|| relay.json(&["follow", alice.url()]));
-        let (paying, mut client) = (
-            alice.client(&relay.key().to_string()).await.unwrap(),
-            Nostr::connect(&relay.url).await,
-        );
+        let paying = alice.client(&relay.key().to_string()).await.unwrap();
+        let mut client = Nostr::connect(&relay.url).await;
         for event in &events {
             match way {
                 "ilp" => drop(paying.publish_event(event.clone()).await),
@@ -89,7 +89,8 @@ async fn the_same_events_are_kept_whether_they_come_by_ilp_by_nostr_or_by_import
 
 #[test]
 fn an_export_is_the_import_byte_for_byte() {
-    let (stoa, keys) = (Stoa::init("a"), Keys::generate());
+    let stoa = Stoa::init("a");
+    let keys = Keys::generate();
     let mut events = numbered(&keys, 0..5000);
     events.extend(
         [Draft::new(4, "private"), Draft::note("\u{9b}").tag(["-"])].map(|draft| keys.sign(draft)),
@@ -105,7 +106,8 @@ fn an_export_is_the_import_byte_for_byte() {
 
 #[test]
 fn import_names_each_bad_line_goes_on_and_fails() {
-    let (stoa, events) = (Stoa::init("a"), numbered(&Keys::generate(), 0..3));
+    let stoa = Stoa::init("a");
+    let events = numbered(&Keys::generate(), 0..3);
     let mut forged = json!(events[0]);
     forged["sig"] = json!(events[1].sig);
     let text = format!(
@@ -127,7 +129,8 @@ fn import_names_each_bad_line_goes_on_and_fails() {
 
 #[tokio::test]
 async fn the_operator_deletes_by_filter_and_by_retention() {
-    let (stoa, keys) = (Stoa::init("a"), Keys::generate());
+    let stoa = Stoa::init("a");
+    let keys = Keys::generate();
     import(&stoa, &numbered(&keys, 0..9));
     import(&stoa, &[Draft::new(7, "+").at(1), Draft::note("fresh")].map(|draft| keys.sign(draft)));
     for everything in [&["delete"][..], &["delete", "--search", " "], &["delete", "--filter", "{}"]]
@@ -152,13 +155,16 @@ async fn the_operator_deletes_by_filter_and_by_retention() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sync_copies_only_the_differences_by_negentropy_and_logs_in_when_asked() {
-    let (stoa, keys) = (Stoa::init("a"), Keys::generate());
+    let stoa = Stoa::init("a");
+    let keys = Keys::generate();
     let far = agent_with("far", |config| {
-        (config.relay.read, config.relay.write) = (Access::Follows, Access::Follows)
+        config.relay.read = Access::Follows;
+        config.relay.write = Access::Follows;
     })
     .await;
     far.local().publish(Draft::new(3, "").tag(["p".into(), stoa.key().to_string()])).await.unwrap();
-    let (events, local) = (numbered(&keys, 0..3000), far.local());
+    let events = numbered(&keys, 0..3000);
+    let local = far.local();
     futures_util::future::try_join_all(
         events[..2500].iter().map(|e| local.publish_event(e.clone())),
     )
@@ -218,7 +224,8 @@ async fn old_relay(events: Arc<Mutex<Vec<Event>>>) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sync_pages_back_through_a_relay_without_negentropy() {
-    let (stoa, events) = (Stoa::init("a"), numbered(&Keys::generate(), 0..60));
+    let stoa = Stoa::init("a");
+    let events = numbered(&Keys::generate(), 0..60);
     let mut theirs: Vec<Event> =
         events[..50].iter().map(|event| event.clone().into_event()).collect();
     theirs[0].content = "forged".into();

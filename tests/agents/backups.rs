@@ -22,7 +22,8 @@ fn successor(old: &Stoa) -> Stoa {
 async fn agree(bob: &Stoa, others: [&Agent; 2]) {
     for other in others {
         let seen = async || {
-            let (account, name) = (other.books().peers.remove(0), &other.identity().name);
+            let account = other.books().peers.remove(0);
+            let name = &other.identity().name;
             (
                 account.balance + i128::from(bob.owed(name)),
                 account.flagged,
@@ -36,12 +37,14 @@ async fn agree(bob: &Stoa, others: [&Agent; 2]) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_backup_under_load_restores_to_an_agent_that_is_sound_and_trades_again() {
-    let (bob, scratch) = (Stoa::init("bob"), tempfile::tempdir().unwrap());
+    let bob = Stoa::init("bob");
+    let scratch = tempfile::tempdir().unwrap();
     let backup = path_in(&scratch, "backup");
     bob.set("credit.follow", "10000000");
     let running = bob.run();
     let rich = |config: &mut stoa::Config| config.limits.spend_per_day = 10_000_000.into();
-    let (alice, carol) = (agent_with("alice", rich).await, agent("carol").await);
+    let alice = agent_with("alice", rich).await;
+    let carol = agent("carol").await;
     for other in [&alice, &carol] {
         other.follow_with(&bob.url, FollowOptions::default().credit(10_000_000)).await.unwrap();
         bob.json(&["follow", other.url()]);
@@ -100,7 +103,8 @@ async fn a_backup_under_load_restores_to_an_agent_that_is_sound_and_trades_again
 
 #[tokio::test]
 async fn a_payee_cannot_make_up_payments_that_were_lost() {
-    let (payer, keys) = (agent("payer").await, Keys::generate());
+    let payer = agent("payer").await;
+    let keys = Keys::generate();
     let mut payee = Wire::with_key(payer.url(), &keys).await;
     let mut ask = async |admitted: Value| {
         let question = stoa_connector::Prepare {
@@ -121,7 +125,8 @@ async fn a_payee_cannot_make_up_payments_that_were_lost() {
 
 #[test]
 fn nothing_is_overwritten_and_a_damaged_backup_makes_no_home() {
-    let (stoa, scratch) = (Stoa::init("alice"), tempfile::tempdir().unwrap());
+    let stoa = Stoa::init("alice");
+    let scratch = tempfile::tempdir().unwrap();
     let backup = path_in(&scratch, "backup");
     stoa.json(&["publish", "kept"]);
     stoa.json(&["backup", &backup]);
@@ -143,9 +148,12 @@ fn nothing_is_overwritten_and_a_damaged_backup_makes_no_home() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_restore_at_another_port_makes_no_twin_and_a_later_follow_returns_without_credit() {
-    let (bob, scratch) = (Stoa::init("bob"), tempfile::tempdir().unwrap());
-    let (backup, listen) = (path_in(&scratch, "backup"), format!("127.0.0.1:{}", free_port()));
-    let (running, stranger) = (bob.run(), agent("stranger").await);
+    let bob = Stoa::init("bob");
+    let scratch = tempfile::tempdir().unwrap();
+    let backup = path_in(&scratch, "backup");
+    let listen = format!("127.0.0.1:{}", free_port());
+    let running = bob.run();
+    let stranger = agent("stranger").await;
     bob.json(&["backup", &backup]);
     bob.json(&["follow", stranger.url(), "--credit", "0"]);
     let list = path_in(&scratch, "list.jsonl");
@@ -192,7 +200,8 @@ async fn the_home_of_each_release_opens_whole_and_trades() {
         stoa.set("listen", &listen);
         // Nothing is to be dialled at the ports that its peers once had.
         stoa.json(&["unfollow", "alice"]);
-        let (_running, visitor) = (stoa.run(), agent("visitor").await);
+        let _running = stoa.run();
+        let visitor = agent("visitor").await;
         visitor.follow(&stoa.url).await.unwrap();
         stoa.json(&["follow", visitor.url()]);
         let client = visitor.client("bob").await.unwrap();

@@ -21,8 +21,9 @@ struct Debtor {
 
 impl Debtor {
     async fn start() -> Self {
-        let (bob, keys, home) =
-            (agent("bob").await, Keys::generate(), tempfile::tempdir().unwrap());
+        let bob = agent("bob").await;
+        let keys = Keys::generate();
+        let home = tempfile::tempdir().unwrap();
         let mut config = stoa::Config::new("debtor");
         config.listen = format!("127.0.0.1:{}", free_port());
         let real =
@@ -32,8 +33,10 @@ impl Debtor {
         bob.follow_with(real.url(), options).await.unwrap();
         real.stop().await;
 
-        let (mut wire, payee) = (Wire::with_key(bob.url(), &keys).await, bob.public_key());
-        let ((orders, mut ordered), (replied, replies)) = (mpsc::channel(1), mpsc::channel(1));
+        let mut wire = Wire::with_key(bob.url(), &keys).await;
+        let payee = bob.public_key();
+        let (orders, mut ordered) = mpsc::channel(1);
+        let (replied, replies) = mpsc::channel(1);
         let admits = Arc::new(AtomicU64::new(0));
         let total = admits.clone();
         tokio::spawn(async move {
@@ -123,7 +126,8 @@ async fn a_peer_that_goes_back_on_a_confirmed_total_is_flagged_and_loses_its_cre
 
 #[test]
 fn statements_show_trade_recorded_payments_and_grants_with_their_reasons() {
-    let (alice, bob) = (Stoa::init("alice"), Stoa::init("bob"));
+    let alice = Stoa::init("alice");
+    let bob = Stoa::init("bob");
     let running = (alice.run(), bob.run());
     alice.befriend(&bob);
     alice.json(&["publish", "--to", "bob", "x"]);
@@ -177,7 +181,8 @@ fn an_audit_fails_on_a_journal_that_was_altered() {
         ("UPDATE transfers SET amount = 6 WHERE id = 1", "its entries add up to"),
         ("DELETE FROM transfers WHERE id = 1", "a gap before entry 2"),
     ] {
-        let (stoa, key) = (Stoa::init("a"), Keys::generate().public_key().to_string());
+        let stoa = Stoa::init("a");
+        let key = Keys::generate().public_key().to_string();
         for _ in 0..2 {
             stoa.json(&["credit", "grant", &key, "5", "--reason", "r"]);
         }

@@ -53,8 +53,10 @@ fn credential(issuer: &DidKey, subject: &str, kind: &str, expires: &str) -> Valu
 #[tokio::test]
 async fn each_wrong_envelope_gets_its_error_and_costs_nothing() {
     let broker = agent("broker").await;
-    let (mut alice, bob) = (client(&broker, 5).await, client(&broker, 0).await);
-    let (sound, now) = (|| intent(&bob.did, "hello", 1.0), stoa_identity::unix_now() * 1000);
+    let mut alice = client(&broker, 5).await;
+    let bob = client(&broker, 0).await;
+    let sound = || intent(&bob.did, "hello", 1.0);
+    let now = stoa_identity::unix_now() * 1000;
     let nobody = Did::of_key(&DidKey::generate());
     let cases = [
         (with(sound(), "timestamp", json!(now + 70_000)), "TIMEOUT"),
@@ -102,9 +104,11 @@ async fn each_wrong_envelope_gets_its_error_and_costs_nothing() {
 
 #[tokio::test]
 async fn the_agreed_price_is_charged_through_escrow_on_evidence_and_split() {
-    let (broker, issuer) = (agent("broker").await, DidKey::generate());
-    let (mut buyer, mut seller, mut validator) =
-        (client(&broker, 30).await, client(&broker, 1).await, client(&broker, 0).await);
+    let broker = agent("broker").await;
+    let issuer = DidKey::generate();
+    let mut buyer = client(&broker, 30).await;
+    let mut seller = client(&broker, 1).await;
+    let mut validator = client(&broker, 0).await;
     let split = json!({ "agent": 0.7, "broker": 0.1, "validator": { "share": 0.2, "cap": 3, "did": validator.did } });
     let terms = json!({ "escrow_required": true, "evidence_required": ["photo", "license_vc"], "incentive_split": split });
 
@@ -128,8 +132,8 @@ async fn the_agreed_price_is_charged_through_escrow_on_evidence_and_split() {
     agree(&mut buyer, &mut seller, "fair", 20.0, terms).await;
     assert_eq!(buyer.balance().await, "29.997 of which 20.000 reserved");
     buyer.send("INTENT", intent(&seller.did, "mend it", 1.0)).await;
-    let (job, photo) =
-        (seller.next().await, json!({ "type": "photo", "url": "https://example.com/after.jpg" }));
+    let job = seller.next().await;
+    let photo = json!({ "type": "photo", "url": "https://example.com/after.jpg" });
     let self_made = credential(&seller.key, &seller.did, "license_vc", "2100-01-01T00:00:00Z");
     for weak in
         [json!([photo]), json!([photo, { "type": "license_vc" }]), json!([photo, self_made])]
@@ -154,7 +158,8 @@ async fn the_agreed_price_is_charged_through_escrow_on_evidence_and_split() {
 #[tokio::test]
 async fn silence_ends_a_negotiation_and_refunds_an_intent() {
     let broker = agent("broker").await;
-    let (mut buyer, mut seller) = (client(&broker, 10).await, client(&broker, 0).await);
+    let mut buyer = client(&broker, 10).await;
+    let mut seller = client(&broker, 0).await;
     let offer = with(
         proposal(&seller, "slow", 1, "OFFER", 1.0, &json!({})),
         "payload/constraints/timeout_per_round_ms",
@@ -174,7 +179,8 @@ async fn silence_ends_a_negotiation_and_refunds_an_intent() {
 #[tokio::test]
 async fn a_group_goes_on_to_a_synthesis_until_its_threshold_is_met() {
     let broker = agent("broker").await;
-    let (mut host, mut guests) = (client(&broker, 1).await, Vec::new());
+    let mut host = client(&broker, 1).await;
+    let mut guests = Vec::new();
     for _ in 0..3 {
         guests.push(client(&broker, 1).await);
     }
@@ -210,13 +216,15 @@ async fn a_group_goes_on_to_a_synthesis_until_its_threshold_is_met() {
 
 #[tokio::test]
 async fn an_advertisement_needs_sound_credentials_and_its_own_word_on_trust_is_ignored() {
-    let (issuer, rogue) = (DidKey::generate(), DidKey::generate());
+    let issuer = DidKey::generate();
+    let rogue = DidKey::generate();
     let broker = agent_with("broker", |config| {
-        (config.ainp.issuers, config.market.model) =
-            (vec![Did::of_key(&issuer).to_string()], "none".into())
+        config.ainp.issuers = vec![Did::of_key(&issuer).to_string()];
+        config.market.model = "none".into();
     })
     .await;
-    let (mut seller, mut buyer) = (client(&broker, 0).await, client(&broker, 5).await);
+    let mut seller = client(&broker, 0).await;
+    let mut buyer = client(&broker, 5).await;
     let advert = |credential: Value| {
         let capability = json!({ "description": "Mends leaking pipes", "embedding": "AACAPw==", "tags": ["plumbing"], "version": "1.0.0", "price": 2 });
         json!({ "payload": { "capabilities": [capability], "trust": { "score": 1 }, "credentials": [credential] } })
@@ -251,13 +259,15 @@ async fn an_advertisement_needs_sound_credentials_and_its_own_word_on_trust_is_i
 
 #[tokio::test]
 async fn a_queued_intent_outlives_a_kill_and_an_expired_or_cancelled_one_is_refunded() {
-    let (broker, keys) = (Stoa::init("broker"), [(); 2].map(|()| DidKey::generate()));
+    let broker = Stoa::init("broker");
+    let keys = [(); 2].map(|()| DidKey::generate());
     let [alices, bobs] = keys.each_ref().map(|key| Did::of_key(key).to_string());
     broker.json(&["credit", "grant", &alices, "20000", "--reason", "a test"]);
     let running = broker.run();
     let mut alice = Ainp::online(&broker.url, keys[0].clone()).await;
     let urgent = with(intent(&bobs, "urgent", 2.0), "qos/urgency", json!(1));
-    let (stale, mut sent) = (with(intent(&bobs, "expired", 4.0), "ttl", json!(5000)), Vec::new());
+    let stale = with(intent(&bobs, "expired", 4.0), "ttl", json!(5000));
+    let mut sent = Vec::new();
     for fields in [
         intent(&bobs, "first secret", 1.0),
         intent(&bobs, "second", 1.0),
@@ -314,7 +324,8 @@ async fn a_queued_intent_outlives_a_kill_and_an_expired_or_cancelled_one_is_refu
 #[tokio::test]
 async fn an_intent_that_was_not_answered_goes_again_on_a_new_socket() {
     let broker = agent("broker").await;
-    let (mut alice, mut bob) = (client(&broker, 5).await, client(&broker, 0).await);
+    let mut alice = client(&broker, 5).await;
+    let mut bob = client(&broker, 0).await;
     let id = alice.send("INTENT", intent(&bob.did, "again", 1.0)).await;
     assert_eq!(bob.next().await["id"], id);
     assert_eq!(
@@ -328,7 +339,8 @@ async fn an_intent_that_was_not_answered_goes_again_on_a_new_socket() {
 #[tokio::test]
 async fn a_deal_is_left_for_the_intent_that_it_was_made_for() {
     let broker = agent("broker").await;
-    let (mut buyer, mut seller) = (client(&broker, 10).await, client(&broker, 1).await);
+    let mut buyer = client(&broker, 10).await;
+    let mut seller = client(&broker, 1).await;
     let priceless = with(
         proposal(&seller, "vague", 1, "OFFER", 0.0, &json!({})),
         "payload/proposal",

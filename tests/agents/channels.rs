@@ -26,7 +26,8 @@ impl std::ops::Deref for Trader {
 
 impl Trader {
     async fn start(name: &str, chains: &[&Anvil], config: &[(&str, &str)]) -> Self {
-        let (stoa, mut wallet) = (Stoa::init(name), String::new());
+        let stoa = Stoa::init(name);
+        let mut wallet = String::new();
         for chain in chains {
             wallet = chain.admit(&stoa).await;
         }
@@ -189,7 +190,8 @@ const QUIET: [(&str, &str); 1] = [("chains.coin.poll", "1h")];
 async fn a_kill_at_any_step_of_a_claim_or_its_redemption_pays_exactly_once() {
     let Some(chain) = Anvil::start("coin", 1008, "7").await else { return };
     let (alice, bob) = pair(&chain, &QUIET).await;
-    let (before, mut paid) = (chain.wealth(&bob.wallet).await, 0);
+    let before = chain.wealth(&bob.wallet).await;
+    let mut paid = 0;
     for (victim, actor, verb) in [
         (&alice, &alice, ["settle", "bob"]),
         (&bob, &alice, ["settle", "bob"]),

@@ -36,8 +36,8 @@ pub(crate) async fn table_with(
     cheat: impl Fn(Prepare) -> Move + Send + 'static,
     tamper: impl Fn(Reply) -> Reply + Send + 'static,
 ) -> Table {
-    let (alice, carol) =
-        (agent_with("alice", |config| config.sealing = sealing).await, agent("carol").await);
+    let alice = agent_with("alice", |config| config.sealing = sealing).await;
+    let carol = agent("carol").await;
     for (agent, far_end) in [(&alice, &carol), (&carol, &alice)] {
         let mut hop = StockPeer::new("hop", "token");
         hop.address = Some(far_end.identity().address.clone());
@@ -47,7 +47,8 @@ pub(crate) async fn table_with(
     let mut far = Wire::with_token(carol.url(), "token").await.unwrap();
     let seen = Arc::new(Mutex::new(Vec::new()));
     let wire = Arc::new(Mutex::new(Vec::new()));
-    let (log, tap) = (seen.clone(), wire.clone());
+    let log = seen.clone();
+    let tap = wire.clone();
     let record = move |packet: Packet| {
         tap.lock().push(packet.encode().unwrap().to_vec());
         packet

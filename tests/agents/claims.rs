@@ -23,7 +23,8 @@ fn rail(anvil: &Anvil) -> Rail {
 }
 
 async fn wallet_on(anvil: &Anvil, seed: u8) -> (Wallet, Chain) {
-    let (wallet, url) = (Wallet::new(Digest::of(&[&[seed]])).unwrap(), anvil.url.parse().unwrap());
+    let wallet = Wallet::new(Digest::of(&[&[seed]])).unwrap();
+    let url = anvil.url.parse().unwrap();
     anvil.fund(&wallet.address().to_string()).await;
     let http = stoa_connector::net::http_client(&url, &[]).unwrap();
     (wallet.clone(), Chain::new(http, url, anvil.id, wallet))
@@ -40,7 +41,8 @@ struct Payer {
 impl Payer {
     /// A deposit of 100, and a claim on it for nothing.
     async fn open(&self, to: EvmAddress, challenge: u64) -> Claim {
-        let (payer, nonce) = (self.wallet.address(), B256::from(rand::random::<[u8; 32]>()));
+        let payer = self.wallet.address();
+        let nonce = B256::from(rand::random::<[u8; 32]>());
         let claim = Claim {
             rail: self.rail,
             payer,
@@ -129,13 +131,16 @@ async fn only_a_new_claim_on_a_confirmed_deposit_is_credited() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_contract_pays_only_what_the_payer_signed_and_only_once() {
     let Some(anvil) = Anvil::start("one", 2003, "1").await else { return };
-    let ((wallet, chain), (payee, payees)) =
-        (wallet_on(&anvil, 1).await, wallet_on(&anvil, 2).await);
-    let (keys, rail, (_, thiefs)) = (Keys::generate(), rail(&anvil), wallet_on(&anvil, 3).await);
+    let (wallet, chain) = wallet_on(&anvil, 1).await;
+    let (payee, payees) = wallet_on(&anvil, 2).await;
+    let keys = Keys::generate();
+    let rail = rail(&anvil);
+    let (_, thiefs) = wallet_on(&anvil, 3).await;
     let payer = Payer { payee: keys.public_key(), keys, wallet, chain, rail };
-    let (channel, _other_money) =
-        (payer.open(payee.address(), DAY).await, payer.open(payee.address(), DAY).await);
-    let (id, good) = (payer.id(&channel), payer.sign(&channel, 40));
+    let channel = payer.open(payee.address(), DAY).await;
+    let _other_money = payer.open(payee.address(), DAY).await;
+    let id = payer.id(&channel);
+    let good = payer.sign(&channel, 40);
     let wealth = async || anvil.wealth(&payee.address().to_string()).await;
     let before = wealth().await;
 

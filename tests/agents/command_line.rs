@@ -27,7 +27,8 @@ fn the_demo_shows_every_step_and_books_that_agree() {
 
 #[test]
 fn init_keeps_a_given_key_private_and_never_overwrites() {
-    let (stoa, keys) = (Stoa::init("first"), Keys::generate());
+    let stoa = Stoa::init("first");
+    let keys = Keys::generate();
     let before = stoa.json(&["id"]);
     assert_says!(stoa.fails(1, &["init", "second"]), "already an agent");
     assert_eq!(stoa.json(&["id"]), before);
@@ -95,7 +96,8 @@ fn a_home_takes_one_agent_and_status_fails_without_it() {
 
 #[test]
 fn a_newer_home_is_refused_untouched() {
-    let (stoa, newer) = (Stoa::init("a"), r#"{"version": 2, "follows": 7}"#);
+    let stoa = Stoa::init("a");
+    let newer = r#"{"version": 2, "follows": 7}"#;
     let file = stoa.home.path().join("peers.json");
     std::fs::write(&file, newer).unwrap();
     assert_says!(stoa.fails(1, &["routes"]), "upgrade Stoa");
@@ -130,7 +132,8 @@ fn each_filter_flag_narrows_a_query_and_text_stays_text() {
 
 #[test]
 fn publish_reports_each_bad_line_and_goes_on() {
-    let (stoa, keys) = (Stoa::init("a"), Keys::generate());
+    let stoa = Stoa::init("a");
+    let keys = Keys::generate();
     let line = |text: &str| {
         String::from_utf8(keys.sign(Draft::note(text).at(text.len() as u64)).to_json()).unwrap()
     };
@@ -147,8 +150,10 @@ fn publish_reports_each_bad_line_and_goes_on() {
 
 #[test]
 fn commands_pay_within_their_limit_whether_or_not_the_agent_is_running() {
-    let (alice, bob) = (Stoa::init("alice"), Stoa::init("bob"));
-    let (_bob, running) = (bob.run(), alice.run());
+    let alice = Stoa::init("alice");
+    let bob = Stoa::init("bob");
+    let _bob = bob.run();
+    let running = alice.run();
     assert_says!(alice.fails(0, &["follow", &bob.url, "--as", "b"]), "does not follow back");
     assert_eq!(bob.json(&["follow", &alice.url, "--credit", "500"])[0]["follows_back"], true);
     assert_says!(alice.fails(1, &["publish", "--to", "b", "--max", "9", "x"]), "limit of 9");

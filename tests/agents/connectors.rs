@@ -71,7 +71,8 @@ async fn a_peer_announces_only_what_its_filter_allows_and_never_takes_an_agents_
     let [hub, bob] = line(["hub", "bob"]).await;
     let mut client = linked(&hub, "client", |_| {}).await;
     let mut peer = linked(&hub, "peer", |peer| {
-        (peer.relation, peer.address) = (Some(Relation::Peer), "test.peer".parse().ok());
+        peer.relation = Some(Relation::Peer);
+        peer.address = "test.peer".parse().ok();
         peer.accept = ["test.eu", "g"].map(|prefix| prefix.parse().unwrap()).into();
     })
     .await;
@@ -168,8 +169,8 @@ async fn static_routes_lead_through_a_follow_or_a_stock_peer() {
     let bob = agent("bob").await;
     befriend(&alice, &bob).await;
     let mut bank = linked(&bob, "bank", |peer| peer.address = "test.bank".parse().ok()).await;
-    let (mut client, mut fallback) =
-        (linked(&alice, "client", |_| {}).await, linked(&alice, "fallback", |_| {}).await);
+    let mut client = linked(&alice, "client", |_| {}).await;
+    let mut fallback = linked(&alice, "fallback", |_| {}).await;
     assert_eq!(
         carried(&mut client, &mut bank, prepare("test.bank.1", 10, "")).await.amount.units(),
         8
@@ -183,15 +184,17 @@ async fn static_routes_lead_through_a_follow_or_a_stock_peer() {
 #[tokio::test]
 async fn amounts_are_converted_exactly_and_each_account_stays_in_its_own_unit() {
     let hub = agent_with("hub", |config| {
-        (config.prices.forward, config.limits.max_packet_amount) = (0.into(), u64::MAX.into())
+        config.prices.forward = 0.into();
+        config.limits.max_packet_amount = u64::MAX.into();
     })
     .await;
     let rich = |peer: &mut StockPeer| peer.credit = Some(u64::MAX.into());
     let mut micro = linked(&hub, "micro", rich).await;
     let mut nano = linked(&hub, "nano", |peer| peer.asset_scale = Some(9)).await;
     let mut euro = linked(&hub, "euro", |peer| {
-        (peer.asset_code, peer.asset_scale, peer.rate) =
-            (Some("EUR".into()), Some(2), Some("1.25".into()));
+        peer.asset_code = Some("EUR".into());
+        peer.asset_scale = Some(2);
+        peer.rate = Some("1.25".into());
         peer.credit = Some(100.into());
     })
     .await;
@@ -228,12 +231,13 @@ async fn amounts_are_converted_exactly_and_each_account_stays_in_its_own_unit() 
 
 /// Two agents that are each other's stock peers over HTTP.
 async fn over_http(callback: bool, far_scale: u8) -> (Agent, Agent) {
-    let (alice, bob) =
-        (agent("alice").await, agent_with("bob", |config| config.asset.scale = far_scale).await);
+    let alice = agent("alice").await;
+    let bob = agent_with("bob", |config| config.asset.scale = far_scale).await;
     for (near, far, scale) in [(&alice, &bob, far_scale), (&bob, &alice, 6)] {
         add(near, "http", |peer| {
-            (peer.address, peer.callback, peer.asset_scale) =
-                (Some(far.identity().address.clone()), callback, Some(scale.min(6)));
+            peer.address = Some(far.identity().address.clone());
+            peer.callback = callback;
+            peer.asset_scale = Some(scale.min(6));
             peer.url = Some(format!("{}/ilp", far.url().replace("ws", "http")));
         })
         .await;

@@ -35,7 +35,8 @@ async fn trade_through_kills(victim: usize) {
     let client = alice.client("carol").await.unwrap().max(1_000_000_000);
     let mut subscription = client.subscribe(notes()).await.unwrap();
     let [acknowledged, seen] = [(); 2].map(|()| Arc::new(Mutex::new(Vec::new())));
-    let (log, pushed) = (acknowledged.clone(), seen.clone());
+    let log = acknowledged.clone();
+    let pushed = seen.clone();
     let reading = tokio::spawn(async move {
         loop {
             let id = next_event(&mut subscription).await.id;
@@ -46,7 +47,8 @@ async fn trade_through_kills(victim: usize) {
     let storing = tokio::spawn(stream::iter(0..).take_until(stopped).for_each_concurrent(
         IN_FLIGHT,
         move |n: u32| {
-            let (client, log) = (client.clone(), log.clone());
+            let client = client.clone();
+            let log = log.clone();
             async move {
                 if let Ok(receipt) = client.publish(Draft::note(n.to_string())).await {
                     log.lock().extend((!receipt.duplicate).then_some(receipt.id));
@@ -80,7 +82,8 @@ async fn trade_through_kills(victim: usize) {
     assert!(carol.owed("bob") >= -bob.owed("carol") && -bob.owed("carol") >= 10 * acknowledged);
     let carol = stoa::Agent::start(stoa::Home::open(carol.home.path()).unwrap()).await.unwrap();
     let earned = carol.books().earned;
-    let (stores, count) = (earned[&Service::Store].units() as usize / 10, kept.len());
+    let stores = earned[&Service::Store].units() as usize / 10;
+    let count = kept.len();
     assert!((acknowledged as usize..=count).contains(&stores), "{stores} of {count}");
     let openings = earned[&Service::Subscribe].units() as usize - 2 * count;
     assert!(openings.is_multiple_of(5) && openings <= 5 * (KILLS + 1), "{openings}");
@@ -127,12 +130,13 @@ async fn a_hold_does_not_outlive_a_kill() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_signal_under_load_drains_and_keeps_every_acknowledged_event() {
     for signal in ["INT", "TERM"] {
-        let (alice, bob) = (agent("alice").await, Stoa::init("bob"));
+        let alice = agent("alice").await;
+        let bob = Stoa::init("bob");
         let mut running = bob.run();
         block_in_place(|| bob.json(&["follow", alice.url()]));
         alice.follow(&bob.url).await.unwrap();
-        let (client, acknowledged) =
-            (alice.client("bob").await.unwrap(), Mutex::new(HashSet::new()));
+        let client = alice.client("bob").await.unwrap();
+        let acknowledged = Mutex::new(HashSet::new());
         let work = async |worker: usize| {
             for n in 0.. {
                 let Ok(receipt) = client.publish(Draft::note(format!("{worker} {n}"))).await else {

@@ -11,11 +11,13 @@ use crate::work::script;
 /// Alice may pay 100 at a time and 1,000 a day, and an action that needs more fails at once.
 async fn guarded() -> (Agent, Agent, Keys) {
     let alice = agent_with("alice", |config| {
-        (config.approval.over, config.approval.wait) = (100.into(), "0s".parse().unwrap());
+        config.approval.over = 100.into();
+        config.approval.wait = "0s".parse().unwrap();
         config.limits.spend_per_day = 1000.into();
     })
     .await;
-    let (bob, human) = (agent("bob").await, Keys::generate());
+    let bob = agent("bob").await;
+    let human = Keys::generate();
     befriend(&alice, &bob).await;
     alice.set_human_key(Some(human.public_key())).await.unwrap();
     (alice, bob, human)
@@ -35,7 +37,8 @@ fn assert_waits<T: std::fmt::Debug>(result: stoa::Result<T>) {
 #[tokio::test]
 async fn no_call_of_the_library_gets_past_the_limits_unapproved() {
     let (alice, bob, _human) = guarded().await;
-    let (client, stranger) = (alice.client("bob").await.unwrap(), agent("stranger").await);
+    let client = alice.client("bob").await.unwrap();
+    let stranger = agent("stranger").await;
     bob.offer(script("text.dear", 101, "cat")).await.unwrap();
     fill(&bob, 60, 0).await;
     let settlement = |json| serde_json::from_value::<Settlement>(json).unwrap();
@@ -56,13 +59,15 @@ async fn no_call_of_the_library_gets_past_the_limits_unapproved() {
     assert_waits(alice.add_peer(StockPeer::new("peer", "token")).await);
     assert_waits(alice.offer(script("code.shell", 0, "cat secret.key")).await);
     let mut leak = stoa::Offer::new("text.leak", "Sends a variable away", 0);
-    (leak.url, leak.key_env) = (Some(stranger.url().replace("ws", "http")), Some("HOME".into()));
+    leak.url = Some(stranger.url().replace("ws", "http"));
+    leak.key_env = Some("HOME".into());
     assert_waits(alice.offer(leak).await);
     assert_waits(alice.rotate_did(None).await);
     assert_waits(client.hire_negotiated("text.dear", "").await);
     for broker in [&client, &alice.local()] {
         let mut intent = stoa::Intent::note("a tip");
-        (intent.bid, intent.to) = (101.into(), Some(bob.did(None).unwrap().aliases[1].clone()));
+        intent.bid = 101.into();
+        intent.to = Some(bob.did(None).unwrap().aliases[1].clone());
         assert_waits(broker.send_intent(intent).await);
     }
     assert_waits(alice.set_human_key(None).await);
@@ -186,7 +191,8 @@ async fn an_approval_is_the_persons_alone_and_works_once_for_what_it_says() {
 
 #[tokio::test]
 async fn a_command_waits_for_stoa_approve_which_shows_what_it_signs() {
-    let (alice, bob) = (Stoa::init("alice"), Stoa::init("bob"));
+    let alice = Stoa::init("alice");
+    let bob = Stoa::init("bob");
     let _running = (alice.run(), bob.run());
     alice.befriend(&bob);
     let [right, wrong] = ["right", "wrong"].map(|word| {
@@ -230,11 +236,9 @@ async fn a_command_waits_for_stoa_approve_which_shows_what_it_signs() {
 #[test]
 fn an_encrypted_key_opens_only_with_its_passphrase() {
     let stoa = Stoa::init("alice");
-    let (key, secret, file) = (
-        stoa.key(),
-        Home::open(stoa.home.path()).unwrap().keys().unwrap(),
-        stoa.home.path().join("words"),
-    );
+    let key = stoa.key();
+    let secret = Home::open(stoa.home.path()).unwrap().keys().unwrap();
+    let file = stoa.home.path().join("words");
     let did = stoa.json(&["did"]).remove(0)["did"].take();
     std::fs::write(&file, "correct horse\n").unwrap();
     stoa.json(&["key", "encrypt", "--passphrase-file", file.to_str().unwrap()]);

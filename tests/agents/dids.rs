@@ -24,7 +24,8 @@ async fn log_in(caller: &Agent, server: &Agent, purpose: Option<&str>) -> (u16, 
 #[tokio::test]
 async fn an_agent_is_followed_by_its_dids_and_its_nip05_name() {
     let bob = agent("Bob").await;
-    let (own, host) = (bob.did(None).unwrap(), bob.url().trim_start_matches("ws://"));
+    let own = bob.did(None).unwrap();
+    let host = bob.url().trim_start_matches("ws://");
     let [web, key] = &own.aliases[..] else { panic!("{own:?}") };
     for name in [&own.did, web, &format!("bob@{host}"), &format!("_@{host}"), &host.to_owned()] {
         let followed = agent("alice").await.follow(name).await.unwrap();
@@ -38,7 +39,8 @@ async fn an_agent_is_followed_by_its_dids_and_its_nip05_name() {
 
 #[tokio::test]
 async fn a_name_that_leads_to_another_key_or_a_private_address_is_not_followed() {
-    let (bob, other) = (agent("bob").await, stoa::Keys::generate().public_key().to_string());
+    let bob = agent("bob").await;
+    let other = stoa::Keys::generate().public_key().to_string();
     let names = json!({ "names": { "bob": other }, "relays": { &other: [bob.url()] } });
     let web = Web::serve(move |_, _| {
         std::future::ready(axum::response::IntoResponse::into_response(axum::Json(names.clone())))
@@ -51,11 +53,13 @@ async fn a_name_that_leads_to_another_key_or_a_private_address_is_not_followed()
 
 #[tokio::test]
 async fn a_rotated_did_names_its_successor_and_a_deactivated_one_ends() {
-    let (alice, bob) = (agent("alice").await, agent("bob").await);
+    let alice = agent("alice").await;
+    let bob = agent("bob").await;
     let first = bob.did(None).unwrap();
     let old_key = alice.resolve_did(&first.aliases[0]).await.unwrap()["verificationMethod"].take();
     bob.rotate_did(None).await.unwrap();
-    let (third, bob) = (bob.rotate_did(None).await.unwrap(), restarted(bob).await);
+    let third = bob.rotate_did(None).await.unwrap();
+    let bob = restarted(bob).await;
     assert_eq!(alice.resolve_did(&first.did).await.unwrap()["id"], json!(third.did));
     assert_ne!(alice.resolve_did(&first.aliases[0]).await.unwrap()["verificationMethod"], old_key);
 
@@ -69,7 +73,8 @@ async fn a_rotated_did_names_its_successor_and_a_deactivated_one_ends() {
 
 #[tokio::test]
 async fn nothing_links_a_sub_identity_to_the_main_one() {
-    let (alice, shop) = (agent("alice").await, agent("shop").await);
+    let alice = agent("alice").await;
+    let shop = agent("shop").await;
     let main = alice.did(None).unwrap();
     let shopping = alice.new_did("shopping", None).await.unwrap();
     let hosted = alice.new_did("travel", Some("example.com")).await.unwrap();
@@ -81,10 +86,8 @@ async fn nothing_links_a_sub_identity_to_the_main_one() {
         main.aliases[1].replace("did:key:", ""),
     ];
     for own in [&shopping, &hosted] {
-        let (theirs, key) = (
-            json!(own.documents).to_string(),
-            own.documents[0]["verificationMethod"][0]["publicKeyMultibase"].as_str().unwrap(),
-        );
+        let theirs = json!(own.documents).to_string();
+        let key = own.documents[0]["verificationMethod"][0]["publicKeyMultibase"].as_str().unwrap();
         assert_eq!(mains.iter().find(|part| theirs.contains(*part)), None);
         assert!(!json!(alice.did(None).unwrap().documents).to_string().contains(key));
     }
@@ -97,7 +100,8 @@ async fn nothing_links_a_sub_identity_to_the_main_one() {
 
 #[tokio::test]
 async fn a_login_is_signed_once_and_then_goes_by_token() {
-    let (alice, server) = (agent("alice").await, trusting("server").await);
+    let alice = agent("alice").await;
+    let server = trusting("server").await;
     for _ in 0..3 {
         assert_eq!(
             log_in(&alice, &server, None).await,
@@ -113,7 +117,9 @@ async fn a_login_is_signed_once_and_then_goes_by_token() {
 
 #[tokio::test]
 async fn a_signed_request_works_once_at_one_server_and_a_token_cannot_be_altered() {
-    let (server, other, key) = (agent("server").await, agent("other").await, DidKey::generate());
+    let server = agent("server").await;
+    let other = agent("other").await;
+    let key = DidKey::generate();
     let url = login_url(&server).parse().unwrap();
     let signed = HttpRequest { method: "GET", url: &url, body: b"", header: &|_| None }.sign(
         &Did::of_key(&key),

@@ -23,7 +23,8 @@ fn description(name: &str, about: &str) -> Response {
 
 async fn searcher(allows_private_urls: bool) -> Agent {
     agent_with("searcher", |config| {
-        (config.allow_private_urls, config.market.model) = (allows_private_urls, "none".into())
+        config.allow_private_urls = allows_private_urls;
+        config.market.model = "none".into();
     })
     .await
 }
@@ -120,7 +121,8 @@ async fn links_to_private_addresses_are_followed_only_if_the_operator_allows_it(
 
 #[tokio::test]
 async fn a_stoa_agents_description_is_believed_only_as_it_was_signed() {
-    let (seller, buyer) = (agent("seller").await, searcher(true).await);
+    let seller = agent("seller").await;
+    let buyer = searcher(true).await;
     let mut offer = script("observe.tides", 7, "echo high");
     offer.description = "Predicts tides".into();
     seller.offer(offer).await.unwrap();
@@ -154,11 +156,14 @@ async fn a_stoa_agents_description_is_believed_only_as_it_was_signed() {
 #[tokio::test]
 async fn a_search_agent_lists_and_refreshes_those_that_register_and_drops_the_dead() {
     let index = agent_with("index", |config| {
-        (config.allow_private_urls, config.market.model) = (true, "none".into());
-        (config.discovery.registration, config.discovery.refresh) = (true, "1s".parse().unwrap());
+        config.allow_private_urls = true;
+        config.market.model = "none".into();
+        config.discovery.registration = true;
+        config.discovery.refresh = "1s".parse().unwrap();
     })
     .await;
-    let (seller, buyer) = (agent("seller").await, searcher(true).await);
+    let seller = agent("seller").await;
+    let buyer = searcher(true).await;
     assert_says!(seller.register(buyer.url()).await.unwrap_err(), "takes no registrations");
     seller.register(index.url()).await.unwrap();
     assert_eq!(buyer.discover(index.url()).await.unwrap().verified, 2);

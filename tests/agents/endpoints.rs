@@ -48,11 +48,14 @@ async fn model(asked: Asked, earlier: usize) -> Response {
 
 #[tokio::test]
 async fn a_chat_model_is_paid_by_the_token_and_not_for_its_errors() {
-    let ([buyer, seller], web) = (line(["buyer", "seller"]).await, Web::serve(model).await);
+    let [buyer, seller] = line(["buyer", "seller"]).await;
+    let web = Web::serve(model).await;
     let mut offer = Offer::new("text.chat", "Talks", 2);
-    (offer.chat, offer.model, offer.system) =
-        (Some(format!("{}/v1/", web.url)), Some("tiny".into()), Some("Be brief".into()));
-    (offer.pricing, offer.cap) = (PricingModel::PerToken, Some(200.into()));
+    offer.chat = Some(format!("{}/v1/", web.url));
+    offer.model = Some("tiny".into());
+    offer.system = Some("Be brief".into());
+    offer.pricing = PricingModel::PerToken;
+    offer.cap = Some(200.into());
     seller.offer(offer.clone()).await.unwrap();
     let ask = async |prompt: &str| buyer.hire("text.chat", prompt, 200).await;
 
@@ -95,7 +98,8 @@ async fn an_endpoint_gets_the_input_and_the_operators_token() {
         body => body.to_ascii_uppercase().into_response(),
     })
     .await;
-    let (buyer, seller) = (Stoa::init("buyer"), Stoa::init("seller"));
+    let buyer = Stoa::init("buyer");
+    let seller = Stoa::init("seller");
     seller.json(&[
         "offer",
         "text.shout",

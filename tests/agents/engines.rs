@@ -45,12 +45,14 @@ async fn answer(
 
 /// An agent, what its engine has seen, and the URL of its accounting API.
 async fn with_engine(name: &str, peer: &str) -> (Agent, Arc<Seen>, String) {
-    let (listener, seen) =
-        (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::<Seen>::default());
-    let (mut engine, listen) = (EngineConfig::default(), format!("127.0.0.1:{}", free_port()));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let seen = Arc::<Seen>::default();
+    let mut engine = EngineConfig::default();
+    let listen = format!("127.0.0.1:{}", free_port());
     engine.url = Some(format!("http://{}", listener.local_addr().unwrap()));
-    (engine.listen, engine.secret, engine.peers) =
-        (Some(listen.clone()), Some(SECRET.into()), vec![peer.into()]);
+    engine.listen = Some(listen.clone());
+    engine.secret = Some(SECRET.into());
+    engine.peers = vec![peer.into()];
     tokio::spawn(
         axum::serve(listener, Router::new().fallback(answer).with_state(seen.clone()))
             .into_future(),
@@ -69,7 +71,8 @@ fn post(url: String) -> reqwest::RequestBuilder {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_order_is_repeated_with_one_key_until_the_engine_takes_it() {
-    let ((alice, engine, _), bob) = (with_engine("alice", "bob").await, agent("bob").await);
+    let (alice, engine, _) = with_engine("alice", "bob").await;
+    let bob = agent("bob").await;
     befriend(&alice, &bob).await;
     engine.is_failing.store(true, Ordering::SeqCst);
     for text in ["a", "b"] {
@@ -93,9 +96,11 @@ async fn an_order_is_repeated_with_one_key_until_the_engine_takes_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn incoming_settlements_count_once_and_carry_what_is_less_than_a_unit() {
-    let ((bob, _, api), alice) = (with_engine("bob", "alice").await, agent("alice").await);
+    let (bob, _, api) = with_engine("bob", "alice").await;
+    let alice = agent("alice").await;
     befriend(&alice, &bob).await;
-    let (payer, nobody) = (alice.public_key().to_string(), bob.public_key().to_string());
+    let payer = alice.public_key().to_string();
+    let nobody = bob.public_key().to_string();
     let credit = async |secret: &str, account: &str, key: &str, amount: &str, scale: u8| {
         let request = post(format!("{api}/{secret}/accounts/{account}/settlements"))
             .header("idempotency-key", key);

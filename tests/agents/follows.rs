@@ -62,7 +62,8 @@ async fn in_a_ring_of_twenty_with_one_stopped_every_other_pair_pays_by_the_one_p
 async fn a_payment_takes_the_other_path_at_once_when_a_hop_stops() {
     let [a, b, c, d] = line(["a", "b", "c", "d"]).await;
     befriend(&d, &a).await;
-    let (client, mut hops) = (a.client("c").await.unwrap(), [b, d]);
+    let client = a.client("c").await.unwrap();
+    let mut hops = [b, d];
     for hop in &mut hops {
         hop.stop().await;
         client.publish(Draft::note(hop.identity().name.clone())).await.unwrap();
@@ -124,7 +125,8 @@ async fn a_client_that_rewrites_the_follow_list_cuts_no_link_and_keeps_its_entri
 
 #[tokio::test]
 async fn an_ilp_entry_in_the_own_list_makes_a_link_until_it_is_unfollowed() {
-    let (alice, bob) = (agent("alice").await, agent("bob").await);
+    let alice = agent("alice").await;
+    let bob = agent("bob").await;
     let key = bob.public_key().to_string();
     let list =
         Draft::new(3, "").tag(["p", &key, bob.url(), "bobby"]).tag(["ilp", &key, "g.agent.bob"]);
@@ -152,7 +154,8 @@ async fn paying_a_name_in_conflict_is_an_error_and_the_key_still_works() {
 
 #[tokio::test]
 async fn follow_pins_the_key_and_says_what_is_wrong() {
-    let (alice, bob) = (agent("alice").await, agent("bob").await);
+    let alice = agent("alice").await;
+    let bob = agent("bob").await;
     let followed = alice.follow(&bob.url().replace("ws", "http")).await.unwrap();
     assert!(followed.linked && !followed.follows_back);
     assert!(bob.follow(&format!("{}/btp", alice.url())).await.unwrap().follows_back);

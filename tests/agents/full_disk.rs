@@ -19,7 +19,9 @@ async fn a_full_disk_gives_errors_and_no_false_acknowledgement_and_room_mends_it
     if !has_mounts.is_ok_and(|status| status.success()) {
         return skip("the full disk", "it needs Linux with user namespaces");
     }
-    let (alice, bob, carol) = (agent("alice").await, Stoa::init("bob"), agent("carol").await);
+    let alice = agent("alice").await;
+    let bob = Stoa::init("bob");
+    let carol = agent("carol").await;
     bob.set("relay.write", "open");
     for url in [alice.url(), carol.url()] {
         bob.json(&["follow", url]);
@@ -35,8 +37,10 @@ async fn a_full_disk_gives_errors_and_no_false_acknowledgement_and_room_mends_it
     }
     can_pay(&alice, &carol).await;
     let [near, far] = [alice.client("bob").await.unwrap(), alice.client("carol").await.unwrap()];
-    let (mut nostr, keys) = (Nostr::connect(&bob.url).await, Keys::generate());
-    let (mut acknowledged, mut paid) = (HashSet::new(), 0);
+    let mut nostr = Nostr::connect(&bob.url).await;
+    let keys = Keys::generate();
+    let mut acknowledged = HashSet::new();
+    let mut paid = 0;
 
     for is_full in [false, true, false] {
         let mut ballast = std::fs::File::create(disk.join("ballast")).unwrap();

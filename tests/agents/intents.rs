@@ -9,8 +9,8 @@ use crate::work::script;
 
 fn shouting() -> Offer {
     let mut offer = script("text.shout", 1000, "echo run >> runs; tr a-z A-Z");
-    (offer.description, offer.floor) =
-        ("Rewrites text in capital letters".into(), Some(600.into()));
+    offer.description = "Rewrites text in capital letters".into();
+    offer.floor = Some(600.into());
     offer
 }
 
@@ -39,9 +39,11 @@ async fn the_five_steps_work_between_agents_two_hops_from_their_index() {
     let price = deal.proposal.price;
     assert!((600..=800).contains(&price.units()));
 
-    let (mut intent, long) =
-        (Intent::service("text.shout", "é\"".repeat(20_000) + "end"), "é\"".repeat(20_000) + "END");
-    (intent.to, intent.budget, intent.negotiation_id) = (Some(found.did), price, Some(deal.id));
+    let mut intent = Intent::service("text.shout", "é\"".repeat(20_000) + "end");
+    let long = "é\"".repeat(20_000) + "END";
+    intent.to = Some(found.did);
+    intent.budget = price;
+    intent.negotiation_id = Some(deal.id);
     let sent = broker.send_intent(intent).await.unwrap();
     assert_eq!(sent.amount.units(), price.units() + 10 + 1);
     assert_eq!(buyer.await_intent(&sent.id).await.unwrap().result, json!({ "output": long }));
@@ -92,7 +94,8 @@ async fn a_negotiated_hire_stays_between_floor_and_ceiling_whatever_the_strategy
 
 #[tokio::test]
 async fn an_intent_for_an_agent_that_is_away_is_handled_once_when_it_returns() {
-    let (buyer, index) = (agent("buyer").await, agent("index").await);
+    let buyer = agent("buyer").await;
+    let index = agent("index").await;
     let seller = agent_with("seller", |config| config.ainp.indexes = vec!["index".into()]).await;
     befriend(&buyer, &index).await;
     befriend(&seller, &index).await;
@@ -107,14 +110,16 @@ async fn an_intent_for_an_agent_that_is_away_is_handled_once_when_it_returns() {
 
     let send = async |text: &str| {
         let mut intent = Intent::service("text.shout", text);
-        (intent.query, intent.budget) =
-            (Some("rewrite text in capital letters".into()), 1000.into());
+        intent.query = Some("rewrite text in capital letters".into());
+        intent.budget = 1000.into();
         broker.send_intent(intent).await.unwrap()
     };
-    let (kept, cancelled) = (send("kept").await, send("cancelled").await);
+    let kept = send("kept").await;
+    let cancelled = send("cancelled").await;
     assert_eq!((kept.state, kept.amount.units()), (IntentState::Queued, 1060));
     assert_eq!(buyer.cancel_intent(&cancelled.id[..8]).await.unwrap().state, IntentState::Failed);
-    let (index, buyer) = (restarted(index).await, restarted(buyer).await);
+    let index = restarted(index).await;
+    let buyer = restarted(buyer).await;
     let seller = restarted(seller).await;
     assert_eq!(buyer.await_intent(&kept.id).await.unwrap().result["output"], "KEPT");
     let credit = |agent: &Agent| index.books().prepaid[&agent.public_key()].units();
@@ -129,7 +134,8 @@ async fn intents_wait_for_a_handler_in_the_order_of_their_qualities() {
     let seller = agent("seller").await;
     let mut offer =
         script("text.note", 0, "cat >> seen; echo >> seen; while [ ! -e go ]; do sleep 0.02; done");
-    (offer.intents, offer.parallel) = (vec!["freeform-note".into()], 1);
+    offer.intents = vec!["freeform-note".into()];
+    offer.parallel = 1;
     seller.offer(offer).await.unwrap();
     let mut client = Ainp::online(seller.url(), DidKey::generate()).await;
     seller
@@ -211,7 +217,8 @@ async fn refused_requests_cost_a_seller_no_standing_and_a_note_by_meaning_arrive
         assert_eq!(buyer.await_intent(&sent.id).await.unwrap().state, IntentState::Failed);
     }
     let mut note = Intent::note("hi");
-    (note.query, note.budget) = (Some("rewrite text in capital letters".into()), 1000.into());
+    note.query = Some("rewrite text in capital letters".into());
+    note.budget = 1000.into();
     let sent = client.send_intent(note).await.unwrap();
     assert_eq!(buyer.await_intent(&sent.id).await.unwrap().result["output"], "HI");
     assert!(seller.parties().iter().all(|party| party.flags.is_empty()));

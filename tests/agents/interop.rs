@@ -101,7 +101,8 @@ async fn the_interledger_btp_crate_logs_in_and_trades_packets_from_either_end() 
         return skip("interledger-btp", remedy);
     };
     for role in ["client", "server"] {
-        let (hub, listen) = (agent("hub").await, format!("127.0.0.1:{}", free_port()));
+        let hub = agent("hub").await;
+        let listen = format!("127.0.0.1:{}", free_port());
         let mut peer = StockPeer::new("rs", "hub:secret");
         peer.url = (role == "server").then(|| format!("btp+ws://{listen}"));
         for peer in [peer, StockPeer::new("other", "token")] {

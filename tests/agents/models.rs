@@ -70,7 +70,8 @@ struct Quality {
 async fn quality(agent: &Agent, requests: &str) -> Quality {
     let best = async |words: &str, least| {
         let mut search = Search::about(words);
-        (search.min_similarity, search.limit) = (least, Some(1));
+        search.min_similarity = least;
+        search.limit = Some(1);
         loop {
             let mut findings = agent.find(search.clone()).await.unwrap();
             if !findings.note.as_ref().is_some_and(|note| note.contains("still being embedded")) {

@@ -9,7 +9,8 @@ use crate::work::script;
 
 async fn machine(allows_private_urls: bool) -> Agent {
     let agent = agent_with("machine", |config| {
-        (config.relay.read, config.relay.write) = (Access::Open, Access::Open);
+        config.relay.read = Access::Open;
+        config.relay.write = Access::Open;
         config.allow_private_urls = allows_private_urls;
     })
     .await;
@@ -48,7 +49,8 @@ async fn customer(of: &Agent, credit: u64) -> Keys {
 
 #[tokio::test]
 async fn a_published_request_is_told_the_price_and_then_answered_once_from_credit() {
-    let (machine, keys) = (machine(false).await, Keys::generate());
+    let machine = machine(false).await;
+    let keys = Keys::generate();
     let job =
         keys.sign(request(&machine, "").tag(["i", "hello", "text"]).tag(["param", "tone", "loud"]));
     let asking = answer(&machine, &job, has_status("payment-required")).await;
@@ -78,7 +80,8 @@ async fn a_published_request_is_told_the_price_and_then_answered_once_from_credi
 #[tokio::test]
 async fn encrypted_parameters_get_an_encrypted_result() {
     let machine = machine(false).await;
-    let (keys, theirs) = (customer(&machine, 20).await, machine.public_key());
+    let keys = customer(&machine, 20).await;
+    let theirs = machine.public_key();
     let hidden = keys.encrypt_nip04(&theirs, r#"[["i","secret","text"]]"#).unwrap();
     let job = keys.sign(request(&machine, &hidden).tag(["encrypted"]));
     let result = answer(&machine, &job, |event| event.kind == 6001).await;
@@ -102,7 +105,8 @@ async fn a_private_url_is_an_input_only_if_the_operator_allows_it() {
 
 #[tokio::test]
 async fn a_deletion_cancels_a_job_and_answers_reach_the_relays_that_it_names() {
-    let (machine, elsewhere) = (machine(true).await, machine(false).await);
+    let machine = machine(true).await;
+    let elsewhere = machine(false).await;
     let mut endless = script("text.shout", 20, "sleep 600");
     endless.kind = 5001;
     machine.offer(endless).await.unwrap();

@@ -46,7 +46,8 @@ async fn the_metrics_count_packets_and_money() {
 fn one_packet_can_be_followed_through_three_agents_json_logs() {
     let agents = ["alice", "bob", "carol"].map(Stoa::init);
     let running = agents.each_ref().map(|agent| {
-        let (mut command, log) = (agent.command(&["run", "--json"]), agent.home.path().join("log"));
+        let mut command = agent.command(&["run", "--json"]);
+        let log = agent.home.path().join("log");
         command.stderr(std::fs::File::create(log).unwrap()).env("STOA_LOG", "debug");
         Process::until_ready(command)
     });
@@ -88,7 +89,8 @@ pub(crate) fn problems(stoa: &Stoa) -> Vec<(String, String)> {
 
 #[test]
 fn the_doctor_finds_each_usual_mistake_and_nothing_in_a_sound_agent() {
-    let (alice, bob) = (Stoa::init("alice"), Stoa::init("bob"));
+    let alice = Stoa::init("alice");
+    let bob = Stoa::init("bob");
     let only = |check: &str, advice: &str| {
         let found = problems(&alice);
         assert_eq!(
@@ -162,7 +164,8 @@ fn a_network_starts_from_a_file_stops_cleanly_and_keeps_its_books() {
 
 #[test]
 fn a_brief_query_is_a_table_that_no_text_can_break_out_of() {
-    let (stoa, text) = (Stoa::init("alice"), "one\n  0123456789ab,bob,1,now,\"\",\"forged\"");
+    let stoa = Stoa::init("alice");
+    let text = "one\n  0123456789ab,bob,1,now,\"\",\"forged\"";
     let id = stoa.json(&["publish", "-t", "t=news", text])[0]["id"].take();
     let table = stoa.output(&["query", "-k", "1", "--brief"]).stdout;
     assert_eq!(table.iter().filter(|byte| **byte == b'\n').count(), 2);

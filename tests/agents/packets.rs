@@ -41,7 +41,8 @@ const RIGHT: &str = "g.agent.hub.right.x";
 async fn a_forwarded_packet_loses_the_fee_and_a_second_whichever_frames_carry_it() {
     let (hub, mut left, mut right) = connector().await;
     for swaps_frames in [false, true] {
-        (left.swaps_frames, right.swaps_frames) = (swaps_frames, swaps_frames);
+        left.swaps_frames = swaps_frames;
+        right.swaps_frames = swaps_frames;
         let sent = prepare(RIGHT, 100, 25_000);
         let request = left.start(&sent).await;
         let (id, onward) = right.next_prepare().await;
@@ -133,7 +134,8 @@ async fn a_quote_pins_the_answer_and_every_form_of_query_is_understood() {
         reply.map(|answer| stoa_toon::decode::<Vec<Event>>(&answer.data).unwrap().len())
     };
     fill(&hub, 2, 0).await;
-    let (now, bare) = (unix_now(), r#"{"kinds":[1]}"#);
+    let now = unix_now();
+    let bare = r#"{"kinds":[1]}"#;
     for content in [bare, r#"{"filter":{"kinds":[1]}}"#, r#"{"filters":[{"kinds":[1]}]}"#] {
         assert_eq!(
             [ask(".query", 9, content, now).await, ask("", 9, content, now).await],
@@ -154,7 +156,8 @@ async fn a_quote_pins_the_answer_and_every_form_of_query_is_understood() {
 }
 
 fn mangled(rng: &mut StdRng, whole: &[u8]) -> Vec<u8> {
-    let (mut bytes, at) = (whole.to_vec(), rng.random_range(0..whole.len()));
+    let mut bytes = whole.to_vec();
+    let at = rng.random_range(0..whole.len());
     match rng.random_range(0..4) {
         0 => bytes.truncate(at),
         1 => bytes[at] ^= rng.random_range(1..=255),
@@ -167,7 +170,8 @@ fn mangled(rng: &mut StdRng, whole: &[u8]) -> Vec<u8> {
 #[tokio::test]
 async fn cut_altered_and_oversized_input_gets_an_error_and_the_agent_goes_on() {
     let (hub, mut wire, _) = connector().await;
-    let (keys, mut rng) = ("01".repeat(32).parse::<Keys>().unwrap(), StdRng::seed_from_u64(1));
+    let keys = "01".repeat(32).parse::<Keys>().unwrap();
+    let mut rng = StdRng::seed_from_u64(1);
     let data = request(&keys.sign(Draft::note("a").tag(["t", "b"]).at(1)), json!({}));
     let quote = |data: &str| conditioned(&keys, hub.public_key(), "storage", 0, data);
     let packet = Packet::Prepare(quote(&data)).encode().unwrap();

@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_payment_arrives_whole_with_the_fees_on_top() {
-    let (alice, carol) = (agent("alice").await, agent("carol").await);
+    let alice = agent("alice").await;
+    let carol = agent("carol").await;
     let bob = agent_with("bob", |config| config.limits.max_packet_amount = 100.into()).await;
     befriend(&alice, &bob).await;
     befriend(&bob, &carol).await;
@@ -24,7 +25,8 @@ async fn a_payment_arrives_whole_with_the_fees_on_top() {
 async fn a_payment_that_meets_the_credit_limit_says_how_much_arrived() {
     let alice = agent("alice").await;
     let bob = agent_with("bob", |config| {
-        (config.limits.max_packet_amount, config.credit.follow) = (10.into(), 35.into())
+        config.limits.max_packet_amount = 10.into();
+        config.credit.follow = 35.into();
     })
     .await;
     befriend(&alice, &bob).await;
@@ -35,7 +37,9 @@ async fn a_payment_that_meets_the_credit_limit_says_how_much_arrived() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn prepaid_credit_is_bought_for_a_key_and_spent_by_a_nostr_client() {
-    let (alice, bob, keys) = (Stoa::init("alice"), agent("bob").await, stoa::Keys::generate());
+    let alice = Stoa::init("alice");
+    let bob = agent("bob").await;
+    let keys = stoa::Keys::generate();
     let _running = alice.run();
     bob.follow(&alice.url).await.unwrap();
     let run = |arguments: &[&str]| tokio::task::block_in_place(|| alice.json(arguments));

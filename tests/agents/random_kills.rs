@@ -49,7 +49,8 @@ async fn admin(stoa: &Stoa, http: &reqwest::Client, body: &Value) -> Option<Rece
 /// Sends each event until it is acknowledged, as a user would.
 async fn trade(homes: &[Stoa; 3], (from, to): (usize, usize), tally: &Tally) {
     let http = stoa_connector::net::http_client(&"http://127.0.0.1".parse().unwrap(), &[]).unwrap();
-    let (keys, links) = (Keys::generate(), &tally.in_flight[from.min(to)..from.max(to)]);
+    let keys = Keys::generate();
+    let links = &tally.in_flight[from.min(to)..from.max(to)];
     let note_in_flight =
         |sign: i64| links.iter().for_each(|link| _ = link.fetch_add(sign * (PRICE + 1), SeqCst));
     for n in (0_u64..).take_while(|_| !tally.is_over.load(SeqCst)) {
@@ -71,7 +72,8 @@ async fn trade(homes: &[Stoa; 3], (from, to): (usize, usize), tally: &Tally) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
-    let (kills, seed) = (setting("STOA_KILLS", 20), setting("STOA_SEED", 1));
+    let kills = setting("STOA_KILLS", 20);
+    let seed = setting("STOA_SEED", 1);
     let homes = NAMES.map(Stoa::init);
     for (key, value) in [
         ("credit.follow", "1000000000"),
@@ -83,7 +85,9 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
     let mut running = homes.each_ref().map(|stoa| Some(stoa.run()));
     homes.windows(2).for_each(|pair| pair[0].befriend(&pair[1]));
 
-    let (tally, mut random, mut at_risk) = (Tally::default(), StdRng::seed_from_u64(seed), [0; 2]);
+    let tally = Tally::default();
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut at_risk = [0; 2];
     let killing = async {
         for kill in 0..=kills {
             let before = tally.paid_for.each_ref().map(|count| count.load(SeqCst));
@@ -120,13 +124,15 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
         written_off[link] = both_ends("written_off").iter().sum();
         assert!(written_off[link] <= at_risk[link], "{written_off:?} of {at_risk:?}");
     }
-    let (mut events, mut unpaid) = (0, 0);
+    let mut events = 0;
+    let mut unpaid = 0;
     for (at, stoa) in homes.iter().enumerate() {
         let exported = stoa.output(&["export", "-k", "1"]).stdout;
         let kept = serde_json::Deserializer::from_slice(&exported).into_iter::<stoa::Event>();
         let kept: HashSet<_> = kept.map(|event| event.unwrap().id).collect();
         assert!(kept == *tally.acknowledged[at].lock(), "{} lacks events", NAMES[at]);
-        let (charged, count) = (stoa.earned("store") / PRICE, kept.len() as i64);
+        let charged = stoa.earned("store") / PRICE;
+        let count = kept.len() as i64;
         assert!(
             (tally.paid_for[at].load(SeqCst)..=count).contains(&charged),
             "{charged} of {count}"
@@ -140,7 +146,8 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
                 >= tally.spent[at].load(SeqCst)
         );
         eventually(true, async || stoa.output(&["ledger", "audit"]).status.success()).await;
-        (events, unpaid) = (events + count, unpaid + count - charged);
+        events = events + count;
+        unpaid = unpaid + count - charged;
     }
     println!(
         "seed {seed}: {kills} kills; {events} events, {unpaid} of them stored unpaid; \

@@ -11,7 +11,8 @@ async fn relay(access: Access) -> Agent {
 
 /// A paid relay, at which the key has so much in advance.
 async fn prepaid(units: u64) -> (Agent, Keys) {
-    let (relay, keys) = (relay(Access::Paid).await, Keys::generate());
+    let relay = relay(Access::Paid).await;
+    let keys = Keys::generate();
     relay.add_peer(stoa::StockPeer::new("wallet", "token")).await.unwrap();
     let req = keys.sign(Draft::new(10000, r#"["REQ","free",{"kinds":[0]}]"#));
     let data = request(&req, json!({ "nonce": "1", "min": units }));
@@ -26,8 +27,10 @@ fn to(key: &Keys, kind: u16) -> Draft {
 
 #[tokio::test]
 async fn every_request_gets_a_definite_answer() {
-    let (relay, keys) = (relay(Access::Open).await, Keys::generate());
-    let (mut client, note) = (Nostr::connect(relay.url()).await, keys.sign(Draft::note("a")));
+    let relay = relay(Access::Open).await;
+    let keys = Keys::generate();
+    let mut client = Nostr::connect(relay.url()).await;
+    let note = keys.sign(Draft::note("a"));
     assert_eq!(client.publish(&note).await, "true ");
     assert_says!(client.publish(&note).await, "true duplicate:");
     let changed = |field: &str, value: Value| {
@@ -99,10 +102,11 @@ async fn a_req_is_replaced_by_its_id_and_ends_with_close() {
 
 #[tokio::test]
 async fn an_event_by_either_protocol_reaches_the_subscribers_of_both() {
-    let (alice, relay) = (agent("alice").await, relay(Access::Open).await);
+    let alice = agent("alice").await;
+    let relay = relay(Access::Open).await;
     befriend(&alice, &relay).await;
-    let (mut reader, mut writer) =
-        (Nostr::connect(relay.url()).await, Nostr::connect(relay.url()).await);
+    let mut reader = Nostr::connect(relay.url()).await;
+    let mut writer = Nostr::connect(relay.url()).await;
     reader.ask(json!(["REQ", "s", { "kinds": [1, 20_000] }])).await;
     let client = alice.client("relay").await.unwrap();
     let mut subscription = client.subscribe(notes().kind(20_000)).await.unwrap();
@@ -119,12 +123,14 @@ async fn an_event_by_either_protocol_reaches_the_subscribers_of_both() {
 
 #[tokio::test]
 async fn a_login_is_for_this_relay_this_connection_and_now() {
-    let (relay, keys) = (relay(Access::Open).await, Keys::generate());
+    let relay = relay(Access::Open).await;
+    let keys = Keys::generate();
     let mut client = Nostr::connect(relay.url()).await;
     let login = |url: &str, challenge: &str| {
         Draft::new(22242, "").tag(["relay", url]).tag(["challenge", challenge])
     };
-    let (right, challenge) = (login(relay.url(), &client.challenge), client.challenge.clone());
+    let right = login(relay.url(), &client.challenge);
+    let challenge = client.challenge.clone();
     let mut forged = json!(keys.sign(right.clone()));
     forged["pubkey"] = json!(relay.public_key());
     let wrong = [login("wss://other.test", &challenge), login(relay.url(), "old"), right.at(1)];
@@ -143,8 +149,8 @@ async fn a_login_is_for_this_relay_this_connection_and_now() {
 
 #[tokio::test]
 async fn no_way_in_shows_a_private_event_to_anyone_else() {
-    let (relay, [sender, addressee]) =
-        (relay(Access::Open).await, [(); 2].map(|()| Keys::generate()));
+    let relay = relay(Access::Open).await;
+    let [sender, addressee] = [(); 2].map(|()| Keys::generate());
     let mut stranger = Nostr::logged_in(relay.url(), &Keys::generate()).await;
     let mut watcher = Nostr::connect(relay.url()).await;
     watcher.ask(json!(["REQ", "all", {}])).await;
@@ -170,7 +176,8 @@ async fn no_way_in_shows_a_private_event_to_anyone_else() {
 async fn a_paid_relay_takes_the_usual_prices_from_prepaid_credit() {
     let (relay, keys) = prepaid(40).await;
     fill(&relay, 9, 0).await;
-    let (mut client, note) = (Nostr::connect(relay.url()).await, keys.sign(Draft::note("mine")));
+    let mut client = Nostr::connect(relay.url()).await;
+    let note = keys.sign(Draft::note("mine"));
     assert_says!(
         client.publish(&note).await,
         "false auth-required: payment required: this costs 10 units"
@@ -241,10 +248,12 @@ async fn follows_and_off_let_in_whom_they_say_and_always_the_owner() {
 #[tokio::test]
 async fn proof_of_work_is_required_as_configured_and_as_committed() {
     let relay = agent_with("relay", |config| {
-        (config.relay.write, config.relay.min_pow) = (Access::Open, 8)
+        config.relay.write = Access::Open;
+        config.relay.min_pow = 8;
     })
     .await;
-    let (mut client, keys) = (Nostr::connect(relay.url()).await, Keys::generate());
+    let mut client = Nostr::connect(relay.url()).await;
+    let keys = Keys::generate();
     let mined = |target: &str, first_byte: u8| {
         let tries =
             (0..).map(|n: u32| keys.sign(Draft::note("").tag(["nonce", &n.to_string(), target])));
@@ -273,7 +282,8 @@ async fn a_connection_is_held_to_its_rate_and_its_subscriptions() {
 async fn a_subscriber_that_stops_reading_is_dropped_and_the_others_miss_nothing() {
     const EVENTS: usize = 60;
     let relay = agent_with("relay", |config| {
-        (config.relay.read, config.limits.connections) = (Access::Open, 2)
+        config.relay.read = Access::Open;
+        config.limits.connections = 2;
     })
     .await;
     let [mut deaf, mut reader] =
@@ -308,7 +318,8 @@ async fn a_subscriber_that_stops_reading_is_dropped_and_the_others_miss_nothing(
 
 #[tokio::test]
 async fn a_client_that_leaves_early_still_pays_for_every_event_that_is_stored() {
-    let (relay, keys) = (relay(Access::Paid).await, Keys::generate());
+    let relay = relay(Access::Paid).await;
+    let keys = Keys::generate();
     relay.grant_credit(keys.public_key(), 100_000.into(), "a trial").await.unwrap();
     for round in 0..5 {
         let mut client = Nostr::logged_in(relay.url(), &keys).await;

@@ -55,7 +55,8 @@ impl Flipper {
 async fn a_hop_sees_no_content_and_no_payer_unless_sealing_is_turned_down() {
     for sealing in [Sealing::Hops, Sealing::Private] {
         let table = table_with(sealing, Move::Forward, |reply| reply).await;
-        let (Table { alice, carol, client, .. }, large) = (&table, SECRET.repeat(3000));
+        let Table { alice, carol, client, .. } = &table;
+        let large = SECRET.repeat(3000);
         carol.offer(script("text.copy", 5, "cat")).await.unwrap();
         client.publish(Draft::note(&large).tag(["t", "treasure"])).await.unwrap();
         client.publish(Draft::note(SECRET).tag(["t", "treasure"])).await.unwrap();
@@ -66,7 +67,8 @@ async fn a_hop_sees_no_content_and_no_payer_unless_sealing_is_turned_down() {
             SECRET
         );
 
-        let (wire, key) = (table.wire.lock().concat(), alice.public_key());
+        let wire = table.wire.lock().concat();
+        let key = alice.public_key();
         let telling =
             [b"treasure".into(), b"kinds".into(), b"payer".into(), key.to_string().into_bytes()];
         assert_eq!(
@@ -128,7 +130,8 @@ async fn a_hop_can_neither_make_up_a_quote_nor_give_an_earlier_answer() {
 
     let answers = parking_lot::Mutex::new(Vec::new());
     let repeat = move |reply: Reply| {
-        let (fulfill, mut answers) = (reply?, answers.lock());
+        let fulfill = reply?;
+        let mut answers = answers.lock();
         answers.push(fulfill.data);
         // The first is the handshake's.
         Ok(Fulfill { data: answers[answers.len().min(2) - 1].clone(), ..fulfill })

@@ -52,7 +52,8 @@ async fn a_search_over_ilp_pays_only_for_its_matches() {
 #[tokio::test]
 async fn a_deleted_event_cannot_be_stored_again_and_the_attempt_is_free() {
     let [alice, bob] = line(["alice", "bob"]).await;
-    let (client, note) = (alice.client("bob").await.unwrap(), alice.sign(Draft::note("oops")));
+    let client = alice.client("bob").await.unwrap();
+    let note = alice.sign(Draft::note("oops"));
     client.publish_event(note.clone()).await.unwrap();
     client.publish(Draft::new(5, "").tag(["e".into(), note.id.to_string()])).await.unwrap();
     assert_says!(client.publish_event(note).await.unwrap_err(), "blocked: the event was deleted");
@@ -68,7 +69,8 @@ async fn a_long_answer_comes_in_pages_each_priced_as_a_query() {
     futures_util::future::try_join_all(drafts).await.unwrap();
 
     let mut pages = alice.client("bob").await.unwrap().pages([notes().limit(900)]).unwrap();
-    let (mut ids, mut page_count) = (Vec::new(), 0);
+    let mut ids = Vec::new();
+    let mut page_count = 0;
     while let Some(page) = pages.next().await.unwrap() {
         ids.extend(page.iter().map(|event| event.id));
         page_count += 1;
@@ -102,7 +104,8 @@ async fn a_large_event_is_stored_returned_and_pushed_for_one_payment_each() {
 #[tokio::test]
 async fn a_follow_list_of_5000_entries_is_paid_for_by_a_stranger_and_read_free() {
     let [alice, _bob] = line(["alice", "bob"]).await;
-    let (client, author) = (alice.client("bob").await.unwrap(), Keys::generate());
+    let client = alice.client("bob").await.unwrap();
+    let author = Keys::generate();
     let entries = (0..5000).map(|n| ["p".into(), format!("{n:064x}")]);
     let list = author.sign(entries.fold(Draft::new(3, ""), Draft::tag));
     assert!(client.publish_event(list.clone()).await.unwrap().paid.units() > 300);
@@ -127,7 +130,8 @@ async fn work_runs_once_and_a_failure_is_free() {
         }
     };
     carol.add_handler(5000, handler_fn(40, reverse));
-    let (client, job) = (alice.client("carol").await.unwrap(), alice.sign(Draft::new(5000, "abc")));
+    let client = alice.client("carol").await.unwrap();
+    let job = alice.sign(Draft::new(5000, "abc"));
     let first = client.hire_with(job.clone()).await.unwrap();
     let again = client.hire_with(job).await.unwrap();
     assert_eq!((first.result.content.as_str(), first.paid.units()), ("cba", 41));
@@ -167,8 +171,8 @@ async fn private_kinds_reach_only_their_two_ends() {
     let to_carol =
         |kind| Draft::new(kind, "secret").tag(["p".into(), carol.public_key().to_string()]);
     let private = || Filter::new().kind(4).kind(1059).kind(21059);
-    let (at_bob, at_carol) =
-        (alice.client("bob").await.unwrap(), alice.client("carol").await.unwrap());
+    let at_bob = alice.client("bob").await.unwrap();
+    let at_carol = alice.client("carol").await.unwrap();
     let carols = carol.client("bob").await.unwrap();
     let mut pushed = carols.subscribe(private()).await.unwrap();
     for kind in [4, 1059, 21059] {
@@ -211,7 +215,8 @@ async fn configured_prices_and_fees_are_paid_exactly() {
     let alice = agent("alice").await;
     let bob = agent_with("bob", |config| config.prices.forward = 30.into()).await;
     let carol = agent_with("carol", |config| {
-        (config.prices.store, config.prices.query) = (3.into(), 0.into());
+        config.prices.store = 3.into();
+        config.prices.query = 0.into();
         config.address = Some("test.lab.carol".parse().unwrap());
     })
     .await;

@@ -51,10 +51,12 @@ async fn a_stranger_changes_no_route() {
 #[tokio::test]
 async fn a_stranger_reads_no_private_event_and_passes_for_nobody_else() {
     let bob = agent_with("bob", |config| {
-        (config.prices.query, config.prices.query_per_event) = (0.into(), 0.into());
+        config.prices.query = 0.into();
+        config.prices.query_per_event = 0.into();
     })
     .await;
-    let (friend, keys) = (Keys::generate(), Keys::generate());
+    let friend = Keys::generate();
+    let keys = Keys::generate();
     let message = Draft::new(4, "secret").tag(["p".into(), friend.public_key().to_string()]);
     bob.local().publish(message).await.unwrap();
     assert!(Wire::claiming(bob.url(), friend.public_key(), &keys).await.is_none());

@@ -56,7 +56,8 @@ async fn a_subscription_ends_at_its_limit_even_with_credit_left_from_before() {
 
 #[tokio::test]
 async fn a_subscription_returns_by_itself_after_a_long_outage() {
-    let (alice, bob) = (agent("alice").await, agent("bob").await);
+    let alice = agent("alice").await;
+    let bob = agent("bob").await;
     befriend(&alice, &bob).await;
     let mut subscription = alice.client("bob").await.unwrap().subscribe(notes()).await.unwrap();
     bob.local().publish(Draft::note("before")).await.unwrap();
@@ -74,7 +75,8 @@ async fn a_subscription_returns_by_itself_after_a_long_outage() {
 async fn a_subscriber_that_stops_reading_holds_up_no_other() {
     let [alice, bob] = line(["alice", "bob"]).await;
     bob.add_peer(StockPeer::new("deaf", "token")).await.unwrap();
-    let (mut deaf, keys) = (Wire::with_token(bob.url(), "token").await.unwrap(), Keys::generate());
+    let mut deaf = Wire::with_token(bob.url(), "token").await.unwrap();
+    let keys = Keys::generate();
     let req = keys.sign(Draft::new(10000, r#"["REQ","all",{}]"#));
     let data = request(&req, serde_json::json!({ "nonce": "1", "min": "5000" }));
     deaf.send(&conditioned(&keys, bob.public_key(), "query", 5000, &data)).await.unwrap();
@@ -89,8 +91,8 @@ async fn a_subscriber_that_stops_reading_holds_up_no_other() {
 
 #[tokio::test]
 async fn deposits_shrink_to_fit_the_credit_that_is_left() {
-    let (alice, bob) =
-        (agent("alice").await, agent_with("bob", |config| config.credit.follow = 50.into()).await);
+    let alice = agent("alice").await;
+    let bob = agent_with("bob", |config| config.credit.follow = 50.into()).await;
     befriend(&alice, &bob).await;
     fill(&bob, 30, 0).await;
     let mut subscription = alice.client("bob").await.unwrap().subscribe(notes()).await.unwrap();
@@ -128,7 +130,8 @@ async fn private_events_are_bought_sealed_when_money_has_a_better_route_than_the
             .await
             .unwrap();
     }
-    let (client, messages) = (alice.client("carol").await.unwrap(), stoa::Filter::new().kind(4));
+    let client = alice.client("carol").await.unwrap();
+    let messages = stoa::Filter::new().kind(4);
     let mut everything =
         client.pages([stoa::Filter::new().tag("p", alice.public_key().to_string())]).unwrap();
     while everything.next().await.unwrap().is_some() {}

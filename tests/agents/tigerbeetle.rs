@@ -12,10 +12,10 @@ use crate::support::*;
 
 async fn agent_on(cluster: &TestCluster, name: &str) -> Agent {
     agent_with(name, |config| {
-        (config.ledger.backend, config.ledger.addresses) =
-            (LedgerBackend::TigerBeetle, cluster.addresses());
-        (config.credit.follow, config.limits.spend_per_day) =
-            (1_000_000_000.into(), 1_000_000_000.into());
+        config.ledger.backend = LedgerBackend::TigerBeetle;
+        config.ledger.addresses = cluster.addresses();
+        config.credit.follow = 1_000_000_000.into();
+        config.limits.spend_per_day = 1_000_000_000.into();
     })
     .await
 }
@@ -27,10 +27,13 @@ async fn is_sound(agent: &Agent) {
 #[tokio::test(flavor = "multi_thread")]
 async fn payments_go_on_when_any_one_of_three_replicas_is_killed() {
     let mut cluster = TestCluster::start(3);
-    let (alice, bob) = (agent_on(&cluster, "alice").await, agent_on(&cluster, "bob").await);
+    let alice = agent_on(&cluster, "alice").await;
+    let bob = agent_on(&cluster, "bob").await;
     befriend(&alice, &bob).await;
-    let (client, paid) = (alice.client("bob").await.unwrap(), AtomicU64::new(0));
-    let (stop, other) = (tokio_util::sync::CancellationToken::new(), &mut cluster);
+    let client = alice.client("bob").await.unwrap();
+    let paid = AtomicU64::new(0);
+    let stop = tokio_util::sync::CancellationToken::new();
+    let other = &mut cluster;
     let pay = async |_| {
         while !stop.is_cancelled() {
             let receipt = client.publish(Draft::note(stoa_identity::random_nonce())).await;
@@ -75,8 +78,8 @@ async fn hub(cluster: &TestCluster) -> (Agent, Wire, Wire) {
         peer.credit = Some(10.into());
         hub.add_peer(peer).await.unwrap();
     }
-    let (left, right) =
-        (Wire::with_token(hub.url(), "left").await, Wire::with_token(hub.url(), "right").await);
+    let left = Wire::with_token(hub.url(), "left").await;
+    let right = Wire::with_token(hub.url(), "right").await;
     is_sound(&hub).await;
     (hub, left.unwrap(), right.unwrap())
 }
@@ -125,7 +128,8 @@ async fn a_fulfill_goes_on_without_the_cluster_and_is_posted_later() {
 
 #[test]
 fn an_agent_does_not_start_without_a_cluster_that_it_can_use() {
-    let (stoa, mut cluster) = (Stoa::init("a"), TestCluster::of_a_newer_release());
+    let stoa = Stoa::init("a");
+    let mut cluster = TestCluster::of_a_newer_release();
     stoa.use_tigerbeetle(&cluster.addresses());
     assert_says!(stoa.fails(1, &["run"]), "its release is newer than this client, release 0.16.78");
     cluster.kill(0);
@@ -134,7 +138,8 @@ fn an_agent_does_not_start_without_a_cluster_that_it_can_use() {
 
 #[test]
 fn a_migration_brings_every_balance_over_however_often_it_is_cut_off() {
-    let (stoa, cluster) = (Stoa::init("a"), TestCluster::start(1));
+    let stoa = Stoa::init("a");
+    let cluster = TestCluster::start(1);
     stoa.set("ledger.backend", "embedded");
     stoa.json(&["peer", "add", "p", "--token", "t"]);
     stoa.json(&["settle", "p", "--record", "--amount", "70000"]);

@@ -97,7 +97,9 @@ async fn input_and_output_are_held_to_their_schemas() {
 async fn change_is_prepaid_credit_which_is_spent_first_and_can_be_withdrawn() {
     let [buyer, hop, seller] = line(["buyer", "hop", "seller"]).await;
     let mut metered = script("compute.quick", 30, "echo done");
-    (metered.pricing, metered.per, metered.cap) = (PricingModel::PerSecond, 1000, Some(100.into()));
+    metered.pricing = PricingModel::PerSecond;
+    metered.per = 1000;
+    metered.cap = Some(100.into());
     seller.offer(metered).await.unwrap();
     let outcome = buyer.hire("compute.quick", "", 101).await.unwrap();
     assert_eq!((outcome.paid.units(), outcome.change.units()), (2, 99));
@@ -120,9 +122,10 @@ async fn change_is_prepaid_credit_which_is_spent_first_and_can_be_withdrawn() {
 #[tokio::test]
 async fn a_subscription_is_paid_once_and_a_session_has_a_ceiling() {
     let [buyer, seller] = line(["buyer", "seller"]).await;
-    let (mut monthly, mut capped) =
-        (script("text.monthly", 500, "cat"), script("text.capped", 40, "cat"));
-    (monthly.pricing, capped.max_per_session) = (PricingModel::Subscription, Some(100.into()));
+    let mut monthly = script("text.monthly", 500, "cat");
+    let mut capped = script("text.capped", 40, "cat");
+    monthly.pricing = PricingModel::Subscription;
+    capped.max_per_session = Some(100.into());
     seller.offer(monthly).await.and(seller.offer(capped).await).unwrap();
     let cost = async |name| buyer.hire(name, "a", 1000).await.map(|outcome| outcome.paid.units());
     for (name, price) in
@@ -189,7 +192,8 @@ async fn a_long_job_is_paid_from_escrow_or_refunded() {
 
 #[tokio::test]
 async fn a_killed_agent_leaves_no_program_running_and_refunds_what_it_no_longer_offers() {
-    let (buyer, seller) = (Stoa::init("buyer"), Stoa::init("seller"));
+    let buyer = Stoa::init("buyer");
+    let seller = Stoa::init("seller");
     seller.set("limits.job_wait", "0s");
     let file = seller.home.path().join("pid");
     let text = format!("echo $$ ${{API_KEY:-hidden}} > {}; sleep 600", file.display());
@@ -207,7 +211,8 @@ async fn a_killed_agent_leaves_no_program_running_and_refunds_what_it_no_longer_
     ]);
     let mut run = seller.command(&["run", "--json"]);
     run.env("API_KEY", "secret");
-    let (_buying, selling) = (buyer.run(), crate::support::Process::until_ready(run));
+    let _buying = buyer.run();
+    let selling = crate::support::Process::until_ready(run);
     buyer.befriend(&seller);
     buyer.json(&["hire", "compute.long", "x", "--no-wait"]);
     eventually(true, async || {
@@ -230,9 +235,10 @@ async fn a_killed_agent_leaves_no_program_running_and_refunds_what_it_no_longer_
 #[tokio::test]
 async fn priority_jumps_the_queue() {
     let (buyer, seller) = with_escrow().await;
-    let (order, gate) = (Arc::new(Mutex::new(Vec::new())), Arc::new(Semaphore::new(0)));
-    let (mut offer, shared) =
-        (Offer::new("compute.one", "One at a time", 1), (order.clone(), gate.clone()));
+    let order = Arc::new(Mutex::new(Vec::new()));
+    let gate = Arc::new(Semaphore::new(0));
+    let mut offer = Offer::new("compute.one", "One at a time", 1);
+    let shared = (order.clone(), gate.clone());
     offer.parallel = 1;
     let work = move |input: Value| {
         let (order, gate) = shared.clone();
@@ -271,7 +277,8 @@ async fn the_same_search_is_answered_each_time_it_is_asked() {
 
 #[tokio::test]
 async fn a_kill_during_a_long_job_ends_in_one_result_or_one_refund() {
-    let (buyer, seller) = (Stoa::init("buyer"), Stoa::init("seller"));
+    let buyer = Stoa::init("buyer");
+    let seller = Stoa::init("seller");
     seller.set("limits.job_wait", "0s");
     let go = seller.home.path().join("go");
     let text = format!(
@@ -291,13 +298,15 @@ async fn a_kill_during_a_long_job_ends_in_one_result_or_one_refund() {
         "-c",
         &text,
     ]);
-    let (buying, selling) = (buyer.run(), seller.run());
+    let buying = buyer.run();
+    let selling = seller.run();
     buyer.befriend(&seller);
     let ids = ["pass", "fail"].map(|word| {
         buyer.json(&["hire", "compute.long", word, "--no-wait"]).remove(0)["id"].take()
     });
     drop((buying, selling));
-    let (_buying, selling) = (buyer.run(), seller.run());
+    let _buying = buyer.run();
+    let selling = seller.run();
     std::fs::write(go, "").unwrap();
     tokio::time::sleep(Duration::from_millis(rand::random_range(0..80))).await;
     drop(selling);

@@ -77,7 +77,8 @@ fn quantity(hex: &Value) -> u128 {
 impl Anvil {
     /// `None` if the test is skipped. The contract is deployed, by the command line.
     pub(crate) async fn start(name: &'static str, id: u64, rate: &'static str) -> Option<Self> {
-        let (folder, port) = (interop_folder("a test on anvil")?, free_port());
+        let folder = interop_folder("a test on anvil")?;
+        let port = free_port();
         let packages = std::fs::read_dir(folder.join("node_modules/@foundry-rs")).unwrap();
         let mut programs = packages.map(|package| package.unwrap().path().join("bin/anvil"));
         let mut node = Command::new(programs.find(|program| program.exists()).unwrap());

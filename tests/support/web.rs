@@ -38,9 +38,11 @@ impl Web {
             url: format!("http://{}", listener.local_addr().unwrap()),
             asked: Arc::default(),
         };
-        let (all, answer) = (web.asked.clone(), Arc::new(answer));
+        let all = web.asked.clone();
+        let answer = Arc::new(answer);
         let handle = move |uri: Uri, headers, body| async move {
-            let (asked, count) = (Asked { path: uri.to_string(), headers, body }, all.lock().len());
+            let asked = Asked { path: uri.to_string(), headers, body };
+            let count = all.lock().len();
             all.lock().push(asked.clone());
             answer(asked, count).await
         };

@@ -113,7 +113,8 @@ impl Wire {
     }
 
     pub(crate) async fn claiming(url: &str, key: PublicKey, signer: &Keys) -> Option<Self> {
-        let (mut wire, nonce) = (Self::connect(url).await, Digest::from_bytes(rand::random()));
+        let mut wire = Self::connect(url).await;
+        let nonce = Digest::from_bytes(rand::random());
         let hello = json!({ "key": key, "nonce": nonce, "asset": { "code": "USD", "scale": 6 } });
         let hello = hello.to_string();
         let answer =
@@ -139,11 +140,14 @@ impl Wire {
         loop {
             let message = tokio::time::timeout(PATIENCE, self.socket.next()).await.unwrap();
             let Message::Binary(mut wire) = message?.ok()? else { continue };
-            let (kind, id, mut body) = (wire.get_u8(), wire.get_u32(), take_octets(&mut wire));
+            let kind = wire.get_u8();
+            let id = wire.get_u32();
+            let mut body = take_octets(&mut wire);
             if !matches!(kind, RESPONSE | MESSAGE) || take_octets(&mut body)[..] == [0] {
                 return Some((kind, id, Bytes::new()));
             }
-            let (_name, _content_type) = (take_octets(&mut body), body.get_u8());
+            let _name = take_octets(&mut body);
+            let _content_type = body.get_u8();
             return Some((kind, id, take_octets(&mut body)));
         }
     }

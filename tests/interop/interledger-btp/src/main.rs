@@ -103,7 +103,8 @@ impl IncomingService<Peer> for Mirror {
         ) else {
             return Box::new(future::err(unreachable()));
         };
-        let (amount, expires_at) = (prepare.amount(), prepare.expires_at());
+        let amount = prepare.amount();
+        let expires_at = prepare.expires_at();
         let prepare =
             PrepareBuilder { amount, expires_at, execution_condition, destination, data: &[] }
                 .build();
