@@ -63,7 +63,8 @@ fn blend(real: &[Vector], random: &mut StdRng) -> Vector {
 fn registry_of(vectors: &[Vector]) -> Registry {
     let mut registry = Registry::default();
     for (batch, vectors) in vectors.chunks(100).enumerate() {
-        let (keys, mut catalog) = (Keys::generate(), Catalog::default());
+        let keys = Keys::generate();
+        let mut catalog = Catalog::default();
         // The registry checks no signature, so one does for all.
         let mut event = keys.sign(Draft::new(kind::CAPABILITY, "")).into_event();
         for number in 0..vectors.len() {
@@ -85,7 +86,8 @@ fn registry_of(vectors: &[Vector]) -> Registry {
 
 fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
     let started = Instant::now();
-    let (registry, built_in) = (registry_of(vectors), started.elapsed());
+    let registry = registry_of(vectors);
+    let built_in = started.elapsed();
     let from = Viewpoint {
         reputations: &Reputations::default(),
         unit: "",
@@ -94,10 +96,13 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
         name_of: &ToString::to_string,
         now: 0,
     };
-    let (mut times, mut scans, mut recalled) = (Vec::new(), Vec::new(), 0);
+    let mut times = Vec::new();
+    let mut scans = Vec::new();
+    let mut recalled = 0;
     for query in queries {
         let mut search = Search::default();
-        (search.embedding, search.limit) = (Embedding::new(MODEL, query.numbers()), Some(10));
+        search.embedding = Embedding::new(MODEL, query.numbers());
+        search.limit = Some(10);
         search.min_similarity = Some(0.0);
         let started = Instant::now();
         let found = registry.search(&search, &from).unwrap();
@@ -112,7 +117,8 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
     }
     let [p95, scan] =
         [times, scans].map(|mut times| *times.select_nth_unstable(QUERIES * 95 / 100).1);
-    let (count, recall) = (vectors.len(), recalled as f64 * 10.0 / QUERIES as f64);
+    let count = vectors.len();
+    let recall = recalled as f64 * 10.0 / QUERIES as f64;
     report.remark(format!(
         "{count} capabilities: recall@10 {recall:.2}%, p95 {p95:.2?}; a scan {scan:.2?}; built in {built_in:.0?}"
     ));

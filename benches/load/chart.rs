@@ -8,7 +8,8 @@ const BAR_START: f64 = 210.0;
 const BAR_WIDTH: f64 = 360.0;
 
 pub(crate) fn draw(rows: &[Row]) -> String {
-    let (mut body, mut y) = (String::new(), 50);
+    let mut body = String::new();
+    let mut y = 50;
     for rival in rows.iter().filter(|row| !row.server.starts_with("Stoa")) {
         let Some(ours) = rows.iter().find(|row| row.server == "Stoa" && row.work == rival.work)
         else {

@@ -19,7 +19,9 @@ pub(crate) async fn closed_loop(
     in_flight: usize,
     limit: Duration,
 ) -> Vec<Duration> {
-    let (deadline, mut sent_at, mut times) = (Instant::now() + limit, Vec::new(), Vec::new());
+    let deadline = Instant::now() + limit;
+    let mut sent_at = Vec::new();
+    let mut times = Vec::new();
     loop {
         let now = Instant::now();
         while sent_at.len() - times.len() < in_flight
@@ -47,7 +49,9 @@ pub(crate) async fn open_loop(
     count: usize,
     rate: f64,
 ) -> [Vec<Duration>; 2] {
-    let (started, mut sent, mut times) = (Instant::now(), 0, [Vec::new(), Vec::new()]);
+    let started = Instant::now();
+    let mut sent = 0;
+    let mut times = [Vec::new(), Vec::new()];
     let due = |number: usize| started + Duration::from_secs_f64(number as f64 / rate);
     let mut ticks = tokio::time::interval(Duration::from_millis(1));
     while times[0].len() + times[1].len() < count {

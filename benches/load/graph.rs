@@ -93,8 +93,8 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
     let lists = many(AGENTS, |number| crowd.list(number, &name(number), 10));
     time_lookups(report, &crowd, &lists);
     for number in 0..50 {
-        let (mut config, home) =
-            (stoa::Config::new(format!("a{number}")), tempfile::tempdir().unwrap());
+        let mut config = stoa::Config::new(format!("a{number}"));
+        let home = tempfile::tempdir().unwrap();
         config.listen = "127.0.0.1:0".into();
         let agent =
             Agent::start(stoa::Home::init(home.path(), &config, &crowd.keys[number]).unwrap())
@@ -123,9 +123,10 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
     let (subject, _running) = start(stoa, "Stoa");
     assert_eq!(stoa.json(&["status"])[0]["agents"], AGENTS);
     report.remark(format!("An agent with that graph starts in {:.1?}.", started.elapsed()));
-    let ((mut near, far), mut probe) =
-        (ends(stoa).await, Wire::with_token(&stoa.url, "probe").await.unwrap());
-    let (mut nostr, _far) = (Nostr::connect(&stoa.url).await, tokio::spawn(fulfil_everything(far)));
+    let (mut near, far) = ends(stoa).await;
+    let mut probe = Wire::with_token(&stoa.url, "probe").await.unwrap();
+    let mut nostr = Nostr::connect(&stoa.url).await;
+    let _far = tokio::spawn(fulfil_everything(far));
     nostr.events(serde_json::json!([{ "search": "anything" }])).await;
     // An agent that gives itself a name for which nobody vouches loses its old one.
     let changing = async {
@@ -137,7 +138,8 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
             .collect::<Vec<_>>()
         {
             assert!(has_route(&mut probe, &name(number)).await);
-            let (list, started) = (crowd.list(number, &name(AGENTS + number), 20), Instant::now());
+            let list = crowd.list(number, &name(AGENTS + number), 20);
+            let started = Instant::now();
             nostr.publish(&list).await;
             while has_route(&mut probe, &name(number)).await {
                 tokio::time::sleep(Duration::from_millis(5)).await;
@@ -146,8 +148,8 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
         }
         delays
     };
-    let (mut packets, meter) =
-        (Packets { wire: &mut near, make: payments("g.agent.hub.right") }, subject.meter());
+    let mut packets = Packets { wire: &mut near, make: payments("g.agent.hub.right") };
+    let meter = subject.meter();
     let (delays, times) =
         tokio::join!(changing, closed_loop(&mut packets, 1, Duration::from_secs(6)));
     report.remark(format!(

@@ -142,11 +142,10 @@ async fn flood(mut flooder: Ainp, target: String) {
 }
 
 async fn one_market(seed: u64, model: &Model, total: &mut Tally) {
-    let (mut random, broker) = (StdRng::seed_from_u64(seed), Stoa::init("broker"));
-    let (mut services, requests) = (
-        rows(include_str!("../../tests/data/services.tsv")),
-        rows(include_str!("../../tests/data/plain_requests.tsv")),
-    );
+    let mut random = StdRng::seed_from_u64(seed);
+    let broker = Stoa::init("broker");
+    let mut services = rows(include_str!("../../tests/data/services.tsv"));
+    let requests = rows(include_str!("../../tests/data/plain_requests.tsv"));
     services.shuffle(&mut random);
     let _running = broker.run();
     // Two honest sellers share each address, and in every other market four do at one of them.
@@ -164,8 +163,8 @@ async fn one_market(seed: u64, model: &Model, total: &mut Tally) {
         );
     }
     let dids: Vec<_> = clients.iter().map(|client| client.did.clone()).collect();
-    let (flooders, buyers) =
-        (clients.split_off(dids.len() - FLOODERS), clients.split_off(SELLERS + CLONES + LIARS));
+    let flooders = clients.split_off(dids.len() - FLOODERS);
+    let buyers = clients.split_off(SELLERS + CLONES + LIARS);
     for did in &dids[..dids.len() - FLOODERS] {
         broker.json(&["credit", "grant", did, "100000", "--reason", "a scenario"]);
     }
@@ -211,12 +210,11 @@ async fn one_market(seed: u64, model: &Model, total: &mut Tally) {
         join_all(flooders.into_iter().map(|flooder| flood(flooder, dids[0].clone())))
     );
     for tally in tallies {
-        (total.negotiations, total.agreed, total.intents) = (
-            total.negotiations + tally.negotiations,
-            total.agreed + tally.agreed,
-            total.intents + tally.intents,
-        );
-        (total.right, total.wrong) = (total.right + tally.right, total.wrong + tally.wrong);
+        total.negotiations = total.negotiations + tally.negotiations;
+        total.agreed = total.agreed + tally.agreed;
+        total.intents = total.intents + tally.intents;
+        total.right = total.right + tally.right;
+        total.wrong = total.wrong + tally.wrong;
         total.unmatched += tally.unmatched;
         total.times.extend(tally.times);
     }
@@ -232,8 +230,8 @@ async fn one_market(seed: u64, model: &Model, total: &mut Tally) {
 }
 
 pub(crate) async fn run(report: &mut Report) {
-    let (model, mut total) =
-        (Model::load(&stoa::fetch_model(MODEL).await.unwrap()).unwrap(), Tally::default());
+    let model = Model::load(&stoa::fetch_model(MODEL).await.unwrap()).unwrap();
+    let mut total = Tally::default();
     for seed in 0..SEEDS {
         one_market(seed, &model, &mut total).await;
     }

@@ -110,7 +110,8 @@ async fn run(suite: Suite, is_alone: bool, minutes: u64, report: &mut Report) {
     let stoa = hub("hub");
     match suite {
         Suite::Relay => {
-            let (notes, (subject, running)) = (notes::Notes::new(100_000), start(&stoa, "Stoa"));
+            let notes = notes::Notes::new(100_000);
+            let (subject, running) = start(&stoa, "Stoa");
             relay::run(report, subject, &stoa.url, &notes).await;
             drop(running);
             if !is_alone {
@@ -145,7 +146,8 @@ async fn main() {
     let Arguments { mut suites, alone, minutes, relay, connector, pid, chart, .. } =
         Arguments::parse();
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
-    let (mut report, given) = (Report::new(), Subject { name: "Given", pid: pid.unwrap_or(0) });
+    let mut report = Report::new();
+    let given = Subject { name: "Given", pid: pid.unwrap_or(0) };
     if let Some(url) = relay {
         relay::run(&mut report, given, &url, &notes::Notes::new(100_000)).await;
     } else if let Some([near, near_token, far, far_token, destination]) = connector.as_deref() {

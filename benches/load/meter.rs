@@ -39,7 +39,9 @@ impl Subject {
 
     pub(crate) fn meter(self) -> Meter {
         let samples = Arc::<Mutex<Samples>>::default();
-        let (watched, keys, digest) = (Arc::downgrade(&samples), Keys::generate(), Digest::of(&[]));
+        let watched = Arc::downgrade(&samples);
+        let keys = Keys::generate();
+        let digest = Digest::of(&[]);
         let signature = keys.sign_digest(&digest);
         let check = move |_| {
             let started = Instant::now();
@@ -49,7 +51,8 @@ impl Subject {
         std::thread::spawn(move || {
             while let Some(samples) = watched.upgrade() {
                 // The first few only warm the caches.
-                let (checks, memory) = (Vec::from_iter((0..8).map(&check)), self.memory_mib());
+                let checks = Vec::from_iter((0..8).map(&check));
+                let memory = self.memory_mib();
                 let mut samples = samples.lock();
                 samples.checks.extend(&checks[3..]);
                 samples.peak_mib = samples.peak_mib.max(memory);
@@ -120,11 +123,9 @@ impl Report {
         checks.sort_unstable();
         times.sort_unstable();
         let v = checks.get(checks.len() / 2).map_or(f64::NAN, |v| v.as_secs_f64() * 1e6);
-        let (p50, p99, memory) = (
-            milliseconds(&times, 50),
-            milliseconds(&times, 99),
-            peak_mib.max(subject.memory_mib()),
-        );
+        let p50 = milliseconds(&times, 50);
+        let p99 = milliseconds(&times, 99);
+        let memory = peak_mib.max(subject.memory_mib());
         println!(
             "| {work} | {} | {rate:.0} | {p50} | {p99} | {cpu:.1} | {v:.0} | {:.3} | {memory} |",
             subject.name,

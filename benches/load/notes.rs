@@ -18,7 +18,8 @@ pub(crate) struct Notes {
 
 /// Makes them on every core.
 pub(crate) fn many<T: Send>(count: usize, make: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    let (threads, make) = (std::thread::available_parallelism().unwrap().get(), &make);
+    let threads = std::thread::available_parallelism().unwrap().get();
+    let make = &make;
     std::thread::scope(|scope| {
         let share = |first| {
             scope.spawn(move || (first..count).step_by(threads).map(make).collect::<Vec<_>>())
@@ -36,8 +37,8 @@ pub(crate) fn id_of(message: &str) -> &str {
 
 impl Notes {
     pub(crate) fn new(count: usize) -> Self {
-        let (authors, first_at) =
-            (many(1000, |_| Keys::generate()), stoa_identity::unix_now() - SPAN_SECONDS);
+        let authors = many(1000, |_| Keys::generate());
+        let first_at = stoa_identity::unix_now() - SPAN_SECONDS;
         let mut notes = Self { authors, messages: Vec::new(), first_at, made: 0.into() };
         notes.messages = notes.more(count, None);
         notes

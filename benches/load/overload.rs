@@ -55,10 +55,13 @@ async fn flood(
 }
 
 pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
-    let (notes, (subject, _running), url) = (Notes::new(SAMPLE), start(stoa, "Stoa"), &stoa.url);
+    let notes = Notes::new(SAMPLE);
+    let (subject, _running) = start(stoa, "Stoa");
+    let url = &stoa.url;
     let rate =
         relay::ingest(report, "Ingest, before the flood", subject, url, &notes.messages).await;
-    let (many, few) = (notes.more(flood_size(rate), None), notes.more(SAMPLE, None));
+    let many = notes.more(flood_size(rate), None);
+    let few = notes.more(SAMPLE, None);
     flood(
         report,
         "Nostr events",
@@ -69,13 +72,12 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
     )
     .await;
 
-    let ((left, right), key) = (&mut ends(stoa).await, stoa.key());
+    let (left, right) = &mut ends(stoa).await;
+    let key = stoa.key();
     let stores = |count| orders(key, ("storage", 10), count, &|| notes.note(None));
     let rate = capacity(&mut Packets { wire: left, make: stores(SAMPLE) }).await;
-    let (rude, polite) = (
-        Packets { wire: left, make: stores(flood_size(rate)) },
-        Packets { wire: right, make: stores(SAMPLE) },
-    );
+    let rude = Packets { wire: left, make: stores(flood_size(rate)) };
+    let polite = Packets { wire: right, make: stores(SAMPLE) };
     flood(report, "Paid stores", subject, rate, rude, polite).await;
 
     // No index has this tag, so each reads every event.

@@ -58,8 +58,8 @@ pub(crate) async fn fulfil_everything(mut wire: Wire) {
 
 /// PREPAREs with 600 bytes of data, no two alike.
 pub(crate) fn payments(destination: &str) -> impl FnMut(usize) -> Option<Prepare> + use<> {
-    let (condition, destination) =
-        (Fulfill::between_peers("").condition(), destination.parse::<stoa::Address>().unwrap());
+    let condition = Fulfill::between_peers("").condition();
+    let destination = destination.parse::<stoa::Address>().unwrap();
     move |_| {
         let data = [&rand::random::<[u8; 16]>()[..], &[0; 584]].concat().into();
         Some(Prepare {
@@ -78,10 +78,8 @@ pub(crate) async fn forward(
     (mut near, far): (Wire, Wire),
     destination: &str,
 ) {
-    let (far, mut packets) = (
-        tokio::spawn(fulfil_everything(far)),
-        Packets { wire: &mut near, make: payments(destination) },
-    );
+    let far = tokio::spawn(fulfil_everything(far));
+    let mut packets = Packets { wire: &mut near, make: payments(destination) };
     // A JIT compiler needs a warm-up.
     closed_loop(&mut packets, 256, RUN_TIME / 2).await;
     for (work, in_flight) in [("Forward, 256 in flight", 256), ("Forward, one at a time", 1)] {

@@ -33,10 +33,13 @@ pub(crate) fn orders(
 }
 
 pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&str) -> Stoa) {
-    let (line, notes) = (["first", "second", "provider"].map(hub), Notes::new(100_000));
+    let line = ["first", "second", "provider"].map(hub);
+    let notes = Notes::new(100_000);
     let running = line.each_ref().map(|stoa| start(stoa, name));
     line.windows(2).for_each(|pair| pair[0].befriend(&pair[1]));
-    let ((subject, _), provider, url) = (&running[2], line[2].key(), &line[2].url);
+    let (subject, _) = &running[2];
+    let provider = line[2].key();
+    let url = &line[2].url;
     eventually(true, async || {
         line[0].json(&["routes"]).iter().any(|route| route["hops"] == 2 && route["mutual"] == true)
     })
@@ -65,8 +68,8 @@ pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&s
             let mut search = crate::relay::Socket::connect(url).await;
             // Or the search index, which is filled in the background, would count in this row.
             search.subscribe(0, &json!({ "search": "w1", "limit": 1 })).await;
-            let (meter, alone) =
-                (subject.meter(), if in_flight == 1 { ", one at a time" } else { "" });
+            let meter = subject.meter();
+            let alone = if in_flight == 1 { ", one at a time" } else { "" };
             let times: Vec<Duration> =
                 closed_loop(&mut Packets { wire, make }, in_flight, RUN_TIME).await;
             report.add(&format!("Paid {what}, {path}{alone}"), &meter, times);

@@ -48,7 +48,8 @@ impl Socket {
     pub(crate) async fn subscribe(&mut self, id: usize, filter: &Value) -> usize {
         self.queue(format!(r#"["REQ","{id}",{filter}]"#)).await;
         self.0.flush().await.unwrap();
-        let (own, mut count) = (format!(r#"["EVENT","{id}""#), 0);
+        let own = format!(r#"["EVENT","{id}""#);
+        let mut count = 0;
         loop {
             let text = self.next().await;
             if text.starts_with(r#"["EOSE""#) {
@@ -111,10 +112,8 @@ pub(crate) async fn ingest(
 ) -> f64 {
     let share = |first| messages.iter().skip(first).step_by(CONNECTIONS).cloned().collect();
     let shares: Vec<Vec<_>> = (0..CONNECTIONS).map(share).collect();
-    let (mut publishers, meter) = (
-        join_all(shares.iter().map(|share| Publisher::connect(url, share))).await,
-        subject.meter(),
-    );
+    let mut publishers = join_all(shares.iter().map(|share| Publisher::connect(url, share))).await;
+    let meter = subject.meter();
     let times =
         join_all(publishers.iter_mut().map(|publisher| closed_loop(publisher, 64, AN_HOUR))).await;
     report.add(work, &meter, times.concat())
@@ -126,7 +125,8 @@ pub(crate) async fn ask(
     filters: &[Value],
     expected: usize,
 ) -> (Vec<Duration>, bool) {
-    let (deadline, mut times) = (Instant::now() + QUERY_TIME, Vec::new());
+    let deadline = Instant::now() + QUERY_TIME;
+    let mut times = Vec::new();
     let asking = async {
         let first = rand::random_range(0..filters.len());
         for (id, filter) in
@@ -185,8 +185,8 @@ pub(crate) async fn queries(
     ];
     for (work, expected, count, filter) in shapes {
         let filters: Vec<_> = (0..count).map(|_| filter()).collect();
-        let (sockets, meter) =
-            (join_all((0..CONNECTIONS).map(|_| Socket::connect(url))).await, subject.meter());
+        let sockets = join_all((0..CONNECTIONS).map(|_| Socket::connect(url))).await;
+        let meter = subject.meter();
         let asked =
             join_all(sockets.into_iter().map(|socket| ask(socket, &filters, expected))).await;
         let (times, stalls): (Vec<_>, Vec<_>) = asked.into_iter().unzip();
@@ -202,7 +202,8 @@ pub(crate) async fn queries(
 
 /// Five times 1,000 events to 200 subscribers. The CPU time includes storing them.
 async fn live(report: &mut Report, subject: Subject, url: &str, notes: &Notes) {
-    let (messages, mut subscribers) = (notes.more(5000, Some("live")), Vec::new());
+    let messages = notes.more(5000, Some("live"));
+    let mut subscribers = Vec::new();
     for _ in 0..200 {
         let mut socket = Socket::connect(url).await;
         if timeout(STALL, socket.subscribe(0, &json!({ "kinds": [1], "#t": ["live"] })))
@@ -213,7 +214,8 @@ async fn live(report: &mut Report, subject: Subject, url: &str, notes: &Notes) {
         }
         subscribers.push(socket);
     }
-    let (meter, mut times) = (subject.meter(), Vec::new());
+    let meter = subject.meter();
+    let mut times = Vec::new();
     for round in messages.chunks(1000) {
         let mut publisher = Publisher::connect(url, round).await;
         let receive = async |socket: &mut Socket| {
@@ -249,9 +251,11 @@ async fn mixed(report: &mut Report, subject: Subject, url: &str, notes: &Notes) 
     const WRITES: usize = 1500;
     let filter =
         |_| json!({ "authors": [notes.any_author().public_key()], "kinds": [1], "limit": 20 });
-    let (filters, messages) = (Vec::from_iter((0..20_000).map(filter)), notes.more(WRITES, None));
+    let filters = Vec::from_iter((0..20_000).map(filter));
+    let messages = notes.more(WRITES, None);
     let sockets = join_all((0..CONNECTIONS).map(|_| Socket::connect(url))).await;
-    let (mut publisher, meter) = (Publisher::connect(url, &messages).await, subject.meter());
+    let mut publisher = Publisher::connect(url, &messages).await;
+    let meter = subject.meter();
     let writing = open_loop(&mut publisher, WRITES, WRITES as f64 / QUERY_TIME.as_secs_f64());
     let (_, asked) = tokio::join!(
         writing,
@@ -269,7 +273,8 @@ pub(crate) async fn fill_search_index(
     url: &str,
     count: usize,
 ) {
-    let (mut socket, meter) = (Socket::connect(url).await, subject.meter());
+    let mut socket = Socket::connect(url).await;
+    let meter = subject.meter();
     socket.subscribe(0, &json!({ "search": "w1", "limit": 1 })).await;
     report.add_counted(work, &meter, count, Vec::new());
 }

@@ -32,7 +32,8 @@ pub(crate) async fn nostr_rs_relay() -> (Subject, String, (Process, TempDir)) {
             "nostr-rs-relay needs protobuf-compiler; or pass --alone"
         );
     }
-    let (home, port) = (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), free_port());
+    let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let port = free_port();
     let config = format!("[network]\naddress = \"127.0.0.1\"\nport = {port}\n");
     std::fs::write(home.path().join("config.toml"), config).unwrap();
     let mut command = Command::new(root.join("bin/nostr-rs-relay"));

@@ -16,7 +16,8 @@ use crate::{hub, start};
 const MILLION: usize = 1_000_000;
 
 pub(crate) async fn million(report: &mut Report, stoa: &Stoa) {
-    let (mut notes, (subject, mut running)) = (Notes::new(0), start(stoa, "Stoa"));
+    let mut notes = Notes::new(0);
+    let (subject, mut running) = start(stoa, "Stoa");
     for (count, ingest, suffix) in [
         (100_000, "Ingest, to 100,000", Some(", of 100,000")),
         (700_000, "Ingest, to 800,000", None),
@@ -50,8 +51,8 @@ fn event_of(message: &str) -> &str {
 
 /// Imports them into a new home and exports them again, and checks that they come back the same.
 fn round_trip(report: &mut Report, notes: &Notes) {
-    let (stoa, events) =
-        (Stoa::init("archive"), || notes.messages.iter().map(|message| event_of(message)));
+    let stoa = Stoa::init("archive");
+    let events = || notes.messages.iter().map(|message| event_of(message));
     let run = |verb: &str| {
         let mut command = stoa.command(&[verb]);
         let process = Process(
@@ -65,7 +66,8 @@ fn round_trip(report: &mut Report, notes: &Notes) {
         (Subject { name: "Stoa", pid: process.0.id() }, process, Instant::now())
     };
     let (subject, mut import, started) = run("import");
-    let (mut input, mut peaks) = (BufWriter::new(import.0.stdin.take().unwrap()), [0; 4]);
+    let mut input = BufWriter::new(import.0.stdin.take().unwrap());
+    let mut peaks = [0; 4];
     for (number, event) in events().enumerate() {
         writeln!(input, "{event}").unwrap();
         if number % 5000 == 0 {
@@ -79,7 +81,8 @@ fn round_trip(report: &mut Report, notes: &Notes) {
         started.elapsed()
     ));
 
-    let ((subject, mut export, started), mut peak) = (run("export"), 0);
+    let (subject, mut export, started) = run("export");
+    let mut peak = 0;
     let mut lines = BufReader::new(export.0.stdout.take().unwrap()).lines();
     for (number, event) in events().enumerate() {
         assert_eq!(lines.next().unwrap().unwrap(), event);
@@ -97,13 +100,14 @@ pub(crate) async fn idle(report: &mut Report) {
     for (work, count) in
         [("Ingest, with no other connections", 0), ("Ingest, with 10,000 idle connections", 10_000)]
     {
-        let (stoa, mut sockets) = (hub("hub"), Vec::new());
+        let stoa = hub("hub");
+        let mut sockets = Vec::new();
         let (subject, _running) = start(&stoa, "Stoa");
         for _ in 0..count {
             let mut socket = Socket::connect(&stoa.url).await;
             for id in 0..10 {
-                let (key, event) =
-                    (PublicKey::from_bytes(rand::random()), EventId::from_bytes(rand::random()));
+                let key = PublicKey::from_bytes(rand::random());
+                let event = EventId::from_bytes(rand::random());
                 let filter = match id % 3 {
                     0 => json!({ "kinds": [1, 6], "authors": [key] }),
                     1 => json!({ "kinds": [1, 7], "#p": [key] }),

@@ -16,9 +16,11 @@ const ROUNDS: usize = 3;
 
 async fn unlimited(name: &str, sealing: Sealing) -> Agent {
     agent_with(name, |config| {
-        (config.sealing, config.limits.rate, config.limits.free_rate) = (sealing, 0, 0);
-        (config.limits.spend_per_day, config.credit.follow) =
-            (u64::MAX.into(), (u64::MAX / 2).into());
+        config.sealing = sealing;
+        config.limits.rate = 0;
+        config.limits.free_rate = 0;
+        config.limits.spend_per_day = u64::MAX.into();
+        config.credit.follow = (u64::MAX / 2).into();
     })
     .await
 }
@@ -31,7 +33,8 @@ fn timed(work: impl FnOnce()) -> Duration {
 
 pub(crate) async fn run(report: &mut Report) {
     let both = Subject { name: "Both ends", pid: std::process::id() };
-    let (keys, meter) = (Keys::generate(), both.meter());
+    let keys = Keys::generate();
+    let meter = both.meter();
     let meet = || {
         let (hello, message) = Hello::new(keys.public_key()).unwrap();
         let (theirs, answer) = Session::accept(&keys, &message).unwrap();
@@ -43,7 +46,9 @@ pub(crate) async fn run(report: &mut Report) {
         (0..HANDSHAKES).map(|_| timed(|| drop(meet()))).collect(),
     );
     for (what, answer_bytes) in [("20 events", 12_000), ("a full packet", 32_000)] {
-        let ((ours, theirs), answer, meter) = (meet(), vec![0; answer_bytes], both.meter());
+        let (ours, theirs) = meet();
+        let answer = vec![0; answer_bytes];
+        let meter = both.meter();
         let exchange = || {
             theirs.open(&ours.seal(&answer[..600]).unwrap()).unwrap();
             ours.open(&theirs.seal(&answer).unwrap()).unwrap();
@@ -63,7 +68,8 @@ pub(crate) async fn run(report: &mut Report) {
         befriend(buyer, &provider).await;
     }
     for buyer in buyers.iter().cycle().take(2 * ROUNDS) {
-        let (client, meter) = (&buyer.client("provider").await.unwrap(), both.meter());
+        let client = &buyer.client("provider").await.unwrap();
+        let meter = both.meter();
         let query = |_| async move {
             let started = Instant::now();
             assert_eq!(client.query(notes()).await.unwrap().events.len(), 20);

@@ -24,7 +24,8 @@ async fn tell(hub: &Stoa, arguments: &[&str]) {
 async fn visit(hub: &Stoa) -> stoa::Result<()> {
     let name = format!("v{:.12}", stoa_identity::random_nonce());
     let mut config = Config::new(&name);
-    (config.listen, config.market.model) = ("127.0.0.1:0".into(), "none".into());
+    config.listen = "127.0.0.1:0".into();
+    config.market.model = "none".into();
     let visitor = Agent::start(Home::temporary(&config)?).await?;
     visitor.follow(&hub.url).await?;
     tell(hub, &["follow", visitor.url()]).await;
@@ -67,8 +68,12 @@ pub(crate) async fn run(report: &mut Report, hub: &Stoa, length: Duration) {
         (member, Some(running))
     };
     let mut members: Vec<_> = (0..MEMBERS).map(member).collect();
-    let (subject, started) = (Subject { name: "Stoa", pid: running.0.id() }, Instant::now());
-    let (mut visits, mut failures, mut memory, mut handles) = (0, 0, Vec::new(), Vec::new());
+    let subject = Subject { name: "Stoa", pid: running.0.id() };
+    let started = Instant::now();
+    let mut visits = 0;
+    let mut failures = 0;
+    let mut memory = Vec::new();
+    let mut handles = Vec::new();
     for sample in 1..=SAMPLES {
         while started.elapsed() < length * sample / SAMPLES {
             let (member, process) = &mut members[rand::rng().random_range(0..MEMBERS)];

@@ -14,17 +14,19 @@ const NAME: &str = "Stoa on TigerBeetle";
 
 /// A batch of holds, and then a batch that posts them.
 async fn bare(report: &mut Report, cluster: &TestCluster, batch: usize) {
-    let (client, [from, to]) =
-        (Client::new(0, cluster.addresses().join(",")).unwrap(), [id(), id()]);
+    let client = Client::new(0, cluster.addresses().join(",")).unwrap();
+    let [from, to] = [id(), id()];
     client.create_accounts([from, to].map(|id| Account::new(id, 1, 1)).to_vec()).await.unwrap();
     let transfer =
         |flags| Transfer::new(id()).with_ledger(1).with_code(1).with_amount(10).with_flags(flags);
     let meter = Subject { name: "Bare client", pid: std::process::id() }.meter();
-    let (deadline, mut times) = (Instant::now() + RUN_TIME, Vec::new());
+    let deadline = Instant::now() + RUN_TIME;
+    let mut times = Vec::new();
     while Instant::now() < deadline {
         let hold =
             |_| transfer(Flags::PENDING).with_debit_account_id(from).with_credit_account_id(to);
-        let (started, holds) = (Instant::now(), (0..batch).map(hold).collect::<Vec<_>>());
+        let started = Instant::now();
+        let holds = (0..batch).map(hold).collect::<Vec<_>>();
         let posts: Vec<_> = holds
             .iter()
             .map(|hold| transfer(Flags::POST_PENDING_TRANSFER).with_pending_id(hold.id()))
