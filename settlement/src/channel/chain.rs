@@ -1,7 +1,7 @@
 //! The channel contract on one chain.
 
-use alloy::primitives::{Address, B256, Bytes, TxKind, U64, U256};
-use alloy::sol_types::SolCall;
+use alloy_primitives::{Address, B256, Bytes, TxKind, U64, U256};
+use alloy_sol_types::SolCall;
 use reqwest::{Client, Url};
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
@@ -12,7 +12,7 @@ use super::{ChainError, Claim, Rail, Wallet};
 const CREATION_CODE: &str = include_str!("../../contract/Channels.hex");
 
 mod abi {
-    alloy::sol! {
+    alloy_sol_types::sol! {
         function channels(bytes32 id) returns (address payer, address payee, address token, uint256 deposit, uint256 redeemed, uint64 challenge, uint64 closesAt, bool closed);
         function open(bytes32 salt, address payee, address token, uint256 amount, uint64 challenge);
         function topUp(bytes32 id, uint256 amount);

@@ -1,16 +1,15 @@
 //! Claims, the key that signs them, and what they are worth.
 
-use alloy::primitives::{Address, B256, Bytes, Signature, U256, keccak256};
-use alloy::signers::SignerSync;
-use alloy::signers::local::PrivateKeySigner;
-use alloy::sol_types::{SolStruct, SolValue, eip712_domain};
+use alloy_primitives::{Address, B256, Bytes, Signature, U256, keccak256};
+use alloy_sol_types::{SolStruct, SolValue, eip712_domain};
+use k256::ecdsa::SigningKey;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PublicKey};
 
 use crate::{Amount, Ratio};
 
 mod typed {
-    alloy::sol! {
+    alloy_sol_types::sol! {
         struct Claim {
             bytes32 channel;
             uint256 amount;
@@ -20,22 +19,29 @@ mod typed {
 
 /// An agent's key on every EVM chain.
 #[derive(Clone)]
-pub struct Wallet(pub(super) PrivateKeySigner, pub(super) super::node::Nonces);
+pub struct Wallet {
+    key: SigningKey,
+    address: Address,
+    pub(super) nonces: super::node::Nonces,
+}
 
 impl Wallet {
     /// `None` for the one secret in 2^128 that is no key.
     pub fn new(secret: Digest) -> Option<Self> {
-        PrivateKeySigner::from_slice(secret.as_bytes())
-            .ok()
-            .map(|key| Self(key, Default::default()))
+        let key = SigningKey::from_slice(secret.as_bytes()).ok()?;
+        Some(Self { address: Address::from_private_key(&key), key, nonces: Default::default() })
     }
 
     pub fn address(&self) -> Address {
-        self.0.address()
+        self.address
     }
 
     pub fn reveal_secret(&self) -> B256 {
-        self.0.to_bytes()
+        B256::from_slice(&self.key.to_bytes())
+    }
+
+    pub(super) fn sign(&self, hash: B256) -> Result<Signature, k256::ecdsa::Error> {
+        self.key.sign_prehash_recoverable(hash.as_slice()).map(Signature::from)
     }
 }
 
@@ -104,10 +110,8 @@ impl Claim {
     #[must_use]
     pub fn raised(&self, wallet: &Wallet, channel: B256, amount: U256) -> Self {
         let claim = Self { amount, ..self.clone() };
-        let signature = wallet
-            .0
-            .sign_hash_sync(&claim.hash(channel))
-            .map(|signature| signature.as_bytes().into());
+        let signature =
+            wallet.sign(claim.hash(channel)).map(|signature| signature.as_bytes().into());
         Self { signature: signature.unwrap_or_default(), ..claim }
     }
 

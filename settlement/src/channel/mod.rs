@@ -5,7 +5,7 @@ mod chain;
 mod claim;
 mod node;
 
-pub use alloy::primitives::{Address as EvmAddress, B256, U256};
+pub use alloy_primitives::{Address as EvmAddress, B256, U256};
 
 pub use self::chain::{Chain, OnChain};
 pub use self::claim::{Claim, Rail, Wallet};

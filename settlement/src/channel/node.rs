@@ -4,10 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy::consensus::{SignableTransaction, TxEip1559, TxEnvelope};
-use alloy::eips::Encodable2718;
-use alloy::primitives::{Address, B256, Bytes, TxKind, U64, U128, U256, keccak256};
-use alloy::signers::SignerSync;
+use alloy_consensus::{SignableTransaction, TxEip1559, TxEnvelope};
+use alloy_eips::Encodable2718;
+use alloy_primitives::{Address, B256, Bytes, TxKind, U64, U128, U256, keccak256};
 use reqwest::{Client, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -109,7 +108,7 @@ impl Node {
         value: U256,
         input: Bytes,
     ) -> Result<Receipt, ChainError> {
-        let turn = wallet.1.lock().entry(chain_id).or_default().clone();
+        let turn = wallet.nonces.lock().entry(chain_id).or_default().clone();
         let from = wallet.address();
         let mut stuck = turn.lock().await;
         let call = json!({ "from": from, "to": to.to(), "value": value, "data": input });
@@ -140,8 +139,7 @@ impl Node {
             ..TxEip1559::default()
         };
         let signature = wallet
-            .0
-            .sign_hash_sync(&transaction.signature_hash())
+            .sign(transaction.signature_hash())
             .map_err(|e| ChainError::Refused(e.to_string()))?;
         let signed = TxEnvelope::from(transaction.into_signed(signature));
         let sent = self
