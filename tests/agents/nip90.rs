@@ -105,8 +105,8 @@ async fn a_private_url_is_an_input_only_if_the_operator_allows_it() {
 
 #[tokio::test]
 async fn a_deletion_cancels_a_job_and_answers_reach_the_relays_that_it_names() {
-    let machine = machine(true).await;
     let elsewhere = machine(false).await;
+    let machine = machine(true).await;
     let mut endless = script("text.shout", 20, "sleep 600");
     endless.kind = 5001;
     machine.offer(endless).await.unwrap();
