@@ -7,10 +7,10 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, unix_now};
+use stoa_runtime::home::{self, BACKUP_MANIFEST, CONFIG, KEY};
+use stoa_runtime::{Error, Home, Identity, Result};
 
-use crate::error::{Error, Result};
-use crate::home::{BACKUP_MANIFEST, CONFIG, KEY};
-use crate::{Home, Identity, contacts, home};
+use crate::contacts;
 
 const FORMAT: u32 = 1;
 const EVENTS: &str = "events.db";

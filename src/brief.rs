@@ -6,9 +6,9 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Serialize;
 use stoa_identity::did::timestamp;
 use stoa_identity::{Event, PublicKey};
+use stoa_runtime::{Error, Result, invalid};
 
 use crate::admin::Admin;
-use crate::error::{Result, invalid};
 
 /// Of a hex id or key. Too many for anyone to make a twin at a small cost.
 pub(crate) const SHORT_DIGITS: usize = 12;
@@ -34,7 +34,7 @@ pub(crate) fn short(text: &str) -> &str {
 }
 
 pub(crate) fn toon(value: &impl Serialize) -> Result<String> {
-    stoa_toon::encode(value).map_err(invalid)
+    stoa_toon::encode(value).map_err(Error::invalid)
 }
 
 pub(crate) async fn table_of(admin: &Admin, events: &[Event]) -> Result<String> {

@@ -20,16 +20,12 @@ mod backup;
 mod brief;
 mod cli;
 mod client;
-mod config;
 mod contacts;
 mod custody;
-mod error;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
 mod graph;
-mod home;
-mod http;
 mod listener;
 mod market;
 mod mcp;
@@ -37,11 +33,9 @@ mod monitor;
 mod nostr;
 mod offers;
 mod payments;
-mod text;
 mod treasury;
-mod web;
 
-pub use agent::{Agent, Books, Identity, PeerBalance, PeerStatus, Route, Status};
+pub use agent::{Agent, Books, PeerBalance, PeerStatus, Route, Status};
 pub use agreements::{Agreement, Deal};
 pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
@@ -50,15 +44,8 @@ pub use cli::run_command_line;
 pub use client::{
     Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
 };
-pub use config::{
-    Access, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig, ChainConfig, Config,
-    CreditConfig, DiscoveryConfig, EngineConfig, LedgerBackend, LedgerConfig, Limits, MarketConfig,
-    MetricsConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig, Sealing, SettlementConfig,
-};
 pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use custody::{Approval, Signing};
-pub use error::{Error, ErrorKind, Result};
-pub use home::Home;
 pub use market::{Findings, fetch_model};
 pub use payments::{Paid, Payment};
 pub use stoa_connector::Relation;
@@ -75,5 +62,11 @@ pub use stoa_market::{
 };
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};
+pub use stoa_runtime::config::{
+    Access, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig, ChainConfig, Config,
+    CreditConfig, DiscoveryConfig, EngineConfig, LedgerBackend, LedgerConfig, Limits, MarketConfig,
+    MetricsConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig, Sealing, SettlementConfig,
+};
+pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};
 pub use treasury::{ChannelState, ChannelStatus, Earning, LedgerEntry, Settled, Settlement};

@@ -6,12 +6,11 @@ use reqwest::{RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stoa_connector::net::{http_client, root_cause};
+use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 use tokio::time::{Instant, sleep};
 
 use super::{AdminAccess, Line};
-use crate::agent::Mode;
-use crate::error::{Error, ErrorKind, Result};
-use crate::{Agent, Home};
+use crate::Agent;
 
 /// For an agent that is starting or stopping, or for another command.
 const BUSY_PATIENCE: Duration = Duration::from_secs(60);
@@ -65,8 +64,8 @@ impl Admin {
     }
 
     fn new(access: AdminAccess, stand_in: Option<Agent>) -> Result<Self> {
-        let url = access.url.parse().map_err(|error| ErrorKind::Storage.because(error))?;
-        let http = http_client(&url, &[]).map_err(|error| ErrorKind::Network.because(error))?;
+        let url = access.url.parse().map_err(|error| ErrorKind::Storage.caused_by(error))?;
+        let http = http_client(&url, &[]).map_err(|error| ErrorKind::Network.caused_by(error))?;
         Ok(Self { access, http, stand_in })
     }
 
@@ -131,7 +130,7 @@ impl Admin {
         let mut is_done = false;
         let read = |lines: &[u8]| {
             for line in serde_json::Deserializer::from_slice(lines).into_iter() {
-                match line.map_err(|error| ErrorKind::Network.because(error))? {
+                match line.map_err(|error| ErrorKind::Network.caused_by(error))? {
                     Line::Done(_) => is_done = true,
                     Line::Error(error) => return Err(error),
                     line => take(line)?,

@@ -13,8 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{random_nonce, secrets_match};
-
-use crate::error::ErrorKind;
+use stoa_runtime::ErrorKind;
 
 const TICKET_LIFE: Duration = Duration::from_secs(3600);
 const MAX_TICKETS: usize = 64;

@@ -7,12 +7,12 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, EventId};
+use stoa_runtime::Error;
 use stoa_settlement::Amount;
 
 use super::AgentName;
 use super::server::{Reply, client, reply};
 use crate::client::DEFAULT_MAX;
-use crate::error::Error;
 use crate::market::Hiring;
 use crate::{Agent, Findings, Marks, Search, Trust};
 
@@ -145,9 +145,8 @@ async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> R
     // Here and not in the task, so that a caller who hangs up leaves no job to be approved later.
     let client = client.cleared_for(&job).await?;
     // A task of its own, so that a caller who hangs up leaves no purchase half made.
-    let (sender, outcome) = tokio::sync::oneshot::channel();
-    agent.spawn(async move { sender.send(client.run_job(job, !no_wait).await) });
-    reply(Ok(match outcome.await.map_err(|_| Error::stopped())?? {
+    let outcome = agent.core.tasks.run("hire", async move { client.run_job(job, !no_wait).await });
+    reply(Ok(match outcome.await.map_err(Error::from)?? {
         Some(done) => Hired {
             id,
             provider,

@@ -13,6 +13,8 @@ mod server;
 mod watch;
 
 use serde::{Deserialize, Serialize};
+use stoa_runtime::home::ACCESS_FILE;
+use stoa_runtime::{Error, Home, Result};
 
 pub(crate) use self::client::Admin;
 pub(crate) use self::identity::{AgreeRequest, ApproveRequest, DidRequest, HumanKey};
@@ -25,9 +27,6 @@ pub(crate) use self::requests::{
     AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest, SyncRequest,
 };
 pub(crate) use self::server::serve;
-use crate::Home;
-use crate::error::{Error, Result};
-use crate::home::ACCESS_FILE;
 
 /// New for each run, so a token that leaks is soon worthless.
 #[derive(Serialize, Deserialize)]

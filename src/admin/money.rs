@@ -109,7 +109,7 @@ async fn clear(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> R
 }
 
 /// An AGENT, or the DID of a client that speaks only AINP.
-async fn creditor(agent: &Agent, name: &str) -> crate::Result<PublicKey> {
+async fn creditor(agent: &Agent, name: &str) -> stoa_runtime::Result<PublicKey> {
     match name.starts_with("did:") {
         true => agent.account_of_did(name),
         false => Ok(agent.resolve(name).await?.key),

@@ -3,10 +3,11 @@
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Draft, Event};
 use stoa_relay::Filter;
+use stoa_runtime::Error;
 use stoa_settlement::Amount;
 
+use crate::FollowOptions;
 use crate::nostr::{Direction, Synced};
-use crate::{Error, FollowOptions};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct AgentName {

@@ -11,6 +11,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::{Stream, StreamExt, stream};
 use stoa_identity::{MAX_EVENT_BYTES, PublicKey};
+use stoa_runtime::{Error, ErrorKind, Result, http};
 use stoa_settlement::Amount;
 
 use super::gate::Gate;
@@ -19,9 +20,8 @@ use super::{
     SyncRequest,
 };
 use crate::client::DEFAULT_MAX;
-use crate::error::{Error, ErrorKind, Result};
 use crate::nostr::Progress;
-use crate::{Agent, Client, Followed, Paid, Payment, Receipt, StockPeer, Update, http};
+use crate::{Agent, Client, Followed, Paid, Payment, Receipt, StockPeer, Update};
 
 const MAX_CONNECTIONS: usize = 1024;
 const JSON_LINES: [(header::HeaderName, &str); 1] =
@@ -70,8 +70,10 @@ pub(crate) async fn serve(agent: &Agent) -> Result<AdminAccess> {
         .merge(super::pages::routes())
         .layer(from_fn_with_state(gate.clone(), Gate::check_site));
     let tasks = agent.core.tasks.clone();
-    let stop = agent.core.stop_asked.clone();
-    agent.core.tasks.spawn(http::serve(port, routes, MAX_CONNECTIONS, tasks, stop));
+    tasks.spawn_to_finish(
+        "serve the admin API",
+        http::serve(port, routes, MAX_CONNECTIONS, tasks.clone()),
+    );
     Ok(AdminAccess { url: format!("http://{address}"), token: gate.token.clone() })
 }
 
@@ -94,7 +96,7 @@ impl IntoResponse for Failure {
             ErrorKind::Refused => StatusCode::CONFLICT,
             ErrorKind::Network => StatusCode::BAD_GATEWAY,
             ErrorKind::Stopped => StatusCode::SERVICE_UNAVAILABLE,
-            ErrorKind::Config | ErrorKind::Storage => StatusCode::INTERNAL_SERVER_ERROR,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         (status, Json(self.0)).into_response()
     }
@@ -210,7 +212,7 @@ async fn delete(State(agent): State<Agent>, Json(request): Json<Filters>) -> Rep
 async fn sync(State(agent): State<Agent>, Json(request): Json<SyncRequest>) -> Response {
     let (sender, mut progress) = tokio::sync::mpsc::channel(16);
     let (ender, end) = tokio::sync::oneshot::channel();
-    agent.clone().spawn(async move {
+    agent.core.tasks.clone().spawn("sync", async move {
         tokio::select! {
             synced = agent.sync(&request.url, request.filters, request.direction, &sender) => drop(ender.send(synced)),
             () = sender.closed() => {}

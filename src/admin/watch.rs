@@ -121,7 +121,7 @@ fn shown(agent: &Agent, crossing: Crossing) -> Value {
 /// A sample, when there are many.
 async fn packets(State(agent): State<Agent>) -> Response {
     let watcher = agent.core.connector.traffic().watch();
-    let stop = agent.core.stop_asked.clone();
+    let stop = agent.core.tasks.stopping();
     let batches = stream::unfold((agent, watcher), async |(agent, mut watcher)| {
         tokio::time::sleep(PACKET_INTERVAL).await;
         let mut batch = match watcher.recv().await {
@@ -138,5 +138,5 @@ async fn packets(State(agent): State<Agent>) -> Response {
         let lines: Vec<_> = batch.into_iter().map(|crossing| shown(&agent, crossing)).collect();
         Some((lines, (agent, watcher)))
     });
-    json_lines(batches.take_until(stop.cancelled_owned()))
+    json_lines(batches.take_until(stop))
 }

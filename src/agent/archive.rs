@@ -7,9 +7,10 @@ use futures_util::{Stream, stream};
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, kind};
 use stoa_relay::{Filter, Position, Query, Refusal, StoreError};
+use stoa_runtime::{Error, Result, invalid};
+use stoa_seams::blocking;
 
 use super::Agent;
-use crate::error::{Error, Result, invalid, store_error};
 
 const BYTES_PER_READ: usize = 512 * 1024;
 const EVENTS_PER_THREAD: usize = 128;
@@ -40,11 +41,9 @@ impl Agent {
         let mut checks = Vec::new();
         while !events.is_empty() {
             let some: Vec<_> = events.drain(..events.len().min(EVENTS_PER_THREAD)).collect();
-            checks.push(tokio::task::spawn_blocking(|| {
-                some.into_iter().map(Event::verify).collect::<Vec<_>>()
-            }));
+            checks.push(blocking(|| some.into_iter().map(Event::verify).collect::<Vec<_>>()));
         }
-        let checked = try_join_all(checks).await.map_err(|_| Error::stopped())?;
+        let checked = try_join_all(checks).await?;
         let storing = checked.into_iter().flatten().map(async |event| match event {
             Ok(event) if kind::is_ephemeral(event.kind) => Ok(Err(Refusal::Expired.into())),
             Ok(event) if self.is_held_back(&event) => {
@@ -64,7 +63,7 @@ impl Agent {
                     }
                     _ => done.refused.push((at, refusal.to_string())),
                 },
-                Ok(Err(error)) => return Err(store_error(error)),
+                Ok(Err(error)) => return Err(Error::from(error)),
                 Err(error) => done.refused.push((at, format!("invalid: {error}"))),
             }
         }
@@ -76,7 +75,7 @@ impl Agent {
         &self,
         filters: Vec<Filter>,
     ) -> Result<impl Stream<Item = Result<Vec<u8>>> + use<>> {
-        let query = Arc::new(Query::of_operator(filters).map_err(invalid)?);
+        let query = Arc::new(Query::of_operator(filters).map_err(Error::invalid)?);
         let store = self.core.store.clone();
         let start = match query.filters().iter().any(|filter| filter.limit.is_some()) {
             true => Place::Newest(store.start(&query)),
@@ -86,13 +85,12 @@ impl Agent {
             let (events, next) = match place {
                 None => return Ok(None),
                 Some(Place::Newest(from)) => {
-                    let page =
-                        store.page(&query, from, BYTES_PER_READ).await.map_err(store_error)?;
+                    let page = store.page(&query, from, BYTES_PER_READ).await?;
                     (page.events, page.next.map(Place::Newest))
                 }
                 Some(Place::Arrival { after, through }) => {
                     let read = store.by_arrival(&query, after, through, BYTES_PER_READ).await;
-                    let (events, after) = read.map_err(store_error)?;
+                    let (events, after) = read?;
                     (events, (after < through).then_some(Place::Arrival { after, through }))
                 }
             };
@@ -108,8 +106,8 @@ impl Agent {
                 "a search ignores {term}, and would match more than is meant; put a space for the colon"
             )));
         }
-        let query = Arc::new(Query::of_operator(filters).map_err(invalid)?);
-        let deleted = self.core.store.delete(&query).await.map_err(store_error)?;
+        let query = Arc::new(Query::of_operator(filters).map_err(Error::invalid)?);
+        let deleted = self.core.store.delete(&query).await?;
         self.core.market.is_stale.notify_one();
         self.heed_own_list().await.map(|()| deleted)
     }

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use stoa_identity::PublicKey;
+use stoa_runtime::config::LedgerBackend;
+use stoa_runtime::home::open_database;
+use stoa_runtime::{Config, Home, Result};
 use stoa_settlement::{EmbeddedLedger, Ledger};
-
-use super::lifecycle::open_database;
-use crate::error::Result;
-use crate::{Config, Home, LedgerBackend};
 
 async fn journal(home: &Home) -> Result<EmbeddedLedger> {
     open_database(home, "ledger.db", EmbeddedLedger::open).await
@@ -20,7 +19,7 @@ pub(super) async fn open(
 ) -> Result<Arc<dyn Ledger>> {
     match config.ledger.backend {
         LedgerBackend::Embedded => Ok(Arc::new(journal(home).await?)),
-        LedgerBackend::TigerBeetle => tigerbeetle::open(home, config, owner).await,
+        _ => tigerbeetle::open(home, config, owner).await,
     }
 }
 
@@ -31,11 +30,11 @@ mod tigerbeetle {
     use stoa_settlement::{Cluster, TigerBeetleLedger};
 
     use super::*;
-    use crate::error::{invalid, ledger_error};
+    use stoa_runtime::{invalid, ledger_error};
 
     fn cluster(config: &Config) -> Result<Cluster> {
         Ok(Cluster {
-            id: config.ledger.cluster.parse().map_err(invalid)?,
+            id: config.ledger.cluster.parse().map_err(Error::invalid)?,
             addresses: config.ledger.addresses.clone(),
         })
     }
@@ -46,7 +45,7 @@ mod tigerbeetle {
         owner: PublicKey,
     ) -> Result<Arc<dyn Ledger>> {
         let opening = TigerBeetleLedger::open(journal(home).await?, cluster(config)?, owner);
-        Ok(Arc::new(opening.await.map_err(ledger_error)?))
+        Ok(Arc::new(opening.await?))
     }
 
     /// Gives the number of balances that it changed. The caller has the home's lock.
@@ -56,7 +55,7 @@ mod tigerbeetle {
         let journal = journal(home).await?;
         let changed = TigerBeetleLedger::migrate(&journal, cluster, owner, may_overwrite).await;
         journal.close().await;
-        changed.map_err(ledger_error)
+        changed.map_err(Error::from)
     }
 }
 
@@ -66,7 +65,7 @@ mod tigerbeetle {
 
     fn left_out<T>() -> std::future::Ready<Result<T>> {
         let cause = "this build of Stoa has no TigerBeetle; build it with `--features tigerbeetle`";
-        std::future::ready(Err(crate::ErrorKind::Config.because(cause)))
+        std::future::ready(Err(stoa_runtime::ErrorKind::Config.because(cause)))
     }
 
     pub(super) async fn open(_: &Home, _: &Config, _: PublicKey) -> Result<Arc<dyn Ledger>> {

@@ -9,35 +9,28 @@ use stoa_handlers::{Provider, Quotas};
 use stoa_migrations::DbError;
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
+use stoa_runtime::home::{ACCESS_FILE, Lock, open_database};
+use stoa_runtime::web::Web;
+use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, http};
+use stoa_seams::Tasks;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Agent, Core, Identity, Inbound};
+use super::{Agent, Core, Inbound};
 use crate::anp::Anp;
 use crate::contacts::Editor;
 use crate::custody::Custody;
-use crate::error::{Error, Result};
 use crate::graph::Atlas;
-use crate::home::{ACCESS_FILE, Lock};
 use crate::market::Market;
 use crate::treasury::Treasury;
-use crate::{Config, Home, admin, http, listener};
+use crate::{admin, listener};
 
 /// Longer than a stopping agent takes to drain.
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
 const LOCK_RETRY: Duration = Duration::from_millis(25);
 const TASK_GRACE: Duration = Duration::from_secs(2);
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
-    Serving,
-    /// Up for one command: dials its peers, and does not listen.
-    Visiting,
-    /// Up for one command that needs only the home folder.
-    Offline,
-}
 
 impl Agent {
     /// Opens the home folder, listens, and dials every follow and peer. While it runs, the command
@@ -70,21 +63,30 @@ impl Agent {
         let reach =
             Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
         let graph = Graph::new(identity.pubkey, identity.address.clone(), reach);
-        let connector = Connector::new(settings(&config, keys)?, ledger.clone(), graph.routes());
+        let connector =
+            Connector::new(settings(&config, keys.clone())?, ledger.clone(), graph.routes());
         let quotas = Quotas {
             gossip_bytes: config.limits.gossip_bytes,
             member_bytes: config.limits.member_bytes,
             job_wait: config.limits.job_wait.seconds().map_or(Duration::MAX, Duration::from_secs),
         };
         let prices = config.prices.clone();
+        let provider =
+            Provider::new(connector.clone(), store.clone(), ledger.clone(), prices, quotas);
+        let handles = Handles {
+            web: Web::new(&config),
+            config: Arc::new(config),
+            identity: Arc::new(identity),
+            tasks: Tasks::new(),
+            home,
+            keys,
+            mode,
+            store,
+            ledger,
+            connector,
+            provider,
+        };
         let core = Arc::new(Core {
-            provider: Provider::new(
-                connector.clone(),
-                store.clone(),
-                ledger.clone(),
-                prices,
-                quotas,
-            ),
             atlas: Atlas::new(graph),
             contacts: Default::default(),
             editor: editor.into(),
@@ -95,24 +97,17 @@ impl Agent {
             ainp: Default::default(),
             anp,
             custody,
-            market: Market::new(&config),
-            tasks: TaskTracker::new(),
-            stop_asked: CancellationToken::new(),
+            market: Market::new(&handles.config),
             stopped: CancellationToken::new(),
-            last_seq_at_start: store.last_seq(),
-            home,
-            config,
-            identity,
-            mode,
-            store,
-            ledger,
-            connector,
+            last_seq_at_start: handles.store.last_seq(),
+            handles,
         });
-        let keep_running = Some(Arc::new(core.stop_asked.clone().drop_guard()));
+        let keep_running = Some(Arc::new(core.tasks.stop_on_drop()));
         let agent = Self { core, _keep_running: keep_running };
         let inbound: Arc<dyn Receiver> = Arc::new(Inbound(agent.for_task()));
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
-        tokio::spawn(stop_when_asked(agent.core.clone(), inbound, lock));
+        let stopping = stop_when_asked(agent.core.clone(), inbound, lock);
+        agent.core.tasks.unawaited().spawn_to_finish("stop when asked", stopping);
 
         if let Err(error) = agent.review_limits().await {
             tracing::warn!("the limits were not reviewed: {error}");
@@ -125,10 +120,9 @@ impl Agent {
             let core = &agent.core;
             let routes = listener::routes(agent.for_task());
             let most = core.config.limits.connections as usize;
-            let serving =
-                http::serve(port, routes, most, TaskTracker::new(), core.stop_asked.clone());
-            core.tasks.spawn(serving);
-            agent.spawn(keep_tidy(core.clone()));
+            let serving = http::serve(port, routes, most, core.tasks.unawaited());
+            core.tasks.spawn_to_finish("serve the public port", serving);
+            agent.core.tasks.spawn("keep tidy", keep_tidy(core.clone()));
             agent.keep_treasury().await?;
             agent.serve_metrics().await?;
         }
@@ -137,7 +131,7 @@ impl Agent {
 
     /// Refuses new packets, lets those in flight finish for up to 10 seconds, and closes the home.
     pub async fn stop(&self) {
-        self.core.stop_asked.cancel();
+        self.core.tasks.stop();
         self.core.stopped.cancelled().await;
     }
 }
@@ -185,21 +179,6 @@ async fn wait_for_lock(home: &Home) -> Result<Lock> {
     }
 }
 
-pub(crate) async fn open_database<T: Send + 'static>(
-    home: &Home,
-    name: &str,
-    open: impl FnOnce(&Path) -> Result<T, DbError> + Send + 'static,
-) -> Result<T> {
-    let path = home.file(name);
-    // SQLite would make a new file readable by all.
-    if !path.exists() {
-        home.open_private(name)?;
-    }
-    let opening =
-        tokio::task::spawn_blocking(move || open(&path).map_err(|e| Error::file(&path, e)));
-    opening.await.map_err(|error| Error::file(&home.file(name), error))?
-}
-
 async fn keep_tidy(core: Arc<Core>) {
     loop {
         core.provider.tidy();
@@ -215,10 +194,9 @@ async fn keep_tidy(core: Arc<Core>) {
 }
 
 async fn stop_when_asked(core: Arc<Core>, inbound: Arc<dyn Receiver>, lock: Lock) {
-    core.stop_asked.cancelled().await;
+    core.tasks.stopping().await;
     let _ = std::fs::remove_file(core.home.file(ACCESS_FILE));
-    core.tasks.close();
-    let _ = timeout(TASK_GRACE, core.tasks.wait()).await;
+    core.tasks.finished_within(TASK_GRACE).await;
     core.connector.stop().await;
     core.provider.remove_all_handlers();
     core.store.close().await;

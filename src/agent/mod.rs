@@ -14,21 +14,24 @@ use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Tar
 use stoa_handlers::{Handler, Provider, Terms};
 use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
 use stoa_relay::Store;
+use stoa_runtime::{Config, Handles, Home, Identity, Result};
+use stoa_seams::blocking;
 use stoa_settlement::Ledger;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-pub(crate) use self::archive::Imported;
-pub(crate) use self::ledgers::migrate;
-pub(crate) use self::lifecycle::{Mode, open_database};
-pub(crate) use self::reports::decimal;
-pub use self::reports::{Books, Identity, PeerBalance, PeerStatus, Route, Status};
 use crate::client::{Deposits, OpenPurchases, PathFees, Recipient};
 use crate::contacts::{Contacts, Editor};
-use crate::graph::Atlas;
+use crate::graph::{self, Atlas};
 use crate::market::Market;
 use crate::treasury::Treasury;
-use crate::{Client, Config, Home, Result, graph, payments};
+use crate::{Client, payments};
+
+pub(crate) use self::archive::Imported;
+pub(crate) use self::ledgers::migrate;
+
+pub(crate) use self::reports::decimal;
+pub use self::reports::{Books, PeerBalance, PeerStatus, Route, Status};
 
 /// An Interledger connector and a Nostr relay, running on the current tokio runtime.
 ///
@@ -42,15 +45,8 @@ pub struct Agent {
 }
 
 pub(crate) struct Core {
-    pub(crate) home: Home,
-    pub(crate) config: Config,
-    pub(crate) identity: Identity,
-    pub(crate) mode: Mode,
-    pub(crate) store: Store,
+    pub(crate) handles: Handles,
     pub(crate) last_seq_at_start: u64,
-    pub(crate) ledger: Arc<dyn Ledger>,
-    pub(crate) connector: Arc<Connector>,
-    pub(crate) provider: Provider,
     pub(crate) atlas: Atlas,
     pub(crate) contacts: ArcSwap<Contacts>,
     pub(crate) editor: tokio::sync::Mutex<Editor>,
@@ -62,17 +58,23 @@ pub(crate) struct Core {
     pub(crate) ainp: crate::ainp::Ainp,
     pub(crate) anp: crate::anp::Anp,
     pub(crate) custody: crate::custody::Custody,
-    /// What gets a moment to finish, with the links still up, once the agent is asked to stop.
-    pub(crate) tasks: TaskTracker,
-    pub(crate) stop_asked: CancellationToken,
     stopped: CancellationToken,
+}
+
+impl std::ops::Deref for Core {
+    type Target = Handles;
+
+    fn deref(&self) -> &Handles {
+        &self.handles
+    }
 }
 
 impl Agent {
     /// Starts an agent with the defaults, a new key, a free port on loopback, and a home that is
     /// deleted afterwards.
     pub async fn temporary(name: &str) -> Result<Self> {
-        let config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
+        let mut config = Config::new(name);
+        config.listen = "127.0.0.1:0".into();
         Self::start(Home::temporary(&config)?).await
     }
 
@@ -102,7 +104,7 @@ impl Agent {
     }
 
     pub(crate) fn keys(&self) -> &Keys {
-        &self.core.connector.settings().keys
+        &self.core.keys
     }
 
     /// Sells work on events of one kind, in place of any earlier handler for it.
@@ -133,12 +135,7 @@ impl Agent {
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T> {
         let agent = self.for_task();
-        tokio::task::spawn_blocking(move || work(&agent)).await.map_err(|_| crate::Error::stopped())
-    }
-
-    /// Runs `work` until the agent is asked to stop.
-    pub(crate) fn spawn(&self, work: impl Future<Output: Send> + Send + 'static) {
-        self.core.tasks.spawn(self.core.stop_asked.clone().run_until_cancelled_owned(work));
+        Ok(blocking(move || work(&agent)).await?)
     }
 }
 

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use stoa_identity::PublicKey;
 use stoa_routing::{Address, Destination, RouteTable};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use tokio::time::{Instant, timeout_at};
 
 use super::Agent;
 use crate::client::Recipient;
-use crate::error::{Error, ErrorKind, Result, invalid};
 
 /// Word of a follow that was made a moment ago may still be on its way here.
 const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
@@ -16,8 +16,8 @@ const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
 impl Agent {
     pub(crate) async fn resolve(&self, name: &str) -> Result<Recipient> {
         if let Some((key, address)) = name.split_once('@') {
-            let key = PublicKey::parse_lenient(key).map_err(invalid)?;
-            return Ok(Recipient::at(key, address.parse().map_err(invalid)?));
+            let key = PublicKey::parse_lenient(key).map_err(Error::invalid)?;
+            return Ok(Recipient::at(key, address.parse().map_err(Error::invalid)?));
         }
         let mut changes = self.core.connector.changes();
         let deadline = Instant::now() + GOSSIP_PATIENCE;

@@ -6,54 +6,10 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::Relation;
 use stoa_identity::{Keys, PeerId, PublicKey, unix_now};
 use stoa_routing::{Address, Prefix};
+use stoa_runtime::{Config, Identity, Result, config, invalid};
 use stoa_settlement::{Account, Amount, Service};
 
 use super::Agent;
-use crate::error::{Result, invalid};
-use crate::{Config, config};
-
-/// Who an agent is.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Identity {
-    /// Its own name.
-    pub name: String,
-    /// Its ILP address.
-    pub address: Address,
-    /// Its key.
-    pub pubkey: PublicKey,
-    /// The same key as NIP-19 spells it.
-    pub npub: String,
-    /// Where others follow it.
-    pub url: String,
-}
-
-impl Identity {
-    /// `port` is the one that was bound, which `listen` may have left open.
-    pub(crate) fn new(config: &Config, keys: &Keys, port: Option<u16>) -> Result<Self> {
-        Ok(Self {
-            name: config.name.clone(),
-            address: config.ilp_address()?,
-            pubkey: keys.public_key(),
-            npub: keys.public_key().to_npub(),
-            url: Self::url_of(config, port)?,
-        })
-    }
-
-    pub(crate) fn url_of(config: &Config, port: Option<u16>) -> Result<String> {
-        let mut url =
-            config::socket_url(config.url.as_ref().unwrap_or(&config.listen)).map_err(invalid)?;
-        if config.url.is_none() {
-            let _ = url.set_port(port.or(url.port()));
-            match url.host_str() {
-                Some("0.0.0.0") => _ = url.set_host(Some("127.0.0.1")),
-                Some("[::]") => _ = url.set_host(Some("[::1]")),
-                _ => {}
-            }
-        }
-        Ok(url.as_str().trim_end_matches('/').into())
-    }
-}
 
 /// How a running agent is doing.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -200,7 +156,7 @@ impl Agent {
             }
         });
         Status {
-            identity: core.identity.clone(),
+            identity: Identity::clone(&core.identity),
             version: env!("CARGO_PKG_VERSION").into(),
             peers: peers.collect(),
             agents: routes.agents().len(),
@@ -228,8 +184,9 @@ impl Agent {
     pub fn routes(&self) -> Vec<Route> {
         let connector = &self.core.connector;
         let table = self.core.connector.routes();
-        let is_usable =
-            |id: PeerId| self.core.mode == super::Mode::Offline || connector.link(&id).is_some();
+        let is_usable = |id: PeerId| {
+            self.core.mode == stoa_runtime::Mode::Offline || connector.link(&id).is_some()
+        };
         let agents = table.agents().map(|(key, route)| {
             let best = route.next_hops.iter().find(|hop| is_usable(PeerId::Agent(hop.via)));
             Route {

@@ -5,8 +5,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use stoa_market::{Bridge, Candidate, Interface, Need};
+use stoa_runtime::config::Offer;
 
-use crate::{Agent, Offer, offers};
+use crate::{Agent, offers};
 
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 const MAX_TOKENS: u32 = 4096;
@@ -21,13 +22,11 @@ impl Agent {
         facts: serde_json::Value,
     ) -> Option<T> {
         let settings = self.core.config.assistant.clone();
-        let offer = Offer {
-            model: settings.model,
-            key_env: settings.key_env,
-            system: Some(task.into()),
-            max_tokens: MAX_TOKENS,
-            ..Offer::default()
-        };
+        let mut offer = Offer::default();
+        offer.model = settings.model;
+        offer.key_env = settings.key_env;
+        offer.system = Some(task.into());
+        offer.max_tokens = MAX_TOKENS;
         let answer = tokio::time::timeout(
             TIME_LIMIT,
             offers::ask_model(&settings.chat?, &offer, facts.to_string()),

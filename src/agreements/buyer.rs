@@ -5,11 +5,11 @@ use serde_json::{Value, json};
 use stoa_identity::{Event, kind};
 use stoa_market::{Bridge, Candidate, Interface, NEGOTIATE, Need, Protocol, Schema, hash_of};
 use stoa_relay::Filter;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::{Agreement, CounterOffer, Deal, Proposal, Verdict, pair_hash};
 use crate::client::garbled;
-use crate::error::{Error, ErrorKind, Result, invalid};
 use crate::{Client, offers};
 
 const MAX_COUNTER_OFFERS: usize = 4;
@@ -64,7 +64,7 @@ fn misfit(cause: impl std::fmt::Display) -> Error {
 
 impl<'a> Talks<'a> {
     fn begin(client: &Client, need: &'a Need) -> Result<Self> {
-        need.check().map_err(invalid)?;
+        need.check().map_err(Error::invalid)?;
         let client = client.as_one_purchase(
             "the tests of a protocol, and any job".into(),
             &json!(need).to_string(),

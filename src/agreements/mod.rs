@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::{Digest, Draft, Event, kind};
 use stoa_market::{Candidate, Interface, Protocol, hash_of};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Posting};
 
-use crate::error::{Result, invalid, ledger_error};
 use crate::{Agent, Client};
 
 const TOPIC: &str = "agreement";
@@ -73,7 +73,7 @@ pub struct Deal {
 
 impl Agreement {
     fn terms(&self) -> Result<Protocol> {
-        Protocol::deserialize(&self.protocol).map_err(invalid)
+        Protocol::deserialize(&self.protocol).map_err(Error::invalid)
     }
 }
 
@@ -85,11 +85,11 @@ fn pair_hash(buyers: &Interface, providers: &Interface) -> String {
 impl Agent {
     /// The last 1,000 agreements that it made as a buyer.
     pub async fn agreements(&self) -> Result<Vec<Agreement>> {
-        self.core.ledger.journal().latest_json(TOPIC, LISTED).await.map_err(ledger_error)
+        self.core.ledger.journal().latest_json(TOPIC, LISTED).await.map_err(Error::from)
     }
 
     async fn kept_agreement(&self, name: Digest) -> Result<Option<Agreement>> {
-        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(ledger_error)
+        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
     }
 
     async fn keep_agreement(&self, name: Digest, agreement: &Agreement) -> Result<()> {
@@ -97,7 +97,7 @@ impl Agent {
             .ledger
             .post(Posting::default().record_json(TOPIC, name.as_bytes(), agreement, None))
             .await
-            .map_err(ledger_error)
+            .map_err(Error::from)
     }
 }
 

@@ -12,13 +12,14 @@ use serde_json::{Value, json};
 use stoa_identity::did::{Did, Document};
 use stoa_identity::now_ms;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
+use stoa_runtime::{Error, ErrorKind, Result};
+
+use crate::{Agent, anp};
 
 pub use self::broker::Party;
 pub(crate) use self::broker::serve_socket;
 pub(crate) use self::party::Ware;
 pub use self::party::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
-use crate::error::{Error, ErrorKind, Result};
-use crate::{Agent, anp};
 
 /// The schemas of the intents that ask something of the broker itself.
 const ACCOUNT: &str = "urn:stoa:account";
@@ -93,7 +94,14 @@ impl Agent {
     async fn check_signature(&self, envelope: &Envelope) -> Result<(), Fault> {
         let document = match Document::of_key(&envelope.from) {
             Some(document) => Ok(document),
-            None => self.core.ainp.broker.documents.get(&envelope.from, &self.range(None)).await,
+            None => {
+                self.core
+                    .ainp
+                    .broker
+                    .documents
+                    .get(&envelope.from, &self.core.web.range(None))
+                    .await
+            }
         };
         envelope
             .check_signature(&document.map_err(|cause| ErrorCode::InvalidSignature.because(cause))?)
@@ -131,7 +139,7 @@ impl Default for Documents {
 }
 
 impl Documents {
-    async fn get(&self, did: &Did, range: &crate::web::Range) -> Result<Document, String> {
+    async fn get(&self, did: &Did, range: &stoa_runtime::web::Range) -> Result<Document, String> {
         if let Some((document, _)) =
             self.0.lock().get(did).filter(|(_, at)| at.elapsed().as_secs() < 60)
         {

@@ -9,11 +9,11 @@ use reqwest::{Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::{Did, HttpRequest, header_parameter};
 use stoa_identity::random_nonce;
+use stoa_runtime::web::{Fetched, Range, typed_url};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use url::{Origin, Url};
 
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::web::{Fetched, Range, typed_url};
 
 const MAX_ANSWER_BYTES: usize = 16 * 1024 * 1024;
 const KEPT_TOKENS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -63,8 +63,8 @@ fn header<'a>(fetched: &'a Fetched, name: &str) -> Option<&'a str> {
 impl Agent {
     /// Makes a request that is signed by one of its DIDs, or has the token from an earlier one.
     pub async fn fetch(&self, request: WebRequest) -> Result<WebResponse> {
-        let url = typed_url(&request.url).map_err(invalid)?;
-        let range = self.range(Some(&url));
+        let url = typed_url(&request.url).map_err(Error::invalid)?;
+        let range = self.core.web.range(Some(&url));
         let purpose = request.purpose.as_deref();
         let Fetched { status, body, .. } =
             self.call(&range, purpose, &url, request.body, MAX_ANSWER_BYTES).await?;
@@ -93,7 +93,7 @@ impl Agent {
                     request.header(CONTENT_TYPE, "application/json").body(body)
                 })
             });
-            async { sending.await.map_err(|cause| ErrorKind::Network.because(cause)) }
+            async { sending.await.map_err(|cause| ErrorKind::Network.caused_by(cause)) }
         };
         let token = tokens.lock().get(&place).cloned();
         if let Some(token) = token {

@@ -6,13 +6,13 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use stoa_runtime::web::{Range, TOO_SLOW, typed_url};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use url::Url;
 
 use super::description::{MAX_DESCRIPTION_BYTES, REGISTRATION, items};
 use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::web::{Range, TOO_SLOW, typed_url};
 
 const MAX_PAGES: usize = 1000;
 const MAX_PAGE_BYTES: usize = 4 * 1024 * 1024;
@@ -42,8 +42,8 @@ pub struct Discovery {
 
 /// A URL whose path is `/` stands for its domain's directory.
 fn directory_url(domain: &str) -> Result<Url> {
-    let url = typed_url(domain).map_err(invalid)?;
-    if url.path() == "/" { url.join(DIRECTORY_PATH).map_err(invalid) } else { Ok(url) }
+    let url = typed_url(domain).map_err(Error::invalid)?;
+    if url.path() == "/" { url.join(DIRECTORY_PATH).map_err(Error::invalid) } else { Ok(url) }
 }
 
 fn link(page: &Url, to: &Value) -> Option<Url> {
@@ -86,7 +86,7 @@ impl Agent {
     }
 
     async fn walk(&self, first: Url, found: &mut Discovery) -> Result<(), String> {
-        let range = &self.range(Some(&first));
+        let range = &self.core.web.range(Some(&first));
         let most = self.core.config.discovery.max_agents as usize;
         let mut next = Some(first);
         let mut pages = HashSet::new();
@@ -143,7 +143,7 @@ impl Agent {
     /// The first description in a domain's directory, which on a Stoa agent is its own.
     async fn first_description(&self, domain: &str) -> Result<(Value, Range)> {
         let first = directory_url(domain)?;
-        let range = self.range(Some(&first));
+        let range = self.core.web.range(Some(&first));
         let reading = async {
             let url = read_page(&first, &range)
                 .await?
@@ -153,7 +153,7 @@ impl Agent {
                 .ok_or("its directory is empty")?;
             self.fetch_description(&url, &range).await
         };
-        Ok((reading.await.map_err(|cause| ErrorKind::Network.because(cause))?, range))
+        Ok((reading.await.map_err(|cause| ErrorKind::Network.caused_by(cause))?, range))
     }
 
     /// Asks the search agent at a domain to list this one. It reads this agent's description, so the

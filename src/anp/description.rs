@@ -8,13 +8,13 @@ use stoa_identity::did::{Did, timestamp};
 use stoa_identity::{Event, PublicKey, VerifiedEvent, kind, unix_now};
 use stoa_market::Descriptor;
 use stoa_relay::Filter;
+use stoa_runtime::Result;
+use stoa_runtime::web::Range;
 use url::Url;
 
 use super::resolve::fetch_document;
 use super::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
 use crate::Agent;
-use crate::error::Result;
-use crate::web::Range;
 
 pub(super) const MAX_DESCRIPTION_BYTES: usize = 4 * 1024 * 1024;
 const MAX_CAPABILITIES: usize = 1000;

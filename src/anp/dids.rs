@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::did::{Binding, Did, DidKey, Document};
 use stoa_identity::{Keys, SharedKey};
+use stoa_runtime::{Error, ErrorKind, Home, Result, config, invalid, web};
 use url::Url;
 
 use super::DESCRIPTION_PATH;
-use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Agent, Home, config, web};
+use crate::Agent;
 
 const FILE: &str = "dids.json";
 const FORMAT: u32 = 1;
@@ -58,7 +58,7 @@ pub struct OwnDid {
 impl Persona {
     fn new(keys: &Keys, host: Option<Url>) -> Result<Self> {
         let seed = SharedKey::derive(keys, &keys.public_key())
-            .map_err(invalid)?
+            .map_err(Error::invalid)?
             .encrypt(&DidKey::generate().reveal_seed());
         let seed = STANDARD.encode(seed.ok_or_else(|| invalid("the new key cannot be encrypted"))?);
         Ok(Self { seed, host, is_deactivated: false, retired: Vec::new() })
@@ -86,7 +86,7 @@ pub(crate) struct Signer {
 impl Agent {
     /// For what it keeps encrypted on its own disk.
     pub(crate) fn own_shared_key(&self) -> Result<SharedKey> {
-        self.core.provider.sender().keys().with(&self.public_key()).map_err(invalid)
+        self.core.provider.sender().keys().with(&self.public_key()).map_err(Error::invalid)
     }
 
     /// Whether it is any name of the main identity.
@@ -219,10 +219,10 @@ impl Agent {
     /// Makes an identity that nothing links to the main one: a did:key, or a did:wba whose document
     /// is for the operator to put on `host`.
     pub async fn new_did(&self, purpose: &str, host: Option<&str>) -> Result<OwnDid> {
-        config::check_name(purpose).map_err(invalid)?;
-        let host = host.map(web::typed_url).transpose().map_err(invalid)?;
+        config::check_name(purpose).map_err(Error::invalid)?;
+        let host = host.map(web::typed_url).transpose().map_err(Error::invalid)?;
         if let Some(host) = &host {
-            Did::web(host).map_err(invalid)?;
+            Did::web(host).map_err(Error::invalid)?;
             if host.host() == self.web_address("")?.host() {
                 return Err(invalid("an identity on the agent's own host would be linked to it"));
             }

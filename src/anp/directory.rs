@@ -13,14 +13,14 @@ use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey, kind, unix_now};
 use stoa_market::{Catalog, Descriptor, Listing};
 use stoa_relay::{Filter, Refusal, Sponsor, StoreError};
+use stoa_runtime::web::Range;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Posting;
 use url::Url;
 
 use super::description::{Described, context};
 use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid, ledger_error};
-use crate::web::Range;
 
 const TOPIC: &str = "described";
 /// The name under which an agent that has no descriptors is found.
@@ -130,7 +130,7 @@ impl Agent {
 
     async fn save_entry(&self, entry: &Entry) -> Result<()> {
         let posting = Posting::default().record_json(TOPIC, entry.key.as_bytes(), entry, None);
-        self.core.ledger.post(posting).await.map_err(ledger_error)
+        self.core.ledger.post(posting).await.map_err(Error::from)
     }
 
     /// A Stoa agent's capabilities reach the registry through the store.
@@ -150,13 +150,7 @@ impl Agent {
     }
 
     pub(crate) async fn recall_directory(&self) -> Result<()> {
-        let entries: Vec<Entry> = self
-            .core
-            .ledger
-            .journal()
-            .latest_json(TOPIC, usize::MAX)
-            .await
-            .map_err(ledger_error)?;
+        let entries: Vec<Entry> = self.core.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
         entries.iter().for_each(|entry| self.list_entry(entry));
         self.core
             .anp
@@ -185,7 +179,7 @@ impl Agent {
     }
 
     async fn refresh_entry(&self, mut entry: Entry) -> Result<()> {
-        let range = self.range(entry.typed.as_ref());
+        let range = self.core.web.range(entry.typed.as_ref());
         let is_same = |new: &Described| new.key == entry.summary.is_none().then_some(entry.key);
         if let Some(described) =
             self.read_description(&entry.url, &range).await.ok().filter(is_same)
@@ -193,7 +187,7 @@ impl Agent {
             return self
                 .remember(&entry.url, &range, described, false)
                 .await
-                .map_err(|cause| ErrorKind::Storage.because(cause));
+                .map_err(|cause| ErrorKind::Storage.caused_by(cause));
         }
         entry.checked_at = unix_now();
         entry.misses = entry.misses + 1;
@@ -211,14 +205,14 @@ impl Agent {
             .ledger
             .post(Posting::default().record(TOPIC, entry.key.as_bytes(), Vec::new()))
             .await
-            .map_err(ledger_error)
+            .map_err(Error::from)
     }
 
     /// Lists the description of an agent that has logged in, and keeps it fresh from then on.
     pub(crate) async fn take_registration(&self, caller: &Did, url: &str) -> Result<()> {
         let refused = |cause: String| ErrorKind::Refused.because(cause);
-        let url: Url = url.parse().map_err(invalid)?;
-        let range = self.range(None);
+        let url: Url = url.parse().map_err(Error::invalid)?;
+        let range = self.core.web.range(None);
         let described = self.read_description(&url, &range).await.map_err(refused)?;
         if described.did.as_ref() != Some(caller) {
             return Err(refused("the description is that of another DID".into()));

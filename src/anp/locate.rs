@@ -2,13 +2,13 @@
 
 use serde_json::Value;
 use stoa_identity::PublicKey;
+use stoa_runtime::web::{Range, typed_url};
+use stoa_runtime::{Error, ErrorKind, Result, config, invalid};
 use url::Url;
 
 use super::description::items;
 use super::dids::FOLLOW_SERVICE;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::web::{Range, typed_url};
-use crate::{Agent, config};
+use crate::Agent;
 
 const MAX_NAMES_BYTES: usize = 4 * 1024 * 1024;
 const MAX_RELAYS: usize = 8;
@@ -32,14 +32,18 @@ impl Agent {
             return self.locate_nip05(user, domain).await;
         }
         // A bare domain means TLS. A host with a port is how `listen` is written, which has none.
-        let url = config::socket_url(name).map_err(invalid)?;
+        let url = config::socket_url(name).map_err(Error::invalid)?;
         let is_domain = !is_url && !name.contains(':') && url.domain().is_some();
         let url = if is_domain {
-            config::socket_url(&format!("wss://{name}")).map_err(invalid)?
+            config::socket_url(&format!("wss://{name}")).map_err(Error::invalid)?
         } else {
             url
         };
-        Ok(Location { range: self.range(Some(&config::web_url(&url))), urls: vec![url], key: None })
+        Ok(Location {
+            range: self.core.web.range(Some(&config::web_url(&url))),
+            urls: vec![url],
+            key: None,
+        })
     }
 
     async fn locate_did(&self, did: &str) -> Result<Location> {
@@ -54,11 +58,11 @@ impl Agent {
     }
 
     async fn locate_nip05(&self, user: &str, domain: &str) -> Result<Location> {
-        let base = typed_url(domain).map_err(invalid)?;
+        let base = typed_url(domain).map_err(Error::invalid)?;
         let user = user.to_lowercase();
-        let mut url = base.join("/.well-known/nostr.json").map_err(invalid)?;
+        let mut url = base.join("/.well-known/nostr.json").map_err(Error::invalid)?;
         url.query_pairs_mut().append_pair("name", &user);
-        let range = self.range(Some(&url));
+        let range = self.core.web.range(Some(&url));
         // NIP-05 forbids following a redirect.
         let names = range
             .send(reqwest::Method::GET, &url, MAX_NAMES_BYTES, |request| request)

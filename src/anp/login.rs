@@ -90,7 +90,7 @@ impl Agent {
             .ok()
             .filter(|_| logins.rate.take(Instant::now()))
             .ok_or(LoginError::Busy)?;
-        let document = fetch_document(&credentials.did, &self.range(None)).await;
+        let document = fetch_document(&credentials.did, &self.core.web.range(None)).await;
         if !credentials.are_signed_by(&document.map_err(|cause| {
             LoginError::Refused("invalid_did", format!("at the server, {cause}"))
         })?) {

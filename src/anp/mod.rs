@@ -11,7 +11,10 @@ mod resolve;
 
 use parking_lot::Mutex;
 use stoa_identity::Keys;
+use stoa_runtime::{Error, Home, Result, config, invalid};
 use url::Url;
+
+use crate::Agent;
 
 pub use self::calling::{WebRequest, WebResponse};
 pub use self::crawl::Discovery;
@@ -19,8 +22,6 @@ pub use self::dids::OwnDid;
 pub(crate) use self::locate::Location;
 pub(crate) use self::login::LoginError;
 pub(crate) use self::resolve::fetch_document;
-use crate::error::{Result, invalid};
-use crate::{Agent, Home, config};
 
 pub(crate) const DESCRIPTION_PATH: &str = "/ad.json";
 pub(crate) const DIRECTORY_PATH: &str = "/.well-known/agent-descriptions";
@@ -53,7 +54,7 @@ impl Anp {
 impl Agent {
     /// Where others reach a path of the public port.
     pub(crate) fn web_address(&self, path: &str) -> Result<Url> {
-        let base = config::web_url(&config::socket_url(self.url()).map_err(invalid)?);
-        format!("{}{path}", base.as_str().trim_end_matches('/')).parse().map_err(invalid)
+        let base = config::web_url(&config::socket_url(self.url()).map_err(Error::invalid)?);
+        format!("{}{path}", base.as_str().trim_end_matches('/')).parse().map_err(Error::invalid)
     }
 }

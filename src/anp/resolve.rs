@@ -2,10 +2,10 @@
 
 use serde_json::Value;
 use stoa_identity::did::{Did, Document};
+use stoa_runtime::web::Range;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::web::Range;
 
 const MAX_DOCUMENT_BYTES: usize = 256 * 1024;
 const MAX_SUCCESSORS: usize = 8;
@@ -25,12 +25,12 @@ pub(crate) async fn fetch_document(did: &Did, range: &Range) -> Result<Document,
 impl Agent {
     /// With the range that the operator has vouched for by naming it.
     pub(super) async fn living_document(&self, did: &str) -> Result<(Document, Range)> {
-        let mut did: Did = did.trim().parse().map_err(invalid)?;
-        let range = self.range(did.document_url().as_ref());
+        let mut did: Did = did.trim().parse().map_err(Error::invalid)?;
+        let range = self.core.web.range(did.document_url().as_ref());
         for _ in 0..=MAX_SUCCESSORS {
             let document = fetch_document(&did, &range)
                 .await
-                .map_err(|cause| ErrorKind::Network.because(cause))?;
+                .map_err(|cause| ErrorKind::Network.caused_by(cause))?;
             if !document.is_deactivated() {
                 return Ok((document, range));
             }

@@ -4,15 +4,15 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use stoa_runtime::config::plain;
+use stoa_runtime::{Error, ErrorKind, Result, text};
 use stoa_settlement::Amount;
 
 use super::Context;
 use super::output::note;
 use crate::admin::{AgentName, AgreeRequest, DidRequest};
 use crate::client::DEFAULT_MAX;
-use crate::config::plain;
-use crate::error::{Error, ErrorKind, Result};
-use crate::{Agreement, Deal, Discovery, Need, OwnDid, WebRequest, WebResponse, text};
+use crate::{Agreement, Deal, Discovery, Need, OwnDid, WebRequest, WebResponse};
 
 const MAX_NEED_BYTES: u64 = 1024 * 1024;
 
@@ -167,7 +167,7 @@ impl Context {
         let read = |text: String| match serde_json::from_str(&text) {
             Ok(json) if !is_text => Ok(json),
             Err(error) if !is_text => {
-                Err(crate::error::invalid(format_args!("the input is not JSON: {error}")))
+                Err(stoa_runtime::invalid(format_args!("the input is not JSON: {error}")))
             }
             _ => Ok(Value::String(text)),
         };

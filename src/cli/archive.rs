@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 use stoa_identity::Event;
 use stoa_relay::Filter;
+use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 
 use super::Context;
 use super::args::Sync;
 use super::event_file::EventFile;
 use super::output::note;
 use crate::admin::{Admin, Filters, Line, SyncRequest};
-use crate::agent::{Imported, Mode};
-use crate::error::{Error, ErrorKind, Result, invalid};
+use crate::agent::Imported;
 use crate::nostr::Synced;
 
 const EVENTS_PER_BATCH: usize = 2000;

@@ -2,14 +2,13 @@
 
 use clap::{Args, Subcommand};
 use serde_json::json;
+use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 use stoa_settlement::channel::EvmAddress;
 
 use super::Context;
 use super::output::{note, time_of};
 use crate::admin::{Admin, AgentName, ChannelName, OpenRequest, SettleRequest};
-use crate::agent::Mode;
-use crate::error::{ErrorKind, Result, invalid};
 use crate::treasury::{Network, chain_error, wallet_of};
 use crate::{ChannelState, ChannelStatus, Settled, Settlement};
 

@@ -7,12 +7,12 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Keys;
+use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 
 use super::Context;
 use super::output::{note, time_of};
 use crate::admin::{Admin, ApproveRequest, HumanKey};
-use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Approval, Signing, text};
+use crate::{Approval, Signing};
 
 const HUMAN_KEY: &str = "human.key";
 const PASSPHRASE_FILE: &str = "STOA_PASSPHRASE_FILE";
@@ -61,7 +61,7 @@ fn passphrase(file: Option<&Path>, whose: &str, remedy: &str) -> Result<String> 
             text::read_file(file, MAX_SECRET_BYTES).map_err(|error| Error::file(file, error))?
         }
         None if std::io::stdin().is_terminal() => {
-            rpassword::prompt_password(format!("{whose}: ")).map_err(invalid)?
+            rpassword::prompt_password(format!("{whose}: ")).map_err(Error::invalid)?
         }
         None => {
             return Err(ErrorKind::Config.because(format_args!(
@@ -169,8 +169,9 @@ impl Context {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
                 let human = Keys::generate();
                 let encrypted =
-                    human.encrypt(&new_passphrase(passphrase_file)?).map_err(invalid)?;
-                crate::home::write_private(key_file, &format!("{encrypted}\n")).map(|()| human)?
+                    human.encrypt(&new_passphrase(passphrase_file)?).map_err(Error::invalid)?;
+                stoa_runtime::home::write_private(key_file, &format!("{encrypted}\n"))
+                    .map(|()| human)?
             }
             Err(error) => return Err(Error::file(key_file, error)),
         };

@@ -7,15 +7,13 @@ use serde_json::{Value, json};
 use stoa_connector::Code;
 use stoa_handlers::Letter;
 use stoa_handlers::wire::{Envelope, service};
+use stoa_runtime::config::Offer;
+use stoa_runtime::{Config, Error, ErrorKind, Home, Result, invalid};
 
 use super::output::Output;
 use super::reports::show_books;
 use crate::admin::Admin;
-use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{
-    Address, Agent, Amount, Config, Draft, Filter, Home, Offer, Search, Settlement, Subscription,
-    Update,
-};
+use crate::{Address, Agent, Amount, Draft, Filter, Search, Settlement, Subscription, Update};
 
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 const TOO_LITTLE: u64 = 3;
@@ -41,7 +39,8 @@ pub(super) async fn run(out: &Output, stays: bool) -> Result<()> {
 
 /// With no model, so that nothing is downloaded.
 async fn start(name: &str) -> Result<Agent> {
-    let mut config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
+    let mut config = Config::new(name);
+    config.listen = "127.0.0.1:0".into();
     config.market.model = "none".into();
     config.limits.spend_per_day = Amount::MAX;
     Agent::start(Home::temporary(&config)?).await
@@ -165,8 +164,9 @@ impl Demo<'_> {
         self.heading(&format!("3. alice offers only {TOO_LITTLE} for another"))?;
         let core = &self.alice.core;
         let bob = self.bob.public_key();
-        let storage = Address::of_key(&bob).child(service::STORAGE).map_err(invalid)?;
-        let letter = Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(invalid)?;
+        let storage = Address::of_key(&bob).child(service::STORAGE).map_err(Error::invalid)?;
+        let letter =
+            Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(Error::invalid)?;
         let way = self.alice.linked_to(bob).await.into();
         let sender = core.provider.sender();
         let course =

@@ -5,11 +5,9 @@ use std::io::{self, Read};
 
 use serde_json::value::RawValue;
 use stoa_identity::{Event, MAX_EVENT_BYTES};
+use stoa_runtime::{ErrorKind, Result, text};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
-
-use crate::error::{ErrorKind, Result};
-use crate::text;
 
 /// Escapes can make an event six times as long as it is in compact JSON.
 const MAX_ITEM_BYTES: usize = 6 * MAX_EVENT_BYTES;

@@ -4,8 +4,7 @@ use chrono::{DateTime, NaiveDate, NaiveTime};
 use clap::Args;
 use stoa_identity::{EventId, PublicKey, unix_now};
 use stoa_relay::Filter;
-
-use crate::Age;
+use stoa_runtime::config::Age;
 
 #[derive(Args)]
 pub(super) struct FilterFlags {

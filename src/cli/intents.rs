@@ -2,17 +2,16 @@
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use stoa_runtime::config::{Age, plain};
+use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::Context;
 use super::market::words_of;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, DiscoverAgents, ReplyToIntent, SendIntent};
-use crate::agent::Mode;
 use crate::client::DEFAULT_MAX;
-use crate::config::plain;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Age, Intent, IntentState, IntentStatus, Match, Party, Side, offers};
+use crate::{Intent, IntentState, IntentStatus, Match, Party, Side, offers};
 
 #[derive(Subcommand)]
 pub(super) enum IntentVerb {
@@ -91,7 +90,10 @@ pub(super) struct Send {
 
 impl Send {
     fn request(self) -> Result<SendIntent> {
-        self.kind.as_deref().map_or(Ok(()), crate::config::check_intent_type).map_err(invalid)?;
+        self.kind
+            .as_deref()
+            .map_or(Ok(()), stoa_runtime::config::check_intent_type)
+            .map_err(Error::invalid)?;
         let mut intent = match (&self.service, self.kind) {
             (Some(capability), _) => Intent::service(capability, self.text),
             (None, Some(kind))

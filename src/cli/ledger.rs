@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::PublicKey;
+use stoa_runtime::text::printable;
+use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::Context;
 use super::filter::parse_time;
 use super::output::{note, time_of};
 use crate::admin::{Adjustment, Admin, ChannelName, StatementRequest};
-use crate::agent::{Mode, migrate};
-use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::text::printable;
+use crate::agent::migrate;
 use crate::{Earning, LedgerEntry};
 
 #[derive(Args)]
@@ -90,8 +90,8 @@ fn cell(text: &str) -> String {
 
 fn csv_line(cells: [&str; 7]) -> Result<String> {
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(cells.map(cell)).map_err(invalid)?;
-    Ok(String::from_utf8_lossy(&writer.into_inner().map_err(invalid)?)
+    writer.write_record(cells.map(cell)).map_err(Error::invalid)?;
+    Ok(String::from_utf8_lossy(&writer.into_inner().map_err(Error::invalid)?)
         .trim_end_matches('\n')
         .into())
 }

@@ -4,6 +4,8 @@ use std::io::IsTerminal;
 
 use clap::Args;
 use serde_json::json;
+use stoa_runtime::config::plain;
+use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 use stoa_settlement::Amount;
 
 use super::Context;
@@ -12,9 +14,7 @@ use super::filter::parse_tag;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, FindRequest, HireRequest, Hired, RateRequest};
 use crate::client::DEFAULT_MAX;
-use crate::config::plain;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Findings, Found, JobState, JobStatus, Marks, Search, SortBy, Trust, text};
+use crate::{Findings, Found, JobState, JobStatus, Marks, Search, SortBy, Trust};
 
 const MAX_INPUT_BYTES: u64 = 1024 * 1024;
 
@@ -145,7 +145,7 @@ impl Context {
         search.supported_language = find.language;
         search.sort_by = find.sort;
         search.include_conflicts = find.conflicts;
-        search.check().map_err(invalid)?;
+        search.check().map_err(Error::invalid)?;
         let request = FindRequest { agent: find.at, provider: find.from, search };
         let asking = self.ask_online::<Findings>("find", &request);
         let Findings { results, note: remark } =
@@ -258,7 +258,7 @@ impl Context {
         marks.honesty = rate.honesty.or(rate.mark);
         marks.competence = rate.competence.or(rate.mark);
         marks.timeliness = rate.timeliness.or(rate.mark);
-        marks.check().map_err(invalid)?;
+        marks.check().map_err(Error::invalid)?;
         let marks = Some(marks).filter(|marks| rate.clear || *marks != Marks::default());
         let request = RateRequest { agent: rate.agent, marks, endorse: rate.endorse };
         let trust: Trust = self.ask_online("rate", &request).await?;

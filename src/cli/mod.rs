@@ -27,16 +27,14 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
+use stoa_runtime::{ErrorKind, Home, Mode, Result, invalid};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::args::{Arguments, Verb};
 use self::output::{Output, note};
-use crate::Home;
 use crate::admin::Admin;
-use crate::agent::Mode;
-use crate::error::{ErrorKind, Result, invalid};
 
 /// For `stoa run &` on the line before.
 const START_PATIENCE: Duration = Duration::from_secs(2);
@@ -47,7 +45,8 @@ pub fn run_command_line() -> ExitCode {
     start_logging(matches!(verb, Verb::Run | Verb::Net(_)), json);
 
     let context = Context { home_path: home, out: Output::new(json) };
-    let runtime = tokio::runtime::Runtime::new().map_err(|error| ErrorKind::Stopped.because(error));
+    let runtime =
+        tokio::runtime::Runtime::new().map_err(|error| ErrorKind::Stopped.caused_by(error));
     let result = runtime.and_then(|runtime| {
         let result = runtime.block_on(context.run(verb));
         runtime.shutdown_background();
@@ -197,7 +196,7 @@ impl Signals {
     #[cfg(unix)]
     fn catch() -> Result<Self> {
         use tokio::signal::unix::{SignalKind, signal};
-        let catch = |kind| signal(kind).map_err(|error| ErrorKind::Stopped.because(error));
+        let catch = |kind| signal(kind).map_err(|error| ErrorKind::Stopped.caused_by(error));
         Ok(Self { both: [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?] })
     }
 

@@ -1,9 +1,11 @@
 //! `pay` and `ping`.
 
+use stoa_runtime::Result;
+
 use super::Context;
 use super::args::Pay;
 use crate::admin::AgentName;
-use crate::{Paid, Payment, Ping, Result};
+use crate::{Paid, Payment, Ping};
 
 impl Context {
     pub(super) async fn pay(

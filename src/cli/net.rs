@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use clap::Subcommand;
 use futures_util::future::join_all;
 use serde_json::json;
+use stoa_runtime::config::{self, Member};
+use stoa_runtime::{Config, Error, ErrorKind, Home, Result, invalid, text};
 
 use super::output::note;
 use super::{Context, Signals};
-use crate::config::{self, Member};
-use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Agent, Config, Home, Keys, text};
+use crate::{Agent, Keys};
 
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
@@ -28,12 +28,13 @@ pub(super) enum NetVerb {
 /// One that is already there keeps its key, port and books.
 fn home_of(member: &Member, folder: &Path) -> Result<Home> {
     let path = folder.join(&member.name);
-    let home = match path.join(crate::home::CONFIG).exists() {
+    let home = match path.join(stoa_runtime::home::CONFIG).exists() {
         true => Home::open(path)?.asking_passphrase_by(super::custody::agents_passphrase),
         false => {
-            let listen = config::with_fixed_port("127.0.0.1:0")
-                .map_err(|error| ErrorKind::Network.because(error))?;
-            Home::init(path, &Config { listen, ..Config::new(&member.name) }, &Keys::generate())?
+            let mut config = Config::new(&member.name);
+            config.listen = config::with_fixed_port("127.0.0.1:0")
+                .map_err(|error| ErrorKind::Network.caused_by(error))?;
+            Home::init(path, &config, &Keys::generate())?
         }
     };
     let failed = |fault| Error::file(home.path(), fault);

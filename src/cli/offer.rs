@@ -4,15 +4,15 @@ use std::path::Path;
 
 use clap::Args;
 use serde_json::json;
+use stoa_runtime::config::{Age, Offer};
+use stoa_runtime::{Error, Mode, Result, text};
 use stoa_settlement::Amount;
 
 use super::Context;
 use super::args::parse_word;
 use super::output::note;
 use crate::admin::AgentName;
-use crate::agent::Mode;
-use crate::error::{Error, Result};
-use crate::{Age, DataRetention, Offer, PricingModel, text};
+use crate::{DataRetention, PricingModel};
 
 #[derive(Args)]
 #[command(
@@ -116,41 +116,39 @@ fn schema(given: Option<String>) -> Result<Option<String>> {
 
 impl OfferArguments {
     fn into_offer(self) -> Result<Offer> {
-        let usual = Offer::default();
+        let mut offer = Offer::default();
         let here = std::env::current_dir()
             .ok()
             .and_then(|folder| folder.into_os_string().into_string().ok());
-        Ok(Offer {
-            name: self.name,
-            version: self.version.unwrap_or(usual.version),
-            description: self.description.unwrap_or_default(),
-            tags: self.tags,
-            languages: self.languages,
-            kind: self.kind.unwrap_or(usual.kind),
-            pricing: self.pricing,
-            price: self.price,
-            floor: self.floor,
-            intents: self.intents,
-            per: self.per.unwrap_or(usual.per),
-            cap: self.cap,
-            period: self.period.unwrap_or(usual.period),
-            max_per_session: self.max_per_session,
-            time_limit: self.time_limit.unwrap_or(usual.time_limit),
-            parallel: self.parallel.unwrap_or(usual.parallel),
-            latency_ms: self.latency_ms.unwrap_or(usual.latency_ms),
-            input_schema: schema(self.input_schema)?,
-            output_schema: schema(self.output_schema)?,
-            retention: self.retention,
-            dir: here.filter(|_| !self.command.is_empty()),
-            command: self.command,
-            env: self.env,
-            url: self.url,
-            chat: self.chat,
-            model: self.model,
-            system: self.system,
-            key_env: self.key_env,
-            ..usual
-        })
+        offer.name = self.name;
+        offer.version = self.version.unwrap_or(offer.version);
+        offer.description = self.description.unwrap_or_default();
+        offer.tags = self.tags;
+        offer.languages = self.languages;
+        offer.kind = self.kind.unwrap_or(offer.kind);
+        offer.pricing = self.pricing;
+        offer.price = self.price;
+        offer.floor = self.floor;
+        offer.intents = self.intents;
+        offer.per = self.per.unwrap_or(offer.per);
+        offer.cap = self.cap;
+        offer.period = self.period.unwrap_or(offer.period);
+        offer.max_per_session = self.max_per_session;
+        offer.time_limit = self.time_limit.unwrap_or(offer.time_limit);
+        offer.parallel = self.parallel.unwrap_or(offer.parallel);
+        offer.latency_ms = self.latency_ms.unwrap_or(offer.latency_ms);
+        offer.input_schema = schema(self.input_schema)?;
+        offer.output_schema = schema(self.output_schema)?;
+        offer.retention = self.retention;
+        offer.dir = here.filter(|_| !self.command.is_empty());
+        offer.command = self.command;
+        offer.env = self.env;
+        offer.url = self.url;
+        offer.chat = self.chat;
+        offer.model = self.model;
+        offer.system = self.system;
+        offer.key_env = self.key_env;
+        Ok(offer)
     }
 }
 
@@ -184,7 +182,7 @@ impl Context {
         let rows: Vec<_> = config.named_offers().map(row).collect();
         self.out.table(&rows, ["CAPABILITY", "KIND", "PRICING", "PRICE", "DESCRIPTION"], |row| {
             ["capability", "kind", "pricing", "price", "description"]
-                .map(|field| crate::config::plain(&row[field]))
+                .map(|field| stoa_runtime::config::plain(&row[field]))
         })
     }
 }

@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use clap::CommandFactory;
 use serde_json::json;
+use stoa_runtime::config::{self, LedgerBackend};
+use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 
 use super::Context;
 use super::args::Arguments;
 use super::output::{note, time_of};
 use crate::admin::Admin;
-use crate::agent::{Mode, migrate};
-use crate::error::{Error, ErrorKind, Result};
+use crate::agent::migrate;
 use crate::monitor::{Finding, Verdict, examine_home};
-use crate::{Agent, Home, LedgerBackend, backup, config};
+use crate::{Agent, backup};
 
 const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as they were then: \
     events, follows, others' prepaid credit, jobs and intents, stock peers' balances, channels, \
@@ -131,9 +132,9 @@ impl Context {
 
 /// Two agents with one key would each keep half of the books.
 async fn refuse_a_twin(backup: &Home, old_url: Option<String>) -> Result<()> {
-    let identity = crate::Identity::new(&backup.config()?, &backup.keys()?, None)?;
+    let identity = stoa_runtime::Identity::new(&backup.config()?, &backup.keys()?, None)?;
     for url in old_url.filter(|old| *old != identity.url).into_iter().chain([identity.url]) {
-        let socket = config::socket_url(&url).map_err(crate::error::invalid)?;
+        let socket = config::socket_url(&url).map_err(Error::invalid)?;
         let card = crate::contacts::card::fetch_card(&socket, false).await;
         if card.is_ok_and(|card| card.key == identity.pubkey) {
             return Err(ErrorKind::Refused

@@ -6,10 +6,10 @@ use std::io::{self, IsTerminal, Write};
 
 use serde::Serialize;
 use stoa_identity::Event;
-pub(super) use stoa_identity::did::timestamp as time_of;
+use stoa_runtime::text::printable;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
-use crate::error::{ErrorKind, Result, invalid};
-use crate::text::printable;
+pub(super) use stoa_identity::did::timestamp as time_of;
 
 const MAX_PADDED_CHARS: usize = 200;
 
@@ -68,7 +68,7 @@ impl Output {
     /// A line for programs, which is left out without `--json`.
     pub(super) fn json(&self, value: &impl Serialize) -> Result<()> {
         if self.is_json {
-            self.line(&serde_json::to_string(value).map_err(invalid)?)
+            self.line(&serde_json::to_string(value).map_err(Error::invalid)?)
         } else {
             Ok(())
         }

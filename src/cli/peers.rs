@@ -2,13 +2,13 @@
 
 use serde_json::json;
 use stoa_identity::PublicKey;
+use stoa_runtime::{Mode, Result};
 
 use super::Context;
 use super::args::{AddPeer, Follow, PeerVerb};
 use super::output::note;
 use crate::admin::{Admin, AgentName, FollowRequest};
-use crate::agent::Mode;
-use crate::{FollowOptions, Followed, PeerStatus, Result, Status, StockPeer};
+use crate::{FollowOptions, Followed, PeerStatus, Status, StockPeer};
 
 async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
     let mut peers = admin.get::<Status>("status").await?.peers;

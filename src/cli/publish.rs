@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use stoa_identity::{Draft, kind};
+use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::Context;
@@ -11,8 +12,6 @@ use super::event_file::EventFile;
 use super::output::note;
 use crate::Receipt;
 use crate::admin::{Admin, PublishRequest, Publishable};
-use crate::agent::Mode;
-use crate::error::{ErrorKind, Result, invalid};
 
 impl Context {
     pub(super) async fn publish(&self, arguments: Publish) -> Result<()> {

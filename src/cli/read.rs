@@ -1,13 +1,12 @@
 //! `query` and `subscribe`.
 
+use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;
 
 use super::args::Read;
 use super::output::note;
 use super::{Context, START_PATIENCE, Signals};
-use crate::Result;
 use crate::admin::{Admin, Line, ReadRequest};
-use crate::agent::Mode;
 
 #[derive(Default)]
 struct Tally {
@@ -35,7 +34,7 @@ impl From<Read> for ReadRequest {
 impl Context {
     pub(super) async fn query(&self, arguments: Read, is_brief: bool) -> Result<()> {
         if is_brief && self.out.is_json() {
-            return Err(crate::error::invalid("give --brief or --json, and not both"));
+            return Err(stoa_runtime::invalid("give --brief or --json, and not both"));
         }
         let request = ReadRequest::from(arguments);
         let mut tally = Tally::default();

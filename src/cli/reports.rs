@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use stoa_runtime::{Identity, Result};
+
 use super::Context;
 use super::output::Output;
 use crate::admin::Admin;
-use crate::{Books, Identity, PeerStatus, Result, Route, Status};
+use crate::{Books, PeerStatus, Route, Status};
 
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use serde_json::json;
 use stoa_identity::Keys;
+use stoa_runtime::config::{self, plain};
+use stoa_runtime::home::ACCESS_FILE;
+use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Result, invalid, text};
 
 use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
 use crate::admin::Admin;
-use crate::config::plain;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::home::ACCESS_FILE;
-use crate::{Agent, Config, Home, Identity, Status, config, text};
+use crate::{Agent, Status};
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
@@ -23,8 +23,11 @@ impl Context {
     pub(super) fn init(&self, Init { name, listen, sec }: Init) -> Result<()> {
         let keys = match sec.as_deref() {
             None => Keys::generate(),
-            Some("-") => secret_from_standard_input().map_err(invalid)?.parse().map_err(invalid)?,
-            Some(secret) => secret.parse().map_err(invalid)?,
+            Some("-") => secret_from_standard_input()
+                .map_err(Error::invalid)?
+                .parse()
+                .map_err(Error::invalid)?,
+            Some(secret) => secret.parse().map_err(Error::invalid)?,
         };
         let mut config = Config::new(name);
         if let Some(listen) = listen {

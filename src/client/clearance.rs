@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use stoa_identity::Digest;
+use stoa_runtime::Result;
 use stoa_settlement::Amount;
 
 use super::Client;
 use crate::Agent;
-use crate::error::Result;
 
 const SHOWN_CHARS: usize = 300;
 
@@ -50,7 +50,7 @@ impl Clearance {
         if agent.core.ledger.balance(&agent.core.connector.spending()).available() < amount
             && !self.approval.initialized()
         {
-            return Err(crate::ErrorKind::OverLimit
+            return Err(stoa_runtime::ErrorKind::OverLimit
                 .because(format_args!("{amount} is more than is left of limits.spend_per_day")));
         }
         let (what, details) = self.subject.clone().unwrap_or((service.into(), String::new()));
@@ -107,7 +107,7 @@ impl Client {
         input: &serde_json::Value,
     ) -> Result<()> {
         if amount > self.max {
-            return Err(crate::ErrorKind::OverLimit.because(format_args!(
+            return Err(stoa_runtime::ErrorKind::OverLimit.because(format_args!(
                 "that may cost {amount}, and the limit is {} (--max)",
                 self.max
             )));

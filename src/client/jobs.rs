@@ -8,13 +8,13 @@ use stoa_connector::Code;
 use stoa_handlers::wire::{Envelope, LargeEvent, Withdrawn, service};
 use stoa_handlers::{JobState, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, VerifiedEvent, kind};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 
 use super::payment::{Order, Purse};
 use super::purchases::{End, Purchase};
 use super::{Client, garbled, order, query_letter, read_answer, refused};
-use crate::error::{Error, ErrorKind, Result, invalid};
 
 /// In case a push was lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(3);
@@ -213,7 +213,7 @@ impl Client {
                 _ => purse.poll(&purchase).await,
             };
             news = match heard {
-                _ if agent.core.stop_asked.is_cancelled() => return Err(Error::stopped()),
+                _ if agent.core.tasks.is_stopping() => return Err(Error::stopped()),
                 Ok(News::Ended(end)) => News::Ended(end),
                 _ if purchase.is_overdue() => {
                     let error = ErrorKind::Network

@@ -16,21 +16,22 @@ use stoa_handlers::{Letter, MAX_HOPS, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
 use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 
 use self::clearance::Clearance;
+use self::payment::{Order, Purse};
+use crate::Agent;
+
 pub use self::jobs::Outcome;
 pub(crate) use self::jobs::Promise;
 pub use self::pages::Pages;
 pub(crate) use self::payment::PathFees;
-use self::payment::{Order, Purse};
 pub use self::ping::Ping;
 pub(crate) use self::purchases::OpenPurchases;
 pub use self::purchases::{JobStatus, Side};
 pub(crate) use self::subscriber::Deposits;
 pub use self::subscription::{Subscription, Update};
-use crate::Agent;
-use crate::error::{Error, ErrorKind, Result, invalid, store_error};
 
 pub(crate) const DEFAULT_MAX: u64 = 5000;
 
@@ -244,7 +245,7 @@ impl Client {
         let is_duplicate = match core.store.insert(event.clone(), None).await {
             Ok(_) => false,
             Err(StoreError::Refused(Refusal::Duplicate)) => true,
-            Err(error) => return Err(store_error(error)),
+            Err(error) => return Err(Error::from(error)),
         };
         core.provider.spread(event, self.hops).await;
         Ok(is_duplicate)
@@ -264,21 +265,21 @@ impl Client {
 
 fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Order> {
     if event.to_json().len() > MAX_EVENT_BYTES {
-        return Err(store_error(Refusal::TooLarge.into()));
+        return Err(StoreError::Refused(Refusal::TooLarge).into());
     }
     // Refused here, because a hop that had carried it could log in with it.
     if event.kind == kind::AUTH {
-        return Err(store_error(Refusal::Login.into()));
+        return Err(StoreError::Refused(Refusal::Login).into());
     }
-    let letter = Letter::of(event).map_err(invalid)?;
+    let letter = Letter::of(event).map_err(Error::invalid)?;
     Ok(Order { is_private: kind::is_private(event.kind), ..Order::new(service, letter, envelope) })
 }
 
 /// Signed by a key of its own: with the agent's, any relay would take it for a new mute list.
 fn query_letter(content: &impl Serialize) -> Result<Letter> {
-    let content = serde_json::to_string(content).map_err(invalid)?;
+    let content = serde_json::to_string(content).map_err(Error::invalid)?;
     Letter::of(&stoa_identity::Keys::generate().sign(Draft::new(kind::QUERY, content)))
-        .map_err(invalid)
+        .map_err(Error::invalid)
 }
 
 fn read_answer(data: &[u8]) -> Result<AnswerRecord> {

@@ -10,12 +10,12 @@ use stoa_handlers::Rejected;
 use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, service};
 use stoa_identity::{Event, EventId, MAX_EVENT_BYTES, SharedKey, VerifiedEvent};
 use stoa_relay::{Filter, Position, Query};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::payment::{Order, Purse, Reply, quoted};
 use super::{Client, garbled, query_letter, read_answer, refused};
 use crate::Agent;
-use crate::error::{Result, invalid, store_error};
 
 const LOCAL_PAGE_BYTES: usize = 256 * 1024;
 const REMEMBERED_IDS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -76,7 +76,7 @@ impl Client {
 
     pub(super) fn checked(&self, filters: impl IntoIterator<Item = Filter>) -> Result<Arc<Query>> {
         let reader = Some(self.agent.public_key());
-        Query::new(filters.into_iter().collect(), reader).map(Arc::new).map_err(invalid)
+        Query::new(filters.into_iter().collect(), reader).map(Arc::new).map_err(Error::invalid)
     }
 }
 
@@ -118,10 +118,10 @@ impl Pages {
         let store = &self.agent.core.store;
         let query = &self.sieve.query;
         let from = match &self.after {
-            Some(after) => Position::parse(after, query).map_err(invalid)?,
+            Some(after) => Position::parse(after, query).map_err(Error::invalid)?,
             None => store.start(query),
         };
-        let page = store.page(query, from, LOCAL_PAGE_BYTES).await.map_err(store_error)?;
+        let page = store.page(query, from, LOCAL_PAGE_BYTES).await?;
         let events = page.events.iter().map(|stored| stored.event().clone()).collect();
         Ok((events, page.next.map(|next| next.to_string())))
     }

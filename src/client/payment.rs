@@ -11,12 +11,13 @@ use stoa_handlers::wire::{Envelope, service};
 use stoa_handlers::{Course, Letter, Rejected};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::Address;
+use stoa_runtime::config::Sealing;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep};
 
 use super::{Clearance, Recipient, refused};
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Agent, Sealing};
+use crate::Agent;
 
 const MAX_SHORTFALLS: u8 = 5;
 /// Other requests may use up the room that one settlement makes.
@@ -220,8 +221,7 @@ impl Purse {
                 Code::TIMED_OUT => order.is_free(),
                 code => code.is_temporary() || code.is_dead_end(),
             });
-            if !may_mend || Instant::now() >= deadline || self.agent.core.stop_asked.is_cancelled()
-            {
+            if !may_mend || Instant::now() >= deadline || self.agent.core.tasks.is_stopping() {
                 return Ok(reply);
             }
             sleep(delay).await;
@@ -230,7 +230,7 @@ impl Purse {
     }
 
     async fn try_each_way(&mut self, order: &mut Order, attempts: &mut Attempts) -> Result<Reply> {
-        let destination = self.recipient.address.child(order.service).map_err(invalid)?;
+        let destination = self.recipient.address.child(order.service).map_err(Error::invalid)?;
         let ways = match self.ways(&destination, order) {
             Ok(ways) => ways,
             Err(reject) => return Ok(Err(reject.into())),
@@ -262,8 +262,9 @@ impl Purse {
     fn is_sealed_on(&self, way: &Way, order: &Order) -> bool {
         match self.agent.core.config.sealing {
             Sealing::Always => true,
-            Sealing::Hops => !self.is_direct(way),
+
             Sealing::Private => !self.is_direct(way) && (order.is_private || self.is_private),
+            _ => !self.is_direct(way),
         }
     }
 

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Reject};
 use stoa_handlers::wire::{Envelope, service};
 use stoa_routing::{Address, Destination};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::payment::shortfall;
 use super::{Recipient, query_letter};
 use crate::Agent;
-use crate::error::{Error, Result, invalid};
 
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
 const FEE_PROBES: [u64; 4] = [1, 10, 100, 1000];
@@ -78,7 +78,7 @@ impl Agent {
         for beyond_fee in FEE_PROBES {
             let amount = way.fee.checked_add(beyond_fee.into())?;
             let envelope = Envelope { min: Some(Amount::MAX), ..Envelope::default() };
-            let is_sealed = core.config.sealing != crate::Sealing::Private;
+            let is_sealed = core.config.sealing != stoa_runtime::config::Sealing::Private;
             let course = stoa_handlers::Course {
                 way: &way,
                 to: to.key,

@@ -8,13 +8,13 @@ use stoa_handlers::{JobState, Ticket};
 use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, now_ms, unix_now};
 use stoa_market::Observation;
 use stoa_routing::Address;
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Memo, Posting};
 
 use super::Recipient;
 use super::jobs::{GRACE_SECONDS, News, Promise};
 use super::payment::Purse;
 use crate::Agent;
-use crate::error::{Result, invalid, ledger_error};
 
 const TOPIC: &str = "purchase";
 const DAY: u64 = 86_400;
@@ -174,11 +174,11 @@ impl Purchase {
 
 impl Agent {
     async fn purchases(&self, most: usize) -> Result<Vec<Purchase>> {
-        self.core.ledger.journal().latest_json(TOPIC, most).await.map_err(ledger_error)
+        self.core.ledger.journal().latest_json(TOPIC, most).await.map_err(Error::from)
     }
 
     async fn saved(&self, purchase: &Purchase) -> Result<Option<Purchase>> {
-        self.core.ledger.journal().record_json(TOPIC, &purchase.name()).await.map_err(ledger_error)
+        self.core.ledger.journal().record_json(TOPIC, &purchase.name()).await.map_err(Error::from)
     }
 
     /// A job that the provider has taken before keeps its record.
@@ -190,7 +190,7 @@ impl Agent {
     }
 
     pub(super) async fn save_purchase(&self, purchase: &Purchase) -> Result<()> {
-        self.core.ledger.post(purchase.write()).await.map_err(ledger_error)?;
+        self.core.ledger.post(purchase.write()).await?;
         if purchase.state == JobState::Running && purchase.kind != kind::BUILT_IN_JOB {
             self.core.open_purchases.0.lock().insert(purchase.name(), purchase.clone());
         }
@@ -224,7 +224,7 @@ impl Agent {
         if is_first {
             purchase.observation = purchase.observed(end);
             let posting = kept.into_iter().fold(purchase.write(), Posting::memo);
-            self.core.ledger.post(posting).await.map_err(ledger_error)?;
+            self.core.ledger.post(posting).await?;
             self.learn_from(&purchase);
         }
         Ok(purchase)
@@ -334,7 +334,7 @@ impl Agent {
 
     /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
-        let sold = self.core.provider.tickets(LISTED_JOBS).await.map_err(ledger_error)?;
+        let sold = self.core.provider.tickets(LISTED_JOBS).await?;
         let mut jobs: Vec<_> =
             self.purchases(LISTED_JOBS).await?.into_iter().map(|one| self.bought(one)).collect();
         jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
@@ -367,11 +367,9 @@ impl Agent {
             }
         };
         job.result = match job.side {
-            Side::Sold => {
-                self.core.provider.kept_result(job.pubkey, job.id).await.map_err(ledger_error)?
-            }
+            Side::Sold => self.core.provider.kept_result(job.pubkey, job.id).await?,
             Side::Bought => {
-                let json = self.core.ledger.memo(result_key(job.id)).await.map_err(ledger_error)?;
+                let json = self.core.ledger.memo(result_key(job.id)).await?;
                 json.and_then(|json| serde_json::from_slice(&json).ok())
             }
         };

@@ -13,6 +13,7 @@ use stoa_handlers::wire::{Envelope, PushState, Subscribed, service};
 use stoa_handlers::{Inbox, ReceivedPush, Rejected};
 use stoa_identity::PublicKey;
 use stoa_relay::Query;
+use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -20,7 +21,6 @@ use super::pages::Sieve;
 use super::payment::{Order, Purse, Reply, quoted};
 use super::subscription::{Update, Updates};
 use super::{garbled, query_letter, refused};
-use crate::error::{Error, ErrorKind, Result};
 
 /// A provider that has restarted has forgotten the subscription, and cannot say so.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -100,19 +100,19 @@ impl Subscriber {
     }
 
     pub(super) async fn run(mut self) {
-        let stop = self.purse.agent.core.stop_asked.clone();
+        let tasks = self.purse.agent.core.tasks.clone();
         let updates = self.updates.clone();
         let ended = tokio::select! {
             Err(error) = self.serve() => Some(error),
             () = updates.closed() => None,
-            () = stop.cancelled() => None,
+            () = tasks.stopping() => None,
         };
         if let Ok(letter) = query_letter(&json!(["CLOSE", self.inbox.id()])) {
             let close = Order::new(service::QUERY, letter, Envelope::default());
             let _ = timeout(CLOSE_PATIENCE, self.purse.send(close)).await;
         }
         if let Some(error) = ended {
-            stop.run_until_cancelled(updates.send(Err(error))).await;
+            let _ = tasks.unless_stopped(updates.send(Err(error))).await;
         }
     }
 

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use stoa_identity::VerifiedEvent;
 use stoa_relay::{Feed, Filter, Phase};
+use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 
 use super::Client;
 use super::subscriber::Subscriber;
-use crate::error::{Error, Result, store_error};
 
 /// Small, so that little is paid for that nobody reads.
 const QUEUED_UPDATES: usize = 16;
@@ -62,7 +62,7 @@ impl Client {
     ) -> Result<Subscription> {
         let query = self.checked(filters)?;
         let core = &self.agent.core;
-        if core.stop_asked.is_cancelled() {
+        if core.tasks.is_stopping() {
             return Err(Error::stopped());
         }
         let (sender, updates) = mpsc::channel(QUEUED_UPDATES);
@@ -70,9 +70,11 @@ impl Client {
         match self.purse_for(&query) {
             Some(purse) => {
                 let subscriber = Subscriber::open(purse, query, sender, cost.clone()).await?;
-                core.tasks.spawn(subscriber.run());
+                core.tasks.spawn_to_finish("keep a subscription", subscriber.run());
             }
-            None => self.agent.spawn(read_feed(core.store.feed(query, None), sender)),
+            None => {
+                core.tasks.spawn("read a feed", read_feed(core.store.feed(query, None), sender));
+            }
         }
         Ok(Subscription { updates, cost, _client: self.clone() })
     }
@@ -86,7 +88,7 @@ async fn read_feed(mut feed: Feed, updates: Updates) -> Option<()> {
         };
         let delivery = match delivery {
             Ok(delivery) => delivery,
-            Err(error) => return updates.send(Err(store_error(error))).await.ok(),
+            Err(error) => return updates.send(Err(Error::from(error))).await.ok(),
         };
         if delivery.phase == Phase::EndOfStored {
             updates.send(Ok(Update::EndOfStored)).await.ok()?;

@@ -8,11 +8,9 @@ use stoa_connector::Asset;
 use stoa_connector::net::{http_client, read_body, resolve, root_cause};
 use stoa_identity::PublicKey;
 use stoa_routing::Address;
+use stoa_runtime::{ErrorKind, Result, config};
 use tokio::time::Instant;
 use url::Url;
-
-use crate::config;
-use crate::error::{ErrorKind, Result};
 
 pub(crate) const MEDIA_TYPE: &str = "application/nostr+json";
 const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;

@@ -5,16 +5,16 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::Address;
+use stoa_runtime::web::Range;
+use stoa_runtime::{Error, ErrorKind, Result, config, invalid};
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 use url::Url;
 
 use super::card::fetch_card;
 use super::{Contacts, Follow};
+use crate::Agent;
 use crate::anp::Location;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::web::Range;
-use crate::{Agent, config};
 
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -73,7 +73,7 @@ impl Agent {
 
     /// [`Agent::follow`], with a petname or a credit limit. It also changes those of a follow.
     pub async fn follow_with(&self, url: &str, options: FollowOptions) -> Result<Followed> {
-        options.petname.as_deref().map_or(Ok(()), config::check_name).map_err(invalid)?;
+        options.petname.as_deref().map_or(Ok(()), config::check_name).map_err(Error::invalid)?;
         if options.petname.as_ref() == Some(&self.identity().name) {
             return Err(invalid("that is this agent's own name"));
         }
@@ -86,8 +86,10 @@ impl Agent {
         url: &str,
         options: FollowOptions,
     ) -> Result<Followed> {
-        let url = crate::web::typed_url(url).and_then(|url| config::socket_url(url.as_str()));
-        let follow = self.look_at(url.map_err(invalid)?, None, &self.range(None)).await?;
+        let url =
+            stoa_runtime::web::typed_url(url).and_then(|url| config::socket_url(url.as_str()));
+        let follow =
+            self.look_at(url.map_err(Error::invalid)?, None, &self.core.web.range(None)).await?;
         if self.core.contacts.load().follows.contains_key(&follow.key) {
             return Err(ErrorKind::Refused
                 .because(format_args!("{} is already followed", self.name_of(&follow.key))));

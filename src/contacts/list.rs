@@ -6,10 +6,10 @@ use std::time::Duration;
 use stoa_identity::{Draft, Event, MAX_EVENT_BYTES, PublicKey, kind, unix_now};
 use stoa_relay::{Refusal, StoreError};
 use stoa_routing::FollowList;
+use stoa_runtime::{Error, Result, config, invalid};
 
 use super::{Contacts, Follow};
-use crate::error::{Result, invalid, store_error};
-use crate::{Agent, config};
+use crate::Agent;
 
 /// Each change needs a later second than the last. Past this lead, changes wait for the clock.
 const MAX_LEAD_SECONDS: u64 = 300;
@@ -118,7 +118,7 @@ impl Agent {
                 Err(StoreError::Refused(Refusal::Deleted)) => {
                     draft.created_at = draft.created_at.map(|at| unix_now().max(at + 1));
                 }
-                stored => return stored.map(drop).map_err(store_error),
+                stored => return stored.map(drop).map_err(Error::from),
             }
         }
     }

@@ -13,16 +13,17 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::{Asset, Terms};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::{Address, Prefix};
+use stoa_runtime::{Config, Error, Home, Mode, Result};
+use stoa_seams::blocking;
 use stoa_settlement::Amount;
 use tokio_util::sync::DropGuard;
 use url::Url;
 
+use self::stock::TokenPeer;
+use crate::{Agent, graph};
+
 pub use self::follow::{FollowOptions, Followed};
 pub use self::stock::StockPeer;
-use self::stock::TokenPeer;
-use crate::agent::Mode;
-use crate::error::{Error, Result};
-use crate::{Agent, Config, Home, graph};
 
 const FILE: &str = "peers.json";
 const FORMAT: u32 = 1;
@@ -129,9 +130,7 @@ impl Editor {
         if new != self.saved {
             let contacts = new.clone();
             let home = home.clone();
-            let writing =
-                tokio::task::spawn_blocking(move || home.write_versioned(FILE, FORMAT, &contacts));
-            writing.await.map_err(|_| Error::stopped())??;
+            blocking(move || home.write_versioned(FILE, FORMAT, &contacts)).await??;
             self.saved = new;
         }
         Ok(())
@@ -148,7 +147,7 @@ impl Agent {
     ) -> Result<()> {
         let agent = self.for_task();
         // A task of its own, so that a caller who stops waiting leaves nothing half done.
-        let editing = self.core.tasks.spawn(async move {
+        let editing = self.core.tasks.run_to_finish("edit contacts", async move {
             let mut editor = agent.core.editor.lock().await;
             let mut new = editor.saved.clone();
             edit(&mut new)?;
@@ -161,7 +160,7 @@ impl Agent {
             editor.save(agent.home(), new).await?;
             agent.apply_contacts(&mut editor).await
         });
-        editing.await.map_err(|_| Error::stopped())?
+        editing.await?
     }
 
     /// Follows what the stored follow list says, and gives it back whatever a client dropped.
@@ -199,10 +198,9 @@ impl Agent {
         editor.trackers.retain(|key, _| contacts.follows.contains_key(key));
         for key in contacts.follows.keys() {
             editor.trackers.entry(*key).or_insert_with(|| {
-                let stop = core.stop_asked.child_token();
-                let tracking = graph::track(self.for_task(), *key);
-                core.tasks.spawn(stop.clone().run_until_cancelled_owned(tracking));
-                stop.drop_guard()
+                let tracker = core.tasks.child();
+                tracker.spawn("track a follow", graph::track(self.for_task(), *key));
+                tracker.stop_on_drop()
             });
         }
         core.contacts.store(Arc::new(contacts));

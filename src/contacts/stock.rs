@@ -7,12 +7,12 @@ use stoa_connector::{Asset, Exchange, Relation, StockTerms, Terms};
 use stoa_handlers::wire::service;
 use stoa_identity::PeerId;
 use stoa_routing::{Address, Prefix};
+use stoa_runtime::{Config, Error, ErrorKind, Result, config, invalid};
 use stoa_settlement::{Account, Amount};
 use url::Url;
 
 use super::Contacts;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Agent, Config, config, payments};
+use crate::{Agent, payments};
 
 const MAX_TOKEN_BYTES: usize = 4096;
 
@@ -142,12 +142,12 @@ impl Agent {
         let StockPeer {
             name, token, credit, address, url, relation, accept, rate, callback, ..
         } = peer;
-        config::check_name(&name).map_err(invalid)?;
+        config::check_name(&name).map_err(Error::invalid)?;
         if !(1..=MAX_TOKEN_BYTES).contains(&token.len()) {
             return Err(invalid(format_args!("a token has from 1 to {MAX_TOKEN_BYTES} bytes")));
         }
         let own = &self.identity().address;
-        let address = address.map_or_else(|| own.child(&name), Ok).map_err(invalid)?;
+        let address = address.map_or_else(|| own.child(&name), Ok).map_err(Error::invalid)?;
         let is_own = |name: &&str| own.child(name).is_ok_and(|own| own == address);
         if address == *own
             || !address.is_routable()
@@ -155,7 +155,7 @@ impl Agent {
         {
             return Err(invalid(format_args!("this agent itself answers at {address}")));
         }
-        let url = url.as_deref().map(peer_url).transpose().map_err(invalid)?;
+        let url = url.as_deref().map(peer_url).transpose().map_err(Error::invalid)?;
         if callback && !url.as_ref().is_some_and(|url| url.scheme().starts_with("http")) {
             return Err(invalid("callbacks are for a peer with an http:// or https:// URL"));
         }
@@ -164,8 +164,8 @@ impl Agent {
             code: peer.asset_code.unwrap_or(ours.code.clone()),
             scale: peer.asset_scale.unwrap_or(ours.scale),
         };
-        config::check_asset_code(&asset.code).map_err(invalid)?;
-        Exchange::between(&ours, &asset, rate.as_deref()).map_err(invalid)?;
+        config::check_asset_code(&asset.code).map_err(Error::invalid)?;
+        Exchange::between(&ours, &asset, rate.as_deref()).map_err(Error::invalid)?;
         let relation =
             relation.unwrap_or(if url.is_some() { Relation::Peer } else { Relation::Child });
         Ok(TokenPeer { name, address, token, url, credit, relation, accept, asset, rate, callback })

@@ -5,13 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::timestamp;
 use stoa_identity::{Digest, Keys, Signature, random_nonce, unix_now};
+use stoa_runtime::text::printable;
+use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Posting;
 use tokio::time::timeout;
 
 use crate::Agent;
-use crate::agent::Mode;
-use crate::error::{Error, ErrorKind, Result, invalid, ledger_error};
-use crate::text::printable;
 
 const TOPIC: &str = "approval";
 const LIFETIME_SECONDS: u64 = 86_400;
@@ -66,7 +65,7 @@ impl Request {
 
 impl Agent {
     async fn requests(&self) -> Result<Vec<Request>> {
-        self.core.ledger.journal().latest_json(TOPIC, MAX_WAITING).await.map_err(ledger_error)
+        self.core.ledger.journal().latest_json(TOPIC, MAX_WAITING).await.map_err(Error::from)
     }
 
     fn new_request(&self, name: Digest, action: &str, details: &str) -> Request {
@@ -105,7 +104,7 @@ impl Agent {
                 )));
             }
             let request = self.new_request(name, action, details);
-            self.core.ledger.post(request.write()).await.map_err(ledger_error)?;
+            self.core.ledger.post(request.write()).await?;
             tracing::warn!(
                 "`stoa approve {}` is needed to {}",
                 request.approval.id,
@@ -121,7 +120,7 @@ impl Agent {
             return Ok(Some(id.clone()));
         };
         // Gone from the disk before the action begins, so that no crash lets it work twice.
-        self.core.ledger.post(request.erase()).await.map_err(ledger_error)?;
+        self.core.ledger.post(request.erase()).await?;
         self.log_signing(format!(
             "used approval {} to {action}, signed {signature}",
             request.approval.digest()
@@ -162,14 +161,7 @@ impl Agent {
             let Some(id) = self.use_or_ask(&action, &details).await? else { return Ok(()) };
             drop(turn);
             let waiting = timeout(patience.saturating_sub(started.elapsed()), answered.changed());
-            if self
-                .core
-                .stop_asked
-                .run_until_cancelled(waiting)
-                .await
-                .ok_or_else(Error::stopped)?
-                .is_err()
-            {
+            if self.core.tasks.unless_stopped(waiting).await?.is_err() {
                 let error = ErrorKind::NeedsApproval
                     .because(format_args!("a person must agree to {action}"));
                 return Err(
@@ -207,8 +199,7 @@ impl Agent {
         self.core
             .ledger
             .post(if signature.is_some() { request.write() } else { request.erase() })
-            .await
-            .map_err(ledger_error)?;
+            .await?;
         drop(turn);
         self.core.custody.answered.send_replace(());
         if signature.is_some() { self.review_limits().await } else { Ok(()) }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
+use stoa_runtime::config::{AssetConfig, ChainConfig, EngineConfig, Offer, plain};
+use stoa_runtime::{Config, Result};
 use stoa_settlement::{Amount, Ledger, Posting};
 
-use crate::config::{AssetConfig, ChainConfig, EngineConfig, plain};
-use crate::error::{Result, ledger_error};
-use crate::{Agent, Config, Offer};
+use crate::Agent;
 
 const TOPIC: &str = "mandate";
 
@@ -22,7 +22,7 @@ pub(super) struct Mandate {
     asset: AssetConfig,
     chains: BTreeMap<String, ChainConfig>,
     engines: BTreeMap<String, EngineConfig>,
-    assistant: crate::AssistantConfig,
+    assistant: stoa_runtime::config::AssistantConfig,
     /// The reach of each offer that may run.
     offers: BTreeSet<String>,
 }
@@ -58,12 +58,7 @@ impl Mandate {
     }
 
     pub(super) async fn load(ledger: &dyn Ledger) -> Result<Option<Self>> {
-        Ok(ledger
-            .journal()
-            .record_json::<Option<Self>>(TOPIC, b"")
-            .await
-            .map_err(ledger_error)?
-            .flatten())
+        Ok(ledger.journal().record_json::<Option<Self>>(TOPIC, b"").await?.flatten())
     }
 
     pub(super) fn restrain(&self, config: &mut Config) {
@@ -91,11 +86,7 @@ fn changes(from: &Config, to: &Config) -> String {
 
 impl Agent {
     async fn set_mandate(&self, mandate: Option<Mandate>) -> Result<()> {
-        self.core
-            .ledger
-            .post(Posting::default().record_json(TOPIC, b"", &mandate, None))
-            .await
-            .map_err(ledger_error)?;
+        self.core.ledger.post(Posting::default().record_json(TOPIC, b"", &mandate, None)).await?;
         self.core.custody.mandate.store(mandate.map(Arc::new));
         Ok(())
     }
@@ -146,7 +137,9 @@ impl Agent {
         self.authorize(action.clone(), String::new()).await?;
         let turn = self.core.custody.turn.lock().await;
         if self.human_key() != before {
-            return Err(crate::ErrorKind::Refused.because("the person's key changed meanwhile"));
+            return Err(
+                stoa_runtime::ErrorKind::Refused.because("the person's key changed meanwhile")
+            );
         }
         // Offers are made while it runs, so the file has the latest.
         let offers = if before.is_none() {
@@ -154,10 +147,9 @@ impl Agent {
         } else {
             self.core.config.offers.clone()
         };
-        self.set_mandate(
-            human.map(|human| Mandate::of(human, Config { offers, ..self.core.config.clone() })),
-        )
-        .await?;
+        let mut config = Config::clone(&self.core.config);
+        config.offers = offers;
+        self.set_mandate(human.map(|human| Mandate::of(human, config))).await?;
         drop(turn);
         self.core.market.note_change();
         self.log_signing(format!("began to {action}")).await?;

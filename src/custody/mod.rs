@@ -7,14 +7,15 @@ mod signing_log;
 
 use arc_swap::ArcSwapOption;
 use stoa_identity::{Digest, Event, PublicKey};
+use stoa_runtime::{Config, Result};
 use stoa_settlement::{Amount, Ledger};
 use tokio::sync::{Mutex, watch};
 
-pub use self::approvals::Approval;
 use self::limits::Mandate;
+use crate::Agent;
+
+pub use self::approvals::Approval;
 pub use self::signing_log::Signing;
-use crate::error::Result;
-use crate::{Agent, Config};
 
 const SHOWN_CHARS: usize = 2000;
 

@@ -5,10 +5,10 @@ use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Signature, unix_now};
+use stoa_runtime::{Error, ErrorKind, Home, Result};
 use stoa_settlement::Posting;
 
-use crate::error::{Error, ErrorKind, Result, ledger_error};
-use crate::{Agent, Home};
+use crate::Agent;
 
 const FILE: &str = "signing.log";
 const TOPIC: &str = "signing";
@@ -75,14 +75,14 @@ fn append(
 
 impl Agent {
     async fn log_head(&self) -> Result<Option<Head>> {
-        self.core.ledger.journal().record_json(TOPIC, b"").await.map_err(ledger_error)
+        self.core.ledger.journal().record_json(TOPIC, b"").await.map_err(Error::from)
     }
 
     /// Returns once it is on disk.
     pub(crate) async fn log_signing(&self, deed: String) -> Result<()> {
         let agent = self.for_task();
         // A task of its own, so that a caller who stops waiting leaves the turn to nobody.
-        let logging = self.core.tasks.spawn(async move {
+        let logging = self.core.tasks.run_to_finish("log a signing", async move {
             let _turn = agent.core.custody.log_turn.lock().await;
             let head = agent.log_head().await?;
             let writing = agent.off_thread(move |agent| {
@@ -100,9 +100,9 @@ impl Agent {
                 })
             });
             let posting = Posting::default().record_json(TOPIC, b"", &writing.await??, None);
-            agent.core.ledger.post(posting).await.map_err(ledger_error)
+            agent.core.ledger.post(posting).await.map_err(Error::from)
         });
-        logging.await.map_err(|_| Error::stopped())?
+        logging.await?
     }
 
     /// Checks the whole log of sensitive signing, and gives its last 1,000 lines.

@@ -12,9 +12,9 @@ use stoa_market::{Arrival, Bridge, Catalog, Descriptor, Interface, Mapping, Sche
 use stoa_relay::message::FromClient;
 use stoa_relay::{Filter, Position, Query, RelayNames};
 use stoa_routing::{Address, FollowList, Prefix};
+use stoa_runtime::config::{self, Age};
+use stoa_runtime::text;
 use stoa_settlement::{Amount, Ratio};
-
-use crate::{Age, config, text};
 
 /// With a signature that no target checks.
 pub(super) fn event_of(draft: Draft) -> Event {
@@ -76,7 +76,7 @@ pub(super) fn words(data: &[u8]) {
     let _ = (PublicKey::parse_lenient(text), text.parse::<Keys>(), Selector::parse(text));
     let _ = Position::parse(text, &Query::new(vec![Filter::new()], None).unwrap());
     let _ = config::socket_url(text).map(|url| crate::contacts::card::btp_url(&url));
-    let _ = (crate::web::typed_url(text), crate::payments::pointer::endpoint(text));
+    let _ = (stoa_runtime::web::typed_url(text), crate::payments::pointer::endpoint(text));
     let _ = (crate::cli::filter::parse_time(text), crate::cli::filter::parse_tag(text));
     let _ = (crate::listener::search::read_query(text), stoa_market::parse_version(text));
 }

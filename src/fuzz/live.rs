@@ -6,9 +6,11 @@ use serde_json::Value;
 use stoa_connector::{Prepare, Reply};
 use stoa_identity::SharedKey;
 use stoa_relay::Query;
+use stoa_runtime::config::Offer;
+use stoa_runtime::{Config, Home};
 use tokio::runtime::Runtime;
 
-use crate::{Address, Agent, Config, Draft, Filter, Home, Offer};
+use crate::{Address, Agent, Draft, Filter};
 
 struct Pair {
     runtime: Runtime,
@@ -18,7 +20,8 @@ struct Pair {
 
 static PAIR: LazyLock<Pair> = LazyLock::new(|| {
     let start = async |name| {
-        let mut config = Config { listen: "127.0.0.1:0".into(), ..Config::new(name) };
+        let mut config = Config::new(name);
+        config.listen = "127.0.0.1:0".into();
         config.market.model = "none".into();
         config.credit.follow = (1 << 60).into();
         config.limits.rate = 0;

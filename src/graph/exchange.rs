@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Incoming, Link, MAX_DATA_BYTES, Reject};
 use stoa_identity::PublicKey;
 use stoa_relay::{Refusal, Sponsor, StoreError};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use tokio::time::{sleep, timeout};
 
 use super::atlas::{Atlas, Entry};
 use super::upkeep::lists_by;
 use crate::agent::Core;
 use crate::client::Recipient;
-use crate::error::{Error, ErrorKind, Result, invalid, store_error};
 use crate::{Agent, Client};
 
 pub(crate) const PROTOCOL: &str = "stoa.graph.v1";
@@ -143,9 +143,9 @@ impl Agent {
     }
 
     async fn ask(link: &Link, question: &Question) -> Result<News> {
-        let data = link.ask(PROTOCOL, serde_json::to_vec(question).map_err(invalid)?).await;
+        let data = link.ask(PROTOCOL, serde_json::to_vec(question).map_err(Error::invalid)?).await;
         let data = data.map_err(|reject| Error::rejected(&reject))?;
-        serde_json::from_slice(&data).map_err(|error| ErrorKind::Network.because(error))
+        serde_json::from_slice(&data).map_err(|error| ErrorKind::Network.caused_by(error))
     }
 
     async fn absorb(&self, follow: PublicKey, entries: &[Entry]) -> Result<()> {
@@ -193,7 +193,7 @@ impl Agent {
                         tracing::warn!("a follow list was dropped: limits.graph_bytes is used up");
                     }
                     Err(StoreError::Refused(_)) => {}
-                    Err(error) => return Err(store_error(error)),
+                    Err(error) => return Err(Error::from(error)),
                 }
             }
         }

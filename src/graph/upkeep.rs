@@ -7,12 +7,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use stoa_identity::{PeerId, PublicKey, kind};
 use stoa_relay::{Feed, Filter, Query, Stored};
 use stoa_routing::LinkNotice;
+use stoa_runtime::{Error, Mode, Result, invalid};
+use stoa_seams::blocking;
 use tokio::time::{Instant, sleep};
 
 use super::notice;
 use crate::Agent;
-use crate::agent::Mode;
-use crate::error::{Error, Result, invalid, store_error};
 
 const LISTS_PER_READ: usize = 1000;
 const BYTES_PER_READ: usize = 1024 * 1024;
@@ -29,7 +29,7 @@ pub(super) fn lists_by(authors: BTreeSet<PublicKey>) -> Filter {
 }
 
 fn query(filter: Filter) -> Result<Arc<Query>> {
-    Query::new(vec![filter], None).map(Arc::new).map_err(invalid)
+    Query::new(vec![filter], None).map(Arc::new).map_err(Error::invalid)
 }
 
 impl Agent {
@@ -39,15 +39,15 @@ impl Agent {
             Filter::new().kind(kind::FOLLOW_LIST).kind(kind::DELETION).kind(kind::VANISH).limit(0);
         let feed = self.core.store.feed(query(changes)?, None);
         self.heed_own_list().await?;
-        self.spawn(self.for_task().watch_store(feed));
-        self.spawn(self.for_task().keep_routes());
+        self.core.tasks.spawn("watch store", self.for_task().watch_store(feed));
+        self.core.tasks.spawn("keep routes", self.for_task().keep_routes());
         if self.core.mode == Mode::Serving {
             let agent = self.for_task();
-            self.spawn(async move {
+            self.core.tasks.spawn("claim a name once followed", async move {
                 agent.core.atlas.has_followers.cancelled().await;
                 agent.heed_own_list().await
             });
-            self.spawn(self.for_task().keep_notice());
+            self.core.tasks.spawn("keep notice", self.for_task().keep_notice());
         }
         Ok(())
     }
@@ -56,7 +56,7 @@ impl Agent {
         let store = &self.core.store;
         let query = query(lists_by([author].into()))?;
         let page = store.page(&query, store.start(&query), BYTES_PER_READ).await;
-        Ok(page.map_err(store_error)?.events.pop())
+        Ok(page?.events.pop())
     }
 
     /// Each round may bring in agents whose stored lists lead further.
@@ -64,8 +64,7 @@ impl Agent {
         let _turn = self.core.atlas.rebuilding.lock().await;
         loop {
             let graph = self.core.atlas.graph();
-            let table = tokio::task::spawn_blocking(move || graph.routes());
-            let table = table.await.map_err(|_| Error::stopped())?;
+            let table = blocking(move || graph.routes()).await?;
             let joined = self.core.atlas.admit(&table);
             self.core.connector.set_routes(table);
             if joined.is_empty() {
@@ -82,7 +81,7 @@ impl Agent {
         let query = query(lists_by(authors))?;
         let mut next = Some(store.start(&query));
         while let Some(from) = next {
-            let page = store.page(&query, from, BYTES_PER_READ).await.map_err(store_error)?;
+            let page = store.page(&query, from, BYTES_PER_READ).await?;
             page.events.iter().for_each(|list| self.core.atlas.take_list(list.event()));
             next = page.next;
         }
@@ -118,7 +117,7 @@ impl Agent {
     async fn take_stored(&self, feed: &mut Feed) -> Result<()> {
         let atlas = &self.core.atlas;
         let mut is_own_changed = false;
-        for (stored, _) in feed.next().await.map_err(store_error)?.events {
+        for (stored, _) in feed.next().await?.events {
             let author = stored.pubkey;
             if author == self.public_key() {
                 is_own_changed = true;

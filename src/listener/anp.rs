@@ -9,12 +9,12 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 use stoa_identity::did::{Did, HttpRequest};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use super::MAX_BODY_BYTES;
 use super::info::{CORS, preflight};
 use crate::Agent;
 use crate::anp::{DESCRIPTION_PATH, DIRECTORY_PATH, LOGIN_PATH, LoginError, REGISTER_PATH};
-use crate::error::{ErrorKind, Result, invalid};
 
 const ACCEPT_SIGNATURE: (HeaderName, &str) = (
     HeaderName::from_static("accept-signature"),
@@ -108,7 +108,7 @@ async fn register(
     }
     let Some(did) = caller else { return nameless() };
     let registering = async {
-        let asked: Value = serde_json::from_slice(&body).map_err(invalid)?;
+        let asked: Value = serde_json::from_slice(&body).map_err(Error::invalid)?;
         let url = asked["url"].as_str().ok_or_else(|| invalid("give the description's `url`"))?;
         agent.take_registration(&did, url).await.map(|()| Json(json!({ "registered": url })))
     };
@@ -127,7 +127,7 @@ fn parameter(uri: &Uri, wanted: &str) -> Option<String> {
 }
 
 async fn directory(State(agent): State<Agent>, uri: Uri) -> Response {
-    let after = parameter(&uri, "after").map(|key| key.parse()).transpose().map_err(invalid);
+    let after = parameter(&uri, "after").map(|key| key.parse()).transpose().map_err(Error::invalid);
     answer(after.and_then(|after| agent.directory_page(after)).map(Json))
 }
 

@@ -18,10 +18,11 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
+use stoa_runtime::http::Place;
+use stoa_seams::Tasks;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use crate::Agent;
-use crate::http::Place;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
 /// Longer than a packet lives, and an end to a body that is sent a byte at a time.
@@ -54,13 +55,17 @@ pub(crate) fn routes(agent: Agent) -> Router {
 
 async fn root(State(agent): State<Agent>, request: Request) -> Response {
     if request.headers().contains_key(header::SEC_WEBSOCKET_KEY) {
-        return upgrade(request, |io| crate::nostr::serve(agent, io));
+        // A stopping agent waits for this task, so that what is being stored is still answered.
+        let tasks = agent.core.tasks.clone();
+        return upgrade(&tasks, "serve Nostr", request, |io| crate::nostr::serve(agent, io));
     }
     info::document(&agent, request.headers())
 }
 
 async fn btp(State(agent): State<Agent>, request: Request) -> Response {
-    upgrade(request, |io| async move { agent.core.connector.accept(io).await })
+    upgrade(&agent.core.tasks.unawaited(), "serve BTP", request, |io| async move {
+        agent.core.connector.accept(io).await
+    })
 }
 
 /// Behind a proxy on this machine, a client's address is the last that the proxy names.
@@ -74,13 +79,15 @@ async fn ainp(State(agent): State<Agent>, request: Request) -> Response {
         .filter(|_| peer.is_loopback());
     let address =
         forwarded.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
-    upgrade(request, move |io| {
+    upgrade(&agent.core.tasks.unawaited(), "serve AINP", request, move |io| {
         crate::ainp::serve_socket(agent, io, address.unwrap_or(peer).to_canonical())
     })
 }
 
 /// Answers a WebSocket handshake, and hands over the bare connection.
 fn upgrade<Done: Future<Output = ()> + Send>(
+    tasks: &Tasks,
+    name: &'static str,
     mut request: Request,
     serve: impl FnOnce(TokioIo<Upgraded>) -> Done + Send + 'static,
 ) -> Response {
@@ -100,7 +107,7 @@ fn upgrade<Done: Future<Output = ()> + Send>(
     let accept = derive_accept_key(key.as_bytes());
     let place = request.extensions_mut().remove::<Place>();
     let upgraded = hyper::upgrade::on(request);
-    tokio::spawn(async move {
+    tasks.spawn_to_finish(name, async move {
         if let Ok(io) = upgraded.await {
             Box::pin(serve(TokioIo::new(io))).await;
         }

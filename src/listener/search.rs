@@ -6,10 +6,11 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value, json};
 use stoa_market::Search;
+use stoa_runtime::config::Access;
+use stoa_runtime::{ErrorKind, Result, invalid};
 
 use super::info::CORS;
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Access, Agent};
+use crate::Agent;
 
 const NOT_TEXT: [&str; 6] = [
     "min_trust",

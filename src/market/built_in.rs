@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 use stoa_handlers::{HandlerError, Job, Keep, Terms, handler_fn};
 use stoa_identity::{Draft, kind};
 use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use super::Findings;
-use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Client};
 
 /// Of results, once they are escaped as an event's content.
@@ -132,7 +132,7 @@ impl Client {
         if self.provider() == self.agent().public_key() {
             return self.agent().find(search).await;
         }
-        search.check().map_err(invalid)?;
+        search.check().map_err(Error::invalid)?;
         let mut findings = Findings::default();
         loop {
             let asked = json!({ "filter": search, "offset": findings.results.len() });

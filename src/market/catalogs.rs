@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PublicKey, kind, unix_now};
 use stoa_market::{Arrival, Catalog};
 use stoa_relay::{Feed, Filter, Query, Stored};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Posting;
 use tokio::time::{sleep, timeout};
 
 use crate::Agent;
-use crate::error::{Result, invalid, ledger_error, store_error};
 
 const TOPIC: &str = "first-claim";
 /// Of one author, the newest.
@@ -39,7 +39,7 @@ pub(super) fn market_events() -> Filter {
 }
 
 fn query(filter: Filter) -> Result<Arc<Query>> {
-    Query::new(vec![filter], None).map(Arc::new).map_err(invalid)
+    Query::new(vec![filter], None).map(Arc::new).map_err(Error::invalid)
 }
 
 /// The same for the same events in any order.
@@ -66,13 +66,7 @@ impl Agent {
         let market = &self.core.market;
         let mut feed = store
             .feed(query(market_events().kind(kind::DELETION).kind(kind::VANISH).limit(0))?, None);
-        let claims: Vec<Claim> = self
-            .core
-            .ledger
-            .journal()
-            .latest_json(TOPIC, usize::MAX)
-            .await
-            .map_err(ledger_error)?;
+        let claims: Vec<Claim> = self.core.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
         market
             .claims
             .lock()
@@ -86,7 +80,7 @@ impl Agent {
             authors.extend(page.iter().map(|stored| stored.pubkey));
             true
         };
-        store.each_page(&query(market_events())?, note_authors).await.map_err(store_error)?;
+        store.each_page(&query(market_events())?, note_authors).await?;
         let now = unix_now();
         for author in authors {
             self.read_catalog_at(author, now).await?;
@@ -102,7 +96,7 @@ impl Agent {
         loop {
             let mut authors = HashSet::new();
             let now = unix_now();
-            for (stored, _) in feed.next().await.map_err(store_error)?.events {
+            for (stored, _) in feed.next().await?.events {
                 let is_removal = !kind::MARKET.contains(&stored.kind);
                 if stored.kind == kind::DELETION {
                     self.core.provider.cancel_jobs(stored.event());
@@ -138,8 +132,7 @@ impl Agent {
         };
         core.store
             .each_page(&query(market_events().author(author).limit(MAX_EVENTS))?, take)
-            .await
-            .map_err(store_error)?;
+            .await?;
         let digest = digest_of(&events);
         if core.market.loaded.is_cancelled() && core.atlas.catalog_of(&author) == digest {
             return Ok(());
@@ -170,7 +163,7 @@ impl Agent {
                 let name = [author.as_bytes(), id.as_bytes()].concat();
                 posting.record_json(TOPIC, &name, &Claim { provider: author, id, arrival }, None)
             });
-        core.ledger.post(posting).await.map_err(ledger_error)
+        core.ledger.post(posting).await.map_err(Error::from)
     }
 
     pub(crate) fn shelve(&self, author: PublicKey, mut catalog: Catalog) {

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use stoa_identity::unix_now;
 use stoa_market::{Found, Search, Viewpoint};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid};
 
 /// The answer to a search.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -38,7 +38,7 @@ impl Agent {
 
     async fn search(&self, mut search: Search, is_operators: bool) -> Result<Findings> {
         self.until_loaded().await?;
-        search.check().map_err(invalid)?;
+        search.check().map_err(Error::invalid)?;
         let mut note = None;
         let mut model = None;
         let given_model = search.embedding.as_ref().map(|given| given.model().map(String::from));
@@ -89,6 +89,6 @@ impl Agent {
             };
             agent.core.market.registry.read().search(&search, &from)
         });
-        Ok(Findings { results: searching.await?.map_err(invalid)?, note })
+        Ok(Findings { results: searching.await?.map_err(Error::invalid)?, note })
     }
 }

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use stoa_identity::{Draft, PublicKey, random_nonce};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, timeout_at};
 
 use super::built_in_job;
 use crate::client::{Promise, Recipient};
-use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Client, Outcome};
 
 /// An offer that was made a moment ago may still be on its way here.
@@ -114,7 +114,7 @@ impl Client {
 
     /// As this agent knows it, or else as the other one tells it.
     pub(crate) async fn offer_of(&self, capability: &str) -> Result<Found> {
-        let selector = Selector::parse(capability).map_err(invalid)?;
+        let selector = Selector::parse(capability).map_err(Error::invalid)?;
         let mut search = Search::named(capability);
         search.provider = Some(self.provider());
         search.include_conflicts = true;
@@ -132,13 +132,13 @@ impl Client {
     }
 
     pub(crate) async fn for_capability(self, capability: &str, input: &str) -> Result<Hiring> {
-        let selector = Selector::parse(capability).map_err(invalid)?;
+        let selector = Selector::parse(capability).map_err(Error::invalid)?;
         if BUILT_IN.contains(&selector.prefix.as_str()) {
             return Ok(Hiring { client: self, draft: built_in_job(capability, input) });
         }
         let found = self.offer_of(capability).await?;
         let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());
-        let kind = kind.filter(|kind| crate::config::is_for_work(*kind));
+        let kind = kind.filter(|kind| stoa_runtime::config::is_for_work(*kind));
         let kind = kind.ok_or_else(|| {
             ErrorKind::Refused
                 .because(format_args!("{capability} names no kind of event that work is asked by"))

@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 
 use stoa_connector::net::{download_client, root_cause};
 use stoa_market::MODEL_FILES;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use tokio::io::AsyncWriteExt;
-
-use crate::error::{Error, ErrorKind, Result, invalid};
 
 const MAX_FILE_BYTES: u64 = 8 << 30;
 

@@ -8,13 +8,13 @@ use parking_lot::Mutex;
 use stoa_identity::Digest;
 use stoa_market::{Embedding, Model, Vector};
 use stoa_migrations::{Db, DbError, VECTORS};
+use stoa_runtime::config::DEFAULT_MODEL;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use tokio::sync::{OnceCell, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::hub;
 use crate::Agent;
-use crate::config::DEFAULT_MODEL;
-use crate::error::{Error, ErrorKind, Result, invalid};
 
 const TEXTS_AT_ONCE: usize = 64;
 const LINKS_AT_ONCE: usize = 64;
@@ -113,7 +113,7 @@ impl Agent {
             }
             let loaded = async {
                 let folder = self.model_folder(may_download).await?;
-                let cache = crate::agent::open_database(self.home(), "vectors.db", |path| {
+                let cache = stoa_runtime::home::open_database(self.home(), "vectors.db", |path| {
                     VECTORS.open(path)
                 })
                 .await?;
@@ -133,7 +133,7 @@ impl Agent {
     }
 
     fn load_embedder(&self, folder: PathBuf, cache: Db) -> Result<Arc<Embedder>> {
-        let model = Model::load(&folder).map_err(|cause| ErrorKind::Config.because(cause))?;
+        let model = Model::load(&folder).map_err(|cause| ErrorKind::Config.caused_by(cause))?;
         let configured = &self.core.config.market.model;
         let is_default = folder
             .file_name()
@@ -155,7 +155,7 @@ impl Agent {
         text: String,
     ) -> Result<Embedding> {
         let embed = move |_: &Self| {
-            let vectors = embedder.model.embed(&[text]).map_err(invalid)?;
+            let vectors = embedder.model.embed(&[text]).map_err(Error::invalid)?;
             let embedding =
                 vectors.first().and_then(|vector| Embedding::new(&embedder.name, vector.numbers()));
             embedding.ok_or_else(|| invalid("the model gave no usable vector"))

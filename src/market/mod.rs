@@ -15,16 +15,16 @@ use parking_lot::{Mutex, RwLock};
 use stoa_identity::{Draft, unix_now};
 use stoa_market::{Experience, Registry};
 use stoa_relay::Filter;
+use stoa_runtime::{Config, Error, Mode, Result};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
+
+use crate::Agent;
 
 pub(crate) use self::built_in::built_in_job;
 pub use self::find::Findings;
 pub(crate) use self::hire::Hiring;
 pub use self::hub::fetch_model;
-use crate::agent::Mode;
-use crate::error::{Error, Result, ledger_error};
-use crate::{Agent, Config};
 
 const MAX_WAITING_SEARCHES: usize = 64;
 
@@ -80,18 +80,18 @@ impl Agent {
             return Ok(());
         }
         self.recall_experience().await?;
-        self.spawn(self.for_task().keep_catalogs());
-        self.spawn(self.for_task().fetch_wanted_catalogs());
-        self.spawn(self.for_task().keep_vectors());
+        self.core.tasks.spawn("keep catalogs", self.for_task().keep_catalogs());
+        self.core.tasks.spawn("fetch wanted catalogs", self.for_task().fetch_wanted_catalogs());
+        self.core.tasks.spawn("keep vectors", self.for_task().keep_vectors());
         if self.core.mode == Mode::Serving {
             self.add_built_ins();
-            self.spawn(self.for_task().keep_directory());
+            self.core.tasks.spawn("keep directory", self.for_task().keep_directory());
             self.open_offers().await?;
             let published = self.published_offers().await?;
             let is_on_offer = |name: &str| published.keys().any(|id| id.to_string() == name);
-            self.core.provider.resume_jobs(is_on_offer).await.map_err(ledger_error)?;
-            self.spawn(self.for_task().collect_results());
-            self.spawn(crate::nostr::announce(self.for_task()));
+            self.core.provider.resume_jobs(is_on_offer).await?;
+            self.core.tasks.spawn("collect results", self.for_task().collect_results());
+            self.core.tasks.spawn("announce", crate::nostr::announce(self.for_task()));
         }
         Ok(())
     }
@@ -118,10 +118,6 @@ impl Agent {
     }
 
     async fn until_loaded(&self) -> Result<()> {
-        self.core
-            .stop_asked
-            .run_until_cancelled(self.core.market.loaded.cancelled())
-            .await
-            .ok_or_else(Error::stopped)
+        Ok(self.core.tasks.unless_stopped(self.core.market.loaded.cancelled()).await?)
     }
 }

@@ -5,9 +5,9 @@ use std::sync::{Arc, Weak};
 use stoa_identity::unix_now;
 use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
 use stoa_routing::RouteTable;
+use stoa_runtime::{Error, Result, invalid};
 
 use crate::Agent;
-use crate::error::{Result, invalid};
 
 const FRESH_SECONDS: u64 = 60;
 
@@ -50,7 +50,7 @@ impl Agent {
     /// Publishes a rating, in place of any earlier one of that agent. No marks withdraw it.
     pub async fn rate(&self, agent: &str, marks: Marks) -> Result<()> {
         self.say_in_market(
-            Rating::draft(self.other_than_self(agent).await?, marks).map_err(invalid)?,
+            Rating::draft(self.other_than_self(agent).await?, marks).map_err(Error::invalid)?,
         )
         .await
     }
@@ -64,10 +64,11 @@ impl Agent {
         let found = self.offers_of(search).await?.remove(0);
         let id = stoa_market::CapabilityId::new(
             &found.name,
-            stoa_market::parse_version(&found.version).map_err(invalid)?,
+            stoa_market::parse_version(&found.version).map_err(Error::invalid)?,
         );
         self.say_in_market(
-            Endorsement { provider, id: id.map_err(invalid)?, version: found.version }.draft(),
+            Endorsement { provider, id: id.map_err(Error::invalid)?, version: found.version }
+                .draft(),
         )
         .await
     }

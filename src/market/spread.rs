@@ -10,12 +10,12 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use stoa_identity::{Digest, PublicKey};
 use stoa_relay::{Sponsor, StoreError};
+use stoa_runtime::{Error, Result};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::catalogs::market_events;
 use crate::client::Recipient;
-use crate::error::{Result, store_error};
 use crate::{Agent, Client};
 
 const AUTHORS_PER_QUERY: usize = 100;
@@ -97,7 +97,7 @@ impl Agent {
             });
             let mut failures = join_all(storing).await.into_iter().filter_map(Result::err);
             if let Some(failure) = failures.find(|error| matches!(error, StoreError::Failed(_))) {
-                return Err(store_error(failure));
+                return Err(Error::from(failure));
             }
         }
         Ok(())

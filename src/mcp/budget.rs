@@ -2,10 +2,9 @@
 
 use clap::Args;
 use parking_lot::Mutex;
+use stoa_runtime::{ErrorKind, Result};
 use stoa_settlement::Amount;
 use tokio::sync::{RwLock, RwLockReadGuard};
-
-use crate::error::{ErrorKind, Result};
 
 #[derive(Args)]
 pub(crate) struct Allowance {

@@ -13,11 +13,11 @@ use rmcp::model::{
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
 use serde_json::json;
+use stoa_runtime::{ErrorKind, Home, Result};
+
+use self::tools::Tools;
 
 pub(crate) use self::budget::Allowance;
-use self::tools::Tools;
-use crate::Home;
-use crate::error::{ErrorKind, Result};
 
 const INSTRUCTIONS: &str = "These tools work one Stoa agent, a paid peer on an open network. Amounts \
     are whole units of real money, and `balances` shows what you may still spend. Results are TOON. \

@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Event, PublicKey};
+use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::budget::{Allowance, Budget, Share};
@@ -18,10 +19,8 @@ use crate::admin::{
     Admin, AgentName, FindRequest, HireRequest, Hired, Line, PublishRequest, Publishable,
     ReadRequest,
 };
-use crate::agent::Mode;
 use crate::brief::{self, short, toon};
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Books, Filter, Findings, Followed, Home, JobStatus, Receipt, Search};
+use crate::{Books, Filter, Findings, Followed, JobStatus, Receipt, Search};
 
 const USUAL_EVENTS: u64 = 20;
 const MAX_EVENTS: u64 = 200;
@@ -146,7 +145,7 @@ pub(super) fn list() -> Vec<Tool> {
 }
 
 fn read<T: DeserializeOwned>(arguments: Value) -> Result<T> {
-    serde_path_to_error::deserialize(arguments).map_err(invalid)
+    serde_path_to_error::deserialize(arguments).map_err(Error::invalid)
 }
 
 fn clipped(text: &str, most: usize) -> String {
@@ -356,7 +355,8 @@ impl Tools {
         search.limit = Some(USUAL_EVENTS as usize);
         let Findings { results, note } =
             admin.post("find", &FindRequest { agent: None, provider: None, search }).await?;
-        let text = |value: &Value| clipped(&crate::config::plain(value), MAX_DESCRIPTION_CHARS);
+        let text =
+            |value: &Value| clipped(&stoa_runtime::config::plain(value), MAX_DESCRIPTION_CHARS);
         let rows = results.iter().map(|found| {
             let schema = &found.metadata["input_schema"];
             json!({

@@ -6,9 +6,10 @@ use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use stoa_connector::Terms;
 use stoa_identity::unix_now;
+use stoa_runtime::{Config, Home, config, http};
 use tokio::time::{Instant, sleep};
 
-use crate::{Agent, Config, Home, PeerBalance, PeerStatus, config, http};
+use crate::{Agent, PeerBalance, PeerStatus};
 
 /// For an agent that has just started.
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
@@ -221,7 +222,7 @@ impl Agent {
     /// By the `Date` of an answer. The time that it took is not held against either clock.
     async fn skew_from(&self, terms: Terms) -> Option<(String, i64)> {
         let url = config::web_url(&terms.url?);
-        let range = self.range((!terms.must_be_public).then_some(&url));
+        let range = self.core.web.range((!terms.must_be_public).then_some(&url));
         let asked_at = unix_now() as i64;
         let answer = range.send(reqwest::Method::HEAD, &url, 4096, |request| request).await.ok()?;
         let date = answer.headers.get(reqwest::header::DATE)?.to_str().ok()?;

@@ -7,11 +7,12 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
+use stoa_runtime::{Error, Result, http};
 use tokio_util::task::TaskTracker;
 
+use crate::Agent;
+
 pub(crate) use self::doctor::{Finding, Verdict, examine_home};
-use crate::error::{Result, ledger_error};
-use crate::{Agent, http};
 
 const MAX_CONNECTIONS: usize = 64;
 
@@ -38,12 +39,12 @@ impl Agent {
             .route("/health", get(health))
             .route("/ready", get(ready))
             .with_state(self.for_task());
-        let stop = self.core.stop_asked.clone();
-        self.core.tasks.spawn(http::serve(port, routes, MAX_CONNECTIONS, TaskTracker::new(), stop));
+        let serving = http::serve(port, routes, MAX_CONNECTIONS, self.core.tasks.unawaited());
+        self.core.tasks.spawn_to_finish("serve metrics", serving);
         Ok(())
     }
 
     async fn check_ledger(&self) -> Result<()> {
-        self.core.ledger.check().await.map_err(ledger_error)
+        self.core.ledger.check().await.map_err(Error::from)
     }
 }

@@ -6,10 +6,11 @@ use parking_lot::Mutex;
 use stoa_connector::Bucket;
 use stoa_identity::{Event, PublicKey, kind, random_nonce, unix_now};
 use stoa_relay::{List, message};
+use stoa_runtime::config::Access;
 use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 
 use super::outbox::Outbox;
-use crate::{Access, Agent};
+use crate::Agent;
 
 const MAX_KEYS: usize = 32;
 const MAX_LOGIN_SKEW_SECONDS: u64 = 600;
@@ -130,9 +131,7 @@ impl Session {
             Access::Follows if keys().any(|key| contacts.listed.contains(key)) => {
                 Ok(Standing::Free)
             }
-            Access::Follows => {
-                Err(format!("{prefix}: this is for the keys that the relay follows"))
-            }
+            _ => Err(format!("{prefix}: this is for the keys that the relay follows")),
         }
     }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 use stoa_identity::Event;
+use stoa_runtime::{Error, Result, config, invalid};
 
 use super::remote::{Remote, text};
-use crate::error::{Result, invalid};
-use crate::{Agent, config};
+use crate::Agent;
 
 const AT_ONCE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -30,7 +30,7 @@ async fn publish(agent: &Agent, url: &str, event: &Event) -> Result<()> {
     if agent.core.store.policy().names.include(url) {
         return Ok(());
     }
-    let url = config::socket_url(url).map_err(invalid)?;
+    let url = config::socket_url(url).map_err(Error::invalid)?;
     let must_be_public = !agent.core.config.allow_private_urls;
     // It never logs in: a stranger chose this relay, and a login could spend the agent's credit there.
     let mut relay = Remote::connect(url, agent.keys().clone(), must_be_public).await?;

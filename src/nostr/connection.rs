@@ -36,7 +36,7 @@ pub(crate) async fn serve(agent: Agent, io: impl AsyncRead + AsyncWrite + Unpin 
     let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
     let config = config.max_message_size(limit).max_frame_size(limit);
     let (incoming, outgoing) = tokio::io::split(io);
-    let _tracked = agent.core.tasks.token();
+
     let session = Session::new(agent);
     let both = tokio::io::join(incoming, &session.outbox);
     let mut socket = WebSocketStream::from_raw_socket(both, Role::Server, Some(config)).await;
@@ -92,7 +92,7 @@ impl<'a> Connection<'a> {
         let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
         let session = self.session;
         let outbox = &self.session.outbox;
-        let mut stop_asked = std::pin::pin!(session.agent.core.stop_asked.cancelled());
+        let mut stop_asked = std::pin::pin!(session.agent.core.tasks.stopping());
         let mut is_open = true;
         let mut reads = 0;
         let mut turn = 0;
@@ -137,8 +137,7 @@ impl<'a> Connection<'a> {
         }
         self.streams.clear();
         self.hung_up.cancel();
-        while let Some(text) =
-            self.inbox.pop().filter(|_| !session.agent.core.stop_asked.is_cancelled())
+        while let Some(text) = self.inbox.pop().filter(|_| !session.agent.core.tasks.is_stopping())
         {
             if let Ok(FromClient::Event(_)) = FromClient::parse(&text) {
                 self.take(&text, false);
@@ -150,7 +149,7 @@ impl<'a> Connection<'a> {
         // An event that is being stored is still paid for and answered.
         while self.requests.next().await.is_some() {}
         for (id, (ended, _)) in
-            self.subscriptions.iter().filter(|_| session.agent.core.stop_asked.is_cancelled())
+            self.subscriptions.iter().filter(|_| session.agent.core.tasks.is_stopping())
         {
             if !ended.is_cancelled() {
                 outbox.push(message::closed(id, "error: the relay is stopping"));

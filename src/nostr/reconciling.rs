@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde_json::json;
 use stoa_relay::{Filter, ReconcileError, message};
+use stoa_seams::blocking;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
@@ -82,8 +83,7 @@ async fn reconcile(
     let mut reconciler = session.agent.core.store.reconciler(&query).await.map_err(refusal)?;
     drop(turn);
     loop {
-        let answering =
-            tokio::task::spawn_blocking(move || (reconciler.answer(&message), reconciler));
+        let answering = blocking(move || (reconciler.answer(&message), reconciler));
         let answer;
         (answer, reconciler) = answering.await.map_err(failed)?;
         let answer = answer.map_err(refusal)?;

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{Event, EventId, VerifiedEvent, kind};
 use stoa_relay::{Filter, MAX_RECONCILED_EVENTS, Query};
+use stoa_runtime::{Error, ErrorKind, Result, config, invalid};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::remote::{PATIENCE, Remote, text};
-use crate::error::{Error, ErrorKind, Result, invalid, store_error};
-use crate::{Agent, config};
+use crate::Agent;
 
 /// Within what common relays take in one filter.
 const IDS_PER_REQUEST: usize = 200;
@@ -69,14 +69,18 @@ impl Agent {
         direction: Direction,
         lines: &mpsc::Sender<Progress>,
     ) -> Result<()> {
-        let remote =
-            Remote::connect(config::socket_url(url).map_err(invalid)?, self.keys().clone(), false)
-                .await?;
+        let remote = Remote::connect(
+            config::socket_url(url).map_err(Error::invalid)?,
+            self.keys().clone(),
+            false,
+        )
+        .await?;
         let mut sync =
             Sync { agent: self, remote, direction, total: Synced::default(), lines, last_id: 0 };
         for filter in filters {
             let query = Arc::new(
-                Query::new(vec![filter.clone()], Some(self.public_key())).map_err(invalid)?,
+                Query::new(vec![filter.clone()], Some(self.public_key()))
+                    .map_err(Error::invalid)?,
             );
             sync.total.by_negentropy = true;
             if !sync.by_negentropy(&filter, &query).await? {
@@ -112,7 +116,7 @@ impl Sync<'_> {
             return Ok(false);
         };
         let id = self.new_id();
-        let first = reconciler.begin().map_err(invalid)?;
+        let first = reconciler.begin().map_err(Error::invalid)?;
         let mut only_here = HashSet::new();
         let mut only_there = HashSet::new();
         let mut request = json!(["NEG-OPEN", id, filter, first]);
@@ -287,7 +291,7 @@ impl Sync<'_> {
         let store = &self.agent.core.store;
         let mut next = Some(store.start(query)).filter(|_| self.direction != Direction::Down);
         while let Some(from) = next {
-            let page = store.page(query, from, BYTES_PER_BATCH).await.map_err(store_error)?;
+            let page = store.page(query, from, BYTES_PER_BATCH).await?;
             let events = page.events.iter().map(|stored| stored.event());
             let events = events
                 .filter(|e| is_missing(&e.id) && !kind::is_private(e.kind) && self.may_copy(e));

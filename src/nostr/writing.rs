@@ -73,7 +73,7 @@ impl Session {
                 provider.take_published_job(request, is_from_author, &top_up_url).await
             };
             // Spawned, so that a client who hangs up leaves no job half taken.
-            let _ = core.tasks.spawn(taking).await;
+            let _ = core.tasks.run_to_finish("take a published job", taking).await;
         }
         Ok(stored)
     }

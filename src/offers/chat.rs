@@ -6,9 +6,9 @@ use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
 use stoa_connector::net::read_body;
 use stoa_handlers::HandlerError;
+use stoa_runtime::config::Offer;
 
 use super::web::Endpoint;
-use crate::Offer;
 
 const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
 const ATTEMPTS: u32 = 4;

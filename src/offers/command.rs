@@ -5,11 +5,12 @@ use std::process::Stdio;
 
 use stoa_handlers::{HandlerError, Job};
 use stoa_market::DataRetention;
+use stoa_runtime::config::Offer;
+use stoa_runtime::text::{from_bytes, printable};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use super::input::Inputs;
-use crate::text::{from_bytes, printable};
-use crate::{Agent, Offer};
+use crate::Agent;
 
 /// `EX_DATAERR`: the input was at fault, and standard error says how.
 const BAD_INPUT: i32 = 65;

@@ -2,10 +2,11 @@
 
 use serde_json::{Value, json};
 use stoa_market::{CapabilityId, PricingModel, Schema};
+use stoa_runtime::Config;
+use stoa_runtime::config::Offer;
 use stoa_settlement::Amount;
 
 use super::tariff::Tariff;
-use crate::{Config, Offer};
 
 fn without_nulls(mut value: Value) -> Value {
     if let Some(fields) = value.as_object_mut() {
@@ -56,18 +57,4 @@ pub(super) fn describe(
         "pricing": without_nulls(pricing),
         "policy": { "data_retention": offer.retention, "model_logs_inputs": offer.logs_inputs, "geo_restrictions": [] },
     })
-}
-
-impl Config {
-    /// ISO 4217 has XXX for what is no currency.
-    pub(crate) fn currency(&self) -> &str {
-        Some(self.asset.code.as_str())
-            .filter(|code| stoa_market::is_currency(code))
-            .unwrap_or("XXX")
-    }
-
-    /// Such as `1e-6 USD`.
-    pub(crate) fn unit(&self) -> String {
-        format!("1e-{} {}", self.asset.scale, self.asset.code)
-    }
 }

@@ -89,6 +89,8 @@ impl<'a> Inputs<'a> {
                 Source::Url(url) => {
                     let fetching = async {
                         agent
+                            .core
+                            .web
                             .range(None)
                             .get(&url.parse().map_err(|_| "it is not a URL")?, room)
                             .await?
@@ -97,7 +99,7 @@ impl<'a> Inputs<'a> {
                     let body = fetching.await.map_err(|cause| {
                         HandlerError::invalid(format_args!("the input's URL: {cause}"))
                     })?;
-                    crate::text::from_bytes(&body)
+                    stoa_runtime::text::from_bytes(&body)
                         .ok_or_else(|| HandlerError::invalid("the input's URL gives no text"))?
                 }
                 Source::Event(id) => self.content_of(agent, *id, is_paid).await?,

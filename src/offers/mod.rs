@@ -16,12 +16,14 @@ use stoa_handlers::HandlerError;
 use stoa_identity::{Draft, kind};
 use stoa_market::{BUILT_IN, CapabilityId, Selector};
 use stoa_relay::Filter;
+use stoa_runtime::config::Offer;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
+
+use self::service::{Runner, Service};
+use crate::Agent;
 
 pub(crate) use self::chat::ask_model;
 pub(crate) use self::service::text_of;
-use self::service::{Runner, Service};
-use crate::error::{ErrorKind, Result, invalid};
-use crate::{Agent, Offer};
 
 /// Marks a descriptor that is to be withdrawn when its offer leaves `stoa.toml`.
 const FROM_CONFIG: [&str; 2] = ["source", "config"];
@@ -30,9 +32,9 @@ impl Agent {
     /// Sells the work of the offer's command, endpoint or language model, in place of any offer with
     /// its name and major version. It is kept in `stoa.toml`. Gives the name as it is filed.
     pub async fn offer(&self, offer: Offer) -> Result<String> {
-        let service = Service::new(self, offer.clone(), None).map_err(invalid)?;
+        let service = Service::new(self, offer.clone(), None).map_err(Error::invalid)?;
         let id = service.id.clone();
-        command::check_program(self, &offer).map_err(invalid)?;
+        command::check_program(self, &offer).map_err(Error::invalid)?;
         self.clear_offer(&id.to_string(), &offer).await?;
         self.home().set_offer(&id, Some(&offer))?;
         self.open_for_business(service, true).await.map(|()| id.to_string())
@@ -46,7 +48,7 @@ impl Agent {
         Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
     {
         let runner = Runner::Function(Box::new(move |input| work(input).boxed()));
-        let service = Service::new(self, offer, Some(runner)).map_err(invalid)?;
+        let service = Service::new(self, offer, Some(runner)).map_err(Error::invalid)?;
         let id = service.id.to_string();
         self.open_for_business(service, false).await.map(|()| id)
     }
@@ -68,7 +70,7 @@ impl Agent {
     /// Stops selling a capability, at every major version unless the name says which, and says what
     /// was withdrawn. Jobs that were taken are still done, or refunded if the agent restarts.
     pub async fn withdraw_offer(&self, name: &str) -> Result<Vec<String>> {
-        let selector = Selector::parse(name).map_err(invalid)?;
+        let selector = Selector::parse(name).map_err(Error::invalid)?;
         let mut ids: Vec<_> = self.published_offers().await?.into_keys().collect();
         ids.extend(self.home().config()?.named_offers().filter_map(|(_, offer)| offer.id().ok()));
         ids.retain(|id| selector.names(id));

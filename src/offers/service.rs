@@ -7,6 +7,7 @@ use serde_json::Value;
 use stoa_handlers::{Handler, HandlerError, Job, Keep, Terms};
 use stoa_identity::Draft;
 use stoa_market::{CapabilityId, DataRetention, Descriptor, PricingModel, Schema};
+use stoa_runtime::config::{Offer, schema_of};
 use stoa_settlement::Amount;
 
 use super::chat::Chat;
@@ -14,8 +15,7 @@ use super::command::Command;
 use super::input::Inputs;
 use super::tariff::Tariff;
 use super::web::Endpoint;
-use crate::config::schema_of;
-use crate::{Agent, Offer};
+use crate::Agent;
 
 type Function = dyn Fn(Value) -> BoxFuture<'static, Result<Value, HandlerError>> + Send + Sync;
 

@@ -1,9 +1,8 @@
 //! What a job costs.
 
 use stoa_market::PricingModel;
+use stoa_runtime::config::Offer;
 use stoa_settlement::Amount;
-
-use crate::Offer;
 
 const LANGUAGE_MODEL_PRICE: Amount = Amount::new(1000);
 

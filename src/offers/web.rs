@@ -5,10 +5,9 @@ use reqwest::{RequestBuilder, Response};
 use serde_json::Value;
 use stoa_connector::net::{http_client, read_body, root_cause};
 use stoa_handlers::{HandlerError, Job};
+use stoa_runtime::config::Offer;
+use stoa_runtime::text::from_bytes;
 use url::Url;
-
-use crate::Offer;
-use crate::text::from_bytes;
 
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
 
@@ -30,7 +29,7 @@ impl Endpoint {
         tracing::warn!(
             "{}: {public}: {}",
             self.url.host_str().unwrap_or_default(),
-            crate::text::printable(cause)
+            stoa_runtime::text::printable(cause)
         );
         HandlerError::failed(public)
     }

@@ -9,9 +9,8 @@ use serde::Deserialize;
 use stoa_connector::net;
 use stoa_identity::Digest;
 use stoa_routing::Address;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use url::Url;
-
-use crate::error::{ErrorKind, Result, invalid};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BODY_BYTES: usize = 64 * 1024;
@@ -31,9 +30,9 @@ pub(crate) fn endpoint(text: &str) -> Result<Option<Url>> {
                 "a payment pointer is $HOST/PATH in ASCII; for a port, give the URL",
             ));
         }
-        Some(rest) => Url::parse(&format!("https://{rest}")).map_err(invalid)?,
+        Some(rest) => Url::parse(&format!("https://{rest}")).map_err(Error::invalid)?,
         None if text.starts_with("https://") || text.starts_with("http://") => {
-            Url::parse(text).map_err(invalid)?
+            Url::parse(text).map_err(Error::invalid)?
         }
         None => return Ok(None),
     };

@@ -7,11 +7,11 @@ use stoa_connector::stream::{Carrier, Frame, StreamKeys, StreamPacket, close};
 use stoa_connector::{Code, Fulfill, Prepare, Reject, Served};
 use stoa_identity::{Digest, PublicKey, random_nonce};
 use stoa_routing::Address;
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Account, Posting, Service};
 
 use crate::Agent;
 use crate::agent::Core;
-use crate::error::{Result, invalid};
 
 /// Addresses are `<agent>.pay.<beneficiary>.<nonce>`, and then `.<payer>` if an agent made one up.
 pub(crate) const SERVICE: &str = "pay";
@@ -40,7 +40,7 @@ impl Agent {
         let address = format!("{}.{SERVICE}.{tail}", self.core.connector.public_address());
         let secret =
             self.core.provider.sender().keys().private_secret(SECRET_LABEL, tail.as_bytes());
-        Ok((address.parse().map_err(invalid)?, secret))
+        Ok((address.parse().map_err(Error::invalid)?, secret))
     }
 
     /// The same at another agent, without asking it: the two already share a key.
@@ -51,9 +51,9 @@ impl Agent {
         beneficiary: Beneficiary,
     ) -> Result<(Address, Digest)> {
         let tail = format!("{beneficiary}.{}.{}", random_nonce(), self.public_key());
-        let shared = self.core.provider.sender().keys().with(key).map_err(invalid)?;
+        let shared = self.core.provider.sender().keys().with(key).map_err(Error::invalid)?;
         Ok((
-            format!("{base}.{SERVICE}.{tail}").parse().map_err(invalid)?,
+            format!("{base}.{SERVICE}.{tail}").parse().map_err(Error::invalid)?,
             shared.secret(SECRET_LABEL, tail.as_bytes()),
         ))
     }

@@ -10,13 +10,13 @@ use stoa_connector::stream::{Carrier, Frame, StreamKeys, StreamPacket, close};
 use stoa_connector::{Asset, Code, Exchange, MAX_LIFETIME, Prepare, Reject};
 use stoa_identity::{Digest, PublicKey};
 use stoa_routing::Address;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Beneficiary, pointer};
 use crate::Agent;
 use crate::client::DEFAULT_MAX;
-use crate::error::{Error, ErrorKind, Result, invalid};
 
 const STREAM: u64 = 1;
 const PACKETS_IN_FLIGHT: u64 = 32;
@@ -113,7 +113,7 @@ impl Agent {
             return Err(invalid("the amount must be above zero"));
         }
         if let Some(key) = &payment.prepaid_for {
-            self.core.provider.sender().keys().with(key).map_err(invalid)?;
+            self.core.provider.sender().keys().with(key).map_err(Error::invalid)?;
         }
         let (destination, secret) = match (pointer::endpoint(&payment.to)?, payment.prepaid_for) {
             (Some(_), Some(_)) => {

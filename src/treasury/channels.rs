@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Keys, PeerId, PublicKey, SharedKeys};
+use stoa_runtime::config::ChainConfig;
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::channel::{
     B256, Chain, ChainError, Claim, EvmAddress, OnChain, Rail, U256, Wallet,
 };
 use stoa_settlement::{Amount, Posting};
 
 use super::{Errand, Treasury, Turn, json};
-use crate::error::{Error, ErrorKind, Result, invalid};
-use crate::{Agent, ChainConfig};
+use crate::Agent;
 
 pub(super) const TOPIC: &str = "channel";
 
@@ -44,7 +45,7 @@ impl Network {
             .and_then(|url| url.parse().ok())
             .ok_or_else(|| missing(name, "rpc"))?;
         let client = stoa_connector::net::http_client(&url, &[])
-            .map_err(|error| ErrorKind::Network.because(error))?;
+            .map_err(|error| ErrorKind::Network.caused_by(error))?;
         let id = Some(config.id).filter(|id| *id > 0).ok_or_else(|| missing(name, "id"))?;
         Ok(Chain::new(client, url, id, wallet.clone()))
     }
@@ -311,7 +312,7 @@ impl Agent {
             .filter(|name| name.starts_with("0x"))
             .map(str::parse::<B256>)
             .transpose()
-            .map_err(invalid)?;
+            .map_err(Error::invalid)?;
         let peer = match name.filter(|_| id.is_none()) {
             Some(agent) => Some(self.resolve(agent).await?.key),
             None => None,

@@ -7,13 +7,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Reject};
 use stoa_identity::{PeerId, PublicKey};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::channel::{Claim, EvmAddress, OnChain, Rail, U256};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::channels::{Channel, Network};
 use super::{Errand, json, refusal};
 use crate::Agent;
-use crate::error::{Error, ErrorKind, Result, invalid};
 
 pub(super) const PROTOCOL: &str = "stoa.settle.v1";
 const LINK_PATIENCE: Duration = Duration::from_secs(3);

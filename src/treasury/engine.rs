@@ -10,11 +10,12 @@ use serde_json::json;
 use stoa_connector::net::{http_client, read_body, root_cause};
 use stoa_connector::{Code, HTTP_MEDIA_TYPE, MAX_DATA_BYTES, Reject};
 use stoa_identity::PeerId;
+use stoa_runtime::config::EngineConfig;
+use stoa_runtime::{ErrorKind, Result};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::{Treasury, refusal};
-use crate::error::{ErrorKind, Result};
-use crate::{Agent, EngineConfig};
+use crate::Agent;
 
 pub(super) const PROTOCOL: &str = "settle";
 pub(super) const TOPIC: &str = "engine";
@@ -39,7 +40,7 @@ fn post(engine: &EngineConfig, path: &str) -> Result<RequestBuilder> {
     let url = format!("{}/{path}", engine.url.as_deref().unwrap_or_default().trim_end_matches('/'));
     let url = url.parse().map_err(|_| ErrorKind::Config.because("the engine has no url"))?;
     Ok(http_client(&url, &[])
-        .map_err(|error| ErrorKind::Network.because(error))?
+        .map_err(|error| ErrorKind::Network.caused_by(error))?
         .post(url)
         .timeout(TIMEOUT))
 }

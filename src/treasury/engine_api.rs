@@ -10,11 +10,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{HTTP_MEDIA_TYPE, MAX_DATA_BYTES};
 use stoa_identity::{Digest, PeerId, secrets_match};
+use stoa_runtime::config::EngineConfig;
+use stoa_runtime::{Error, ErrorKind, Result, http, invalid};
 use stoa_settlement::{Account, Amount, Memo, Posting};
 
 use super::{Errand, engine, json};
-use crate::error::{Error, ErrorKind, Result, invalid, ledger_error};
-use crate::{Agent, EngineConfig, http};
+use crate::Agent;
 
 const MAX_CONNECTIONS: usize = 256;
 /// The digits past a unit that are carried from one settlement to the next.
@@ -78,13 +79,10 @@ impl Agent {
                 .with_state(Api { agent: self.for_task(), engine: engine.clone() });
             let port = http::bind(listen).await?.0;
             let tasks = &self.core.tasks;
-            tasks.spawn(http::serve(
-                port,
-                routes,
-                MAX_CONNECTIONS,
-                tasks.clone(),
-                self.core.stop_asked.clone(),
-            ));
+            tasks.spawn_to_finish(
+                "serve an engine",
+                http::serve(port, routes, MAX_CONNECTIONS, tasks.clone()),
+            );
         }
         Ok(())
     }
@@ -95,12 +93,12 @@ impl Agent {
         let name = |what: &str| Digest::of(&[format!("engine {peer} {what}").as_bytes()]);
         let seen = name(&format!("key {key}"));
         let carry = name("carry");
-        if let Some(first) = self.core.ledger.memo(seen).await.map_err(ledger_error)? {
+        if let Some(first) = self.core.ledger.memo(seen).await? {
             return (first == json(&quantity)).then_some(()).ok_or_else(|| {
                 ErrorKind::Refused.because("the key was used for another quantity")
             });
         }
-        let carried = self.core.ledger.memo(carry).await.map_err(ledger_error)?;
+        let carried = self.core.ledger.memo(carry).await?;
         let carried =
             carried.and_then(|bytes| bytes.try_into().ok()).map_or(0, u128::from_be_bytes);
         let one = 10_u128.pow(CARRIED_DIGITS as u32);

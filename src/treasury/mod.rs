@@ -19,19 +19,20 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stoa_connector::{Code, Fulfill, Incoming, Reject, Served};
 use stoa_identity::{Keys, PeerId, PublicKey};
+use stoa_runtime::{Config, Error, Result};
 use stoa_settlement::channel::{B256, Wallet};
 use stoa_settlement::{Ledger, Posting};
 use tokio::sync::{OwnedMutexGuard, Semaphore};
 
 use self::channels::Channel;
+use self::totals::Totals;
+use crate::Agent;
+
 pub use self::channels::{ChannelState, ChannelStatus};
 pub(crate) use self::channels::{Network, chain_error, wallet_of};
 pub use self::settling::{Settled, Settlement};
 pub(crate) use self::statements::Timeline;
 pub use self::statements::{Earning, LedgerEntry};
-use self::totals::Totals;
-use crate::error::{Error, Result, ledger_error};
-use crate::{Agent, Config};
 
 /// Claims that are being checked against a chain, from all peers together.
 const MAX_CHECKS: usize = 64;
@@ -64,7 +65,7 @@ pub(crate) struct Treasury {
 }
 
 async fn records<T: DeserializeOwned>(ledger: &dyn Ledger, topic: &'static str) -> Result<Vec<T>> {
-    ledger.journal().latest_json(topic, usize::MAX).await.map_err(ledger_error).map(
+    ledger.journal().latest_json(topic, usize::MAX).await.map_err(Error::from).map(
         |mut all: Vec<T>| {
             all.reverse();
             all
@@ -133,13 +134,11 @@ impl Treasury {
 impl Agent {
     /// Starts the tasks that compare, settle and watch.
     pub(crate) async fn keep_treasury(&self) -> Result<()> {
-        self.spawn(self.for_task().keep_totals());
-        self.spawn(self.for_task().keep_debts_paid());
-        self.core
-            .treasury
-            .networks
-            .keys()
-            .for_each(|chain| self.spawn(self.for_task().watch_chain(chain.clone())));
+        self.core.tasks.spawn("keep totals", self.for_task().keep_totals());
+        self.core.tasks.spawn("keep debts paid", self.for_task().keep_debts_paid());
+        for chain in self.core.treasury.networks.keys() {
+            self.core.tasks.spawn("watch a chain", self.for_task().watch_chain(chain.clone()));
+        }
         self.serve_engines().await
     }
 
@@ -152,12 +151,11 @@ impl Agent {
     where
         Work: Future<Output = Result<T>> + Send + 'static,
     {
-        let work = self.core.stop_asked.clone().run_until_cancelled_owned(work(self.for_task()));
-        self.core.tasks.spawn(work).await.ok().flatten().ok_or_else(Error::stopped)?
+        self.core.tasks.run("move money", work(self.for_task())).await?
     }
 
     async fn post(&self, posting: Posting) -> Result<()> {
-        self.core.ledger.post(posting).await.map_err(ledger_error)
+        self.core.ledger.post(posting).await.map_err(Error::from)
     }
 
     /// Answers a `peer.` request about money.

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, Signature};
+use stoa_runtime::{Error, Result, home};
 use stoa_settlement::{Account, Amount, Posting};
 use tokio::time::timeout;
 
 use super::Errand;
+use crate::Agent;
 use crate::agent::decimal;
-use crate::error::{Error, Result, ledger_error};
-use crate::{Agent, home};
 
 /// Peers whose settlements may be missing from the books.
 const TOPIC: &str = "stale";
@@ -103,7 +103,7 @@ impl Agent {
     pub(super) async fn may_be_settled(&self, peer: &PeerId) -> Result<bool> {
         let name = peer.to_string();
         let is_stale = self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await;
-        if is_stale.map_err(ledger_error)? != Some(true) {
+        if is_stale? != Some(true) {
             return Ok(false);
         }
         let Some(key) = peer.key() else { return Ok(true) };

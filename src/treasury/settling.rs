@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
+use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::channel::U256;
 use stoa_settlement::{Account, Amount, Memo, Posting};
 use tokio::time::sleep;
@@ -13,7 +14,6 @@ use tokio::time::sleep;
 use super::channels::{Channel, ChannelState};
 use super::{Errand, Turn};
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid, ledger_error};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -268,7 +268,9 @@ impl Agent {
         loop {
             for peer in self.payable_peers() {
                 if let Some(watching) = self.core.treasury.try_turn(&peer, Errand::Watching) {
-                    self.spawn(self.for_task().keep_paying(peer, watching));
+                    self.core
+                        .tasks
+                        .spawn("keep paying", self.for_task().keep_paying(peer, watching));
                 }
             }
             sleep(Duration::from_secs(1)).await;
@@ -360,7 +362,7 @@ impl Agent {
         let old = match *since {
             Some(old) => old,
             None => {
-                let memo = self.core.ledger.memo(key).await.map_err(ledger_error)?;
+                let memo = self.core.ledger.memo(key).await?;
                 memo.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes)
             }
         };

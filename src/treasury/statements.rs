@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::{Account, Amount, Entry, LedgerError, Posting, Service};
 
 use crate::Agent;
-use crate::error::{ErrorKind, Result, invalid, ledger_error};
 
 const MAX_REASON_CHARS: usize = 500;
 const PAGES_PER_TIMELINE: usize = 100;
@@ -78,7 +78,7 @@ impl Agent {
             .journal()
             .entries_after(id.try_into().unwrap_or(i64::MAX))
             .await
-            .map_err(ledger_error)
+            .map_err(Error::from)
     }
 
     /// The next entries of the journal after the one with this id, or none at its end. With a `peer`,
@@ -143,8 +143,7 @@ impl Agent {
         step: std::num::NonZeroU64,
         after: Option<u64>,
     ) -> Result<Timeline> {
-        let first =
-            self.core.ledger.journal().last_entry_before(since).await.map_err(ledger_error)?;
+        let first = self.core.ledger.journal().last_entry_before(since).await?;
         let mut through = after.unwrap_or(0).max(first.unsigned_abs());
         let mut sums = BTreeMap::<(u64, Service), i128>::new();
         let mut more = false;
@@ -169,7 +168,7 @@ impl Agent {
     /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
     /// a peer that has gone back on its totals or has booked other settlements.
     pub async fn audit(&self) -> Result<Vec<String>> {
-        let mut faults = self.core.ledger.audit().await.map_err(ledger_error)?;
+        let mut faults = self.core.ledger.audit().await?;
         for (account, balance) in self.core.ledger.balances() {
             match &account {
                 Account::Prepaid(_) | Account::Earnings(_) | Account::Denied(_)
@@ -225,7 +224,7 @@ impl Agent {
     }
 
     async fn escrowed(&self) -> Result<Vec<(PublicKey, Amount)>> {
-        let jobs = self.core.provider.escrowed().await.map_err(ledger_error)?;
+        let jobs = self.core.provider.escrowed().await?;
         Ok(jobs
             .into_iter()
             .map(|job| (job.payer, job.paid))
@@ -240,7 +239,7 @@ impl Agent {
         amount: Amount,
         reason: &str,
     ) -> Result<Amount> {
-        self.core.provider.sender().keys().with(&key).map_err(invalid)?;
+        self.core.provider.sender().keys().with(&key).map_err(Error::invalid)?;
         let posting = Posting::because(required_reason("credit granted", reason)?);
         self.authorize(
             format!("give {amount} of prepaid credit to {}", self.named(&key)),
@@ -266,7 +265,7 @@ impl Agent {
             .await;
         let hold = hold.map_err(|error| match error {
             LedgerError::OverLimit { .. } => ErrorKind::Refused.because(error),
-            other => ledger_error(other),
+            other => Error::from(other),
         })?;
         self.post(posting.transfer(hold, Account::Grants))
             .await

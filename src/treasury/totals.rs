@@ -8,13 +8,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Link, Reject};
 use stoa_identity::{PeerId, PublicKey, Signature};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Account, Amount, Balance, Posting};
 
 use super::recovery::{Admission, statement};
 use super::{Errand, Treasury, json, refusal};
 use crate::Agent;
 use crate::agent::decimal;
-use crate::error::{Error, Result, invalid};
 
 pub(super) const PROTOCOL: &str = "stoa.totals.v1";
 pub(super) const TOPIC: &str = "totals";
@@ -155,7 +155,7 @@ impl Agent {
                 {
                     compared_over.insert(key, Arc::downgrade(&link));
                     let agent = self.for_task();
-                    self.spawn(async move {
+                    self.core.tasks.spawn("compare totals", async move {
                         if let Err(error) = agent.compare_totals(key).await {
                             tracing::debug!("the totals with {key} were not compared: {error}");
                         }

@@ -3,12 +3,12 @@
 
 use futures_util::{StreamExt, stream};
 use stoa_identity::PeerId;
+use stoa_runtime::Result;
 use stoa_settlement::channel::OnChain;
 use stoa_settlement::{Account, Posting};
 
 use super::channels::{Channel, ChannelStatus, chain_error};
 use crate::Agent;
-use crate::error::Result;
 
 const CHANNELS_AT_ONCE: usize = 8;
 

@@ -30,7 +30,7 @@ impl Agent {
         given: &Value,
         subject: &Did,
     ) -> Result<Option<Credential>, Fault> {
-        let range = self.range(None);
+        let range = self.core.web.range(None);
         let mut given = given.clone();
         if let Some(url) = given.as_str().and_then(|text| text.parse::<url::Url>().ok()) {
             let Ok(body) =

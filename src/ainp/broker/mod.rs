@@ -17,16 +17,17 @@ use serde_json::{Value, json};
 use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
+use stoa_runtime::{Error, Result};
 use stoa_settlement::{Account, Amount, Hold, LedgerError, Memo, Service};
+
+use self::state::{State, Step};
+use super::{Documents, internal, now_ms};
+use crate::Agent;
 
 pub(super) use self::mail::Delivery;
 pub(super) use self::packets::Ask;
 pub(crate) use self::socket::serve_socket;
-use self::state::{State, Step};
 pub use self::watch::Party;
-use super::{Documents, internal, now_ms};
-use crate::Agent;
-use crate::error::{Result, ledger_error};
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -58,10 +59,10 @@ struct Admitted<'a> {
 
 impl Agent {
     pub(super) async fn open_broker(&self) -> Result<()> {
-        self.recall_broker().await.map_err(ledger_error)?;
-        if self.core.mode == crate::agent::Mode::Serving {
+        self.recall_broker().await?;
+        if self.core.mode == stoa_runtime::Mode::Serving {
             self.core.provider.set_desk(Some(Arc::new(packets::Packets(self.for_task()))));
-            self.spawn(self.for_task().keep_broker_tidy());
+            self.core.tasks.spawn("keep broker tidy", self.for_task().keep_broker_tidy());
         }
         Ok(())
     }
@@ -94,7 +95,7 @@ impl Agent {
 
     /// The key whose prepaid credit a DID has here, for [`Agent::grant_credit`].
     pub fn account_of_did(&self, did: &str) -> Result<PublicKey> {
-        Ok(self.account_for(&did.parse().map_err(crate::error::invalid)?))
+        Ok(self.account_for(&did.parse().map_err(Error::invalid)?))
     }
 
     /// The agent's own money comes from its daily limit.
@@ -201,9 +202,10 @@ impl Agent {
     async fn commit(&self, step: Step) -> Result<(), Fault> {
         let ledger = self.core.ledger.clone();
         let (posting, then) = step.into_parts(self);
-        let committing =
-            self.core.tasks.spawn(async move { ledger.post(posting).await.map(|()| then()) });
-        Ok(committing.await.map_err(|_| internal(crate::Error::stopped()))??)
+        let committing = self.core.tasks.run_to_finish("commit a step", async move {
+            ledger.post(posting).await.map(|()| then())
+        });
+        Ok(committing.await.map_err(|stopped| internal(stopped.into()))??)
     }
 
     fn error_about(&self, envelope: Option<&Envelope>, fault: &Fault) -> Option<Envelope> {

@@ -59,11 +59,11 @@ impl Packets {
                 if let Some(name) = taken {
                     agent.note_taken(did, name).await?;
                 }
-                let waiting = agent.core.stop_asked.run_until_cancelled(tokio::time::timeout(
-                    LONG_POLL,
-                    agent.next_letter(&listener),
-                ));
-                let letter = waiting.await.and_then(Result::ok).transpose()?;
+                let waiting = agent
+                    .core
+                    .tasks
+                    .unless_stopped(tokio::time::timeout(LONG_POLL, agent.next_letter(&listener)));
+                let letter = waiting.await.ok().and_then(Result::ok).transpose()?;
                 Ok(letter.map_or(json!({}), |(delivery, envelope)| json!({ "delivery": delivery, "piece": piece(&envelope, 0) })))
             }
             Ask::Piece { name, from } => {

@@ -56,7 +56,7 @@ pub(crate) async fn serve_socket(
         () = read(&agent, frames, outgoing.clone(), listening, address) => {}
         _ = fetch(newcomers, outgoing) => {}
         _ = write(&agent, sink, queue) => {}
-        () = agent.core.stop_asked.cancelled() => {}
+        () = agent.core.tasks.stopping() => {}
     }
 }
 

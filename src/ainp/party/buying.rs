@@ -8,6 +8,7 @@ use stoa_identity::{random_uuid, unix_now};
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, MessageType, Terms, units};
 use stoa_market::negotiation::{Bargainer, Constraints, Status};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -16,7 +17,6 @@ use super::records::Record;
 use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
 use crate::ainp::{CANCEL, now_ms, refusal};
 use crate::client::garbled;
-use crate::error::{Error, ErrorKind, Result, invalid};
 use crate::{Agent, Client, Side};
 
 /// How long a broker keeps an answer for a sender that is away.
@@ -30,7 +30,7 @@ const PACKETS_IN_A_DEAL: u64 = 7;
 impl Client {
     async fn recipient_did(&self, named: &Option<String>) -> Result<Did> {
         let own = self.broker_did().await?;
-        named.as_ref().map_or(Ok(own), |did| did.parse().map_err(invalid))
+        named.as_ref().map_or(Ok(own), |did| did.parse().map_err(Error::invalid))
     }
 
     /// Asks the other agent's index who can do something.
@@ -75,7 +75,7 @@ impl Client {
             agent.strategy(),
             now_ms(),
         )
-        .map_err(invalid)?;
+        .map_err(Error::invalid)?;
         let mut next = Some(offer);
         let mut paid = Amount::ZERO;
         let mut last_asked = None;
@@ -294,12 +294,7 @@ impl Agent {
                 return Ok(status);
             }
             let waiting = timeout(Duration::from_secs(1), changes.changed());
-            let _ = self
-                .core
-                .stop_asked
-                .run_until_cancelled(waiting)
-                .await
-                .ok_or_else(Error::stopped)?;
+            let _ = self.core.tasks.unless_stopped(waiting).await?;
         }
     }
 

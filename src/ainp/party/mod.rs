@@ -28,7 +28,7 @@ pub(crate) struct Ware {
     pub(crate) kind: u16,
     pub(crate) price: Amount,
     pub(crate) floor: Amount,
-    pub(crate) offer: crate::Offer,
+    pub(crate) offer: stoa_runtime::config::Offer,
 }
 
 #[derive(Default)]

@@ -7,15 +7,14 @@ use serde_json::{Value, json};
 use stoa_identity::did::{Binding, Did};
 use stoa_identity::{Digest, Draft, kind};
 use stoa_market::ainp::{Envelope, MAX_ENVELOPE_BYTES, MessageType};
+use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;
 use tokio::time::{sleep, timeout};
 
 use super::IntentState;
-use crate::agent::Mode;
 use crate::ainp::broker::{Ask, Delivery, Source};
 use crate::ainp::{now_ms, refusal};
 use crate::client::garbled;
-use crate::error::Result;
 use crate::{Agent, Client, Side};
 
 /// The errand of taking the intents that an advertisement brings.
@@ -103,7 +102,7 @@ impl Client {
         }
         let mut errands = self.agent().core.ainp.party.errands.lock();
         let begin = || {
-            self.agent().spawn(self.for_task().max(0).fetch_mail());
+            self.agent().core.tasks.spawn("fetch mail", self.for_task().max(0).fetch_mail());
             Default::default()
         };
         errands.entry(self.provider()).or_insert_with(begin).insert(about.into(), until);
@@ -208,19 +207,16 @@ impl Agent {
                 _ if !record.is_open() || self.core.mode == Mode::Offline => {}
                 (Side::Bought, _) => broker.expect_answer(&record),
                 (_, IntentState::Working) if self.core.mode == Mode::Serving => {
-                    self.spawn(broker.work_on(record))
+                    self.core.tasks.spawn("work on", broker.work_on(record));
                 }
                 _ => {}
             }
         }
         if self.core.mode == Mode::Serving {
-            self.spawn(self.for_task().fetch_own_mail());
-            self.core
-                .config
-                .ainp
-                .indexes
-                .iter()
-                .for_each(|index| self.spawn(self.for_task().keep_advertising(index.clone())));
+            self.core.tasks.spawn("fetch own mail", self.for_task().fetch_own_mail());
+            for index in &self.core.config.ainp.indexes {
+                self.core.tasks.spawn("advertise", self.for_task().keep_advertising(index.clone()));
+            }
         }
         Ok(())
     }

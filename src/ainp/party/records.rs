@@ -6,11 +6,11 @@ use serde_json::Value;
 use stoa_identity::unix_now;
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, Terms, kind_of_intent};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Posting};
 
 use crate::ainp::{now_ms, refusal};
 use crate::client::Contact;
-use crate::error::{Result, invalid, ledger_error};
 use crate::{Agent, Side};
 
 const TOPIC: &str = "ainp-intent";
@@ -140,7 +140,7 @@ impl Agent {
     }
 
     pub(super) async fn record(&self, name: &str) -> Result<Option<Record>> {
-        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(ledger_error)
+        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
     }
 
     pub(super) async fn save_record(&self, record: &Record) -> Result<()> {
@@ -150,7 +150,7 @@ impl Agent {
             record,
             Some(record.keep_until),
         );
-        self.core.ledger.post(posting).await.map_err(ledger_error)?;
+        self.core.ledger.post(posting).await?;
         self.core.ainp.party.changed.send_replace(());
         Ok(())
     }
@@ -168,7 +168,7 @@ impl Agent {
     }
 
     pub(super) async fn recent_records(&self) -> Result<Vec<Record>> {
-        self.core.ledger.journal().latest_json(TOPIC, RECALLED).await.map_err(ledger_error)
+        self.core.ledger.journal().latest_json(TOPIC, RECALLED).await.map_err(Error::from)
     }
 
     /// By the start of its id.

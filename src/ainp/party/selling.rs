@@ -10,6 +10,7 @@ use stoa_market::ainp::{
     Envelope, ErrorCode, Fault, MessageType, Terms, credits, intent_uri, kind_of_intent,
 };
 use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
+use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::{sleep, timeout};
 
@@ -18,7 +19,6 @@ use super::records::Record;
 use super::{IntentState, IntentStatus, Ware};
 use crate::ainp::broker::Delivery;
 use crate::ainp::{now_ms, refusal};
-use crate::error::{ErrorKind, Result, invalid};
 use crate::{Agent, Client, Side, offers};
 
 const ADVERT_LIFE_MS: u64 = 86_400_000;
@@ -238,7 +238,7 @@ impl Client {
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
         agent.save_record(&record).await?;
         if record.capability.is_some() {
-            agent.spawn(self.for_task().work_on(record));
+            agent.core.tasks.spawn("work on", self.for_task().work_on(record));
         }
         Ok(())
     }
@@ -335,7 +335,7 @@ impl Client {
             fields.map(|fields| agent.envelope(MessageType::Negotiate, fields))
         {
             let broker = self.for_task().max(MOST_FOR_A_ROUND);
-            agent.spawn(async move { broker.post(answer).await });
+            agent.core.tasks.spawn("answer a proposal", async move { broker.post(answer).await });
         }
     }
 }

@@ -6,9 +6,8 @@ use stoa_identity::did::Did;
 use stoa_market::ainp::{Qos, credits, intent_uri};
 use stoa_market::negotiation::Proposal;
 use stoa_market::{Embedding, Flag};
+use stoa_runtime::config::Age;
 use stoa_settlement::Amount;
-
-use crate::Age;
 
 /// Something that is wanted of another agent.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -8,10 +8,10 @@ use super::{check_name, socket_url};
 
 const MAX_AGENTS: usize = 200;
 
-pub(crate) struct Member {
-    pub(crate) name: String,
+pub struct Member {
+    pub name: String,
     /// Other members' names, or URLs.
-    pub(crate) follows: Vec<String>,
+    pub follows: Vec<String>,
     settings: Table,
 }
 
@@ -34,7 +34,7 @@ fn merge(into: &mut dyn TableLike, from: &dyn TableLike) {
 
 impl Member {
     /// The text of a `stoa.toml`, with this member's keys set.
-    pub(crate) fn applied_to(&self, text: &str) -> Result<String, Fault> {
+    pub fn applied_to(&self, text: &str) -> Result<String, Fault> {
         let mut document: DocumentMut = text.parse().map_err(|error| syntax_fault(text, &error))?;
         merge(document.as_table_mut(), &self.settings);
         let changed = document.to_string();
@@ -42,7 +42,7 @@ impl Member {
     }
 }
 
-pub(crate) fn parse_network(text: &str) -> Result<Vec<Member>, Fault> {
+pub fn parse_network(text: &str) -> Result<Vec<Member>, Fault> {
     let document = Document::parse(text).map_err(|error| syntax_fault(text, &error))?;
     let fault = |key: &str, reason: &str| Fault::at(&document, key, reason.into());
     if let Some((key, _)) = document.iter().find(|(key, _)| *key != "agents") {
@@ -109,6 +109,6 @@ mod tests {
         let text = members.unwrap()[0].applied_to("name = \"a\"\n[prices]\nquery = 9\n").unwrap();
         let config = parse(&text).unwrap();
         assert_eq!([config.prices.store, config.prices.query], [3.into(), 9.into()]);
-        assert_eq!(config.relay.read, crate::Access::Open);
+        assert_eq!(config.relay.read, crate::config::Access::Open);
     }
 }

@@ -5,10 +5,10 @@ use stoa_market::CapabilityId;
 use toml_edit::{Document, DocumentMut, Item, TableLike};
 
 use super::{Config, Offer};
-use crate::error::{Result, invalid};
+use crate::error::{Error, Result, invalid};
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Fault {
+pub struct Fault {
     line: Option<usize>,
     /// Empty for a fault of syntax.
     pub(super) key: String,
@@ -22,6 +22,8 @@ impl Fault {
         Self { line, key: key.trim_matches('.').into(), reason }
     }
 }
+
+impl std::error::Error for Fault {}
 
 impl std::fmt::Display for Fault {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -46,7 +48,7 @@ pub(super) fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
     Fault { line, key, reason: error.message().into() }
 }
 
-pub(crate) fn parse(text: &str) -> Result<Config, Fault> {
+pub fn parse(text: &str) -> Result<Config, Fault> {
     let document = Document::parse(text).map_err(|error| syntax_fault(text, &error))?;
     let fault = |key: &str, reason| Fault::at(&document, key, reason);
     let reader =
@@ -104,7 +106,7 @@ fn typed(value: &str, example: &Value) -> toml_edit::Value {
 }
 
 /// The text with one key set, and its comments kept. An empty value restores the default.
-pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
+pub fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
     let mut new = typed(value, &example_for(key)?);
     let path = path_of(key);
     let document = text.parse::<DocumentMut>();
@@ -138,8 +140,8 @@ pub(crate) fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
 }
 
 /// The text with the offer of one capability replaced, or removed.
-pub(crate) fn with_offer(text: &str, id: &CapabilityId, offer: Option<&Offer>) -> Result<String> {
-    let config = parse(text).map_err(invalid)?;
+pub fn with_offer(text: &str, id: &CapabilityId, offer: Option<&Offer>) -> Result<String> {
+    let config = parse(text).map_err(Error::invalid)?;
     let mut text = text.to_owned();
     let old = config
         .named_offers()
@@ -164,7 +166,7 @@ pub(crate) fn with_offer(text: &str, id: &CapabilityId, offer: Option<&Offer>) -
 }
 
 /// A value as `stoa config set` takes it.
-pub(crate) fn plain(value: &Value) -> String {
+pub fn plain(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
@@ -179,7 +181,8 @@ pub(crate) fn plain(value: &Value) -> String {
 
 impl Config {
     /// Every key by its dotted name, with its value.
-    pub(crate) fn entries(&self) -> Vec<(String, Value)> {
+    #[doc(hidden)]
+    pub fn entries(&self) -> Vec<(String, Value)> {
         fn add(name: String, value: Value, entries: &mut Vec<(String, Value)>) {
             match value {
                 Value::Object(table) if !table.is_empty() => {
@@ -199,7 +202,8 @@ impl Config {
         entries
     }
 
-    pub(crate) fn get(&self, key: &str) -> Result<Value> {
+    #[doc(hidden)]
+    pub fn get(&self, key: &str) -> Result<Value> {
         let whole = serde_json::to_value(self).unwrap_or_default();
         let found = path_of(key).into_iter().try_fold(&whole, |table, part| table.get(part));
         found.cloned().ok_or_else(|| {
@@ -208,7 +212,8 @@ impl Config {
     }
 
     /// A file that gives the name, the port, and whatever else is not the default.
-    pub(crate) fn to_toml(&self) -> Result<String> {
+    #[doc(hidden)]
+    pub fn to_toml(&self) -> Result<String> {
         if let Some((key, reason)) = self.fault() {
             return Err(invalid(format_args!("{key}: {reason}")));
         }
@@ -267,7 +272,7 @@ mod tests {
         config.credit.follow = u64::MAX.into();
         config.url = Some("wss://example.com".into());
         config.retention.kinds.insert(7, "2d".parse().unwrap());
-        config.relay.admins.push(crate::Keys::generate().public_key());
+        config.relay.admins.push(stoa_identity::Keys::generate().public_key());
         config.allow_private_urls = true;
         assert_eq!(parse(&config.to_toml().unwrap()), Ok(config));
     }

@@ -3,7 +3,7 @@
 use url::Url;
 
 /// Reads an agent's URL in any of the ways that people write it, as a `ws://` or `wss://` one.
-pub(crate) fn socket_url(text: &str) -> Result<Url, String> {
+pub fn socket_url(text: &str) -> Result<Url, String> {
     let url = any_socket_url(text)?;
     if !url.username().is_empty() || url.password().is_some() {
         return Err("an agent's URL is published, so it may hold no user name or password".into());
@@ -12,7 +12,7 @@ pub(crate) fn socket_url(text: &str) -> Result<Url, String> {
 }
 
 /// The error never repeats the URL, which may hold a token.
-pub(crate) fn any_socket_url(text: &str) -> Result<Url, String> {
+pub fn any_socket_url(text: &str) -> Result<Url, String> {
     const MAX_URL_BYTES: usize = 2048;
     let (scheme, rest) = text.trim().split_once("://").unwrap_or(("ws", text.trim()));
     let scheme = match scheme.to_ascii_lowercase().as_str() {
@@ -27,7 +27,7 @@ pub(crate) fn any_socket_url(text: &str) -> Result<Url, String> {
 }
 
 /// The `http://` or `https://` form of a socket's URL.
-pub(crate) fn web_url(socket: &Url) -> Url {
+pub fn web_url(socket: &Url) -> Url {
     let mut url = socket.clone();
     let _ = url.set_scheme(if socket.scheme() == "wss" { "https" } else { "http" });
     url

@@ -11,7 +11,7 @@ use stoa_settlement::Amount;
 use super::money::{Check, check_url};
 use super::{Age, Config, MIB, require};
 
-pub(crate) const DEFAULT_MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
+pub const DEFAULT_MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 const MAX_PAYLOAD_BYTES: u64 = MIB;
 const MAX_TIME_LIMIT_SECONDS: u64 = 7 * 86_400;
 
@@ -111,12 +111,12 @@ fn json_or_table<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D
 
 /// NIP-90's kinds, and ephemeral ones that mean nothing else here. A buyer signs a request with its
 /// own key, so no kind will do that could pass for a note, a list or a login of the buyer's.
-pub(crate) fn is_for_work(kind: u16) -> bool {
+pub fn is_for_work(kind: u16) -> bool {
     kind::is_job_request(kind) || (25_000..kind::BUILT_IN_JOB).contains(&kind)
 }
 
 /// By default, any text.
-pub(crate) fn schema_of(json: &Option<String>) -> Result<Schema, String> {
+pub fn schema_of(json: &Option<String>) -> Result<Schema, String> {
     let json = json.as_deref().unwrap_or(r#"{"type":"string"}"#);
     Schema::new(serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?)
 }
@@ -129,11 +129,13 @@ impl Offer {
         Self { name, description, price: Some(price.into()), ..Self::default() }
     }
 
-    pub(crate) fn id(&self) -> Result<CapabilityId, String> {
+    #[doc(hidden)]
+    pub fn id(&self) -> Result<CapabilityId, String> {
         CapabilityId::new(self.name.as_deref().unwrap_or_default(), parse_version(&self.version)?)
     }
 
-    pub(crate) fn request_kind(&self) -> u16 {
+    #[doc(hidden)]
+    pub fn request_kind(&self) -> u16 {
         match self.kind {
             0 if self.chat.is_some() => 5050,
             0 => 5999,
@@ -142,7 +144,8 @@ impl Offer {
     }
 
     /// Of each key by itself, so that they can be set in any order.
-    pub(crate) fn checks(&self) -> Vec<(&'static str, Result<(), String>)> {
+    #[doc(hidden)]
+    pub fn checks(&self) -> Vec<(&'static str, Result<(), String>)> {
         let size =
             |bytes| require((1..=MAX_PAYLOAD_BYTES).contains(&bytes), "it is from 1 to 1048576");
         let length = |age: Age| {
@@ -191,7 +194,7 @@ impl Offer {
     }
 }
 
-pub(crate) fn check_intent_type(name: &str) -> Result<(), String> {
+pub fn check_intent_type(name: &str) -> Result<(), String> {
     let is_right = name.contains(':') || stoa_market::ainp::intent_uri(name).is_some();
     require(is_right, &format!("{name:.80} is none of the six types of intent, nor a schema's URI"))
 }
@@ -204,14 +207,16 @@ impl MarketConfig {
         ))
     }
 
-    pub(crate) fn overrides(&self) -> BTreeMap<CapabilityId, PublicKey> {
+    #[doc(hidden)]
+    pub fn overrides(&self) -> BTreeMap<CapabilityId, PublicKey> {
         self.canonical.iter().filter_map(|(name, key)| Self::choice(name, key).ok()).collect()
     }
 }
 
 impl Config {
     /// Each with its label, which is its name if it has no other.
-    pub(crate) fn named_offers(&self) -> impl Iterator<Item = (&String, Offer)> {
+    #[doc(hidden)]
+    pub fn named_offers(&self) -> impl Iterator<Item = (&String, Offer)> {
         let named = |label: &String, offer: &Offer| Offer {
             name: offer.name.clone().or(Some(label.clone())),
             ..offer.clone()

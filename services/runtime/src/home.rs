@@ -8,17 +8,19 @@ use std::sync::{Arc, OnceLock};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use stoa_identity::Keys;
+use stoa_migrations::DbError;
+use stoa_seams::blocking;
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::{Config, config, text};
 
-pub(crate) const CONFIG: &str = "stoa.toml";
-pub(crate) const KEY: &str = "secret.key";
-pub(crate) const ACCESS_FILE: &str = "admin.json";
-pub(crate) const BACKUP_MANIFEST: &str = "backup.json";
+pub const CONFIG: &str = "stoa.toml";
+pub const KEY: &str = "secret.key";
+pub const ACCESS_FILE: &str = "admin.json";
+pub const BACKUP_MANIFEST: &str = "backup.json";
 /// It is there from a restore until the next start.
-pub(crate) const RESTORED: &str = "restored";
+pub const RESTORED: &str = "restored";
 const ENCRYPTED: &str = "ncryptsec1";
 const LOCK: &str = "lock";
 const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
@@ -34,7 +36,7 @@ pub struct Home {
 }
 
 /// The sole right to use a home's databases. The system takes it back when the process ends.
-pub(crate) struct Lock {
+pub struct Lock {
     _file: File,
 }
 
@@ -46,12 +48,12 @@ struct Versioned<T> {
 }
 
 /// Puts a folder's names on disk, where the system lets that be asked for.
-pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 
 /// One that is already there is left as it is.
-pub(crate) fn make_private_folder(path: &Path) -> Result<()> {
+pub fn make_private_folder(path: &Path) -> Result<()> {
     let mut folder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
@@ -59,7 +61,7 @@ pub(crate) fn make_private_folder(path: &Path) -> Result<()> {
 }
 
 /// Replaces a file whole or not at all, with mode 0600, and returns once it is on disk.
-pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
+pub fn write_private(path: &Path, text: &str) -> Result<()> {
     let write = || {
         let path = std::path::absolute(path)?;
         let folder = path.parent().unwrap_or(&path);
@@ -111,7 +113,8 @@ impl Home {
         }
     }
 
-    pub(crate) fn at(path: impl AsRef<Path>) -> Self {
+    #[doc(hidden)]
+    pub fn at(path: impl AsRef<Path>) -> Self {
         Self {
             path: path.as_ref().into(),
             _temporary: None,
@@ -120,12 +123,14 @@ impl Home {
         }
     }
 
-    pub(crate) fn asking_passphrase_by(self, ask: fn() -> Result<String>) -> Self {
+    #[doc(hidden)]
+    pub fn asking_passphrase_by(self, ask: fn() -> Result<String>) -> Self {
         Self { ask_passphrase: Some(ask), ..self }
     }
 
     /// Saves asking twice for the passphrase of one key.
-    pub(crate) fn with_keys_of(self, other: &Self) -> Self {
+    #[doc(hidden)]
+    pub fn with_keys_of(self, other: &Self) -> Self {
         Self { unlocked: other.unlocked.clone(), ask_passphrase: other.ask_passphrase, ..self }
     }
 
@@ -147,15 +152,17 @@ impl Home {
         self.edit_config(|text| config::with_value(text, key, value))
     }
 
-    pub(crate) fn set_offer(
+    #[doc(hidden)]
+    pub fn set_offer(
         &self,
         id: &stoa_market::CapabilityId,
-        offer: Option<&crate::Offer>,
+        offer: Option<&crate::config::Offer>,
     ) -> Result<()> {
         self.edit_config(|text| config::with_offer(text, id, offer))
     }
 
-    pub(crate) fn edit_config(&self, edit: impl FnOnce(&str) -> Result<String>) -> Result<()> {
+    #[doc(hidden)]
+    pub fn edit_config(&self, edit: impl FnOnce(&str) -> Result<String>) -> Result<()> {
         // Two changes at once must not undo each other.
         let turn = self.open_private("stoa.toml.lock")?;
         turn.lock().map_err(|error| Error::file(&self.path, error))?;
@@ -195,15 +202,17 @@ impl Home {
         let text =
             passphrase.map_or(Ok(keys.reveal_secret_hex()), |passphrase| keys.encrypt(passphrase));
         self.unlocked.get_or_init(|| keys);
-        self.write(KEY, &format!("{}\n", text.map_err(crate::error::invalid)?))
+        self.write(KEY, &format!("{}\n", text.map_err(Error::invalid)?))
     }
 
-    pub(crate) fn is_encrypted(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_encrypted(&self) -> bool {
         self.key_text().is_ok_and(|text| text.starts_with(ENCRYPTED))
     }
 
     #[cfg(unix)]
-    pub(crate) fn is_key_exposed(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_key_exposed(&self) -> bool {
         fs::metadata(self.file(KEY))
             .is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0)
     }
@@ -218,12 +227,14 @@ impl Home {
         Ok(text.trim().into())
     }
 
-    pub(crate) fn file(&self, name: &str) -> PathBuf {
+    #[doc(hidden)]
+    pub fn file(&self, name: &str) -> PathBuf {
         self.path.join(name)
     }
 
     /// `None` if there is no such file.
-    pub(crate) fn read(&self, name: &str, max_bytes: u64) -> Result<Option<String>> {
+    #[doc(hidden)]
+    pub fn read(&self, name: &str, max_bytes: u64) -> Result<Option<String>> {
         match text::read_file(&self.file(name), max_bytes) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             read => read.map(Some).map_err(|error| Error::file(&self.file(name), error)),
@@ -231,7 +242,8 @@ impl Home {
     }
 
     /// A JSON file that says its format. A newer one than `format` is refused.
-    pub(crate) fn read_versioned<T: DeserializeOwned>(
+    #[doc(hidden)]
+    pub fn read_versioned<T: DeserializeOwned>(
         &self,
         name: &str,
         format: u32,
@@ -240,7 +252,7 @@ impl Home {
         let Some(text) = self.read(name, max_bytes)? else { return Ok(None) };
         // Only the place is told, because the text there may be a secret.
         let damaged = |error: serde_json::Error| {
-            Error::file(&self.file(name), format_args!("it is damaged at line {}", error.line()))
+            Error::file(&self.file(name), format!("it is damaged at line {}", error.line()))
         };
         let Versioned::<IgnoredAny> { version, .. } =
             serde_json::from_str(&text).map_err(damaged)?;
@@ -252,7 +264,8 @@ impl Home {
         serde_json::from_str(&text).map(Some).map_err(damaged)
     }
 
-    pub(crate) fn write_versioned(
+    #[doc(hidden)]
+    pub fn write_versioned(
         &self,
         name: &str,
         version: u32,
@@ -262,12 +275,14 @@ impl Home {
         self.write(name, &text.map_err(|error| Error::file(&self.file(name), error))?)
     }
 
-    pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
+    #[doc(hidden)]
+    pub fn write(&self, name: &str, text: &str) -> Result<()> {
         write_private(&self.file(name), text)
     }
 
     /// Opens a file, which is created with mode 0600 if it is missing.
-    pub(crate) fn open_private(&self, name: &str) -> Result<File> {
+    #[doc(hidden)]
+    pub fn open_private(&self, name: &str) -> Result<File> {
         let mut options = OpenOptions::new();
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
@@ -276,7 +291,8 @@ impl Home {
     }
 
     /// `None` if another agent or command has it.
-    pub(crate) fn try_lock(&self) -> Result<Option<Lock>> {
+    #[doc(hidden)]
+    pub fn try_lock(&self) -> Result<Option<Lock>> {
         let file = self.open_private(LOCK)?;
         match file.try_lock() {
             Ok(()) => {
@@ -288,4 +304,19 @@ impl Home {
             Err(TryLockError::Error(error)) => Err(Error::file(&self.file(LOCK), error)),
         }
     }
+}
+
+/// Opens one of the home's databases, off the async threads.
+pub async fn open_database<T: Send + 'static>(
+    home: &Home,
+    name: &str,
+    open: impl FnOnce(&Path) -> Result<T, DbError> + Send + 'static,
+) -> Result<T> {
+    let path = home.file(name);
+    // SQLite would make a new file readable by all.
+    if !path.exists() {
+        home.open_private(name)?;
+    }
+    let opening = blocking(move || open(&path).map_err(|error| Error::file(&path, error)));
+    opening.await?
 }

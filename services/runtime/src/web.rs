@@ -8,36 +8,47 @@ use serde_json::Value;
 use stoa_connector::net::{http_client, read_body, resolve, root_cause};
 use url::Url;
 
-use crate::Agent;
+use crate::config::Config;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 3;
-pub(crate) const TOO_SLOW: &str = "it is too slow";
+pub const TOO_SLOW: &str = "it is too slow";
 
-/// Where a fetch may go.
+/// An agent's way to the web.
 #[derive(Clone)]
-pub(crate) struct Range {
+pub struct Web {
     allows_private: bool,
-    /// What the operator typed.
-    pub(crate) typed: Option<Url>,
 }
 
-pub(crate) struct Fetched {
-    /// After any redirects.
-    pub(crate) url: Url,
-    pub(crate) status: StatusCode,
-    pub(crate) headers: HeaderMap,
-    pub(crate) body: Vec<u8>,
-}
+impl Web {
+    pub fn new(config: &Config) -> Self {
+        Self { allows_private: config.allow_private_urls }
+    }
 
-impl Agent {
-    pub(crate) fn range(&self, typed: Option<&Url>) -> Range {
-        Range { allows_private: self.core.config.allow_private_urls, typed: typed.cloned() }
+    /// Public addresses, and whatever the operator vouches for by having typed it.
+    pub fn range(&self, typed: Option<&Url>) -> Range {
+        Range { allows_private: self.allows_private, typed: typed.cloned() }
     }
 }
 
+/// Where a fetch may go.
+#[derive(Clone)]
+pub struct Range {
+    allows_private: bool,
+    /// What the operator typed.
+    pub typed: Option<Url>,
+}
+
+pub struct Fetched {
+    /// After any redirects.
+    pub url: Url,
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
 /// A URL, or a bare host. That means HTTPS, but for a loopback address.
-pub(crate) fn typed_url(text: &str) -> Result<Url, String> {
+pub fn typed_url(text: &str) -> Result<Url, String> {
     let mut url = crate::config::web_url(&crate::config::socket_url(text)?);
     if !text.contains("://")
         && !stoa_identity::did::is_local(&url)
@@ -51,7 +62,7 @@ pub(crate) fn typed_url(text: &str) -> Result<Url, String> {
 }
 
 impl Fetched {
-    pub(crate) fn into_body(self) -> Result<Vec<u8>, String> {
+    pub fn into_body(self) -> Result<Vec<u8>, String> {
         if self.status.is_success() {
             Ok(self.body)
         } else {
@@ -59,7 +70,7 @@ impl Fetched {
         }
     }
 
-    pub(crate) fn into_json(self) -> Result<Value, String> {
+    pub fn into_json(self) -> Result<Value, String> {
         let text = crate::text::from_bytes(&self.into_body()?).unwrap_or_default();
         serde_json::from_str(&text).map_err(|error| format!("it is not JSON: {error}"))
     }
@@ -67,7 +78,7 @@ impl Fetched {
 
 impl Range {
     /// The operator's word covers a whole origin only if no name server can move that.
-    pub(crate) fn must_be_public(&self, url: &Url) -> bool {
+    pub fn must_be_public(&self, url: &Url) -> bool {
         let is_vouched_for = |typed: &Url| {
             typed == url
                 || (typed.origin() == url.origin()
@@ -77,7 +88,7 @@ impl Range {
     }
 
     /// One request, which goes only to the addresses that were checked.
-    pub(crate) async fn send(
+    pub async fn send(
         &self,
         method: Method,
         url: &Url,
@@ -106,7 +117,7 @@ impl Range {
     }
 
     /// Each redirect is checked as the first URL was.
-    pub(crate) async fn get(&self, url: &Url, max_bytes: usize) -> Result<Fetched, String> {
+    pub async fn get(&self, url: &Url, max_bytes: usize) -> Result<Fetched, String> {
         let mut url = url.clone();
         for _ in 0..=MAX_REDIRECTS {
             let fetched = self.send(Method::GET, &url, max_bytes, |request| request).await?;

@@ -9,7 +9,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 /// UTF-8 without a byte-order mark, from UTF-8 or UTF-16 with or without one. Every format that
 /// Stoa reads begins with ASCII, so a zero byte gives UTF-16 away.
-pub(crate) fn decoded(mut input: impl Read) -> io::Result<impl Read> {
+pub fn decoded(mut input: impl Read) -> io::Result<impl Read> {
     let mut start = Vec::new();
     input.by_ref().take(2).read_to_end(&mut start)?;
     let encoding = match start[..] {
@@ -23,17 +23,17 @@ pub(crate) fn decoded(mut input: impl Read) -> io::Result<impl Read> {
 }
 
 /// Reads a file that a person may have saved, with its line ends made `\n`.
-pub(crate) fn read_file(path: &Path, max_bytes: u64) -> io::Result<String> {
+pub fn read_file(path: &Path, max_bytes: u64) -> io::Result<String> {
     read_all(std::fs::File::open(path)?, max_bytes)
 }
 
 /// What a program or a server gave, with its line ends as they are. `None` if it is not text.
-pub(crate) fn from_bytes(bytes: &[u8]) -> Option<String> {
+pub fn from_bytes(bytes: &[u8]) -> Option<String> {
     let (text, _, had_errors) = encoding_rs::UTF_8.decode(bytes);
     (!had_errors).then(|| text.into())
 }
 
-pub(crate) fn read_all(input: impl Read, max_bytes: u64) -> io::Result<String> {
+pub fn read_all(input: impl Read, max_bytes: u64) -> io::Result<String> {
     let mut bytes = Vec::new();
     decoded(input)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > max_bytes {
@@ -53,7 +53,7 @@ fn is_unsafe(c: char) -> bool {
 }
 
 /// Escapes, as JSON would, what a terminal would act on. JSON stays JSON with the same meaning.
-pub(crate) fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         match c {

@@ -38,16 +38,17 @@ use stoa_identity::PublicKey;
 use stoa_routing::{Address, Prefix};
 use stoa_settlement::Amount;
 
+use crate::error::{Error, Result, invalid};
+
 pub use self::age::Age;
 pub use self::ainp::AinpConfig;
-pub(crate) use self::file::{parse, plain, with_offer, with_value};
-pub(crate) use self::market::{DEFAULT_MODEL, check_intent_type, is_for_work, schema_of};
+pub use self::file::{parse, plain, with_offer, with_value};
+pub use self::market::{DEFAULT_MODEL, check_intent_type, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
-pub(crate) use self::network::{Member, parse_network};
-pub(crate) use self::urls::{any_socket_url, socket_url, web_url};
+pub use self::network::{Member, parse_network};
+pub use self::urls::{any_socket_url, socket_url, web_url};
 pub use self::web::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
-use crate::error::{Result, invalid};
 
 const MAX_NAME_CHARS: usize = 63;
 const MIB: u64 = 1024 * 1024;
@@ -281,12 +282,31 @@ impl Config {
         }
     }
 
-    pub(crate) fn ilp_address(&self) -> Result<Address> {
-        self.address.clone().map_or_else(|| Address::of_name(&self.name), Ok).map_err(invalid)
+    #[doc(hidden)]
+    pub fn ilp_address(&self) -> Result<Address> {
+        self.address
+            .clone()
+            .map_or_else(|| Address::of_name(&self.name), Ok)
+            .map_err(Error::invalid)
     }
 
-    pub(crate) fn own_asset(&self) -> Asset {
+    #[doc(hidden)]
+    pub fn own_asset(&self) -> Asset {
         Asset { code: self.asset.code.clone(), scale: self.asset.scale }
+    }
+
+    /// ISO 4217 has XXX for what is no currency.
+    #[doc(hidden)]
+    pub fn currency(&self) -> &str {
+        Some(self.asset.code.as_str())
+            .filter(|code| stoa_market::is_currency(code))
+            .unwrap_or("XXX")
+    }
+
+    /// Such as `1e-6 USD`.
+    #[doc(hidden)]
+    pub fn unit(&self) -> String {
+        format!("1e-{} {}", self.asset.scale, self.asset.code)
     }
 
     /// The first key whose value has the right type and is still wrong, and why.
@@ -330,7 +350,7 @@ fn require(is_right: bool, rule: &str) -> Result<(), String> {
 }
 
 /// An agent's name, a petname, or a stock peer's name.
-pub(crate) fn check_name(name: &str) -> Result<(), String> {
+pub fn check_name(name: &str) -> Result<(), String> {
     if name.len() > MAX_NAME_CHARS || !Address::of_name(name).is_ok_and(|name| name.is_name()) {
         return Err(format!(
             "a name has from 1 to {MAX_NAME_CHARS} ASCII letters, digits, `_`, `~` and `-`, and \
@@ -340,7 +360,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
     Ok(())
 }
 
-pub(crate) fn check_asset_code(code: &str) -> Result<(), String> {
+pub fn check_asset_code(code: &str) -> Result<(), String> {
     let is_right = (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic());
     is_right
         .then_some(())
@@ -356,7 +376,7 @@ fn check_listen(listen: &str) -> Result<(), String> {
 }
 
 /// Replaces port 0 with one that is free now, so that the agent keeps one URL.
-pub(crate) fn with_fixed_port(listen: &str) -> std::io::Result<String> {
+pub fn with_fixed_port(listen: &str) -> std::io::Result<String> {
     let Some(host) = listen.strip_suffix(":0") else { return Ok(listen.into()) };
     let probe = std::net::TcpListener::bind(listen.to_socket_addrs()?.as_slice())?;
     Ok(format!("{host}:{}", probe.local_addr()?.port()))

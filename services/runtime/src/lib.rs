@@ -1,0 +1,22 @@
+//! What every service stands on: the error, the config, the home folder, and the [`Handles`] that
+//! services are made from.
+//!
+//! The `stoa` crate re-exports several of these types. Their methods that are for services alone
+//! are `#[doc(hidden)]`, and no part of its interface.
+
+pub mod config;
+mod error;
+mod handles;
+pub mod home;
+pub mod http;
+mod identity;
+mod service;
+pub mod text;
+pub mod web;
+
+pub use config::Config;
+pub use error::{Error, ErrorKind, Result, invalid};
+pub use handles::{Handles, Mode};
+pub use home::Home;
+pub use identity::Identity;
+pub use service::{Upward, off_thread};
