@@ -21,7 +21,7 @@ mod brief;
 mod cli;
 mod client;
 mod contacts;
-mod custody;
+
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
@@ -45,7 +45,6 @@ pub use client::{
     Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
 };
 pub use contacts::{FollowOptions, Followed, StockPeer};
-pub use custody::{Approval, Signing};
 pub use market::{Findings, fetch_model};
 pub use payments::{Paid, Payment};
 pub use stoa_connector::Relation;
@@ -69,4 +68,5 @@ pub use stoa_runtime::config::{
 };
 pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};
+pub use stoa_spending::{Approval, Signing};
 pub use treasury::{ChannelState, ChannelStatus, Earning, LedgerEntry, Settled, Settlement};

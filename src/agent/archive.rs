@@ -46,7 +46,7 @@ impl Agent {
         let checked = try_join_all(checks).await?;
         let storing = checked.into_iter().flatten().map(async |event| match event {
             Ok(event) if kind::is_ephemeral(event.kind) => Ok(Err(Refusal::Expired.into())),
-            Ok(event) if self.is_held_back(&event) => {
+            Ok(event) if self.core.spending.is_held_back(&event) => {
                 Err("it is confidential: publish it, so that a person can approve that".into())
             }
             Ok(event) => Ok(self.core.store.insert(event, None).await.map(drop)),

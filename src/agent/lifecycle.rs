@@ -13,6 +13,7 @@ use stoa_runtime::home::{ACCESS_FILE, Lock, open_database};
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, http};
 use stoa_seams::Tasks;
+use stoa_spending::{Mandate, Spending};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -20,7 +21,6 @@ use tokio_util::task::TaskTracker;
 use super::{Agent, Core, Inbound};
 use crate::anp::Anp;
 use crate::contacts::Editor;
-use crate::custody::Custody;
 use crate::graph::Atlas;
 use crate::market::Market;
 use crate::treasury::Treasury;
@@ -56,7 +56,10 @@ impl Agent {
         let store =
             open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
         let ledger = super::ledgers::open(&home, &config, identity.pubkey).await?;
-        let custody = Custody::load(&*ledger, &mut config).await?;
+        let mandate = Mandate::load(&*ledger).await?;
+        if let Some(mandate) = &mandate {
+            mandate.restrain(&mut config);
+        }
         let anp = Anp::load(&home, &keys)?;
         let treasury = Treasury::load(&config, &keys, &*ledger).await?;
 
@@ -96,7 +99,7 @@ impl Agent {
             treasury,
             ainp: Default::default(),
             anp,
-            custody,
+            spending: Spending::new(&handles, mandate),
             market: Market::new(&handles.config),
             stopped: CancellationToken::new(),
             last_seq_at_start: handles.store.last_seq(),
@@ -104,12 +107,14 @@ impl Agent {
         });
         let keep_running = Some(Arc::new(core.tasks.stop_on_drop()));
         let agent = Self { core, _keep_running: keep_running };
-        let inbound: Arc<dyn Receiver> = Arc::new(Inbound(agent.for_task()));
+        let inbound = Arc::new(Inbound(agent.for_task()));
+        agent.core.spending.set_listener(inbound.clone());
+        let inbound: Arc<dyn Receiver> = inbound;
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
         let stopping = stop_when_asked(agent.core.clone(), inbound, lock);
         agent.core.tasks.unawaited().spawn_to_finish("stop when asked", stopping);
 
-        if let Err(error) = agent.review_limits().await {
+        if let Err(error) = agent.core.spending.review_limits().await {
             tracing::warn!("the limits were not reviewed: {error}");
         }
         agent.keep_graph().await?;

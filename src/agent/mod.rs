@@ -3,8 +3,11 @@
 mod archive;
 mod ledgers;
 mod lifecycle;
+mod money;
 mod names;
+mod network;
 mod reports;
+mod trade;
 
 use std::sync::Arc;
 
@@ -17,6 +20,7 @@ use stoa_relay::Store;
 use stoa_runtime::{Config, Handles, Home, Identity, Result};
 use stoa_seams::blocking;
 use stoa_settlement::Ledger;
+use stoa_spending::Spending;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
@@ -57,7 +61,7 @@ pub(crate) struct Core {
     pub(crate) market: Market,
     pub(crate) ainp: crate::ainp::Ainp,
     pub(crate) anp: crate::anp::Anp,
-    pub(crate) custody: crate::custody::Custody,
+    pub(crate) spending: Arc<Spending>,
     stopped: CancellationToken,
 }
 
@@ -161,5 +165,12 @@ impl Receiver for Inbound {
             }
             Target::Agent(_) => self.0.core.provider.receive(incoming).await,
         }
+    }
+}
+
+#[async_trait]
+impl stoa_spending::HumanKeyListener for Inbound {
+    async fn human_key_changed(self: Arc<Self>) -> Result<()> {
+        self.0.heed_own_list().await
     }
 }

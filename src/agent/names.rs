@@ -75,6 +75,15 @@ impl Agent {
         }
     }
 
+    /// For a person to read. A name alone could be anyone's.
+    pub(crate) fn named(&self, key: &PublicKey) -> String {
+        match self.name_of(key) {
+            _ if *key == self.public_key() => "this agent's own relay".into(),
+            name if name == key.to_string() => name,
+            name => format!("{name} ({key})"),
+        }
+    }
+
     /// Its petname, or else its address, or else its key.
     pub(crate) fn name_of(&self, key: &PublicKey) -> String {
         if let Some(follow) = self.core.contacts.load().follows.get(key) {

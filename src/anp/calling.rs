@@ -104,12 +104,14 @@ impl Agent {
             tokens.lock().pop(&place);
         }
 
-        self.log_signing(format!(
-            "logged in to {} as {}",
-            url.origin().ascii_serialization(),
-            signer.did
-        ))
-        .await?;
+        self.core
+            .spending
+            .log_signing(format!(
+                "logged in to {} as {}",
+                url.origin().ascii_serialization(),
+                signer.did
+            ))
+            .await?;
         let bytes = body.as_deref().unwrap_or_default().as_bytes();
         let signed = |nonce: &str| {
             HttpRequest { method: method.as_str(), url, body: bytes, header: &|_| None }.sign(

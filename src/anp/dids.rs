@@ -170,7 +170,7 @@ impl Agent {
                 { "id": format!("{did}#ad"), "type": "AgentDescription", "serviceEndpoint": self.web_address(DESCRIPTION_PATH)? },
                 { "id": format!("{did}#stoa"), "type": FOLLOW_SERVICE, "serviceEndpoint": self.url() },
             ]);
-            if let Some(human) = self.human_key() {
+            if let Some(human) = self.core.spending.human_key() {
                 document["humanAuthorization"] = json!([Document::human_method(did, &human)]);
             }
         }
@@ -236,7 +236,9 @@ impl Agent {
 
     /// Replaces an identity's key. Its did:wba names its successor, and its did:web stays.
     pub async fn rotate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.authorize(format!("replace the key of {}", self.did(purpose)?.did), String::new())
+        self.core
+            .spending
+            .authorize(format!("replace the key of {}", self.did(purpose)?.did), String::new())
             .await?;
         let known = self.persona(purpose)?;
         let rotate = |old: Option<&Persona>| {
@@ -254,7 +256,10 @@ impl Agent {
 
     /// Ends an identity's key for good. A did:key cannot tell others so, and is only no longer used.
     pub async fn deactivate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.authorize(format!("deactivate {}", self.did(purpose)?.did), String::new()).await?;
+        self.core
+            .spending
+            .authorize(format!("deactivate {}", self.did(purpose)?.did), String::new())
+            .await?;
         let known = self.persona(purpose)?;
         let end = |old: Option<&Persona>| {
             Ok(Persona { is_deactivated: true, ..old.cloned().unwrap_or(known) })
@@ -284,6 +289,6 @@ impl Agent {
         self.core.anp.main_names.lock().take();
         self.core.market.note_change();
         let own = self.did(purpose)?;
-        self.log_signing(format!("{deed} {}", own.did)).await.map(|()| own)
+        self.core.spending.log_signing(format!("{deed} {}", own.did)).await.map(|()| own)
     }
 }

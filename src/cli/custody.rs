@@ -8,11 +8,11 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Keys;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
+use stoa_spending::{Approval, Signing};
 
 use super::Context;
 use super::output::{note, time_of};
 use crate::admin::{Admin, ApproveRequest, HumanKey};
-use crate::{Approval, Signing};
 
 const HUMAN_KEY: &str = "human.key";
 const PASSPHRASE_FILE: &str = "STOA_PASSPHRASE_FILE";

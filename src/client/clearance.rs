@@ -42,7 +42,7 @@ impl Clearance {
                 .outlay
                 .lock()
                 .checked_add(amount)
-                .is_some_and(|total| total <= agent.unapproved_most())
+                .is_some_and(|total| total <= agent.core.spending.unapproved_most())
         {
             return Ok(());
         }
@@ -57,6 +57,8 @@ impl Clearance {
         let asking = || {
             Box::pin(
                 agent
+                    .core
+                    .spending
                     .authorize(format!("pay up to {} to {}, for {what}", self.most, to()), details),
             )
         };
@@ -87,7 +89,7 @@ impl Client {
     pub(crate) async fn cleared_for(mut self, job: &stoa_identity::Event) -> Result<Self> {
         let provider = self.provider();
         let price = self.promise.price.unwrap_or_default();
-        self.agent.clear_for_sending(job, &provider).await?;
+        self.agent.core.spending.clear_for_sending(job, || self.agent.named(&provider)).await?;
         self.cleared_job = Some(job.id);
         if let Some(clearance) = &self.clearance {
             let amount =

@@ -147,7 +147,11 @@ impl Client {
         let agent = &self.agent;
         let id = job.id;
         if self.cleared_job != Some(id) {
-            agent.clear_for_sending(&job, &purse.recipient.key).await?;
+            agent
+                .core
+                .spending
+                .clear_for_sending(&job, || self.agent.named(&purse.recipient.key))
+                .await?;
         }
         let envelope = Envelope {
             priority: self.has_priority,

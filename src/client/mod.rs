@@ -221,7 +221,11 @@ impl Client {
             return Err(invalid(format_args!("an event is passed on at most {MAX_HOPS} times")));
         }
         let id = event.id;
-        self.agent.clear_for_sending(&event, &self.provider()).await?;
+        self.agent
+            .core
+            .spending
+            .clear_for_sending(&event, || self.agent.named(&self.provider()))
+            .await?;
         let Some(mut purse) = self.purse() else {
             let duplicate = self.store_here(event).await?;
             return Ok(Receipt { id, paid: Amount::ZERO, duplicate });

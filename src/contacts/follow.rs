@@ -111,15 +111,17 @@ impl Agent {
         let had = kept.map_or(Amount::ZERO, |credit| credit.unwrap_or(usual));
         let wanted = options.credit.or(kept.flatten()).unwrap_or(usual);
         if wanted > had {
-            self.authorize(
-                format!("let {} ({key}) owe up to {wanted}", follow.petname),
-                String::new(),
-            )
-            .await?;
+            self.core
+                .spending
+                .authorize(
+                    format!("let {} ({key}) owe up to {wanted}", follow.petname),
+                    String::new(),
+                )
+                .await?;
         }
         // What was cleared is what holds, whatever became of the follow meanwhile.
         let options = FollowOptions {
-            credit: self.human_key().map(|_| wanted).or(options.credit),
+            credit: self.core.spending.human_key().map(|_| wanted).or(options.credit),
             ..options
         };
         self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;

@@ -179,7 +179,7 @@ impl Agent {
         let mut contacts = editor.saved.clone();
         if let Some(list) = self.stored_list(self.public_key()).await? {
             // Or publishing a list would be a way to give credit unapproved.
-            let gives_no_credit = self.human_key().is_some() || contacts.was_restored;
+            let gives_no_credit = self.core.spending.human_key().is_some() || contacts.was_restored;
             list::add_entries(list.event(), &mut contacts, gives_no_credit.then_some(Amount::ZERO));
             core.atlas.take_list(list.event());
         }

@@ -128,11 +128,13 @@ impl Agent {
         let token = stoa_identity::Digest::of(&[peer.token.as_bytes()]);
         let mut terms = serde_json::json!(peer);
         terms["token"] = format!("SHA-256 {token:.16}").into();
-        self.authorize(
-            format!("take {} as a peer that may run up a debt", peer.name),
-            terms.to_string(),
-        )
-        .await?;
+        self.core
+            .spending
+            .authorize(
+                format!("take {} as a peer that may run up a debt", peer.name),
+                terms.to_string(),
+            )
+            .await?;
         let account = self.core.ledger.balance(&Account::Peer(peer.id()));
         let is_settled = account.posted == 0 && account.held.is_zero();
         self.edit_contacts(None, move |contacts| add(contacts, peer, is_settled)).await

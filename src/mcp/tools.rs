@@ -311,7 +311,7 @@ impl Tools {
             let mut paid = Amount::ZERO;
             let take = |line| {
                 match line {
-                    Line::Event(event) if !crate::custody::is_confidential(&event) => {
+                    Line::Event(event) if !stoa_spending::is_confidential(&event) => {
                         events.push(event)
                     }
                     Line::Paid(so_far) => paid = so_far,

@@ -279,7 +279,7 @@ impl Sync<'_> {
     /// NIP-70: only its author moves a protected event.
     fn may_copy(&self, event: &Event) -> bool {
         (!event.is_protected() || event.pubkey == self.agent.public_key())
-            && !self.agent.is_held_back(event)
+            && !self.agent.core.spending.is_held_back(event)
             && !self.agent.core.store.policy().bans(&event.id, &event.pubkey)
     }
 

@@ -35,7 +35,7 @@ impl Agent {
         let service = Service::new(self, offer.clone(), None).map_err(Error::invalid)?;
         let id = service.id.clone();
         command::check_program(self, &offer).map_err(Error::invalid)?;
-        self.clear_offer(&id.to_string(), &offer).await?;
+        self.core.spending.clear_offer(&id.to_string(), &offer).await?;
         self.home().set_offer(&id, Some(&offer))?;
         self.open_for_business(service, true).await.map(|()| id.to_string())
     }

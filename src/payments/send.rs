@@ -135,7 +135,7 @@ impl Agent {
             }
         };
         let mut max = payment.max.unwrap_or(DEFAULT_MAX.into());
-        let free = self.unapproved_most();
+        let free = self.core.spending.unapproved_most();
         if max > free && (payment.amount > free || payment.in_their_units) {
             let whose = if payment.in_their_units { " of its units" } else { "" };
             let beneficiary = payment.prepaid_for;
@@ -145,11 +145,13 @@ impl Agent {
                 Ok(Some(key)) => self.named(&key),
                 _ => payment.to.clone(),
             };
-            self.authorize(
-                format!("pay {}{whose} to {to}, for at most {max}", payment.amount),
-                details,
-            )
-            .await?;
+            self.core
+                .spending
+                .authorize(
+                    format!("pay {}{whose} to {to}, for at most {max}", payment.amount),
+                    details,
+                )
+                .await?;
         } else {
             max = max.min(free);
         }

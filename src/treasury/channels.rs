@@ -240,11 +240,13 @@ impl Agent {
         let key = self.resolve(agent).await?.key;
         let chain = chain.map(String::from);
         let place = chain.as_ref().map_or(String::new(), |name| format!(" on {name}"));
-        self.authorize(
-            format!("deposit {deposit} in a channel to {}{place}", self.named(&key)),
-            String::new(),
-        )
-        .await?;
+        self.core
+            .spending
+            .authorize(
+                format!("deposit {deposit} in a channel to {}{place}", self.named(&key)),
+                String::new(),
+            )
+            .await?;
         self.to_the_end(async move |agent| {
             let treasury = &agent.core.treasury;
             let terms = agent.terms_of(key).await?;
@@ -266,7 +268,11 @@ impl Agent {
             agent.save_channel(Posting::default(), &channel).await?;
             let amount = rail.at_least(deposit);
             let salt = channel.claim.salt(&agent.public_key(), &key);
-            agent.log_signing(format!("deposited {amount} in channel {}", channel.id)).await?;
+            agent
+                .core
+                .spending
+                .log_signing(format!("deposited {amount} in channel {}", channel.id))
+                .await?;
             let sent = match is_on_chain && !is_new {
                 true => network.chain.top_up(&rail, channel.id, amount).await,
                 false => network.chain.open(&rail, salt, terms.address, amount, challenge).await,

@@ -121,7 +121,9 @@ impl Agent {
             rail.at_most(before.saturating_add(wanted).min(rail.worth(channel.seen.deposit)));
         let paid = rail.worth(amount).excess_over(before);
         if !paid.is_zero() {
-            self.log_signing(format!("signed a claim for {amount} on channel {}", channel.id))
+            self.core
+                .spending
+                .log_signing(format!("signed a claim for {amount} on channel {}", channel.id))
                 .await?;
             let new = Channel {
                 claim: channel.claim.raised(&self.core.treasury.wallet, channel.id, amount),

@@ -82,11 +82,13 @@ impl Agent {
             let who = peer.key().map_or_else(|| self.peer_name(&peer), |key| self.named(&key));
             let amount =
                 settlement.amount.map_or("the whole balance".into(), |amount| amount.to_string());
-            self.authorize(
-                format!("settle {amount} with {who}"),
-                serde_json::json!(settlement).to_string(),
-            )
-            .await?;
+            self.core
+                .spending
+                .authorize(
+                    format!("settle {amount} with {who}"),
+                    serde_json::json!(settlement).to_string(),
+                )
+                .await?;
         }
         self.to_the_end(async move |agent| {
             let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;

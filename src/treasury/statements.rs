@@ -241,11 +241,13 @@ impl Agent {
     ) -> Result<Amount> {
         self.core.provider.sender().keys().with(&key).map_err(Error::invalid)?;
         let posting = Posting::because(required_reason("credit granted", reason)?);
-        self.authorize(
-            format!("give {amount} of prepaid credit to {}", self.named(&key)),
-            reason.into(),
-        )
-        .await?;
+        self.core
+            .spending
+            .authorize(
+                format!("give {amount} of prepaid credit to {}", self.named(&key)),
+                reason.into(),
+            )
+            .await?;
         self.post(posting.force(Account::Grants, Account::Prepaid(key), amount)).await?;
         Ok(self.core.ledger.balance(&Account::Prepaid(key)).available())
     }

@@ -231,7 +231,9 @@ impl Agent {
     pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
         let key = self.resolve(agent).await?.key;
         let reason = super::statements::checked_reason("write-off cleared", reason)?;
-        self.authorize(format!("forgive the write-offs of {}", self.named(&key)), reason.clone())
+        self.core
+            .spending
+            .authorize(format!("forgive the write-offs of {}", self.named(&key)), reason.clone())
             .await?;
         self.to_the_end(async move |agent| {
             let peer = PeerId::Agent(key);

@@ -150,7 +150,7 @@ impl Client {
             |did| did.to_string(),
         );
         if intent.semantics["privacy_level"] == "confidential" {
-            agent.clear_data(&intent.semantics, &whom).await?;
+            agent.core.spending.clear_data(&intent.semantics, &whom).await?;
         }
         // Through another's broker, the packet is what is cleared.
         if self.provider() == agent.public_key() {

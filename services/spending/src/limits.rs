@@ -10,13 +10,14 @@ use stoa_runtime::config::{AssetConfig, ChainConfig, EngineConfig, Offer, plain}
 use stoa_runtime::{Config, Result};
 use stoa_settlement::{Amount, Ledger, Posting};
 
-use crate::Agent;
+use crate::Spending;
 
 const TOPIC: &str = "mandate";
 
+/// The settings that a person last approved.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Mandate {
-    pub(super) human: PublicKey,
+pub struct Mandate {
+    pub(crate) human: PublicKey,
     /// By key. These may be lowered freely.
     ceilings: BTreeMap<String, Amount>,
     asset: AssetConfig,
@@ -57,11 +58,13 @@ impl Mandate {
         }
     }
 
-    pub(super) async fn load(ledger: &dyn Ledger) -> Result<Option<Self>> {
+    /// `None` while human authorization is off.
+    pub async fn load(ledger: &dyn Ledger) -> Result<Option<Self>> {
         Ok(ledger.journal().record_json::<Option<Self>>(TOPIC, b"").await?.flatten())
     }
 
-    pub(super) fn restrain(&self, config: &mut Config) {
+    /// Holds `config` to these settings.
+    pub fn restrain(&self, config: &mut Config) {
         for (key, amount) in ceilings(config) {
             *amount = self.ceilings.get(key).map_or(*amount, |most| *most.min(amount));
         }
@@ -84,18 +87,18 @@ fn changes(from: &Config, to: &Config) -> String {
         .collect()
 }
 
-impl Agent {
+impl Spending {
     async fn set_mandate(&self, mandate: Option<Mandate>) -> Result<()> {
-        self.core.ledger.post(Posting::default().record_json(TOPIC, b"", &mandate, None)).await?;
-        self.core.custody.mandate.store(mandate.map(Arc::new));
+        self.ledger.post(Posting::default().record_json(TOPIC, b"", &mandate, None)).await?;
+        self.mandate.store(mandate.map(Arc::new));
         Ok(())
     }
 
     /// Asks for what `stoa.toml` has raised, and takes what it has lowered or what has been approved.
-    pub(crate) async fn review_limits(&self) -> Result<()> {
-        let _turn = self.core.custody.turn.lock().await;
-        let Some(mandate) = self.core.custody.mandate.load_full() else { return Ok(()) };
-        let wanted = self.home().config()?;
+    pub async fn review_limits(self: &Arc<Self>) -> Result<()> {
+        let _turn = self.turn.lock().await;
+        let Some(mandate) = self.mandate.load_full() else { return Ok(()) };
+        let wanted = self.home.config()?;
         let mut allowed = wanted.clone();
         mandate.restrain(&mut allowed);
         if allowed != wanted
@@ -113,15 +116,15 @@ impl Agent {
     }
 
     /// Returns once an offer may be written to `stoa.toml` and run.
-    pub(crate) async fn clear_offer(&self, name: &str, offer: &Offer) -> Result<()> {
+    pub async fn clear_offer(self: &Arc<Self>, name: &str, offer: &Offer) -> Result<()> {
         let reach = reach_of(offer);
-        let mandate = &self.core.custody.mandate;
+        let mandate = &self.mandate;
         if mandate.load().as_ref().is_none_or(|mandate| mandate.offers.contains(&reach)) {
             return Ok(());
         }
         self.authorize(format!("offer {name}, which can read what the agent can"), reach.clone())
             .await?;
-        let _turn = self.core.custody.turn.lock().await;
+        let _turn = self.turn.lock().await;
         let mut new = mandate.load().as_deref().cloned();
         new.iter_mut().for_each(|new| _ = new.offers.insert(reach.clone()));
         self.set_mandate(new).await
@@ -129,30 +132,30 @@ impl Agent {
 
     /// Turns human authorization on, with the limits that the agent now runs with, or with `None` off.
     /// Once it is on, either takes the present person's approval.
-    pub async fn set_human_key(&self, human: Option<PublicKey>) -> Result<()> {
+    pub async fn set_human_key(self: &Arc<Self>, human: Option<PublicKey>) -> Result<()> {
         let before = self.human_key();
         let action = human.map_or("turn human authorization off".into(), |key| {
             format!("take its approvals from the key {key}")
         });
         self.authorize(action.clone(), String::new()).await?;
-        let turn = self.core.custody.turn.lock().await;
+        let turn = self.turn.lock().await;
         if self.human_key() != before {
             return Err(
                 stoa_runtime::ErrorKind::Refused.because("the person's key changed meanwhile")
             );
         }
         // Offers are made while it runs, so the file has the latest.
-        let offers = if before.is_none() {
-            self.home().config()?.offers
-        } else {
-            self.core.config.offers.clone()
-        };
-        let mut config = Config::clone(&self.core.config);
+        let offers =
+            if before.is_none() { self.home.config()?.offers } else { self.config.offers.clone() };
+        let mut config = Config::clone(&self.config);
         config.offers = offers;
         self.set_mandate(human.map(|human| Mandate::of(human, config))).await?;
         drop(turn);
-        self.core.market.note_change();
+
         self.log_signing(format!("began to {action}")).await?;
-        self.heed_own_list().await
+        match self.listener.get() {
+            Some(listener) => listener.human_key_changed().await,
+            None => Ok(()),
+        }
     }
 }

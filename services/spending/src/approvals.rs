@@ -1,5 +1,6 @@
 //! An action waits until the person's key has signed the very text that describes it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Posting;
 use tokio::time::timeout;
 
-use crate::Agent;
+use crate::Spending;
 
 const TOPIC: &str = "approval";
 const LIFETIME_SECONDS: u64 = 86_400;
@@ -33,7 +34,7 @@ pub struct Approval {
 }
 
 impl Approval {
-    /// Signs the statement with the person's key, for [`Agent::approve`].
+    /// Signs the statement with the person's key, for the agent's `approve`.
     pub fn sign(&self, human: &Keys) -> Signature {
         human.sign_digest(&self.digest())
     }
@@ -63,16 +64,18 @@ impl Request {
     }
 }
 
-impl Agent {
+impl Spending {
     async fn requests(&self) -> Result<Vec<Request>> {
-        self.core.ledger.journal().latest_json(TOPIC, MAX_WAITING).await.map_err(Error::from)
+        self.ledger.journal().latest_json(TOPIC, MAX_WAITING).await.map_err(Error::from)
     }
 
     fn new_request(&self, name: Digest, action: &str, details: &str) -> Request {
-        let agent = self.identity();
         let expires_at = unix_now() + LIFETIME_SECONDS;
-        let lines = [format!("Allow {} ({}) to", agent.name, agent.pubkey), format!("  {action}")]
-            .into_iter();
+        let lines = [
+            format!("Allow {} ({}) to", self.identity.name, self.identity.pubkey),
+            format!("  {action}"),
+        ]
+        .into_iter();
         let lines = lines.chain(details.lines().map(|line| format!("    {line}")));
         let lines = lines.chain([format!(
             "once, before {}. Request {}.",
@@ -93,7 +96,11 @@ impl Agent {
 
     /// Uses up an approval of the action. Without one, gives the request's id, and files it if need be.
     /// The caller has the turn.
-    pub(super) async fn use_or_ask(&self, action: &str, details: &str) -> Result<Option<String>> {
+    pub(crate) async fn use_or_ask(
+        self: &Arc<Self>,
+        action: &str,
+        details: &str,
+    ) -> Result<Option<String>> {
         let Some(human) = self.human_key() else { return Ok(None) };
         let name = Digest::of(&[action.as_bytes(), b"\n", details.as_bytes()]);
         let all = self.requests().await?;
@@ -104,7 +111,7 @@ impl Agent {
                 )));
             }
             let request = self.new_request(name, action, details);
-            self.core.ledger.post(request.write()).await?;
+            self.ledger.post(request.write()).await?;
             tracing::warn!(
                 "`stoa approve {}` is needed to {}",
                 request.approval.id,
@@ -120,7 +127,7 @@ impl Agent {
             return Ok(Some(id.clone()));
         };
         // Gone from the disk before the action begins, so that no crash lets it work twice.
-        self.core.ledger.post(request.erase()).await?;
+        self.ledger.post(request.erase()).await?;
         self.log_signing(format!(
             "used approval {} to {action}, signed {signature}",
             request.approval.digest()
@@ -130,23 +137,22 @@ impl Agent {
     }
 
     /// Returns once a person has allowed the action, or at once if human authorization is off.
-    pub(crate) async fn authorize(&self, action: String, details: String) -> Result<()> {
+    pub async fn authorize(self: &Arc<Self>, action: String, details: String) -> Result<()> {
         if self.human_key().is_none() {
             return Ok(());
         }
-        let custody = &self.core.custody;
         let mut asked = None::<String>;
-        let mut answered = custody.answered.subscribe();
-        let patience = match self.core.mode {
+        let mut answered = self.answered.subscribe();
+        let patience = match self.mode {
             Mode::Serving => {
-                self.core.config.approval.wait.seconds().map_or(Duration::MAX, Duration::from_secs)
+                self.config.approval.wait.seconds().map_or(Duration::MAX, Duration::from_secs)
             }
             // The command has the home folder to itself, so nobody could answer.
             Mode::Visiting | Mode::Offline => Duration::ZERO,
         };
         let started = tokio::time::Instant::now();
         loop {
-            let turn = custody.turn.lock().await;
+            let turn = self.turn.lock().await;
             if asked.is_some()
                 && !self
                     .requests()
@@ -161,7 +167,7 @@ impl Agent {
             let Some(id) = self.use_or_ask(&action, &details).await? else { return Ok(()) };
             drop(turn);
             let waiting = timeout(patience.saturating_sub(started.elapsed()), answered.changed());
-            if self.core.tasks.unless_stopped(waiting).await?.is_err() {
+            if self.tasks.unless_stopped(waiting).await?.is_err() {
                 let error = ErrorKind::NeedsApproval
                     .because(format_args!("a person must agree to {action}"));
                 return Err(
@@ -173,14 +179,14 @@ impl Agent {
     }
 
     /// The actions that wait for a person, oldest first. Any change of a guarded limit is among them.
-    pub async fn approvals(&self) -> Result<Vec<Approval>> {
+    pub async fn approvals(self: &Arc<Self>) -> Result<Vec<Approval>> {
         self.review_limits().await?;
         Ok(self.requests().await?.into_iter().rev().map(|request| request.approval).collect())
     }
 
     /// Allows an action with the signature from [`Approval::sign`], or with none refuses it.
-    pub async fn approve(&self, id: &str, signature: Option<Signature>) -> Result<()> {
-        let turn = self.core.custody.turn.lock().await;
+    pub async fn approve(self: &Arc<Self>, id: &str, signature: Option<Signature>) -> Result<()> {
+        let turn = self.turn.lock().await;
         let request = self.requests().await?.into_iter().find(|request| request.approval.id == id);
         let mut request = request.ok_or_else(|| {
             invalid(format_args!("nothing waits under {id:.40}"))
@@ -196,12 +202,11 @@ impl Agent {
         }
         request.signature = signature;
         request.approval.approved = true;
-        self.core
-            .ledger
+        self.ledger
             .post(if signature.is_some() { request.write() } else { request.erase() })
             .await?;
         drop(turn);
-        self.core.custody.answered.send_replace(());
+        self.answered.send_replace(());
         if signature.is_some() { self.review_limits().await } else { Ok(()) }
     }
 }

@@ -2,13 +2,14 @@
 //! keep the last hash, so no line can be changed, added or cut off unnoticed.
 
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Signature, unix_now};
-use stoa_runtime::{Error, ErrorKind, Home, Result};
+use stoa_runtime::{Error, ErrorKind, Home, Result, off_thread};
 use stoa_settlement::Posting;
 
-use crate::Agent;
+use crate::Spending;
 
 const FILE: &str = "signing.log";
 const TOPIC: &str = "signing";
@@ -73,20 +74,20 @@ fn append(
     appending().map_err(|error| Error::file(&home.file(FILE), error))
 }
 
-impl Agent {
+impl Spending {
     async fn log_head(&self) -> Result<Option<Head>> {
-        self.core.ledger.journal().record_json(TOPIC, b"").await.map_err(Error::from)
+        self.ledger.journal().record_json(TOPIC, b"").await.map_err(Error::from)
     }
 
     /// Returns once it is on disk.
-    pub(crate) async fn log_signing(&self, deed: String) -> Result<()> {
-        let agent = self.for_task();
+    pub async fn log_signing(self: &Arc<Self>, deed: String) -> Result<()> {
+        let spending = self.clone();
         // A task of its own, so that a caller who stops waiting leaves the turn to nobody.
-        let logging = self.core.tasks.run_to_finish("log a signing", async move {
-            let _turn = agent.core.custody.log_turn.lock().await;
-            let head = agent.log_head().await?;
-            let writing = agent.off_thread(move |agent| {
-                append(agent.home(), head, |head| {
+        let logging = self.tasks.run_to_finish("log a signing", async move {
+            let _turn = spending.log_turn.lock().await;
+            let head = spending.log_head().await?;
+            let writing = off_thread(&spending, move |spending| {
+                append(&spending.home, head, |head| {
                     let (number, previous) = head.unzip();
                     let deed = format!("{deed:.MAX_DEED_CHARS$}");
                     let line = Signing {
@@ -96,36 +97,36 @@ impl Agent {
                         previous,
                         signature: None,
                     };
-                    Signing { signature: Some(agent.keys().sign_digest(&line.digest())), ..line }
+                    Signing { signature: Some(spending.keys.sign_digest(&line.digest())), ..line }
                 })
             });
             let posting = Posting::default().record_json(TOPIC, b"", &writing.await??, None);
-            agent.core.ledger.post(posting).await.map_err(Error::from)
+            spending.ledger.post(posting).await.map_err(Error::from)
         });
         logging.await?
     }
 
     /// Checks the whole log of sensitive signing, and gives its last 1,000 lines.
-    pub async fn signing_log(&self) -> Result<Vec<Signing>> {
+    pub async fn signing_log(self: &Arc<Self>) -> Result<Vec<Signing>> {
         let head = self.log_head().await?;
-        self.off_thread(move |agent| agent.check_log(head)).await?
+        off_thread(self, move |spending| spending.check_log(head)).await?
     }
 
     fn check_log(&self, head: Option<Head>) -> Result<Vec<Signing>> {
-        let path = self.home().file(FILE);
+        let path = self.home.file(FILE);
         let mut kept = std::collections::VecDeque::<Signing>::new();
         let broken = |line: u64| {
             ErrorKind::Refused
                 .because(format_args!("{}: line {line} was changed or removed", path.display()))
         };
-        self.home().open_private(FILE)?;
+        self.home.open_private(FILE)?;
         let file = std::fs::File::open(&path).map_err(|error| Error::file(&path, error))?;
         for (number, text) in (1..).zip(BufReader::new(file).split(b'\n')) {
             let text = text.map_err(|error| Error::file(&path, error))?;
             let is_sound = |line: &Signing| {
                 (line.number, line.previous) == (number, kept.back().map(Signing::digest))
                     && line.signature.is_some_and(|signature| {
-                        self.public_key().signed(&line.digest(), &signature)
+                        self.identity.pubkey.signed(&line.digest(), &signature)
                     })
                     && head.is_none_or(|(last, hash)| number != last || hash == line.digest())
             };

@@ -1,0 +1,5 @@
+//! Follows, peers, routes and identities.
+
+use super::Agent;
+
+impl Agent {}

@@ -1,0 +1,5 @@
+//! Selling, finding and hiring work, and intents.
+
+use super::Agent;
+
+impl Agent {}
