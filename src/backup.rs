@@ -10,8 +10,6 @@ use stoa_identity::{Digest, unix_now};
 use stoa_runtime::home::{self, BACKUP_MANIFEST, CONFIG, KEY};
 use stoa_runtime::{Error, Home, Identity, Result};
 
-use crate::contacts;
-
 const FORMAT: u32 = 1;
 const EVENTS: &str = "events.db";
 /// The books go first: whatever they have charged for or signed is then in the later copies.
@@ -129,7 +127,7 @@ pub(crate) fn unpack(backup: &Home, manifest: &Manifest, target: &Path) -> Resul
         if events.exists() {
             stoa_relay::skip_lost_arrivals(&events).map_err(|error| Error::file(&events, error))?;
         }
-        contacts::mark_restored(home)?;
+        stoa_peering::mark_restored(home)?;
         home.write(home::RESTORED, "")
     })
 }

@@ -20,12 +20,10 @@ mod backup;
 mod brief;
 mod cli;
 mod client;
-mod contacts;
 
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
-mod graph;
 mod listener;
 mod market;
 mod mcp;
@@ -35,7 +33,7 @@ mod offers;
 mod payments;
 mod treasury;
 
-pub use agent::{Agent, Books, PeerBalance, PeerStatus, Route, Status};
+pub use agent::{Agent, Books, PeerBalance};
 pub use agreements::{Agreement, Deal};
 pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
@@ -44,7 +42,6 @@ pub use cli::run_command_line;
 pub use client::{
     Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
 };
-pub use contacts::{FollowOptions, Followed, StockPeer};
 pub use market::{Findings, fetch_model};
 pub use payments::{Paid, Payment};
 pub use stoa_connector::Relation;
@@ -59,6 +56,7 @@ pub use stoa_market::{
     Candidate, DataRetention, Dimensions, Embedding, Flag, Found, Marks, Need, PricingModel,
     Search, SortBy, TestCase, Trust,
 };
+pub use stoa_peering::{FollowOptions, Followed, PeerStatus, Route, Status, StockPeer};
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};
 pub use stoa_runtime::config::{

@@ -96,7 +96,7 @@ async fn find(State(agent): State<Agent>, Json(request): Json<FindRequest>) -> R
     let index = client(&agent, request.agent, None).await?;
     let mut search = request.search;
     if let Some(name) = request.provider {
-        search.provider = Some(agent.resolve(&name).await?.key);
+        search.provider = Some(agent.core.peering.resolve(&name).await?.key);
     }
     let mut found = index.find(search.clone()).await?;
     for delay in FIND_RETRIES {
@@ -141,7 +141,7 @@ async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> R
             .fold(draft, |draft, (name, value)| draft.tag(["param".into(), name, value])),
     );
     let id = job.id;
-    let provider = agent.name_of(&client.provider());
+    let provider = agent.core.peering.name_of(&client.provider());
     // Here and not in the task, so that a caller who hangs up leaves no job to be approved later.
     let client = client.cleared_for(&job).await?;
     // A task of its own, so that a caller who hangs up leaves no purchase half made.

@@ -112,7 +112,7 @@ async fn clear(State(agent): State<Agent>, Json(request): Json<Adjustment>) -> R
 async fn creditor(agent: &Agent, name: &str) -> stoa_runtime::Result<PublicKey> {
     match name.starts_with("did:") {
         true => agent.account_of_did(name),
-        false => Ok(agent.resolve(name).await?.key),
+        false => Ok(agent.core.peering.resolve(name).await?.key),
     }
 }
 

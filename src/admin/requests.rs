@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Draft, Event};
+use stoa_peering::FollowOptions;
 use stoa_relay::Filter;
 use stoa_runtime::Error;
 use stoa_settlement::Amount;
 
-use crate::FollowOptions;
 use crate::nostr::{Direction, Synced};
 
 #[derive(Serialize, Deserialize)]

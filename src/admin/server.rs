@@ -11,6 +11,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::{Stream, StreamExt, stream};
 use stoa_identity::{MAX_EVENT_BYTES, PublicKey};
+use stoa_peering::{Followed, StockPeer};
 use stoa_runtime::{Error, ErrorKind, Result, http};
 use stoa_settlement::Amount;
 
@@ -21,7 +22,7 @@ use super::{
 };
 use crate::client::DEFAULT_MAX;
 use crate::nostr::Progress;
-use crate::{Agent, Client, Followed, Paid, Payment, Receipt, StockPeer, Update};
+use crate::{Agent, Client, Paid, Payment, Receipt, Update};
 
 const MAX_CONNECTIONS: usize = 1024;
 const JSON_LINES: [(header::HeaderName, &str); 1] =
@@ -110,7 +111,7 @@ pub(super) fn reply<T>(result: Result<T>) -> Reply<T> {
 
 async fn follow(State(agent): State<Agent>, Json(request): Json<FollowRequest>) -> Reply<Followed> {
     reply(match request.untrusted {
-        true => agent.follow_untrusted(&request.url, request.options).await,
+        true => agent.core.peering.follow_untrusted(&request.url, request.options).await,
         false => agent.follow_with(&request.url, request.options).await,
     })
 }

@@ -53,7 +53,7 @@ pub(super) fn routes() -> Router<Agent> {
         .route(
             "/v1/key",
             post(async |State::<Agent>(agent), Json(AgentName { name })| {
-                reply(agent.resolve(&name).await.map(|found| found.key))
+                reply(agent.core.peering.resolve(&name).await.map(|found| found.key))
             }),
         )
         .route("/v1/ledger/timeline", post(timeline))
@@ -61,7 +61,11 @@ pub(super) fn routes() -> Router<Agent> {
 }
 
 fn own_name_or_other(agent: &Agent, key: &PublicKey) -> String {
-    if *key == agent.public_key() { agent.identity().name.clone() } else { agent.name_of(key) }
+    if *key == agent.public_key() {
+        agent.identity().name.clone()
+    } else {
+        agent.core.peering.name_of(key)
+    }
 }
 
 /// This agent first.
@@ -77,7 +81,11 @@ fn nearest(agent: &Agent) -> Value {
         pubkey,
         name: own_name_or_other(agent, &pubkey),
         hops,
-        follows: agent.core.atlas.followed_among(&pubkey, keys.iter().map(|(_, key)| *key)),
+        follows: agent
+            .core
+            .peering
+            .graph()
+            .followed_among(&pubkey, keys.iter().map(|(_, key)| *key)),
     };
     let nodes: Vec<_> = keys.iter().map(node).collect();
     let routes: Vec<_> = agent.routes().into_iter().take(AGENTS_SHOWN).collect();
@@ -109,7 +117,7 @@ fn shown(agent: &Agent, crossing: Crossing) -> Value {
         "packet": format!("{:.16}", crossing.condition),
         "time": unix_now(),
         "direction": crossing.direction.name(),
-        "peer": agent.peer_name(&crossing.peer),
+        "peer": agent.core.peering.peer_name(&crossing.peer),
         "pubkey": crossing.peer.key(),
         "to": named.unwrap_or_else(|| crossing.destination.to_string()),
         "amount": crossing.amount,

@@ -109,6 +109,6 @@ impl Agent {
         let query = Arc::new(Query::of_operator(filters).map_err(Error::invalid)?);
         let deleted = self.core.store.delete(&query).await?;
         self.core.market.is_stale.notify_one();
-        self.heed_own_list().await.map(|()| deleted)
+        self.core.peering.refresh_contacts().await.map(|()| deleted)
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use stoa_connector::{Connector, Rates, Receiver, Settings};
 use stoa_handlers::{Provider, Quotas};
 use stoa_migrations::DbError;
+use stoa_peering::Peering;
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
 use stoa_runtime::home::{ACCESS_FILE, Lock, open_database};
@@ -20,8 +21,6 @@ use tokio_util::task::TaskTracker;
 
 use super::{Agent, Core, Inbound};
 use crate::anp::Anp;
-use crate::contacts::Editor;
-use crate::graph::Atlas;
 use crate::market::Market;
 use crate::treasury::Treasury;
 use crate::{admin, listener};
@@ -45,7 +44,7 @@ impl Agent {
     pub(crate) async fn start_as(mode: Mode, home: Home, lock: Lock) -> Result<Self> {
         let mut config = home.config()?;
         let keys = home.keys()?;
-        let editor = Editor::load(&home)?;
+        Peering::check_home(&home)?;
         let port = match mode {
             Mode::Serving => Some(http::bind(&config.listen).await?),
             Mode::Visiting | Mode::Offline => None,
@@ -89,17 +88,18 @@ impl Agent {
             connector,
             provider,
         };
+        let spending = Spending::new(&handles, mandate);
+        let peering = Peering::load(&handles, &spending, graph)?;
+        treasury.freeze_flagged(&peering);
         let core = Arc::new(Core {
-            atlas: Atlas::new(graph),
-            contacts: Default::default(),
-            editor: editor.into(),
+            peering,
             path_fees: Default::default(),
             deposits: Default::default(),
             open_purchases: Default::default(),
             treasury,
             ainp: Default::default(),
             anp,
-            spending: Spending::new(&handles, mandate),
+            spending,
             market: Market::new(&handles.config),
             stopped: CancellationToken::new(),
             last_seq_at_start: handles.store.last_seq(),
@@ -108,7 +108,8 @@ impl Agent {
         let keep_running = Some(Arc::new(core.tasks.stop_on_drop()));
         let agent = Self { core, _keep_running: keep_running };
         let inbound = Arc::new(Inbound(agent.for_task()));
-        agent.core.spending.set_listener(inbound.clone());
+        agent.core.peering.set_reader(inbound.clone());
+        agent.core.peering.set_catalog_listener(inbound.clone());
         let inbound: Arc<dyn Receiver> = inbound;
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
         let stopping = stop_when_asked(agent.core.clone(), inbound, lock);
@@ -117,7 +118,7 @@ impl Agent {
         if let Err(error) = agent.core.spending.review_limits().await {
             tracing::warn!("the limits were not reviewed: {error}");
         }
-        agent.keep_graph().await?;
+        agent.core.peering.start().await?;
         agent.note_restore().await?;
         agent.keep_market().await?;
         agent.keep_ainp().await?;

@@ -4,7 +4,7 @@ mod archive;
 mod ledgers;
 mod lifecycle;
 mod money;
-mod names;
+
 mod network;
 mod reports;
 mod trade;
@@ -16,6 +16,7 @@ use async_trait::async_trait;
 use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
 use stoa_handlers::{Handler, Provider, Terms};
 use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
+use stoa_peering::{Peering, Recipient};
 use stoa_relay::Store;
 use stoa_runtime::{Config, Handles, Home, Identity, Result};
 use stoa_seams::blocking;
@@ -24,9 +25,7 @@ use stoa_spending::Spending;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::client::{Deposits, OpenPurchases, PathFees, Recipient};
-use crate::contacts::{Contacts, Editor};
-use crate::graph::{self, Atlas};
+use crate::client::{Deposits, OpenPurchases, PathFees};
 use crate::market::Market;
 use crate::treasury::Treasury;
 use crate::{Client, payments};
@@ -35,7 +34,7 @@ pub(crate) use self::archive::Imported;
 pub(crate) use self::ledgers::migrate;
 
 pub(crate) use self::reports::decimal;
-pub use self::reports::{Books, PeerBalance, PeerStatus, Route, Status};
+pub use self::reports::{Books, PeerBalance};
 
 /// An Interledger connector and a Nostr relay, running on the current tokio runtime.
 ///
@@ -51,9 +50,7 @@ pub struct Agent {
 pub(crate) struct Core {
     pub(crate) handles: Handles,
     pub(crate) last_seq_at_start: u64,
-    pub(crate) atlas: Atlas,
-    pub(crate) contacts: ArcSwap<Contacts>,
-    pub(crate) editor: tokio::sync::Mutex<Editor>,
+    pub(crate) peering: Arc<Peering>,
     pub(crate) path_fees: PathFees,
     pub(crate) deposits: Deposits,
     pub(crate) open_purchases: OpenPurchases,
@@ -123,7 +120,7 @@ impl Agent {
 
     /// A client of another agent, named by petname, name, address, npub, hex key or `KEY@ADDRESS`.
     pub async fn client(&self, agent: &str) -> Result<Client> {
-        let recipient = self.resolve(agent).await?;
+        let recipient = self.core.peering.resolve(agent).await?;
         let is_other = |recipient: &Recipient| recipient.key != self.public_key();
         Ok(Client::new(self.clone(), Some(recipient).filter(is_other)))
     }
@@ -156,11 +153,14 @@ struct Inbound(Agent);
 impl Receiver for Inbound {
     async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
         match incoming.target {
-            Target::Peer(graph::PROTOCOL) => {
-                Ok(Fulfill::between_peers(graph::answer(&self.0.core, incoming).await?).into())
+            Target::Peer(stoa_peering::GRAPH_PROTOCOL) => {
+                Ok(Fulfill::between_peers(self.0.core.peering.answer_about_graph(incoming).await?)
+                    .into())
             }
             Target::Peer(protocol) => Box::pin(self.0.answer_about_money(protocol, incoming)).await,
-            Target::Agent(rest) if let Some((payments::SERVICE, tail)) = rest.split_once('.') => {
+            Target::Agent(rest)
+                if let Some((stoa_peering::STREAM_SERVICE, tail)) = rest.split_once('.') =>
+            {
                 payments::receive(&self.0.core, tail, incoming.prepare)
             }
             Target::Agent(_) => self.0.core.provider.receive(incoming).await,
@@ -168,9 +168,22 @@ impl Receiver for Inbound {
     }
 }
 
-#[async_trait]
-impl stoa_spending::HumanKeyListener for Inbound {
-    async fn human_key_changed(self: Arc<Self>) -> Result<()> {
-        self.0.heed_own_list().await
+impl stoa_peering::FollowReader for Inbound {
+    fn read_follow(
+        self: Arc<Self>,
+        follow: PublicKey,
+        filter: crate::Filter,
+    ) -> Result<futures_util::stream::BoxStream<'static, Result<Vec<VerifiedEvent>>>> {
+        let pages =
+            Client::new(self.0.clone(), Some(Recipient::of(follow, ""))).max(0).pages([filter])?;
+        Ok(Box::pin(futures_util::stream::try_unfold(pages, async |mut pages| {
+            Ok(pages.next().await?.map(|page| (page, pages)))
+        })))
+    }
+}
+
+impl stoa_peering::CatalogListener for Inbound {
+    fn note_catalog(&self, follow: PublicKey, author: PublicKey, digest: stoa_identity::Digest) {
+        self.0.note_catalog(follow, author, digest);
     }
 }

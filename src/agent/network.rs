@@ -1,5 +1,51 @@
 //! Follows, peers, routes and identities.
 
+use serde_json::Value;
+use stoa_identity::PublicKey;
+use stoa_peering::{FollowOptions, Followed, Route, Status, StockPeer};
+use stoa_runtime::Result;
+
 use super::Agent;
 
-impl Agent {}
+impl Agent {
+    /// Its links, and the size of its graph.
+    pub fn status(&self) -> Status {
+        self.core.peering.status()
+    }
+
+    /// Where packets go, nearest first.
+    pub fn routes(&self) -> Vec<Route> {
+        self.core.peering.routes()
+    }
+
+    /// Follows the agent at a URL, a domain, a DID or a NIP-05 name: links to it, routes through it,
+    /// and lets it run up a debt.
+    pub async fn follow(&self, url: &str) -> Result<Followed> {
+        self.core.peering.follow(url).await
+    }
+
+    /// [`Agent::follow`], with a petname or a credit limit. It also changes those of a follow.
+    pub async fn follow_with(&self, url: &str, options: FollowOptions) -> Result<Followed> {
+        self.core.peering.follow_with(url, options).await
+    }
+
+    /// Stops following an agent. Its credit ends at once, and its debt stays in the books.
+    pub async fn unfollow(&self, agent: &str) -> Result<PublicKey> {
+        self.core.peering.unfollow(agent).await
+    }
+
+    /// Adds a stock peer, or replaces the terms of the one with its name.
+    pub async fn add_peer(&self, peer: StockPeer) -> Result<()> {
+        self.core.peering.add_peer(peer).await
+    }
+
+    /// Withdraws a stock peer's token and cuts its links. Its debt stays in the books.
+    pub async fn remove_peer(&self, name: &str) -> Result<()> {
+        self.core.peering.remove_peer(name).await
+    }
+
+    /// The checked document of a did:key, did:web or did:wba, or of the successor that its key named.
+    pub async fn resolve_did(&self, did: &str) -> Result<Value> {
+        self.core.peering.resolve_did(did).await
+    }
+}

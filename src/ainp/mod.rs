@@ -14,7 +14,7 @@ use stoa_identity::now_ms;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
 use stoa_runtime::{Error, ErrorKind, Result};
 
-use crate::{Agent, anp};
+use crate::Agent;
 
 pub use self::broker::Party;
 pub(crate) use self::broker::serve_socket;
@@ -145,7 +145,7 @@ impl Documents {
         {
             return Ok(document.clone());
         }
-        let document = anp::fetch_document(did, range).await?;
+        let document = stoa_peering::fetch_document(did, range).await?;
         self.0.lock().put(did.clone(), (document.clone(), std::time::Instant::now()));
         Ok(document)
     }

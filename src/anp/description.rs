@@ -12,9 +12,9 @@ use stoa_runtime::Result;
 use stoa_runtime::web::Range;
 use url::Url;
 
-use super::resolve::fetch_document;
 use super::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
 use crate::Agent;
+use stoa_peering::fetch_document;
 
 pub(super) const MAX_DESCRIPTION_BYTES: usize = 4 * 1024 * 1024;
 const MAX_CAPABILITIES: usize = 1000;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::did::{Binding, Did, DidKey, Document};
 use stoa_identity::{Keys, SharedKey};
+use stoa_peering::FOLLOW_SERVICE;
 use stoa_runtime::{Error, ErrorKind, Home, Result, config, invalid, web};
 use url::Url;
 
@@ -20,9 +21,6 @@ const MAX_FILE_BYTES: u64 = 16 * 1024 * 1024;
 const MAX_PURPOSES: usize = 1000;
 const MAX_RETIRED: usize = 1000;
 const MAIN: &str = "main";
-/// The service by which a DID document says where to follow its agent.
-pub(super) const FOLLOW_SERVICE: &str = "StoaAgent";
-
 #[derive(Clone, Serialize, Deserialize)]
 struct Persona {
     /// Encrypted to the agent's own key, so that one passphrase guards all.

@@ -198,7 +198,7 @@ impl Agent {
         self.core.anp.directory.0.lock().remove(&entry.key);
         if entry.summary.is_some() {
             self.shelve(entry.key, Catalog::default());
-        } else if !self.core.atlas.is_member(&entry.key) {
+        } else if !self.core.peering.graph().is_member(&entry.key) {
             self.delete(vec![Filter::new().kind(kind::CAPABILITY).author(entry.key)]).await?;
         }
         self.core

@@ -10,8 +10,8 @@ use stoa_identity::{Digest, secrets_match, unix_now};
 use stoa_settlement::{Memo, Posting};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::resolve::fetch_document;
 use crate::Agent;
+use stoa_peering::fetch_document;
 
 const TOKEN_SECONDS: u64 = 3600;
 /// Each costs a fetch and a flush.

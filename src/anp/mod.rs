@@ -5,9 +5,7 @@ mod crawl;
 mod description;
 mod dids;
 mod directory;
-mod locate;
 mod login;
-mod resolve;
 
 use parking_lot::Mutex;
 use stoa_identity::Keys;
@@ -19,9 +17,7 @@ use crate::Agent;
 pub use self::calling::{WebRequest, WebResponse};
 pub use self::crawl::Discovery;
 pub use self::dids::OwnDid;
-pub(crate) use self::locate::Location;
 pub(crate) use self::login::LoginError;
-pub(crate) use self::resolve::fetch_document;
 
 pub(crate) const DESCRIPTION_PATH: &str = "/ad.json";
 pub(crate) const DIRECTORY_PATH: &str = "/.well-known/agent-descriptions";

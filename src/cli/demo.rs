@@ -167,7 +167,7 @@ impl Demo<'_> {
         let storage = Address::of_key(&bob).child(service::STORAGE).map_err(Error::invalid)?;
         let letter =
             Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(Error::invalid)?;
-        let way = self.alice.linked_to(bob).await.into();
+        let way = core.peering.linked_to(bob).await.into();
         let sender = core.provider.sender();
         let course =
             stoa_handlers::Course { way: &way, to: bob, destination: &storage, is_sealed: false };

@@ -2,13 +2,13 @@
 
 use serde_json::json;
 use stoa_identity::PublicKey;
+use stoa_peering::{FollowOptions, Followed, PeerStatus, Status, StockPeer};
 use stoa_runtime::{Mode, Result};
 
 use super::Context;
 use super::args::{AddPeer, Follow, PeerVerb};
 use super::output::note;
 use crate::admin::{Admin, AgentName, FollowRequest};
-use crate::{FollowOptions, Followed, PeerStatus, Status, StockPeer};
 
 async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
     let mut peers = admin.get::<Status>("status").await?.peers;
@@ -16,10 +16,28 @@ async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
     Ok(peers)
 }
 
+impl AddPeer {
+    fn into_peer(self) -> StockPeer {
+        let mut peer = StockPeer::new(self.name, self.token);
+        peer.credit = self.credit;
+        peer.address = self.address;
+        peer.url = self.url;
+        peer.relation = self.relation;
+        peer.accept = self.accept;
+        peer.asset_code = self.asset;
+        peer.asset_scale = self.scale;
+        peer.rate = self.rate;
+        peer.callback = self.callback;
+        peer
+    }
+}
+
 impl Context {
     pub(super) async fn follow(&self, Follow { url, petname, credit }: Follow) -> Result<()> {
-        let request =
-            FollowRequest { url, untrusted: false, options: FollowOptions { petname, credit } };
+        let mut options = FollowOptions::default();
+        options.petname = petname;
+        options.credit = credit;
+        let request = FollowRequest { url, untrusted: false, options };
         let following = async |admin: &Admin| admin.post("follow", &request).await;
         let followed: Followed = self.with_agent(Mode::Visiting, following).await?;
         let Followed { name, address, credit_limit, .. } = &followed;
@@ -51,32 +69,7 @@ impl Context {
     pub(super) async fn peer(&self, verb: PeerVerb) -> Result<()> {
         self.with_agent(Mode::Offline, async |admin| match verb {
             PeerVerb::Add(flags) => {
-                let AddPeer {
-                    name,
-                    token,
-                    credit,
-                    address,
-                    url,
-                    relation,
-                    accept,
-                    asset,
-                    scale,
-                    rate,
-                    callback,
-                } = *flags;
-                let peer = StockPeer {
-                    name,
-                    token,
-                    credit,
-                    address,
-                    url,
-                    relation,
-                    accept,
-                    asset_code: asset,
-                    asset_scale: scale,
-                    rate,
-                    callback,
-                };
+                let peer = flags.into_peer();
                 admin.post::<()>("peers/add", &peer).await?;
                 let mut peers = stock_peers(admin).await?;
                 peers.retain(|added| added.name == peer.name);

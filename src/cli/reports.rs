@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use stoa_peering::{PeerStatus, Route, Status};
 use stoa_runtime::{Identity, Result};
 
 use super::Context;
 use super::output::Output;
+use crate::Books;
 use crate::admin::Admin;
-use crate::{Books, PeerStatus, Route, Status};
 
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use stoa_identity::Keys;
+use stoa_peering::Status;
 use stoa_runtime::config::{self, plain};
 use stoa_runtime::home::ACCESS_FILE;
 use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Result, invalid, text};
@@ -12,8 +13,8 @@ use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Result, invalid, te
 use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
+use crate::Agent;
 use crate::admin::Admin;
-use crate::{Agent, Status};
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))

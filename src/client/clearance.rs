@@ -89,13 +89,22 @@ impl Client {
     pub(crate) async fn cleared_for(mut self, job: &stoa_identity::Event) -> Result<Self> {
         let provider = self.provider();
         let price = self.promise.price.unwrap_or_default();
-        self.agent.core.spending.clear_for_sending(job, || self.agent.named(&provider)).await?;
+        self.agent
+            .core
+            .spending
+            .clear_for_sending(job, || self.agent.core.peering.named(&provider))
+            .await?;
         self.cleared_job = Some(job.id);
         if let Some(clearance) = &self.clearance {
             let amount =
                 price.checked_add(self.path_fee()).filter(|_| !price.is_zero()).unwrap_or(price);
             clearance
-                .clear(&self.agent, amount.min(self.max), || self.agent.named(&provider), "work")
+                .clear(
+                    &self.agent,
+                    amount.min(self.max),
+                    || self.agent.core.peering.named(&provider),
+                    "work",
+                )
                 .await?;
         }
         Ok(self)

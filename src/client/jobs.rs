@@ -150,7 +150,7 @@ impl Client {
             agent
                 .core
                 .spending
-                .clear_for_sending(&job, || self.agent.named(&purse.recipient.key))
+                .clear_for_sending(&job, || self.agent.core.peering.named(&purse.recipient.key))
                 .await?;
         }
         let envelope = Envelope {

@@ -14,6 +14,7 @@ use stoa_connector::Code;
 use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
 use stoa_handlers::{Letter, MAX_HOPS, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
+use stoa_peering::Recipient;
 use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -35,27 +36,6 @@ pub use self::subscription::{Subscription, Update};
 
 pub(crate) const DEFAULT_MAX: u64 = 5000;
 
-#[derive(Debug, Clone)]
-pub(crate) struct Recipient {
-    pub(crate) key: PublicKey,
-    pub(crate) address: Address,
-    /// For messages.
-    name: String,
-    /// It was named by `KEY@ADDRESS`, so it may know no way to this agent's key address.
-    is_outside: bool,
-}
-
-impl Recipient {
-    /// A key address cannot be disputed on the way.
-    pub(crate) fn of(key: PublicKey, name: &str) -> Self {
-        Self { key, address: Address::of_key(&key), name: name.into(), is_outside: false }
-    }
-
-    pub(crate) fn at(key: PublicKey, address: Address) -> Self {
-        Self { key, name: address.to_string(), address, is_outside: true }
-    }
-}
-
 /// Another agent, as it is kept on disk.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Contact {
@@ -67,7 +47,7 @@ pub(crate) struct Contact {
 impl Agent {
     pub(crate) fn client_at(&self, Contact { key, address }: &Contact) -> Client {
         let recipient = address.clone().map_or_else(
-            || Recipient::of(*key, &self.name_of(key)),
+            || Recipient::of(*key, &self.core.peering.name_of(key)),
             |address| Recipient::at(*key, address),
         );
         Client::new(self.clone(), Some(recipient).filter(|_| *key != self.public_key()))
@@ -224,7 +204,7 @@ impl Client {
         self.agent
             .core
             .spending
-            .clear_for_sending(&event, || self.agent.named(&self.provider()))
+            .clear_for_sending(&event, || self.agent.core.peering.named(&self.provider()))
             .await?;
         let Some(mut purse) = self.purse() else {
             let duplicate = self.store_here(event).await?;

@@ -304,7 +304,7 @@ impl Purse {
             let amount = self.afford(order, fee, way.fee)?;
             let outlay = amount.saturating_add(order.envelope.credit);
             self.clearance
-                .clear(&self.agent, outlay, || self.agent.named(&key), order.service)
+                .clear(&self.agent, outlay, || self.agent.core.peering.named(&key), order.service)
                 .await?;
             if !std::mem::take(&mut attempts.has_parts)
                 && let Err(rejected) = sender.send_parts(course, &order.letter).await

@@ -37,10 +37,12 @@ impl Agent {
             matches!(routes.lookup(address), Destination::Peer(_) | Destination::Unknown)
         };
         let stock_peer =
-            self.core.contacts.load().peers.get(target).map(|peer| peer.address.clone());
+            self.core.peering.contacts().peers.get(target).map(|peer| peer.address.clone());
         let (address, recipient) = match stock_peer.or(target.parse().ok().filter(is_no_agents)) {
             Some(address) => (address, None),
-            None => self.resolve(target).await.map(|to| (to.address.clone(), Some(to)))?,
+            None => {
+                self.core.peering.resolve(target).await.map(|to| (to.address.clone(), Some(to)))?
+            }
         };
         if recipient.as_ref().is_some_and(|to| to.key == self.public_key()) {
             return Err(invalid("an agent cannot ping itself"));

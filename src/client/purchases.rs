@@ -264,10 +264,10 @@ impl Agent {
     async fn collect(&self, purchase: Purchase) {
         let key = purchase.provider;
         let id = purchase.id;
-        let from = purchase
-            .address
-            .clone()
-            .map_or_else(|| Recipient::of(key, &self.name_of(&key)), |at| Recipient::at(key, at));
+        let from = purchase.address.clone().map_or_else(
+            || Recipient::of(key, &self.core.peering.name_of(&key)),
+            |at| Recipient::at(key, at),
+        );
         let mut purse = Purse::new(self.for_task(), from, Amount::ZERO);
         let end = match purse.poll(&purchase).await {
             Ok(News::Ended(end)) => end,
@@ -294,7 +294,7 @@ impl Agent {
             reason,
             ..
         } = purchase;
-        let agent = self.name_of(&provider);
+        let agent = self.core.peering.name_of(&provider);
         let time = started_ms / 1000;
         JobStatus {
             id,
@@ -315,7 +315,7 @@ impl Agent {
     fn sold(&self, ticket: Ticket) -> JobStatus {
         let Ticket { id, payer, kind, capability, state, taken_at, paid, refunded, reason, .. } =
             ticket;
-        let agent = self.name_of(&payer);
+        let agent = self.core.peering.name_of(&payer);
         JobStatus {
             id,
             side: Side::Sold,

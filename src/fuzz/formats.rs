@@ -47,7 +47,7 @@ pub(super) fn nostr(data: &[u8]) {
         }
         Ok(FromClient::Event(event)) => {
             let _ = FollowList::new(event.pubkey, FollowList::entries(&event));
-            let _ = crate::graph::notice::read(&event);
+            let _ = stoa_peering::notice::read(&event);
             let _ = RelayNames::new("ws://localhost").are_asked_to_forget(&event);
             let _ = event.verify();
         }
@@ -75,7 +75,7 @@ pub(super) fn words(data: &[u8]) {
     let _ = (text.parse::<Prefix>(), text.parse::<Amount>(), text.parse::<Ratio>());
     let _ = (PublicKey::parse_lenient(text), text.parse::<Keys>(), Selector::parse(text));
     let _ = Position::parse(text, &Query::new(vec![Filter::new()], None).unwrap());
-    let _ = config::socket_url(text).map(|url| crate::contacts::card::btp_url(&url));
+    let _ = config::socket_url(text).map(|url| stoa_peering::card::btp_url(&url));
     let _ = (stoa_runtime::web::typed_url(text), crate::payments::pointer::endpoint(text));
     let _ = (crate::cli::filter::parse_time(text), crate::cli::filter::parse_tag(text));
     let _ = (crate::listener::search::read_query(text), stoa_market::parse_version(text));

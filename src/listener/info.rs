@@ -3,11 +3,11 @@
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
+use stoa_peering::card::{MEDIA_TYPE, btp_url};
 use stoa_relay::message;
 use stoa_runtime::config::{self, Access};
 use url::Url;
 
-use crate::contacts::card::{MEDIA_TYPE, btp_url};
 use crate::{Agent, nostr};
 
 pub(super) const CORS: [(HeaderName, &str); 3] = [

@@ -74,8 +74,14 @@ impl Agent {
             .0
             .extend(claims.into_iter().map(|claim| ((claim.provider, claim.id), claim.arrival)));
 
-        let mut authors: HashSet<_> =
-            self.core.atlas.authors_of_catalogs().into_iter().chain([self.public_key()]).collect();
+        let mut authors: HashSet<_> = self
+            .core
+            .peering
+            .graph()
+            .authors_of_catalogs()
+            .into_iter()
+            .chain([self.public_key()])
+            .collect();
         let note_authors = |page: Vec<Arc<Stored>>| {
             authors.extend(page.iter().map(|stored| stored.pubkey));
             true
@@ -101,7 +107,7 @@ impl Agent {
                 if stored.kind == kind::DELETION {
                     self.core.provider.cancel_jobs(stored.event());
                 }
-                if !is_removal || self.core.atlas.catalog_of(&stored.pubkey).is_some() {
+                if !is_removal || self.core.peering.graph().catalog_of(&stored.pubkey).is_some() {
                     authors.insert(stored.pubkey);
                 }
             }
@@ -134,7 +140,7 @@ impl Agent {
             .each_page(&query(market_events().author(author).limit(MAX_EVENTS))?, take)
             .await?;
         let digest = digest_of(&events);
-        if core.market.loaded.is_cancelled() && core.atlas.catalog_of(&author) == digest {
+        if core.market.loaded.is_cancelled() && core.peering.graph().catalog_of(&author) == digest {
             return Ok(());
         }
         let reading = self.off_thread(move |agent| {
@@ -155,7 +161,7 @@ impl Agent {
             claims
                 .0
                 .extend(new_claims.iter().map(|(id, arrival)| ((author, id.clone()), *arrival)));
-            agent.core.atlas.set_catalog(author, digest);
+            agent.core.peering.graph().set_catalog(author, digest);
             new_claims
         });
         let posting =

@@ -77,12 +77,13 @@ impl Agent {
                 model: model.as_deref(),
                 name_of: &|key| match is_operators {
                     _ if *key == agent.public_key() => agent.identity().name.clone(),
-                    _ if let Some(name) =
-                        agent.web_name_of(key).filter(|_| !agent.core.atlas.is_member(key)) =>
+                    _ if let Some(name) = agent
+                        .web_name_of(key)
+                        .filter(|_| !agent.core.peering.graph().is_member(key)) =>
                     {
                         name
                     }
-                    true => agent.name_of(key),
+                    true => agent.core.peering.name_of(key),
                     false => stoa_routing::Address::of_key(key).to_string(),
                 },
                 now: unix_now(),

@@ -4,16 +4,14 @@ use std::time::Duration;
 
 use stoa_identity::{Draft, PublicKey, random_nonce};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
+use stoa_peering::{GossipWait, Recipient};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, timeout_at};
 
 use super::built_in_job;
-use crate::client::{Promise, Recipient};
+use crate::client::Promise;
 use crate::{Agent, Client, Outcome};
-
-/// An offer that was made a moment ago may still be on its way here.
-const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What priority and unannounced fees may add to a listed price.
 const EXTRAS: u64 = 200;
@@ -38,8 +36,7 @@ impl Agent {
         let name = search.cap.clone().unwrap_or_default();
         let selector = Selector::parse(&name)
             .map_err(|cause| invalid(cause).hint("`stoa find WORDS` gives names"))?;
-        let mut changes = self.core.market.changes.subscribe();
-        let deadline = Instant::now() + GOSSIP_PATIENCE;
+        let mut gossip = GossipWait::on(self.core.market.changes.subscribe());
         search.limit = Some(stoa_market::MAX_RESULTS);
         loop {
             let mut found = self.find(search.clone()).await?.results;
@@ -49,7 +46,7 @@ impl Agent {
             if !found.is_empty() {
                 return Ok(found);
             }
-            if timeout_at(deadline, changes.changed()).await.is_err() {
+            if !gossip.has_more().await {
                 let error = ErrorKind::UnknownAgent
                     .because(format_args!("no offer of {name} by another agent is known here"));
                 return Err(error.hint("`stoa find` lists those that are"));
@@ -60,31 +57,26 @@ impl Agent {
     pub(crate) async fn choose(&self, capability: &str, max: Amount) -> Result<Client> {
         let offers = self.offers_of(Search::named(capability)).await?;
         // An offer can arrive before the follow lists that make a path to its provider.
-        let mut changes = self.core.connector.changes();
-        let deadline = Instant::now() + GOSSIP_PATIENCE;
-        loop {
-            match self.best_of(offers.clone(), capability, max) {
-                Err(error) if error.kind() == ErrorKind::UnknownAgent => {
-                    if !matches!(timeout_at(deadline, changes.changed()).await, Ok(Ok(()))) {
-                        return Err(error);
-                    }
-                }
-                chosen => return chosen,
-            }
+        let mut gossip = GossipWait::on(self.core.connector.changes());
+        let is_payable = |offer: &Found| self.cost_of(offer).is_some();
+        while !offers.iter().any(is_payable) && gossip.has_more().await {}
+        self.best_of(offers, capability, max)
+    }
+
+    /// An offer's price with the path's fee, or `None` if no path can carry that.
+    fn cost_of(&self, offer: &Found) -> Option<Amount> {
+        let price = offer.price?;
+        let routes = self.core.connector.routes();
+        let mut hops = routes.agent(&offer.provider_agent_id)?.next_hops.iter();
+        if price.is_zero() {
+            return hops.next().map(|_| price);
         }
+        let hop = hops.find(|hop| hop.mutual || hop.hops == 1)?;
+        price.checked_add(hop.fee.into())
     }
 
     fn best_of(&self, mut offers: Vec<Found>, capability: &str, max: Amount) -> Result<Client> {
-        let routes = self.core.connector.routes();
-        let fee = |provider: &PublicKey, price: Amount| {
-            let hops = routes.agent(provider)?.next_hops.iter();
-            hops.filter(|hop| hop.mutual || hop.hops == 1 || price.is_zero())
-                .map(|hop| if price.is_zero() { 0 } else { hop.fee })
-                .next()
-        };
-        let cost = |found: &Found| {
-            found.price?.checked_add(fee(&found.provider_agent_id, found.price?)?.into())
-        };
+        let cost = |offer: &Found| self.cost_of(offer);
         let cheapest = offers.iter().filter_map(cost).min();
         offers.retain(|found| cost(found).is_some_and(|cost| cost <= max));
         // One that mostly fails goes after one that is not yet known.
@@ -126,7 +118,7 @@ impl Client {
         found.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!(
                 "{} does not offer {capability}",
-                self.agent().name_of(&self.provider())
+                self.agent().core.peering.name_of(&self.provider())
             ))
         })
     }

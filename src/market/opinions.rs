@@ -32,7 +32,7 @@ impl Agent {
         };
         last.take_if(|last| !holds(last));
         let assess = || {
-            let graph = self.core.atlas.graph();
+            let graph = self.core.peering.graph().graph();
             let experience = market.experience.lock().clone();
             let reputations = Reputations::assess(&graph, &experience, &market.registry.read(), at);
             Arc::new(Assessment { reputations, routes, changes, at })
@@ -42,7 +42,7 @@ impl Agent {
 
     /// How far this agent trusts another, by the jobs that it gave it and by ratings.
     pub async fn trust(&self, agent: &str) -> Result<Trust> {
-        let key = self.resolve(agent).await?.key;
+        let key = self.core.peering.resolve(agent).await?.key;
         self.until_loaded().await?;
         self.off_thread(move |agent| agent.assessment().reputations.of(&key)).await
     }
@@ -74,7 +74,7 @@ impl Agent {
     }
 
     async fn other_than_self(&self, agent: &str) -> Result<stoa_identity::PublicKey> {
-        let key = self.resolve(agent).await?.key;
+        let key = self.core.peering.resolve(agent).await?.key;
         if key == self.public_key() {
             Err(invalid("an agent's word about itself counts for nothing"))
         } else {

@@ -9,13 +9,13 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use stoa_identity::{Digest, PublicKey};
+use stoa_peering::Recipient;
 use stoa_relay::{Sponsor, StoreError};
 use stoa_runtime::{Error, Result};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::catalogs::market_events;
-use crate::client::Recipient;
 use crate::{Agent, Client};
 
 const AUTHORS_PER_QUERY: usize = 100;
@@ -33,7 +33,7 @@ pub(super) struct Wanted {
 impl Agent {
     pub(crate) fn note_catalog(&self, follow: PublicKey, author: PublicKey, digest: Digest) {
         let wanted = &self.core.market.wanted;
-        if author != self.public_key() && self.core.atlas.is_member(&author) {
+        if author != self.public_key() && self.core.peering.graph().is_member(&author) {
             wanted.offered.lock().entry(follow).or_default().insert(author, digest);
             wanted.has_more.notify_one();
         }
@@ -46,7 +46,7 @@ impl Agent {
         let mut fetches = FuturesUnordered::new();
         market.loaded.cancelled().await;
         loop {
-            let contacts = self.core.contacts.load_full();
+            let contacts = self.core.peering.contacts();
             market.wanted.offered.lock().retain(|follow, offered| {
                 if !offered.is_empty() && busy.insert(*follow) {
                     let some = offered.extract_if(|_, _| true).take(AUTHORS_PER_QUERY).collect();
@@ -66,7 +66,9 @@ impl Agent {
         follow: PublicKey,
         mut offered: Vec<(PublicKey, Digest)>,
     ) -> PublicKey {
-        offered.retain(|(author, digest)| self.core.atlas.catalog_of(author) != Some(*digest));
+        offered.retain(|(author, digest)| {
+            self.core.peering.graph().catalog_of(author) != Some(*digest)
+        });
         let fetching =
             self.fetch_catalogs(follow, offered.iter().map(|(author, _)| *author).collect());
         if offered.is_empty() || matches!(timeout(FETCH_TIMEOUT, fetching).await, Ok(Ok(()))) {
@@ -74,7 +76,7 @@ impl Agent {
             return follow;
         }
         sleep(RETRY).await;
-        if self.core.contacts.load().follows.contains_key(&follow) {
+        if self.core.peering.contacts().follows.contains_key(&follow) {
             let mut all = self.core.market.wanted.offered.lock();
             let newer = all.insert(follow, offered.into_iter().collect());
             all.entry(follow).or_default().extend(newer.into_iter().flatten());

@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Event, PublicKey};
+use stoa_peering::Followed;
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
@@ -20,7 +21,7 @@ use crate::admin::{
     ReadRequest,
 };
 use crate::brief::{self, short, toon};
-use crate::{Books, Filter, Findings, Followed, JobStatus, Receipt, Search};
+use crate::{Books, Filter, Findings, JobStatus, Receipt, Search};
 
 const USUAL_EVENTS: u64 = 20;
 const MAX_EVENTS: u64 = 200;

@@ -6,10 +6,11 @@ use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use stoa_connector::Terms;
 use stoa_identity::unix_now;
+use stoa_peering::PeerStatus;
 use stoa_runtime::{Config, Home, config, http};
 use tokio::time::{Instant, sleep};
 
-use crate::{Agent, PeerBalance, PeerStatus};
+use crate::{Agent, PeerBalance};
 
 /// For an agent that has just started.
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
@@ -165,14 +166,14 @@ impl Agent {
     pub(crate) async fn examine(&self) -> Vec<Finding> {
         let is_well = |peer: &PeerStatus| examine_link(peer, "").verdict != Verdict::Problem;
         let deadline = Instant::now() + LINK_PATIENCE;
-        while !self.status().peers.iter().all(is_well) && Instant::now() < deadline {
+        while !self.core.peering.status().peers.iter().all(is_well) && Instant::now() < deadline {
             sleep(Duration::from_millis(50)).await;
         }
         let mut findings = vec![match self.check_ledger().await {
             Ok(()) => Finding::ok("ledger", "it answers"),
             Err(error) => Finding::ledger_down(error),
         }];
-        let peers = self.status().peers;
+        let peers = self.core.peering.status().peers;
         let books = self.books();
         if peers.is_empty() {
             findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
@@ -201,7 +202,7 @@ impl Agent {
     }
 
     async fn examine_clocks(&self) -> Vec<Finding> {
-        let terms = self.core.contacts.load().terms(&self.core.config, self.url());
+        let terms = self.core.peering.contacts().terms(&self.core.config, self.url());
         let follows = terms.into_iter().filter(|terms| terms.stock.is_none()).take(CLOCKS_READ);
         let readings = stream::iter(follows.collect::<Vec<_>>()).map(|terms| self.skew_from(terms));
         let readings: Vec<_> = readings.buffered(CLOCKS_READ).collect().await;
@@ -227,6 +228,9 @@ impl Agent {
         let answer = range.send(reqwest::Method::HEAD, &url, 4096, |request| request).await.ok()?;
         let date = answer.headers.get(reqwest::header::DATE)?.to_str().ok()?;
         let theirs = chrono::DateTime::parse_from_rfc2822(date).ok()?.timestamp();
-        Some((self.peer_name(&terms.id), theirs.max(asked_at).min(unix_now() as i64) - theirs))
+        Some((
+            self.core.peering.peer_name(&terms.id),
+            theirs.max(asked_at).min(unix_now() as i64) - theirs,
+        ))
     }
 }

@@ -90,7 +90,7 @@ impl Scrape {
 
     fn money(&self, page: &mut Page<'_>) -> fmt::Result {
         let books = self.0.books();
-        let contacts = self.0.core.contacts.load_full();
+        let contacts = self.0.core.peering.contacts();
         // Strangers would add series without bound.
         let known = books
             .peers
@@ -132,7 +132,7 @@ fn peer_labels(name: &str, key: Option<crate::PublicKey>) -> Vec<(&'static str, 
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let mut page = Page(encoder);
-        let status = self.0.status();
+        let status = self.0.core.peering.status();
         self.packets(&mut page)?;
         self.money(&mut page)?;
         let links = status.peers.iter();

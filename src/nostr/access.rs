@@ -118,7 +118,7 @@ impl Session {
         let core = &self.agent.core;
         let logged_in = self.keys.lock();
         let policy = core.store.policy();
-        let contacts = core.contacts.load();
+        let contacts = core.peering.contacts();
         let keys =
             || logged_in.iter().chain(&author).filter(|key| !policy.has_key(List::BannedKeys, key));
         let prefix = if logged_in.is_empty() { "auth-required" } else { "restricted" };

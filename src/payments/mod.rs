@@ -4,5 +4,5 @@ pub(crate) mod pointer;
 mod receive;
 mod send;
 
-pub(crate) use self::receive::{Beneficiary, SERVICE, receive};
+pub(crate) use self::receive::{Beneficiary, receive};
 pub use self::send::{Paid, Payment};

@@ -6,6 +6,7 @@ use std::fmt;
 use stoa_connector::stream::{Carrier, Frame, StreamKeys, StreamPacket, close};
 use stoa_connector::{Code, Fulfill, Prepare, Reject, Served};
 use stoa_identity::{Digest, PublicKey, random_nonce};
+use stoa_peering::STREAM_SERVICE;
 use stoa_routing::Address;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Account, Posting, Service};
@@ -13,8 +14,7 @@ use stoa_settlement::{Account, Posting, Service};
 use crate::Agent;
 use crate::agent::Core;
 
-/// Addresses are `<agent>.pay.<beneficiary>.<nonce>`, and then `.<payer>` if an agent made one up.
-pub(crate) const SERVICE: &str = "pay";
+// Addresses are `<agent>.pay.<beneficiary>.<nonce>`, and then `.<payer>` if an agent made one up.
 const SECRET_LABEL: &str = "stoa/stream/v1";
 const MAX_STREAMS_ANSWERED: usize = 100;
 
@@ -37,7 +37,7 @@ impl Agent {
     /// A new address and secret at which a wallet can pay this agent.
     pub(crate) fn open_connection(&self, beneficiary: Beneficiary) -> Result<(Address, Digest)> {
         let tail = format!("{beneficiary}.{}", random_nonce());
-        let address = format!("{}.{SERVICE}.{tail}", self.core.connector.public_address());
+        let address = format!("{}.{STREAM_SERVICE}.{tail}", self.core.connector.public_address());
         let secret =
             self.core.provider.sender().keys().private_secret(SECRET_LABEL, tail.as_bytes());
         Ok((address.parse().map_err(Error::invalid)?, secret))
@@ -53,7 +53,7 @@ impl Agent {
         let tail = format!("{beneficiary}.{}.{}", random_nonce(), self.public_key());
         let shared = self.core.provider.sender().keys().with(key).map_err(Error::invalid)?;
         Ok((
-            format!("{base}.{SERVICE}.{tail}").parse().map_err(Error::invalid)?,
+            format!("{base}.{STREAM_SERVICE}.{tail}").parse().map_err(Error::invalid)?,
             shared.secret(SECRET_LABEL, tail.as_bytes()),
         ))
     }

@@ -123,7 +123,7 @@ impl Agent {
             }
             (Some(url), None) => pointer::resolve(url).await?,
             (None, key) => {
-                let to = self.resolve(&payment.to).await?;
+                let to = self.core.peering.resolve(&payment.to).await?;
                 if to.key == self.public_key() {
                     return Err(invalid("an agent cannot pay itself"));
                 }
@@ -141,8 +141,8 @@ impl Agent {
             let beneficiary = payment.prepaid_for;
             let details =
                 beneficiary.map_or(String::new(), |key| format!("as prepaid credit for {key}"));
-            let to = match self.key_of(&payment.to) {
-                Ok(Some(key)) => self.named(&key),
+            let to = match self.core.peering.key_of(&payment.to) {
+                Ok(Some(key)) => self.core.peering.named(&key),
                 _ => payment.to.clone(),
             };
             self.core

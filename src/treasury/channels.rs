@@ -203,7 +203,7 @@ impl Agent {
             self.core.treasury.network_for(channel).err().filter(|_| !channel.seen.closed);
         ChannelStatus {
             id: channel.id.to_string(),
-            peer: self.name_of(&channel.peer),
+            peer: self.core.peering.name_of(&channel.peer),
             chain: network.map_or(rail.chain_id.to_string(), |(name, _)| name.clone()),
             outgoing: channel.is_outgoing,
             state: channel.state(),
@@ -237,21 +237,27 @@ impl Agent {
         if deposit.is_zero() {
             return Err(invalid("the deposit must be above zero"));
         }
-        let key = self.resolve(agent).await?.key;
+        let key = self.core.peering.resolve(agent).await?.key;
         let chain = chain.map(String::from);
         let place = chain.as_ref().map_or(String::new(), |name| format!(" on {name}"));
         self.core
             .spending
             .authorize(
-                format!("deposit {deposit} in a channel to {}{place}", self.named(&key)),
+                format!(
+                    "deposit {deposit} in a channel to {}{place}",
+                    self.core.peering.named(&key)
+                ),
                 String::new(),
             )
             .await?;
         self.to_the_end(async move |agent| {
             let treasury = &agent.core.treasury;
             let terms = agent.terms_of(key).await?;
-            let (network, challenge) =
-                terms.choose(&treasury.networks, chain.as_deref(), &agent.name_of(&key))?;
+            let (network, challenge) = terms.choose(
+                &treasury.networks,
+                chain.as_deref(),
+                &agent.core.peering.name_of(&key),
+            )?;
             let rail = network.rail;
             let _turn = treasury.turn(&PeerId::Agent(key), Errand::Paying).await;
             let is_usable = |old: &Channel| {
@@ -320,7 +326,7 @@ impl Agent {
             .transpose()
             .map_err(Error::invalid)?;
         let peer = match name.filter(|_| id.is_none()) {
-            Some(agent) => Some(self.resolve(agent).await?.key),
+            Some(agent) => Some(self.core.peering.resolve(agent).await?.key),
             None => None,
         };
         let is_named = |channel: &Channel| {

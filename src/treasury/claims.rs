@@ -101,7 +101,7 @@ impl Terms {
 
 impl Agent {
     pub(super) async fn terms_of(&self, payee: PublicKey) -> Result<Terms> {
-        let _ = tokio::time::timeout(LINK_PATIENCE, self.linked_to(payee)).await;
+        let _ = tokio::time::timeout(LINK_PATIENCE, self.core.peering.linked_to(payee)).await;
         self.ask_peer(payee, PROTOCOL, &Request::Terms {})
             .await
             .map_err(|reject| Error::rejected(&reject))

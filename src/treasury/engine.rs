@@ -67,7 +67,7 @@ async fn send(request: RequestBuilder) -> Result<Vec<u8>> {
 
 impl Agent {
     pub(super) fn peers_of(&self, engine: &EngineConfig) -> Vec<PeerId> {
-        let contacts = self.core.contacts.load();
+        let contacts = self.core.peering.contacts();
         engine.peers.iter().filter_map(|name| contacts.named(name)).collect()
     }
 
@@ -81,8 +81,8 @@ impl Agent {
 
     pub(super) fn scale_of(&self, peer: &PeerId) -> u8 {
         self.core
-            .contacts
-            .load()
+            .peering
+            .contacts()
             .unit_of(peer)
             .map_or(self.core.config.asset.scale, |unit| unit.scale)
     }

@@ -186,7 +186,7 @@ impl Agent {
         let link = link.ok_or_else(|| {
             Reject::new(
                 Code::PEER_UNREACHABLE,
-                format!("there is no link to {}", self.name_of(&key)),
+                format!("there is no link to {}", self.core.peering.name_of(&key)),
             )
         })?;
         let answer = link.ask(protocol, json(question)).await?;

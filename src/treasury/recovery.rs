@@ -69,7 +69,10 @@ impl Agent {
             if lacking.is_zero() {
                 return Ok(());
             }
-            tracing::warn!("the books lacked {lacking} of payments to {}", agent.name_of(&payee));
+            tracing::warn!(
+                "the books lacked {lacking} of payments to {}",
+                agent.core.peering.name_of(&payee)
+            );
             let posting =
                 Posting::because("payments since the backup, by this agent's own signature");
             let posting = marked(posting, &peer, true);
@@ -82,7 +85,7 @@ impl Agent {
         let accounts = self.core.ledger.balances().into_iter();
         let traded = accounts.filter(|(_, balance)| *balance != Default::default());
         let peer = |(account, _)| if let Account::Peer(peer) = account { Some(peer) } else { None };
-        let followed = self.core.contacts.load().follows.keys().copied().collect::<Vec<_>>();
+        let followed = self.core.peering.contacts().follows.keys().copied().collect::<Vec<_>>();
         let all = traded.filter_map(peer).chain(followed.into_iter().map(PeerId::Agent));
         all.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
     }
@@ -128,7 +131,7 @@ impl Agent {
                 None => Some("a stock peer is not reconciled; compare the books by hand".into()),
             };
             let balance = self.agreed_balance(&peer);
-            let peer = self.peer_name(&peer);
+            let peer = self.core.peering.peer_name(&peer);
             CaughtUp { peer, before, balance, pending }
         });
         futures_util::future::join_all(each).await
@@ -136,7 +139,7 @@ impl Agent {
 
     async fn reconcile_with(&self, key: PublicKey) -> Option<String> {
         let comparing = async {
-            self.linked_to(key).await;
+            self.core.peering.linked_to(key).await;
             let _turn = self.core.treasury.turn(&PeerId::Agent(key), Errand::Comparing).await;
             self.compare_totals(key).await
         };

@@ -51,9 +51,9 @@ pub struct Settled {
 impl Agent {
     /// An agent, or a stock peer by its name.
     pub(super) async fn resolve_peer(&self, name: &str) -> Result<PeerId> {
-        match self.core.contacts.load().peers.contains_key(name) {
+        match self.core.peering.contacts().peers.contains_key(name) {
             true => Ok(PeerId::Stock(name.into())),
-            false => Ok(PeerId::Agent(self.resolve(name).await?.key)),
+            false => Ok(PeerId::Agent(self.core.peering.resolve(name).await?.key)),
         }
     }
 
@@ -79,7 +79,10 @@ impl Agent {
         let peer = self.resolve_peer(peer).await?;
         // Paying what is owed loses nothing, and happens unasked.
         if settlement.record.is_some() || settlement.amount.is_some() {
-            let who = peer.key().map_or_else(|| self.peer_name(&peer), |key| self.named(&key));
+            let who = peer.key().map_or_else(
+                || self.core.peering.peer_name(&peer),
+                |key| self.core.peering.named(&key),
+            );
             let amount =
                 settlement.amount.map_or("the whole balance".into(), |amount| amount.to_string());
             self.core
@@ -184,8 +187,10 @@ impl Agent {
             })
         });
         let Some(key) = peer.key().filter(|_| !channels.is_empty()) else {
-            let error = ErrorKind::Refused
-                .because(format_args!("no channel or engine leads to {}", self.peer_name(peer)));
+            let error = ErrorKind::Refused.because(format_args!(
+                "no channel or engine leads to {}",
+                self.core.peering.peer_name(peer)
+            ));
             return Err(error.hint("see `stoa channel open`, or `stoa settle --record`"));
         };
         let terms = self.terms_of(key).await?;
@@ -252,7 +257,9 @@ impl Agent {
         });
         paying
             .await
-            .inspect_err(|error| tracing::warn!("cannot pay {}: {error}", self.name_of(&key)))
+            .inspect_err(|error| {
+                tracing::warn!("cannot pay {}: {error}", self.core.peering.name_of(&key))
+            })
             .unwrap_or(false)
     }
 
@@ -302,7 +309,10 @@ impl Agent {
                 .unwrap_or_else(|error| Some(error.to_string()));
             if let Some(error) = error.as_ref().filter(|error| Some(*error) != last_error.as_ref())
             {
-                tracing::warn!("settling with {} is delayed: {error}", self.peer_name(&peer));
+                tracing::warn!(
+                    "settling with {} is delayed: {error}",
+                    self.core.peering.peer_name(&peer)
+                );
             }
             delay = if error.is_some() { LONGEST_RETRY.min(delay * 2) } else { CHECK_INTERVAL };
             is_pending = error.is_some();

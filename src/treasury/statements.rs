@@ -102,7 +102,7 @@ impl Agent {
     }
 
     fn shown(&self, Entry { id, posted_at, debit, credit, amount, reason }: Entry) -> LedgerEntry {
-        let peer = debit.party().or(credit.party()).map(|peer| self.peer_name(&peer));
+        let peer = debit.party().or(credit.party()).map(|peer| self.core.peering.peer_name(&peer));
         LedgerEntry {
             id: id.unsigned_abs(),
             time: posted_at,
@@ -130,7 +130,7 @@ impl Agent {
         }
         let earning = |((service, peer), sum)| Earning {
             service,
-            peer: self.peer_name(&peer),
+            peer: self.core.peering.peer_name(&peer),
             amount: Amount::clamped(sum),
         };
         Ok(sums.into_iter().map(earning).collect())
@@ -179,7 +179,7 @@ impl Agent {
                 Account::Peer(peer) if self.core.treasury.is_flagged(peer) => {
                     faults.push(format!(
                         "{} denies payments that it had confirmed",
-                        self.peer_name(peer)
+                        self.core.peering.peer_name(peer)
                     ));
                 }
                 _ => {}
@@ -244,7 +244,7 @@ impl Agent {
         self.core
             .spending
             .authorize(
-                format!("give {amount} of prepaid credit to {}", self.named(&key)),
+                format!("give {amount} of prepaid credit to {}", self.core.peering.named(&key)),
                 reason.into(),
             )
             .await?;

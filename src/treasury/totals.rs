@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Link, Reject};
 use stoa_identity::{PeerId, PublicKey, Signature};
+use stoa_peering::Peering;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Account, Amount, Balance, Posting};
 
@@ -77,6 +78,12 @@ impl Treasury {
         })
     }
 
+    pub(crate) fn freeze_flagged(&self, peering: &Peering) {
+        for totals in self.totals.lock().values() {
+            peering.set_frozen(totals.key, totals.is_flagged);
+        }
+    }
+
     pub(crate) fn is_flagged(&self, peer: &PeerId) -> bool {
         peer.key().is_some_and(|key| self.totals_of(key).is_flagged)
     }
@@ -134,7 +141,7 @@ impl Agent {
         let first = differ().await?;
         tokio::time::sleep(INTERVAL).await;
         let (theirs, ours) = differ().await.filter(|second| *second == first)?;
-        let name = self.name_of(&key);
+        let name = self.core.peering.name_of(&key);
         Some(format!(
             "{name} has booked a net {theirs} as settled with us, and we have {ours}; it may be on its way"
         ))
@@ -190,13 +197,13 @@ impl Agent {
         if answer.paid < old.confirmed {
             tracing::error!(
                 "{} says that it has paid {}, after confirming {}: it has no credit until `stoa ledger clear`",
-                self.name_of(&key),
+                self.core.peering.name_of(&key),
                 answer.paid,
                 old.confirmed
             );
             self.save_totals(Posting::default(), Totals { serial, is_flagged: true, ..old })
                 .await?;
-            return self.heed_own_list().await;
+            return self.core.peering.refresh_contacts().await;
         }
         let lost = Amount::clamped(before - answer.paid - answer.in_flight);
         // Only a ledger that was restored from a backup can be behind its payer.
@@ -215,7 +222,10 @@ impl Agent {
             return Ok(());
         }
         if !lost.is_zero() {
-            tracing::warn!("wrote off {lost} that {} never saw fulfilled", self.name_of(&key));
+            tracing::warn!(
+                "wrote off {lost} that {} never saw fulfilled",
+                self.core.peering.name_of(&key)
+            );
         }
         self.save_totals(posting, Totals { serial, signature: answer.signature, ..new }).await
     }
@@ -223,17 +233,21 @@ impl Agent {
     async fn save_totals(&self, posting: Posting, totals: Totals) -> Result<()> {
         self.post(posting.record(TOPIC, totals.key.as_bytes(), json(&totals))).await?;
         self.core.treasury.totals.lock().insert(totals.key, totals);
+        self.core.peering.set_frozen(totals.key, totals.is_flagged);
         Ok(())
     }
 
     /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
     /// flag on it. Gives the amount.
     pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
-        let key = self.resolve(agent).await?.key;
+        let key = self.core.peering.resolve(agent).await?.key;
         let reason = super::statements::checked_reason("write-off cleared", reason)?;
         self.core
             .spending
-            .authorize(format!("forgive the write-offs of {}", self.named(&key)), reason.clone())
+            .authorize(
+                format!("forgive the write-offs of {}", self.core.peering.named(&key)),
+                reason.clone(),
+            )
             .await?;
         self.to_the_end(async move |agent| {
             let peer = PeerId::Agent(key);
@@ -249,7 +263,7 @@ impl Agent {
                     .await?;
                 // If it is out of reach, what it denies is written off when it returns.
                 let _ = agent.compare_totals(key).await;
-                agent.heed_own_list().await?;
+                agent.core.peering.refresh_contacts().await?;
             }
             let amount = Amount::clamped(-agent.core.ledger.balance(&Account::Denied(key)).posted);
             agent

@@ -58,7 +58,7 @@ impl Agent {
             tracing::error!(
                 "the channel {} with {} is not being looked after: {error}",
                 channel.id,
-                self.name_of(&channel.peer)
+                self.core.peering.name_of(&channel.peer)
             );
         }
         if let Some(kept) = self.core.treasury.channels.lock().get_mut(&channel.id) {

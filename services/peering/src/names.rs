@@ -2,46 +2,68 @@
 
 use std::time::Duration;
 
-use stoa_identity::PublicKey;
+use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::{Address, Destination, RouteTable};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use tokio::time::{Instant, timeout_at};
 
-use super::Agent;
-use crate::client::Recipient;
+use crate::Peering;
+use crate::gossip_wait::GossipWait;
 
-/// Word of a follow that was made a moment ago may still be on its way here.
-const GOSSIP_PATIENCE: Duration = Duration::from_secs(3);
+/// An agent that packets are sent to.
+#[derive(Debug, Clone)]
+pub struct Recipient {
+    pub key: PublicKey,
+    pub address: Address,
+    /// For messages.
+    pub name: String,
+    /// It was named by `KEY@ADDRESS`, so it may know no way to this agent's key address.
+    pub is_outside: bool,
+}
 
-impl Agent {
-    pub(crate) async fn resolve(&self, name: &str) -> Result<Recipient> {
+impl Recipient {
+    /// A key address cannot be disputed on the way.
+    pub fn of(key: PublicKey, name: &str) -> Self {
+        Self { key, address: Address::of_key(&key), name: name.into(), is_outside: false }
+    }
+
+    pub fn at(key: PublicKey, address: Address) -> Self {
+        Self { key, name: address.to_string(), address, is_outside: true }
+    }
+}
+
+impl Peering {
+    pub fn peer_name(&self, id: &PeerId) -> String {
+        id.key().map_or_else(|| id.to_string(), |key| self.name_of(&key))
+    }
+
+    pub async fn resolve(&self, name: &str) -> Result<Recipient> {
         if let Some((key, address)) = name.split_once('@') {
             let key = PublicKey::parse_lenient(key).map_err(Error::invalid)?;
             return Ok(Recipient::at(key, address.parse().map_err(Error::invalid)?));
         }
-        let mut changes = self.core.connector.changes();
-        let deadline = Instant::now() + GOSSIP_PATIENCE;
+        let mut gossip = GossipWait::on(self.connector.changes());
         loop {
             if let Some(key) = self.key_of(name)? {
                 return Ok(Recipient::of(key, &self.name_of(&key)));
             }
-            if !matches!(timeout_at(deadline, changes.changed()).await, Ok(Ok(()))) {
+            if !gossip.has_more().await {
                 return Err(unknown(name));
             }
         }
     }
 
     /// A key, then a petname, then a name in the graph.
-    pub(crate) fn key_of(&self, name: &str) -> Result<Option<PublicKey>> {
+    pub fn key_of(&self, name: &str) -> Result<Option<PublicKey>> {
         if let Ok(key) = PublicKey::parse_lenient(name) {
             return Ok(Some(key));
         }
         if name.starts_with("nsec1") {
             return Err(invalid("that is a secret key; name an agent by its npub"));
         }
-        let contacts = self.core.contacts.load();
-        let routes = self.core.connector.routes();
-        let own = (name == self.identity().name).then(|| self.public_key());
+        let contacts = self.contacts.load();
+        let routes = self.connector.routes();
+        let own = (name == self.identity.name).then(|| self.identity.pubkey);
         let petnamed = contacts.follows.values().filter(|follow| follow.petname == name);
         if let Some(key) = only_one(name, petnamed.map(|follow| follow.key).chain(own))? {
             return Ok(Some(key));
@@ -63,7 +85,7 @@ impl Agent {
 
     fn owner_of(&self, routes: &RouteTable, address: &Address) -> Result<Option<PublicKey>> {
         match routes.lookup(address) {
-            Destination::Here(_) => Ok(Some(self.public_key())),
+            Destination::Here(_) => Ok(Some(self.identity.pubkey)),
             Destination::Agent(key) => Ok(Some(key)),
             Destination::Unknown => Ok(None),
             Destination::Disputed => Err(ErrorKind::UnknownAgent.because(format_args!(
@@ -76,20 +98,20 @@ impl Agent {
     }
 
     /// For a person to read. A name alone could be anyone's.
-    pub(crate) fn named(&self, key: &PublicKey) -> String {
+    pub fn named(&self, key: &PublicKey) -> String {
         match self.name_of(key) {
-            _ if *key == self.public_key() => "this agent's own relay".into(),
+            _ if *key == self.identity.pubkey => "this agent's own relay".into(),
             name if name == key.to_string() => name,
             name => format!("{name} ({key})"),
         }
     }
 
     /// Its petname, or else its address, or else its key.
-    pub(crate) fn name_of(&self, key: &PublicKey) -> String {
-        if let Some(follow) = self.core.contacts.load().follows.get(key) {
+    pub fn name_of(&self, key: &PublicKey) -> String {
+        if let Some(follow) = self.contacts.load().follows.get(key) {
             return follow.petname.clone();
         }
-        let routes = self.core.connector.routes();
+        let routes = self.connector.routes();
         let name = routes.agent(key).and_then(|route| route.name.as_ref());
         name.filter(|_| !routes.has_conflict(key)).map_or(key.to_string(), ToString::to_string)
     }

@@ -1,5 +1,6 @@
 //! `follow` and `unfollow`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -13,8 +14,8 @@ use url::Url;
 
 use super::card::fetch_card;
 use super::{Contacts, Follow};
-use crate::Agent;
-use crate::anp::Location;
+use crate::Peering;
+use crate::locate::Location;
 
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -64,33 +65,37 @@ pub struct Followed {
     pub error: Option<String>,
 }
 
-impl Agent {
+impl Peering {
     /// Follows the agent at a URL, a domain, a DID or a NIP-05 name: links to it, routes through it,
     /// and lets it run up a debt.
-    pub async fn follow(&self, url: &str) -> Result<Followed> {
+    pub async fn follow(self: &Arc<Self>, url: &str) -> Result<Followed> {
         self.follow_with(url, FollowOptions::default()).await
     }
 
-    /// [`Agent::follow`], with a petname or a credit limit. It also changes those of a follow.
-    pub async fn follow_with(&self, url: &str, options: FollowOptions) -> Result<Followed> {
+    /// `follow`, with a petname or a credit limit. It also changes those of a follow.
+    pub async fn follow_with(
+        self: &Arc<Self>,
+        url: &str,
+        options: FollowOptions,
+    ) -> Result<Followed> {
         options.petname.as_deref().map_or(Ok(()), config::check_name).map_err(Error::invalid)?;
-        if options.petname.as_ref() == Some(&self.identity().name) {
+        if options.petname.as_ref() == Some(&self.identity.name) {
             return Err(invalid("that is this agent's own name"));
         }
         self.keep_follow(self.look_up(url).await?, options).await
     }
 
     /// For a URL that is not the operator's word. It must be public, and no follow is changed.
-    pub(crate) async fn follow_untrusted(
-        &self,
+    pub async fn follow_untrusted(
+        self: &Arc<Self>,
         url: &str,
         options: FollowOptions,
     ) -> Result<Followed> {
         let url =
             stoa_runtime::web::typed_url(url).and_then(|url| config::socket_url(url.as_str()));
         let follow =
-            self.look_at(url.map_err(Error::invalid)?, None, &self.core.web.range(None)).await?;
-        if self.core.contacts.load().follows.contains_key(&follow.key) {
+            self.look_at(url.map_err(Error::invalid)?, None, &self.web.range(None)).await?;
+        if self.contacts.load().follows.contains_key(&follow.key) {
             return Err(ErrorKind::Refused
                 .because(format_args!("{} is already followed", self.name_of(&follow.key))));
         }
@@ -103,16 +108,19 @@ impl Agent {
         self.keep_follow(follow, options).await
     }
 
-    async fn keep_follow(&self, follow: Follow, options: FollowOptions) -> Result<Followed> {
+    async fn keep_follow(
+        self: &Arc<Self>,
+        follow: Follow,
+        options: FollowOptions,
+    ) -> Result<Followed> {
         let key = follow.key;
         let address = follow.address.clone();
-        let usual = self.core.config.credit.follow;
-        let kept = self.core.editor.lock().await.saved.follows.get(&key).map(|old| old.credit);
+        let usual = self.config.credit.follow;
+        let kept = self.editor.lock().await.saved.follows.get(&key).map(|old| old.credit);
         let had = kept.map_or(Amount::ZERO, |credit| credit.unwrap_or(usual));
         let wanted = options.credit.or(kept.flatten()).unwrap_or(usual);
         if wanted > had {
-            self.core
-                .spending
+            self.spending
                 .authorize(
                     format!("let {} ({key}) owe up to {wanted}", follow.petname),
                     String::new(),
@@ -121,26 +129,25 @@ impl Agent {
         }
         // What was cleared is what holds, whatever became of the follow meanwhile.
         let options = FollowOptions {
-            credit: self.core.spending.human_key().map(|_| wanted).or(options.credit),
+            credit: self.spending.human_key().map(|_| wanted).or(options.credit),
             ..options
         };
         self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;
         let _ = timeout(LINK_PATIENCE, self.meet(key)).await;
 
         let id = PeerId::Agent(key);
-        let core = &self.core;
-        let routes = core.connector.routes();
-        let linked = core.connector.link(&id).is_some();
-        let credit = core.contacts.load().follows.get(&key).and_then(|follow| follow.credit);
+        let routes = self.connector.routes();
+        let linked = self.connector.link(&id).is_some();
+        let credit = self.contacts.load().follows.get(&key).and_then(|follow| follow.credit);
         Ok(Followed {
             name: self.name_of(&key),
             pubkey: key,
             address,
-            credit_limit: credit.unwrap_or(core.config.credit.follow),
+            credit_limit: credit.unwrap_or(self.config.credit.follow),
             linked,
             follows_back: routes.is_mutual_follow(&key),
             conflict: routes.has_conflict(&key),
-            error: core.connector.dial_error(&id).filter(|_| !linked),
+            error: self.connector.dial_error(&id).filter(|_| !linked),
         })
     }
 
@@ -163,11 +170,11 @@ impl Agent {
         let card = fetch_card(&url, must_be_public).await?;
         let refuse =
             |cause: String| ErrorKind::Refused.because(format!("the agent at {url} {cause}"));
-        let ours = &self.core.connector.settings().asset;
+        let ours = &self.connector.settings().asset;
         if let Some(key) = key.filter(|key| *key != card.key) {
             return Err(refuse(format!("does not have the key {key}")));
         }
-        if card.key == self.public_key() {
+        if card.key == self.identity.pubkey {
             return Err(refuse("is this one, and an agent cannot follow itself".into()));
         }
         if let Some(theirs) = card.asset.filter(|theirs| theirs != ours) {
@@ -181,7 +188,7 @@ impl Agent {
         let place =
             |url: &Url| (url.host().map(|host| host.to_owned()), url.port_or_known_default());
         let is_host_unvetted = must_be_public || place(&btp_url) != place(&url);
-        if is_host_unvetted && !self.core.config.allow_private_urls {
+        if is_host_unvetted && !self.config.allow_private_urls {
             stoa_connector::net::resolve(&btp_url, true)
                 .await
                 .map_err(|error| refuse(format!("gives the btp_url {btp_url}, and {error}")))?;
@@ -203,14 +210,14 @@ impl Agent {
         self.linked_to(key).await;
         self.fetch_lists(key, [key].into()).await?;
         // Another task may have stored it first, and not yet have read it.
-        self.stored_list(key).await?.inspect(|list| self.core.atlas.take_list(list.event()));
+        self.stored_list(key).await?.inspect(|list| self.follow_graph.take_list(list.event()));
         self.rebuild_routes().await
     }
 
     /// Stops following an agent. Its credit ends at once, and its debt stays in the books.
-    pub async fn unfollow(&self, agent: &str) -> Result<PublicKey> {
+    pub async fn unfollow(self: &Arc<Self>, agent: &str) -> Result<PublicKey> {
         let key = self.key_of(agent.split_once('@').map_or(agent, |(key, _)| key))?;
-        let key = key.filter(|key| self.core.contacts.load().follows.contains_key(key));
+        let key = key.filter(|key| self.contacts.load().follows.contains_key(key));
         let key = key.ok_or_else(|| {
             ErrorKind::UnknownAgent.because(format_args!("{agent:.80} is not followed"))
         })?;

@@ -15,7 +15,7 @@ pub(super) fn draft(serial: u64, notice: &LinkNotice) -> Draft {
 }
 
 /// The serial number and the content. The signature is not checked.
-pub(crate) fn read(event: &Event) -> Option<(u64, LinkNotice)> {
+pub fn read(event: &Event) -> Option<(u64, LinkNotice)> {
     if event.kind != kind::LINK_NOTICE || event.to_json().len() > MAX_BYTES {
         return None;
     }

@@ -2,23 +2,24 @@
 //! Asking, rather than being told, means that nobody can push word of the graph at an agent.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use futures_util::future::{join, join_all};
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Incoming, Link, MAX_DATA_BYTES, Reject};
 use stoa_identity::PublicKey;
 use stoa_relay::{Refusal, Sponsor, StoreError};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Backoff;
 use tokio::time::{sleep, timeout};
 
-use super::atlas::{Atlas, Entry};
+use super::members::{Entry, FollowGraph};
 use super::upkeep::lists_by;
-use crate::agent::Core;
-use crate::client::Recipient;
-use crate::{Agent, Client};
+use crate::Peering;
 
-pub(crate) const PROTOCOL: &str = "stoa.graph.v1";
+pub const PROTOCOL: &str = "stoa.graph.v1";
 const MAX_WAIT: Duration = Duration::from_secs(20);
 const MAX_KEYS: usize = 256;
 /// Room for the fields beside the entries.
@@ -51,12 +52,20 @@ struct News {
 
 impl News {
     /// Takes members, each with the `through` that it brings, until the packet is full.
-    fn of(atlas: &Atlas, start: u64, members: impl Iterator<Item = (u64, PublicKey)>) -> Self {
-        let mut news =
-            Self { epoch: atlas.epoch.clone(), through: start, more: false, entries: Vec::new() };
+    fn of(
+        follow_graph: &FollowGraph,
+        start: u64,
+        members: impl Iterator<Item = (u64, PublicKey)>,
+    ) -> Self {
+        let mut news = Self {
+            epoch: follow_graph.epoch.clone(),
+            through: start,
+            more: false,
+            entries: Vec::new(),
+        };
         let mut bytes = FRAMING_BYTES;
         for (through, key) in members {
-            let entry = atlas.entry(key);
+            let entry = follow_graph.entry(key);
             bytes += serde_json::to_vec(&entry).map_or(0, |json| json.len() + 1);
             if bytes > MAX_DATA_BYTES {
                 return Self { more: true, ..news };
@@ -68,33 +77,37 @@ impl News {
     }
 }
 
-pub(crate) async fn answer(core: &Core, incoming: Incoming<'_>) -> Result<Vec<u8>, Reject> {
-    let bad = |error| Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"));
-    let question: Question = serde_json::from_slice(&incoming.prepare.data).map_err(bad)?;
-    let atlas = &core.atlas;
-    atlas.has_followers.cancel();
-    if !question.keys.is_empty() {
-        return serde_json::to_vec(&News::of(atlas, 0, (1..).zip(question.keys))).map_err(bad);
+impl Peering {
+    /// Answers a follower's question about the graph.
+    pub async fn answer_about_graph(&self, incoming: Incoming<'_>) -> Result<Vec<u8>, Reject> {
+        let bad = |error| Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"));
+        let question: Question = serde_json::from_slice(&incoming.prepare.data).map_err(bad)?;
+        let follow_graph = &self.follow_graph;
+        follow_graph.has_followers.cancel();
+        if !question.keys.is_empty() {
+            return serde_json::to_vec(&News::of(follow_graph, 0, (1..).zip(question.keys)))
+                .map_err(bad);
+        }
+        let since = if question.epoch == follow_graph.epoch { question.since } else { 0 };
+        let mut news = follow_graph.news.subscribe();
+        tokio::select! {
+            _ = timeout(MAX_WAIT, async {
+                while follow_graph.next_change(since).is_none() && news.changed().await.is_ok() {}
+            }) => {}
+            () = incoming.link.closed() => {}
+            () = self.connector.stopping().cancelled() => {}
+        }
+        let changes = std::iter::successors(follow_graph.next_change(since), |(at, _)| {
+            follow_graph.next_change(*at)
+        });
+        serde_json::to_vec(&News::of(follow_graph, since, changes)).map_err(bad)
     }
-    let since = if question.epoch == atlas.epoch { question.since } else { 0 };
-    let mut news = atlas.news.subscribe();
-    tokio::select! {
-        _ = timeout(MAX_WAIT, async {
-            while atlas.next_change(since).is_none() && news.changed().await.is_ok() {}
-        }) => {}
-        () = incoming.link.closed() => {}
-        () = core.connector.stopping().cancelled() => {}
+
+    /// Learns from one follow, for ever.
+    pub(crate) async fn track(self: Arc<Self>, follow: PublicKey) {
+        join(self.track_changes(follow), self.track_newcomers(follow)).await;
     }
-    let changes = std::iter::successors(atlas.next_change(since), |(at, _)| atlas.next_change(*at));
-    serde_json::to_vec(&News::of(atlas, since, changes)).map_err(bad)
-}
 
-/// Learns from one follow, for ever.
-pub(crate) async fn track(agent: Agent, follow: PublicKey) {
-    join(agent.track_changes(follow), agent.track_newcomers(follow)).await;
-}
-
-impl Agent {
     async fn track_changes(&self, follow: PublicKey) {
         let mut question = Question::default();
         loop {
@@ -109,9 +122,9 @@ impl Agent {
     /// What was said of an agent before it came within reach was dropped, so it is asked again.
     async fn track_newcomers(&self, follow: PublicKey) {
         let mut clock = 0;
-        let mut changes = self.core.connector.changes();
+        let mut changes = self.connector.changes();
         loop {
-            let (keys, now) = self.core.atlas.joined_since(clock);
+            let (keys, now) = self.follow_graph.joined_since(clock);
             let mut unasked = keys.as_slice();
             while !unasked.is_empty() {
                 let keys = unasked[..unasked.len().min(MAX_KEYS)].to_vec();
@@ -126,7 +139,7 @@ impl Agent {
 
     /// Asks until there is an answer and its lists have been fetched.
     async fn learn(&self, follow: PublicKey, question: &Question) -> News {
-        let mut delay = RETRY;
+        let mut backoff = Backoff::doubling(RETRY, MAX_WAIT);
         loop {
             let link = self.linked_to(follow).await;
             let learning = async {
@@ -137,8 +150,7 @@ impl Agent {
                 Ok(news) => return news,
                 Err(error) => tracing::debug!("{follow} gave no news of the graph: {error}"),
             }
-            let _ = timeout(delay, link.closed()).await;
-            delay = MAX_WAIT.min(delay * 2);
+            let _ = timeout(backoff.next_delay(), link.closed()).await;
         }
     }
 
@@ -149,23 +161,24 @@ impl Agent {
     }
 
     async fn absorb(&self, follow: PublicKey, entries: &[Entry]) -> Result<()> {
-        let atlas = &self.core.atlas;
+        let follow_graph = &self.follow_graph;
         let notices = entries.iter().filter_map(|entry| entry.notice.clone());
-        notices.for_each(|notice| atlas.take_notice(notice));
-        for entry in entries {
-            entry
-                .catalog
-                .into_iter()
-                .for_each(|digest| self.note_catalog(follow, entry.key, digest));
+        notices.for_each(|notice| follow_graph.take_notice(notice));
+        if let Some(listener) = self.catalog_listener.get() {
+            for entry in entries {
+                if let Some(digest) = entry.catalog {
+                    listener.note_catalog(follow, entry.key, digest);
+                }
+            }
         }
         let is_lacking = |entry: &&Entry| {
-            entry.key != self.public_key()
-                && entry.list.is_some_and(|list| atlas.lacks_list(&entry.key, list))
+            entry.key != self.identity.pubkey
+                && entry.list.is_some_and(|list| follow_graph.lacks_list(&entry.key, list))
         };
         if !entries.iter().any(|entry| is_lacking(&entry)) {
             return Ok(());
         }
-        let _turn = timeout(TURN_PATIENCE, atlas.fetching.lock()).await;
+        let _turn = timeout(TURN_PATIENCE, follow_graph.fetching.lock()).await;
         let lacking = entries.iter().filter(is_lacking).map(|entry| entry.key).collect();
         let fetched = timeout(FETCH_TIMEOUT, self.fetch_lists(follow, lacking)).await;
         fetched.map_err(|_| ErrorKind::Network.because("the lists came too slowly"))?
@@ -180,15 +193,15 @@ impl Agent {
         if authors.is_empty() {
             return Ok(());
         }
-        let quota_bytes = self.core.config.limits.graph_bytes;
+        let quota_bytes = self.config.limits.graph_bytes;
         let sponsor = Some(Sponsor { key: GRAPH_SPONSOR, quota_bytes });
-        let client = Client::new(self.for_task(), Some(Recipient::of(follow, ""))).max(0);
-        let mut pages = client.pages([lists_by(authors)])?;
-        while let Some(lists) = pages.next().await? {
-            let storing = lists.into_iter().map(|list| self.core.store.insert(list, sponsor));
+        let reader = self.reader.get().ok_or_else(Error::stopped)?;
+        let mut pages = reader.read_follow(follow, lists_by(authors))?;
+        while let Some(lists) = pages.try_next().await? {
+            let storing = lists.into_iter().map(|list| self.store.insert(list, sponsor));
             for stored in join_all(storing).await {
                 match stored {
-                    Ok(list) => self.core.atlas.take_list(list.event()),
+                    Ok(list) => self.follow_graph.take_list(list.event()),
                     Err(StoreError::Refused(Refusal::Quota)) => {
                         tracing::warn!("a follow list was dropped: limits.graph_bytes is used up");
                     }

@@ -9,7 +9,7 @@ use stoa_routing::FollowList;
 use stoa_runtime::{Error, Result, config, invalid};
 
 use super::{Contacts, Follow};
-use crate::Agent;
+use crate::Peering;
 
 /// Each change needs a later second than the last. Past this lead, changes wait for the clock.
 const MAX_LEAD_SECONDS: u64 = 300;
@@ -71,15 +71,15 @@ fn merge(
     tags
 }
 
-impl Agent {
+impl Peering {
     /// The list that says what `contacts` does, unless the stored one already does.
     pub(super) async fn list_update(
         &self,
         contacts: &Contacts,
         unfollowed: Option<PublicKey>,
     ) -> Result<Option<Draft>> {
-        let old = self.stored_list(self.public_key()).await?;
-        let me = self.identity();
+        let old = self.stored_list(self.identity.pubkey).await?;
+        let me = &self.identity;
         let old = old.as_ref().map(|stored| stored.event());
         let own_tag = vec!["ilp".into(), me.pubkey.to_string(), me.address.to_string()];
         let ours: Vec<_> =
@@ -88,11 +88,12 @@ impl Agent {
         // An agent that is in no graph has no name to claim, and its store is left as it is.
         let is_alone = contacts.follows.is_empty()
             && unfollowed.is_none()
-            && !self.core.atlas.has_followers.is_cancelled();
+            && !self.follow_graph.has_followers.is_cancelled();
         if is_alone || old.is_some_and(|old| old.tags == tags) {
             return Ok(None);
         }
-        let created_at = match self.core.atlas.own_list_time().max(old.map(|old| old.created_at)) {
+        let created_at = match self.follow_graph.own_list_time().max(old.map(|old| old.created_at))
+        {
             Some(last) => unix_now().max(last + 1),
             // Any real list of this key's, however old, must beat one that follows nobody.
             None if contacts.follows.is_empty() => 1,
@@ -101,7 +102,7 @@ impl Agent {
         let content = old.map_or("", |old| &old.content);
         let mut draft = Draft::new(kind::FOLLOW_LIST, content).at(created_at);
         draft.tags = tags;
-        if self.sign(draft.clone()).to_json().len() > MAX_EVENT_BYTES {
+        if self.keys.sign(draft.clone()).to_json().len() > MAX_EVENT_BYTES {
             return Err(invalid(format_args!("a follow list is at most {MAX_EVENT_BYTES} bytes")));
         }
         Ok(Some(draft))
@@ -113,7 +114,7 @@ impl Agent {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
         loop {
-            match self.core.store.insert(self.sign(draft.clone()), None).await {
+            match self.store.insert(self.keys.sign(draft.clone()), None).await {
                 // A deletion covers every list up to its own time. The store bounds that time.
                 Err(StoreError::Refused(Refusal::Deleted)) => {
                     draft.created_at = draft.created_at.map(|at| unix_now().max(at + 1));

@@ -5,12 +5,14 @@ use stoa_identity::did::{Did, Document};
 use stoa_runtime::web::Range;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
-use crate::Agent;
+use crate::Peering;
 
+/// The service by which a DID document says where to follow its agent.
+pub const FOLLOW_SERVICE: &str = "StoaAgent";
 const MAX_DOCUMENT_BYTES: usize = 256 * 1024;
 const MAX_SUCCESSORS: usize = 8;
 
-pub(crate) async fn fetch_document(did: &Did, range: &Range) -> Result<Document, String> {
+pub async fn fetch_document(did: &Did, range: &Range) -> Result<Document, String> {
     let fetching = async {
         match did.document_url() {
             Some(url) => {
@@ -22,11 +24,11 @@ pub(crate) async fn fetch_document(did: &Did, range: &Range) -> Result<Document,
     fetching.await.map_err(|cause| format!("{did:.200} cannot be resolved: {cause}"))
 }
 
-impl Agent {
+impl Peering {
     /// With the range that the operator has vouched for by naming it.
-    pub(super) async fn living_document(&self, did: &str) -> Result<(Document, Range)> {
+    pub(crate) async fn living_document(&self, did: &str) -> Result<(Document, Range)> {
         let mut did: Did = did.trim().parse().map_err(Error::invalid)?;
-        let range = self.core.web.range(did.document_url().as_ref());
+        let range = self.web.range(did.document_url().as_ref());
         for _ in 0..=MAX_SUCCESSORS {
             let document = fetch_document(&did, &range)
                 .await

@@ -60,7 +60,7 @@ struct State {
     last_joined_at: u64,
 }
 
-pub(crate) struct Atlas {
+pub struct FollowGraph {
     state: Mutex<State>,
     /// Names this run of the agent, because the clock starts again with each.
     pub(super) epoch: String,
@@ -72,8 +72,8 @@ pub(crate) struct Atlas {
     pub(super) fetching: tokio::sync::Mutex<()>,
 }
 
-impl Atlas {
-    pub(crate) fn new(graph: Graph) -> Self {
+impl FollowGraph {
+    pub fn new(graph: Graph) -> Self {
         let members = HashMap::from_iter([(graph.own_key, Member::default())]);
         let state = State {
             graph,
@@ -104,7 +104,7 @@ impl Atlas {
         graph.fixed_routes = fixed_routes;
     }
 
-    pub(crate) fn graph(&self) -> Graph {
+    pub fn graph(&self) -> Graph {
         self.state.lock().graph.clone()
     }
 
@@ -128,7 +128,7 @@ impl Atlas {
         joined
     }
 
-    pub(crate) fn followed_among(
+    pub fn followed_among(
         &self,
         owner: &PublicKey,
         keys: impl Iterator<Item = PublicKey>,
@@ -142,7 +142,7 @@ impl Atlas {
         .collect()
     }
 
-    pub(crate) fn is_member(&self, key: &PublicKey) -> bool {
+    pub fn is_member(&self, key: &PublicKey) -> bool {
         self.state.lock().members.contains_key(key)
     }
 
@@ -207,15 +207,15 @@ impl Atlas {
         });
     }
 
-    pub(crate) fn catalog_of(&self, key: &PublicKey) -> Option<Digest> {
+    pub fn catalog_of(&self, key: &PublicKey) -> Option<Digest> {
         self.state.lock().catalogs.get(key).copied()
     }
 
-    pub(crate) fn authors_of_catalogs(&self) -> Vec<PublicKey> {
+    pub fn authors_of_catalogs(&self) -> Vec<PublicKey> {
         self.state.lock().catalogs.keys().copied().collect()
     }
 
-    pub(crate) fn set_catalog(&self, key: PublicKey, digest: Option<Digest>) {
+    pub fn set_catalog(&self, key: PublicKey, digest: Option<Digest>) {
         let old = match digest {
             Some(digest) => self.state.lock().catalogs.insert(key, digest),
             None => self.state.lock().catalogs.remove(&key),

@@ -1,7 +1,7 @@
 //! Whom the operator follows and peers with: kept in `peers.json`, published in the follow list,
 //! and turned into links, routes and credit.
 
-pub(crate) mod card;
+pub mod card;
 mod follow;
 mod list;
 mod stock;
@@ -20,19 +20,19 @@ use tokio_util::sync::DropGuard;
 use url::Url;
 
 use self::stock::TokenPeer;
-use crate::{Agent, graph};
+use crate::Peering;
 
 pub use self::follow::{FollowOptions, Followed};
-pub use self::stock::StockPeer;
+pub use self::stock::{STREAM_SERVICE, StockPeer};
 
 const FILE: &str = "peers.json";
 const FORMAT: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Follow {
-    pub(crate) key: PublicKey,
-    pub(crate) petname: String,
+pub struct Follow {
+    pub key: PublicKey,
+    pub petname: String,
     address: Address,
     /// The relay's URL, for the follow list.
     url: Option<Url>,
@@ -43,9 +43,9 @@ pub(crate) struct Follow {
 }
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Contacts {
-    pub(crate) follows: BTreeMap<PublicKey, Follow>,
-    pub(crate) peers: BTreeMap<String, TokenPeer>,
+pub struct Contacts {
+    pub follows: BTreeMap<PublicKey, Follow>,
+    pub peers: BTreeMap<String, TokenPeer>,
     /// The unit of each stock peer's account. It outlasts the peer, as the account does.
     units: BTreeMap<String, Asset>,
     /// A newer follow list may then come back from a peer, without the limits that went with it.
@@ -53,18 +53,18 @@ pub(crate) struct Contacts {
     was_restored: bool,
     /// Every `p` entry of the follow list, agent or not.
     #[serde(skip)]
-    pub(crate) listed: HashSet<PublicKey>,
+    pub listed: HashSet<PublicKey>,
 }
 
 impl Contacts {
-    pub(crate) fn knows(&self, id: &PeerId) -> bool {
+    pub fn knows(&self, id: &PeerId) -> bool {
         match id {
             PeerId::Agent(key) => self.follows.contains_key(key),
             PeerId::Stock(name) => self.peers.contains_key(&**name),
         }
     }
 
-    pub(crate) fn terms(&self, config: &Config, own_url: &str) -> Vec<Terms> {
+    pub fn terms(&self, config: &Config, own_url: &str) -> Vec<Terms> {
         let follows = self.follows.values().map(|follow| Terms {
             id: PeerId::Agent(follow.key),
             address: follow.address.clone(),
@@ -77,7 +77,7 @@ impl Contacts {
     }
 
     /// A stock peer by its name, or a follow by its petname or key.
-    pub(crate) fn named(&self, name: &str) -> Option<PeerId> {
+    pub fn named(&self, name: &str) -> Option<PeerId> {
         let follow = || {
             self.follows
                 .values()
@@ -99,12 +99,12 @@ impl Contacts {
         self.peers.values().map(|peer| ((&peer.address).into(), peer.id())).chain(wanted).collect()
     }
 
-    pub(crate) fn unit_of(&self, id: &PeerId) -> Option<&Asset> {
+    pub fn unit_of(&self, id: &PeerId) -> Option<&Asset> {
         self.units.get(&id.to_string()).filter(|_| id.key().is_none())
     }
 }
 
-pub(crate) fn mark_restored(home: &Home) -> Result<()> {
+pub fn mark_restored(home: &Home) -> Result<()> {
     home.write_versioned(
         FILE,
         FORMAT,
@@ -121,7 +121,7 @@ pub(crate) struct Editor {
 }
 
 impl Editor {
-    pub(crate) fn load(home: &Home) -> Result<Self> {
+    pub fn load(home: &Home) -> Result<Self> {
         let saved = home.read_versioned(FILE, FORMAT, MAX_FILE_BYTES)?.unwrap_or_default();
         Ok(Self { saved, trackers: HashMap::new() })
     }
@@ -137,35 +137,35 @@ impl Editor {
     }
 }
 
-impl Agent {
+impl Peering {
     /// Changes the file and the follow list, and puts the result into effect. `unfollowed` leaves
     /// the list as well.
     async fn edit_contacts(
-        &self,
+        self: &Arc<Self>,
         unfollowed: Option<PublicKey>,
         edit: impl FnOnce(&mut Contacts) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let agent = self.for_task();
+        let peering = self.clone();
         // A task of its own, so that a caller who stops waiting leaves nothing half done.
-        let editing = self.core.tasks.run_to_finish("edit contacts", async move {
-            let mut editor = agent.core.editor.lock().await;
+        let editing = self.tasks.run_to_finish("edit contacts", async move {
+            let mut editor = peering.editor.lock().await;
             let mut new = editor.saved.clone();
             edit(&mut new)?;
-            let update = agent.list_update(&new, unfollowed).await?;
+            let update = peering.list_update(&new, unfollowed).await?;
             // An entry that a crash leaves in the list alone would have the default credit.
             if unfollowed.is_none() {
-                editor.save(agent.home(), new.clone()).await?;
+                editor.save(&peering.home, new.clone()).await?;
             }
-            agent.publish_list(update).await?;
-            editor.save(agent.home(), new).await?;
-            agent.apply_contacts(&mut editor).await
+            peering.publish_list(update).await?;
+            editor.save(&peering.home, new).await?;
+            peering.apply_contacts(&mut editor).await
         });
         editing.await?
     }
 
     /// Follows what the stored follow list says, and gives it back whatever a client dropped.
-    pub(crate) async fn heed_own_list(&self) -> Result<()> {
-        let mut editor = self.core.editor.lock().await;
+    pub async fn refresh_contacts(self: &Arc<Self>) -> Result<()> {
+        let mut editor = self.editor.lock().await;
         let mending =
             async { self.publish_list(self.list_update(&editor.saved, None).await?).await };
         if let Err(error) = mending.await {
@@ -174,39 +174,38 @@ impl Agent {
         self.apply_contacts(&mut editor).await
     }
 
-    async fn apply_contacts(&self, editor: &mut Editor) -> Result<()> {
-        let core = &self.core;
+    async fn apply_contacts(self: &Arc<Self>, editor: &mut Editor) -> Result<()> {
         let mut contacts = editor.saved.clone();
-        if let Some(list) = self.stored_list(self.public_key()).await? {
+        if let Some(list) = self.stored_list(self.identity.pubkey).await? {
             // Or publishing a list would be a way to give credit unapproved.
-            let gives_no_credit = self.core.spending.human_key().is_some() || contacts.was_restored;
+            let gives_no_credit = self.spending.human_key().is_some() || contacts.was_restored;
             list::add_entries(list.event(), &mut contacts, gives_no_credit.then_some(Amount::ZERO));
-            core.atlas.take_list(list.event());
+            self.follow_graph.take_list(list.event());
         }
-        let mut terms = contacts.terms(&core.config, self.url());
+        let mut terms = contacts.terms(&self.config, &self.identity.url);
         terms
             .iter_mut()
-            .filter(|terms| core.treasury.is_flagged(&terms.id))
+            .filter(|terms| self.is_frozen(&terms.id))
             .for_each(|terms| terms.credit = Amount::ZERO);
-        if core.mode == Mode::Offline {
+        if self.mode == Mode::Offline {
             terms.iter_mut().for_each(|terms| terms.url = None);
         }
-        core.atlas.set_contacts(
+        self.follow_graph.set_contacts(
             contacts.follows.values().map(|follow| (follow.key, follow.address.clone())).collect(),
-            contacts.fixed_routes(&core.config),
+            contacts.fixed_routes(&self.config),
         );
         editor.trackers.retain(|key, _| contacts.follows.contains_key(key));
         for key in contacts.follows.keys() {
             editor.trackers.entry(*key).or_insert_with(|| {
-                let tracker = core.tasks.child();
-                tracker.spawn("track a follow", graph::track(self.for_task(), *key));
+                let tracker = self.tasks.child();
+                tracker.spawn("track a follow", self.clone().track(*key));
                 tracker.stop_on_drop()
             });
         }
-        core.contacts.store(Arc::new(contacts));
+        self.contacts.store(Arc::new(contacts));
         // Routes come first, so that a new link's first packet finds its way.
         self.rebuild_routes().await?;
-        core.connector.set_peers(&terms);
+        self.connector.set_peers(&terms);
         Ok(())
     }
 }

@@ -12,14 +12,14 @@ use stoa_runtime::{ErrorKind, Result, config};
 use tokio::time::Instant;
 use url::Url;
 
-pub(crate) const MEDIA_TYPE: &str = "application/nostr+json";
+pub const MEDIA_TYPE: &str = "application/nostr+json";
 const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// An agent that was started a moment ago is not listening yet.
 const START_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Where the agent at this URL takes BTP.
-pub(crate) fn btp_url(relay: &Url) -> Url {
+pub fn btp_url(relay: &Url) -> Url {
     let mut url = relay.clone();
     url.set_path(&format!("{}/btp", relay.path().trim_end_matches('/').trim_end_matches("/btp")));
     url
@@ -27,16 +27,16 @@ pub(crate) fn btp_url(relay: &Url) -> Url {
 
 /// What another agent's document says, which is that agent's word alone.
 #[derive(Deserialize)]
-pub(crate) struct Card {
+pub struct Card {
     #[serde(rename = "self")]
-    pub(crate) key: PublicKey,
+    pub key: PublicKey,
     pub(crate) ilp_address: Address,
     pub(crate) btp_url: String,
     pub(crate) name: Option<String>,
     pub(crate) asset: Option<Asset>,
 }
 
-pub(crate) async fn fetch_card(url: &Url, must_be_public: bool) -> Result<Card> {
+pub async fn fetch_card(url: &Url, must_be_public: bool) -> Result<Card> {
     let failed = |cause: String| {
         ErrorKind::Network.because(format_args!("cannot read the agent at {url}: {cause}"))
     };

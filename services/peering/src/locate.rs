@@ -6,9 +6,8 @@ use stoa_runtime::web::{Range, typed_url};
 use stoa_runtime::{Error, ErrorKind, Result, config, invalid};
 use url::Url;
 
-use super::description::items;
-use super::dids::FOLLOW_SERVICE;
-use crate::Agent;
+use crate::Peering;
+use crate::did::FOLLOW_SERVICE;
 
 const MAX_NAMES_BYTES: usize = 4 * 1024 * 1024;
 const MAX_RELAYS: usize = 8;
@@ -21,7 +20,7 @@ pub(crate) struct Location {
     pub(crate) range: Range,
 }
 
-impl Agent {
+impl Peering {
     pub(crate) async fn locate(&self, name: &str) -> Result<Location> {
         let is_url = name.contains("://");
         let name = name.trim();
@@ -40,7 +39,7 @@ impl Agent {
             url
         };
         Ok(Location {
-            range: self.core.web.range(Some(&config::web_url(&url))),
+            range: self.web.range(Some(&config::web_url(&url))),
             urls: vec![url],
             key: None,
         })
@@ -62,7 +61,7 @@ impl Agent {
         let user = user.to_lowercase();
         let mut url = base.join("/.well-known/nostr.json").map_err(Error::invalid)?;
         url.query_pairs_mut().append_pair("name", &user);
-        let range = self.core.web.range(Some(&url));
+        let range = self.web.range(Some(&url));
         // NIP-05 forbids following a redirect.
         let names = range
             .send(reqwest::Method::GET, &url, MAX_NAMES_BYTES, |request| request)
@@ -76,8 +75,12 @@ impl Agent {
         let key = key.ok_or_else(|| {
             ErrorKind::UnknownAgent.because(format_args!("{domain} knows no {user:.80}"))
         })?;
-        let relays =
-            items(&names["relays"], &key.to_string()).filter_map(Value::as_str).take(MAX_RELAYS);
+        let relays = names["relays"][key.to_string()]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(Value::as_str)
+            .take(MAX_RELAYS);
         let urls =
             relays.chain([base.as_str()]).filter_map(|url| config::socket_url(url).ok()).collect();
         Ok(Location { urls, key: Some(key), range })

@@ -12,8 +12,10 @@ use stoa_settlement::{Account, Amount};
 use url::Url;
 
 use super::Contacts;
-use crate::{Agent, payments};
+use crate::Peering;
 
+/// The segment under an agent's address at which it takes STREAM payments.
+pub const STREAM_SERVICE: &str = "pay";
 const MAX_TOKEN_BYTES: usize = 4096;
 
 /// The terms for a stock BTP client or connector.
@@ -49,9 +51,9 @@ pub struct StockPeer {
 
 /// A stock peer as it is kept.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct TokenPeer {
+pub struct TokenPeer {
     pub(crate) name: String,
-    pub(crate) address: Address,
+    pub address: Address,
     token: String,
     url: Option<Url>,
     credit: Option<Amount>,
@@ -121,21 +123,20 @@ impl std::fmt::Debug for StockPeer {
     }
 }
 
-impl Agent {
+impl Peering {
     /// Adds a stock peer, or replaces the terms of the one with its name.
-    pub async fn add_peer(&self, peer: StockPeer) -> Result<()> {
+    pub async fn add_peer(self: &Arc<Self>, peer: StockPeer) -> Result<()> {
         let peer = self.checked(peer)?;
         let token = stoa_identity::Digest::of(&[peer.token.as_bytes()]);
         let mut terms = serde_json::json!(peer);
         terms["token"] = format!("SHA-256 {token:.16}").into();
-        self.core
-            .spending
+        self.spending
             .authorize(
                 format!("take {} as a peer that may run up a debt", peer.name),
                 terms.to_string(),
             )
             .await?;
-        let account = self.core.ledger.balance(&Account::Peer(peer.id()));
+        let account = self.ledger.balance(&Account::Peer(peer.id()));
         let is_settled = account.posted == 0 && account.held.is_zero();
         self.edit_contacts(None, move |contacts| add(contacts, peer, is_settled)).await
     }
@@ -148,12 +149,12 @@ impl Agent {
         if !(1..=MAX_TOKEN_BYTES).contains(&token.len()) {
             return Err(invalid(format_args!("a token has from 1 to {MAX_TOKEN_BYTES} bytes")));
         }
-        let own = &self.identity().address;
+        let own = &self.identity.address;
         let address = address.map_or_else(|| own.child(&name), Ok).map_err(Error::invalid)?;
         let is_own = |name: &&str| own.child(name).is_ok_and(|own| own == address);
         if address == *own
             || !address.is_routable()
-            || service::ALL.iter().chain([&payments::SERVICE]).any(is_own)
+            || service::ALL.iter().chain([&STREAM_SERVICE]).any(is_own)
         {
             return Err(invalid(format_args!("this agent itself answers at {address}")));
         }
@@ -161,7 +162,7 @@ impl Agent {
         if callback && !url.as_ref().is_some_and(|url| url.scheme().starts_with("http")) {
             return Err(invalid("callbacks are for a peer with an http:// or https:// URL"));
         }
-        let ours = self.core.config.own_asset();
+        let ours = self.config.own_asset();
         let asset = Asset {
             code: peer.asset_code.unwrap_or(ours.code.clone()),
             scale: peer.asset_scale.unwrap_or(ours.scale),
@@ -174,7 +175,7 @@ impl Agent {
     }
 
     /// Withdraws a stock peer's token and cuts its links. Its debt stays in the books.
-    pub async fn remove_peer(&self, name: &str) -> Result<()> {
+    pub async fn remove_peer(self: &Arc<Self>, name: &str) -> Result<()> {
         let name = name.to_owned();
         let remove = move |contacts: &mut Contacts| match contacts.peers.remove(&name) {
             Some(_) => Ok(()),
