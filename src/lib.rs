@@ -31,9 +31,8 @@ mod monitor;
 mod nostr;
 mod offers;
 mod payments;
-mod treasury;
 
-pub use agent::{Agent, Books, PeerBalance};
+pub use agent::Agent;
 pub use agreements::{Agreement, Deal};
 pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
@@ -67,4 +66,6 @@ pub use stoa_runtime::config::{
 pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};
 pub use stoa_spending::{Approval, Signing};
-pub use treasury::{ChannelState, ChannelStatus, Earning, LedgerEntry, Settled, Settlement};
+pub use stoa_treasury::{
+    Books, ChannelState, ChannelStatus, Earning, LedgerEntry, PeerBalance, Settled, Settlement,
+};

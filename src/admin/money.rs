@@ -7,9 +7,10 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use stoa_settlement::Amount;
+use stoa_treasury::{ChannelStatus, Earning, LedgerEntry, Settled, Settlement};
 
 use super::server::{Reply, reply};
-use crate::{Agent, ChannelStatus, Earning, LedgerEntry, PublicKey, Settled, Settlement};
+use crate::{Agent, PublicKey};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SettleRequest {

@@ -12,12 +12,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_connector::traffic::Crossing;
 use stoa_identity::{PublicKey, unix_now};
+use stoa_treasury::Timeline;
 use tokio::sync::broadcast::error::{RecvError, TryRecvError};
 
 use super::AgentName;
 use super::server::{Reply, json_lines, reply};
 use crate::Agent;
-use crate::treasury::Timeline;
 
 /// As many as a picture can hold.
 const AGENTS_SHOWN: usize = 60;
@@ -103,7 +103,7 @@ async fn timeline(
     State(agent): State<Agent>,
     Json(asked): Json<TimelineRequest>,
 ) -> Reply<Timeline> {
-    reply(agent.timeline(asked.since, asked.step, asked.after).await)
+    reply(agent.core.treasury.timeline(asked.since, asked.step, asked.after).await)
 }
 
 fn shown(agent: &Agent, crossing: Crossing) -> Value {

@@ -15,6 +15,7 @@ use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, http};
 use stoa_seams::Tasks;
 use stoa_spending::{Mandate, Spending};
+use stoa_treasury::Treasury;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -22,7 +23,6 @@ use tokio_util::task::TaskTracker;
 use super::{Agent, Core, Inbound};
 use crate::anp::Anp;
 use crate::market::Market;
-use crate::treasury::Treasury;
 use crate::{admin, listener};
 
 /// Longer than a stopping agent takes to drain.
@@ -60,7 +60,6 @@ impl Agent {
             mandate.restrain(&mut config);
         }
         let anp = Anp::load(&home, &keys)?;
-        let treasury = Treasury::load(&config, &keys, &*ledger).await?;
 
         let reach =
             Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
@@ -90,7 +89,7 @@ impl Agent {
         };
         let spending = Spending::new(&handles, mandate);
         let peering = Peering::load(&handles, &spending, graph)?;
-        treasury.freeze_flagged(&peering);
+        let treasury = Treasury::load(&handles, &spending, &peering).await?;
         let core = Arc::new(Core {
             peering,
             path_fees: Default::default(),
@@ -110,6 +109,7 @@ impl Agent {
         let inbound = Arc::new(Inbound(agent.for_task()));
         agent.core.peering.set_reader(inbound.clone());
         agent.core.peering.set_catalog_listener(inbound.clone());
+        agent.core.treasury.set_escrow_holder(inbound.clone());
         let inbound: Arc<dyn Receiver> = inbound;
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
         let stopping = stop_when_asked(agent.core.clone(), inbound, lock);
@@ -119,7 +119,7 @@ impl Agent {
             tracing::warn!("the limits were not reviewed: {error}");
         }
         agent.core.peering.start().await?;
-        agent.note_restore().await?;
+        agent.core.treasury.note_restore().await?;
         agent.keep_market().await?;
         agent.keep_ainp().await?;
         if let Some((port, _)) = port {
@@ -129,7 +129,7 @@ impl Agent {
             let serving = http::serve(port, routes, most, core.tasks.unawaited());
             core.tasks.spawn_to_finish("serve the public port", serving);
             agent.core.tasks.spawn("keep tidy", keep_tidy(core.clone()));
-            agent.keep_treasury().await?;
+            agent.core.treasury.start().await?;
             agent.serve_metrics().await?;
         }
         Ok(agent)

@@ -6,7 +6,7 @@ mod lifecycle;
 mod money;
 
 mod network;
-mod reports;
+
 mod trade;
 
 use std::sync::Arc;
@@ -22,19 +22,16 @@ use stoa_runtime::{Config, Handles, Home, Identity, Result};
 use stoa_seams::blocking;
 use stoa_settlement::Ledger;
 use stoa_spending::Spending;
+use stoa_treasury::Treasury;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::client::{Deposits, OpenPurchases, PathFees};
 use crate::market::Market;
-use crate::treasury::Treasury;
 use crate::{Client, payments};
 
 pub(crate) use self::archive::Imported;
 pub(crate) use self::ledgers::migrate;
-
-pub(crate) use self::reports::decimal;
-pub use self::reports::{Books, PeerBalance};
 
 /// An Interledger connector and a Nostr relay, running on the current tokio runtime.
 ///
@@ -54,7 +51,7 @@ pub(crate) struct Core {
     pub(crate) path_fees: PathFees,
     pub(crate) deposits: Deposits,
     pub(crate) open_purchases: OpenPurchases,
-    pub(crate) treasury: Treasury,
+    pub(crate) treasury: Arc<Treasury>,
     pub(crate) market: Market,
     pub(crate) ainp: crate::ainp::Ainp,
     pub(crate) anp: crate::anp::Anp,
@@ -157,7 +154,9 @@ impl Receiver for Inbound {
                 Ok(Fulfill::between_peers(self.0.core.peering.answer_about_graph(incoming).await?)
                     .into())
             }
-            Target::Peer(protocol) => Box::pin(self.0.answer_about_money(protocol, incoming)).await,
+            Target::Peer(protocol) => {
+                Box::pin(self.0.core.treasury.answer_about_money(protocol, incoming)).await
+            }
             Target::Agent(rest)
                 if let Some((stoa_peering::STREAM_SERVICE, tail)) = rest.split_once('.') =>
             {
@@ -185,5 +184,12 @@ impl stoa_peering::FollowReader for Inbound {
 impl stoa_peering::CatalogListener for Inbound {
     fn note_catalog(&self, follow: PublicKey, author: PublicKey, digest: stoa_identity::Digest) {
         self.0.note_catalog(follow, author, digest);
+    }
+}
+
+#[async_trait]
+impl stoa_treasury::EscrowHolder for Inbound {
+    async fn escrowed(&self) -> Vec<(PublicKey, crate::Amount)> {
+        self.0.reserved_for_intents().await
     }
 }

@@ -2,7 +2,9 @@
 
 use stoa_identity::{PublicKey, Signature};
 use stoa_runtime::Result;
+use stoa_settlement::Amount;
 use stoa_spending::{Approval, Signing};
+use stoa_treasury::{Books, ChannelStatus, Earning, LedgerEntry, Settled, Settlement};
 
 use super::Agent;
 
@@ -31,5 +33,86 @@ impl Agent {
     /// Checks the whole log of sensitive signing, and gives its last 1,000 lines.
     pub async fn signing_log(&self) -> Result<Vec<Signing>> {
         self.core.spending.signing_log().await
+    }
+
+    /// Debts, prepaid credit, earnings and spending.
+    pub fn books(&self) -> Books {
+        self.core.treasury.books()
+    }
+
+    /// Its payment channels, both ways, as it last saw them.
+    pub fn channels(&self) -> Vec<ChannelStatus> {
+        self.core.treasury.channels()
+    }
+
+    /// Locks a deposit from which to pay a linked agent, or adds to the one that there is. Without a
+    /// `chain`, the only one that both agents use is meant.
+    pub async fn open_channel(
+        &self,
+        agent: &str,
+        deposit: Amount,
+        chain: Option<&str>,
+    ) -> Result<ChannelStatus> {
+        self.core.treasury.open_channel(agent, deposit, chain).await
+    }
+
+    /// Takes what has been claimed out onto the chain: from one agent's channels, one channel by its
+    /// id, or all. A channel that fails has its `error` set, and the rest go on.
+    pub async fn redeem(&self, agent_or_id: Option<&str>) -> Result<Vec<ChannelStatus>> {
+        self.core.treasury.redeem(agent_or_id).await
+    }
+
+    /// Closes one agent's channels, or one channel by its id. A payee redeems and closes at once. A
+    /// payer starts the challenge period, and the running agent finishes when that has passed.
+    pub async fn close_channel(&self, agent_or_id: &str) -> Result<Vec<ChannelStatus>> {
+        self.core.treasury.close_channel(agent_or_id).await
+    }
+
+    /// Pays a peer now, or records a payment.
+    pub async fn settle(&self, peer: &str, settlement: Settlement) -> Result<Settled> {
+        self.core.treasury.settle(peer, settlement).await
+    }
+
+    /// The next entries of the journal after the one with this id, or none at its end. With a `peer`,
+    /// only those about that one.
+    pub async fn history(&self, after: u64, peer: Option<&str>) -> Result<Vec<LedgerEntry>> {
+        self.core.treasury.history(after, peer).await
+    }
+
+    /// Earnings by service and peer, between two times in seconds since 1970, both included.
+    pub async fn earnings(&self, since: u64, until: u64) -> Result<Vec<Earning>> {
+        self.core.treasury.earnings(since, until).await
+    }
+
+    /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
+    /// a peer that has gone back on its totals or has booked other settlements.
+    pub async fn audit(&self) -> Result<Vec<String>> {
+        self.core.treasury.audit().await
+    }
+
+    /// Gives a key prepaid credit at this agent, and says how much it then has.
+    pub async fn grant_credit(
+        &self,
+        key: PublicKey,
+        amount: Amount,
+        reason: &str,
+    ) -> Result<Amount> {
+        self.core.treasury.grant_credit(key, amount, reason).await
+    }
+
+    /// Takes prepaid credit away, by default all of it, and says how much is left.
+    pub async fn revoke_credit(
+        &self,
+        key: PublicKey,
+        amount: Option<Amount>,
+        reason: &str,
+    ) -> Result<Amount> {
+        self.core.treasury.revoke_credit(key, amount, reason).await
+    }
+
+    /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
+    /// flag on it. Gives the amount.
+    pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
+        self.core.treasury.clear_write_offs(agent, reason).await
     }
 }

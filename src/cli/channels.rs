@@ -5,12 +5,13 @@ use serde_json::json;
 use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 use stoa_settlement::channel::EvmAddress;
+use stoa_treasury::{
+    ChannelState, ChannelStatus, Network, Settled, Settlement, chain_error, wallet_of,
+};
 
 use super::Context;
 use super::output::{note, time_of};
 use crate::admin::{Admin, AgentName, ChannelName, OpenRequest, SettleRequest};
-use crate::treasury::{Network, chain_error, wallet_of};
-use crate::{ChannelState, ChannelStatus, Settled, Settlement};
 
 #[derive(Subcommand)]
 pub(super) enum ChannelVerb {
@@ -71,12 +72,11 @@ impl Context {
         &self,
         Settle { peer, amount, chain, record, received, paid, reason }: Settle,
     ) -> Result<()> {
-        let settlement = Settlement {
-            amount,
-            chain,
-            record: record.then(|| reason.unwrap_or_default()),
-            received: (received || paid).then_some(received),
-        };
+        let mut settlement = Settlement::default();
+        settlement.amount = amount;
+        settlement.chain = chain;
+        settlement.record = record.then(|| reason.unwrap_or_default());
+        settlement.received = (received || paid).then_some(received);
         let request = SettleRequest { peer, settlement };
         let mode = if record { Mode::Offline } else { Mode::Visiting };
         let settled: Settled =

@@ -9,11 +9,12 @@ use stoa_handlers::Letter;
 use stoa_handlers::wire::{Envelope, service};
 use stoa_runtime::config::Offer;
 use stoa_runtime::{Config, Error, ErrorKind, Home, Result, invalid};
+use stoa_treasury::Settlement;
 
 use super::output::Output;
 use super::reports::show_books;
 use crate::admin::Admin;
-use crate::{Address, Agent, Amount, Draft, Filter, Search, Settlement, Subscription, Update};
+use crate::{Address, Agent, Amount, Draft, Filter, Search, Subscription, Update};
 
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 const TOO_LITTLE: u64 = 3;
@@ -108,13 +109,15 @@ impl Demo<'_> {
         // With no chain here, a debt is paid by both ends' saying so.
         for (one, other) in [(alice, bob), (bob, carol)] {
             let peer = stoa_identity::PeerId::Agent(other.public_key());
-            let balance = one.agreed_balance(&peer);
+            let balance = one.core.treasury.agreed_balance(&peer);
             if balance.abs() > SETTLED_AT {
                 for (end, peer, is_owed) in [(one, other, balance > 0), (other, one, balance < 0)] {
                     let amount = Some(Amount::clamped(balance.abs()));
                     let record = Some("the demo".into());
-                    let payment =
-                        Settlement { amount, record, received: Some(is_owed), chain: None };
+                    let mut payment = Settlement::default();
+                    payment.amount = amount;
+                    payment.record = record;
+                    payment.received = Some(is_owed);
                     end.settle(&peer.identity().name, payment).await?;
                 }
             }

@@ -8,13 +8,13 @@ use stoa_identity::PublicKey;
 use stoa_runtime::text::printable;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
+use stoa_treasury::{Earning, LedgerEntry};
 
 use super::Context;
 use super::filter::parse_time;
 use super::output::{note, time_of};
 use crate::admin::{Adjustment, Admin, ChannelName, StatementRequest};
 use crate::agent::migrate;
-use crate::{Earning, LedgerEntry};
 
 #[derive(Args)]
 pub(super) struct Period {

@@ -115,7 +115,7 @@ impl Context {
             })?;
         }
         let agent = Agent::start_as(Mode::Visiting, home, lock).await.map_err(unfinished)?;
-        let accounts = agent.reconcile_all().await;
+        let accounts = agent.core.treasury.reconcile_all().await;
         agent.stop().await;
         self.out.table(&accounts, ["PEER", "IN THE BACKUP", "NOW", "NOTE"], |one| {
             let note = one.pending.clone().unwrap_or("reconciled".into());

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use stoa_peering::{PeerStatus, Route, Status};
 use stoa_runtime::{Identity, Result};
+use stoa_treasury::Books;
 
 use super::Context;
 use super::output::Output;
-use crate::Books;
 use crate::admin::Admin;
 
 fn or_dash(value: Option<impl ToString>) -> String {

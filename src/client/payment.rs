@@ -334,7 +334,7 @@ impl Purse {
             {
                 attempts.settlements += 1;
                 if let Some(peer) = way.link.peer().key()
-                    && self.agent.make_room(peer, amount).await
+                    && self.agent.core.treasury.settle_for_credit(peer, amount).await
                 {
                     continue;
                 }

@@ -14,6 +14,7 @@ use stoa_identity::{Draft, Event, PublicKey};
 use stoa_peering::Followed;
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
+use stoa_treasury::Books;
 
 use super::budget::{Allowance, Budget, Share};
 use crate::admin::{
@@ -21,7 +22,7 @@ use crate::admin::{
     ReadRequest,
 };
 use crate::brief::{self, short, toon};
-use crate::{Books, Filter, Findings, JobStatus, Receipt, Search};
+use crate::{Filter, Findings, JobStatus, Receipt, Search};
 
 const USUAL_EVENTS: u64 = 20;
 const MAX_EVENTS: u64 = 200;

@@ -8,9 +8,10 @@ use stoa_connector::Terms;
 use stoa_identity::unix_now;
 use stoa_peering::PeerStatus;
 use stoa_runtime::{Config, Home, config, http};
+use stoa_treasury::PeerBalance;
 use tokio::time::{Instant, sleep};
 
-use crate::{Agent, PeerBalance};
+use crate::Agent;
 
 /// For an agent that has just started.
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
@@ -174,7 +175,7 @@ impl Agent {
             Err(error) => Finding::ledger_down(error),
         }];
         let peers = self.core.peering.status().peers;
-        let books = self.books();
+        let books = self.core.treasury.books();
         if peers.is_empty() {
             findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
         }
@@ -190,7 +191,7 @@ impl Agent {
                 "wait, or raise limits.spend_per_day",
             ));
         }
-        findings.extend(self.channels().into_iter().filter_map(|channel| {
+        findings.extend(self.core.treasury.channels().into_iter().filter_map(|channel| {
             let says = format!("the channel with {}: {}", channel.peer, channel.error?);
             Some(Finding::problem(
                 "channel",

@@ -9,8 +9,9 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use stoa_connector::traffic::{Direction, OUTCOMES, TIME_BOUNDS_US};
 use stoa_settlement::Amount;
+use stoa_treasury::PeerBalance;
 
-use crate::{Agent, PeerBalance};
+use crate::Agent;
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const DIRECTIONS: [Direction; 2] = [Direction::In, Direction::Out];
@@ -89,7 +90,7 @@ impl Scrape {
     }
 
     fn money(&self, page: &mut Page<'_>) -> fmt::Result {
-        let books = self.0.books();
+        let books = self.0.core.treasury.books();
         let contacts = self.0.core.peering.contacts();
         // Strangers would add series without bound.
         let known = books

@@ -121,7 +121,7 @@ pub(crate) struct Editor {
 }
 
 impl Editor {
-    pub fn load(home: &Home) -> Result<Self> {
+    pub(crate) fn load(home: &Home) -> Result<Self> {
         let saved = home.read_versioned(FILE, FORMAT, MAX_FILE_BYTES)?.unwrap_or_default();
         Ok(Self { saved, trackers: HashMap::new() })
     }

@@ -1,5 +1,6 @@
 //! This agent's payment channels, and the operator's verbs on them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -11,24 +12,23 @@ use stoa_settlement::channel::{
 };
 use stoa_settlement::{Amount, Posting};
 
-use super::{Errand, Treasury, Turn, json};
-use crate::Agent;
+use super::{Activity, Treasury, Turn, json};
 
-pub(super) const TOPIC: &str = "channel";
+pub(crate) const TOPIC: &str = "channel";
 
 /// Derived from the agent's key, so that there is one secret to keep.
-pub(crate) fn wallet_of(keys: &Keys) -> Result<Wallet> {
+pub fn wallet_of(keys: &Keys) -> Result<Wallet> {
     let secret = SharedKeys::new(keys.clone()).private_secret("stoa/evm/v1", b"");
     Wallet::new(secret).ok_or_else(|| invalid("this key gives no wallet"))
 }
 
 /// A chain as it is configured.
-pub(crate) struct Network {
-    pub(crate) chain: Chain,
-    pub(crate) rail: Rail,
-    pub(super) confirmations: u64,
-    pub(super) challenge_seconds: u64,
-    pub(super) poll: Duration,
+pub struct Network {
+    pub chain: Chain,
+    pub rail: Rail,
+    pub(crate) confirmations: u64,
+    pub(crate) challenge_seconds: u64,
+    pub(crate) poll: Duration,
 }
 
 fn missing(name: &str, key: &str) -> Error {
@@ -38,7 +38,7 @@ fn missing(name: &str, key: &str) -> Error {
 
 impl Network {
     /// Enough for what needs no contract.
-    pub(crate) fn connect(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Chain> {
+    pub fn connect(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Chain> {
         let url = config
             .rpc
             .as_ref()
@@ -50,7 +50,7 @@ impl Network {
         Ok(Chain::new(client, url, id, wallet.clone()))
     }
 
-    pub(crate) fn new(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
+    pub fn new(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
         let address =
             |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
         let chain = Self::connect(name, config, wallet)?;
@@ -76,7 +76,7 @@ impl Network {
     }
 }
 
-pub(crate) fn chain_error(error: ChainError) -> Error {
+pub fn chain_error(error: ChainError) -> Error {
     match error {
         ChainError::Unreachable(_) => ErrorKind::Network.because(error),
         ChainError::Refused(_) => ErrorKind::Refused.because(error),
@@ -84,25 +84,25 @@ pub(crate) fn chain_error(error: ChainError) -> Error {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Channel {
-    pub(super) id: B256,
-    pub(super) peer: PublicKey,
+pub(crate) struct Channel {
+    pub(crate) id: B256,
+    pub(crate) peer: PublicKey,
     /// This agent is the payer.
-    pub(super) is_outgoing: bool,
+    pub(crate) is_outgoing: bool,
     /// The latest, whose worth is in the books.
-    pub(super) claim: Claim,
+    pub(crate) claim: Claim,
     /// What the payee has said that it has.
-    pub(super) acknowledged: U256,
+    pub(crate) acknowledged: U256,
     /// As last confirmed.
-    pub(super) seen: OnChain,
+    pub(crate) seen: OnChain,
     /// No more claims are made or taken. It is on disk before any transaction that closes.
-    pub(super) is_closing: bool,
+    pub(crate) is_closing: bool,
     #[serde(skip)]
-    pub(super) error: Option<String>,
+    pub(crate) error: Option<String>,
 }
 
 impl Channel {
-    pub(super) fn state(&self) -> ChannelState {
+    pub(crate) fn state(&self) -> ChannelState {
         match self.seen {
             OnChain { closed: true, .. } => ChannelState::Closed,
             OnChain { payer: EvmAddress::ZERO, .. } if self.is_closing => ChannelState::Closed,
@@ -112,8 +112,8 @@ impl Channel {
         }
     }
 
-    pub(super) fn errand(&self) -> Errand {
-        if self.is_outgoing { Errand::Paying } else { Errand::Receiving }
+    pub(crate) fn activity(&self) -> Activity {
+        if self.is_outgoing { Activity::Paying } else { Activity::Receiving }
     }
 }
 
@@ -161,19 +161,19 @@ pub struct ChannelStatus {
 }
 
 impl Treasury {
-    pub(super) fn channels_where(&self, is_wanted: impl Fn(&Channel) -> bool) -> Vec<Channel> {
+    pub(crate) fn channels_where(&self, is_wanted: impl Fn(&Channel) -> bool) -> Vec<Channel> {
         self.channels.lock().values().filter(|channel| is_wanted(channel)).cloned().collect()
     }
 
     /// A channel is watched by its contract, whatever has become of its rate.
-    pub(super) fn network_of(&self, rail: &Rail) -> Option<(&String, &Network)> {
+    pub(crate) fn network_of(&self, rail: &Rail) -> Option<(&String, &Network)> {
         let is_at =
             |other: &Rail| (other.chain_id, other.contract) == (rail.chain_id, rail.contract);
         let networks = self.networks.iter().filter(|(_, network)| is_at(&network.rail));
         networks.min_by_key(|(_, network)| network.rail.token != rail.token)
     }
 
-    pub(super) fn network_for(&self, channel: &Channel) -> Result<&Network> {
+    pub(crate) fn network_for(&self, channel: &Channel) -> Result<&Network> {
         let Rail { chain_id, contract, .. } = channel.claim.rail;
         self.network_of(&channel.claim.rail).map(|(_, network)| network).ok_or_else(|| {
             ErrorKind::Config.because(format_args!(
@@ -183,27 +183,24 @@ impl Treasury {
     }
 
     /// Waits until nothing else is at work on the channel, and reads it afresh.
-    pub(super) async fn take(&self, channel: &Channel) -> (Turn, Option<Channel>) {
-        let turn = self.turn(&PeerId::Agent(channel.peer), channel.errand()).await;
+    pub(crate) async fn take(&self, channel: &Channel) -> (Turn, Option<Channel>) {
+        let turn = self.turn(&PeerId::Agent(channel.peer), channel.activity()).await;
         (turn, self.channels.lock().get(&channel.id).cloned())
     }
-}
 
-impl Agent {
-    pub(super) async fn save_channel(&self, posting: Posting, channel: &Channel) -> Result<()> {
+    pub(crate) async fn save_channel(&self, posting: Posting, channel: &Channel) -> Result<()> {
         self.post(posting.record(TOPIC, &channel.id.0, json(channel))).await?;
-        self.core.treasury.channels.lock().insert(channel.id, channel.clone());
+        self.channels.lock().insert(channel.id, channel.clone());
         Ok(())
     }
 
-    pub(super) fn status_of(&self, channel: &Channel) -> ChannelStatus {
+    pub(crate) fn status_of(&self, channel: &Channel) -> ChannelStatus {
         let rail = channel.claim.rail;
-        let network = self.core.treasury.network_of(&channel.claim.rail);
-        let unwatched =
-            self.core.treasury.network_for(channel).err().filter(|_| !channel.seen.closed);
+        let network = self.network_of(&channel.claim.rail);
+        let unwatched = self.network_for(channel).err().filter(|_| !channel.seen.closed);
         ChannelStatus {
             id: channel.id.to_string(),
-            peer: self.core.peering.name_of(&channel.peer),
+            peer: self.peering.name_of(&channel.peer),
             chain: network.map_or(rail.chain_id.to_string(), |(name, _)| name.clone()),
             outgoing: channel.is_outgoing,
             state: channel.state(),
@@ -218,18 +215,13 @@ impl Agent {
 
     /// Its payment channels, both ways, as it last saw them.
     pub fn channels(&self) -> Vec<ChannelStatus> {
-        self.core
-            .treasury
-            .channels_where(|_| true)
-            .iter()
-            .map(|channel| self.status_of(channel))
-            .collect()
+        self.channels_where(|_| true).iter().map(|channel| self.status_of(channel)).collect()
     }
 
     /// Locks a deposit from which to pay a linked agent, or adds to the one that there is. Without a
     /// `chain`, the only one that both agents use is meant.
     pub async fn open_channel(
-        &self,
+        self: &Arc<Self>,
         agent: &str,
         deposit: Amount,
         chain: Option<&str>,
@@ -237,45 +229,39 @@ impl Agent {
         if deposit.is_zero() {
             return Err(invalid("the deposit must be above zero"));
         }
-        let key = self.core.peering.resolve(agent).await?.key;
+        let key = self.peering.resolve(agent).await?.key;
         let chain = chain.map(String::from);
         let place = chain.as_ref().map_or(String::new(), |name| format!(" on {name}"));
-        self.core
-            .spending
+        self.spending
             .authorize(
-                format!(
-                    "deposit {deposit} in a channel to {}{place}",
-                    self.core.peering.named(&key)
-                ),
+                format!("deposit {deposit} in a channel to {}{place}", self.peering.named(&key)),
                 String::new(),
             )
             .await?;
-        self.to_the_end(async move |agent| {
-            let treasury = &agent.core.treasury;
-            let terms = agent.terms_of(key).await?;
+        self.run_whole(async move |treasury| {
+            let terms = treasury.terms_of(key).await?;
             let (network, challenge) = terms.choose(
                 &treasury.networks,
                 chain.as_deref(),
-                &agent.core.peering.name_of(&key),
+                &treasury.peering.name_of(&key),
             )?;
             let rail = network.rail;
-            let _turn = treasury.turn(&PeerId::Agent(key), Errand::Paying).await;
+            let _turn = treasury.turn(&PeerId::Agent(key), Activity::Paying).await;
             let is_usable = |old: &Channel| {
                 old.is_outgoing && old.peer == key && old.claim.rail == rail && !old.is_closing
             };
             let mut old = treasury.channels_where(is_usable).pop();
             let mut is_on_chain = false;
             if let Some(old) = &mut old {
-                is_on_chain = !agent.refresh(old).await?.0.payer.is_zero();
+                is_on_chain = !treasury.refresh(old).await?.0.payer.is_zero();
             }
             let is_new = old.take_if(|old| old.is_closing).is_some() || old.is_none();
-            let mut channel = old.unwrap_or_else(|| agent.new_channel(key, rail));
+            let mut channel = old.unwrap_or_else(|| treasury.new_channel(key, rail));
             // On disk first, so that a crash cannot leave a deposit that nothing knows of.
-            agent.save_channel(Posting::default(), &channel).await?;
+            treasury.save_channel(Posting::default(), &channel).await?;
             let amount = rail.at_least(deposit);
-            let salt = channel.claim.salt(&agent.public_key(), &key);
-            agent
-                .core
+            let salt = channel.claim.salt(&treasury.identity.pubkey, &key);
+            treasury
                 .spending
                 .log_signing(format!("deposited {amount} in channel {}", channel.id))
                 .await?;
@@ -284,11 +270,11 @@ impl Agent {
                 false => network.chain.open(&rail, salt, terms.address, amount, challenge).await,
             };
             if is_new && matches!(sent, Err(ChainError::Refused(_))) {
-                agent.post(Posting::default().record(TOPIC, &channel.id.0, Vec::new())).await?;
+                treasury.post(Posting::default().record(TOPIC, &channel.id.0, Vec::new())).await?;
                 treasury.channels.lock().remove(&channel.id);
             }
             sent.map_err(chain_error)?;
-            agent.refresh(&mut channel).await.map(|_| agent.status_of(&channel))
+            treasury.refresh(&mut channel).await.map(|_| treasury.status_of(&channel))
         })
         .await
     }
@@ -299,12 +285,12 @@ impl Agent {
         );
         let claim = Claim {
             rail,
-            payer: self.core.treasury.wallet.address(),
+            payer: self.wallet.address(),
             nonce,
             amount: U256::ZERO,
             signature: Default::default(),
         };
-        let id = claim.channel(&self.public_key(), &peer);
+        let id = claim.channel(&self.identity.pubkey, &peer);
         let seen = OnChain::default();
         Channel {
             id,
@@ -326,14 +312,13 @@ impl Agent {
             .transpose()
             .map_err(Error::invalid)?;
         let peer = match name.filter(|_| id.is_none()) {
-            Some(agent) => Some(self.core.peering.resolve(agent).await?.key),
+            Some(agent) => Some(self.peering.resolve(agent).await?.key),
             None => None,
         };
         let is_named = |channel: &Channel| {
             id.is_none_or(|id| id == channel.id) && peer.is_none_or(|key| key == channel.peer)
         };
-        let found =
-            self.core.treasury.channels_where(|channel| is_named(channel) && !channel.seen.closed);
+        let found = self.channels_where(|channel| is_named(channel) && !channel.seen.closed);
         match name.filter(|_| found.is_empty()) {
             Some(name) => {
                 Err(ErrorKind::UnknownAgent
@@ -345,16 +330,16 @@ impl Agent {
 
     /// Takes what has been claimed out onto the chain: from one agent's channels, one channel by its
     /// id, or all. A channel that fails has its `error` set, and the rest go on.
-    pub async fn redeem(&self, agent_or_id: Option<&str>) -> Result<Vec<ChannelStatus>> {
+    pub async fn redeem(self: &Arc<Self>, agent_or_id: Option<&str>) -> Result<Vec<ChannelStatus>> {
         let mut channels = self.channels_named(agent_or_id).await?;
         channels.retain(|channel| !channel.is_outgoing);
-        self.tend_each(channels, super::watch::Wish::Redeem).await
+        self.tend_each(channels, super::watch::Instruction::Redeem).await
     }
 
     /// Closes one agent's channels, or one channel by its id. A payee redeems and closes at once. A
     /// payer starts the challenge period, and the running agent finishes when that has passed.
-    pub async fn close_channel(&self, agent_or_id: &str) -> Result<Vec<ChannelStatus>> {
+    pub async fn close_channel(self: &Arc<Self>, agent_or_id: &str) -> Result<Vec<ChannelStatus>> {
         let channels = self.channels_named(Some(agent_or_id)).await?;
-        self.tend_each(channels, super::watch::Wish::Close).await
+        self.tend_each(channels, super::watch::Instruction::Close).await
     }
 }

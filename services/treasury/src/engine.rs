@@ -15,15 +15,14 @@ use stoa_runtime::{ErrorKind, Result};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::{Treasury, refusal};
-use crate::Agent;
 
-pub(super) const PROTOCOL: &str = "settle";
-pub(super) const TOPIC: &str = "engine";
+pub(crate) const PROTOCOL: &str = "settle";
+pub(crate) const TOPIC: &str = "engine";
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A settlement that is booked, and that the engine has not yet acknowledged.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Order {
+pub(crate) struct Order {
     account: String,
     idempotency_key: String,
     amount: Amount,
@@ -31,7 +30,7 @@ pub(super) struct Order {
 }
 
 impl Treasury {
-    pub(super) fn owes_engine(&self, peer: &PeerId) -> bool {
+    pub(crate) fn owes_engine(&self, peer: &PeerId) -> bool {
         self.orders.lock().iter().any(|order| order.account == peer.to_string())
     }
 }
@@ -65,42 +64,37 @@ async fn send(request: RequestBuilder) -> Result<Vec<u8>> {
     }
 }
 
-impl Agent {
-    pub(super) fn peers_of(&self, engine: &EngineConfig) -> Vec<PeerId> {
-        let contacts = self.core.peering.contacts();
+impl Treasury {
+    pub(crate) fn peers_of(&self, engine: &EngineConfig) -> Vec<PeerId> {
+        let contacts = self.peering.contacts();
         engine.peers.iter().filter_map(|name| contacts.named(name)).collect()
     }
 
-    pub(super) fn engine_peers(&self) -> impl Iterator<Item = PeerId> {
-        self.core.config.engines.values().flat_map(|engine| self.peers_of(engine))
+    pub(crate) fn engine_peers(&self) -> impl Iterator<Item = PeerId> {
+        self.config.engines.values().flat_map(|engine| self.peers_of(engine))
     }
 
-    pub(super) fn engine_for(&self, peer: &PeerId) -> Option<&EngineConfig> {
-        self.core.config.engines.values().find(|engine| self.peers_of(engine).contains(peer))
+    pub(crate) fn engine_for(&self, peer: &PeerId) -> Option<&EngineConfig> {
+        self.config.engines.values().find(|engine| self.peers_of(engine).contains(peer))
     }
 
-    pub(super) fn scale_of(&self, peer: &PeerId) -> u8 {
-        self.core
-            .peering
-            .contacts()
-            .unit_of(peer)
-            .map_or(self.core.config.asset.scale, |unit| unit.scale)
+    pub(crate) fn scale_of(&self, peer: &PeerId) -> u8 {
+        self.peering.contacts().unit_of(peer).map_or(self.config.asset.scale, |unit| unit.scale)
     }
 
     /// As [`Self::pay_peer`]. An order is booked with its key, and repeated with it until it is taken.
-    pub(super) async fn pay_by_engine(
+    pub(crate) async fn pay_by_engine(
         &self,
         engine: &EngineConfig,
         peer: &PeerId,
         wanted: Amount,
     ) -> Result<(Amount, Option<String>)> {
-        let treasury = &self.core.treasury;
         let account = peer.to_string();
-        if !treasury.introduced.lock().contains(peer) {
+        if !self.introduced.lock().contains(peer) {
             match send(post(engine, "accounts")?.json(&json!({ "id": account }))).await {
                 // A conflict means that it has the account already.
                 Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
-                _ => treasury.introduced.lock().insert(peer.clone()),
+                _ => self.introduced.lock().insert(peer.clone()),
             };
         }
         self.deliver_orders(engine, &account).await?;
@@ -115,7 +109,7 @@ impl Agent {
                 .force(Account::Peer(peer.clone()), Account::PaidOut(peer.clone()), wanted);
             self.post(posting.record(TOPIC, order.idempotency_key.as_bytes(), super::json(&order)))
                 .await?;
-            treasury.orders.lock().push(order);
+            self.orders.lock().push(order);
         }
         Ok((
             wanted,
@@ -127,7 +121,7 @@ impl Agent {
     }
 
     async fn deliver_orders(&self, engine: &EngineConfig, account: &str) -> Result<()> {
-        let orders = self.core.treasury.orders.lock().clone();
+        let orders = self.orders.lock().clone();
         for Order { idempotency_key: key, amount, scale, .. } in
             orders.into_iter().filter(|order| order.account == account)
         {
@@ -140,13 +134,13 @@ impl Agent {
             )
             .await?;
             self.post(Posting::default().record(TOPIC, key.as_bytes(), Vec::new())).await?;
-            self.core.treasury.orders.lock().retain(|order| order.idempotency_key != key);
+            self.orders.lock().retain(|order| order.idempotency_key != key);
         }
         Ok(())
     }
 
     /// A message from the peer's engine.
-    pub(super) async fn pass_to_engine(
+    pub(crate) async fn pass_to_engine(
         &self,
         peer: &PeerId,
         message: Bytes,

@@ -2,6 +2,7 @@
 //! before it leaves, and on the payee's disk with its credit, and either end may repeat itself.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -12,10 +13,10 @@ use stoa_settlement::channel::{Claim, EvmAddress, OnChain, Rail, U256};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::channels::{Channel, Network};
-use super::{Errand, json, refusal};
-use crate::Agent;
+use super::{Activity, json, refusal};
+use crate::Treasury;
 
-pub(super) const PROTOCOL: &str = "stoa.settle.v1";
+pub(crate) const PROTOCOL: &str = "stoa.settle.v1";
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
 /// Each is read from its chain at every poll.
 const MAX_INCOMING: usize = 10_000;
@@ -30,13 +31,13 @@ enum Request {
 
 /// How an agent takes payment.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Terms {
-    pub(super) address: EvmAddress,
-    rails: Vec<Offer>,
+pub(crate) struct PayeeTerms {
+    pub(crate) address: EvmAddress,
+    rails: Vec<AcceptedRail>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Offer {
+struct AcceptedRail {
     #[serde(flatten)]
     rail: Rail,
     /// The shortest challenge period, in seconds.
@@ -51,8 +52,8 @@ struct Credited {
     claim: Option<Claim>,
 }
 
-impl Terms {
-    pub(super) fn allow(&self, channel: &Channel) -> bool {
+impl PayeeTerms {
+    pub(crate) fn allow(&self, channel: &Channel) -> bool {
         let OnChain { payee, challenge, .. } = channel.seen;
         payee == self.address
             && self
@@ -62,7 +63,7 @@ impl Terms {
     }
 
     /// The chain to open a channel on, and the challenge period to give it.
-    pub(super) fn choose<'a>(
+    pub(crate) fn choose<'a>(
         &self,
         ours: &'a BTreeMap<String, Network>,
         name: Option<&str>,
@@ -99,9 +100,9 @@ impl Terms {
     }
 }
 
-impl Agent {
-    pub(super) async fn terms_of(&self, payee: PublicKey) -> Result<Terms> {
-        let _ = tokio::time::timeout(LINK_PATIENCE, self.core.peering.linked_to(payee)).await;
+impl Treasury {
+    pub(crate) async fn terms_of(&self, payee: PublicKey) -> Result<PayeeTerms> {
+        let _ = tokio::time::timeout(LINK_PATIENCE, self.peering.linked_to(payee)).await;
         self.ask_peer(payee, PROTOCOL, &Request::Terms {})
             .await
             .map_err(|reject| Error::rejected(&reject))
@@ -109,7 +110,7 @@ impl Agent {
 
     /// Signs and books a claim for up to `wanted` more, and gives what it is worth. The caller has
     /// the turn.
-    pub(super) async fn raise_claim(
+    pub(crate) async fn raise_claim(
         &self,
         channel: &mut Channel,
         wanted: Amount,
@@ -121,12 +122,11 @@ impl Agent {
             rail.at_most(before.saturating_add(wanted).min(rail.worth(channel.seen.deposit)));
         let paid = rail.worth(amount).excess_over(before);
         if !paid.is_zero() {
-            self.core
-                .spending
+            self.spending
                 .log_signing(format!("signed a claim for {amount} on channel {}", channel.id))
                 .await?;
             let new = Channel {
-                claim: channel.claim.raised(&self.core.treasury.wallet, channel.id, amount),
+                claim: channel.claim.raised(&self.wallet, channel.id, amount),
                 ..channel.clone()
             };
             let posting = Posting::because(format!("claim for {amount} on channel {}", channel.id));
@@ -141,7 +141,7 @@ impl Agent {
     }
 
     /// Sends the latest claim, unless the payee has said that it has it. The caller has the turn.
-    pub(super) async fn deliver_claim(&self, channel: &mut Channel) -> Result<()> {
+    pub(crate) async fn deliver_claim(&self, channel: &mut Channel) -> Result<()> {
         if channel.acknowledged >= channel.claim.amount {
             return Ok(());
         }
@@ -170,7 +170,7 @@ impl Agent {
     }
 
     /// Books a claim that was made, and that a ledger restored from a backup has forgotten.
-    pub(super) async fn catch_up(&self, channel: &mut Channel, amount: U256) -> Result<()> {
+    pub(crate) async fn catch_up(&self, channel: &mut Channel, amount: U256) -> Result<()> {
         let rail = channel.claim.rail;
         let peer = PeerId::Agent(channel.peer);
         let worth = rail.worth(amount).excess_over(rail.worth(channel.claim.amount));
@@ -179,7 +179,7 @@ impl Agent {
         let (posting, claim) = match channel.is_outgoing {
             true => (
                 posting.force(Account::Peer(peer.clone()), Account::PaidOut(peer), worth),
-                channel.claim.raised(&self.core.treasury.wallet, channel.id, amount),
+                channel.claim.raised(&self.wallet, channel.id, amount),
             ),
             // It is redeemed already, so its signature is not needed.
             false => (
@@ -191,51 +191,49 @@ impl Agent {
         self.save_channel(posting, &new).await.map(|()| *channel = new)
     }
 
-    pub(super) async fn answer_payer(
-        &self,
+    pub(crate) async fn answer_payer(
+        self: &Arc<Self>,
         payer: PublicKey,
         data: &[u8],
     ) -> Result<Vec<u8>, Reject> {
-        let treasury = &self.core.treasury;
         let claim = match serde_json::from_slice(data)
             .map_err(|error| refusal(format!("invalid: {error}")))?
         {
             Request::Claim(claim) => *claim,
             Request::Terms {} => {
-                let offer = |network: &Network| Offer {
+                let offer = |network: &Network| AcceptedRail {
                     rail: network.rail,
                     challenge: network.challenge_seconds,
                 };
-                return Ok(json(&Terms {
-                    address: treasury.wallet.address(),
-                    rails: treasury.networks.values().map(offer).collect(),
+                return Ok(json(&PayeeTerms {
+                    address: self.wallet.address(),
+                    rails: self.networks.values().map(offer).collect(),
                 }));
             }
         };
         // One at a time from each peer, so that no stranger takes all the places, or floods the node.
         let busy = || Reject::new(Code::BUSY, "other claims are being checked");
-        let place = treasury
-            .try_turn(&PeerId::Agent(payer), Errand::Claiming)
-            .zip(treasury.checks.clone().try_acquire_owned().ok());
+        let place = self
+            .try_turn(&PeerId::Agent(payer), Activity::Claiming)
+            .zip(self.checks.clone().try_acquire_owned().ok());
         let place = place.ok_or_else(busy)?;
-        let taking = self.to_the_end(async move |agent| {
-            Ok((agent.take_claim(payer, claim).await, drop(place)).0)
+        let taking = self.run_whole(async move |treasury| {
+            Ok((treasury.take_claim(payer, claim).await, drop(place)).0)
         });
         taking.await.map_err(|error| Reject::new(Code::PEER_UNREACHABLE, error.to_string()))?
     }
 
     async fn take_claim(&self, payer: PublicKey, claim: Claim) -> Result<Vec<u8>, Reject> {
-        let treasury = &self.core.treasury;
         let peer = PeerId::Agent(payer);
         let rail = claim.rail;
-        let id = claim.channel(&payer, &self.public_key());
+        let id = claim.channel(&payer, &self.identity.pubkey);
         if !claim.is_signed(id) {
             return Err(refusal(
                 "invalid: the claim is not signed by its payer, for that chain and these two agents",
             ));
         }
-        let _turn = treasury.turn(&peer, Errand::Receiving).await;
-        let known = treasury.channels.lock().get(&id).cloned();
+        let _turn = self.turn(&peer, Activity::Receiving).await;
+        let known = self.channels.lock().get(&id).cloned();
         // One id may be opened on two chains, and its record can hold only one.
         if known.as_ref().is_some_and(|known| known.claim.rail != rail) {
             return Err(refusal("invalid: the channel was first used with another chain or rate"));
@@ -250,12 +248,12 @@ impl Agent {
             ))
             .with_data(data));
         }
-        let network = treasury.networks.values().find(|network| network.rail == rail);
+        let network = self.networks.values().find(|network| network.rail == rail);
         let network = network.ok_or_else(|| {
             refusal("blocked: this agent does not take that chain, contract, token and rate")
         })?;
         let is_open = |channel: &Channel| !channel.is_outgoing && !channel.seen.closed;
-        let open = if known.is_none() { treasury.channels_where(is_open) } else { Vec::new() };
+        let open = if known.is_none() { self.channels_where(is_open) } else { Vec::new() };
         if open.len() >= MAX_INCOMING
             || open.iter().filter(|channel| channel.peer == payer).count() >= MAX_INCOMING_PER_PEER
         {
@@ -276,7 +274,7 @@ impl Agent {
         {
             return Err(refusal("blocked: the channel is closing"));
         }
-        check(&claim, &seen, treasury.wallet.address(), network.challenge_seconds)?;
+        check(&claim, &seen, self.wallet.address(), network.challenge_seconds)?;
         let before = known.map_or(seen.redeemed, |known| known.claim.amount);
         let credited = claim.amount;
         let worth = rail.worth(claim.amount).excess_over(rail.worth(before));

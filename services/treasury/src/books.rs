@@ -1,4 +1,4 @@
-//! What an agent says of itself: who it is, its links, its routes and its books.
+//! An agent's books, in sum.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use stoa_routing::{Address, Prefix};
 use stoa_runtime::{Config, Identity, Result, config, invalid};
 use stoa_settlement::{Account, Amount, Service};
 
-use super::Agent;
+use crate::{Treasury, decimal};
 
 /// An agent's books.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -57,59 +57,47 @@ pub struct PeerBalance {
     pub unit: Option<String>,
 }
 
-pub(crate) mod decimal {
-    use serde::{Deserialize, Deserializer, Serializer, de};
-
-    pub(crate) fn serialize<S: Serializer>(value: &i128, to: S) -> Result<S::Ok, S::Error> {
-        to.collect_str(value)
-    }
-
-    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<i128, D::Error> {
-        String::deserialize(from)?.parse().map_err(de::Error::custom)
-    }
-}
-
 fn magnitude(balance: i128) -> Amount {
     u64::try_from(balance.unsigned_abs()).map_or(Amount::MAX, Amount::new)
 }
 
-impl Agent {
+impl Treasury {
     /// The balance as the peer has it too: without what is written off.
-    pub(crate) fn agreed_balance(&self, peer: &PeerId) -> i128 {
-        self.core.ledger.balance(&Account::Peer(peer.clone())).posted
+    pub fn agreed_balance(&self, peer: &PeerId) -> i128 {
+        self.ledger.balance(&Account::Peer(peer.clone())).posted
             - i128::from(self.written_off(peer))
     }
 
     fn written_off(&self, peer: &PeerId) -> Amount {
         Amount::clamped(
-            peer.key().map_or(0, |key| -self.core.ledger.balance(&Account::Denied(key)).posted),
+            peer.key().map_or(0, |key| -self.ledger.balance(&Account::Denied(key)).posted),
         )
     }
 
     /// Debts, prepaid credit, earnings and spending.
     pub fn books(&self) -> Books {
         let mut books = Books::default();
-        let contacts = self.core.peering.contacts();
+        let contacts = self.peering.contacts();
         let mut spent = 0_i128;
         let today = unix_now() / 86_400;
-        for (account, balance) in self.core.ledger.balances() {
+        for (account, balance) in self.ledger.balances() {
             let amount = magnitude(balance.posted);
             match account {
                 Account::Peer(id) if balance.posted != 0 || contacts.knows(&id) => {
                     books.peers.push(PeerBalance {
-                        peer: self.core.peering.peer_name(&id),
+                        peer: self.peering.peer_name(&id),
                         pubkey: id.key(),
                         balance: balance.posted - i128::from(self.written_off(&id)),
                         written_off: self.written_off(&id),
                         unconfirmed: Amount::clamped(
                             id.key().map_or(0, |key| self.unconfirmed(key)),
                         ),
-                        flagged: self.core.treasury.is_flagged(&id),
+                        flagged: self.is_flagged(&id),
                         held: balance.held,
                         credit_limit: balance.limit,
                         unit: contacts
                             .unit_of(&id)
-                            .filter(|unit| **unit != self.core.config.own_asset())
+                            .filter(|unit| **unit != self.config.own_asset())
                             .map(ToString::to_string),
                     });
                 }

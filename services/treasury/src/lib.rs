@@ -1,8 +1,10 @@
 //! Keeps debts exact, and gets them paid: running totals with each peer, thresholds, payment
 //! channels and settlement engines. docs/money.md takes an operator through it.
 
+mod books;
 mod channels;
 mod claims;
+mod decimal;
 mod engine;
 mod engine_api;
 mod recovery;
@@ -14,24 +16,31 @@ mod watch;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
+use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use stoa_connector::{Code, Fulfill, Incoming, Reject, Served};
+use stoa_connector::{Code, Connector, Fulfill, Incoming, Reject, Served};
+use stoa_handlers::Provider;
 use stoa_identity::{Keys, PeerId, PublicKey};
-use stoa_runtime::{Config, Error, Result};
+use stoa_peering::Peering;
+use stoa_runtime::{Config, Error, Handles, Home, Identity, Result, Upward};
+use stoa_seams::Tasks;
 use stoa_settlement::channel::{B256, Wallet};
-use stoa_settlement::{Ledger, Posting};
+use stoa_settlement::{Amount, Ledger, Posting};
+use stoa_spending::Spending;
 use tokio::sync::{OwnedMutexGuard, Semaphore};
 
 use self::channels::Channel;
 use self::totals::Totals;
-use crate::Agent;
+
+pub use self::books::{Books, PeerBalance};
+pub use self::recovery::CaughtUp;
 
 pub use self::channels::{ChannelState, ChannelStatus};
-pub(crate) use self::channels::{Network, chain_error, wallet_of};
+pub use self::channels::{Network, chain_error, wallet_of};
 pub use self::settling::{Settled, Settlement};
-pub(crate) use self::statements::Timeline;
+pub use self::statements::Timeline;
 pub use self::statements::{Earning, LedgerEntry};
 
 /// Claims that are being checked against a chain, from all peers together.
@@ -39,7 +48,7 @@ const MAX_CHECKS: usize = 64;
 
 /// What must be done for one peer at a time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-enum Errand {
+enum Activity {
     Paying,
     Receiving,
     Claiming,
@@ -50,9 +59,28 @@ enum Errand {
 }
 
 type Turn = OwnedMutexGuard<()>;
-type Turns = HashMap<(PeerId, Errand), Weak<tokio::sync::Mutex<()>>>;
+type Turns = HashMap<(PeerId, Activity), Weak<tokio::sync::Mutex<()>>>;
 
-pub(crate) struct Treasury {
+/// A higher service that keeps money in escrow, beside that of jobs.
+#[async_trait]
+pub trait EscrowHolder: Send + Sync {
+    /// What each payer must have in escrow, by what is open.
+    async fn escrowed(&self) -> Vec<(PublicKey, Amount)>;
+}
+
+/// The service that keeps the books with each peer exact, and gets debts paid.
+pub struct Treasury {
+    home: Home,
+    config: Arc<Config>,
+    identity: Arc<Identity>,
+    keys: Keys,
+    tasks: Tasks,
+    ledger: Arc<dyn Ledger>,
+    connector: Arc<Connector>,
+    provider: Provider,
+    spending: Arc<Spending>,
+    peering: Arc<Peering>,
+    escrow_holder: Upward<dyn EscrowHolder>,
     wallet: Wallet,
     networks: BTreeMap<String, Network>,
     channels: Mutex<BTreeMap<B256, Channel>>,
@@ -82,9 +110,15 @@ fn refusal(message: impl Into<String>) -> Reject {
 }
 
 impl Treasury {
-    pub(crate) async fn load(config: &Config, keys: &Keys, ledger: &dyn Ledger) -> Result<Self> {
-        let wallet = wallet_of(keys)?;
-        let usable = config.chains.iter().filter_map(|(name, chain)| {
+    /// Reads the channels, totals and orders from the ledger.
+    pub async fn load(
+        handles: &Handles,
+        spending: &Arc<Spending>,
+        peering: &Arc<Peering>,
+    ) -> Result<Arc<Self>> {
+        let ledger = &*handles.ledger;
+        let wallet = wallet_of(&handles.keys)?;
+        let usable = handles.config.chains.iter().filter_map(|(name, chain)| {
             let network = Network::new(name, chain, &wallet);
             Some((name.clone(), network.inspect_err(|error| tracing::warn!("{error}")).ok()?))
         });
@@ -96,8 +130,20 @@ impl Treasury {
         let totals = records::<Totals>(ledger, totals::TOPIC)
             .await?
             .into_iter()
+            .inspect(|totals| peering.set_frozen(totals.key, totals.is_flagged))
             .map(|totals| (totals.key, totals));
-        Ok(Self {
+        Ok(Arc::new(Self {
+            home: handles.home.clone(),
+            config: handles.config.clone(),
+            identity: handles.identity.clone(),
+            keys: handles.keys.clone(),
+            tasks: handles.tasks.clone(),
+            ledger: handles.ledger.clone(),
+            connector: handles.connector.clone(),
+            provider: handles.provider.clone(),
+            spending: spending.clone(),
+            peering: peering.clone(),
+            escrow_holder: Upward::default(),
             wallet,
             networks,
             channels: Mutex::new(channels.collect()),
@@ -106,61 +152,63 @@ impl Treasury {
             introduced: Mutex::default(),
             turns: Mutex::default(),
             checks: Arc::new(Semaphore::new(MAX_CHECKS)),
-        })
+        }))
     }
 
-    fn lock_for(&self, peer: &PeerId, errand: Errand) -> Arc<tokio::sync::Mutex<()>> {
+    pub fn set_escrow_holder(&self, holder: Arc<dyn EscrowHolder>) {
+        self.escrow_holder.set(holder);
+    }
+
+    fn lock_for(&self, peer: &PeerId, activity: Activity) -> Arc<tokio::sync::Mutex<()>> {
         let mut turns = self.turns.lock();
-        if let Some(lock) = turns.get(&(peer.clone(), errand)).and_then(Weak::upgrade) {
+        if let Some(lock) = turns.get(&(peer.clone(), activity)).and_then(Weak::upgrade) {
             return lock;
         }
         if turns.len() == turns.capacity() {
             turns.retain(|_, lock| lock.strong_count() > 0);
         }
         let lock = Arc::default();
-        turns.insert((peer.clone(), errand), Arc::downgrade(&lock));
+        turns.insert((peer.clone(), activity), Arc::downgrade(&lock));
         lock
     }
 
-    async fn turn(&self, peer: &PeerId, errand: Errand) -> Turn {
-        self.lock_for(peer, errand).lock_owned().await
+    async fn turn(&self, peer: &PeerId, activity: Activity) -> Turn {
+        self.lock_for(peer, activity).lock_owned().await
     }
 
-    fn try_turn(&self, peer: &PeerId, errand: Errand) -> Option<Turn> {
-        self.lock_for(peer, errand).try_lock_owned().ok()
+    fn try_turn(&self, peer: &PeerId, activity: Activity) -> Option<Turn> {
+        self.lock_for(peer, activity).try_lock_owned().ok()
     }
-}
 
-impl Agent {
     /// Starts the tasks that compare, settle and watch.
-    pub(crate) async fn keep_treasury(&self) -> Result<()> {
-        self.core.tasks.spawn("keep totals", self.for_task().keep_totals());
-        self.core.tasks.spawn("keep debts paid", self.for_task().keep_debts_paid());
-        for chain in self.core.treasury.networks.keys() {
-            self.core.tasks.spawn("watch a chain", self.for_task().watch_chain(chain.clone()));
+    pub async fn start(self: &Arc<Self>) -> Result<()> {
+        self.tasks.spawn("keep totals", self.clone().keep_totals());
+        self.tasks.spawn("keep debts paid", self.clone().keep_debts_paid());
+        for chain in self.networks.keys() {
+            self.tasks.spawn("watch a chain", self.clone().watch_chain(chain.clone()));
         }
         self.serve_engines().await
     }
 
     /// Runs work that posts and then changes memory, in a task of its own, so that a caller who
     /// stops waiting cannot leave the two apart.
-    async fn to_the_end<T: Send + 'static, Work>(
-        &self,
-        work: impl FnOnce(Self) -> Work,
+    async fn run_whole<T: Send + 'static, Work>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>) -> Work,
     ) -> Result<T>
     where
         Work: Future<Output = Result<T>> + Send + 'static,
     {
-        self.core.tasks.run("move money", work(self.for_task())).await?
+        self.tasks.run("move money", work(self.clone())).await?
     }
 
     async fn post(&self, posting: Posting) -> Result<()> {
-        self.core.ledger.post(posting).await.map_err(Error::from)
+        self.ledger.post(posting).await.map_err(Error::from)
     }
 
     /// Answers a `peer.` request about money.
-    pub(crate) async fn answer_about_money(
-        &self,
+    pub async fn answer_about_money(
+        self: &Arc<Self>,
         protocol: &str,
         incoming: Incoming<'_>,
     ) -> Result<Served, Reject> {
@@ -182,11 +230,11 @@ impl Agent {
         protocol: &str,
         question: &impl Serialize,
     ) -> Result<T, Reject> {
-        let link = self.core.connector.link(&PeerId::Agent(key));
+        let link = self.connector.link(&PeerId::Agent(key));
         let link = link.ok_or_else(|| {
             Reject::new(
                 Code::PEER_UNREACHABLE,
-                format!("there is no link to {}", self.core.peering.name_of(&key)),
+                format!("there is no link to {}", self.peering.name_of(&key)),
             )
         })?;
         let answer = link.ask(protocol, json(question)).await?;

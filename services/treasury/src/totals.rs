@@ -13,20 +13,19 @@ use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Account, Amount, Balance, Posting};
 
 use super::recovery::{Admission, statement};
-use super::{Errand, Treasury, json, refusal};
-use crate::Agent;
-use crate::agent::decimal;
+use super::{Activity, Treasury, json, refusal};
+use crate::decimal;
 
-pub(super) const PROTOCOL: &str = "stoa.totals.v1";
-pub(super) const TOPIC: &str = "totals";
+pub(crate) const PROTOCOL: &str = "stoa.totals.v1";
+pub(crate) const TOPIC: &str = "totals";
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Far past any real total, and far short of overflow.
 const MAX_TOTAL: i128 = 1 << 100;
 
 /// How one agent's payments to this one were last agreed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Totals {
-    pub(super) key: PublicKey,
+pub(crate) struct Totals {
+    pub(crate) key: PublicKey,
     serial: u64,
     /// The total that it last gave.
     confirmed: i128,
@@ -35,7 +34,7 @@ pub(super) struct Totals {
     /// By how much our own running total is known to be too high.
     denied: i128,
     /// It went back on a total that it had confirmed.
-    is_flagged: bool,
+    pub(crate) is_flagged: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,30 +77,22 @@ impl Treasury {
         })
     }
 
-    pub(crate) fn freeze_flagged(&self, peering: &Peering) {
-        for totals in self.totals.lock().values() {
-            peering.set_frozen(totals.key, totals.is_flagged);
-        }
-    }
-
     pub(crate) fn is_flagged(&self, peer: &PeerId) -> bool {
         peer.key().is_some_and(|key| self.totals_of(key).is_flagged)
     }
-}
 
-impl Agent {
-    pub(super) fn account_of(&self, key: PublicKey) -> Balance {
-        self.core.ledger.balance(&Account::Peer(PeerId::Agent(key)))
+    pub(crate) fn account_of(&self, key: PublicKey) -> Balance {
+        self.ledger.balance(&Account::Peer(PeerId::Agent(key)))
     }
 
     /// What we have booked as the agent's payments, and it has not yet confirmed.
     pub(crate) fn unconfirmed(&self, key: PublicKey) -> i128 {
-        let totals = self.core.treasury.totals_of(key);
+        let totals = self.totals_of(key);
         self.account_of(key).traded_debits - totals.denied - totals.confirmed
     }
 
-    pub(super) async fn tell_totals(
-        &self,
+    pub(crate) async fn tell_totals(
+        self: &Arc<Self>,
         payee: PublicKey,
         data: &[u8],
     ) -> Result<Vec<u8>, Reject> {
@@ -117,53 +108,52 @@ impl Agent {
             paid,
             in_flight: account.promised,
             settled: -self.settled_by(payee),
-            signature: Some(self.keys().sign_digest(&statement(payee, paid))),
-            admitted: self.core.treasury.totals_of(payee).admitted(),
+            signature: Some(self.keys.sign_digest(&statement(payee, paid))),
+            admitted: self.totals_of(payee).admitted(),
         }))
     }
 
     fn settled_by(&self, key: PublicKey) -> i128 {
         let both = [Account::PaidIn, Account::PaidOut].map(|account| account(PeerId::Agent(key)));
-        both.iter().map(|account| self.core.ledger.balance(account).posted).sum()
+        both.iter().map(|account| self.ledger.balance(account).posted).sum()
     }
 
     /// What a linked agent has booked as its net settlements with us, and what we have.
-    pub(super) async fn settlements_with(&self, key: PublicKey) -> Option<(i128, i128)> {
+    pub(crate) async fn settlements_with(&self, key: PublicKey) -> Option<(i128, i128)> {
         let asking = self.ask_peer(key, PROTOCOL, &Question { serial: 0, admitted: None });
         let Answer { settled, .. } = tokio::time::timeout(2 * INTERVAL, asking).await.ok()?.ok()?;
         Some((settled, self.settled_by(key)))
     }
 
     /// Says how those differ, if they go on differing.
-    pub(super) async fn compare_settlements(&self, key: PublicKey) -> Option<String> {
+    pub(crate) async fn compare_settlements(&self, key: PublicKey) -> Option<String> {
         let differ =
             async || self.settlements_with(key).await.filter(|(theirs, ours)| theirs != ours);
         let first = differ().await?;
         tokio::time::sleep(INTERVAL).await;
         let (theirs, ours) = differ().await.filter(|second| *second == first)?;
-        let name = self.core.peering.name_of(&key);
+        let name = self.peering.name_of(&key);
         Some(format!(
             "{name} has booked a net {theirs} as settled with us, and we have {ours}; it may be on its way"
         ))
     }
 
-    pub(super) async fn keep_totals(self) {
+    pub(crate) async fn keep_totals(self: Arc<Self>) {
         let mut compared_over = HashMap::<PublicKey, Weak<Link>>::new();
         loop {
             compared_over.retain(|_, link| link.strong_count() > 0);
-            for peer in self.core.connector.linked_peers() {
+            for peer in self.connector.linked_peers() {
                 let Some(key) = peer.key() else { continue };
-                let Some(link) = self.core.connector.link(&peer) else { continue };
+                let Some(link) = self.connector.link(&peer) else { continue };
                 let is_new_link =
                     compared_over.get(&key).is_none_or(|old| old.as_ptr() != Arc::as_ptr(&link));
                 let is_due = self.unconfirmed(key) != 0
                     || (is_new_link && self.account_of(key) != Balance::default());
-                if is_due && let Some(turn) = self.core.treasury.try_turn(&peer, Errand::Comparing)
-                {
+                if is_due && let Some(turn) = self.try_turn(&peer, Activity::Comparing) {
                     compared_over.insert(key, Arc::downgrade(&link));
-                    let agent = self.for_task();
-                    self.core.tasks.spawn("compare totals", async move {
-                        if let Err(error) = agent.compare_totals(key).await {
+                    let treasury = self.clone();
+                    self.tasks.spawn("compare totals", async move {
+                        if let Err(error) = treasury.compare_totals(key).await {
                             tracing::debug!("the totals with {key} were not compared: {error}");
                         }
                         drop(turn);
@@ -176,8 +166,8 @@ impl Agent {
 
     /// Every packet that we had posted before asking is, for the payer, paid, in flight or lost. So
     /// this never writes off too much, and is exact once the link is quiet.
-    pub(super) async fn compare_totals(&self, key: PublicKey) -> Result<()> {
-        let old = self.core.treasury.totals_of(key);
+    pub(crate) async fn compare_totals(self: &Arc<Self>, key: PublicKey) -> Result<()> {
+        let old = self.totals_of(key);
         let peer = PeerId::Agent(key);
         if old.is_flagged {
             return Ok(());
@@ -197,13 +187,13 @@ impl Agent {
         if answer.paid < old.confirmed {
             tracing::error!(
                 "{} says that it has paid {}, after confirming {}: it has no credit until `stoa ledger clear`",
-                self.core.peering.name_of(&key),
+                self.peering.name_of(&key),
                 answer.paid,
                 old.confirmed
             );
             self.save_totals(Posting::default(), Totals { serial, is_flagged: true, ..old })
                 .await?;
-            return self.core.peering.refresh_contacts().await;
+            return self.peering.refresh_contacts().await;
         }
         let lost = Amount::clamped(before - answer.paid - answer.in_flight);
         // Only a ledger that was restored from a backup can be behind its payer.
@@ -224,7 +214,7 @@ impl Agent {
         if !lost.is_zero() {
             tracing::warn!(
                 "wrote off {lost} that {} never saw fulfilled",
-                self.core.peering.name_of(&key)
+                self.peering.name_of(&key)
             );
         }
         self.save_totals(posting, Totals { serial, signature: answer.signature, ..new }).await
@@ -232,41 +222,39 @@ impl Agent {
 
     async fn save_totals(&self, posting: Posting, totals: Totals) -> Result<()> {
         self.post(posting.record(TOPIC, totals.key.as_bytes(), json(&totals))).await?;
-        self.core.treasury.totals.lock().insert(totals.key, totals);
-        self.core.peering.set_frozen(totals.key, totals.is_flagged);
+        self.totals.lock().insert(totals.key, totals);
+        self.peering.set_frozen(totals.key, totals.is_flagged);
         Ok(())
     }
 
     /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
     /// flag on it. Gives the amount.
-    pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
-        let key = self.core.peering.resolve(agent).await?.key;
+    pub async fn clear_write_offs(self: &Arc<Self>, agent: &str, reason: &str) -> Result<Amount> {
+        let key = self.peering.resolve(agent).await?.key;
         let reason = super::statements::checked_reason("write-off cleared", reason)?;
-        self.core
-            .spending
+        self.spending
             .authorize(
-                format!("forgive the write-offs of {}", self.core.peering.named(&key)),
+                format!("forgive the write-offs of {}", self.peering.named(&key)),
                 reason.clone(),
             )
             .await?;
-        self.to_the_end(async move |agent| {
+        self.run_whole(async move |treasury| {
             let peer = PeerId::Agent(key);
-            let treasury = &agent.core.treasury;
-            let _turn = treasury.turn(&peer, Errand::Comparing).await;
+            let _turn = treasury.turn(&peer, Activity::Comparing).await;
             let totals = treasury.totals_of(key);
             if totals.is_flagged {
-                agent
+                treasury
                     .save_totals(
                         Posting::default(),
                         Totals { confirmed: 0, signature: None, is_flagged: false, ..totals },
                     )
                     .await?;
                 // If it is out of reach, what it denies is written off when it returns.
-                let _ = agent.compare_totals(key).await;
-                agent.core.peering.refresh_contacts().await?;
+                let _ = treasury.compare_totals(key).await;
+                treasury.peering.refresh_contacts().await?;
             }
-            let amount = Amount::clamped(-agent.core.ledger.balance(&Account::Denied(key)).posted);
-            agent
+            let amount = Amount::clamped(-treasury.ledger.balance(&Account::Denied(key)).posted);
+            treasury
                 .post(Posting::because(reason).force(
                     Account::Denied(key),
                     Account::Peer(peer),

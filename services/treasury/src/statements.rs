@@ -7,7 +7,7 @@ use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::{Account, Amount, Entry, LedgerError, Posting, Service};
 
-use crate::Agent;
+use crate::Treasury;
 
 const MAX_REASON_CHARS: usize = 500;
 const PAGES_PER_TIMELINE: usize = 100;
@@ -46,14 +46,14 @@ pub struct Earning {
 
 /// Earnings by step of time and service, from a stretch of the journal.
 #[derive(Serialize)]
-pub(crate) struct Timeline {
+pub struct Timeline {
     earnings: Vec<serde_json::Value>,
     /// The last entry that was read.
     through: u64,
     more: bool,
 }
 
-pub(super) fn checked_reason(what: &str, reason: &str) -> Result<String> {
+pub(crate) fn checked_reason(what: &str, reason: &str) -> Result<String> {
     match reason.trim() {
         "" => Ok(what.into()),
         long if long.chars().count() > MAX_REASON_CHARS => {
@@ -71,10 +71,9 @@ fn required_reason(what: &str, reason: &str) -> Result<String> {
     }
 }
 
-impl Agent {
+impl Treasury {
     async fn entries_after(&self, id: u64) -> Result<Vec<Entry>> {
-        self.core
-            .ledger
+        self.ledger
             .journal()
             .entries_after(id.try_into().unwrap_or(i64::MAX))
             .await
@@ -102,7 +101,7 @@ impl Agent {
     }
 
     fn shown(&self, Entry { id, posted_at, debit, credit, amount, reason }: Entry) -> LedgerEntry {
-        let peer = debit.party().or(credit.party()).map(|peer| self.core.peering.peer_name(&peer));
+        let peer = debit.party().or(credit.party()).map(|peer| self.peering.peer_name(&peer));
         LedgerEntry {
             id: id.unsigned_abs(),
             time: posted_at,
@@ -130,20 +129,20 @@ impl Agent {
         }
         let earning = |((service, peer), sum)| Earning {
             service,
-            peer: self.core.peering.peer_name(&peer),
+            peer: self.peering.peer_name(&peer),
             amount: Amount::clamped(sum),
         };
         Ok(sums.into_iter().map(earning).collect())
     }
 
     /// From the entry after `after`, or else from a time.
-    pub(crate) async fn timeline(
+    pub async fn timeline(
         &self,
         since: u64,
         step: std::num::NonZeroU64,
         after: Option<u64>,
     ) -> Result<Timeline> {
-        let first = self.core.ledger.journal().last_entry_before(since).await?;
+        let first = self.ledger.journal().last_entry_before(since).await?;
         let mut through = after.unwrap_or(0).max(first.unsigned_abs());
         let mut sums = BTreeMap::<(u64, Service), i128>::new();
         let mut more = false;
@@ -168,27 +167,27 @@ impl Agent {
     /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
     /// a peer that has gone back on its totals or has booked other settlements.
     pub async fn audit(&self) -> Result<Vec<String>> {
-        let mut faults = self.core.ledger.audit().await?;
-        for (account, balance) in self.core.ledger.balances() {
+        let mut faults = self.ledger.audit().await?;
+        for (account, balance) in self.ledger.balances() {
             match &account {
                 Account::Prepaid(_) | Account::Earnings(_) | Account::Denied(_)
                     if balance.posted > 0 =>
                 {
                     faults.push(format!("{account} is overdrawn by {}", balance.posted));
                 }
-                Account::Peer(peer) if self.core.treasury.is_flagged(peer) => {
+                Account::Peer(peer) if self.is_flagged(peer) => {
                     faults.push(format!(
                         "{} denies payments that it had confirmed",
-                        self.core.peering.peer_name(peer)
+                        self.peering.peer_name(peer)
                     ));
                 }
                 _ => {}
             }
         }
         faults.extend(self.escrow_mismatches().await?);
-        let linked = self.core.connector.linked_peers();
+        let linked = self.connector.linked_peers();
         let traded = linked.iter().filter(|peer| {
-            self.core.ledger.balance(&Account::Peer((*peer).clone())) != Default::default()
+            self.ledger.balance(&Account::Peer((*peer).clone())) != Default::default()
         });
         let comparing: Vec<_> =
             traded.filter_map(PeerId::key).map(|key| self.compare_settlements(key)).collect();
@@ -204,7 +203,7 @@ impl Agent {
             for (payer, amount) in self.escrowed().await? {
                 *gaps.entry(payer).or_default() += i128::from(amount);
             }
-            for (account, balance) in self.core.ledger.balances() {
+            for (account, balance) in self.ledger.balances() {
                 if let Account::Escrow(payer) = account {
                     *gaps.entry(payer).or_default() += balance.posted;
                 }
@@ -224,12 +223,12 @@ impl Agent {
     }
 
     async fn escrowed(&self) -> Result<Vec<(PublicKey, Amount)>> {
-        let jobs = self.core.provider.escrowed().await?;
-        Ok(jobs
-            .into_iter()
-            .map(|job| (job.payer, job.paid))
-            .chain(self.reserved_for_intents().await)
-            .collect())
+        let jobs = self.provider.escrowed().await?;
+        let mut escrowed: Vec<_> = jobs.into_iter().map(|job| (job.payer, job.paid)).collect();
+        if let Some(holder) = self.escrow_holder.get() {
+            escrowed.extend(holder.escrowed().await);
+        }
+        Ok(escrowed)
     }
 
     /// Gives a key prepaid credit at this agent, and says how much it then has.
@@ -239,17 +238,16 @@ impl Agent {
         amount: Amount,
         reason: &str,
     ) -> Result<Amount> {
-        self.core.provider.sender().keys().with(&key).map_err(Error::invalid)?;
+        self.provider.sender().keys().with(&key).map_err(Error::invalid)?;
         let posting = Posting::because(required_reason("credit granted", reason)?);
-        self.core
-            .spending
+        self.spending
             .authorize(
-                format!("give {amount} of prepaid credit to {}", self.core.peering.named(&key)),
+                format!("give {amount} of prepaid credit to {}", self.peering.named(&key)),
                 reason.into(),
             )
             .await?;
         self.post(posting.force(Account::Grants, Account::Prepaid(key), amount)).await?;
-        Ok(self.core.ledger.balance(&Account::Prepaid(key)).available())
+        Ok(self.ledger.balance(&Account::Prepaid(key)).available())
     }
 
     /// Takes prepaid credit away, by default all of it, and says how much is left.
@@ -259,7 +257,7 @@ impl Agent {
         amount: Option<Amount>,
         reason: &str,
     ) -> Result<Amount> {
-        let ledger = &self.core.ledger;
+        let ledger = &self.ledger;
         let account = Account::Prepaid(key);
         let posting = Posting::because(required_reason("credit revoked", reason)?);
         let hold = ledger

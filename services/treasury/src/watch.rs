@@ -1,6 +1,8 @@
 //! Follows each channel on its chain: redeems in time, finishes a close, and then makes the books
 //! say what the chain paid.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream};
 use stoa_identity::PeerId;
 use stoa_runtime::Result;
@@ -8,78 +10,77 @@ use stoa_settlement::channel::OnChain;
 use stoa_settlement::{Account, Posting};
 
 use super::channels::{Channel, ChannelStatus, chain_error};
-use crate::Agent;
+use crate::Treasury;
 
 const CHANNELS_AT_ONCE: usize = 8;
 
 /// What the operator asks for, beyond what the chain calls for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wish {
+pub(crate) enum Instruction {
     Nothing,
     Redeem,
     Close,
 }
 
-impl Agent {
-    pub(super) async fn watch_chain(self, name: String) {
-        let treasury = &self.core.treasury;
+impl Treasury {
+    pub(crate) async fn watch_chain(self: Arc<Self>, name: String) {
         let is_here = |channel: &Channel| {
-            treasury.network_of(&channel.claim.rail).is_some_and(|(own, _)| *own == name)
+            self.network_of(&channel.claim.rail).is_some_and(|(own, _)| *own == name)
         };
-        while let Some(network) = treasury.networks.get(&name) {
-            let channels =
-                treasury.channels_where(|channel| !channel.seen.closed && is_here(channel));
-            let _ = self.tend_each(channels, Wish::Nothing).await;
+        while let Some(network) = self.networks.get(&name) {
+            let channels = self.channels_where(|channel| !channel.seen.closed && is_here(channel));
+            let _ = self.tend_each(channels, Instruction::Nothing).await;
             tokio::time::sleep(network.poll).await;
         }
     }
 
-    pub(super) async fn tend_each(
-        &self,
+    pub(crate) async fn tend_each(
+        self: &Arc<Self>,
         channels: Vec<Channel>,
-        wish: Wish,
+        instruction: Instruction,
     ) -> Result<Vec<ChannelStatus>> {
-        self.to_the_end(async move |agent| {
+        self.run_whole(async move |treasury| {
             let tending =
-                stream::iter(channels).map(|channel| agent.for_task().tend(channel, wish));
+                stream::iter(channels).map(|channel| treasury.clone().tend(channel, instruction));
             Ok(tending.buffered(CHANNELS_AT_ONCE).collect().await)
         })
         .await
     }
 
-    async fn tend(self, channel: Channel, wish: Wish) -> ChannelStatus {
-        let (_turn, fresh) = self.core.treasury.take(&channel).await;
+    async fn tend(self: Arc<Self>, channel: Channel, instruction: Instruction) -> ChannelStatus {
+        let (_turn, fresh) = self.take(&channel).await;
         let Some(mut channel) = fresh else { return self.status_of(&channel) };
         let old_error = channel.error.take();
-        channel.error = self.advance(&mut channel, wish).await.err().map(|error| error.to_string());
+        channel.error =
+            self.advance(&mut channel, instruction).await.err().map(|error| error.to_string());
         if let Some(error) =
             channel.error.as_ref().filter(|error| Some(*error) != old_error.as_ref())
         {
             tracing::error!(
                 "the channel {} with {} is not being looked after: {error}",
                 channel.id,
-                self.core.peering.name_of(&channel.peer)
+                self.peering.name_of(&channel.peer)
             );
         }
-        if let Some(kept) = self.core.treasury.channels.lock().get_mut(&channel.id) {
+        if let Some(kept) = self.channels.lock().get_mut(&channel.id) {
             kept.error.clone_from(&channel.error);
         }
         self.status_of(&channel)
     }
 
     /// Each step is chosen from what the chain says now, so any can be cut off and taken again.
-    async fn advance(&self, channel: &mut Channel, wish: Wish) -> Result<()> {
-        if wish == Wish::Close && !channel.is_closing {
+    async fn advance(&self, channel: &mut Channel, instruction: Instruction) -> Result<()> {
+        if instruction == Instruction::Close && !channel.is_closing {
             channel.is_closing = true;
             self.save_channel(Posting::default(), channel).await?;
         }
         let (mut latest, mut now) = self.refresh(channel).await?;
-        let chain = &self.core.treasury.network_for(channel)?.chain;
+        let chain = &self.network_for(channel)?.chain;
         let id = channel.id;
         let rail = channel.claim.rail;
         let has_more =
             !channel.is_outgoing && !latest.closed && channel.claim.amount > latest.redeemed;
-        if has_more && (channel.is_closing || wish == Wish::Redeem) {
+        if has_more && (channel.is_closing || instruction == Instruction::Redeem) {
             chain.redeem(id, &channel.claim).await.map_err(chain_error)?;
             (latest, now) = self.refresh(channel).await?;
         }
@@ -95,8 +96,8 @@ impl Agent {
     }
 
     /// Reads the channel, and gives it as the latest block has it, with that block's time.
-    pub(super) async fn refresh(&self, channel: &mut Channel) -> Result<(OnChain, u64)> {
-        let network = self.core.treasury.network_for(channel)?;
+    pub(crate) async fn refresh(&self, channel: &mut Channel) -> Result<(OnChain, u64)> {
+        let network = self.network_for(channel)?;
         let rail = channel.claim.rail;
         let (latest, confirmed, now) = network
             .chain

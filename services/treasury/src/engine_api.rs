@@ -1,6 +1,8 @@
 //! The accounting API that a settlement engine calls (Interledger RFC 38). The RFC has no login, so
 //! the routes lie under a secret path, which the engine is given as part of the connector's URL.
 
+use std::sync::Arc;
+
 use axum::extract::{DefaultBodyLimit, Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -14,8 +16,8 @@ use stoa_runtime::config::EngineConfig;
 use stoa_runtime::{Error, ErrorKind, Result, http, invalid};
 use stoa_settlement::{Account, Amount, Memo, Posting};
 
-use super::{Errand, engine, json};
-use crate::Agent;
+use super::{Activity, engine, json};
+use crate::Treasury;
 
 const MAX_CONNECTIONS: usize = 256;
 /// The digits past a unit that are carried from one settlement to the next.
@@ -44,7 +46,7 @@ impl Quantity {
 
 #[derive(Clone)]
 struct Api {
-    agent: Agent,
+    treasury: Arc<Treasury>,
     engine: EngineConfig,
 }
 
@@ -58,15 +60,18 @@ impl Api {
         {
             return Err(StatusCode::UNAUTHORIZED.into_response());
         }
-        let peer =
-            self.agent.peers_of(&self.engine).into_iter().find(|peer| peer.to_string() == *account);
+        let peer = self
+            .treasury
+            .peers_of(&self.engine)
+            .into_iter()
+            .find(|peer| peer.to_string() == *account);
         peer.ok_or_else(|| (StatusCode::NOT_FOUND, "no such account").into_response())
     }
 }
 
-impl Agent {
-    pub(super) async fn serve_engines(&self) -> Result<()> {
-        for (name, engine) in &self.core.config.engines {
+impl Treasury {
+    pub(crate) async fn serve_engines(self: &Arc<Self>) -> Result<()> {
+        for (name, engine) in &self.config.engines {
             let (Some(listen), Some(_), Some(_)) = (&engine.listen, &engine.url, &engine.secret)
             else {
                 return Err(ErrorKind::Config
@@ -76,9 +81,9 @@ impl Agent {
                 .route("/{secret}/accounts/{account}/settlements", post(settlement))
                 .route("/{secret}/accounts/{account}/messages", post(message))
                 .layer(DefaultBodyLimit::max(MAX_DATA_BYTES))
-                .with_state(Api { agent: self.for_task(), engine: engine.clone() });
+                .with_state(Api { treasury: self.clone(), engine: engine.clone() });
             let port = http::bind(listen).await?.0;
-            let tasks = &self.core.tasks;
+            let tasks = &self.tasks;
             tasks.spawn_to_finish(
                 "serve an engine",
                 http::serve(port, routes, MAX_CONNECTIONS, tasks.clone()),
@@ -89,16 +94,16 @@ impl Agent {
 
     /// The key is kept for ever, in the same write as the credit.
     async fn credit_settlement(&self, peer: PeerId, key: String, quantity: Quantity) -> Result<()> {
-        let _turn = self.core.treasury.turn(&peer, Errand::Receiving).await;
+        let _turn = self.turn(&peer, Activity::Receiving).await;
         let name = |what: &str| Digest::of(&[format!("engine {peer} {what}").as_bytes()]);
         let seen = name(&format!("key {key}"));
         let carry = name("carry");
-        if let Some(first) = self.core.ledger.memo(seen).await? {
+        if let Some(first) = self.ledger.memo(seen).await? {
             return (first == json(&quantity)).then_some(()).ok_or_else(|| {
                 ErrorKind::Refused.because("the key was used for another quantity")
             });
         }
-        let carried = self.core.ledger.memo(carry).await?;
+        let carried = self.ledger.memo(carry).await?;
         let carried =
             carried.and_then(|bytes| bytes.try_into().ok()).map_or(0, u128::from_be_bytes);
         let one = 10_u128.pow(CARRIED_DIGITS as u32);
@@ -138,8 +143,9 @@ async fn settlement(
         .filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len()));
     let key = key.ok_or_else(|| failure(&invalid("Idempotency-Key is needed")))?.to_owned();
     let credited = quantity.clone();
-    let crediting =
-        api.agent.to_the_end(async move |agent| agent.credit_settlement(peer, key, credited).await);
+    let crediting = api
+        .treasury
+        .run_whole(async move |treasury| treasury.credit_settlement(peer, key, credited).await);
     // Older engines carry over whatever this leaves out, and the part of a unit is carried here.
     crediting
         .await
@@ -154,8 +160,7 @@ async fn message(
 ) -> Result<Response, Response> {
     let gateway_error = |cause: String| (StatusCode::BAD_GATEWAY, cause).into_response();
     let link = api
-        .agent
-        .core
+        .treasury
         .connector
         .link(&api.peer(&path)?)
         .ok_or_else(|| gateway_error("the link is down".into()))?;

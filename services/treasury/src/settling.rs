@@ -7,13 +7,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
 use stoa_runtime::{ErrorKind, Result, invalid};
+use stoa_seams::Backoff;
 use stoa_settlement::channel::U256;
 use stoa_settlement::{Account, Amount, Memo, Posting};
 use tokio::time::sleep;
 
 use super::channels::{Channel, ChannelState};
-use super::{Errand, Turn};
-use crate::Agent;
+use super::{Activity, Turn};
+use crate::Treasury;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -42,71 +43,70 @@ pub struct Settled {
     /// It came from the peer.
     pub received: bool,
     /// The balance afterwards, positive when the peer owes us.
-    #[serde(with = "crate::agent::decimal")]
+    #[serde(with = "crate::decimal")]
     pub balance: i128,
     /// Why it has not all reached the peer. A running agent keeps trying.
     pub pending: Option<String>,
 }
 
-impl Agent {
+impl Treasury {
     /// An agent, or a stock peer by its name.
-    pub(super) async fn resolve_peer(&self, name: &str) -> Result<PeerId> {
-        match self.core.peering.contacts().peers.contains_key(name) {
+    pub(crate) async fn resolve_peer(&self, name: &str) -> Result<PeerId> {
+        match self.peering.contacts().peers.contains_key(name) {
             true => Ok(PeerId::Stock(name.into())),
-            false => Ok(PeerId::Agent(self.core.peering.resolve(name).await?.key)),
+            false => Ok(PeerId::Agent(self.peering.resolve(name).await?.key)),
         }
     }
 
     fn posted(&self, account: Account) -> i128 {
-        self.core.ledger.balance(&account).posted
+        self.ledger.balance(&account).posted
     }
 
     /// What we owe for trade. A peer's own advance is not sent back unasked.
     fn debt_to(&self, peer: &PeerId) -> Amount {
-        let account = self.core.ledger.balance(&Account::Peer(peer.clone()));
+        let account = self.ledger.balance(&Account::Peer(peer.clone()));
         let bought = account.traded_credits + peer.key().map_or(0, |key| self.recovered(key));
         Amount::clamped((-account.posted).min(bought + self.posted(Account::PaidOut(peer.clone()))))
     }
 
     fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
-        self.core.treasury.channels_where(|channel| {
+        self.channels_where(|channel| {
             channel.is_outgoing && Some(channel.peer) == peer.key() && !channel.is_closing
         })
     }
 
     /// Pays a peer now, or records a payment.
-    pub async fn settle(&self, peer: &str, settlement: Settlement) -> Result<Settled> {
+    pub async fn settle(self: &Arc<Self>, peer: &str, settlement: Settlement) -> Result<Settled> {
         let peer = self.resolve_peer(peer).await?;
         // Paying what is owed loses nothing, and happens unasked.
         if settlement.record.is_some() || settlement.amount.is_some() {
-            let who = peer.key().map_or_else(
-                || self.core.peering.peer_name(&peer),
-                |key| self.core.peering.named(&key),
-            );
+            let who = peer
+                .key()
+                .map_or_else(|| self.peering.peer_name(&peer), |key| self.peering.named(&key));
             let amount =
                 settlement.amount.map_or("the whole balance".into(), |amount| amount.to_string());
-            self.core
-                .spending
+            self.spending
                 .authorize(
                     format!("settle {amount} with {who}"),
                     serde_json::json!(settlement).to_string(),
                 )
                 .await?;
         }
-        self.to_the_end(async move |agent| {
-            let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;
-            let is_owed_to_us = settlement.record.is_some() && agent.agreed_balance(&peer) > 0;
+        self.run_whole(async move |treasury| {
+            let turn = treasury.turn(&peer, Activity::Paying).await;
+            let is_owed_to_us = settlement.record.is_some() && treasury.agreed_balance(&peer) > 0;
             let received = settlement.received.unwrap_or(is_owed_to_us);
             let (amount, pending) = match &settlement.record {
-                Some(reason) => {
-                    (agent.record_payment(&peer, settlement.amount, received, reason).await?, None)
-                }
+                Some(reason) => (
+                    treasury.record_payment(&peer, settlement.amount, received, reason).await?,
+                    None,
+                ),
                 None if received => {
                     return Err(invalid("only a recorded payment can be received"));
                 }
                 None => {
-                    let owed = Amount::clamped(-agent.posted(Account::Peer(peer.clone())));
-                    agent
+                    let owed = Amount::clamped(-treasury.posted(Account::Peer(peer.clone())));
+                    treasury
                         .pay_peer(
                             &turn,
                             &peer,
@@ -116,8 +116,8 @@ impl Agent {
                         .await?
                 }
             };
-            agent.trust_books_on(&peer).await?;
-            Ok(Settled { amount, received, balance: agent.agreed_balance(&peer), pending })
+            treasury.trust_books_on(&peer).await?;
+            Ok(Settled { amount, received, balance: treasury.agreed_balance(&peer), pending })
         })
         .await
     }
@@ -166,7 +166,7 @@ impl Agent {
         }
     }
 
-    pub(super) fn has_unsent_claim(&self, peer: &PeerId) -> bool {
+    pub(crate) fn has_unsent_claim(&self, peer: &PeerId) -> bool {
         self.channels_to(peer).iter().any(|channel| channel.acknowledged < channel.claim.amount)
     }
 
@@ -176,20 +176,19 @@ impl Agent {
         wanted: Amount,
         chain: Option<&str>,
     ) -> Result<(Amount, Option<String>)> {
-        let treasury = &self.core.treasury;
-        if let Some(name) = chain.filter(|name| !treasury.networks.contains_key(*name)) {
+        if let Some(name) = chain.filter(|name| !self.networks.contains_key(*name)) {
             return Err(invalid(format_args!("no chain named {name:.80} is set up")));
         }
         let mut channels = self.channels_to(peer);
         channels.retain(|c| {
             chain.is_none_or(|name| {
-                treasury.network_of(&c.claim.rail).is_some_and(|(own, _)| own == name)
+                self.network_of(&c.claim.rail).is_some_and(|(own, _)| own == name)
             })
         });
         let Some(key) = peer.key().filter(|_| !channels.is_empty()) else {
             let error = ErrorKind::Refused.because(format_args!(
                 "no channel or engine leads to {}",
-                self.core.peering.peer_name(peer)
+                self.peering.peer_name(peer)
             ));
             return Err(error.hint("see `stoa channel open`, or `stoa settle --record`"));
         };
@@ -232,19 +231,19 @@ impl Agent {
 
     /// Answers a first hop's T04 by paying what is owed, or else a little in advance. Says whether to
     /// try again. An advance stays small, however often a peer says T04.
-    pub(crate) async fn make_room(&self, key: PublicKey, needed: Amount) -> bool {
+    pub async fn settle_for_credit(self: &Arc<Self>, key: PublicKey, needed: Amount) -> bool {
         let peer = PeerId::Agent(key);
         if self.channels_to(&peer).is_empty() {
             return false;
         }
         let before = self.posted(Account::PaidOut(peer.clone()));
-        let paying = self.to_the_end(async move |agent| {
-            let turn = agent.core.treasury.turn(&peer, Errand::Paying).await;
-            if agent.posted(Account::PaidOut(peer.clone())) != before {
+        let paying = self.run_whole(async move |treasury| {
+            let turn = treasury.turn(&peer, Activity::Paying).await;
+            if treasury.posted(Account::PaidOut(peer.clone())) != before {
                 return Ok(true);
             }
-            let account = agent.core.ledger.balance(&Account::Peer(peer.clone()));
-            let advance = agent.core.config.settlement.advance;
+            let account = treasury.ledger.balance(&Account::Peer(peer.clone()));
+            let advance = treasury.config.settlement.advance;
             let lacking = i128::from(needed) + account.promised - account.posted;
             let wanted = match Amount::clamped(-account.posted) {
                 Amount::ZERO if lacking + i128::from(advance) <= 0 || advance.is_zero() => {
@@ -253,19 +252,18 @@ impl Agent {
                 Amount::ZERO => advance.max(Amount::clamped(lacking)),
                 debt => debt,
             };
-            agent.pay_peer(&turn, &peer, wanted, None).await.map(|(paid, _)| !paid.is_zero())
+            treasury.pay_peer(&turn, &peer, wanted, None).await.map(|(paid, _)| !paid.is_zero())
         });
         paying
             .await
             .inspect_err(|error| {
-                tracing::warn!("cannot pay {}: {error}", self.core.peering.name_of(&key))
+                tracing::warn!("cannot pay {}: {error}", self.peering.name_of(&key))
             })
             .unwrap_or(false)
     }
 
     fn payable_peers(&self) -> BTreeSet<PeerId> {
-        let channels =
-            self.core.treasury.channels_where(|channel| channel.is_outgoing && !channel.is_closing);
+        let channels = self.channels_where(|channel| channel.is_outgoing && !channel.is_closing);
         channels
             .iter()
             .map(|channel| PeerId::Agent(channel.peer))
@@ -273,32 +271,27 @@ impl Agent {
             .collect()
     }
 
-    pub(super) async fn keep_debts_paid(self) {
+    pub(crate) async fn keep_debts_paid(self: Arc<Self>) {
         loop {
             for peer in self.payable_peers() {
-                if let Some(watching) = self.core.treasury.try_turn(&peer, Errand::Watching) {
-                    self.core
-                        .tasks
-                        .spawn("keep paying", self.for_task().keep_paying(peer, watching));
+                if let Some(watching) = self.try_turn(&peer, Activity::Watching) {
+                    self.tasks.spawn("keep paying", self.clone().keep_paying(peer, watching));
                 }
             }
             sleep(Duration::from_secs(1)).await;
         }
     }
 
-    async fn keep_paying(self, peer: PeerId, _watching: Turn) {
-        let mut delay = CHECK_INTERVAL;
+    async fn keep_paying(self: Arc<Self>, peer: PeerId, _watching: Turn) {
+        let mut backoff = Backoff::jittered(CHECK_INTERVAL, LONGEST_RETRY);
         let mut last_error = None;
         let mut owed_since = None;
         // A payment that was booked before a restart may not have been delivered.
         let mut is_pending = true;
         let mut last_link = Weak::new();
         while !self.channels_to(&peer).is_empty() || self.engine_for(&peer).is_some() {
-            if let Some(link) = self
-                .core
-                .connector
-                .link(&peer)
-                .filter(|link| Arc::as_ptr(link) != last_link.as_ptr())
+            if let Some(link) =
+                self.connector.link(&peer).filter(|link| Arc::as_ptr(link) != last_link.as_ptr())
             {
                 last_link = Arc::downgrade(&link);
                 self.repeat_claims(&peer).await;
@@ -311,19 +304,21 @@ impl Agent {
             {
                 tracing::warn!(
                     "settling with {} is delayed: {error}",
-                    self.core.peering.peer_name(&peer)
+                    self.peering.peer_name(&peer)
                 );
             }
-            delay = if error.is_some() { LONGEST_RETRY.min(delay * 2) } else { CHECK_INTERVAL };
+            if error.is_none() {
+                backoff.reset();
+            }
             is_pending = error.is_some();
             last_error = error;
-            sleep(delay.mul_f64(rand::random_range(0.5..1.0))).await;
+            backoff.wait().await;
         }
     }
 
     /// Either end may have come back from a backup. One that fails now is sent again later.
     async fn repeat_claims(&self, peer: &PeerId) {
-        let _turn = self.core.treasury.turn(peer, Errand::Paying).await;
+        let _turn = self.turn(peer, Activity::Paying).await;
         for mut channel in self.channels_to(peer) {
             channel.acknowledged = U256::ZERO;
             if self.deliver_claim(&mut channel).await.is_err() {
@@ -338,15 +333,14 @@ impl Agent {
         is_pending: bool,
         owed_since: &mut Option<u64>,
     ) -> Result<Option<String>> {
-        let turn = self.core.treasury.turn(peer, Errand::Paying).await;
-        let config = &self.core.config.settlement;
+        let turn = self.turn(peer, Activity::Paying).await;
+        let config = &self.config.settlement;
         let debt = self.debt_to(peer);
         let age = self.age_of_debt(peer, debt, owed_since).await?;
         let is_due = debt > config.threshold
             || (!debt.is_zero() && config.max_age.seconds().is_some_and(|most| age >= most));
         let is_unsent = self.has_unsent_claim(peer)
-            || (self.engine_for(peer).is_some()
-                && (is_pending || self.core.treasury.owes_engine(peer)));
+            || (self.engine_for(peer).is_some() && (is_pending || self.owes_engine(peer)));
         if !is_due && !is_unsent {
             return Ok(None);
         }
@@ -374,7 +368,7 @@ impl Agent {
         let old = match *since {
             Some(old) => old,
             None => {
-                let memo = self.core.ledger.memo(key).await?;
+                let memo = self.ledger.memo(key).await?;
                 memo.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes)
             }
         };
