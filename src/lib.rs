@@ -19,18 +19,17 @@ mod anp;
 mod backup;
 mod brief;
 mod cli;
-mod client;
 
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
+mod library_client;
 mod listener;
 mod market;
 mod mcp;
 mod monitor;
 mod nostr;
 mod offers;
-mod payments;
 
 pub use agent::Agent;
 pub use agreements::{Agreement, Deal};
@@ -38,11 +37,12 @@ pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Pa
 pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use client::{
-    Answer, Client, JobStatus, Outcome, Pages, Ping, Receipt, Side, Subscription, Update,
-};
+pub use library_client::Client;
 pub use market::{Findings, fetch_model};
-pub use payments::{Paid, Payment};
+pub use stoa_client::{
+    Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Receipt, Side, Subscription, Update,
+};
+
 pub use stoa_connector::Relation;
 pub use stoa_handlers::wire::Withdrawn;
 pub use stoa_handlers::{Handler, HandlerError, Job, JobState, Prices, handler_fn};

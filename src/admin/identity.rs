@@ -124,7 +124,7 @@ async fn agree(State(agent): State<Agent>, Json(request): Json<AgreeRequest>) ->
         None => provider.agree(&request.need).await?,
     };
     if request.share {
-        provider.after_spending(deal.paid).share(&deal.agreement).await?;
+        agent.wrap(provider.inner.after_spending(deal.paid)).share(&deal.agreement).await?;
     }
     reply(Ok(deal))
 }

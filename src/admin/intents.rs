@@ -5,11 +5,11 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use stoa_client::DEFAULT_MAX;
 use stoa_settlement::Amount;
 
 use super::AgentName;
 use super::server::{Reply, client, reply};
-use crate::client::DEFAULT_MAX;
 use crate::{Agent, Intent, IntentStatus, Match};
 
 #[derive(Serialize, Deserialize)]
@@ -92,7 +92,7 @@ async fn hire(
     let seller = match request.agent {
         Some(name) => agent.client(&name).await?,
         // A list price is no bar, as it may come down.
-        None => agent.choose(&request.capability, Amount::MAX).await?,
+        None => agent.wrap(agent.choose(&request.capability, Amount::MAX).await?),
     };
     reply(
         seller

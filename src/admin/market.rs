@@ -6,13 +6,13 @@ use axum::extract::State;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
+use stoa_client::DEFAULT_MAX;
 use stoa_identity::{Event, EventId};
 use stoa_runtime::Error;
 use stoa_settlement::Amount;
 
 use super::AgentName;
 use super::server::{Reply, client, reply};
-use crate::client::DEFAULT_MAX;
 use crate::market::Hiring;
 use crate::{Agent, Findings, Marks, Search, Trust};
 
@@ -129,11 +129,11 @@ async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> R
         confidential,
     } = request;
     let provider = match from {
-        Some(_) => client(&agent, from, max).await?,
+        Some(_) => client(&agent, from, max).await?.inner,
         None => agent.choose(&capability, max.unwrap_or(DEFAULT_MAX.into())).await?,
     };
     let Hiring { client, draft } =
-        provider.priority(priority).for_capability(&capability, &input).await?;
+        agent.for_capability(provider.priority(priority), &capability, &input).await?;
     let draft = if confidential { draft.tag(["confidential"]) } else { draft };
     let job = agent.sign(
         params

@@ -10,6 +10,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::{Stream, StreamExt, stream};
+use stoa_client::{DEFAULT_MAX, Paid, Payment, Receipt, Update};
 use stoa_identity::{MAX_EVENT_BYTES, PublicKey};
 use stoa_peering::{Followed, StockPeer};
 use stoa_runtime::{Error, ErrorKind, Result, http};
@@ -20,9 +21,8 @@ use super::{
     AdminAccess, AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest,
     SyncRequest,
 };
-use crate::client::DEFAULT_MAX;
 use crate::nostr::Progress;
-use crate::{Agent, Client, Paid, Payment, Receipt, Update};
+use crate::{Agent, Client};
 
 const MAX_CONNECTIONS: usize = 1024;
 const JSON_LINES: [(header::HeaderName, &str); 1] =
@@ -185,7 +185,7 @@ async fn subscribe(
         let mut subscription = subscription?;
         let line = match subscription.next().await {
             Ok(Some(Update::Event(event))) => Line::Event(event.into_event()),
-            Ok(Some(Update::EndOfStored)) => Line::EndOfStored(true),
+            Ok(Some(_)) => Line::EndOfStored(true),
             Ok(None) => Line::Error(Error::stopped()),
             Err(error) => Line::Error(error),
         };

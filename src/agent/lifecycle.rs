@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stoa_client::{Buyer, Payments};
 use stoa_connector::{Connector, Rates, Receiver, Settings};
 use stoa_handlers::{Provider, Quotas};
 use stoa_migrations::DbError;
@@ -91,10 +92,9 @@ impl Agent {
         let peering = Peering::load(&handles, &spending, graph)?;
         let treasury = Treasury::load(&handles, &spending, &peering).await?;
         let core = Arc::new(Core {
+            buyer: Buyer::new(&handles, &spending, &peering, &treasury),
+            payments: Payments::new(&handles, &spending, &peering),
             peering,
-            path_fees: Default::default(),
-            deposits: Default::default(),
-            open_purchases: Default::default(),
             treasury,
             ainp: Default::default(),
             anp,
@@ -107,7 +107,7 @@ impl Agent {
         let keep_running = Some(Arc::new(core.tasks.stop_on_drop()));
         let agent = Self { core, _keep_running: keep_running };
         let inbound = Arc::new(Inbound(agent.for_task()));
-        agent.core.peering.set_reader(inbound.clone());
+
         agent.core.peering.set_catalog_listener(inbound.clone());
         agent.core.treasury.set_escrow_holder(inbound.clone());
         let inbound: Arc<dyn Receiver> = inbound;

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
+use stoa_client::{Buyer, Payments};
 use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
 use stoa_handlers::{Handler, Provider, Terms};
 use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
@@ -26,9 +27,8 @@ use stoa_treasury::Treasury;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::client::{Deposits, OpenPurchases, PathFees};
+use crate::Client;
 use crate::market::Market;
-use crate::{Client, payments};
 
 pub(crate) use self::archive::Imported;
 pub(crate) use self::ledgers::migrate;
@@ -48,9 +48,8 @@ pub(crate) struct Core {
     pub(crate) handles: Handles,
     pub(crate) last_seq_at_start: u64,
     pub(crate) peering: Arc<Peering>,
-    pub(crate) path_fees: PathFees,
-    pub(crate) deposits: Deposits,
-    pub(crate) open_purchases: OpenPurchases,
+    pub(crate) buyer: Arc<Buyer>,
+    pub(crate) payments: Payments,
     pub(crate) treasury: Arc<Treasury>,
     pub(crate) market: Market,
     pub(crate) ainp: crate::ainp::Ainp,
@@ -112,14 +111,16 @@ impl Agent {
 
     /// A client of this agent's own store, which is free.
     pub fn local(&self) -> Client {
-        Client::new(self.clone(), None)
+        self.wrap(self.core.buyer.local())
     }
 
     /// A client of another agent, named by petname, name, address, npub, hex key or `KEY@ADDRESS`.
     pub async fn client(&self, agent: &str) -> Result<Client> {
-        let recipient = self.core.peering.resolve(agent).await?;
-        let is_other = |recipient: &Recipient| recipient.key != self.public_key();
-        Ok(Client::new(self.clone(), Some(recipient).filter(is_other)))
+        Ok(self.wrap(self.core.buyer.client(agent).await?))
+    }
+
+    pub(crate) fn wrap(&self, inner: stoa_client::Client) -> Client {
+        Client { agent: self.clone(), inner: inner.keeping_alive(self._keep_running.clone()) }
     }
 
     /// The same agent, for a task of its own.
@@ -160,24 +161,10 @@ impl Receiver for Inbound {
             Target::Agent(rest)
                 if let Some((stoa_peering::STREAM_SERVICE, tail)) = rest.split_once('.') =>
             {
-                payments::receive(&self.0.core, tail, incoming.prepare)
+                self.0.core.payments.receive(tail, incoming.prepare)
             }
             Target::Agent(_) => self.0.core.provider.receive(incoming).await,
         }
-    }
-}
-
-impl stoa_peering::FollowReader for Inbound {
-    fn read_follow(
-        self: Arc<Self>,
-        follow: PublicKey,
-        filter: crate::Filter,
-    ) -> Result<futures_util::stream::BoxStream<'static, Result<Vec<VerifiedEvent>>>> {
-        let pages =
-            Client::new(self.0.clone(), Some(Recipient::of(follow, ""))).max(0).pages([filter])?;
-        Ok(Box::pin(futures_util::stream::try_unfold(pages, async |mut pages| {
-            Ok(pages.next().await?.map(|page| (page, pages)))
-        })))
     }
 }
 

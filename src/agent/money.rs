@@ -1,5 +1,6 @@
 //! The books, settlement, and the limits that a person keeps a hand on.
 
+use stoa_client::{Paid, Payment};
 use stoa_identity::{PublicKey, Signature};
 use stoa_runtime::Result;
 use stoa_settlement::Amount;
@@ -114,5 +115,10 @@ impl Agent {
     /// flag on it. Gives the amount.
     pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
         self.core.treasury.clear_write_offs(agent, reason).await
+    }
+
+    /// Pays a wallet or another agent. If it stops part way, the error says how much has arrived.
+    pub async fn pay(&self, payment: Payment) -> Result<Paid> {
+        self.core.payments.pay(payment).await
     }
 }

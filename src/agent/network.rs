@@ -1,6 +1,7 @@
 //! Follows, peers, routes and identities.
 
 use serde_json::Value;
+use stoa_client::Ping;
 use stoa_identity::PublicKey;
 use stoa_peering::{FollowOptions, Followed, Route, Status, StockPeer};
 use stoa_runtime::Result;
@@ -47,5 +48,10 @@ impl Agent {
     /// The checked document of a did:key, did:web or did:wba, or of the successor that its key named.
     pub async fn resolve_did(&self, did: &str) -> Result<Value> {
         self.core.peering.resolve_did(did).await
+    }
+
+    /// Pings an agent, or any connector by its address. It costs nothing.
+    pub async fn ping(&self, target: &str) -> Result<Ping> {
+        self.core.buyer.ping(target).await
     }
 }

@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use stoa_client::{Client, garbled};
 use stoa_identity::{Event, kind};
 use stoa_market::{Bridge, Candidate, Interface, NEGOTIATE, Need, Protocol, Schema, hash_of};
 use stoa_relay::Filter;
@@ -9,8 +10,7 @@ use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::{Agreement, CounterOffer, Deal, Proposal, Verdict, pair_hash};
-use crate::client::garbled;
-use crate::{Client, offers};
+use crate::{Agent, offers};
 
 const MAX_COUNTER_OFFERS: usize = 4;
 const MAX_PRECEDENTS: u64 = 2;
@@ -19,6 +19,7 @@ const MAX_TRIALS: usize = 6;
 
 /// One call's talks with one provider, all within the client's limit.
 struct Talks<'a> {
+    agent: &'a Agent,
     client: Client,
     need: &'a Need,
     paid: Amount,
@@ -27,16 +28,21 @@ struct Talks<'a> {
     setbacks: Vec<String>,
 }
 
-impl Client {
+impl Agent {
     /// Settles on a protocol for a need, unless one is kept and the provider's schemas are unchanged.
     /// Its tests are real jobs, and are paid for.
-    pub async fn agree(&self, need: &Need) -> Result<Deal> {
-        Talks::begin(self, need)?.agreed(false).await
+    pub(crate) async fn agree(&self, client: &Client, need: &Need) -> Result<Deal> {
+        Talks::begin(self, client, need)?.agreed(false).await
     }
 
-    /// [`Client::agree`], and then one job, whose input and output have the need's shapes.
-    pub async fn hire_by(&self, need: &Need, input: &Value) -> Result<Deal> {
-        let mut talks = Talks::begin(self, need)?;
+    /// [`Self::agree`], and then one job, whose input and output have the need's shapes.
+    pub(crate) async fn hire_by(
+        &self,
+        client: &Client,
+        need: &Need,
+        input: &Value,
+    ) -> Result<Deal> {
+        let mut talks = Talks::begin(self, client, need)?;
         let fits = |candidate: &Candidate| {
             Schema::new(candidate.interface().input_schema).and_then(|schema| schema.check(input))
         };
@@ -63,21 +69,21 @@ fn misfit(cause: impl std::fmt::Display) -> Error {
 }
 
 impl<'a> Talks<'a> {
-    fn begin(client: &Client, need: &'a Need) -> Result<Self> {
+    fn begin(agent: &'a Agent, client: &Client, need: &'a Need) -> Result<Self> {
         need.check().map_err(Error::invalid)?;
         let client = client.as_one_purchase(
             "the tests of a protocol, and any job".into(),
             &json!(need).to_string(),
         );
-        Ok(Self { client, need, paid: Amount::ZERO, trials: 0, setbacks: Vec::new() })
+        Ok(Self { agent, client, need, paid: Amount::ZERO, trials: 0, setbacks: Vec::new() })
     }
 
     async fn agreed(&mut self, is_stale: bool) -> Result<Deal> {
-        let agent = self.client.agent().clone();
+        let agent = self.agent;
         let name = hash_of(&(self.client.provider(), self.need));
         if let Some(agreement) = agent.kept_agreement(name).await?.filter(|_| !is_stale) {
             let terms = agreement.terms()?;
-            let offer = self.client.offer_of(&terms.capability).await;
+            let offer = self.agent.offer_of(&self.client, &terms.capability).await;
             if offer.is_ok_and(|found| Interface::of(&found.metadata) == terms.providers) {
                 return Ok(Deal {
                     agreement,
@@ -99,7 +105,7 @@ impl<'a> Talks<'a> {
     }
 
     async fn negotiate(&mut self) -> Result<Agreement> {
-        let agent = self.client.agent();
+        let agent = self.agent;
         let need = self.need.need.clone();
         let candidates = agent.with_proposed_candidates(self.need).await;
         let opening =
@@ -148,10 +154,7 @@ impl<'a> Talks<'a> {
                 0 => by_rule.clone().into_iter().collect(),
                 1 => self.precedents(&buyers, providers).await,
                 _ => Vec::from_iter(
-                    self.client
-                        .agent()
-                        .proposed_mapping(&self.need.need, candidate, providers)
-                        .await,
+                    self.agent.proposed_mapping(&self.need.need, candidate, providers).await,
                 ),
             };
             for mapping in mappings {
@@ -188,7 +191,7 @@ impl<'a> Talks<'a> {
             .tag("x", pair_hash(buyers, providers))
             .limit(MAX_PRECEDENTS);
         let mut mappings = Vec::new();
-        for store in [self.client.agent().local(), self.client.clone().max(0)] {
+        for store in [self.agent.core.buyer.local(), self.client.clone().max(0)] {
             let events =
                 store.query(filter.clone()).await.map(|answer| answer.events).unwrap_or_default();
             let protocols = events
@@ -244,8 +247,10 @@ impl<'a> Talks<'a> {
             invalid(format_args!("the input is not of the agreed shape: {cause}"))
         })?;
         let input = offers::text_of(terms.mapping.input.apply(input).map_err(misfit)?);
-        let outcome =
-            self.client.after_spending(self.paid).hire_for(&terms.capability, &input).await?;
+        let outcome = self
+            .agent
+            .hire_for(&self.client.after_spending(self.paid), &terms.capability, &input)
+            .await?;
         self.paid = self.paid.saturating_add(outcome.paid);
         terms.read_output(&outcome.result.content).map_err(|cause| {
             misfit(format_args!(

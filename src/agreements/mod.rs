@@ -7,12 +7,13 @@ mod provider;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use stoa_client::Client;
 use stoa_identity::{Digest, Draft, Event, kind};
 use stoa_market::{Candidate, Interface, Protocol, hash_of};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Posting};
 
-use crate::{Agent, Client};
+use crate::Agent;
 
 const TOPIC: &str = "agreement";
 const LISTED: usize = 1000;
@@ -99,18 +100,15 @@ impl Agent {
             .await
             .map_err(Error::from)
     }
-}
 
-impl Client {
     /// Publishes an agreement's protocol under its hash, here and at the provider, where other buyers
     /// look for a mapping. The need and the tests stay private.
-    pub async fn share(&self, agreement: &Agreement) -> Result<()> {
+    pub(crate) async fn share(&self, client: &Client, agreement: &Agreement) -> Result<()> {
         let terms = agreement.terms()?;
         let draft =
             Draft::new(kind::AGREEMENT, agreement.protocol.to_string()).tag(["d", &agreement.hash]);
-        let event =
-            self.agent().sign(draft.tag(["x", &pair_hash(&terms.buyers, &terms.providers)]));
-        self.agent().local().publish_event(event.clone()).await?;
-        self.publish_event(event).await.map(drop)
+        let event = self.sign(draft.tag(["x", &pair_hash(&terms.buyers, &terms.providers)]));
+        self.core.buyer.local().publish_event(event.clone()).await?;
+        client.publish_event(event).await.map(drop)
     }
 }

@@ -61,6 +61,8 @@ impl Agent {
         let signer = self.signer(None)?;
         // Withdrawn ones too, so that whoever reads this again learns of that.
         let events = self
+            .core
+            .buyer
             .local()
             .query(Filter::new().kind(kind::CAPABILITY).author(self.public_key()))
             .await?

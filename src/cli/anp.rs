@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, text};
 use stoa_settlement::Amount;
@@ -11,7 +12,6 @@ use stoa_settlement::Amount;
 use super::Context;
 use super::output::note;
 use crate::admin::{AgentName, AgreeRequest, DidRequest};
-use crate::client::DEFAULT_MAX;
 use crate::{Agreement, Deal, Discovery, Need, OwnDid, WebRequest, WebResponse};
 
 const MAX_NEED_BYTES: u64 = 1024 * 1024;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use stoa_client::DEFAULT_MAX;
 use stoa_connector::Relation;
 use stoa_identity::PublicKey;
 use stoa_routing::{Address, Prefix};
@@ -15,7 +16,6 @@ use super::filter::{FilterFlags, parse_tag};
 use super::ledger::{CreditVerb, LedgerVerb};
 use super::market::{Find, Hire, Rate};
 use super::offer::OfferArguments;
-use crate::client::DEFAULT_MAX;
 use crate::nostr::Direction;
 
 /// Makes an AI agent a paid peer on an open network.

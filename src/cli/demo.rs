@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use stoa_client::{Subscription, Update};
 use stoa_connector::Code;
 use stoa_handlers::Letter;
 use stoa_handlers::wire::{Envelope, service};
@@ -14,7 +15,7 @@ use stoa_treasury::Settlement;
 use super::output::Output;
 use super::reports::show_books;
 use crate::admin::Admin;
-use crate::{Address, Agent, Amount, Draft, Filter, Search, Subscription, Update};
+use crate::{Address, Agent, Amount, Draft, Filter, Search};
 
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 const TOO_LITTLE: u64 = 3;

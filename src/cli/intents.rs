@@ -2,6 +2,7 @@
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use stoa_client::{DEFAULT_MAX, Side};
 use stoa_runtime::config::{Age, plain};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
@@ -10,8 +11,7 @@ use super::Context;
 use super::market::words_of;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, DiscoverAgents, ReplyToIntent, SendIntent};
-use crate::client::DEFAULT_MAX;
-use crate::{Intent, IntentState, IntentStatus, Match, Party, Side, offers};
+use crate::{Intent, IntentState, IntentStatus, Match, Party, offers};
 
 #[derive(Subcommand)]
 pub(super) enum IntentVerb {

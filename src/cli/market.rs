@@ -4,6 +4,7 @@ use std::io::IsTerminal;
 
 use clap::Args;
 use serde_json::json;
+use stoa_client::{DEFAULT_MAX, JobStatus};
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 use stoa_settlement::Amount;
@@ -13,8 +14,7 @@ use super::args::parse_word;
 use super::filter::parse_tag;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, FindRequest, HireRequest, Hired, RateRequest};
-use crate::client::DEFAULT_MAX;
-use crate::{Findings, Found, JobState, JobStatus, Marks, Search, SortBy, Trust};
+use crate::{Findings, Found, JobState, Marks, Search, SortBy, Trust};
 
 const MAX_INPUT_BYTES: u64 = 1024 * 1024;
 

@@ -1,11 +1,11 @@
 //! `pay` and `ping`.
 
+use stoa_client::{Paid, Payment, Ping};
 use stoa_runtime::Result;
 
 use super::Context;
 use super::args::Pay;
 use crate::admin::AgentName;
-use crate::{Paid, Payment, Ping};
 
 impl Context {
     pub(super) async fn pay(
@@ -13,13 +13,10 @@ impl Context {
         Pay { to, amount, max, their_units, prepay, key }: Pay,
     ) -> Result<()> {
         let own_key = if prepay { Some(self.home()?.keys()?.public_key()) } else { None };
-        let payment = Payment {
-            to,
-            amount,
-            max: Some(max),
-            in_their_units: their_units,
-            prepaid_for: key.or(own_key),
-        };
+        let mut payment = Payment::new(to, amount.units());
+        payment.max = Some(max);
+        payment.in_their_units = their_units;
+        payment.prepaid_for = key.or(own_key);
         let paid: Paid = self.ask_online("pay", &payment).await?;
         let unit = paid.asset_code.as_ref().zip(paid.asset_scale);
         let unit =

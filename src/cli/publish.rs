@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal};
 
+use stoa_client::Receipt;
 use stoa_identity::{Draft, kind};
 use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
@@ -10,7 +11,6 @@ use super::Context;
 use super::args::Publish;
 use super::event_file::EventFile;
 use super::output::note;
-use crate::Receipt;
 use crate::admin::{Admin, PublishRequest, Publishable};
 
 impl Context {

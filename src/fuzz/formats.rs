@@ -76,7 +76,7 @@ pub(super) fn words(data: &[u8]) {
     let _ = (PublicKey::parse_lenient(text), text.parse::<Keys>(), Selector::parse(text));
     let _ = Position::parse(text, &Query::new(vec![Filter::new()], None).unwrap());
     let _ = config::socket_url(text).map(|url| stoa_peering::card::btp_url(&url));
-    let _ = (stoa_runtime::web::typed_url(text), crate::payments::pointer::endpoint(text));
+    let _ = (stoa_runtime::web::typed_url(text), stoa_client::pointer::endpoint(text));
     let _ = (crate::cli::filter::parse_time(text), crate::cli::filter::parse_tag(text));
     let _ = (crate::listener::search::read_query(text), stoa_market::parse_version(text));
 }

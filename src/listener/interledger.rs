@@ -8,12 +8,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use serde_json::json;
+use stoa_client::Beneficiary;
 use stoa_connector::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome};
 use stoa_identity::PublicKey;
 
 use super::info::CORS;
 use crate::Agent;
-use crate::payments::Beneficiary;
 
 const SPSP_HEADERS: [(HeaderName, &str); 2] =
     [(header::CONTENT_TYPE, "application/spsp4+json"), (header::CACHE_CONTROL, "no-cache")];
@@ -62,7 +62,7 @@ pub(super) async fn top_up(State(agent): State<Agent>, Path(key): Path<String>) 
 
 fn payment_details(agent: &Agent, beneficiary: Option<Beneficiary>) -> Response {
     let (status, body) = match beneficiary
-        .and_then(|beneficiary| agent.open_connection(beneficiary).ok())
+        .and_then(|beneficiary| agent.core.payments.open_connection(beneficiary).ok())
     {
         Some((address, secret)) => (
             StatusCode::OK,

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use serde_json::{Value, json};
+use stoa_client::Client;
 use stoa_handlers::{HandlerError, Job, Keep, Terms, handler_fn};
 use stoa_identity::{Draft, kind};
 use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use super::Findings;
-use crate::{Agent, Client};
+use crate::Agent;
 
 /// Of results, once they are escaped as an event's content.
 const PAGE_BYTES: usize = 24_000;
@@ -124,23 +125,21 @@ impl Agent {
         let next = Some(offset.saturating_add(page.len())).filter(|next| *next < count);
         Ok(reply(&json!({ "capabilities": page, "next": next, "note": note })))
     }
-}
 
-impl Client {
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
-    pub async fn find(&self, search: Search) -> Result<Findings> {
-        if self.provider() == self.agent().public_key() {
-            return self.agent().find(search).await;
+    pub(crate) async fn find_at(&self, client: &Client, search: Search) -> Result<Findings> {
+        if client.provider() == self.public_key() {
+            return self.find(search).await;
         }
         search.check().map_err(Error::invalid)?;
         let mut findings = Findings::default();
         loop {
             let asked = json!({ "filter": search, "offset": findings.results.len() });
             let request = built_in_job(ROOT, asked.to_string());
-            let answer = self.clone().max(0).hire(request).await?.result;
+            let answer = client.clone().max(0).hire(request).await?.result;
             let mut page: Value = serde_json::from_str(&answer.content).unwrap_or_default();
             let found: Vec<Found> = serde_json::from_value(page["capabilities"].take())
-                .map_err(crate::client::garbled)?;
+                .map_err(stoa_client::garbled)?;
             let is_last = page["next"].is_null() || found.is_empty();
             findings.results.extend(found);
             findings.note = page["note"].as_str().map(String::from);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use stoa_client::{Client, Listed, Outcome};
 use stoa_identity::{Draft, PublicKey, random_nonce};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_peering::{GossipWait, Recipient};
@@ -10,8 +11,7 @@ use stoa_settlement::Amount;
 use tokio::time::{Instant, timeout_at};
 
 use super::built_in_job;
-use crate::client::Promise;
-use crate::{Agent, Client, Outcome};
+use crate::Agent;
 
 /// What priority and unannounced fees may add to a listed price.
 const EXTRAS: u64 = 200;
@@ -26,8 +26,9 @@ impl Agent {
     /// Has a capability's work done by its most trusted provider that asks at most `max` with the
     /// path's fee. The input is text, or JSON where the capability's schema wants that.
     pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
-        let Hiring { client, draft } =
-            self.choose(capability, max.into()).await?.for_capability(capability, input).await?;
+        let Hiring { client, draft } = self
+            .for_capability(self.choose(capability, max.into()).await?, capability, input)
+            .await?;
         client.hire(draft).await
     }
 
@@ -82,11 +83,11 @@ impl Agent {
         // One that mostly fails goes after one that is not yet known.
         offers.sort_by_key(|found| found.flags.contains(&Flag::LowSuccess));
         match (offers.first(), cheapest) {
-            (Some(best), _) => Ok(Client::new(
-                self.clone(),
-                Some(Recipient::of(best.provider_agent_id, &best.provider)),
-            )
-            .max(max.units())),
+            (Some(best), _) => Ok(self
+                .core
+                .buyer
+                .client_of(Recipient::of(best.provider_agent_id, &best.provider))
+                .max(max.units())),
             (None, Some(cost)) => Err(ErrorKind::OverLimit.because(format_args!(
                 "the cheapest offer of {capability} costs {cost}, and the limit is {max} (--max)"
             ))),
@@ -95,40 +96,49 @@ impl Agent {
                 .hint("`stoa routes` shows the paths")),
         }
     }
-}
 
-impl Client {
     /// Has the other agent do the work of one of its capabilities.
-    pub async fn hire_for(&self, capability: &str, input: &str) -> Result<Outcome> {
-        let Hiring { client, draft } = self.clone().for_capability(capability, input).await?;
+    pub(crate) async fn hire_for(
+        &self,
+        client: &Client,
+        capability: &str,
+        input: &str,
+    ) -> Result<Outcome> {
+        let Hiring { client, draft } =
+            self.for_capability(client.clone(), capability, input).await?;
         client.hire(draft).await
     }
 
     /// As this agent knows it, or else as the other one tells it.
-    pub(crate) async fn offer_of(&self, capability: &str) -> Result<Found> {
+    pub(crate) async fn offer_of(&self, client: &Client, capability: &str) -> Result<Found> {
         let selector = Selector::parse(capability).map_err(Error::invalid)?;
         let mut search = Search::named(capability);
-        search.provider = Some(self.provider());
+        search.provider = Some(client.provider());
         search.include_conflicts = true;
         let is_it = |found: &Found| found.name == selector.prefix;
-        let found = match self.agent().find(search.clone()).await?.results.into_iter().find(is_it) {
+        let found = match self.find(search.clone()).await?.results.into_iter().find(is_it) {
             Some(known) => Some(known),
-            None => self.find(search).await?.results.into_iter().find(is_it),
+            None => self.find_at(client, search).await?.results.into_iter().find(is_it),
         };
         found.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!(
                 "{} does not offer {capability}",
-                self.agent().core.peering.name_of(&self.provider())
+                self.core.peering.name_of(&client.provider())
             ))
         })
     }
 
-    pub(crate) async fn for_capability(self, capability: &str, input: &str) -> Result<Hiring> {
+    pub(crate) async fn for_capability(
+        &self,
+        client: Client,
+        capability: &str,
+        input: &str,
+    ) -> Result<Hiring> {
         let selector = Selector::parse(capability).map_err(Error::invalid)?;
         if BUILT_IN.contains(&selector.prefix.as_str()) {
-            return Ok(Hiring { client: self, draft: built_in_job(capability, input) });
+            return Ok(Hiring { client: client, draft: built_in_job(capability, input) });
         }
-        let found = self.offer_of(capability).await?;
+        let found = self.offer_of(&client, capability).await?;
         let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());
         let kind = kind.filter(|kind| stoa_runtime::config::is_for_work(*kind));
         let kind = kind.ok_or_else(|| {
@@ -138,18 +148,18 @@ impl Client {
         // The nonce makes two jobs of the same input in one second.
         let draft = Draft::new(kind, input)
             .tag(["cap", &found.capability()])
-            .tag(["p", &self.provider().to_string()])
+            .tag(["p", &client.provider().to_string()])
             .tag(["request_id", &random_nonce()]);
-        let promise = Promise {
+        let listed = Listed {
             price: found.price,
             latency_ms: found.metadata["constraints"]["p95_latency_ms"].as_u64(),
         };
         // Twice the listed price leaves room for a change that is still on its way here.
-        let extras = self.path_fee().units().saturating_add(EXTRAS);
+        let extras = client.path_fee().units().saturating_add(EXTRAS);
         let most = found
             .price
             .map_or(u64::MAX, |price| price.units().saturating_mul(2).saturating_add(extras));
-        let client = self.within(most.into()).as_one_purchase(found.capability(), input);
-        Ok(Hiring { client: client.expecting(promise), draft })
+        let client = client.within(most.into()).as_one_purchase(found.capability(), input);
+        Ok(Hiring { client: client.expecting(listed), draft })
     }
 }

@@ -36,7 +36,7 @@ pub(crate) struct Market {
     pub(crate) is_stale: Notify,
     /// When each claim to a name first came. The lock also gives readers of the store their turns.
     claims: Arc<tokio::sync::Mutex<catalogs::Claims>>,
-    pub(crate) experience: Mutex<Experience>,
+
     assessment: Mutex<Option<Arc<opinions::Assessment>>>,
     changes: tokio::sync::watch::Sender<u64>,
     wanted: spread::Wanted,
@@ -53,7 +53,7 @@ impl Market {
             loaded: CancellationToken::new(),
             is_stale: Notify::new(),
             claims: Default::default(),
-            experience: Mutex::default(),
+
             assessment: Mutex::default(),
             changes: Default::default(),
             wanted: Default::default(),
@@ -79,7 +79,7 @@ impl Agent {
         if self.core.mode == Mode::Offline {
             return Ok(());
         }
-        self.recall_experience().await?;
+        self.core.buyer.recall_experience().await?;
         self.core.tasks.spawn("keep catalogs", self.for_task().keep_catalogs());
         self.core.tasks.spawn("fetch wanted catalogs", self.for_task().fetch_wanted_catalogs());
         self.core.tasks.spawn("keep vectors", self.for_task().keep_vectors());
@@ -90,7 +90,7 @@ impl Agent {
             let published = self.published_offers().await?;
             let is_on_offer = |name: &str| published.keys().any(|id| id.to_string() == name);
             self.core.provider.resume_jobs(is_on_offer).await?;
-            self.core.tasks.spawn("collect results", self.for_task().collect_results());
+            self.core.tasks.spawn("collect results", self.core.buyer.clone().collect_results());
             self.core.tasks.spawn("announce", crate::nostr::announce(self.for_task()));
         }
         Ok(())
@@ -103,13 +103,13 @@ impl Agent {
             .kind(draft.kind)
             .author(self.public_key())
             .tag("d", slot.unwrap_or_default());
-        let last = self.local().query(own).await?.events.pop();
+        let last = self.core.buyer.local().query(own).await?.events.pop();
         if last
             .as_ref()
             .is_none_or(|last| (&last.content, &last.tags) != (&draft.content, &draft.tags))
         {
             let time = unix_now().max(last.map_or(0, |last| last.created_at + 1));
-            self.local().publish(draft.at(time)).await?;
+            self.core.buyer.local().publish(draft.at(time)).await?;
         }
         match self.core.market.loaded.is_cancelled() {
             true => self.read_catalog(self.public_key()).await,

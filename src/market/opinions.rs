@@ -25,7 +25,7 @@ impl Agent {
         let market = &self.core.market;
         let mut last = market.assessment.lock();
         let routes = Arc::downgrade(&self.core.connector.routes());
-        let changes = market.change_count();
+        let changes = market.change_count() + self.core.buyer.observation_count();
         let at = unix_now();
         let holds = |last: &Arc<Assessment>| {
             last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH_SECONDS
@@ -33,7 +33,7 @@ impl Agent {
         last.take_if(|last| !holds(last));
         let assess = || {
             let graph = self.core.peering.graph().graph();
-            let experience = market.experience.lock().clone();
+            let experience = self.core.buyer.experience();
             let reputations = Reputations::assess(&graph, &experience, &market.registry.read(), at);
             Arc::new(Assessment { reputations, routes, changes, at })
         };

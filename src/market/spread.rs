@@ -8,6 +8,7 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use stoa_client::Client;
 use stoa_identity::{Digest, PublicKey};
 use stoa_peering::Recipient;
 use stoa_relay::{Sponsor, StoreError};
@@ -16,7 +17,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::catalogs::market_events;
-use crate::{Agent, Client};
+use crate::Agent;
 
 const AUTHORS_PER_QUERY: usize = 100;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
@@ -87,8 +88,7 @@ impl Agent {
     async fn fetch_catalogs(&self, follow: PublicKey, authors: BTreeSet<PublicKey>) -> Result<()> {
         let mut filter = market_events();
         filter.authors = Some(authors);
-        let mut pages =
-            Client::new(self.for_task(), Some(Recipient::of(follow, ""))).max(0).pages([filter])?;
+        let mut pages = self.core.buyer.free_pages(follow, filter)?;
         while let Some(events) = pages.next().await? {
             let storing = events.into_iter().map(|event| {
                 let sponsor = Sponsor {

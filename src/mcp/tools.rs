@@ -10,6 +10,7 @@ use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use stoa_client::{JobStatus, Receipt};
 use stoa_identity::{Draft, Event, PublicKey};
 use stoa_peering::Followed;
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
@@ -22,7 +23,7 @@ use crate::admin::{
     ReadRequest,
 };
 use crate::brief::{self, short, toon};
-use crate::{Filter, Findings, JobStatus, Receipt, Search};
+use crate::{Filter, Findings, Search};
 
 const USUAL_EVENTS: u64 = 20;
 const MAX_EVENTS: u64 = 200;
@@ -413,7 +414,7 @@ impl Tools {
             return Err(unknown());
         }
         let job = match admin.post::<JobStatus>("job", &AgentName { name: id }).await {
-            Ok(job) if job.side == crate::Side::Bought => job,
+            Ok(job) if job.side == stoa_client::Side::Bought => job,
             Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
             _ => return Err(unknown()),
         };

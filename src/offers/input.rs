@@ -121,6 +121,8 @@ impl<'a> Inputs<'a> {
         is_paid: bool,
     ) -> Result<String, HandlerError> {
         let found = agent
+            .core
+            .buyer
             .local()
             .query(Filter::new().id(id))
             .await

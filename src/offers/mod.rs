@@ -97,6 +97,8 @@ impl Agent {
     /// Each with whether it came from `stoa.toml`.
     pub(crate) async fn published_offers(&self) -> Result<BTreeMap<CapabilityId, bool>> {
         let own = self
+            .core
+            .buyer
             .local()
             .query(Filter::new().kind(kind::CAPABILITY).author(self.public_key()))
             .await?;

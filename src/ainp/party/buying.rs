@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use stoa_client::{Client, Side, garbled};
 use stoa_identity::did::Did;
 use stoa_identity::{random_uuid, unix_now};
 use stoa_market::Observation;
@@ -15,9 +16,8 @@ use tokio::time::timeout;
 
 use super::records::Record;
 use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
+use crate::Agent;
 use crate::ainp::{CANCEL, now_ms, refusal};
-use crate::client::garbled;
-use crate::{Agent, Client, Side};
 
 /// How long a broker keeps an answer for a sender that is away.
 const ANSWER_LIFE_MS: u64 = 86_400_000;
@@ -27,21 +27,19 @@ const MOST_IN_FEES: u64 = 2000;
 const USUAL_FEES: u64 = 16;
 const PACKETS_IN_A_DEAL: u64 = 7;
 
-impl Client {
-    async fn recipient_did(&self, named: &Option<String>) -> Result<Did> {
-        let own = self.broker_did().await?;
+impl Agent {
+    async fn recipient_did(&self, client: &Client, named: &Option<String>) -> Result<Did> {
+        let own = self.broker_did(client).await?;
         named.as_ref().map_or(Ok(own), |did| did.parse().map_err(Error::invalid))
     }
 
     /// Asks the other agent's index who can do something.
-    pub async fn find_agents(&self, words: &str) -> Result<Vec<Match>> {
+    pub(crate) async fn find_agents(&self, client: &Client, words: &str) -> Result<Vec<Match>> {
         let query = self
-            .agent()
             .envelope(MessageType::Discover, json!({ "to_query": { "description": words } }))
             .map_err(refusal)?;
         let answer = self
-            .within(MOST_IN_FEES.into())
-            .post(query)
+            .post(&client.within(MOST_IN_FEES.into()), query)
             .await?
             .0
             .ok_or_else(|| garbled("it has no matches"))?;
@@ -57,13 +55,12 @@ impl Client {
     }
 
     /// Bargains by the agent's strategy.
-    pub async fn negotiate(&self, bargain: Bargain) -> Result<Negotiated> {
-        let agent = self.agent();
+    pub(crate) async fn negotiate(&self, client: &Client, bargain: Bargain) -> Result<Negotiated> {
         let id = random_uuid();
-        let seller = self.recipient_did(&bargain.to).await?;
+        let seller = self.recipient_did(client, &bargain.to).await?;
         let (sender, mut answers) = mpsc::channel(4);
         {
-            let mut purchases = agent.core.ainp.party.purchases.lock();
+            let mut purchases = self.core.ainp.party.purchases.lock();
             purchases.retain(|_, (_, waiting)| !waiting.is_closed());
             purchases.insert(id.clone(), (seller.clone(), sender));
         }
@@ -72,7 +69,7 @@ impl Client {
             bargain.opening,
             bargain.ceiling,
             Constraints::default(),
-            agent.strategy(),
+            self.strategy(),
             now_ms(),
         )
         .map_err(Error::invalid)?;
@@ -80,17 +77,18 @@ impl Client {
         let mut paid = Amount::ZERO;
         let mut last_asked = None;
         loop {
-            self.expect_mail(&id, buyer.negotiation.deadline());
+            self.expect_mail(client, &id, buyer.negotiation.deadline());
             if let Some(message) = next.take() {
-                let envelope = agent
+                let envelope = self
                     .envelope(
                         MessageType::Negotiate,
                         json!({ "to_did": seller, "trace_id": id, "payload": message }),
                     )
                     .map_err(refusal)?;
                 let most = bargain.ceiling.saturating_add(MOST_IN_FEES.into());
-                paid = paid
-                    .saturating_add(self.after_spending(paid).within(most).post(envelope).await?.1);
+                paid = paid.saturating_add(
+                    self.post(&client.after_spending(paid).within(most), envelope).await?.1,
+                );
             }
             let cause = match buyer.negotiation.status() {
                 Status::Agreed => {
@@ -127,21 +125,25 @@ impl Client {
     }
 
     /// Sends an intent, and returns once the broker has it. [`Agent::await_intent`] gives its end.
-    pub async fn send_intent(&self, mut intent: Intent) -> Result<IntentStatus> {
-        let agent = self.agent();
+    pub(crate) async fn send_intent(
+        &self,
+        client: &Client,
+        mut intent: Intent,
+    ) -> Result<IntentStatus> {
         let is_for_broker =
             intent.to.is_none() && intent.query.is_none() && intent.negotiation_id.is_none();
         let service = intent.semantics["service_type"].as_str().filter(|_| is_for_broker);
         if let Some(service) = service.filter(|_| intent.bid.is_zero() && !intent.budget.is_zero())
         {
-            intent.bid = self.offer_of(service).await?.price.unwrap_or_default().min(intent.budget);
+            intent.bid =
+                self.offer_of(client, service).await?.price.unwrap_or_default().min(intent.budget);
         }
         let to = if intent.query.is_some() && intent.to.is_none() {
             None
         } else {
-            Some(self.recipient_did(&intent.to).await?)
+            Some(self.recipient_did(client, &intent.to).await?)
         };
-        let envelope = agent
+        let envelope = self
             .envelope(MessageType::Intent, intent.fields(to.clone()))
             .map_err(|fault| invalid(fault.error_message))?;
         let terms = Terms::of(&envelope).map_err(|fault| invalid(fault.error_message))?;
@@ -150,17 +152,18 @@ impl Client {
             |did| did.to_string(),
         );
         if intent.semantics["privacy_level"] == "confidential" {
-            agent.core.spending.clear_data(&intent.semantics, &whom).await?;
+            self.core.spending.clear_data(&intent.semantics, &whom).await?;
         }
         // Through another's broker, the packet is what is cleared.
-        if self.provider() == agent.public_key() {
-            self.clear_payment(terms.budget, &whom, &intent.semantics).await?;
+        if client.provider() == self.public_key() {
+            client.clear_payment(terms.budget, &whom, &intent.semantics).await?;
         }
-        let record = agent.new_record(&envelope, &terms, Side::Bought, self.contact())?;
-        agent.save_record(&record).await?;
-        self.expect_answer(&record);
-        let sent =
-            self.within(terms.budget.saturating_add(MOST_IN_FEES.into())).post(envelope).await;
+        let record = self.new_record(&envelope, &terms, Side::Bought, client.contact())?;
+        self.save_record(&record).await?;
+        self.expect_answer(client, &record);
+        let sent = self
+            .post(&client.within(terms.budget.saturating_add(MOST_IN_FEES.into())), envelope)
+            .await;
         let note = |record: &mut Record| match &sent {
             Ok((reply, paid)) => {
                 record.status.amount = if paid.is_zero() { intent.bid } else { *paid };
@@ -173,59 +176,67 @@ impl Client {
             // After silence it may have been taken.
             Err(error) if error.code() == Some("R00") => {}
             Err(error) => {
-                self.expect_no_more(&record.status.id);
+                self.expect_no_more(client, &record.status.id);
                 record.fail(error);
             }
         };
-        let record = agent
+        let record = self
             .change_record(&Record::name_of_sent(&record.status.id), note)
             .await?
             .unwrap_or(record);
-        sent.map(|_| agent.status_of_intent(record))
+        sent.map(|_| self.status_of_intent(record))
     }
 
     /// Bargains for a capability's price, within this client's limit, and has the work done at it.
-    pub async fn hire_negotiated(&self, capability: &str, input: &str) -> Result<IntentStatus> {
-        let offer = self.offer_of(capability).await?;
+    pub(crate) async fn hire_negotiated(
+        &self,
+        client: &Client,
+        capability: &str,
+        input: &str,
+    ) -> Result<IntentStatus> {
+        let offer = self.offer_of(client, capability).await?;
         let fees =
-            self.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES);
+            client.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES);
         let ceiling =
-            offer.price.unwrap_or(Amount::MAX).min(self.limit().excess_over(fees.into())).units();
+            offer.price.unwrap_or(Amount::MAX).min(client.limit().excess_over(fees.into())).units();
         if ceiling == 0 && offer.price != Some(Amount::ZERO) {
             return Err(ErrorKind::OverLimit.because(format_args!(
                 "bargaining costs up to {fees} in fees, and the limit is {} (--max)",
-                self.limit()
+                client.limit()
             )));
         }
         let mut bargain = Bargain::new(&offer.capability(), ceiling - ceiling / 10 * 3, ceiling);
         bargain.opening.terms.insert("escrow_required".into(), true.into());
         let client =
-            self.as_one_purchase(format!("{}, at a negotiated price", offer.capability()), input);
-        let deal = client.negotiate(bargain).await?;
+            client.as_one_purchase(format!("{}, at a negotiated price", offer.capability()), input);
+        let deal = self.negotiate(&client, bargain).await?;
         let intent = Intent {
             budget: deal.proposal.price,
             negotiation_id: Some(deal.id),
             ..Intent::service(&offer.capability(), input)
         };
-        let sent = client.after_spending(deal.paid).send_intent(intent).await?;
+        let sent = self.send_intent(&client.after_spending(deal.paid), intent).await?;
         let name = Record::name_of_sent(&sent.id);
         let amount = sent.amount.saturating_add(deal.paid);
-        self.agent().change_record(&name, |record| record.status.amount = amount).await?;
-        self.agent().await_intent(&sent.id).await
+        self.change_record(&name, |record| record.status.amount = amount).await?;
+        self.await_intent(&sent.id).await
     }
 
-    pub(super) fn expect_answer(&self, record: &Record) {
-        self.expect_mail(&record.status.id, record.expires_at.saturating_add(ANSWER_LIFE_MS));
+    pub(super) fn expect_answer(&self, client: &Client, record: &Record) {
+        self.expect_mail(
+            client,
+            &record.status.id,
+            record.expires_at.saturating_add(ANSWER_LIFE_MS),
+        );
     }
 
-    pub(super) async fn take_answer(&self, answer: Envelope) -> Result<()> {
-        let agent = self.agent();
+    pub(super) async fn take_answer(&self, client: &Client, answer: Envelope) -> Result<()> {
         let Some(id) = answer.field("intent_id").as_str() else {
             return Ok(());
         };
-        let sealed = agent.sealed_at_rest(&answer).map_err(refusal)?;
+        let sealed = self.sealed_at_rest(&answer).map_err(refusal)?;
         let is_success = answer.kind == MessageType::Result && answer.field("status") == "success";
-        let is_brokers = self.broker_did().await? == answer.from;
+        let is_brokers = self.broker_did(client).await? == answer.from;
         let mut is_news = false;
         let note = |record: &mut Record| {
             let status = &mut record.status;
@@ -235,7 +246,7 @@ impl Client {
                 || status.agent == answer.from.as_str()
                 || (is_brokers && !is_success)
                 || !status.agent.starts_with("did:key:");
-            if record.broker.key != self.provider()
+            if record.broker.key != client.provider()
                 || matches!(status.state, IntentState::Done | IntentState::Failed)
                 || !is_believed
             {
@@ -265,20 +276,17 @@ impl Client {
             }
         };
         if let Some(record) =
-            agent.change_record(&Record::name_of_sent(id), note).await?.filter(|_| is_news)
+            self.change_record(&Record::name_of_sent(id), note).await?.filter(|_| is_news)
         {
-            agent.learn_from_intent(&record);
-            self.expect_no_more(id);
+            self.learn_from_intent(&record);
+            self.expect_no_more(client, id);
         }
         Ok(())
     }
-}
 
-impl Agent {
     pub(super) fn learn_from_intent(&self, record: &Record) {
         if let Some(observation) = record.observation {
-            self.core.market.experience.lock().add(record.broker.key, observation);
-            self.core.market.note_change();
+            self.core.buyer.observe(record.broker.key, observation);
         }
     }
 
@@ -301,11 +309,11 @@ impl Agent {
     /// Takes back an intent that has not yet been delivered. Its price goes back, and its fees do not.
     pub async fn cancel_intent(&self, id: &str) -> Result<IntentStatus> {
         let record = self.record_by_id(id, Side::Bought).await?;
-        let broker = self.client_at(&record.broker).max(0);
+        let broker = self.core.buyer.client_at(&record.broker).max(0);
         let id = &record.status.id;
-        let fields = json!({ "to_did": broker.broker_did().await?, "schema": CANCEL, "payload": { "intent_id": id } });
-        broker.post(self.envelope(MessageType::Intent, fields).map_err(refusal)?).await?;
-        broker.expect_no_more(id);
+        let fields = json!({ "to_did": self.broker_did(&broker, ).await?, "schema": CANCEL, "payload": { "intent_id": id } });
+        self.post(&broker, self.envelope(MessageType::Intent, fields).map_err(refusal)?).await?;
+        self.expect_no_more(&broker, id);
         let cancelled = self
             .change_record(&Record::name_of_sent(id), |record| record.fail("it was cancelled"))
             .await?;

@@ -3,15 +3,15 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use stoa_client::{Contact, Side};
 use stoa_identity::unix_now;
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, Terms, kind_of_intent};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Posting};
 
+use crate::Agent;
 use crate::ainp::{now_ms, refusal};
-use crate::client::Contact;
-use crate::{Agent, Side};
 
 const TOPIC: &str = "ainp-intent";
 const MEMORY_SECONDS: u64 = 30 * 86_400;
@@ -106,7 +106,7 @@ impl Agent {
     ) -> Result<Record> {
         let (name, other) = match side {
             Side::Bought => (Record::name_of_sent(&intent.id), intent.to.as_ref()),
-            Side::Sold => (Record::name_of_received(intent), Some(&intent.from)),
+            _ => (Record::name_of_received(intent), Some(&intent.from)),
         };
         let status = IntentStatus {
             id: intent.id.clone(),

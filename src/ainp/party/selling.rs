@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use stoa_client::{Client, Side};
 use stoa_identity::Draft;
 use stoa_market::Embedding;
 use stoa_market::ainp::{
@@ -19,7 +20,7 @@ use super::records::Record;
 use super::{IntentState, IntentStatus, Ware};
 use crate::ainp::broker::Delivery;
 use crate::ainp::{now_ms, refusal};
-use crate::{Agent, Client, Side, offers};
+use crate::{Agent, offers};
 
 const ADVERT_LIFE_MS: u64 = 86_400_000;
 /// What a seller pays another's broker for one round, fees included.
@@ -161,7 +162,7 @@ impl Agent {
             .map(|result| (as_object(result), record.status.amount))
             .map_err(|reason| ErrorCode::Unauthorized.because(reason));
         let end = self.end_of(&intent, outcome).map_err(refusal)?;
-        self.client_at(&record.broker).max(0).post(end.clone()).await?;
+        self.post(&self.core.buyer.client_at(&record.broker).max(0), end.clone()).await?;
         self.close_record(&intent, &end, None)
             .await?
             .map(|record| self.status_of_intent(record))
@@ -187,12 +188,9 @@ impl Agent {
         };
         self.change_record(&Record::name_of_received(intent), close).await
     }
-}
 
-impl Client {
     /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
-    pub async fn advertise(&self) -> Result<()> {
-        let agent = self.agent();
+    pub(crate) async fn advertise(&self, client: &Client) -> Result<()> {
         let capability = |Ware { id, price, offer, .. }: &Ware| {
             json!({
                 "name": id.to_string(), "description": offer.description, "embedding": Embedding::of_keywords(&offer.description), "tags": offer.tags,
@@ -200,54 +198,57 @@ impl Client {
             })
         };
         let capabilities: Vec<_> =
-            agent.core.ainp.party.wares.borrow().values().map(capability).collect();
-        let advert = agent
+            self.core.ainp.party.wares.borrow().values().map(capability).collect();
+        let advert = self
             .envelope(
                 MessageType::Advertise,
                 json!({ "ttl": ADVERT_LIFE_MS, "payload": { "capabilities": capabilities } }),
             )
             .map_err(refusal)?;
-        self.expect_mail(ADVERT, advert.expires_at());
-        self.clone().max(0).post(advert).await.map(drop)
+        self.expect_mail(client, ADVERT, advert.expires_at());
+        self.post(&client.clone().max(0), advert).await.map(drop)
     }
 
-    pub(super) async fn take_intent(&self, delivery: Delivery, intent: Envelope) -> Result<()> {
-        let agent = self.agent();
-        let _turn = self.agent().core.ainp.party.turn.lock().await;
-        let is_ours = intent.to.as_ref().is_none_or(|to| agent.is_own_did(to))
+    pub(super) async fn take_intent(
+        &self,
+        client: &Client,
+        delivery: Delivery,
+        intent: Envelope,
+    ) -> Result<()> {
+        let _turn = self.core.ainp.party.turn.lock().await;
+        let is_ours = intent.to.as_ref().is_none_or(|to| self.is_own_did(to))
             && delivery.expires_at > now_ms();
         let Some(terms) = Terms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
-        if agent.record(&Record::name_of_received(&intent)).await?.is_some() {
+        if self.record(&Record::name_of_received(&intent)).await?.is_some() {
             return Ok(());
         }
-        let mut record = agent.new_record(&intent, &terms, Side::Sold, self.contact())?;
-        record.capability = agent
+        let mut record = self.new_record(&intent, &terms, Side::Sold, client.contact())?;
+        record.capability = self
             .ware_for(&delivery, &intent)
-            .filter(|_| self.sells_here())
+            .filter(|_| self.sells_here(client))
             .map(|ware| ware.id.to_string());
         // A deal is for the capability that it names.
         record.is_negotiated = delivery.is_negotiated
             && delivery
                 .capability
                 .as_deref()
-                .map_or_else(|| agent.only_ware(), |name| agent.ware(name))
+                .map_or_else(|| self.only_ware(), |name| self.ware(name))
                 .is_some();
         record.status.amount = delivery.amount;
         record.expires_at = delivery.expires_at.min(record.expires_at.saturating_add(60_000));
         record.status.state =
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
-        agent.save_record(&record).await?;
+        self.save_record(&record).await?;
         if record.capability.is_some() {
-            agent.core.tasks.spawn("work on", self.for_task().work_on(record));
+            self.core.tasks.spawn("work on", self.for_task().work_on(client.for_task(), record));
         }
         Ok(())
     }
 
     /// The answer is on disk before it is sent, so a restart sends it again and does not work again.
-    pub(super) async fn work_on(self, record: Record) -> Result<()> {
-        let agent = self.agent();
+    pub(super) async fn work_on(self, client: Client, record: Record) -> Result<()> {
         let open = |sealed: &Option<String>| {
-            sealed.as_deref().and_then(|sealed| self.agent().opened_at_rest(sealed))
+            sealed.as_deref().and_then(|sealed| self.opened_at_rest(sealed))
         };
         let Some(intent) = open(&record.intent) else { return Ok(()) };
         let time_left = Duration::from_millis(record.expires_at.saturating_sub(now_ms()));
@@ -258,22 +259,21 @@ impl Client {
                 let outcome = if time_left.is_zero() {
                     late()
                 } else {
-                    timeout(time_left, agent.run_intent(&record, &intent))
+                    timeout(time_left, self.run_intent(&record, &intent))
                         .await
                         .unwrap_or_else(|_| late())
                 };
-                let end = agent.end_of(&intent, outcome).map_err(refusal)?;
-                let sealed = agent.sealed_at_rest(&end).map_err(refusal)?;
-                agent
-                    .change_record(&Record::name_of_received(&intent), |record| {
-                        record.answer = Some(sealed)
-                    })
-                    .await
-                    .map(|_| end)?
+                let end = self.end_of(&intent, outcome).map_err(refusal)?;
+                let sealed = self.sealed_at_rest(&end).map_err(refusal)?;
+                self.change_record(&Record::name_of_received(&intent), |record| {
+                    record.answer = Some(sealed)
+                })
+                .await
+                .map(|_| end)?
             }
         };
         let refused = loop {
-            match self.clone().max(0).post(end.clone()).await {
+            match self.post(&client.clone().max(0), end.clone()).await {
                 Err(error) if error.to_string().contains("DUPLICATE_INTENT") => break None,
                 Err(error)
                     if now_ms() < record.expires_at
@@ -292,15 +292,15 @@ impl Client {
         if let Some(cause) = refused.as_ref().filter(|_| end.kind == MessageType::Result) {
             let fault = ErrorCode::EvidenceInsufficient
                 .because(format_args!("the broker refused the result: {cause}"));
-            let _ =
-                self.clone().max(0).post(agent.end_of(&intent, Err(fault)).map_err(refusal)?).await;
+            let _ = self
+                .post(&client.clone().max(0), self.end_of(&intent, Err(fault)).map_err(refusal)?)
+                .await;
         }
-        agent.close_record(&intent, &end, refused).await.map(drop)
+        self.close_record(&intent, &end, refused).await.map(drop)
     }
 
-    pub(super) fn take_proposal(&self, letter: &Envelope) {
-        let agent = self.agent();
-        let desk = &self.agent().core.ainp.party;
+    pub(super) fn take_proposal(&self, client: &Client, letter: &Envelope) {
+        let desk = &self.core.ainp.party;
         let Ok(said) = Message::deserialize(letter.payload()) else { return };
         if let Some((seller, waiting)) = desk.purchases.lock().get(&said.negotiation_id) {
             if *seller == letter.from {
@@ -308,7 +308,7 @@ impl Client {
             }
             return;
         }
-        let key = (self.provider(), letter.from.clone(), said.negotiation_id.clone());
+        let key = (client.provider(), letter.from.clone(), said.negotiation_id.clone());
         let now = now_ms();
         let mut sales = desk.sales.lock();
         sales.retain(|_, sale| {
@@ -317,30 +317,30 @@ impl Client {
         let refusal = |phase| Some(Message { phase, proposal: None, ..said.clone() });
         let answer = match (sales.len(), sales.get_mut(&key), said.phase) {
             (_, Some(sale), _) => sale.hear(&said, now),
-            _ if !self.sells_here() => None,
+            _ if !self.sells_here(client) => None,
             (_, None, Phase::Offer)
                 if letter.payload()["proposal"].get("participants").is_some() =>
             {
                 refusal(Phase::Abstain)
             }
             (_, None, Phase::Counter) => refusal(Phase::Abstain),
-            (..MAX_SALES, None, Phase::Offer) => match agent.open_sale(&said) {
+            (..MAX_SALES, None, Phase::Offer) => match self.open_sale(&said) {
                 Some((sale, answer)) => sales.insert(key, sale).map_or(Some(answer), |_| None),
                 None => refusal(Phase::Reject),
             },
             _ => None,
         };
         let fields = answer.map(|answer| json!({ "to_did": letter.from, "trace_id": letter.json()["trace_id"], "payload": answer }));
-        if let Some(Ok(answer)) =
-            fields.map(|fields| agent.envelope(MessageType::Negotiate, fields))
+        if let Some(Ok(answer)) = fields.map(|fields| self.envelope(MessageType::Negotiate, fields))
         {
-            let broker = self.for_task().max(MOST_FOR_A_ROUND);
-            agent.core.tasks.spawn("answer a proposal", async move { broker.post(answer).await });
+            let broker = client.for_task().max(MOST_FOR_A_ROUND);
+            let agent = self.for_task();
+            self.core
+                .tasks
+                .spawn("answer a proposal", async move { agent.post(&broker, answer).await });
         }
     }
-}
 
-impl Agent {
     /// For the capability that the terms name, or else the only one.
     fn open_sale(&self, offer: &Message) -> Option<(Bargainer, Message)> {
         let theirs = offer.proposal.as_ref()?;

@@ -1,6 +1,7 @@
 //! Gets a quote, finds the path's fee, and pays exactly both.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,14 +11,17 @@ use stoa_connector::{Code, Reject, Shortfall, Way};
 use stoa_handlers::wire::{Envelope, service};
 use stoa_handlers::{Course, Letter, Rejected};
 use stoa_identity::{PeerId, PublicKey};
+use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::config::Sealing;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Backoff;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep};
 
-use super::{Clearance, Recipient, refused};
-use crate::Agent;
+use crate::Buyer;
+use crate::clearance::Clearance;
+use crate::client::refused;
 
 const MAX_SHORTFALLS: u8 = 5;
 /// Other requests may use up the room that one settlement makes.
@@ -56,18 +60,18 @@ impl PathFees {
 }
 
 /// One request.
-pub(super) struct Order {
-    pub(super) service: &'static str,
-    pub(super) letter: Letter,
-    pub(super) envelope: Envelope,
+pub struct Order {
+    pub(crate) service: &'static str,
+    pub(crate) letter: Letter,
+    pub(crate) envelope: Envelope,
     /// What must arrive. Zero asks for a quote.
-    pub(super) price: Amount,
+    pub(crate) price: Amount,
     /// No hop may read it.
-    pub(super) is_private: bool,
+    pub(crate) is_private: bool,
 }
 
 impl Order {
-    pub(super) fn new(service: &'static str, letter: Letter, envelope: Envelope) -> Self {
+    pub fn new(service: &'static str, letter: Letter, envelope: Envelope) -> Self {
         let envelope = Envelope { relayed: true, ..envelope };
         Self { service, letter, envelope, price: Amount::ZERO, is_private: false }
     }
@@ -79,24 +83,24 @@ impl Order {
 }
 
 /// The last word on a request. The errors around it are this agent's own.
-pub(super) type Reply = Result<Bytes, Rejected>;
+pub type Reply = Result<Bytes, Rejected>;
 
 /// What one call may still spend with one recipient.
-pub(super) struct Purse {
-    pub(super) agent: Agent,
-    pub(super) recipient: Recipient,
-    pub(super) max: Amount,
-    pub(super) spent: Amount,
+pub struct Budget {
+    pub(crate) buyer: Arc<Buyer>,
+    pub(crate) recipient: Recipient,
+    pub(crate) max: Amount,
+    pub(crate) spent: Amount,
     /// What the provider took for the last request that was paid for, credit included.
-    pub(super) last_price: Amount,
+    pub(crate) last_price: Amount,
     /// How long to keep trying while no path works.
-    pub(super) patience: Duration,
+    pub(crate) patience: Duration,
     /// It asks for private kinds, so no hop may read the answer.
-    pub(super) is_private: bool,
+    pub(crate) is_private: bool,
     /// Whether the last unpaid request was hidden from every hop. Only then may the answer hold
     /// private events, so a quote holds only for its own kind of way.
     was_hidden: Option<bool>,
-    pub(super) clearance: std::sync::Arc<Clearance>,
+    pub(crate) clearance: std::sync::Arc<Clearance>,
 }
 
 /// What has been found out over the attempts at one order.
@@ -109,7 +113,7 @@ struct Attempts {
 }
 
 /// What a refusal says is missing. RFC 27 would use F04, and not every agent sends the data.
-pub(super) fn shortfall(reject: &Reject, expected: Amount) -> Option<Shortfall> {
+pub(crate) fn shortfall(reject: &Reject, expected: Amount) -> Option<Shortfall> {
     if !matches!(
         reject.code,
         Code::INVALID_AMOUNT
@@ -124,10 +128,10 @@ pub(super) fn shortfall(reject: &Reject, expected: Amount) -> Option<Shortfall> 
     })
 }
 
-impl Purse {
-    pub(super) fn new(agent: Agent, recipient: Recipient, max: Amount) -> Self {
+impl Budget {
+    pub fn new(buyer: Arc<Buyer>, recipient: Recipient, max: Amount) -> Self {
         Self {
-            agent,
+            buyer,
             recipient,
             max,
             spent: Amount::ZERO,
@@ -140,7 +144,7 @@ impl Purse {
     }
 
     /// Asks the price, and pays it.
-    pub(super) async fn buy(&mut self, mut order: Order) -> Result<Reply> {
+    pub(crate) async fn buy(&mut self, mut order: Order) -> Result<Reply> {
         let mut attempts = Attempts::default();
         let quote = self.place(&mut order, &mut attempts).await?;
         match quoted(&quote) {
@@ -150,7 +154,7 @@ impl Purse {
     }
 
     /// Pays for an order that was quoted apart.
-    pub(super) async fn pay(&mut self, order: Order, quote: &Shortfall) -> Result<Reply> {
+    pub async fn pay(&mut self, order: Order, quote: &Shortfall) -> Result<Reply> {
         self.pay_as_quoted(order, quote, &mut Attempts::default()).await
     }
 
@@ -162,7 +166,7 @@ impl Purse {
         attempts: &mut Attempts,
     ) -> Result<Reply> {
         let spent = self.spent;
-        let is_kept = self.agent.core.deposits.are_in_use_at(&self.recipient.key);
+        let is_kept = self.buyer.deposits.are_in_use_at(&self.recipient.key);
         let credit =
             quote.credit.filter(|_| !is_kept && quote.required <= self.max.excess_over(spent));
         if let Some(credit) = credit.map(|credit| credit.min(quote.required)) {
@@ -184,9 +188,8 @@ impl Purse {
     }
 
     /// Where a provider outside the follow graph can reach one of this agent's services.
-    pub(super) fn own_address(&self, service: &str) -> Option<Address> {
-        self.agent
-            .core
+    pub(crate) fn own_address(&self, service: &str) -> Option<Address> {
+        self.buyer
             .connector
             .public_address()
             .child(service)
@@ -195,15 +198,15 @@ impl Purse {
     }
 
     /// Sends the order at its price. If that is zero, a quote is the reply.
-    pub(super) async fn send(&mut self, mut order: Order) -> Result<Reply> {
+    pub async fn send(&mut self, mut order: Order) -> Result<Reply> {
         self.place(&mut order, &mut Attempts::default()).await
     }
 
     /// The fee that a paid packet would meet now.
-    pub(super) fn expected_fee(&self) -> Amount {
-        let ways = self.agent.core.connector.ways(&self.recipient.address, true);
+    pub(crate) fn expected_fee(&self) -> Amount {
+        let ways = self.buyer.connector.ways(&self.recipient.address, true);
         let best = ways.ok().and_then(|ways| ways.into_iter().next());
-        best.map_or(Amount::ZERO, |way| self.agent.core.path_fees.expected(&self.path(&way)))
+        best.map_or(Amount::ZERO, |way| self.buyer.path_fees.expected(&self.path(&way)))
     }
 
     fn path(&self, way: &Way) -> Path {
@@ -212,7 +215,7 @@ impl Purse {
 
     async fn place(&mut self, order: &mut Order, attempts: &mut Attempts) -> Result<Reply> {
         let deadline = Instant::now() + self.patience;
-        let mut delay = FIRST_RETRY;
+        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
             let reply = self.try_each_way(order, attempts).await?;
             let may_mend = reply.as_ref().is_err_and(|Rejected { reject, .. }| match reject.code {
@@ -221,11 +224,10 @@ impl Purse {
                 Code::TIMED_OUT => order.is_free(),
                 code => code.is_temporary() || code.is_dead_end(),
             });
-            if !may_mend || Instant::now() >= deadline || self.agent.core.tasks.is_stopping() {
+            if !may_mend || Instant::now() >= deadline || self.buyer.tasks.is_stopping() {
                 return Ok(reply);
             }
-            sleep(delay).await;
-            delay = LONGEST_RETRY.min(delay * 2);
+            backoff.wait().await;
         }
     }
 
@@ -260,7 +262,7 @@ impl Purse {
     }
 
     fn is_sealed_on(&self, way: &Way, order: &Order) -> bool {
-        match self.agent.core.config.sealing {
+        match self.buyer.config.sealing {
             Sealing::Always => true,
 
             Sealing::Private => !self.is_direct(way) && (order.is_private || self.is_private),
@@ -273,7 +275,7 @@ impl Purse {
     }
 
     fn ways(&self, destination: &Address, order: &Order) -> Result<Vec<Way>, Reject> {
-        let ways = self.agent.core.connector.ways(destination, !self.max.is_zero());
+        let ways = self.buyer.connector.ways(destination, !self.max.is_zero());
         let mut ways = ways.map_err(|reject| {
             let message = reject.message.replace(destination.as_str(), &self.recipient.name);
             Reject::new(reject.code, format!("{message}; see `stoa status` and `stoa routes`"))
@@ -294,17 +296,18 @@ impl Purse {
         order: &mut Order,
         attempts: &mut Attempts,
     ) -> Result<Reply> {
-        let core = self.agent.core.clone();
+        let buyer = self.buyer.clone();
         let key = self.recipient.key;
-        let sender = core.provider.sender();
+        let sender = buyer.provider.sender();
         let is_paid = !order.price.is_zero();
         let course = Course { way, to: key, destination, is_sealed: self.is_sealed_on(way, order) };
-        let mut fee = if is_paid { core.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
+        let mut fee =
+            if is_paid { buyer.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {
             let amount = self.afford(order, fee, way.fee)?;
             let outlay = amount.saturating_add(order.envelope.credit);
             self.clearance
-                .clear(&self.agent, outlay, || self.agent.core.peering.named(&key), order.service)
+                .clear(&self.buyer, outlay, || self.buyer.peering.named(&key), order.service)
                 .await?;
             if !std::mem::take(&mut attempts.has_parts)
                 && let Err(rejected) = sender.send_parts(course, &order.letter).await
@@ -313,13 +316,13 @@ impl Purse {
             }
             // Agents in the graph have compared their units at login. Beyond a connector they may differ.
             let asset = (self.recipient.is_outside || way.link.relation().is_some())
-                .then(|| core.connector.settings().asset.clone());
+                .then(|| buyer.connector.settings().asset.clone());
             let envelope = Envelope { asset, ..order.envelope.clone() };
             let rejected = match sender.send(course, amount, &order.letter, envelope).await {
                 Err(rejected) if !rejected.was_paid => rejected,
                 fulfilled => {
                     if is_paid {
-                        core.path_fees.learn(self.path(way), fee);
+                        buyer.path_fees.learn(self.path(way), fee);
                     }
                     self.spent = self.spent.saturating_add(amount);
                     self.clearance.note_paid(outlay);
@@ -334,7 +337,7 @@ impl Purse {
             {
                 attempts.settlements += 1;
                 if let Some(peer) = way.link.peer().key()
-                    && self.agent.core.treasury.settle_for_credit(peer, amount).await
+                    && self.buyer.treasury.settle_for_credit(peer, amount).await
                 {
                     continue;
                 }
@@ -365,7 +368,7 @@ impl Purse {
 
     /// Whether the first hop itself said T04.
     fn is_out_of_credit(&self, way: &Way, reject: &Reject) -> bool {
-        let routes = self.agent.core.connector.routes();
+        let routes = self.buyer.connector.routes();
         let name = way.link.peer().key().and_then(|key| routes.agent(&key)?.name.as_ref());
         reject.code == Code::INSUFFICIENT_LIQUIDITY
             && name.is_none_or(|name| reject.triggered_by.as_ref() == Some(name))
@@ -393,7 +396,7 @@ impl Purse {
 }
 
 /// The price, if the reply is a quote.
-pub(super) fn quoted(reply: &Reply) -> Option<Shortfall> {
+pub fn quoted(reply: &Reply) -> Option<Shortfall> {
     let quote = shortfall(&reply.as_ref().err()?.reject, Amount::ZERO);
     quote.filter(|quote| !quote.required.is_zero())
 }

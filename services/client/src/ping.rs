@@ -1,17 +1,19 @@
 //! How long a packet takes to an agent and back, and what the hops on the way keep.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Reject};
 use stoa_handlers::wire::{Envelope, service};
+use stoa_peering::Recipient;
 use stoa_routing::{Address, Destination};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
+use tokio::time::Instant;
 
-use super::payment::shortfall;
-use super::{Recipient, query_letter};
-use crate::Agent;
+use crate::Buyer;
+use crate::client::query_letter;
+use crate::payment::shortfall;
 
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
 const FEE_PROBES: [u64; 4] = [1, 10, 100, 1000];
@@ -28,29 +30,26 @@ pub struct Ping {
     pub fee: Option<Amount>,
 }
 
-impl Agent {
+impl Buyer {
     /// Pings an agent, or any connector by its address. It costs nothing.
     pub async fn ping(&self, target: &str) -> Result<Ping> {
-        let connector = &self.core.connector;
-        let routes = self.core.connector.routes();
+        let connector = &self.connector;
+        let routes = self.connector.routes();
         let is_no_agents = |address: &Address| {
             matches!(routes.lookup(address), Destination::Peer(_) | Destination::Unknown)
         };
-        let stock_peer =
-            self.core.peering.contacts().peers.get(target).map(|peer| peer.address.clone());
+        let stock_peer = self.peering.contacts().peers.get(target).map(|peer| peer.address.clone());
         let (address, recipient) = match stock_peer.or(target.parse().ok().filter(is_no_agents)) {
             Some(address) => (address, None),
-            None => {
-                self.core.peering.resolve(target).await.map(|to| (to.address.clone(), Some(to)))?
-            }
+            None => self.peering.resolve(target).await.map(|to| (to.address.clone(), Some(to)))?,
         };
-        if recipient.as_ref().is_some_and(|to| to.key == self.public_key()) {
+        if recipient.as_ref().is_some_and(|to| to.key == self.identity.pubkey) {
             return Err(invalid("an agent cannot ping itself"));
         }
         let deadline = Instant::now() + LINK_PATIENCE;
         let round_trip = loop {
             let source = match &recipient {
-                Some(to) if !to.is_outside => Address::of_key(&self.public_key()),
+                Some(to) if !to.is_outside => Address::of_key(&self.identity.pubkey),
                 _ => connector.public_address(),
             };
             let started = Instant::now();
@@ -73,21 +72,20 @@ impl Agent {
 
     /// Sends money with a `min` that no packet can meet, and reads in the refusal what arrived.
     async fn measure_fee(&self, to: &Recipient) -> Option<Amount> {
-        let core = &self.core;
         let destination = to.address.child(service::QUERY).ok()?;
-        let way = core.connector.ways(&destination, true).ok()?.into_iter().next()?;
+        let way = self.connector.ways(&destination, true).ok()?.into_iter().next()?;
         let letter = query_letter(&serde_json::json!({ "limit": 0 })).ok()?;
         for beyond_fee in FEE_PROBES {
             let amount = way.fee.checked_add(beyond_fee.into())?;
             let envelope = Envelope { min: Some(Amount::MAX), ..Envelope::default() };
-            let is_sealed = core.config.sealing != stoa_runtime::config::Sealing::Private;
+            let is_sealed = self.config.sealing != stoa_runtime::config::Sealing::Private;
             let course = stoa_handlers::Course {
                 way: &way,
                 to: to.key,
                 destination: &destination,
                 is_sealed,
             };
-            let sent = core.provider.sender().send(course, amount, &letter, envelope).await;
+            let sent = self.provider.sender().send(course, amount, &letter, envelope).await;
             let reject: Reject = sent.err()?.reject;
             if reject.code != Code::INSUFFICIENT_SOURCE_AMOUNT {
                 let received = shortfall(&reject, amount)?.received;

@@ -9,8 +9,8 @@ use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 
-use super::Client;
-use super::subscriber::Subscriber;
+use crate::Client;
+use crate::subscriber::Subscriber;
 
 /// Small, so that little is paid for that nobody reads.
 const QUEUED_UPDATES: usize = 16;
@@ -25,7 +25,7 @@ pub enum Update {
     EndOfStored,
 }
 
-pub(super) type Updates = mpsc::Sender<Result<Update>>;
+pub(crate) type Updates = mpsc::Sender<Result<Update>>;
 
 /// Stored events and then live ones, each once, through lost links and restarts of the provider.
 /// It pays as it goes. Dropping it closes it.
@@ -61,19 +61,20 @@ impl Client {
         filters: impl IntoIterator<Item = Filter>,
     ) -> Result<Subscription> {
         let query = self.checked(filters)?;
-        let core = &self.agent.core;
-        if core.tasks.is_stopping() {
+        if self.buyer.tasks.is_stopping() {
             return Err(Error::stopped());
         }
         let (sender, updates) = mpsc::channel(QUEUED_UPDATES);
         let cost = Arc::<AtomicU64>::default();
-        match self.purse_for(&query) {
-            Some(purse) => {
-                let subscriber = Subscriber::open(purse, query, sender, cost.clone()).await?;
-                core.tasks.spawn_to_finish("keep a subscription", subscriber.run());
+        match self.budget_for(&query) {
+            Some(budget) => {
+                let subscriber = Subscriber::open(budget, query, sender, cost.clone()).await?;
+                self.buyer.tasks.spawn_to_finish("keep a subscription", subscriber.run());
             }
             None => {
-                core.tasks.spawn("read a feed", read_feed(core.store.feed(query, None), sender));
+                self.buyer
+                    .tasks
+                    .spawn("read a feed", read_feed(self.buyer.store.feed(query, None), sender));
             }
         }
         Ok(Subscription { updates, cost, _client: self.clone() })

@@ -17,10 +17,10 @@ use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::pages::Sieve;
-use super::payment::{Order, Purse, Reply, quoted};
-use super::subscription::{Update, Updates};
-use super::{garbled, query_letter, refused};
+use crate::client::{garbled, query_letter, refused};
+use crate::pages::EventCheck;
+use crate::payment::{Budget, Order, Reply, quoted};
+use crate::subscription::{Update, Updates};
 
 /// A provider that has restarted has forgotten the subscription, and cannot say so.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -37,7 +37,7 @@ const LARGEST_DEPOSIT: Amount = Amount::new(1000);
 pub(crate) struct Deposits(Mutex<HashMap<PublicKey, Weak<Mutex<Amount>>>>);
 
 impl Deposits {
-    pub(super) fn are_in_use_at(&self, provider: &PublicKey) -> bool {
+    pub(crate) fn are_in_use_at(&self, provider: &PublicKey) -> bool {
         self.0.lock().get(provider).is_some_and(|undrawn| undrawn.strong_count() > 0)
     }
 
@@ -50,11 +50,11 @@ impl Deposits {
     }
 }
 
-pub(super) struct Subscriber {
-    purse: Purse,
+pub(crate) struct Subscriber {
+    budget: Budget,
     max: Amount,
     inbox: Inbox,
-    sieve: Sieve,
+    check: EventCheck,
     updates: Updates,
     /// What was used up: the provider's charges, and the fees on deposits.
     cost: Arc<AtomicU64>,
@@ -68,23 +68,21 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
-    pub(super) async fn open(
-        mut purse: Purse,
+    pub async fn open(
+        mut budget: Budget,
         query: Arc<Query>,
         updates: Updates,
         cost: Arc<AtomicU64>,
     ) -> Result<Self> {
-        purse.agent = purse.agent.for_task();
         let mut subscriber = Self {
-            inbox: purse
-                .agent
-                .core
+            inbox: budget
+                .buyer
                 .provider
-                .open_inbox(purse.recipient.key, stoa_identity::random_nonce()),
-            max: purse.max,
-            undrawn: purse.agent.core.deposits.at(purse.recipient.key),
-            sieve: Sieve::new(query),
-            purse,
+                .open_inbox(budget.recipient.key, stoa_identity::random_nonce()),
+            max: budget.max,
+            undrawn: budget.buyer.deposits.at(budget.recipient.key),
+            check: EventCheck::new(query),
+            budget,
             updates,
             cost,
             cursor: None,
@@ -95,12 +93,12 @@ impl Subscriber {
         };
         subscriber.renew().await?;
         // From here on an outage is waited out between pushes, not in place of them.
-        subscriber.purse.patience = Duration::ZERO;
+        subscriber.budget.patience = Duration::ZERO;
         Ok(subscriber)
     }
 
-    pub(super) async fn run(mut self) {
-        let tasks = self.purse.agent.core.tasks.clone();
+    pub async fn run(mut self) {
+        let tasks = self.budget.buyer.tasks.clone();
         let updates = self.updates.clone();
         let ended = tokio::select! {
             Err(error) = self.serve() => Some(error),
@@ -109,7 +107,7 @@ impl Subscriber {
         };
         if let Ok(letter) = query_letter(&json!(["CLOSE", self.inbox.id()])) {
             let close = Order::new(service::QUERY, letter, Envelope::default());
-            let _ = timeout(CLOSE_PATIENCE, self.purse.send(close)).await;
+            let _ = timeout(CLOSE_PATIENCE, self.budget.send(close)).await;
         }
         if let Some(error) = ended {
             let _ = tasks.unless_stopped(updates.send(Err(error))).await;
@@ -117,7 +115,7 @@ impl Subscriber {
     }
 
     async fn serve(&mut self) -> Result<Infallible> {
-        let mut changes = self.purse.agent.core.connector.changes();
+        let mut changes = self.budget.buyer.connector.changes();
         let mut probe_at = Instant::now() + PROBE_INTERVAL;
         loop {
             let step = tokio::select! {
@@ -145,7 +143,7 @@ impl Subscriber {
             self.has_doubted_demand &= push.paid.is_zero();
         }
         for event in push.events {
-            if let Some(event) = self.sieve.admit(event) {
+            if let Some(event) = self.check.admit(event) {
                 self.tell(Update::Event(event)).await?;
             }
         }
@@ -164,7 +162,7 @@ impl Subscriber {
             PushState::Unpaid => self.deposit(push.required.max(1.into()), Amount::ZERO).await,
             PushState::Closed => Err(ErrorKind::Refused.because(format_args!(
                 "{} closed the subscription: {:.200}",
-                self.purse.recipient.name, push.reason
+                self.budget.recipient.name, push.reason
             ))),
             PushState::Stored | PushState::Eose | PushState::Live => Ok(()),
         }
@@ -176,7 +174,7 @@ impl Subscriber {
 
     /// Free while the subscription is open. Otherwise opens it, from prepaid credit if there is any.
     async fn renew(&mut self) -> Result<()> {
-        let probe = self.purse.send(self.request(Amount::ZERO)?).await?;
+        let probe = self.budget.send(self.request(Amount::ZERO)?).await?;
         let Some(price) = quoted(&probe).map(|quote| quote.required) else {
             return self.note_opened(probe);
         };
@@ -185,7 +183,7 @@ impl Subscriber {
         }
         let mut from_credit = self.request(price)?;
         from_credit.envelope.credit = price;
-        match self.purse.send(from_credit).await? {
+        match self.budget.send(from_credit).await? {
             reply if quoted(&reply).is_some() => self.deposit(price, price).await,
             reply => self.note_opened(reply),
         }
@@ -194,7 +192,7 @@ impl Subscriber {
     /// Pays in at least `required`, of which `opening_price` is taken at once.
     async fn deposit(&mut self, required: Amount, opening_price: Amount) -> Result<()> {
         // A provider that asks for more without drawing what it has gets no more than the limit.
-        let fee = self.purse.expected_fee();
+        let fee = self.budget.expected_fee();
         let undrawn = self.undrawn.lock().excess_over(required);
         let unused = self.unused().excess_over(fee);
         let allowed = unused.excess_over(undrawn);
@@ -210,11 +208,11 @@ impl Subscriber {
             let mut order = self.request(opening_price.saturating_add(fee))?;
             order.price = deposit;
             order.envelope.min = Some(deposit);
-            self.purse.max = allowed;
-            self.purse.spent = Amount::ZERO;
+            self.budget.max = allowed;
+            self.budget.spent = Amount::ZERO;
             // Counted first, as another subscription may draw on it before the reply comes.
             self.change_undrawn(|undrawn| undrawn.saturating_add(deposit));
-            let reply = self.purse.send(order).await;
+            let reply = self.budget.send(order).await;
             if !matches!(reply, Ok(Ok(_))) {
                 self.change_undrawn(|undrawn| undrawn.excess_over(deposit));
             }
@@ -224,7 +222,7 @@ impl Subscriber {
                 continue;
             }
             if reply.is_ok() {
-                self.add_cost(self.purse.spent.excess_over(deposit));
+                self.add_cost(self.budget.spent.excess_over(deposit));
                 self.next_deposit =
                     LARGEST_DEPOSIT.min(deposit.checked_mul(2).unwrap_or(Amount::MAX));
             }
@@ -236,16 +234,16 @@ impl Subscriber {
     /// The budget leaves room for one more deposit's fee, as pushes can use it all up while that
     /// deposit is on its way.
     fn request(&self, own_cost: Amount) -> Result<Order> {
-        let filters = self.sieve.query.filters().iter().map(|filter| json!(filter));
+        let filters = self.check.query.filters().iter().map(|filter| json!(filter));
         let content: Value =
             [json!("REQ"), json!(self.inbox.id())].into_iter().chain(filters).collect();
         let envelope = Envelope {
             keep: true,
             cursor: self.cursor.clone(),
             budget: Some(
-                self.unused().excess_over(own_cost).excess_over(self.purse.expected_fee()),
+                self.unused().excess_over(own_cost).excess_over(self.budget.expected_fee()),
             ),
-            reply_to: self.purse.own_address(service::PUSH),
+            reply_to: self.budget.own_address(service::PUSH),
             ..Envelope::default()
         };
         Ok(Order::new(service::QUERY, query_letter(&content)?, envelope))
@@ -281,7 +279,7 @@ impl Subscriber {
     fn out_of_money(&self) -> Error {
         ErrorKind::OverLimit.because(format_args!(
             "the subscription at {} has reached its limit of {}",
-            self.purse.recipient.name, self.max
+            self.budget.recipient.name, self.max
         ))
     }
 }

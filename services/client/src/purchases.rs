@@ -1,5 +1,6 @@
 //! The jobs that this agent has given and taken, as its own disk has them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -7,14 +8,14 @@ use serde::{Deserialize, Serialize};
 use stoa_handlers::{JobState, Ticket};
 use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, now_ms, unix_now};
 use stoa_market::Observation;
+use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Memo, Posting};
 
-use super::Recipient;
-use super::jobs::{GRACE_SECONDS, News, Promise};
-use super::payment::Purse;
-use crate::Agent;
+use crate::Buyer;
+use crate::jobs::{GRACE_SECONDS, Listed, News};
+use crate::payment::Budget;
 
 const TOPIC: &str = "purchase";
 const DAY: u64 = 86_400;
@@ -27,27 +28,27 @@ const LISTED_JOBS: usize = 1000;
 const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Purchase {
-    pub(super) id: EventId,
+pub struct Purchase {
+    pub(crate) id: EventId,
     provider: PublicKey,
     /// If it is outside the follow graph.
     address: Option<Address>,
     kind: u16,
     capability: Option<String>,
-    pub(super) state: JobState,
+    pub(crate) state: JobState,
     started_ms: u64,
     deadline: u64,
     /// With fees, and then the provider's price alone.
-    pub(super) paid: Amount,
-    pub(super) asked: Amount,
-    pub(super) refunded: Amount,
-    pub(super) reason: Option<String>,
+    pub(crate) paid: Amount,
+    pub(crate) asked: Amount,
+    pub(crate) refunded: Amount,
+    pub(crate) reason: Option<String>,
     promised_price: Option<Amount>,
     promised_ms: Option<u64>,
     observation: Option<Observation>,
 }
 
-pub(super) enum End {
+pub enum End {
     Done(VerifiedEvent),
     Failed {
         reason: String,
@@ -94,7 +95,7 @@ pub struct JobStatus {
     pub refunded: Amount,
     /// Why it has no result.
     pub reason: Option<String>,
-    /// Only from [`Agent::job`], and only while it is kept.
+    /// Only from `job`, and only while it is kept.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub result: Option<Event>,
 }
@@ -104,7 +105,7 @@ fn result_key(id: EventId) -> Digest {
 }
 
 impl Purchase {
-    pub(super) fn new(job: &Event, from: &Recipient, promise: Promise, has_priority: bool) -> Self {
+    pub fn new(job: &Event, from: &Recipient, listed: Listed, has_priority: bool) -> Self {
         Self {
             id: job.id,
             provider: from.key,
@@ -119,17 +120,17 @@ impl Purchase {
             refunded: Amount::ZERO,
             reason: None,
             // No descriptor says what priority costs.
-            promised_price: promise.price.filter(|_| !has_priority),
-            promised_ms: promise.latency_ms,
+            promised_price: listed.price.filter(|_| !has_priority),
+            promised_ms: listed.latency_ms,
             observation: None,
         }
     }
 
-    pub(super) fn expect_by(&mut self, deadline: u64) {
+    pub(crate) fn expect_by(&mut self, deadline: u64) {
         self.deadline = deadline.clamp(unix_now(), unix_now() + LONGEST_WAIT_SECONDS);
     }
 
-    pub(super) fn is_overdue(&self) -> bool {
+    pub(crate) fn is_overdue(&self) -> bool {
         unix_now() > self.deadline + GRACE_SECONDS
     }
 
@@ -172,34 +173,34 @@ impl Purchase {
     }
 }
 
-impl Agent {
+impl Buyer {
     async fn purchases(&self, most: usize) -> Result<Vec<Purchase>> {
-        self.core.ledger.journal().latest_json(TOPIC, most).await.map_err(Error::from)
+        self.ledger.journal().latest_json(TOPIC, most).await.map_err(Error::from)
     }
 
     async fn saved(&self, purchase: &Purchase) -> Result<Option<Purchase>> {
-        self.core.ledger.journal().record_json(TOPIC, &purchase.name()).await.map_err(Error::from)
+        self.ledger.journal().record_json(TOPIC, &purchase.name()).await.map_err(Error::from)
     }
 
     /// A job that the provider has taken before keeps its record.
-    pub(super) async fn begin_purchase(&self, new: Purchase) -> Result<Purchase> {
+    pub(crate) async fn begin_purchase(&self, new: Purchase) -> Result<Purchase> {
         match self.saved(&new).await? {
             Some(old) if old.state != JobState::Failed || !old.paid.is_zero() => Ok(old),
             _ => self.save_purchase(&new).await.map(|()| new),
         }
     }
 
-    pub(super) async fn save_purchase(&self, purchase: &Purchase) -> Result<()> {
-        self.core.ledger.post(purchase.write()).await?;
+    pub(crate) async fn save_purchase(&self, purchase: &Purchase) -> Result<()> {
+        self.ledger.post(purchase.write()).await?;
         if purchase.state == JobState::Running && purchase.kind != kind::BUILT_IN_JOB {
-            self.core.open_purchases.0.lock().insert(purchase.name(), purchase.clone());
+            self.open_purchases.0.lock().insert(purchase.name(), purchase.clone());
         }
         Ok(())
     }
 
     /// A job counts once towards trust, however many hear of its end.
-    pub(super) async fn end_purchase(&self, mut purchase: Purchase, end: &End) -> Result<Purchase> {
-        let is_first = self.core.open_purchases.0.lock().remove(&purchase.name()).is_some();
+    pub(crate) async fn end_purchase(&self, mut purchase: Purchase, end: &End) -> Result<Purchase> {
+        let is_first = self.open_purchases.0.lock().remove(&purchase.name()).is_some();
         let kept = match end {
             End::Done(result) => {
                 purchase.state = JobState::Done;
@@ -224,7 +225,7 @@ impl Agent {
         if is_first {
             purchase.observation = purchase.observed(end);
             let posting = kept.into_iter().fold(purchase.write(), Posting::memo);
-            self.core.ledger.post(posting).await?;
+            self.ledger.post(posting).await?;
             self.learn_from(&purchase);
         }
         Ok(purchase)
@@ -232,28 +233,27 @@ impl Agent {
 
     fn learn_from(&self, purchase: &Purchase) {
         if let Some(observation) = purchase.observation {
-            self.core.market.experience.lock().add(purchase.provider, observation);
-            self.core.market.note_change();
+            self.observe(purchase.provider, observation);
         }
     }
 
-    pub(crate) async fn recall_experience(&self) -> Result<()> {
+    pub async fn recall_experience(&self) -> Result<()> {
         for purchase in self.purchases(RECALLED_PURCHASES).await?.into_iter().rev() {
             self.learn_from(&purchase);
             if purchase.state == JobState::Running {
-                self.core.open_purchases.0.lock().insert(purchase.name(), purchase);
+                self.open_purchases.0.lock().insert(purchase.name(), purchase);
             }
         }
         Ok(())
     }
 
     /// Fetches the results that nobody is waiting for.
-    pub(crate) async fn collect_results(self) {
+    pub async fn collect_results(self: Arc<Self>) {
         loop {
             tokio::time::sleep(COLLECT_INTERVAL).await;
-            let mut open: Vec<_> = self.core.open_purchases.0.lock().values().cloned().collect();
+            let mut open: Vec<_> = self.open_purchases.0.lock().values().cloned().collect();
             open.retain(|purchase| {
-                !self.core.provider.has_inbox(purchase.provider, purchase.id.to_string())
+                !self.provider.has_inbox(purchase.provider, purchase.id.to_string())
             });
             futures_util::stream::iter(open)
                 .for_each_concurrent(16, |purchase| self.collect(purchase))
@@ -261,15 +261,15 @@ impl Agent {
         }
     }
 
-    async fn collect(&self, purchase: Purchase) {
+    async fn collect(self: &Arc<Self>, purchase: Purchase) {
         let key = purchase.provider;
         let id = purchase.id;
         let from = purchase.address.clone().map_or_else(
-            || Recipient::of(key, &self.core.peering.name_of(&key)),
+            || Recipient::of(key, &self.peering.name_of(&key)),
             |at| Recipient::at(key, at),
         );
-        let mut purse = Purse::new(self.for_task(), from, Amount::ZERO);
-        let end = match purse.poll(&purchase).await {
+        let mut budget = Budget::new(self.clone(), from, Amount::ZERO);
+        let end = match budget.poll(&purchase).await {
             Ok(News::Ended(end)) => end,
             _ if unix_now() > purchase.deadline + LONGEST_WAIT_SECONDS => {
                 End::Lost("the provider never said how it ended".into())
@@ -277,7 +277,7 @@ impl Agent {
             _ => return,
         };
         if self.end_purchase(purchase, &end).await.is_ok() {
-            purse.acknowledge(id).await;
+            budget.acknowledge(id).await;
         }
     }
 
@@ -294,7 +294,7 @@ impl Agent {
             reason,
             ..
         } = purchase;
-        let agent = self.core.peering.name_of(&provider);
+        let agent = self.peering.name_of(&provider);
         let time = started_ms / 1000;
         JobStatus {
             id,
@@ -315,7 +315,7 @@ impl Agent {
     fn sold(&self, ticket: Ticket) -> JobStatus {
         let Ticket { id, payer, kind, capability, state, taken_at, paid, refunded, reason, .. } =
             ticket;
-        let agent = self.core.peering.name_of(&payer);
+        let agent = self.peering.name_of(&payer);
         JobStatus {
             id,
             side: Side::Sold,
@@ -334,7 +334,7 @@ impl Agent {
 
     /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
-        let sold = self.core.provider.tickets(LISTED_JOBS).await?;
+        let sold = self.provider.tickets(LISTED_JOBS).await?;
         let mut jobs: Vec<_> =
             self.purchases(LISTED_JOBS).await?.into_iter().map(|one| self.bought(one)).collect();
         jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
@@ -343,9 +343,8 @@ impl Agent {
     }
 
     /// One of those, by its id or the start of it, with its result. The provider is asked if need be.
-    pub async fn job(&self, id: &str) -> Result<JobStatus> {
+    pub async fn job(self: &Arc<Self>, id: &str) -> Result<JobStatus> {
         let open = self
-            .core
             .open_purchases
             .0
             .lock()
@@ -367,9 +366,9 @@ impl Agent {
             }
         };
         job.result = match job.side {
-            Side::Sold => self.core.provider.kept_result(job.pubkey, job.id).await?,
+            Side::Sold => self.provider.kept_result(job.pubkey, job.id).await?,
             Side::Bought => {
-                let json = self.core.ledger.memo(result_key(job.id)).await?;
+                let json = self.ledger.memo(result_key(job.id)).await?;
                 json.and_then(|json| serde_json::from_slice(&json).ok())
             }
         };

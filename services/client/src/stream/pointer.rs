@@ -23,7 +23,7 @@ struct Details {
 }
 
 /// The SPSP endpoint, if the text is a payment pointer or a URL.
-pub(crate) fn endpoint(text: &str) -> Result<Option<Url>> {
+pub fn endpoint(text: &str) -> Result<Option<Url>> {
     let mut url = match text.strip_prefix('$') {
         Some(rest) if rest.contains([':', '@', '?', '#']) || !rest.is_ascii() => {
             return Err(invalid(

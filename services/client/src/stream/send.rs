@@ -11,12 +11,13 @@ use stoa_connector::{Asset, Code, Exchange, MAX_LIFETIME, Prepare, Reject};
 use stoa_identity::{Digest, PublicKey};
 use stoa_routing::Address;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Clock;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Beneficiary, pointer};
-use crate::Agent;
-use crate::client::DEFAULT_MAX;
+use crate::DEFAULT_MAX;
+use crate::stream::Payments;
 
 const STREAM: u64 = 1;
 const PACKETS_IN_FLIGHT: u64 = 32;
@@ -86,7 +87,7 @@ struct Response {
 }
 
 struct Connection<'a> {
-    agent: &'a Agent,
+    payments: &'a Payments,
     destination: Address,
     keys: StreamKeys,
     sequence: AtomicU64,
@@ -106,14 +107,14 @@ fn scaled_up(number: u64, above: u64, below: u64) -> u64 {
         .unwrap_or(u64::MAX)
 }
 
-impl Agent {
+impl Payments {
     /// Pays a wallet or another agent. If it stops part way, the error says how much has arrived.
     pub async fn pay(&self, payment: Payment) -> Result<Paid> {
         if payment.amount.is_zero() {
             return Err(invalid("the amount must be above zero"));
         }
         if let Some(key) = &payment.prepaid_for {
-            self.core.provider.sender().keys().with(key).map_err(Error::invalid)?;
+            self.provider.sender().keys().with(key).map_err(Error::invalid)?;
         }
         let (destination, secret) = match (pointer::endpoint(&payment.to)?, payment.prepaid_for) {
             (Some(_), Some(_)) => {
@@ -123,8 +124,8 @@ impl Agent {
             }
             (Some(url), None) => pointer::resolve(url).await?,
             (None, key) => {
-                let to = self.core.peering.resolve(&payment.to).await?;
-                if to.key == self.public_key() {
+                let to = self.peering.resolve(&payment.to).await?;
+                if to.key == self.identity.pubkey {
                     return Err(invalid("an agent cannot pay itself"));
                 }
                 self.connection_to(
@@ -135,18 +136,17 @@ impl Agent {
             }
         };
         let mut max = payment.max.unwrap_or(DEFAULT_MAX.into());
-        let free = self.core.spending.unapproved_most();
+        let free = self.spending.unapproved_most();
         if max > free && (payment.amount > free || payment.in_their_units) {
             let whose = if payment.in_their_units { " of its units" } else { "" };
             let beneficiary = payment.prepaid_for;
             let details =
                 beneficiary.map_or(String::new(), |key| format!("as prepaid credit for {key}"));
-            let to = match self.core.peering.key_of(&payment.to) {
-                Ok(Some(key)) => self.core.peering.named(&key),
+            let to = match self.peering.key_of(&payment.to) {
+                Ok(Some(key)) => self.peering.named(&key),
                 _ => payment.to.clone(),
             };
-            self.core
-                .spending
+            self.spending
                 .authorize(
                     format!("pay {}{whose} to {to}, for at most {max}", payment.amount),
                     details,
@@ -156,7 +156,7 @@ impl Agent {
             max = max.min(free);
         }
         let mut connection = Connection {
-            agent: self,
+            payments: self,
             destination,
             keys: StreamKeys::new(secret.as_bytes()),
             sequence: AtomicU64::new(1),
@@ -190,7 +190,7 @@ impl Connection<'_> {
         least: Option<u64>,
         frames: Vec<Frame>,
     ) -> Result<Response, Reject> {
-        let connector = &self.agent.core.connector;
+        let connector = &self.payments.connector;
         let sequence = self.sequence.fetch_add(1, Ordering::Relaxed);
         let data = self.keys.seal(
             Carrier::Prepare,
@@ -201,7 +201,7 @@ impl Connection<'_> {
             None => Digest::of(&[stoa_identity::random_nonce().as_bytes()]),
         };
         let destination = self.destination.clone();
-        let expires_at = SystemTime::now() + MAX_LIFETIME;
+        let expires_at = Clock::system_time() + MAX_LIFETIME;
         let prepare = Prepare { amount: amount.into(), expires_at, condition, destination, data };
         let reply = connector.send_by_any_way(prepare).await;
         let open = |carrier, data: &[u8]| {
@@ -235,7 +235,7 @@ impl Connection<'_> {
 
     /// Learns the receiver's asset, and gives the amount in its units.
     async fn open(&mut self, payment: &Payment) -> Result<u64> {
-        let ours = &self.agent.core.connector.settings().asset;
+        let ours = &self.payments.connector.settings().asset;
         let hello = self
             .ask(0, vec![Frame::NewAddress(String::new()), Frame::AssetDetails(ours.clone())])
             .await;

@@ -9,13 +9,13 @@ use stoa_connector::Code;
 use stoa_handlers::Rejected;
 use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, service};
 use stoa_identity::{Event, EventId, MAX_EVENT_BYTES, SharedKey, VerifiedEvent};
-use stoa_relay::{Filter, Position, Query};
+use stoa_relay::{Filter, Position, Query, Store};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
 
-use super::payment::{Order, Purse, Reply, quoted};
-use super::{Client, garbled, query_letter, read_answer, refused};
-use crate::Agent;
+use crate::Client;
+use crate::client::{KeepAlive, garbled, query_letter, read_answer, refused};
+use crate::payment::{Budget, Order, Reply, quoted};
 
 const LOCAL_PAGE_BYTES: usize = 256 * 1024;
 const REMEMBERED_IDS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -23,17 +23,17 @@ const REMEMBERED_IDS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 const MAX_EMPTY_PAGES: u32 = 10_000;
 
 /// Lets through what was asked for, is well signed, and has not come before.
-pub(super) struct Sieve {
-    pub(super) query: Arc<Query>,
+pub(crate) struct EventCheck {
+    pub(crate) query: Arc<Query>,
     seen: LruCache<EventId, ()>,
 }
 
-impl Sieve {
-    pub(super) fn new(query: Arc<Query>) -> Self {
+impl EventCheck {
+    pub fn new(query: Arc<Query>) -> Self {
         Self { query, seen: LruCache::sparse(REMEMBERED_IDS) }
     }
 
-    pub(super) fn admit(&mut self, event: Event) -> Option<VerifiedEvent> {
+    pub fn admit(&mut self, event: Event) -> Option<VerifiedEvent> {
         if self.seen.contains(&event.id) {
             return None;
         }
@@ -49,10 +49,11 @@ impl Sieve {
 
 /// An answer that is being read. Each page is paid for when it is asked for.
 pub struct Pages {
-    agent: Agent,
-    sieve: Sieve,
+    store: Store,
+    _keep_alive: Option<KeepAlive>,
+    check: EventCheck,
     /// `None` for the agent's own store.
-    purse: Option<Purse>,
+    budget: Option<Budget>,
     after: Option<String>,
     /// What is left of the filters' limits together.
     room: u64,
@@ -65,17 +66,18 @@ impl Client {
         let query = self.checked(filters)?;
         let limits = query.filters().iter().map(|filter| filter.limit.unwrap_or(u64::MAX));
         Ok(Pages {
-            agent: self.agent.clone(),
+            store: self.buyer.store.clone(),
+            _keep_alive: self.keep_alive.clone(),
             room: limits.fold(0, u64::saturating_add),
-            purse: self.purse_for(&query),
-            sieve: Sieve::new(query),
+            budget: self.budget_for(&query),
+            check: EventCheck::new(query),
             after: None,
             is_done: false,
         })
     }
 
-    pub(super) fn checked(&self, filters: impl IntoIterator<Item = Filter>) -> Result<Arc<Query>> {
-        let reader = Some(self.agent.public_key());
+    pub fn checked(&self, filters: impl IntoIterator<Item = Filter>) -> Result<Arc<Query>> {
+        let reader = Some(self.buyer.identity.pubkey);
         Query::new(filters.into_iter().collect(), reader).map(Arc::new).map_err(Error::invalid)
     }
 }
@@ -83,7 +85,7 @@ impl Client {
 impl Pages {
     /// What the pages so far have cost, fees included.
     pub fn paid(&self) -> Amount {
-        self.purse.as_ref().map_or(Amount::ZERO, |purse| purse.spent)
+        self.budget.as_ref().map_or(Amount::ZERO, |budget| budget.spent)
     }
 
     /// The next events, newest first, or `None` at the end. After an error, calling it again asks
@@ -93,13 +95,13 @@ impl Pages {
             if self.is_done || self.room == 0 {
                 return Ok(None);
             }
-            let (mut events, next) = match &mut self.purse {
-                Some(purse) => {
-                    let filters = self.sieve.query.filters().to_vec();
+            let (mut events, next) = match &mut self.budget {
+                Some(budget) => {
+                    let filters = self.check.query.filters().to_vec();
                     let content =
                         QueryContent { filters, after: self.after.clone(), ..Default::default() };
-                    let Answer { events, next, .. } = buy_page(purse, content).await?;
-                    (events.into_iter().filter_map(|event| self.sieve.admit(event)).collect(), next)
+                    let Answer { events, next, .. } = buy_page(budget, content).await?;
+                    (events.into_iter().filter_map(|event| self.check.admit(event)).collect(), next)
                 }
                 None => self.read_page().await?,
             };
@@ -115,8 +117,8 @@ impl Pages {
     }
 
     async fn read_page(&self) -> Result<(Vec<VerifiedEvent>, Option<String>)> {
-        let store = &self.agent.core.store;
-        let query = &self.sieve.query;
+        let store = &self.store;
+        let query = &self.check.query;
         let from = match &self.after {
             Some(after) => Position::parse(after, query).map_err(Error::invalid)?,
             None => store.start(query),
@@ -132,25 +134,25 @@ fn order(content: &QueryContent) -> Result<Order> {
 }
 
 /// Pays for the very answer that was quoted.
-async fn buy(purse: &mut Purse, content: &mut QueryContent) -> Result<Reply> {
-    let reply = purse.send(order(content)?).await?;
+async fn buy(budget: &mut Budget, content: &mut QueryContent) -> Result<Reply> {
+    let reply = budget.send(order(content)?).await?;
     let Some(quote) = quoted(&reply) else { return Ok(reply) };
     content.after = content.after.take().or(quote.after.clone());
-    purse.pay(order(content)?, &quote).await
+    budget.pay(order(content)?, &quote).await
 }
 
 fn says(rejected: &Rejected, prefix: &str) -> bool {
     rejected.reject.code == Code::APPLICATION && rejected.reject.message.starts_with(prefix)
 }
 
-async fn buy_page(purse: &mut Purse, mut content: QueryContent) -> Result<Answer> {
-    match buy(purse, &mut content).await? {
+async fn buy_page(budget: &mut Budget, mut content: QueryContent) -> Result<Answer> {
+    match buy(budget, &mut content).await? {
         Ok(data) => read_answer(&data),
         Err(rejected) if says(&rejected, "large:") => {
             let large: LargeEvent = stoa_toon::decode(&rejected.reject.data).map_err(garbled)?;
             let after = Some(large.after);
             let content = QueryContent { after: after.clone(), large: Some(large.id), ..content };
-            match buy_large(purse, content, large.parts).await? {
+            match buy_large(budget, content, large.parts).await? {
                 Ok(answer) => Ok(answer),
                 // It was replaced or deleted meanwhile, and the answer goes on from the same place.
                 Err(gone) if says(&gone, "gone:") => {
@@ -165,7 +167,7 @@ async fn buy_page(purse: &mut Purse, mut content: QueryContent) -> Result<Answer
 
 /// Fetches the encrypted parts, which are free, and then buys their key.
 async fn buy_large(
-    purse: &mut Purse,
+    budget: &mut Budget,
     mut content: QueryContent,
     part_count: usize,
 ) -> Result<Result<Answer, Rejected>> {
@@ -174,12 +176,12 @@ async fn buy_large(
     }
     let mut parts: Vec<Bytes> = Vec::new();
     for part in 0..part_count {
-        match purse.send(order(&QueryContent { part: Some(part), ..content.clone() })?).await? {
+        match budget.send(order(&QueryContent { part: Some(part), ..content.clone() })?).await? {
             Ok(data) => parts.push(data),
             Err(rejected) => return Ok(Err(rejected)),
         }
     }
-    let answer = match buy(purse, &mut content).await? {
+    let answer = match buy(budget, &mut content).await? {
         Ok(data) => read_answer(&data)?,
         Err(rejected) => return Ok(Err(rejected)),
     };

@@ -7,8 +7,7 @@ use stoa_identity::Digest;
 use stoa_runtime::Result;
 use stoa_settlement::Amount;
 
-use super::Client;
-use crate::Agent;
+use crate::{Buyer, Client};
 
 const SHOWN_CHARS: usize = 300;
 
@@ -24,30 +23,30 @@ pub(crate) struct Clearance {
 }
 
 impl Clearance {
-    pub(super) fn new(most: Amount, subject: Option<(String, String)>) -> Arc<Self> {
+    pub fn new(most: Amount, subject: Option<(String, String)>) -> Arc<Self> {
         Arc::new(Self { most, subject, outlay: Mutex::default(), approval: Default::default() })
     }
 
     /// Returns once `amount` more may be paid.
-    pub(super) async fn clear(
+    pub async fn clear(
         &self,
-        agent: &Agent,
+        buyer: &Buyer,
         amount: Amount,
         to: impl FnOnce() -> String,
         service: &str,
     ) -> Result<()> {
         if amount.is_zero()
-            || agent.human_key().is_none()
+            || buyer.spending.human_key().is_none()
             || self
                 .outlay
                 .lock()
                 .checked_add(amount)
-                .is_some_and(|total| total <= agent.core.spending.unapproved_most())
+                .is_some_and(|total| total <= buyer.spending.unapproved_most())
         {
             return Ok(());
         }
         // The daily limit refuses it anyway, and that should not use up an approval.
-        if agent.core.ledger.balance(&agent.core.connector.spending()).available() < amount
+        if buyer.ledger.balance(&buyer.connector.spending()).available() < amount
             && !self.approval.initialized()
         {
             return Err(stoa_runtime::ErrorKind::OverLimit
@@ -56,8 +55,7 @@ impl Clearance {
         let (what, details) = self.subject.clone().unwrap_or((service.into(), String::new()));
         let asking = || {
             Box::pin(
-                agent
-                    .core
+                buyer
                     .spending
                     .authorize(format!("pay up to {} to {}, for {what}", self.most, to()), details),
             )
@@ -65,7 +63,7 @@ impl Clearance {
         self.approval.get_or_try_init(asking).await.copied()
     }
 
-    pub(super) fn note_paid(&self, amount: Amount) {
+    pub(crate) fn note_paid(&self, amount: Amount) {
         let mut outlay = self.outlay.lock();
         *outlay = outlay.saturating_add(amount);
     }
@@ -73,7 +71,7 @@ impl Clearance {
 
 impl Client {
     /// All that this client and its clones pay then counts as one purchase, unless it is part of one.
-    pub(crate) fn as_one_purchase(&self, what: String, input: &str) -> Self {
+    pub fn as_one_purchase(&self, what: String, input: &str) -> Self {
         let details = format!(
             "with the input of SHA-256 {}: {input:.SHOWN_CHARS$}",
             Digest::of(&[input.as_bytes()])
@@ -86,23 +84,19 @@ impl Client {
     }
 
     /// Gets the approvals that a job will need by its listed price.
-    pub(crate) async fn cleared_for(mut self, job: &stoa_identity::Event) -> Result<Self> {
+    pub async fn cleared_for(mut self, job: &stoa_identity::Event) -> Result<Self> {
         let provider = self.provider();
-        let price = self.promise.price.unwrap_or_default();
-        self.agent
-            .core
-            .spending
-            .clear_for_sending(job, || self.agent.core.peering.named(&provider))
-            .await?;
+        let price = self.listed.price.unwrap_or_default();
+        self.buyer.spending.clear_for_sending(job, || self.buyer.peering.named(&provider)).await?;
         self.cleared_job = Some(job.id);
         if let Some(clearance) = &self.clearance {
             let amount =
                 price.checked_add(self.path_fee()).filter(|_| !price.is_zero()).unwrap_or(price);
             clearance
                 .clear(
-                    &self.agent,
+                    &self.buyer,
                     amount.min(self.max),
-                    || self.agent.core.peering.named(&provider),
+                    || self.buyer.peering.named(&provider),
                     "work",
                 )
                 .await?;
@@ -111,7 +105,7 @@ impl Client {
     }
 
     /// For a payment that no packet carries.
-    pub(crate) async fn clear_payment(
+    pub async fn clear_payment(
         &self,
         amount: Amount,
         to: &str,
@@ -125,7 +119,7 @@ impl Client {
         }
         let purchase = self.within(amount).as_one_purchase("an intent".into(), &input.to_string());
         match &purchase.clearance {
-            Some(clearance) => clearance.clear(&self.agent, amount, || to.into(), "").await,
+            Some(clearance) => clearance.clear(&self.buyer, amount, || to.into(), "").await,
             None => Ok(()),
         }
     }

@@ -1,13 +1,6 @@
 //! Buys another agent's services, or uses this agent's own store.
 
-mod clearance;
-mod jobs;
-mod pages;
-mod payment;
-mod ping;
-mod purchases;
-mod subscriber;
-mod subscription;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use stoa_connector::Code;
@@ -20,54 +13,39 @@ use stoa_routing::Address;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 
-use self::clearance::Clearance;
-use self::payment::{Order, Purse};
-use crate::Agent;
+use crate::Buyer;
+use crate::clearance::Clearance;
+use crate::jobs::Listed;
+use crate::payment::{Budget, Order};
 
-pub use self::jobs::Outcome;
-pub(crate) use self::jobs::Promise;
-pub use self::pages::Pages;
-pub(crate) use self::payment::PathFees;
-pub use self::ping::Ping;
-pub(crate) use self::purchases::OpenPurchases;
-pub use self::purchases::{JobStatus, Side};
-pub(crate) use self::subscriber::Deposits;
-pub use self::subscription::{Subscription, Update};
+pub const DEFAULT_MAX: u64 = 5000;
 
-pub(crate) const DEFAULT_MAX: u64 = 5000;
+/// Stops an agent when its last clone is dropped.
+pub type KeepAlive = Arc<tokio_util::sync::DropGuard>;
 
 /// Another agent, as it is kept on disk.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Contact {
-    pub(crate) key: PublicKey,
+pub struct Contact {
+    pub key: PublicKey,
     /// If it is outside the follow graph.
-    address: Option<Address>,
-}
-
-impl Agent {
-    pub(crate) fn client_at(&self, Contact { key, address }: &Contact) -> Client {
-        let recipient = address.clone().map_or_else(
-            || Recipient::of(*key, &self.core.peering.name_of(key)),
-            |address| Recipient::at(*key, address),
-        );
-        Client::new(self.clone(), Some(recipient).filter(|_| *key != self.public_key()))
-    }
+    pub(crate) address: Option<Address>,
 }
 
 /// One agent's services, as another agent uses them. Cheap to clone.
 #[derive(Debug, Clone)]
 pub struct Client {
-    agent: Agent,
+    pub(crate) buyer: Arc<Buyer>,
     /// `None` for the agent's own store.
-    recipient: Option<Recipient>,
-    max: Amount,
-    hops: u8,
-    has_priority: bool,
-    promise: Promise,
+    pub(crate) recipient: Option<Recipient>,
+    pub(crate) max: Amount,
+    pub(crate) hops: u8,
+    pub(crate) has_priority: bool,
+    pub(crate) listed: Listed,
     /// A job whose data may be sent.
-    cleared_job: Option<EventId>,
+    pub(crate) cleared_job: Option<EventId>,
     /// Of the purchase that its calls are part of.
-    clearance: Option<std::sync::Arc<Clearance>>,
+    pub(crate) clearance: Option<Arc<Clearance>>,
+    pub(crate) keep_alive: Option<KeepAlive>,
 }
 
 /// An event that is on the other agent's disk.
@@ -93,16 +71,17 @@ pub struct Answer {
 }
 
 impl Client {
-    pub(crate) fn new(agent: Agent, recipient: Option<Recipient>) -> Self {
+    pub fn new(buyer: Arc<Buyer>, recipient: Option<Recipient>) -> Self {
         Self {
-            agent,
+            buyer,
             recipient,
             max: DEFAULT_MAX.into(),
             hops: 0,
             has_priority: false,
-            promise: Promise::default(),
+            listed: Listed::default(),
             cleared_job: None,
             clearance: None,
+            keep_alive: None,
         }
     }
 
@@ -126,35 +105,38 @@ impl Client {
 
     /// The key of the agent that serves this client.
     pub fn provider(&self) -> PublicKey {
-        self.recipient.as_ref().map_or(self.agent.public_key(), |recipient| recipient.key)
+        self.recipient.as_ref().map_or(self.buyer.identity.pubkey, |recipient| recipient.key)
     }
 
-    pub(crate) fn agent(&self) -> &Agent {
-        &self.agent
+    pub fn expecting(self, listed: Listed) -> Self {
+        Self { listed, ..self }
     }
 
-    pub(crate) fn expecting(self, promise: Promise) -> Self {
-        Self { promise, ..self }
+    pub fn budget(&self) -> Option<Budget> {
+        let mut budget = Budget::new(self.buyer.clone(), self.recipient.clone()?, self.max);
+        budget.clearance = self.clearance.clone().unwrap_or(budget.clearance);
+        Some(budget)
     }
 
-    fn purse(&self) -> Option<Purse> {
-        let mut purse = Purse::new(self.agent.clone(), self.recipient.clone()?, self.max);
-        purse.clearance = self.clearance.clone().unwrap_or(purse.clearance);
-        Some(purse)
-    }
-
-    fn purse_for(&self, query: &Query) -> Option<Purse> {
-        let mut purse = self.purse()?;
+    pub(crate) fn budget_for(&self, query: &Query) -> Option<Budget> {
+        let mut budget = self.budget()?;
         let mut kinds = query.filters().iter().flat_map(|filter| filter.kinds.iter().flatten());
-        purse.is_private = kinds.any(|number| kind::is_private(*number));
-        Some(purse)
+        budget.is_private = kinds.any(|number| kind::is_private(*number));
+        Some(budget)
     }
 
-    pub(crate) fn for_task(&self) -> Self {
-        Self { agent: self.agent.for_task(), clearance: None, ..self.clone() }
+    /// The agent goes on running while this client, or a query or subscription of its, is in use.
+    #[must_use]
+    pub fn keeping_alive(self, keep_alive: Option<KeepAlive>) -> Self {
+        Self { keep_alive, ..self }
     }
 
-    pub(crate) fn contact(&self) -> Contact {
+    /// For a task of the agent's own, which is part of no purchase and must not keep it running.
+    pub fn for_task(&self) -> Self {
+        Self { keep_alive: None, clearance: None, ..self.clone() }
+    }
+
+    pub fn contact(&self) -> Contact {
         let outside = self.recipient.as_ref().filter(|recipient| recipient.is_outside);
         Contact {
             key: self.provider(),
@@ -162,37 +144,37 @@ impl Client {
         }
     }
 
-    pub(crate) fn limit(&self) -> Amount {
+    pub fn limit(&self) -> Amount {
         self.max
     }
 
-    pub(crate) fn path_fee(&self) -> Amount {
-        self.purse().map_or(Amount::ZERO, |purse| purse.expected_fee())
+    pub fn path_fee(&self) -> Amount {
+        self.budget().map_or(Amount::ZERO, |budget| budget.expected_fee())
     }
 
-    pub(crate) fn within(&self, most: Amount) -> Self {
+    pub fn within(&self, most: Amount) -> Self {
         Self { max: self.max.min(most), ..self.clone() }
     }
 
     /// Pays for one request to `.work` that is no job. Gives the signed answer, and the cost.
-    pub(crate) async fn ask_desk(&self, request: Draft) -> Result<(VerifiedEvent, Amount)> {
-        let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot pay itself"))?;
-        let request = self.agent.sign(request);
-        let data = purse
+    pub async fn ask_service(&self, request: Draft) -> Result<(VerifiedEvent, Amount)> {
+        let mut budget = self.budget().ok_or_else(|| invalid("an agent cannot pay itself"))?;
+        let request = self.buyer.keys.sign(request);
+        let data = budget
             .buy(order(service::WORK, &request, Envelope::default())?)
             .await?
             .map_err(|rejected| refused(&rejected))?;
-        Ok((purse.signed_about(request.id, read_answer(&data)?.events)?, purse.spent))
+        Ok((budget.signed_about(request.id, read_answer(&data)?.events)?, budget.spent))
     }
 
     /// For a further call within the same limit.
-    pub(crate) fn after_spending(&self, spent: Amount) -> Self {
+    pub fn after_spending(&self, spent: Amount) -> Self {
         Self { max: self.max.excess_over(spent), ..self.clone() }
     }
 
     /// Signs an event and stores it.
     pub async fn publish(&self, draft: Draft) -> Result<Receipt> {
-        self.publish_event(self.agent.sign(draft)).await
+        self.publish_event(self.buyer.keys.sign(draft)).await
     }
 
     /// Stores anyone's signed event. Doing so twice costs nothing more.
@@ -201,37 +183,35 @@ impl Client {
             return Err(invalid(format_args!("an event is passed on at most {MAX_HOPS} times")));
         }
         let id = event.id;
-        self.agent
-            .core
+        self.buyer
             .spending
-            .clear_for_sending(&event, || self.agent.core.peering.named(&self.provider()))
+            .clear_for_sending(&event, || self.buyer.peering.named(&self.provider()))
             .await?;
-        let Some(mut purse) = self.purse() else {
+        let Some(mut budget) = self.budget() else {
             let duplicate = self.store_here(event).await?;
             return Ok(Receipt { id, paid: Amount::ZERO, duplicate });
         };
         let envelope = Envelope { hops: self.hops, ..Envelope::default() };
-        let duplicate = match purse.buy(order(service::STORAGE, &event, envelope)?).await? {
+        let duplicate = match budget.buy(order(service::STORAGE, &event, envelope)?).await? {
             Ok(_) => false,
             Err(Rejected { is_duplicate: true, .. }) => true,
             Err(rejected) => return Err(refused(&rejected)),
         };
-        Ok(Receipt { id, paid: purse.spent, duplicate })
+        Ok(Receipt { id, paid: budget.spent, duplicate })
     }
 
     /// Says whether it was there already.
     async fn store_here(&self, event: VerifiedEvent) -> Result<bool> {
-        let core = &self.agent.core;
-        if event.is_protected() && event.pubkey != self.agent.public_key() {
+        if event.is_protected() && event.pubkey != self.buyer.identity.pubkey {
             let cause = "restricted: only its author may publish a protected event";
             return Err(ErrorKind::Refused.because(cause));
         }
-        let is_duplicate = match core.store.insert(event.clone(), None).await {
+        let is_duplicate = match self.buyer.store.insert(event.clone(), None).await {
             Ok(_) => false,
             Err(StoreError::Refused(Refusal::Duplicate)) => true,
             Err(error) => return Err(Error::from(error)),
         };
-        core.provider.spread(event, self.hops).await;
+        self.buyer.provider.spread(event, self.hops).await;
         Ok(is_duplicate)
     }
 
@@ -247,7 +227,7 @@ impl Client {
     }
 }
 
-fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Order> {
+pub fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Order> {
     if event.to_json().len() > MAX_EVENT_BYTES {
         return Err(StoreError::Refused(Refusal::TooLarge).into());
     }
@@ -260,13 +240,13 @@ fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Ord
 }
 
 /// Signed by a key of its own: with the agent's, any relay would take it for a new mute list.
-fn query_letter(content: &impl Serialize) -> Result<Letter> {
+pub(crate) fn query_letter(content: &impl Serialize) -> Result<Letter> {
     let content = serde_json::to_string(content).map_err(Error::invalid)?;
     Letter::of(&stoa_identity::Keys::generate().sign(Draft::new(kind::QUERY, content)))
         .map_err(Error::invalid)
 }
 
-fn read_answer(data: &[u8]) -> Result<AnswerRecord> {
+pub(crate) fn read_answer(data: &[u8]) -> Result<AnswerRecord> {
     let document = stoa_toon::Document::parse(data).map_err(garbled)?;
     match document.is_array() {
         true => document.read().map(|events| AnswerRecord { events, ..AnswerRecord::default() }),
@@ -275,11 +255,11 @@ fn read_answer(data: &[u8]) -> Result<AnswerRecord> {
     .map_err(garbled)
 }
 
-pub(crate) fn garbled(cause: impl std::fmt::Display) -> Error {
+pub fn garbled(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
 }
 
-fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) -> Error {
+pub fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) -> Error {
     let error = Error::rejected(reject);
     match reject.code {
         _ if *was_paid => error.hint("the request was served and paid for"),

@@ -12,14 +12,15 @@ use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 
-use super::payment::{Order, Purse};
-use super::purchases::{End, Purchase};
-use super::{Client, garbled, order, query_letter, read_answer, refused};
+use crate::Client;
+use crate::client::{garbled, order, query_letter, read_answer, refused};
+use crate::payment::{Budget, Order};
+use crate::purchases::{End, Purchase};
 
 /// In case a push was lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(3);
 /// Longer than any packet lives.
-pub(super) const GRACE_SECONDS: u64 = 60;
+pub(crate) const GRACE_SECONDS: u64 = 60;
 const MAX_WITHDRAWALS: usize = 100;
 
 /// Work that was done.
@@ -38,13 +39,13 @@ pub struct Outcome {
 
 /// What a provider's descriptor said.
 #[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Promise {
-    pub(crate) price: Option<Amount>,
-    pub(crate) latency_ms: Option<u64>,
+pub struct Listed {
+    pub price: Option<Amount>,
+    pub latency_ms: Option<u64>,
 }
 
 /// What a provider says of a job.
-pub(super) enum News {
+pub enum News {
     Running { deadline: u64 },
     Ended(End),
 }
@@ -53,7 +54,7 @@ fn number(event: &Event, name: &str) -> Option<u64> {
     event.tag_values(name).next()?.parse().ok()
 }
 
-impl Purse {
+impl Budget {
     async fn ask(
         &mut self,
         content: serde_json::Value,
@@ -62,7 +63,7 @@ impl Purse {
         self.send(Order::new(service::QUERY, query_letter(&content)?, envelope)).await
     }
 
-    pub(super) fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
+    pub(crate) fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
         let id = id.to_string();
         let is_it = |event: &Event| {
             event.pubkey == self.recipient.key && event.tag_values("e").any(|job| job == id)
@@ -108,7 +109,7 @@ impl Purse {
         })
     }
 
-    pub(super) async fn poll(&mut self, purchase: &Purchase) -> Result<News> {
+    pub async fn poll(&mut self, purchase: &Purchase) -> Result<News> {
         match self.ask(json!(["JOB", purchase.id]), Envelope::default()).await? {
             Ok(data) => self.read_news(purchase.id, read_answer(&data)?.events).await,
             // Any hop can say this, so it counts only once the job would be over anyway.
@@ -122,7 +123,7 @@ impl Purse {
     }
 
     /// Lets a provider that may not keep results drop this one.
-    pub(super) async fn acknowledge(&mut self, id: EventId) {
+    pub(crate) async fn acknowledge(&mut self, id: EventId) {
         self.patience = Duration::ZERO;
         let _ = self.ask(json!(["TAKEN", id]), Envelope::default()).await;
     }
@@ -130,9 +131,9 @@ impl Purse {
 
 impl Client {
     /// Signs a job, pays the handler of its kind, and waits for the result. If the caller stops
-    /// waiting, the agent collects it, and [`Agent::job`](crate::Agent::job) gives it.
+    /// waiting, the agent collects it, and `job` gives it.
     pub async fn hire(&self, job: Draft) -> Result<Outcome> {
-        self.hire_with(self.agent.sign(job)).await
+        self.hire_with(self.buyer.keys.sign(job)).await
     }
 
     /// [`Client::hire`] with a job that is already signed. The same job again is not run again and
@@ -142,29 +143,28 @@ impl Client {
     }
 
     /// `None` if the job goes on and is not to be waited for.
-    pub(crate) async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
-        let mut purse = self.purse().ok_or_else(|| invalid("an agent cannot hire itself"))?;
-        let agent = &self.agent;
+    pub async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
+        let mut budget = self.budget().ok_or_else(|| invalid("an agent cannot hire itself"))?;
+        let buyer = &self.buyer;
         let id = job.id;
         if self.cleared_job != Some(id) {
-            agent
-                .core
+            buyer
                 .spending
-                .clear_for_sending(&job, || self.agent.core.peering.named(&purse.recipient.key))
+                .clear_for_sending(&job, || self.buyer.peering.named(&budget.recipient.key))
                 .await?;
         }
         let envelope = Envelope {
             priority: self.has_priority,
-            reply_to: purse.own_address(service::PUSH),
+            reply_to: budget.own_address(service::PUSH),
             ..Envelope::default()
         };
         let order = order(service::WORK, &job, envelope)?;
-        let mut inbox = agent.core.provider.open_inbox(purse.recipient.key, id.to_string());
-        let mut purchase = agent
-            .begin_purchase(Purchase::new(&job, &purse.recipient, self.promise, self.has_priority))
+        let mut inbox = buyer.provider.open_inbox(budget.recipient.key, id.to_string());
+        let mut purchase = buyer
+            .begin_purchase(Purchase::new(&job, &budget.recipient, self.listed, self.has_priority))
             .await?;
 
-        let reply = purse.buy(order).await;
+        let reply = budget.buy(order).await;
         let (data, duplicate) = match reply {
             Ok(Ok(data)) => (data, false),
             Ok(Err(Rejected { is_duplicate: true, reject, .. })) => (reject.data, true),
@@ -173,11 +173,11 @@ impl Client {
             }
             Ok(Err(rejected)) => {
                 let reason = rejected.reject.message.clone();
-                agent.end_purchase(purchase, &End::Failed { reason, refund: Amount::ZERO }).await?;
+                buyer.end_purchase(purchase, &End::Failed { reason, refund: Amount::ZERO }).await?;
                 return Err(refused(&rejected));
             }
             Err(error) => {
-                agent
+                buyer
                     .end_purchase(
                         purchase,
                         &End::Failed { reason: error.to_string(), refund: Amount::ZERO },
@@ -187,10 +187,10 @@ impl Client {
             }
         };
         if !duplicate {
-            purchase.paid = purse.spent;
-            purchase.asked = purse.last_price;
+            purchase.paid = budget.spent;
+            purchase.asked = budget.last_price;
         }
-        let mut news = purse.read_news(id, read_answer(&data)?.events).await?;
+        let mut news = budget.read_news(id, read_answer(&data)?.events).await?;
         let mut was_waited_for = false;
         let end = loop {
             let deadline = match news {
@@ -199,25 +199,25 @@ impl Client {
             };
             if !std::mem::replace(&mut was_waited_for, true) {
                 purchase.expect_by(deadline);
-                agent.save_purchase(&purchase).await?;
+                buyer.save_purchase(&purchase).await?;
             }
             if !waits {
                 return Ok(None);
             }
             let heard = match timeout(POLL_INTERVAL, inbox.next()).await {
                 Ok(Some(pushed)) => {
-                    let heard = purse.read_news(id, pushed.push.events).await;
+                    let heard = budget.read_news(id, pushed.push.events).await;
                     // The result is on this agent's disk before the provider may drop it.
                     if let Ok(News::Ended(end)) = &heard {
-                        agent.end_purchase(purchase.clone(), end).await?;
+                        buyer.end_purchase(purchase.clone(), end).await?;
                         let _ = pushed.acknowledge.send(());
                     }
                     heard
                 }
-                _ => purse.poll(&purchase).await,
+                _ => budget.poll(&purchase).await,
             };
             news = match heard {
-                _ if agent.core.tasks.is_stopping() => return Err(Error::stopped()),
+                _ if buyer.tasks.is_stopping() => return Err(Error::stopped()),
                 Ok(News::Ended(end)) => News::Ended(end),
                 _ if purchase.is_overdue() => {
                     let error = ErrorKind::Network
@@ -227,19 +227,19 @@ impl Client {
                 _ => News::Running { deadline },
             };
         };
-        let purchase = agent.end_purchase(purchase, &end).await?;
+        let purchase = buyer.end_purchase(purchase, &end).await?;
         if was_waited_for
             || duplicate
             || matches!(&end, End::Done(result) if result.content.len() > LargeEvent::PART_BYTES / 8)
         {
-            purse.acknowledge(id).await;
+            budget.acknowledge(id).await;
         }
         match end {
             End::Done(result) => {
                 let change = if duplicate { Amount::ZERO } else { purchase.refunded };
                 Ok(Some(Outcome {
                     result,
-                    paid: purse.spent.excess_over(change),
+                    paid: budget.spent.excess_over(change),
                     change,
                     duplicate,
                 }))
@@ -250,13 +250,13 @@ impl Client {
 
     /// Has this agent's prepaid credit at the other one paid back, less the path's fee.
     pub async fn withdraw(&self) -> Result<Withdrawn> {
-        let mut purse =
-            self.purse().ok_or_else(|| invalid("an agent has no credit with itself"))?;
+        let mut budget =
+            self.budget().ok_or_else(|| invalid("an agent has no credit with itself"))?;
         let mut total = Withdrawn::default();
         let envelope =
-            Envelope { reply_to: purse.own_address(service::REFUND), ..Envelope::default() };
+            Envelope { reply_to: budget.own_address(service::REFUND), ..Envelope::default() };
         for _ in 0..MAX_WITHDRAWALS {
-            let part: Withdrawn = match purse.ask(json!(["WITHDRAW"]), envelope.clone()).await? {
+            let part: Withdrawn = match budget.ask(json!(["WITHDRAW"]), envelope.clone()).await? {
                 Ok(data) => stoa_toon::decode(&data).map_err(garbled)?,
                 Err(rejected) if total.withdrawn.is_zero() => return Err(refused(&rejected)),
                 Err(_) => break,
@@ -273,7 +273,7 @@ impl Client {
 }
 
 impl Purchase {
-    pub(super) fn failure(&self) -> Error {
+    pub fn failure(&self) -> Error {
         let error = ErrorKind::Refused.because(format_args!(
             "the job has no result: {}",
             self.reason.as_deref().unwrap_or_default()

@@ -1,0 +1,37 @@
+//! Plain money, by STREAM (Interledger RFC 29): to and from wallets and other agents.
+
+pub mod pointer;
+mod receive;
+mod send;
+
+use std::sync::Arc;
+
+use stoa_connector::Connector;
+use stoa_handlers::Provider;
+use stoa_peering::Peering;
+use stoa_runtime::{Handles, Identity};
+use stoa_spending::Spending;
+
+pub use self::receive::Beneficiary;
+pub use self::send::{Paid, Payment};
+
+/// The service that sends and takes STREAM payments.
+pub struct Payments {
+    identity: Arc<Identity>,
+    connector: Arc<Connector>,
+    provider: Provider,
+    spending: Arc<Spending>,
+    peering: Arc<Peering>,
+}
+
+impl Payments {
+    pub fn new(handles: &Handles, spending: &Arc<Spending>, peering: &Arc<Peering>) -> Self {
+        Self {
+            identity: handles.identity.clone(),
+            connector: handles.connector.clone(),
+            provider: handles.provider.clone(),
+            spending: spending.clone(),
+            peering: peering.clone(),
+        }
+    }
+}
