@@ -13,7 +13,6 @@
 
 mod admin;
 mod agent;
-mod agreements;
 mod ainp;
 mod anp;
 mod backup;
@@ -25,23 +24,21 @@ mod cli;
 pub mod fuzz;
 mod library_client;
 mod listener;
-mod market;
 mod mcp;
 mod monitor;
 mod nostr;
-mod offers;
 
 pub use agent::Agent;
-pub use agreements::{Agreement, Deal};
+
 pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use library_client::Client;
-pub use market::{Findings, fetch_model};
 pub use stoa_client::{
     Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Receipt, Side, Subscription, Update,
 };
+pub use stoa_trade::{Agreement, Deal, Findings, fetch_model};
 
 pub use stoa_connector::Relation;
 pub use stoa_handlers::wire::Withdrawn;

@@ -7,8 +7,9 @@ use stoa_identity::{Draft, PublicKey, VerifiedEvent};
 use stoa_market::{Need, Search};
 use stoa_relay::Filter;
 use stoa_runtime::Result;
+use stoa_trade::{Agreement, Deal, Findings};
 
-use crate::{Agent, Agreement, Bargain, Deal, Findings, Intent, IntentStatus, Match, Negotiated};
+use crate::{Agent, Bargain, Intent, IntentStatus, Match, Negotiated};
 
 /// One agent's services, as another agent uses them. Cheap to clone.
 ///
@@ -111,18 +112,18 @@ impl Client {
     /// Settles on a protocol for a need, unless one is kept and the provider's schemas are unchanged.
     /// Its tests are real jobs, and are paid for.
     pub async fn agree(&self, need: &Need) -> Result<Deal> {
-        self.agent.agree(&self.inner, need).await
+        self.agent.core.agreements.agree(&self.inner, need).await
     }
 
     /// [`Client::agree`], and then one job, whose input and output have the need's shapes.
     pub async fn hire_by(&self, need: &Need, input: &Value) -> Result<Deal> {
-        self.agent.hire_by(&self.inner, need, input).await
+        self.agent.core.agreements.hire_by(&self.inner, need, input).await
     }
 
     /// Publishes an agreement's protocol under its hash, here and at the provider, where other buyers
     /// look for a mapping. The need and the tests stay private.
     pub async fn share(&self, agreement: &Agreement) -> Result<()> {
-        self.agent.share(&self.inner, agreement).await
+        self.agent.core.agreements.share(&self.inner, agreement).await
     }
 
     /// Asks the other agent's index who can do something.
@@ -152,11 +153,11 @@ impl Client {
 
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
     pub async fn find(&self, search: Search) -> Result<Findings> {
-        self.agent.find_at(&self.inner, search).await
+        self.agent.core.market.find_at(&self.inner, search).await
     }
 
     /// Has the other agent do the work of one of its capabilities.
     pub async fn hire_for(&self, capability: &str, input: &str) -> Result<Outcome> {
-        self.agent.hire_for(&self.inner, capability, input).await
+        self.agent.core.market.hire_for(&self.inner, capability, input).await
     }
 }

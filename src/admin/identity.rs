@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::{PublicKey, Signature};
 use stoa_settlement::Amount;
+use stoa_trade::Deal;
 
 use super::AgentName;
 use super::server::{Reply, client, reply};
-use crate::{Agent, Deal, Need};
+use crate::{Agent, Need};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -92,7 +92,7 @@ async fn hire(
     let seller = match request.agent {
         Some(name) => agent.client(&name).await?,
         // A list price is no bar, as it may come down.
-        None => agent.wrap(agent.choose(&request.capability, Amount::MAX).await?),
+        None => agent.wrap(agent.core.market.choose(&request.capability, Amount::MAX).await?),
     };
     reply(
         seller

@@ -10,11 +10,11 @@ use stoa_client::DEFAULT_MAX;
 use stoa_identity::{Event, EventId};
 use stoa_runtime::Error;
 use stoa_settlement::Amount;
+use stoa_trade::{Findings, Hiring};
 
 use super::AgentName;
 use super::server::{Reply, client, reply};
-use crate::market::Hiring;
-use crate::{Agent, Findings, Marks, Search, Trust};
+use crate::{Agent, Marks, Search, Trust};
 
 /// Word of an offer or a follow that was made a moment ago may still be on its way.
 const FIND_RETRIES: [u64; 3] = [200, 400, 900];
@@ -130,10 +130,10 @@ async fn hire(State(agent): State<Agent>, Json(request): Json<HireRequest>) -> R
     } = request;
     let provider = match from {
         Some(_) => client(&agent, from, max).await?.inner,
-        None => agent.choose(&capability, max.unwrap_or(DEFAULT_MAX.into())).await?,
+        None => agent.core.market.choose(&capability, max.unwrap_or(DEFAULT_MAX.into())).await?,
     };
     let Hiring { client, draft } =
-        agent.for_capability(provider.priority(priority), &capability, &input).await?;
+        agent.core.market.for_capability(provider.priority(priority), &capability, &input).await?;
     let draft = if confidential { draft.tag(["confidential"]) } else { draft };
     let job = agent.sign(
         params

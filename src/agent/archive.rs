@@ -108,7 +108,7 @@ impl Agent {
         }
         let query = Arc::new(Query::of_operator(filters).map_err(Error::invalid)?);
         let deleted = self.core.store.delete(&query).await?;
-        self.core.market.is_stale.notify_one();
+        self.core.market.mark_stale();
         self.core.peering.refresh_contacts().await.map(|()| deleted)
     }
 }

@@ -16,6 +16,7 @@ use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, http};
 use stoa_seams::Tasks;
 use stoa_spending::{Mandate, Spending};
+use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -23,7 +24,6 @@ use tokio_util::task::TaskTracker;
 
 use super::{Agent, Core, Inbound};
 use crate::anp::Anp;
-use crate::market::Market;
 use crate::{admin, listener};
 
 /// Longer than a stopping agent takes to drain.
@@ -91,15 +91,19 @@ impl Agent {
         let spending = Spending::new(&handles, mandate);
         let peering = Peering::load(&handles, &spending, graph)?;
         let treasury = Treasury::load(&handles, &spending, &peering).await?;
+        let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
+        let market = Market::new(&handles, &peering, &buyer);
         let core = Arc::new(Core {
-            buyer: Buyer::new(&handles, &spending, &peering, &treasury),
+            offers: Offers::new(&handles, &spending, &buyer, &market),
+            agreements: Agreements::new(&handles, &buyer, &market),
+            buyer,
             payments: Payments::new(&handles, &spending, &peering),
             peering,
             treasury,
             ainp: Default::default(),
             anp,
             spending,
-            market: Market::new(&handles.config),
+            market,
             stopped: CancellationToken::new(),
             last_seq_at_start: handles.store.last_seq(),
             handles,
@@ -108,7 +112,7 @@ impl Agent {
         let agent = Self { core, _keep_running: keep_running };
         let inbound = Arc::new(Inbound(agent.for_task()));
 
-        agent.core.peering.set_catalog_listener(inbound.clone());
+        agent.core.market.set_web_names(inbound.clone());
         agent.core.treasury.set_escrow_holder(inbound.clone());
         let inbound: Arc<dyn Receiver> = inbound;
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
@@ -120,7 +124,19 @@ impl Agent {
         }
         agent.core.peering.start().await?;
         agent.core.treasury.note_restore().await?;
-        agent.keep_market().await?;
+        agent.recall_directory().await?;
+        if mode != Mode::Offline {
+            agent.core.buyer.recall_experience().await?;
+            agent.core.market.start();
+        }
+        if mode == Mode::Serving {
+            let core = &agent.core;
+            core.agreements.start();
+            core.tasks.spawn("keep the directory", agent.for_task().keep_directory());
+            core.offers.start().await?;
+            core.tasks.spawn("collect results", core.buyer.clone().collect_results());
+            core.tasks.spawn("announce answers", crate::nostr::announce(agent.for_task()));
+        }
         agent.keep_ainp().await?;
         if let Some((port, _)) = port {
             let core = &agent.core;

@@ -23,12 +23,12 @@ use stoa_runtime::{Config, Handles, Home, Identity, Result};
 use stoa_seams::blocking;
 use stoa_settlement::Ledger;
 use stoa_spending::Spending;
+use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::Client;
-use crate::market::Market;
 
 pub(crate) use self::archive::Imported;
 pub(crate) use self::ledgers::migrate;
@@ -51,7 +51,9 @@ pub(crate) struct Core {
     pub(crate) buyer: Arc<Buyer>,
     pub(crate) payments: Payments,
     pub(crate) treasury: Arc<Treasury>,
-    pub(crate) market: Market,
+    pub(crate) market: Arc<Market>,
+    pub(crate) offers: Arc<Offers>,
+    pub(crate) agreements: Arc<Agreements>,
     pub(crate) ainp: crate::ainp::Ainp,
     pub(crate) anp: crate::anp::Anp,
     pub(crate) spending: Arc<Spending>,
@@ -168,15 +170,15 @@ impl Receiver for Inbound {
     }
 }
 
-impl stoa_peering::CatalogListener for Inbound {
-    fn note_catalog(&self, follow: PublicKey, author: PublicKey, digest: stoa_identity::Digest) {
-        self.0.note_catalog(follow, author, digest);
-    }
-}
-
 #[async_trait]
 impl stoa_treasury::EscrowHolder for Inbound {
     async fn escrowed(&self) -> Vec<(PublicKey, crate::Amount)> {
         self.0.reserved_for_intents().await
+    }
+}
+
+impl stoa_trade::WebNames for Inbound {
+    fn web_name_of(&self, key: &PublicKey) -> Option<String> {
+        self.0.web_name_of(key)
     }
 }

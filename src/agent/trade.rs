@@ -1,7 +1,15 @@
 //! Selling, finding and hiring work, and intents.
 
-use stoa_client::JobStatus;
-use stoa_runtime::Result;
+use std::sync::Arc;
+
+use serde_json::Value;
+use stoa_client::{Buyer, JobStatus, Outcome};
+use stoa_handlers::HandlerError;
+use stoa_market::{Embedding, Marks, Search, Trust};
+use stoa_peering::Peering;
+use stoa_runtime::config::Offer;
+use stoa_runtime::{Handles, Result};
+use stoa_trade::{Agreement, Findings};
 
 use super::Agent;
 
@@ -14,5 +22,65 @@ impl Agent {
     /// One of those, by its id or the start of it, with its result. The provider is asked if need be.
     pub async fn job(&self, id: &str) -> Result<JobStatus> {
         self.core.buyer.job(id).await
+    }
+
+    /// Searches the capabilities that this agent knows of. The first search in words downloads the
+    /// model. With no model at hand, it goes by keyword and says so.
+    pub async fn find(&self, search: Search) -> Result<Findings> {
+        self.core.market.find(search).await
+    }
+
+    /// Has a capability's work done by its most trusted provider that asks at most `max` with the
+    /// path's fee. The input is text, or JSON where the capability's schema wants that.
+    pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
+        self.core.market.hire(capability, input, max).await
+    }
+
+    /// What this agent's model makes of a text. The model is downloaded if need be.
+    #[doc(hidden)]
+    pub async fn embed(&self, text: &str) -> Result<Embedding> {
+        self.core.market.embed(text).await
+    }
+
+    /// How far this agent trusts another, by the jobs that it gave it and by ratings.
+    pub async fn trust(&self, agent: &str) -> Result<Trust> {
+        self.core.market.trust(agent).await
+    }
+
+    /// Publishes a rating, in place of any earlier one of that agent. No marks withdraw it.
+    pub async fn rate(&self, agent: &str, marks: Marks) -> Result<()> {
+        self.core.market.rate(agent, marks).await
+    }
+
+    /// Publishes that the present version of an agent's capability does what it says.
+    pub async fn endorse(&self, agent: &str, capability: &str) -> Result<()> {
+        self.core.market.endorse(agent, capability).await
+    }
+
+    /// Sells the work of the offer's command, endpoint or language model, in place of any offer with
+    /// its name and major version. It is kept in `stoa.toml`. Gives the name as it is filed.
+    pub async fn offer(&self, offer: Offer) -> Result<String> {
+        self.core.offers.offer(offer).await
+    }
+
+    /// Sells the work of a function, which takes and gives what the offer's schemas say. A program
+    /// does this at each start. The descriptor stays published until [`Agent::withdraw_offer`].
+    pub async fn offer_fn<F, Done>(&self, offer: Offer, work: F) -> Result<String>
+    where
+        F: Fn(Value) -> Done + Send + Sync + 'static,
+        Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
+    {
+        self.core.offers.offer_fn(offer, work).await
+    }
+
+    /// Stops selling a capability, at every major version unless the name says which, and says what
+    /// was withdrawn. Jobs that were taken are still done, or refunded if the agent restarts.
+    pub async fn withdraw_offer(&self, name: &str) -> Result<Vec<String>> {
+        self.core.offers.withdraw_offer(name).await
+    }
+
+    /// The last 1,000 agreements that it made as a buyer.
+    pub async fn agreements(&self) -> Result<Vec<Agreement>> {
+        self.core.agreements.agreements().await
     }
 }

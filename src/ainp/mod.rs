@@ -18,7 +18,7 @@ use crate::Agent;
 
 pub use self::broker::Party;
 pub(crate) use self::broker::serve_socket;
-pub(crate) use self::party::Ware;
+
 pub use self::party::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
 
 /// The schemas of the intents that ask something of the broker itself.

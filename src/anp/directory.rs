@@ -146,7 +146,7 @@ impl Agent {
                 stoa_market::Arrival(entry.checked_at, 0),
             ))
         }));
-        self.shelve(entry.key, catalog);
+        self.core.market.shelve(entry.key, catalog);
     }
 
     pub(crate) async fn recall_directory(&self) -> Result<()> {
@@ -197,7 +197,7 @@ impl Agent {
         }
         self.core.anp.directory.0.lock().remove(&entry.key);
         if entry.summary.is_some() {
-            self.shelve(entry.key, Catalog::default());
+            self.core.market.shelve(entry.key, Catalog::default());
         } else if !self.core.peering.graph().is_member(&entry.key) {
             self.delete(vec![Filter::new().kind(kind::CAPABILITY).author(entry.key)]).await?;
         }

@@ -8,11 +8,12 @@ use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, text};
 use stoa_settlement::Amount;
+use stoa_trade::{Agreement, Deal};
 
 use super::Context;
 use super::output::note;
 use crate::admin::{AgentName, AgreeRequest, DidRequest};
-use crate::{Agreement, Deal, Discovery, Need, OwnDid, WebRequest, WebResponse};
+use crate::{Discovery, Need, OwnDid, WebRequest, WebResponse};
 
 const MAX_NEED_BYTES: u64 = 1024 * 1024;
 
@@ -184,7 +185,7 @@ impl Context {
         ));
         self.out.json(&deal)?;
         self.out.document(&if has_job {
-            crate::offers::text_of(deal.output)
+            stoa_trade::text_of(deal.output)
         } else {
             deal.agreement.hash
         })

@@ -11,7 +11,7 @@ use super::Context;
 use super::market::words_of;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, DiscoverAgents, ReplyToIntent, SendIntent};
-use crate::{Intent, IntentState, IntentStatus, Match, Party, offers};
+use crate::{Intent, IntentState, IntentStatus, Match, Party};
 
 #[derive(Subcommand)]
 pub(super) enum IntentVerb {
@@ -133,7 +133,7 @@ fn gist(json: &Value) -> String {
     parts
         .into_iter()
         .find(|part| !part.is_null())
-        .map_or(String::new(), |part| offers::text_of(part.clone()))
+        .map_or(String::new(), |part| stoa_trade::text_of(part.clone()))
 }
 
 impl Context {

@@ -8,13 +8,14 @@ use stoa_client::{DEFAULT_MAX, JobStatus};
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 use stoa_settlement::Amount;
+use stoa_trade::Findings;
 
 use super::Context;
 use super::args::parse_word;
 use super::filter::parse_tag;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, FindRequest, HireRequest, Hired, RateRequest};
-use crate::{Findings, Found, JobState, Marks, Search, SortBy, Trust};
+use crate::{Found, JobState, Marks, Search, SortBy, Trust};
 
 const MAX_INPUT_BYTES: u64 = 1024 * 1024;
 
@@ -148,7 +149,7 @@ impl Context {
         search.check().map_err(Error::invalid)?;
         let request = FindRequest { agent: find.at, provider: find.from, search };
         let asking = self.ask_online::<Findings>("find", &request);
-        let Findings { results, note: remark } =
+        let Findings { results, note: remark, .. } =
             super::output::patiently(asking, "the first search downloads a model of 90 MB…")
                 .await?;
         results

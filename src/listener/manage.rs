@@ -132,6 +132,6 @@ async fn run(agent: &Agent, body: &[u8]) -> Result<Value, String> {
         return Err("the agent's own key cannot be banned".into());
     }
     let ruled = agent.core.store.rule(list, *subject.as_bytes(), reason).await;
-    agent.core.market.is_stale.notify_one();
+    agent.core.market.mark_stale();
     ruled.map(|()| json!(true)).map_err(|error| error.to_string())
 }

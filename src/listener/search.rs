@@ -48,7 +48,7 @@ pub(super) async fn search(State(agent): State<Agent>, uri: Uri) -> Response {
     }
     let answer = async {
         let query = read_query(uri.query().unwrap_or_default())?;
-        let found = agent.find_for_stranger(query.clone()).await?;
+        let found = agent.core.market.find_for_stranger(query.clone()).await?;
         Result::<_>::Ok(
             json!({ "query": query, "count": found.results.len(), "results": found.results, "note": found.note }),
         )

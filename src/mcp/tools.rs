@@ -15,6 +15,7 @@ use stoa_identity::{Draft, Event, PublicKey};
 use stoa_peering::Followed;
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
+use stoa_trade::Findings;
 use stoa_treasury::Books;
 
 use super::budget::{Allowance, Budget, Share};
@@ -23,7 +24,7 @@ use crate::admin::{
     ReadRequest,
 };
 use crate::brief::{self, short, toon};
-use crate::{Filter, Findings, Search};
+use crate::{Filter, Search};
 
 const USUAL_EVENTS: u64 = 20;
 const MAX_EVENTS: u64 = 200;
@@ -356,7 +357,7 @@ impl Tools {
         search.q = asked.words.filter(|words| !words.trim().is_empty());
         search.cap = asked.capability;
         search.limit = Some(USUAL_EVENTS as usize);
-        let Findings { results, note } =
+        let Findings { results, note, .. } =
             admin.post("find", &FindRequest { agent: None, provider: None, search }).await?;
         let text =
             |value: &Value| clipped(&stoa_runtime::config::plain(value), MAX_DESCRIPTION_CHARS);

@@ -69,7 +69,7 @@ pub(crate) struct Subscriber {
 
 impl Subscriber {
     pub async fn open(
-        mut budget: Budget,
+        budget: Budget,
         query: Arc<Query>,
         updates: Updates,
         cost: Arc<AtomicU64>,

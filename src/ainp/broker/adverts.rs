@@ -111,7 +111,7 @@ impl Agent {
     async fn misleads(&self, capabilities: &[Capability]) -> bool {
         for Capability { description, embedding, .. } in capabilities {
             if let Some(given) = embedding
-                && let Some(own) = self.embed_like(given, description).await
+                && let Some(own) = self.core.market.embed_like(given, description).await
                 && own.similarity(given).is_some_and(|cosine| cosine < LEAST_LIKENESS)
             {
                 return true;
@@ -177,7 +177,7 @@ impl Agent {
             descriptors
                 .map(|descriptor| Arc::new(Listing::new(kept.account, descriptor, now, arrival))),
         );
-        self.shelve(shelf_of(&kept.did), catalog);
+        self.core.market.shelve(shelf_of(&kept.did), catalog);
         state
             .adverts
             .insert(kept.did.clone(), Advert { expires_at: kept.expires_at, bytes: size_of(kept) });
@@ -194,7 +194,7 @@ impl Agent {
         let mut state = self.core.ainp.broker.state.lock().await;
         let now = now_ms();
         for (did, _) in state.adverts.extract_if(|_, advert| advert.expires_at < now) {
-            self.shelve(shelf_of(&did), Catalog::default());
+            self.core.market.shelve(shelf_of(&did), Catalog::default());
             self.core.ainp.broker.watch.lock().forget_advert(&did);
         }
         Ok(())
@@ -228,8 +228,8 @@ impl Agent {
             search.q = words;
             search.check().map_err(malformed)?;
             let has_words = search.q.is_some();
-            let crate::Findings { results: mut found, note } =
-                self.find_for_stranger(search).await.map_err(internal)?;
+            let stoa_trade::Findings { results: mut found, note, .. } =
+                self.core.market.find_for_stranger(search).await.map_err(internal)?;
             // An intent pays for its match, and one shared word is too little for that.
             if envelope.kind == MessageType::Intent && has_words && note.is_some() {
                 found.retain(|one| one.score >= LEAST_SHARE_OF_WORDS);
@@ -258,7 +258,8 @@ impl Agent {
 
     fn candidate(&self, mut found: Found) -> Option<Candidate> {
         if found.provider_agent_id == self.public_key() && found.metadata.get("ainp").is_none() {
-            let capability = Some(found.capability()).filter(|name| self.ware(name).is_some())?;
+            let capability = Some(found.capability())
+                .filter(|name| self.core.offers.open_offer(name).is_some())?;
             return Some(Candidate {
                 did: self.ainp_did().ok()?,
                 price: found.price,

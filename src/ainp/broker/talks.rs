@@ -6,7 +6,9 @@ use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_market::negotiation::{Group, GroupTerms, Message, Negotiation, Phase, Role, Status};
+use stoa_runtime::off_thread;
 use stoa_settlement::{Account, Amount};
+use stoa_trade::Market;
 
 use super::state::{Deal, Letter, Step};
 use super::{Admitted, name_of};
@@ -40,9 +42,11 @@ impl Agent {
         let names_no_price = matches!(said.phase, Phase::Offer | Phase::Counter)
             && !envelope.payload()["proposal"]["price"].is_number();
         let trust = match group {
-            Some(_) => {
-                Some(self.off_thread(Self::assessment).await.map_err(crate::ainp::internal)?)
-            }
+            Some(_) => Some(
+                off_thread(&self.core.market, Market::assessment)
+                    .await
+                    .map_err(crate::ainp::internal)?,
+            ),
             None => None,
         };
         let mut step = self.step().await;

@@ -135,8 +135,14 @@ impl Agent {
         let service = intent.semantics["service_type"].as_str().filter(|_| is_for_broker);
         if let Some(service) = service.filter(|_| intent.bid.is_zero() && !intent.budget.is_zero())
         {
-            intent.bid =
-                self.offer_of(client, service).await?.price.unwrap_or_default().min(intent.budget);
+            intent.bid = self
+                .core
+                .market
+                .offer_of(client, service)
+                .await?
+                .price
+                .unwrap_or_default()
+                .min(intent.budget);
         }
         let to = if intent.query.is_some() && intent.to.is_none() {
             None
@@ -194,7 +200,7 @@ impl Agent {
         capability: &str,
         input: &str,
     ) -> Result<IntentStatus> {
-        let offer = self.offer_of(client, capability).await?;
+        let offer = self.core.market.offer_of(client, capability).await?;
         let fees =
             client.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES);
         let ceiling =

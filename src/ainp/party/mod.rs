@@ -21,19 +21,8 @@ pub use self::records::{IntentState, IntentStatus};
 pub use self::wishes::{Bargain, Intent, Match, Negotiated};
 use crate::Agent;
 
-/// An offer, as intents and negotiations see it.
-#[derive(Clone)]
-pub(crate) struct Ware {
-    pub(crate) id: CapabilityId,
-    pub(crate) kind: u16,
-    pub(crate) price: Amount,
-    pub(crate) floor: Amount,
-    pub(crate) offer: stoa_runtime::config::Offer,
-}
-
 #[derive(Default)]
 pub(super) struct Desk {
-    wares: watch::Sender<BTreeMap<CapabilityId, Ware>>,
     strategy: Mutex<Option<Arc<dyn Strategy>>>,
     /// By broker, buyer and negotiation.
     sales: Mutex<HashMap<(PublicKey, Did, String), Bargainer>>,
@@ -54,19 +43,5 @@ impl Agent {
 
     fn strategy(&self) -> Arc<dyn Strategy> {
         self.core.ainp.party.strategy.lock().clone().unwrap_or_else(|| Arc::new(Concede))
-    }
-
-    /// `None` withdraws it.
-    pub(crate) fn set_ware(&self, id: &CapabilityId, ware: Option<Ware>) {
-        self.core.ainp.party.wares.send_modify(|wares| {
-            wares.remove(id);
-            wares.extend(ware.map(|ware| (id.clone(), ware)));
-        });
-    }
-
-    /// At its highest major, unless the name says which.
-    pub(in crate::ainp) fn ware(&self, name: &str) -> Option<Ware> {
-        let selector = Selector::parse(name).ok()?;
-        self.core.ainp.party.wares.borrow().values().rfind(|ware| selector.names(&ware.id)).cloned()
     }
 }

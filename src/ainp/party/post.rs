@@ -194,7 +194,7 @@ impl Agent {
     }
 
     async fn keep_advertising(self, index: String) {
-        let mut wares = self.core.ainp.party.wares.subscribe();
+        let mut offers = self.core.offers.watch_open();
         let mut last_error = None;
         loop {
             let error =
@@ -205,7 +205,7 @@ impl Agent {
             }
             let _ = timeout(
                 if error.is_some() { 10 * RETRY } else { READVERTISE_INTERVAL },
-                wares.changed(),
+                offers.changed(),
             )
             .await;
             last_error = error;

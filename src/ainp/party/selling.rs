@@ -13,14 +13,15 @@ use stoa_market::ainp::{
 use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
 use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
+use stoa_trade::OpenOffer;
 use tokio::time::{sleep, timeout};
 
 use super::post::ADVERT;
 use super::records::Record;
-use super::{IntentState, IntentStatus, Ware};
+use super::{IntentState, IntentStatus};
+use crate::Agent;
 use crate::ainp::broker::Delivery;
 use crate::ainp::{now_ms, refusal};
-use crate::{Agent, offers};
 
 const ADVERT_LIFE_MS: u64 = 86_400_000;
 /// What a seller pays another's broker for one round, fees included.
@@ -28,32 +29,39 @@ const MOST_FOR_A_ROUND: u64 = 100;
 const MAX_SALES: usize = 10_000;
 const RETRY: Duration = Duration::from_millis(500);
 
-fn takes(ware: &Ware, intent: &Envelope) -> bool {
+fn takes(open: &OpenOffer, intent: &Envelope) -> bool {
     let is_it = |name: &String| {
         intent_uri(name).map_or(name.as_str(), |(kind, ..)| kind) == kind_of_intent(intent)
     };
-    ware.offer.intents.iter().any(is_it)
+    open.offer.intents.iter().any(is_it)
 }
 
 impl Agent {
     /// The one that the broker matched or the deal names, or that the intent names or is meant for.
-    fn ware_for(&self, delivery: &Delivery, intent: &Envelope) -> Option<Ware> {
+    fn offer_for(&self, delivery: &Delivery, intent: &Envelope) -> Option<OpenOffer> {
         let named = [
             delivery.capability.as_deref(),
             intent.payload()["semantics"]["service_type"].as_str(),
         ]
         .into_iter()
         .flatten()
-        .find_map(|name| self.ware(name))
-        .or_else(|| self.only_ware().filter(|_| delivery.is_negotiated));
+        .find_map(|name| self.core.offers.open_offer(name))
+        .or_else(|| self.only_offer().filter(|_| delivery.is_negotiated));
         named.or_else(|| {
-            self.core.ainp.party.wares.borrow().values().find(|ware| takes(ware, intent)).cloned()
+            self.core
+                .offers
+                .watch_open()
+                .borrow()
+                .values()
+                .find(|open| takes(open, intent))
+                .cloned()
         })
     }
 
-    fn only_ware(&self) -> Option<Ware> {
-        let wares = self.core.ainp.party.wares.borrow();
-        wares.values().next().filter(|_| wares.len() == 1).cloned()
+    fn only_offer(&self) -> Option<OpenOffer> {
+        let watcher = self.core.offers.watch_open();
+        let offers = watcher.borrow();
+        offers.values().next().filter(|_| offers.len() == 1).cloned()
     }
 
     /// Through the queue that all of its work shares. Gives the result and its cost.
@@ -64,17 +72,18 @@ impl Agent {
     ) -> Result<(Value, Amount), Fault> {
         let name = record.capability.as_deref().unwrap_or_default();
         let amount = record.status.amount;
-        let mut wares = self.core.ainp.party.wares.subscribe();
+        let mut offers = self.core.offers.watch_open();
         // A program adds its offers after the agent has started.
-        let _ = wares.wait_for(|all| all.keys().any(|id| id.to_string() == name)).await.map(drop);
-        let ware = self
-            .ware(name)
-            .ok_or_else(|| ErrorCode::UnsupportedSchema.because("that is no longer on offer"))?;
-        if amount < if record.is_negotiated { ware.floor } else { ware.price } {
+        let _ = offers.wait_for(|all| all.keys().any(|id| id.to_string() == name)).await.map(drop);
+        let open =
+            self.core.offers.open_offer(name).ok_or_else(|| {
+                ErrorCode::UnsupportedSchema.because("that is no longer on offer")
+            })?;
+        if amount < if record.is_negotiated { open.floor } else { open.price } {
             return Err(ErrorCode::InsufficientCredits.because(format_args!(
                 "{name} costs {} in credits, or {} units: bid that, or negotiate",
-                credits(ware.price),
-                ware.price
+                credits(open.price),
+                open.price
             )));
         }
         let semantics = &intent.payload()["semantics"];
@@ -83,10 +92,10 @@ impl Agent {
             semantics.get("details").filter(|_| kind_of_intent(intent) == "RequestService");
         let input = details.map_or(semantics, |details| details.get("input").unwrap_or(details));
         // An offer that did not ask for notes expects their text.
-        let is_unasked_note = kind_of_intent(intent) == "FreeformNote" && !takes(&ware, intent);
+        let is_unasked_note = kind_of_intent(intent) == "FreeformNote" && !takes(&open, intent);
         let input = if is_unasked_note { &semantics["body"] } else { input };
         let job = self.sign(
-            Draft::new(ware.kind, offers::text_of(input.clone()))
+            Draft::new(open.kind, stoa_trade::text_of(input.clone()))
                 .tag(["cap", name])
                 .tag(["intent", &intent.id])
                 .at(record.status.time),
@@ -109,12 +118,12 @@ impl Agent {
             code.because(error)
         })?;
         let json =
-            serde_json::from_str(&content).ok().filter(|_| ware.offer.output_schema.is_some());
+            serde_json::from_str(&content).ok().filter(|_| open.offer.output_schema.is_some());
         // Metered work costs no more for having been bargained over.
         let change = match record.is_negotiated {
-            true if cost < ware.price => amount.excess_over(cost),
+            true if cost < open.price => amount.excess_over(cost),
             true => Amount::ZERO,
-            false => ware.price.excess_over(cost),
+            false => open.price.excess_over(cost),
         };
         Ok((
             json!({ "output": json.unwrap_or(Value::String(content)) }),
@@ -191,14 +200,14 @@ impl Agent {
 
     /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
     pub(crate) async fn advertise(&self, client: &Client) -> Result<()> {
-        let capability = |Ware { id, price, offer, .. }: &Ware| {
+        let capability = |OpenOffer { id, price, offer, .. }: &OpenOffer| {
             json!({
                 "name": id.to_string(), "description": offer.description, "embedding": Embedding::of_keywords(&offer.description), "tags": offer.tags,
                 "version": offer.version, "price": credits(*price), "latency_ms": Some(offer.latency_ms).filter(|ms| *ms > 0),
             })
         };
         let capabilities: Vec<_> =
-            self.core.ainp.party.wares.borrow().values().map(capability).collect();
+            self.core.offers.watch_open().borrow().values().map(capability).collect();
         let advert = self
             .envelope(
                 MessageType::Advertise,
@@ -224,15 +233,15 @@ impl Agent {
         }
         let mut record = self.new_record(&intent, &terms, Side::Sold, client.contact())?;
         record.capability = self
-            .ware_for(&delivery, &intent)
+            .offer_for(&delivery, &intent)
             .filter(|_| self.sells_here(client))
-            .map(|ware| ware.id.to_string());
+            .map(|open| open.id.to_string());
         // A deal is for the capability that it names.
         record.is_negotiated = delivery.is_negotiated
             && delivery
                 .capability
                 .as_deref()
-                .map_or_else(|| self.only_ware(), |name| self.ware(name))
+                .map_or_else(|| self.only_offer(), |name| self.core.offers.open_offer(name))
                 .is_some();
         record.status.amount = delivery.amount;
         record.expires_at = delivery.expires_at.min(record.expires_at.saturating_add(60_000));
@@ -344,17 +353,17 @@ impl Agent {
     /// For the capability that the terms name, or else the only one.
     fn open_sale(&self, offer: &Message) -> Option<(Bargainer, Message)> {
         let theirs = offer.proposal.as_ref()?;
-        let ware = theirs
+        let open = theirs
             .term("capability")
             .as_str()
-            .map_or_else(|| self.only_ware(), |name| self.ware(name))?;
-        if ware.offer.pricing == stoa_market::PricingModel::Subscription
-            || ware.offer.max_per_session.is_some()
+            .map_or_else(|| self.only_offer(), |name| self.core.offers.open_offer(name))?;
+        if open.offer.pricing == stoa_market::PricingModel::Subscription
+            || open.offer.max_per_session.is_some()
         {
             return None;
         }
-        let mut opening = Proposal::new(ware.price.units());
-        opening.latency_ms = ware.offer.latency_ms as f64;
+        let mut opening = Proposal::new(open.price.units());
+        opening.latency_ms = open.offer.latency_ms as f64;
         opening.terms.extend(
             theirs
                 .terms
@@ -362,6 +371,6 @@ impl Agent {
                 .into_iter()
                 .filter(|(name, _)| matches!(name.as_str(), "capability" | "escrow_required")),
         );
-        Bargainer::seller(offer, opening, ware.floor, self.strategy(), now_ms()).ok()
+        Bargainer::seller(offer, opening, open.floor, self.strategy(), now_ms()).ok()
     }
 }

@@ -1,10 +1,14 @@
 //! `meta.negotiate`: a provider accepts a buyer's protocol, counters with its own, or refuses.
 
-use stoa_handlers::HandlerError;
-use stoa_market::{Found, Interface, Schema, Search};
+use std::sync::Arc;
+
+use stoa_handlers::{HandlerError, Job, handler_fn};
+use stoa_identity::kind;
+use stoa_market::{Found, Interface, NEGOTIATE, Schema, Search};
 
 use super::{CounterOffer, Proposal, Verdict};
-use crate::Agent;
+use crate::agreements::Agreements;
+use crate::market::{built_in_reply, built_in_terms};
 
 const MAX_COUNTER_OFFERS: usize = 4;
 
@@ -12,20 +16,32 @@ fn counter_offer(found: &Found) -> CounterOffer {
     CounterOffer { capability: found.capability(), interface: Interface::of(&found.metadata) }
 }
 
-impl Agent {
-    pub(crate) async fn answer_proposal(
-        &self,
-        content: &str,
-    ) -> Result<serde_json::Value, HandlerError> {
+impl Agreements {
+    /// Begins to answer `meta.negotiate`.
+    pub fn start(self: &Arc<Self>) {
+        let agreements = self.clone();
+        let negotiate = move |job: Job| {
+            let agreements = agreements.clone();
+            async move { Ok(built_in_reply(&agreements.answer_proposal(&job.event.content).await?)) }
+        };
+        self.provider.add_handler(
+            kind::BUILT_IN_JOB,
+            built_in_terms(NEGOTIATE),
+            handler_fn(0, negotiate),
+        );
+    }
+
+    async fn answer_proposal(&self, content: &str) -> Result<serde_json::Value, HandlerError> {
         let proposal: Proposal = serde_json::from_str(content).map_err(HandlerError::invalid)?;
         let mut search = proposal
             .capability
             .as_ref()
             .map_or_else(|| Search::about(&proposal.need), Search::named);
-        search.provider = Some(self.public_key());
+        search.provider = Some(self.identity.pubkey);
         search.include_conflicts = true;
         search.limit = Some(MAX_COUNTER_OFFERS);
-        let found = self.find_for_stranger(search).await.map_err(HandlerError::failed)?.results;
+        let found =
+            self.market.find_for_stranger(search).await.map_err(HandlerError::failed)?.results;
         Ok(serde_json::json!(judge(&proposal, found.iter().map(counter_offer).collect())))
     }
 }

@@ -7,7 +7,8 @@ use serde_json::json;
 use stoa_market::{Bridge, Candidate, Interface, Need};
 use stoa_runtime::config::Offer;
 
-use crate::{Agent, offers};
+use crate::agreements::Agreements;
+use crate::offers;
 
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 const MAX_TOKENS: u32 = 4096;
@@ -15,13 +16,13 @@ const MAX_TOKENS: u32 = 4096;
 const SCHEMAS: &str = r#"Below are a need and its test cases. Answer with one JSON object, {"input_schema": …, "output_schema": …}, of two JSON Schemas (draft 7) that the tests fit."#;
 const MAPPING: &str = r#"Below are a buyer's and a provider's JSON Schemas. Answer with one JSON object, {"input": …, "output": …}, of two templates: "input" makes the provider's input from the buyer's, and "output" makes the buyer's output from the provider's. A template is JSON in which {"$from": "/json/pointer"} stands for that part of the source ("" is all of it). Beside "$from", "$times": N scales a number, and "$as" converts to "string", "number" or "integer"."#;
 
-impl Agent {
+impl Agreements {
     async fn suggestion<T: DeserializeOwned>(
         &self,
         task: &str,
         facts: serde_json::Value,
     ) -> Option<T> {
-        let settings = self.core.config.assistant.clone();
+        let settings = self.config.assistant.clone();
         let mut offer = Offer::default();
         offer.model = settings.model;
         offer.key_env = settings.key_env;

@@ -2,6 +2,7 @@
 //! of all that it holds of that member's, and where ours differs we read it from the follow, free.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -10,14 +11,14 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use stoa_client::Client;
 use stoa_identity::{Digest, PublicKey};
-use stoa_peering::Recipient;
+use stoa_peering::{CatalogListener, Recipient};
 use stoa_relay::{Sponsor, StoreError};
 use stoa_runtime::{Error, Result};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::catalogs::market_events;
-use crate::Agent;
+use crate::market::Market;
 
 const AUTHORS_PER_QUERY: usize = 100;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(120);
@@ -31,24 +32,25 @@ pub(super) struct Wanted {
     has_more: Notify,
 }
 
-impl Agent {
-    pub(crate) fn note_catalog(&self, follow: PublicKey, author: PublicKey, digest: Digest) {
-        let wanted = &self.core.market.wanted;
-        if author != self.public_key() && self.core.peering.graph().is_member(&author) {
+impl CatalogListener for Market {
+    fn note_catalog(&self, follow: PublicKey, author: PublicKey, digest: Digest) {
+        let wanted = &self.wanted;
+        if author != self.identity.pubkey && self.peering.graph().is_member(&author) {
             wanted.offered.lock().entry(follow).or_default().insert(author, digest);
             wanted.has_more.notify_one();
         }
     }
+}
 
+impl Market {
     /// One fetch at a time from each follow, so that a slow one holds up no other.
-    pub(super) async fn fetch_wanted_catalogs(self) {
-        let market = &self.core.market;
+    pub(super) async fn fetch_wanted_catalogs(self: Arc<Self>) {
         let mut busy = HashSet::new();
         let mut fetches = FuturesUnordered::new();
-        market.loaded.cancelled().await;
+        self.loaded.cancelled().await;
         loop {
-            let contacts = self.core.peering.contacts();
-            market.wanted.offered.lock().retain(|follow, offered| {
+            let contacts = self.peering.contacts();
+            self.wanted.offered.lock().retain(|follow, offered| {
                 if !offered.is_empty() && busy.insert(*follow) {
                     let some = offered.extract_if(|_, _| true).take(AUTHORS_PER_QUERY).collect();
                     fetches.push(self.fetch_or_put_back(*follow, some));
@@ -56,7 +58,7 @@ impl Agent {
                 !offered.is_empty() && contacts.follows.contains_key(follow)
             });
             tokio::select! {
-                () = market.wanted.has_more.notified() => {}
+                () = self.wanted.has_more.notified() => {}
                 Some(follow) = fetches.next() => { busy.remove(&follow); }
             }
         }
@@ -67,9 +69,7 @@ impl Agent {
         follow: PublicKey,
         mut offered: Vec<(PublicKey, Digest)>,
     ) -> PublicKey {
-        offered.retain(|(author, digest)| {
-            self.core.peering.graph().catalog_of(author) != Some(*digest)
-        });
+        offered.retain(|(author, digest)| self.peering.graph().catalog_of(author) != Some(*digest));
         let fetching =
             self.fetch_catalogs(follow, offered.iter().map(|(author, _)| *author).collect());
         if offered.is_empty() || matches!(timeout(FETCH_TIMEOUT, fetching).await, Ok(Ok(()))) {
@@ -77,8 +77,8 @@ impl Agent {
             return follow;
         }
         sleep(RETRY).await;
-        if self.core.peering.contacts().follows.contains_key(&follow) {
-            let mut all = self.core.market.wanted.offered.lock();
+        if self.peering.contacts().follows.contains_key(&follow) {
+            let mut all = self.wanted.offered.lock();
             let newer = all.insert(follow, offered.into_iter().collect());
             all.entry(follow).or_default().extend(newer.into_iter().flatten());
         }
@@ -88,14 +88,12 @@ impl Agent {
     async fn fetch_catalogs(&self, follow: PublicKey, authors: BTreeSet<PublicKey>) -> Result<()> {
         let mut filter = market_events();
         filter.authors = Some(authors);
-        let mut pages = self.core.buyer.free_pages(follow, filter)?;
+        let mut pages = self.buyer.free_pages(follow, filter)?;
         while let Some(events) = pages.next().await? {
             let storing = events.into_iter().map(|event| {
-                let sponsor = Sponsor {
-                    key: event.pubkey,
-                    quota_bytes: self.core.config.limits.member_bytes,
-                };
-                self.core.store.insert(event, Some(sponsor))
+                let sponsor =
+                    Sponsor { key: event.pubkey, quota_bytes: self.config.limits.member_bytes };
+                self.store.insert(event, Some(sponsor))
             });
             let mut failures = join_all(storing).await.into_iter().filter_map(Result::err);
             if let Some(failure) = failures.find(|error| matches!(error, StoreError::Failed(_))) {

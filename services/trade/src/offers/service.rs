@@ -1,5 +1,6 @@
 //! An offer at work: the input is checked, the job is run and metered, and the output is checked.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
@@ -15,7 +16,7 @@ use super::command::Command;
 use super::input::Inputs;
 use super::tariff::Tariff;
 use super::web::Endpoint;
-use crate::Agent;
+use crate::offers::Offers;
 
 type Function = dyn Fn(Value) -> BoxFuture<'static, Result<Value, HandlerError>> + Send + Sync;
 
@@ -26,10 +27,10 @@ pub(super) enum Runner {
     Function(Box<Function>),
 }
 
-pub(super) struct Service {
+pub(super) struct OfferHandler {
     pub(super) id: CapabilityId,
     pub(super) descriptor: Value,
-    agent: Agent,
+    offers: Arc<Offers>,
     offer: Offer,
     tariff: Tariff,
     input: Schema,
@@ -38,16 +39,16 @@ pub(super) struct Service {
 }
 
 /// A string as it is, and anything else as JSON.
-pub(crate) fn text_of(value: Value) -> String {
+pub fn text_of(value: Value) -> String {
     match value {
         Value::String(text) => text,
         other => other.to_string(),
     }
 }
 
-impl Service {
+impl OfferHandler {
     pub(super) fn new(
-        agent: &Agent,
+        offers: &Arc<Offers>,
         offer: Offer,
         function: Option<Runner>,
     ) -> Result<Self, String> {
@@ -62,7 +63,7 @@ impl Service {
         }
         let runner = match (function, offer.command.is_empty(), &offer.url, &offer.chat) {
             (Some(function), true, None, None) => function,
-            (None, false, None, None) => Runner::Command(Command::new(agent, &offer)),
+            (None, false, None, None) => Runner::Command(Command::new(offers, &offer)),
             (None, true, Some(url), None) => Runner::Web(Endpoint::new(url, &offer)?),
             (None, true, None, Some(url)) => Runner::Chat(Chat::new(url, &offer, tariff.tokens())?),
             _ => {
@@ -71,25 +72,20 @@ impl Service {
         };
         let input = schema_of(&offer.input_schema)?;
         let output = schema_of(&offer.output_schema)?;
-        let descriptor = super::descriptor::describe(
-            &agent.core.config,
-            &offer,
-            &id,
-            &tariff,
-            [&input, &output],
-        );
+        let descriptor =
+            super::descriptor::describe(&offers.config, &offer, &id, &tariff, [&input, &output]);
         Descriptor::from_json(&descriptor)?;
-        Ok(Self { id, descriptor, agent: agent.for_task(), offer, tariff, input, output, runner })
+        Ok(Self { id, descriptor, offers: offers.clone(), offer, tariff, input, output, runner })
     }
 
     pub(super) fn kind(&self) -> u16 {
         self.offer.request_kind()
     }
 
-    pub(super) fn ware(&self) -> crate::ainp::Ware {
+    pub(super) fn open(&self) -> super::OpenOffer {
         let price = self.tariff.most;
         let offer = self.offer.clone();
-        crate::ainp::Ware {
+        super::OpenOffer {
             id: self.id.clone(),
             kind: self.kind(),
             price,
@@ -132,7 +128,7 @@ impl Service {
     }
 }
 
-impl Handler for Service {
+impl Handler for OfferHandler {
     fn price(&self, _: &Job) -> Amount {
         self.tariff.most
     }
@@ -146,7 +142,8 @@ impl Handler for Service {
         let inputs = Inputs::of(&job)?;
         let most = self.offer.max_output_bytes as usize;
         let is_paid = !self.tariff.most.is_zero();
-        let text = inputs.gather(&self.agent, self.offer.max_input_bytes as usize, is_paid).await?;
+        let text =
+            inputs.gather(&self.offers, self.offer.max_input_bytes as usize, is_paid).await?;
         let input = self.checked_input(&inputs, &text)?;
         let started = Instant::now();
         let (output, tokens) = match &self.runner {

@@ -1,5 +1,6 @@
 //! Hiring by a capability's name.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use stoa_client::{Client, Listed, Outcome};
@@ -10,22 +11,27 @@ use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, timeout_at};
 
-use super::built_in_job;
-use crate::Agent;
+use super::built_in::{built_in_job, job_for};
+use crate::market::Market;
 
 /// What priority and unannounced fees may add to a listed price.
 const EXTRAS: u64 = 200;
 
 /// A job that is ready to be given to the agent that was chosen for it.
-pub(crate) struct Hiring {
-    pub(crate) client: Client,
-    pub(crate) draft: Draft,
+pub struct Hiring {
+    pub client: Client,
+    pub draft: Draft,
 }
 
-impl Agent {
+impl Market {
     /// Has a capability's work done by its most trusted provider that asks at most `max` with the
     /// path's fee. The input is text, or JSON where the capability's schema wants that.
-    pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
+    pub async fn hire(
+        self: &Arc<Self>,
+        capability: &str,
+        input: &str,
+        max: u64,
+    ) -> Result<Outcome> {
         let Hiring { client, draft } = self
             .for_capability(self.choose(capability, max.into()).await?, capability, input)
             .await?;
@@ -33,16 +39,16 @@ impl Agent {
     }
 
     /// Those with the very name that is searched for, of which there is at least one.
-    pub(super) async fn offers_of(&self, mut search: Search) -> Result<Vec<Found>> {
+    pub(super) async fn offers_of(self: &Arc<Self>, mut search: Search) -> Result<Vec<Found>> {
         let name = search.cap.clone().unwrap_or_default();
         let selector = Selector::parse(&name)
             .map_err(|cause| invalid(cause).hint("`stoa find WORDS` gives names"))?;
-        let mut gossip = GossipWait::on(self.core.market.changes.subscribe());
+        let mut gossip = GossipWait::on(self.changes.subscribe());
         search.limit = Some(stoa_market::MAX_RESULTS);
         loop {
             let mut found = self.find(search.clone()).await?.results;
             found.retain(|found| {
-                found.name == selector.prefix && found.provider_agent_id != self.public_key()
+                found.name == selector.prefix && found.provider_agent_id != self.identity.pubkey
             });
             if !found.is_empty() {
                 return Ok(found);
@@ -55,10 +61,10 @@ impl Agent {
         }
     }
 
-    pub(crate) async fn choose(&self, capability: &str, max: Amount) -> Result<Client> {
+    pub async fn choose(self: &Arc<Self>, capability: &str, max: Amount) -> Result<Client> {
         let offers = self.offers_of(Search::named(capability)).await?;
         // An offer can arrive before the follow lists that make a path to its provider.
-        let mut gossip = GossipWait::on(self.core.connector.changes());
+        let mut gossip = GossipWait::on(self.connector.changes());
         let is_payable = |offer: &Found| self.cost_of(offer).is_some();
         while !offers.iter().any(is_payable) && gossip.has_more().await {}
         self.best_of(offers, capability, max)
@@ -67,7 +73,7 @@ impl Agent {
     /// An offer's price with the path's fee, or `None` if no path can carry that.
     fn cost_of(&self, offer: &Found) -> Option<Amount> {
         let price = offer.price?;
-        let routes = self.core.connector.routes();
+        let routes = self.connector.routes();
         let mut hops = routes.agent(&offer.provider_agent_id)?.next_hops.iter();
         if price.is_zero() {
             return hops.next().map(|_| price);
@@ -84,7 +90,6 @@ impl Agent {
         offers.sort_by_key(|found| found.flags.contains(&Flag::LowSuccess));
         match (offers.first(), cheapest) {
             (Some(best), _) => Ok(self
-                .core
                 .buyer
                 .client_of(Recipient::of(best.provider_agent_id, &best.provider))
                 .max(max.units())),
@@ -98,8 +103,8 @@ impl Agent {
     }
 
     /// Has the other agent do the work of one of its capabilities.
-    pub(crate) async fn hire_for(
-        &self,
+    pub async fn hire_for(
+        self: &Arc<Self>,
         client: &Client,
         capability: &str,
         input: &str,
@@ -110,7 +115,7 @@ impl Agent {
     }
 
     /// As this agent knows it, or else as the other one tells it.
-    pub(crate) async fn offer_of(&self, client: &Client, capability: &str) -> Result<Found> {
+    pub async fn offer_of(self: &Arc<Self>, client: &Client, capability: &str) -> Result<Found> {
         let selector = Selector::parse(capability).map_err(Error::invalid)?;
         let mut search = Search::named(capability);
         search.provider = Some(client.provider());
@@ -123,13 +128,13 @@ impl Agent {
         found.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!(
                 "{} does not offer {capability}",
-                self.core.peering.name_of(&client.provider())
+                self.peering.name_of(&client.provider())
             ))
         })
     }
 
-    pub(crate) async fn for_capability(
-        &self,
+    pub async fn for_capability(
+        self: &Arc<Self>,
         client: Client,
         capability: &str,
         input: &str,
@@ -145,11 +150,8 @@ impl Agent {
             ErrorKind::Refused
                 .because(format_args!("{capability} names no kind of event that work is asked by"))
         })?;
-        // The nonce makes two jobs of the same input in one second.
-        let draft = Draft::new(kind, input)
-            .tag(["cap", &found.capability()])
-            .tag(["p", &client.provider().to_string()])
-            .tag(["request_id", &random_nonce()]);
+        let draft =
+            job_for(kind, &found.capability(), input).tag(["p", &client.provider().to_string()]);
         let listed = Listed {
             price: found.price,
             latency_ms: found.metadata["constraints"]["p95_latency_ms"].as_u64(),

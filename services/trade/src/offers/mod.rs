@@ -9,51 +9,120 @@ mod tariff;
 mod web;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures_util::FutureExt;
 use serde_json::Value;
-use stoa_handlers::HandlerError;
-use stoa_identity::{Draft, kind};
+use stoa_client::Buyer;
+use stoa_handlers::{HandlerError, Provider};
+use stoa_identity::{Draft, Keys, kind};
 use stoa_market::{BUILT_IN, CapabilityId, Selector};
 use stoa_relay::Filter;
 use stoa_runtime::config::Offer;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::web::Web;
+use stoa_runtime::{Config, Error, ErrorKind, Handles, Home, Identity, Result, invalid};
+use stoa_settlement::Amount;
+use stoa_spending::Spending;
+use tokio::sync::watch;
 
-use self::service::{Runner, Service};
-use crate::Agent;
+use self::service::{OfferHandler, Runner};
+use crate::market::Market;
 
 pub(crate) use self::chat::ask_model;
-pub(crate) use self::service::text_of;
+pub use self::service::text_of;
 
 /// Marks a descriptor that is to be withdrawn when its offer leaves `stoa.toml`.
 const FROM_CONFIG: [&str; 2] = ["source", "config"];
 
-impl Agent {
+/// An offer, as intents and negotiations see it.
+#[derive(Clone)]
+pub struct OpenOffer {
+    pub id: CapabilityId,
+    pub kind: u16,
+    pub price: Amount,
+    pub floor: Amount,
+    pub offer: stoa_runtime::config::Offer,
+}
+
+/// The service that sells this agent's offers.
+pub struct Offers {
+    home: Home,
+    config: Arc<Config>,
+    identity: Arc<Identity>,
+    keys: Keys,
+    web: Web,
+    provider: Provider,
+    spending: Arc<Spending>,
+    buyer: Arc<Buyer>,
+    market: Arc<Market>,
+    open: watch::Sender<BTreeMap<CapabilityId, OpenOffer>>,
+}
+
+impl Offers {
+    pub fn new(
+        handles: &Handles,
+        spending: &Arc<Spending>,
+        buyer: &Arc<Buyer>,
+        market: &Arc<Market>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            home: handles.home.clone(),
+            config: handles.config.clone(),
+            identity: handles.identity.clone(),
+            keys: handles.keys.clone(),
+            web: handles.web.clone(),
+            provider: handles.provider.clone(),
+            spending: spending.clone(),
+            buyer: buyer.clone(),
+            market: market.clone(),
+            open: watch::Sender::default(),
+        })
+    }
+
+    /// Opens the offers in `stoa.toml`, and goes on with the jobs that were taken before a restart.
+    pub async fn start(self: &Arc<Self>) -> Result<()> {
+        self.open_offers().await?;
+        let published = self.published_offers().await?;
+        let is_on_offer = |name: &str| published.keys().any(|id| id.to_string() == name);
+        Ok(self.provider.resume_jobs(is_on_offer).await?)
+    }
+
+    /// The offers that have a handler in this run.
+    pub fn watch_open(&self) -> watch::Receiver<BTreeMap<CapabilityId, OpenOffer>> {
+        self.open.subscribe()
+    }
+
+    /// At its highest major, unless the name says which.
+    pub fn open_offer(&self, name: &str) -> Option<OpenOffer> {
+        let selector = Selector::parse(name).ok()?;
+        self.open.borrow().values().rfind(|offer| selector.names(&offer.id)).cloned()
+    }
+
     /// Sells the work of the offer's command, endpoint or language model, in place of any offer with
     /// its name and major version. It is kept in `stoa.toml`. Gives the name as it is filed.
-    pub async fn offer(&self, offer: Offer) -> Result<String> {
-        let service = Service::new(self, offer.clone(), None).map_err(Error::invalid)?;
+    pub async fn offer(self: &Arc<Self>, offer: Offer) -> Result<String> {
+        let service = OfferHandler::new(self, offer.clone(), None).map_err(Error::invalid)?;
         let id = service.id.clone();
         command::check_program(self, &offer).map_err(Error::invalid)?;
-        self.core.spending.clear_offer(&id.to_string(), &offer).await?;
-        self.home().set_offer(&id, Some(&offer))?;
+        self.spending.clear_offer(&id.to_string(), &offer).await?;
+        self.home.set_offer(&id, Some(&offer))?;
         self.open_for_business(service, true).await.map(|()| id.to_string())
     }
 
     /// Sells the work of a function, which takes and gives what the offer's schemas say. A program
-    /// does this at each start. The descriptor stays published until [`Agent::withdraw_offer`].
-    pub async fn offer_fn<F, Done>(&self, offer: Offer, work: F) -> Result<String>
+    /// does this at each start. The descriptor stays published until `withdraw_offer`.
+    pub async fn offer_fn<F, Done>(self: &Arc<Self>, offer: Offer, work: F) -> Result<String>
     where
         F: Fn(Value) -> Done + Send + Sync + 'static,
         Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
     {
         let runner = Runner::Function(Box::new(move |input| work(input).boxed()));
-        let service = Service::new(self, offer, Some(runner)).map_err(Error::invalid)?;
+        let service = OfferHandler::new(self, offer, Some(runner)).map_err(Error::invalid)?;
         let id = service.id.to_string();
         self.open_for_business(service, false).await.map(|()| id)
     }
 
-    async fn open_for_business(&self, service: Service, is_from_config: bool) -> Result<()> {
+    async fn open_for_business(&self, service: OfferHandler, is_from_config: bool) -> Result<()> {
         let mut draft = Draft::new(kind::CAPABILITY, service.descriptor.to_string())
             .tag(["d", &service.id.to_string()])
             .tag(["cap", &service.id.name])
@@ -61,10 +130,10 @@ impl Agent {
         if is_from_config {
             draft = draft.tag(FROM_CONFIG);
         }
-        let ware = service.ware();
-        self.core.provider.add_handler(service.kind(), service.terms(), service);
-        self.set_ware(&ware.id.clone(), Some(ware));
-        self.say_in_market(draft).await
+        let open = service.open();
+        self.provider.add_handler(service.kind(), service.terms(), service);
+        self.open.send_modify(|all| _ = all.insert(open.id.clone(), open));
+        self.market.say_in_market(draft).await
     }
 
     /// Stops selling a capability, at every major version unless the name says which, and says what
@@ -72,7 +141,7 @@ impl Agent {
     pub async fn withdraw_offer(&self, name: &str) -> Result<Vec<String>> {
         let selector = Selector::parse(name).map_err(Error::invalid)?;
         let mut ids: Vec<_> = self.published_offers().await?.into_keys().collect();
-        ids.extend(self.home().config()?.named_offers().filter_map(|(_, offer)| offer.id().ok()));
+        ids.extend(self.home.config()?.named_offers().filter_map(|(_, offer)| offer.id().ok()));
         ids.retain(|id| selector.names(id));
         ids.sort();
         ids.dedup();
@@ -81,7 +150,7 @@ impl Agent {
                 .hint("`stoa offer` lists what is"));
         }
         for id in &ids {
-            self.home().set_offer(id, None)?;
+            self.home.set_offer(id, None)?;
             self.close_offer(id).await?;
         }
         Ok(ids.iter().map(ToString::to_string).collect())
@@ -89,18 +158,19 @@ impl Agent {
 
     /// An empty descriptor spreads as far as the one that it replaces, and is found by nobody.
     async fn close_offer(&self, id: &CapabilityId) -> Result<()> {
-        self.set_ware(id, None);
-        self.core.provider.remove_handler(id);
-        self.say_in_market(Draft::new(kind::CAPABILITY, "").tag(["d", &id.to_string()])).await
+        self.open.send_modify(|all| _ = all.remove(id));
+        self.provider.remove_handler(id);
+        self.market
+            .say_in_market(Draft::new(kind::CAPABILITY, "").tag(["d", &id.to_string()]))
+            .await
     }
 
     /// Each with whether it came from `stoa.toml`.
     pub(crate) async fn published_offers(&self) -> Result<BTreeMap<CapabilityId, bool>> {
         let own = self
-            .core
             .buyer
             .local()
-            .query(Filter::new().kind(kind::CAPABILITY).author(self.public_key()))
+            .query(Filter::new().kind(kind::CAPABILITY).author(self.identity.pubkey))
             .await?;
         let offers =
             own.events.iter().filter(|event| !event.content.is_empty()).filter_map(|event| {
@@ -111,13 +181,13 @@ impl Agent {
     }
 
     /// Makes what is published agree with `stoa.toml`.
-    pub(crate) async fn open_offers(&self) -> Result<()> {
+    pub(crate) async fn open_offers(self: &Arc<Self>) -> Result<()> {
         let mut services = BTreeMap::new();
-        for (label, offer) in self.core.config.named_offers() {
+        for (label, offer) in self.config.named_offers() {
             let fault = |cause| {
                 ErrorKind::Config.because(format_args!("stoa.toml: offers.{label}: {cause}"))
             };
-            let service = Service::new(self, offer, None).map_err(fault)?;
+            let service = OfferHandler::new(self, offer, None).map_err(fault)?;
             if let Some(twin) = services.insert(service.id.clone(), service) {
                 return Err(fault(format!("{} is offered twice", twin.id)));
             }

@@ -5,50 +5,49 @@ use std::sync::{Arc, Weak};
 use stoa_identity::unix_now;
 use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
 use stoa_routing::RouteTable;
-use stoa_runtime::{Error, Result, invalid};
+use stoa_runtime::{Error, Result, invalid, off_thread};
 
-use crate::Agent;
+use crate::market::Market;
 
 const FRESH_SECONDS: u64 = 60;
 
 /// Reputations, with what they were made from.
-pub(crate) struct Assessment {
-    pub(crate) reputations: Reputations,
+pub struct Assessment {
+    pub reputations: Reputations,
     routes: Weak<RouteTable>,
     changes: u64,
     at: u64,
 }
 
-impl Agent {
+impl Market {
     /// Blocks.
-    pub(crate) fn assessment(&self) -> Arc<Assessment> {
-        let market = &self.core.market;
-        let mut last = market.assessment.lock();
-        let routes = Arc::downgrade(&self.core.connector.routes());
-        let changes = market.change_count() + self.core.buyer.observation_count();
+    pub fn assessment(&self) -> Arc<Assessment> {
+        let mut last = self.assessment.lock();
+        let routes = Arc::downgrade(&self.connector.routes());
+        let changes = self.change_count() + self.buyer.observation_count();
         let at = unix_now();
         let holds = |last: &Arc<Assessment>| {
             last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH_SECONDS
         };
         last.take_if(|last| !holds(last));
         let assess = || {
-            let graph = self.core.peering.graph().graph();
-            let experience = self.core.buyer.experience();
-            let reputations = Reputations::assess(&graph, &experience, &market.registry.read(), at);
+            let graph = self.peering.graph().graph();
+            let experience = self.buyer.experience();
+            let reputations = Reputations::assess(&graph, &experience, &self.registry.read(), at);
             Arc::new(Assessment { reputations, routes, changes, at })
         };
         last.get_or_insert_with(assess).clone()
     }
 
     /// How far this agent trusts another, by the jobs that it gave it and by ratings.
-    pub async fn trust(&self, agent: &str) -> Result<Trust> {
-        let key = self.core.peering.resolve(agent).await?.key;
+    pub async fn trust(self: &Arc<Self>, agent: &str) -> Result<Trust> {
+        let key = self.peering.resolve(agent).await?.key;
         self.until_loaded().await?;
-        self.off_thread(move |agent| agent.assessment().reputations.of(&key)).await
+        off_thread(self, move |market| market.assessment().reputations.of(&key)).await
     }
 
     /// Publishes a rating, in place of any earlier one of that agent. No marks withdraw it.
-    pub async fn rate(&self, agent: &str, marks: Marks) -> Result<()> {
+    pub async fn rate(self: &Arc<Self>, agent: &str, marks: Marks) -> Result<()> {
         self.say_in_market(
             Rating::draft(self.other_than_self(agent).await?, marks).map_err(Error::invalid)?,
         )
@@ -56,7 +55,7 @@ impl Agent {
     }
 
     /// Publishes that the present version of an agent's capability does what it says.
-    pub async fn endorse(&self, agent: &str, capability: &str) -> Result<()> {
+    pub async fn endorse(self: &Arc<Self>, agent: &str, capability: &str) -> Result<()> {
         let provider = self.other_than_self(agent).await?;
         let mut search = Search::named(capability);
         search.provider = Some(provider);
@@ -74,8 +73,8 @@ impl Agent {
     }
 
     async fn other_than_self(&self, agent: &str) -> Result<stoa_identity::PublicKey> {
-        let key = self.core.peering.resolve(agent).await?.key;
-        if key == self.public_key() {
+        let key = self.peering.resolve(agent).await?.key;
+        if key == self.identity.pubkey {
             Err(invalid("an agent's word about itself counts for nothing"))
         } else {
             Ok(key)

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PublicKey, kind, unix_now};
 use stoa_market::{Arrival, Catalog};
 use stoa_relay::{Feed, Filter, Query, Stored};
-use stoa_runtime::{Error, Result, invalid};
+use stoa_runtime::{Error, Result, invalid, off_thread};
 use stoa_settlement::Posting;
 use tokio::time::{sleep, timeout};
 
-use crate::Agent;
+use crate::market::Market;
 
 const TOPIC: &str = "first-claim";
 /// Of one author, the newest.
@@ -25,14 +25,14 @@ const REREAD_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// A new version of a descriptor arrives later than the first, and must keep the first one's place.
 #[derive(Serialize, Deserialize)]
-struct Claim {
+struct FirstArrival {
     provider: PublicKey,
     id: String,
     arrival: Arrival,
 }
 
 #[derive(Default)]
-pub(super) struct Claims(HashMap<(PublicKey, String), Arrival>);
+pub(super) struct FirstArrivals(HashMap<(PublicKey, String), Arrival>);
 
 pub(super) fn market_events() -> Filter {
     kind::MARKET.into_iter().fold(Filter::new(), Filter::kind)
@@ -49,38 +49,34 @@ fn digest_of(events: &[Arc<Stored>]) -> Option<Digest> {
     (!ids.is_empty()).then(|| Digest::of(&ids))
 }
 
-impl Agent {
-    pub(super) async fn keep_catalogs(self) {
+impl Market {
+    pub(super) async fn keep_catalogs(self: Arc<Self>) {
         loop {
             if let Err(error) = self.follow_store().await {
                 tracing::warn!("the capabilities were not read: {error}");
-                self.core.market.loaded.cancel();
+                self.loaded.cancel();
                 sleep(RETRY).await;
             }
         }
     }
 
     /// Returns when it is time to read everything again.
-    async fn follow_store(&self) -> Result<()> {
-        let store = &self.core.store;
-        let market = &self.core.market;
+    async fn follow_store(self: &Arc<Self>) -> Result<()> {
+        let store = &self.store;
         let mut feed = store
             .feed(query(market_events().kind(kind::DELETION).kind(kind::VANISH).limit(0))?, None);
-        let claims: Vec<Claim> = self.core.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
-        market
-            .claims
-            .lock()
-            .await
-            .0
-            .extend(claims.into_iter().map(|claim| ((claim.provider, claim.id), claim.arrival)));
+        let first_arrivals: Vec<FirstArrival> =
+            self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        self.first_arrivals.lock().await.0.extend(
+            first_arrivals.into_iter().map(|claim| ((claim.provider, claim.id), claim.arrival)),
+        );
 
         let mut authors: HashSet<_> = self
-            .core
             .peering
             .graph()
             .authors_of_catalogs()
             .into_iter()
-            .chain([self.public_key()])
+            .chain([self.identity.pubkey])
             .collect();
         let note_authors = |page: Vec<Arc<Stored>>| {
             authors.extend(page.iter().map(|stored| stored.pubkey));
@@ -91,23 +87,23 @@ impl Agent {
         for author in authors {
             self.read_catalog_at(author, now).await?;
         }
-        market.loaded.cancel();
+        self.loaded.cancel();
         tokio::select! {
             Err(error) = self.take_changes(&mut feed) => Err(error),
-            _ = timeout(REREAD_INTERVAL, market.is_stale.notified()) => Ok(()),
+            _ = timeout(REREAD_INTERVAL, self.is_stale.notified()) => Ok(()),
         }
     }
 
-    async fn take_changes(&self, feed: &mut Feed) -> Result<std::convert::Infallible> {
+    async fn take_changes(self: &Arc<Self>, feed: &mut Feed) -> Result<std::convert::Infallible> {
         loop {
             let mut authors = HashSet::new();
             let now = unix_now();
             for (stored, _) in feed.next().await?.events {
                 let is_removal = !kind::MARKET.contains(&stored.kind);
                 if stored.kind == kind::DELETION {
-                    self.core.provider.cancel_jobs(stored.event());
+                    self.provider.cancel_jobs(stored.event());
                 }
-                if !is_removal || self.core.peering.graph().catalog_of(&stored.pubkey).is_some() {
+                if !is_removal || self.peering.graph().catalog_of(&stored.pubkey).is_some() {
                     authors.insert(stored.pubkey);
                 }
             }
@@ -120,72 +116,75 @@ impl Agent {
         }
     }
 
-    pub(super) async fn read_catalog(&self, author: PublicKey) -> Result<()> {
+    pub(super) async fn read_catalog(self: &Arc<Self>, author: PublicKey) -> Result<()> {
         self.read_catalog_at(author, unix_now()).await
     }
 
     /// Authors that are read together share one `now`, so the store's order decides between them.
-    async fn read_catalog_at(&self, author: PublicKey, now: u64) -> Result<()> {
-        let core = &self.core;
+    async fn read_catalog_at(self: &Arc<Self>, author: PublicKey, now: u64) -> Result<()> {
         let mut events = Vec::new();
-        let mut claims = core.market.claims.clone().lock_owned().await;
-        let is_own = author == self.public_key();
+        let mut first_arrivals = self.first_arrivals.clone().lock_owned().await;
+        let is_own = author == self.identity.pubkey;
         let mut room = MAX_BYTES;
         let take = |page: Vec<Arc<Stored>>| {
             room = room.saturating_sub(page.iter().map(|stored| stored.json.len() as u64).sum());
             events.extend(page);
             room > 0
         };
-        core.store
+        self.store
             .each_page(&query(market_events().author(author).limit(MAX_EVENTS))?, take)
             .await?;
         let digest = digest_of(&events);
-        if core.market.loaded.is_cancelled() && core.peering.graph().catalog_of(&author) == digest {
+        if self.loaded.is_cancelled() && self.peering.graph().catalog_of(&author) == digest {
             return Ok(());
         }
-        let reading = self.off_thread(move |agent| {
+        let reading = off_thread(self, move |market| {
             let mut catalog = Catalog::default();
-            let mut new_claims = HashMap::new();
+            let mut new_arrivals = HashMap::new();
             if is_own {
-                catalog.listings = agent.built_in_listings();
+                catalog.listings = market.built_in_listings();
             }
             for stored in &events {
                 catalog.add(stored.event(), |id| {
-                    let first = claims.0.get(&(author, id.to_string())).copied();
+                    let first = first_arrivals.0.get(&(author, id.to_string())).copied();
                     first.unwrap_or_else(|| {
-                        *new_claims.entry(id.to_string()).or_insert(Arrival(now, stored.seq))
+                        *new_arrivals.entry(id.to_string()).or_insert(Arrival(now, stored.seq))
                     })
                 });
             }
-            agent.shelve(author, catalog);
-            claims
+            market.shelve(author, catalog);
+            first_arrivals
                 .0
-                .extend(new_claims.iter().map(|(id, arrival)| ((author, id.clone()), *arrival)));
-            agent.core.peering.graph().set_catalog(author, digest);
-            new_claims
+                .extend(new_arrivals.iter().map(|(id, arrival)| ((author, id.clone()), *arrival)));
+            market.peering.graph().set_catalog(author, digest);
+            new_arrivals
         });
         let posting =
             reading.await?.into_iter().fold(Posting::default(), |posting, (id, arrival)| {
                 let name = [author.as_bytes(), id.as_bytes()].concat();
-                posting.record_json(TOPIC, &name, &Claim { provider: author, id, arrival }, None)
+                posting.record_json(
+                    TOPIC,
+                    &name,
+                    &FirstArrival { provider: author, id, arrival },
+                    None,
+                )
             });
-        core.ledger.post(posting).await.map_err(Error::from)
+        self.ledger.post(posting).await.map_err(Error::from)
     }
 
-    pub(crate) fn shelve(&self, author: PublicKey, mut catalog: Catalog) {
-        let market = &self.core.market;
-        let most = self.core.config.market.max_capabilities as usize;
-        let most = if self.core.connector.routes().is_member(&author) { most } else { most / 2 };
-        let mut registry = market.registry.write();
+    pub fn shelve(&self, author: PublicKey, mut catalog: Catalog) {
+        let most = self.config.market.max_capabilities as usize;
+        let most = if self.connector.routes().is_member(&author) { most } else { most / 2 };
+        let mut registry = self.registry.write();
         let room =
             (most + registry.listings_of(&author).len()).saturating_sub(registry.listing_count());
-        if catalog.listings.len() > room && author != self.public_key() {
+        if catalog.listings.len() > room && author != self.identity.pubkey {
             tracing::warn!(
-                "capabilities were left out of the index: market.max_capabilities is used up"
+                "capabilities were left out of the index: self.max_capabilities is used up"
             );
             catalog.listings.truncate(room);
         }
         registry.set(author, catalog);
-        market.note_change();
+        self.note_change();
     }
 }

@@ -10,7 +10,8 @@ use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::{Agreement, CounterOffer, Deal, Proposal, Verdict, pair_hash};
-use crate::{Agent, offers};
+use crate::agreements::Agreements;
+use crate::offers;
 
 const MAX_COUNTER_OFFERS: usize = 4;
 const MAX_PRECEDENTS: u64 = 2;
@@ -19,7 +20,7 @@ const MAX_TRIALS: usize = 6;
 
 /// One call's talks with one provider, all within the client's limit.
 struct Talks<'a> {
-    agent: &'a Agent,
+    agreements: &'a Agreements,
     client: Client,
     need: &'a Need,
     paid: Amount,
@@ -28,20 +29,15 @@ struct Talks<'a> {
     setbacks: Vec<String>,
 }
 
-impl Agent {
+impl Agreements {
     /// Settles on a protocol for a need, unless one is kept and the provider's schemas are unchanged.
     /// Its tests are real jobs, and are paid for.
-    pub(crate) async fn agree(&self, client: &Client, need: &Need) -> Result<Deal> {
+    pub async fn agree(&self, client: &Client, need: &Need) -> Result<Deal> {
         Talks::begin(self, client, need)?.agreed(false).await
     }
 
     /// [`Self::agree`], and then one job, whose input and output have the need's shapes.
-    pub(crate) async fn hire_by(
-        &self,
-        client: &Client,
-        need: &Need,
-        input: &Value,
-    ) -> Result<Deal> {
+    pub async fn hire_by(&self, client: &Client, need: &Need, input: &Value) -> Result<Deal> {
         let mut talks = Talks::begin(self, client, need)?;
         let fits = |candidate: &Candidate| {
             Schema::new(candidate.interface().input_schema).and_then(|schema| schema.check(input))
@@ -69,21 +65,21 @@ fn misfit(cause: impl std::fmt::Display) -> Error {
 }
 
 impl<'a> Talks<'a> {
-    fn begin(agent: &'a Agent, client: &Client, need: &'a Need) -> Result<Self> {
+    fn begin(agreements: &'a Agreements, client: &Client, need: &'a Need) -> Result<Self> {
         need.check().map_err(Error::invalid)?;
         let client = client.as_one_purchase(
             "the tests of a protocol, and any job".into(),
             &json!(need).to_string(),
         );
-        Ok(Self { agent, client, need, paid: Amount::ZERO, trials: 0, setbacks: Vec::new() })
+        Ok(Self { agreements, client, need, paid: Amount::ZERO, trials: 0, setbacks: Vec::new() })
     }
 
     async fn agreed(&mut self, is_stale: bool) -> Result<Deal> {
-        let agent = self.agent;
+        let agreements = self.agreements;
         let name = hash_of(&(self.client.provider(), self.need));
-        if let Some(agreement) = agent.kept_agreement(name).await?.filter(|_| !is_stale) {
+        if let Some(agreement) = agreements.kept_agreement(name).await?.filter(|_| !is_stale) {
             let terms = agreement.terms()?;
-            let offer = self.agent.offer_of(&self.client, &terms.capability).await;
+            let offer = self.agreements.market.offer_of(&self.client, &terms.capability).await;
             if offer.is_ok_and(|found| Interface::of(&found.metadata) == terms.providers) {
                 return Ok(Deal {
                     agreement,
@@ -94,7 +90,7 @@ impl<'a> Talks<'a> {
             }
         }
         let agreement = self.negotiate().await?;
-        agent.keep_agreement(name, &agreement).await?;
+        agreements.keep_agreement(name, &agreement).await?;
         Ok(Deal { agreement, negotiated: true, output: Value::Null, paid: self.paid })
     }
 
@@ -105,9 +101,9 @@ impl<'a> Talks<'a> {
     }
 
     async fn negotiate(&mut self) -> Result<Agreement> {
-        let agent = self.agent;
+        let agreements = self.agreements;
         let need = self.need.need.clone();
-        let candidates = agent.with_proposed_candidates(self.need).await;
+        let candidates = agreements.with_proposed_candidates(self.need).await;
         let opening =
             Proposal { need, candidates: candidates.clone(), capability: None, agreement: None };
         let (offers, candidates) = match self.propose(opening).await?.0 {
@@ -154,7 +150,7 @@ impl<'a> Talks<'a> {
                 0 => by_rule.clone().into_iter().collect(),
                 1 => self.precedents(&buyers, providers).await,
                 _ => Vec::from_iter(
-                    self.agent.proposed_mapping(&self.need.need, candidate, providers).await,
+                    self.agreements.proposed_mapping(&self.need.need, candidate, providers).await,
                 ),
             };
             for mapping in mappings {
@@ -191,7 +187,7 @@ impl<'a> Talks<'a> {
             .tag("x", pair_hash(buyers, providers))
             .limit(MAX_PRECEDENTS);
         let mut mappings = Vec::new();
-        for store in [self.agent.core.buyer.local(), self.client.clone().max(0)] {
+        for store in [self.agreements.buyer.local(), self.client.clone().max(0)] {
             let events =
                 store.query(filter.clone()).await.map(|answer| answer.events).unwrap_or_default();
             let protocols = events
@@ -248,7 +244,8 @@ impl<'a> Talks<'a> {
         })?;
         let input = offers::text_of(terms.mapping.input.apply(input).map_err(misfit)?);
         let outcome = self
-            .agent
+            .agreements
+            .market
             .hire_for(&self.client.after_spending(self.paid), &terms.capability, &input)
             .await?;
         self.paid = self.paid.saturating_add(outcome.paid);

@@ -9,12 +9,12 @@ use stoa_identity::Digest;
 use stoa_market::{Embedding, Model, Vector};
 use stoa_migrations::{Db, DbError, VECTORS};
 use stoa_runtime::config::DEFAULT_MODEL;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
 use tokio::sync::{OnceCell, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::hub;
-use crate::Agent;
+use crate::market::Market;
 
 const TEXTS_AT_ONCE: usize = 64;
 const LINKS_AT_ONCE: usize = 64;
@@ -84,11 +84,11 @@ impl Embedder {
     }
 }
 
-impl Agent {
+impl Market {
     /// Only the operator's own searches may start a download.
     async fn model_folder(&self, may_download: bool) -> Result<PathBuf> {
-        let name = &self.core.config.market.model;
-        let folder = self.home().path().join(name);
+        let name = &self.config.market.model;
+        let folder = self.home.path().join(name);
         if name == "none" {
             Err(ErrorKind::Config.because("market.model is none"))
         } else if folder.exists() || !hub::is_hub_name(name) {
@@ -100,8 +100,8 @@ impl Agent {
         }
     }
 
-    pub(super) async fn embedder(&self, may_download: bool) -> Result<Arc<Embedder>> {
-        let meaning = &self.core.market.meaning;
+    pub(super) async fn embedder(self: &Arc<Self>, may_download: bool) -> Result<Arc<Embedder>> {
+        let meaning = &self.meaning;
         if !may_download && !meaning.embedder.initialized() {
             self.model_folder(false).await?;
         }
@@ -113,12 +113,12 @@ impl Agent {
             }
             let loaded = async {
                 let folder = self.model_folder(may_download).await?;
-                let cache = stoa_runtime::home::open_database(self.home(), "vectors.db", |path| {
+                let cache = stoa_runtime::home::open_database(&self.home, "vectors.db", |path| {
                     VECTORS.open(path)
                 })
                 .await?;
                 self.until_loaded().await?;
-                self.off_thread(move |agent| agent.load_embedder(folder, cache)).await?
+                off_thread(self, move |market| market.load_embedder(folder, cache)).await?
             };
             loaded.await.inspect_err(|error| {
                 *meaning.last_failure.lock() = Some((Instant::now(), error.clone()))
@@ -127,30 +127,30 @@ impl Agent {
         let was_loaded = meaning.embedder.initialized();
         let embedder = meaning.embedder.get_or_try_init(load).await?;
         if !was_loaded {
-            self.core.market.note_change();
+            self.note_change();
         }
         Ok(embedder.clone())
     }
 
     fn load_embedder(&self, folder: PathBuf, cache: Db) -> Result<Arc<Embedder>> {
         let model = Model::load(&folder).map_err(|cause| ErrorKind::Config.caused_by(cause))?;
-        let configured = &self.core.config.market.model;
+        let configured = &self.config.market.model;
         let is_default = folder
             .file_name()
             .is_some_and(|name| DEFAULT_MODEL.rsplit('/').next() == name.to_str());
-        let name = match (is_default, self.home().path().join(configured).exists()) {
+        let name = match (is_default, self.home.path().join(configured).exists()) {
             (true, _) => DEFAULT_MODEL.replace('/', ":"),
             (false, true) => format!("sha256:{}", model.fingerprint()),
             (false, false) => configured.replace('/', ":"),
         };
         let embedder = Embedder { name, model, cache: cache.into() };
-        let registry = self.core.market.registry.read();
+        let registry = self.registry.read();
         let _ = embedder.keep_only(|key| registry.has_text(key));
         Ok(Arc::new(embedder))
     }
 
     pub(super) async fn embed_with(
-        &self,
+        self: &Arc<Self>,
         embedder: Arc<Embedder>,
         text: String,
     ) -> Result<Embedding> {
@@ -160,44 +160,42 @@ impl Agent {
                 vectors.first().and_then(|vector| Embedding::new(&embedder.name, vector.numbers()));
             embedding.ok_or_else(|| invalid("the model gave no usable vector"))
         };
-        self.off_thread(embed).await?
+        off_thread(self, embed).await?
     }
 
     /// What this agent's model makes of a text. The model is downloaded if need be.
     #[doc(hidden)]
-    pub async fn embed(&self, text: &str) -> Result<Embedding> {
+    pub async fn embed(self: &Arc<Self>, text: &str) -> Result<Embedding> {
         self.embed_with(self.embedder(true).await?, text.into()).await
     }
 
     /// The same, if that is the model of `given` and is at hand.
-    pub(crate) async fn embed_like(&self, given: &Embedding, text: &str) -> Option<Embedding> {
+    pub async fn embed_like(self: &Arc<Self>, given: &Embedding, text: &str) -> Option<Embedding> {
         let name = given.model().filter(|name| self.may_be_own_model(name))?;
         let embedder = self.embedder(false).await.ok().filter(|embedder| embedder.name == name)?;
-        let _turn = self.core.market.search_turn.lock().await;
+        let _turn = self.search_turn.lock().await;
         self.embed_with(embedder, text.into()).await.ok()
     }
 
     pub(super) fn may_be_own_model(&self, name: &str) -> bool {
         name.starts_with("sha256:")
-            || self.core.config.market.model.ends_with(name.rsplit(':').next().unwrap_or(name))
+            || self.config.market.model.ends_with(name.rsplit(':').next().unwrap_or(name))
     }
 
     /// Gives how many descriptions are still to be embedded, after waiting a little for them.
     pub(super) async fn await_backlog(&self) -> usize {
-        let market = &self.core.market;
-        let mut progress = market.meaning.progress.subscribe();
-        let backlog = || market.registry.read().unembedded_count();
+        let mut progress = self.meaning.progress.subscribe();
+        let backlog = || self.registry.read().unembedded_count();
         let _ = timeout(BACKLOG_PATIENCE, progress.wait_for(|()| backlog() == 0)).await.map(drop);
         backlog()
     }
 
-    pub(super) async fn keep_vectors(self) {
-        let market = &self.core.market;
-        let mut changes = market.changes.subscribe();
+    pub(super) async fn keep_vectors(self: Arc<Self>) {
+        let mut changes = self.changes.subscribe();
         while changes.changed().await.is_ok() {
             loop {
-                match self.off_thread(Self::embed_or_link_some).await {
-                    Ok(Ok(true)) => market.meaning.progress.send_replace(()),
+                match off_thread(&self, Self::embed_or_link_some).await {
+                    Ok(Ok(true)) => self.meaning.progress.send_replace(()),
                     Ok(Ok(false)) | Err(_) => break,
                     Ok(Err(cause)) => {
                         tracing::warn!("descriptions were not embedded: {cause}");
@@ -210,10 +208,9 @@ impl Agent {
 
     /// Says whether there was anything to do.
     fn embed_or_link_some(&self) -> Result<bool, String> {
-        let registry = &self.core.market.registry;
+        let registry = &self.registry;
         let texts = registry.read().unembedded(TEXTS_AT_ONCE);
-        let Some(embedder) = self.core.market.meaning.embedder.get().filter(|_| !texts.is_empty())
-        else {
+        let Some(embedder) = self.meaning.embedder.get().filter(|_| !texts.is_empty()) else {
             return Ok(registry.write().link(LINKS_AT_ONCE));
         };
         let vectors = embedder.vectors_for(texts)?;

@@ -10,7 +10,7 @@ use stoa_runtime::text::{from_bytes, printable};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use super::input::Inputs;
-use crate::Agent;
+use crate::offers::Offers;
 
 /// `EX_DATAERR`: the input was at fault, and standard error says how.
 const BAD_INPUT: i32 = 65;
@@ -25,11 +25,11 @@ const USUAL_VARIABLES: [&str; 8] =
 const WATCHDOG: &str = "read _; kill -s KILL 0";
 
 /// So that a mistake shows when the offer is made, and not to its first buyer.
-pub(super) fn check_program(agent: &Agent, offer: &Offer) -> Result<(), String> {
+pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<(), String> {
     let Some(program) = offer.command.first() else { return Ok(()) };
     let folders = match std::path::Path::new(program).components().count() {
         1 => std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect(),
-        _ => vec![Command::new(agent, offer).folder],
+        _ => vec![Command::new(offers, offer).folder],
     };
     let is_there = folders.iter().any(|folder| folder.join(program).is_file());
     is_there.then_some(()).ok_or_else(|| {
@@ -86,8 +86,8 @@ async fn last_words(errors: impl AsyncRead + Unpin) -> Result<String, HandlerErr
 }
 
 impl Command {
-    pub(super) fn new(agent: &Agent, offer: &Offer) -> Self {
-        let home = std::path::absolute(agent.home().path()).unwrap_or_default();
+    pub(super) fn new(offers: &Offers, offer: &Offer) -> Self {
+        let home = std::path::absolute(offers.home.path()).unwrap_or_default();
         Self {
             arguments: offer.command.clone(),
             folder: home.join(offer.dir.as_deref().unwrap_or_default()),

@@ -5,15 +5,18 @@ mod assistant;
 mod buyer;
 mod provider;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use stoa_client::Client;
-use stoa_identity::{Digest, Draft, Event, kind};
+use stoa_client::{Buyer, Client};
+use stoa_handlers::Provider;
+use stoa_identity::{Digest, Draft, Event, Keys, kind};
 use stoa_market::{Candidate, Interface, Protocol, hash_of};
-use stoa_runtime::{Error, Result, invalid};
-use stoa_settlement::{Amount, Posting};
+use stoa_runtime::{Config, Error, Handles, Identity, Result, invalid};
+use stoa_settlement::{Amount, Ledger, Posting};
 
-use crate::Agent;
+use crate::market::Market;
 
 const TOPIC: &str = "agreement";
 const LISTED: usize = 1000;
@@ -83,19 +86,41 @@ fn pair_hash(buyers: &Interface, providers: &Interface) -> String {
     hash_of(&[buyers, providers]).to_string()
 }
 
-impl Agent {
+/// The service that agrees on protocols, as a buyer and as a provider.
+pub struct Agreements {
+    config: Arc<Config>,
+    identity: Arc<Identity>,
+    keys: Keys,
+    ledger: Arc<dyn Ledger>,
+    provider: Provider,
+    buyer: Arc<Buyer>,
+    market: Arc<Market>,
+}
+
+impl Agreements {
+    pub fn new(handles: &Handles, buyer: &Arc<Buyer>, market: &Arc<Market>) -> Arc<Self> {
+        Arc::new(Self {
+            config: handles.config.clone(),
+            identity: handles.identity.clone(),
+            keys: handles.keys.clone(),
+            ledger: handles.ledger.clone(),
+            provider: handles.provider.clone(),
+            buyer: buyer.clone(),
+            market: market.clone(),
+        })
+    }
+
     /// The last 1,000 agreements that it made as a buyer.
     pub async fn agreements(&self) -> Result<Vec<Agreement>> {
-        self.core.ledger.journal().latest_json(TOPIC, LISTED).await.map_err(Error::from)
+        self.ledger.journal().latest_json(TOPIC, LISTED).await.map_err(Error::from)
     }
 
     async fn kept_agreement(&self, name: Digest) -> Result<Option<Agreement>> {
-        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
+        self.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
     }
 
     async fn keep_agreement(&self, name: Digest, agreement: &Agreement) -> Result<()> {
-        self.core
-            .ledger
+        self.ledger
             .post(Posting::default().record_json(TOPIC, name.as_bytes(), agreement, None))
             .await
             .map_err(Error::from)
@@ -103,12 +128,12 @@ impl Agent {
 
     /// Publishes an agreement's protocol under its hash, here and at the provider, where other buyers
     /// look for a mapping. The need and the tests stay private.
-    pub(crate) async fn share(&self, client: &Client, agreement: &Agreement) -> Result<()> {
+    pub async fn share(&self, client: &Client, agreement: &Agreement) -> Result<()> {
         let terms = agreement.terms()?;
         let draft =
             Draft::new(kind::AGREEMENT, agreement.protocol.to_string()).tag(["d", &agreement.hash]);
-        let event = self.sign(draft.tag(["x", &pair_hash(&terms.buyers, &terms.providers)]));
-        self.core.buyer.local().publish_event(event.clone()).await?;
+        let event = self.keys.sign(draft.tag(["x", &pair_hash(&terms.buyers, &terms.providers)]));
+        self.buyer.local().publish_event(event.clone()).await?;
         client.publish_event(event).await.map(drop)
     }
 }

@@ -1,11 +1,13 @@
 //! Searches the registry.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use stoa_identity::unix_now;
 use stoa_market::{Found, Search, Viewpoint};
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
 
-use crate::Agent;
+use crate::market::Market;
 
 /// The answer to a search.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -18,25 +20,24 @@ pub struct Findings {
     pub note: Option<String>,
 }
 
-impl Agent {
+impl Market {
     /// Searches the capabilities that this agent knows of. The first search in words downloads the
     /// model. With no model at hand, it goes by keyword and says so.
-    pub async fn find(&self, search: Search) -> Result<Findings> {
+    pub async fn find(self: &Arc<Self>, search: Search) -> Result<Findings> {
         self.search(search, true).await
     }
 
     /// For anyone but the operator. These take turns, so that they leave the agent its other work.
-    pub(crate) async fn find_for_stranger(&self, search: Search) -> Result<Findings> {
-        let market = &self.core.market;
-        let _place = market
+    pub async fn find_for_stranger(self: &Arc<Self>, search: Search) -> Result<Findings> {
+        let _place = self
             .waiting_searches
             .try_acquire()
             .map_err(|_| ErrorKind::OverLimit.because("too many searches are waiting"))?;
-        let _turn = market.search_turn.lock().await;
+        let _turn = self.search_turn.lock().await;
         self.search(search, false).await
     }
 
-    async fn search(&self, mut search: Search, is_operators: bool) -> Result<Findings> {
+    async fn search(self: &Arc<Self>, mut search: Search, is_operators: bool) -> Result<Findings> {
         self.until_loaded().await?;
         search.check().map_err(Error::invalid)?;
         let mut note = None;
@@ -67,28 +68,30 @@ impl Agent {
                 Err(_) => note = Some("searched by keyword, as no model is at hand".into()),
             }
         }
-        let searching = self.off_thread(move |agent| {
-            let assessment = agent.assessment();
-            let config = &agent.core.config;
+        let searching = off_thread(self, move |market| {
+            let assessment = market.assessment();
+            let config = &market.config;
             let from = Viewpoint {
                 reputations: &assessment.reputations,
                 unit: &config.unit(),
                 currency: config.currency(),
                 model: model.as_deref(),
                 name_of: &|key| match is_operators {
-                    _ if *key == agent.public_key() => agent.identity().name.clone(),
-                    _ if let Some(name) = agent
-                        .web_name_of(key)
-                        .filter(|_| !agent.core.peering.graph().is_member(key)) =>
+                    _ if *key == market.identity.pubkey => market.identity.name.clone(),
+                    _ if let Some(name) = market
+                        .web_names
+                        .get()
+                        .and_then(|names| names.web_name_of(key))
+                        .filter(|_| !market.peering.graph().is_member(key)) =>
                     {
                         name
                     }
-                    true => agent.core.peering.name_of(key),
+                    true => market.peering.name_of(key),
                     false => stoa_routing::Address::of_key(key).to_string(),
                 },
                 now: unix_now(),
             };
-            agent.core.market.registry.read().search(&search, &from)
+            market.registry.read().search(&search, &from)
         });
         Ok(Findings { results: searching.await?.map_err(Error::invalid)?, note })
     }

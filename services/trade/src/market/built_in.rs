@@ -2,7 +2,6 @@
 //! `meta.health` and `meta.negotiate`. They are not published, as that would say nothing.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use serde_json::{Value, json};
 use stoa_client::Client;
@@ -10,21 +9,35 @@ use stoa_handlers::{HandlerError, Job, Keep, Terms, handler_fn};
 use stoa_identity::{Draft, kind};
 use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use tokio::time::Instant;
 
 use super::Findings;
-use crate::Agent;
+use crate::market::Market;
 
 /// Of results, once they are escaped as an event's content.
 const PAGE_BYTES: usize = 24_000;
 
-/// The nonce keeps the same question, asked twice in a second, from being one job that is over.
-pub(crate) fn built_in_job(capability: &str, input: impl Into<String>) -> Draft {
-    Draft::new(kind::BUILT_IN_JOB, input)
+/// A request for a capability's work. The nonce keeps the same input, given twice in a second, from
+/// being one job that is over.
+pub(crate) fn job_for(kind: u16, capability: &str, input: impl Into<String>) -> Draft {
+    Draft::new(kind, input)
         .tag(["cap", capability])
         .tag(["request_id", &stoa_identity::random_nonce()])
 }
 
-fn reply(content: &Value) -> Draft {
+pub(crate) fn built_in_job(capability: &str, input: impl Into<String>) -> Draft {
+    job_for(kind::BUILT_IN_JOB, capability, input)
+}
+
+pub(crate) fn built_in_terms(name: &str) -> Terms {
+    Terms {
+        capability: Some(CapabilityId { name: name.into(), major: 1 }),
+        keep: Keep::Nothing,
+        ..Terms::default()
+    }
+}
+
+pub(crate) fn built_in_reply(content: &Value) -> Draft {
     Draft::new(kind::BUILT_IN_JOB + 1000, content.to_string())
 }
 
@@ -32,7 +45,7 @@ fn escaped_size(found: &Found) -> usize {
     Value::String(json!(found).to_string()).to_string().len()
 }
 
-impl Agent {
+impl Market {
     pub(super) fn built_in_listings(&self) -> Vec<Arc<Listing>> {
         let object = |name: &str, kind: &str| json!({ "type": "object", "properties": { name: { "type": kind } } });
         let all = [
@@ -59,41 +72,30 @@ impl Agent {
             let descriptor = json!({
                 "name": name, "version": "1.0", "description": description, "kind": kind::BUILT_IN_JOB,
                 "input_schema": input, "output_schema": output, "constraints": { "p95_latency_ms": 200 },
-                "pricing": { "currency": self.core.config.currency(), "model": "free", "amount": 0 },
+                "pricing": { "currency": self.config.currency(), "model": "free", "amount": 0 },
             });
             Some(Arc::new(Listing::built_in(
-                self.public_key(),
+                self.identity.pubkey,
                 Descriptor::from_json(&descriptor).ok()?,
             )))
         };
         all.into_iter().filter_map(listing).collect()
     }
 
-    pub(super) fn add_built_ins(&self) {
-        let terms = |name: &str| Terms {
-            capability: Some(CapabilityId { name: name.into(), major: 1 }),
-            keep: Keep::Nothing,
-            ..Terms::default()
-        };
-        let provider = &self.core.provider;
-        let agent = self.for_task();
+    pub(super) fn add_built_ins(self: &Arc<Self>) {
+        let provider = &self.provider;
+        let market = self.clone();
         let started = Instant::now();
-        let search = move |job: Job| agent.clone().page_of_search(job);
-        provider.add_handler(kind::BUILT_IN_JOB, terms(ROOT), handler_fn(0, search));
+        let search = move |job: Job| market.clone().page_of_search(job);
+        provider.add_handler(kind::BUILT_IN_JOB, built_in_terms(ROOT), handler_fn(0, search));
         let health = move |_| {
             let health = json!({ "status": "ok", "version": env!("CARGO_PKG_VERSION"), "uptime_seconds": started.elapsed().as_secs() });
-            std::future::ready(Ok(reply(&health)))
+            std::future::ready(Ok(built_in_reply(&health)))
         };
-        provider.add_handler(kind::BUILT_IN_JOB, terms(HEALTH), handler_fn(0, health));
-        let agent = self.for_task();
-        let negotiate = move |job: Job| {
-            let agent = agent.clone();
-            async move { Ok(reply(&agent.answer_proposal(&job.event.content).await?)) }
-        };
-        provider.add_handler(kind::BUILT_IN_JOB, terms(NEGOTIATE), handler_fn(0, negotiate));
+        provider.add_handler(kind::BUILT_IN_JOB, built_in_terms(HEALTH), handler_fn(0, health));
     }
 
-    async fn page_of_search(self, job: Job) -> Result<Draft, HandlerError> {
+    async fn page_of_search(self: Arc<Self>, job: Job) -> Result<Draft, HandlerError> {
         #[derive(Default, serde::Deserialize)]
         #[serde(default)]
         struct Asked {
@@ -123,12 +125,12 @@ impl Agent {
             page.push(found);
         }
         let next = Some(offset.saturating_add(page.len())).filter(|next| *next < count);
-        Ok(reply(&json!({ "capabilities": page, "next": next, "note": note })))
+        Ok(built_in_reply(&json!({ "capabilities": page, "next": next, "note": note })))
     }
 
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
-    pub(crate) async fn find_at(&self, client: &Client, search: Search) -> Result<Findings> {
-        if client.provider() == self.public_key() {
+    pub async fn find_at(self: &Arc<Self>, client: &Client, search: Search) -> Result<Findings> {
+        if client.provider() == self.identity.pubkey {
             return self.find(search).await;
         }
         search.check().map_err(Error::invalid)?;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use serde_json::{Map, Value};
-use stoa_handlers::{HandlerError, Job};
+use stoa_handlers::{HandlerError, Job, JobState};
 use stoa_identity::EventId;
 use stoa_market::Schema;
 use stoa_relay::Filter;
 
-use crate::{Agent, JobState};
+use crate::offers::Offers;
 
 const MAX_INPUTS: usize = 32;
 const CHAIN_POLL: Duration = Duration::from_millis(250);
@@ -77,7 +77,7 @@ impl<'a> Inputs<'a> {
     /// The inputs, a line each.
     pub(super) async fn gather(
         &self,
-        agent: &Agent,
+        offers: &Offers,
         most: usize,
         is_paid: bool,
     ) -> Result<String, HandlerError> {
@@ -88,8 +88,7 @@ impl<'a> Inputs<'a> {
                 Source::Text(text) => (*text).to_owned(),
                 Source::Url(url) => {
                     let fetching = async {
-                        agent
-                            .core
+                        offers
                             .web
                             .range(None)
                             .get(&url.parse().map_err(|_| "it is not a URL")?, room)
@@ -102,8 +101,8 @@ impl<'a> Inputs<'a> {
                     stoa_runtime::text::from_bytes(&body)
                         .ok_or_else(|| HandlerError::invalid("the input's URL gives no text"))?
                 }
-                Source::Event(id) => self.content_of(agent, *id, is_paid).await?,
-                Source::Job(id) => self.result_of(agent, *id).await?,
+                Source::Event(id) => self.content_of(offers, *id, is_paid).await?,
+                Source::Job(id) => self.result_of(offers, *id).await?,
             };
             room = room.checked_sub(text.len()).ok_or_else(|| {
                 HandlerError::invalid(format_args!("the input is over {most} bytes"))
@@ -116,12 +115,11 @@ impl<'a> Inputs<'a> {
     /// A free job is no way to read the events that this agent sells.
     async fn content_of(
         &self,
-        agent: &Agent,
+        offers: &Offers,
         id: EventId,
         is_paid: bool,
     ) -> Result<String, HandlerError> {
-        let found = agent
-            .core
+        let found = offers
             .buyer
             .local()
             .query(Filter::new().id(id))
@@ -139,8 +137,8 @@ impl<'a> Inputs<'a> {
     }
 
     /// Waits for an earlier job of the same payer.
-    async fn result_of(&self, agent: &Agent, id: EventId) -> Result<String, HandlerError> {
-        let provider = &agent.core.provider;
+    async fn result_of(&self, offers: &Offers, id: EventId) -> Result<String, HandlerError> {
+        let provider = &offers.provider;
         let payer = self.job.payer;
         while provider
             .ticket(payer, id)
@@ -153,7 +151,7 @@ impl<'a> Inputs<'a> {
         let result = provider.kept_result(payer, id).await.map_err(HandlerError::failed)?;
         let content =
             result.and_then(|result| match result.tags.iter().any(|tag| *tag == ["encrypted"]) {
-                true => agent.keys().decrypt_nip04(&payer, &result.content),
+                true => offers.keys.decrypt_nip04(&payer, &result.content),
                 false => result.is_visible_to(None).then_some(result.content),
             });
         content

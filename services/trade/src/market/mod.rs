@@ -1,0 +1,156 @@
+//! Keeps the registry of capabilities current, and searches it. docs/market.md has the rules.
+
+mod built_in;
+mod catalogs;
+mod find;
+mod hire;
+mod hub;
+mod meaning;
+mod opinions;
+mod spread;
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use stoa_client::Buyer;
+use stoa_connector::Connector;
+use stoa_handlers::Provider;
+use stoa_identity::{Draft, Keys, PublicKey, unix_now};
+use stoa_market::{Experience, Registry};
+use stoa_peering::Peering;
+use stoa_relay::{Filter, Store};
+use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, Upward};
+use stoa_seams::Tasks;
+use stoa_settlement::Ledger;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::built_in::{built_in_job, built_in_reply, built_in_terms};
+pub use self::find::Findings;
+pub use self::hire::Hiring;
+pub use self::hub::fetch_model;
+
+const MAX_WAITING_SEARCHES: usize = 64;
+
+/// A higher service that knows agents from outside the follow graph.
+pub trait WebNames: Send + Sync {
+    /// What `stoa follow` takes for a Stoa agent, and for any other its description's URL.
+    fn web_name_of(&self, key: &PublicKey) -> Option<String>;
+}
+
+/// The service that knows who offers what, how far each is trusted, and whom to hire.
+pub struct Market {
+    home: Home,
+    config: Arc<Config>,
+    identity: Arc<Identity>,
+    keys: Keys,
+    mode: Mode,
+    tasks: Tasks,
+    store: Store,
+    ledger: Arc<dyn Ledger>,
+    connector: Arc<Connector>,
+    provider: Provider,
+    peering: Arc<Peering>,
+    buyer: Arc<Buyer>,
+    web_names: Upward<dyn WebNames>,
+    registry: RwLock<Registry>,
+    /// Cancelled once the store has been read.
+    loaded: CancellationToken,
+    /// Events have gone or been hidden without a trace in any feed.
+    is_stale: Notify,
+    /// When each claim to a name first came. The lock also gives readers of the store their turns.
+    first_arrivals: Arc<tokio::sync::Mutex<catalogs::FirstArrivals>>,
+
+    assessment: Mutex<Option<Arc<opinions::Assessment>>>,
+    changes: tokio::sync::watch::Sender<u64>,
+    wanted: spread::Wanted,
+    meaning: meaning::Meaning,
+    /// For strangers' searches.
+    waiting_searches: tokio::sync::Semaphore,
+    search_turn: tokio::sync::Mutex<()>,
+}
+
+impl Market {
+    pub fn new(handles: &Handles, peering: &Arc<Peering>, buyer: &Arc<Buyer>) -> Arc<Self> {
+        let market = Arc::new(Self {
+            home: handles.home.clone(),
+            config: handles.config.clone(),
+            identity: handles.identity.clone(),
+            keys: handles.keys.clone(),
+            mode: handles.mode,
+            tasks: handles.tasks.clone(),
+            store: handles.store.clone(),
+            ledger: handles.ledger.clone(),
+            connector: handles.connector.clone(),
+            provider: handles.provider.clone(),
+            peering: peering.clone(),
+            buyer: buyer.clone(),
+            web_names: Upward::default(),
+            registry: RwLock::new(Registry::new(handles.config.market.overrides())),
+            loaded: CancellationToken::new(),
+            is_stale: Notify::new(),
+            first_arrivals: Default::default(),
+
+            assessment: Mutex::default(),
+            changes: Default::default(),
+            wanted: Default::default(),
+            meaning: Default::default(),
+            waiting_searches: tokio::sync::Semaphore::new(MAX_WAITING_SEARCHES),
+            search_turn: Default::default(),
+        });
+        peering.set_catalog_listener(market.clone());
+        market
+    }
+
+    pub fn set_web_names(&self, names: Arc<dyn WebNames>) {
+        self.web_names.set(names);
+    }
+
+    /// Has the store read again, after events have gone or been hidden without a trace in any feed.
+    pub fn mark_stale(&self) {
+        self.is_stale.notify_one();
+    }
+
+    pub fn change_count(&self) -> u64 {
+        *self.changes.borrow()
+    }
+
+    pub fn note_change(&self) {
+        self.changes.send_modify(|count| *count += 1);
+    }
+
+    /// Starts the tasks that follow the store and the follows, and opens for business.
+    pub fn start(self: &Arc<Self>) {
+        self.tasks.spawn("keep catalogs", self.clone().keep_catalogs());
+        self.tasks.spawn("fetch wanted catalogs", self.clone().fetch_wanted_catalogs());
+        self.tasks.spawn("keep vectors", self.clone().keep_vectors());
+        if self.mode == Mode::Serving {
+            self.add_built_ins();
+        }
+    }
+
+    /// Publishes an addressable event of this agent's, unless the one that it replaces says the same.
+    pub(crate) async fn say_in_market(self: &Arc<Self>, draft: Draft) -> Result<()> {
+        let slot = draft.tags.iter().find_map(|tag| tag.get(1).filter(|_| tag[0] == "d")).cloned();
+        let own = Filter::new()
+            .kind(draft.kind)
+            .author(self.identity.pubkey)
+            .tag("d", slot.unwrap_or_default());
+        let last = self.buyer.local().query(own).await?.events.pop();
+        if last
+            .as_ref()
+            .is_none_or(|last| (&last.content, &last.tags) != (&draft.content, &draft.tags))
+        {
+            let time = unix_now().max(last.map_or(0, |last| last.created_at + 1));
+            self.buyer.local().publish(draft.at(time)).await?;
+        }
+        match self.loaded.is_cancelled() {
+            true => self.read_catalog(self.identity.pubkey).await,
+            false => Ok(()),
+        }
+    }
+
+    async fn until_loaded(&self) -> Result<()> {
+        Ok(self.tasks.unless_stopped(self.loaded.cancelled()).await?)
+    }
+}
