@@ -14,7 +14,7 @@
 mod admin;
 mod agent;
 mod ainp;
-mod anp;
+
 mod backup;
 mod brief;
 mod cli;
@@ -31,10 +31,10 @@ mod nostr;
 pub use agent::Agent;
 
 pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
-pub use anp::{Discovery, OwnDid, WebRequest, WebResponse};
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use library_client::Client;
+pub use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 pub use stoa_client::{
     Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Receipt, Side, Subscription, Update,
 };

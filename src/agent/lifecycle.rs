@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stoa_anp::{Dids, Directory};
 use stoa_client::{Buyer, Payments};
 use stoa_connector::{Connector, Rates, Receiver, Settings};
 use stoa_handlers::{Provider, Quotas};
@@ -23,7 +24,6 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::{Agent, Core, Inbound};
-use crate::anp::Anp;
 use crate::{admin, listener};
 
 /// Longer than a stopping agent takes to drain.
@@ -60,7 +60,6 @@ impl Agent {
         if let Some(mandate) = &mandate {
             mandate.restrain(&mut config);
         }
-        let anp = Anp::load(&home, &keys)?;
 
         let reach =
             Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
@@ -93,7 +92,11 @@ impl Agent {
         let treasury = Treasury::load(&handles, &spending, &peering).await?;
         let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
         let market = Market::new(&handles, &peering, &buyer);
+        let dids = Dids::load(&handles, &spending)?;
         let core = Arc::new(Core {
+            directory: Directory::new(&handles, &peering, &buyer, &market, &dids),
+            dids,
+            logins: stoa_anp::Logins::new(&handles),
             offers: Offers::new(&handles, &spending, &buyer, &market),
             agreements: Agreements::new(&handles, &buyer, &market),
             buyer,
@@ -101,7 +104,6 @@ impl Agent {
             peering,
             treasury,
             ainp: Default::default(),
-            anp,
             spending,
             market,
             stopped: CancellationToken::new(),
@@ -112,7 +114,6 @@ impl Agent {
         let agent = Self { core, _keep_running: keep_running };
         let inbound = Arc::new(Inbound(agent.for_task()));
 
-        agent.core.market.set_web_names(inbound.clone());
         agent.core.treasury.set_escrow_holder(inbound.clone());
         let inbound: Arc<dyn Receiver> = inbound;
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
@@ -124,7 +125,7 @@ impl Agent {
         }
         agent.core.peering.start().await?;
         agent.core.treasury.note_restore().await?;
-        agent.recall_directory().await?;
+        agent.core.directory.recall_directory().await?;
         if mode != Mode::Offline {
             agent.core.buyer.recall_experience().await?;
             agent.core.market.start();
@@ -132,7 +133,7 @@ impl Agent {
         if mode == Mode::Serving {
             let core = &agent.core;
             core.agreements.start();
-            core.tasks.spawn("keep the directory", agent.for_task().keep_directory());
+            core.tasks.spawn("keep the directory", core.directory.clone().keep_directory());
             core.offers.start().await?;
             core.tasks.spawn("collect results", core.buyer.clone().collect_results());
             core.tasks.spawn("announce answers", crate::nostr::announce(agent.for_task()));

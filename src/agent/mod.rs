@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
+use stoa_anp::{Dids, Directory};
 use stoa_client::{Buyer, Payments};
 use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
 use stoa_handlers::{Handler, Provider, Terms};
@@ -55,7 +56,9 @@ pub(crate) struct Core {
     pub(crate) offers: Arc<Offers>,
     pub(crate) agreements: Arc<Agreements>,
     pub(crate) ainp: crate::ainp::Ainp,
-    pub(crate) anp: crate::anp::Anp,
+    pub(crate) dids: Arc<Dids>,
+    pub(crate) directory: Arc<Directory>,
+    pub(crate) logins: stoa_anp::Logins,
     pub(crate) spending: Arc<Spending>,
     stopped: CancellationToken,
 }
@@ -174,11 +177,5 @@ impl Receiver for Inbound {
 impl stoa_treasury::EscrowHolder for Inbound {
     async fn escrowed(&self) -> Vec<(PublicKey, crate::Amount)> {
         self.0.reserved_for_intents().await
-    }
-}
-
-impl stoa_trade::WebNames for Inbound {
-    fn web_name_of(&self, key: &PublicKey) -> Option<String> {
-        self.0.web_name_of(key)
     }
 }

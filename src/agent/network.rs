@@ -1,6 +1,7 @@
 //! Follows, peers, routes and identities.
 
 use serde_json::Value;
+use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 use stoa_client::Ping;
 use stoa_identity::PublicKey;
 use stoa_peering::{FollowOptions, Followed, Route, Status, StockPeer};
@@ -53,5 +54,47 @@ impl Agent {
     /// Pings an agent, or any connector by its address. It costs nothing.
     pub async fn ping(&self, target: &str) -> Result<Ping> {
         self.core.buyer.ping(target).await
+    }
+
+    /// One of its identities: by default the main one.
+    pub fn did(&self, purpose: Option<&str>) -> Result<OwnDid> {
+        self.core.dids.did(purpose)
+    }
+
+    /// All of its identities.
+    pub fn dids(&self) -> Result<Vec<OwnDid>> {
+        self.core.dids.dids()
+    }
+
+    /// Makes an identity that nothing links to the main one: a did:key, or a did:wba whose document
+    /// is for the operator to put on `host`.
+    pub async fn new_did(&self, purpose: &str, host: Option<&str>) -> Result<OwnDid> {
+        self.core.dids.new_did(purpose, host).await
+    }
+
+    /// Replaces an identity's key. Its did:wba names its successor, and its did:web stays.
+    pub async fn rotate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
+        self.core.dids.rotate_did(purpose).await
+    }
+
+    /// Ends an identity's key for good. A did:key cannot tell others so, and is only no longer used.
+    pub async fn deactivate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
+        self.core.dids.deactivate_did(purpose).await
+    }
+
+    /// Makes a request that is signed by one of its DIDs, or has the token from an earlier one.
+    pub async fn fetch(&self, request: WebRequest) -> Result<WebResponse> {
+        self.core.dids.fetch(request).await
+    }
+
+    /// Reads each description in a domain's directory, so that [`Agent::find`] finds those agents.
+    pub async fn discover(&self, domain: &str) -> Result<Discovery> {
+        self.core.directory.discover(domain).await
+    }
+
+    /// Asks the search agent at a domain to list this one. It reads this agent's description, so the
+    /// agent must be running where it can be reached.
+    pub async fn register(&self, domain: &str) -> Result<()> {
+        self.core.directory.register(domain).await
     }
 }

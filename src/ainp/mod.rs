@@ -56,11 +56,11 @@ impl Agent {
 
     /// The did:key of its main identity.
     fn ainp_did(&self) -> Result<Did> {
-        Ok(Did::of_key(&self.signer(None)?.key))
+        Ok(Did::of_key(&self.core.dids.signer(None)?.key))
     }
 
     fn envelope(&self, kind: MessageType, fields: Value) -> Result<Envelope, Fault> {
-        Envelope::sign(&self.signer(None).map_err(internal)?.key, kind, now_ms(), fields)
+        Envelope::sign(&self.core.dids.signer(None).map_err(internal)?.key, kind, now_ms(), fields)
     }
 
     /// An envelope that answers another, and lives long enough to wait for a sender that is away.
@@ -109,7 +109,7 @@ impl Agent {
 
     /// For the disk: encrypted to this agent's own key.
     fn sealed_at_rest(&self, envelope: &Envelope) -> Result<String, Fault> {
-        let key = self.own_shared_key().map_err(internal)?;
+        let key = self.core.dids.own_shared_key().map_err(internal)?;
         let text = envelope.json().to_string();
         let pieces = text
             .as_bytes()
@@ -122,7 +122,7 @@ impl Agent {
     }
 
     fn opened_at_rest(&self, sealed: &str) -> Option<Envelope> {
-        let key = self.own_shared_key().ok()?;
+        let key = self.core.dids.own_shared_key().ok()?;
         let pieces: Option<Vec<_>> =
             sealed.split(' ').map(|piece| key.decrypt(&STANDARD.decode(piece).ok()?)).collect();
         serde_json::from_slice(&pieces?.concat()).ok()

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, text};
@@ -12,8 +13,8 @@ use stoa_trade::{Agreement, Deal};
 
 use super::Context;
 use super::output::note;
+use crate::Need;
 use crate::admin::{AgentName, AgreeRequest, DidRequest};
-use crate::{Discovery, Need, OwnDid, WebRequest, WebResponse};
 
 const MAX_NEED_BYTES: u64 = 1024 * 1024;
 
@@ -118,8 +119,10 @@ impl Context {
     }
 
     pub(super) async fn fetch(&self, Fetch { url, data, purpose }: Fetch) -> Result<()> {
-        let response: WebResponse =
-            self.ask_offline("fetch", &WebRequest { url, body: data, purpose }).await?;
+        let mut request = WebRequest::new(url);
+        request.body = data;
+        request.purpose = purpose;
+        let response: WebResponse = self.ask_offline("fetch", &request).await?;
         self.out.json(&response).and_then(|()| self.out.document(&response.body))?;
         (response.status < 300).then_some(()).ok_or_else(|| {
             ErrorKind::Refused.because(format_args!("it answered {}", response.status))

@@ -8,13 +8,13 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
+use stoa_anp::{DESCRIPTION_PATH, DIRECTORY_PATH, LOGIN_PATH, LoginError, REGISTER_PATH};
 use stoa_identity::did::{Did, HttpRequest};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use super::MAX_BODY_BYTES;
 use super::info::{CORS, preflight};
 use crate::Agent;
-use crate::anp::{DESCRIPTION_PATH, DIRECTORY_PATH, LOGIN_PATH, LoginError, REGISTER_PATH};
 
 const ACCEPT_SIGNATURE: (HeaderName, &str) = (
     HeaderName::from_static("accept-signature"),
@@ -61,7 +61,10 @@ fn challenge(fault: &str, cause: &str) -> Response {
 /// on what its callers sign.
 async fn log_in(State(agent): State<Agent>, request: Request, next: Next) -> Response {
     let (mut parts, body) = request.into_parts();
-    let url = agent.web_address(parts.uri.path_and_query().map_or("", |path| path.as_str()));
+    let url = agent
+        .core
+        .identity
+        .web_address(parts.uri.path_and_query().map_or("", |path| path.as_str()));
     let (Ok(url), Ok(body)) = (url, axum::body::to_bytes(body, MAX_BODY_BYTES).await) else {
         return failure(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -70,6 +73,8 @@ async fn log_in(State(agent): State<Agent>, request: Request, next: Next) -> Res
     };
     let header = |name: &str| parts.headers.get(name)?.to_str().ok().map(String::from);
     let caller = match agent
+        .core
+        .logins
         .caller(&HttpRequest {
             method: parts.method.as_str(),
             url: &url,
@@ -110,14 +115,24 @@ async fn register(
     let registering = async {
         let asked: Value = serde_json::from_slice(&body).map_err(Error::invalid)?;
         let url = asked["url"].as_str().ok_or_else(|| invalid("give the description's `url`"))?;
-        agent.take_registration(&did, url).await.map(|()| Json(json!({ "registered": url })))
+        agent
+            .core
+            .directory
+            .take_registration(&did, url)
+            .await
+            .map(|()| Json(json!({ "registered": url })))
     };
     answer(registering.await)
 }
 
 async fn description(State(agent): State<Agent>) -> Response {
     answer(
-        agent.description().await.map(|json| ([(header::CONTENT_TYPE, "application/json")], json)),
+        agent
+            .core
+            .directory
+            .description()
+            .await
+            .map(|json| ([(header::CONTENT_TYPE, "application/json")], json)),
     )
 }
 
@@ -128,7 +143,7 @@ fn parameter(uri: &Uri, wanted: &str) -> Option<String> {
 
 async fn directory(State(agent): State<Agent>, uri: Uri) -> Response {
     let after = parameter(&uri, "after").map(|key| key.parse()).transpose().map_err(Error::invalid);
-    answer(after.and_then(|after| agent.directory_page(after)).map(Json))
+    answer(after.and_then(|after| agent.core.directory.directory_page(after)).map(Json))
 }
 
 async fn nip05(State(agent): State<Agent>, uri: Uri) -> Response {
@@ -142,7 +157,11 @@ async fn nip05(State(agent): State<Agent>, uri: Uri) -> Response {
 }
 
 async fn did_document(State(agent): State<Agent>, uri: Uri) -> Response {
-    let document = agent.web_address(uri.path()).and_then(|url| agent.did_document_at(&url));
+    let document = agent
+        .core
+        .identity
+        .web_address(uri.path())
+        .and_then(|url| agent.core.dids.did_document_at(&url));
     document.transpose().map_or_else(
         || failure(StatusCode::NOT_FOUND, "no DID has its document here"),
         |found| answer(found.map(Json)),

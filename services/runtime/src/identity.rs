@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Keys, PublicKey};
 use stoa_routing::Address;
+use url::Url;
 
 use crate::config::{self, Config};
 use crate::error::{Error, Result, invalid};
@@ -24,6 +25,13 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// Where others reach a path of the public port.
+    #[doc(hidden)]
+    pub fn web_address(&self, path: &str) -> Result<Url> {
+        let base = config::web_url(&config::socket_url(&self.url).map_err(Error::invalid)?);
+        format!("{}{path}", base.as_str().trim_end_matches('/')).parse().map_err(Error::invalid)
+    }
+
     /// `port` is the one that was bound, which `listen` may have left open.
     #[doc(hidden)]
     pub fn new(config: &Config, keys: &Keys, port: Option<u16>) -> Result<Self> {

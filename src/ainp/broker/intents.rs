@@ -148,7 +148,7 @@ impl Agent {
         &Admitted { envelope: asked, account, .. }: &Admitted<'_>,
         schema: &str,
     ) -> Result<Step, Fault> {
-        if !asked.to.as_ref().is_some_and(|did| self.is_own_did(did)) {
+        if !asked.to.as_ref().is_some_and(|did| self.core.dids.is_own_did(did)) {
             return Err(ErrorCode::Unauthorized
                 .because("address this to the broker's DID, which /.well-known/did.json gives"));
         }
@@ -198,7 +198,7 @@ impl Agent {
         let text = |units: u128| format!("{}.{:03}", units / 1000, units % 1000);
         let free = u128::from(free.units());
         let reserved = u128::from(reserved.units());
-        json!({ "agent_id": did, "balance": text(free + reserved), "reserved": text(reserved), "top_up": self.web_address(&format!("/pay/{account}")).ok() })
+        json!({ "agent_id": did, "balance": text(free + reserved), "reserved": text(reserved), "top_up": self.core.identity.web_address(&format!("/pay/{account}")).ok() })
     }
 
     pub(super) async fn give_up(&self, step: &mut Step, letter: Letter) -> Result<(), Fault> {

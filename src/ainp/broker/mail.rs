@@ -93,7 +93,7 @@ impl Listener {
 
 impl Agent {
     pub(super) fn is_online(&self, did: &Did) -> bool {
-        self.is_own_did(did)
+        self.core.dids.is_own_did(did)
             || self
                 .core
                 .ainp
@@ -107,7 +107,10 @@ impl Agent {
 
     /// This agent's own mail goes by one of its names.
     pub(super) fn usual_did(&self, did: &Did) -> Did {
-        self.ainp_did().ok().filter(|_| self.is_own_did(did)).unwrap_or_else(|| did.clone())
+        self.ainp_did()
+            .ok()
+            .filter(|_| self.core.dids.is_own_did(did))
+            .unwrap_or_else(|| did.clone())
     }
 
     /// The next letter by priority, and within that by arrival. An intent's attempt is on disk first.

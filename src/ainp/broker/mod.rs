@@ -86,7 +86,7 @@ impl Agent {
 
     /// Whose prepaid credit a DID has. One with no Nostr key gets a point that nobody has the secret of.
     pub(crate) fn account_for(&self, did: &Did) -> PublicKey {
-        if self.is_own_did(did) {
+        if self.core.dids.is_own_did(did) {
             return self.public_key();
         }
         let bound = self.core.ainp.broker.bindings.lock().get(did).copied();
@@ -126,7 +126,7 @@ impl Agent {
         if source != Source::Here {
             self.check_signature(envelope).await?;
             // Or whoever holds one of this agent's envelopes could spend its money here.
-            if self.is_own_did(&envelope.from) {
+            if self.core.dids.is_own_did(&envelope.from) {
                 return Err(ErrorCode::Unauthorized.because("that is this broker's own DID"));
             }
             // Before the rates, so that a copy cannot use up its author's.

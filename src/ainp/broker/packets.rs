@@ -100,7 +100,7 @@ impl Packets {
         let did = binding
             .filter(|binding| is_fresh && binding.keys().is_some_and(|(key, _)| key == payer))
             .map(Binding::into_did);
-        let did = did.filter(|did| !self.0.is_own_did(did));
+        let did = did.filter(|did| !self.0.core.dids.is_own_did(did));
         let did = did.ok_or_else(|| {
             ErrorCode::Unauthorized
                 .because("a fresh event with a `binding` of the payer to a did:key is needed")

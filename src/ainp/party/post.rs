@@ -35,7 +35,7 @@ impl Agent {
     }
 
     async fn ask_broker(&self, client: &Client, ask: Ask) -> Result<(Value, Amount)> {
-        let binding = json!(Binding::new(self.keys(), &self.signer(None)?.key));
+        let binding = json!(Binding::new(self.keys(), &self.core.dids.signer(None)?.key));
         let (answer, paid) = client
             .ask_service(
                 Draft::new(kind::AINP, json!(ask).to_string())

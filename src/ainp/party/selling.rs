@@ -225,7 +225,7 @@ impl Agent {
         intent: Envelope,
     ) -> Result<()> {
         let _turn = self.core.ainp.party.turn.lock().await;
-        let is_ours = intent.to.as_ref().is_none_or(|to| self.is_own_did(to))
+        let is_ours = intent.to.as_ref().is_none_or(|to| self.core.dids.is_own_did(to))
             && delivery.expires_at > now_ms();
         let Some(terms) = Terms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
         if self.record(&Record::name_of_received(&intent)).await?.is_some() {

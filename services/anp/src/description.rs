@@ -7,36 +7,36 @@ use serde_json::{Value, json};
 use stoa_identity::did::{Did, timestamp};
 use stoa_identity::{Event, PublicKey, VerifiedEvent, kind, unix_now};
 use stoa_market::Descriptor;
+use stoa_peering::fetch_document;
 use stoa_relay::Filter;
 use stoa_runtime::Result;
 use stoa_runtime::web::Range;
 use url::Url;
 
 use super::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
-use crate::Agent;
-use stoa_peering::fetch_document;
+use crate::directory::Directory;
 
-pub(super) const MAX_DESCRIPTION_BYTES: usize = 4 * 1024 * 1024;
+pub(crate) const MAX_DESCRIPTION_BYTES: usize = 4 * 1024 * 1024;
 const MAX_CAPABILITIES: usize = 1000;
 const MAX_SUMMARY_CHARS: usize = 1000;
-pub(super) const REGISTRATION: &str = "ANP registration";
+pub(crate) const REGISTRATION: &str = "ANP registration";
 
-pub(super) fn context() -> Value {
+pub(crate) fn context() -> Value {
     json!({ "@vocab": "https://schema.org/", "did": "https://w3id.org/did#", "ad": "https://agent-network-protocol.com/ad#" })
 }
 
 /// What is kept of another agent's description.
-pub(super) struct Described {
-    pub(super) name: String,
+pub(crate) struct Described {
+    pub(crate) name: String,
     /// Its word alone, unless there is a key.
-    pub(super) did: Option<Did>,
+    pub(crate) did: Option<Did>,
     /// A Stoa agent's, which has signed for its DID, as that has for the description.
-    pub(super) key: Option<PublicKey>,
-    pub(super) summary: String,
-    pub(super) capabilities: Vec<VerifiedEvent>,
+    pub(crate) key: Option<PublicKey>,
+    pub(crate) summary: String,
+    pub(crate) capabilities: Vec<VerifiedEvent>,
 }
 
-pub(super) fn items<'a>(json: &'a Value, name: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
+pub(crate) fn items<'a>(json: &'a Value, name: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
     json[name].as_array().into_iter().flatten()
 }
 
@@ -49,22 +49,21 @@ fn summary_of(json: &Value) -> String {
     texts.flat_map(|text| text.chars().chain(". ".chars())).take(MAX_SUMMARY_CHARS).collect()
 }
 
-impl Agent {
+impl Directory {
     /// Its description as JSON-LD, signed by its main DID.
-    pub(crate) async fn description(&self) -> Result<Bytes> {
-        let cache = &self.core.anp.description;
-        let changes = self.core.market.change_count();
+    pub async fn description(&self) -> Result<Bytes> {
+        let cache = &self.description;
+        let changes = self.market.change_count() + self.dids.change_count();
         if let Some((_, json)) = cache.lock().clone().filter(|(at, _)| *at == changes) {
             return Ok(json);
         }
-        let config = &self.core.config;
-        let signer = self.signer(None)?;
+        let config = &self.config;
+        let signer = self.dids.signer(None)?;
         // Withdrawn ones too, so that whoever reads this again learns of that.
         let events = self
-            .core
             .buyer
             .local()
-            .query(Filter::new().kind(kind::CAPABILITY).author(self.public_key()))
+            .query(Filter::new().kind(kind::CAPABILITY).author(self.identity.pubkey))
             .await?
             .events;
         let offer = |event: &VerifiedEvent| {
@@ -75,32 +74,32 @@ impl Agent {
         };
         let interface = |protocol: &str, url: &str, description: &str| json!({ "type": "StructuredInterface", "protocol": protocol, "url": url, "description": description });
         let mut interfaces = vec![
-            interface("Nostr", self.url(), "Stores and serves events"),
+            interface("Nostr", &self.identity.url, "Stores and serves events"),
             interface(
                 "Interledger BTP",
-                &format!("{}/btp", self.url()),
+                &format!("{}/btp", &self.identity.url),
                 "Paid storage, queries, subscriptions and work",
             ),
-            interface("AINP", &format!("{}/ainp", self.url()), "Brokers intents"),
+            interface("AINP", &format!("{}/ainp", &self.identity.url), "Brokers intents"),
             interface(
                 "HTTP",
-                self.web_address("/api/capabilities/search")?.as_str(),
+                self.identity.web_address("/api/capabilities/search")?.as_str(),
                 "Searches the capabilities that it knows of",
             ),
             interface(
                 "did:wba",
-                self.web_address(LOGIN_PATH)?.as_str(),
+                self.identity.web_address(LOGIN_PATH)?.as_str(),
                 "Gives a token for a signed request",
             ),
         ];
         if config.discovery.registration {
             interfaces.push(interface(
                 REGISTRATION,
-                self.web_address(REGISTER_PATH)?.as_str(),
+                self.identity.web_address(REGISTER_PATH)?.as_str(),
                 "Post {url} to have a description listed",
             ));
         }
-        let url = self.web_address(DESCRIPTION_PATH)?;
+        let url = self.identity.web_address(DESCRIPTION_PATH)?;
         let description = json!({
             "@context": context(),
             "@type": "ad:AgentDescription",
@@ -109,7 +108,7 @@ impl Agent {
             "protocolVersion": "1.0.0",
             "type": "AgentDescription",
             "url": url,
-            "name": self.identity().name,
+            "name": self.identity.name,
             "did": signer.did,
             "description": config.relay.description,
             "created": timestamp(unix_now()),
@@ -118,8 +117,8 @@ impl Agent {
             "interfaces": interfaces,
             "products": Vec::from_iter(events.iter().filter_map(offer)),
             "stoa": {
-                "pubkey": self.public_key(),
-                "ilp_address": self.identity().address,
+                "pubkey": self.identity.pubkey,
+                "ilp_address": self.identity.address,
                 "unit": config.unit(),
                 "prices": config.prices,
                 "capabilities": events,
@@ -131,20 +130,21 @@ impl Agent {
     }
 
     /// Logs in only if it is asked to.
-    pub(super) async fn fetch_description(
+    pub(crate) async fn fetch_description(
         &self,
         url: &Url,
         range: &Range,
     ) -> Result<Value, String> {
         let mut fetched = range.get(url, MAX_DESCRIPTION_BYTES).await?;
         if fetched.status == StatusCode::UNAUTHORIZED {
-            let again = self.call(range, None, &fetched.url, None, MAX_DESCRIPTION_BYTES).await;
+            let again =
+                self.dids.call(range, None, &fetched.url, None, MAX_DESCRIPTION_BYTES).await;
             fetched = again.map_err(|error| error.to_string())?;
         }
         fetched.into_json()
     }
 
-    pub(super) async fn read_description(
+    pub(crate) async fn read_description(
         &self,
         url: &Url,
         range: &Range,

@@ -13,12 +13,12 @@ use stoa_runtime::web::{Fetched, Range, typed_url};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use url::{Origin, Url};
 
-use crate::Agent;
+use crate::dids::Dids;
 
 const MAX_ANSWER_BYTES: usize = 16 * 1024 * 1024;
 const KEPT_TOKENS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
-pub(super) struct Tokens(Mutex<LruCache<(Origin, Did), String>>);
+pub(crate) struct Tokens(Mutex<LruCache<(Origin, Did), String>>);
 
 impl Default for Tokens {
     fn default() -> Self {
@@ -60,18 +60,18 @@ fn header<'a>(fetched: &'a Fetched, name: &str) -> Option<&'a str> {
     fetched.headers.get(name)?.to_str().ok()
 }
 
-impl Agent {
+impl Dids {
     /// Makes a request that is signed by one of its DIDs, or has the token from an earlier one.
     pub async fn fetch(&self, request: WebRequest) -> Result<WebResponse> {
         let url = typed_url(&request.url).map_err(Error::invalid)?;
-        let range = self.core.web.range(Some(&url));
+        let range = self.web.range(Some(&url));
         let purpose = request.purpose.as_deref();
         let Fetched { status, body, .. } =
             self.call(&range, purpose, &url, request.body, MAX_ANSWER_BYTES).await?;
         Ok(WebResponse { status: status.as_u16(), body: String::from_utf8_lossy(&body).into() })
     }
 
-    pub(super) async fn call(
+    pub(crate) async fn call(
         &self,
         range: &Range,
         purpose: Option<&str>,
@@ -81,7 +81,7 @@ impl Agent {
     ) -> Result<Fetched> {
         let signer = self.signer(purpose)?;
         let method = if body.is_some() { Method::POST } else { Method::GET };
-        let tokens = &self.core.anp.tokens.0;
+        let tokens = &self.tokens.0;
         let place = (url.origin(), signer.did.clone());
         let send = |headers: Vec<(&'static str, String)>| {
             let body = body.clone();
@@ -104,8 +104,7 @@ impl Agent {
             tokens.lock().pop(&place);
         }
 
-        self.core
-            .spending
+        self.spending
             .log_signing(format!(
                 "logged in to {} as {}",
                 url.origin().ascii_serialization(),

@@ -1,56 +1,62 @@
 //! Others log in here by their DIDs: a signed first request, and then a token.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use stoa_connector::Bucket;
+use stoa_handlers::Provider;
 use stoa_identity::did::{Credentials, Did, HttpRequest};
 use stoa_identity::{Digest, secrets_match, unix_now};
-use stoa_settlement::{Memo, Posting};
-use tokio::sync::{Mutex, Semaphore};
-
-use crate::Agent;
 use stoa_peering::fetch_document;
+use stoa_runtime::Handles;
+use stoa_runtime::web::Web;
+use stoa_settlement::{Ledger, Memo, Posting};
+use tokio::sync::{Mutex, Semaphore};
 
 const TOKEN_SECONDS: u64 = 3600;
 /// Each costs a fetch and a flush.
 const LOGINS_A_SECOND: u32 = 100;
 const LOGINS_AT_ONCE: usize = 256;
 
-pub(super) struct Logins {
+/// The service that tells who makes a request to the public port.
+pub struct Logins {
+    web: Web,
+    ledger: Arc<dyn Ledger>,
+    provider: Provider,
     rate: Bucket,
     places: Semaphore,
     nonces: Mutex<()>,
 }
 
-impl Default for Logins {
-    fn default() -> Self {
-        Self {
-            rate: Bucket::new(LOGINS_A_SECOND),
-            places: Semaphore::new(LOGINS_AT_ONCE),
-            nonces: Mutex::default(),
-        }
-    }
-}
-
-pub(crate) enum LoginError {
+pub enum LoginError {
     /// With did:wba's name for the fault.
     Refused(&'static str, String),
     Busy,
 }
 
-pub(crate) struct Caller {
-    pub(crate) did: Did,
+pub struct Caller {
+    pub did: Did,
     /// For `Authentication-Info`, after a signed request.
-    pub(crate) token_notice: Option<String>,
+    pub token_notice: Option<String>,
 }
 
-impl Agent {
+impl Logins {
+    pub fn new(handles: &Handles) -> Self {
+        Self {
+            web: handles.web.clone(),
+            ledger: handles.ledger.clone(),
+            provider: handles.provider.clone(),
+            rate: Bucket::new(LOGINS_A_SECOND),
+            places: Semaphore::new(LOGINS_AT_ONCE),
+            nonces: Mutex::default(),
+        }
+    }
+
     fn token(&self, did: &str, expires_at: u64) -> String {
         let claim = format!("{}.{expires_at}", URL_SAFE_NO_PAD.encode(did));
-        let proof =
-            self.core.provider.sender().keys().private_secret("stoa/token/v1", claim.as_bytes());
+        let proof = self.provider.sender().keys().private_secret("stoa/token/v1", claim.as_bytes());
         format!("{claim}.{proof}")
     }
 
@@ -63,10 +69,7 @@ impl Agent {
     }
 
     /// `None` if the request does not say who makes it.
-    pub(crate) async fn caller(
-        &self,
-        request: &HttpRequest<'_>,
-    ) -> Result<Option<Caller>, LoginError> {
+    pub async fn caller(&self, request: &HttpRequest<'_>) -> Result<Option<Caller>, LoginError> {
         if let Some(token) = (request.header)("authorization")
             .as_deref()
             .and_then(|header| header.strip_prefix("Bearer "))
@@ -83,14 +86,13 @@ impl Agent {
         let Some(credentials) = request.credentials() else { return Ok(None) };
         let credentials =
             credentials.map_err(|cause| LoginError::Refused("invalid_request", cause))?;
-        let logins = &self.core.anp.logins;
-        let _place = logins
+        let _place = self
             .places
             .try_acquire()
             .ok()
-            .filter(|_| logins.rate.take(Instant::now()))
+            .filter(|_| self.rate.take(Instant::now()))
             .ok_or(LoginError::Busy)?;
-        let document = fetch_document(&credentials.did, &self.core.web.range(None)).await;
+        let document = fetch_document(&credentials.did, &self.web.range(None)).await;
         if !credentials.are_signed_by(&document.map_err(|cause| {
             LoginError::Refused("invalid_did", format!("at the server, {cause}"))
         })?) {
@@ -110,8 +112,8 @@ impl Agent {
         Credentials { did, nonce, stale_at, .. }: &Credentials,
     ) -> Result<(), LoginError> {
         let key = Digest::of(&[format!("login {did} {nonce}").as_bytes()]);
-        let ledger = &self.core.ledger;
-        let _turn = self.core.anp.logins.nonces.lock().await;
+        let ledger = &self.ledger;
+        let _turn = self.nonces.lock().await;
         if ledger.memo(key).await.map_err(|_| LoginError::Busy)?.is_some() {
             return Err(LoginError::Refused("invalid_nonce", "the nonce has been used".into()));
         }

@@ -12,7 +12,7 @@ use url::Url;
 
 use super::description::{MAX_DESCRIPTION_BYTES, REGISTRATION, items};
 use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
-use crate::Agent;
+use crate::directory::Directory;
 
 const MAX_PAGES: usize = 1000;
 const MAX_PAGE_BYTES: usize = 4 * 1024 * 1024;
@@ -71,8 +71,8 @@ async fn read_page(url: &Url, range: &Range) -> Result<(Vec<Url>, Option<Url>), 
     reading.await.map_err(|cause: String| format!("{url}: {cause}"))
 }
 
-impl Agent {
-    /// Reads each description in a domain's directory, so that [`Agent::find`] finds those agents.
+impl Directory {
+    /// Reads each description in a domain's directory, so that `find` finds those agents.
     pub async fn discover(&self, domain: &str) -> Result<Discovery> {
         let first = directory_url(domain)?;
         let mut found = Discovery::default();
@@ -86,8 +86,8 @@ impl Agent {
     }
 
     async fn walk(&self, first: Url, found: &mut Discovery) -> Result<(), String> {
-        let range = &self.core.web.range(Some(&first));
-        let most = self.core.config.discovery.max_agents as usize;
+        let range = &self.web.range(Some(&first));
+        let most = self.config.discovery.max_agents as usize;
         let mut next = Some(first);
         let mut pages = HashSet::new();
         let mut seen = HashSet::new();
@@ -143,7 +143,7 @@ impl Agent {
     /// The first description in a domain's directory, which on a Stoa agent is its own.
     async fn first_description(&self, domain: &str) -> Result<(Value, Range)> {
         let first = directory_url(domain)?;
-        let range = self.core.web.range(Some(&first));
+        let range = self.web.range(Some(&first));
         let reading = async {
             let url = read_page(&first, &range)
                 .await?
@@ -166,8 +166,8 @@ impl Agent {
         let url = url.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!("the agent at {domain} takes no registrations"))
         })?;
-        let body = json!({ "url": self.web_address(DESCRIPTION_PATH)? }).to_string();
-        let answer = self.call(&range, None, &url, Some(body), MAX_DESCRIPTION_BYTES).await?;
+        let body = json!({ "url": self.identity.web_address(DESCRIPTION_PATH)? }).to_string();
+        let answer = self.dids.call(&range, None, &url, Some(body), MAX_DESCRIPTION_BYTES).await?;
         let reason = String::from_utf8_lossy(&answer.body);
         let refusal = || {
             ErrorKind::Refused

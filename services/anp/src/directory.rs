@@ -9,18 +9,21 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use stoa_client::Buyer;
 use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey, kind, unix_now};
 use stoa_market::{Catalog, Descriptor, Listing};
-use stoa_relay::{Filter, Refusal, Sponsor, StoreError};
-use stoa_runtime::web::Range;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
-use stoa_settlement::Posting;
+use stoa_peering::Peering;
+use stoa_relay::{Filter, Query, Refusal, Sponsor, Store, StoreError};
+use stoa_runtime::web::{Range, Web};
+use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, Result, invalid};
+use stoa_settlement::{Ledger, Posting};
+use stoa_trade::{Market, WebNames};
 use url::Url;
 
 use super::description::{Described, context};
 use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
-use crate::Agent;
+use crate::dids::Dids;
 
 const TOPIC: &str = "described";
 /// The name under which an agent that has no descriptors is found.
@@ -48,17 +51,29 @@ struct Entry {
     misses: u8,
 }
 
-#[derive(Default)]
-pub(super) struct Directory(Mutex<BTreeMap<PublicKey, Entry>>);
-
 fn hash_as_key(text: &str) -> PublicKey {
     PublicKey::from_bytes(*Digest::of(&[text.as_bytes()]).as_bytes())
 }
 
-impl Agent {
-    /// What `stoa follow` takes for a Stoa agent, and for any other its description's URL.
-    pub(crate) fn web_name_of(&self, key: &PublicKey) -> Option<String> {
-        let entry = self.core.anp.directory.0.lock().get(key)?.clone();
+/// The service that describes this agent on the web, and knows the agents that it has read of there.
+pub struct Directory {
+    pub(crate) config: Arc<Config>,
+    pub(crate) identity: Arc<Identity>,
+    pub(crate) web: Web,
+    store: Store,
+    ledger: Arc<dyn Ledger>,
+    peering: Arc<Peering>,
+    pub(crate) buyer: Arc<Buyer>,
+    pub(crate) market: Arc<Market>,
+    pub(crate) dids: Arc<Dids>,
+    entries: Mutex<BTreeMap<PublicKey, Entry>>,
+    /// This agent's own, signed, with the count of changes when it was made.
+    pub(crate) description: Mutex<Option<(u64, bytes::Bytes)>>,
+}
+
+impl WebNames for Directory {
+    fn web_name_of(&self, key: &PublicKey) -> Option<String> {
+        let entry = self.entries.lock().get(key)?.clone();
         Some(
             entry
                 .did
@@ -66,8 +81,34 @@ impl Agent {
                 .map_or(entry.url.into(), |did| did.to_string()),
         )
     }
+}
 
-    pub(super) async fn remember(
+impl Directory {
+    pub fn new(
+        handles: &Handles,
+        peering: &Arc<Peering>,
+        buyer: &Arc<Buyer>,
+        market: &Arc<Market>,
+        dids: &Arc<Dids>,
+    ) -> Arc<Self> {
+        let directory = Arc::new(Self {
+            config: handles.config.clone(),
+            identity: handles.identity.clone(),
+            web: handles.web.clone(),
+            store: handles.store.clone(),
+            ledger: handles.ledger.clone(),
+            peering: peering.clone(),
+            buyer: buyer.clone(),
+            market: market.clone(),
+            dids: dids.clone(),
+            entries: Mutex::default(),
+            description: Mutex::default(),
+        });
+        market.set_web_names(directory.clone());
+        directory
+    }
+
+    pub(crate) async fn remember(
         &self,
         url: &Url,
         range: &Range,
@@ -77,7 +118,7 @@ impl Agent {
         let Described { name, did, key, summary, capabilities } = described;
         let summary = key.is_none().then_some(summary);
         let key = key.unwrap_or_else(|| hash_as_key(url.as_str()));
-        if key == self.public_key() {
+        if key == self.identity.pubkey {
             return Ok(());
         }
         let mut entry = Entry {
@@ -92,7 +133,7 @@ impl Agent {
             misses: 0,
         };
         {
-            let mut all = self.core.anp.directory.0.lock();
+            let mut all = self.entries.lock();
             let neighbours = || {
                 all.values()
                     .filter(|other| other.is_registered && other.url.host() == url.host())
@@ -100,7 +141,7 @@ impl Agent {
             };
             match all.get(&key) {
                 Some(old) => entry.is_registered |= old.is_registered,
-                None if all.len() >= self.core.config.discovery.max_agents as usize => {
+                None if all.len() >= self.config.discovery.max_agents as usize => {
                     return Err("discovery.max_agents is used up".into());
                 }
                 None if is_registered && neighbours() >= MAX_PER_HOST => {
@@ -111,11 +152,10 @@ impl Agent {
             all.insert(key, entry.clone());
         }
         let sponsor =
-            Sponsor { key: hash_as_key(TOPIC), quota_bytes: self.core.config.discovery.max_bytes };
-        let stored = join_all(
-            capabilities.into_iter().map(|event| self.core.store.insert(event, Some(sponsor))),
-        )
-        .await;
+            Sponsor { key: hash_as_key(TOPIC), quota_bytes: self.config.discovery.max_bytes };
+        let stored =
+            join_all(capabilities.into_iter().map(|event| self.store.insert(event, Some(sponsor))))
+                .await;
         self.save_entry(&entry).await.map_err(|error| error.to_string())?;
         self.list_entry(&entry);
         let is_fault = |error: &StoreError| {
@@ -130,7 +170,7 @@ impl Agent {
 
     async fn save_entry(&self, entry: &Entry) -> Result<()> {
         let posting = Posting::default().record_json(TOPIC, entry.key.as_bytes(), entry, None);
-        self.core.ledger.post(posting).await.map_err(Error::from)
+        self.ledger.post(posting).await.map_err(Error::from)
     }
 
     /// A Stoa agent's capabilities reach the registry through the store.
@@ -146,31 +186,25 @@ impl Agent {
                 stoa_market::Arrival(entry.checked_at, 0),
             ))
         }));
-        self.core.market.shelve(entry.key, catalog);
+        self.market.shelve(entry.key, catalog);
     }
 
-    pub(crate) async fn recall_directory(&self) -> Result<()> {
-        let entries: Vec<Entry> = self.core.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+    pub async fn recall_directory(&self) -> Result<()> {
+        let entries: Vec<Entry> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
         entries.iter().for_each(|entry| self.list_entry(entry));
-        self.core
-            .anp
-            .directory
-            .0
-            .lock()
-            .extend(entries.into_iter().map(|entry| (entry.key, entry)));
+        self.entries.lock().extend(entries.into_iter().map(|entry| (entry.key, entry)));
         Ok(())
     }
 
-    pub(crate) async fn keep_directory(self) {
-        let Some(interval) = self.core.config.discovery.refresh.seconds() else { return };
+    pub async fn keep_directory(self: Arc<Self>) {
+        let Some(interval) = self.config.discovery.refresh.seconds() else { return };
         loop {
             tokio::time::sleep(Duration::from_secs(interval.clamp(1, 60))).await;
             let is_due = |entry: &&Entry| entry.checked_at.saturating_add(interval) <= unix_now();
-            let due: Vec<_> =
-                self.core.anp.directory.0.lock().values().filter(is_due).cloned().collect();
-            let agent = &self;
+            let due: Vec<_> = self.entries.lock().values().filter(is_due).cloned().collect();
+            let directory = &self;
             let refresh = |entry| async move {
-                if let Err(error) = agent.refresh_entry(entry).await {
+                if let Err(error) = directory.refresh_entry(entry).await {
                     tracing::warn!("the directory was not refreshed: {error}");
                 }
             };
@@ -179,7 +213,7 @@ impl Agent {
     }
 
     async fn refresh_entry(&self, mut entry: Entry) -> Result<()> {
-        let range = self.core.web.range(entry.typed.as_ref());
+        let range = self.web.range(entry.typed.as_ref());
         let is_same = |new: &Described| new.key == entry.summary.is_none().then_some(entry.key);
         if let Some(described) =
             self.read_description(&entry.url, &range).await.ok().filter(is_same)
@@ -192,27 +226,30 @@ impl Agent {
         entry.checked_at = unix_now();
         entry.misses = entry.misses + 1;
         if entry.misses < MAX_MISSES {
-            self.core.anp.directory.0.lock().insert(entry.key, entry.clone());
+            self.entries.lock().insert(entry.key, entry.clone());
             return self.save_entry(&entry).await;
         }
-        self.core.anp.directory.0.lock().remove(&entry.key);
+        self.entries.lock().remove(&entry.key);
         if entry.summary.is_some() {
-            self.core.market.shelve(entry.key, Catalog::default());
-        } else if !self.core.peering.graph().is_member(&entry.key) {
-            self.delete(vec![Filter::new().kind(kind::CAPABILITY).author(entry.key)]).await?;
+            self.market.shelve(entry.key, Catalog::default());
+        } else if !self.peering.graph().is_member(&entry.key) {
+            let its_own = Filter::new().kind(kind::CAPABILITY).author(entry.key);
+            self.store
+                .delete(&Arc::new(Query::of_operator(vec![its_own]).map_err(Error::invalid)?))
+                .await?;
+            self.market.mark_stale();
         }
-        self.core
-            .ledger
+        self.ledger
             .post(Posting::default().record(TOPIC, entry.key.as_bytes(), Vec::new()))
             .await
             .map_err(Error::from)
     }
 
     /// Lists the description of an agent that has logged in, and keeps it fresh from then on.
-    pub(crate) async fn take_registration(&self, caller: &Did, url: &str) -> Result<()> {
+    pub async fn take_registration(&self, caller: &Did, url: &str) -> Result<()> {
         let refused = |cause: String| ErrorKind::Refused.because(cause);
         let url: Url = url.parse().map_err(Error::invalid)?;
-        let range = self.core.web.range(None);
+        let range = self.web.range(None);
         let described = self.read_description(&url, &range).await.map_err(refused)?;
         if described.did.as_ref() != Some(caller) {
             return Err(refused("the description is that of another DID".into()));
@@ -221,19 +258,19 @@ impl Agent {
     }
 
     /// This agent, and those that have registered.
-    pub(crate) fn directory_page(&self, after: Option<PublicKey>) -> Result<Value> {
+    pub fn directory_page(&self, after: Option<PublicKey>) -> Result<Value> {
         let item = |name: &str, url: &Url| json!({ "@type": "ad:AgentDescription", "name": name, "@id": url });
         let link = |after: Option<PublicKey>| {
-            self.web_address(
+            self.identity.web_address(
                 &after.map_or(DIRECTORY_PATH.into(), |key| format!("{DIRECTORY_PATH}?after={key}")),
             )
         };
-        let mut items = Vec::from_iter(
-            after
-                .is_none()
-                .then_some(item(&self.identity().name, &self.web_address(DESCRIPTION_PATH)?)),
-        );
-        let all = self.core.anp.directory.0.lock();
+        let mut items =
+            Vec::from_iter(after.is_none().then_some(item(
+                &self.identity.name,
+                &self.identity.web_address(DESCRIPTION_PATH)?,
+            )));
+        let all = self.entries.lock();
         let mut listed =
             all.values().filter(|entry| entry.is_registered && Some(entry.key) > after);
         let some: Vec<_> = listed.by_ref().take(PAGE_ITEMS).collect();

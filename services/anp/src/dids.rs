@@ -1,19 +1,25 @@
 //! This agent's own DIDs: the main one, and one for each separate purpose.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use stoa_handlers::Provider;
 use stoa_identity::did::{Binding, Did, DidKey, Document};
 use stoa_identity::{Keys, SharedKey};
 use stoa_peering::FOLLOW_SERVICE;
-use stoa_runtime::{Error, ErrorKind, Home, Result, config, invalid, web};
+use stoa_runtime::web::{self, Web};
+use stoa_runtime::{Error, ErrorKind, Handles, Home, Identity, Result, config, invalid};
+use stoa_spending::Spending;
 use url::Url;
 
 use super::DESCRIPTION_PATH;
-use crate::Agent;
+use crate::calling::Tokens;
 
 const FILE: &str = "dids.json";
 const FORMAT: u32 = 1;
@@ -33,7 +39,7 @@ struct Persona {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Keyring {
+pub(crate) struct Keyring {
     personas: BTreeMap<String, Persona>,
 }
 
@@ -64,7 +70,7 @@ impl Persona {
 }
 
 impl Keyring {
-    pub(super) fn load(home: &Home, keys: &Keys) -> Result<Self> {
+    pub(crate) fn load(home: &Home, keys: &Keys) -> Result<Self> {
         if let Some(keyring) = home.read_versioned(FILE, FORMAT, MAX_FILE_BYTES)? {
             return Ok(keyring);
         }
@@ -74,21 +80,57 @@ impl Keyring {
 }
 
 /// A persona with its key in the clear.
-pub(crate) struct Signer {
-    pub(crate) key: DidKey,
-    pub(super) did: Did,
+pub struct Signer {
+    pub key: DidKey,
+    pub(crate) did: Did,
     persona: Persona,
     is_main: bool,
 }
 
-impl Agent {
+/// The service that keeps this agent's DIDs, and logs in elsewhere by them.
+pub struct Dids {
+    home: Home,
+    identity: Arc<Identity>,
+    keys: Keys,
+    pub(crate) web: Web,
+    provider: Provider,
+    pub(crate) spending: Arc<Spending>,
+    keyring: Mutex<Keyring>,
+    /// Every name of the main identity, once it has been worked out.
+    main_names: Mutex<Option<Arc<Vec<Did>>>>,
+    change_count: AtomicU64,
+    pub(crate) tokens: Tokens,
+}
+
+impl Dids {
+    /// Reads `dids.json`, or makes it with a main identity.
+    pub fn load(handles: &Handles, spending: &Arc<Spending>) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            home: handles.home.clone(),
+            identity: handles.identity.clone(),
+            keys: handles.keys.clone(),
+            web: handles.web.clone(),
+            provider: handles.provider.clone(),
+            spending: spending.clone(),
+            keyring: Keyring::load(&handles.home, &handles.keys)?.into(),
+            main_names: Mutex::default(),
+            change_count: AtomicU64::default(),
+            tokens: Tokens::default(),
+        }))
+    }
+
+    /// Rises whenever an identity is made, rotated or deactivated.
+    pub(crate) fn change_count(&self) -> u64 {
+        self.change_count.load(Ordering::SeqCst)
+    }
+
     /// For what it keeps encrypted on its own disk.
-    pub(crate) fn own_shared_key(&self) -> Result<SharedKey> {
-        self.core.provider.sender().keys().with(&self.public_key()).map_err(Error::invalid)
+    pub fn own_shared_key(&self) -> Result<SharedKey> {
+        self.provider.sender().keys().with(&self.identity.pubkey).map_err(Error::invalid)
     }
 
     /// Whether it is any name of the main identity.
-    pub(crate) fn is_own_did(&self, did: &Did) -> bool {
+    pub fn is_own_did(&self, did: &Did) -> bool {
         self.main_names().contains(did)
     }
 
@@ -100,12 +142,12 @@ impl Agent {
                 .unwrap_or_default()
                 .into()
         };
-        self.core.anp.main_names.lock().get_or_insert_with(names).clone()
+        self.main_names.lock().get_or_insert_with(names).clone()
     }
 
     fn persona(&self, purpose: Option<&str>) -> Result<Persona> {
         let purpose = purpose.unwrap_or(MAIN);
-        let keyring = self.core.anp.keyring.lock();
+        let keyring = self.keyring.lock();
         let unknown = || {
             invalid(format_args!("there is no identity for {purpose:.80}"))
                 .hint("`stoa did` lists them")
@@ -120,17 +162,18 @@ impl Agent {
             .ok()
             .and_then(|sealed| own.decrypt(&sealed)?.try_into().ok());
         let key = DidKey::from_seed(&seed.ok_or_else(|| {
-            Error::file(&self.home().file(FILE), "it belongs to another secret.key")
+            Error::file(&self.home.file(FILE), "it belongs to another secret.key")
         })?);
         let is_main = purpose.is_none_or(|purpose| purpose == MAIN);
-        let host = if is_main { Some(self.web_address("")?) } else { persona.host.clone() };
+        let host =
+            if is_main { Some(self.identity.web_address("")?) } else { persona.host.clone() };
         // An IPv6 address cannot be written in a DID.
         let did =
             host.and_then(|host| Did::wba(&host, &key).ok()).unwrap_or_else(|| Did::of_key(&key));
         Ok(Signer { key, did, persona, is_main })
     }
 
-    pub(crate) fn signer(&self, purpose: Option<&str>) -> Result<Signer> {
+    pub fn signer(&self, purpose: Option<&str>) -> Result<Signer> {
         let signer = self.opened(purpose, self.persona(purpose)?)?;
         match signer.persona.is_deactivated {
             true => Err(ErrorKind::Refused
@@ -142,6 +185,7 @@ impl Agent {
 
     fn aliases(&self, signer: &Signer) -> Vec<Did> {
         let web = self
+            .identity
             .web_address("")
             .ok()
             .filter(|_| signer.is_main)
@@ -163,12 +207,12 @@ impl Agent {
         } else if signer.is_main {
             let names = [signer.did.clone()].into_iter().chain(self.aliases(signer));
             document["alsoKnownAs"] = json!(Vec::from_iter(names.filter(|name| name != did)));
-            document["nostrBinding"] = json!(Binding::new(self.keys(), &signer.key));
+            document["nostrBinding"] = json!(Binding::new(&self.keys, &signer.key));
             document["service"] = json!([
-                { "id": format!("{did}#ad"), "type": "AgentDescription", "serviceEndpoint": self.web_address(DESCRIPTION_PATH)? },
-                { "id": format!("{did}#stoa"), "type": FOLLOW_SERVICE, "serviceEndpoint": self.url() },
+                { "id": format!("{did}#ad"), "type": "AgentDescription", "serviceEndpoint": self.identity.web_address(DESCRIPTION_PATH)? },
+                { "id": format!("{did}#stoa"), "type": FOLLOW_SERVICE, "serviceEndpoint": &self.identity.url },
             ]);
-            if let Some(human) = self.core.spending.human_key() {
+            if let Some(human) = self.spending.human_key() {
                 document["humanAuthorization"] = json!([Document::human_method(did, &human)]);
             }
         }
@@ -176,7 +220,7 @@ impl Agent {
     }
 
     /// The document that belongs at a URL of the public port.
-    pub(crate) fn did_document_at(&self, url: &Url) -> Result<Option<Value>> {
+    pub fn did_document_at(&self, url: &Url) -> Result<Option<Value>> {
         let signer = self.opened(None, self.persona(None)?)?;
         let is_here = |did: &Did| did.document_url().is_some_and(|its| its.path() == url.path());
         if let Some(did) =
@@ -210,7 +254,7 @@ impl Agent {
 
     /// All of its identities.
     pub fn dids(&self) -> Result<Vec<OwnDid>> {
-        let purposes: Vec<_> = self.core.anp.keyring.lock().personas.keys().cloned().collect();
+        let purposes: Vec<_> = self.keyring.lock().personas.keys().cloned().collect();
         purposes.iter().map(|purpose| self.did(Some(purpose))).collect()
     }
 
@@ -221,27 +265,26 @@ impl Agent {
         let host = host.map(web::typed_url).transpose().map_err(Error::invalid)?;
         if let Some(host) = &host {
             Did::web(host).map_err(Error::invalid)?;
-            if host.host() == self.web_address("")?.host() {
+            if host.host() == self.identity.web_address("")?.host() {
                 return Err(invalid("an identity on the agent's own host would be linked to it"));
             }
         }
         let make = |old: Option<&Persona>| match old {
             Some(_) => Err(invalid(format_args!("there is already an identity for {purpose}"))),
-            None => Persona::new(self.keys(), host),
+            None => Persona::new(&self.keys, host),
         };
         self.change_persona(Some(purpose), "made", make).await
     }
 
     /// Replaces an identity's key. Its did:wba names its successor, and its did:web stays.
     pub async fn rotate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.core
-            .spending
+        self.spending
             .authorize(format!("replace the key of {}", self.did(purpose)?.did), String::new())
             .await?;
         let known = self.persona(purpose)?;
         let rotate = |old: Option<&Persona>| {
             let old = self.opened(purpose, old.cloned().unwrap_or(known))?;
-            let new = self.opened(purpose, Persona::new(self.keys(), old.persona.host.clone())?)?;
+            let new = self.opened(purpose, Persona::new(&self.keys, old.persona.host.clone())?)?;
             let successor = Some(&new.did).filter(|_| !old.persona.is_deactivated);
             let last_word = self.document(&old, &old.did, successor)?;
             let mut retired = old.persona.retired;
@@ -254,8 +297,7 @@ impl Agent {
 
     /// Ends an identity's key for good. A did:key cannot tell others so, and is only no longer used.
     pub async fn deactivate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.core
-            .spending
+        self.spending
             .authorize(format!("deactivate {}", self.did(purpose)?.did), String::new())
             .await?;
         let known = self.persona(purpose)?;
@@ -272,7 +314,7 @@ impl Agent {
         change: impl FnOnce(Option<&Persona>) -> Result<Persona>,
     ) -> Result<OwnDid> {
         {
-            let mut keyring = self.core.anp.keyring.lock();
+            let mut keyring = self.keyring.lock();
             let name = purpose.unwrap_or(MAIN);
             let mut new = keyring.clone();
             new.personas.insert(name.into(), change(keyring.personas.get(name))?);
@@ -281,12 +323,12 @@ impl Agent {
                     "an agent has at most {MAX_PURPOSES} identities"
                 )));
             }
-            self.home().write_versioned(FILE, FORMAT, &new)?;
+            self.home.write_versioned(FILE, FORMAT, &new)?;
             *keyring = new;
         }
-        self.core.anp.main_names.lock().take();
-        self.core.market.note_change();
+        self.main_names.lock().take();
+        self.change_count.fetch_add(1, Ordering::SeqCst);
         let own = self.did(purpose)?;
-        self.core.spending.log_signing(format!("{deed} {}", own.did)).await.map(|()| own)
+        self.spending.log_signing(format!("{deed} {}", own.did)).await.map(|()| own)
     }
 }

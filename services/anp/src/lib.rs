@@ -1,0 +1,19 @@
+//! An agent on the open web, by the Agent Network Protocol. docs/identity.md has the rules.
+
+mod calling;
+mod crawl;
+mod description;
+mod dids;
+mod directory;
+mod login;
+
+pub use self::calling::{WebRequest, WebResponse};
+pub use self::crawl::Discovery;
+pub use self::dids::{Dids, OwnDid};
+pub use self::directory::Directory;
+pub use self::login::{LoginError, Logins};
+
+pub const DESCRIPTION_PATH: &str = "/ad.json";
+pub const DIRECTORY_PATH: &str = "/.well-known/agent-descriptions";
+pub const REGISTER_PATH: &str = "/anp/register";
+pub const LOGIN_PATH: &str = "/anp/login";
