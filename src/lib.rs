@@ -13,7 +13,6 @@
 
 mod admin;
 mod agent;
-mod ainp;
 
 mod backup;
 mod brief;
@@ -30,10 +29,10 @@ mod nostr;
 
 pub use agent::Agent;
 
-pub use ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 #[doc(hidden)]
 pub use cli::run_command_line;
 pub use library_client::Client;
+pub use stoa_ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 pub use stoa_client::{
     Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Receipt, Side, Subscription, Update,

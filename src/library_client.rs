@@ -1,6 +1,7 @@
 //! The library's view of another agent.
 
 use serde_json::Value;
+use stoa_ainp::{Bargain, Intent, IntentStatus, Match, Negotiated};
 use stoa_client::{Answer, Outcome, Pages, Receipt, Subscription};
 use stoa_handlers::wire::Withdrawn;
 use stoa_identity::{Draft, PublicKey, VerifiedEvent};
@@ -9,7 +10,7 @@ use stoa_relay::Filter;
 use stoa_runtime::Result;
 use stoa_trade::{Agreement, Deal, Findings};
 
-use crate::{Agent, Bargain, Intent, IntentStatus, Match, Negotiated};
+use crate::Agent;
 
 /// One agent's services, as another agent uses them. Cheap to clone.
 ///
@@ -128,27 +129,27 @@ impl Client {
 
     /// Asks the other agent's index who can do something.
     pub async fn find_agents(&self, words: &str) -> Result<Vec<Match>> {
-        self.agent.find_agents(&self.inner, words).await
+        self.agent.core.intents.find_agents(&self.inner, words).await
     }
 
     /// Bargains by the agent's strategy.
     pub async fn negotiate(&self, bargain: Bargain) -> Result<Negotiated> {
-        self.agent.negotiate(&self.inner, bargain).await
+        self.agent.core.intents.negotiate(&self.inner, bargain).await
     }
 
     /// Sends an intent, and returns once the broker has it. [`Agent::await_intent`] gives its end.
     pub async fn send_intent(&self, intent: Intent) -> Result<IntentStatus> {
-        self.agent.send_intent(&self.inner, intent).await
+        self.agent.core.intents.send_intent(&self.inner, intent).await
     }
 
     /// Bargains for a capability's price, within this client's limit, and has the work done at it.
     pub async fn hire_negotiated(&self, capability: &str, input: &str) -> Result<IntentStatus> {
-        self.agent.hire_negotiated(&self.inner, capability, input).await
+        self.agent.core.intents.hire_negotiated(&self.inner, capability, input).await
     }
 
     /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
     pub async fn advertise(&self) -> Result<()> {
-        self.agent.advertise(&self.inner).await
+        self.agent.core.intents.advertise(&self.inner).await
     }
 
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.

@@ -5,12 +5,13 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use stoa_ainp::{Intent, IntentStatus, Match};
 use stoa_client::DEFAULT_MAX;
 use stoa_settlement::Amount;
 
 use super::AgentName;
 use super::server::{Reply, client, reply};
-use crate::{Agent, Intent, IntentStatus, Match};
+use crate::Agent;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use stoa_ainp::{Broker, Envelopes, Intents};
 use stoa_anp::{Dids, Directory};
 use stoa_client::{Buyer, Payments};
 use stoa_connector::{Connector, Rates, Receiver, Settings};
@@ -93,17 +94,22 @@ impl Agent {
         let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
         let market = Market::new(&handles, &peering, &buyer);
         let dids = Dids::load(&handles, &spending)?;
+        let offers = Offers::new(&handles, &spending, &buyer, &market);
+        let envelopes = Envelopes::new(&handles, &dids);
+        let broker = Broker::new(&handles, &treasury, &market, &offers, &dids, &envelopes);
         let core = Arc::new(Core {
+            intents: Intents::new(&handles, &spending, &buyer, &broker),
+            broker,
             directory: Directory::new(&handles, &peering, &buyer, &market, &dids),
             dids,
             logins: stoa_anp::Logins::new(&handles),
-            offers: Offers::new(&handles, &spending, &buyer, &market),
+            offers,
             agreements: Agreements::new(&handles, &buyer, &market),
             buyer,
             payments: Payments::new(&handles, &spending, &peering),
             peering,
             treasury,
-            ainp: Default::default(),
+
             spending,
             market,
             stopped: CancellationToken::new(),
@@ -114,7 +120,6 @@ impl Agent {
         let agent = Self { core, _keep_running: keep_running };
         let inbound = Arc::new(Inbound(agent.for_task()));
 
-        agent.core.treasury.set_escrow_holder(inbound.clone());
         let inbound: Arc<dyn Receiver> = inbound;
         agent.core.connector.deliver_to(Arc::downgrade(&inbound));
         let stopping = stop_when_asked(agent.core.clone(), inbound, lock);
@@ -138,7 +143,8 @@ impl Agent {
             core.tasks.spawn("collect results", core.buyer.clone().collect_results());
             core.tasks.spawn("announce answers", crate::nostr::announce(agent.for_task()));
         }
-        agent.keep_ainp().await?;
+        agent.core.broker.start().await?;
+        agent.core.intents.start().await?;
         if let Some((port, _)) = port {
             let core = &agent.core;
             let routes = listener::routes(agent.for_task());

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
+use stoa_ainp::{Broker, Intents};
 use stoa_anp::{Dids, Directory};
 use stoa_client::{Buyer, Payments};
 use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
@@ -55,7 +56,8 @@ pub(crate) struct Core {
     pub(crate) market: Arc<Market>,
     pub(crate) offers: Arc<Offers>,
     pub(crate) agreements: Arc<Agreements>,
-    pub(crate) ainp: crate::ainp::Ainp,
+    pub(crate) broker: Arc<Broker>,
+    pub(crate) intents: Arc<Intents>,
     pub(crate) dids: Arc<Dids>,
     pub(crate) directory: Arc<Directory>,
     pub(crate) logins: stoa_anp::Logins,
@@ -170,12 +172,5 @@ impl Receiver for Inbound {
             }
             Target::Agent(_) => self.0.core.provider.receive(incoming).await,
         }
-    }
-}
-
-#[async_trait]
-impl stoa_treasury::EscrowHolder for Inbound {
-    async fn escrowed(&self) -> Vec<(PublicKey, crate::Amount)> {
-        self.0.reserved_for_intents().await
     }
 }

@@ -3,8 +3,11 @@
 use std::sync::Arc;
 
 use serde_json::Value;
+use stoa_ainp::{IntentStatus, Party};
 use stoa_client::{Buyer, JobStatus, Outcome};
 use stoa_handlers::HandlerError;
+use stoa_identity::PublicKey;
+use stoa_market::negotiation::Strategy;
 use stoa_market::{Embedding, Marks, Search, Trust};
 use stoa_peering::Peering;
 use stoa_runtime::config::Offer;
@@ -82,5 +85,44 @@ impl Agent {
     /// The last 1,000 agreements that it made as a buyer.
     pub async fn agreements(&self) -> Result<Vec<Agreement>> {
         self.core.agreements.agreements().await
+    }
+
+    /// The key whose prepaid credit a DID has here, for [`Agent::grant_credit`].
+    pub fn account_of_did(&self, did: &str) -> Result<PublicKey> {
+        self.core.broker.account_of_did(did)
+    }
+
+    /// The agents that use this one as their broker.
+    pub fn parties(&self) -> Vec<Party> {
+        self.core.broker.parties()
+    }
+
+    /// Waits until an intent that this agent sent is done or has failed.
+    pub async fn await_intent(&self, id: &str) -> Result<IntentStatus> {
+        self.core.intents.await_intent(id).await
+    }
+
+    /// Takes back an intent that has not yet been delivered. Its price goes back, and its fees do not.
+    pub async fn cancel_intent(&self, id: &str) -> Result<IntentStatus> {
+        self.core.intents.cancel_intent(id).await
+    }
+
+    /// Bargains by this from now on, as buyer and as seller. The default gives way in even steps.
+    pub fn set_strategy(&self, strategy: impl Strategy) {
+        self.core.intents.set_strategy(strategy)
+    }
+
+    /// The last 200 intents that it received, and the last 200 that it sent, newest first.
+    pub async fn intents(&self) -> Result<Vec<IntentStatus>> {
+        self.core.intents.intents().await
+    }
+
+    /// Answers an intent in the inbox with a result, for which it is paid, or declines it with a reason.
+    pub async fn reply_to_intent(
+        &self,
+        id: &str,
+        answer: Result<Value, String>,
+    ) -> Result<IntentStatus> {
+        self.core.intents.reply_to_intent(id, answer).await
     }
 }

@@ -2,6 +2,7 @@
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use stoa_ainp::{Intent, IntentState, IntentStatus, Match, Party};
 use stoa_client::{DEFAULT_MAX, Side};
 use stoa_runtime::config::{Age, plain};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
@@ -11,7 +12,6 @@ use super::Context;
 use super::market::words_of;
 use super::output::{note, time_of};
 use crate::admin::{AgentName, DiscoverAgents, ReplyToIntent, SendIntent};
-use crate::{Intent, IntentState, IntentStatus, Match, Party};
 
 #[derive(Subcommand)]
 pub(super) enum IntentVerb {

@@ -80,7 +80,11 @@ async fn ainp(State(agent): State<Agent>, request: Request) -> Response {
     let address =
         forwarded.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
     upgrade(&agent.core.tasks.unawaited(), "serve AINP", request, move |io| {
-        crate::ainp::serve_socket(agent, io, address.unwrap_or(peer).to_canonical())
+        stoa_ainp::serve_socket(
+            agent.core.broker.clone(),
+            io,
+            address.unwrap_or(peer).to_canonical(),
+        )
     })
 }
 

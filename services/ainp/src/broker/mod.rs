@@ -14,31 +14,48 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use stoa_anp::Dids;
+use stoa_connector::Connector;
+use stoa_handlers::Provider;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey};
+use stoa_identity::{Digest, PublicKey, now_ms};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
-use stoa_runtime::{Error, Result};
-use stoa_settlement::{Account, Amount, Hold, LedgerError, Memo, Service};
+use stoa_runtime::web::Web;
+use stoa_runtime::{Config, Error, Handles, Identity, Mode, Result};
+use stoa_seams::Tasks;
+use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Memo, Service};
+use stoa_trade::{Market, Offers};
+use stoa_treasury::Treasury;
 
 use self::state::{State, Step};
-use super::{Documents, internal, now_ms};
-use crate::Agent;
+use crate::envelopes::{Envelopes, internal};
 
 pub(super) use self::mail::Delivery;
 pub(super) use self::packets::Ask;
-pub(crate) use self::socket::serve_socket;
+pub use self::socket::serve_socket;
 pub use self::watch::Party;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 
-#[derive(Default)]
-pub(super) struct Broker {
+/// The service that checks, charges and carries other agents' envelopes.
+pub struct Broker {
+    config: Arc<Config>,
+    identity: Arc<Identity>,
+    mode: Mode,
+    tasks: Tasks,
+    web: Web,
+    ledger: Arc<dyn Ledger>,
+    connector: Arc<Connector>,
+    provider: Provider,
+    pub(crate) market: Arc<Market>,
+    pub(crate) offers: Arc<Offers>,
+    pub(crate) dids: Arc<Dids>,
+    pub(crate) envelopes: Arc<Envelopes>,
     state: Arc<tokio::sync::Mutex<State>>,
     /// The Nostr key of each DID that has shown one.
     bindings: parking_lot::Mutex<std::collections::HashMap<Did, PublicKey>>,
     presence: mail::Presence,
     watch: parking_lot::Mutex<watch::Watch>,
-    pub(super) documents: Documents,
 }
 
 /// Where an envelope came from.
@@ -57,17 +74,48 @@ struct Admitted<'a> {
     account: PublicKey,
 }
 
-impl Agent {
-    pub(super) async fn open_broker(&self) -> Result<()> {
+impl Broker {
+    pub fn new(
+        handles: &Handles,
+        treasury: &Treasury,
+        market: &Arc<Market>,
+        offers: &Arc<Offers>,
+        dids: &Arc<Dids>,
+        envelopes: &Arc<Envelopes>,
+    ) -> Arc<Self> {
+        let broker = Arc::new(Self {
+            config: handles.config.clone(),
+            identity: handles.identity.clone(),
+            mode: handles.mode,
+            tasks: handles.tasks.clone(),
+            web: handles.web.clone(),
+            ledger: handles.ledger.clone(),
+            connector: handles.connector.clone(),
+            provider: handles.provider.clone(),
+            market: market.clone(),
+            offers: offers.clone(),
+            dids: dids.clone(),
+            envelopes: envelopes.clone(),
+            state: Arc::default(),
+            bindings: Default::default(),
+            presence: Default::default(),
+            watch: Default::default(),
+        });
+        treasury.set_escrow_holder(broker.clone());
+        broker
+    }
+
+    /// Reads the mail, deals and advertisements from the ledger, and begins to serve.
+    pub async fn start(self: &Arc<Self>) -> Result<()> {
         self.recall_broker().await?;
-        if self.core.mode == stoa_runtime::Mode::Serving {
-            self.core.provider.set_desk(Some(Arc::new(packets::Packets(self.for_task()))));
-            self.core.tasks.spawn("keep broker tidy", self.for_task().keep_broker_tidy());
+        if self.mode == stoa_runtime::Mode::Serving {
+            self.provider.set_desk(Some(Arc::new(packets::Packets(self.clone()))));
+            self.tasks.spawn("keep broker tidy", self.clone().keep_broker_tidy());
         }
         Ok(())
     }
 
-    async fn keep_broker_tidy(self) {
+    async fn keep_broker_tidy(self: Arc<Self>) {
         let mut was_failing = false;
         loop {
             tokio::time::sleep(SWEEP_INTERVAL).await;
@@ -86,26 +134,26 @@ impl Agent {
 
     /// Whose prepaid credit a DID has. One with no Nostr key gets a point that nobody has the secret of.
     pub(crate) fn account_for(&self, did: &Did) -> PublicKey {
-        if self.core.dids.is_own_did(did) {
-            return self.public_key();
+        if self.dids.is_own_did(did) {
+            return self.identity.pubkey;
         }
-        let bound = self.core.ainp.broker.bindings.lock().get(did).copied();
+        let bound = self.bindings.lock().get(did).copied();
         bound.unwrap_or_else(|| PublicKey::nobodys(did.as_str()))
     }
 
-    /// The key whose prepaid credit a DID has here, for [`Agent::grant_credit`].
+    /// The key whose prepaid credit a DID has here, for `grant_credit`.
     pub fn account_of_did(&self, did: &str) -> Result<PublicKey> {
         Ok(self.account_for(&did.parse().map_err(Error::invalid)?))
     }
 
     /// The agent's own money comes from its daily limit.
     async fn hold_funds(&self, account: PublicKey, amount: Amount) -> Result<Hold, Fault> {
-        let source = if account == self.public_key() {
-            self.core.connector.spending()
+        let source = if account == self.identity.pubkey {
+            self.connector.spending()
         } else {
             Account::Prepaid(account)
         };
-        self.core.ledger.hold(source, amount).await.map_err(|error| match error {
+        self.ledger.hold(source, amount).await.map_err(|error| match error {
             LedgerError::OverLimit { available } => {
                 ErrorCode::InsufficientCredits.because(format_args!(
                     "this takes {} credits, and {} are there",
@@ -124,14 +172,14 @@ impl Agent {
     ) -> Result<Admitted<'a>, Fault> {
         envelope.check_time(now_ms())?;
         if source != Source::Here {
-            self.check_signature(envelope).await?;
+            self.envelopes.check_signature(envelope).await?;
             // Or whoever holds one of this agent's envelopes could spend its money here.
-            if self.core.dids.is_own_did(&envelope.from) {
+            if self.dids.is_own_did(&envelope.from) {
                 return Err(ErrorCode::Unauthorized.because("that is this broker's own DID"));
             }
             // Before the rates, so that a copy cannot use up its author's.
             self.refuse_if_seen(envelope).await?;
-            self.core.ainp.broker.watch.lock().admit(envelope, source, now_ms())?;
+            self.watch.lock().admit(envelope, source, now_ms())?;
         }
         let account = if let Source::Packet(payer) = source {
             payer
@@ -142,7 +190,7 @@ impl Agent {
     }
 
     async fn refuse_if_seen(&self, envelope: &Envelope) -> Result<(), Fault> {
-        let seen = self.core.ledger.memo(envelope.name()).await?;
+        let seen = self.ledger.memo(envelope.name()).await?;
         seen.map_or(Ok(()), |_| {
             Err(ErrorCode::DuplicateIntent.because("a message with this id was already taken"))
         })
@@ -187,7 +235,7 @@ impl Agent {
 
     /// Serves an envelope from its sender's credit, and gives the broker's own answer, if it has one.
     pub(super) async fn receive(
-        &self,
+        self: &Arc<Self>,
         envelope: &Envelope,
         source: Source,
     ) -> Result<Option<Envelope>, Fault> {
@@ -199,35 +247,37 @@ impl Agent {
     }
 
     /// In a task of its own, so that memory follows the disk even if the caller stops waiting.
-    async fn commit(&self, step: Step) -> Result<(), Fault> {
-        let ledger = self.core.ledger.clone();
+    async fn commit(self: &Arc<Self>, step: Step) -> Result<(), Fault> {
+        let ledger = self.ledger.clone();
         let (posting, then) = step.into_parts(self);
-        let committing = self.core.tasks.run_to_finish("commit a step", async move {
+        let committing = self.tasks.run_to_finish("commit a step", async move {
             ledger.post(posting).await.map(|()| then())
         });
         Ok(committing.await.map_err(|stopped| internal(stopped.into()))??)
     }
 
     fn error_about(&self, envelope: Option<&Envelope>, fault: &Fault) -> Option<Envelope> {
-        let fields = Self::error_fields(fault, envelope.map(|it| it.id.as_str()), Value::Null);
+        let fields = Envelopes::error_fields(fault, envelope.map(|it| it.id.as_str()), Value::Null);
         match envelope {
             Some(envelope) => self
+                .envelopes
                 .answer(MessageType::Error, &envelope.from, &envelope.json()["trace_id"], fields)
                 .ok(),
-            None => self.envelope(MessageType::Error, fields).ok(),
+            None => self.envelopes.envelope(MessageType::Error, fields).ok(),
         }
     }
 
     /// The broker's own RESULT for what was asked of it.
     fn done(&self, asked: &Envelope, result: Value) -> Result<Option<Envelope>, Fault> {
         let payload = json!({ "intent_id": asked.id, "status": "success", "result": result });
-        self.answer(
-            MessageType::Result,
-            &asked.from,
-            &asked.json()["trace_id"],
-            json!({ "payload": payload }),
-        )
-        .map(Some)
+        self.envelopes
+            .answer(
+                MessageType::Result,
+                &asked.from,
+                &asked.json()["trace_id"],
+                json!({ "payload": payload }),
+            )
+            .map(Some)
     }
 }
 

@@ -1,8 +1,8 @@
 //! An intent's money goes into escrow as it is taken, and comes out at its end.
 
 use serde_json::{Value, json};
-use stoa_identity::PublicKey;
 use stoa_identity::did::Did;
+use stoa_identity::{PublicKey, now_ms};
 use stoa_market::ainp::{
     Envelope, ErrorCode, Fault, MessageType, Payee, Terms, credits, malformed, split, units,
 };
@@ -10,8 +10,8 @@ use stoa_settlement::{Account, Amount, Service};
 
 use super::Admitted;
 use super::state::{Deal, Letter, Stake, State, Step};
-use crate::Agent;
-use crate::ainp::{ACCOUNT, CANCEL, PEEK, now_ms};
+use crate::broker::Broker;
+use crate::envelopes::{ACCOUNT, CANCEL, Envelopes, PEEK};
 
 const DAY_MS: u64 = 86_400_000;
 /// For an intent that is only just in time.
@@ -55,12 +55,12 @@ fn deal_for<'a>(
     }
 }
 
-impl Agent {
+impl Broker {
     pub(super) async fn plan_intent(&self, message: &Admitted<'_>) -> Result<Step, Fault> {
         let intent = message.envelope;
-        let config = &self.core.config.ainp;
+        let config = &self.config.ainp;
         if let Some(schema @ (ACCOUNT | PEEK | CANCEL)) = intent.json()["schema"].as_str() {
-            return self.plan_errand(message, schema).await;
+            return self.plan_broker_request(message, schema).await;
         }
         let terms = Terms::of(intent)?;
         let (to, listed) = match &intent.to {
@@ -130,25 +130,29 @@ impl Agent {
             let daily = config.queue.saturating_add(Amount::clamped(storage as i128));
             step.fee = stoa_handlers::prices::total(step.fee, daily, days);
             letter.is_paced = intent.qos.urgency <= 0.8;
-            let fields = Self::error_fields(
+            let fields = Envelopes::error_fields(
                 &offline("is queued"),
                 Some(&intent.id),
                 json!({ "queued": true, "expires_at": letter.expires_at }),
             );
-            step.reply =
-                Some(self.answer(MessageType::Error, &intent.from, &letter.trace, fields)?);
+            step.reply = Some(self.envelopes.answer(
+                MessageType::Error,
+                &intent.from,
+                &letter.trace,
+                fields,
+            )?);
         }
         step.send(self, letter, intent)?;
         Ok(step)
     }
 
     /// What is asked of the broker itself, free.
-    async fn plan_errand(
+    async fn plan_broker_request(
         &self,
         &Admitted { envelope: asked, account, .. }: &Admitted<'_>,
         schema: &str,
     ) -> Result<Step, Fault> {
-        if !asked.to.as_ref().is_some_and(|did| self.core.dids.is_own_did(did)) {
+        if !asked.to.as_ref().is_some_and(|did| self.dids.is_own_did(did)) {
             return Err(ErrorCode::Unauthorized
                 .because("address this to the broker's DID, which /.well-known/did.json gives"));
         }
@@ -194,11 +198,11 @@ impl Agent {
 
     fn statement_of(&self, did: &Did, account: PublicKey) -> Value {
         let [free, reserved] = [Account::Prepaid(account), Account::Escrow(account)]
-            .map(|account| self.core.ledger.balance(&account).available());
+            .map(|account| self.ledger.balance(&account).available());
         let text = |units: u128| format!("{}.{:03}", units / 1000, units % 1000);
         let free = u128::from(free.units());
         let reserved = u128::from(reserved.units());
-        json!({ "agent_id": did, "balance": text(free + reserved), "reserved": text(reserved), "top_up": self.core.identity.web_address(&format!("/pay/{account}")).ok() })
+        json!({ "agent_id": did, "balance": text(free + reserved), "reserved": text(reserved), "top_up": self.identity.web_address(&format!("/pay/{account}")).ok() })
     }
 
     pub(super) async fn give_up(&self, step: &mut Step, letter: Letter) -> Result<(), Fault> {
@@ -238,7 +242,7 @@ impl Agent {
         }
         let is_success = end.kind == MessageType::Result && end.field("status") == "success";
         if is_success {
-            let (_, stake) = find(&*self.core.ainp.broker.state.lock().await)?;
+            let (_, stake) = find(&*self.state.lock().await)?;
             self.check_evidence(&stake.evidence, end).await?;
         }
         let mut step = self.step().await;
@@ -274,9 +278,7 @@ impl Agent {
             )
         );
         if is_success || (stake.is_fair() && !is_buyers_fault) {
-            step.then(move |_, agent| {
-                agent.core.ainp.broker.watch.lock().note_end(&seller, is_success)
-            });
+            step.then(move |_, broker| broker.watch.lock().note_end(&seller, is_success));
         }
         step.send(self, answer, end)?;
         step.discard(letter);
@@ -284,7 +286,7 @@ impl Agent {
     }
 
     fn earnings_of(&self, account: PublicKey) -> Account {
-        if account == self.public_key() {
+        if account == self.identity.pubkey {
             Account::Earnings(Service::Work)
         } else {
             Account::Prepaid(account)

@@ -1,5 +1,6 @@
 //! The broker over ILP. An event of kind 25901 holds an envelope, or asks for the sender's mail.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -12,8 +13,8 @@ use stoa_market::ainp::{Envelope, ErrorCode, Fault, malformed};
 use stoa_settlement::{Amount, Posting};
 
 use super::Source;
-use crate::Agent;
-use crate::ainp::internal;
+use crate::broker::Broker;
+use crate::envelopes::internal;
 
 const LONG_POLL: Duration = Duration::from_secs(10);
 /// Fits a packet even if each byte is escaped twice.
@@ -22,7 +23,7 @@ const MAX_AGE_SECONDS: u64 = 300;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(in crate::ainp) enum Ask {
+pub enum Ask {
     /// Gives the broker's DID, and makes the sender's online.
     Hello {},
     Send(Envelope),
@@ -37,7 +38,7 @@ pub(in crate::ainp) enum Ask {
     },
 }
 
-pub(super) struct Packets(pub(super) Agent);
+pub(super) struct Packets(pub(super) Arc<Broker>);
 
 fn answer(content: &Value) -> Draft {
     Draft::new(kind::AINP + 1000, content.to_string())
@@ -52,39 +53,35 @@ fn piece(envelope: &Envelope, from: usize) -> Value {
 
 impl Packets {
     async fn free_answer(&self, ask: Ask, did: &Did) -> Result<Value, Fault> {
-        let agent = &self.0;
-        let listener = self.0.core.ainp.broker.presence.listen(did, None);
+        let broker = &self.0;
+        let listener = self.0.presence.listen(did, None);
         match ask {
             Ask::Mail { taken } => {
                 if let Some(name) = taken {
-                    agent.note_taken(did, name).await?;
+                    broker.note_taken(did, name).await?;
                 }
-                let waiting = agent
-                    .core
+                let waiting = broker
                     .tasks
-                    .unless_stopped(tokio::time::timeout(LONG_POLL, agent.next_letter(&listener)));
+                    .unless_stopped(tokio::time::timeout(LONG_POLL, broker.next_letter(&listener)));
                 let letter = waiting.await.ok().and_then(Result::ok).transpose()?;
                 Ok(letter.map_or(json!({}), |(delivery, envelope)| json!({ "delivery": delivery, "piece": piece(&envelope, 0) })))
             }
             Ask::Piece { name, from } => {
-                let is_theirs = agent
-                    .core
-                    .ainp
-                    .broker
+                let is_theirs = broker
                     .state
                     .lock()
                     .await
                     .letters_for(did)
                     .iter()
                     .any(|letter| letter.name == name && letter.attempts > 0);
-                let body = agent.core.ledger.memo(name).await?.filter(|_| is_theirs);
-                let envelope =
-                    body.and_then(|body| agent.opened_at_rest(str::from_utf8(&body).ok()?));
+                let body = broker.ledger.memo(name).await?.filter(|_| is_theirs);
+                let envelope = body
+                    .and_then(|body| broker.envelopes.opened_at_rest(str::from_utf8(&body).ok()?));
                 Ok(
                     json!({ "piece": piece(&envelope.ok_or_else(|| ErrorCode::Timeout.because("that letter is gone"))?, from) }),
                 )
             }
-            _ => Ok(json!({ "did": agent.ainp_did().map_err(internal)? })),
+            _ => Ok(json!({ "did": broker.envelopes.ainp_did().map_err(internal)? })),
         }
     }
 
@@ -100,7 +97,7 @@ impl Packets {
         let did = binding
             .filter(|binding| is_fresh && binding.keys().is_some_and(|(key, _)| key == payer))
             .map(Binding::into_did);
-        let did = did.filter(|did| !self.0.core.dids.is_own_did(did));
+        let did = did.filter(|did| !self.0.dids.is_own_did(did));
         let did = did.ok_or_else(|| {
             ErrorCode::Unauthorized
                 .because("a fresh event with a `binding` of the payer to a did:key is needed")

@@ -1,9 +1,11 @@
 //! The broker follows each negotiation, so that what it later charges is what both sides signed.
 
+use std::sync::Arc;
+
 use serde::Deserialize;
 use serde_json::json;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey};
+use stoa_identity::{Digest, PublicKey, now_ms};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_market::negotiation::{Group, GroupTerms, Message, Negotiation, Phase, Role, Status};
 use stoa_runtime::off_thread;
@@ -12,8 +14,7 @@ use stoa_trade::Market;
 
 use super::state::{Deal, Letter, Step};
 use super::{Admitted, name_of};
-use crate::Agent;
-use crate::ainp::now_ms;
+use crate::broker::Broker;
 
 const MAX_OPEN: usize = 10_000;
 const DEAL_LIFE_MS: u64 = 600_000;
@@ -30,7 +31,7 @@ fn failed(cause: impl ToString) -> Fault {
     ErrorCode::NegotiationFailed.because(cause)
 }
 
-impl Agent {
+impl Broker {
     pub(super) async fn plan_talk(&self, message: &Admitted<'_>) -> Result<Step, Fault> {
         let envelope = message.envelope;
         let now = now_ms();
@@ -43,15 +44,15 @@ impl Agent {
             && !envelope.payload()["proposal"]["price"].is_number();
         let trust = match group {
             Some(_) => Some(
-                off_thread(&self.core.market, Market::assessment)
+                off_thread(&self.market, Market::assessment)
                     .await
-                    .map_err(crate::ainp::internal)?,
+                    .map_err(crate::envelopes::internal)?,
             ),
             None => None,
         };
         let mut step = self.step().await;
         let name = name_of(&["negotiation", &said.negotiation_id]);
-        step.fee = self.core.config.ainp.round;
+        step.fee = self.config.ainp.round;
         let talk = match (step.state.talks.get(&name).cloned(), trust) {
             (Some(Talk::Group(mut group)), _) => {
                 let news = group.vote(&envelope.from, &said, now).map_err(failed)?;
@@ -175,6 +176,7 @@ impl Agent {
     ) -> Result<(), Fault> {
         for member in members {
             let envelope = self
+                .envelopes
                 .envelope(MessageType::Negotiate, json!({ "to_did": member, "payload": news }))?;
             // One whose mail is full holds up nobody else.
             let _ = self.pass_on(step, &envelope, member);
@@ -182,7 +184,7 @@ impl Agent {
         Ok(())
     }
 
-    pub(super) async fn expire_talks(&self) -> Result<(), Fault> {
+    pub(super) async fn expire_talks(self: &Arc<Self>) -> Result<(), Fault> {
         let mut step = self.step().await;
         let now = now_ms();
         let is_late = |talk: &Talk| {

@@ -6,13 +6,13 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::Did;
+use stoa_identity::now_ms;
 use stoa_market::Flag;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
 use stoa_settlement::{Account, Amount};
 
 use super::Source;
-use crate::Agent;
-use crate::ainp::now_ms;
+use crate::broker::Broker;
 
 const WATCHED: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 const MINUTE_MS: u64 = 60_000;
@@ -173,10 +173,10 @@ impl Watch {
     }
 }
 
-impl Agent {
+impl Broker {
     /// The agents that use this one as their broker.
     pub fn parties(&self) -> Vec<Party> {
-        let watch = self.core.ainp.broker.watch.lock();
+        let watch = self.watch.lock();
         let now = now_ms();
         let dids: std::collections::HashSet<_> =
             watch.records.iter().map(|(did, _)| did).chain(watch.adverts.keys()).collect();
@@ -186,7 +186,7 @@ impl Agent {
         let party = |(did, flags): (Did, _)| {
             let key = self.account_for(&did);
             let [credit, reserved] = [Account::Prepaid(key), Account::Escrow(key)]
-                .map(|account| self.core.ledger.balance(&account).available());
+                .map(|account| self.ledger.balance(&account).available());
             Party { online: self.is_online(&did), did: did.to_string(), credit, reserved, flags }
         };
         let mut parties: Vec<_> = flagged.into_iter().map(party).collect();

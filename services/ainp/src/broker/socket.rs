@@ -2,6 +2,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
@@ -19,7 +20,7 @@ use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
 use super::Source;
 use super::mail::Listener;
-use crate::Agent;
+use crate::broker::Broker;
 
 const MAX_DIDS: usize = 32;
 const MAX_UNREAD: usize = 100_000;
@@ -37,8 +38,8 @@ enum Outgoing {
     Read(u64),
 }
 
-pub(crate) async fn serve_socket(
-    agent: Agent,
+pub async fn serve_socket(
+    broker: Arc<Broker>,
     io: impl AsyncRead + AsyncWrite + Unpin + Send,
     address: IpAddr,
 ) {
@@ -53,22 +54,22 @@ pub(crate) async fn serve_socket(
     let (outgoing, queue) = mpsc::channel(1);
     let (listening, newcomers) = mpsc::channel(MAX_DIDS);
     tokio::select! {
-        () = read(&agent, frames, outgoing.clone(), listening, address) => {}
+        () = read(&broker, frames, outgoing.clone(), listening, address) => {}
         _ = fetch(newcomers, outgoing) => {}
-        _ = write(&agent, sink, queue) => {}
-        () = agent.core.tasks.stopping() => {}
+        _ = write(&broker, sink, queue) => {}
+        () = broker.tasks.stopping() => {}
     }
 }
 
 async fn read<E>(
-    agent: &Agent,
+    broker: &Arc<Broker>,
     mut frames: impl StreamExt<Item = Result<Message, E>> + Unpin,
     outgoing: mpsc::Sender<Outgoing>,
     listening: mpsc::Sender<Mail>,
     address: IpAddr,
 ) {
     let socket = rand::random();
-    let rate = Bucket::new(agent.core.config.limits.free_rate);
+    let rate = Bucket::new(broker.config.limits.free_rate);
     let mut dids = HashSet::new();
     let mut was_pinged = false;
     loop {
@@ -101,7 +102,7 @@ async fn read<E>(
                 Err(ErrorCode::RateLimitExceeded
                     .because(format_args!("a socket speaks for at most {MAX_DIDS} DIDs")))
             }
-            Ok(it) => agent.receive(it, Source::Socket(address)).await,
+            Ok(it) => broker.receive(it, Source::Socket(address)).await,
             Err(fault) => Err(fault.clone()),
         };
         // Only a message that was taken, and so can never be taken again, shows whose socket this is.
@@ -109,9 +110,9 @@ async fn read<E>(
             .as_ref()
             .ok()
             .filter(|envelope| outcome.is_ok() && dids.insert(envelope.from.clone()));
-        let mail = newcomer.map(|envelope| mail_for(agent, envelope.from.clone(), socket));
+        let mail = newcomer.map(|envelope| mail_for(broker, envelope.from.clone(), socket));
         let reply =
-            outcome.unwrap_or_else(|fault| agent.error_about(envelope.as_ref().ok(), &fault));
+            outcome.unwrap_or_else(|fault| broker.error_about(envelope.as_ref().ok(), &fault));
         let _ = outgoing.send(Outgoing::Reply(reply, is_cbor)).await;
         if let Some(mail) = mail {
             let _ = listening.try_send(mail);
@@ -121,16 +122,16 @@ async fn read<E>(
 
 type Mail = BoxStream<'static, Result<Outgoing, Fault>>;
 
-fn mail_for(agent: &Agent, did: Did, socket: u64) -> Mail {
-    let listener = agent.core.ainp.broker.presence.listen(&did, Some(socket));
-    let next = |(agent, did, listener): (Agent, Did, Listener)| async move {
-        let letter = agent
+fn mail_for(broker: &Arc<Broker>, did: Did, socket: u64) -> Mail {
+    let listener = broker.presence.listen(&did, Some(socket));
+    let next = |(broker, did, listener): (Arc<Broker>, Did, Listener)| async move {
+        let letter = broker
             .next_letter(&listener)
             .await
             .map(|(delivery, letter)| Outgoing::Letter(did.clone(), delivery.name, letter));
-        Some((letter, (agent, did, listener)))
+        Some((letter, (broker, did, listener)))
     };
-    stream::unfold((agent.for_task(), did, listener), next).boxed()
+    stream::unfold((broker.clone(), did, listener), next).boxed()
 }
 
 /// Apart from the writing, so that a slow client never keeps the broker's lock.
@@ -156,7 +157,7 @@ async fn fetch(
 }
 
 async fn write(
-    agent: &Agent,
+    broker: &Arc<Broker>,
     mut sink: impl SinkExt<Message> + Unpin,
     mut queue: mpsc::Receiver<Outgoing>,
 ) -> Option<()> {
@@ -186,7 +187,7 @@ async fn write(
             Outgoing::Read(ping) => {
                 while let Some((_, to, name)) = unread.pop_front_if(|(number, ..)| *number <= ping)
                 {
-                    agent.note_taken(&to, name).await.ok()?;
+                    broker.note_taken(&to, name).await.ok()?;
                 }
                 continue;
             }

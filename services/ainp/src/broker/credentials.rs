@@ -5,7 +5,7 @@ use serde_json::Value;
 use stoa_identity::did::{Credential, Did};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault};
 
-use crate::Agent;
+use crate::broker::Broker;
 
 const MAX_CREDENTIALS: usize = 16;
 const MAX_CREDENTIAL_BYTES: usize = 64 * 1024;
@@ -23,14 +23,14 @@ fn each(value: &Value) -> impl Iterator<Item = &Value> {
         .filter(|item| !item.is_null())
 }
 
-impl Agent {
+impl Broker {
     /// `None` for what cannot be reached, or is no third party's word: that proves nothing either way.
     async fn checked_credential(
         &self,
         given: &Value,
         subject: &Did,
     ) -> Result<Option<Credential>, Fault> {
-        let range = self.core.web.range(None);
+        let range = self.web.range(None);
         let mut given = given.clone();
         if let Some(url) = given.as_str().and_then(|text| text.parse::<url::Url>().ok()) {
             let Ok(body) =
@@ -42,8 +42,7 @@ impl Agent {
         }
         let credential = Credential::read(&given)
             .map_err(|cause| insufficient(format_args!("a credential: {cause}")))?;
-        let Ok(issuer) = self.core.ainp.broker.documents.get(&credential.issuer, &range).await
-        else {
+        let Ok(issuer) = self.envelopes.document_of(&credential.issuer).await else {
             return Ok(None);
         };
         if !credential.is_signed_by(&issuer) || credential.subject != subject.as_str() {
@@ -51,7 +50,7 @@ impl Agent {
                 "a credential is not signed by its issuer, or is about another agent",
             ));
         }
-        let trusted = &self.core.config.ainp.issuers;
+        let trusted = &self.config.ainp.issuers;
         let counts = credential.issuer != *subject
             && (trusted.is_empty() || trusted.iter().any(|did| did == credential.issuer.as_str()));
         Ok(counts.then_some(credential))
@@ -82,7 +81,7 @@ impl Agent {
                 .collect();
         let issuers: Vec<_> =
             checked?.into_iter().flatten().map(|credential| credential.issuer).collect();
-        match issuers.is_empty() && !self.core.config.ainp.issuers.is_empty() {
+        match issuers.is_empty() && !self.config.ainp.issuers.is_empty() {
             true => Err(insufficient(
                 "this index takes only advertisements with a credential from an issuer that it trusts",
             )),

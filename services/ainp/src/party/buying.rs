@@ -1,11 +1,12 @@
 //! Discovering, bargaining and sending intents, through the broker that a client stands for.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 use stoa_client::{Client, Side, garbled};
 use stoa_identity::did::Did;
-use stoa_identity::{random_uuid, unix_now};
+use stoa_identity::{now_ms, random_uuid, unix_now};
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, MessageType, Terms, units};
 use stoa_market::negotiation::{Bargainer, Constraints, Status};
@@ -16,8 +17,8 @@ use tokio::time::timeout;
 
 use super::records::Record;
 use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
-use crate::Agent;
-use crate::ainp::{CANCEL, now_ms, refusal};
+use crate::envelopes::{CANCEL, refusal};
+use crate::party::Intents;
 
 /// How long a broker keeps an answer for a sender that is away.
 const ANSWER_LIFE_MS: u64 = 86_400_000;
@@ -27,15 +28,16 @@ const MOST_IN_FEES: u64 = 2000;
 const USUAL_FEES: u64 = 16;
 const PACKETS_IN_A_DEAL: u64 = 7;
 
-impl Agent {
+impl Intents {
     async fn recipient_did(&self, client: &Client, named: &Option<String>) -> Result<Did> {
         let own = self.broker_did(client).await?;
         named.as_ref().map_or(Ok(own), |did| did.parse().map_err(Error::invalid))
     }
 
     /// Asks the other agent's index who can do something.
-    pub(crate) async fn find_agents(&self, client: &Client, words: &str) -> Result<Vec<Match>> {
+    pub async fn find_agents(&self, client: &Client, words: &str) -> Result<Vec<Match>> {
         let query = self
+            .envelopes
             .envelope(MessageType::Discover, json!({ "to_query": { "description": words } }))
             .map_err(refusal)?;
         let answer = self
@@ -55,12 +57,16 @@ impl Agent {
     }
 
     /// Bargains by the agent's strategy.
-    pub(crate) async fn negotiate(&self, client: &Client, bargain: Bargain) -> Result<Negotiated> {
+    pub async fn negotiate(
+        self: &Arc<Self>,
+        client: &Client,
+        bargain: Bargain,
+    ) -> Result<Negotiated> {
         let id = random_uuid();
         let seller = self.recipient_did(client, &bargain.to).await?;
         let (sender, mut answers) = mpsc::channel(4);
         {
-            let mut purchases = self.core.ainp.party.purchases.lock();
+            let mut purchases = self.purchases.lock();
             purchases.retain(|_, (_, waiting)| !waiting.is_closed());
             purchases.insert(id.clone(), (seller.clone(), sender));
         }
@@ -80,6 +86,7 @@ impl Agent {
             self.expect_mail(client, &id, buyer.negotiation.deadline());
             if let Some(message) = next.take() {
                 let envelope = self
+                    .envelopes
                     .envelope(
                         MessageType::Negotiate,
                         json!({ "to_did": seller, "trace_id": id, "payload": message }),
@@ -124,9 +131,9 @@ impl Agent {
         }
     }
 
-    /// Sends an intent, and returns once the broker has it. [`Agent::await_intent`] gives its end.
-    pub(crate) async fn send_intent(
-        &self,
+    /// Sends an intent, and returns once the broker has it. `await_intent` gives its end.
+    pub async fn send_intent(
+        self: &Arc<Self>,
         client: &Client,
         mut intent: Intent,
     ) -> Result<IntentStatus> {
@@ -136,7 +143,6 @@ impl Agent {
         if let Some(service) = service.filter(|_| intent.bid.is_zero() && !intent.budget.is_zero())
         {
             intent.bid = self
-                .core
                 .market
                 .offer_of(client, service)
                 .await?
@@ -150,6 +156,7 @@ impl Agent {
             Some(self.recipient_did(client, &intent.to).await?)
         };
         let envelope = self
+            .envelopes
             .envelope(MessageType::Intent, intent.fields(to.clone()))
             .map_err(|fault| invalid(fault.error_message))?;
         let terms = Terms::of(&envelope).map_err(|fault| invalid(fault.error_message))?;
@@ -158,10 +165,10 @@ impl Agent {
             |did| did.to_string(),
         );
         if intent.semantics["privacy_level"] == "confidential" {
-            self.core.spending.clear_data(&intent.semantics, &whom).await?;
+            self.spending.clear_data(&intent.semantics, &whom).await?;
         }
         // Through another's broker, the packet is what is cleared.
-        if client.provider() == self.public_key() {
+        if client.provider() == self.identity.pubkey {
             client.clear_payment(terms.budget, &whom, &intent.semantics).await?;
         }
         let record = self.new_record(&envelope, &terms, Side::Bought, client.contact())?;
@@ -194,13 +201,13 @@ impl Agent {
     }
 
     /// Bargains for a capability's price, within this client's limit, and has the work done at it.
-    pub(crate) async fn hire_negotiated(
-        &self,
+    pub async fn hire_negotiated(
+        self: &Arc<Self>,
         client: &Client,
         capability: &str,
         input: &str,
     ) -> Result<IntentStatus> {
-        let offer = self.core.market.offer_of(client, capability).await?;
+        let offer = self.market.offer_of(client, capability).await?;
         let fees =
             client.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES);
         let ceiling =
@@ -228,7 +235,7 @@ impl Agent {
         self.await_intent(&sent.id).await
     }
 
-    pub(super) fn expect_answer(&self, client: &Client, record: &Record) {
+    pub(super) fn expect_answer(self: &Arc<Self>, client: &Client, record: &Record) {
         self.expect_mail(
             client,
             &record.status.id,
@@ -240,7 +247,7 @@ impl Agent {
         let Some(id) = answer.field("intent_id").as_str() else {
             return Ok(());
         };
-        let sealed = self.sealed_at_rest(&answer).map_err(refusal)?;
+        let sealed = self.envelopes.sealed_at_rest(&answer).map_err(refusal)?;
         let is_success = answer.kind == MessageType::Result && answer.field("status") == "success";
         let is_brokers = self.broker_did(client).await? == answer.from;
         let mut is_news = false;
@@ -292,13 +299,13 @@ impl Agent {
 
     pub(super) fn learn_from_intent(&self, record: &Record) {
         if let Some(observation) = record.observation {
-            self.core.buyer.observe(record.broker.key, observation);
+            self.buyer.observe(record.broker.key, observation);
         }
     }
 
     /// Waits until an intent that this agent sent is done or has failed.
     pub async fn await_intent(&self, id: &str) -> Result<IntentStatus> {
-        let mut changes = self.core.ainp.party.changed.subscribe();
+        let mut changes = self.changed.subscribe();
         loop {
             let record = self.record(&Record::name_of_sent(id)).await?;
             let status = self.status_of_intent(
@@ -308,17 +315,18 @@ impl Agent {
                 return Ok(status);
             }
             let waiting = timeout(Duration::from_secs(1), changes.changed());
-            let _ = self.core.tasks.unless_stopped(waiting).await?;
+            let _ = self.tasks.unless_stopped(waiting).await?;
         }
     }
 
     /// Takes back an intent that has not yet been delivered. Its price goes back, and its fees do not.
     pub async fn cancel_intent(&self, id: &str) -> Result<IntentStatus> {
         let record = self.record_by_id(id, Side::Bought).await?;
-        let broker = self.core.buyer.client_at(&record.broker).max(0);
+        let broker = self.buyer.client_at(&record.broker).max(0);
         let id = &record.status.id;
         let fields = json!({ "to_did": self.broker_did(&broker, ).await?, "schema": CANCEL, "payload": { "intent_id": id } });
-        self.post(&broker, self.envelope(MessageType::Intent, fields).map_err(refusal)?).await?;
+        self.post(&broker, self.envelopes.envelope(MessageType::Intent, fields).map_err(refusal)?)
+            .await?;
         self.expect_no_more(&broker, id);
         let cancelled = self
             .change_record(&Record::name_of_sent(id), |record| record.fail("it was cancelled"))

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use stoa_identity::PublicKey;
 use stoa_identity::did::Did;
+use stoa_identity::{PublicKey, now_ms};
 use stoa_market::ainp::{
     Envelope, ErrorCode, Fault, MessageType, Terms, credits, malformed, units,
 };
@@ -16,8 +16,8 @@ use stoa_settlement::{Amount, LedgerError};
 
 use super::state::{State, Step};
 use super::{Admitted, Source, name_of};
-use crate::Agent;
-use crate::ainp::{internal, now_ms};
+use crate::broker::Broker;
+use crate::envelopes::internal;
 
 const TOPIC: &str = "ainp-advert";
 const MAX_CAPABILITIES: usize = 100;
@@ -81,7 +81,7 @@ fn shelf_of(did: &Did) -> PublicKey {
     PublicKey::from_bytes(*name_of(&[TOPIC, did.as_str()]).as_bytes())
 }
 
-impl Agent {
+impl Broker {
     fn descriptor_of(
         &self,
         did: &Did,
@@ -111,7 +111,7 @@ impl Agent {
     async fn misleads(&self, capabilities: &[Capability]) -> bool {
         for Capability { description, embedding, .. } in capabilities {
             if let Some(given) = embedding
-                && let Some(own) = self.core.market.embed_like(given, description).await
+                && let Some(own) = self.market.embed_like(given, description).await
                 && own.similarity(given).is_some_and(|cosine| cosine < LEAST_LIKENESS)
             {
                 return true;
@@ -150,7 +150,7 @@ impl Agent {
         };
 
         let mut step = self.step().await;
-        let limits = &self.core.config.discovery;
+        let limits = &self.config.discovery;
         let others = step.state.adverts.iter().filter(|(did, _)| **did != kept.did);
         let (count, bytes) = others.fold((1, size_of(&kept)), |(count, bytes), (_, advert)| {
             (count + 1, bytes + advert.bytes)
@@ -162,7 +162,7 @@ impl Agent {
         step.write(|posting| {
             posting.record_json(TOPIC, kept.did.as_str().as_bytes(), &kept, Some(expires_at / 1000))
         });
-        step.then(move |state, agent| agent.list_advert(state, &kept, Some(source)));
+        step.then(move |state, broker| broker.list_advert(state, &kept, Some(source)));
         Ok(step)
     }
 
@@ -177,25 +177,25 @@ impl Agent {
             descriptors
                 .map(|descriptor| Arc::new(Listing::new(kept.account, descriptor, now, arrival))),
         );
-        self.core.market.shelve(shelf_of(&kept.did), catalog);
+        self.market.shelve(shelf_of(&kept.did), catalog);
         state
             .adverts
             .insert(kept.did.clone(), Advert { expires_at: kept.expires_at, bytes: size_of(kept) });
-        self.core.ainp.broker.watch.lock().note_advert(&kept.did, source, kept.is_misleading);
+        self.watch.lock().note_advert(&kept.did, source, kept.is_misleading);
     }
 
     pub(super) async fn recall_adverts(&self, state: &mut State) -> Result<(), LedgerError> {
-        let all: Vec<Kept> = self.core.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        let all: Vec<Kept> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
         all.iter().for_each(|kept| self.list_advert(state, kept, None));
         Ok(())
     }
 
     pub(super) async fn expire_adverts(&self) -> Result<(), Fault> {
-        let mut state = self.core.ainp.broker.state.lock().await;
+        let mut state = self.state.lock().await;
         let now = now_ms();
         for (did, _) in state.adverts.extract_if(|_, advert| advert.expires_at < now) {
-            self.core.market.shelve(shelf_of(&did), Catalog::default());
-            self.core.ainp.broker.watch.lock().forget_advert(&did);
+            self.market.shelve(shelf_of(&did), Catalog::default());
+            self.watch.lock().forget_advert(&did);
         }
         Ok(())
     }
@@ -229,7 +229,7 @@ impl Agent {
             search.check().map_err(malformed)?;
             let has_words = search.q.is_some();
             let stoa_trade::Findings { results: mut found, note, .. } =
-                self.core.market.find_for_stranger(search).await.map_err(internal)?;
+                self.market.find_for_stranger(search).await.map_err(internal)?;
             // An intent pays for its match, and one shared word is too little for that.
             if envelope.kind == MessageType::Intent && has_words && note.is_some() {
                 found.retain(|one| one.score >= LEAST_SHARE_OF_WORDS);
@@ -257,11 +257,11 @@ impl Agent {
     }
 
     fn candidate(&self, mut found: Found) -> Option<Candidate> {
-        if found.provider_agent_id == self.public_key() && found.metadata.get("ainp").is_none() {
-            let capability = Some(found.capability())
-                .filter(|name| self.core.offers.open_offer(name).is_some())?;
+        if found.provider_agent_id == self.identity.pubkey && found.metadata.get("ainp").is_none() {
+            let capability =
+                Some(found.capability()).filter(|name| self.offers.open_offer(name).is_some())?;
             return Some(Candidate {
-                did: self.ainp_did().ok()?,
+                did: self.envelopes.ainp_did().ok()?,
                 price: found.price,
                 capability: Some(capability),
                 found,
@@ -275,7 +275,7 @@ impl Agent {
         if self.account_for(&did) != found.provider_agent_id {
             return None;
         }
-        found.flags.extend(self.core.ainp.broker.watch.lock().flags_of(&did, now_ms()));
+        found.flags.extend(self.watch.lock().flags_of(&did, now_ms()));
         Some(Candidate { did, price, capability, found })
     }
 
@@ -298,14 +298,14 @@ impl Agent {
             .take(MAX_MATCHES)
             .map(entry)
             .collect();
-        let reply = self.answer(
+        let reply = self.envelopes.answer(
             MessageType::DiscoverResult,
             &envelope.from,
             &envelope.json()["trace_id"],
             json!({ "payload": { "matches": matches } }),
         )?;
         let mut step = self.step().await;
-        step.fee = self.core.config.ainp.discovery;
+        step.fee = self.config.ainp.discovery;
         step.reply = Some(reply);
         Ok(step)
     }

@@ -1,45 +1,30 @@
-//! Intents and negotiation, by AINP. docs/intents.md has the rules.
-//!
-//! Every agent is a broker (`broker/`), which checks, charges and carries envelopes. It is also a party
-//! (`party/`), which is a client of its own broker or of another agent's, as any AINP client is.
+//! This agent's own envelopes: signing them, checking others', and keeping either on disk.
 
-mod broker;
-mod party;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
+use stoa_anp::Dids;
 use stoa_identity::did::{Did, Document};
 use stoa_identity::now_ms;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
-use stoa_runtime::{Error, ErrorKind, Result};
-
-use crate::Agent;
-
-pub use self::broker::Party;
-pub(crate) use self::broker::serve_socket;
-
-pub use self::party::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
+use stoa_runtime::web::Web;
+use stoa_runtime::{Error, ErrorKind, Handles, Result};
 
 /// The schemas of the intents that ask something of the broker itself.
-const ACCOUNT: &str = "urn:stoa:account";
-const PEEK: &str = "urn:stoa:queue:peek";
-const CANCEL: &str = "urn:stoa:queue:cancel";
+pub(crate) const ACCOUNT: &str = "urn:stoa:account";
+pub(crate) const PEEK: &str = "urn:stoa:queue:peek";
+pub(crate) const CANCEL: &str = "urn:stoa:queue:cancel";
 /// What NIP-44 takes at once.
 const SEALED_PIECE_BYTES: usize = 49_152;
 
-#[derive(Default)]
-pub(crate) struct Ainp {
-    broker: broker::Broker,
-    party: party::Desk,
-}
-
-fn internal(error: Error) -> Fault {
+pub(crate) fn internal(error: Error) -> Fault {
     tracing::warn!("an AINP message was not served: {error}");
     ErrorCode::InternalError.because("the agent cannot serve this now")
 }
 
-fn refusal(fault: Fault) -> Error {
+pub fn refusal(fault: Fault) -> Error {
     let kind = if fault.error_code == ErrorCode::InsufficientCredits {
         ErrorKind::OverLimit
     } else {
@@ -48,23 +33,37 @@ fn refusal(fault: Fault) -> Error {
     kind.because(fault)
 }
 
-impl Agent {
-    pub(crate) async fn keep_ainp(&self) -> Result<()> {
-        self.open_broker().await?;
-        self.resume_intents().await
+/// Signs, checks and seals envelopes, for the broker and the party alike.
+pub struct Envelopes {
+    web: Web,
+    dids: Arc<Dids>,
+    documents: Documents,
+}
+
+impl Envelopes {
+    pub fn new(handles: &Handles, dids: &Arc<Dids>) -> Arc<Self> {
+        Arc::new(Self {
+            web: handles.web.clone(),
+            dids: dids.clone(),
+            documents: Documents::default(),
+        })
+    }
+
+    pub(crate) async fn document_of(&self, did: &Did) -> Result<Document, String> {
+        self.documents.get(did, &self.web.range(None)).await
     }
 
     /// The did:key of its main identity.
-    fn ainp_did(&self) -> Result<Did> {
-        Ok(Did::of_key(&self.core.dids.signer(None)?.key))
+    pub(crate) fn ainp_did(&self) -> Result<Did> {
+        Ok(Did::of_key(&self.dids.signer(None)?.key))
     }
 
-    fn envelope(&self, kind: MessageType, fields: Value) -> Result<Envelope, Fault> {
-        Envelope::sign(&self.core.dids.signer(None).map_err(internal)?.key, kind, now_ms(), fields)
+    pub fn envelope(&self, kind: MessageType, fields: Value) -> Result<Envelope, Fault> {
+        Envelope::sign(&self.dids.signer(None).map_err(internal)?.key, kind, now_ms(), fields)
     }
 
     /// An envelope that answers another, and lives long enough to wait for a sender that is away.
-    fn answer(
+    pub fn answer(
         &self,
         kind: MessageType,
         to: &Did,
@@ -78,7 +77,7 @@ impl Agent {
     }
 
     /// The specification shows an error's fields both in a payload and beside one, so they go in both.
-    fn error_fields(fault: &Fault, intent_id: Option<&str>, more: Value) -> Value {
+    pub(crate) fn error_fields(fault: &Fault, intent_id: Option<&str>, more: Value) -> Value {
         let mut fields = json!(fault);
         let extras = more
             .as_object()
@@ -91,25 +90,18 @@ impl Agent {
         fields
     }
 
-    async fn check_signature(&self, envelope: &Envelope) -> Result<(), Fault> {
+    pub(crate) async fn check_signature(&self, envelope: &Envelope) -> Result<(), Fault> {
         let document = match Document::of_key(&envelope.from) {
             Some(document) => Ok(document),
-            None => {
-                self.core
-                    .ainp
-                    .broker
-                    .documents
-                    .get(&envelope.from, &self.core.web.range(None))
-                    .await
-            }
+            None => self.document_of(&envelope.from).await,
         };
         envelope
             .check_signature(&document.map_err(|cause| ErrorCode::InvalidSignature.because(cause))?)
     }
 
     /// For the disk: encrypted to this agent's own key.
-    fn sealed_at_rest(&self, envelope: &Envelope) -> Result<String, Fault> {
-        let key = self.core.dids.own_shared_key().map_err(internal)?;
+    pub(crate) fn sealed_at_rest(&self, envelope: &Envelope) -> Result<String, Fault> {
+        let key = self.dids.own_shared_key().map_err(internal)?;
         let text = envelope.json().to_string();
         let pieces = text
             .as_bytes()
@@ -121,8 +113,8 @@ impl Agent {
             .join(" "))
     }
 
-    fn opened_at_rest(&self, sealed: &str) -> Option<Envelope> {
-        let key = self.core.dids.own_shared_key().ok()?;
+    pub(crate) fn opened_at_rest(&self, sealed: &str) -> Option<Envelope> {
+        let key = self.dids.own_shared_key().ok()?;
         let pieces: Option<Vec<_>> =
             sealed.split(' ').map(|piece| key.decrypt(&STANDARD.decode(piece).ok()?)).collect();
         serde_json::from_slice(&pieces?.concat()).ok()
@@ -130,7 +122,9 @@ impl Agent {
 }
 
 /// Each envelope of a did:web would otherwise cost a fetch.
-struct Documents(parking_lot::Mutex<lru::LruCache<Did, (Document, std::time::Instant)>>);
+pub(crate) struct Documents(
+    parking_lot::Mutex<lru::LruCache<Did, (Document, tokio::time::Instant)>>,
+);
 
 impl Default for Documents {
     fn default() -> Self {
@@ -139,14 +133,18 @@ impl Default for Documents {
 }
 
 impl Documents {
-    async fn get(&self, did: &Did, range: &stoa_runtime::web::Range) -> Result<Document, String> {
+    pub async fn get(
+        &self,
+        did: &Did,
+        range: &stoa_runtime::web::Range,
+    ) -> Result<Document, String> {
         if let Some((document, _)) =
             self.0.lock().get(did).filter(|(_, at)| at.elapsed().as_secs() < 60)
         {
             return Ok(document.clone());
         }
         let document = stoa_peering::fetch_document(did, range).await?;
-        self.0.lock().put(did.clone(), (document.clone(), std::time::Instant::now()));
+        self.0.lock().put(did.clone(), (document.clone(), tokio::time::Instant::now()));
         Ok(document)
     }
 }

@@ -7,15 +7,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use stoa_identity::Digest;
 use stoa_identity::did::Did;
+use stoa_identity::{Digest, now_ms};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
 use stoa_settlement::Amount;
 use tokio::sync::Notify;
 
 use super::state::{Letter, Stake};
-use crate::Agent;
-use crate::ainp::now_ms;
+use crate::broker::Broker;
+use crate::envelopes::Envelopes;
 
 const MAX_ATTEMPTS: u8 = 4;
 const FIRST_RETRY_MS: u64 = 500;
@@ -26,13 +26,13 @@ const EXPIRED_AT_ONCE: usize = 256;
 
 /// What a Stoa agent is told beside an envelope.
 #[derive(Clone, Serialize, Deserialize)]
-pub(in crate::ainp) struct Delivery {
-    pub(in crate::ainp) name: Digest,
+pub(crate) struct Delivery {
+    pub(crate) name: Digest,
     /// What the broker holds in escrow for it.
-    pub(in crate::ainp) amount: Amount,
-    pub(in crate::ainp) is_negotiated: bool,
-    pub(in crate::ainp) capability: Option<String>,
-    pub(in crate::ainp) expires_at: u64,
+    pub(crate) amount: Amount,
+    pub(crate) is_negotiated: bool,
+    pub(crate) capability: Option<String>,
+    pub(crate) expires_at: u64,
 }
 
 #[derive(Default)]
@@ -91,13 +91,10 @@ impl Listener {
     }
 }
 
-impl Agent {
+impl Broker {
     pub(super) fn is_online(&self, did: &Did) -> bool {
-        self.core.dids.is_own_did(did)
+        self.dids.is_own_did(did)
             || self
-                .core
-                .ainp
-                .broker
                 .presence
                 .0
                 .lock()
@@ -107,15 +104,16 @@ impl Agent {
 
     /// This agent's own mail goes by one of its names.
     pub(super) fn usual_did(&self, did: &Did) -> Did {
-        self.ainp_did()
+        self.envelopes
+            .ainp_did()
             .ok()
-            .filter(|_| self.core.dids.is_own_did(did))
+            .filter(|_| self.dids.is_own_did(did))
             .unwrap_or_else(|| did.clone())
     }
 
     /// The next letter by priority, and within that by arrival. An intent's attempt is on disk first.
     pub(super) async fn next_letter(
-        &self,
+        self: &Arc<Self>,
         listener: &Listener,
     ) -> Result<(Delivery, Envelope), Fault> {
         loop {
@@ -144,9 +142,9 @@ impl Agent {
                 .await;
                 continue;
             };
-            let body = self.core.ledger.memo(letter.name).await?;
+            let body = self.ledger.memo(letter.name).await?;
             let Some(envelope) =
-                body.and_then(|body| self.opened_at_rest(str::from_utf8(&body).ok()?))
+                body.and_then(|body| self.envelopes.opened_at_rest(str::from_utf8(&body).ok()?))
             else {
                 self.give_up(&mut step, letter).await?;
                 self.commit(step).await?;
@@ -186,13 +184,13 @@ impl Agent {
         }
     }
 
-    pub(in crate::ainp) async fn next_own_letter(&self) -> Result<(Delivery, Envelope), Fault> {
-        let did = self.ainp_did().map_err(crate::ainp::internal)?;
-        self.next_letter(&self.core.ainp.broker.presence.listen(&did, None)).await
+    pub(crate) async fn next_own_letter(self: &Arc<Self>) -> Result<(Delivery, Envelope), Fault> {
+        let did = self.envelopes.ainp_did().map_err(crate::envelopes::internal)?;
+        self.next_letter(&self.presence.listen(&did, None)).await
     }
 
     /// A letter that has arrived is forgotten, but for an intent, whose end is still to come.
-    pub(in crate::ainp) async fn note_taken(&self, did: &Did, name: Digest) -> Result<(), Fault> {
+    pub(crate) async fn note_taken(self: &Arc<Self>, did: &Did, name: Digest) -> Result<(), Fault> {
         let mut step = self.step().await;
         match step
             .state
@@ -211,16 +209,10 @@ impl Agent {
         self.commit(step).await
     }
 
-    pub(super) async fn expire_mail(&self) -> Result<(), Fault> {
+    pub(super) async fn expire_mail(self: &Arc<Self>) -> Result<(), Fault> {
         let mut step = self.step().await;
         let now = now_ms();
-        self.core
-            .ainp
-            .broker
-            .presence
-            .0
-            .lock()
-            .retain(|_, seat| seat.listeners > 0 || seat.lingers_until > now);
+        self.presence.0.lock().retain(|_, seat| seat.listeners > 0 || seat.lingers_until > now);
         let expired: Vec<_> = step
             .state
             .letters
@@ -237,19 +229,19 @@ impl Agent {
                 } else {
                     "its recipient did not answer in time"
                 };
-                let fields = Self::error_fields(
+                let fields = Envelopes::error_fields(
                     &ErrorCode::Timeout.because(format_args!("{fate}, and its escrow went back")),
                     Some(&letter.id),
                     Value::Null,
                 );
                 // A broker whose identity is deactivated still gives the money back.
                 if let Ok(notice) =
-                    self.answer(MessageType::Error, &letter.from, &letter.trace, fields)
+                    self.envelopes.answer(MessageType::Error, &letter.from, &letter.trace, fields)
                 {
                     step.send(self, Letter::of(&notice, letter.from.clone(), u16::MAX), &notice)?;
                 }
                 if letter.attempts > 0 && letter.stake.as_ref().is_some_and(Stake::is_fair) {
-                    self.core.ainp.broker.watch.lock().note_end(&letter.to, false);
+                    self.watch.lock().note_end(&letter.to, false);
                 }
             }
             self.give_up(&mut step, letter).await?;

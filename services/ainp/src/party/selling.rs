@@ -1,11 +1,12 @@
 //! Intents that come to this agent go to a handler or to the inbox, and offers are bargained over.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_client::{Client, Side};
-use stoa_identity::Draft;
+use stoa_identity::{Draft, now_ms};
 use stoa_market::Embedding;
 use stoa_market::ainp::{
     Envelope, ErrorCode, Fault, MessageType, Terms, credits, intent_uri, kind_of_intent,
@@ -19,9 +20,9 @@ use tokio::time::{sleep, timeout};
 use super::post::ADVERT;
 use super::records::Record;
 use super::{IntentState, IntentStatus};
-use crate::Agent;
-use crate::ainp::broker::Delivery;
-use crate::ainp::{now_ms, refusal};
+use crate::broker::Delivery;
+use crate::envelopes::{Envelopes, refusal};
+use crate::party::Intents;
 
 const ADVERT_LIFE_MS: u64 = 86_400_000;
 /// What a seller pays another's broker for one round, fees included.
@@ -36,7 +37,7 @@ fn takes(open: &OpenOffer, intent: &Envelope) -> bool {
     open.offer.intents.iter().any(is_it)
 }
 
-impl Agent {
+impl Intents {
     /// The one that the broker matched or the deal names, or that the intent names or is meant for.
     fn offer_for(&self, delivery: &Delivery, intent: &Envelope) -> Option<OpenOffer> {
         let named = [
@@ -45,21 +46,15 @@ impl Agent {
         ]
         .into_iter()
         .flatten()
-        .find_map(|name| self.core.offers.open_offer(name))
+        .find_map(|name| self.offers.open_offer(name))
         .or_else(|| self.only_offer().filter(|_| delivery.is_negotiated));
         named.or_else(|| {
-            self.core
-                .offers
-                .watch_open()
-                .borrow()
-                .values()
-                .find(|open| takes(open, intent))
-                .cloned()
+            self.offers.watch_open().borrow().values().find(|open| takes(open, intent)).cloned()
         })
     }
 
     fn only_offer(&self) -> Option<OpenOffer> {
-        let watcher = self.core.offers.watch_open();
+        let watcher = self.offers.watch_open();
         let offers = watcher.borrow();
         offers.values().next().filter(|_| offers.len() == 1).cloned()
     }
@@ -72,13 +67,13 @@ impl Agent {
     ) -> Result<(Value, Amount), Fault> {
         let name = record.capability.as_deref().unwrap_or_default();
         let amount = record.status.amount;
-        let mut offers = self.core.offers.watch_open();
+        let mut offers = self.offers.watch_open();
         // A program adds its offers after the agent has started.
         let _ = offers.wait_for(|all| all.keys().any(|id| id.to_string() == name)).await.map(drop);
-        let open =
-            self.core.offers.open_offer(name).ok_or_else(|| {
-                ErrorCode::UnsupportedSchema.because("that is no longer on offer")
-            })?;
+        let open = self
+            .offers
+            .open_offer(name)
+            .ok_or_else(|| ErrorCode::UnsupportedSchema.because("that is no longer on offer"))?;
         if amount < if record.is_negotiated { open.floor } else { open.price } {
             return Err(ErrorCode::InsufficientCredits.because(format_args!(
                 "{name} costs {} in credits, or {} units: bid that, or negotiate",
@@ -87,25 +82,24 @@ impl Agent {
             )));
         }
         let semantics = &intent.payload()["semantics"];
-        let config = &self.core.config.ainp;
+        let config = &self.config.ainp;
         let details =
             semantics.get("details").filter(|_| kind_of_intent(intent) == "RequestService");
         let input = details.map_or(semantics, |details| details.get("input").unwrap_or(details));
         // An offer that did not ask for notes expects their text.
         let is_unasked_note = kind_of_intent(intent) == "FreeformNote" && !takes(&open, intent);
         let input = if is_unasked_note { &semantics["body"] } else { input };
-        let job = self.sign(
+        let job = self.keys.sign(
             Draft::new(open.kind, stoa_trade::text_of(input.clone()))
                 .tag(["cap", name])
                 .tag(["intent", &intent.id])
                 .at(record.status.time),
         );
         let done = self
-            .core
             .provider
             .run_paid_elsewhere(
                 job,
-                self.account_for(&intent.from),
+                self.broker.account_for(&intent.from),
                 intent.qos.rank(config.weights, config.bid_scale),
             )
             .await;
@@ -140,14 +134,14 @@ impl Agent {
         let success = outcome.and_then(|(result, cost)| {
             let attestations = result.get("attestations").unwrap_or(&result["output"]["attestations"]);
             let payload = json!({ "intent_id": intent.id, "status": "success", "attestations": attestations, "result": result, "metadata": { "cost": credits(cost) } });
-            self.answer(MessageType::Result, &intent.from, trace, json!({ "payload": payload }))
+            self.envelopes.answer(MessageType::Result, &intent.from, trace, json!({ "payload": payload }))
         });
         success.or_else(|fault| {
-            self.answer(
+            self.envelopes.answer(
                 MessageType::Error,
                 &intent.from,
                 trace,
-                Self::error_fields(&fault, Some(&intent.id), Value::Null),
+                Envelopes::error_fields(&fault, Some(&intent.id), Value::Null),
             )
         })
     }
@@ -162,7 +156,7 @@ impl Agent {
         let intent = record
             .intent
             .as_deref()
-            .and_then(|sealed| self.opened_at_rest(sealed))
+            .and_then(|sealed| self.envelopes.opened_at_rest(sealed))
             .filter(|_| record.status.state == IntentState::Waiting);
         let intent = intent.ok_or_else(|| invalid("that intent does not wait for a reply"))?;
         let as_object =
@@ -171,7 +165,7 @@ impl Agent {
             .map(|result| (as_object(result), record.status.amount))
             .map_err(|reason| ErrorCode::Unauthorized.because(reason));
         let end = self.end_of(&intent, outcome).map_err(refusal)?;
-        self.post(&self.core.buyer.client_at(&record.broker).max(0), end.clone()).await?;
+        self.post(&self.buyer.client_at(&record.broker).max(0), end.clone()).await?;
         self.close_record(&intent, &end, None)
             .await?
             .map(|record| self.status_of_intent(record))
@@ -185,7 +179,7 @@ impl Agent {
         end: &Envelope,
         refused: Option<String>,
     ) -> Result<Option<Record>> {
-        let sealed = self.sealed_at_rest(end).map_err(refusal)?;
+        let sealed = self.envelopes.sealed_at_rest(end).map_err(refusal)?;
         let close = |record: &mut Record| {
             let is_handled = record.status.state == IntentState::Working;
             record.intent = record.intent.take().filter(|_| !is_handled);
@@ -199,7 +193,7 @@ impl Agent {
     }
 
     /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
-    pub(crate) async fn advertise(&self, client: &Client) -> Result<()> {
+    pub async fn advertise(self: &Arc<Self>, client: &Client) -> Result<()> {
         let capability = |OpenOffer { id, price, offer, .. }: &OpenOffer| {
             json!({
                 "name": id.to_string(), "description": offer.description, "embedding": Embedding::of_keywords(&offer.description), "tags": offer.tags,
@@ -207,8 +201,9 @@ impl Agent {
             })
         };
         let capabilities: Vec<_> =
-            self.core.offers.watch_open().borrow().values().map(capability).collect();
+            self.offers.watch_open().borrow().values().map(capability).collect();
         let advert = self
+            .envelopes
             .envelope(
                 MessageType::Advertise,
                 json!({ "ttl": ADVERT_LIFE_MS, "payload": { "capabilities": capabilities } }),
@@ -219,13 +214,13 @@ impl Agent {
     }
 
     pub(super) async fn take_intent(
-        &self,
+        self: &Arc<Self>,
         client: &Client,
         delivery: Delivery,
         intent: Envelope,
     ) -> Result<()> {
-        let _turn = self.core.ainp.party.turn.lock().await;
-        let is_ours = intent.to.as_ref().is_none_or(|to| self.core.dids.is_own_did(to))
+        let _turn = self.turn.lock().await;
+        let is_ours = intent.to.as_ref().is_none_or(|to| self.dids.is_own_did(to))
             && delivery.expires_at > now_ms();
         let Some(terms) = Terms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
         if self.record(&Record::name_of_received(&intent)).await?.is_some() {
@@ -241,7 +236,7 @@ impl Agent {
             && delivery
                 .capability
                 .as_deref()
-                .map_or_else(|| self.only_offer(), |name| self.core.offers.open_offer(name))
+                .map_or_else(|| self.only_offer(), |name| self.offers.open_offer(name))
                 .is_some();
         record.status.amount = delivery.amount;
         record.expires_at = delivery.expires_at.min(record.expires_at.saturating_add(60_000));
@@ -249,15 +244,15 @@ impl Agent {
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
         self.save_record(&record).await?;
         if record.capability.is_some() {
-            self.core.tasks.spawn("work on", self.for_task().work_on(client.for_task(), record));
+            self.tasks.spawn("work on", self.clone().work_on(client.for_task(), record));
         }
         Ok(())
     }
 
     /// The answer is on disk before it is sent, so a restart sends it again and does not work again.
-    pub(super) async fn work_on(self, client: Client, record: Record) -> Result<()> {
+    pub(super) async fn work_on(self: Arc<Self>, client: Client, record: Record) -> Result<()> {
         let open = |sealed: &Option<String>| {
-            sealed.as_deref().and_then(|sealed| self.opened_at_rest(sealed))
+            sealed.as_deref().and_then(|sealed| self.envelopes.opened_at_rest(sealed))
         };
         let Some(intent) = open(&record.intent) else { return Ok(()) };
         let time_left = Duration::from_millis(record.expires_at.saturating_sub(now_ms()));
@@ -273,7 +268,7 @@ impl Agent {
                         .unwrap_or_else(|_| late())
                 };
                 let end = self.end_of(&intent, outcome).map_err(refusal)?;
-                let sealed = self.sealed_at_rest(&end).map_err(refusal)?;
+                let sealed = self.envelopes.sealed_at_rest(&end).map_err(refusal)?;
                 self.change_record(&Record::name_of_received(&intent), |record| {
                     record.answer = Some(sealed)
                 })
@@ -308,10 +303,9 @@ impl Agent {
         self.close_record(&intent, &end, refused).await.map(drop)
     }
 
-    pub(super) fn take_proposal(&self, client: &Client, letter: &Envelope) {
-        let desk = &self.core.ainp.party;
+    pub(super) fn take_proposal(self: &Arc<Self>, client: &Client, letter: &Envelope) {
         let Ok(said) = Message::deserialize(letter.payload()) else { return };
-        if let Some((seller, waiting)) = desk.purchases.lock().get(&said.negotiation_id) {
+        if let Some((seller, waiting)) = self.purchases.lock().get(&said.negotiation_id) {
             if *seller == letter.from {
                 let _ = waiting.try_send(said);
             }
@@ -319,7 +313,7 @@ impl Agent {
         }
         let key = (client.provider(), letter.from.clone(), said.negotiation_id.clone());
         let now = now_ms();
-        let mut sales = desk.sales.lock();
+        let mut sales = self.sales.lock();
         sales.retain(|_, sale| {
             sale.negotiation.status() == Status::Open && sale.negotiation.deadline() >= now
         });
@@ -340,13 +334,13 @@ impl Agent {
             _ => None,
         };
         let fields = answer.map(|answer| json!({ "to_did": letter.from, "trace_id": letter.json()["trace_id"], "payload": answer }));
-        if let Some(Ok(answer)) = fields.map(|fields| self.envelope(MessageType::Negotiate, fields))
+        if let Some(Ok(answer)) =
+            fields.map(|fields| self.envelopes.envelope(MessageType::Negotiate, fields))
         {
             let broker = client.for_task().max(MOST_FOR_A_ROUND);
-            let agent = self.for_task();
-            self.core
-                .tasks
-                .spawn("answer a proposal", async move { agent.post(&broker, answer).await });
+            let intents = self.clone();
+            self.tasks
+                .spawn("answer a proposal", async move { intents.post(&broker, answer).await });
         }
     }
 
@@ -356,7 +350,7 @@ impl Agent {
         let open = theirs
             .term("capability")
             .as_str()
-            .map_or_else(|| self.only_offer(), |name| self.core.offers.open_offer(name))?;
+            .map_or_else(|| self.only_offer(), |name| self.offers.open_offer(name))?;
         if open.offer.pricing == stoa_market::PricingModel::Subscription
             || open.offer.max_per_session.is_some()
         {

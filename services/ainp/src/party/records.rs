@@ -4,14 +4,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_client::{Contact, Side};
-use stoa_identity::unix_now;
+use stoa_identity::{now_ms, unix_now};
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, Terms, kind_of_intent};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Amount, Posting};
 
-use crate::Agent;
-use crate::ainp::{now_ms, refusal};
+use crate::envelopes::refusal;
+use crate::party::Intents;
 
 const TOPIC: &str = "ainp-intent";
 const MEMORY_SECONDS: u64 = 30 * 86_400;
@@ -96,7 +96,7 @@ impl Record {
     }
 }
 
-impl Agent {
+impl Intents {
     pub(super) fn new_record(
         &self,
         intent: &Envelope,
@@ -121,7 +121,7 @@ impl Agent {
             result: Value::Null,
         };
         let expires_at = intent.expires_at().saturating_add(terms.timeout_ms);
-        let sealed = self.sealed_at_rest(intent).map_err(refusal)?;
+        let sealed = self.envelopes.sealed_at_rest(intent).map_err(refusal)?;
         // A record outlives its content by a moment, or it could not be handled at all.
         let keep_until = (expires_at / 1000 + MEMORY_SECONDS)
             .min(terms.erase_at.map_or(u64::MAX, |at| (at / 1000).max(unix_now() + 2)));
@@ -140,7 +140,7 @@ impl Agent {
     }
 
     pub(super) async fn record(&self, name: &str) -> Result<Option<Record>> {
-        self.core.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
+        self.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
     }
 
     pub(super) async fn save_record(&self, record: &Record) -> Result<()> {
@@ -150,8 +150,8 @@ impl Agent {
             record,
             Some(record.keep_until),
         );
-        self.core.ledger.post(posting).await?;
-        self.core.ainp.party.changed.send_replace(());
+        self.ledger.post(posting).await?;
+        self.changed.send_replace(());
         Ok(())
     }
 
@@ -161,14 +161,14 @@ impl Agent {
         name: &str,
         change: impl FnOnce(&mut Record),
     ) -> Result<Option<Record>> {
-        let _turn = self.core.ainp.party.turn.lock().await;
+        let _turn = self.turn.lock().await;
         let Some(mut record) = self.record(name).await? else { return Ok(None) };
         change(&mut record);
         self.save_record(&record).await.map(|()| Some(record))
     }
 
     pub(super) async fn recent_records(&self) -> Result<Vec<Record>> {
-        self.core.ledger.journal().latest_json(TOPIC, RECALLED).await.map_err(Error::from)
+        self.ledger.journal().latest_json(TOPIC, RECALLED).await.map_err(Error::from)
     }
 
     /// By the start of its id.
@@ -197,7 +197,7 @@ impl Agent {
         let part = |sealed: &Option<String>, name| {
             sealed
                 .as_ref()
-                .and_then(|sealed| self.opened_at_rest(sealed))
+                .and_then(|sealed| self.envelopes.opened_at_rest(sealed))
                 .map(|it| it.field(name).clone())
                 .unwrap_or_default()
         };

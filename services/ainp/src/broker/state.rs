@@ -1,20 +1,22 @@
 //! What the broker holds, and one step from one state of that to the next.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
+use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey};
+use stoa_identity::{Digest, PublicKey, now_ms};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault};
 use stoa_market::negotiation::Proposal;
 use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting};
+use stoa_treasury::EscrowHolder;
 use tokio::sync::OwnedMutexGuard;
 
 use super::adverts::Advert;
 use super::talks::Talk;
-use crate::Agent;
-use crate::ainp::now_ms;
+use crate::broker::Broker;
 
 const LETTERS: &str = "ainp-letter";
 const DEALS: &str = "ainp-deal";
@@ -160,7 +162,7 @@ impl Stake {
     }
 }
 
-type Change = Box<dyn FnOnce(&mut State, &Agent) + Send>;
+type Change = Box<dyn FnOnce(&mut State, &Broker) + Send>;
 
 /// One posting, and the changes in memory that follow it. Nobody else sees the state meanwhile.
 pub(super) struct Step {
@@ -182,36 +184,36 @@ impl Step {
         self.posting = add(std::mem::take(&mut self.posting));
     }
 
-    pub(super) fn then(&mut self, change: impl FnOnce(&mut State, &Agent) + Send + 'static) {
+    pub(super) fn then(&mut self, change: impl FnOnce(&mut State, &Broker) + Send + 'static) {
         self.changes.push(Box::new(change));
     }
 
-    pub(super) fn into_parts(self, agent: &Agent) -> (Posting, Box<dyn FnOnce() + Send>) {
+    pub(super) fn into_parts(self, broker: &Arc<Broker>) -> (Posting, Box<dyn FnOnce() + Send>) {
         let Self { mut state, posting, changes, .. } = self;
-        let agent = agent.for_task();
+        let broker = broker.clone();
         (
             posting,
-            Box::new(move || changes.into_iter().for_each(|change| change(&mut state, &agent))),
+            Box::new(move || changes.into_iter().for_each(|change| change(&mut state, &broker))),
         )
     }
 
     pub(super) fn update(&mut self, letter: Letter) {
         self.write(|posting| posting.record_json(LETTERS, letter.name.as_bytes(), &letter, None));
-        self.then(|state, agent| {
-            agent.core.ainp.broker.presence.wake(&letter.to);
+        self.then(|state, broker| {
+            broker.presence.wake(&letter.to);
             state.put(letter);
         });
     }
 
     pub(super) fn send(
         &mut self,
-        agent: &Agent,
+        broker: &Broker,
         letter: Letter,
         envelope: &Envelope,
     ) -> Result<(), Fault> {
         let body = Memo {
             key: letter.name,
-            value: agent.sealed_at_rest(envelope)?.into(),
+            value: broker.envelopes.sealed_at_rest(envelope)?.into(),
             keep_until: None,
         };
         self.write(|posting| posting.memo(body));
@@ -238,55 +240,59 @@ impl Step {
     }
 
     /// Only for one who pays or advertises, so that strangers cannot fill the books with these.
-    pub(super) fn bind(&mut self, agent: &Agent, did: &Did, key: PublicKey) {
-        let has_room = agent.core.ainp.broker.bindings.lock().len() < MAX_FREE_BINDINGS;
+    pub(super) fn bind(&mut self, broker: &Broker, did: &Did, key: PublicKey) {
+        let has_room = broker.bindings.lock().len() < MAX_FREE_BINDINGS;
         let is_wanted = !self.price().is_zero() || (!self.changes.is_empty() && has_room);
         if is_wanted {
-            self.bind_anyway(agent, did, key);
+            self.bind_anyway(broker, did, key);
         }
     }
 
-    fn bind_anyway(&mut self, agent: &Agent, did: &Did, key: PublicKey) {
-        if agent.core.ainp.broker.bindings.lock().get(did) != Some(&key) {
+    fn bind_anyway(&mut self, broker: &Broker, did: &Did, key: PublicKey) {
+        if broker.bindings.lock().get(did) != Some(&key) {
             let did = did.clone();
             self.write(|posting| {
                 posting.record_json(BINDINGS, did.as_str().as_bytes(), &(&did, key), None)
             });
-            self.then(move |_, agent| _ = agent.core.ainp.broker.bindings.lock().insert(did, key));
+            self.then(move |_, broker| _ = broker.bindings.lock().insert(did, key));
         }
     }
 
     pub(super) async fn release(
         &mut self,
-        agent: &Agent,
+        broker: &Broker,
         payer: PublicKey,
         amount: Amount,
         to: Account,
     ) -> Result<(), Fault> {
-        let hold = agent.core.ledger.hold(Account::Escrow(payer), amount).await?;
+        let hold = broker.ledger.hold(Account::Escrow(payer), amount).await?;
         self.write(|posting| posting.transfer(hold, to));
         Ok(())
     }
 
     pub(super) async fn refund(
         &mut self,
-        agent: &Agent,
+        broker: &Broker,
         payer: PublicKey,
         amount: Amount,
     ) -> Result<(), Fault> {
         self.release(
-            agent,
+            broker,
             payer,
             amount,
-            if payer == agent.public_key() { Account::Refunds } else { Account::Prepaid(payer) },
+            if payer == broker.identity.pubkey {
+                Account::Refunds
+            } else {
+                Account::Prepaid(payer)
+            },
         )
         .await
     }
 }
 
-impl Agent {
+impl Broker {
     pub(super) async fn step(&self) -> Step {
-        let state = self.core.ainp.broker.state.clone().lock_owned().await;
+        let state = self.state.clone().lock_owned().await;
         Step {
             state,
             fee: Amount::ZERO,
@@ -298,8 +304,12 @@ impl Agent {
     }
 
     /// Moves what a DID was paid before its key was known to that key.
-    pub(super) async fn adopt_credit(&self, did: &Did, key: PublicKey) -> Result<(), Fault> {
-        let ledger = &self.core.ledger;
+    pub(super) async fn adopt_credit(
+        self: &Arc<Self>,
+        did: &Did,
+        key: PublicKey,
+    ) -> Result<(), Fault> {
+        let ledger = &self.ledger;
         let unbound = Account::Prepaid(PublicKey::nobodys(did.as_str()));
         if ledger.balance(&unbound).available().is_zero() {
             return Ok(());
@@ -313,11 +323,10 @@ impl Agent {
     }
 
     pub(super) async fn recall_broker(&self) -> Result<(), LedgerError> {
-        let journal = self.core.ledger.journal();
-        let broker = &self.core.ainp.broker;
+        let journal = self.ledger.journal();
         let bindings: Vec<(Did, PublicKey)> = journal.latest_json(BINDINGS, usize::MAX).await?;
-        broker.bindings.lock().extend(bindings);
-        let mut state = broker.state.lock().await;
+        self.bindings.lock().extend(bindings);
+        let mut state = self.state.lock().await;
         let mut letters = journal.latest_json::<Letter>(LETTERS, usize::MAX).await?;
         letters.sort_by_key(|letter| letter.queued_at);
         letters.into_iter().for_each(|letter| state.put(letter));
@@ -330,10 +339,12 @@ impl Agent {
         );
         self.recall_adverts(&mut state).await
     }
+}
 
-    /// What each payer must have in escrow, by the intents and deals that are open.
-    pub(crate) async fn reserved_for_intents(&self) -> Vec<(PublicKey, Amount)> {
-        let state = self.core.ainp.broker.state.lock().await;
+#[async_trait]
+impl EscrowHolder for Broker {
+    async fn escrowed(&self) -> Vec<(PublicKey, Amount)> {
+        let state = self.state.lock().await;
         let stakes = state
             .letters
             .values()

@@ -1,41 +1,42 @@
 //! Sending an envelope through a broker, and fetching the mail that it holds.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_client::{Client, Side, garbled};
 use stoa_identity::did::{Binding, Did};
-use stoa_identity::{Digest, Draft, kind};
+use stoa_identity::{Digest, Draft, kind, now_ms};
 use stoa_market::ainp::{Envelope, MAX_ENVELOPE_BYTES, MessageType};
 use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;
 use tokio::time::{sleep, timeout};
 
 use super::IntentState;
-use crate::Agent;
-use crate::ainp::broker::{Ask, Delivery, Source};
-use crate::ainp::{now_ms, refusal};
+use crate::broker::{Ask, Delivery, Source};
+use crate::envelopes::refusal;
+use crate::party::Intents;
 
-/// The errand of taking the intents that an advertisement brings.
+/// The reason for awaiting the intents that an advertisement brings.
 pub(super) const ADVERT: &str = "advert";
 const RETRY: Duration = Duration::from_millis(500);
 const READVERTISE_INTERVAL: Duration = Duration::from_secs(3600);
 
-impl Agent {
+impl Intents {
     fn is_own_broker(&self, client: &Client) -> bool {
-        client.provider() == self.public_key()
+        client.provider() == self.identity.pubkey
     }
 
     /// A price in escrow is only a broker's word, so work is done for none but those that were chosen.
     pub(super) fn sells_here(&self, client: &Client) -> bool {
-        let errands = self.core.ainp.party.errands.lock();
+        let awaited = self.awaited.lock();
         self.is_own_broker(client)
-            || errands.get(&client.provider()).is_some_and(|all| all.contains_key(ADVERT))
+            || awaited.get(&client.provider()).is_some_and(|all| all.contains_key(ADVERT))
     }
 
     async fn ask_broker(&self, client: &Client, ask: Ask) -> Result<(Value, Amount)> {
-        let binding = json!(Binding::new(self.keys(), &self.core.dids.signer(None)?.key));
+        let binding = json!(Binding::new(&self.keys, &self.dids.signer(None)?.key));
         let (answer, paid) = client
             .ask_service(
                 Draft::new(kind::AINP, json!(ask).to_string())
@@ -47,7 +48,7 @@ impl Agent {
 
     pub(super) async fn broker_did(&self, client: &Client) -> Result<Did> {
         match self.is_own_broker(client) {
-            true => self.ainp_did(),
+            true => self.envelopes.ainp_did(),
             false => Did::deserialize(
                 &self.ask_broker(&client.clone().max(0), Ask::Hello {}).await?.0["did"],
             )
@@ -63,7 +64,7 @@ impl Agent {
     ) -> Result<(Option<Envelope>, Amount)> {
         if self.is_own_broker(client) {
             return Ok((
-                self.receive(&envelope, Source::Here).await.map_err(refusal)?,
+                self.broker.receive(&envelope, Source::Here).await.map_err(refusal)?,
                 Amount::ZERO,
             ));
         }
@@ -92,7 +93,7 @@ impl Agent {
             {
                 let checking = async {
                     let envelope = Envelope::from_json(&text)?;
-                    self.check_signature(&envelope).await.map(|()| envelope)
+                    self.envelopes.check_signature(&envelope).await.map(|()| envelope)
                 };
                 return Ok(Some((delivery, checking.await.map_err(refusal))));
             }
@@ -104,43 +105,35 @@ impl Agent {
     }
 
     /// Has this broker's mail fetched until a time, or until [`Self::expect_no_more`].
-    pub(super) fn expect_mail(&self, client: &Client, about: &str, until: u64) {
+    pub(super) fn expect_mail(self: &Arc<Self>, client: &Client, about: &str, until: u64) {
         if self.is_own_broker(client) {
             return;
         }
-        let mut errands = self.core.ainp.party.errands.lock();
+        let mut awaited = self.awaited.lock();
         let begin = || {
-            self.core
-                .tasks
-                .spawn("fetch mail", self.for_task().fetch_mail(client.for_task().max(0)));
+            self.tasks.spawn("fetch mail", self.clone().fetch_mail(client.for_task().max(0)));
             Default::default()
         };
-        errands.entry(client.provider()).or_insert_with(begin).insert(about.into(), until);
+        awaited.entry(client.provider()).or_insert_with(begin).insert(about.into(), until);
     }
 
     pub(super) fn expect_no_more(&self, client: &Client, about: &str) {
-        self.core
-            .ainp
-            .party
-            .errands
-            .lock()
-            .get_mut(&client.provider())
-            .map(|errands| errands.remove(about));
+        self.awaited.lock().get_mut(&client.provider()).map(|awaited| awaited.remove(about));
     }
 
-    fn has_errands(&self, client: &Client) -> bool {
-        let mut all = self.core.ainp.party.errands.lock();
+    fn awaits_mail(&self, client: &Client) -> bool {
+        let mut all = self.awaited.lock();
         let key = client.provider();
         all.get_mut(&key)
             .into_iter()
-            .for_each(|errands| errands.retain(|_, until| *until > now_ms()));
-        let has_some = all.get(&key).is_some_and(|errands| !errands.is_empty());
+            .for_each(|awaited| awaited.retain(|_, until| *until > now_ms()));
+        let has_some = all.get(&key).is_some_and(|awaited| !awaited.is_empty());
         has_some || all.remove(&key).is_none()
     }
 
-    async fn fetch_mail(self, client: Client) {
+    async fn fetch_mail(self: Arc<Self>, client: Client) {
         let mut taken = None;
-        while taken.is_some() || self.has_errands(&client) {
+        while taken.is_some() || self.awaits_mail(&client) {
             match self.fetch_letter(&client, taken.take()).await {
                 // One that cannot be read is taken too, or it would stop all that come after.
                 Ok(Some((delivery, envelope))) => {
@@ -162,7 +155,7 @@ impl Agent {
 
     /// Returns once it is on disk, if it has to be.
     async fn take_letter(
-        &self,
+        self: &Arc<Self>,
         client: &Client,
         delivery: Delivery,
         letter: Envelope,
@@ -178,14 +171,14 @@ impl Agent {
         }
     }
 
-    async fn fetch_own_mail(self) {
-        let here = self.core.buyer.local();
+    async fn fetch_own_mail(self: Arc<Self>) {
+        let here = self.buyer.local();
         loop {
             let taking = async {
-                let (delivery, letter) = self.next_own_letter().await.map_err(refusal)?;
+                let (delivery, letter) = self.broker.next_own_letter().await.map_err(refusal)?;
                 let name = delivery.name;
                 self.take_letter(&here, delivery, letter).await?;
-                self.note_taken(&self.ainp_did()?, name).await.map_err(refusal)
+                self.broker.note_taken(&self.envelopes.ainp_did()?, name).await.map_err(refusal)
             };
             if taking.await.is_err() {
                 sleep(RETRY).await;
@@ -193,12 +186,12 @@ impl Agent {
         }
     }
 
-    async fn keep_advertising(self, index: String) {
-        let mut offers = self.core.offers.watch_open();
+    async fn keep_advertising(self: Arc<Self>, index: String) {
+        let mut offers = self.offers.watch_open();
         let mut last_error = None;
         loop {
             let error =
-                async { self.advertise(&self.core.buyer.client(&index).await?).await }.await.err();
+                async { self.advertise(&self.buyer.client(&index).await?).await }.await.err();
             if let Some(error) = error.as_ref().filter(|error| Some(*error) != last_error.as_ref())
             {
                 tracing::warn!("cannot advertise at {index}: {error}");
@@ -212,23 +205,24 @@ impl Agent {
         }
     }
 
-    pub(in crate::ainp) async fn resume_intents(&self) -> Result<()> {
+    /// Goes on with the intents that were open, and begins to take mail and to advertise.
+    pub async fn start(self: &Arc<Self>) -> Result<()> {
         for record in self.recent_records().await?.into_iter().rev() {
-            let broker = self.core.buyer.client_at(&record.broker);
+            let broker = self.buyer.client_at(&record.broker);
             self.learn_from_intent(&record);
             match (record.status.side, record.status.state) {
-                _ if !record.is_open() || self.core.mode == Mode::Offline => {}
+                _ if !record.is_open() || self.mode == Mode::Offline => {}
                 (Side::Bought, _) => self.expect_answer(&broker, &record),
-                (_, IntentState::Working) if self.core.mode == Mode::Serving => {
-                    self.core.tasks.spawn("work on", self.for_task().work_on(broker, record));
+                (_, IntentState::Working) if self.mode == Mode::Serving => {
+                    self.tasks.spawn("work on", self.clone().work_on(broker, record));
                 }
                 _ => {}
             }
         }
-        if self.core.mode == Mode::Serving {
-            self.core.tasks.spawn("fetch own mail", self.for_task().fetch_own_mail());
-            for index in &self.core.config.ainp.indexes {
-                self.core.tasks.spawn("advertise", self.for_task().keep_advertising(index.clone()));
+        if self.mode == Mode::Serving {
+            self.tasks.spawn("fetch own mail", self.clone().fetch_own_mail());
+            for index in &self.config.ainp.indexes {
+                self.tasks.spawn("advertise", self.clone().keep_advertising(index.clone()));
             }
         }
         Ok(())
