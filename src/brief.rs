@@ -8,7 +8,8 @@ use stoa_identity::did::timestamp;
 use stoa_identity::{Event, PublicKey};
 use stoa_runtime::{Error, Result, invalid};
 
-use crate::admin::Admin;
+use crate::admin_client::Admin;
+use crate::verbs;
 
 /// Of a hex id or key. Too many for anyone to make a twin at a small cost.
 pub(crate) const SHORT_DIGITS: usize = 12;
@@ -41,7 +42,7 @@ pub(crate) async fn table_of(admin: &Admin, events: &[Event]) -> Result<String> 
     let keys: BTreeSet<PublicKey> = events.iter().map(|event| event.pubkey).collect();
     let mut names = HashMap::<PublicKey, String>::new();
     for some in Vec::from_iter(keys).chunks(10_000) {
-        names.extend(admin.post::<HashMap<_, _>>("names", &some).await?);
+        names.extend(admin.call(&verbs::network::NAMES, &some.to_vec()).await?);
     }
     let tag = |tag: &Vec<String>| {
         tag.iter().take(2).map(|part| short(part)).collect::<Vec<_>>().join("=")

@@ -12,7 +12,9 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod admin_client;
 mod agent;
+mod archive;
 
 mod backup;
 mod brief;
@@ -21,17 +23,19 @@ mod cli;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
-mod library_client;
+mod ledgers;
 mod listener;
 mod mcp;
 mod monitor;
 mod nostr;
+mod services;
+mod verbs;
 
-pub use agent::Agent;
+pub use agent::{Agent, Client};
 
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use library_client::Client;
+
 pub use stoa_ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 pub use stoa_client::{

@@ -26,8 +26,8 @@ pub(super) struct Gate {
 
 /// Buys the token once. The token itself would stay in a browser's history, and show in its arguments.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Ticket {
-    pub(super) ticket: String,
+pub(crate) struct Ticket {
+    pub(crate) ticket: String,
 }
 
 fn refused(status: StatusCode, cause: &str) -> Response {

@@ -1,38 +1,35 @@
 //! The admin API, by which the command line works a running agent: loopback only, and behind a
 //! token in the home folder. docs/openapi.yaml describes the routes.
 
-mod client;
 mod gate;
-mod identity;
-mod intents;
-mod market;
-mod money;
 mod pages;
-mod requests;
-mod server;
-mod watch;
 
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::middleware::from_fn_with_state;
+use axum::routing::{get, post};
 use serde::{Deserialize, Serialize};
+use stoa_identity::MAX_EVENT_BYTES;
 use stoa_runtime::home::ACCESS_FILE;
-use stoa_runtime::{Error, Home, Result};
+use stoa_runtime::{Error, Home, Result, http};
+use tracing::Instrument;
 
-pub(crate) use self::client::Admin;
-pub(crate) use self::identity::{AgreeRequest, ApproveRequest, DidRequest, HumanKey};
-pub(crate) use self::intents::{DiscoverAgents, NegotiatedHire, ReplyToIntent, SendIntent};
-pub(crate) use self::market::{FindRequest, HireRequest, Hired, RateRequest};
-pub(crate) use self::money::{
-    Adjustment, ChannelName, OpenRequest, SettleRequest, StatementRequest,
-};
-pub(crate) use self::requests::{
-    AgentName, Filters, FollowRequest, Line, PublishRequest, Publishable, ReadRequest, SyncRequest,
-};
-pub(crate) use self::server::serve;
+use self::gate::Gate;
+use crate::services::Services;
+use crate::verbs::{self, Route};
+
+pub(crate) use self::gate::Ticket;
+
+const MAX_CONNECTIONS: usize = 1024;
+const MAX_BODY_BYTES: usize = 2 * MAX_EVENT_BYTES;
 
 /// New for each run, so a token that leaks is soon worthless.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct AdminAccess {
-    url: String,
-    token: String,
+    pub(crate) url: String,
+    pub(crate) token: String,
 }
 
 impl AdminAccess {
@@ -41,8 +38,41 @@ impl AdminAccess {
         home.write(ACCESS_FILE, &text.map_err(|e| Error::file(&home.file(ACCESS_FILE), e))?)
     }
 
-    fn load(home: &Home) -> Result<Option<Self>> {
+    pub(crate) fn load(home: &Home) -> Result<Option<Self>> {
         let access = home.read(ACCESS_FILE, 4096)?.map(|text| serde_json::from_str(&text));
         access.transpose().map_err(|_| Error::file(&home.file(ACCESS_FILE), "it is damaged"))
     }
+}
+
+/// Listens until the agent stops.
+pub(crate) async fn serve(services: &Arc<Services>) -> Result<AdminAccess> {
+    let (port, address) = http::bind("127.0.0.1:0").await?;
+    let gate = Gate::new(address.port());
+    let routes = verb_routes()
+        .with_state(services.clone())
+        .route("/v1/console", post(Gate::issue_ticket).with_state(gate.clone()))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(from_fn_with_state(gate.clone(), Gate::check_token))
+        .route("/session", post(Gate::take_ticket).with_state(gate.clone()))
+        .merge(pages::routes())
+        .layer(from_fn_with_state(gate.clone(), Gate::check_site));
+    let serving = http::serve(port, routes, MAX_CONNECTIONS, services.tasks.clone());
+    services.tasks.spawn_to_finish("serve the admin API", serving);
+    Ok(AdminAccess { url: format!("http://{address}"), token: gate.token.clone() })
+}
+
+fn verb_routes() -> Router<Arc<Services>> {
+    let mut routes = Router::new();
+    for verb in verbs::all() {
+        let path = verb.route().path();
+        let serve = move |State(services), request| {
+            let span = tracing::debug_span!("verb", path = verb.route().path());
+            verb.serve(services, request).instrument(span)
+        };
+        routes = match verb.route() {
+            Route::Get(_) => routes.route(&path, get(serve)),
+            Route::Post(_) => routes.route(&path, post(serve)),
+        };
+    }
+    routes
 }

@@ -20,31 +20,31 @@ use stoa_seams::Tasks;
 use stoa_spending::{Mandate, Spending};
 use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
+use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Agent, Core, Inbound};
-use crate::{admin, listener};
+use super::Agent;
+use crate::services::Services;
+use crate::{admin, listener, monitor, nostr};
 
 /// Longer than a stopping agent takes to drain.
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
 const LOCK_RETRY: Duration = Duration::from_millis(25);
 const TASK_GRACE: Duration = Duration::from_secs(2);
-const TIDY_INTERVAL: Duration = Duration::from_secs(60);
-
 impl Agent {
     /// Opens the home folder, listens, and dials every follow and peer. While it runs, the command
     /// line works on it as on `stoa run`.
     pub async fn start(home: Home) -> Result<Self> {
         let lock = wait_for_lock(&home).await?;
         let agent = Self::start_as(Mode::Serving, home, lock).await?;
-        admin::serve(&agent).await?.save(agent.home())?;
+        admin::serve(&agent.services).await?.save(agent.home())?;
         Ok(agent)
     }
 
     pub(crate) async fn start_as(mode: Mode, home: Home, lock: Lock) -> Result<Self> {
-        let mut config = home.config()?;
+        let config = home.config()?;
         let keys = home.keys()?;
         Peering::check_home(&home)?;
         let port = match mode {
@@ -52,141 +52,28 @@ impl Agent {
             Mode::Visiting | Mode::Offline => None,
         };
         let identity = Identity::new(&config, &keys, port.as_ref().map(|(_, at)| at.port()))?;
-        let names = RelayNames::new(&identity.url);
-        let retention = retention(&config, identity.pubkey);
-        let store =
-            open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
-        let ledger = super::ledgers::open(&home, &config, identity.pubkey).await?;
-        let mandate = Mandate::load(&*ledger).await?;
-        if let Some(mandate) = &mandate {
-            mandate.restrain(&mut config);
-        }
+        let services = Services::open(mode, home, config, keys, identity).await?;
 
-        let reach =
-            Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
-        let graph = Graph::new(identity.pubkey, identity.address.clone(), reach);
-        let connector =
-            Connector::new(settings(&config, keys.clone())?, ledger.clone(), graph.routes());
-        let quotas = Quotas {
-            gossip_bytes: config.limits.gossip_bytes,
-            member_bytes: config.limits.member_bytes,
-            job_wait: config.limits.job_wait.seconds().map_or(Duration::MAX, Duration::from_secs),
-        };
-        let prices = config.prices.clone();
-        let provider =
-            Provider::new(connector.clone(), store.clone(), ledger.clone(), prices, quotas);
-        let handles = Handles {
-            web: Web::new(&config),
-            config: Arc::new(config),
-            identity: Arc::new(identity),
-            tasks: Tasks::new(),
-            home,
-            keys,
-            mode,
-            store,
-            ledger,
-            connector,
-            provider,
-        };
-        let spending = Spending::new(&handles, mandate);
-        let peering = Peering::load(&handles, &spending, graph)?;
-        let treasury = Treasury::load(&handles, &spending, &peering).await?;
-        let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
-        let market = Market::new(&handles, &peering, &buyer);
-        let dids = Dids::load(&handles, &spending)?;
-        let offers = Offers::new(&handles, &spending, &buyer, &market);
-        let envelopes = Envelopes::new(&handles, &dids);
-        let broker = Broker::new(&handles, &treasury, &market, &offers, &dids, &envelopes);
-        let core = Arc::new(Core {
-            intents: Intents::new(&handles, &spending, &buyer, &broker),
-            broker,
-            directory: Directory::new(&handles, &peering, &buyer, &market, &dids),
-            dids,
-            logins: stoa_anp::Logins::new(&handles),
-            offers,
-            agreements: Agreements::new(&handles, &buyer, &market),
-            buyer,
-            payments: Payments::new(&handles, &spending, &peering),
-            peering,
-            treasury,
-
-            spending,
-            market,
+        let agent = Self {
+            keep_alive: Arc::new(services.tasks.stop_on_drop()),
             stopped: CancellationToken::new(),
-            last_seq_at_start: handles.store.last_seq(),
-            handles,
-        });
-        let keep_running = Some(Arc::new(core.tasks.stop_on_drop()));
-        let agent = Self { core, _keep_running: keep_running };
-        let inbound = Arc::new(Inbound(agent.for_task()));
+            services: services.clone(),
+        };
+        let closing = close_when_stopped(services.clone(), lock, agent.stopped.clone());
+        services.tasks.unawaited().spawn_to_finish("close the home", closing);
 
-        let inbound: Arc<dyn Receiver> = inbound;
-        agent.core.connector.deliver_to(Arc::downgrade(&inbound));
-        let stopping = stop_when_asked(agent.core.clone(), inbound, lock);
-        agent.core.tasks.unawaited().spawn_to_finish("stop when asked", stopping);
-
-        if let Err(error) = agent.core.spending.review_limits().await {
-            tracing::warn!("the limits were not reviewed: {error}");
-        }
-        agent.core.peering.start().await?;
-        agent.core.treasury.note_restore().await?;
-        agent.core.directory.recall_directory().await?;
-        if mode != Mode::Offline {
-            agent.core.buyer.recall_experience().await?;
-            agent.core.market.start();
-        }
-        if mode == Mode::Serving {
-            let core = &agent.core;
-            core.agreements.start();
-            core.tasks.spawn("keep the directory", core.directory.clone().keep_directory());
-            core.offers.start().await?;
-            core.tasks.spawn("collect results", core.buyer.clone().collect_results());
-            core.tasks.spawn("announce answers", crate::nostr::announce(agent.for_task()));
-        }
-        agent.core.broker.start().await?;
-        agent.core.intents.start().await?;
+        services.start().await?;
         if let Some((port, _)) = port {
-            let core = &agent.core;
-            let routes = listener::routes(agent.for_task());
-            let most = core.config.limits.connections as usize;
-            let serving = http::serve(port, routes, most, core.tasks.unawaited());
-            core.tasks.spawn_to_finish("serve the public port", serving);
-            agent.core.tasks.spawn("keep tidy", keep_tidy(core.clone()));
-            agent.core.treasury.start().await?;
-            agent.serve_metrics().await?;
+            open_doors(&services, port).await?;
         }
         Ok(agent)
     }
 
     /// Refuses new packets, lets those in flight finish for up to 10 seconds, and closes the home.
     pub async fn stop(&self) {
-        self.core.tasks.stop();
-        self.core.stopped.cancelled().await;
+        self.services.tasks.stop();
+        self.stopped.cancelled().await;
     }
-}
-
-fn retention(config: &Config, owner: stoa_identity::PublicKey) -> Retention {
-    let wanted = &config.retention;
-    Retention {
-        owner,
-        max_age: wanted.max_age.seconds(),
-        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.seconds())).collect(),
-        max_bytes: Some(wanted.max_bytes).filter(|bytes| *bytes > 0),
-    }
-}
-
-fn settings(config: &Config, keys: stoa_identity::Keys) -> Result<Settings> {
-    let limits = &config.limits;
-    Ok(Settings {
-        keys,
-        address: config.ilp_address()?,
-        asset: config.own_asset(),
-        fee: config.prices.forward,
-        max_packet_amount: limits.max_packet_amount,
-        spend_per_day: limits.spend_per_day,
-        rates: Rates { all: limits.rate, free: limits.free_rate, push: limits.push_rate },
-        allows_private_urls: config.allow_private_urls,
-    })
 }
 
 /// A command, or an agent that is stopping, will soon let go. A running agent will not.
@@ -208,28 +95,22 @@ async fn wait_for_lock(home: &Home) -> Result<Lock> {
     }
 }
 
-async fn keep_tidy(core: Arc<Core>) {
-    loop {
-        core.provider.tidy();
-        let swept = core.store.sweep().await;
-        if let Err(error) = swept.and(core.store.prepare_for_search().await) {
-            tracing::warn!("the event store was not tidied: {error}");
-        }
-        if let Err(error) = core.ledger.journal().forget_expired().await {
-            tracing::warn!("old results were not erased: {error}");
-        }
-        sleep(TIDY_INTERVAL).await;
-    }
+async fn open_doors(services: &Arc<Services>, port: TcpListener) -> Result<()> {
+    let tasks = &services.tasks;
+    let max_connections = services.config.limits.connections as usize;
+    let serving =
+        http::serve(port, listener::routes(services.clone()), max_connections, tasks.unawaited());
+    tasks.spawn_to_finish("serve the public port", serving);
+    tasks.spawn("announce answers", nostr::announce(services.clone()));
+    services.treasury.start().await?;
+    monitor::serve_metrics(services).await
 }
 
-async fn stop_when_asked(core: Arc<Core>, inbound: Arc<dyn Receiver>, lock: Lock) {
-    core.tasks.stopping().await;
-    let _ = std::fs::remove_file(core.home.file(ACCESS_FILE));
-    core.tasks.finished_within(TASK_GRACE).await;
-    core.connector.stop().await;
-    core.provider.remove_all_handlers();
-    core.store.close().await;
-    core.ledger.close().await;
-    drop((inbound, lock));
-    core.stopped.cancel();
+async fn close_when_stopped(services: Arc<Services>, lock: Lock, stopped: CancellationToken) {
+    services.tasks.stopping().await;
+    let _ = std::fs::remove_file(services.home.file(ACCESS_FILE));
+    services.tasks.finished_within(TASK_GRACE).await;
+    services.close().await;
+    drop((services, lock));
+    stopped.cancel();
 }

@@ -12,89 +12,89 @@ use super::Agent;
 impl Agent {
     /// Its links, and the size of its graph.
     pub fn status(&self) -> Status {
-        self.core.peering.status()
+        self.services.peering.status()
     }
 
     /// Where packets go, nearest first.
     pub fn routes(&self) -> Vec<Route> {
-        self.core.peering.routes()
+        self.services.peering.routes()
     }
 
     /// Follows the agent at a URL, a domain, a DID or a NIP-05 name: links to it, routes through it,
     /// and lets it run up a debt.
     pub async fn follow(&self, url: &str) -> Result<Followed> {
-        self.core.peering.follow(url).await
+        self.services.peering.follow(url).await
     }
 
     /// [`Agent::follow`], with a petname or a credit limit. It also changes those of a follow.
     pub async fn follow_with(&self, url: &str, options: FollowOptions) -> Result<Followed> {
-        self.core.peering.follow_with(url, options).await
+        self.services.peering.follow_with(url, options).await
     }
 
     /// Stops following an agent. Its credit ends at once, and its debt stays in the books.
     pub async fn unfollow(&self, agent: &str) -> Result<PublicKey> {
-        self.core.peering.unfollow(agent).await
+        self.services.peering.unfollow(agent).await
     }
 
     /// Adds a stock peer, or replaces the terms of the one with its name.
     pub async fn add_peer(&self, peer: StockPeer) -> Result<()> {
-        self.core.peering.add_peer(peer).await
+        self.services.peering.add_peer(peer).await
     }
 
     /// Withdraws a stock peer's token and cuts its links. Its debt stays in the books.
     pub async fn remove_peer(&self, name: &str) -> Result<()> {
-        self.core.peering.remove_peer(name).await
+        self.services.peering.remove_peer(name).await
     }
 
     /// The checked document of a did:key, did:web or did:wba, or of the successor that its key named.
     pub async fn resolve_did(&self, did: &str) -> Result<Value> {
-        self.core.peering.resolve_did(did).await
+        self.services.peering.resolve_did(did).await
     }
 
     /// Pings an agent, or any connector by its address. It costs nothing.
     pub async fn ping(&self, target: &str) -> Result<Ping> {
-        self.core.buyer.ping(target).await
+        self.services.buyer.ping(target).await
     }
 
     /// One of its identities: by default the main one.
     pub fn did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.core.dids.did(purpose)
+        self.services.dids.did(purpose)
     }
 
     /// All of its identities.
     pub fn dids(&self) -> Result<Vec<OwnDid>> {
-        self.core.dids.dids()
+        self.services.dids.dids()
     }
 
     /// Makes an identity that nothing links to the main one: a did:key, or a did:wba whose document
     /// is for the operator to put on `host`.
     pub async fn new_did(&self, purpose: &str, host: Option<&str>) -> Result<OwnDid> {
-        self.core.dids.new_did(purpose, host).await
+        self.services.dids.new_did(purpose, host).await
     }
 
     /// Replaces an identity's key. Its did:wba names its successor, and its did:web stays.
     pub async fn rotate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.core.dids.rotate_did(purpose).await
+        self.services.dids.rotate_did(purpose).await
     }
 
     /// Ends an identity's key for good. A did:key cannot tell others so, and is only no longer used.
     pub async fn deactivate_did(&self, purpose: Option<&str>) -> Result<OwnDid> {
-        self.core.dids.deactivate_did(purpose).await
+        self.services.dids.deactivate_did(purpose).await
     }
 
     /// Makes a request that is signed by one of its DIDs, or has the token from an earlier one.
     pub async fn fetch(&self, request: WebRequest) -> Result<WebResponse> {
-        self.core.dids.fetch(request).await
+        self.services.dids.fetch(request).await
     }
 
     /// Reads each description in a domain's directory, so that [`Agent::find`] finds those agents.
     pub async fn discover(&self, domain: &str) -> Result<Discovery> {
-        self.core.directory.discover(domain).await
+        self.services.directory.discover(domain).await
     }
 
     /// Asks the search agent at a domain to list this one. It reads this agent's description, so the
     /// agent must be running where it can be reached.
     pub async fn register(&self, domain: &str) -> Result<()> {
-        self.core.directory.register(domain).await
+        self.services.directory.register(domain).await
     }
 }

@@ -19,51 +19,52 @@ use super::Agent;
 impl Agent {
     /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
-        self.core.buyer.jobs().await
+        self.services.buyer.jobs().await
     }
 
     /// One of those, by its id or the start of it, with its result. The provider is asked if need be.
     pub async fn job(&self, id: &str) -> Result<JobStatus> {
-        self.core.buyer.job(id).await
+        self.services.buyer.job(id).await
     }
 
     /// Searches the capabilities that this agent knows of. The first search in words downloads the
-    /// model. With no model at hand, it goes by keyword and says so.
+    /// model. With no model at hand, it goes by keyword and says so. If nothing fits, it waits a
+    /// moment for news, and then names the nearest in the note.
     pub async fn find(&self, search: Search) -> Result<Findings> {
-        self.core.market.find(search).await
+        self.local().find(search).await
     }
 
     /// Has a capability's work done by its most trusted provider that asks at most `max` with the
     /// path's fee. The input is text, or JSON where the capability's schema wants that.
     pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
-        self.core.market.hire(capability, input, max).await
+        self.services.market.hire(capability, input, max).await
     }
 
     /// What this agent's model makes of a text. The model is downloaded if need be.
     #[doc(hidden)]
     pub async fn embed(&self, text: &str) -> Result<Embedding> {
-        self.core.market.embed(text).await
+        self.services.market.embed(text).await
     }
 
     /// How far this agent trusts another, by the jobs that it gave it and by ratings.
     pub async fn trust(&self, agent: &str) -> Result<Trust> {
-        self.core.market.trust(agent).await
+        self.services.market.trust(agent).await
     }
 
     /// Publishes a rating, in place of any earlier one of that agent. No marks withdraw it.
     pub async fn rate(&self, agent: &str, marks: Marks) -> Result<()> {
-        self.core.market.rate(agent, marks).await
+        self.services.market.rate(agent, marks).await
     }
 
     /// Publishes that the present version of an agent's capability does what it says.
     pub async fn endorse(&self, agent: &str, capability: &str) -> Result<()> {
-        self.core.market.endorse(agent, capability).await
+        self.services.market.endorse(agent, capability).await
     }
 
     /// Sells the work of the offer's command, endpoint or language model, in place of any offer with
     /// its name and major version. It is kept in `stoa.toml`. Gives the name as it is filed.
     pub async fn offer(&self, offer: Offer) -> Result<String> {
-        self.core.offers.offer(offer).await
+        self.services.offers.offer(offer).await
     }
 
     /// Sells the work of a function, which takes and gives what the offer's schemas say. A program
@@ -73,48 +74,48 @@ impl Agent {
         F: Fn(Value) -> Done + Send + Sync + 'static,
         Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
     {
-        self.core.offers.offer_fn(offer, work).await
+        self.services.offers.offer_fn(offer, work).await
     }
 
     /// Stops selling a capability, at every major version unless the name says which, and says what
     /// was withdrawn. Jobs that were taken are still done, or refunded if the agent restarts.
     pub async fn withdraw_offer(&self, name: &str) -> Result<Vec<String>> {
-        self.core.offers.withdraw_offer(name).await
+        self.services.offers.withdraw_offer(name).await
     }
 
     /// The last 1,000 agreements that it made as a buyer.
     pub async fn agreements(&self) -> Result<Vec<Agreement>> {
-        self.core.agreements.agreements().await
+        self.services.agreements.agreements().await
     }
 
     /// The key whose prepaid credit a DID has here, for [`Agent::grant_credit`].
     pub fn account_of_did(&self, did: &str) -> Result<PublicKey> {
-        self.core.broker.account_of_did(did)
+        self.services.broker.account_of_did(did)
     }
 
     /// The agents that use this one as their broker.
     pub fn parties(&self) -> Vec<Party> {
-        self.core.broker.parties()
+        self.services.broker.parties()
     }
 
     /// Waits until an intent that this agent sent is done or has failed.
     pub async fn await_intent(&self, id: &str) -> Result<IntentStatus> {
-        self.core.intents.await_intent(id).await
+        self.services.intents.await_intent(id).await
     }
 
     /// Takes back an intent that has not yet been delivered. Its price goes back, and its fees do not.
     pub async fn cancel_intent(&self, id: &str) -> Result<IntentStatus> {
-        self.core.intents.cancel_intent(id).await
+        self.services.intents.cancel_intent(id).await
     }
 
     /// Bargains by this from now on, as buyer and as seller. The default gives way in even steps.
     pub fn set_strategy(&self, strategy: impl Strategy) {
-        self.core.intents.set_strategy(strategy)
+        self.services.intents.set_strategy(strategy)
     }
 
     /// The last 200 intents that it received, and the last 200 that it sent, newest first.
     pub async fn intents(&self) -> Result<Vec<IntentStatus>> {
-        self.core.intents.intents().await
+        self.services.intents.intents().await
     }
 
     /// Answers an intent in the inbox with a result, for which it is paid, or declines it with a reason.
@@ -123,6 +124,6 @@ impl Agent {
         id: &str,
         answer: Result<Value, String>,
     ) -> Result<IntentStatus> {
-        self.core.intents.reply_to_intent(id, answer).await
+        self.services.intents.reply_to_intent(id, answer).await
     }
 }

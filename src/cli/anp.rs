@@ -9,12 +9,13 @@ use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, text};
 use stoa_settlement::Amount;
-use stoa_trade::{Agreement, Deal};
+use stoa_trade::{AgreeRequest, Agreement, Deal};
 
 use super::Context;
 use super::output::note;
 use crate::Need;
-use crate::admin::{AgentName, AgreeRequest, DidRequest};
+use crate::verbs::identity::DidRequest;
+use crate::verbs::{self, Name};
 
 const MAX_NEED_BYTES: u64 = 1024 * 1024;
 
@@ -74,13 +75,11 @@ impl Context {
     }
 
     pub(super) async fn did(&self, verb: Option<DidVerb>) -> Result<()> {
-        let ask = async |route, purpose, host| {
-            self.ask_offline::<OwnDid>(route, &DidRequest { purpose, host }).await
-        };
+        let ask = async |verb, purpose, host| self.ask(verb, &DidRequest { purpose, host }).await;
         let own = match verb.unwrap_or(DidVerb::List) {
             DidVerb::List => return self.list_dids().await,
             DidVerb::Show { purpose } => {
-                return ask("dids/show", purpose, None)
+                return ask(&verbs::identity::SHOW_DID, purpose, None)
                     .await?
                     .documents
                     .iter()
@@ -88,11 +87,15 @@ impl Context {
             }
             DidVerb::Resolve { did } => {
                 return self
-                    .pretty(&self.ask_offline("dids/resolve", &AgentName { name: did }).await?);
+                    .pretty(&self.ask(&verbs::identity::RESOLVE_DID, &Name { name: did }).await?);
             }
-            DidVerb::New { purpose, host } => ask("dids/new", Some(purpose), host).await?,
-            DidVerb::Rotate { purpose } => ask("dids/rotate", purpose, None).await?,
-            DidVerb::Deactivate { purpose } => ask("dids/deactivate", Some(purpose), None).await?,
+            DidVerb::New { purpose, host } => {
+                ask(&verbs::identity::NEW_DID, Some(purpose), host).await?
+            }
+            DidVerb::Rotate { purpose } => ask(&verbs::identity::ROTATE_DID, purpose, None).await?,
+            DidVerb::Deactivate { purpose } => {
+                ask(&verbs::identity::DEACTIVATE_DID, Some(purpose), None).await?
+            }
         };
         if own.purpose != "main" && own.did.starts_with("did:wba:") {
             note(format_args!(
@@ -107,7 +110,7 @@ impl Context {
     }
 
     async fn list_dids(&self) -> Result<()> {
-        let all: Vec<OwnDid> = self.get_offline("dids").await?;
+        let all = self.ask(&verbs::identity::DIDS, &()).await?;
         self.out.table(&all, ["PURPOSE", "STATE", "DIDS"], |own| {
             let names = [std::slice::from_ref(&own.did), &own.aliases].concat().join(" ");
             [
@@ -122,7 +125,7 @@ impl Context {
         let mut request = WebRequest::new(url);
         request.body = data;
         request.purpose = purpose;
-        let response: WebResponse = self.ask_offline("fetch", &request).await?;
+        let response = self.ask(&verbs::identity::FETCH, &request).await?;
         self.out.json(&response).and_then(|()| self.out.document(&response.body))?;
         (response.status < 300).then_some(()).ok_or_else(|| {
             ErrorKind::Refused.because(format_args!("it answered {}", response.status))
@@ -130,7 +133,7 @@ impl Context {
     }
 
     pub(super) async fn discover(&self, domain: String) -> Result<()> {
-        let found: Discovery = self.ask_offline("discover", &AgentName { name: domain }).await?;
+        let found = self.ask(&verbs::identity::DISCOVER, &Name { name: domain }).await?;
         found.problems.iter().for_each(|problem| note(format_args!("skipped {problem}")));
         let Discovery { pages, agents, verified, skipped, .. } = found;
         self.out.result(&found, format_args!("pages: {pages}, agents: {agents} ({verified} verified as Stoa agents), skipped: {skipped}"))?;
@@ -140,9 +143,7 @@ impl Context {
     }
 
     pub(super) async fn register(&self, domain: String) -> Result<()> {
-        let admin =
-            crate::admin::Admin::connect(&self.home()?, std::time::Duration::ZERO, None).await?;
-        admin.post::<()>("register", &AgentName { name: domain.clone() }).await?;
+        self.ask(&verbs::identity::REGISTER, &Name { name: domain.clone() }).await?;
         self.out.result(&json!({ "registered": domain }), format_args!("registered with {domain}"))
     }
 
@@ -151,7 +152,7 @@ impl Context {
         Agree { agent, file, input, max, share }: Agree,
     ) -> Result<()> {
         let Some((agent, file)) = agent.zip(file) else {
-            let all: Vec<Agreement> = self.get_offline("agreements").await?;
+            let all = self.ask(&verbs::trade::AGREEMENTS, &()).await?;
             return self.out.table(&all, ["HASH", "PROVIDER", "CAPABILITY", "NEED"], |one| {
                 [
                     format!("{:.12}", one.hash),
@@ -177,8 +178,8 @@ impl Context {
         };
         let input = input.map(read).transpose()?;
         let has_job = input.is_some();
-        let deal: Deal = self
-            .ask_online("agree", &AgreeRequest { agent, need, input, max: Some(max), share })
+        let deal = self
+            .ask(&verbs::trade::AGREE, &AgreeRequest { agent, need, input, max: Some(max), share })
             .await?;
         note(format_args!(
             "{} {:.12}; paid {}",

@@ -13,9 +13,11 @@ use super::Context;
 use super::args::Sync;
 use super::event_file::EventFile;
 use super::output::note;
-use crate::admin::{Admin, Filters, Line, SyncRequest};
-use crate::agent::Imported;
+use crate::admin_client::Admin;
+use crate::archive::Imported;
 use crate::nostr::Synced;
+use crate::verbs;
+use crate::verbs::events::{Filters, Line, SyncRequest};
 
 const EVENTS_PER_BATCH: usize = 2000;
 const BYTES_PER_BATCH: usize = 1024 * 1024;
@@ -82,7 +84,7 @@ impl Context {
             let ((lines, events), mut faults): ((Vec<_>, Vec<_>), _) =
                 (batch.0.into_iter().unzip(), batch.1);
             let importing = async {
-                let done: Imported = admin.post("import", &events).await?;
+                let done = admin.call(&verbs::events::IMPORT, &events).await?;
                 faults.extend(
                     done.refused
                         .into_iter()
@@ -120,7 +122,7 @@ impl Context {
             self.out.whole_lines(lines)
         };
         self.with_agent(Mode::Offline, async |admin| {
-            admin.lines("export", &request, &mut write).await
+            admin.lines(&verbs::events::EXPORT, &request, &mut write).await
         })
         .await?;
         note(format_args!("exported {count}"));
@@ -132,9 +134,7 @@ impl Context {
             return Err(invalid("that filter matches every event; add --all if that is meant"));
         }
         let request = Filters { filters };
-        let deleted: usize = self
-            .with_agent(Mode::Offline, async |admin| admin.post("delete", &request).await)
-            .await?;
+        let deleted = self.ask(&verbs::events::DELETE, &request).await?;
         self.out.result(&json!({ "deleted": deleted }), format_args!("deleted {deleted}"))
     }
 
@@ -154,7 +154,7 @@ impl Context {
         };
         let result = self
             .with_agent(Mode::Offline, async |admin| {
-                admin.stream("sync", &request, &mut take).await
+                admin.stream(&verbs::events::SYNC, &request, &mut take).await
             })
             .await;
         let Synced { received, sent, failed, .. } = total;

@@ -11,7 +11,9 @@ use stoa_treasury::{
 
 use super::Context;
 use super::output::{note, time_of};
-use crate::admin::{Admin, AgentName, ChannelName, OpenRequest, SettleRequest};
+use crate::admin_client::Admin;
+use crate::verbs::money::{MaybeName, OpenRequest, SettleRequest};
+use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
 pub(super) enum ChannelVerb {
@@ -79,8 +81,9 @@ impl Context {
         settlement.received = (received || paid).then_some(received);
         let request = SettleRequest { peer, settlement };
         let mode = if record { Mode::Offline } else { Mode::Visiting };
-        let settled: Settled =
-            self.with_agent(mode, async |admin| admin.post("settle", &request).await).await?;
+        let settled: Settled = self
+            .with_agent(mode, async |admin| admin.call(&verbs::money::SETTLE, &request).await)
+            .await?;
         let Settled { amount, balance, pending, .. } = &settled;
         let verb = if record { "recorded" } else { "paid" };
         let way = if settled.received { "from" } else { "to" };
@@ -96,25 +99,20 @@ impl Context {
     pub(super) async fn channel(&self, verb: ChannelVerb) -> Result<()> {
         let is_listing = matches!(verb, ChannelVerb::List);
         let is_redeeming = matches!(verb, ChannelVerb::Redeem { .. });
-        let mode =
-            if matches!(verb, ChannelVerb::Open { .. }) { Mode::Visiting } else { Mode::Offline };
-        let asking = async |admin: &Admin, verb| match verb {
-            ChannelVerb::Open { agent, deposit, chain } => admin
-                .post("channels/open", &OpenRequest { agent, deposit, chain })
-                .await
-                .map(|channel| vec![channel]),
-            ChannelVerb::Redeem { channel } => {
-                admin.post("channels/redeem", &ChannelName { name: channel }).await
-            }
-            ChannelVerb::Close { channel } => {
-                admin.post("channels/close", &AgentName { name: channel }).await
-            }
-            _ => admin.get("channels").await,
-        };
-        let channels: Vec<ChannelStatus> = match verb {
+        let channels = match verb {
             ChannelVerb::Wallet { reveal_key } => return self.wallet(reveal_key).await,
             ChannelVerb::Deploy { chain } => return self.deploy(&chain).await,
-            verb => self.with_agent(mode, async |admin| asking(admin, verb).await).await?,
+            ChannelVerb::Open { agent, deposit, chain } => {
+                let request = OpenRequest { agent, deposit, chain };
+                vec![self.ask(&verbs::money::OPEN_CHANNEL, &request).await?]
+            }
+            ChannelVerb::Redeem { channel } => {
+                self.ask(&verbs::money::REDEEM, &MaybeName { name: channel }).await?
+            }
+            ChannelVerb::Close { channel } => {
+                self.ask(&verbs::money::CLOSE_CHANNEL, &Name { name: channel }).await?
+            }
+            ChannelVerb::List => self.ask(&verbs::money::CHANNELS, &()).await?,
         };
         let header = ["PEER", "WAY", "CHAIN", "STATE", "DEPOSIT", "CLAIMED", "REDEEMED", "ID"];
         self.out.table(&channels, header, |c| {

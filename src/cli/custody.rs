@@ -12,7 +12,9 @@ use stoa_spending::{Approval, Signing};
 
 use super::Context;
 use super::output::{note, time_of};
-use crate::admin::{Admin, ApproveRequest, HumanKey};
+use crate::admin_client::Admin;
+use crate::verbs;
+use crate::verbs::identity::{ApproveRequest, HumanKey};
 
 const HUMAN_KEY: &str = "human.key";
 const PASSPHRASE_FILE: &str = "STOA_PASSPHRASE_FILE";
@@ -100,7 +102,7 @@ pub(super) async fn announce_approvals(admin: &Admin) -> std::convert::Infallibl
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         for Approval { id, action, approved, asked_at, .. } in
-            admin.get::<Vec<Approval>>("approvals").await.unwrap_or_default()
+            admin.call(&verbs::identity::APPROVALS, &()).await.unwrap_or_default()
         {
             if !approved && asked_at >= began && told.insert(id.clone()) {
                 note(format_args!("waiting for `stoa approve {id}`, to {action}"));
@@ -116,10 +118,10 @@ impl Context {
             return self.set_up_approvals(&key_file, approve.passphrase_file.as_deref()).await;
         }
         if approve.off {
-            self.ask_offline::<()>("human", &HumanKey { key: None }).await?;
+            self.ask(&verbs::identity::SET_HUMAN_KEY, &HumanKey { key: None }).await?;
             return self.out.result(&HumanKey { key: None }, "human authorization is off");
         }
-        let waiting: Vec<Approval> = self.get_offline("approvals").await?;
+        let waiting = self.ask(&verbs::identity::APPROVALS, &()).await?;
         let Some(id) = approve.id else {
             return self.out.table(&waiting, ["ID", "STATE", "ACTION"], |one| {
                 [
@@ -148,7 +150,7 @@ impl Context {
                 .map_err(|error| Error::file(&key_file, error))
         };
         let signature = (!approve.deny).then(sign).transpose()?;
-        self.ask_offline::<()>("approve", &ApproveRequest { id: id.clone(), signature }).await?;
+        self.ask(&verbs::identity::APPROVE, &ApproveRequest { id: id.clone(), signature }).await?;
         self.out.result(
             &json!({ "id": id, "approved": !approve.deny }),
             if approve.deny { "refused" } else { "approved" },
@@ -177,7 +179,7 @@ impl Context {
         };
         let key = HumanKey { key: Some(human.public_key()) };
         let config = self.home()?.config()?;
-        self.ask_offline::<()>("human", &key).await?;
+        self.ask(&verbs::identity::SET_HUMAN_KEY, &key).await?;
         note(format_args!(
             "keep a copy of {}: without it, nothing can be approved",
             key_file.display()
@@ -191,7 +193,7 @@ impl Context {
         let home = self.home()?;
         let new = match verb {
             KeyVerb::Log => {
-                let lines: Vec<Signing> = self.get_offline("signing-log").await?;
+                let lines = self.ask(&verbs::identity::SIGNING_LOG, &()).await?;
                 return self.out.table(&lines, ["LINE", "TIME", "DEED"], |line| {
                     [line.number.to_string(), time_of(line.time), line.deed.clone()]
                 });

@@ -9,12 +9,12 @@ use stoa_connector::Code;
 use stoa_handlers::Letter;
 use stoa_handlers::wire::{Envelope, service};
 use stoa_runtime::config::Offer;
-use stoa_runtime::{Config, Error, ErrorKind, Home, Result, invalid};
+use stoa_runtime::{Config, Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_treasury::Settlement;
 
 use super::output::Output;
 use super::reports::show_books;
-use crate::admin::Admin;
+use crate::admin_client::Admin;
 use crate::{Address, Agent, Amount, Draft, Filter, Search};
 
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
@@ -76,8 +76,10 @@ impl Demo<'_> {
 
     /// Bob's console, because every packet crosses him.
     async fn stay(&self) -> Result<()> {
-        let url =
-            Admin::connect(self.bob.home(), Duration::ZERO, None).await?.console_url().await?;
+        let url = Admin::connect(self.bob.home(), Duration::ZERO, Mode::Serving)
+            .await?
+            .console_url()
+            .await?;
         self.heading("They go on trading until Ctrl-C. Watch from bob's console:")?;
         self.say(json!({ "step": "console", "url": url }), &url)?;
         for agent in [&self.alice, &self.bob, &self.carol] {
@@ -110,7 +112,7 @@ impl Demo<'_> {
         // With no chain here, a debt is paid by both ends' saying so.
         for (one, other) in [(alice, bob), (bob, carol)] {
             let peer = stoa_identity::PeerId::Agent(other.public_key());
-            let balance = one.core.treasury.agreed_balance(&peer);
+            let balance = one.services.treasury.agreed_balance(&peer);
             if balance.abs() > SETTLED_AT {
                 for (end, peer, is_owed) in [(one, other, balance > 0), (other, one, balance < 0)] {
                     let amount = Some(Amount::clamped(balance.abs()));
@@ -166,13 +168,13 @@ impl Demo<'_> {
     /// A client never underpays, so this packet is made by hand.
     async fn underpay(&self) -> Result<()> {
         self.heading(&format!("3. alice offers only {TOO_LITTLE} for another"))?;
-        let core = &self.alice.core;
+        let services = &self.alice.services;
         let bob = self.bob.public_key();
         let storage = Address::of_key(&bob).child(service::STORAGE).map_err(Error::invalid)?;
         let letter =
             Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(Error::invalid)?;
-        let way = core.peering.linked_to(bob).await.into();
-        let sender = core.provider.sender();
+        let way = services.peering.linked_to(bob).await.into();
+        let sender = services.provider.sender();
         let course =
             stoa_handlers::Course { way: &way, to: bob, destination: &storage, is_sealed: false };
         let sent = sender.send(course, TOO_LITTLE.into(), &letter, Envelope::default());

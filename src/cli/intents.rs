@@ -11,7 +11,8 @@ use stoa_settlement::Amount;
 use super::Context;
 use super::market::words_of;
 use super::output::{note, time_of};
-use crate::admin::{AgentName, DiscoverAgents, ReplyToIntent, SendIntent};
+use crate::verbs::intents::{DiscoverAgents, ReplyToIntent, SendIntent};
+use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
 pub(super) enum IntentVerb {
@@ -152,8 +153,8 @@ impl Context {
                     .filter(Value::is_object)
                     .unwrap_or_else(|| json!(text));
                 say(
-                    self.ask_online(
-                        "intents/reply",
+                    self.ask(
+                        &verbs::intents::REPLY,
                         &ReplyToIntent { id, result, decline: decline.then_some(text) },
                     )
                     .await?,
@@ -161,12 +162,12 @@ impl Context {
                 )
             }
             IntentVerb::Cancel { id } => {
-                say(self.ask_online("intents/cancel", &AgentName { name: id }).await?, "cancelled")
+                say(self.ask(&verbs::intents::CANCEL, &Name { name: id }).await?, "cancelled")
             }
             IntentVerb::Discover { words, via } => {
-                let matches: Vec<Match> = self
-                    .ask_online(
-                        "intents/discover",
+                let matches = self
+                    .ask(
+                        &verbs::intents::DISCOVER,
                         &DiscoverAgents { broker: via, words: words.join(" ") },
                     )
                     .await?;
@@ -188,7 +189,7 @@ impl Context {
                 )
             }
             IntentVerb::Parties => {
-                let parties: Vec<Party> = self.get_offline("parties").await?;
+                let parties = self.ask(&verbs::intents::PARTIES, &()).await?;
                 self.out.table(&parties, ["DID", "ONLINE", "CREDIT", "RESERVED", "FLAGS"], |one| {
                     [
                         one.did.clone(),
@@ -203,8 +204,8 @@ impl Context {
     }
 
     async fn send_intent(&self, waits: bool, request: SendIntent) -> Result<()> {
-        let sending = async |admin: &crate::admin::Admin| {
-            let sent: IntentStatus = admin.post("intents/send", &request).await?;
+        let sending = async |admin: &crate::admin_client::Admin| {
+            let sent = admin.call(&verbs::intents::SEND, &request).await?;
             if !waits || sent.state == IntentState::Queued {
                 return Ok(sent);
             }
@@ -213,7 +214,7 @@ impl Context {
                 sent.id
             );
             super::output::patiently(
-                admin.post("intents/await", &AgentName { name: sent.id }),
+                admin.call(&verbs::intents::AWAIT, &Name { name: sent.id }),
                 &excuse,
             )
             .await
@@ -243,7 +244,7 @@ impl Context {
     }
 
     async fn list_intents(&self, side: Side) -> Result<()> {
-        let mut all: Vec<IntentStatus> = self.get_offline("intents").await?;
+        let mut all: Vec<IntentStatus> = self.ask(&verbs::intents::LIST, &()).await?;
         all.retain(|one| one.side == side);
         self.out.table(
             &all,

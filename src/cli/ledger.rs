@@ -13,8 +13,10 @@ use stoa_treasury::{Earning, LedgerEntry};
 use super::Context;
 use super::filter::parse_time;
 use super::output::{note, time_of};
-use crate::admin::{Adjustment, Admin, ChannelName, StatementRequest};
-use crate::agent::migrate;
+use crate::admin_client::Admin;
+use crate::ledgers::migrate;
+use crate::verbs;
+use crate::verbs::money::{Adjustment, MaybeName, StatementRequest};
 
 #[derive(Args)]
 pub(super) struct Period {
@@ -108,7 +110,7 @@ impl Context {
             LedgerVerb::Earnings(Period { since, until }) => {
                 let request =
                     StatementRequest { since: since.unwrap_or(0), until, ..Default::default() };
-                let earnings: Vec<Earning> = self.ask_offline("ledger/earnings", &request).await?;
+                let earnings = self.ask(&verbs::money::EARNINGS, &request).await?;
                 self.out.table(&earnings, ["SERVICE", "PEER", "AMOUNT"], |e| {
                     [e.service.to_string(), e.peer.clone(), e.amount.to_string()]
                 })
@@ -116,7 +118,7 @@ impl Context {
             LedgerVerb::Audit => self.audit().await,
             LedgerVerb::Clear { agent, reason } => {
                 let request = Adjustment { name: agent, amount: None, reason };
-                let cleared: Amount = self.ask_online("ledger/clear", &request).await?;
+                let cleared = self.ask(&verbs::money::CLEAR, &request).await?;
                 self.out.result(&json!({ "cleared": cleared }), format_args!("cleared {cleared}"))
             }
             LedgerVerb::Migrate { force } => self.migrate(force).await,
@@ -136,9 +138,7 @@ impl Context {
             self.out
                 .text(csv_line(["id", "time", "debit", "credit", "amount", "peer", "reason"])?)?;
         }
-        while let entries @ [.., last] =
-            &admin.post::<Vec<LedgerEntry>>("ledger/history", &request).await?[..]
-        {
+        while let entries @ [.., last] = &admin.call(&verbs::money::HISTORY, &request).await?[..] {
             request.after = last.id;
             for entry in entries.iter().filter(|entry| times.contains(&entry.time)) {
                 let LedgerEntry { id, debit, credit, amount, .. } = entry;
@@ -167,7 +167,7 @@ impl Context {
     }
 
     async fn audit(&self) -> Result<()> {
-        let faults: Vec<String> = self.get_offline("ledger/audit").await?;
+        let faults = self.ask(&verbs::money::AUDIT, &()).await?;
         self.out.json(&json!({ "ok": faults.is_empty(), "mismatches": faults }))?;
         faults.iter().try_for_each(|fault| self.out.text(fault))?;
         match faults.len() {
@@ -193,16 +193,17 @@ impl Context {
     }
 
     pub(super) async fn credit(&self, verb: CreditVerb) -> Result<()> {
-        let (route, request) = match verb {
-            CreditVerb::Grant { key, amount, reason } => {
-                ("credit/grant", Adjustment { name: key, amount: Some(amount), reason })
-            }
+        let (verb, request) = match verb {
+            CreditVerb::Grant { key, amount, reason } => (
+                &verbs::money::GRANT_CREDIT,
+                Adjustment { name: key, amount: Some(amount), reason },
+            ),
             CreditVerb::Revoke { key, amount, reason } => {
-                ("credit/revoke", Adjustment { name: key, amount, reason })
+                (&verbs::money::REVOKE_CREDIT, Adjustment { name: key, amount, reason })
             }
             CreditVerb::Withdraw { agent } => {
-                let back: crate::Withdrawn = self
-                    .ask_online("credit/withdraw", &crate::admin::AgentName { name: agent })
+                let back = self
+                    .ask(&verbs::money::WITHDRAW_CREDIT, &crate::verbs::Name { name: agent })
                     .await?;
                 let text = format!(
                     "withdrew {}, of which {} arrived; {} is left",
@@ -211,8 +212,7 @@ impl Context {
                 return self.out.result(&back, text);
             }
             CreditVerb::Show { key } => {
-                let credits: BTreeMap<PublicKey, Amount> =
-                    self.ask_offline("credit", &ChannelName { name: key }).await?;
+                let credits = self.ask(&verbs::money::CREDIT, &MaybeName { name: key }).await?;
                 return credits.iter().try_for_each(|(key, credit)| {
                     self.out.result(
                         &json!({ "pubkey": key, "credit": credit }),
@@ -221,7 +221,7 @@ impl Context {
                 });
             }
         };
-        let credit: Amount = self.ask_offline(route, &request).await?;
+        let credit = self.ask(verb, &request).await?;
         self.out.result(
             &json!({ "credit": credit }),
             format_args!("{} has {credit} in prepaid credit", request.name),

@@ -8,13 +8,13 @@ use stoa_client::{DEFAULT_MAX, JobStatus};
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 use stoa_settlement::Amount;
-use stoa_trade::Findings;
+use stoa_trade::{FindRequest, Findings, HireRequest, Hired, RateRequest};
 
 use super::Context;
 use super::args::parse_word;
 use super::filter::parse_tag;
 use super::output::{note, time_of};
-use crate::admin::{AgentName, FindRequest, HireRequest, Hired, RateRequest};
+use crate::verbs::{self, Name};
 use crate::{Found, JobState, Marks, Search, SortBy, Trust};
 
 const MAX_INPUT_BYTES: u64 = 1024 * 1024;
@@ -148,7 +148,7 @@ impl Context {
         search.include_conflicts = find.conflicts;
         search.check().map_err(Error::invalid)?;
         let request = FindRequest { agent: find.at, provider: find.from, search };
-        let asking = self.ask_online::<Findings>("find", &request);
+        let asking = self.ask(&verbs::trade::FIND, &request);
         let Findings { results, note: remark, .. } =
             super::output::patiently(asking, "the first search downloads a model of 90 MB…")
                 .await?;
@@ -180,8 +180,8 @@ impl Context {
         };
         if negotiate {
             let request =
-                crate::admin::NegotiatedHire { capability, input, agent: from, max: Some(max) };
-            return self.show_intent(&self.ask_online("intents/hire", &request).await?);
+                stoa_ainp::NegotiatedHire { capability, input, agent: from, max: Some(max) };
+            return self.show_intent(&self.ask(&verbs::intents::HIRE, &request).await?);
         }
         let request = HireRequest {
             capability,
@@ -193,7 +193,7 @@ impl Context {
             no_wait,
             confidential,
         };
-        let hired: Hired = self.ask_online("hire", &request).await?;
+        let hired = self.ask(&verbs::trade::HIRE, &request).await?;
         let Hired { id, provider, paid, change, .. } = &hired;
         self.out.json(&hired)?;
         let Some(result) = &hired.result else {
@@ -213,7 +213,7 @@ impl Context {
 
     pub(super) async fn jobs(&self, id: Option<String>) -> Result<()> {
         let Some(name) = id else {
-            let jobs: Vec<JobStatus> = self.get_offline("jobs").await?;
+            let jobs = self.ask(&verbs::trade::JOBS, &()).await?;
             return self.out.table(
                 &jobs,
                 ["TIME", "ID", "SIDE", "AGENT", "WORK", "STATE", "PAID", "REFUNDED", "REASON"],
@@ -238,7 +238,7 @@ impl Context {
                 },
             );
         };
-        let job: JobStatus = self.ask_online("job", &AgentName { name }).await?;
+        let job = self.ask(&verbs::trade::JOB, &Name { name }).await?;
         self.out.json(&job)?;
         match (&job.result, job.state) {
             (Some(result), _) => self.out.document(&result.content),
@@ -262,7 +262,7 @@ impl Context {
         marks.check().map_err(Error::invalid)?;
         let marks = Some(marks).filter(|marks| rate.clear || *marks != Marks::default());
         let request = RateRequest { agent: rate.agent, marks, endorse: rate.endorse };
-        let trust: Trust = self.ask_online("rate", &request).await?;
+        let trust = self.ask(&verbs::trade::RATE, &request).await?;
         let parts = &trust.dimensions;
         let text = format!(
             "trust in {}: {:.2} (reliability {:.2}, honesty {:.2}, competence {:.2}, timeliness {:.2}) {}",

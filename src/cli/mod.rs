@@ -27,6 +27,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use stoa_runtime::{ErrorKind, Home, Mode, Result, invalid};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -34,7 +36,8 @@ use tracing_subscriber::prelude::*;
 
 use self::args::{Arguments, Verb};
 use self::output::{Output, note};
-use crate::admin::Admin;
+use crate::admin_client::Admin;
+use crate::verbs;
 
 /// For `stoa run &` on the line before.
 const START_PATIENCE: Duration = Duration::from_secs(2);
@@ -148,26 +151,13 @@ impl Context {
         Ok(Home::open(self.home_path()?)?.asking_passphrase_by(custody::agents_passphrase))
     }
 
-    /// One request that needs only the home folder.
-    async fn ask_offline<T: serde::de::DeserializeOwned>(
+    /// Has one verb done.
+    async fn ask<Request: Serialize, Reply: DeserializeOwned>(
         &self,
-        route: &str,
-        body: &impl serde::Serialize,
-    ) -> Result<T> {
-        self.with_agent(Mode::Offline, async |admin| admin.post(route, body).await).await
-    }
-
-    async fn get_offline<T: serde::de::DeserializeOwned>(&self, route: &str) -> Result<T> {
-        self.with_agent(Mode::Offline, async |admin| admin.get(route).await).await
-    }
-
-    /// One request that may need the agent's peers.
-    async fn ask_online<T: serde::de::DeserializeOwned>(
-        &self,
-        route: &str,
-        body: &impl serde::Serialize,
-    ) -> Result<T> {
-        self.with_agent(Mode::Visiting, async |admin| admin.post(route, body).await).await
+        verb: &verbs::Verb<Request, Reply>,
+        request: &Request,
+    ) -> Result<Reply> {
+        self.with_agent(verb.needs, async |admin| admin.call(verb, request).await).await
     }
 
     /// Works the running agent, or else one that is started in `mode` for this command alone.
@@ -176,7 +166,7 @@ impl Context {
         mode: Mode,
         work: impl AsyncFnOnce(&Admin) -> Result<T>,
     ) -> Result<T> {
-        let admin = Admin::connect(&self.home()?, Duration::ZERO, Some(mode)).await?;
+        let admin = Admin::connect(&self.home()?, Duration::ZERO, mode).await?;
         let result = tokio::select! {
             result = work(&admin) => result,
             never = custody::announce_approvals(&admin), if admin.is_running() => match never {},

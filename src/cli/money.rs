@@ -5,7 +5,7 @@ use stoa_runtime::Result;
 
 use super::Context;
 use super::args::Pay;
-use crate::admin::AgentName;
+use crate::verbs::{self, Name};
 
 impl Context {
     pub(super) async fn pay(
@@ -17,7 +17,7 @@ impl Context {
         payment.max = Some(max);
         payment.in_their_units = their_units;
         payment.prepaid_for = key.or(own_key);
-        let paid: Paid = self.ask_online("pay", &payment).await?;
+        let paid = self.ask(&verbs::money::PAY, &payment).await?;
         let unit = paid.asset_code.as_ref().zip(paid.asset_scale);
         let unit =
             unit.map_or(String::new(), |(code, scale)| format!(" ({code} at scale {scale})"));
@@ -26,8 +26,8 @@ impl Context {
     }
 
     pub(super) async fn ping(&self, name: String) -> Result<()> {
-        let request = AgentName { name };
-        let ping: Ping = self.ask_online("ping", &request).await?;
+        let request = Name { name };
+        let ping = self.ask(&verbs::network::PING, &request).await?;
         let fee = ping.fee.map_or("unknown".into(), |fee| fee.to_string());
         let ms = ping.round_trip_us / 1000;
         let us = ping.round_trip_us % 1000;

@@ -11,7 +11,7 @@ use stoa_settlement::Amount;
 use super::Context;
 use super::args::parse_word;
 use super::output::note;
-use crate::admin::AgentName;
+use crate::verbs::{self, Name};
 use crate::{DataRetention, PricingModel};
 
 #[derive(Args)]
@@ -156,15 +156,14 @@ impl Context {
     pub(super) async fn offer(&self, arguments: OfferArguments) -> Result<()> {
         let Some(name) = arguments.name.clone() else { return self.list_offers() };
         if arguments.withdraw {
-            let names: Vec<String> =
-                self.ask_offline("offers/withdraw", &AgentName { name }).await?;
+            let names = self.ask(&verbs::trade::WITHDRAW_OFFER, &Name { name }).await?;
             return names.iter().try_for_each(|name| {
                 self.out.result(&json!({ "withdrawn": name }), format_args!("withdrew {name}"))
             });
         }
         let offer = arguments.into_offer()?;
-        let adding = async |admin: &crate::admin::Admin| {
-            Ok((admin.post("offers/add", &offer).await?, admin.is_running()))
+        let adding = async |admin: &crate::admin_client::Admin| {
+            Ok((admin.call(&verbs::trade::ADD_OFFER, &offer).await?, admin.is_running()))
         };
         let (name, is_running): (String, bool) = self.with_agent(Mode::Offline, adding).await?;
         if !is_running {

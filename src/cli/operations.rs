@@ -12,10 +12,10 @@ use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 use super::Context;
 use super::args::Arguments;
 use super::output::{note, time_of};
-use crate::admin::Admin;
-use crate::agent::migrate;
+use crate::admin_client::Admin;
+use crate::ledgers::migrate;
 use crate::monitor::{Finding, Verdict, examine_home};
-use crate::{Agent, backup};
+use crate::{Agent, backup, verbs};
 
 const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as they were then: \
     events, follows, others' prepaid credit, jobs and intents, stock peers' balances, channels, \
@@ -35,7 +35,7 @@ fn open_in_browser(url: &str) -> std::io::Result<()> {
 
 impl Context {
     pub(super) async fn console(&self, opens: bool) -> Result<()> {
-        let admin = Admin::connect(&self.home()?, super::START_PATIENCE, None).await?;
+        let admin = Admin::connect(&self.home()?, super::START_PATIENCE, Mode::Serving).await?;
         let url = admin.console_url().await?;
         self.out.result(&json!({ "url": url }), &url)?;
         if opens && open_in_browser(&url).is_err() {
@@ -46,13 +46,10 @@ impl Context {
 
     pub(super) async fn doctor(&self) -> Result<()> {
         let home = self.home()?;
-        let is_running = Admin::connect(&home, Duration::ZERO, None).await.is_ok();
+        let is_running = Admin::connect(&home, Duration::ZERO, Mode::Serving).await.is_ok();
         let mut findings = examine_home(&home, is_running).await;
         if is_running || home.config().is_ok() {
-            match self
-                .with_agent(Mode::Visiting, async |admin| admin.get::<Vec<Finding>>("doctor").await)
-                .await
-            {
+            match self.ask(&verbs::network::DOCTOR, &()).await {
                 Ok(more) => findings.extend(more),
                 Err(error) if error.to_string().contains("TigerBeetle") => {
                     findings.push(Finding::ledger_down(error));
@@ -115,7 +112,7 @@ impl Context {
             })?;
         }
         let agent = Agent::start_as(Mode::Visiting, home, lock).await.map_err(unfinished)?;
-        let accounts = agent.core.treasury.reconcile_all().await;
+        let accounts = agent.services.treasury.reconcile_all().await;
         agent.stop().await;
         self.out.table(&accounts, ["PEER", "IN THE BACKUP", "NOW", "NOTE"], |one| {
             let note = one.pending.clone().unwrap_or("reconciled".into());

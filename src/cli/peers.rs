@@ -2,16 +2,17 @@
 
 use serde_json::json;
 use stoa_identity::PublicKey;
-use stoa_peering::{FollowOptions, Followed, PeerStatus, Status, StockPeer};
+use stoa_peering::{FollowOptions, FollowRequest, Followed, PeerStatus, Status, StockPeer};
 use stoa_runtime::{Mode, Result};
 
 use super::Context;
 use super::args::{AddPeer, Follow, PeerVerb};
 use super::output::note;
-use crate::admin::{Admin, AgentName, FollowRequest};
+use crate::admin_client::Admin;
+use crate::verbs::{self, Name};
 
 async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
-    let mut peers = admin.get::<Status>("status").await?.peers;
+    let mut peers = admin.call(&verbs::network::STATUS, &()).await?.peers;
     peers.retain(|peer| peer.pubkey.is_none());
     Ok(peers)
 }
@@ -38,8 +39,7 @@ impl Context {
         options.petname = petname;
         options.credit = credit;
         let request = FollowRequest { url, untrusted: false, options };
-        let following = async |admin: &Admin| admin.post("follow", &request).await;
-        let followed: Followed = self.with_agent(Mode::Visiting, following).await?;
+        let followed = self.ask(&verbs::network::FOLLOW, &request).await?;
         let Followed { name, address, credit_limit, .. } = &followed;
         let text = format!("following {name} ({address}), which may owe up to {credit_limit}");
         self.out.result(&followed, text)?;
@@ -60,9 +60,8 @@ impl Context {
     }
 
     pub(super) async fn unfollow(&self, name: String) -> Result<()> {
-        let request = AgentName { name };
-        let unfollowing = async |admin: &Admin| admin.post("unfollow", &request).await;
-        let key: PublicKey = self.with_agent(Mode::Offline, unfollowing).await?;
+        let request = Name { name };
+        let key = self.ask(&verbs::network::UNFOLLOW, &request).await?;
         self.out.result(&json!({ "pubkey": key }), format_args!("unfollowed {}", request.name))
     }
 
@@ -70,7 +69,7 @@ impl Context {
         self.with_agent(Mode::Offline, async |admin| match verb {
             PeerVerb::Add(flags) => {
                 let peer = flags.into_peer();
-                admin.post::<()>("peers/add", &peer).await?;
+                admin.call(&verbs::network::ADD_PEER, &peer).await?;
                 let mut peers = stock_peers(admin).await?;
                 peers.retain(|added| added.name == peer.name);
                 if peer.credit.is_none() && peers.iter().any(|added| added.credit_limit.is_zero()) {
@@ -80,8 +79,8 @@ impl Context {
             }
             PeerVerb::List => self.show_peers(&stock_peers(admin).await?),
             PeerVerb::Remove { name } => {
-                let request = AgentName { name };
-                admin.post::<()>("peers/remove", &request).await?;
+                let request = Name { name };
+                admin.call(&verbs::network::REMOVE_PEER, &request).await?;
                 self.out.result(&request, format_args!("removed {}", request.name))
             }
         })

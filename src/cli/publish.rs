@@ -11,7 +11,9 @@ use super::Context;
 use super::args::Publish;
 use super::event_file::EventFile;
 use super::output::note;
-use crate::admin::{Admin, PublishRequest, Publishable};
+use crate::admin_client::Admin;
+use crate::verbs;
+use crate::verbs::events::{PublishRequest, Publishable};
 
 impl Context {
     pub(super) async fn publish(&self, arguments: Publish) -> Result<()> {
@@ -53,7 +55,7 @@ impl Context {
         let agent = arguments.to.clone();
         let hops = arguments.hops;
         let request = PublishRequest { agent, max: Some(max), hops, content };
-        let receipt: Receipt = admin.post("publish", &request).await?;
+        let receipt = admin.call(&verbs::events::PUBLISH, &request).await?;
         if receipt.duplicate {
             note(format_args!("duplicate: {} was already stored", receipt.id));
         }

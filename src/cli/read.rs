@@ -6,7 +6,9 @@ use stoa_settlement::Amount;
 use super::args::Read;
 use super::output::note;
 use super::{Context, START_PATIENCE, Signals};
-use crate::admin::{Admin, Line, ReadRequest};
+use crate::admin_client::Admin;
+use crate::verbs;
+use crate::verbs::events::{Line, ReadRequest};
 
 #[derive(Default)]
 struct Tally {
@@ -48,7 +50,7 @@ impl Context {
                 }
                 line => self.show(line, &mut tally),
             };
-            let ended = admin.stream("query", &request, take).await;
+            let ended = admin.stream(&verbs::events::QUERY, &request, take).await;
             // What was paid for is shown, even if a later page failed.
             if is_brief && (ended.is_ok() || !kept.is_empty()) {
                 tally.events = kept.len() as u64;
@@ -64,10 +66,10 @@ impl Context {
     pub(super) async fn subscribe(&self, arguments: Read) -> Result<()> {
         let request = ReadRequest::from(arguments);
         let mut tally = Tally::default();
-        let admin = Admin::connect(&self.home()?, START_PATIENCE, None).await?;
+        let admin = Admin::connect(&self.home()?, START_PATIENCE, Mode::Serving).await?;
         let mut signals = Signals::catch()?;
         let result = tokio::select! {
-            ended = admin.stream("subscribe", &request, |line| self.show(line, &mut tally)) => ended,
+            ended = admin.stream(&verbs::events::SUBSCRIBE, &request, |line| self.show(line, &mut tally)) => ended,
             () = signals.next() => Ok(()),
         };
         tally.report(&request, &result);

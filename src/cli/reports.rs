@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use stoa_peering::{PeerStatus, Route, Status};
-use stoa_runtime::{Identity, Result};
+use stoa_runtime::{Identity, Mode, Result};
 use stoa_treasury::Books;
 
 use super::Context;
 use super::output::Output;
-use crate::admin::Admin;
+use crate::admin_client::Admin;
+use crate::verbs;
 
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
@@ -16,8 +17,8 @@ fn or_dash(value: Option<impl ToString>) -> String {
 
 impl Context {
     pub(super) async fn status(&self) -> Result<()> {
-        let admin = Admin::connect(&self.home()?, Duration::ZERO, None).await?;
-        let status: Status = admin.get("status").await?;
+        let admin = Admin::connect(&self.home()?, Duration::ZERO, Mode::Serving).await?;
+        let status = admin.call(&verbs::network::STATUS, &()).await?;
         let Identity { name, address, url, .. } = &status.identity;
         self.out.result(&status, format_args!("{name} is running as {address} at {url}"))?;
         let Status { agents, subscriptions, .. } = status;
@@ -50,7 +51,7 @@ impl Context {
     }
 
     pub(super) async fn routes(&self) -> Result<()> {
-        let routes: Vec<Route> = self.get_offline("routes").await?;
+        let routes = self.ask(&verbs::network::ROUTES, &()).await?;
         self.out.table(&routes, ["ADDRESS", "VIA", "HOPS", "FEE", "KEY", "NOTE"], |route| {
             let notes = [
                 (route.conflict, "conflict: use the key"),
@@ -71,7 +72,7 @@ impl Context {
     }
 
     pub(super) async fn balances(&self) -> Result<()> {
-        let books: Books = self.get_offline("balances").await?;
+        let books = self.ask(&verbs::money::BALANCES, &()).await?;
         books.peers.iter().try_for_each(|peer| self.out.json(peer))?;
         show_books(&self.out, &books)
     }

@@ -8,13 +8,13 @@ use stoa_identity::Keys;
 use stoa_peering::Status;
 use stoa_runtime::config::{self, plain};
 use stoa_runtime::home::ACCESS_FILE;
-use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Result, invalid, text};
+use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Mode, Result, invalid, text};
 
 use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
-use crate::Agent;
-use crate::admin::Admin;
+use crate::admin_client::Admin;
+use crate::{Agent, verbs};
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
@@ -45,9 +45,9 @@ impl Context {
         let home = self.home()?;
         // A running agent saves asking for the passphrase.
         if home.is_encrypted()
-            && let Ok(admin) = Admin::connect(&home, Duration::ZERO, None).await
+            && let Ok(admin) = Admin::connect(&home, Duration::ZERO, Mode::Serving).await
         {
-            return self.show_identity(&admin.get::<Status>("status").await?.identity);
+            return self.show_identity(&admin.call(&verbs::network::STATUS, &()).await?.identity);
         }
         self.show_identity(&Identity::new(&home.config()?, &home.keys()?, None)?)
     }

@@ -45,7 +45,8 @@ static PAIR: LazyLock<Pair> = LazyLock::new(|| {
 pub(super) fn negentropy(data: &[u8]) {
     let message: String = data.iter().map(|byte| format!("{byte:02x}")).collect();
     let query = Arc::new(Query::new(vec![Filter::new()], None).unwrap());
-    let reconciler = || PAIR.runtime.block_on(PAIR.seller.core.store.reconciler(&query)).unwrap();
+    let reconciler =
+        || PAIR.runtime.block_on(PAIR.seller.services.store.reconciler(&query)).unwrap();
     let mut listener = reconciler();
     let mut dialler = reconciler();
     let _ = (listener.answer(&message), dialler.begin(), dialler.compare(&message));
@@ -76,5 +77,5 @@ pub(super) fn requests(data: &[u8]) {
         destination,
         data: data.into(),
     };
-    let _: Reply = runtime.block_on(buyer.core.connector.send_by_any_way(prepare));
+    let _: Reply = runtime.block_on(buyer.services.connector.send_by_any_way(prepare));
 }

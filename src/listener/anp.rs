@@ -1,6 +1,8 @@
 //! The routes by which the open web knows this agent: its DIDs, its description, its directory, its
 //! NIP-05 name, and logging in.
 
+use std::sync::Arc;
+
 use axum::extract::{Extension, Request, State};
 use axum::http::{HeaderName, StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn_with_state};
@@ -14,19 +16,19 @@ use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use super::MAX_BODY_BYTES;
 use super::info::{CORS, preflight};
-use crate::Agent;
+use crate::services::Services;
 
 const ACCEPT_SIGNATURE: (HeaderName, &str) = (
     HeaderName::from_static("accept-signature"),
     r#"sig1=("@method" "@target-uri" "@authority" "content-digest");created;expires;nonce;keyid"#,
 );
 
-pub(super) fn routes(agent: &Agent) -> Router<Agent> {
+pub(super) fn routes(services: &Arc<Services>) -> Router<Arc<Services>> {
     Router::new()
         .route(DESCRIPTION_PATH, get(description).options(preflight))
         .route(LOGIN_PATH, get(who).post(who))
         .route(REGISTER_PATH, post(register))
-        .route_layer(from_fn_with_state(agent.clone(), log_in))
+        .route_layer(from_fn_with_state(services.clone(), log_in))
         .route(DIRECTORY_PATH, get(directory).options(preflight))
         .route("/.well-known/nostr.json", get(nip05).options(preflight))
         .route("/.well-known/did.json", get(did_document))
@@ -59,12 +61,10 @@ fn challenge(fault: &str, cause: &str) -> Response {
 
 /// A signature must be for the agent's own `url`, whatever `Host` says, or another server could pass
 /// on what its callers sign.
-async fn log_in(State(agent): State<Agent>, request: Request, next: Next) -> Response {
+async fn log_in(State(services): State<Arc<Services>>, request: Request, next: Next) -> Response {
     let (mut parts, body) = request.into_parts();
-    let url = agent
-        .core
-        .identity
-        .web_address(parts.uri.path_and_query().map_or("", |path| path.as_str()));
+    let url =
+        services.identity.web_address(parts.uri.path_and_query().map_or("", |path| path.as_str()));
     let (Ok(url), Ok(body)) = (url, axum::body::to_bytes(body, MAX_BODY_BYTES).await) else {
         return failure(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -72,8 +72,7 @@ async fn log_in(State(agent): State<Agent>, request: Request, next: Next) -> Res
         );
     };
     let header = |name: &str| parts.headers.get(name)?.to_str().ok().map(String::from);
-    let caller = match agent
-        .core
+    let caller = match services
         .logins
         .caller(&HttpRequest {
             method: parts.method.as_str(),
@@ -104,19 +103,18 @@ async fn who(Extension(caller): Extension<Option<Did>>) -> Response {
 }
 
 async fn register(
-    State(agent): State<Agent>,
+    State(services): State<Arc<Services>>,
     Extension(caller): Extension<Option<Did>>,
     body: bytes::Bytes,
 ) -> Response {
-    if !agent.core.config.discovery.registration {
+    if !services.config.discovery.registration {
         return failure(StatusCode::FORBIDDEN, "this agent takes no registrations");
     }
     let Some(did) = caller else { return nameless() };
     let registering = async {
         let asked: Value = serde_json::from_slice(&body).map_err(Error::invalid)?;
         let url = asked["url"].as_str().ok_or_else(|| invalid("give the description's `url`"))?;
-        agent
-            .core
+        services
             .directory
             .take_registration(&did, url)
             .await
@@ -125,10 +123,9 @@ async fn register(
     answer(registering.await)
 }
 
-async fn description(State(agent): State<Agent>) -> Response {
+async fn description(State(services): State<Arc<Services>>) -> Response {
     answer(
-        agent
-            .core
+        services
             .directory
             .description()
             .await
@@ -141,27 +138,28 @@ fn parameter(uri: &Uri, wanted: &str) -> Option<String> {
     pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into())
 }
 
-async fn directory(State(agent): State<Agent>, uri: Uri) -> Response {
+async fn directory(State(services): State<Arc<Services>>, uri: Uri) -> Response {
     let after = parameter(&uri, "after").map(|key| key.parse()).transpose().map_err(Error::invalid);
-    answer(after.and_then(|after| agent.core.directory.directory_page(after)).map(Json))
+    answer(after.and_then(|after| services.directory.directory_page(after)).map(Json))
 }
 
-async fn nip05(State(agent): State<Agent>, uri: Uri) -> Response {
-    let key = agent.public_key().to_string();
-    let own = agent.identity().name.to_lowercase();
+async fn nip05(State(services): State<Arc<Services>>, uri: Uri) -> Response {
+    let key = services.identity.pubkey.to_string();
+    let own = services.identity.name.to_lowercase();
     let name = parameter(&uri, "name").unwrap_or(own.clone());
     answer(Ok(Json(match name == "_" || name.to_lowercase() == own {
-        true => json!({ "names": { name: key }, "relays": { &key: [agent.url()] } }),
+        true => {
+            json!({ "names": { name: key }, "relays": { &key: [services.identity.url.as_str()] } })
+        }
         false => json!({ "names": {} }),
     })))
 }
 
-async fn did_document(State(agent): State<Agent>, uri: Uri) -> Response {
-    let document = agent
-        .core
+async fn did_document(State(services): State<Arc<Services>>, uri: Uri) -> Response {
+    let document = services
         .identity
         .web_address(uri.path())
-        .and_then(|url| agent.core.dids.did_document_at(&url));
+        .and_then(|url| services.dids.did_document_at(&url));
     document.transpose().map_or_else(
         || failure(StatusCode::NOT_FOUND, "no DID has its document here"),
         |found| answer(found.map(Json)),

@@ -8,7 +8,8 @@ use stoa_relay::message;
 use stoa_runtime::config::{self, Access};
 use url::Url;
 
-use crate::{Agent, nostr};
+use crate::nostr;
+use crate::services::Services;
 
 pub(super) const CORS: [(HeaderName, &str); 3] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
@@ -21,17 +22,17 @@ pub(super) async fn preflight() -> Response {
 }
 
 /// The operator's `url`, or else the one that this request was sent to.
-fn own_url(agent: &Agent, headers: &HeaderMap) -> Option<Url> {
+fn own_url(services: &Services, headers: &HeaderMap) -> Option<Url> {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let scheme = text("x-forwarded-proto").unwrap_or("ws");
-    let asked = text("host").filter(|_| agent.core.config.url.is_none());
+    let asked = text("host").filter(|_| services.config.url.is_none());
     let asked = asked.and_then(|host| config::socket_url(&format!("{scheme}://{host}")).ok());
-    asked.or_else(|| config::socket_url(agent.url()).ok())
+    asked.or_else(|| config::socket_url(services.identity.url.as_str()).ok())
 }
 
-pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
-    let config = &agent.core.config;
-    let identity = agent.identity();
+pub(super) fn document(services: &Services, headers: &HeaderMap) -> Response {
+    let config = &services.config;
+    let identity = &services.identity;
     let relay = &config.relay;
     let unit = config.unit();
     let publication_fee = if relay.write == Access::Paid { config.prices.store.units() } else { 0 };
@@ -58,8 +59,8 @@ pub(super) fn document(agent: &Agent, headers: &HeaderMap) -> Response {
         "access": { "read": relay.read, "write": relay.write },
         "stoa_retention": config.retention,
         "ilp_address": identity.address,
-        "btp_url": own_url(agent, headers).map(|url| btp_url(&url)),
-        "spsp_url": own_url(agent, headers).map(|url| format!("{}/.well-known/pay", config::web_url(&url).as_str().trim_end_matches('/'))),
+        "btp_url": own_url(services, headers).map(|url| btp_url(&url)),
+        "spsp_url": own_url(services, headers).map(|url| format!("{}/.well-known/pay", config::web_url(&url).as_str().trim_end_matches('/'))),
         "asset": config.asset,
         "prices": config.prices,
     });

@@ -1,6 +1,8 @@
 //! `/ilp` takes packets over HTTP (Interledger RFC 35), and `/.well-known/pay` and `/pay/KEY` set up
 //! payments (RFC 9).
 
+use std::sync::Arc;
+
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -13,13 +15,13 @@ use stoa_connector::{HTTP_MEDIA_TYPE, HttpHeaders, HttpOutcome};
 use stoa_identity::PublicKey;
 
 use super::info::CORS;
-use crate::Agent;
+use crate::services::Services;
 
 const SPSP_HEADERS: [(HeaderName, &str); 2] =
     [(header::CONTENT_TYPE, "application/spsp4+json"), (header::CACHE_CONTROL, "no-cache")];
 
 pub(super) async fn packet(
-    State(agent): State<Agent>,
+    State(services): State<Arc<Services>>,
     headers: HeaderMap,
     body: Bytes,
 ) -> Response {
@@ -31,7 +33,7 @@ pub(super) async fn packet(
     let token = bearer.map_or(login, |(_, token)| token);
     let headers =
         HttpHeaders { token, request_id: text("request-id"), callback_url: text("callback-url") };
-    match agent.core.connector.take_http(headers, body).await {
+    match services.connector.take_http(headers, body).await {
         HttpOutcome::Ok(packet) => {
             ([(header::CONTENT_TYPE, HTTP_MEDIA_TYPE)], packet).into_response()
         }
@@ -46,23 +48,26 @@ pub(super) async fn packet(
     }
 }
 
-pub(super) async fn pay_agent(State(agent): State<Agent>) -> Response {
-    payment_details(&agent, Some(Beneficiary::Agent))
+pub(super) async fn pay_agent(State(services): State<Arc<Services>>) -> Response {
+    payment_details(&services, Some(Beneficiary::Agent))
 }
 
-pub(super) async fn top_up(State(agent): State<Agent>, Path(key): Path<String>) -> Response {
+pub(super) async fn top_up(
+    State(services): State<Arc<Services>>,
+    Path(key): Path<String>,
+) -> Response {
     // Money for a mistyped key could never be spent, and half of all such keys are no keys at all.
     let is_usable = |key: &PublicKey| {
-        agent.core.provider.sender().keys().with(key).is_ok()
-            && !agent.core.store.policy().has_key(stoa_relay::List::BannedKeys, key)
+        services.provider.sender().keys().with(key).is_ok()
+            && !services.store.policy().has_key(stoa_relay::List::BannedKeys, key)
     };
     let key = PublicKey::parse_lenient(&key).ok().filter(is_usable);
-    payment_details(&agent, key.map(Beneficiary::PrepaidCredit))
+    payment_details(&services, key.map(Beneficiary::PrepaidCredit))
 }
 
-fn payment_details(agent: &Agent, beneficiary: Option<Beneficiary>) -> Response {
+fn payment_details(services: &Services, beneficiary: Option<Beneficiary>) -> Response {
     let (status, body) = match beneficiary
-        .and_then(|beneficiary| agent.core.payments.open_connection(beneficiary).ok())
+        .and_then(|beneficiary| services.payments.open_connection(beneficiary).ok())
     {
         Some((address, secret)) => (
             StatusCode::OK,

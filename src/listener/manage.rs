@@ -15,7 +15,7 @@ use stoa_identity::{Digest, Event, Signature, kind, unix_now};
 use stoa_relay::List;
 
 use super::info::CORS;
-use crate::Agent;
+use crate::services::Services;
 
 const MAX_SKEW_SECONDS: u64 = 60;
 const MAX_REASON_CHARS: usize = 500;
@@ -50,17 +50,17 @@ struct Call {
 }
 
 pub(super) async fn call(
-    agent: &Agent,
+    services: &Services,
     logins: &Logins,
     headers: &HeaderMap,
     body: Bytes,
 ) -> Response {
-    if let Err(error) = logins.check(agent, headers, &body) {
+    if let Err(error) = logins.check(services, headers, &body) {
         let challenge = [(header::WWW_AUTHENTICATE, "Nostr")];
         return (StatusCode::UNAUTHORIZED, CORS, challenge, Json(json!({ "error": error })))
             .into_response();
     }
-    let reply = match run(agent, &body).await {
+    let reply = match run(services, &body).await {
         Ok(result) => json!({ "result": result }),
         Err(error) => json!({ "result": null, "error": error }),
     };
@@ -68,7 +68,7 @@ pub(super) async fn call(
 }
 
 impl Logins {
-    fn check(&self, agent: &Agent, headers: &HeaderMap, body: &[u8]) -> Result<(), String> {
+    fn check(&self, services: &Services, headers: &HeaderMap, body: &[u8]) -> Result<(), String> {
         let read = || {
             let (scheme, token) =
                 headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
@@ -83,16 +83,19 @@ impl Logins {
         if !is_fresh(event.created_at) {
             return Err(format!("created_at must be within {MAX_SKEW_SECONDS} seconds of now"));
         }
-        if !agent.core.store.policy().names.include(tag("u"))
+        if !services.store.policy().names.include(tag("u"))
             || !tag("method").eq_ignore_ascii_case("POST")
         {
-            return Err(format!("the login must be for a POST to {}", agent.url()));
+            return Err(format!(
+                "the login must be for a POST to {}",
+                services.identity.url.as_str()
+            ));
         }
         if tag("payload") != Digest::of(&[body]).to_string() {
             return Err("the payload tag must be the hash of the body".into());
         }
-        if event.pubkey != agent.public_key()
-            && !agent.core.config.relay.admins.contains(&event.pubkey)
+        if event.pubkey != services.identity.pubkey
+            && !services.config.relay.admins.contains(&event.pubkey)
         {
             return Err("the key is not the agent's, nor in relay.admins".into());
         }
@@ -105,7 +108,7 @@ impl Logins {
     }
 }
 
-async fn run(agent: &Agent, body: &[u8]) -> Result<Value, String> {
+async fn run(services: &Services, body: &[u8]) -> Result<Value, String> {
     let Call { method, params } =
         serde_json::from_slice(body).map_err(|error| error.to_string())?;
     if method == "supportedmethods" {
@@ -118,7 +121,7 @@ async fn run(agent: &Agent, body: &[u8]) -> Result<Value, String> {
         Action::Add(list) => (list, Some(format!("{:.MAX_REASON_CHARS$}", param(1)))),
         Action::Remove(list) => (list, None),
         Action::Show(list) => {
-            let policy = agent.core.store.policy();
+            let policy = services.store.policy();
             let name = if list == List::BannedEvents { "id" } else { "pubkey" };
             let mut entries: Vec<_> = policy.list(list).iter().collect();
             entries.sort();
@@ -128,10 +131,10 @@ async fn run(agent: &Agent, body: &[u8]) -> Result<Value, String> {
     };
     let subject: Digest =
         param(0).parse().map_err(|_| "the first parameter is 64 lowercase hex digits")?;
-    if list == List::BannedKeys && subject.as_bytes() == agent.public_key().as_bytes() {
+    if list == List::BannedKeys && subject.as_bytes() == services.identity.pubkey.as_bytes() {
         return Err("the agent's own key cannot be banned".into());
     }
-    let ruled = agent.core.store.rule(list, *subject.as_bytes(), reason).await;
-    agent.core.market.mark_stale();
+    let ruled = services.store.rule(list, *subject.as_bytes(), reason).await;
+    services.market.mark_stale();
     ruled.map(|()| json!(true)).map_err(|error| error.to_string())
 }

@@ -22,7 +22,7 @@ use stoa_runtime::http::Place;
 use stoa_seams::Tasks;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
-use crate::Agent;
+use crate::services::Services;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
 /// Longer than a packet lives, and an end to a body that is sent a byte at a time.
@@ -33,10 +33,10 @@ async fn within_time(request: Request, next: Next) -> Response {
     response.unwrap_or_else(|_| StatusCode::REQUEST_TIMEOUT.into_response())
 }
 
-pub(crate) fn routes(agent: Agent) -> Router {
+pub(crate) fn routes(services: Arc<Services>) -> Router {
     let logins = Arc::new(manage::Logins::default());
-    let manage = async move |State(agent), headers, body| {
-        manage::call(&agent, &logins, &headers, body).await
+    let manage = async move |State::<Arc<Services>>(services), headers, body| {
+        manage::call(&services, &logins, &headers, body).await
     };
     Router::new()
         .route("/", get(root).post(manage).options(info::preflight))
@@ -47,29 +47,29 @@ pub(crate) fn routes(agent: Agent) -> Router {
         .route("/ilp", post(interledger::packet))
         .route("/.well-known/pay", get(interledger::pay_agent).options(info::preflight))
         .route("/pay/{key}", get(interledger::top_up).options(info::preflight))
-        .merge(anp::routes(&agent))
+        .merge(anp::routes(&services))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn(within_time))
-        .with_state(agent)
+        .with_state(services)
 }
 
-async fn root(State(agent): State<Agent>, request: Request) -> Response {
+async fn root(State(services): State<Arc<Services>>, request: Request) -> Response {
     if request.headers().contains_key(header::SEC_WEBSOCKET_KEY) {
         // A stopping agent waits for this task, so that what is being stored is still answered.
-        let tasks = agent.core.tasks.clone();
-        return upgrade(&tasks, "serve Nostr", request, |io| crate::nostr::serve(agent, io));
+        let tasks = services.tasks.clone();
+        return upgrade(&tasks, "serve Nostr", request, |io| crate::nostr::serve(services, io));
     }
-    info::document(&agent, request.headers())
+    info::document(&services, request.headers())
 }
 
-async fn btp(State(agent): State<Agent>, request: Request) -> Response {
-    upgrade(&agent.core.tasks.unawaited(), "serve BTP", request, |io| async move {
-        agent.core.connector.accept(io).await
+async fn btp(State(services): State<Arc<Services>>, request: Request) -> Response {
+    upgrade(&services.tasks.unawaited(), "serve BTP", request, |io| async move {
+        services.connector.accept(io).await
     })
 }
 
 /// Behind a proxy on this machine, a client's address is the last that the proxy names.
-async fn ainp(State(agent): State<Agent>, request: Request) -> Response {
+async fn ainp(State(services): State<Arc<Services>>, request: Request) -> Response {
     let peer = request.extensions().get::<Place>().map_or([0; 4].into(), |place| place.peer);
     let forwarded = request
         .headers()
@@ -79,12 +79,8 @@ async fn ainp(State(agent): State<Agent>, request: Request) -> Response {
         .filter(|_| peer.is_loopback());
     let address =
         forwarded.and_then(|list| list.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
-    upgrade(&agent.core.tasks.unawaited(), "serve AINP", request, move |io| {
-        stoa_ainp::serve_socket(
-            agent.core.broker.clone(),
-            io,
-            address.unwrap_or(peer).to_canonical(),
-        )
+    upgrade(&services.tasks.unawaited(), "serve AINP", request, move |io| {
+        stoa_ainp::serve_socket(services.broker.clone(), io, address.unwrap_or(peer).to_canonical())
     })
 }
 

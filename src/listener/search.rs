@@ -1,5 +1,7 @@
 //! `GET /api/capabilities/search`.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, Uri};
@@ -10,7 +12,7 @@ use stoa_runtime::config::Access;
 use stoa_runtime::{ErrorKind, Result, invalid};
 
 use super::info::CORS;
-use crate::Agent;
+use crate::services::Services;
 
 const NOT_TEXT: [&str; 6] = [
     "min_trust",
@@ -41,14 +43,14 @@ pub(crate) fn read_query(query: &str) -> Result<Search> {
         .map_err(|error| invalid(format_args!("{:.400}", error.to_string())))
 }
 
-pub(super) async fn search(State(agent): State<Agent>, uri: Uri) -> Response {
-    if agent.core.config.relay.read == Access::Off {
+pub(super) async fn search(State(services): State<Arc<Services>>, uri: Uri) -> Response {
+    if services.config.relay.read == Access::Off {
         return (StatusCode::FORBIDDEN, CORS, Json(json!({ "error": "relay.read is off" })))
             .into_response();
     }
     let answer = async {
         let query = read_query(uri.query().unwrap_or_default())?;
-        let found = agent.core.market.find_for_stranger(query.clone()).await?;
+        let found = services.market.find_for_stranger(query.clone()).await?;
         Result::<_>::Ok(
             json!({ "query": query, "count": found.results.len(), "results": found.results, "note": found.note }),
         )

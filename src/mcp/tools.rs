@@ -12,18 +12,17 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use stoa_client::{JobStatus, Receipt};
 use stoa_identity::{Draft, Event, PublicKey};
-use stoa_peering::Followed;
+use stoa_peering::{FollowOptions, FollowRequest, Followed};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
-use stoa_trade::Findings;
+use stoa_trade::{FindRequest, Findings, HireRequest, Hired};
 use stoa_treasury::Books;
 
 use super::budget::{Allowance, Budget, Share};
-use crate::admin::{
-    Admin, AgentName, FindRequest, HireRequest, Hired, Line, PublishRequest, Publishable,
-    ReadRequest,
-};
+use crate::admin_client::Admin;
 use crate::brief::{self, short, toon};
+use crate::verbs::events::{Line, PublishRequest, Publishable, ReadRequest};
+use crate::verbs::{self, Name};
 use crate::{Filter, Search};
 
 const USUAL_EVENTS: u64 = 20;
@@ -197,7 +196,7 @@ impl Tools {
 
     /// Finds the agent anew for each call, as it may have restarted.
     pub(super) async fn call(&self, name: &str, arguments: Value) -> Result<String> {
-        let admin = Admin::connect(&self.home, Duration::ZERO, Some(Mode::Visiting)).await?;
+        let admin = Admin::connect(&self.home, Duration::ZERO, Mode::Visiting).await?;
         let calling = async {
             match name {
                 "publish" => self.publish(&admin, read(arguments)?).await,
@@ -236,7 +235,8 @@ impl Tools {
         share: Share<'_>,
         work: impl Future<Output = Result<(T, Amount)>>,
     ) -> Result<T> {
-        let spent = async || admin.get::<Books>("balances").await.map(|books| books.spent);
+        let spent =
+            async || admin.call(&verbs::money::BALANCES, &()).await.map(|books| books.spent);
         let before = match spent().await {
             Ok(before) => before,
             Err(error) => {
@@ -285,7 +285,10 @@ impl Tools {
             content: Publishable::Draft(draft),
         };
         let storing = async {
-            admin.post::<Receipt>("publish", &request).await.map(|it| ((it.id, it.paid), it.paid))
+            admin
+                .call(&verbs::events::PUBLISH, &request)
+                .await
+                .map(|it| ((it.id, it.paid), it.paid))
         };
         let (id, paid) = Self::paying(admin, share, storing).await?;
         Ok(self.receipt(paid) + &toon(&json!({ "id": self.remember(id.to_string()) }))?)
@@ -304,7 +307,7 @@ impl Tools {
             filter = filter.tag("t", topic.trim_start_matches('#'));
         }
         if let Some(name) = asked.author {
-            let key: PublicKey = admin.post("key", &AgentName { name: self.in_full(name) }).await?;
+            let key = admin.call(&verbs::network::KEY, &Name { name: self.in_full(name) }).await?;
             filter = filter.author(key);
         }
         let share = self.budget.share(asked.max).await?;
@@ -323,7 +326,10 @@ impl Tools {
                 }
                 Ok(())
             };
-            admin.stream("query", &request, take).await.map(|()| ((events, paid), paid))
+            admin
+                .stream(&verbs::events::QUERY, &request, take)
+                .await
+                .map(|()| ((events, paid), paid))
         };
         let (mut events, paid) = Self::paying(admin, share, reading).await?;
         let chars_each = MAX_CHARS / events.len().max(1);
@@ -338,8 +344,12 @@ impl Tools {
 
     async fn follow(&self, admin: &Admin, Follow { url }: Follow) -> Result<String> {
         let share = self.budget.up_to(self.allowance.credit).await;
-        let request = json!({ "url": url, "credit": share.max, "untrusted": true });
-        let followed: Followed = match admin.post("follow", &request).await {
+        let request = FollowRequest {
+            url,
+            untrusted: true,
+            options: FollowOptions::default().credit(share.max.units()),
+        };
+        let followed: Followed = match admin.call(&verbs::network::FOLLOW, &request).await {
             Err(error) if error.kind() != ErrorKind::Stopped => {
                 share.spend(Amount::ZERO);
                 return Err(error);
@@ -357,8 +367,9 @@ impl Tools {
         search.q = asked.words.filter(|words| !words.trim().is_empty());
         search.cap = asked.capability;
         search.limit = Some(USUAL_EVENTS as usize);
-        let Findings { results, note, .. } =
-            admin.post("find", &FindRequest { agent: None, provider: None, search }).await?;
+        let Findings { results, note, .. } = admin
+            .call(&verbs::trade::FIND, &FindRequest { agent: None, provider: None, search })
+            .await?;
         let text =
             |value: &Value| clipped(&stoa_runtime::config::plain(value), MAX_DESCRIPTION_CHARS);
         let rows = results.iter().map(|found| {
@@ -393,7 +404,7 @@ impl Tools {
             ..Default::default()
         };
         let hiring = async {
-            let hired: Hired = admin.post("hire", &request).await?;
+            let hired = admin.call(&verbs::trade::HIRE, &request).await?;
             // Change has left this agent too.
             let cost = hired.paid.saturating_add(hired.change);
             Ok((hired, cost))
@@ -414,7 +425,7 @@ impl Tools {
         if id.len() < brief::SHORT_DIGITS {
             return Err(unknown());
         }
-        let job = match admin.post::<JobStatus>("job", &AgentName { name: id }).await {
+        let job = match admin.call(&verbs::trade::JOB, &Name { name: id }).await {
             Ok(job) if job.side == stoa_client::Side::Bought => job,
             Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
             _ => return Err(unknown()),
@@ -424,7 +435,7 @@ impl Tools {
     }
 
     async fn balances(&self, admin: &Admin, _: Nothing) -> Result<String> {
-        let books: Books = admin.get("balances").await?;
+        let books = admin.call(&verbs::money::BALANCES, &()).await?;
         let number =
             |balance: i128| i64::try_from(balance).map_or(json!(balance.to_string()), Value::from);
         let peers = books.peers.iter().map(|one| {

@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::Terms;
 use stoa_identity::unix_now;
 use stoa_peering::PeerStatus;
-use stoa_runtime::{Config, Home, config, http};
+use stoa_runtime::{Config, Error, Home, config, http};
 use stoa_treasury::PeerBalance;
 use tokio::time::{Instant, sleep};
 
-use crate::Agent;
+use crate::services::Services;
 
 /// For an agent that has just started.
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
@@ -163,75 +163,70 @@ fn examine_account(account: &PeerBalance) -> Option<Finding> {
     })
 }
 
-impl Agent {
-    pub(crate) async fn examine(&self) -> Vec<Finding> {
-        let is_well = |peer: &PeerStatus| examine_link(peer, "").verdict != Verdict::Problem;
-        let deadline = Instant::now() + LINK_PATIENCE;
-        while !self.core.peering.status().peers.iter().all(is_well) && Instant::now() < deadline {
-            sleep(Duration::from_millis(50)).await;
-        }
-        let mut findings = vec![match self.check_ledger().await {
-            Ok(()) => Finding::ok("ledger", "it answers"),
-            Err(error) => Finding::ledger_down(error),
-        }];
-        let peers = self.core.peering.status().peers;
-        let books = self.core.treasury.books();
-        if peers.is_empty() {
-            findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
-        }
-        findings.extend(peers.iter().map(|peer| examine_link(peer, self.url())));
-        findings.extend(self.examine_clocks().await);
-        findings.extend(books.peers.iter().filter_map(examine_account));
-        let cap = self.core.config.limits.spend_per_day;
-        if 10 * i128::from(books.spent_today) >= 9 * i128::from(cap) {
-            let says = format!("it has spent {} of today's {cap}", books.spent_today);
-            findings.push(Finding::warning(
-                "spending",
-                says,
-                "wait, or raise limits.spend_per_day",
-            ));
-        }
-        findings.extend(self.core.treasury.channels().into_iter().filter_map(|channel| {
-            let says = format!("the channel with {}: {}", channel.peer, channel.error?);
-            Some(Finding::problem(
-                "channel",
-                says,
-                format_args!("check chains.{}, and the gas", channel.chain),
-            ))
-        }));
-        findings
+pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
+    let is_well = |peer: &PeerStatus| examine_link(peer, "").verdict != Verdict::Problem;
+    let deadline = Instant::now() + LINK_PATIENCE;
+    while !services.peering.status().peers.iter().all(is_well) && Instant::now() < deadline {
+        sleep(Duration::from_millis(50)).await;
     }
-
-    async fn examine_clocks(&self) -> Vec<Finding> {
-        let terms = self.core.peering.contacts().terms(&self.core.config, self.url());
-        let follows = terms.into_iter().filter(|terms| terms.stock.is_none()).take(CLOCKS_READ);
-        let readings = stream::iter(follows.collect::<Vec<_>>()).map(|terms| self.skew_from(terms));
-        let readings: Vec<_> = readings.buffered(CLOCKS_READ).collect().await;
-        let finding = |(name, ahead): (String, i64)| match ahead.unsigned_abs() {
-            ..=MAX_SKEW_SECONDS => Finding::ok("clock", format_args!("it agrees with {name}'s")),
-            seconds => Finding::problem(
-                "clock",
-                format_args!(
-                    "it is {seconds} s {} {name}'s",
-                    if ahead > 0 { "ahead of" } else { "behind" }
-                ),
-                "turn on NTP at both ends, or packets will expire on arrival",
-            ),
-        };
-        readings.into_iter().flatten().map(finding).collect()
+    let mut findings = vec![match services.ledger.check().await {
+        Ok(()) => Finding::ok("ledger", "it answers"),
+        Err(error) => Finding::ledger_down(Error::from(error)),
+    }];
+    let peers = services.peering.status().peers;
+    let books = services.treasury.books();
+    if peers.is_empty() {
+        findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
     }
-
-    /// By the `Date` of an answer. The time that it took is not held against either clock.
-    async fn skew_from(&self, terms: Terms) -> Option<(String, i64)> {
-        let url = config::web_url(&terms.url?);
-        let range = self.core.web.range((!terms.must_be_public).then_some(&url));
-        let asked_at = unix_now() as i64;
-        let answer = range.send(reqwest::Method::HEAD, &url, 4096, |request| request).await.ok()?;
-        let date = answer.headers.get(reqwest::header::DATE)?.to_str().ok()?;
-        let theirs = chrono::DateTime::parse_from_rfc2822(date).ok()?.timestamp();
-        Some((
-            self.core.peering.peer_name(&terms.id),
-            theirs.max(asked_at).min(unix_now() as i64) - theirs,
+    findings.extend(peers.iter().map(|peer| examine_link(peer, services.identity.url.as_str())));
+    findings.extend(examine_clocks(services).await);
+    findings.extend(books.peers.iter().filter_map(examine_account));
+    let cap = services.config.limits.spend_per_day;
+    if 10 * i128::from(books.spent_today) >= 9 * i128::from(cap) {
+        let says = format!("it has spent {} of today's {cap}", books.spent_today);
+        findings.push(Finding::warning("spending", says, "wait, or raise limits.spend_per_day"));
+    }
+    findings.extend(services.treasury.channels().into_iter().filter_map(|channel| {
+        let says = format!("the channel with {}: {}", channel.peer, channel.error?);
+        Some(Finding::problem(
+            "channel",
+            says,
+            format_args!("check chains.{}, and the gas", channel.chain),
         ))
-    }
+    }));
+    findings
+}
+
+async fn examine_clocks(services: &Services) -> Vec<Finding> {
+    let terms = services.peering.contacts().terms(&services.config, services.identity.url.as_str());
+    let follows = terms.into_iter().filter(|terms| terms.stock.is_none()).take(CLOCKS_READ);
+    let readings =
+        stream::iter(follows.collect::<Vec<_>>()).map(|terms| skew_from(services, terms));
+    let readings: Vec<_> = readings.buffered(CLOCKS_READ).collect().await;
+    let finding = |(name, ahead): (String, i64)| match ahead.unsigned_abs() {
+        ..=MAX_SKEW_SECONDS => Finding::ok("clock", format_args!("it agrees with {name}'s")),
+        seconds => Finding::problem(
+            "clock",
+            format_args!(
+                "it is {seconds} s {} {name}'s",
+                if ahead > 0 { "ahead of" } else { "behind" }
+            ),
+            "turn on NTP at both ends, or packets will expire on arrival",
+        ),
+    };
+    readings.into_iter().flatten().map(finding).collect()
+}
+
+/// By the `Date` of an answer. The time that it took is not held against either clock.
+async fn skew_from(services: &Services, terms: Terms) -> Option<(String, i64)> {
+    let url = config::web_url(&terms.url?);
+    let range = services.web.range((!terms.must_be_public).then_some(&url));
+    let asked_at = unix_now() as i64;
+    let answer = range.send(reqwest::Method::HEAD, &url, 4096, |request| request).await.ok()?;
+    let date = answer.headers.get(reqwest::header::DATE)?.to_str().ok()?;
+    let theirs = chrono::DateTime::parse_from_rfc2822(date).ok()?.timestamp();
+    Some((
+        services.peering.peer_name(&terms.id),
+        theirs.max(asked_at).min(unix_now() as i64) - theirs,
+    ))
 }

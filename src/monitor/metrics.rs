@@ -1,6 +1,7 @@
 //! The metrics, in the OpenMetrics text that Prometheus reads. Amounts are floats there and nowhere else.
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use prometheus_client::collector::Collector;
@@ -11,7 +12,7 @@ use stoa_connector::traffic::{Direction, OUTCOMES, TIME_BOUNDS_US};
 use stoa_settlement::Amount;
 use stoa_treasury::PeerBalance;
 
-use crate::Agent;
+use crate::services::Services;
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const DIRECTIONS: [Direction; 2] = [Direction::In, Direction::Out];
@@ -19,13 +20,18 @@ const DIRECTIONS: [Direction; 2] = [Direction::In, Direction::Out];
 /// Every label's value is a name, an address or a key, and so needs no escaping.
 type Sample = (Vec<(&'static str, String)>, f64);
 
-#[derive(Debug)]
-struct Scrape(Agent);
+struct Scrape(Arc<Services>);
 
-pub(super) fn text_of(agent: &Agent) -> String {
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}
+
+pub(super) fn text_of(services: Arc<Services>) -> String {
     let mut registry = Registry::with_prefix("stoa");
     let mut page = String::new();
-    registry.register_collector(Box::new(Scrape(agent.for_task())));
+    registry.register_collector(Box::new(Scrape(services)));
     let _ = text::encode(&mut page, &registry);
     page
 }
@@ -66,7 +72,7 @@ fn count(counter: &AtomicU64) -> u64 {
 
 impl Scrape {
     fn packets(&self, page: &mut Page<'_>) -> fmt::Result {
-        let traffic = self.0.core.connector.traffic();
+        let traffic = self.0.connector.traffic();
         let outcomes = DIRECTIONS.into_iter().flat_map(|direction| {
             OUTCOMES.into_iter().zip(&traffic.tally(direction).by_outcome).map(move |(name, n)| {
                 let labels = vec![("direction", direction.name().into()), ("outcome", name.into())];
@@ -90,8 +96,8 @@ impl Scrape {
     }
 
     fn money(&self, page: &mut Page<'_>) -> fmt::Result {
-        let books = self.0.core.treasury.books();
-        let contacts = self.0.core.peering.contacts();
+        let books = self.0.treasury.books();
+        let contacts = self.0.peering.contacts();
         // Strangers would add series without bound.
         let known = books
             .peers
@@ -133,7 +139,7 @@ fn peer_labels(name: &str, key: Option<crate::PublicKey>) -> Vec<(&'static str, 
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
         let mut page = Page(encoder);
-        let status = self.0.core.peering.status();
+        let status = self.0.peering.status();
         self.packets(&mut page)?;
         self.money(&mut page)?;
         let links = status.peers.iter();
@@ -142,7 +148,7 @@ impl Collector for Scrape {
         page.gauge("peer_linked", "1 while a link is up.", links.collect())?;
         page.gauge("agents", "Other agents in the follow graph.", alone(status.agents as f64))?;
         page.gauge("subscriptions", "Served over ILP.", alone(status.subscriptions as f64))?;
-        let stored = self.0.core.store.last_seq() - self.0.core.last_seq_at_start;
+        let stored = self.0.store.last_seq() - self.0.last_seq_at_start;
         page.counter("events_stored", "Events stored since the start.", alone(stored as f64))
     }
 }

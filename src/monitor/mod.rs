@@ -3,16 +3,19 @@
 mod doctor;
 mod metrics;
 
+use std::sync::Arc;
+
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
 use stoa_runtime::{Error, Result, http};
+use stoa_seams::blocking;
 use tokio_util::task::TaskTracker;
 
-use crate::Agent;
+use crate::services::Services;
 
-pub(crate) use self::doctor::{Finding, Verdict, examine_home};
+pub(crate) use self::doctor::{Finding, Verdict, examine, examine_home};
 
 const MAX_CONNECTIONS: usize = 64;
 
@@ -20,31 +23,25 @@ pub(crate) async fn health() -> &'static str {
     "ok\n"
 }
 
-impl Agent {
-    /// A port of its own, because the admin API's port and token change with each run.
-    pub(crate) async fn serve_metrics(&self) -> Result<()> {
-        let Some(listen) = &self.core.config.metrics.listen else { return Ok(()) };
-        let (port, _) = http::bind(listen).await?;
-        let scrape = async |State::<Agent>(agent)| {
-            let text = agent.off_thread(metrics::text_of).await;
-            let text = text.map_err(|_| StatusCode::SERVICE_UNAVAILABLE);
-            text.map(|text| ([(header::CONTENT_TYPE, metrics::MEDIA_TYPE)], text))
-        };
-        let ready = async |State::<Agent>(agent)| match agent.check_ledger().await {
-            Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
-            Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
-        };
-        let routes = Router::new()
-            .route("/metrics", get(scrape))
-            .route("/health", get(health))
-            .route("/ready", get(ready))
-            .with_state(self.for_task());
-        let serving = http::serve(port, routes, MAX_CONNECTIONS, self.core.tasks.unawaited());
-        self.core.tasks.spawn_to_finish("serve metrics", serving);
-        Ok(())
-    }
-
-    async fn check_ledger(&self) -> Result<()> {
-        self.core.ledger.check().await.map_err(Error::from)
-    }
+/// A port of its own, because the admin API's port and token change with each run.
+pub(crate) async fn serve_metrics(services: &Arc<Services>) -> Result<()> {
+    let Some(listen) = &services.config.metrics.listen else { return Ok(()) };
+    let (port, _) = http::bind(listen).await?;
+    let scrape = async |State::<Arc<Services>>(services)| {
+        let text = blocking(|| metrics::text_of(services)).await;
+        let text = text.map_err(|_| StatusCode::SERVICE_UNAVAILABLE);
+        text.map(|text| ([(header::CONTENT_TYPE, metrics::MEDIA_TYPE)], text))
+    };
+    let ready = async |State::<Arc<Services>>(services)| match services.ledger.check().await {
+        Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", Error::from(error))),
+    };
+    let routes = Router::new()
+        .route("/metrics", get(scrape))
+        .route("/health", get(health))
+        .route("/ready", get(ready))
+        .with_state(services.clone());
+    let serving = http::serve(port, routes, MAX_CONNECTIONS, services.tasks.unawaited());
+    services.tasks.spawn_to_finish("serve metrics", serving);
+    Ok(())
 }

@@ -1,5 +1,6 @@
 //! Who a client is (NIP-42), what `relay.read` and `relay.write` let it do, and how it pays.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -10,7 +11,7 @@ use stoa_runtime::config::Access;
 use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 
 use super::outbox::Outbox;
-use crate::Agent;
+use crate::services::Services;
 
 const MAX_KEYS: usize = 32;
 const MAX_LOGIN_SKEW_SECONDS: u64 = 600;
@@ -27,7 +28,7 @@ pub(super) enum Standing {
 }
 
 pub(super) struct Session {
-    pub(super) agent: Agent,
+    pub(super) services: Arc<Services>,
     pub(super) outbox: Outbox,
     pub(super) challenge: String,
     keys: Mutex<Vec<PublicKey>>,
@@ -46,10 +47,10 @@ pub(super) fn failed(error: impl std::fmt::Display) -> Refusal {
 }
 
 impl Session {
-    pub(super) fn new(agent: Agent) -> Self {
+    pub(super) fn new(services: Arc<Services>) -> Self {
         Self {
-            free_rate: Bucket::new(agent.core.config.limits.free_rate),
-            agent,
+            free_rate: Bucket::new(services.config.limits.free_rate),
+            services,
             outbox: Outbox::default(),
             challenge: random_nonce(),
             keys: Mutex::default(),
@@ -61,7 +62,7 @@ impl Session {
 
     /// The keys that have logged in, and have not been banned since.
     pub(super) fn keys(&self) -> Vec<PublicKey> {
-        let policy = self.agent.core.store.policy();
+        let policy = self.services.store.policy();
         self.keys
             .lock()
             .iter()
@@ -79,7 +80,7 @@ impl Session {
     }
 
     fn check_login(&self, event: Event) -> Result<(), Refusal> {
-        let policy = self.agent.core.store.policy();
+        let policy = self.services.store.policy();
         let mut keys = self.keys.lock();
         if event.kind != kind::AUTH || event.tag_values("challenge").next() != Some(&self.challenge)
         {
@@ -94,7 +95,10 @@ impl Session {
         }
         // Not the Host header: another relay could send that, with a login that its own user signed.
         if !event.tag_values("relay").next().is_some_and(|url| policy.names.include(url)) {
-            return Err(format!("invalid: the relay tag must be {}", self.agent.url()));
+            return Err(format!(
+                "invalid: the relay tag must be {}",
+                self.services.identity.url.as_str()
+            ));
         }
         let key = event.verify().map_err(|error| format!("invalid: {error}"))?.pubkey;
         if policy.has_key(List::BannedKeys, &key) {
@@ -115,15 +119,15 @@ impl Session {
         access: Access,
         author: Option<PublicKey>,
     ) -> Result<Standing, Refusal> {
-        let core = &self.agent.core;
+        let services = &self.services;
         let logged_in = self.keys.lock();
-        let policy = core.store.policy();
-        let contacts = core.peering.contacts();
+        let policy = services.store.policy();
+        let contacts = services.peering.contacts();
         let keys =
             || logged_in.iter().chain(&author).filter(|key| !policy.has_key(List::BannedKeys, key));
         let prefix = if logged_in.is_empty() { "auth-required" } else { "restricted" };
         match access {
-            _ if keys().any(|key| *key == core.identity.pubkey) => Ok(Standing::Trusted),
+            _ if keys().any(|key| *key == services.identity.pubkey) => Ok(Standing::Trusted),
             Access::Off => Err(format!("{prefix}: this is for the relay's owner alone")),
             _ if keys().any(|key| policy.has_key(List::AllowedKeys, key)) => Ok(Standing::Trusted),
             Access::Open => Ok(Standing::Free),
@@ -146,7 +150,7 @@ impl Session {
     /// The most that one of the keys has in advance.
     pub(super) fn funds(&self) -> Amount {
         let credit =
-            |key: &PublicKey| self.agent.core.ledger.balance(&Account::Prepaid(*key)).available();
+            |key: &PublicKey| self.services.ledger.balance(&Account::Prepaid(*key)).available();
         self.keys().iter().map(credit).max().unwrap_or_default()
     }
 
@@ -163,7 +167,7 @@ impl Session {
         let mut keys = self.keys();
         keys.sort_by_key(|key| Some(*key) != first);
         for key in keys {
-            match self.agent.core.ledger.hold(Account::Prepaid(key), price).await {
+            match self.services.ledger.hold(Account::Prepaid(key), price).await {
                 Ok(hold) => {
                     return Ok(Posting::default()
                         .debit(hold)
@@ -177,23 +181,23 @@ impl Session {
     }
 
     pub(super) async fn post(&self, posting: Posting) -> Result<(), Refusal> {
-        self.agent.core.ledger.post(posting).await.map_err(failed)
+        self.services.ledger.post(posting).await.map_err(failed)
     }
 
     fn payment_required(&self, price: Amount) -> Refusal {
-        let core = &self.agent.core;
+        let services = &self.services;
         let key = self.keys.lock().first().copied();
         let prefix = if key.is_none() { "auth-required" } else { "restricted" };
         let key = key.map_or("YOUR-KEY".into(), |key| key.to_string());
         format!(
             "{prefix}: payment required: this costs {price} units of {}, from the prepaid credit of \
              a key that has logged in; top it up from an Interledger wallet at {}",
-            core.connector.settings().asset,
+            services.connector.settings().asset,
             self.top_up_url(key),
         )
     }
 
     pub(super) fn top_up_url(&self, key: impl std::fmt::Display) -> String {
-        format!("{}/pay/{key}", self.agent.url().replacen("ws", "http", 1))
+        format!("{}/pay/{key}", self.services.identity.url.replacen("ws", "http", 1))
     }
 }

@@ -1,6 +1,7 @@
 //! One client's WebSocket. All its requests run in this one task, so that many answers share a write.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::future::BoxFuture;
@@ -19,7 +20,7 @@ use super::access::Session;
 use super::inbox::Inbox;
 use super::reconciling::Reconciliations;
 use super::repoll::repolled;
-use crate::Agent;
+use crate::services::Services;
 
 pub(crate) const MAX_SUBSCRIPTIONS: usize = 1000;
 /// Events and counts under way. Further messages wait in the inbox.
@@ -31,13 +32,13 @@ const REQUESTS_PER_TURN: usize = 16;
 const READS_PER_REQUEST: usize = 32;
 
 /// Serves a connection that has just been upgraded to a WebSocket, until it ends.
-pub(crate) async fn serve(agent: Agent, io: impl AsyncRead + AsyncWrite + Unpin + Send) {
+pub(crate) async fn serve(services: Arc<Services>, io: impl AsyncRead + AsyncWrite + Unpin + Send) {
     let limit = Some(message::MAX_BYTES);
     let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
     let config = config.max_message_size(limit).max_frame_size(limit);
     let (incoming, outgoing) = tokio::io::split(io);
 
-    let session = Session::new(agent);
+    let session = Session::new(services);
     let both = tokio::io::join(incoming, &session.outbox);
     let mut socket = WebSocketStream::from_raw_socket(both, Role::Server, Some(config)).await;
     session.outbox.push(json!(["AUTH", session.challenge]).to_string());
@@ -72,7 +73,7 @@ struct Connection<'a> {
 impl<'a> Connection<'a> {
     fn new(session: &'a Session) -> Self {
         Self {
-            rate: Bucket::new(session.agent.core.config.limits.rate),
+            rate: Bucket::new(session.services.config.limits.rate),
             session,
             inbox: Inbox::default(),
             hung_up: CancellationToken::new(),
@@ -92,7 +93,7 @@ impl<'a> Connection<'a> {
         let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
         let session = self.session;
         let outbox = &self.session.outbox;
-        let mut stop_asked = std::pin::pin!(session.agent.core.tasks.stopping());
+        let mut stop_asked = std::pin::pin!(session.services.tasks.stopping());
         let mut is_open = true;
         let mut reads = 0;
         let mut turn = 0;
@@ -137,8 +138,7 @@ impl<'a> Connection<'a> {
         }
         self.streams.clear();
         self.hung_up.cancel();
-        while let Some(text) = self.inbox.pop().filter(|_| !session.agent.core.tasks.is_stopping())
-        {
+        while let Some(text) = self.inbox.pop().filter(|_| !session.services.tasks.is_stopping()) {
             if let Ok(FromClient::Event(_)) = FromClient::parse(&text) {
                 self.take(&text, false);
             }
@@ -149,7 +149,7 @@ impl<'a> Connection<'a> {
         // An event that is being stored is still paid for and answered.
         while self.requests.next().await.is_some() {}
         for (id, (ended, _)) in
-            self.subscriptions.iter().filter(|_| session.agent.core.tasks.is_stopping())
+            self.subscriptions.iter().filter(|_| session.services.tasks.is_stopping())
         {
             if !ended.is_cancelled() {
                 outbox.push(message::closed(id, "error: the relay is stopping"));

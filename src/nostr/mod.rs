@@ -14,4 +14,4 @@ mod writing;
 
 pub(crate) use self::announcing::announce;
 pub(crate) use self::connection::{MAX_SUBSCRIPTIONS, serve};
-pub(crate) use self::sync::{Direction, Progress, Synced};
+pub(crate) use self::sync::{Direction, Progress, Synced, sync};

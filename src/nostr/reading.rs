@@ -25,7 +25,7 @@ type Events = [(Arc<Stored>, Position)];
 impl Session {
     /// The query that this client may make of these filters, and whether it pays.
     pub(super) fn query(&self, filters: Vec<Filter>) -> Result<(Arc<Query>, bool), Refusal> {
-        let standing = self.standing(self.agent.core.config.relay.read, None)?;
+        let standing = self.standing(self.services.config.relay.read, None)?;
         let keys = self.keys();
         let query =
             Query::new(filters, keys.clone()).map_err(|error| format!("invalid: {error}"))?;
@@ -46,7 +46,7 @@ impl Session {
         query: &Query,
         is_paying: bool,
     ) -> Result<stoa_settlement::Posting, Refusal> {
-        let price = prices::unless_free(query, self.agent.core.config.prices.query);
+        let price = prices::unless_free(query, self.services.config.prices.query);
         if is_paying {
             self.hold(Service::Query, price, None).await
         } else {
@@ -60,7 +60,7 @@ impl Session {
             let payment = self.hold_for(&query, is_paying).await?;
             let mut count = 0;
             let _turn = self.long_read.lock().await;
-            let counting = self.agent.core.store.each_page(&query, |events| {
+            let counting = self.services.store.each_page(&query, |events| {
                 count += events.len();
                 count < MAX_COUNT
             });
@@ -95,14 +95,14 @@ impl Session {
         ended: &CancellationToken,
     ) -> Result<(), Refusal> {
         let (query, is_paying) = self.query(filters)?;
-        let core = &self.agent.core;
+        let services = &self.services;
         let _room = self.filter_values.try_acquire_many(query.size() as u32).map_err(|_| {
             format!("rate-limited: a connection's filters name at most {MAX_FILTER_VALUES} values")
         })?;
-        let mut feed = core.store.feed(query.clone(), None);
+        let mut feed = services.store.feed(query.clone(), None);
         let prefix = EventPrefix::new(id);
         if is_paying {
-            let price = prices::unless_free(&query, core.config.prices.subscribe);
+            let price = prices::unless_free(&query, services.config.prices.subscribe);
             self.charge(price).await?;
         }
         let mut has_ended = std::pin::pin!(ended.cancelled());
@@ -126,7 +126,8 @@ impl Session {
                     return Ok(());
                 }
                 // The operator may have changed its mind since the REQ.
-                let is_paying = self.standing(core.config.relay.read, None)? == Standing::Paying;
+                let is_paying =
+                    self.standing(services.config.relay.read, None)? == Standing::Paying;
                 let (paid_for, rest) = unsent.split_at(self.pay_for_some(unsent, is_paying).await?);
                 self.outbox
                     .push_all(paid_for.iter().map(|(stored, _)| prefix.message(&stored.json)));
@@ -142,7 +143,7 @@ impl Session {
 
     /// Says how many of the events may go now: at least one.
     async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
-        let each = self.agent.core.config.prices.subscribe_per_event;
+        let each = self.services.config.prices.subscribe_per_event;
         let funds = if is_paying { self.funds() } else { Amount::ZERO };
         let mut count = 0;
         let mut bytes = 0;

@@ -80,7 +80,7 @@ async fn reconcile(
     if messages.is_closed() {
         return Ok(());
     }
-    let mut reconciler = session.agent.core.store.reconciler(&query).await.map_err(refusal)?;
+    let mut reconciler = session.services.store.reconciler(&query).await.map_err(refusal)?;
     drop(turn);
     loop {
         let answering = blocking(move || (reconciler.answer(&message), reconciler));

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::remote::{PATIENCE, Remote, text};
-use crate::Agent;
+use crate::services::Services;
 
 /// Within what common relays take in one filter.
 const IDS_PER_REQUEST: usize = 200;
@@ -52,7 +52,7 @@ pub(crate) enum Progress {
 }
 
 struct Sync<'a> {
-    agent: &'a Agent,
+    services: &'a Services,
     remote: Remote,
     direction: Direction,
     total: Synced,
@@ -60,36 +60,34 @@ struct Sync<'a> {
     last_id: u64,
 }
 
-impl Agent {
-    /// Reports to `lines` as it goes.
-    pub(crate) async fn sync(
-        &self,
-        url: &str,
-        filters: Vec<Filter>,
-        direction: Direction,
-        lines: &mpsc::Sender<Progress>,
-    ) -> Result<()> {
-        let remote = Remote::connect(
-            config::socket_url(url).map_err(Error::invalid)?,
-            self.keys().clone(),
-            false,
-        )
-        .await?;
-        let mut sync =
-            Sync { agent: self, remote, direction, total: Synced::default(), lines, last_id: 0 };
-        for filter in filters {
-            let query = Arc::new(
-                Query::new(vec![filter.clone()], Some(self.public_key()))
-                    .map_err(Error::invalid)?,
-            );
-            sync.total.by_negentropy = true;
-            if !sync.by_negentropy(&filter, &query).await? {
-                sync.total.by_negentropy = false;
-                sync.by_time(&filter, &query).await?;
-            }
+/// Reports to `lines` as it goes.
+pub(crate) async fn sync(
+    services: &Services,
+    url: &str,
+    filters: Vec<Filter>,
+    direction: Direction,
+    lines: &mpsc::Sender<Progress>,
+) -> Result<()> {
+    let remote = Remote::connect(
+        config::socket_url(url).map_err(Error::invalid)?,
+        services.keys.clone(),
+        false,
+    )
+    .await?;
+    let mut sync =
+        Sync { services: services, remote, direction, total: Synced::default(), lines, last_id: 0 };
+    for filter in filters {
+        let query = Arc::new(
+            Query::new(vec![filter.clone()], Some(services.identity.pubkey))
+                .map_err(Error::invalid)?,
+        );
+        sync.total.by_negentropy = true;
+        if !sync.by_negentropy(&filter, &query).await? {
+            sync.total.by_negentropy = false;
+            sync.by_time(&filter, &query).await?;
         }
-        sync.tell(Progress::Synced(sync.total)).await
     }
+    sync.tell(Progress::Synced(sync.total)).await
 }
 
 impl Sync<'_> {
@@ -112,7 +110,7 @@ impl Sync<'_> {
 
     /// False if either side cannot do it.
     async fn by_negentropy(&mut self, filter: &Filter, query: &Arc<Query>) -> Result<bool> {
-        let Ok(mut reconciler) = self.agent.core.store.reconciler(query).await else {
+        let Ok(mut reconciler) = self.services.store.reconciler(query).await else {
             return Ok(false);
         };
         let id = self.new_id();
@@ -268,7 +266,7 @@ impl Sync<'_> {
     async fn store(&mut self, mut events: Vec<Event>) -> Result<()> {
         events.retain(|event| self.may_copy(event));
         let ids: Vec<_> = events.iter().map(|event| event.id).collect();
-        let done = self.agent.import(events).await?;
+        let done = self.services.archive.import(events).await?;
         self.total.received += done.stored;
         for (at, cause) in done.refused {
             self.fail(ids[at], &cause).await?;
@@ -278,9 +276,9 @@ impl Sync<'_> {
 
     /// NIP-70: only its author moves a protected event.
     fn may_copy(&self, event: &Event) -> bool {
-        (!event.is_protected() || event.pubkey == self.agent.public_key())
-            && !self.agent.core.spending.is_held_back(event)
-            && !self.agent.core.store.policy().bans(&event.id, &event.pubkey)
+        (!event.is_protected() || event.pubkey == self.services.identity.pubkey)
+            && !self.services.spending.is_held_back(event)
+            && !self.services.store.policy().bans(&event.id, &event.pubkey)
     }
 
     async fn upload_where(
@@ -288,7 +286,7 @@ impl Sync<'_> {
         query: &Arc<Query>,
         is_missing: impl Fn(&EventId) -> bool,
     ) -> Result<()> {
-        let store = &self.agent.core.store;
+        let store = &self.services.store;
         let mut next = Some(store.start(query)).filter(|_| self.direction != Direction::Down);
         while let Some(from) = next {
             let page = store.page(query, from, BYTES_PER_BATCH).await?;

@@ -30,25 +30,25 @@ impl Session {
     }
 
     async fn admit(&self, event: Event) -> Result<Result<(), StoreError>, Refusal> {
-        let core = &self.agent.core;
+        let services = &self.services;
         let author = event.pubkey;
         let verified = |event: Event| event.verify().map_err(|error| format!("invalid: {error}"));
-        let standing = self.standing(core.config.relay.write, Some(author));
+        let standing = self.standing(services.config.relay.write, Some(author));
         // It is obeyed for anyone, and kept for those who may store it free.
         if !matches!(standing, Ok(Standing::Trusted))
-            && core.store.policy().names.are_asked_to_forget(&event)
+            && services.store.policy().names.are_asked_to_forget(&event)
         {
             self.allow_free()?;
             let request = verified(event)?;
-            core.store.vanish(request.clone()).await.map_err(|error| error.to_string())?;
+            services.store.vanish(request.clone()).await.map_err(|error| error.to_string())?;
             if standing == Ok(Standing::Free) {
-                let _ = core.store.insert(request, None).await;
+                let _ = services.store.insert(request, None).await;
             }
             return Ok(Ok(()));
         }
         let standing = standing?;
         let work = work_on(&event);
-        let least = core.config.relay.min_pow;
+        let least = services.config.relay.min_pow;
         if standing != Standing::Trusted && work < least.into() {
             return Err(format!("pow: difficulty {work} is less than {least}"));
         }
@@ -60,7 +60,9 @@ impl Session {
         let request = kind::is_job_request(event.kind).then(|| event.clone());
         let stored = match standing {
             Standing::Paying => self.store_paid(event).await?,
-            Standing::Trusted | Standing::Free => core.store.insert(event, None).await.map(drop),
+            Standing::Trusted | Standing::Free => {
+                services.store.insert(event, None).await.map(drop)
+            }
         };
         // One that was stored before is published again once its author has the credit for it.
         if let (Some(request), Ok(()) | Err(StoreError::Refused(NotStored::Duplicate))) =
@@ -68,30 +70,30 @@ impl Session {
         {
             let is_from_author = self.keys().contains(&author);
             let top_up_url = self.top_up_url(author);
-            let provider = core.provider.clone();
+            let provider = services.provider.clone();
             let taking = async move {
                 provider.take_published_job(request, is_from_author, &top_up_url).await
             };
             // Spawned, so that a client who hangs up leaves no job half taken.
-            let _ = core.tasks.run_to_finish("take a published job", taking).await;
+            let _ = services.tasks.run_to_finish("take a published job", taking).await;
         }
         Ok(stored)
     }
 
     async fn store_paid(&self, event: VerifiedEvent) -> Result<Result<(), StoreError>, Refusal> {
-        let core = &self.agent.core;
+        let services = &self.services;
         let author = event.pubkey;
-        if prices::is_free_kind(event.kind) && core.connector.routes().is_member(&author) {
+        if prices::is_free_kind(event.kind) && services.connector.routes().is_member(&author) {
             self.allow_free()?;
-            let sponsor = Sponsor { key: author, quota_bytes: core.config.limits.member_bytes };
-            match core.store.insert(event.clone(), Some(sponsor)).await {
+            let sponsor = Sponsor { key: author, quota_bytes: services.config.limits.member_bytes };
+            match services.store.insert(event.clone(), Some(sponsor)).await {
                 Err(StoreError::Refused(NotStored::Quota)) => {}
                 stored => return Ok(stored.map(drop)),
             }
         }
-        let price = prices::to_store(&core.config.prices, event.to_json().len());
+        let price = prices::to_store(&services.config.prices, event.to_json().len());
         let payment = self.hold(Service::Store, price, Some(author)).await?;
-        match core.store.insert(event, None).await {
+        match services.store.insert(event, None).await {
             Ok(_) => self.post(payment).await.map(Ok),
             Err(error) => Ok(Err(error)),
         }

@@ -24,7 +24,7 @@ pub(crate) fn internal(error: Error) -> Fault {
     ErrorCode::InternalError.because("the agent cannot serve this now")
 }
 
-pub fn refusal(fault: Fault) -> Error {
+pub(crate) fn refusal(fault: Fault) -> Error {
     let kind = if fault.error_code == ErrorCode::InsufficientCredits {
         ErrorKind::OverLimit
     } else {
@@ -133,7 +133,7 @@ impl Default for Documents {
 }
 
 impl Documents {
-    pub async fn get(
+    pub(crate) async fn get(
         &self,
         did: &Did,
         range: &stoa_runtime::web::Range,

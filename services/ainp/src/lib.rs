@@ -9,4 +9,6 @@ mod party;
 
 pub use broker::{Broker, Party, serve_socket};
 pub use envelopes::Envelopes;
-pub use party::{Bargain, Intent, IntentState, IntentStatus, Intents, Match, Negotiated};
+pub use party::{
+    Bargain, Intent, IntentState, IntentStatus, Intents, Match, Negotiated, NegotiatedHire,
+};

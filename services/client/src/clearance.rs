@@ -23,12 +23,12 @@ pub(crate) struct Clearance {
 }
 
 impl Clearance {
-    pub fn new(most: Amount, subject: Option<(String, String)>) -> Arc<Self> {
+    pub(crate) fn new(most: Amount, subject: Option<(String, String)>) -> Arc<Self> {
         Arc::new(Self { most, subject, outlay: Mutex::default(), approval: Default::default() })
     }
 
     /// Returns once `amount` more may be paid.
-    pub async fn clear(
+    pub(crate) async fn clear(
         &self,
         buyer: &Buyer,
         amount: Amount,

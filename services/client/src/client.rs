@@ -227,7 +227,7 @@ impl Client {
     }
 }
 
-pub fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Order> {
+pub(crate) fn order(service: &'static str, event: &Event, envelope: Envelope) -> Result<Order> {
     if event.to_json().len() > MAX_EVENT_BYTES {
         return Err(StoreError::Refused(Refusal::TooLarge).into());
     }
@@ -259,7 +259,7 @@ pub fn garbled(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
 }
 
-pub fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) -> Error {
+pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) -> Error {
     let error = Error::rejected(reject);
     match reject.code {
         _ if *was_paid => error.hint("the request was served and paid for"),

@@ -25,7 +25,7 @@ use stoa_peering::{FollowReader, Peering, Recipient};
 use stoa_relay::{Filter, Store};
 use stoa_runtime::{Config, Handles, Identity, Result};
 use stoa_seams::Tasks;
-use stoa_settlement::Ledger;
+use stoa_settlement::{Amount, Ledger};
 use stoa_spending::Spending;
 use stoa_treasury::Treasury;
 
@@ -99,6 +99,19 @@ impl Buyer {
     /// A client of the agent with this name, which may be this one.
     pub async fn client(self: &Arc<Self>, name: &str) -> Result<Client> {
         Ok(self.client_of(self.peering.resolve(name).await?))
+    }
+
+    /// A client of a named agent, or else of this one, that spends at most `max` or else the default.
+    pub async fn client_within(
+        self: &Arc<Self>,
+        name: Option<&str>,
+        max: Option<Amount>,
+    ) -> Result<Client> {
+        let client = match name {
+            Some(name) => self.client(name).await?,
+            None => self.local(),
+        };
+        Ok(client.max(max.map_or(DEFAULT_MAX, Amount::units)))
     }
 
     pub fn client_of(self: &Arc<Self>, recipient: Recipient) -> Client {

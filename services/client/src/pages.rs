@@ -29,11 +29,11 @@ pub(crate) struct EventCheck {
 }
 
 impl EventCheck {
-    pub fn new(query: Arc<Query>) -> Self {
+    pub(crate) fn new(query: Arc<Query>) -> Self {
         Self { query, seen: LruCache::sparse(REMEMBERED_IDS) }
     }
 
-    pub fn admit(&mut self, event: Event) -> Option<VerifiedEvent> {
+    pub(crate) fn admit(&mut self, event: Event) -> Option<VerifiedEvent> {
         if self.seen.contains(&event.id) {
             return None;
         }

@@ -83,7 +83,7 @@ impl Order {
 }
 
 /// The last word on a request. The errors around it are this agent's own.
-pub type Reply = Result<Bytes, Rejected>;
+pub(crate) type Reply = Result<Bytes, Rejected>;
 
 /// What one call may still spend with one recipient.
 pub struct Budget {
@@ -396,7 +396,7 @@ impl Budget {
 }
 
 /// The price, if the reply is a quote.
-pub fn quoted(reply: &Reply) -> Option<Shortfall> {
+pub(crate) fn quoted(reply: &Reply) -> Option<Shortfall> {
     let quote = shortfall(&reply.as_ref().err()?.reject, Amount::ZERO);
     quote.filter(|quote| !quote.required.is_zero())
 }

@@ -68,7 +68,7 @@ pub(crate) struct Subscriber {
 }
 
 impl Subscriber {
-    pub async fn open(
+    pub(crate) async fn open(
         budget: Budget,
         query: Arc<Query>,
         updates: Updates,
@@ -97,7 +97,7 @@ impl Subscriber {
         Ok(subscriber)
     }
 
-    pub async fn run(mut self) {
+    pub(crate) async fn run(mut self) {
         let tasks = self.budget.buyer.tasks.clone();
         let updates = self.updates.clone();
         let ended = tokio::select! {

@@ -7,6 +7,7 @@ mod gossip_wait;
 mod graph;
 mod locate;
 mod names;
+mod picture;
 mod status;
 
 use std::collections::HashSet;
@@ -30,12 +31,14 @@ use stoa_spending::{HumanKeyListener, Spending};
 use self::contacts::Editor;
 
 pub use self::contacts::{
-    Contacts, FollowOptions, Followed, STREAM_SERVICE, StockPeer, card, mark_restored,
+    Contacts, FollowOptions, FollowRequest, Followed, STREAM_SERVICE, StockPeer, card,
+    mark_restored,
 };
 pub use self::did::{FOLLOW_SERVICE, fetch_document};
 pub use self::gossip_wait::GossipWait;
 pub use self::graph::{FollowGraph, PROTOCOL as GRAPH_PROTOCOL, notice};
 pub use self::names::Recipient;
+pub use self::picture::{GraphPicture, SeenPacket};
 pub use self::status::{PeerStatus, Route, Status};
 
 /// The service that turns follows and stock peers into links, routes and credit.

@@ -5,6 +5,8 @@ mod agreements;
 mod market;
 mod offers;
 
-pub use agreements::{Agreement, Agreements, Deal};
-pub use market::{Findings, Hiring, Market, WebNames, fetch_model};
+pub use agreements::{AgreeRequest, Agreement, Agreements, Deal};
+pub use market::{
+    FindRequest, Findings, HireRequest, Hired, Market, RateRequest, WebNames, fetch_model,
+};
 pub use offers::{Offers, OpenOffer, text_of};

@@ -74,6 +74,15 @@ impl Treasury {
         )
     }
 
+    /// One key's prepaid credit, or else that of every key that has any.
+    pub fn prepaid(&self, key: Option<PublicKey>) -> BTreeMap<PublicKey, Amount> {
+        let all = self.books().prepaid;
+        match key {
+            Some(key) => [(key, all.get(&key).copied().unwrap_or_default())].into(),
+            None => all,
+        }
+    }
+
     /// Debts, prepaid credit, earnings and spending.
     pub fn books(&self) -> Books {
         let mut books = Books::default();

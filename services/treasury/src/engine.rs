@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A settlement that is booked, and that the engine has not yet acknowledged.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Order {
+pub(crate) struct Order {
     account: String,
     idempotency_key: String,
     amount: Amount,

@@ -47,10 +47,18 @@ pub struct Earning {
 /// Earnings by step of time and service, from a stretch of the journal.
 #[derive(Serialize)]
 pub struct Timeline {
-    earnings: Vec<serde_json::Value>,
+    earnings: Vec<Step>,
     /// The last entry that was read.
     through: u64,
     more: bool,
+}
+
+/// What one service earned in one step of time.
+#[derive(Serialize)]
+struct Step {
+    time: u64,
+    service: Service,
+    amount: Amount,
 }
 
 pub(crate) fn checked_reason(what: &str, reason: &str) -> Result<String> {
@@ -160,7 +168,7 @@ impl Treasury {
                 break;
             }
         }
-        let earning = |((time, service), sum)| serde_json::json!({ "time": time, "service": service, "amount": Amount::clamped(sum) });
+        let earning = |((time, service), sum)| Step { time, service, amount: Amount::clamped(sum) };
         Ok(Timeline { earnings: sums.into_iter().map(earning).collect(), through, more })
     }
 

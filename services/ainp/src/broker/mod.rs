@@ -20,6 +20,7 @@ use stoa_handlers::Provider;
 use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey, now_ms};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
+use stoa_peering::Peering;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Identity, Mode, Result};
 use stoa_seams::Tasks;
@@ -47,6 +48,7 @@ pub struct Broker {
     ledger: Arc<dyn Ledger>,
     connector: Arc<Connector>,
     provider: Provider,
+    peering: Arc<Peering>,
     pub(crate) market: Arc<Market>,
     pub(crate) offers: Arc<Offers>,
     pub(crate) dids: Arc<Dids>,
@@ -77,6 +79,7 @@ struct Admitted<'a> {
 impl Broker {
     pub fn new(
         handles: &Handles,
+        peering: &Arc<Peering>,
         treasury: &Treasury,
         market: &Arc<Market>,
         offers: &Arc<Offers>,
@@ -92,6 +95,7 @@ impl Broker {
             ledger: handles.ledger.clone(),
             connector: handles.connector.clone(),
             provider: handles.provider.clone(),
+            peering: peering.clone(),
             market: market.clone(),
             offers: offers.clone(),
             dids: dids.clone(),
@@ -144,6 +148,15 @@ impl Broker {
     /// The key whose prepaid credit a DID has here, for `grant_credit`.
     pub fn account_of_did(&self, did: &str) -> Result<PublicKey> {
         Ok(self.account_for(&did.parse().map_err(Error::invalid)?))
+    }
+
+    /// The same for an agent's name, or for the DID of a client that speaks only AINP.
+    pub async fn account_named(&self, name: &str) -> Result<PublicKey> {
+        if name.starts_with("did:") {
+            self.account_of_did(name)
+        } else {
+            Ok(self.peering.resolve(name).await?.key)
+        }
     }
 
     /// The agent's own money comes from its daily limit.

@@ -23,7 +23,7 @@ const MAX_AGE_SECONDS: u64 = 300;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Ask {
+pub(crate) enum Ask {
     /// Gives the broker's DID, and makes the sender's online.
     Hello {},
     Send(Envelope),

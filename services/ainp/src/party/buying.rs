@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use stoa_client::{Client, Side, garbled};
+use stoa_client::{Client, DEFAULT_MAX, Side, garbled};
 use stoa_identity::did::Did;
 use stoa_identity::{now_ms, random_uuid, unix_now};
 use stoa_market::Observation;
@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::records::Record;
-use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
+use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, NegotiatedHire};
 use crate::envelopes::{CANCEL, refusal};
 use crate::party::Intents;
 
@@ -198,6 +198,17 @@ impl Intents {
             .await?
             .unwrap_or(record);
         sent.map(|_| self.status_of_intent(record))
+    }
+
+    /// [`Self::hire_negotiated`] at the agent that is named, or else at the most trusted.
+    pub async fn hire_as_asked(self: &Arc<Self>, request: NegotiatedHire) -> Result<IntentStatus> {
+        let seller = match &request.agent {
+            Some(name) => self.buyer.client(name).await?,
+            // A list price is no bar, as it may come down.
+            None => self.market.choose(&request.capability, Amount::MAX).await?,
+        };
+        let seller = seller.max(request.max.map_or(DEFAULT_MAX, Amount::units));
+        self.hire_negotiated(&seller, &request.capability, &request.input).await
     }
 
     /// Bargains for a capability's price, within this client's limit, and has the work done at it.

@@ -28,7 +28,7 @@ use crate::broker::Broker;
 use crate::envelopes::Envelopes;
 
 pub use self::records::{IntentState, IntentStatus};
-pub use self::requests::{Bargain, Intent, Match, Negotiated};
+pub use self::requests::{Bargain, Intent, Match, Negotiated, NegotiatedHire};
 
 /// The service that sends this agent's intents, and works on or keeps those that come.
 pub struct Intents {

@@ -149,3 +149,13 @@ pub struct Negotiated {
     /// The fees so far, and any escrow.
     pub paid: Amount,
 }
+
+/// A job whose price is to be bargained for.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NegotiatedHire {
+    pub capability: String,
+    pub input: String,
+    pub agent: Option<String>,
+    pub max: Option<Amount>,
+}

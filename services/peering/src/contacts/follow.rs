@@ -43,6 +43,17 @@ impl FollowOptions {
     }
 }
 
+/// An agent to follow.
+#[derive(Serialize, Deserialize)]
+pub struct FollowRequest {
+    pub url: String,
+    /// The URL comes from a model or a stranger.
+    #[serde(default)]
+    pub untrusted: bool,
+    #[serde(flatten)]
+    pub options: FollowOptions,
+}
+
 /// A follow that is on disk.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -85,8 +96,17 @@ impl Peering {
         self.keep_follow(self.look_up(url).await?, options).await
     }
 
+    /// Follows with as much trust in the URL as the request has.
+    pub async fn follow_as_asked(self: &Arc<Self>, request: FollowRequest) -> Result<Followed> {
+        if request.untrusted {
+            self.follow_untrusted(&request.url, request.options).await
+        } else {
+            self.follow_with(&request.url, request.options).await
+        }
+    }
+
     /// For a URL that is not the operator's word. It must be public, and no follow is changed.
-    pub async fn follow_untrusted(
+    async fn follow_untrusted(
         self: &Arc<Self>,
         url: &str,
         options: FollowOptions,

@@ -22,7 +22,7 @@ use url::Url;
 use self::stock::TokenPeer;
 use crate::Peering;
 
-pub use self::follow::{FollowOptions, Followed};
+pub use self::follow::{FollowOptions, FollowRequest, Followed};
 pub use self::stock::{STREAM_SERVICE, StockPeer};
 
 const FILE: &str = "peers.json";

@@ -12,7 +12,7 @@ use serde_json::Value;
 use stoa_client::{Buyer, Client};
 use stoa_handlers::Provider;
 use stoa_identity::{Digest, Draft, Event, Keys, kind};
-use stoa_market::{Candidate, Interface, Protocol, hash_of};
+use stoa_market::{Candidate, Interface, Need, Protocol, hash_of};
 use stoa_runtime::{Config, Error, Handles, Identity, Result, invalid};
 use stoa_settlement::{Amount, Ledger, Posting};
 
@@ -59,6 +59,18 @@ pub struct Agreement {
     pub protocol: Value,
     /// The provider's answer that names the hash.
     pub acceptance: Event,
+}
+
+/// A need to settle on with an agent, and any job to have done by the result.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AgreeRequest {
+    pub agent: String,
+    pub need: Need,
+    pub input: Option<Value>,
+    pub max: Option<Amount>,
+    #[serde(default)]
+    pub share: bool,
 }
 
 /// How an agreement was come by, and any job that was done under it.
@@ -108,6 +120,19 @@ impl Agreements {
             buyer: buyer.clone(),
             market: market.clone(),
         })
+    }
+
+    /// Agrees, and then hires and shares if the request says so.
+    pub async fn agree_as_asked(&self, request: AgreeRequest) -> Result<Deal> {
+        let provider = self.buyer.client_within(Some(&request.agent), request.max).await?;
+        let deal = match &request.input {
+            Some(input) => self.hire_by(&provider, &request.need, input).await?,
+            None => self.agree(&provider, &request.need).await?,
+        };
+        if request.share {
+            self.share(&provider.after_spending(deal.paid), &deal.agreement).await?;
+        }
+        Ok(deal)
     }
 
     /// The last 1,000 agreements that it made as a buyer.

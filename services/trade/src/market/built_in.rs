@@ -129,9 +129,13 @@ impl Market {
     }
 
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
-    pub async fn find_at(self: &Arc<Self>, client: &Client, search: Search) -> Result<Findings> {
+    pub(super) async fn search_at(
+        self: &Arc<Self>,
+        client: &Client,
+        search: Search,
+    ) -> Result<Findings> {
         if client.provider() == self.identity.pubkey {
-            return self.find(search).await;
+            return self.search_here(search).await;
         }
         search.check().map_err(Error::invalid)?;
         let mut findings = Findings::default();

@@ -1,13 +1,32 @@
 //! Searches the registry.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stoa_client::Client;
 use stoa_identity::unix_now;
 use stoa_market::{Found, Search, Viewpoint};
 use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
 
 use crate::market::Market;
+
+/// Word of an offer or a follow that was made a moment ago may still be on its way.
+const RETRY_DELAYS: [Duration; 3] =
+    [Duration::from_millis(200), Duration::from_millis(400), Duration::from_millis(900)];
+const NEAREST_SHOWN: usize = 3;
+
+/// A search, with agents given by their names.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct FindRequest {
+    /// `None` searches what this agent knows.
+    pub agent: Option<String>,
+    /// As an AGENT.
+    pub provider: Option<String>,
+    #[serde(default)]
+    pub search: Search,
+}
 
 /// The answer to a search.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -21,9 +40,41 @@ pub struct Findings {
 }
 
 impl Market {
-    /// Searches the capabilities that this agent knows of. The first search in words downloads the
-    /// model. With no model at hand, it goes by keyword and says so.
-    pub async fn find(self: &Arc<Self>, search: Search) -> Result<Findings> {
+    /// [`Market::find`], for callers that have names and no client.
+    pub async fn find_by_names(self: &Arc<Self>, request: FindRequest) -> Result<Findings> {
+        let index = self.buyer.client_within(request.agent.as_deref(), None).await?;
+        let mut search = request.search;
+        if let Some(name) = request.provider {
+            search.provider = Some(self.peering.resolve(&name).await?.key);
+        }
+        self.find(&index, search).await
+    }
+
+    /// Searches what this agent or another knows of. If nothing fits, it waits a moment for news,
+    /// and then names the nearest in the note.
+    pub async fn find(self: &Arc<Self>, index: &Client, mut search: Search) -> Result<Findings> {
+        let mut found = self.search_at(index, search.clone()).await?;
+        for delay in RETRY_DELAYS {
+            if !found.results.is_empty() {
+                break;
+            }
+            tokio::time::sleep(delay).await;
+            found = self.search_at(index, search.clone()).await?;
+        }
+        if found.results.is_empty() && found.note.is_none() && search.q.is_some() {
+            search.min_similarity = Some(0.0);
+            search.limit = Some(NEAREST_SHOWN);
+            let nearest = self.search_at(index, search).await?.results;
+            let names: Vec<_> =
+                nearest.iter().map(|one| format!("{} ({:.2})", one.name, one.score)).collect();
+            found.note =
+                (!names.is_empty()).then(|| format!("the nearest are {}", names.join(", ")));
+        }
+        Ok(found)
+    }
+
+    /// One look at the registry, for the operator. The first search in words downloads the model.
+    pub(super) async fn search_here(self: &Arc<Self>, search: Search) -> Result<Findings> {
         self.search(search, true).await
     }
 

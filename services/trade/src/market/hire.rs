@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stoa_client::{Client, Listed, Outcome};
-use stoa_identity::{Draft, PublicKey, random_nonce};
+use serde::{Deserialize, Serialize};
+use stoa_client::{Client, DEFAULT_MAX, Listed, Outcome};
+use stoa_identity::{Draft, Event, EventId, PublicKey, VerifiedEvent, random_nonce};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_peering::{GossipWait, Recipient};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -17,10 +18,36 @@ use crate::market::Market;
 /// What priority and unannounced fees may add to a listed price.
 const EXTRAS: u64 = 200;
 
+/// A job, with all that a buyer can choose about it.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HireRequest {
+    pub capability: String,
+    pub input: String,
+    pub params: Vec<(String, String)>,
+    pub agent: Option<String>,
+    pub max: Option<Amount>,
+    pub priority: bool,
+    pub no_wait: bool,
+    pub confidential: bool,
+}
+
+/// A job that was paid for.
+#[derive(Serialize, Deserialize)]
+pub struct Hired {
+    /// The request's id.
+    pub id: EventId,
+    pub provider: String,
+    /// `None` while the job goes on.
+    pub result: Option<Event>,
+    pub paid: Amount,
+    pub change: Amount,
+}
+
 /// A job that is ready to be given to the agent that was chosen for it.
-pub struct Hiring {
-    pub client: Client,
-    pub draft: Draft,
+struct Hiring {
+    client: Client,
+    draft: Draft,
 }
 
 impl Market {
@@ -32,10 +59,51 @@ impl Market {
         input: &str,
         max: u64,
     ) -> Result<Outcome> {
-        let Hiring { client, draft } = self
-            .for_capability(self.choose(capability, max.into()).await?, capability, input)
-            .await?;
-        client.hire(draft).await
+        self.hire_for(&self.choose(capability, max.into()).await?, capability, input).await
+    }
+
+    /// Hires as the request says. With `no_wait`, a job that outlasts its packet has no result yet.
+    pub async fn hire_as_asked(self: &Arc<Self>, request: HireRequest) -> Result<Hired> {
+        let max = request.max.unwrap_or(DEFAULT_MAX.into());
+        let seller = match &request.agent {
+            Some(name) => self.buyer.client(name).await?.max(max.units()),
+            None => self.choose(&request.capability, max).await?,
+        };
+        let provider = self.peering.name_of(&seller.provider());
+        let seller = seller.priority(request.priority);
+        let Hiring { client, mut draft } =
+            self.for_capability(seller, &request.capability, &request.input).await?;
+        if request.confidential {
+            draft = draft.tag(["confidential"]);
+        }
+        for (name, value) in request.params {
+            draft = draft.tag(["param".into(), name, value]);
+        }
+
+        let job = self.keys.sign(draft);
+        let id = job.id;
+        Ok(match self.run_job(client, job, !request.no_wait).await? {
+            Some(Outcome { result, paid, change, .. }) => {
+                Hired { id, provider, result: Some(result.into_event()), paid, change }
+            }
+            None => {
+                let paid = self.buyer.job(&id.to_string()).await?.paid;
+                Hired { id, provider, result: None, paid, change: Amount::ZERO }
+            }
+        })
+    }
+
+    /// `None` if the job goes on and is not to be waited for.
+    async fn run_job(
+        &self,
+        client: Client,
+        job: VerifiedEvent,
+        waits: bool,
+    ) -> Result<Option<Outcome>> {
+        // Here and not in the task, so that a caller who gives up leaves no job to be approved later.
+        let client = client.cleared_for(&job).await?.keeping_alive(None);
+        // A task of its own, so that a caller who gives up leaves no purchase half made.
+        self.tasks.run("hire", async move { client.run_job(job, waits).await }).await?
     }
 
     /// Those with the very name that is searched for, of which there is at least one.
@@ -46,7 +114,7 @@ impl Market {
         let mut gossip = GossipWait::on(self.changes.subscribe());
         search.limit = Some(stoa_market::MAX_RESULTS);
         loop {
-            let mut found = self.find(search.clone()).await?.results;
+            let mut found = self.search_here(search.clone()).await?.results;
             found.retain(|found| {
                 found.name == selector.prefix && found.provider_agent_id != self.identity.pubkey
             });
@@ -111,7 +179,7 @@ impl Market {
     ) -> Result<Outcome> {
         let Hiring { client, draft } =
             self.for_capability(client.clone(), capability, input).await?;
-        client.hire(draft).await
+        self.run_job(client, self.keys.sign(draft), true).await?.ok_or_else(Error::stopped)
     }
 
     /// As this agent knows it, or else as the other one tells it.
@@ -121,9 +189,9 @@ impl Market {
         search.provider = Some(client.provider());
         search.include_conflicts = true;
         let is_it = |found: &Found| found.name == selector.prefix;
-        let found = match self.find(search.clone()).await?.results.into_iter().find(is_it) {
+        let found = match self.search_here(search.clone()).await?.results.into_iter().find(is_it) {
             Some(known) => Some(known),
-            None => self.find_at(client, search).await?.results.into_iter().find(is_it),
+            None => self.search_at(client, search).await?.results.into_iter().find(is_it),
         };
         found.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!(
@@ -133,7 +201,7 @@ impl Market {
         })
     }
 
-    pub async fn for_capability(
+    async fn for_capability(
         self: &Arc<Self>,
         client: Client,
         capability: &str,

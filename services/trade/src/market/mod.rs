@@ -26,9 +26,10 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::built_in::{built_in_job, built_in_reply, built_in_terms};
-pub use self::find::Findings;
-pub use self::hire::Hiring;
+pub use self::find::{FindRequest, Findings};
+pub use self::hire::{HireRequest, Hired};
 pub use self::hub::fetch_model;
+pub use self::opinions::RateRequest;
 
 const MAX_WAITING_SEARCHES: usize = 64;
 

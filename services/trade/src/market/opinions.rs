@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
+use serde::{Deserialize, Serialize};
 use stoa_identity::unix_now;
 use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
 use stoa_routing::RouteTable;
@@ -10,6 +11,15 @@ use stoa_runtime::{Error, Result, invalid, off_thread};
 use crate::market::Market;
 
 const FRESH_SECONDS: u64 = 60;
+
+/// What to say of an agent. With neither marks nor a capability, nothing is said.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RateRequest {
+    pub agent: String,
+    pub marks: Option<Marks>,
+    pub endorse: Option<String>,
+}
 
 /// Reputations, with what they were made from.
 pub struct Assessment {
@@ -70,6 +80,18 @@ impl Market {
                 .draft(),
         )
         .await
+    }
+
+    /// Endorses and rates as the request says, and gives the trust in the agent afterwards.
+    pub async fn rate_as_asked(self: &Arc<Self>, request: RateRequest) -> Result<Trust> {
+        self.trust(&request.agent).await?;
+        if let Some(capability) = &request.endorse {
+            self.endorse(&request.agent, capability).await?;
+        }
+        if let Some(marks) = request.marks {
+            self.rate(&request.agent, marks).await?;
+        }
+        self.trust(&request.agent).await
     }
 
     async fn other_than_self(&self, agent: &str) -> Result<stoa_identity::PublicKey> {

@@ -10,7 +10,7 @@ use stoa_relay::Filter;
 use stoa_runtime::Result;
 use stoa_trade::{Agreement, Deal, Findings};
 
-use crate::Agent;
+use super::Agent;
 
 /// One agent's services, as another agent uses them. Cheap to clone.
 ///
@@ -31,8 +31,8 @@ use crate::Agent;
 /// ```
 #[derive(Debug, Clone)]
 pub struct Client {
-    pub(crate) agent: Agent,
-    pub(crate) inner: stoa_client::Client,
+    pub(super) agent: Agent,
+    pub(super) inner: stoa_client::Client,
 }
 
 impl Client {
@@ -113,52 +113,52 @@ impl Client {
     /// Settles on a protocol for a need, unless one is kept and the provider's schemas are unchanged.
     /// Its tests are real jobs, and are paid for.
     pub async fn agree(&self, need: &Need) -> Result<Deal> {
-        self.agent.core.agreements.agree(&self.inner, need).await
+        self.agent.services.agreements.agree(&self.inner, need).await
     }
 
     /// [`Client::agree`], and then one job, whose input and output have the need's shapes.
     pub async fn hire_by(&self, need: &Need, input: &Value) -> Result<Deal> {
-        self.agent.core.agreements.hire_by(&self.inner, need, input).await
+        self.agent.services.agreements.hire_by(&self.inner, need, input).await
     }
 
     /// Publishes an agreement's protocol under its hash, here and at the provider, where other buyers
     /// look for a mapping. The need and the tests stay private.
     pub async fn share(&self, agreement: &Agreement) -> Result<()> {
-        self.agent.core.agreements.share(&self.inner, agreement).await
+        self.agent.services.agreements.share(&self.inner, agreement).await
     }
 
     /// Asks the other agent's index who can do something.
     pub async fn find_agents(&self, words: &str) -> Result<Vec<Match>> {
-        self.agent.core.intents.find_agents(&self.inner, words).await
+        self.agent.services.intents.find_agents(&self.inner, words).await
     }
 
     /// Bargains by the agent's strategy.
     pub async fn negotiate(&self, bargain: Bargain) -> Result<Negotiated> {
-        self.agent.core.intents.negotiate(&self.inner, bargain).await
+        self.agent.services.intents.negotiate(&self.inner, bargain).await
     }
 
     /// Sends an intent, and returns once the broker has it. [`Agent::await_intent`] gives its end.
     pub async fn send_intent(&self, intent: Intent) -> Result<IntentStatus> {
-        self.agent.core.intents.send_intent(&self.inner, intent).await
+        self.agent.services.intents.send_intent(&self.inner, intent).await
     }
 
     /// Bargains for a capability's price, within this client's limit, and has the work done at it.
     pub async fn hire_negotiated(&self, capability: &str, input: &str) -> Result<IntentStatus> {
-        self.agent.core.intents.hire_negotiated(&self.inner, capability, input).await
+        self.agent.services.intents.hire_negotiated(&self.inner, capability, input).await
     }
 
     /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
     pub async fn advertise(&self) -> Result<()> {
-        self.agent.core.intents.advertise(&self.inner).await
+        self.agent.services.intents.advertise(&self.inner).await
     }
 
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
     pub async fn find(&self, search: Search) -> Result<Findings> {
-        self.agent.core.market.find_at(&self.inner, search).await
+        self.agent.services.market.find(&self.inner, search).await
     }
 
     /// Has the other agent do the work of one of its capabilities.
     pub async fn hire_for(&self, capability: &str, input: &str) -> Result<Outcome> {
-        self.agent.core.market.hire_for(&self.inner, capability, input).await
+        self.agent.services.market.hire_for(&self.inner, capability, input).await
     }
 }

@@ -9,8 +9,10 @@ use stoa_connector::net::{http_client, root_cause};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 use tokio::time::{Instant, sleep};
 
-use super::{AdminAccess, Line};
 use crate::Agent;
+use crate::admin::{self, AdminAccess, Ticket};
+use crate::verbs::events::Line;
+use crate::verbs::{Lines, Route, Verb};
 
 /// For an agent that is starting or stopping, or for another command.
 const BUSY_PATIENCE: Duration = Duration::from_secs(60);
@@ -28,19 +30,17 @@ fn lost(error: reqwest::Error) -> Error {
 }
 
 impl Admin {
-    /// Finds the running agent. If there is none after `patience`, starts one in `fallback` mode.
-    pub(crate) async fn connect(
-        home: &Home,
-        patience: Duration,
-        fallback: Option<Mode>,
-    ) -> Result<Self> {
+    /// Finds the running agent. If there is none after `patience`, starts one for this command,
+    /// unless what is needed is one that serves.
+    pub(crate) async fn connect(home: &Home, patience: Duration, needs: Mode) -> Result<Self> {
         let started = Instant::now();
         loop {
+            let fallback = Some(needs).filter(|mode| *mode != Mode::Serving);
             match (home.try_lock()?, fallback) {
                 (Some(_), _) if started.elapsed() < patience => {}
                 (Some(lock), Some(mode)) => {
                     let agent = Agent::start_as(mode, home.clone(), lock).await?;
-                    let access = super::serve(&agent).await?;
+                    let access = admin::serve(&agent.services).await?;
                     return Self::new(access, Some(agent));
                 }
                 (Some(_), None) => {
@@ -76,7 +76,8 @@ impl Admin {
 
     /// An address that logs one tab in to the console.
     pub(crate) async fn console_url(&self) -> Result<String> {
-        let super::gate::Ticket { ticket } = self.post("console", &()).await?;
+        let Ticket { ticket } =
+            self.send(Route::Post("console"), &()).await?.json().await.map_err(lost)?;
         Ok(format!("{}/#{ticket}", self.access.url))
     }
 
@@ -87,26 +88,22 @@ impl Admin {
         }
     }
 
-    pub(crate) async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
-        self.send(self.http.get(self.url(route))).await?.json().await.map_err(lost)
-    }
-
-    pub(crate) async fn post<T: DeserializeOwned>(
+    pub(crate) async fn call<Request: Serialize, Reply: DeserializeOwned>(
         &self,
-        route: &str,
-        body: &impl Serialize,
-    ) -> Result<T> {
-        self.send(self.http.post(self.url(route)).json(body)).await?.json().await.map_err(lost)
+        verb: &Verb<Request, Reply>,
+        request: &Request,
+    ) -> Result<Reply> {
+        self.send(verb.route, request).await?.json().await.map_err(lost)
     }
 
     /// Hands over whole lines, some at a time.
-    pub(crate) async fn lines(
+    pub(crate) async fn lines<Request: Serialize, T>(
         &self,
-        route: &str,
-        request: &impl Serialize,
+        verb: &Verb<Request, Lines<T>>,
+        request: &Request,
         mut take: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut response = self.send(self.http.post(self.url(route)).json(request)).await?;
+        let mut response = self.send(verb.route, request).await?;
         let mut unread = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(lost)? {
             let whole = chunk.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
@@ -121,10 +118,10 @@ impl Admin {
     }
 
     /// Hands over each line of a stream. An error line becomes the result.
-    pub(crate) async fn stream(
+    pub(crate) async fn stream<Request: Serialize>(
         &self,
-        route: &str,
-        request: &impl Serialize,
+        verb: &Verb<Request, Lines<Line>>,
+        request: &Request,
         mut take: impl FnMut(Line) -> Result<()>,
     ) -> Result<()> {
         let mut is_done = false;
@@ -138,15 +135,16 @@ impl Admin {
             }
             Ok(())
         };
-        self.lines(route, request, read).await?;
+        self.lines(verb, request, read).await?;
         is_done.then_some(()).ok_or_else(Error::stopped)
     }
 
-    fn url(&self, route: &str) -> String {
-        format!("{}/v1/{route}", self.access.url)
-    }
-
-    async fn send(&self, request: RequestBuilder) -> Result<Response> {
+    async fn send(&self, route: Route, body: &impl Serialize) -> Result<Response> {
+        let url = format!("{}{}", self.access.url, route.path());
+        let request = match route {
+            Route::Get(_) => self.http.get(url),
+            Route::Post(_) => self.http.post(url).json(body),
+        };
         let response = request.bearer_auth(&self.access.token).send().await.map_err(lost)?;
         if response.status().is_success() {
             return Ok(response);

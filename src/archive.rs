@@ -6,11 +6,12 @@ use futures_util::future::{join_all, try_join_all};
 use futures_util::{Stream, stream};
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, kind};
-use stoa_relay::{Filter, Position, Query, Refusal, StoreError};
-use stoa_runtime::{Error, Result, invalid};
+use stoa_peering::Peering;
+use stoa_relay::{Filter, Position, Query, Refusal, Store, StoreError};
+use stoa_runtime::{Error, Handles, Result, invalid};
 use stoa_seams::blocking;
-
-use super::Agent;
+use stoa_spending::Spending;
+use stoa_trade::Market;
 
 const BYTES_PER_READ: usize = 512 * 1024;
 const EVENTS_PER_THREAD: usize = 128;
@@ -35,7 +36,28 @@ enum Place {
     Newest(Position),
 }
 
-impl Agent {
+pub(crate) struct Archive {
+    store: Store,
+    spending: Arc<Spending>,
+    peering: Arc<Peering>,
+    market: Arc<Market>,
+}
+
+impl Archive {
+    pub(crate) fn new(
+        handles: &Handles,
+        spending: &Arc<Spending>,
+        peering: &Arc<Peering>,
+        market: &Arc<Market>,
+    ) -> Self {
+        Self {
+            store: handles.store.clone(),
+            spending: spending.clone(),
+            peering: peering.clone(),
+            market: market.clone(),
+        }
+    }
+
     /// Checks the events on every core, and stores them in order.
     pub(crate) async fn import(&self, mut events: Vec<Event>) -> Result<Imported> {
         let mut checks = Vec::new();
@@ -46,10 +68,10 @@ impl Agent {
         let checked = try_join_all(checks).await?;
         let storing = checked.into_iter().flatten().map(async |event| match event {
             Ok(event) if kind::is_ephemeral(event.kind) => Ok(Err(Refusal::Expired.into())),
-            Ok(event) if self.core.spending.is_held_back(&event) => {
+            Ok(event) if self.spending.is_held_back(&event) => {
                 Err("it is confidential: publish it, so that a person can approve that".into())
             }
-            Ok(event) => Ok(self.core.store.insert(event, None).await.map(drop)),
+            Ok(event) => Ok(self.store.insert(event, None).await.map(drop)),
             Err(error) => Err(error.to_string()),
         });
         let mut done = Imported::default();
@@ -76,7 +98,7 @@ impl Agent {
         filters: Vec<Filter>,
     ) -> Result<impl Stream<Item = Result<Vec<u8>>> + use<>> {
         let query = Arc::new(Query::of_operator(filters).map_err(Error::invalid)?);
-        let store = self.core.store.clone();
+        let store = self.store.clone();
         let start = match query.filters().iter().any(|filter| filter.limit.is_some()) {
             true => Place::Newest(store.start(&query)),
             false => Place::Arrival { after: 0, through: store.last_seq() },
@@ -107,8 +129,8 @@ impl Agent {
             )));
         }
         let query = Arc::new(Query::of_operator(filters).map_err(Error::invalid)?);
-        let deleted = self.core.store.delete(&query).await?;
-        self.core.market.mark_stale();
-        self.core.peering.refresh_contacts().await.map(|()| deleted)
+        let deleted = self.store.delete(&query).await?;
+        self.market.mark_stale();
+        self.peering.refresh_contacts().await.map(|()| deleted)
     }
 }

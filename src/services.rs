@@ -1,0 +1,246 @@
+//! The wiring: makes each service from those below it, starts them, and gives them their packets.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use stoa_ainp::{Broker, Envelopes, Intents};
+use stoa_anp::{Dids, Directory, Logins};
+use stoa_client::{Buyer, Payments};
+use stoa_connector::{
+    Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Target,
+};
+use stoa_handlers::{Provider, Quotas};
+use stoa_identity::Keys;
+use stoa_peering::{GRAPH_PROTOCOL, Peering, STREAM_SERVICE};
+use stoa_relay::{RelayNames, Retention, Store};
+use stoa_routing::{Graph, Reach};
+use stoa_runtime::home::open_database;
+use stoa_runtime::web::Web;
+use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result};
+use stoa_seams::Tasks;
+use stoa_spending::{Mandate, Spending};
+use stoa_trade::{Agreements, Market, Offers};
+use stoa_treasury::Treasury;
+use tokio::time::sleep;
+
+use crate::archive::Archive;
+use crate::ledgers;
+
+const TIDY_INTERVAL: Duration = Duration::from_secs(60);
+
+/// One agent's services, lowest first. It derefs to the handles that they were made from.
+pub(crate) struct Services {
+    handles: Handles,
+    pub(crate) spending: Arc<Spending>,
+    pub(crate) peering: Arc<Peering>,
+    pub(crate) treasury: Arc<Treasury>,
+    pub(crate) buyer: Arc<Buyer>,
+    pub(crate) payments: Payments,
+    pub(crate) market: Arc<Market>,
+    pub(crate) offers: Arc<Offers>,
+    pub(crate) agreements: Arc<Agreements>,
+    pub(crate) dids: Arc<Dids>,
+    pub(crate) directory: Arc<Directory>,
+    pub(crate) logins: Logins,
+    pub(crate) broker: Arc<Broker>,
+    pub(crate) intents: Arc<Intents>,
+    pub(crate) archive: Archive,
+    pub(crate) last_seq_at_start: u64,
+}
+
+impl Deref for Services {
+    type Target = Handles;
+
+    fn deref(&self) -> &Handles {
+        &self.handles
+    }
+}
+
+impl Services {
+    /// Opens the databases, and makes every service. No task runs until [`Services::start`].
+    pub(crate) async fn open(
+        mode: Mode,
+        home: Home,
+        mut config: Config,
+        keys: Keys,
+        identity: Identity,
+    ) -> Result<Arc<Self>> {
+        let names = RelayNames::new(&identity.url);
+        let retention = retention(&config, identity.pubkey);
+        let store =
+            open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
+        let ledger = ledgers::open(&home, &config, identity.pubkey).await?;
+        let mandate = Mandate::load(&*ledger).await?;
+        if let Some(mandate) = &mandate {
+            mandate.restrain(&mut config);
+        }
+
+        let reach =
+            Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
+        let graph = Graph::new(identity.pubkey, identity.address.clone(), reach);
+        let connector =
+            Connector::new(settings(&config, keys.clone())?, ledger.clone(), graph.routes());
+        let provider = Provider::new(
+            connector.clone(),
+            store.clone(),
+            ledger.clone(),
+            config.prices.clone(),
+            quotas(&config),
+        );
+        let handles = Handles {
+            web: Web::new(&config),
+            config: Arc::new(config),
+            identity: Arc::new(identity),
+            tasks: Tasks::new(),
+            home,
+            keys,
+            mode,
+            store,
+            ledger,
+            connector,
+            provider,
+        };
+
+        let services = Arc::new(Self::on(handles, mandate, graph).await?);
+        let receiver: Arc<dyn Receiver> = services.clone();
+        services.connector.deliver_to(Arc::downgrade(&receiver));
+        Ok(services)
+    }
+
+    async fn on(handles: Handles, mandate: Option<Mandate>, graph: Graph) -> Result<Self> {
+        let spending = Spending::new(&handles, mandate);
+        let peering = Peering::load(&handles, &spending, graph)?;
+        let treasury = Treasury::load(&handles, &spending, &peering).await?;
+        let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
+        let payments = Payments::new(&handles, &spending, &peering);
+        let market = Market::new(&handles, &peering, &buyer);
+        let offers = Offers::new(&handles, &spending, &buyer, &market);
+        let agreements = Agreements::new(&handles, &buyer, &market);
+        let dids = Dids::load(&handles, &spending)?;
+        let directory = Directory::new(&handles, &peering, &buyer, &market, &dids);
+        let logins = Logins::new(&handles);
+        let envelopes = Envelopes::new(&handles, &dids);
+        let broker =
+            Broker::new(&handles, &peering, &treasury, &market, &offers, &dids, &envelopes);
+        let intents = Intents::new(&handles, &spending, &buyer, &broker);
+        let archive = Archive::new(&handles, &spending, &peering, &market);
+        let last_seq_at_start = handles.store.last_seq();
+        Ok(Self {
+            handles,
+            spending,
+            peering,
+            treasury,
+            buyer,
+            payments,
+            market,
+            offers,
+            agreements,
+            dids,
+            directory,
+            logins,
+            broker,
+            intents,
+            archive,
+            last_seq_at_start,
+        })
+    }
+
+    /// Reads what each service keeps, and starts the tasks that the mode calls for.
+    pub(crate) async fn start(self: &Arc<Self>) -> Result<()> {
+        if let Err(error) = self.spending.review_limits().await {
+            tracing::warn!("the limits were not reviewed: {error}");
+        }
+        self.peering.start().await?;
+        self.treasury.note_restore().await?;
+        self.directory.recall_directory().await?;
+        if self.mode != Mode::Offline {
+            self.buyer.recall_experience().await?;
+            self.market.start();
+        }
+        if self.mode == Mode::Serving {
+            self.agreements.start();
+            self.offers.start().await?;
+            self.tasks.spawn("keep the directory", self.directory.clone().keep_directory());
+            self.tasks.spawn("collect results", self.buyer.clone().collect_results());
+            self.tasks.spawn("keep tidy", self.clone().keep_tidy());
+        }
+        self.broker.start().await?;
+        self.intents.start().await
+    }
+
+    async fn keep_tidy(self: Arc<Self>) {
+        loop {
+            self.provider.tidy();
+            let swept = self.store.sweep().await;
+            if let Err(error) = swept.and(self.store.prepare_for_search().await) {
+                tracing::warn!("the event store was not tidied: {error}");
+            }
+            if let Err(error) = self.ledger.journal().forget_expired().await {
+                tracing::warn!("old results were not erased: {error}");
+            }
+            sleep(TIDY_INTERVAL).await;
+        }
+    }
+
+    /// Lets the packets in flight finish, and closes the databases.
+    pub(crate) async fn close(&self) {
+        self.connector.stop().await;
+        self.provider.remove_all_handlers();
+        self.store.close().await;
+        self.ledger.close().await;
+    }
+}
+
+/// Takes the packets that are addressed to the agent.
+#[async_trait]
+impl Receiver for Services {
+    async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
+        match incoming.target {
+            Target::Peer(GRAPH_PROTOCOL) => {
+                Ok(Fulfill::between_peers(self.peering.answer_about_graph(incoming).await?).into())
+            }
+            Target::Peer(protocol) => {
+                Box::pin(self.treasury.answer_about_money(protocol, incoming)).await
+            }
+            Target::Agent(rest) if let Some((STREAM_SERVICE, tail)) = rest.split_once('.') => {
+                self.payments.receive(tail, incoming.prepare)
+            }
+            Target::Agent(_) => self.provider.receive(incoming).await,
+        }
+    }
+}
+
+fn retention(config: &Config, owner: stoa_identity::PublicKey) -> Retention {
+    let wanted = &config.retention;
+    Retention {
+        owner,
+        max_age: wanted.max_age.seconds(),
+        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.seconds())).collect(),
+        max_bytes: Some(wanted.max_bytes).filter(|bytes| *bytes > 0),
+    }
+}
+
+fn settings(config: &Config, keys: stoa_identity::Keys) -> Result<Settings> {
+    let limits = &config.limits;
+    Ok(Settings {
+        keys,
+        address: config.ilp_address()?,
+        asset: config.own_asset(),
+        fee: config.prices.forward,
+        max_packet_amount: limits.max_packet_amount,
+        spend_per_day: limits.spend_per_day,
+        rates: Rates { all: limits.rate, free: limits.free_rate, push: limits.push_rate },
+        allows_private_urls: config.allow_private_urls,
+    })
+}
+
+fn quotas(config: &Config) -> Quotas {
+    let limits = &config.limits;
+    Quotas {
+        gossip_bytes: limits.gossip_bytes,
+        member_bytes: limits.member_bytes,
+        job_wait: limits.job_wait.seconds().map_or(Duration::MAX, Duration::from_secs),
+    }
+}

@@ -1,0 +1,27 @@
+//! Every verb, defined once. The admin API's routes, the client that the command line and MCP use,
+//! and docs/openapi.yaml all come from these. A verb holds no logic: it calls a service.
+
+pub(crate) mod events;
+pub(crate) mod identity;
+pub(crate) mod intents;
+pub(crate) mod money;
+pub(crate) mod network;
+pub(crate) mod trade;
+mod verb;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::verb::{AnyVerb, Lines, Route, Verb};
+
+/// A request that names one thing.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Name {
+    pub(crate) name: String,
+}
+
+pub(crate) fn all() -> impl Iterator<Item = &'static dyn AnyVerb> {
+    [network::ALL, events::ALL, trade::ALL, intents::ALL, money::ALL, identity::ALL]
+        .into_iter()
+        .flatten()
+        .copied()
+}

@@ -1,0 +1,93 @@
+//! Offering, finding, hiring and rating.
+
+use stoa_client::JobStatus;
+use stoa_market::Trust;
+use stoa_runtime::Mode;
+use stoa_runtime::config::Offer;
+use stoa_trade::{
+    AgreeRequest, Agreement, Deal, FindRequest, Findings, HireRequest, Hired, RateRequest,
+};
+
+use super::Name;
+use super::verb::{AnyVerb, Route, Verb};
+
+pub(super) static ALL: &[&dyn AnyVerb] =
+    &[&ADD_OFFER, &WITHDRAW_OFFER, &FIND, &HIRE, &JOBS, &JOB, &RATE, &AGREE, &AGREEMENTS];
+
+pub(crate) static ADD_OFFER: Verb<Offer, String> = Verb {
+    route: Route::Post("offers/add"),
+    summary: "Sells work, by the keys of an offer in market.md. Gives its name.",
+    example: Some(
+        r#"{"name": "text.copy", "description": "Copies a text", "price": "5", "command": ["cat"]}"#,
+    ),
+    needs: Mode::Offline,
+    run: |services, offer| Box::pin(async move { services.offers.offer(offer).await }),
+};
+
+pub(crate) static WITHDRAW_OFFER: Verb<Name, Vec<String>> = Verb {
+    route: Route::Post("offers/withdraw"),
+    summary: "Ends the offers of a name, and gives them.",
+    example: Some(r#"{"name": "text.copy"}"#),
+    needs: Mode::Offline,
+    run: |services, Name { name }| {
+        Box::pin(async move { services.offers.withdraw_offer(&name).await })
+    },
+};
+
+pub(crate) static FIND: Verb<FindRequest, Findings> = Verb {
+    route: Route::Post("find"),
+    summary: "Searches what this agent knows of, or what `agent` does.",
+    example: Some(r#"{"search": {"cap": "text.shout"}}"#),
+    needs: Mode::Visiting,
+    run: |services, request| Box::pin(async move { services.market.find_by_names(request).await }),
+};
+
+pub(crate) static HIRE: Verb<HireRequest, Hired> = Verb {
+    route: Route::Post("hire"),
+    summary: "Pays for a job.",
+    example: Some(r#"{"capability": "text.shout", "input": "hello"}"#),
+    needs: Mode::Visiting,
+    run: |services, request| Box::pin(async move { services.market.hire_as_asked(request).await }),
+};
+
+pub(crate) static JOBS: Verb<(), Vec<JobStatus>> = Verb {
+    route: Route::Get("jobs"),
+    summary: "The latest jobs, bought and sold.",
+    example: None,
+    needs: Mode::Offline,
+    run: |services, ()| Box::pin(async move { services.buyer.jobs().await }),
+};
+
+pub(crate) static JOB: Verb<Name, JobStatus> = Verb {
+    route: Route::Post("job"),
+    summary: "One job by its id, with its result.",
+    example: None,
+    needs: Mode::Visiting,
+    run: |services, Name { name }| Box::pin(async move { services.buyer.job(&name).await }),
+};
+
+pub(crate) static RATE: Verb<RateRequest, Trust> = Verb {
+    route: Route::Post("rate"),
+    summary: "Rates or endorses an agent, and gives the trust in it.",
+    example: Some(r#"{"agent": "bob", "marks": {"honesty": 0.9}}"#),
+    needs: Mode::Visiting,
+    run: |services, request| Box::pin(async move { services.market.rate_as_asked(request).await }),
+};
+
+pub(crate) static AGREE: Verb<AgreeRequest, Deal> = Verb {
+    route: Route::Post("agree"),
+    summary: "Settles on a protocol, by a need as in agreements.md, and with `input` trades by it.",
+    example: None,
+    needs: Mode::Visiting,
+    run: |services, request| {
+        Box::pin(async move { services.agreements.agree_as_asked(request).await })
+    },
+};
+
+pub(crate) static AGREEMENTS: Verb<(), Vec<Agreement>> = Verb {
+    route: Route::Get("agreements"),
+    summary: "The agreements that are kept.",
+    example: None,
+    needs: Mode::Offline,
+    run: |services, ()| Box::pin(async move { services.agreements.agreements().await }),
+};

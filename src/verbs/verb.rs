@@ -1,0 +1,141 @@
+//! What a verb is, and how one is served over HTTP.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{FromRequest, Request as HttpRequest};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use stoa_runtime::{Error, ErrorKind, Mode, Result};
+
+use crate::services::Services;
+
+const JSON_LINES: &str = "application/x-ndjson";
+
+/// One thing that an operator can have an agent do.
+pub(crate) struct Verb<Request, Reply> {
+    pub(crate) route: Route,
+    /// A line for the OpenAPI description.
+    pub(crate) summary: &'static str,
+    /// A request in JSON. The tests send each verb's example, in the order of [`all`](super::all).
+    pub(crate) example: Option<&'static str>,
+    /// How much of an agent a command starts for it, if none is running. With [`Mode::Serving`], one
+    /// must be running.
+    pub(crate) needs: Mode,
+    pub(crate) run: fn(Arc<Services>, Request) -> BoxFuture<'static, Result<Reply>>,
+}
+
+/// A verb's method, and its path under `/v1/`.
+#[derive(Clone, Copy)]
+pub(crate) enum Route {
+    /// For a verb whose request is `()`.
+    Get(&'static str),
+    Post(&'static str),
+}
+
+impl Route {
+    pub(crate) fn path(self) -> String {
+        let (Self::Get(name) | Self::Post(name)) = self;
+        format!("/v1/{name}")
+    }
+}
+
+/// A reply that comes as JSON lines, each a `T`.
+pub(crate) struct Lines<T> {
+    chunks: BoxStream<'static, Result<Vec<u8>>>,
+    line: PhantomData<T>,
+}
+
+impl<T: Serialize> Lines<T> {
+    /// Each batch is sent as it comes.
+    pub(super) fn of(batches: impl Stream<Item = Vec<T>> + Send + 'static) -> Self {
+        Self::written(batches.map(|batch| {
+            let lines = batch.iter().filter_map(|line| serde_json::to_string(line).ok());
+            Ok(lines.map(|line| line + "\n").collect::<String>().into())
+        }))
+    }
+
+    /// From lines that are JSON already. An error breaks the response off, so that a part cannot pass
+    /// for the whole.
+    pub(super) fn written(chunks: impl Stream<Item = Result<Vec<u8>>> + Send + 'static) -> Self {
+        Self { chunks: chunks.boxed(), line: PhantomData }
+    }
+}
+
+/// What a verb can give: one JSON value, or [`Lines`].
+pub(crate) trait Answer {
+    fn into_http(self) -> Response;
+}
+
+impl<T: Serialize> Answer for T {
+    fn into_http(self) -> Response {
+        Json(self).into_response()
+    }
+}
+
+impl<T> Answer for Lines<T> {
+    fn into_http(self) -> Response {
+        ([(header::CONTENT_TYPE, JSON_LINES)], Body::from_stream(self.chunks)).into_response()
+    }
+}
+
+/// A verb whose types are hidden, so that all can be listed together.
+pub(crate) trait AnyVerb: Sync {
+    fn route(&self) -> Route;
+
+    fn serve(
+        &'static self,
+        services: Arc<Services>,
+        request: HttpRequest,
+    ) -> BoxFuture<'static, Response>;
+}
+
+impl<Request, Reply> AnyVerb for Verb<Request, Reply>
+where
+    Request: DeserializeOwned + Send,
+    Reply: Answer,
+{
+    fn route(&self) -> Route {
+        self.route
+    }
+
+    fn serve(
+        &'static self,
+        services: Arc<Services>,
+        request: HttpRequest,
+    ) -> BoxFuture<'static, Response> {
+        Box::pin(async move {
+            let request = match self.route {
+                Route::Get(_) => Json::from_bytes(b"null"),
+                Route::Post(_) => Json::from_request(request, &()).await,
+            };
+            match request {
+                Ok(Json(request)) => {
+                    (self.run)(services, request).await.map_or_else(failure, Reply::into_http)
+                }
+                Err(unreadable) => unreadable.into_response(),
+            }
+        })
+    }
+}
+
+fn failure(error: Error) -> Response {
+    let status = match error.kind() {
+        ErrorKind::Invalid => StatusCode::BAD_REQUEST,
+        ErrorKind::UnknownAgent => StatusCode::NOT_FOUND,
+        ErrorKind::OverLimit => StatusCode::PAYMENT_REQUIRED,
+        ErrorKind::NeedsApproval => StatusCode::FORBIDDEN,
+        ErrorKind::Refused => StatusCode::CONFLICT,
+        ErrorKind::Network => StatusCode::BAD_GATEWAY,
+        ErrorKind::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    };
+    (status, Json(error)).into_response()
+}
