@@ -20,6 +20,35 @@ use crate::verbs::{self, Name};
 const MAX_NEED_BYTES: u64 = 1024 * 1024;
 
 #[derive(Subcommand)]
+pub(super) enum Command {
+    /// Settle on a protocol with a provider, test it, and trade by it
+    Agree(Agree),
+    /// Read the agents in a domain's directory, for `find` to search
+    Discover { domain: String },
+    /// Ask the search agent at a domain to list this one
+    Register { domain: String },
+    /// Request a URL, logged in by a DID
+    Fetch(Fetch),
+    /// Manage this agent's DIDs, or resolve another's
+    Did {
+        #[command(subcommand)]
+        verb: Option<DidVerb>,
+    },
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Agree(arguments) => context.agree(arguments).await,
+            Self::Discover { domain } => context.discover(domain).await,
+            Self::Register { domain } => context.register(domain).await,
+            Self::Fetch(arguments) => context.fetch(arguments).await,
+            Self::Did { verb } => context.did(verb).await,
+        }
+    }
+}
+
+#[derive(Subcommand)]
 pub(super) enum DidVerb {
     /// List the identities
     List,
@@ -74,7 +103,7 @@ impl Context {
         self.out.json(json).and_then(|()| self.out.document(&format!("{json:#}")))
     }
 
-    pub(super) async fn did(&self, verb: Option<DidVerb>) -> Result<()> {
+    async fn did(&self, verb: Option<DidVerb>) -> Result<()> {
         let ask = async |verb, purpose, host| self.ask(verb, &DidRequest { purpose, host }).await;
         let own = match verb.unwrap_or(DidVerb::List) {
             DidVerb::List => return self.list_dids().await,
@@ -121,7 +150,7 @@ impl Context {
         })
     }
 
-    pub(super) async fn fetch(&self, Fetch { url, data, purpose }: Fetch) -> Result<()> {
+    async fn fetch(&self, Fetch { url, data, purpose }: Fetch) -> Result<()> {
         let mut request = WebRequest::new(url);
         request.body = data;
         request.purpose = purpose;
@@ -132,7 +161,7 @@ impl Context {
         })
     }
 
-    pub(super) async fn discover(&self, domain: String) -> Result<()> {
+    async fn discover(&self, domain: String) -> Result<()> {
         let found = self.ask(&verbs::identity::DISCOVER, &Name { name: domain }).await?;
         found.problems.iter().for_each(|problem| note(format_args!("skipped {problem}")));
         let Discovery { pages, agents, verified, skipped, .. } = found;
@@ -142,15 +171,12 @@ impl Context {
         })
     }
 
-    pub(super) async fn register(&self, domain: String) -> Result<()> {
+    async fn register(&self, domain: String) -> Result<()> {
         self.ask(&verbs::identity::REGISTER, &Name { name: domain.clone() }).await?;
         self.out.result(&json!({ "registered": domain }), format_args!("registered with {domain}"))
     }
 
-    pub(super) async fn agree(
-        &self,
-        Agree { agent, file, input, max, share }: Agree,
-    ) -> Result<()> {
+    async fn agree(&self, Agree { agent, file, input, max, share }: Agree) -> Result<()> {
         let Some((agent, file)) = agent.zip(file) else {
             let all = self.ask(&verbs::trade::AGREEMENTS, &()).await?;
             return self.out.table(&all, ["HASH", "PROVIDER", "CAPABILITY", "NEED"], |one| {

@@ -4,18 +4,19 @@ use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Event;
 use stoa_relay::Filter;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 
 use super::Context;
-use super::args::Sync;
 use super::event_file::EventFile;
+use super::filter::FilterFlags;
 use super::output::note;
 use crate::admin_client::Admin;
 use crate::archive::Imported;
-use crate::nostr::Synced;
+use crate::nostr::{Direction, Synced};
 use crate::verbs;
 use crate::verbs::events::{Filters, Line, SyncRequest};
 
@@ -23,6 +24,45 @@ const EVENTS_PER_BATCH: usize = 2000;
 const BYTES_PER_BATCH: usize = 1024 * 1024;
 const EVENTS_AHEAD: usize = 128;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Store signed events from a file, or from standard input
+    Import { file: Option<PathBuf> },
+    /// Print the stored events, private ones too, as JSON lines
+    Export(FilterFlags),
+    /// Remove events from this agent's store
+    Delete {
+        #[command(flatten)]
+        filter: FilterFlags,
+        /// Allow a filter that matches every event
+        #[arg(long)]
+        all: bool,
+    },
+    /// Copy events to and from another relay
+    Sync(Sync),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Import { file } => context.import(file).await,
+            Self::Export(filter) => context.export(filter.into_filters()).await,
+            Self::Delete { filter, all } => context.delete(filter.into_filters(), all).await,
+            Self::Sync(arguments) => context.sync(arguments).await,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Sync {
+    url: String,
+    #[command(flatten)]
+    filter: FilterFlags,
+    /// Which way to copy
+    #[arg(long = "dir", value_enum, default_value_t)]
+    direction: Direction,
+}
 
 struct Progress(Instant);
 
@@ -59,7 +99,7 @@ async fn next_batch(file: &mut EventFile) -> (Vec<(usize, Event)>, Vec<(usize, S
 }
 
 impl Context {
-    pub(super) async fn import(&self, path: Option<PathBuf>) -> Result<()> {
+    async fn import(&self, path: Option<PathBuf>) -> Result<()> {
         let file = match path.filter(|path| path.as_os_str() != "-") {
             Some(path) => EventFile::read(
                 std::fs::File::open(&path).map_err(|e| Error::file(&path, e))?,
@@ -112,7 +152,7 @@ impl Context {
         }
     }
 
-    pub(super) async fn export(&self, filters: Vec<Filter>) -> Result<()> {
+    async fn export(&self, filters: Vec<Filter>) -> Result<()> {
         let request = Filters { filters };
         let mut progress = Progress(Instant::now());
         let mut count = 0;
@@ -129,7 +169,7 @@ impl Context {
         Ok(())
     }
 
-    pub(super) async fn delete(&self, filters: Vec<Filter>, is_all_meant: bool) -> Result<()> {
+    async fn delete(&self, filters: Vec<Filter>, is_all_meant: bool) -> Result<()> {
         if filters.iter().any(Filter::is_unconditional) && !is_all_meant {
             return Err(invalid("that filter matches every event; add --all if that is meant"));
         }
@@ -138,7 +178,7 @@ impl Context {
         self.out.result(&json!({ "deleted": deleted }), format_args!("deleted {deleted}"))
     }
 
-    pub(super) async fn sync(&self, Sync { url, filter, direction }: Sync) -> Result<()> {
+    async fn sync(&self, Sync { url, filter, direction }: Sync) -> Result<()> {
         let request = SyncRequest { url, filters: filter.into_filters(), direction };
         let mut progress = Progress(Instant::now());
         let mut total = Synced::default();

@@ -16,6 +16,24 @@ use crate::verbs::money::{MaybeName, OpenRequest, SettleRequest};
 use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
+pub(super) enum Command {
+    /// Pay a peer what it is owed, or record a payment
+    Settle(Settle),
+    /// Manage payment channels on EVM chains
+    #[command(subcommand)]
+    Channel(ChannelVerb),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Settle(arguments) => context.settle(arguments).await,
+            Self::Channel(verb) => context.channel(verb).await,
+        }
+    }
+}
+
+#[derive(Subcommand)]
 pub(super) enum ChannelVerb {
     /// Show the agent's address on every chain, and what it holds there
     Wallet {
@@ -70,7 +88,7 @@ pub(super) struct Settle {
 }
 
 impl Context {
-    pub(super) async fn settle(
+    async fn settle(
         &self,
         Settle { peer, amount, chain, record, received, paid, reason }: Settle,
     ) -> Result<()> {
@@ -96,7 +114,7 @@ impl Context {
         })
     }
 
-    pub(super) async fn channel(&self, verb: ChannelVerb) -> Result<()> {
+    async fn channel(&self, verb: ChannelVerb) -> Result<()> {
         let is_listing = matches!(verb, ChannelVerb::List);
         let is_redeeming = matches!(verb, ChannelVerb::Redeem { .. });
         let channels = match verb {

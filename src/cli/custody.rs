@@ -20,6 +20,24 @@ const HUMAN_KEY: &str = "human.key";
 const PASSPHRASE_FILE: &str = "STOA_PASSPHRASE_FILE";
 const MAX_SECRET_BYTES: u64 = 4096;
 
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Encrypt the secret key, or check the log of its use
+    #[command(subcommand)]
+    Key(KeyVerb),
+    /// Allow an action that waits for a person
+    Approve(Approve),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Key(verb) => context.key(verb).await,
+            Self::Approve(arguments) => context.approve(arguments).await,
+        }
+    }
+}
+
 #[derive(Args)]
 pub(super) struct Approve {
     /// What to allow, once; without it, all that waits is shown
@@ -112,7 +130,7 @@ pub(super) async fn announce_approvals(admin: &Admin) -> std::convert::Infallibl
 }
 
 impl Context {
-    pub(super) async fn approve(&self, approve: Approve) -> Result<()> {
+    async fn approve(&self, approve: Approve) -> Result<()> {
         let key_file = approve.key_file.clone().unwrap_or(self.home()?.file(HUMAN_KEY));
         if approve.setup {
             return self.set_up_approvals(&key_file, approve.passphrase_file.as_deref()).await;
@@ -189,7 +207,7 @@ impl Context {
         self.out.result(&key, format_args!("human authorization is on, with approval.over = {over} and limits.spend_per_day = {daily}"))
     }
 
-    pub(super) async fn key(&self, verb: KeyVerb) -> Result<()> {
+    async fn key(&self, verb: KeyVerb) -> Result<()> {
         let home = self.home()?;
         let new = match verb {
             KeyVerb::Log => {

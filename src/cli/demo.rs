@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::time::Duration;
 
+use clap::Subcommand;
 use serde_json::{Value, json};
 use stoa_client::{Subscription, Update};
 use stoa_connector::Code;
@@ -12,6 +13,7 @@ use stoa_runtime::config::Offer;
 use stoa_runtime::{Config, Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_treasury::Settlement;
 
+use super::Context;
 use super::output::Output;
 use super::reports::show_books;
 use crate::admin_client::Admin;
@@ -21,7 +23,25 @@ const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 const TOO_LITTLE: u64 = 3;
 const SETTLED_AT: i128 = 8000;
 
-pub(super) async fn run(out: &Output, stays: bool) -> Result<()> {
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Watch three agents follow, pay, query, subscribe and hire
+    Demo {
+        /// Keep them trading afterwards, and print the address of a console
+        #[arg(long)]
+        stay: bool,
+    },
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Demo { stay } => run(&context.out, stay).await,
+        }
+    }
+}
+
+async fn run(out: &Output, stays: bool) -> Result<()> {
     let mut signals = super::Signals::catch()?;
     let alice = start("alice").await?;
     let bob = start("bob").await?;

@@ -1,4 +1,4 @@
-//! A filter, from flags.
+//! A filter from flags, and the readers of values that several verbs take.
 
 use chrono::{DateTime, NaiveDate, NaiveTime};
 use clap::Args;
@@ -54,6 +54,13 @@ impl FilterFlags {
         filter.search = self.search;
         vec![filter]
     }
+}
+
+/// One of the words that a type has in JSON.
+pub(super) fn parse_word<T: serde::de::DeserializeOwned>(
+    text: &str,
+) -> Result<T, serde_json::Error> {
+    serde_json::from_value(text.into())
 }
 
 fn parse_filter(json: &str) -> Result<Filter, serde_json::Error> {

@@ -15,6 +15,21 @@ use crate::verbs::intents::{DiscoverAgents, ReplyToIntent, SendIntent};
 use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
+pub(super) enum Command {
+    /// Send, read and answer intents
+    #[command(subcommand)]
+    Intent(IntentVerb),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Intent(verb) => context.intent(verb).await,
+        }
+    }
+}
+
+#[derive(Subcommand)]
 pub(super) enum IntentVerb {
     /// Send an intent, and wait for its result unless it is queued
     Send(Box<Send>),
@@ -138,7 +153,7 @@ fn gist(json: &Value) -> String {
 }
 
 impl Context {
-    pub(super) async fn intent(&self, verb: IntentVerb) -> Result<()> {
+    async fn intent(&self, verb: IntentVerb) -> Result<()> {
         let say = |status: IntentStatus, text: &str| {
             self.out.result(&status, format_args!("{text} {}", status.id))
         };

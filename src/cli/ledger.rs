@@ -18,6 +18,25 @@ use crate::ledgers::migrate;
 use crate::verbs;
 use crate::verbs::money::{Adjustment, MaybeName, StatementRequest};
 
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Read, check and move the books
+    #[command(subcommand)]
+    Ledger(LedgerVerb),
+    /// Manage prepaid credit: others' at this agent, and this agent's at others
+    #[command(subcommand)]
+    Credit(CreditVerb),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Ledger(verb) => context.ledger(verb).await,
+            Self::Credit(verb) => context.credit(verb).await,
+        }
+    }
+}
+
 #[derive(Args)]
 pub(super) struct Period {
     /// Not older: seconds since 1970, a UTC date, an RFC 3339 time, or an age such as 2h
@@ -99,7 +118,7 @@ fn csv_line(cells: [&str; 7]) -> Result<String> {
 }
 
 impl Context {
-    pub(super) async fn ledger(&self, verb: LedgerVerb) -> Result<()> {
+    async fn ledger(&self, verb: LedgerVerb) -> Result<()> {
         match verb {
             LedgerVerb::History { peer, period, csv } => {
                 self.with_agent(Mode::Offline, async |admin| {
@@ -192,7 +211,7 @@ impl Context {
         )
     }
 
-    pub(super) async fn credit(&self, verb: CreditVerb) -> Result<()> {
+    async fn credit(&self, verb: CreditVerb) -> Result<()> {
         let (verb, request) = match verb {
             CreditVerb::Grant { key, amount, reason } => (
                 &verbs::money::GRANT_CREDIT,

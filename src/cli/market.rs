@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use clap::Args;
+use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_client::{DEFAULT_MAX, JobStatus};
 use stoa_runtime::config::plain;
@@ -11,13 +11,38 @@ use stoa_settlement::Amount;
 use stoa_trade::{FindRequest, Findings, HireRequest, Hired, RateRequest};
 
 use super::Context;
-use super::args::parse_word;
-use super::filter::parse_tag;
+use super::filter::{parse_tag, parse_word};
 use super::output::{note, time_of};
 use crate::verbs::{self, Name};
 use crate::{Found, JobState, Marks, Search, SortBy, Trust};
 
 const MAX_INPUT_BYTES: u64 = 1024 * 1024;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Search for work that agents offer
+    Find(Find),
+    /// Pay an agent to do a job, and print the result
+    Hire(Hire),
+    /// List the jobs bought and sold, or print one's result
+    Jobs {
+        /// A job's id, or the start of it
+        id: Option<String>,
+    },
+    /// Rate an agent, or show the trust in it
+    Rate(Rate),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Find(arguments) => context.find(arguments).await,
+            Self::Hire(arguments) => context.hire(arguments).await,
+            Self::Jobs { id } => context.jobs(id).await,
+            Self::Rate(arguments) => context.rate(arguments).await,
+        }
+    }
+}
 
 #[derive(Args)]
 pub(super) struct Find {
@@ -133,7 +158,7 @@ fn found_row(found: &Found) -> [String; 7] {
 }
 
 impl Context {
-    pub(super) async fn find(&self, find: Find) -> Result<()> {
+    async fn find(&self, find: Find) -> Result<()> {
         let mut search = Search::default();
         search.q = Some(find.words.join(" ")).filter(|words| !words.trim().is_empty());
         search.cap = find.cap;
@@ -211,7 +236,7 @@ impl Context {
         self.out.document(&result.content)
     }
 
-    pub(super) async fn jobs(&self, id: Option<String>) -> Result<()> {
+    async fn jobs(&self, id: Option<String>) -> Result<()> {
         let Some(name) = id else {
             let jobs = self.ask(&verbs::trade::JOBS, &()).await?;
             return self.out.table(
@@ -253,7 +278,7 @@ impl Context {
         }
     }
 
-    pub(super) async fn rate(&self, rate: Rate) -> Result<()> {
+    async fn rate(&self, rate: Rate) -> Result<()> {
         let mut marks = Marks::default();
         marks.reliability = rate.reliability.or(rate.mark);
         marks.honesty = rate.honesty.or(rate.mark);

@@ -1,8 +1,8 @@
-//! The `stoa` command: one function for each verb.
+//! The `stoa` command. Each file has the flags and the output of the verbs on one subject.
 
 mod anp;
 mod archive;
-mod args;
+
 mod channels;
 mod custody;
 mod demo;
@@ -26,7 +26,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stoa_runtime::{ErrorKind, Home, Mode, Result, invalid};
@@ -34,24 +34,102 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use self::args::{Arguments, Verb};
 use self::output::{Output, note};
 use crate::admin_client::Admin;
-use crate::verbs;
+use crate::verbs::Verb;
 
+const AFTER_HELP: &str =
+    "An AGENT is a petname, a name, an ILP address, an npub, a hex key, or KEY@ADDRESS.";
 /// For `stoa run &` on the line before.
 const START_PATIENCE: Duration = Duration::from_secs(2);
 
+/// Makes an AI agent a paid peer on an open network.
+#[derive(Parser)]
+#[command(name = "stoa", version, after_help = AFTER_HELP)]
+struct Arguments {
+    /// The agent's folder [default: ~/.stoa]
+    #[arg(long, global = true, env = "STOA_HOME", value_name = "DIR")]
+    home: Option<PathBuf>,
+    /// Print each result as a line of JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Demo(demo::Command),
+    #[command(flatten)]
+    Setup(setup::Command),
+    #[command(flatten)]
+    Reports(reports::Command),
+    #[command(flatten)]
+    Peers(peers::Command),
+    #[command(flatten)]
+    Publish(publish::Command),
+    #[command(flatten)]
+    Read(read::Command),
+    #[command(flatten)]
+    Offer(offer::Command),
+    #[command(flatten)]
+    Market(market::Command),
+    #[command(flatten)]
+    Intents(intents::Command),
+    #[command(flatten)]
+    Anp(anp::Command),
+    #[command(flatten)]
+    Custody(custody::Command),
+    #[command(flatten)]
+    Archive(archive::Command),
+    #[command(flatten)]
+    Money(money::Command),
+    #[command(flatten)]
+    Channels(channels::Command),
+    #[command(flatten)]
+    Ledger(ledger::Command),
+    #[command(flatten)]
+    Operations(operations::Command),
+    #[command(flatten)]
+    Net(net::Command),
+}
+
+impl Command {
+    async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Demo(command) => command.run(context).await,
+            Self::Setup(command) => command.run(context).await,
+            Self::Reports(command) => command.run(context).await,
+            Self::Peers(command) => command.run(context).await,
+            Self::Publish(command) => command.run(context).await,
+            Self::Read(command) => command.run(context).await,
+            Self::Offer(command) => command.run(context).await,
+            Self::Market(command) => command.run(context).await,
+            Self::Intents(command) => command.run(context).await,
+            Self::Anp(command) => command.run(context).await,
+            Self::Custody(command) => command.run(context).await,
+            Self::Archive(command) => command.run(context).await,
+            Self::Money(command) => command.run(context).await,
+            Self::Channels(command) => command.run(context).await,
+            Self::Ledger(command) => command.run(context).await,
+            Self::Operations(command) => command.run(context).await,
+            Self::Net(command) => command.run(context).await,
+        }
+    }
+}
+
 /// Runs the `stoa` command. Not part of the library's interface.
 pub fn run_command_line() -> ExitCode {
-    let Arguments { home, json, verb } = Arguments::parse();
-    start_logging(matches!(verb, Verb::Run | Verb::Net(_)), json);
+    let Arguments { home, json, command } = Arguments::parse();
+    let is_server = matches!(command, Command::Setup(setup::Command::Run) | Command::Net(_));
+    start_logging(is_server, json);
 
     let context = Context { home_path: home, out: Output::new(json) };
     let runtime =
         tokio::runtime::Runtime::new().map_err(|error| ErrorKind::Stopped.caused_by(error));
     let result = runtime.and_then(|runtime| {
-        let result = runtime.block_on(context.run(verb));
+        let result = runtime.block_on(command.run(&context));
         runtime.shutdown_background();
         result
     });
@@ -93,55 +171,6 @@ struct Context {
 }
 
 impl Context {
-    async fn run(&self, verb: Verb) -> Result<()> {
-        match verb {
-            Verb::Demo { stay } => demo::run(&self.out, stay).await,
-            Verb::Net(verb) => self.net(verb).await,
-            Verb::Console { no_open } => self.console(!no_open).await,
-            Verb::Mcp(allowance) => crate::mcp::serve(self.home()?, allowance).await,
-            Verb::Doctor => self.doctor().await,
-            Verb::Backup { folder } => self.backup(folder),
-            Verb::Restore { folder } => self.restore(folder).await,
-            Verb::Completions { shell } => self.completions(shell),
-            Verb::Init(arguments) => self.init(arguments),
-            Verb::Config(verb) => self.config(verb),
-            Verb::Run => self.serve().await,
-            Verb::Id => self.id().await,
-            Verb::Did { verb } => self.did(verb).await,
-            Verb::Key(verb) => self.key(verb).await,
-            Verb::Approve(arguments) => self.approve(arguments).await,
-            Verb::Fetch(arguments) => self.fetch(arguments).await,
-            Verb::Discover { domain } => self.discover(domain).await,
-            Verb::Register { domain } => self.register(domain).await,
-            Verb::Agree(arguments) => self.agree(arguments).await,
-            Verb::Status => self.status().await,
-            Verb::Follow(arguments) => self.follow(arguments).await,
-            Verb::Unfollow { agent } => self.unfollow(agent).await,
-            Verb::Peer(verb) => self.peer(verb).await,
-            Verb::Publish(arguments) => self.publish(arguments).await,
-            Verb::Query { read, brief } => self.query(read, brief).await,
-            Verb::Subscribe(arguments) => self.subscribe(arguments).await,
-            Verb::Import { file } => self.import(file).await,
-            Verb::Export(filter) => self.export(filter.into_filters()).await,
-            Verb::Delete { filter, all } => self.delete(filter.into_filters(), all).await,
-            Verb::Sync(arguments) => self.sync(arguments).await,
-            Verb::Pay(arguments) => self.pay(arguments).await,
-            Verb::Ping { agent } => self.ping(agent).await,
-            Verb::Settle(arguments) => self.settle(arguments).await,
-            Verb::Channel(verb) => self.channel(verb).await,
-            Verb::Ledger(verb) => self.ledger(verb).await,
-            Verb::Credit(verb) => self.credit(verb).await,
-            Verb::Offer(arguments) => self.offer(*arguments).await,
-            Verb::Find(arguments) => self.find(arguments).await,
-            Verb::Hire(arguments) => self.hire(arguments).await,
-            Verb::Jobs { id } => self.jobs(id).await,
-            Verb::Rate(arguments) => self.rate(arguments).await,
-            Verb::Intent(verb) => self.intent(verb).await,
-            Verb::Routes => self.routes().await,
-            Verb::Balances => self.balances().await,
-        }
-    }
-
     fn home_path(&self) -> Result<PathBuf> {
         let path = self.home_path.clone().or_else(|| Some(std::env::home_dir()?.join(".stoa")));
         path.ok_or_else(|| invalid("give a home folder with --home or STOA_HOME"))
@@ -154,7 +183,7 @@ impl Context {
     /// Has one verb done.
     async fn ask<Request: Serialize, Reply: DeserializeOwned>(
         &self,
-        verb: &verbs::Verb<Request, Reply>,
+        verb: &Verb<Request, Reply>,
         request: &Request,
     ) -> Result<Reply> {
         self.with_agent(verb.needs, async |admin| admin.call(verb, request).await).await

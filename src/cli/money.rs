@@ -1,17 +1,53 @@
 //! `pay` and `ping`.
 
-use stoa_client::{Paid, Payment, Ping};
+use clap::{Args, Subcommand};
+use stoa_client::{DEFAULT_MAX, Paid, Payment, Ping};
+use stoa_identity::PublicKey;
 use stoa_runtime::Result;
+use stoa_settlement::Amount;
 
 use super::Context;
-use super::args::Pay;
 use crate::verbs::{self, Name};
 
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Send money to an agent or a payment pointer
+    Pay(Pay),
+    /// Show the round-trip time and the path's fee to an agent, a stock peer or a connector's address
+    Ping { agent: String },
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Pay(arguments) => context.pay(arguments).await,
+            Self::Ping { agent } => context.ping(agent).await,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Pay {
+    /// An AGENT, a payment pointer such as '$example.com/bob', or an SPSP URL
+    to: String,
+    /// What must arrive; fees come on top
+    amount: Amount,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    max: Amount,
+    /// AMOUNT is in the receiver's units, not ours
+    #[arg(long)]
+    their_units: bool,
+    /// Buy prepaid credit for this agent's key
+    #[arg(long, conflicts_with = "key")]
+    prepay: bool,
+    /// Buy prepaid credit for another key
+    #[arg(long = "for", value_name = "KEY", value_parser = PublicKey::parse_lenient)]
+    key: Option<PublicKey>,
+}
+
 impl Context {
-    pub(super) async fn pay(
-        &self,
-        Pay { to, amount, max, their_units, prepay, key }: Pay,
-    ) -> Result<()> {
+    async fn pay(&self, Pay { to, amount, max, their_units, prepay, key }: Pay) -> Result<()> {
         let own_key = if prepay { Some(self.home()?.keys()?.public_key()) } else { None };
         let mut payment = Payment::new(to, amount.units());
         payment.max = Some(max);
@@ -25,7 +61,7 @@ impl Context {
             .result(&paid, format_args!("paid {}, and {}{unit} arrived", paid.paid, paid.delivered))
     }
 
-    pub(super) async fn ping(&self, name: String) -> Result<()> {
+    async fn ping(&self, name: String) -> Result<()> {
         let request = Name { name };
         let ping = self.ask(&verbs::network::PING, &request).await?;
         let fee = ping.fee.map_or("unknown".into(), |fee| fee.to_string());

@@ -15,6 +15,21 @@ use crate::{Agent, Keys};
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
 #[derive(Subcommand)]
+pub(super) enum Command {
+    /// Run a local network of agents
+    #[command(subcommand)]
+    Net(NetVerb),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Net(verb) => context.net(verb).await,
+        }
+    }
+}
+
+#[derive(Subcommand)]
 pub(super) enum NetVerb {
     /// Start the agents and follows that a TOML file describes, until SIGINT or SIGTERM
     Up {
@@ -43,7 +58,7 @@ fn home_of(member: &Member, folder: &Path) -> Result<Home> {
 }
 
 impl Context {
-    pub(super) async fn net(&self, NetVerb::Up { file, dir }: NetVerb) -> Result<()> {
+    async fn net(&self, NetVerb::Up { file, dir }: NetVerb) -> Result<()> {
         let text =
             text::read_file(&file, MAX_FILE_BYTES).map_err(|error| Error::file(&file, error))?;
         let members = config::parse_network(&text)

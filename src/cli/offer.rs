@@ -2,17 +2,31 @@
 
 use std::path::Path;
 
-use clap::Args;
+use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_runtime::config::{Age, Offer};
 use stoa_runtime::{Error, Mode, Result, text};
 use stoa_settlement::Amount;
 
 use super::Context;
-use super::args::parse_word;
+use super::filter::parse_word;
 use super::output::note;
 use crate::verbs::{self, Name};
 use crate::{DataRetention, PricingModel};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Sell the work of a program, an HTTP endpoint or a language model
+    Offer(Box<OfferArguments>),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Offer(arguments) => context.offer(*arguments).await,
+        }
+    }
+}
 
 #[derive(Args)]
 #[command(
@@ -153,7 +167,7 @@ impl OfferArguments {
 }
 
 impl Context {
-    pub(super) async fn offer(&self, arguments: OfferArguments) -> Result<()> {
+    async fn offer(&self, arguments: OfferArguments) -> Result<()> {
         let Some(name) = arguments.name.clone() else { return self.list_offers() };
         if arguments.withdraw {
             let names = self.ask(&verbs::trade::WITHDRAW_OFFER, &Name { name }).await?;

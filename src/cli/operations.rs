@@ -1,17 +1,16 @@
 //! `console`, `doctor`, `backup`, `restore` and `completions`.
 
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::{self, Stdio};
 use std::time::Duration;
 
-use clap::CommandFactory;
+use clap::{CommandFactory, Subcommand};
 use serde_json::json;
 use stoa_runtime::config::{self, LedgerBackend};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 
-use super::Context;
-use super::args::Arguments;
 use super::output::{note, time_of};
+use super::{Arguments, Context};
 use crate::admin_client::Admin;
 use crate::ledgers::migrate;
 use crate::monitor::{Finding, Verdict, examine_home};
@@ -22,19 +21,52 @@ const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as t
     the day's spending, used approvals, and keys: retire again any DID or key that was retired \
     since. A debt is not paid unasked until the peer agrees on what was settled.";
 
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Open the running agent's page in a browser
+    Console {
+        /// Only print its address
+        #[arg(long)]
+        no_open: bool,
+    },
+    /// Give a language model tools that work this agent, by MCP on standard input and output
+    Mcp(crate::mcp::Allowance),
+    /// Look for the usual mistakes, and say what to do
+    Doctor,
+    /// Copy the agent, running or not, into a new folder
+    Backup { folder: PathBuf },
+    /// Make a new home folder of a backup, and reconcile its books with its peers
+    Restore { folder: PathBuf },
+    /// Print a script that completes these verbs and flags in a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Console { no_open } => context.console(!no_open).await,
+            Self::Mcp(allowance) => crate::mcp::serve(context.home()?, allowance).await,
+            Self::Doctor => context.doctor().await,
+            Self::Backup { folder } => context.backup(folder),
+            Self::Restore { folder } => context.restore(folder).await,
+            Self::Completions { shell } => context.completions(shell),
+        }
+    }
+}
+
 fn open_in_browser(url: &str) -> std::io::Result<()> {
     let usual = match std::env::consts::OS {
         "macos" => "open",
         "windows" => "explorer",
         _ => "xdg-open",
     };
-    let mut browser = Command::new(std::env::var_os("BROWSER").unwrap_or(usual.into()));
+    let mut browser = process::Command::new(std::env::var_os("BROWSER").unwrap_or(usual.into()));
     browser.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     browser.spawn().map(drop)
 }
 
 impl Context {
-    pub(super) async fn console(&self, opens: bool) -> Result<()> {
+    async fn console(&self, opens: bool) -> Result<()> {
         let admin = Admin::connect(&self.home()?, super::START_PATIENCE, Mode::Serving).await?;
         let url = admin.console_url().await?;
         self.out.result(&json!({ "url": url }), &url)?;
@@ -44,7 +76,7 @@ impl Context {
         Ok(())
     }
 
-    pub(super) async fn doctor(&self) -> Result<()> {
+    async fn doctor(&self) -> Result<()> {
         let home = self.home()?;
         let is_running = Admin::connect(&home, Duration::ZERO, Mode::Serving).await.is_ok();
         let mut findings = examine_home(&home, is_running).await;
@@ -81,7 +113,7 @@ impl Context {
         }
     }
 
-    pub(super) fn backup(&self, folder: PathBuf) -> Result<()> {
+    fn backup(&self, folder: PathBuf) -> Result<()> {
         let manifest = backup::back_up(&self.home()?, &folder)?;
         let path = folder.display().to_string();
         self.out.result(
@@ -90,7 +122,7 @@ impl Context {
         )
     }
 
-    pub(super) async fn restore(&self, folder: PathBuf) -> Result<()> {
+    async fn restore(&self, folder: PathBuf) -> Result<()> {
         let target = self.home_path()?;
         let copy = Home::at(&folder).asking_passphrase_by(super::custody::agents_passphrase);
         let manifest = backup::manifest_of(&copy)?;
@@ -120,7 +152,7 @@ impl Context {
         })
     }
 
-    pub(super) fn completions(&self, shell: clap_complete::Shell) -> Result<()> {
+    fn completions(&self, shell: clap_complete::Shell) -> Result<()> {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Arguments::command(), "stoa", &mut script);
         self.out.whole_lines(&script)

@@ -1,15 +1,97 @@
 //! `follow`, `unfollow` and `peer`.
 
+use clap::{Args, Subcommand};
 use serde_json::json;
+use stoa_connector::Relation;
 use stoa_identity::PublicKey;
 use stoa_peering::{FollowOptions, FollowRequest, Followed, PeerStatus, Status, StockPeer};
+use stoa_routing::{Address, Prefix};
 use stoa_runtime::{Mode, Result};
+use stoa_settlement::Amount;
 
 use super::Context;
-use super::args::{AddPeer, Follow, PeerVerb};
+use super::filter::parse_word;
 use super::output::note;
 use crate::admin_client::Admin;
 use crate::verbs::{self, Name};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Link to an agent, route through it, and give it credit
+    Follow(Follow),
+    /// Stop following an agent
+    Unfollow { agent: String },
+    /// Manage stock Interledger peers, which log in with a token
+    #[command(subcommand)]
+    Peer(PeerVerb),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Follow(arguments) => context.follow(arguments).await,
+            Self::Unfollow { agent } => context.unfollow(agent).await,
+            Self::Peer(verb) => context.peer(verb).await,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Follow {
+    /// Its URL, domain, DID or NIP-05 name
+    url: String,
+    /// What to call it [default: its own name]
+    #[arg(long = "as", value_name = "NAME")]
+    petname: Option<String>,
+    /// How much it may owe [default: credit.follow]
+    #[arg(long, value_name = "N")]
+    credit: Option<Amount>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum PeerVerb {
+    /// Add a peer, or replace its terms
+    Add(Box<AddPeer>),
+    /// List the peers
+    List,
+    /// Withdraw a peer's token
+    Remove { name: String },
+}
+
+#[derive(Args)]
+pub(super) struct AddPeer {
+    name: String,
+    /// The secret that either end logs in with
+    #[arg(long, env = "STOA_PEER_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    token: String,
+    /// How much it may owe, in its own units [default: the worth of credit.peer]
+    #[arg(long, value_name = "N")]
+    credit: Option<Amount>,
+    /// The addresses that lead to it [default: OWN-ADDRESS.NAME]
+    #[arg(long, value_name = "PREFIX")]
+    address: Option<Address>,
+    /// Where to reach it, if it does not dial in: ws:// for BTP, http:// for ILP over HTTP
+    #[arg(long)]
+    url: Option<String>,
+    /// parent, peer or child [default: child, or peer with --url]
+    #[arg(long, value_parser = parse_word::<Relation>)]
+    relation: Option<Relation>,
+    /// Take the routes that it announces under this prefix; repeat for more
+    #[arg(long, value_name = "PREFIX")]
+    accept: Vec<Prefix>,
+    /// Its asset [default: asset.code]
+    #[arg(long, value_name = "CODE")]
+    asset: Option<String>,
+    /// Its scale [default: asset.scale]
+    #[arg(long, value_name = "N")]
+    scale: Option<u8>,
+    /// What one whole unit of its asset is worth in ours, as 1.08 or 27/25
+    #[arg(long, requires = "asset")]
+    rate: Option<String>,
+    /// Over HTTP, ask for each reply in a request of its own
+    #[arg(long, requires = "url")]
+    callback: bool,
+}
 
 async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
     let mut peers = admin.call(&verbs::network::STATUS, &()).await?.peers;
@@ -59,13 +141,13 @@ impl Context {
         Ok(())
     }
 
-    pub(super) async fn unfollow(&self, name: String) -> Result<()> {
+    async fn unfollow(&self, name: String) -> Result<()> {
         let request = Name { name };
         let key = self.ask(&verbs::network::UNFOLLOW, &request).await?;
         self.out.result(&json!({ "pubkey": key }), format_args!("unfollowed {}", request.name))
     }
 
-    pub(super) async fn peer(&self, verb: PeerVerb) -> Result<()> {
+    async fn peer(&self, verb: PeerVerb) -> Result<()> {
         self.with_agent(Mode::Offline, async |admin| match verb {
             PeerVerb::Add(flags) => {
                 let peer = flags.into_peer();

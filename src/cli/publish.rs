@@ -2,21 +2,57 @@
 
 use std::io::{self, IsTerminal};
 
-use stoa_client::Receipt;
+use clap::{Args, Subcommand};
+use stoa_client::{DEFAULT_MAX, Receipt};
 use stoa_identity::{Draft, kind};
 use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::Context;
-use super::args::Publish;
 use super::event_file::EventFile;
+use super::filter::parse_tag;
 use super::output::note;
 use crate::admin_client::Admin;
 use crate::verbs;
 use crate::verbs::events::{PublishRequest, Publishable};
 
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Store an event, here or at another agent
+    Publish(Publish),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Publish(arguments) => context.publish(arguments).await,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Publish {
+    /// Where to store it [default: this agent, free]
+    #[arg(long, value_name = "AGENT")]
+    to: Option<String>,
+    /// The event's kind [default: 1]
+    #[arg(short, long, requires = "text")]
+    kind: Option<u16>,
+    /// A tag; repeat for more
+    #[arg(short, long = "tag", value_name = "NAME=VALUE", value_parser = parse_tag, requires = "text")]
+    tags: Vec<(String, String)>,
+    /// Have it passed on to follows this many times
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=3))]
+    hops: u8,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    max: Amount,
+    /// The content; without it, signed events are read from standard input, a JSON line each
+    text: Option<String>,
+}
+
 impl Context {
-    pub(super) async fn publish(&self, arguments: Publish) -> Result<()> {
+    async fn publish(&self, arguments: Publish) -> Result<()> {
         if arguments.text.is_none() && io::stdin().is_terminal() {
             return Err(invalid("give the TEXT, or signed events on standard input"));
         }

@@ -1,14 +1,50 @@
 //! `query` and `subscribe`.
 
+use clap::{Args, Subcommand};
+use stoa_client::DEFAULT_MAX;
 use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;
 
-use super::args::Read;
+use super::filter::FilterFlags;
 use super::output::note;
 use super::{Context, START_PATIENCE, Signals};
 use crate::admin_client::Admin;
 use crate::verbs;
 use crate::verbs::events::{Line, ReadRequest};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Fetch stored events
+    Query {
+        #[command(flatten)]
+        read: Read,
+        /// Print a TOON table for a language model: short ids, names, and no signatures
+        #[arg(long)]
+        brief: bool,
+    },
+    /// Print stored events, and then new ones as they come
+    Subscribe(Read),
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Query { read, brief } => context.query(read, brief).await,
+            Self::Subscribe(arguments) => context.subscribe(arguments).await,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Read {
+    /// Whom to ask [default: this agent, free]
+    agent: Option<String>,
+    #[command(flatten)]
+    filter: FilterFlags,
+    /// The most to spend, fees included
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+    max: Amount,
+}
 
 #[derive(Default)]
 struct Tally {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use clap::Subcommand;
 use stoa_peering::{PeerStatus, Route, Status};
 use stoa_runtime::{Identity, Mode, Result};
 use stoa_treasury::Books;
@@ -11,12 +12,32 @@ use super::output::Output;
 use crate::admin_client::Admin;
 use crate::verbs;
 
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Show the running agent's links
+    Status,
+    /// Show the way to each agent in the follow graph
+    Routes,
+    /// Show who owes what
+    Balances,
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Status => context.status().await,
+            Self::Routes => context.routes().await,
+            Self::Balances => context.balances().await,
+        }
+    }
+}
+
 fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
 impl Context {
-    pub(super) async fn status(&self) -> Result<()> {
+    async fn status(&self) -> Result<()> {
         let admin = Admin::connect(&self.home()?, Duration::ZERO, Mode::Serving).await?;
         let status = admin.call(&verbs::network::STATUS, &()).await?;
         let Identity { name, address, url, .. } = &status.identity;
@@ -50,7 +71,7 @@ impl Context {
         self.out.columns(&[header].into_iter().chain(rows).collect::<Vec<_>>())
     }
 
-    pub(super) async fn routes(&self) -> Result<()> {
+    async fn routes(&self) -> Result<()> {
         let routes = self.ask(&verbs::network::ROUTES, &()).await?;
         self.out.table(&routes, ["ADDRESS", "VIA", "HOPS", "FEE", "KEY", "NOTE"], |route| {
             let notes = [
@@ -71,7 +92,7 @@ impl Context {
         })
     }
 
-    pub(super) async fn balances(&self) -> Result<()> {
+    async fn balances(&self) -> Result<()> {
         let books = self.ask(&verbs::money::BALANCES, &()).await?;
         books.peers.iter().try_for_each(|peer| self.out.json(peer))?;
         show_books(&self.out, &books)

@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::time::Duration;
 
+use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Keys;
 use stoa_peering::Status;
@@ -10,18 +11,64 @@ use stoa_runtime::config::{self, plain};
 use stoa_runtime::home::ACCESS_FILE;
 use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Mode, Result, invalid, text};
 
-use super::args::{ConfigVerb, Init};
 use super::output::note;
 use super::{Context, Signals};
 use crate::admin_client::Admin;
 use crate::{Agent, verbs};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Make a new agent
+    Init(Init),
+    /// Read or change stoa.toml
+    #[command(subcommand)]
+    Config(ConfigVerb),
+    /// Run the agent until SIGINT or SIGTERM
+    Run,
+    /// Show the agent's name, address, key and URL
+    Id,
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        match self {
+            Self::Init(arguments) => context.init(arguments),
+            Self::Config(verb) => context.config(verb),
+            Self::Run => context.serve().await,
+            Self::Id => context.id().await,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Init {
+    name: String,
+    /// The public port; port 0 picks a free one and keeps it [default: 127.0.0.1:7700]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// A secret key, as hex or an nsec, or - to read it from standard input [default: a new one]
+    #[arg(long, value_name = "KEY")]
+    sec: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum ConfigVerb {
+    /// Show one key, one table, or every key
+    Get { key: Option<String> },
+    /// Change a key, for the agent's next start; "" restores the default
+    Set {
+        key: String,
+        #[arg(allow_negative_numbers = true)]
+        value: String,
+    },
+}
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
 }
 
 impl Context {
-    pub(super) fn init(&self, Init { name, listen, sec }: Init) -> Result<()> {
+    fn init(&self, Init { name, listen, sec }: Init) -> Result<()> {
         let keys = match sec.as_deref() {
             None => Keys::generate(),
             Some("-") => secret_from_standard_input()
@@ -41,7 +88,7 @@ impl Context {
         self.show_identity(&Identity::new(&config, &keys, None)?)
     }
 
-    pub(super) async fn id(&self) -> Result<()> {
+    async fn id(&self) -> Result<()> {
         let home = self.home()?;
         // A running agent saves asking for the passphrase.
         if home.is_encrypted()
@@ -64,7 +111,7 @@ impl Context {
         self.out.columns(&rows.map(|(name, value)| [name.into(), value]))
     }
 
-    pub(super) fn config(&self, verb: ConfigVerb) -> Result<()> {
+    fn config(&self, verb: ConfigVerb) -> Result<()> {
         let home = self.home()?;
         match verb {
             ConfigVerb::Get { key } => self.show_config(&home.config()?, key),
@@ -94,7 +141,7 @@ impl Context {
         })
     }
 
-    pub(super) async fn serve(&self) -> Result<()> {
+    async fn serve(&self) -> Result<()> {
         let mut signals = Signals::catch()?;
         super::allow_many_files();
         let agent = Agent::start(self.home()?).await?;
