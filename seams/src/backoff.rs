@@ -27,6 +27,12 @@ impl Backoff {
         Self::by(ExponentialBuilder::new().with_min_delay(first).with_max_delay(longest))
     }
 
+    /// From `first` up to `longest`, each delay `factor` times the one before.
+    pub fn growing(first: Duration, factor: u8, longest: Duration) -> Self {
+        let plan = ExponentialBuilder::new().with_min_delay(first).with_max_delay(longest);
+        Self::by(plan.with_factor(factor.into()))
+    }
+
     /// The same delay each time.
     pub fn steady(delay: Duration) -> Self {
         Self::doubling(delay, delay)

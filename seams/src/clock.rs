@@ -35,7 +35,12 @@ impl Clock {
     }
 
     /// In the form that a packet's expiry has.
+    #[inline]
     pub fn system_time() -> SystemTime {
+        #[cfg(feature = "simulation")]
+        if let Some(host) = crate::simulation::current_host() {
+            return host.system_time();
+        }
         SystemTime::now()
     }
 }

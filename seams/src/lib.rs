@@ -1,5 +1,6 @@
-//! The seams between Stoa and the machine: all time comes from [`Clock`], and every background task
-//! from [`Tasks`].
+//! The seams between Stoa and the machine: all time comes from [`Clock`], every background task from
+//! [`Tasks`], and with the feature `net` every socket from `Net`. The feature `simulation` adds
+//! `Simulation`, which puts all three on virtual time and a network in memory.
 //!
 //! Knows nothing of packets, events or money.
 
@@ -7,10 +8,27 @@
 
 mod backoff;
 mod clock;
+#[cfg(feature = "net")]
+pub mod net;
+#[cfg(feature = "simulation")]
+mod simulation;
 mod tasks;
 mod timestamp;
 
 pub use backoff::Backoff;
 pub use clock::Clock;
+#[cfg(feature = "net")]
+pub use net::{HttpClient, Net, NetError};
+#[cfg(feature = "simulation")]
+pub use simulation::{Host, Simulation};
 pub use tasks::{Stopped, Tasks, blocking};
 pub use timestamp::{Timestamp, TimestampMs};
+
+/// Whether this thread runs a simulation. Work that would go to another thread must then be done on
+/// this one, or virtual time would run on while it waits.
+pub fn is_simulated() -> bool {
+    #[cfg(feature = "simulation")]
+    return simulation::current_host().is_some();
+    #[cfg(not(feature = "simulation"))]
+    false
+}

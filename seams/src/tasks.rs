@@ -26,26 +26,40 @@ pub struct Stopped;
 /// tasks.finished().await;
 /// # }
 /// ```
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub struct Tasks {
     tracker: TaskTracker,
     stop: CancellationToken,
+    /// The simulated host on which the group was made, and on which its tasks run.
+    #[cfg(feature = "simulation")]
+    host: Option<crate::simulation::Host>,
+}
+
+impl Default for Tasks {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Tasks {
     /// A group with no tasks yet.
     pub fn new() -> Self {
-        Self::default()
+        Self {
+            tracker: TaskTracker::new(),
+            stop: CancellationToken::new(),
+            #[cfg(feature = "simulation")]
+            host: crate::simulation::current_host(),
+        }
     }
 
     /// A part of this group, which can also be stopped by itself.
     pub fn child(&self) -> Self {
-        Self { tracker: self.tracker.clone(), stop: self.stop.child_token() }
+        Self { stop: self.stop.child_token(), ..self.clone() }
     }
 
     /// A group that is told to stop with this one, and that [`Tasks::finished`] does not wait for.
     pub fn unawaited(&self) -> Self {
-        Self { tracker: TaskTracker::new(), stop: self.stop.clone() }
+        Self { tracker: TaskTracker::new(), ..self.clone() }
     }
 
     /// Runs `work` until it ends or the group is told to stop.
@@ -65,6 +79,11 @@ impl Tasks {
     ) -> JoinHandle<T> {
         // Boxed, so that tokio's task code is compiled once for each result, and not for each task.
         let work: std::pin::Pin<Box<dyn Future<Output = T> + Send>> = Box::pin(work);
+        #[cfg(feature = "simulation")]
+        let work = match &self.host {
+            Some(host) => Box::pin(host.enter(work)),
+            None => work,
+        };
         self.tracker.spawn(work.instrument(tracing::debug_span!(parent: None, "task", name)))
     }
 
@@ -133,6 +152,11 @@ impl Tasks {
         self.stop.run_until_cancelled(work).await.ok_or(Stopped)
     }
 
+    /// How many tasks [`Tasks::finished`] would wait for.
+    pub fn running(&self) -> usize {
+        self.tracker.len()
+    }
+
     /// Waits until no task is left.
     pub async fn finished(&self) {
         self.tracker.close();
@@ -145,11 +169,15 @@ impl Tasks {
     }
 }
 
-/// Runs work that blocks, or takes the processor for long, off the async threads.
+/// Runs work that blocks, or takes the processor for long, off the async threads. In a simulation
+/// it runs inline, and takes no virtual time.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Stopped> {
     let work: Box<dyn FnOnce() -> T + Send> = Box::new(work);
+    if crate::is_simulated() {
+        return std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).map_err(|_| Stopped);
+    }
     tokio::task::spawn_blocking(work).await.map_err(|_| Stopped)
 }
 

@@ -1,9 +1,11 @@
 //! Moments, with their unit in their type. Each is a bare number in JSON.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
 macro_rules! timestamp {
@@ -15,6 +17,20 @@ macro_rules! timestamp {
         #[derive(Serialize, Deserialize)]
         #[serde(transparent)]
         pub struct $name(u64);
+
+        impl JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+                u64::json_schema(generator)
+            }
+        }
 
         impl $name {
             /// The start of 1970, which is before anything.
