@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use stoa_identity::{Keys, PeerId};
 use stoa_routing::{Address, RouteTable};
+use stoa_seams::Net;
 use stoa_settlement::{Account, Amount, Ledger, Unit};
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -36,6 +37,8 @@ pub struct Settings {
     pub spend_per_day: Amount,
     pub rates: Rates,
     pub allows_private_urls: bool,
+    /// Where its links and HTTP requests go out.
+    pub net: Net,
 }
 
 pub struct Connector {
@@ -140,8 +143,14 @@ impl Connector {
         }
         let http_link = terms.stock.as_ref().map(|stock| {
             let url = terms.url.clone().filter(|_| terms.is_over_http());
-            let endpoint =
-                url.map(|url| Endpoint::new(url, stock.token.clone(), stock.callback_url.clone()));
+            let endpoint = url.map(|url| {
+                Endpoint::new(
+                    &self.settings.net,
+                    url,
+                    stock.token.clone(),
+                    stock.callback_url.clone(),
+                )
+            });
             let peer = Peer::new(terms.id.clone(), Some(terms), self.settings.rates);
             Arc::new(Link::new(peer, Transport::Http(endpoint.map(Box::new))))
         });

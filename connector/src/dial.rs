@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stoa_identity::PeerId;
-use tokio::net::TcpStream;
+use stoa_seams::net::WebSocket;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use crate::connection::{LOGIN_TIMEOUT, socket_config};
 use crate::login::Login;
-use crate::{Connector, Terms, net};
+use crate::{Connector, Terms};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
@@ -53,12 +52,9 @@ impl Connector {
         }
     }
 
-    async fn dial(
-        &self,
-        terms: &Terms,
-        url: &Url,
-    ) -> Result<WebSocketStream<MaybeTlsStream<TcpStream>>, String> {
-        let mut socket = net::connect(url, terms.must_be_public, socket_config()).await?;
+    async fn dial(&self, terms: &Terms, url: &Url) -> Result<WebSocket, String> {
+        let connecting = self.settings.net.connect(url, terms.must_be_public, socket_config());
+        let mut socket = connecting.await.map_err(|error| error.to_string())?;
         Login::new(&mut socket).dial(&self.settings, terms).await?;
         Ok(socket)
     }

@@ -8,12 +8,14 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
-use reqwest::{Client, RequestBuilder, StatusCode};
+use reqwest::{RequestBuilder, StatusCode};
+use stoa_seams::net::read_body;
+use stoa_seams::{HttpClient, Net, NetError};
 use tokio::sync::oneshot;
 use url::Url;
 
 use crate::btp::MAX_FRAME_BYTES;
-use crate::{Code, Connector, Link, MAX_LIFETIME, Packet, Reject, Reply, net};
+use crate::{Code, Connector, Link, MAX_LIFETIME, Packet, Reject, Reply};
 
 pub const HTTP_MEDIA_TYPE: &str = "application/octet-stream";
 const CALLBACK_TIMEOUT: Duration = Duration::from_secs(3);
@@ -21,7 +23,7 @@ const CALLBACK_RETRY: Duration = Duration::from_millis(250);
 
 /// A peer's endpoint.
 pub(crate) struct Endpoint {
-    client: Result<Client, String>,
+    client: Result<HttpClient, Arc<NetError>>,
     url: Url,
     token: String,
     /// This agent's own endpoint, if the peer is asked to reply there.
@@ -36,7 +38,7 @@ pub(crate) enum Transport {
     Http(Option<Box<Endpoint>>),
 }
 
-fn post(client: &Client, url: &Url, token: &str, packet: Vec<u8>) -> RequestBuilder {
+fn post(client: &HttpClient, url: &Url, token: &str, packet: Vec<u8>) -> RequestBuilder {
     let request = client.post(url.clone()).bearer_auth(token).body(packet);
     request.header(CONTENT_TYPE, HTTP_MEDIA_TYPE).header(ACCEPT, HTTP_MEDIA_TYPE)
 }
@@ -50,11 +52,11 @@ impl Drop for Awaited<'_> {
 }
 
 impl Endpoint {
-    pub(crate) fn new(mut url: Url, token: String, callback: Option<Url>) -> Self {
+    pub(crate) fn new(net: &Net, mut url: Url, token: String, callback: Option<Url>) -> Self {
         // It would be sent as a second login.
         let _ = url.set_username("");
         Self {
-            client: net::http_client(&url, &[]),
+            client: net.http_client(&url, &[]).map_err(Arc::new),
             url,
             token,
             callback,
@@ -63,7 +65,7 @@ impl Endpoint {
     }
 
     pub(crate) async fn request(&self, packet: Vec<u8>) -> Reply {
-        let unreachable = |cause: &str| {
+        let unreachable = |cause: &NetError| {
             Reject::new(Code::PEER_UNREACHABLE, format!("the next hop is out of reach: {cause}"))
         };
         let client = self.client.as_ref().map_err(|cause| unreachable(cause))?;
@@ -76,15 +78,17 @@ impl Endpoint {
                 request.header("callback-url", callback.as_str()).header("request-id", &awaited.1);
         }
         let lost = || Reject::new(Code::TIMED_OUT, "the connection was lost before a reply came");
-        let response = request.send().await;
-        let response = response
-            .map_err(|e| if e.is_connect() { unreachable(&net::root_cause(&e)) } else { lost() })?;
+        let response = match client.send(request).await {
+            Ok(response) => response,
+            Err(error) if error.is_connect() => return Err(unreachable(&error)),
+            Err(_) => return Err(lost()),
+        };
         let code = match response.status() {
             StatusCode::ACCEPTED if self.callback.is_some() => {
                 return later.await.map_err(|_| lost())?;
             }
             StatusCode::OK => {
-                let body = net::read_body(response, MAX_FRAME_BYTES).await.map_err(|_| lost())?;
+                let body = read_body(response, MAX_FRAME_BYTES).await.map_err(|_| lost())?;
                 return match Packet::decode(body.into()) {
                     Ok(Packet::Reply(reply)) => reply,
                     _ => Err(Reject::new(Code::TIMED_OUT, "the next hop's reply is unreadable")),
@@ -115,6 +119,15 @@ pub enum HttpOutcome {
     Accepted,
     BadRequest(String),
     Unauthorized,
+}
+
+/// Why a reply cannot go to the URL that a peer named.
+#[derive(Debug, thiserror::Error)]
+enum CallbackError {
+    #[error("it is not an HTTP URL")]
+    NotHttp,
+    #[error(transparent)]
+    Net(#[from] Arc<NetError>),
 }
 
 impl Connector {
@@ -150,7 +163,7 @@ impl Connector {
             loop {
                 let request =
                     post(&client, &url, token, packet.clone()).header("request-id", &request_id);
-                let response = request.timeout(CALLBACK_TIMEOUT).send().await;
+                let response = client.send(request.timeout(CALLBACK_TIMEOUT)).await;
                 if response.is_ok_and(|response| !response.status().is_server_error())
                     || SystemTime::now() > deadline
                 {
@@ -163,16 +176,18 @@ impl Connector {
     }
 
     /// The peer chooses the URL, so it must be public, or where the operator said that the peer is.
-    async fn callback(&self, link: &Link, url: &str) -> Result<(Client, Url), String> {
+    async fn callback(&self, link: &Link, url: &str) -> Result<(HttpClient, Url), CallbackError> {
         let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or("it is not an HTTP URL")?;
+        let url = url.ok_or(CallbackError::NotHttp)?;
         if let Transport::Http(Some(endpoint)) = &link.transport
             && endpoint.url.origin() == url.origin()
         {
             return Ok((endpoint.client.clone()?, url));
         }
-        let addresses = net::resolve(&url, !self.settings.allows_private_urls).await?;
-        Ok((net::http_client(&url, &addresses)?, url))
+        let net = &self.settings.net;
+        let must_be_public = !self.settings.allows_private_urls;
+        let addresses = net.resolve(&url, must_be_public).await.map_err(Arc::new)?;
+        Ok((net.http_client(&url, &addresses).map_err(Arc::new)?, url))
     }
 }
 

@@ -18,7 +18,6 @@ mod ildcp;
 mod link;
 mod login;
 mod loops;
-pub mod net;
 mod oer;
 mod packet;
 mod peers;
