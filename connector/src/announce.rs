@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use stoa_identity::{Digest, PeerId};
 use stoa_routing::Address;
+use stoa_seams::Backoff;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::ccp::{Route, Update};
@@ -106,6 +107,7 @@ impl Connector {
                 let speaker = self.settings.address.to_string();
                 let update =
                     Update { table, from_epoch, to_epoch, hold_ms: HOLD_MS, speaker, ..changes };
+                let mut backoff = Backoff::steady(RETRY);
                 while let Err(reject) = link.ask("route.update", update.encode()).await {
                     if !reject.code.is_temporary() {
                         return tracing::warn!(
@@ -114,7 +116,7 @@ impl Connector {
                             reject.to_string()
                         );
                     }
-                    sleep(RETRY).await;
+                    backoff.wait().await;
                 }
                 due_at = Instant::now() + HEARTBEAT;
             }

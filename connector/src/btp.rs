@@ -90,7 +90,7 @@ pub(crate) fn encode(kind: &Kind, request_id: u32, protocols: &[(&str, Content, 
             TRANSFER
         }
         Kind::Error(reason) => {
-            let now = chrono::DateTime::<chrono::Utc>::from(SystemTime::now())
+            let now = chrono::DateTime::<chrono::Utc>::from(Clock::system_time())
                 .format("%Y%m%d%H%M%S%.3fZ");
             body.put_slice(b"F00");
             for field in ["NotAcceptedError", &now.to_string(), reason] {

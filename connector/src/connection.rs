@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
+use tracing::Instrument;
 
 use crate::btp::{self, Frame, Kind, MAX_FRAME_BYTES};
 use crate::login::Login;
@@ -39,7 +40,7 @@ impl Connector {
         match timeout(LOGIN_TIMEOUT, Login::new(&mut socket).accept(self)).await {
             Ok(Ok(link)) => self.run_link(link, socket).await,
             Ok(Err(reason)) => {
-                tracing::debug!("a login failed: {reason:?}");
+                tracing::debug!("a login failed: {:?}", reason.to_string());
                 let _ = timeout(LOGIN_TIMEOUT, socket.close(None)).await;
             }
             Err(_) => tracing::debug!("a login timed out"),
@@ -54,11 +55,14 @@ impl Connector {
         let _open = OpenLink { connector: self, link: &link };
         let _tracked = self.connections.token();
         let (sink, stream) = socket.split();
-        let ended = tokio::select! {
-            ended = self.read(&link, stream) => ended,
-            ended = self.write(&link, sink) => ended,
-            () = link.closed.cancelled() => Ok(()),
+        let carrying = async {
+            tokio::select! {
+                ended = self.read(&link, stream) => ended,
+                ended = self.write(&link, sink) => ended,
+                () = link.closed.cancelled() => Ok(()),
+            }
         };
+        let ended = carrying.instrument(tracing::debug_span!("link", peer = %link.peer())).await;
         if let Err(error) = ended {
             tracing::debug!("a link to {} ended: {error}", link.peer());
         }

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use stoa_identity::{Keys, PeerId};
 use stoa_routing::{Address, RouteTable};
-use stoa_seams::Net;
+use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Account, Amount, Ledger, Unit};
 use tokio::sync::watch;
+
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -19,7 +20,7 @@ use crate::echo::Pings;
 use crate::exchange::exchange_account;
 use crate::http::{Endpoint, Transport};
 use crate::loops::Loops;
-use crate::peers::{Known, Peer, Peers};
+use crate::peers::{Known, NotAdmitted, Peer, Peers};
 use crate::traffic::Traffic;
 use crate::transit::Transit;
 use crate::{Asset, Link, Rates, Receiver, Terms};
@@ -52,14 +53,18 @@ pub struct Connector {
     pub(crate) traffic: Traffic,
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
     pub(crate) changed: watch::Sender<()>,
-    pub(crate) packets: TaskTracker,
+    /// Told to stop when the agent begins to.
+    pub(crate) tasks: Tasks,
+    /// The packets in flight, which a stopping agent waits for.
+    pub(crate) packets: Tasks,
     pub(crate) connections: TaskTracker,
-    pub(crate) stopping: CancellationToken,
+    /// Cancelled once the packets have drained, to close the links.
     pub(crate) hanging_up: CancellationToken,
 }
 
 impl Connector {
     pub fn new(settings: Settings, ledger: Arc<dyn Ledger>, routes: RouteTable) -> Arc<Self> {
+        let tasks = Tasks::new();
         Arc::new(Self {
             traffic: Traffic::new(settings.address.clone()),
             settings,
@@ -71,9 +76,10 @@ impl Connector {
             pings: Pings::default(),
             receiver: OnceLock::new(),
             changed: watch::Sender::new(()),
-            packets: TaskTracker::new(),
+            packets: tasks.unawaited(),
+            tasks,
             connections: TaskTracker::new(),
-            stopping: CancellationToken::new(),
+
             hanging_up: CancellationToken::new(),
         })
     }
@@ -106,9 +112,9 @@ impl Connector {
         self.changed.subscribe()
     }
 
-    /// Cancelled when the agent begins to stop.
-    pub fn stopping(&self) -> &CancellationToken {
-        &self.stopping
+    /// The group for work that ends when the agent begins to stop.
+    pub fn tasks(&self) -> &Tasks {
+        &self.tasks
     }
 
     /// Makes these the known peers: sets their credit, dials them, and drops the others.
@@ -154,27 +160,27 @@ impl Connector {
             let peer = Peer::new(terms.id.clone(), Some(terms), self.settings.rates);
             Arc::new(Link::new(peer, Transport::Http(endpoint.map(Box::new))))
         });
-        let stop = self.stopping.child_token();
+        let dialling = self.tasks.child();
         match (&terms.url, &http_link) {
             (_, Some(link)) if terms.is_over_http() => self.greet(link),
-            (Some(url), _) => drop(tokio::spawn(self.clone().keep_dialling(
-                terms.clone(),
-                url.clone(),
-                stop.clone(),
-            ))),
+            (Some(url), _) => {
+                let work = self.clone().keep_dialling(terms.clone(), url.clone(), dialling.clone());
+                dialling.spawn_to_finish("dial a peer", work);
+            }
             (None, _) => {}
         }
         peers.learn(Known {
             terms: terms.clone(),
             dial_error: None,
             http_link,
-            _dialling: stop.drop_guard(),
+            _dialling: dialling.stop_on_drop(),
         });
     }
 
     fn greet(self: &Arc<Self>, link: &Arc<Link>) {
         if let Some(stock) = &link.peer.stock {
-            tokio::spawn(self.clone().listen_to(link.clone(), stock.clone()));
+            let work = self.clone().listen_to(link.clone(), stock.clone());
+            self.tasks.spawn_to_finish("learn from a stock peer", work);
         }
     }
 
@@ -183,9 +189,9 @@ impl Connector {
         self: &Arc<Self>,
         id: PeerId,
         greeting: Option<Bytes>,
-    ) -> Result<Arc<Link>, String> {
-        if self.stopping.is_cancelled() {
-            return Err("the agent is stopping".into());
+    ) -> Result<Arc<Link>, NotAdmitted> {
+        if self.tasks.is_stopping() {
+            return Err(NotAdmitted::Stopping);
         }
         let mut peers = self.peers.write();
         let link = peers.open(id, self.settings.rates)?;
@@ -213,10 +219,9 @@ impl Connector {
 
     /// Refuses new packets, lets those in flight finish, and closes every link.
     pub async fn stop(&self) {
-        self.stopping.cancel();
-        self.packets.close();
-        if timeout(DRAIN_TIMEOUT, self.packets.wait()).await.is_err() {
-            tracing::warn!("stopping with {} packets still in flight", self.packets.len());
+        self.tasks.stop();
+        if timeout(DRAIN_TIMEOUT, self.packets.finished()).await.is_err() {
+            tracing::warn!("stopping with {} packets still in flight", self.packets.running());
         }
         self.hanging_up.cancel();
         self.connections.close();

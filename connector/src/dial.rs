@@ -5,73 +5,72 @@ use std::time::Duration;
 
 use stoa_identity::PeerId;
 use stoa_seams::net::WebSocket;
-use tokio::time::{Instant, sleep, timeout};
-use tokio_util::sync::CancellationToken;
+use stoa_seams::{Backoff, Tasks};
+use tokio::time::{Instant, timeout};
 use url::Url;
 
 use crate::connection::{LOGIN_TIMEOUT, socket_config};
-use crate::login::Login;
-use crate::{Connector, Terms};
+use crate::login::{Login, LoginError};
+use crate::{Connector, Link, Terms};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 impl Connector {
-    pub(crate) async fn keep_dialling(
-        self: Arc<Self>,
-        terms: Terms,
-        url: Url,
-        stop: CancellationToken,
-    ) {
-        let mut backoff = FIRST_BACKOFF;
-        while let Some(dialled) =
-            stop.run_until_cancelled(timeout(LOGIN_TIMEOUT, self.dial(&terms, &url))).await
-        {
-            let dialled = dialled.unwrap_or_else(|_| Err("it did not answer in time".into()));
-            match dialled.and_then(|socket| Ok((self.open_link(terms.id.clone(), None)?, socket))) {
+    /// Dials, runs the link, and dials again, until `dialling` is told to stop.
+    pub(crate) async fn keep_dialling(self: Arc<Self>, terms: Terms, url: Url, dialling: Tasks) {
+        let mut backoff = Backoff::jittered(FIRST_BACKOFF, MAX_BACKOFF);
+        while let Ok(dialled) = dialling.unless_stopped(self.dial(&terms, &url)).await {
+            match dialled {
                 Ok((link, socket)) => {
                     tracing::info!("linked to {}", terms.address);
                     self.note_link_error(&terms.id, None);
                     let linked_at = Instant::now();
                     let mut running = std::pin::pin!(self.run_link(link.clone(), socket));
-                    if stop.run_until_cancelled(&mut running).await.is_none() {
+                    if dialling.unless_stopped(&mut running).await.is_err() {
                         // A stopping agent keeps its links until its packets have drained.
-                        if !self.stopping.is_cancelled() {
+                        if !self.tasks.is_stopping() {
                             link.close();
                         }
                         return running.await;
                     }
                     if linked_at.elapsed() > MAX_BACKOFF {
-                        backoff = FIRST_BACKOFF;
+                        backoff.reset();
                     }
                 }
-                Err(reason) => self.note_link_error(&terms.id, Some(reason)),
+                Err(error) => self.note_link_error(&terms.id, Some(error.to_string())),
             }
-            stop.run_until_cancelled(sleep(backoff.mul_f64(rand::random_range(0.5..1.0)))).await;
-            backoff = MAX_BACKOFF.min(backoff * 2);
+            let _ = dialling.unless_stopped(backoff.wait()).await;
         }
     }
 
-    async fn dial(&self, terms: &Terms, url: &Url) -> Result<WebSocket, String> {
-        let connecting = self.settings.net.connect(url, terms.must_be_public, socket_config());
-        let mut socket = connecting.await.map_err(|error| error.to_string())?;
-        Login::new(&mut socket).dial(&self.settings, terms).await?;
-        Ok(socket)
+    async fn dial(
+        self: &Arc<Self>,
+        terms: &Terms,
+        url: &Url,
+    ) -> Result<(Arc<Link>, WebSocket), LoginError> {
+        let logging_in = async {
+            let net = &self.settings.net;
+            let mut socket = net.connect(url, terms.must_be_public, socket_config()).await?;
+            Login::new(&mut socket).dial(&self.settings, terms).await?;
+            Ok::<_, LoginError>(socket)
+        };
+        let socket =
+            timeout(LOGIN_TIMEOUT, logging_in).await.map_err(|_| LoginError::TimedOut)??;
+        Ok((self.open_link(terms.id.clone(), None)?, socket))
     }
 
     /// Logs a cause once, not at every redial.
     pub(crate) fn note_link_error(&self, peer: &PeerId, error: Option<String>) {
-        if let Some(known) =
-            self.peers.write().known.get_mut(peer).filter(|known| known.dial_error != error)
-        {
-            if let Some(error) = &error {
-                tracing::warn!(
-                    "cannot link to {}, and will keep trying: {error}",
-                    known.terms.address
-                );
-            }
-            known.dial_error = error;
-            self.changed.send_replace(());
+        let mut peers = self.peers.write();
+        let Some(known) = peers.known.get_mut(peer) else { return };
+        if known.dial_error == error {
+            return;
         }
+        if let Some(error) = &error {
+            tracing::warn!("cannot link to {}, and will keep trying: {error}", known.terms.address);
+        }
+        known.dial_error = error;
+        self.changed.send_replace(());
     }
 }

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use stoa_identity::Digest;
 use stoa_routing::Address;
+use stoa_seams::Clock;
 use stoa_settlement::Amount;
 
 use crate::oer::{Reader, put_octets};
@@ -82,7 +82,7 @@ impl Connector {
         let _awaited = Awaited(&self.pings, condition);
         let mut data = [LABEL, &[REQUEST]].concat();
         put_octets(&mut data, source.as_str().as_bytes());
-        let expires_at = SystemTime::now() + MAX_LIFETIME;
+        let expires_at = Clock::system_time() + MAX_LIFETIME;
         let prepare =
             Prepare { amount: Amount::ZERO, expires_at, condition, destination, data: data.into() };
         self.send_by_any_way(prepare).await.map(drop)

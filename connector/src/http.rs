@@ -3,14 +3,15 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use reqwest::{RequestBuilder, StatusCode};
+use stoa_seams::Net;
 use stoa_seams::net::read_body;
-use stoa_seams::{HttpClient, Net, NetError};
+use stoa_seams::{Backoff, Clock, HttpClient, NetError};
 use tokio::sync::oneshot;
 use url::Url;
 
@@ -150,26 +151,27 @@ impl Connector {
             },
             None => None,
         };
-        let deadline = prepare.expires_at.min(SystemTime::now() + MAX_LIFETIME);
+        let deadline = prepare.expires_at.min(Clock::system_time() + MAX_LIFETIME);
         let (sender, replied) = oneshot::channel();
         self.on_prepare(&link, prepare, |_, reply| drop(sender.send(reply)));
         let packet = async { Packet::Reply(replied.await.ok()?).encode().ok() };
         let Some(((client, url), request_id)) = callback else {
             return HttpOutcome::Ok(packet.await.unwrap_or_default());
         };
-        self.packets.spawn(async move {
+        self.packets.spawn_to_finish("reply to a callback URL", async move {
             let packet = packet.await?;
             let token = &link.peer.stock.as_ref()?.token;
+            let mut backoff = Backoff::steady(CALLBACK_RETRY);
             loop {
                 let request =
                     post(&client, &url, token, packet.clone()).header("request-id", &request_id);
                 let response = client.send(request.timeout(CALLBACK_TIMEOUT)).await;
                 if response.is_ok_and(|response| !response.status().is_server_error())
-                    || SystemTime::now() > deadline
+                    || Clock::system_time() > deadline
                 {
                     return Some(());
                 }
-                tokio::time::sleep(CALLBACK_RETRY).await;
+                backoff.wait().await;
             }
         });
         HttpOutcome::Accepted

@@ -2,12 +2,12 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_identity::PeerId;
+use stoa_seams::Clock;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
@@ -98,7 +98,7 @@ impl Link {
                 Transport::Http(None) => Err(Reject::new(Code::UNREACHABLE, "the peer has no URL")),
             }
         };
-        let patience = prepare.expires_at.duration_since(SystemTime::now()).unwrap_or_default();
+        let patience = prepare.expires_at.duration_since(Clock::system_time()).unwrap_or_default();
         // Neither kind of silence is a dead end: the packet may have arrived, so no other path is tried.
         let reply = tokio::time::timeout(patience, replied).await;
         let fulfill = reply.map_err(|_| {

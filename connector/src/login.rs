@@ -6,11 +6,14 @@ use futures_util::{SinkExt, StreamExt};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, Signature};
+use stoa_seams::NetError;
 use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::{self, Message};
 
 use crate::btp::{self, Content, Frame, Kind};
 use crate::connection::Io;
+use crate::oer::WireError;
+use crate::peers::NotAdmitted;
 use crate::{Asset, Connector, Link, Settings, Terms};
 
 const PROTOCOL: &str = "stoa.login.v1";
@@ -34,6 +37,35 @@ struct Answer {
     sig: Signature,
 }
 
+/// Why a connection did not become a link. The listener tells the dialler this message.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LoginError {
+    #[error(transparent)]
+    Unreachable(#[from] NetError),
+    #[error("it did not answer in time")]
+    TimedOut,
+    #[error(transparent)]
+    Socket(#[from] tungstenite::Error),
+    #[error("not a BTP frame: {0}")]
+    NotBtp(#[from] WireError),
+    #[error("`{PROTOCOL}` is missing")]
+    NoProof,
+    #[error("`{PROTOCOL}` is unreadable: {0}")]
+    UnreadableProof(#[from] serde_json::Error),
+    /// The other end broke the protocol, or did not prove who it is.
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("one end counts in {ours:.40} and the other in {theirs:.40}")]
+    OtherAsset { ours: Asset, theirs: Asset },
+    #[error("the agent there has the key {0}, not the one that was followed")]
+    OtherKey(PublicKey),
+    /// By the other end, in its own words.
+    #[error("the login was refused: {:.200}", .0.escape_debug().to_string())]
+    Refused(String),
+    #[error(transparent)]
+    NotAdmitted(#[from] NotAdmitted),
+}
+
 impl Hello {
     fn new(settings: &Settings) -> Self {
         Self {
@@ -43,15 +75,15 @@ impl Hello {
         }
     }
 
-    fn check(&self, theirs: &Self) -> Result<(), String> {
+    fn check(&self, theirs: &Self) -> Result<(), LoginError> {
         if theirs.key == self.key {
-            return Err("an agent cannot link to itself".into());
+            return Err(LoginError::Invalid("an agent cannot link to itself"));
         }
         if theirs.asset != self.asset {
-            return Err(format!(
-                "one end counts in {:.40} and the other in {:.40}",
-                self.asset, theirs.asset
-            ));
+            return Err(LoginError::OtherAsset {
+                ours: self.asset.clone(),
+                theirs: theirs.asset.clone(),
+            });
         }
         Ok(())
     }
@@ -79,7 +111,11 @@ impl<'a, S: Io> Login<'a, S> {
     }
 
     /// Logs in to a peer that was dialled.
-    pub(crate) async fn dial(mut self, settings: &Settings, terms: &Terms) -> Result<(), String> {
+    pub(crate) async fn dial(
+        mut self,
+        settings: &Settings,
+        terms: &Terms,
+    ) -> Result<(), LoginError> {
         let auth = ("auth", Content::Octets, &[][..]);
         let Some(expected) = terms.id.key() else {
             let name = terms.url.as_ref().map_or("", |url| url.username()).as_bytes();
@@ -95,48 +131,45 @@ impl<'a, S: Io> Login<'a, S> {
             [auth, ("auth_token", Content::Text, &[]), (PROTOCOL, Content::Json, &json(&ours))];
         let Answer { hello: theirs, sig } = read(&self.ask(&hello).await?)?;
         if theirs.key != expected {
-            return Err(format!(
-                "the agent there has the key {}, not the one that was followed",
-                theirs.key
-            ));
+            return Err(LoginError::OtherKey(theirs.key));
         }
         ours.check(&theirs)?;
         if !expected.signed(&transcript("listener", &ours, &theirs), &sig) {
-            return Err("the agent there did not prove its key".into());
+            return Err(LoginError::Invalid("the agent there did not prove its key"));
         }
         let sig = settings.keys.sign_digest(&transcript("dialer", &ours, &theirs));
         self.ask(&[(PROTOCOL, Content::Json, &json(&Proof { sig }))]).await.map(drop)
     }
 
     /// Finds out who has dialled in, and opens its link. A refusal is also told to the peer.
-    pub(crate) async fn accept(mut self, connector: &Arc<Connector>) -> Result<Arc<Link>, String> {
+    pub(crate) async fn accept(
+        mut self,
+        connector: &Arc<Connector>,
+    ) -> Result<Arc<Link>, LoginError> {
         let id = self.identify(connector).await;
         // The welcome must be the link's first frame, because a peer ignores packets until then.
         let welcome = btp::encode(&Kind::Response, self.request_id, &[]);
-        let link = id.and_then(|id| connector.open_link(id, Some(welcome)));
+        let link = id.and_then(|id| Ok(connector.open_link(id, Some(welcome))?));
         if let Err(reason) = &link {
-            self.send(&Kind::Error(reason.clone()), &[]).await?;
+            self.send(&Kind::Error(reason.to_string()), &[]).await?;
         }
         link
     }
 
-    async fn identify(&mut self, connector: &Connector) -> Result<PeerId, String> {
+    async fn identify(&mut self, connector: &Connector) -> Result<PeerId, LoginError> {
         let auth = self.receive().await?;
         if auth.kind != Kind::Message
             || auth.protocols.first().is_none_or(|(name, _)| name != "auth")
         {
-            return Err("the first message must be `auth`".into());
+            return Err(LoginError::Invalid("the first message must be `auth`"));
         }
-        let token = auth.protocol("auth_token").ok_or("`auth_token` is missing")?;
+        let token =
+            auth.protocol("auth_token").ok_or(LoginError::Invalid("`auth_token` is missing"))?;
         if !token.is_empty() || auth.protocol(PROTOCOL).is_none() {
-            return Ok(connector
-                .peers
-                .read()
-                .holder_of(token)
-                .ok_or("the token is unknown")?
-                .terms
-                .id
-                .clone());
+            let peers = connector.peers.read();
+            let holder =
+                peers.holder_of(token).ok_or(LoginError::Invalid("the token is unknown"))?;
+            return Ok(holder.terms.id.clone());
         }
         let theirs: Hello = read(&auth)?;
         let ours = Hello::new(&connector.settings);
@@ -146,24 +179,19 @@ impl<'a, S: Io> Login<'a, S> {
         self.send(&Kind::Response, &[(PROTOCOL, Content::Json, &json(&answer))]).await?;
         let proof: Proof = read(&self.receive().await?)?;
         if !theirs.key.signed(&transcript("dialer", &theirs, &answer.hello), &proof.sig) {
-            return Err("the signature does not prove the key".into());
+            return Err(LoginError::Invalid("the signature does not prove the key"));
         }
         Ok(PeerId::Agent(theirs.key))
     }
 
-    async fn ask(&mut self, protocols: &[(&str, Content, &[u8])]) -> Result<Frame, String> {
+    async fn ask(&mut self, protocols: &[(&str, Content, &[u8])]) -> Result<Frame, LoginError> {
         self.request_id = self.request_id.wrapping_add(1);
         self.send(&Kind::Message, protocols).await?;
         loop {
             let frame = self.receive().await?;
             match frame.kind {
                 Kind::Response => return Ok(frame),
-                Kind::Error(reason) => {
-                    return Err(format!(
-                        "the login was refused: {:.200}",
-                        reason.escape_debug().to_string()
-                    ));
-                }
+                Kind::Error(reason) => return Err(LoginError::Refused(reason)),
                 Kind::Message | Kind::Transfer => {}
             }
         }
@@ -173,25 +201,24 @@ impl<'a, S: Io> Login<'a, S> {
         &mut self,
         kind: &Kind,
         protocols: &[(&str, Content, &[u8])],
-    ) -> Result<(), String> {
+    ) -> Result<(), LoginError> {
         let frame = btp::encode(kind, self.request_id, protocols);
-        self.socket.send(Message::Binary(frame)).await.map_err(|error| error.to_string())
+        Ok(self.socket.send(Message::Binary(frame)).await?)
     }
 
-    async fn receive(&mut self) -> Result<Frame, String> {
+    async fn receive(&mut self) -> Result<Frame, LoginError> {
         loop {
-            match self.socket.next().await.transpose().map_err(|error| error.to_string())? {
+            match self.socket.next().await.transpose()? {
                 Some(Message::Binary(wire)) => {
-                    let frame =
-                        Frame::decode(wire).map_err(|error| format!("not a BTP frame: {error}"))?;
+                    let frame = Frame::decode(wire)?;
                     self.request_id = frame.request_id;
                     return Ok(frame);
                 }
                 Some(Message::Ping(_) | Message::Pong(_)) => {}
                 Some(Message::Text(_)) => {
-                    return Err("BTP frames are binary, and this is text".into());
+                    return Err(LoginError::Invalid("BTP frames are binary, and this is text"));
                 }
-                _ => return Err("the connection closed during the login".into()),
+                _ => return Err(LoginError::Invalid("the connection closed during the login")),
             }
         }
     }
@@ -201,7 +228,7 @@ fn json(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).unwrap_or_default()
 }
 
-fn read<T: DeserializeOwned>(frame: &Frame) -> Result<T, String> {
-    let data = frame.protocol(PROTOCOL).ok_or(format!("`{PROTOCOL}` is missing"))?;
-    serde_json::from_slice(data).map_err(|error| format!("`{PROTOCOL}` is unreadable: {error}"))
+fn read<T: DeserializeOwned>(frame: &Frame) -> Result<T, LoginError> {
+    let data = frame.protocol(PROTOCOL).ok_or(LoginError::NoProof)?;
+    Ok(serde_json::from_slice(data)?)
 }

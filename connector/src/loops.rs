@@ -2,13 +2,14 @@
 
 use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_identity::PeerId;
+use tokio::time::Instant;
 
 use crate::{Code, Prepare, Reject};
 

@@ -136,6 +136,18 @@ impl Drop for InFlight {
     }
 }
 
+/// Why a peer that has logged in gets no link.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NotAdmitted {
+    #[error("the agent is stopping")]
+    Stopping,
+    #[error("the token was withdrawn")]
+    TokenWithdrawn,
+    #[error("too many strangers are linked")]
+    TooManyStrangers,
+}
+
+/// A peer that the operator follows, or gave a token.
 pub(crate) struct Known {
     pub(crate) terms: Terms,
     pub(crate) dial_error: Option<String>,
@@ -154,15 +166,15 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub(crate) fn open(&mut self, id: PeerId, rates: Rates) -> Result<Arc<Link>, &'static str> {
+    pub(crate) fn open(&mut self, id: PeerId, rates: Rates) -> Result<Arc<Link>, NotAdmitted> {
         let is_known = self.known.contains_key(&id);
         if !is_known {
             if id.key().is_none() {
-                return Err("the token was withdrawn");
+                return Err(NotAdmitted::TokenWithdrawn);
             }
             let strangers = self.all_links().filter(|link| !link.peer.is_known());
             if strangers.count() >= MAX_STRANGER_LINKS {
-                return Err("too many strangers are linked");
+                return Err(NotAdmitted::TooManyStrangers);
             }
         }
         let known = self.known.get(&id);

@@ -2,11 +2,14 @@
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use interledger_packet::MaxPacketAmountDetails;
 use stoa_routing::Destination;
+use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, LedgerError, MAX_TRANSFER, Posting, Service};
+use tokio::time::Instant;
+use tracing::Instrument;
 
 use crate::echo::Echo;
 use crate::exchange::{Inflow, Outflow};
@@ -39,8 +42,14 @@ impl Connector {
         };
         let connector = self.clone();
         let link = link.clone();
-        // Boxed, because spawning would copy it several times.
-        self.packets.spawn(Box::pin(async move {
+        let span = tracing::debug_span!(
+            parent: None,
+            "incoming",
+            peer = %link.peer(),
+            destination = %prepare.destination,
+            amount = %prepare.amount,
+        );
+        let answering = async move {
             let (reply, then) = match connector.handle(&link, &prepare, converted).await {
                 Ok(Served { fulfill, then, .. }) => (Ok(fulfill), then),
                 Err(reject) => (Err(reject), None),
@@ -49,8 +58,11 @@ impl Connector {
             let refusal = reply.as_ref().err().map(|reject| reject.code);
             connector.traffic.note(Direction::In, link.peer(), &prepare, refusal, arrived);
             respond(&link, connector.signed(reply));
-            then.into_iter().for_each(|then| then());
-        }));
+            if let Some(then) = then {
+                then();
+            }
+        };
+        self.packets.spawn_to_finish("answer a packet", answering.instrument(span));
     }
 
     /// Every early return drops the hold, which voids it.
@@ -111,13 +123,13 @@ impl Connector {
         prepare: &Prepare,
         now: Instant,
     ) -> Result<(InFlight, Option<Amount>), Reject> {
-        if self.stopping.is_cancelled() {
+        if self.tasks.is_stopping() {
             return Err(Reject::new(Code::PEER_UNREACHABLE, "the agent is stopping"));
         }
         if !link.peer.budgets.allow(prepare, now) {
             return Err(Reject::new(Code::RATE_LIMITED, "rate-limited: too many packets a second"));
         }
-        if prepare.expires_at <= SystemTime::now() {
+        if prepare.expires_at <= Clock::system_time() {
             return Err(Reject::new(Code::TIMED_OUT, "the packet had expired when it arrived"));
         }
         let exchange = link.peer.exchange();
@@ -168,7 +180,7 @@ impl Connector {
                 Err(Reject::new(Code::APPLICATION, "error: the answer does not fit a packet"))
             }
             // A FULFILL that is late, or has no link to go back on, would charge for nothing.
-            Ok(Ok(served)) if SystemTime::now() < expires_at && !incoming.link.is_closed() => {
+            Ok(Ok(served)) if Clock::system_time() < expires_at && !incoming.link.is_closed() => {
                 Ok(served)
             }
             _ => Err(Reject::new(Code::TIMED_OUT, "the packet expired while it was being served")),
@@ -239,7 +251,7 @@ impl Connector {
 }
 
 fn time_left(prepare: &Prepare) -> Duration {
-    prepare.expires_at.duration_since(SystemTime::now()).unwrap_or_default().min(MAX_LIFETIME)
+    prepare.expires_at.duration_since(Clock::system_time()).unwrap_or_default().min(MAX_LIFETIME)
 }
 
 fn check_amount(link: &Link, amount: Amount, most: Amount) -> Result<(), Reject> {
@@ -285,7 +297,7 @@ fn after_fee(amount: Amount, fee: Amount) -> Result<Amount, Reject> {
 }
 
 fn onward_expiry(prepare: &Prepare) -> Result<SystemTime, Reject> {
-    let now = SystemTime::now();
+    let now = Clock::system_time();
     let onward = prepare.expires_at.checked_sub(EXPIRY_MARGIN).filter(|onward| *onward > now);
     let onward = onward.ok_or_else(|| {
         Reject::new(Code::INSUFFICIENT_TIMEOUT, "too little time is left to forward it")

@@ -1,8 +1,7 @@
 //! Rate limits.
 
-use std::time::Instant;
-
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::Prepare;
 
@@ -20,7 +19,13 @@ pub struct Rates {
     pub push: u32,
 }
 
-/// A token bucket, which starts full.
+/// A token bucket, which starts full: it holds two seconds' worth of requests.
+///
+/// ```
+/// let bucket = stoa_connector::Bucket::new(1);
+/// let now = tokio::time::Instant::now();
+/// assert_eq!([(); 3].map(|()| bucket.take(now)), [true, true, false]);
+/// ```
 #[derive(Debug)]
 pub struct Bucket {
     per_second: u64,
@@ -45,7 +50,9 @@ impl Bucket {
             u64::try_from(elapsed * u128::from(self.per_second) / 1000).unwrap_or(u64::MAX);
         *level = level.saturating_add(gained).min(self.per_second * BURST_SECONDS * MICROS);
         *counted_at = now.max(*counted_at);
-        level.checked_sub(MICROS).map(|left| *level = left).is_some()
+        let Some(left) = level.checked_sub(MICROS) else { return false };
+        *level = left;
+        true
     }
 }
 

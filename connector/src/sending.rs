@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use stoa_identity::unix_now;
+use stoa_seams::Clock;
 use stoa_settlement::{Account, LedgerError, Posting};
 
 use crate::transit::bad_request;
@@ -33,7 +33,7 @@ impl Connector {
 
     /// Today's account, whose limit is the daily cap.
     pub fn spending(&self) -> Account {
-        let today = Account::Spending { day: unix_now() / SECONDS_PER_DAY };
+        let today = Account::Spending { day: Clock::now().seconds() / SECONDS_PER_DAY };
         self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
         today
     }
@@ -46,7 +46,7 @@ impl Connector {
         prepare: Prepare,
     ) -> Reply {
         let stopping = || Reject::new(Code::PEER_UNREACHABLE, "this agent is stopping");
-        if self.stopping.is_cancelled() {
+        if self.tasks.is_stopping() {
             return Err(stopping());
         }
         if prepare.amount.is_zero() {
@@ -55,10 +55,8 @@ impl Connector {
         // A task of its own, so that the debt is booked even if the caller stops waiting.
         let connector = self.clone();
         let link = way.link.clone();
-        self.packets
-            .spawn(async move { connector.pay(source, &link, &prepare).await })
-            .await
-            .map_err(|_| stopping())?
+        let paying = async move { connector.pay(source, &link, &prepare).await };
+        self.packets.run_to_finish("pay", paying).await.map_err(|_| stopping())?
     }
 
     async fn pay(&self, source: Account, link: &Link, prepare: &Prepare) -> Reply {
@@ -88,7 +86,7 @@ impl Link {
     pub async fn ask(&self, protocol: &str, data: Vec<u8>) -> Result<Bytes, Reject> {
         let prepare = Prepare {
             amount: 0.into(),
-            expires_at: std::time::SystemTime::now() + crate::MAX_LIFETIME,
+            expires_at: Clock::system_time() + crate::MAX_LIFETIME,
             condition: Fulfill::between_peers("").condition(),
             destination: format!("peer.{protocol}").parse().map_err(bad_request)?,
             data: data.into(),

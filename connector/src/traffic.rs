@@ -1,12 +1,13 @@
 //! Counts the packets that cross each link, and shows them to whoever watches.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use stoa_identity::{Digest, PeerId};
 use stoa_routing::Address;
 use stoa_settlement::Amount;
 use tokio::sync::broadcast;
+use tokio::time::Instant;
 
 use crate::{Code, Prepare};
 

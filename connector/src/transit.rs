@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use stoa_identity::PeerId;
 use stoa_routing::{Address, Prefix};
+use stoa_seams::Backoff;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::ccp::{Control, Route, TableId, Update};
@@ -18,6 +19,8 @@ const MAX_PATH_LENGTH: usize = 32;
 const MAX_PATH_BYTES: usize = 2048;
 const MAX_HOLD: Duration = Duration::from_secs(3600);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
+/// A peer that has agreed to send its routes is not asked again for at least so long.
+const TIME_TO_ANNOUNCE: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
 /// One peer's announcements.
@@ -103,7 +106,7 @@ impl Connector {
     }
 
     async fn ask_for_address(&self, link: &Link, terms: &StockTerms) {
-        let mut delay = FIRST_RETRY;
+        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
             let told = match link.ask("config", Vec::new()).await {
                 Ok(data) => ildcp::read_response(data)
@@ -131,8 +134,7 @@ impl Connector {
                 Err(error) => error,
             };
             self.note_link_error(link.peer(), Some(error));
-            sleep(delay).await;
-            delay = LONGEST_RETRY.min(delay * 2);
+            backoff.wait().await;
         }
         link.peer.is_unit_agreed.store(true, Ordering::Relaxed);
         self.note_link_error(link.peer(), None);
@@ -141,27 +143,28 @@ impl Connector {
 
     /// Asks again whenever the routes lapse, or an update is missed.
     async fn ask_for_routes(&self, link: &Link) {
-        let mut delay = FIRST_RETRY;
+        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
             let known = self
                 .transit
                 .read()
                 .learnt
                 .get(link.peer())
-                .filter(|l| l.is_current())
-                .map(|l| l.until);
+                .filter(|learnt| learnt.is_current())
+                .map(|learnt| learnt.until);
             if let Some(until) = known {
-                delay = FIRST_RETRY;
+                backoff.reset();
                 let _ = tokio::time::timeout_at(until, link.peer.missed_routes.notified()).await;
-                sleep(delay).await;
+                sleep(FIRST_RETRY).await;
                 continue;
             }
             let everything = Control { wants_routes: true, table: TableId::default(), epoch: 0 };
-            if link.ask("route.control", everything.encode()).await.is_ok() {
-                delay = delay.max(Duration::from_secs(2));
+            let is_promised = link.ask("route.control", everything.encode()).await.is_ok();
+            let mut delay = backoff.next_delay();
+            while is_promised && delay < TIME_TO_ANNOUNCE {
+                delay = backoff.next_delay();
             }
             let _ = timeout(delay, link.peer.missed_routes.notified()).await;
-            delay = LONGEST_RETRY.min(delay * 2);
         }
     }
 
@@ -222,11 +225,8 @@ impl Connector {
         let stop = link.closed.child_token();
         *link.peer.announcing.lock() = Some(stop.clone().drop_guard());
         if control.wants_routes {
-            tokio::spawn(
-                stop.run_until_cancelled_owned(
-                    self.clone().announce_to(link.clone(), terms.relation),
-                ),
-            );
+            let work = self.clone().announce_to(link.clone(), terms.relation);
+            self.tasks.spawn_to_finish("announce routes", stop.run_until_cancelled_owned(work));
         }
         Ok(Fulfill::between_peers(""))
     }
