@@ -14,15 +14,12 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use tracing::Instrument;
 
 use crate::btp::{self, Frame, Kind, MAX_FRAME_BYTES};
-use crate::login::Login;
+use crate::login::{Io, Login};
 use crate::{Code, Connector, Link, Packet, Reject, packet};
 
 pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
-
-pub(crate) trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Io for S {}
 
 pub(crate) fn socket_config() -> WebSocketConfig {
     let limit = Some(MAX_FRAME_BYTES);

@@ -16,13 +16,14 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::echo::Pings;
+use crate::endpoint::{Endpoint, Transport};
 use crate::exchange::exchange_account;
-use crate::http::{Endpoint, Transport};
+use crate::learnt::Transit;
 use crate::loops::Loops;
-use crate::peers::{Known, NotAdmitted, Peer, Peers};
+use crate::peer::Peer;
+use crate::peers::{Known, NotAdmitted, Peers};
+use crate::pings::Pings;
 use crate::traffic::Traffic;
-use crate::transit::Transit;
 use crate::{Asset, Link, Rates, Receiver, Terms};
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);

@@ -1,25 +1,18 @@
 //! The echo protocol: a packet to a connector's own address asks it to send the packet back.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use parking_lot::Mutex;
 use stoa_identity::Digest;
 use stoa_routing::Address;
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
 
 use crate::oer::{Reader, put_octets};
-use crate::{Code, Connector, Fulfill, MAX_LIFETIME, Prepare, Reject, Reply};
+use crate::{Code, Connector, MAX_LIFETIME, Prepare, Reject};
 
 const LABEL: &[u8] = b"ECHOECHOECHOECHO";
 const REQUEST: u8 = 0;
 const RESPONSE: u8 = 1;
-
-/// The fulfillment of each ping under way, by its condition.
-#[derive(Default)]
-pub(crate) struct Pings(Mutex<HashMap<Digest, Digest>>);
 
 pub(crate) enum Echo {
     /// With the packet to send back.
@@ -51,24 +44,6 @@ impl Echo {
     }
 }
 
-impl Pings {
-    pub(crate) fn answer(&self, prepare: &Prepare) -> Reply {
-        let fulfillment =
-            self.0.lock().get(&prepare.condition).copied().filter(|_| prepare.amount.is_zero());
-        let fulfillment = fulfillment
-            .ok_or_else(|| Reject::new(Code::UNEXPECTED_PAYMENT, "no such ping was sent"))?;
-        Ok(Fulfill { fulfillment, data: Bytes::new() })
-    }
-}
-
-struct Awaited<'a>(&'a Pings, Digest);
-
-impl Drop for Awaited<'_> {
-    fn drop(&mut self) {
-        self.0.0.lock().remove(&self.1);
-    }
-}
-
 impl Connector {
     /// Succeeds once a packet has gone to `destination` and come back to `source`. It is free.
     pub async fn echo(
@@ -78,8 +53,7 @@ impl Connector {
     ) -> Result<(), Reject> {
         let fulfillment = Digest::from_bytes(rand::random());
         let condition = Digest::of(&[fulfillment.as_bytes()]);
-        self.pings.0.lock().insert(condition, fulfillment);
-        let _awaited = Awaited(&self.pings, condition);
+        let _awaited = self.pings.expect_echo(condition, fulfillment);
         let mut data = [LABEL, &[REQUEST]].concat();
         put_octets(&mut data, source.as_str().as_bytes());
         let expires_at = Clock::system_time() + MAX_LIFETIME;

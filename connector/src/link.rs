@@ -12,9 +12,10 @@ use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use crate::btp::{self, Content, Kind};
-use crate::http::Transport;
-use crate::peers::Peer;
-use crate::{Code, Packet, Prepare, Reject, Relation, Reply};
+use crate::endpoint::Transport;
+use crate::peer::Peer;
+use crate::reject::bad_request;
+use crate::{Code, Fulfill, MAX_LIFETIME, Packet, Prepare, Reject, Relation, Reply};
 
 #[derive(Default)]
 struct Queues {
@@ -77,6 +78,18 @@ impl Link {
     pub(crate) fn close(&self) {
         self.closed.cancel();
         self.queues.lock().awaited.clear();
+    }
+
+    /// Sends a request to `peer.<protocol>`, and gives the data of its FULFILL.
+    pub async fn ask(&self, protocol: &str, data: Vec<u8>) -> Result<Bytes, Reject> {
+        let prepare = Prepare {
+            amount: 0.into(),
+            expires_at: Clock::system_time() + MAX_LIFETIME,
+            condition: Fulfill::between_peers("").condition(),
+            destination: format!("peer.{protocol}").parse().map_err(bad_request)?,
+            data: data.into(),
+        };
+        self.request(&prepare).await.map(|fulfill| fulfill.data)
     }
 
     /// Sends a PREPARE, and waits until it expires for a reply that meets its condition.

@@ -7,16 +7,20 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, Signature};
 use stoa_seams::NetError;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::{self, Message};
 
 use crate::btp::{self, Content, Frame, Kind};
-use crate::connection::Io;
 use crate::oer::WireError;
 use crate::peers::NotAdmitted;
 use crate::{Asset, Connector, Link, Settings, Terms};
 
 const PROTOCOL: &str = "stoa.login.v1";
+
+/// A byte stream that can carry a link.
+pub(crate) trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Io for S {}
 
 #[derive(Serialize, Deserialize)]
 struct Hello {

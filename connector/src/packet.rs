@@ -1,7 +1,7 @@
 //! ILPv4 packets. `interledger-packet` writes the replies, and tests hold the rest to it: its reader
 //! panics on some length prefixes, and its addresses and times took a sixth of a forward's work.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::{BufMut, Bytes};
 use chrono::{DateTime, Datelike, NaiveDate, Timelike, Utc};
@@ -15,7 +15,8 @@ use crate::{Code, Reject};
 
 /// The most data that one packet carries.
 pub const MAX_DATA_BYTES: usize = 32_767;
-pub(crate) const MAX_MESSAGE_BYTES: usize = 8191;
+/// No packet is waited on for longer, whatever its expiry.
+pub const MAX_LIFETIME: Duration = Duration::from_secs(30);
 
 const PREPARE: u8 = 12;
 const FULFILL: u8 = 13;

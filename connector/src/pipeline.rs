@@ -13,15 +13,13 @@ use tracing::Instrument;
 
 use crate::echo::Echo;
 use crate::exchange::{Inflow, Outflow};
-use crate::peers::InFlight;
+use crate::peer::InFlight;
 use crate::traffic::Direction;
 use crate::{
-    Code, Connector, Fulfill, Incoming, Link, MAX_DATA_BYTES, Prepare, Reject, Reply, Served,
-    Shortfall, Target, Way,
+    Code, Connector, Fulfill, Incoming, Link, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject, Reply,
+    Served, Shortfall, Target, Way,
 };
 
-/// No packet is waited on for longer, whatever its expiry.
-pub const MAX_LIFETIME: Duration = Duration::from_secs(30);
 /// The time that a hop keeps for passing the FULFILL back.
 const EXPIRY_MARGIN: Duration = Duration::from_secs(1);
 

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use stoa_routing::Address;
 use stoa_settlement::{Amount, LedgerError};
 
-use crate::packet::MAX_MESSAGE_BYTES;
+/// RFC 27's limit.
+const MAX_MESSAGE_BYTES: usize = 8191;
 
 /// An error code of RFC 27.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -135,4 +136,8 @@ impl From<Shortfall> for Reject {
         let message = format!("Insufficient payment. Required: {}", shortfall.required);
         Self::new(Code::INVALID_AMOUNT, message).with_record(&shortfall)
     }
+}
+
+pub(crate) fn bad_request(error: impl std::fmt::Display) -> Reject {
+    Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"))
 }

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, LedgerError, Posting};
 
-use crate::transit::bad_request;
-use crate::{Code, Connector, Fulfill, Link, Prepare, Reject, Reply, Way};
+use crate::{Code, Connector, Link, Prepare, Reject, Reply, Way};
 
 const SECONDS_PER_DAY: u64 = 86_400;
 
@@ -78,19 +76,5 @@ impl Connector {
         let (fulfill, outflow) = self.pass(link, prepare).await?;
         self.ledger.post(outflow.credit(Posting::default().debit(hold))).await?;
         Ok(fulfill)
-    }
-}
-
-impl Link {
-    /// Sends a request to `peer.<protocol>`, and gives the data of its FULFILL.
-    pub async fn ask(&self, protocol: &str, data: Vec<u8>) -> Result<Bytes, Reject> {
-        let prepare = Prepare {
-            amount: 0.into(),
-            expires_at: Clock::system_time() + crate::MAX_LIFETIME,
-            condition: Fulfill::between_peers("").condition(),
-            destination: format!("peer.{protocol}").parse().map_err(bad_request)?,
-            data: data.into(),
-        };
-        self.request(&prepare).await.map(|fulfill| fulfill.data)
     }
 }

@@ -209,34 +209,34 @@ mod tests {
     use super::*;
 
     proptest! {
-            #![proptest_config(ProptestConfig {
-                rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
-            })]
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+        })]
 
-            #[test]
-            fn a_packet_opens_only_whole_with_its_key_and_in_its_carrier(
-                (big, small, text, at) in any::<(u64, u8, String, prop::sample::Index)>(),
-            ) {
-                let stream = small.into();
-    let message = text.clone();
-                let frames = vec![
-                    Frame::ConnectionClose { code: small, message: text.clone() },
-                    Frame::NewAddress(text.clone()),
-                    Frame::AssetDetails(Asset { code: text.clone(), scale: small }),
-                    Frame::StreamClose { stream, code: small, message },
-                    Frame::Money { stream, shares: big },
-                    Frame::MaxMoney { stream, receive_max: big, total_received: 0 },
-                    Frame::Data { stream, offset: big, data: text.into() },
-                ];
-                let keys = StreamKeys::new(&[1; 32]);
-    let packet = StreamPacket { sequence: big, amount: stream.into(), frames };
-                let mut data = keys.seal(Carrier::Prepare, &packet).to_vec();
-                prop_assert_eq!(keys.open(Carrier::Prepare, &data), Some(packet));
-                prop_assert_eq!(keys.open(Carrier::Fulfill, &data), None);
-                prop_assert_eq!(StreamKeys::new(&[2; 32]).open(Carrier::Prepare, &data), None);
-                prop_assert_eq!(keys.open(Carrier::Prepare, &data[..at.index(data.len())]), None);
-                *at.get_mut(&mut data) ^= 1;
-                prop_assert_eq!(keys.open(Carrier::Prepare, &data), None);
-            }
+        #[test]
+        fn a_packet_opens_only_whole_with_its_key_and_in_its_carrier(
+            (big, small, text, at) in any::<(u64, u8, String, prop::sample::Index)>(),
+        ) {
+            let stream = small.into();
+            let message = text.clone();
+            let frames = vec![
+                Frame::ConnectionClose { code: small, message: text.clone() },
+                Frame::NewAddress(text.clone()),
+                Frame::AssetDetails(Asset { code: text.clone(), scale: small }),
+                Frame::StreamClose { stream, code: small, message },
+                Frame::Money { stream, shares: big },
+                Frame::MaxMoney { stream, receive_max: big, total_received: 0 },
+                Frame::Data { stream, offset: big, data: text.into() },
+            ];
+            let keys = StreamKeys::new(&[1; 32]);
+            let packet = StreamPacket { sequence: big, amount: stream.into(), frames };
+            let mut data = keys.seal(Carrier::Prepare, &packet).to_vec();
+            prop_assert_eq!(keys.open(Carrier::Prepare, &data), Some(packet));
+            prop_assert_eq!(keys.open(Carrier::Fulfill, &data), None);
+            prop_assert_eq!(StreamKeys::new(&[2; 32]).open(Carrier::Prepare, &data), None);
+            prop_assert_eq!(keys.open(Carrier::Prepare, &data[..at.index(data.len())]), None);
+            *at.get_mut(&mut data) ^= 1;
+            prop_assert_eq!(keys.open(Carrier::Prepare, &data), None);
         }
+    }
 }

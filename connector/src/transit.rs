@@ -1,6 +1,5 @@
 //! What ordinary connectors tell this one: the address that a parent gives it, and routes by CCP.
 
-use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,6 +11,8 @@ use stoa_seams::Backoff;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::ccp::{Control, Route, TableId, Update};
+use crate::learnt::Learnt;
+use crate::reject::bad_request;
 use crate::{Code, Connector, Fulfill, Link, Reject, Relation, Reply, StockTerms, ildcp};
 
 const MAX_ROUTES_PER_PEER: usize = 100_000;
@@ -22,49 +23,6 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// A peer that has agreed to send its routes is not asked again for at least so long.
 const TIME_TO_ANNOUNCE: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
-
-/// One peer's announcements.
-pub(crate) struct Learnt {
-    link: Arc<Link>,
-    pub(crate) relation: Relation,
-    table: TableId,
-    epoch: u32,
-    until: Instant,
-    pub(crate) routes: HashMap<String, Route>,
-}
-
-impl Learnt {
-    pub(crate) fn is_current(&self) -> bool {
-        Instant::now() < self.until && !self.link.is_closed()
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Transit {
-    pub(crate) learnt: BTreeMap<PeerId, Learnt>,
-    /// By each parent. It outlasts the link, so that an outage changes no address.
-    pub(crate) assigned: BTreeMap<PeerId, Address>,
-}
-
-impl Transit {
-    /// The peers that announce the longest matching prefix: children first, then the shortest path.
-    pub(crate) fn peers_for(&self, address: &Address) -> Vec<PeerId> {
-        let current = || self.learnt.iter().filter(|(_, learnt)| learnt.is_current());
-        let announcing = |prefix| {
-            let routes = current().filter_map(|(peer, learnt)| {
-                Some((learnt.relation, learnt.routes.get(prefix)?.path.len(), peer.clone()))
-            });
-            Some(routes.collect::<Vec<_>>()).filter(|routes| !routes.is_empty())
-        };
-        let mut routes = address.prefixes().find_map(announcing).unwrap_or_default();
-        routes.sort();
-        routes.into_iter().map(|(.., peer)| peer).collect()
-    }
-}
-
-pub(crate) fn bad_request(error: impl std::fmt::Display) -> Reject {
-    Reject::new(Code::BAD_REQUEST, format!("invalid: {error}"))
-}
 
 impl Connector {
     /// The address that others should use: the one that a parent gave, or else its own.

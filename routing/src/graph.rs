@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use stoa_identity::{Digest, Event, PeerId, PublicKey};
 
-use crate::{Address, Prefix, RouteTable};
+use crate::{Address, Prefix};
 
 /// Entries of one list past this make no routes.
 const MAX_FOLLOWS: usize = 10_000;
@@ -108,10 +108,5 @@ impl Graph {
             lists: HashMap::default(),
             notices: HashMap::default(),
         }
-    }
-
-    /// Takes time in proportion to the number of follows within reach.
-    pub fn routes(&self) -> RouteTable {
-        RouteTable::build(self)
     }
 }

@@ -10,4 +10,5 @@ mod table;
 
 pub use address::{Address, AddressError, Prefix};
 pub use graph::{FollowList, Graph, LinkNotice, Reach};
-pub use table::{AgentRoute, Destination, NextHop, RouteTable};
+pub use paths::NextHop;
+pub use table::{AgentRoute, Destination, RouteTable};

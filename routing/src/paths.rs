@@ -6,11 +6,24 @@ use std::hash::BuildHasher;
 use foldhash::HashMap;
 use stoa_identity::PublicKey;
 
+use crate::Graph;
 use crate::graph::{NameHash, name_hash};
-use crate::{Graph, NextHop};
 
 /// First hops kept for each agent: the best, and two to fall back on.
 const MAX_ALTERNATIVES: usize = 3;
+
+/// One way to an agent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NextHop {
+    /// The follow to hand the packet to.
+    pub via: PublicKey,
+    /// Links on the way: 1 for a follow itself.
+    pub hops: u8,
+    /// What the agents in between say that they take.
+    pub fee: u64,
+    /// Every follow on the way is returned, so a paid packet can cross.
+    pub mutual: bool,
+}
 
 pub(crate) struct Member {
     pub(crate) key: PublicKey,

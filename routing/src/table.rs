@@ -5,20 +5,7 @@ use stoa_identity::{PeerId, PublicKey};
 
 use crate::address::within;
 use crate::names::{self, Names, Owner};
-use crate::{Address, Graph, Prefix, paths};
-
-/// One way to an agent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct NextHop {
-    /// The follow to hand the packet to.
-    pub via: PublicKey,
-    /// Links on the way: 1 for a follow itself.
-    pub hops: u8,
-    /// What the agents in between say that they take.
-    pub fee: u64,
-    /// Every follow on the way is returned, so a paid packet can cross.
-    pub mutual: bool,
-}
+use crate::{Address, Graph, NextHop, Prefix, paths};
 
 /// An agent in the follow graph.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -51,8 +38,15 @@ pub struct RouteTable {
     agents: HashMap<PublicKey, AgentRoute>,
 }
 
+impl Graph {
+    /// Takes time in proportion to the number of follows within reach.
+    pub fn routes(&self) -> RouteTable {
+        RouteTable::build(self)
+    }
+}
+
 impl RouteTable {
-    pub(crate) fn build(graph: &Graph) -> Self {
+    fn build(graph: &Graph) -> Self {
         let members = paths::members(graph);
         let ways = paths::next_hops(graph, &members);
         let mut agents = HashMap::with_capacity_and_hasher(members.len(), Default::default());
