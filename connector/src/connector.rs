@@ -24,7 +24,7 @@ use crate::peer::Peer;
 use crate::peers::{Known, NotAdmitted, Peers};
 use crate::pings::Pings;
 use crate::traffic::Traffic;
-use crate::{Asset, Link, Rates, Receiver, Terms};
+use crate::{Asset, Link, PeerTerms, Rates, Receiver};
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 const HANG_UP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -119,12 +119,12 @@ impl Connector {
     }
 
     /// Makes these the known peers: sets their credit, dials them, and drops the others.
-    pub fn set_peers(self: &Arc<Self>, all: &[Terms]) {
-        let before: Vec<Terms> =
+    pub fn set_peers(self: &Arc<Self>, all: &[PeerTerms]) {
+        let before: Vec<PeerTerms> =
             self.peers.read().known.values().map(|known| known.terms.clone()).collect();
         // A change of credit or address alone cuts no link.
         let same_login =
-            |a: &Terms, b: &Terms| (&a.id, &a.url, &a.stock) == (&b.id, &b.url, &b.stock);
+            |a: &PeerTerms, b: &PeerTerms| (&a.id, &a.url, &a.stock) == (&b.id, &b.url, &b.stock);
         for old in before.iter().filter(|old| !all.iter().any(|new| same_login(old, new))) {
             self.ledger.set_limit(Account::Peer(old.id.clone()), Amount::ZERO);
             self.peers.write().forget(&old.id);
@@ -142,7 +142,7 @@ impl Connector {
         self.changed.send_replace(());
     }
 
-    fn add_peer(self: &Arc<Self>, terms: &Terms) {
+    fn add_peer(self: &Arc<Self>, terms: &PeerTerms) {
         let mut peers = self.peers.write();
         if let Some(known) = peers.known.get_mut(&terms.id) {
             known.terms = terms.clone();

@@ -11,14 +11,19 @@ use url::Url;
 
 use crate::connection::{LOGIN_TIMEOUT, socket_config};
 use crate::login::{Login, LoginError};
-use crate::{Connector, Link, Terms};
+use crate::{Connector, Link, PeerTerms};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 impl Connector {
     /// Dials, runs the link, and dials again, until `dialling` is told to stop.
-    pub(crate) async fn keep_dialling(self: Arc<Self>, terms: Terms, url: Url, dialling: Tasks) {
+    pub(crate) async fn keep_dialling(
+        self: Arc<Self>,
+        terms: PeerTerms,
+        url: Url,
+        dialling: Tasks,
+    ) {
         let mut backoff = Backoff::jittered(FIRST_BACKOFF, MAX_BACKOFF);
         while let Ok(dialled) = dialling.unless_stopped(self.dial(&terms, &url)).await {
             match dialled {
@@ -46,7 +51,7 @@ impl Connector {
 
     async fn dial(
         self: &Arc<Self>,
-        terms: &Terms,
+        terms: &PeerTerms,
         url: &Url,
     ) -> Result<(Arc<Link>, WebSocket), LoginError> {
         let logging_in = async {

@@ -2,6 +2,7 @@
 //! of exchange accounts joins those to this agent's, so that each unit's books sum to zero.
 
 use std::fmt;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::PeerId;
@@ -27,27 +28,41 @@ pub struct Exchange {
     theirs: u64,
 }
 
+/// Why two assets and a rate make no [`Exchange`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ExchangeError {
+    #[error("a rate is needed: what 1 {theirs} is worth in {ours}")]
+    RateNeeded { ours: String, theirs: String },
+    #[error("a rate is for a peer with another asset")]
+    SameAsset,
+    #[error("{0}")]
+    Unreadable(<Ratio as FromStr>::Err),
+    #[error("the rate, with the two scales, has too many digits")]
+    TooManyDigits,
+}
+
 impl Exchange {
     /// `rate` is what one whole unit of their asset is worth in ours. `None` means no conversion.
     pub fn between(
         ours: &Asset,
         theirs: &Asset,
         rate: Option<&str>,
-    ) -> Result<Option<Self>, String> {
+    ) -> Result<Option<Self>, ExchangeError> {
         let rate = match rate {
             None if ours == theirs => return Ok(None),
             None if ours.code != theirs.code => {
-                return Err(format!(
-                    "a rate is needed: what 1 {} is worth in {}",
-                    theirs.code, ours.code
-                ));
+                return Err(ExchangeError::RateNeeded {
+                    ours: ours.code.clone(),
+                    theirs: theirs.code.clone(),
+                });
             }
             Some(_) if ours.code == theirs.code => {
-                return Err("a rate is for a peer with another asset".into());
+                return Err(ExchangeError::SameAsset);
             }
             rate => rate.unwrap_or("1"),
         };
-        let (above, below) = rate.parse::<Ratio>()?.parts();
+        let (above, below) = rate.parse::<Ratio>().map_err(ExchangeError::Unreadable)?.parts();
         let scaled = |number: u128, up: u8, down: u8| {
             number.checked_mul(10_u128.checked_pow(up.saturating_sub(down).into())?)
         };
@@ -57,9 +72,7 @@ impl Exchange {
             let (ours, theirs) = Ratio::new(above, below)?.parts();
             Some(Self { ours: ours.try_into().ok()?, theirs: theirs.try_into().ok()? })
         };
-        reduced()
-            .map(Some)
-            .ok_or_else(|| "the rate, with the two scales, has too many digits".into())
+        reduced().map(Some).ok_or(ExchangeError::TooManyDigits)
     }
 
     /// Rounded down. `None` if it passes 64 bits.

@@ -38,7 +38,7 @@ mod ways;
 
 pub use connector::{Connector, Settings};
 pub use endpoint::HTTP_MEDIA_TYPE;
-pub use exchange::{Asset, Exchange};
+pub use exchange::{Asset, Exchange, ExchangeError};
 pub use http::{HttpHeaders, HttpOutcome};
 pub use link::Link;
 pub use oer::WireError;
@@ -46,5 +46,5 @@ pub use packet::{Fulfill, MAX_DATA_BYTES, MAX_LIFETIME, Packet, Prepare, Reply};
 pub use rate::{Bucket, Rates};
 pub use receiver::{Incoming, Receiver, Served, Target};
 pub use reject::{Code, Reject, Shortfall};
-pub use terms::{Relation, StockTerms, Terms};
+pub use terms::{PeerTerms, Relation, StockTerms};
 pub use ways::Way;

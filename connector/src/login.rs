@@ -14,7 +14,7 @@ use tokio_tungstenite::tungstenite::{self, Message};
 use crate::btp::{self, Content, Frame, Kind};
 use crate::oer::WireError;
 use crate::peers::NotAdmitted;
-use crate::{Asset, Connector, Link, Settings, Terms};
+use crate::{Asset, Connector, Link, PeerTerms, Settings};
 
 const PROTOCOL: &str = "stoa.login.v1";
 
@@ -118,7 +118,7 @@ impl<'a, S: Io> Login<'a, S> {
     pub(crate) async fn dial(
         mut self,
         settings: &Settings,
-        terms: &Terms,
+        terms: &PeerTerms,
     ) -> Result<(), LoginError> {
         let auth = ("auth", Content::Octets, &[][..]);
         let Some(expected) = terms.id.key() else {

@@ -9,7 +9,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::DropGuard;
 
 use crate::rate::Budgets;
-use crate::{Exchange, Rates, Relation, StockTerms, Terms};
+use crate::{Exchange, PeerTerms, Rates, Relation, StockTerms};
 
 const TURNS_PER_PEER: usize = 256;
 const MIB: usize = 1024 * 1024;
@@ -30,7 +30,7 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(crate) fn new(id: PeerId, terms: Option<&Terms>, rates: Rates) -> Arc<Self> {
+    pub(crate) fn new(id: PeerId, terms: Option<&PeerTerms>, rates: Rates) -> Arc<Self> {
         let stock = terms.and_then(|terms| terms.stock.clone());
         Arc::new(Self {
             id,

@@ -8,7 +8,7 @@ use tokio_util::sync::DropGuard;
 
 use crate::endpoint::Transport;
 use crate::peer::Peer;
-use crate::{Link, Rates, Relation, StockTerms, Terms};
+use crate::{Link, PeerTerms, Rates, Relation, StockTerms};
 
 const MAX_LINKS_PER_PEER: usize = 64;
 const MAX_STRANGER_LINKS: usize = 1024;
@@ -26,7 +26,7 @@ pub(crate) enum NotAdmitted {
 
 /// A peer that the operator follows, or gave a token.
 pub(crate) struct Known {
-    pub(crate) terms: Terms,
+    pub(crate) terms: PeerTerms,
     pub(crate) dial_error: Option<String>,
     /// For a stock peer's packets over HTTP, which has no connection to stand for.
     pub(crate) http_link: Option<Arc<Link>>,

@@ -12,7 +12,7 @@ use crate::{Asset, Exchange};
 
 /// What the operator has agreed with a peer. Not `Debug`, because of the token.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Terms {
+pub struct PeerTerms {
     pub id: PeerId,
     pub address: Address,
     /// How much it may owe.
@@ -57,7 +57,7 @@ impl StockTerms {
     }
 }
 
-impl Terms {
+impl PeerTerms {
     pub(crate) fn is_over_http(&self) -> bool {
         self.url.as_ref().is_some_and(|url| url.scheme().starts_with("http"))
     }
