@@ -1,9 +1,9 @@
 //! Nostr events (NIP-01).
 
 use std::ops::Deref;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use stoa_seams::Clock;
 
 use crate::{Digest, EventId, PublicKey, Signature, kind};
 
@@ -12,12 +12,12 @@ pub const MAX_EVENT_BYTES: usize = 2 * 1024 * 1024;
 
 /// Seconds since 1970.
 pub fn unix_now() -> u64 {
-    now_ms() / 1000
+    Clock::now().seconds()
 }
 
 /// Milliseconds since 1970.
 pub fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
+    Clock::now_ms().millis()
 }
 
 /// An event as it was read, with its id and signature not yet checked.

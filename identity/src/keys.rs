@@ -7,8 +7,9 @@ use nostr::nips::nip04;
 use nostr::nips::nip19::{FromBech32, ToBech32};
 use nostr::nips::nip49::{EncryptedSecretKey, KeySecurity};
 use secp256k1::{Keypair, SECP256K1, XOnlyPublicKey, schnorr};
+use stoa_seams::Clock;
 
-use crate::{Digest, Draft, Event, EventId, PublicKey, Signature, VerifiedEvent, unix_now};
+use crate::{Digest, Draft, Event, EventId, PublicKey, Signature, VerifiedEvent};
 
 /// 64 MiB of scrypt.
 const PASSPHRASE_COST: u8 = 16;
@@ -32,6 +33,16 @@ pub enum KeyError {
 }
 
 /// A secret key and its public key.
+///
+/// ```
+/// use stoa_identity::{Draft, EventError, Keys};
+///
+/// let keys = Keys::generate();
+/// let mut event = keys.sign(Draft::note("hello")).into_event();
+/// assert!(event.clone().verify().is_ok());
+/// event.content.push('!');
+/// assert_eq!(event.verify(), Err(EventError::Id));
+/// ```
 #[derive(Clone)]
 pub struct Keys {
     pair: Keypair,
@@ -117,7 +128,7 @@ impl Keys {
         let mut event = Event {
             id: EventId::from_bytes([0; 32]),
             pubkey: self.public,
-            created_at: draft.created_at.unwrap_or_else(unix_now),
+            created_at: draft.created_at.unwrap_or_else(|| Clock::now().seconds()),
             kind: draft.kind,
             tags: draft.tags,
             content: draft.content,

@@ -1,10 +1,11 @@
 //! Verifiable Credentials 1.1, as a JWT or as JSON with a Data Integrity proof.
 
 use serde_json::Value;
+use stoa_seams::Clock;
 
+use super::error::{DidError, malformed};
 use super::key::from_base64url;
 use super::{Did, Document};
-use crate::unix_now;
 
 enum Proof {
     Jwt { signed: Vec<u8>, signature: Vec<u8> },
@@ -26,18 +27,18 @@ fn id_of(value: &Value) -> Option<&str> {
     value.as_str().or(value["id"].as_str())
 }
 
-fn seconds(time: &Value) -> Result<Option<i64>, String> {
+fn seconds(time: &Value) -> Result<Option<i64>, DidError> {
     let parsed = time
         .as_str()
         .map(chrono::DateTime::parse_from_rfc3339)
         .transpose()
-        .map_err(|_| "it has a malformed date")?;
+        .map_err(|_| malformed("it has a malformed date"))?;
     Ok(parsed.map(|time| time.timestamp()).or(time.as_f64().map(|seconds| seconds as i64)))
 }
 
 impl Credential {
     /// From a JWT, from JSON, or from the text of that.
-    pub fn read(given: &Value) -> Result<Self, String> {
+    pub fn read(given: &Value) -> Result<Self, DidError> {
         let json =
             given.as_str().map_or(Some(given.clone()), |text| serde_json::from_str(text).ok());
         let (claims, body, proof) = match json {
@@ -53,7 +54,7 @@ impl Credential {
                         Proof::Jwt { signed: signed.into(), signature: from_base64url(signature)? },
                     ))
                 });
-                jwt.ok_or("it is neither JSON nor a JWT")?
+                jwt.ok_or_else(|| malformed("it is neither JSON nor a JWT"))?
             }
         };
         let types =
@@ -61,9 +62,9 @@ impl Credential {
         let types: Vec<String> =
             types.iter().filter_map(|name| name.as_str().map(String::from)).collect();
         if !types.iter().any(|name| name == "VerifiableCredential") {
-            return Err("it is no VerifiableCredential".into());
+            return Err(malformed("it is no VerifiableCredential"));
         }
-        let now = unix_now() as i64;
+        let now = Clock::now().seconds() as i64;
         for (start, end) in [
             (&claims["nbf"], &claims["exp"]),
             (&body["issuanceDate"], &body["expirationDate"]),
@@ -72,16 +73,16 @@ impl Credential {
             if seconds(start)?.is_some_and(|start| start > now + 60)
                 || seconds(end)?.is_some_and(|end| end <= now)
             {
-                return Err("it has expired, or is not yet valid".into());
+                return Err(DidError::NotInForce);
             }
         }
         let issuer = id_of(&claims["iss"])
             .or(id_of(&body["issuer"]))
-            .ok_or("it names no issuer")?
+            .ok_or_else(|| malformed("it names no issuer"))?
             .parse()?;
         let subject = id_of(&claims["sub"])
             .or(id_of(&body["credentialSubject"]))
-            .ok_or("it names no subject")?
+            .ok_or_else(|| malformed("it names no subject"))?
             .into();
         Ok(Self { issuer, subject, types, proof })
     }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::error::DidError;
 use super::key::{SECP256K1_CODEC, from_multibase, to_multibase};
 use super::proof::is_proved_by;
 use super::{Did, DidKey, Verifier};
@@ -89,10 +90,10 @@ impl Document {
     }
 
     /// Checks what was fetched for a DID.
-    pub fn new(did: &Did, json: Value) -> Result<Self, String> {
+    pub fn new(did: &Did, json: Value) -> Result<Self, DidError> {
         let document = Self { did: did.clone(), json };
         if document.json["id"] != did.as_str() {
-            return Err("the document is that of another DID".into());
+            return Err(DidError::OtherDocument);
         }
         let is_tied = |key: &Verifier| key.fingerprint().as_deref() == did.fingerprint();
         let holds = match did.fingerprint() {
@@ -102,7 +103,7 @@ impl Document {
             }
             Some(_) => document.signer_of(&document.json).as_ref().is_some_and(is_tied),
         };
-        holds.then_some(document).ok_or("the document is not signed by the key in the DID".into())
+        holds.then_some(document).ok_or(DidError::UnsignedDocument)
     }
 
     /// Whose it is.

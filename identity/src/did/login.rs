@@ -3,11 +3,13 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
+use stoa_seams::{Clock, Timestamp};
 use url::{Position, Url};
 
+use super::error::{DidError, malformed};
 use super::key::from_base64url;
 use super::{Did, DidKey, Document, canonical};
-use crate::{Digest, unix_now};
+use crate::Digest;
 
 const MAX_AGE_SECONDS: u64 = 300;
 const MAX_LEAD_SECONDS: u64 = 60;
@@ -33,7 +35,7 @@ pub struct Credentials {
     /// Must never have been seen before.
     pub nonce: String,
     /// When the nonce may be forgotten.
-    pub stale_at: u64,
+    pub stale_at: Timestamp,
     key_id: String,
     signed: Vec<u8>,
     signature: Vec<u8>,
@@ -52,10 +54,10 @@ fn content_digest(body: &[u8]) -> String {
 
 impl HttpRequest<'_> {
     /// `parameters` is `("@method" …);created=…`.
-    fn signature_base(&self, parameters: &str) -> Result<String, String> {
+    fn signature_base(&self, parameters: &str) -> Result<String, DidError> {
         let names = parameters.strip_prefix('(').and_then(|rest| rest.split_once(')'));
         let names: Vec<_> = names
-            .ok_or("Signature-Input is malformed")?
+            .ok_or_else(|| malformed("Signature-Input is malformed"))?
             .0
             .split(' ')
             .map(|name| name.trim_matches('"'))
@@ -64,7 +66,7 @@ impl HttpRequest<'_> {
             .into_iter()
             .chain((!self.body.is_empty()).then_some("content-digest"));
         if let Some(name) = needed.into_iter().find(|name| !names.contains(name)) {
-            return Err(format!("the signature must cover {name}"));
+            return Err(malformed(format!("the signature must cover {name}")));
         }
         let line = |name: &&str| {
             let value = match *name {
@@ -73,21 +75,21 @@ impl HttpRequest<'_> {
                 "@authority" => self.url[Position::BeforeHost..Position::AfterPort].into(),
                 "content-digest" => content_digest(self.body),
                 name => (self.header)(name)
-                    .ok_or_else(|| format!("{name:.40} is signed, and missing"))?,
+                    .ok_or_else(|| malformed(format!("{name:.40} is signed, and missing")))?,
             };
             Ok(format!("\"{name}\": {value}\n"))
         };
         if names.len() > 32 {
-            return Err("a signature covers at most 32 components".into());
+            return Err(malformed("a signature covers at most 32 components"));
         }
-        Ok(names.iter().map(line).collect::<Result<String, String>>()?
+        Ok(names.iter().map(line).collect::<Result<String, DidError>>()?
             + "\"@signature-params\": "
             + parameters)
     }
 
     /// The headers that sign it.
     pub fn sign(&self, did: &Did, key: &DidKey, nonce: &str) -> Vec<(&'static str, String)> {
-        let now = unix_now();
+        let now = Clock::now().seconds();
         let digest = if self.body.is_empty() { "" } else { r#" "content-digest""# };
         let expires = now + MAX_AGE_SECONDS;
         let key_id = key.method_id(did);
@@ -107,33 +109,39 @@ impl HttpRequest<'_> {
     }
 
     /// `None` if it is not signed at all.
-    pub fn credentials(&self) -> Option<Result<Credentials, String>> {
+    pub fn credentials(&self) -> Option<Result<Credentials, DidError>> {
         let older =
             || (self.header)("authorization").filter(|header| header.starts_with("DIDWba "));
         let newer = (self.header)("signature-input").map(|input| self.read_signature(&input));
         newer.or_else(|| older().map(|header| self.read_older_header(&header)))
     }
 
-    fn read_signature(&self, input: &str) -> Result<Credentials, String> {
-        let (label, parameters) =
-            input.trim().split_once('=').ok_or("Signature-Input is malformed")?;
+    fn read_signature(&self, input: &str) -> Result<Credentials, DidError> {
+        let (label, parameters) = input
+            .trim()
+            .split_once('=')
+            .ok_or_else(|| malformed("Signature-Input is malformed"))?;
         let signature = (self.header)("signature").unwrap_or_default();
         let signature = header_parameter(&signature, label)
             .and_then(|text| STANDARD.decode(text.trim_matches(':')).ok());
         let field = |name| {
-            header_parameter(parameters, name).ok_or_else(|| format!("the signature has no {name}"))
+            header_parameter(parameters, name)
+                .ok_or_else(|| malformed(format!("the signature has no {name}")))
         };
-        if field("expires").is_ok_and(|at| !at.parse().is_ok_and(|at: u64| at >= unix_now())) {
-            return Err("the signature has expired".into());
+        if field("expires")
+            .is_ok_and(|at| !at.parse().is_ok_and(|at: u64| at >= Clock::now().seconds()))
+        {
+            return Err(DidError::SignatureExpired);
         }
         let signed = self.signature_base(parameters)?.into_bytes();
         let created = field("created")?.parse().ok();
         Credentials::new(field("keyid")?.into(), field("nonce")?, created, signed, signature)
     }
 
-    fn read_older_header(&self, header: &str) -> Result<Credentials, String> {
+    fn read_older_header(&self, header: &str) -> Result<Credentials, DidError> {
         let field = |name| {
-            header_parameter(header, name).ok_or_else(|| format!("the header has no {name}"))
+            header_parameter(header, name)
+                .ok_or_else(|| malformed(format!("the header has no {name}")))
         };
         let audience =
             if field("v").is_ok_and(|version| version != "1.0") { "aud" } else { "service" };
@@ -164,22 +172,22 @@ impl Credentials {
         created: Option<u64>,
         signed: Vec<u8>,
         signature: Option<Vec<u8>>,
-    ) -> Result<Self, String> {
-        let now = unix_now();
+    ) -> Result<Self, DidError> {
+        let now = Clock::now().seconds();
         let created =
             created.filter(|at| (now - MAX_AGE_SECONDS..=now + MAX_LEAD_SECONDS).contains(at));
-        let created =
-            created.ok_or("the signature's time is not within 5 minutes before now, or 1 after")?;
+        let created = created.ok_or(DidError::SignatureNotFresh)?;
         if !(1..=MAX_NONCE_BYTES).contains(&nonce.len()) {
-            return Err(format!("a nonce has from 1 to {MAX_NONCE_BYTES} characters"));
+            return Err(malformed(format!("a nonce has from 1 to {MAX_NONCE_BYTES} characters")));
         }
         Ok(Self {
             did: key_id.split('#').next().unwrap_or_default().parse()?,
             nonce: nonce.into(),
-            stale_at: created + MAX_AGE_SECONDS + MAX_LEAD_SECONDS,
+            stale_at: Timestamp::from_seconds(created + MAX_AGE_SECONDS + MAX_LEAD_SECONDS),
             key_id,
             signed,
-            signature: signature.ok_or("the signature is missing or malformed")?,
+            signature: signature
+                .ok_or_else(|| malformed("the signature is missing or malformed"))?,
         })
     }
 

@@ -2,6 +2,7 @@
 
 mod credential;
 mod document;
+mod error;
 mod key;
 mod login;
 mod name;
@@ -9,6 +10,7 @@ mod proof;
 
 pub use credential::Credential;
 pub use document::{Binding, Document};
+pub use error::DidError;
 pub use key::{DidKey, Verifier};
 pub use login::{Credentials, HttpRequest, header_parameter};
 pub use name::{Did, is_local};

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use url::{Host, Url};
 
+use super::error::DidError;
 use super::{DidKey, Verifier};
 
 const MAX_CHARS: usize = 512;
@@ -36,12 +37,12 @@ impl Did {
     }
 
     /// It stays the same when its keys change.
-    pub fn web(base: &Url) -> Result<Self, String> {
+    pub fn web(base: &Url) -> Result<Self, DidError> {
         format!("did:web:{}", segments_of(base)).parse()
     }
 
     /// It is tied to its key, so its host cannot speak for it.
-    pub fn wba(base: &Url, key: &DidKey) -> Result<Self, String> {
+    pub fn wba(base: &Url, key: &DidKey) -> Result<Self, DidError> {
         let fingerprint = key.verifier().fingerprint().unwrap_or_default();
         format!("did:wba:{}:agent:{fingerprint}", segments_of(base)).parse()
     }
@@ -81,9 +82,9 @@ impl Did {
 }
 
 impl FromStr for Did {
-    type Err = String;
+    type Err = DidError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, DidError> {
         let is_plain = |segment: &str| {
             !matches!(&*segment.to_ascii_lowercase().replace("%2e", "."), "" | "." | "..")
                 && segment.bytes().all(|c| c.is_ascii_alphanumeric() || b"._-%".contains(&c))
@@ -92,16 +93,14 @@ impl FromStr for Did {
         let is_sound = text.len() <= MAX_CHARS
             && text.split(':').all(is_plain)
             && (did.key().is_some() || did.document_url().is_some());
-        is_sound
-            .then_some(did)
-            .ok_or_else(|| format!("{text:.80} is not a did:key, did:web or did:wba"))
+        is_sound.then_some(did).ok_or_else(|| DidError::NotADid(text.into()))
     }
 }
 
 impl TryFrom<String> for Did {
-    type Error = String;
+    type Error = DidError;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, DidError> {
         text.parse()
     }
 }

@@ -2,10 +2,11 @@
 
 use serde::Serialize;
 use serde_json::{Value, json};
+use stoa_seams::Clock;
 
 use super::key::{from_base64url, from_multibase, to_multibase};
 use super::{Did, DidKey, Verifier};
-use crate::{Digest, unix_now};
+use crate::Digest;
 
 /// RFC 8785.
 pub fn canonical(value: &impl Serialize) -> Vec<u8> {
@@ -43,7 +44,7 @@ impl DidKey {
         let mut proof = json!({
             "type": "DataIntegrityProof",
             "cryptosuite": "eddsa-jcs-2022",
-            "created": timestamp(unix_now()),
+            "created": timestamp(Clock::now().seconds()),
             "verificationMethod": self.method_id(did),
             "proofPurpose": "assertionMethod",
         });
