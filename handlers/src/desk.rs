@@ -8,6 +8,7 @@ use stoa_toon::Batch;
 
 use crate::Provider;
 use crate::request::{Request, refusal};
+use crate::wire::RefusalKind;
 
 /// What a request would do. Dropping it does nothing, so it also serves as a quote.
 pub struct Errand {
@@ -35,16 +36,14 @@ impl Provider {
         request: &Request<'_>,
         event: VerifiedEvent,
     ) -> Result<Served, Reject> {
-        let desk = self
-            .desk
-            .lock()
-            .clone()
-            .ok_or_else(|| refusal("blocked", "this agent is not running as a broker"))?;
+        let desk = self.desk.lock().clone().ok_or_else(|| {
+            refusal(RefusalKind::Blocked, "this agent is not running as a broker")
+        })?;
         let signed = |answer: Draft| {
             Batch::of(&self.sender.keys.own().sign(answer.tag(["e".into(), event.id.to_string()])))
         };
         let errand = desk.consider(&event, request.payer).await.map_err(|(reason, answer)| {
-            refusal("blocked", reason)
+            refusal(RefusalKind::Blocked, reason)
                 .with_data(answer.map(|answer| signed(answer).to_array()).unwrap_or_default())
         })?;
         let (mut bill, paid) = self.hold_payment(request, errand.price, false, None).await?;

@@ -14,7 +14,7 @@ use stoa_routing::Address;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::request::{Request, invalid, refusal};
-use crate::wire::{Envelope, service};
+use crate::wire::{Envelope, RefusalKind, service};
 use crate::{Letter, Provider, Sender};
 
 /// The most times that an event is passed on.
@@ -85,7 +85,10 @@ impl Provider {
         if request.link.peer().key() != Some(payer)
             || !self.sender.connector.routes().is_mutual_follow(&payer)
         {
-            return Err(refusal("restricted", "gossip comes only straight from a mutual follow"));
+            return Err(refusal(
+                RefusalKind::Restricted,
+                "gossip comes only straight from a mutual follow",
+            ));
         }
         if !may_spread(&event) || !request.amount.is_zero() || request.envelope.hops >= MAX_HOPS {
             return Err(invalid(format_args!(

@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::Provider;
 use crate::request::{Request, refusal};
-use crate::wire::Push;
+use crate::wire::{Push, RefusalKind};
 
 type Key = (PublicKey, String);
 
@@ -75,7 +75,7 @@ impl Inboxes {
         mut push: Push,
         large: Option<Event>,
     ) -> Result<Served, Reject> {
-        let unknown = || refusal("blocked", "there is no such subscription");
+        let unknown = || refusal(RefusalKind::Blocked, "there is no such subscription");
         let inbox = self.0.lock().get(&(request.payer, push.id.clone())).cloned();
         let inbox = inbox.filter(|_| request.amount.is_zero()).ok_or_else(unknown)?;
         push.events.extend(large);

@@ -12,7 +12,7 @@ use stoa_toon::Batch;
 
 use crate::billing::Charge;
 use crate::request::{Request, internal, invalid, refusal, store_failure};
-use crate::wire::{Answer, LargeEvent, QueryContent};
+use crate::wire::{Answer, LargeEvent, QueryContent, RefusalKind};
 use crate::{Provider, prices};
 
 const MAX_AGE_SECONDS: u64 = 300;
@@ -142,7 +142,10 @@ impl Provider {
                 Priced { data, paid_events: (!prices::is_free_kind(large.kind)).into() }
             }
             _ if content.large.is_some() => {
-                return Err(refusal("gone", "the large event is no longer at this position"));
+                return Err(refusal(
+                    RefusalKind::Gone,
+                    "the large event is no longer at this position",
+                ));
             }
             unsent => match unsent.map(|_| at).or(page.next) {
                 Some(next) => Priced {
@@ -182,7 +185,7 @@ fn offer(large: &Stored, before: &Position, past: &Position) -> Reject {
     let parts = large.json.len().div_ceil(LargeEvent::PART_BYTES);
     let record =
         LargeEvent { id: large.id, parts, after: before.to_string(), next: past.to_string() };
-    refusal("large", "the next event does not fit a packet, and is fetched in parts")
+    refusal(RefusalKind::Large, "the next event does not fit a packet, and is fetched in parts")
         .with_record(&record)
 }
 

@@ -5,7 +5,7 @@ use stoa_routing::Address;
 use stoa_settlement::{Account, Amount, Posting};
 
 use crate::request::{Request, internal, refusal};
-use crate::wire::{Envelope, Withdrawn, service};
+use crate::wire::{Envelope, RefusalKind, Withdrawn, service};
 use crate::{Course, Provider};
 
 impl Provider {
@@ -32,7 +32,7 @@ impl Provider {
             fee = way.fee;
             if amount <= fee {
                 return Err(refusal(
-                    "blocked",
+                    RefusalKind::Blocked,
                     format_args!("the path's fee of {fee} would take all of the {amount}"),
                 ));
             }
@@ -56,7 +56,7 @@ impl Provider {
                 }
                 Err(reject) => {
                     return Err(refusal(
-                        "error",
+                        RefusalKind::Error,
                         format_args!("the money did not get through: {reject}"),
                     ));
                 }

@@ -10,7 +10,7 @@ use stoa_identity::{Digest, PacketSecret, PublicKey, VerifiedEvent};
 use stoa_relay::{Refusal, StoreError};
 use stoa_settlement::Amount;
 
-use crate::wire::{Duplicate, Envelope};
+use crate::wire::{Duplicate, Envelope, RefusalKind};
 
 /// A request's event travels beside this, so that a handler can take it whole.
 pub(crate) struct Request<'a> {
@@ -35,8 +35,7 @@ impl Request<'_> {
     pub(crate) fn duplicate(&self, what: &str, result: &str) -> Reject {
         let proof = stoa_toon::encode(&Duplicate { proof: self.secret.duplicate_proof() })
             .unwrap_or_default();
-        Reject::new(Code::APPLICATION, format!("duplicate: {what}"))
-            .with_data(stoa_toon::join(proof, result))
+        refusal(RefusalKind::Duplicate, what).with_data(stoa_toon::join(proof, result))
     }
 
     pub(crate) fn not_stored(&self, error: StoreError) -> Reject {
@@ -49,10 +48,10 @@ impl Request<'_> {
     }
 
     pub(crate) fn must_be_unpaid(&self) -> Result<(), Reject> {
-        self.amount
-            .is_zero()
-            .then_some(())
-            .ok_or_else(|| invalid("this is free, and takes no money"))
+        if !self.amount.is_zero() {
+            return Err(invalid("this is free, and takes no money"));
+        }
+        Ok(())
     }
 
     /// The key whose private events this request may read.
@@ -67,27 +66,30 @@ impl Request<'_> {
         }
         if stoa_identity::kind::is_private(event.kind) && self.reader().is_none() {
             return Err(refusal(
-                "blocked",
+                RefusalKind::Blocked,
                 "a private event must come sealed, or over a direct link",
             ));
         }
         if event.is_protected() && event.pubkey != self.payer {
-            return Err(refusal("restricted", "only its author may publish a protected event"));
+            return Err(refusal(
+                RefusalKind::Restricted,
+                "only its author may publish a protected event",
+            ));
         }
         Ok(())
     }
 }
 
-pub(crate) fn refusal(prefix: &str, reason: impl Display) -> Reject {
-    Reject::new(Code::APPLICATION, format!("{prefix}: {reason}"))
+pub(crate) fn refusal(kind: RefusalKind, reason: impl Display) -> Reject {
+    Reject::new(Code::APPLICATION, kind.message(reason))
 }
 
 pub(crate) fn invalid(reason: impl Display) -> Reject {
-    refusal("invalid", reason)
+    refusal(RefusalKind::Invalid, reason)
 }
 
 pub(crate) fn undecodable(reason: impl Display) -> Reject {
-    Reject::new(Code::UNEXPECTED_PAYMENT, format!("invalid: {reason}"))
+    Reject::new(Code::UNEXPECTED_PAYMENT, RefusalKind::Invalid.message(reason))
 }
 
 pub(crate) fn internal(reason: impl Display) -> Reject {

@@ -15,7 +15,7 @@ use stoa_toon::ToonError;
 use crate::parts;
 use crate::request::{internal, invalid};
 use crate::sealing::{self, Seal, Sessions, tampered};
-use crate::wire::{Duplicate, Envelope};
+use crate::wire::{Duplicate, Envelope, RefusalKind};
 
 /// Room for the largest envelope: an address, a cursor, a few numbers and a seal.
 const ENVELOPE_BYTES: usize = 4096;
@@ -216,7 +216,7 @@ impl Sender {
             (Err(reject), Some(seal)) => seal.read_refusal(reject, !amount.is_zero()),
         };
         let is_duplicate = reject.code == Code::APPLICATION
-            && reject.message.starts_with("duplicate:")
+            && RefusalKind::of(&reject.message) == Some(RefusalKind::Duplicate)
             && stoa_toon::decode(&reject.data)
                 .is_ok_and(|Duplicate { proof }| proof == secret.duplicate_proof());
         Err(Rejected { is_duplicate, ..reject.into() })

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::billing::Charge;
 use crate::pusher::Pusher;
 use crate::request::{Request, internal, invalid, refusal};
-use crate::wire::{Subscribed, service};
+use crate::wire::{RefusalKind, Subscribed, service};
 use crate::{Provider, prices};
 
 const MAX_ID_CHARS: usize = 64;
@@ -68,7 +68,7 @@ impl Subscriptions {
         if open.count >= MAX_OPEN
             || open.count_by_peer.get(link.peer()).is_some_and(|count| *count >= most)
         {
-            return Err(refusal("rate-limited", "too many subscriptions are open"));
+            return Err(refusal(RefusalKind::RateLimited, "too many subscriptions are open"));
         }
         Ok(())
     }

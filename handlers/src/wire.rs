@@ -1,5 +1,7 @@
 //! The records that payer and provider exchange. docs/wire.md describes them.
 
+use std::fmt::Display;
+
 use serde::{Deserialize, Serialize};
 use stoa_connector::Asset;
 use stoa_identity::{Digest, Event, EventId, PublicKey};
@@ -16,6 +18,80 @@ pub mod service {
     pub const PUSH: &str = "push";
     pub const REFUND: &str = "refund";
     pub const ALL: [&str; 6] = [STORAGE, QUERY, WORK, GOSSIP, PUSH, REFUND];
+}
+
+/// What a refusal's message begins with, before a colon. Nostr relays use the same words (NIP-01).
+///
+/// ```
+/// use stoa_handlers::wire::RefusalKind;
+///
+/// assert_eq!(RefusalKind::of("gone: the result is no longer kept"), Some(RefusalKind::Gone));
+/// assert_eq!(RefusalKind::of("gone fishing"), None);
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RefusalKind {
+    /// The request is at fault.
+    Invalid,
+    /// The provider is at fault.
+    Error,
+    /// The provider does not do this, or not by this way.
+    Blocked,
+    /// The provider does not do this for this payer.
+    Restricted,
+    /// The payer has asked for too much at once.
+    RateLimited,
+    /// It was served before. The data is a [`Duplicate`].
+    Duplicate,
+    /// What was asked for is not kept.
+    Gone,
+    /// The next event must be fetched in parts. The data is a [`LargeEvent`].
+    Large,
+    /// The prepaid credit does not cover it.
+    PaymentRequired,
+    /// A relay wants a login first (NIP-42).
+    AuthRequired,
+}
+
+impl RefusalKind {
+    const ALL: [Self; 10] = [
+        Self::Invalid,
+        Self::Error,
+        Self::Blocked,
+        Self::Restricted,
+        Self::RateLimited,
+        Self::Duplicate,
+        Self::Gone,
+        Self::Large,
+        Self::PaymentRequired,
+        Self::AuthRequired,
+    ];
+
+    /// Reads a message's prefix. `None` if it has none that is known.
+    pub fn of(message: &str) -> Option<Self> {
+        let (prefix, _) = message.split_once(':')?;
+        Self::ALL.into_iter().find(|kind| kind.prefix() == prefix)
+    }
+
+    /// A refusal's whole message.
+    pub fn message(self, reason: impl Display) -> String {
+        format!("{}: {reason}", self.prefix())
+    }
+
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Invalid => "invalid",
+            Self::Error => "error",
+            Self::Blocked => "blocked",
+            Self::Restricted => "restricted",
+            Self::RateLimited => "rate-limited",
+            Self::Duplicate => "duplicate",
+            Self::Gone => "gone",
+            Self::Large => "large",
+            Self::PaymentRequired => "payment-required",
+            Self::AuthRequired => "auth-required",
+        }
+    }
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

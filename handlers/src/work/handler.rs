@@ -11,6 +11,8 @@ use futures_util::future::BoxFuture;
 use stoa_identity::{Draft, PublicKey, VerifiedEvent};
 use stoa_settlement::Amount;
 
+use crate::wire::RefusalKind;
+
 /// One request for work.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -41,23 +43,36 @@ impl Job {
 
 /// Why a job was not done. The payer reads it, and is not charged.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct HandlerError(pub(super) String);
+pub struct HandlerError {
+    kind: RefusalKind,
+    reason: String,
+}
 
 impl HandlerError {
     /// The job is at fault.
     pub fn invalid(reason: impl fmt::Display) -> Self {
-        Self(format!("invalid: {:.1000}", reason.to_string()))
+        Self::new(RefusalKind::Invalid, reason)
     }
 
     /// The handler is at fault.
     pub fn failed(reason: impl fmt::Display) -> Self {
-        Self(format!("error: {:.1000}", reason.to_string()))
+        Self::new(RefusalKind::Error, reason)
+    }
+
+    /// Whether the job is at fault, and not the handler.
+    #[doc(hidden)]
+    pub fn is_invalid(&self) -> bool {
+        self.kind == RefusalKind::Invalid
+    }
+
+    fn new(kind: RefusalKind, reason: impl fmt::Display) -> Self {
+        Self { kind, reason: format!("{:.1000}", reason.to_string()) }
     }
 }
 
 impl fmt::Display for HandlerError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.kind.message(&self.reason))
     }
 }
 
@@ -90,6 +105,18 @@ pub trait Handler: Send + Sync + 'static {
 }
 
 /// A handler from a fixed price and an async function.
+///
+/// ```
+/// # use stoa_handlers::{Handler, HandlerError, Job, handler_fn};
+/// # use stoa_identity::Draft;
+/// let shout = handler_fn(25, |job: Job| async move {
+///     if job.event.content.is_empty() {
+///         return Err(HandlerError::invalid("there is nothing to shout"));
+///     }
+///     Ok(Draft::note(job.event.content.to_uppercase()))
+/// });
+/// assert_eq!(shout.parallel_jobs(), 16);
+/// ```
 pub fn handler_fn<F, Done>(price: u64, work: F) -> impl Handler
 where
     F: Fn(Job) -> Done + Send + Sync + 'static,

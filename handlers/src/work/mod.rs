@@ -29,11 +29,12 @@ pub use self::ticket::{JobState, Ticket};
 pub(crate) use self::workers::Workers;
 pub use self::workers::{Keep, Terms};
 use crate::request::{Request, refusal};
+use crate::wire::RefusalKind;
 use crate::{Provider, prices};
 
 impl From<HandlerError> for Reject {
     fn from(error: HandlerError) -> Self {
-        Self::new(Code::APPLICATION, error.0)
+        Self::new(Code::APPLICATION, error.to_string())
     }
 }
 
@@ -51,7 +52,7 @@ impl Provider {
             let news = self.news_of(&ticket, request.reader()).await?;
             return Err(request.duplicate("the job was already taken", &news.to_field()));
         }
-        let worker = worker.map_err(|reason| refusal("blocked", reason))?;
+        let worker = worker.map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
         let job = self.read_job(event, payer)?;
         let has_priority = request.envelope.priority;
         let extra = prices::total(0.into(), self.prices.priority, has_priority.into());
@@ -73,7 +74,7 @@ impl Provider {
                     self.sell(&taken, paid, draft, std::mem::take(&mut bill.posting)).await?;
                 if !sale.result.is_visible_to(request.reader().as_ref()) {
                     return Err(refusal(
-                        "blocked",
+                        RefusalKind::Blocked,
                         "the result is private, and needs a seal or a direct link",
                     ));
                 }

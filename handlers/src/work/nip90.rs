@@ -14,6 +14,7 @@ use super::results::feedback;
 use super::{HandlerError, Job, JobState, Keep, Ticket, ticket};
 use crate::Provider;
 use crate::request::{internal, refusal};
+use crate::wire::RefusalKind;
 
 /// A longer request is not repeated in its result, where it would crowd out the output.
 const MAX_ECHO_BYTES: usize = 256 * 1024;
@@ -134,7 +135,10 @@ impl Provider {
         if self.ticket(payer, event.id).await?.is_some() {
             return Ok(None);
         }
-        let worker = self.workers.for_event(event).map_err(|reason| refusal("blocked", reason))?;
+        let worker = self
+            .workers
+            .for_event(event)
+            .map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
         let taken = self.admit(worker, self.read_job(event.clone(), payer)?, Amount::ZERO).await?;
         let price = taken.price();
         let asset = &self.sender.connector.settings().asset;

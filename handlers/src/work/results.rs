@@ -10,7 +10,7 @@ use stoa_toon::Batch;
 
 use super::{JobState, Keep, Ticket, ticket};
 use crate::request::{Request, invalid, refusal};
-use crate::wire::{Envelope, LargeEvent, Push};
+use crate::wire::{Envelope, LargeEvent, Push, RefusalKind};
 use crate::{Course, Letter, Provider};
 
 /// Leaves room for a push's own fields, or a duplicate's proof.
@@ -93,18 +93,19 @@ impl Provider {
     ) -> Result<Served, Reject> {
         request.must_be_unpaid()?;
         let ticket = self.ticket(request.payer, id).await?;
-        let ticket =
-            ticket.ok_or_else(|| refusal("gone", "no such job was taken from this payer"))?;
+        let ticket = ticket
+            .ok_or_else(|| refusal(RefusalKind::Gone, "no such job was taken from this payer"))?;
         let Some(part) = part else {
             return Ok(request
                 .fulfill(self.news_of(&ticket, request.reader()).await?.to_array())
                 .into());
         };
         let result = self.kept_result(request.payer, id).await?;
-        let result = result.ok_or_else(|| refusal("gone", "the result is no longer kept"))?;
+        let result =
+            result.ok_or_else(|| refusal(RefusalKind::Gone, "the result is no longer kept"))?;
         if !result.is_visible_to(request.reader().as_ref()) {
             return Err(refusal(
-                "blocked",
+                RefusalKind::Blocked,
                 "the result is private, and needs a seal or a direct link",
             ));
         }

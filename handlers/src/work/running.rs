@@ -15,6 +15,7 @@ use super::workers::Worker;
 use super::{Announcement, HandlerError, Job, JobState, Keep, Ticket};
 use crate::Provider;
 use crate::request::refusal;
+use crate::wire::RefusalKind;
 
 /// What the inputs of all waiting and running jobs may take.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
@@ -128,7 +129,7 @@ impl Provider {
         if is_full {
             return Err(Reject::new(Code::BUSY, "too many jobs are waiting"));
         }
-        room.map(|()| taken).map_err(|reason| refusal("blocked", reason))
+        room.map(|()| taken).map_err(|reason| refusal(RefusalKind::Blocked, reason))
     }
 
     pub(super) fn take(&self, worker: Arc<Worker>, job: Job, quote: (Amount, Amount)) -> Taken {
