@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Fulfill, Reject, Served, Shortfall};
 use stoa_identity::Digest;
+use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
 
 use crate::Provider;
@@ -46,7 +47,7 @@ pub(crate) struct Charge {
     /// Serve it once even if it moves no prepaid credit.
     pub(crate) is_once: bool,
     /// When a replay would be refused for its age anyway.
-    pub(crate) stale_at: Option<u64>,
+    pub(crate) stale_at: Option<Timestamp>,
 }
 
 impl Charge {
@@ -111,7 +112,7 @@ impl Provider {
         request: &Request<'_>,
         price: Amount,
         is_once: bool,
-        stale_at: Option<u64>,
+        stale_at: Option<Timestamp>,
     ) -> Result<(Bill, Amount), Reject> {
         if let Some(shortfall) = self.shortfall(request, price) {
             return Err(shortfall.into());
@@ -120,7 +121,8 @@ impl Provider {
         let mut bill = Bill { posting: Posting::default(), claim: None };
         if is_once || !from_credit.is_zero() {
             bill.claim = Some(self.claim_first_time(request).await?);
-            let memo = Memo { key: request.condition, value: Vec::new(), keep_until: stale_at };
+            let keep_until = stale_at.map(Timestamp::seconds);
+            let memo = Memo { key: request.condition, value: Vec::new(), keep_until };
             let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
             let hold = hold.map_err(|error| match error {
                 LedgerError::OverLimit { .. } => Shortfall::new(price, request.amount).into(),

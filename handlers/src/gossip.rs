@@ -11,6 +11,7 @@ use stoa_connector::{Code, Link, Reject, Served};
 use stoa_identity::{Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_relay::{Refusal, Sponsor, StoreError};
 use stoa_routing::Address;
+use stoa_seams::Backoff;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::request::{Request, invalid, refusal};
@@ -21,8 +22,9 @@ use crate::{Letter, Provider, Sender};
 pub const MAX_HOPS: u8 = 3;
 const MAX_ROUNDS: usize = 1024;
 const REMEMBERED_EVENTS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
-const RETRY_DELAYS: [Duration; 3] =
-    [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(4)];
+const RETRIES: usize = 3;
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(4);
 
 pub(crate) struct Gossip {
     rounds: Arc<Semaphore>,
@@ -115,7 +117,7 @@ impl Provider {
         }
         passed.put(event.id, round.hops);
         let sender = self.sender.clone();
-        tokio::spawn(async move {
+        self.sender.connector.tasks().spawn("pass an event on", async move {
             let Ok(letter) = Letter::of(&event) else { return };
             let follows = listeners(&sender, source);
             join_all(follows.map(|(key, link)| tell(&sender, key, link, &letter, round.hops - 1)))
@@ -142,22 +144,19 @@ pub(crate) fn listeners(
 async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, letter: &Letter, hops: u8) {
     let Ok(destination) = Address::of_key(&follow).child(service::GOSSIP) else { return };
     let way = link.into();
-    let mut delays = RETRY_DELAYS.into_iter();
+    let mut backoff = Backoff::growing(FIRST_RETRY, 4, LONGEST_RETRY);
     let course =
         crate::Course { way: &way, to: follow, destination: &destination, is_sealed: false };
-    loop {
+    for retries_left in (0..=RETRIES).rev() {
         let envelope = Envelope { hops, ..Envelope::default() };
         let Err(rejected) = sender.send_unpaid(course, letter, envelope).await else {
             return;
         };
-        match delays.next().filter(|_| rejected.reject.code.is_temporary()) {
-            Some(delay) => tokio::time::sleep(delay).await,
-            None => {
-                return tracing::debug!(
-                    "{follow} did not take gossip: {:?}",
-                    rejected.reject.to_string()
-                );
-            }
+        let reject = rejected.reject;
+        if retries_left == 0 || !reject.code.is_temporary() {
+            tracing::debug!("{follow} did not take gossip: {:?}", reject.to_string());
+            return;
         }
+        backoff.wait().await;
     }
 }

@@ -1,12 +1,13 @@
 //! An event too large for a packet goes ahead in free parts, and the request then names their hash.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Incoming, Reject};
 use stoa_identity::{Digest, Event, PeerId, PublicKey};
+use tokio::time::Instant;
 
 use crate::request::{internal, invalid, undecodable};
 
@@ -141,7 +142,7 @@ impl Reassembly {
         let parts = self
             .use_parts(payer, hash)
             .ok_or_else(|| Reject::new(Code::INTERNAL, "the parts of the body are not all here"))?;
-        let decoding = tokio::task::spawn_blocking(move || {
+        let decoding = stoa_seams::blocking(move || {
             let body = parts.concat();
             if Digest::of(&[&body]) != hash {
                 return Err(invalid("the parts do not have the hash in `body`"));

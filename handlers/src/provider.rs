@@ -11,6 +11,7 @@ use stoa_identity::{Event, PacketSecret, PublicKey, SharedKeys, VerifiedEvent, k
 use stoa_relay::Store;
 use stoa_settlement::Ledger;
 use stoa_toon::Document;
+use tracing::Instrument;
 
 use crate::billing::Claims;
 use crate::gossip::Gossip;
@@ -157,7 +158,10 @@ impl Provider {
         };
         let served = match event {
             Some(event) if name != service::PUSH => {
-                self.dispatch(name, &request, event.verify().map_err(invalid)?).await
+                let event = event.verify().map_err(invalid)?;
+                let span =
+                    tracing::debug_span!("request", service = name, %payer, kind = event.kind);
+                self.dispatch(name, &request, event).instrument(span).await
             }
             large => {
                 self.inboxes.deliver(&request, document.read().map_err(undecodable)?, large).await

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use stoa_connector::{Code, Reject, Way};
-use stoa_identity::{Digest, unix_now};
+use stoa_identity::Digest;
 use stoa_relay::{Delivery, Feed, Phase, Position, Stored};
+use stoa_seams::{Backoff, Clock};
 use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
 use stoa_toon::Batch;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -23,7 +24,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 /// Room for a push's own fields beside its events.
 const HEAD_BYTES: usize = 512;
-const PAID_MEMORY_SECONDS: u64 = 30 * 86_400;
+const PAID_MEMORY: Duration = Duration::from_secs(30 * 86_400);
 const MAX_PAID_UNSEEN: usize = 1024;
 
 enum End {
@@ -57,9 +58,7 @@ impl Pusher {
         feed: Feed,
         is_resumed: bool,
     ) -> Self {
-        let serial = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .map_or(0, |since| since.as_micros() as u64);
+        let serial = u64::try_from(Clock::since_1970().as_micros()).unwrap_or_default();
         Self { provider, subscription, feed, is_resumed, paid_unseen: BTreeSet::new(), serial }
     }
 
@@ -67,7 +66,7 @@ impl Pusher {
         let turn = self.subscription.turn.clone();
         let _turn = turn.lock().await;
         let Err(end) = self.deliver_all().await;
-        self.subscription.stop.cancel();
+        self.subscription.tasks.stop();
         if let End::Saying(reason) = end {
             let push = Push { reason, ..self.head(PushState::Closed) };
             if let Ok(letter) = letter(&push, &Batch::default(), None) {
@@ -81,12 +80,12 @@ impl Pusher {
             let memo = self.provider.ledger.memo(self.memo_key()).await?.unwrap_or_default();
             self.paid_unseen = memo.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect();
         }
-        let stop = self.subscription.stop.clone();
+        let tasks = self.subscription.tasks.clone();
         loop {
-            let next = stop
-                .run_until_cancelled(timeout(HEARTBEAT, self.feed.next()))
+            let next = tasks
+                .unless_stopped(timeout(HEARTBEAT, self.feed.next()))
                 .await
-                .ok_or(End::Quietly)?;
+                .map_err(|_| End::Quietly)?;
             let Delivery { phase, events } =
                 next.unwrap_or(Ok(Delivery { phase: Phase::Live, events: Vec::new() }))?;
             let state = match phase {
@@ -124,11 +123,12 @@ impl Pusher {
             };
             let fits = stored.json.len() <= 2 * Letter::ROOM
                 && batch.push_within(stored.event(), Letter::ROOM - HEAD_BYTES);
-            if !fits && batch.is_empty() {
-                price = total;
-                large = Some(&**stored);
-            }
             if !fits {
+                // An event that fits no packet goes alone, in parts.
+                if batch.is_empty() {
+                    price = total;
+                    large = Some(&**stored);
+                }
                 break;
             }
             price = total;
@@ -140,7 +140,9 @@ impl Pusher {
         let push =
             Push { cursor: sent[sent.len() - 1].1.to_string(), paid: price, ..self.head(state) };
         self.push(push, &batch, large).await?;
-        sent.iter().for_each(|(stored, _)| _ = self.paid_unseen.remove(&stored.seq));
+        for (stored, _) in sent {
+            self.paid_unseen.remove(&stored.seq);
+        }
         Ok(sent.len())
     }
 
@@ -162,11 +164,11 @@ impl Pusher {
             let push = Push { required, ..self.head(PushState::Unpaid) };
             self.push(push, &Batch::default(), None).await?;
             let nudged = subscription
-                .stop
-                .run_until_cancelled(timeout_at(deadline, subscription.nudged.notified()));
+                .tasks
+                .unless_stopped(timeout_at(deadline, subscription.nudged.notified()));
             nudged
                 .await
-                .ok_or(End::Quietly)?
+                .map_err(|_| End::Quietly)?
                 .map_err(|_| End::Saying("payment-required: the prepaid credit ran out".into()))?;
         }
     }
@@ -177,7 +179,7 @@ impl Pusher {
         price: Amount,
         events: &[(Arc<Stored>, Position)],
     ) -> Result<bool, End> {
-        if self.subscription.stop.is_cancelled() {
+        if self.subscription.tasks.is_stopping() {
             return Err(End::Quietly);
         }
         if price.is_zero() {
@@ -203,7 +205,7 @@ impl Pusher {
         let memo = Memo {
             key: self.memo_key(),
             value,
-            keep_until: Some(unix_now() + PAID_MEMORY_SECONDS),
+            keep_until: Some((Clock::now() + PAID_MEMORY).seconds()),
         };
         let posting = Posting::default()
             .debit(hold)
@@ -244,14 +246,10 @@ impl Pusher {
         let letter = letter(&push, events, large)?;
         let subscription = self.subscription.clone();
         let deadline = Instant::now() + PATIENCE;
-        let mut delay = FIRST_RETRY;
+        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
-            match subscription
-                .stop
-                .run_until_cancelled(self.try_each_way(&letter))
-                .await
-                .ok_or(End::Quietly)?
-            {
+            let sent = subscription.tasks.unless_stopped(self.try_each_way(&letter)).await;
+            match sent.map_err(|_| End::Quietly)? {
                 Ok(()) => break,
                 Err(reject) if reject.code.is_temporary() && Instant::now() < deadline => {}
                 Err(reject) => {
@@ -263,8 +261,7 @@ impl Pusher {
                     return Err(End::Quietly);
                 }
             }
-            subscription.stop.run_until_cancelled(tokio::time::sleep(delay)).await;
-            delay = LONGEST_RETRY.min(delay * 2);
+            let _ = subscription.tasks.unless_stopped(backoff.wait()).await;
         }
         *subscription.cursor.lock() = push.cursor;
         *subscription.unacknowledged.lock() = Amount::ZERO;
@@ -296,12 +293,8 @@ impl Pusher {
             (false, Ok(ways)) => Ok(ways),
             (false, Err(reject)) if reject.code.is_temporary() => Err(reject),
             // With no route of its own, the way back is the way that the REQ came.
-            _ => Ok(Some(link.clone())
-                .filter(|link| !link.is_closed())
-                .or_else(|| connector.link(link.peer()))
-                .map(Way::from)
-                .into_iter()
-                .collect()),
+            _ if !link.is_closed() => Ok(vec![link.clone().into()]),
+            _ => Ok(connector.link(link.peer()).map(Way::from).into_iter().collect()),
         }
     }
 }

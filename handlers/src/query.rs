@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Shortfall};
-use stoa_identity::{Event, SharedKey, kind, unix_now};
+use stoa_identity::{Event, SharedKey, kind};
 use stoa_relay::{Filter, Position, Query, Stored};
+use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Amount, Service};
 use stoa_toon::Batch;
 
@@ -60,12 +61,12 @@ impl Provider {
         if event.kind != kind::QUERY {
             return Err(invalid(format_args!("a query is of kind {}", kind::QUERY)));
         }
-        if event.created_at.abs_diff(unix_now()) > MAX_AGE_SECONDS {
+        if event.created_at.abs_diff(Clock::now().seconds()) > MAX_AGE_SECONDS {
             return Err(invalid(format_args!(
                 "a query's created_at must be within {MAX_AGE_SECONDS} seconds of now"
             )));
         }
-        let stale_at = event.created_at + MAX_AGE_SECONDS + 1;
+        let stale_at = Timestamp::from_seconds(event.created_at + MAX_AGE_SECONDS + 1);
         let content = serde_json::from_str(&event.content);
         let mut items = match content
             .map_err(|error| invalid(format_args!("the content is not JSON: {error}")))?
@@ -100,7 +101,7 @@ impl Provider {
         &self,
         request: &Request<'_>,
         content: QueryContent,
-        stale_at: u64,
+        stale_at: Timestamp,
     ) -> Result<Served, Reject> {
         let query = Arc::new(Query::new(content.filters, request.reader()).map_err(invalid)?);
         let from = match &content.after {

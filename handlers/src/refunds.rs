@@ -2,6 +2,7 @@
 
 use stoa_connector::{Code, Reject, Served};
 use stoa_routing::Address;
+use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, Posting};
 
 use crate::request::{Request, internal, refusal};
@@ -13,7 +14,7 @@ impl Provider {
     pub(crate) async fn pay_back(
         &self,
         request: &Request<'_>,
-        stale_at: u64,
+        stale_at: Timestamp,
     ) -> Result<Served, Reject> {
         request.must_be_unpaid()?;
         let (bill, _) = self.hold_payment(request, Amount::ZERO, true, Some(stale_at)).await?;

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use stoa_connector::{Code, Fulfill, Packet, Prepare, Reject, Served};
 use stoa_identity::seal::{Session, SessionId};
 use stoa_identity::{Digest, Keys, PublicKey};
+use tokio::time::Instant;
 
 use crate::request::{internal, undecodable};
 

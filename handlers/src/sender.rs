@@ -1,7 +1,6 @@
 //! Sends one request or push, conditioned so that only its recipient can fulfil it.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -9,6 +8,7 @@ use stoa_connector::{Code, Connector, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Rej
 use stoa_identity::seal::{Hello, Session};
 use stoa_identity::{Digest, Event, PublicKey, SharedKeys, random_nonce};
 use stoa_routing::Address;
+use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount};
 use stoa_toon::ToonError;
 
@@ -80,7 +80,7 @@ pub struct Sender {
 }
 
 fn prepare(course: Course<'_>, amount: Amount, condition: Digest, data: Bytes) -> Prepare {
-    let expires_at = SystemTime::now() + MAX_LIFETIME;
+    let expires_at = Clock::system_time() + MAX_LIFETIME;
     let destination = course.destination.clone();
     Prepare { amount, expires_at, condition, destination, data }
 }

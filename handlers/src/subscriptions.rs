@@ -8,9 +8,9 @@ use stoa_connector::{Link, Reject, Served};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_relay::{Filter, Position, Query};
 use stoa_routing::{Address, Destination};
+use stoa_seams::{Tasks, Timestamp};
 use stoa_settlement::{Account, Amount, Service};
 use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
 
 use crate::billing::Charge;
 use crate::pusher::Pusher;
@@ -42,7 +42,8 @@ pub(crate) struct Subscription {
     pub(crate) unacknowledged: Mutex<Amount>,
     /// The subscriber was heard from, perhaps with money.
     pub(crate) nudged: Notify,
-    pub(crate) stop: CancellationToken,
+    /// Told to stop when the subscription is closed or replaced, or the agent stops.
+    pub(crate) tasks: Tasks,
     /// Shared with whatever replaces it, which starts only when this one's last charge is on disk.
     pub(crate) turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -59,7 +60,7 @@ pub(crate) struct Subscriptions(Mutex<Open>);
 
 impl Subscriptions {
     fn get(&self, payer: &PublicKey, id: &str) -> Option<Arc<Subscription>> {
-        self.0.lock().by_payer.get(payer)?.get(id).cloned().filter(|open| !open.stop.is_cancelled())
+        self.0.lock().by_payer.get(payer)?.get(id).cloned().filter(|open| !open.tasks.is_stopping())
     }
 
     fn check_room(&self, link: &Link) -> Result<(), Reject> {
@@ -80,7 +81,7 @@ impl Subscriptions {
         if let Some(old) =
             open.by_payer.entry(new.payer).or_default().insert(new.id.clone(), new.clone())
         {
-            old.stop.cancel();
+            old.tasks.stop();
         }
     }
 
@@ -126,7 +127,7 @@ impl Provider {
         request: &Request<'_>,
         id: String,
         filters: Vec<Filter>,
-        stale_at: u64,
+        stale_at: Timestamp,
     ) -> Result<Served, Reject> {
         let envelope = &request.envelope;
         let payer = request.payer;
@@ -210,14 +211,14 @@ impl Provider {
             budget: Mutex::new(budget),
             unacknowledged: Mutex::default(),
             nudged: Notify::new(),
-            stop: self.sender.connector.stopping().child_token(),
+            tasks: self.sender.connector.tasks().child(),
             turn: old.map(|old| old.turn.clone()).unwrap_or_default(),
         });
         let pusher = Pusher::new(self.clone(), subscription.clone(), feed, is_resumed);
         Ok(bill.served_then(fulfill(cursor)?, move || {
             provider.subscriptions.nudge_all(&payer);
             provider.subscriptions.insert(&subscription);
-            tokio::spawn(async move {
+            subscription.tasks.clone().spawn_to_finish("push to a subscriber", async move {
                 pusher.run().await;
                 provider.subscriptions.remove(&subscription);
             });
@@ -245,7 +246,7 @@ impl Provider {
         &self,
         request: &Request<'_>,
         id: String,
-        stale_at: u64,
+        stale_at: Timestamp,
     ) -> Result<Served, Reject> {
         let charge = Charge {
             is_once: true,
@@ -254,7 +255,7 @@ impl Provider {
         };
         let bill = self.bill(request, charge).await?;
         if let Some(open) = self.subscriptions.get(&request.payer, &id) {
-            open.stop.cancel();
+            open.tasks.stop();
         }
         Ok(bill.served(request.fulfill("")))
     }

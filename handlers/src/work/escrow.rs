@@ -7,10 +7,11 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use stoa_connector::Reject;
-use stoa_identity::{Draft, Event, PeerId, VerifiedEvent, unix_now};
+use stoa_identity::{Draft, Event, PeerId, VerifiedEvent};
 use stoa_routing::Address;
+use stoa_seams::{Backoff, Clock, Timestamp};
 use stoa_settlement::{Account, Amount, LedgerError, Posting};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::nip90::with_expiry;
 use super::running::{Failure, Taken};
@@ -78,7 +79,7 @@ impl Provider {
         let left: Vec<Escrow> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
         for mut escrow in left.into_iter().rev() {
             if !escrow.ticket.capability.as_deref().is_none_or(&is_on_offer) {
-                escrow.ticket.deadline = 0;
+                escrow.ticket.deadline = Timestamp::MIN;
             }
             self.see_through(escrow, None);
         }
@@ -110,21 +111,20 @@ impl Provider {
 
     pub(super) fn see_through(&self, mut escrow: Escrow, begun: Option<(Taken, Running)>) {
         let provider = self.clone();
-        let stopping = self.sender.connector.stopping().clone();
-        tokio::spawn(stopping.run_until_cancelled_owned(async move {
+        self.sender.connector.tasks().spawn("run a job in escrow", async move {
             if escrow.ticket.state == JobState::Running {
-                let time_left =
-                    Duration::from_secs(escrow.ticket.deadline.saturating_sub(unix_now()));
+                let time_left = escrow.ticket.deadline.since(Clock::now());
                 let done = timeout(time_left, provider.carry_on(&escrow, begun)).await;
                 let done =
                     done.unwrap_or_else(|_| Err(HandlerError::failed("it did not end in time")));
+                let mut backoff = Backoff::steady(RETRY);
                 while let Err(reject) = provider.close(&mut escrow, &done).await {
                     tracing::warn!("a job's end is not yet booked: {}", reject.message);
-                    sleep(RETRY).await;
+                    backoff.wait().await;
                 }
             }
             provider.hand_over(&escrow).await;
-        }));
+        });
     }
 
     async fn carry_on(
@@ -200,8 +200,9 @@ impl Provider {
                 Posting::default()
             }
             Return::Relay => {
+                let mut backoff = Backoff::steady(RETRY);
                 while self.publish_end(&escrow.ticket, &escrow.request).await.is_err() {
-                    sleep(RETRY).await;
+                    backoff.wait().await;
                 }
                 escrow.erase(Posting::default())
             }

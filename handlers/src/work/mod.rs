@@ -13,11 +13,10 @@ mod tabs;
 mod ticket;
 mod workers;
 
-use std::time::SystemTime;
-
 use futures_util::FutureExt;
 use stoa_connector::{Code, Reject, Served};
 use stoa_identity::VerifiedEvent;
+use stoa_seams::Clock;
 use stoa_settlement::{Account, Posting};
 
 use self::escrow::{Escrow, Return};
@@ -65,7 +64,7 @@ impl Provider {
             .run(taken.worker.clone(), taken.job.clone(), gate::rank(has_priority))
             .boxed();
         // Half of the packet's life, which leaves time for the posting and the way back.
-        let time_left = request.expires_at.duration_since(SystemTime::now()).unwrap_or_default();
+        let time_left = request.expires_at.duration_since(Clock::system_time()).unwrap_or_default();
         match tokio::time::timeout(self.quotas.job_wait.min(time_left / 2), &mut running).await {
             Ok(Err(Failure::Busy(reject))) => Err(reject),
             Ok(Err(Failure::Failed(error))) => Err(error.into()),

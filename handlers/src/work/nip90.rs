@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use stoa_connector::Reject;
-use stoa_identity::{Draft, Event, PublicKey, VerifiedEvent, kind, unix_now};
+use stoa_identity::{Draft, Event, PublicKey, VerifiedEvent, kind};
 use stoa_relay::StoreError;
+use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, LedgerError, Posting};
 use tokio::sync::mpsc;
 
@@ -103,7 +104,8 @@ impl Provider {
             Some(_) => event.is_addressed_to(&self.sender.keys.own().public_key()),
             None => is_from_author,
         };
-        let is_recent = event.created_at.abs_diff(unix_now()) <= MAX_REQUEST_AGE_SECONDS;
+        let is_recent =
+            event.created_at.abs_diff(Clock::now().seconds()) <= MAX_REQUEST_AGE_SECONDS;
         if !kind::is_job_request(event.kind)
             || !is_for_us
             || !is_recent

@@ -5,6 +5,7 @@ use std::time::Duration;
 use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Way};
 use stoa_identity::{Draft, Event, EventId, PeerId, PublicKey, kind};
 use stoa_routing::Address;
+use stoa_seams::{Backoff, Timestamp};
 use stoa_settlement::{LedgerError, Memo, Posting};
 use stoa_toon::Batch;
 
@@ -15,7 +16,9 @@ use crate::{Course, Letter, Provider};
 
 /// Leaves room for a push's own fields, or a duplicate's proof.
 const MAX_WHOLE_BYTES: usize = MAX_DATA_BYTES - 4096;
-const PUSH_DELAYS: [u64; 4] = [0, 1, 4, 15];
+const PUSH_ATTEMPTS: usize = 4;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(15);
 
 pub(super) fn fitting(event: &Event) -> Option<Batch> {
     let mut batch = Batch::default();
@@ -24,7 +27,11 @@ pub(super) fn fitting(event: &Event) -> Option<Batch> {
 
 pub(super) fn keep(posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
     let key = ticket::key("result", ticket.payer, ticket.id);
-    posting.memo(Memo { key, value: result.to_json(), keep_until: keep.until() })
+    posting.memo(Memo {
+        key,
+        value: result.to_json(),
+        keep_until: keep.until().map(Timestamp::seconds),
+    })
 }
 
 pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting {
@@ -145,8 +152,11 @@ impl Provider {
         let Ok(head) = stoa_toon::encode(&push) else { return false };
         let letter = Letter::small(stoa_toon::join(head, &news.to_field()));
         let connector = &self.sender.connector;
-        for delay in PUSH_DELAYS {
-            tokio::time::sleep(Duration::from_secs(delay)).await;
+        let mut backoff = Backoff::growing(FIRST_RETRY, 4, LONGEST_RETRY);
+        for attempt in 0..PUSH_ATTEMPTS {
+            if attempt > 0 {
+                backoff.wait().await;
+            }
             let came_by = || link.and_then(|peer| connector.link(peer)).map(Way::from);
             let way =
                 connector.ways(destination, false).ok().and_then(|ways| ways.into_iter().next());

@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use stoa_connector::{Code, Reject};
-use stoa_identity::{Draft, MAX_EVENT_BYTES, VerifiedEvent, kind, unix_now};
+use stoa_identity::{Draft, MAX_EVENT_BYTES, VerifiedEvent, kind};
+use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, Posting, Service};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -14,13 +16,11 @@ use super::tabs::TabTurn;
 use super::workers::Worker;
 use super::{Announcement, HandlerError, Job, JobState, Keep, Ticket};
 use crate::Provider;
-use crate::request::refusal;
-use crate::wire::RefusalKind;
 
 /// What the inputs of all waiting and running jobs may take.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 /// The longest that a job waits for its turn, or for its agent to come back.
-const QUEUE_SECONDS: u64 = 3600;
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(3600);
 const QUEUED_ANNOUNCEMENTS: usize = 256;
 
 pub(super) struct OpenJob {
@@ -74,7 +74,7 @@ impl Taken {
     }
 
     pub(super) fn ticket(&self, paid: Amount) -> Ticket {
-        let now = unix_now();
+        let now = Clock::now();
         let event = &self.job.event;
         Ticket {
             id: event.id,
@@ -83,7 +83,7 @@ impl Taken {
             capability: self.worker.name(),
             state: JobState::Running,
             taken_at: now,
-            deadline: (now + QUEUE_SECONDS).saturating_add(self.worker.time_limit.as_secs()),
+            deadline: now + MAX_QUEUE_TIME + self.worker.time_limit,
             paid,
             refunded: Amount::ZERO,
             reason: None,
@@ -129,7 +129,7 @@ impl Provider {
         if is_full {
             return Err(Reject::new(Code::BUSY, "too many jobs are waiting"));
         }
-        room.map(|()| taken).map_err(|reason| refusal(RefusalKind::Blocked, reason))
+        room.map(|()| taken)
     }
 
     pub(super) fn take(&self, worker: Arc<Worker>, job: Job, quote: (Amount, Amount)) -> Taken {
@@ -174,7 +174,7 @@ impl Provider {
         rank: u16,
     ) -> Result<(String, Amount), HandlerError> {
         let worker = self.workers.for_event(&event).map_err(HandlerError::invalid)?;
-        if worker.terms.subscription_seconds.is_some() || worker.terms.session.is_some() {
+        if worker.terms.subscription.is_some() || worker.terms.session.is_some() {
             return Err(HandlerError::invalid(
                 "this is sold by subscription or by session, and so only when hired directly",
             ));
@@ -205,7 +205,7 @@ impl Provider {
         let change = price.excess_over(cost);
         let ticket = Ticket { state: JobState::Done, refunded: change, ..taken.ticket(paid) };
         let posting = tab
-            .write(posting, (worker, job.payer), (cost, cost.saturating_add(extra)))
+            .write(posting, worker, job.payer, cost, cost.saturating_add(extra))
             .credit(Account::Earnings(Service::Work), paid.excess_over(change))
             .credit(Account::Prepaid(job.payer), change);
         Ok(Sale { result: self.signed_for(&ticket, draft), ticket, posting, turn })

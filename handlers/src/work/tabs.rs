@@ -1,13 +1,17 @@
 //! What one payer has had of one capability: its subscription, and its spending in this session.
 
 use serde::{Deserialize, Serialize};
-use stoa_identity::{PublicKey, unix_now};
+use stoa_connector::Reject;
+use stoa_identity::PublicKey;
+use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Amount, LedgerError, Posting};
 use tokio::sync::OwnedMutexGuard;
 
 use super::Terms;
 use super::workers::Worker;
 use crate::Provider;
+use crate::request::refusal;
+use crate::wire::RefusalKind;
 
 const TOPIC: &str = "tab";
 
@@ -31,7 +35,7 @@ impl Provider {
         worker: &Worker,
         payer: PublicKey,
     ) -> Result<(Tab, TabTurn), LedgerError> {
-        if worker.terms.subscription_seconds.is_none() && worker.terms.session.is_none() {
+        if worker.terms.subscription.is_none() && worker.terms.session.is_none() {
             return Ok((Tab::default(), None));
         }
         let turn = self.jobs.tabs.clone().lock_owned().await;
@@ -43,18 +47,22 @@ impl Provider {
 impl Tab {
     /// Nothing while a subscription lasts.
     pub(super) fn due(&self, price: Amount) -> Amount {
-        if self.subscribed_until > unix_now() { Amount::ZERO } else { price }
+        if self.subscribed_until > Clock::now() { Amount::ZERO } else { price }
     }
 
     fn spent_in_session(&self) -> Amount {
-        if self.session_until > unix_now() { self.spent } else { Amount::ZERO }
+        if self.session_until > Clock::now() { self.spent } else { Amount::ZERO }
     }
 
-    pub(super) fn check_room(&self, terms: &Terms, more: Amount) -> Result<(), String> {
+    pub(super) fn check_room(&self, terms: &Terms, more: Amount) -> Result<(), Reject> {
         match terms.session {
-            Some((most, seconds)) if self.spent_in_session().saturating_add(more) > most => Err(
-                format!("this would pass max_per_session, which is {most} in {seconds} seconds"),
-            ),
+            Some((most, length)) if self.spent_in_session().saturating_add(more) > most => {
+                let seconds = length.as_secs();
+                let reason = format!(
+                    "this would pass max_per_session, which is {most} in {seconds} seconds"
+                );
+                Err(refusal(RefusalKind::Blocked, reason))
+            }
             _ => Ok(()),
         }
     }
@@ -63,22 +71,24 @@ impl Tab {
     pub(super) fn write(
         mut self,
         posting: Posting,
-        (worker, payer): (&Worker, PublicKey),
-        (cost, charged): (Amount, Amount),
+        worker: &Worker,
+        payer: PublicKey,
+        cost: Amount,
+        charged: Amount,
     ) -> Posting {
-        let now = unix_now();
-        if let Some(seconds) = worker.terms.subscription_seconds.filter(|_| !cost.is_zero()) {
-            self.subscribed_until = now.saturating_add(seconds);
+        let now = Clock::now();
+        if let Some(length) = worker.terms.subscription.filter(|_| !cost.is_zero()) {
+            self.subscribed_until = now + length;
         }
-        if let Some((_, seconds)) = worker.terms.session {
+        if let Some((_, length)) = worker.terms.session {
             self.spent = self.spent_in_session().saturating_add(charged);
             if self.session_until <= now {
-                self.session_until = now.saturating_add(seconds);
+                self.session_until = now + length;
             }
         }
         match self.subscribed_until.max(self.session_until) {
-            0 => posting,
-            until => posting.record_json(TOPIC, &name(worker, payer), &self, Some(until)),
+            Timestamp::MIN => posting,
+            until => posting.record_json(TOPIC, &name(worker, payer), &self, Some(until.seconds())),
         }
     }
 }

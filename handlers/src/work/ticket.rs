@@ -1,14 +1,17 @@
 //! The lasting record of a job, which holds neither its input nor its result.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, EventId, PublicKey};
+use stoa_seams::Timestamp;
 use stoa_settlement::{Amount, LedgerError, Posting};
 
 use crate::Provider;
 
 const TOPIC: &str = "job";
 /// Strangers can have free jobs done without end, so those are not remembered for ever.
-const FREE_JOB_MEMORY_SECONDS: u64 = 31 * 86_400;
+const FREE_JOB_MEMORY: Duration = Duration::from_secs(31 * 86_400);
 
 /// How far a job has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,9 +33,9 @@ pub struct Ticket {
     pub kind: u16,
     pub capability: Option<String>,
     pub state: JobState,
-    pub taken_at: u64,
+    pub taken_at: Timestamp,
     /// When it is refunded, if it has not ended.
-    pub deadline: u64,
+    pub deadline: Timestamp,
     pub paid: Amount,
     pub refunded: Amount,
     pub reason: Option<String>,
@@ -50,8 +53,7 @@ pub(super) fn name(payer: PublicKey, id: EventId) -> Vec<u8> {
 
 impl Ticket {
     pub(super) fn write(&self, posting: Posting) -> Posting {
-        let until =
-            self.paid.is_zero().then(|| self.deadline.saturating_add(FREE_JOB_MEMORY_SECONDS));
+        let until = self.paid.is_zero().then(|| (self.deadline + FREE_JOB_MEMORY).seconds());
         posting.record_json(TOPIC, &name(self.payer, self.id), self, until)
     }
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use stoa_identity::{Event, unix_now};
+use stoa_identity::Event;
 use stoa_market::{CapabilityId, Selector};
+use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::Amount;
 use tokio::sync::watch;
 
@@ -14,7 +15,7 @@ use super::handler::Guarded;
 use crate::{Handler, Provider};
 
 /// How long a result that may not be kept waits for its payer.
-const COLLECTION_SECONDS: u64 = 3600;
+const COLLECTION_TIME: Duration = Duration::from_secs(3600);
 
 /// How long a result is kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,10 +29,13 @@ pub enum Keep {
 }
 
 impl Keep {
-    pub(super) fn until(self) -> Option<u64> {
+    /// The last second of a result that is made at this moment. `None` is for ever.
+    pub(super) fn until(self) -> Option<Timestamp> {
         match self {
-            Self::Nothing | Self::UntilDelivered => Some(unix_now() + COLLECTION_SECONDS),
-            Self::Seconds(seconds) => Some(unix_now().saturating_add(seconds) - 1),
+            Self::Nothing | Self::UntilDelivered => Some(Clock::now() + COLLECTION_TIME),
+            Self::Seconds(seconds) => {
+                Some(Clock::now() + Duration::from_secs(seconds) - Duration::from_secs(1))
+            }
             Self::Forever => None,
         }
     }
@@ -41,16 +45,16 @@ impl Keep {
 pub struct Terms {
     pub capability: Option<CapabilityId>,
     pub keep: Keep,
-    /// The price buys all of a payer's jobs for so many seconds.
-    pub subscription_seconds: Option<u64>,
-    /// The most that a payer is charged within so many seconds of its first job.
-    pub session: Option<(Amount, u64)>,
+    /// The price buys all of a payer's jobs for so long.
+    pub subscription: Option<Duration>,
+    /// The most that a payer is charged within so long of its first job.
+    pub session: Option<(Amount, Duration)>,
 }
 
 impl Default for Terms {
     fn default() -> Self {
         let keep = Keep::Seconds(86_400);
-        Self { capability: None, keep, subscription_seconds: None, session: None }
+        Self { capability: None, keep, subscription: None, session: None }
     }
 }
 
