@@ -1,41 +1,12 @@
 //! Turns a price into a posting, and sees that what a hop could replay is served once.
 
-use std::collections::HashSet;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-use stoa_connector::{Code, Fulfill, Reject, Served, Shortfall};
-use stoa_identity::Digest;
+use stoa_connector::{Fulfill, Reject, Served, Shortfall};
 use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
 
 use crate::Provider;
+use crate::locks::Claim;
 use crate::request::{Request, invalid};
-
-/// What is being served at this moment. What has been served is in the ledger's memos.
-#[derive(Default)]
-pub(crate) struct Claims(Mutex<HashSet<Digest>>);
-
-/// The sole right to serve something, until its posting is on disk.
-pub(crate) struct Claim {
-    claims: Arc<Claims>,
-    key: Digest,
-}
-
-impl Claims {
-    pub(crate) fn claim(self: &Arc<Self>, key: Digest) -> Result<Claim, Reject> {
-        if !self.0.lock().insert(key) {
-            return Err(Reject::new(Code::BUSY, "the same request is being served"));
-        }
-        Ok(Claim { claims: self.clone(), key })
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.claims.0.lock().remove(&self.key);
-    }
-}
 
 /// What one request costs.
 pub(crate) struct Charge {

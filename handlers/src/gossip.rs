@@ -1,59 +1,25 @@
 //! `hops`: events spread between mutual follows, free and without a promise of delivery.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use lru::LruCache;
-use parking_lot::Mutex;
-use stoa_connector::{Code, Link, Reject, Served};
-use stoa_identity::{Event, EventId, PublicKey, VerifiedEvent, kind};
+use stoa_connector::{Link, Reject, Served};
+use stoa_identity::{Event, PublicKey, VerifiedEvent, kind};
 use stoa_relay::{Refusal, Sponsor, StoreError};
 use stoa_routing::Address;
 use stoa_seams::Backoff;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::request::{Request, invalid, refusal};
+use crate::rounds::Round;
 use crate::wire::{Envelope, RefusalKind, service};
 use crate::{Letter, Provider, Sender};
 
 /// The most times that an event is passed on.
 pub const MAX_HOPS: u8 = 3;
-const MAX_ROUNDS: usize = 1024;
-const REMEMBERED_EVENTS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 const RETRIES: usize = 3;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
-
-pub(crate) struct Gossip {
-    rounds: Arc<Semaphore>,
-    /// The most hops with which each event has left here.
-    passed: Mutex<LruCache<EventId, u8>>,
-}
-
-/// Room to pass one event to every mutual follow.
-pub(crate) struct Round {
-    hops: u8,
-    _place: OwnedSemaphorePermit,
-}
-
-impl Gossip {
-    pub(crate) fn new() -> Self {
-        Self {
-            rounds: Arc::new(Semaphore::new(MAX_ROUNDS)),
-            passed: Mutex::new(LruCache::sparse(REMEMBERED_EVENTS)),
-        }
-    }
-
-    /// Taken before the event is stored, so that nobody pays for a round that there is no room for.
-    pub(crate) fn reserve(&self, hops: u8) -> Result<Option<Round>, Reject> {
-        let place = (hops > 0).then(|| self.rounds.clone().try_acquire_owned()).transpose();
-        let place =
-            place.map_err(|_| Reject::new(Code::BUSY, "too many events are being passed on"))?;
-        Ok(place.map(|place| Round { hops, _place: place }))
-    }
-}
 
 fn may_spread(event: &Event) -> bool {
     !kind::is_private(event.kind) && !event.is_protected()
@@ -72,9 +38,9 @@ impl Provider {
     pub async fn spread(&self, event: VerifiedEvent, hops: u8) {
         if hops > 0
             && may_spread(&event)
-            && let Ok(place) = self.gossip.rounds.clone().acquire_owned().await
+            && let Some(round) = self.gossip.wait_for_room(hops.min(MAX_HOPS)).await
         {
-            self.pass_on(Round { hops: hops.min(MAX_HOPS), _place: place }, event, None);
+            self.pass_on(round, event, None);
         }
     }
 
@@ -111,11 +77,9 @@ impl Provider {
     }
 
     pub(crate) fn pass_on(&self, round: Round, event: VerifiedEvent, source: Option<PublicKey>) {
-        let mut passed = self.gossip.passed.lock();
-        if passed.get(&event.id).is_some_and(|hops| *hops >= round.hops) {
+        if !self.gossip.goes_further(event.id, round.hops) {
             return;
         }
-        passed.put(event.id, round.hops);
         let sender = self.sender.clone();
         self.sender.connector.tasks().spawn("pass an event on", async move {
             let Ok(letter) = Letter::of(&event) else { return };

@@ -8,7 +8,6 @@ use stoa_connector::{Reject, Served};
 use stoa_identity::{Event, PublicKey};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::Provider;
 use crate::request::{Request, refusal};
 use crate::wire::{Push, RefusalKind};
 
@@ -33,17 +32,17 @@ pub struct Inbox {
     pushes: mpsc::Receiver<ReceivedPush>,
 }
 
-impl Provider {
-    pub fn has_inbox(&self, provider: PublicKey, id: String) -> bool {
+impl Inboxes {
+    pub(crate) fn has(&self, provider: PublicKey, id: String) -> bool {
         self.inboxes.0.lock().contains_key(&(provider, id))
     }
 
     /// `id` is a subscription's, or a job's.
-    pub fn open_inbox(&self, provider: PublicKey, id: String) -> Inbox {
+    pub(crate) fn open(self: &Arc<Self>, provider: PublicKey, id: String) -> Inbox {
         let key = (provider, id);
         let (sender, pushes) = mpsc::channel(1);
-        self.inboxes.0.lock().insert(key.clone(), sender.clone());
-        Inbox { inboxes: self.inboxes.clone(), key, sender, pushes }
+        self.0.lock().insert(key.clone(), sender.clone());
+        Inbox { inboxes: self.clone(), key, sender, pushes }
     }
 }
 

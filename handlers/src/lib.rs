@@ -1,12 +1,15 @@
 //! Where a packet becomes an event: decoding, prices, and dispatch to storage, queries,
-//! subscriptions and work. `provider.rs` shows the way.
+//! subscriptions and work. `dispatch.rs` shows the way.
 //!
 //! Knows nothing of sockets, files or configuration.
 
 mod billing;
-mod desk;
+mod broker;
+mod dispatch;
 mod gossip;
 mod inbox;
+mod jobs;
+mod locks;
 mod parts;
 pub mod prices;
 mod provider;
@@ -14,19 +17,20 @@ mod pusher;
 mod query;
 mod refunds;
 mod request;
+mod rounds;
 pub mod sealing;
 mod sender;
 mod storage;
+mod subscribe;
 mod subscriptions;
 pub mod wire;
 mod work;
 
-pub use desk::{Desk, Errand};
+pub use broker::{BrokerRefusal, Desk, Errand};
 pub use gossip::MAX_HOPS;
 pub use inbox::{Inbox, ReceivedPush};
+pub use jobs::{Announcement, Handler, HandlerError, Job, Keep, Terms, handler_fn};
 pub use prices::Prices;
 pub use provider::{Provider, Quotas};
 pub use sender::{Course, Letter, Rejected, Sender};
-pub use work::{
-    Announcement, Handler, HandlerError, Job, JobState, Keep, Terms, Ticket, handler_fn,
-};
+pub use work::{JobState, Ticket};

@@ -1,27 +1,22 @@
-//! A request's way: unseal, decode, prove the payer, verify the event, and hand it to its service.
+//! The state that all of an agent's services share. `dispatch.rs` hands each request to one of them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use async_trait::async_trait;
-use bytes::Bytes;
-use stoa_connector::{
-    Code, Connector, Fulfill, Incoming, Receiver, Reject, Relation, Served, Shortfall, Target,
-};
-use stoa_identity::{Event, PacketSecret, PublicKey, SharedKeys, VerifiedEvent, kind};
+use parking_lot::Mutex;
+use stoa_connector::Connector;
+use stoa_identity::{PublicKey, SharedKeys};
 use stoa_relay::Store;
 use stoa_settlement::Ledger;
-use stoa_toon::Document;
-use tracing::Instrument;
 
-use crate::billing::Claims;
-use crate::gossip::Gossip;
-use crate::inbox::Inboxes;
-use crate::parts::{Part, Reassembly};
-use crate::request::{Request, invalid, undecodable};
+use crate::broker::Desk;
+use crate::inbox::{Inbox, Inboxes};
+use crate::jobs::{Jobs, Workers};
+use crate::locks::Claims;
+use crate::parts::Reassembly;
+use crate::rounds::Gossip;
 use crate::subscriptions::Subscriptions;
-use crate::wire::{Envelope, service};
-use crate::work::{Jobs, Workers};
-use crate::{Prices, Sender, query};
+use crate::{Prices, Sender};
 
 /// What is given away.
 #[derive(Debug, Clone, Copy)]
@@ -31,7 +26,7 @@ pub struct Quotas {
     /// Storage for each agent in the follow graph, for its profile, follow list and capabilities.
     pub member_bytes: u64,
     /// How long a packet waits for its job, before it is paid into escrow.
-    pub job_wait: std::time::Duration,
+    pub job_wait: Duration,
 }
 
 /// Serves the packets addressed to an agent. Cheap to clone.
@@ -48,8 +43,8 @@ pub struct Provider {
     pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) workers: Arc<Workers>,
     pub(crate) jobs: Arc<Jobs>,
-    pub(crate) desk: Arc<parking_lot::Mutex<Option<Arc<dyn crate::Desk>>>>,
-    reassembly: Arc<Reassembly>,
+    pub(crate) desk: Arc<Mutex<Option<Arc<dyn Desk>>>>,
+    pub(crate) reassembly: Arc<Reassembly>,
 }
 
 impl Provider {
@@ -82,152 +77,23 @@ impl Provider {
         &self.sender
     }
 
+    /// Names the broker that takes AINP envelopes. `None` lets go of it.
+    pub fn set_desk(&self, desk: Option<Arc<dyn Desk>>) {
+        *self.desk.lock() = desk;
+    }
+
+    /// Receives what `provider` pushes. `id` is a subscription's, or a job's.
+    pub fn open_inbox(&self, provider: PublicKey, id: String) -> Inbox {
+        self.inboxes.open(provider, id)
+    }
+
+    pub fn has_inbox(&self, provider: PublicKey, id: String) -> bool {
+        self.inboxes.has(provider, id)
+    }
+
     /// Frees the memory of large messages that were never finished, and drops old sessions' keys.
     pub fn tidy(&self) {
         self.sender.sessions.forget_old();
         self.reassembly.forget_old();
-    }
-
-    async fn unseal_and_serve(&self, incoming: Incoming<'_>, name: &str) -> Result<Served, Reject> {
-        let sessions = &self.sender.sessions;
-        let prepare = incoming.prepare;
-        if let Some(answer) = sessions.answer_hello(self.sender.keys.own(), prepare) {
-            return answer;
-        }
-        let (seal, data) = sessions
-            .open(&prepare.data)?
-            .map_or((None, prepare.data.clone()), |(seal, data)| (Some(seal), data));
-        let outcome = self.serve(incoming, name, &data, seal.is_some()).await;
-        match seal {
-            Some(seal) => seal.answer(outcome),
-            None => outcome,
-        }
-    }
-
-    async fn serve(
-        &self,
-        incoming: Incoming<'_>,
-        name: &str,
-        data: &Bytes,
-        is_sealed: bool,
-    ) -> Result<Served, Reject> {
-        let Incoming { link, prepare, .. } = incoming;
-        if let Some(part) = Part::read(data)? {
-            let fulfillment = self.prove(incoming, &part.payer)?.fulfillment();
-            self.reassembly.add(incoming, part)?;
-            return Ok(Fulfill { fulfillment, data: Default::default() }.into());
-        }
-        let document = Document::parse(data).map_err(undecodable)?;
-        let envelope: Envelope = document.read().map_err(undecodable)?;
-        let is_inline =
-            envelope.body.is_none() && ![service::PUSH, service::REFUND].contains(&name);
-        let inline: Option<Event> =
-            is_inline.then(|| document.read()).transpose().map_err(undecodable)?;
-        let payer = envelope.payer.or(inline.as_ref().map(|event| event.pubkey));
-        let payer = payer.ok_or_else(|| undecodable("`payer` is missing"))?;
-        let secret = self.prove(incoming, &payer)?;
-        let asset = &self.sender.connector.settings().asset;
-        if envelope.asset.as_ref().is_some_and(|theirs| theirs != asset) {
-            return Err(invalid(format_args!("this agent's prices are in {asset}")));
-        }
-        if let Some(min) = envelope.min.filter(|min| prepare.amount < *min) {
-            return Err(Shortfall::new(min, prepare.amount).into());
-        }
-
-        // A child is taken for the payer's own client, unless the payer says otherwise.
-        let is_client = link.relation() == Some(Relation::Child);
-        let is_direct = link.peer().key() == Some(payer) || (is_client && !envelope.relayed);
-        let body = envelope.body;
-        let request = Request {
-            link,
-            amount: prepare.amount,
-            condition: prepare.condition,
-            expires_at: prepare.expires_at,
-            payer,
-            envelope,
-            secret,
-            is_direct,
-            is_sealed,
-        };
-        if name == service::REFUND {
-            return Ok(Self::take_refund(&request));
-        }
-        let event = match body {
-            Some(body) => Some(self.reassembly.event(payer, body).await?),
-            None => inline,
-        };
-        let served = match event {
-            Some(event) if name != service::PUSH => {
-                let event = event.verify().map_err(invalid)?;
-                let span =
-                    tracing::debug_span!("request", service = name, %payer, kind = event.kind);
-                self.dispatch(name, &request, event).instrument(span).await
-            }
-            large => {
-                self.inboxes.deliver(&request, document.read().map_err(undecodable)?, large).await
-            }
-        };
-        // After a quote the same parts are paid for, so they are kept until then.
-        if let Some(body) = body
-            .filter(|_| !served.as_ref().is_err_and(|reject| reject.code == Code::INVALID_AMOUNT))
-        {
-            self.reassembly.forget(payer, body);
-        }
-        served
-    }
-
-    /// Only `payer` and this agent can make a condition that matches.
-    fn prove(&self, incoming: Incoming<'_>, payer: &PublicKey) -> Result<PacketSecret, Reject> {
-        let key = self.sender.keys.with(payer).ok();
-        let secret = key
-            .map(|key| key.packet(incoming.prepare.destination.as_str(), &incoming.prepare.data));
-        let secret = secret.filter(|secret| secret.condition() == incoming.prepare.condition);
-        secret.ok_or_else(|| {
-            Reject::new(
-                Code::WRONG_CONDITION,
-                "the condition is not the payer's for this destination and data",
-            )
-        })
-    }
-
-    async fn dispatch(
-        &self,
-        name: &str,
-        request: &Request<'_>,
-        event: VerifiedEvent,
-    ) -> Result<Served, Reject> {
-        let name = match name {
-            "" if event.kind == kind::QUERY && query::looks_like_one(&event.content) => {
-                service::QUERY
-            }
-            "" if event.kind == kind::AINP || self.workers.has(event.kind) => service::WORK,
-            named => named,
-        };
-        match name {
-            service::QUERY => self.answer(request, &event).await,
-            service::WORK if event.kind == kind::AINP => {
-                Box::pin(self.serve_at_desk(request, event)).await
-            }
-            service::WORK => Box::pin(self.work(request, event)).await,
-            service::GOSSIP => self.take_gossip(request, event).await,
-            _ => self.store_paid(request, event).await,
-        }
-    }
-}
-
-#[async_trait]
-impl Receiver for Provider {
-    async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
-        match incoming.target {
-            Target::Agent(name) if name.is_empty() || service::ALL.contains(&name) => {
-                let is_short = matches!(name, service::STORAGE | service::QUERY | service::GOSSIP);
-                let _turn = if is_short { Some(incoming.link.turn().await) } else { None };
-                self.unseal_and_serve(incoming, name).await
-            }
-            _ => Err(Reject::new(
-                Code::UNREACHABLE,
-                format!("nothing answers at {}", incoming.prepare.destination),
-            )),
-        }
     }
 }

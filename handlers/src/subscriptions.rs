@@ -1,24 +1,20 @@
-//! REQ and CLOSE: which subscriptions are open, and where their pushes go.
+//! Which subscriptions are open, and where their pushes go.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use stoa_connector::{Link, Reject, Served};
+use stoa_connector::{Link, Reject};
 use stoa_identity::{PeerId, PublicKey};
-use stoa_relay::{Filter, Position, Query};
-use stoa_routing::{Address, Destination};
-use stoa_seams::{Tasks, Timestamp};
-use stoa_settlement::{Account, Amount, Service};
+use stoa_relay::Query;
+use stoa_routing::Address;
+use stoa_seams::Tasks;
+use stoa_settlement::Amount;
 use tokio::sync::Notify;
 
-use crate::billing::Charge;
-use crate::pusher::Pusher;
-use crate::request::{Request, internal, invalid, refusal};
-use crate::wire::{RefusalKind, Subscribed, service};
-use crate::{Provider, prices};
+use crate::request::refusal;
+use crate::wire::RefusalKind;
 
-const MAX_ID_CHARS: usize = 64;
 const MAX_OPEN: usize = 20_000;
 const MAX_OPEN_PER_PEER: usize = 4096;
 const MAX_OPEN_PER_STRANGER: usize = 8;
@@ -59,11 +55,15 @@ struct Open {
 pub(crate) struct Subscriptions(Mutex<Open>);
 
 impl Subscriptions {
-    fn get(&self, payer: &PublicKey, id: &str) -> Option<Arc<Subscription>> {
+    pub(crate) fn count(&self) -> usize {
+        self.0.lock().count
+    }
+
+    pub(crate) fn get(&self, payer: &PublicKey, id: &str) -> Option<Arc<Subscription>> {
         self.0.lock().by_payer.get(payer)?.get(id).cloned().filter(|open| !open.tasks.is_stopping())
     }
 
-    fn check_room(&self, link: &Link) -> Result<(), Reject> {
+    pub(crate) fn check_room(&self, link: &Link) -> Result<(), Reject> {
         let open = self.0.lock();
         let most = if link.is_known() { MAX_OPEN_PER_PEER } else { MAX_OPEN_PER_STRANGER };
         if open.count >= MAX_OPEN
@@ -74,7 +74,7 @@ impl Subscriptions {
         Ok(())
     }
 
-    fn insert(&self, new: &Arc<Subscription>) {
+    pub(crate) fn insert(&self, new: &Arc<Subscription>) {
         let mut open = self.0.lock();
         open.count += 1;
         *open.count_by_peer.entry(new.link.peer().clone()).or_default() += 1;
@@ -86,14 +86,14 @@ impl Subscriptions {
     }
 
     /// Called once for each that was inserted, when its pushes have ended.
-    fn remove(&self, ended: &Arc<Subscription>) {
+    pub(crate) fn remove(&self, ended: &Arc<Subscription>) {
         let Open { by_payer, count_by_peer, count } = &mut *self.0.lock();
         *count -= 1;
-        if count_by_peer.get_mut(ended.link.peer()).is_some_and(|count| {
-            *count -= 1;
-            *count == 0
-        }) {
-            count_by_peer.remove(ended.link.peer());
+        if let Some(of_peer) = count_by_peer.get_mut(ended.link.peer()) {
+            *of_peer -= 1;
+            if *of_peer == 0 {
+                count_by_peer.remove(ended.link.peer());
+            }
         }
         if let Some(payers) = by_payer.get_mut(&ended.payer) {
             if payers.get(&ended.id).is_some_and(|current| Arc::ptr_eq(current, ended)) {
@@ -106,157 +106,11 @@ impl Subscriptions {
     }
 
     /// All of a payer's subscriptions draw on one prepaid credit.
-    fn nudge_all(&self, payer: &PublicKey) {
-        self.0
-            .lock()
-            .by_payer
-            .get(payer)
-            .into_iter()
-            .flat_map(HashMap::values)
-            .for_each(|open| open.nudged.notify_one());
-    }
-}
-
-impl Provider {
-    pub fn open_subscriptions(&self) -> usize {
-        self.subscriptions.0.lock().count
-    }
-
-    pub(crate) async fn subscribe(
-        &self,
-        request: &Request<'_>,
-        id: String,
-        filters: Vec<Filter>,
-        stale_at: Timestamp,
-    ) -> Result<Served, Reject> {
-        let envelope = &request.envelope;
-        let payer = request.payer;
-        if !(1..=MAX_ID_CHARS).contains(&id.chars().count()) {
-            return Err(invalid(format_args!(
-                "a subscription's id has from 1 to {MAX_ID_CHARS} characters"
-            )));
+    pub(crate) fn nudge_all(&self, payer: &PublicKey) {
+        let open = self.0.lock();
+        let Some(of_payer) = open.by_payer.get(payer) else { return };
+        for subscription in of_payer.values() {
+            subscription.nudged.notify_one();
         }
-        let (destination, is_direct) = self.push_route(request)?;
-        let is_sealed = request.is_sealed;
-        let query = Arc::new(
-            Query::new(filters, (is_direct || is_sealed).then_some(payer)).map_err(invalid)?,
-        );
-        let from = envelope
-            .cursor
-            .as_ref()
-            .map(|cursor| Position::parse(cursor, &query))
-            .transpose()
-            .map_err(invalid)?;
-        let old = self.subscriptions.get(&payer, &id);
-        if old.is_none() {
-            self.subscriptions.check_room(request.link)?;
-        }
-        let same = old.as_ref().filter(|old| old.query.filters() == query.filters());
-        let kept = same.filter(|old| {
-            envelope.keep
-                && (&old.destination, old.is_direct, old.is_sealed)
-                    == (&destination, is_direct, is_sealed)
-                && (!is_direct || old.link.peer() == request.link.peer())
-        });
-        let goes_on = kept.is_some()
-            || same.is_some_and(|old| envelope.cursor.as_ref() == Some(&old.cursor.lock()));
-        let price =
-            if goes_on { Amount::ZERO } else { prices::unless_free(&query, self.prices.subscribe) };
-
-        let charge = Charge {
-            main: Account::Prepaid(payer),
-            price,
-            fee: Some((Service::Subscribe, price)),
-            // Asking whether it is still open changes nothing, and needs no write.
-            is_once: kept.is_none() || !request.amount.is_zero(),
-            stale_at: Some(stale_at),
-        };
-        let bill = self.bill(request, charge).await?;
-        if request.amount > price && envelope.min.is_none() {
-            return Err(invalid("a deposit needs `min`, or a hop could keep most of it"));
-        }
-        let fulfill = |cursor| {
-            stoa_toon::encode(&Subscribed { cursor, paid: price })
-                .map(|data| request.fulfill(data))
-                .map_err(internal)
-        };
-        let provider = self.clone();
-        let is_deposit = request.amount > price;
-        let budget = envelope.budget.unwrap_or(Amount::MAX);
-        if let Some(kept) = kept.cloned() {
-            let cursor = kept.cursor.lock().clone();
-            return Ok(bill.served_then(fulfill(cursor)?, move || match is_deposit {
-                true => {
-                    // The fee on a deposit comes out of what the subscriber meant to spend.
-                    let mut left = kept.budget.lock();
-                    *left = budget.excess_over(*kept.unacknowledged.lock()).min(*left);
-                    provider.subscriptions.nudge_all(&payer);
-                }
-                false => kept.nudged.notify_one(),
-            }));
-        }
-
-        let is_resumed = from.is_some();
-        let feed = self.store.feed(query.clone(), from);
-        let cursor = feed.position().to_string();
-        let subscription = Arc::new(Subscription {
-            payer,
-            id,
-            query,
-            destination,
-            link: request.link.clone(),
-            is_direct,
-            is_sealed,
-            cursor: Mutex::new(cursor.clone()),
-            budget: Mutex::new(budget),
-            unacknowledged: Mutex::default(),
-            nudged: Notify::new(),
-            tasks: self.sender.connector.tasks().child(),
-            turn: old.map(|old| old.turn.clone()).unwrap_or_default(),
-        });
-        let pusher = Pusher::new(self.clone(), subscription.clone(), feed, is_resumed);
-        Ok(bill.served_then(fulfill(cursor)?, move || {
-            provider.subscriptions.nudge_all(&payer);
-            provider.subscriptions.insert(&subscription);
-            subscription.tasks.clone().spawn_to_finish("push to a subscriber", async move {
-                pusher.run().await;
-                provider.subscriptions.remove(&subscription);
-            });
-        }))
-    }
-
-    /// Where pushes are addressed, and whether they go straight down the request's link.
-    pub(crate) fn push_route(&self, request: &Request<'_>) -> Result<(Address, bool), Reject> {
-        let Some(reply_to) = &request.envelope.reply_to else {
-            return Ok((
-                Address::of_key(&request.payer).child(service::PUSH).map_err(internal)?,
-                request.is_direct,
-            ));
-        };
-        let is_the_payers = match self.sender.connector.routes().lookup(reply_to) {
-            Destination::Agent(key) => key == request.payer,
-            Destination::Peer(peer) => request.link.peer() == peer,
-            Destination::Unknown | Destination::Disputed => true,
-            Destination::Here(_) => return Err(invalid("`reply_to` is this agent's own address")),
-        };
-        Ok((reply_to.clone(), request.is_direct && is_the_payers))
-    }
-
-    pub(crate) async fn unsubscribe(
-        &self,
-        request: &Request<'_>,
-        id: String,
-        stale_at: Timestamp,
-    ) -> Result<Served, Reject> {
-        let charge = Charge {
-            is_once: true,
-            stale_at: Some(stale_at),
-            ..Charge::new(Service::Subscribe, Amount::ZERO)
-        };
-        let bill = self.bill(request, charge).await?;
-        if let Some(open) = self.subscriptions.get(&request.payer, &id) {
-            open.tasks.stop();
-        }
-        Ok(bill.served(request.fulfill("")))
     }
 }

@@ -13,10 +13,11 @@ use stoa_seams::{Backoff, Clock, Timestamp};
 use stoa_settlement::{Account, Amount, LedgerError, Posting};
 use tokio::time::timeout;
 
-use super::nip90::with_expiry;
+use super::results::with_expiry;
 use super::running::{Failure, Taken};
-use super::{HandlerError, JobState, Keep, Ticket, results, ticket};
+use super::{JobState, Ticket, results, ticket};
 use crate::Provider;
+use crate::jobs::{HandlerError, Keep, gate};
 
 const TOPIC: &str = "escrow";
 const RETRY: Duration = Duration::from_secs(1);
@@ -139,11 +140,8 @@ impl Provider {
                 let worker = self.workers.wait_for(*kind, capability).await;
                 let job =
                     self.read_job(VerifiedEvent::assume_verified(escrow.request.clone()), *payer)?;
-                let running = self.clone().run(
-                    worker.clone(),
-                    job.clone(),
-                    super::gate::rank(escrow.has_priority),
-                );
+                let running =
+                    self.clone().run(worker.clone(), job.clone(), gate::rank(escrow.has_priority));
                 (self.take(worker, job, escrow.quote), running.boxed())
             }
         };

@@ -4,29 +4,23 @@
 //! goes on is paid into escrow (`escrow.rs`), and its result is pushed or fetched (`results.rs`).
 
 mod escrow;
-mod gate;
-mod handler;
 mod nip90;
 mod results;
 mod running;
 mod tabs;
 mod ticket;
-mod workers;
 
 use futures_util::FutureExt;
 use stoa_connector::{Code, Reject, Served};
 use stoa_identity::VerifiedEvent;
+use stoa_market::CapabilityId;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Posting};
 
 use self::escrow::{Escrow, Return};
-pub use self::handler::{Handler, HandlerError, Job, handler_fn};
-pub use self::nip90::Announcement;
 use self::running::Failure;
-pub(crate) use self::running::Jobs;
 pub use self::ticket::{JobState, Ticket};
-pub(crate) use self::workers::Workers;
-pub use self::workers::{Keep, Terms};
+use crate::jobs::{Handler, HandlerError, Keep, Terms, gate};
 use crate::request::{Request, refusal};
 use crate::wire::RefusalKind;
 use crate::{Provider, prices};
@@ -38,6 +32,22 @@ impl From<HandlerError> for Reject {
 }
 
 impl Provider {
+    /// Replaces any earlier handler for the capability, or any plain one for the kind.
+    pub fn add_handler(&self, kind: u16, terms: Terms, handler: impl Handler) {
+        self.workers.add(kind, terms, handler);
+    }
+
+    /// Withdraws a capability. Jobs that its handler has taken are still done.
+    pub fn remove_handler(&self, capability: &CapabilityId) {
+        self.workers.remove(capability);
+    }
+
+    /// Lets go of the handlers and the broker, which may hold the agent.
+    pub fn remove_all_handlers(&self) {
+        self.workers.clear();
+        self.set_desk(None);
+    }
+
     pub(crate) async fn work(
         &self,
         request: &Request<'_>,

@@ -11,9 +11,10 @@ use stoa_settlement::{Account, Amount, LedgerError, Posting};
 use tokio::sync::mpsc;
 
 use super::escrow::{Escrow, Return};
-use super::results::feedback;
-use super::{HandlerError, Job, JobState, Keep, Ticket, ticket};
+use super::results::{feedback, with_expiry};
+use super::{JobState, Ticket, ticket};
 use crate::Provider;
+use crate::jobs::{Announcement, HandlerError, Job, Keep, gate};
 use crate::request::{internal, refusal};
 use crate::wire::RefusalKind;
 
@@ -23,12 +24,6 @@ const MAX_RELAYS: usize = 8;
 const FEEDBACK_SECONDS: u64 = 3600;
 /// An older request is history that somebody is copying, and not an order.
 const MAX_REQUEST_AGE_SECONDS: u64 = 600;
-
-/// An event for the relays that a request named.
-pub struct Announcement {
-    pub event: VerifiedEvent,
-    pub relays: Vec<String>,
-}
 
 fn tag<'a>(tags: &'a [Vec<String>], name: &str) -> Option<&'a [String]> {
     tags.iter()
@@ -175,7 +170,7 @@ impl Provider {
             .await;
         let running = self
             .clone()
-            .run(Arc::clone(&taken.worker), taken.job.clone(), super::gate::rank(false))
+            .run(Arc::clone(&taken.worker), taken.job.clone(), gate::rank(false))
             .boxed();
         self.see_through(escrow, Some((taken, running)));
         Ok(None)
@@ -205,12 +200,6 @@ impl Provider {
 
 fn expiring(feedback: Draft) -> Draft {
     with_expiry(feedback, Keep::Seconds(FEEDBACK_SECONDS))
-}
-
-/// NIP-40, so that relays keep it no longer than the agent would.
-pub(super) fn with_expiry(mut draft: Draft, keep: Keep) -> Draft {
-    draft.tags.extend(keep.until().map(|at| vec!["expiration".into(), at.to_string()]));
-    draft
 }
 
 /// NIP-90 counts in millisatoshis, which mean nothing to an agent in another asset.

@@ -9,7 +9,8 @@ use stoa_seams::{Backoff, Timestamp};
 use stoa_settlement::{LedgerError, Memo, Posting};
 use stoa_toon::Batch;
 
-use super::{JobState, Keep, Ticket, ticket};
+use super::{JobState, Ticket, ticket};
+use crate::jobs::Keep;
 use crate::request::{Request, invalid, refusal};
 use crate::wire::{Envelope, LargeEvent, Push, RefusalKind};
 use crate::{Course, Letter, Provider};
@@ -44,6 +45,12 @@ pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting
 
 pub(super) fn feedback(status: &str, detail: &str) -> Draft {
     Draft::new(kind::JOB_FEEDBACK, "").tag(["status", status, detail])
+}
+
+/// NIP-40, so that relays keep it no longer than the agent would.
+pub(super) fn with_expiry(mut draft: Draft, keep: Keep) -> Draft {
+    draft.tags.extend(keep.until().map(|at| vec!["expiration".into(), at.to_string()]));
+    draft
 }
 
 impl Provider {

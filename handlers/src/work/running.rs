@@ -1,56 +1,23 @@
 //! A job from its admission to its price, whichever way it is paid for.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use stoa_connector::{Code, Reject};
 use stoa_identity::{Draft, MAX_EVENT_BYTES, VerifiedEvent, kind};
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, Posting, Service};
-use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::tabs::TabTurn;
-use super::workers::Worker;
-use super::{Announcement, HandlerError, Job, JobState, Keep, Ticket};
+use super::{JobState, Ticket};
 use crate::Provider;
+use crate::jobs::{HandlerError, Job, Jobs, Keep, OpenJob, Worker};
 
 /// What the inputs of all waiting and running jobs may take.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 /// The longest that a job waits for its turn, or for its agent to come back.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(3600);
-const QUEUED_ANNOUNCEMENTS: usize = 256;
-
-pub(super) struct OpenJob {
-    pub(super) job: Job,
-    pub(super) cancel: CancellationToken,
-    capability: Option<String>,
-    price: Amount,
-    bytes: usize,
-}
-
-/// The jobs that are waiting or running.
-pub(crate) struct Jobs {
-    pub(super) open: Mutex<HashMap<u128, OpenJob>>,
-    pub(super) tabs: Arc<tokio::sync::Mutex<()>>,
-    pub(super) announcements: mpsc::Sender<Announcement>,
-    pub(super) unclaimed_announcements: Mutex<Option<mpsc::Receiver<Announcement>>>,
-}
-
-impl Default for Jobs {
-    fn default() -> Self {
-        let (announcements, unclaimed) = mpsc::channel(QUEUED_ANNOUNCEMENTS);
-        let unclaimed_announcements = Mutex::new(Some(unclaimed));
-        Self {
-            open: Mutex::default(),
-            tabs: Arc::default(),
-            announcements,
-            unclaimed_announcements,
-        }
-    }
-}
 
 /// A job's place among the open ones, until it is dropped.
 pub(super) struct Taken {
@@ -59,12 +26,14 @@ pub(super) struct Taken {
     pub(super) cancel: CancellationToken,
     /// The most that the work costs, and what is added for priority.
     pub(super) quote: (Amount, Amount),
-    place: (Arc<Jobs>, u128),
+    jobs: Arc<Jobs>,
+    /// Its key among the open jobs.
+    place: u128,
 }
 
 impl Drop for Taken {
     fn drop(&mut self) {
-        self.place.0.open.lock().remove(&self.place.1);
+        self.jobs.open.lock().remove(&self.place);
     }
 }
 
@@ -143,7 +112,7 @@ impl Provider {
             bytes: job.event.to_json().len(),
         };
         self.jobs.open.lock().insert(place, open);
-        Taken { worker, job, cancel, quote, place: (self.jobs.clone(), place) }
+        Taken { worker, job, cancel, quote, jobs: self.jobs.clone(), place }
     }
 
     /// Waits its turn, and runs within the time limit.

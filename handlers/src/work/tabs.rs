@@ -7,9 +7,8 @@ use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Amount, LedgerError, Posting};
 use tokio::sync::OwnedMutexGuard;
 
-use super::Terms;
-use super::workers::Worker;
 use crate::Provider;
+use crate::jobs::{Terms, Worker};
 use crate::request::refusal;
 use crate::wire::RefusalKind;
 

@@ -27,7 +27,7 @@ pub struct Job {
 }
 
 impl Job {
-    pub(super) fn new(event: VerifiedEvent, payer: PublicKey, tags: Vec<Vec<String>>) -> Self {
+    pub(crate) fn new(event: VerifiedEvent, payer: PublicKey, tags: Vec<Vec<String>>) -> Self {
         Self { event, payer, tags, cost: Arc::new(u64::MAX.into()) }
     }
 
@@ -36,7 +36,7 @@ impl Job {
         self.cost.store(cost.units(), Ordering::Relaxed);
     }
 
-    pub(super) fn cost_within(&self, price: Amount) -> Amount {
+    pub(crate) fn cost_within(&self, price: Amount) -> Amount {
         price.min(self.cost.load(Ordering::Relaxed).into())
     }
 }
@@ -140,7 +140,7 @@ where
 }
 
 /// [`Handler`] in a form that can be boxed, and in which a panic is a failure.
-pub(super) trait Guarded: Send + Sync {
+pub(crate) trait Guarded: Send + Sync {
     fn quote(&self, job: &Job) -> Result<Amount, HandlerError>;
     fn run(&self, job: Job) -> BoxFuture<'_, Result<Draft, HandlerError>>;
 }

@@ -11,8 +11,7 @@ use stoa_settlement::Amount;
 use tokio::sync::watch;
 
 use super::gate::Gate;
-use super::handler::Guarded;
-use crate::{Handler, Provider};
+use super::handler::{Guarded, Handler};
 
 /// How long a result that may not be kept waits for its payer.
 const COLLECTION_TIME: Duration = Duration::from_secs(3600);
@@ -30,7 +29,7 @@ pub enum Keep {
 
 impl Keep {
     /// The last second of a result that is made at this moment. `None` is for ever.
-    pub(super) fn until(self) -> Option<Timestamp> {
+    pub(crate) fn until(self) -> Option<Timestamp> {
         match self {
             Self::Nothing | Self::UntilDelivered => Some(Clock::now() + COLLECTION_TIME),
             Self::Seconds(seconds) => {
@@ -41,6 +40,7 @@ impl Keep {
     }
 }
 
+/// How a handler's work is sold.
 #[derive(Debug, Clone)]
 pub struct Terms {
     pub capability: Option<CapabilityId>,
@@ -58,25 +58,48 @@ impl Default for Terms {
     }
 }
 
-pub(super) struct Worker {
+pub(crate) struct Worker {
     kind: u16,
-    pub(super) terms: Terms,
-    pub(super) handler: Box<dyn Guarded>,
-    pub(super) gate: Arc<Gate>,
-    pub(super) time_limit: Duration,
+    pub(crate) terms: Terms,
+    pub(crate) handler: Box<dyn Guarded>,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) time_limit: Duration,
 }
 
 #[derive(Default)]
 pub(crate) struct Workers(watch::Sender<Vec<Arc<Worker>>>);
 
 impl Workers {
+    /// Replaces any earlier handler for the capability, or any plain one for the kind.
+    pub(crate) fn add(&self, kind: u16, terms: Terms, handler: impl Handler) {
+        let gate = Gate::new(handler.parallel_jobs());
+        let time_limit = handler.time_limit();
+        let new = Worker { kind, terms, handler: Box::new(handler), gate, time_limit };
+        self.0.send_modify(|all| {
+            let capability = &new.terms.capability;
+            all.retain(|old| {
+                old.terms.capability != *capability || (capability.is_none() && old.kind != kind)
+            });
+            all.push(Arc::new(new));
+        });
+    }
+
+    pub(crate) fn remove(&self, capability: &CapabilityId) {
+        self.0
+            .send_modify(|all| all.retain(|old| old.terms.capability.as_ref() != Some(capability)));
+    }
+
+    pub(crate) fn clear(&self) {
+        self.0.send_replace(Vec::new());
+    }
+
     pub(crate) fn has(&self, kind: u16) -> bool {
         self.0.borrow().iter().any(|worker| worker.kind == kind)
     }
 
     /// The one that the `cap` tag names, at its highest major unless that says which. With no such
     /// tag, the kind's plain handler, or else its first capability.
-    pub(super) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, String> {
+    pub(crate) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, String> {
         let all = self.0.borrow();
         let of_kind = all.iter().filter(|worker| worker.kind == event.kind);
         let Some(name) = event.tag_values("cap").next() else {
@@ -94,7 +117,7 @@ impl Workers {
     }
 
     /// A program adds its handlers after the agent has started.
-    pub(super) async fn wait_for(&self, kind: u16, capability: &Option<String>) -> Arc<Worker> {
+    pub(crate) async fn wait_for(&self, kind: u16, capability: &Option<String>) -> Arc<Worker> {
         let mut changes = self.0.subscribe();
         loop {
             let is_it = |worker: &&Arc<Worker>| worker.kind == kind && worker.name() == *capability;
@@ -107,41 +130,7 @@ impl Workers {
 }
 
 impl Worker {
-    pub(super) fn name(&self) -> Option<String> {
+    pub(crate) fn name(&self) -> Option<String> {
         self.terms.capability.as_ref().map(ToString::to_string)
-    }
-}
-
-impl Provider {
-    /// Replaces any earlier handler for the capability, or any plain one for the kind.
-    pub fn add_handler(&self, kind: u16, terms: Terms, handler: impl Handler) {
-        let gate = Gate::new(handler.parallel_jobs());
-        let time_limit = handler.time_limit();
-        self.workers.0.send_modify(|all| {
-            all.retain(|old| {
-                old.terms.capability != terms.capability
-                    || (terms.capability.is_none() && old.kind != kind)
-            });
-            all.push(Arc::new(Worker {
-                kind,
-                terms,
-                handler: Box::new(handler),
-                gate,
-                time_limit,
-            }));
-        });
-    }
-
-    /// Jobs that it has taken are still done.
-    pub fn remove_handler(&self, capability: &CapabilityId) {
-        self.workers
-            .0
-            .send_modify(|all| all.retain(|old| old.terms.capability.as_ref() != Some(capability)));
-    }
-
-    /// Lets go of the handlers, which may hold the agent.
-    pub fn remove_all_handlers(&self) {
-        self.workers.0.send_replace(Vec::new());
-        self.set_desk(None);
     }
 }

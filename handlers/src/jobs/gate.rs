@@ -14,7 +14,7 @@ const USUAL_RANK: u16 = 500;
 /// Above any intent.
 const PAID_RANK: u16 = 2000;
 
-pub(super) fn rank(has_priority: bool) -> u16 {
+pub(crate) fn rank(has_priority: bool) -> u16 {
     if has_priority { PAID_RANK } else { USUAL_RANK }
 }
 

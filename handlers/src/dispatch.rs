@@ -1,0 +1,190 @@
+//! A request's way: unseal, decode, prove the payer, verify the event, and hand it to its service.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use stoa_connector::{
+    Code, Fulfill, Incoming, Receiver, Reject, Relation, Served, Shortfall, Target,
+};
+use stoa_identity::{Draft, Event, PacketSecret, PublicKey, VerifiedEvent, kind};
+use stoa_settlement::Account;
+use stoa_toon::{Batch, Document};
+use tracing::Instrument;
+
+use crate::parts::Part;
+use crate::request::{Request, invalid, refusal, undecodable};
+use crate::wire::{Envelope, RefusalKind, service};
+use crate::{Provider, query};
+
+#[async_trait]
+impl Receiver for Provider {
+    async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
+        match incoming.target {
+            Target::Agent(name) if name.is_empty() || service::ALL.contains(&name) => {
+                let is_short = matches!(name, service::STORAGE | service::QUERY | service::GOSSIP);
+                let _turn = if is_short { Some(incoming.link.turn().await) } else { None };
+                self.unseal_and_serve(incoming, name).await
+            }
+            _ => Err(Reject::new(
+                Code::UNREACHABLE,
+                format!("nothing answers at {}", incoming.prepare.destination),
+            )),
+        }
+    }
+}
+
+impl Provider {
+    async fn unseal_and_serve(&self, incoming: Incoming<'_>, name: &str) -> Result<Served, Reject> {
+        let sessions = &self.sender.sessions;
+        let prepare = incoming.prepare;
+        if let Some(answer) = sessions.answer_hello(self.sender.keys.own(), prepare) {
+            return answer;
+        }
+        let (seal, data) = match sessions.open(&prepare.data)? {
+            Some((seal, data)) => (Some(seal), data),
+            None => (None, prepare.data.clone()),
+        };
+        let outcome = self.serve(incoming, name, &data, seal.is_some()).await;
+        match seal {
+            Some(seal) => seal.answer(outcome),
+            None => outcome,
+        }
+    }
+
+    async fn serve(
+        &self,
+        incoming: Incoming<'_>,
+        name: &str,
+        data: &Bytes,
+        is_sealed: bool,
+    ) -> Result<Served, Reject> {
+        let Incoming { link, prepare, .. } = incoming;
+        if let Some(part) = Part::read(data)? {
+            let fulfillment = self.prove(incoming, &part.payer)?.fulfillment();
+            self.reassembly.add(incoming, part)?;
+            return Ok(Fulfill { fulfillment, data: Default::default() }.into());
+        }
+        let document = Document::parse(data).map_err(undecodable)?;
+        let envelope: Envelope = document.read().map_err(undecodable)?;
+        let is_inline =
+            envelope.body.is_none() && ![service::PUSH, service::REFUND].contains(&name);
+        let inline: Option<Event> =
+            is_inline.then(|| document.read()).transpose().map_err(undecodable)?;
+        let payer = envelope.payer.or(inline.as_ref().map(|event| event.pubkey));
+        let payer = payer.ok_or_else(|| undecodable("`payer` is missing"))?;
+        let secret = self.prove(incoming, &payer)?;
+        let asset = &self.sender.connector.settings().asset;
+        if envelope.asset.as_ref().is_some_and(|theirs| theirs != asset) {
+            return Err(invalid(format_args!("this agent's prices are in {asset}")));
+        }
+        if let Some(min) = envelope.min.filter(|min| prepare.amount < *min) {
+            return Err(Shortfall::new(min, prepare.amount).into());
+        }
+
+        // A child is taken for the payer's own client, unless the payer says otherwise.
+        let is_client = link.relation() == Some(Relation::Child);
+        let is_direct = link.peer().key() == Some(payer) || (is_client && !envelope.relayed);
+        let body = envelope.body;
+        let request = Request {
+            link,
+            amount: prepare.amount,
+            condition: prepare.condition,
+            expires_at: prepare.expires_at,
+            payer,
+            envelope,
+            secret,
+            is_direct,
+            is_sealed,
+        };
+        if name == service::REFUND {
+            return Ok(Self::take_refund(&request));
+        }
+        let event = match body {
+            Some(body) => Some(self.reassembly.event(payer, body).await?),
+            None => inline,
+        };
+        let served = match event {
+            Some(event) if name != service::PUSH => {
+                let event = event.verify().map_err(invalid)?;
+                let span =
+                    tracing::debug_span!("request", service = name, %payer, kind = event.kind);
+                self.dispatch(name, &request, event).instrument(span).await
+            }
+            large => {
+                self.inboxes.deliver(&request, document.read().map_err(undecodable)?, large).await
+            }
+        };
+        // After a quote the same parts are paid for, so they are kept until then.
+        let is_quote = served.as_ref().is_err_and(|reject| reject.code == Code::INVALID_AMOUNT);
+        if let Some(body) = body
+            && !is_quote
+        {
+            self.reassembly.forget(payer, body);
+        }
+        served
+    }
+
+    /// Only `payer` and this agent can make a condition that matches.
+    fn prove(&self, incoming: Incoming<'_>, payer: &PublicKey) -> Result<PacketSecret, Reject> {
+        let key = self.sender.keys.with(payer).ok();
+        let secret = key
+            .map(|key| key.packet(incoming.prepare.destination.as_str(), &incoming.prepare.data));
+        let secret = secret.filter(|secret| secret.condition() == incoming.prepare.condition);
+        secret.ok_or_else(|| {
+            Reject::new(
+                Code::WRONG_CONDITION,
+                "the condition is not the payer's for this destination and data",
+            )
+        })
+    }
+
+    async fn dispatch(
+        &self,
+        name: &str,
+        request: &Request<'_>,
+        event: VerifiedEvent,
+    ) -> Result<Served, Reject> {
+        let name = match name {
+            "" if event.kind == kind::QUERY && query::looks_like_one(&event.content) => {
+                service::QUERY
+            }
+            "" if event.kind == kind::AINP || self.workers.has(event.kind) => service::WORK,
+            named => named,
+        };
+        match name {
+            service::QUERY => self.answer(request, &event).await,
+            service::WORK if event.kind == kind::AINP => {
+                Box::pin(self.serve_at_desk(request, event)).await
+            }
+            service::WORK => Box::pin(self.work(request, event)).await,
+            service::GOSSIP => self.take_gossip(request, event).await,
+            _ => self.store_paid(request, event).await,
+        }
+    }
+
+    async fn serve_at_desk(
+        &self,
+        request: &Request<'_>,
+        event: VerifiedEvent,
+    ) -> Result<Served, Reject> {
+        let desk = self.desk.lock().clone().ok_or_else(|| {
+            refusal(RefusalKind::Blocked, "this agent is not running as a broker")
+        })?;
+        let signed = |answer: Draft| {
+            Batch::of(&self.sender.keys.own().sign(answer.tag(["e".into(), event.id.to_string()])))
+        };
+        let errand = match desk.consider(&event, request.payer).await {
+            Ok(errand) => errand,
+            Err(refused) => {
+                let data = refused.answer.map(|answer| signed(answer).to_array());
+                return Err(refusal(RefusalKind::Blocked, refused.reason)
+                    .with_data(data.unwrap_or_default()));
+            }
+        };
+        let (mut bill, paid) = self.hold_payment(request, errand.price, false, None).await?;
+        bill.posting = errand
+            .posting
+            .and(bill.posting)
+            .credit(Account::Prepaid(request.payer), paid.excess_over(errand.price));
+        Ok(bill.served_then(request.fulfill(signed(errand.answer).to_array()), errand.then))
+    }
+}

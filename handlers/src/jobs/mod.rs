@@ -1,0 +1,55 @@
+//! The registered handlers, and the jobs that are waiting for them or running. `work/` sells them.
+
+pub(crate) mod gate;
+mod handler;
+mod workers;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stoa_identity::VerifiedEvent;
+use stoa_settlement::Amount;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+pub use self::handler::{Handler, HandlerError, Job, handler_fn};
+pub use self::workers::{Keep, Terms};
+pub(crate) use self::workers::{Worker, Workers};
+
+const QUEUED_ANNOUNCEMENTS: usize = 256;
+
+/// An event for the relays that a request named.
+pub struct Announcement {
+    pub event: VerifiedEvent,
+    pub relays: Vec<String>,
+}
+
+pub(crate) struct OpenJob {
+    pub(crate) job: Job,
+    pub(crate) cancel: CancellationToken,
+    pub(crate) capability: Option<String>,
+    pub(crate) price: Amount,
+    pub(crate) bytes: usize,
+}
+
+/// The jobs that are waiting or running.
+pub(crate) struct Jobs {
+    pub(crate) open: Mutex<HashMap<u128, OpenJob>>,
+    pub(crate) tabs: Arc<tokio::sync::Mutex<()>>,
+    pub(crate) announcements: mpsc::Sender<Announcement>,
+    pub(crate) unclaimed_announcements: Mutex<Option<mpsc::Receiver<Announcement>>>,
+}
+
+impl Default for Jobs {
+    fn default() -> Self {
+        let (announcements, unclaimed) = mpsc::channel(QUEUED_ANNOUNCEMENTS);
+        let unclaimed_announcements = Mutex::new(Some(unclaimed));
+        Self {
+            open: Mutex::default(),
+            tabs: Arc::default(),
+            announcements,
+            unclaimed_announcements,
+        }
+    }
+}
