@@ -5,7 +5,7 @@ use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
 
 use crate::Provider;
-use crate::locks::Claim;
+use crate::locks::RequestLock;
 use crate::request::{Request, invalid};
 
 /// What one request costs.
@@ -30,7 +30,7 @@ impl Charge {
 /// Money that is held for a service. Dropping it charges nothing.
 pub(crate) struct Bill {
     pub(crate) posting: Posting,
-    claim: Option<Claim>,
+    lock: Option<RequestLock>,
 }
 
 impl Bill {
@@ -43,9 +43,9 @@ impl Bill {
         fulfill: Fulfill,
         then: impl FnOnce() + Send + 'static,
     ) -> Served {
-        let Self { posting, claim } = self;
+        let Self { posting, lock } = self;
         let then = move || {
-            drop(claim);
+            drop(lock);
             then();
         };
         Served { fulfill, posting, then: Some(Box::new(then)) }
@@ -89,9 +89,9 @@ impl Provider {
             return Err(shortfall.into());
         }
         let from_credit = price.excess_over(request.amount);
-        let mut bill = Bill { posting: Posting::default(), claim: None };
+        let mut bill = Bill { posting: Posting::default(), lock: None };
         if is_once || !from_credit.is_zero() {
-            bill.claim = Some(self.claim_first_time(request).await?);
+            bill.lock = Some(self.lock_unless_served(request).await?);
             let keep_until = stale_at.map(Timestamp::seconds);
             let memo = Memo { key: request.condition, value: Vec::new(), keep_until };
             let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
@@ -105,16 +105,16 @@ impl Provider {
     }
 
     /// The condition covers the whole request, nonce and all, so it names a replay.
-    async fn claim_first_time(&self, request: &Request<'_>) -> Result<Claim, Reject> {
+    async fn lock_unless_served(&self, request: &Request<'_>) -> Result<RequestLock, Reject> {
         if request.envelope.nonce.as_ref().is_none_or(String::is_empty) {
             return Err(invalid(
                 "a request that moves prepaid credit or changes a subscription needs a `nonce`",
             ));
         }
-        let claim = self.claims.claim(request.condition)?;
+        let lock = self.locks.try_lock(request.condition)?;
         match self.ledger.memo(request.condition).await? {
             Some(_) => Err(request.duplicate("the request was already served", "")),
-            None => Ok(claim),
+            None => Ok(lock),
         }
     }
 }

@@ -6,7 +6,7 @@ use stoa_identity::{Draft, PublicKey, VerifiedEvent};
 use stoa_settlement::{Amount, Posting};
 
 /// What a request would do. Dropping it does nothing, so it also serves as a quote.
-pub struct Errand {
+pub struct BrokerAction {
     pub price: Amount,
     pub answer: Draft,
     /// Credits the price, and is otherwise balanced.
@@ -24,11 +24,11 @@ pub struct BrokerRefusal {
 
 /// Takes the AINP envelopes that come in packets.
 #[async_trait]
-pub trait Desk: Send + Sync {
+pub trait BrokerService: Send + Sync {
     /// Works out what a request would do, and changes nothing.
     async fn consider(
         &self,
         event: &VerifiedEvent,
         payer: PublicKey,
-    ) -> Result<Errand, BrokerRefusal>;
+    ) -> Result<BrokerAction, BrokerRefusal>;
 }

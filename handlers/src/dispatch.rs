@@ -153,7 +153,7 @@ impl Provider {
         match name {
             service::QUERY => self.answer(request, &event).await,
             service::WORK if event.kind == kind::AINP => {
-                Box::pin(self.serve_at_desk(request, event)).await
+                Box::pin(self.serve_by_broker(request, event)).await
             }
             service::WORK => Box::pin(self.work(request, event)).await,
             service::GOSSIP => self.take_gossip(request, event).await,
@@ -161,30 +161,30 @@ impl Provider {
         }
     }
 
-    async fn serve_at_desk(
+    async fn serve_by_broker(
         &self,
         request: &Request<'_>,
         event: VerifiedEvent,
     ) -> Result<Served, Reject> {
-        let desk = self.desk.lock().clone().ok_or_else(|| {
+        let broker = self.broker.lock().clone().ok_or_else(|| {
             refusal(RefusalKind::Blocked, "this agent is not running as a broker")
         })?;
         let signed = |answer: Draft| {
             Batch::of(&self.sender.keys.own().sign(answer.tag(["e".into(), event.id.to_string()])))
         };
-        let errand = match desk.consider(&event, request.payer).await {
-            Ok(errand) => errand,
+        let action = match broker.consider(&event, request.payer).await {
+            Ok(action) => action,
             Err(refused) => {
                 let data = refused.answer.map(|answer| signed(answer).to_array());
                 return Err(refusal(RefusalKind::Blocked, refused.reason)
                     .with_data(data.unwrap_or_default()));
             }
         };
-        let (mut bill, paid) = self.hold_payment(request, errand.price, false, None).await?;
-        bill.posting = errand
+        let (mut bill, paid) = self.hold_payment(request, action.price, false, None).await?;
+        bill.posting = action
             .posting
             .and(bill.posting)
-            .credit(Account::Prepaid(request.payer), paid.excess_over(errand.price));
-        Ok(bill.served_then(request.fulfill(signed(errand.answer).to_array()), errand.then))
+            .credit(Account::Prepaid(request.payer), paid.excess_over(action.price));
+        Ok(bill.served_then(request.fulfill(signed(action.answer).to_array()), action.then))
     }
 }

@@ -13,7 +13,7 @@ use stoa_seams::Backoff;
 use crate::request::{Request, invalid, refusal};
 use crate::rounds::Round;
 use crate::wire::{Envelope, RefusalKind, service};
-use crate::{Letter, Provider, Sender};
+use crate::{Payload, Provider, Sender};
 
 /// The most times that an event is passed on.
 pub const MAX_HOPS: u8 = 3;
@@ -82,9 +82,9 @@ impl Provider {
         }
         let sender = self.sender.clone();
         self.sender.connector.tasks().spawn("pass an event on", async move {
-            let Ok(letter) = Letter::of(&event) else { return };
+            let Ok(payload) = Payload::of(&event) else { return };
             let follows = listeners(&sender, source);
-            join_all(follows.map(|(key, link)| tell(&sender, key, link, &letter, round.hops - 1)))
+            join_all(follows.map(|(key, link)| tell(&sender, key, link, &payload, round.hops - 1)))
                 .await;
             drop(round);
         });
@@ -105,15 +105,15 @@ pub(crate) fn listeners(
     linked.filter(move |(key, _)| Some(*key) != source && routes.is_mutual_follow(key))
 }
 
-async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, letter: &Letter, hops: u8) {
+async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, payload: &Payload, hops: u8) {
     let Ok(destination) = Address::of_key(&follow).child(service::GOSSIP) else { return };
     let way = link.into();
     let mut backoff = Backoff::growing(FIRST_RETRY, 4, LONGEST_RETRY);
-    let course =
-        crate::Course { way: &way, to: follow, destination: &destination, is_sealed: false };
+    let addressing =
+        crate::Addressing { way: &way, to: follow, destination: &destination, is_sealed: false };
     for retries_left in (0..=RETRIES).rev() {
         let envelope = Envelope { hops, ..Envelope::default() };
-        let Err(rejected) = sender.send_unpaid(course, letter, envelope).await else {
+        let Err(rejected) = sender.send_unpaid(addressing, payload, envelope).await else {
             return;
         };
         let reject = rejected.reject;

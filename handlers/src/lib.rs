@@ -26,11 +26,11 @@ mod subscriptions;
 pub mod wire;
 mod work;
 
-pub use broker::{BrokerRefusal, Desk, Errand};
+pub use broker::{BrokerAction, BrokerRefusal, BrokerService};
 pub use gossip::MAX_HOPS;
 pub use inbox::{Inbox, ReceivedPush};
-pub use jobs::{Announcement, Handler, HandlerError, Job, Keep, Terms, handler_fn};
+pub use jobs::{Announcement, Handler, HandlerError, Job, Keep, SaleTerms, handler_fn};
 pub use prices::Prices;
 pub use provider::{Provider, Quotas};
-pub use sender::{Course, Letter, Rejected, Sender};
+pub use sender::{Addressing, Payload, Rejected, Sender};
 pub use work::{JobState, Ticket};

@@ -9,25 +9,25 @@ use stoa_identity::Digest;
 
 /// What is being served at this moment. What has been served is in the ledger's memos.
 #[derive(Default)]
-pub(crate) struct Claims(Mutex<HashSet<Digest>>);
+pub(crate) struct RequestLocks(Mutex<HashSet<Digest>>);
 
 /// The sole right to serve something, until its posting is on disk.
-pub(crate) struct Claim {
-    claims: Arc<Claims>,
+pub(crate) struct RequestLock {
+    locks: Arc<RequestLocks>,
     key: Digest,
 }
 
-impl Claims {
-    pub(crate) fn claim(self: &Arc<Self>, key: Digest) -> Result<Claim, Reject> {
+impl RequestLocks {
+    pub(crate) fn try_lock(self: &Arc<Self>, key: Digest) -> Result<RequestLock, Reject> {
         if !self.0.lock().insert(key) {
             return Err(Reject::new(Code::BUSY, "the same request is being served"));
         }
-        Ok(Claim { claims: self.clone(), key })
+        Ok(RequestLock { locks: self.clone(), key })
     }
 }
 
-impl Drop for Claim {
+impl Drop for RequestLock {
     fn drop(&mut self) {
-        self.claims.0.lock().remove(&self.key);
+        self.locks.0.lock().remove(&self.key);
     }
 }

@@ -9,10 +9,10 @@ use stoa_identity::{PublicKey, SharedKeys};
 use stoa_relay::Store;
 use stoa_settlement::Ledger;
 
-use crate::broker::Desk;
+use crate::broker::BrokerService;
 use crate::inbox::{Inbox, Inboxes};
 use crate::jobs::{Jobs, Workers};
-use crate::locks::Claims;
+use crate::locks::RequestLocks;
 use crate::parts::Reassembly;
 use crate::rounds::Gossip;
 use crate::subscriptions::Subscriptions;
@@ -37,13 +37,13 @@ pub struct Provider {
     pub(crate) ledger: Arc<dyn Ledger>,
     pub(crate) prices: Arc<Prices>,
     pub(crate) quotas: Quotas,
-    pub(crate) claims: Arc<Claims>,
+    pub(crate) locks: Arc<RequestLocks>,
     pub(crate) gossip: Arc<Gossip>,
     pub(crate) inboxes: Arc<Inboxes>,
     pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) workers: Arc<Workers>,
     pub(crate) jobs: Arc<Jobs>,
-    pub(crate) desk: Arc<Mutex<Option<Arc<dyn Desk>>>>,
+    pub(crate) broker: Arc<Mutex<Option<Arc<dyn BrokerService>>>>,
     pub(crate) reassembly: Arc<Reassembly>,
 }
 
@@ -62,13 +62,13 @@ impl Provider {
             ledger,
             prices: Arc::new(prices),
             quotas,
-            claims: Arc::default(),
+            locks: Arc::default(),
             gossip: Arc::new(Gossip::new()),
             inboxes: Arc::default(),
             subscriptions: Arc::default(),
             workers: Arc::default(),
             jobs: Arc::default(),
-            desk: Arc::default(),
+            broker: Arc::default(),
             reassembly: Arc::default(),
         }
     }
@@ -78,8 +78,8 @@ impl Provider {
     }
 
     /// Names the broker that takes AINP envelopes. `None` lets go of it.
-    pub fn set_desk(&self, desk: Option<Arc<dyn Desk>>) {
-        *self.desk.lock() = desk;
+    pub fn set_broker(&self, broker: Option<Arc<dyn BrokerService>>) {
+        *self.broker.lock() = broker;
     }
 
     /// Receives what `provider` pushes. `id` is a subscription's, or a job's.

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::subscriptions::Subscription;
 use crate::wire::{Envelope, Push, PushState};
-use crate::{Course, Letter, Provider, prices};
+use crate::{Addressing, Payload, Provider, prices};
 
 /// How long a subscriber may stay out of reach or out of credit.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -69,8 +69,8 @@ impl Pusher {
         self.subscription.tasks.stop();
         if let End::Saying(reason) = end {
             let push = Push { reason, ..self.head(PushState::Closed) };
-            if let Ok(letter) = letter(&push, &Batch::default(), None) {
-                let _ = self.try_each_way(&letter).await;
+            if let Ok(payload) = payload(&push, &Batch::default(), None) {
+                let _ = self.try_each_way(&payload).await;
             }
         }
     }
@@ -121,8 +121,8 @@ impl Pusher {
             else {
                 break;
             };
-            let fits = stored.json.len() <= 2 * Letter::ROOM
-                && batch.push_within(stored.event(), Letter::ROOM - HEAD_BYTES);
+            let fits = stored.json.len() <= 2 * Payload::ROOM
+                && batch.push_within(stored.event(), Payload::ROOM - HEAD_BYTES);
             if !fits {
                 // An event that fits no packet goes alone, in parts.
                 if batch.is_empty() {
@@ -243,12 +243,12 @@ impl Pusher {
         events: &Batch,
         large: Option<&Stored>,
     ) -> Result<(), End> {
-        let letter = letter(&push, events, large)?;
+        let payload = payload(&push, events, large)?;
         let subscription = self.subscription.clone();
         let deadline = Instant::now() + PATIENCE;
         let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
-            let sent = subscription.tasks.unless_stopped(self.try_each_way(&letter)).await;
+            let sent = subscription.tasks.unless_stopped(self.try_each_way(&payload)).await;
             match sent.map_err(|_| End::Quietly)? {
                 Ok(()) => break,
                 Err(reject) if reject.code.is_temporary() && Instant::now() < deadline => {}
@@ -268,12 +268,12 @@ impl Pusher {
         Ok(())
     }
 
-    async fn try_each_way(&mut self, letter: &Letter) -> Result<(), Reject> {
+    async fn try_each_way(&mut self, payload: &Payload) -> Result<(), Reject> {
         let Subscription { payer, destination, is_sealed, .. } = &*self.subscription;
         let mut worst = Reject::new(Code::PEER_UNREACHABLE, "the link is down");
         for (number, way) in self.ways()?.iter().enumerate() {
-            let course = Course { way, to: *payer, destination, is_sealed: *is_sealed };
-            let sent = self.provider.sender.send_unpaid(course, letter, Envelope::default());
+            let addressing = Addressing { way, to: *payer, destination, is_sealed: *is_sealed };
+            let sent = self.provider.sender.send_unpaid(addressing, payload, Envelope::default());
             match sent.await.map_err(|rejected| rejected.reject) {
                 Ok(_) => return Ok(()),
                 // One path that may come back is reason enough to keep trying.
@@ -299,16 +299,16 @@ impl Pusher {
     }
 }
 
-fn letter(
+fn payload(
     push: &Push,
     events: &Batch,
     large: Option<&Stored>,
-) -> Result<Letter, stoa_toon::ToonError> {
+) -> Result<Payload, stoa_toon::ToonError> {
     let fields = stoa_toon::join(stoa_toon::encode(push)?, &events.to_field());
-    let mut letter = match large {
-        Some(large) => Letter::large(stoa_toon::encode(large.event())?),
-        None => Letter::small(String::new()),
+    let mut payload = match large {
+        Some(large) => Payload::large(stoa_toon::encode(large.event())?),
+        None => Payload::small(String::new()),
     };
-    letter.fields = fields;
-    Ok(letter)
+    payload.fields = fields;
+    Ok(payload)
 }

@@ -87,7 +87,7 @@ impl Provider {
             }
             (Some("JOB"), Some(id)) => {
                 let part = field("part", items.next().unwrap_or_default())?;
-                Box::pin(self.tell_of_job(request, field("id", id)?, part)).await
+                Box::pin(self.answer_job_query(request, field("id", id)?, part)).await
             }
             (Some("TAKEN"), Some(id)) => {
                 Box::pin(self.note_delivery(request, field("id", id)?)).await

@@ -7,7 +7,7 @@ use stoa_settlement::{Account, Amount, Posting};
 
 use crate::request::{Request, internal, refusal};
 use crate::wire::{Envelope, RefusalKind, Withdrawn, service};
-use crate::{Course, Provider};
+use crate::{Addressing, Provider};
 
 impl Provider {
     /// `["WITHDRAW"]`: sends as much as one packet can carry. The path's fee comes out of it.
@@ -39,13 +39,13 @@ impl Provider {
             }
             // The payer refuses less, so no hop can keep more than the fee that it announced.
             let envelope = Envelope { min: Some(amount.excess_over(fee)), ..Envelope::default() };
-            let course = Course {
+            let addressing = Addressing {
                 way: &way,
                 to: request.payer,
                 destination: &destination,
                 is_sealed: request.is_sealed,
             };
-            match self.sender.refund(course, amount, envelope).await {
+            match self.sender.refund(addressing, amount, envelope).await {
                 Ok(()) => break,
                 Err(reject)
                     if matches!(

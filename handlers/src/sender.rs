@@ -23,13 +23,13 @@ const PARTS_IN_FLIGHT: usize = 16;
 
 /// What a packet says beside its envelope, encoded once for every attempt.
 #[derive(Debug, Clone)]
-pub struct Letter {
+pub struct Payload {
     pub(crate) fields: String,
     /// An event that goes ahead in parts, and its hash.
     large: Option<(String, Digest)>,
 }
 
-impl Letter {
+impl Payload {
     /// The most that the fields may take.
     pub(crate) const ROOM: usize = MAX_DATA_BYTES - ENVELOPE_BYTES;
 
@@ -50,7 +50,7 @@ impl Letter {
 
 /// Whom a packet is for, and how it gets there.
 #[derive(Clone, Copy)]
-pub struct Course<'a> {
+pub struct Addressing<'a> {
     pub way: &'a Way,
     pub to: PublicKey,
     pub destination: &'a Address,
@@ -79,9 +79,9 @@ pub struct Sender {
     pub(crate) sessions: Arc<Sessions>,
 }
 
-fn prepare(course: Course<'_>, amount: Amount, condition: Digest, data: Bytes) -> Prepare {
+fn prepare(addressing: Addressing<'_>, amount: Amount, condition: Digest, data: Bytes) -> Prepare {
     let expires_at = Clock::system_time() + MAX_LIFETIME;
-    let destination = course.destination.clone();
+    let destination = addressing.destination.clone();
     Prepare { amount, expires_at, condition, destination, data }
 }
 
@@ -90,94 +90,98 @@ impl Sender {
         &self.keys
     }
 
-    /// Sends a large letter's parts. Does nothing for a small one.
-    pub async fn send_parts(&self, course: Course<'_>, letter: &Letter) -> Result<(), Rejected> {
-        let Some((body, hash)) = &letter.large else { return Ok(()) };
+    /// Sends a large payload's parts. Does nothing for a small one.
+    pub async fn send_parts(
+        &self,
+        addressing: Addressing<'_>,
+        payload: &Payload,
+    ) -> Result<(), Rejected> {
+        let Some((body, hash)) = &payload.large else { return Ok(()) };
         let parts: Vec<_> = parts::split(self.keys.own().public_key(), *hash, body).collect();
-        let sends =
-            stream::iter(parts).map(|part| self.send_data(course, None, Amount::ZERO, part.into()));
+        let sends = stream::iter(parts)
+            .map(|part| self.send_data(addressing, None, Amount::ZERO, part.into()));
         sends.buffer_unordered(PARTS_IN_FLIGHT).try_for_each(|_| std::future::ready(Ok(()))).await
     }
 
-    /// Sends a letter whose parts have gone ahead. Fills in `payer`, `nonce`, `relayed` and `body`.
+    /// Sends a payload whose parts have gone ahead. Fills in `payer`, `nonce`, `relayed` and `body`.
     pub async fn send(
         &self,
-        course: Course<'_>,
+        addressing: Addressing<'_>,
         amount: Amount,
-        letter: &Letter,
+        payload: &Payload,
         envelope: Envelope,
     ) -> Result<Bytes, Rejected> {
         let envelope = Envelope {
-            relayed: envelope.relayed && course.way.link.peer().key() != Some(course.to),
-            body: letter.large.as_ref().map(|(_, hash)| *hash),
+            relayed: envelope.relayed && addressing.way.link.peer().key() != Some(addressing.to),
+            body: payload.large.as_ref().map(|(_, hash)| *hash),
             ..envelope
         };
-        let data = stoa_toon::join(self.signed_off(envelope)?, &letter.fields);
-        self.send_data(course, None, amount, data.into()).await
+        let data = stoa_toon::join(self.encode_as_payer(envelope)?, &payload.fields);
+        self.send_data(addressing, None, amount, data.into()).await
     }
 
     pub(crate) async fn send_unpaid(
         &self,
-        course: Course<'_>,
-        letter: &Letter,
+        addressing: Addressing<'_>,
+        payload: &Payload,
         envelope: Envelope,
     ) -> Result<Bytes, Rejected> {
-        self.send_parts(course, letter).await?;
-        self.send(course, Amount::ZERO, letter, envelope).await
+        self.send_parts(addressing, payload).await?;
+        self.send(addressing, Amount::ZERO, payload, envelope).await
     }
 
     /// Pays an agent out of its own prepaid credit here.
     pub(crate) async fn refund(
         &self,
-        course: Course<'_>,
+        addressing: Addressing<'_>,
         amount: Amount,
         envelope: Envelope,
     ) -> Result<(), Reject> {
-        let account = Account::Prepaid(course.to);
-        let data = self.signed_off(envelope)?;
-        match self.send_data(course, Some(account), amount, data.into()).await {
+        let account = Account::Prepaid(addressing.to);
+        let data = self.encode_as_payer(envelope)?;
+        match self.send_data(addressing, Some(account), amount, data.into()).await {
             Err(Rejected { reject, was_paid: false, .. }) => Err(reject),
             _ => Ok(()),
         }
     }
 
-    fn signed_off(&self, envelope: Envelope) -> Result<String, Reject> {
+    fn encode_as_payer(&self, envelope: Envelope) -> Result<String, Reject> {
         let payer = Some(self.keys.own().public_key());
         let nonce = Some(random_nonce());
         stoa_toon::encode(&Envelope { payer, nonce, ..envelope }).map_err(invalid)
     }
 
-    async fn session(&self, course: Course<'_>) -> Result<Arc<Session>, Reject> {
-        if let Some(session) = self.sessions.with(&course.to) {
+    async fn session(&self, addressing: Addressing<'_>) -> Result<Arc<Session>, Reject> {
+        if let Some(session) = self.sessions.with(&addressing.to) {
             return Ok(session);
         }
         let (hello, message) =
-            Hello::new(course.to).ok_or_else(|| internal("no session could be begun"))?;
+            Hello::new(addressing.to).ok_or_else(|| internal("no session could be begun"))?;
         let (data, fulfillment) = sealing::hello(&message);
-        let packet = prepare(course, Amount::ZERO, Digest::of(&[fulfillment.as_bytes()]), data);
+        let packet = prepare(addressing, Amount::ZERO, Digest::of(&[fulfillment.as_bytes()]), data);
         let answer = self
             .connector
-            .send(course.way, packet)
+            .send(addressing.way, packet)
             .await
             .map_err(|reject| sealing::unless_forged(reject, false))?;
         let session = Arc::new(hello.finish(&answer.data).ok_or_else(tampered)?);
-        self.sessions.keep(course.to, &session);
+        self.sessions.keep(addressing.to, &session);
         Ok(session)
     }
 
     /// From this agent's own spending, unless `account` says otherwise.
     async fn send_data(
         &self,
-        course: Course<'_>,
+        addressing: Addressing<'_>,
         account: Option<Account>,
         amount: Amount,
         data: Bytes,
     ) -> Result<Bytes, Rejected> {
-        let attempt = || self.send_once(course, account.clone(), amount, data.clone());
+        let attempt = || self.send_once(addressing, account.clone(), amount, data.clone());
         match attempt().await {
             Err(first)
-                if course.is_sealed
-                    && self.sessions.forget_if_unknown(&course.to, &first.reject) =>
+                if addressing.is_sealed
+                    && self.sessions.forget_if_unknown(&addressing.to, &first.reject) =>
             {
                 Box::pin(attempt()).await
             }
@@ -187,23 +191,26 @@ impl Sender {
 
     async fn send_once(
         &self,
-        course: Course<'_>,
+        addressing: Addressing<'_>,
         account: Option<Account>,
         amount: Amount,
         mut data: Bytes,
     ) -> Result<Bytes, Rejected> {
         let mut seal = None;
-        if course.is_sealed {
-            let sealed = Seal::request(self.session(course).await?, &data)
+        if addressing.is_sealed {
+            let sealed = Seal::request(self.session(addressing).await?, &data)
                 .map(|(seal, data)| (Some(seal), data));
             (seal, data) = sealed.ok_or_else(|| invalid("the request is too large to seal"))?;
         }
-        let secret =
-            self.keys.with(&course.to).map_err(invalid)?.packet(course.destination.as_str(), &data);
-        let packet = prepare(course, amount, secret.condition(), data);
+        let secret = self
+            .keys
+            .with(&addressing.to)
+            .map_err(invalid)?
+            .packet(addressing.destination.as_str(), &data);
+        let packet = prepare(addressing, amount, secret.condition(), data);
         let reply = match account {
-            Some(account) => self.connector.send_from(account, course.way, packet).await,
-            None => self.connector.send(course.way, packet).await,
+            Some(account) => self.connector.send_from(account, addressing.way, packet).await,
+            None => self.connector.send(addressing.way, packet).await,
         };
         let reject = match (reply, seal) {
             (Ok(fulfill), None) => return Ok(fulfill.data),

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 pub use self::handler::{Handler, HandlerError, Job, handler_fn};
-pub use self::workers::{Keep, Terms};
+pub use self::workers::{Keep, SaleTerms};
 pub(crate) use self::workers::{Worker, Workers};
 
 const QUEUED_ANNOUNCEMENTS: usize = 256;
@@ -36,7 +36,7 @@ pub(crate) struct OpenJob {
 /// The jobs that are waiting or running.
 pub(crate) struct Jobs {
     pub(crate) open: Mutex<HashMap<u128, OpenJob>>,
-    pub(crate) tabs: Arc<tokio::sync::Mutex<()>>,
+    pub(crate) usage_lock: Arc<tokio::sync::Mutex<()>>,
     pub(crate) announcements: mpsc::Sender<Announcement>,
     pub(crate) unclaimed_announcements: Mutex<Option<mpsc::Receiver<Announcement>>>,
 }
@@ -47,7 +47,7 @@ impl Default for Jobs {
         let unclaimed_announcements = Mutex::new(Some(unclaimed));
         Self {
             open: Mutex::default(),
-            tabs: Arc::default(),
+            usage_lock: Arc::default(),
             announcements,
             unclaimed_announcements,
         }

@@ -42,7 +42,7 @@ impl Keep {
 
 /// How a handler's work is sold.
 #[derive(Debug, Clone)]
-pub struct Terms {
+pub struct SaleTerms {
     pub capability: Option<CapabilityId>,
     pub keep: Keep,
     /// The price buys all of a payer's jobs for so long.
@@ -51,7 +51,7 @@ pub struct Terms {
     pub session: Option<(Amount, Duration)>,
 }
 
-impl Default for Terms {
+impl Default for SaleTerms {
     fn default() -> Self {
         let keep = Keep::Seconds(86_400);
         Self { capability: None, keep, subscription: None, session: None }
@@ -60,7 +60,7 @@ impl Default for Terms {
 
 pub(crate) struct Worker {
     kind: u16,
-    pub(crate) terms: Terms,
+    pub(crate) terms: SaleTerms,
     pub(crate) handler: Box<dyn Guarded>,
     pub(crate) gate: Arc<Gate>,
     pub(crate) time_limit: Duration,
@@ -71,7 +71,7 @@ pub(crate) struct Workers(watch::Sender<Vec<Arc<Worker>>>);
 
 impl Workers {
     /// Replaces any earlier handler for the capability, or any plain one for the kind.
-    pub(crate) fn add(&self, kind: u16, terms: Terms, handler: impl Handler) {
+    pub(crate) fn add(&self, kind: u16, terms: SaleTerms, handler: impl Handler) {
         let gate = Gate::new(handler.parallel_jobs());
         let time_limit = handler.time_limit();
         let new = Worker { kind, terms, handler: Box::new(handler), gate, time_limit };

@@ -14,7 +14,7 @@ use stoa_settlement::{Account, Amount, LedgerError, Posting};
 use tokio::time::timeout;
 
 use super::results::with_expiry;
-use super::running::{Failure, Taken};
+use super::running::{AdmittedJob, Failure};
 use super::{JobState, Ticket, results, ticket};
 use crate::Provider;
 use crate::jobs::{HandlerError, Keep, gate};
@@ -27,7 +27,7 @@ type Running = BoxFuture<'static, Result<Draft, Failure>>;
 /// How the payer hears of the end.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Return {
+pub(super) enum ReturnPath {
     Push {
         destination: Address,
         is_sealed: bool,
@@ -46,17 +46,22 @@ pub(super) struct Escrow {
     quote: (Amount, Amount),
     has_priority: bool,
     keep: Keep,
-    way_back: Return,
+    way_back: ReturnPath,
 }
 
 impl Escrow {
-    pub(super) fn new(taken: &Taken, paid: Amount, has_priority: bool, way_back: Return) -> Self {
+    pub(super) fn new(
+        admitted: &AdmittedJob,
+        paid: Amount,
+        has_priority: bool,
+        way_back: ReturnPath,
+    ) -> Self {
         Self {
-            ticket: taken.ticket(paid),
-            request: Event::clone(&taken.job.event),
-            quote: taken.quote,
+            ticket: admitted.ticket(paid),
+            request: Event::clone(&admitted.job.event),
+            quote: admitted.quote,
             has_priority,
-            keep: taken.worker.terms.keep,
+            keep: admitted.worker.terms.keep,
             way_back,
         }
     }
@@ -82,7 +87,7 @@ impl Provider {
             if !escrow.ticket.capability.as_deref().is_none_or(&is_on_offer) {
                 escrow.ticket.deadline = Timestamp::MIN;
             }
-            self.see_through(escrow, None);
+            self.run_in_escrow(escrow, None);
         }
         Ok(())
     }
@@ -110,12 +115,12 @@ impl Provider {
             .collect())
     }
 
-    pub(super) fn see_through(&self, mut escrow: Escrow, begun: Option<(Taken, Running)>) {
+    pub(super) fn run_in_escrow(&self, mut escrow: Escrow, begun: Option<(AdmittedJob, Running)>) {
         let provider = self.clone();
         self.sender.connector.tasks().spawn("run a job in escrow", async move {
             if escrow.ticket.state == JobState::Running {
                 let time_left = escrow.ticket.deadline.since(Clock::now());
-                let done = timeout(time_left, provider.carry_on(&escrow, begun)).await;
+                let done = timeout(time_left, provider.finish_job(&escrow, begun)).await;
                 let done =
                     done.unwrap_or_else(|_| Err(HandlerError::failed("it did not end in time")));
                 let mut backoff = Backoff::steady(RETRY);
@@ -124,16 +129,16 @@ impl Provider {
                     backoff.wait().await;
                 }
             }
-            provider.hand_over(&escrow).await;
+            provider.deliver_outcome(&escrow).await;
         });
     }
 
-    async fn carry_on(
+    async fn finish_job(
         &self,
         escrow: &Escrow,
-        begun: Option<(Taken, Running)>,
-    ) -> Result<(Taken, Draft), HandlerError> {
-        let (taken, running) = match begun {
+        begun: Option<(AdmittedJob, Running)>,
+    ) -> Result<(AdmittedJob, Draft), HandlerError> {
+        let (admitted, running) = match begun {
             Some(begun) => begun,
             None => {
                 let Ticket { kind, capability, payer, .. } = &escrow.ticket;
@@ -145,8 +150,8 @@ impl Provider {
                 (self.take(worker, job, escrow.quote), running.boxed())
             }
         };
-        match taken.cancel.run_until_cancelled(running).await {
-            Some(Ok(draft)) => Ok((taken, draft)),
+        match admitted.cancel.run_until_cancelled(running).await {
+            Some(Ok(draft)) => Ok((admitted, draft)),
             Some(Err(Failure::Failed(error))) => Err(error),
             Some(Err(Failure::Busy(reject))) => Err(HandlerError::failed(reject.message)),
             None => Err(HandlerError::invalid("the job was cancelled")),
@@ -157,19 +162,19 @@ impl Provider {
     async fn close(
         &self,
         escrow: &mut Escrow,
-        done: &Result<(Taken, Draft), HandlerError>,
+        done: &Result<(AdmittedJob, Draft), HandlerError>,
     ) -> Result<(), Reject> {
         let before = escrow.ticket.clone();
         let Ticket { payer, paid, .. } = before;
         let posting =
             Posting::default().debit(self.ledger.hold(Account::Escrow(payer), paid).await?);
         let (posting, _turn) = match done {
-            Ok((taken, draft)) => {
+            Ok((admitted, draft)) => {
                 let draft = match escrow.way_back {
-                    Return::Push { .. } => draft.clone(),
-                    Return::Relay => with_expiry(draft.clone(), escrow.keep),
+                    ReturnPath::Push { .. } => draft.clone(),
+                    ReturnPath::Relay => with_expiry(draft.clone(), escrow.keep),
                 };
-                let sale = self.sell(taken, paid, draft, posting).await?;
+                let sale = self.sell(admitted, paid, draft, posting).await?;
                 escrow.ticket.state = JobState::Done;
                 escrow.ticket.refunded = sale.ticket.refunded;
                 (results::keep(sale.posting, &before, &sale.result, escrow.keep), sale.turn)
@@ -183,21 +188,21 @@ impl Provider {
         };
         // A payer can fetch what was not pushed, but must find a relay's answer in the relay.
         let posting = match escrow.way_back {
-            Return::Push { .. } => escrow.erase(escrow.ticket.write(posting)),
-            Return::Relay => escrow.write(posting),
+            ReturnPath::Push { .. } => escrow.erase(escrow.ticket.write(posting)),
+            ReturnPath::Relay => escrow.write(posting),
         };
         Ok(self.ledger.post(posting).await.inspect_err(|_| escrow.ticket = before)?)
     }
 
-    async fn hand_over(&self, escrow: &Escrow) {
+    async fn deliver_outcome(&self, escrow: &Escrow) {
         let posting = match &escrow.way_back {
-            Return::Push { destination, link, is_sealed } => {
+            ReturnPath::Push { destination, link, is_sealed } => {
                 if !self.push_news(&escrow.ticket, destination, link.as_ref(), *is_sealed).await {
                     return;
                 }
                 Posting::default()
             }
-            Return::Relay => {
+            ReturnPath::Relay => {
                 let mut backoff = Backoff::steady(RETRY);
                 while self.publish_end(&escrow.ticket, &escrow.request).await.is_err() {
                     backoff.wait().await;

@@ -7,8 +7,8 @@ mod escrow;
 mod nip90;
 mod results;
 mod running;
-mod tabs;
 mod ticket;
+mod usage;
 
 use futures_util::FutureExt;
 use stoa_connector::{Code, Reject, Served};
@@ -17,10 +17,10 @@ use stoa_market::CapabilityId;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Posting};
 
-use self::escrow::{Escrow, Return};
+use self::escrow::{Escrow, ReturnPath};
 use self::running::Failure;
 pub use self::ticket::{JobState, Ticket};
-use crate::jobs::{Handler, HandlerError, Keep, Terms, gate};
+use crate::jobs::{Handler, HandlerError, Keep, SaleTerms, gate};
 use crate::request::{Request, refusal};
 use crate::wire::RefusalKind;
 use crate::{Provider, prices};
@@ -33,7 +33,7 @@ impl From<HandlerError> for Reject {
 
 impl Provider {
     /// Replaces any earlier handler for the capability, or any plain one for the kind.
-    pub fn add_handler(&self, kind: u16, terms: Terms, handler: impl Handler) {
+    pub fn add_handler(&self, kind: u16, terms: SaleTerms, handler: impl Handler) {
         self.workers.add(kind, terms, handler);
     }
 
@@ -45,7 +45,7 @@ impl Provider {
     /// Lets go of the handlers and the broker, which may hold the agent.
     pub fn remove_all_handlers(&self) {
         self.workers.clear();
-        self.set_desk(None);
+        self.set_broker(None);
     }
 
     pub(crate) async fn work(
@@ -56,7 +56,7 @@ impl Provider {
         request.may_bring(&event)?;
         let worker = self.workers.for_event(&event);
         let payer = request.payer;
-        let claim = self.claims.claim(ticket::key("claim", payer, event.id))?;
+        let lock = self.locks.try_lock(ticket::key("claim", payer, event.id))?;
         if let Some(ticket) = self.ticket(payer, event.id).await? {
             let news = self.news_of(&ticket, request.reader()).await?;
             return Err(request.duplicate("the job was already taken", &news.to_field()));
@@ -65,13 +65,13 @@ impl Provider {
         let job = self.read_job(event, payer)?;
         let has_priority = request.envelope.priority;
         let extra = prices::total(0.into(), self.prices.priority, has_priority.into());
-        let taken = self.admit(worker, job, extra).await?;
-        let (mut bill, paid) = self.hold_payment(request, taken.price(), false, None).await?;
+        let admitted = self.admit(worker, job, extra).await?;
+        let (mut bill, paid) = self.hold_payment(request, admitted.price(), false, None).await?;
         let destination = self.push_route(request)?.0;
 
         let mut running = self
             .clone()
-            .run(taken.worker.clone(), taken.job.clone(), gate::rank(has_priority))
+            .run(admitted.worker.clone(), admitted.job.clone(), gate::rank(has_priority))
             .boxed();
         // Half of the packet's life, which leaves time for the posting and the way back.
         let time_left = request.expires_at.duration_since(Clock::system_time()).unwrap_or_default();
@@ -80,7 +80,7 @@ impl Provider {
             Ok(Err(Failure::Failed(error))) => Err(error.into()),
             Ok(Ok(draft)) => {
                 let sale =
-                    self.sell(&taken, paid, draft, std::mem::take(&mut bill.posting)).await?;
+                    self.sell(&admitted, paid, draft, std::mem::take(&mut bill.posting)).await?;
                 if !sale.result.is_visible_to(request.reader().as_ref()) {
                     return Err(refusal(
                         RefusalKind::Blocked,
@@ -88,7 +88,7 @@ impl Provider {
                     ));
                 }
                 let whole = results::fitting(&sale.result);
-                let keep = taken.worker.terms.keep;
+                let keep = admitted.worker.terms.keep;
                 bill.posting = match (keep, whole.is_some()) {
                     (Keep::Nothing, true) => sale.posting,
                     (Keep::UntilDelivered, true) => sale.ticket.write(sale.posting),
@@ -100,23 +100,23 @@ impl Provider {
                     ),
                 };
                 let news = whole.unwrap_or_else(|| self.offer_in_parts(&sale.ticket, &sale.result));
-                let held = (taken, sale.turn, claim);
+                let held = (admitted, sale.turn, lock);
                 Ok(bill.served_then(request.fulfill(news.to_array()), || drop(held)))
             }
             Err(_) => {
-                let way_back = Return::Push {
+                let way_back = ReturnPath::Push {
                     destination,
                     is_sealed: request.is_sealed,
                     link: Some(request.link.peer().clone()),
                 };
-                let escrow = Escrow::new(&taken, paid, has_priority, way_back);
+                let escrow = Escrow::new(&admitted, paid, has_priority, way_back);
                 let posting: Posting = std::mem::take(&mut bill.posting);
                 bill.posting = escrow.write(posting.credit(Account::Escrow(payer), paid));
                 let news = self.news_of(&escrow.ticket, None).await?;
                 let provider = self.clone();
                 Ok(bill.served_then(request.fulfill(news.to_array()), move || {
-                    provider.see_through(escrow, Some((taken, running)));
-                    drop(claim);
+                    provider.run_in_escrow(escrow, Some((admitted, running)));
+                    drop(lock);
                 }))
             }
         }

@@ -10,7 +10,7 @@ use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, LedgerError, Posting};
 use tokio::sync::mpsc;
 
-use super::escrow::{Escrow, Return};
+use super::escrow::{Escrow, ReturnPath};
 use super::results::{feedback, with_expiry};
 use super::{JobState, Ticket, ticket};
 use crate::Provider;
@@ -126,7 +126,7 @@ impl Provider {
         top_up_url: &str,
     ) -> Result<Option<Draft>, Reject> {
         let payer = event.pubkey;
-        let Ok(_claim) = self.claims.claim(ticket::key("claim", payer, event.id)) else {
+        let Ok(_lock) = self.locks.try_lock(ticket::key("claim", payer, event.id)) else {
             return Ok(None);
         };
         if self.ticket(payer, event.id).await?.is_some() {
@@ -136,8 +136,9 @@ impl Provider {
             .workers
             .for_event(event)
             .map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
-        let taken = self.admit(worker, self.read_job(event.clone(), payer)?, Amount::ZERO).await?;
-        let price = taken.price();
+        let admitted =
+            self.admit(worker, self.read_job(event.clone(), payer)?, Amount::ZERO).await?;
+        let price = admitted.price();
         let asset = &self.sender.connector.settings().asset;
         let millisats = in_millisats(price, &asset.code, asset.scale);
         let bid = event.tag_values("bid").next().and_then(|bid| bid.parse::<u128>().ok());
@@ -158,7 +159,7 @@ impl Provider {
             asking.tags.extend(millisats.map(|amount| vec!["amount".into(), amount.to_string()]));
             return Ok(Some(asking));
         };
-        let escrow = Escrow::new(&taken, price, false, Return::Relay);
+        let escrow = Escrow::new(&admitted, price, false, ReturnPath::Relay);
         self.ledger
             .post(escrow.write(Posting::default().transfer(hold, Account::Escrow(payer))))
             .await?;
@@ -170,9 +171,9 @@ impl Provider {
             .await;
         let running = self
             .clone()
-            .run(Arc::clone(&taken.worker), taken.job.clone(), gate::rank(false))
+            .run(Arc::clone(&admitted.worker), admitted.job.clone(), gate::rank(false))
             .boxed();
-        self.see_through(escrow, Some((taken, running)));
+        self.run_in_escrow(escrow, Some((admitted, running)));
         Ok(None)
     }
 

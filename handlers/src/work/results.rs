@@ -13,7 +13,7 @@ use super::{JobState, Ticket, ticket};
 use crate::jobs::Keep;
 use crate::request::{Request, invalid, refusal};
 use crate::wire::{Envelope, LargeEvent, Push, RefusalKind};
-use crate::{Course, Letter, Provider};
+use crate::{Addressing, Payload, Provider};
 
 /// Leaves room for a push's own fields, or a duplicate's proof.
 const MAX_WHOLE_BYTES: usize = MAX_DATA_BYTES - 4096;
@@ -99,7 +99,7 @@ impl Provider {
     }
 
     /// `["JOB", id]`, or `["JOB", id, part]`.
-    pub(crate) async fn tell_of_job(
+    pub(crate) async fn answer_job_query(
         &self,
         request: &Request<'_>,
         id: EventId,
@@ -157,7 +157,7 @@ impl Provider {
         let Ok(news) = self.news_of(ticket, reader).await else { return false };
         let push = Push::of_job(ticket.id);
         let Ok(head) = stoa_toon::encode(&push) else { return false };
-        let letter = Letter::small(stoa_toon::join(head, &news.to_field()));
+        let payload = Payload::small(stoa_toon::join(head, &news.to_field()));
         let connector = &self.sender.connector;
         let mut backoff = Backoff::growing(FIRST_RETRY, 4, LONGEST_RETRY);
         for attempt in 0..PUSH_ATTEMPTS {
@@ -168,8 +168,8 @@ impl Provider {
             let way =
                 connector.ways(destination, false).ok().and_then(|ways| ways.into_iter().next());
             let Some(way) = way.or_else(came_by) else { continue };
-            let course = Course { way: &way, to: ticket.payer, destination, is_sealed };
-            match self.sender.send_unpaid(course, &letter, Envelope::default()).await {
+            let addressing = Addressing { way: &way, to: ticket.payer, destination, is_sealed };
+            match self.sender.send_unpaid(addressing, &payload, Envelope::default()).await {
                 Ok(_) => {
                     let result = self.kept_result(ticket.payer, ticket.id).await;
                     return result.is_ok_and(|kept| {

@@ -9,7 +9,7 @@ use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, Posting, Service};
 use tokio_util::sync::CancellationToken;
 
-use super::tabs::TabTurn;
+use super::usage::UsageLock;
 use super::{JobState, Ticket};
 use crate::Provider;
 use crate::jobs::{HandlerError, Job, Jobs, Keep, OpenJob, Worker};
@@ -20,7 +20,7 @@ const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(3600);
 
 /// A job's place among the open ones, until it is dropped.
-pub(super) struct Taken {
+pub(super) struct AdmittedJob {
     pub(super) worker: Arc<Worker>,
     pub(super) job: Job,
     pub(super) cancel: CancellationToken,
@@ -31,13 +31,13 @@ pub(super) struct Taken {
     place: u128,
 }
 
-impl Drop for Taken {
+impl Drop for AdmittedJob {
     fn drop(&mut self) {
         self.jobs.open.lock().remove(&self.place);
     }
 }
 
-impl Taken {
+impl AdmittedJob {
     pub(super) fn price(&self) -> Amount {
         self.quote.0.saturating_add(self.quote.1)
     }
@@ -71,7 +71,7 @@ pub(super) struct Sale {
     pub(super) result: VerifiedEvent,
     pub(super) ticket: Ticket,
     pub(super) posting: Posting,
-    pub(super) turn: TabTurn,
+    pub(super) turn: UsageLock,
 }
 
 impl Provider {
@@ -81,16 +81,17 @@ impl Provider {
         worker: Arc<Worker>,
         job: Job,
         extra: Amount,
-    ) -> Result<Taken, Reject> {
+    ) -> Result<AdmittedJob, Reject> {
         let price = worker.handler.quote(&job)?;
-        let (tab, _turn) = self.tab(&worker, job.payer).await?;
-        let taken = self.take(worker, job, (tab.due(price), extra));
+        let (usage, _turn) = self.usage(&worker, job.payer).await?;
+        let admitted = self.take(worker, job, (usage.due(price), extra));
         let open = self.jobs.open.lock();
-        let name = taken.worker.name();
-        let payers =
-            open.values().filter(|one| one.job.payer == taken.job.payer && one.capability == name);
-        let room = tab.check_room(
-            &taken.worker.terms,
+        let name = admitted.worker.name();
+        let payers = open
+            .values()
+            .filter(|one| one.job.payer == admitted.job.payer && one.capability == name);
+        let room = usage.check_room(
+            &admitted.worker.terms,
             payers.map(|one| one.price).fold(Amount::ZERO, Amount::saturating_add),
         );
         let is_full = open.values().map(|one| one.bytes).sum::<usize>() > MAX_INPUT_BYTES;
@@ -98,10 +99,15 @@ impl Provider {
         if is_full {
             return Err(Reject::new(Code::BUSY, "too many jobs are waiting"));
         }
-        room.map(|()| taken)
+        room.map(|()| admitted)
     }
 
-    pub(super) fn take(&self, worker: Arc<Worker>, job: Job, quote: (Amount, Amount)) -> Taken {
+    pub(super) fn take(
+        &self,
+        worker: Arc<Worker>,
+        job: Job,
+        quote: (Amount, Amount),
+    ) -> AdmittedJob {
         let place = rand::random();
         let cancel = CancellationToken::new();
         let open = OpenJob {
@@ -112,7 +118,7 @@ impl Provider {
             bytes: job.event.to_json().len(),
         };
         self.jobs.open.lock().insert(place, open);
-        Taken { worker, job, cancel, quote, jobs: self.jobs.clone(), place }
+        AdmittedJob { worker, job, cancel, quote, jobs: self.jobs.clone(), place }
     }
 
     /// Waits its turn, and runs within the time limit.
@@ -151,9 +157,9 @@ impl Provider {
         let busy = |reject: Reject| HandlerError::failed(reject.message);
         let job = self.read_job(event, payer)?;
         worker.handler.quote(&job)?;
-        let taken = self.admit(worker.clone(), job.clone(), Amount::ZERO).await.map_err(busy)?;
+        let admitted = self.admit(worker.clone(), job.clone(), Amount::ZERO).await.map_err(busy)?;
         match self.clone().run(worker, job.clone(), rank).await {
-            Ok(draft) => Ok((draft.content, job.cost_within(taken.price()))),
+            Ok(draft) => Ok((draft.content, job.cost_within(admitted.price()))),
             Err(Failure::Failed(error)) => Err(error),
             Err(Failure::Busy(reject)) => Err(busy(reject)),
         }
@@ -162,18 +168,18 @@ impl Provider {
     /// Shares what was paid between earnings and change. `posting` has the debits.
     pub(super) async fn sell(
         &self,
-        taken: &Taken,
+        admitted: &AdmittedJob,
         paid: Amount,
         draft: Draft,
         posting: Posting,
     ) -> Result<Sale, Reject> {
-        let Taken { worker, job, .. } = taken;
-        let (price, extra) = taken.quote;
-        let (tab, turn) = self.tab(worker, job.payer).await?;
-        let cost = tab.due(job.cost_within(price));
+        let AdmittedJob { worker, job, .. } = admitted;
+        let (price, extra) = admitted.quote;
+        let (usage, turn) = self.usage(worker, job.payer).await?;
+        let cost = usage.due(job.cost_within(price));
         let change = price.excess_over(cost);
-        let ticket = Ticket { state: JobState::Done, refunded: change, ..taken.ticket(paid) };
-        let posting = tab
+        let ticket = Ticket { state: JobState::Done, refunded: change, ..admitted.ticket(paid) };
+        let posting = usage
             .write(posting, worker, job.payer, cost, cost.saturating_add(extra))
             .credit(Account::Earnings(Service::Work), paid.excess_over(change))
             .credit(Account::Prepaid(job.payer), change);

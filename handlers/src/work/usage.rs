@@ -8,42 +8,42 @@ use stoa_settlement::{Amount, LedgerError, Posting};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::Provider;
-use crate::jobs::{Terms, Worker};
+use crate::jobs::{SaleTerms, Worker};
 use crate::request::refusal;
 use crate::wire::RefusalKind;
 
 const TOPIC: &str = "tab";
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Tab {
+pub(super) struct Usage {
     subscribed_until: u64,
     session_until: u64,
     spent: Amount,
 }
 
-/// The sole right to change tabs, until the change is on disk.
-pub(super) type TabTurn = Option<OwnedMutexGuard<()>>;
+/// The sole right to change any payer's usage, until the change is on disk.
+pub(super) type UsageLock = Option<OwnedMutexGuard<()>>;
 
 fn name(worker: &Worker, payer: PublicKey) -> Vec<u8> {
     [payer.as_bytes(), worker.name().unwrap_or_default().as_bytes()].concat()
 }
 
 impl Provider {
-    pub(super) async fn tab(
+    pub(super) async fn usage(
         &self,
         worker: &Worker,
         payer: PublicKey,
-    ) -> Result<(Tab, TabTurn), LedgerError> {
+    ) -> Result<(Usage, UsageLock), LedgerError> {
         if worker.terms.subscription.is_none() && worker.terms.session.is_none() {
-            return Ok((Tab::default(), None));
+            return Ok((Usage::default(), None));
         }
-        let turn = self.jobs.tabs.clone().lock_owned().await;
-        let tab = self.ledger.journal().record_json(TOPIC, &name(worker, payer)).await?;
-        Ok((tab.unwrap_or_default(), Some(turn)))
+        let turn = self.jobs.usage_lock.clone().lock_owned().await;
+        let usage = self.ledger.journal().record_json(TOPIC, &name(worker, payer)).await?;
+        Ok((usage.unwrap_or_default(), Some(turn)))
     }
 }
 
-impl Tab {
+impl Usage {
     /// Nothing while a subscription lasts.
     pub(super) fn due(&self, price: Amount) -> Amount {
         if self.subscribed_until > Clock::now() { Amount::ZERO } else { price }
@@ -53,7 +53,7 @@ impl Tab {
         if self.session_until > Clock::now() { self.spent } else { Amount::ZERO }
     }
 
-    pub(super) fn check_room(&self, terms: &Terms, more: Amount) -> Result<(), Reject> {
+    pub(super) fn check_room(&self, terms: &SaleTerms, more: Amount) -> Result<(), Reject> {
         match terms.session {
             Some((most, length)) if self.spent_in_session().saturating_add(more) > most => {
                 let seconds = length.as_secs();
