@@ -4,12 +4,13 @@
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::PeerId;
 use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Posting, Promise, Ratio, Unit};
 
 /// What an amount counts: one unit is 10^-scale of the asset.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Asset {
     pub code: String,
     pub scale: u8,

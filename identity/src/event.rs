@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_seams::Clock;
 
@@ -21,7 +22,7 @@ pub fn now_ms() -> u64 {
 }
 
 /// An event as it was read, with its id and signature not yet checked.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
     /// The hash of the other fields, `sig` aside.
     pub id: EventId,
@@ -112,7 +113,7 @@ impl Event {
 }
 
 /// An event whose id and signature are right.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(transparent)]
 pub struct VerifiedEvent(Event);
 
@@ -138,7 +139,7 @@ impl Deref for VerifiedEvent {
 }
 
 /// An event before it is signed.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Draft {
     /// What the event means.

@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
 
@@ -15,7 +16,9 @@ const AGENT_PREFIX: &str = "g.agent";
 const KEY_PREFIX: &str = "g.agent.key";
 
 /// A valid ILP address.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "String")]
 pub struct Address(Arc<str>);
 
@@ -150,7 +153,9 @@ impl fmt::Display for Address {
 }
 
 /// An ILP address or a bare scheme, such as `g`, standing for every address under it.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "String")]
 pub struct Prefix(String);
 

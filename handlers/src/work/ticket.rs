@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, EventId, PublicKey};
 use stoa_seams::Timestamp;
@@ -14,7 +15,7 @@ const TOPIC: &str = "job";
 const FREE_JOB_MEMORY: Duration = Duration::from_secs(31 * 86_400);
 
 /// How far a job has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum JobState {

@@ -1,5 +1,6 @@
 //! DID documents: making one, and what may be believed of another's.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -16,7 +17,7 @@ const CONTEXT: [&str; 3] = [
 ];
 
 /// A Nostr key and an Ed25519 key, each of which has signed that the other is its owner's.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Binding {
     pubkey: PublicKey,

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use url::{Host, Url};
 
 use super::error::DidError;
@@ -11,7 +12,7 @@ use super::{DidKey, Verifier};
 const MAX_CHARS: usize = 512;
 
 /// A well-formed did:key, did:web or did:wba.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct Did(String);
 
