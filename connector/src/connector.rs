@@ -29,6 +29,7 @@ use crate::{Asset, Link, PeerTerms, Rates, Receiver};
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 const HANG_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// What a connector is given at its start, and keeps unchanged.
 pub struct Settings {
     pub keys: Keys,
     pub address: Address,
@@ -43,6 +44,7 @@ pub struct Settings {
     pub net: Net,
 }
 
+/// Keeps the links to peers, and moves packets and their money between them.
 pub struct Connector {
     pub(crate) settings: Settings,
     pub(crate) ledger: Arc<dyn Ledger>,

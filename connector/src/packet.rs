@@ -51,6 +51,15 @@ impl Fulfill {
 
 pub type Reply = Result<Fulfill, Reject>;
 
+/// A packet of any of the three types.
+///
+/// ```
+/// use stoa_connector::{Fulfill, Packet};
+///
+/// let packet = Packet::Reply(Ok(Fulfill::between_peers("thanks")));
+/// assert_eq!(Packet::decode(packet.encode()?.into())?, packet);
+/// # Ok::<(), stoa_connector::WireError>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Packet {
     Prepare(Prepare),

@@ -25,10 +25,28 @@ pub enum Destination<'a> {
     Agent(PublicKey),
     /// The operator routes it to this peer.
     Peer(&'a PeerId),
+    /// More than one agent claims it.
     Disputed,
+    /// No name in the graph covers it.
     Unknown,
 }
 
+/// Whose each address is, and the next hops towards each agent.
+///
+/// ```
+/// use stoa_identity::Keys;
+/// use stoa_routing::{Address, Destination, Graph, Reach};
+///
+/// let alice = Keys::generate().public_key();
+/// let bob = Keys::generate().public_key();
+/// let mut graph = Graph::new(alice, Address::of_name("alice")?, Reach { hops: 3, agents: 100 });
+/// graph.follows.insert(bob, Address::of_name("bob")?);
+///
+/// let routes = graph.routes();
+/// assert_eq!(routes.lookup(&"g.agent.bob.query".parse()?), Destination::Agent(bob));
+/// assert_eq!(routes.lookup(&"g.agent.alice.work".parse()?), Destination::Here("work"));
+/// # Ok::<(), stoa_routing::AddressError>(())
+/// ```
 #[derive(Debug)]
 pub struct RouteTable {
     own_key: PublicKey,

@@ -5,6 +5,17 @@ use stoa_identity::Event;
 use crate::writer::write_item;
 
 /// Events encoded once each, so that a packet can be filled exactly.
+///
+/// ```
+/// use stoa_identity::{Draft, Event, Keys};
+///
+/// let event = Keys::generate().sign(Draft::note("hello")).into_event();
+/// let mut batch = stoa_toon::Batch::default();
+/// assert!(batch.push_within(&event, 500));
+/// assert!(!batch.push_within(&event, 500));
+/// assert_eq!(stoa_toon::decode::<Vec<Event>>(batch.to_array().as_bytes())?, [event]);
+/// # Ok::<(), stoa_toon::ToonError>(())
+/// ```
 #[derive(Debug, Default, Clone)]
 pub struct Batch {
     items: String,
