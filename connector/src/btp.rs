@@ -1,8 +1,7 @@
 //! BTP 2.0 frames (Interledger RFC 23).
 
-use std::time::SystemTime;
-
 use bytes::{BufMut, Bytes};
+use stoa_seams::Clock;
 
 use crate::oer::{Reader, WireError, prefixed_length, put_length, put_octets};
 

@@ -34,7 +34,7 @@ pub struct Inbox {
 
 impl Inboxes {
     pub(crate) fn has(&self, provider: PublicKey, id: String) -> bool {
-        self.inboxes.0.lock().contains_key(&(provider, id))
+        self.0.lock().contains_key(&(provider, id))
     }
 
     /// `id` is a subscription's, or a job's.

@@ -16,8 +16,8 @@ const TOPIC: &str = "tab";
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Usage {
-    subscribed_until: u64,
-    session_until: u64,
+    subscribed_until: Timestamp,
+    session_until: Timestamp,
     spent: Amount,
 }
 
