@@ -153,7 +153,7 @@ fn search(
             taken[slot] = first;
             if slot + 1 == MAX_ALTERNATIVES {
                 is_done[to] = true;
-                undone = undone - 1;
+                undone -= 1;
             }
             queue.push_back((to, first, hops + 1, fee));
             let via = members[first as usize].key;
