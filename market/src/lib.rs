@@ -1,13 +1,12 @@
 //! What agents offer, how it is found, whom to trust, and how terms are agreed.
 //!
-//! Knows nothing of packets, sockets or the store. Its one piece of I/O is reading a model's files.
+//! Knows nothing of packets, sockets or the store. It does no I/O.
 
 pub mod ainp;
 mod descriptor;
 mod embedding;
 mod keywords;
 mod mapping;
-mod model;
 mod name;
 mod nearest;
 pub mod negotiation;
@@ -23,7 +22,6 @@ mod words;
 pub use descriptor::{DataRetention, Descriptor, MAX_DESCRIPTOR_BYTES, PricingModel, is_currency};
 pub use embedding::{Embedding, Vector};
 pub use mapping::Mapping;
-pub use model::{MODEL_FILES, Model};
 pub use name::{BUILT_IN, CapabilityId, HEALTH, NEGOTIATE, ROOT, Selector, parse_version};
 pub use nearest::Nearest;
 pub use protocol::{Bridge, Candidate, Interface, Need, Protocol, TestCase, hash_of};

@@ -1,12 +1,12 @@
-//! The books, and the payment channels that settle them. Double entry, in two phases: a PREPARE is
+//! The books. Double entry, in two phases: a PREPARE is
 //! a [`Hold`], which a FULFILL posts and anything else voids.
 //!
 //! Knows nothing of packets or events.
 
 mod account;
 mod amount;
-pub mod channel;
 mod embedded;
+mod evm_address;
 mod ledger;
 mod posting;
 mod ratio;
@@ -16,6 +16,7 @@ mod tigerbeetle;
 pub use account::{Account, Service, Unit};
 pub use amount::{Amount, AmountError};
 pub use embedded::{EmbeddedLedger, Entry};
+pub use evm_address::{EvmAddressError, check_evm_address};
 pub use ledger::{Balance, Ledger, LedgerError};
 pub use posting::{Hold, MAX_TRANSFER, Memo, Posting, Promise};
 pub use ratio::Ratio;

@@ -1,7 +1,5 @@
 //! A chain's node, by JSON-RPC: reads, and transactions that are seen through to their receipt.
 
-use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_consensus::{SignableTransaction, TxEip1559, TxEnvelope};
@@ -13,44 +11,30 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
-use super::Wallet;
+use crate::{ChainError, Wallet};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RECEIPT_PATIENCE: Duration = Duration::from_secs(120);
 const RECEIPT_POLL: Duration = Duration::from_millis(200);
 const MAX_RESPONSE_BYTES: usize = 4 * 1024 * 1024;
 
-/// No message has the node's URL, which often holds a key.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum ChainError {
-    #[error("the chain's node is out of reach: {0}")]
-    Unreachable(String),
-    #[error("the chain refused: {0:.300}")]
-    Refused(String),
-}
-
-/// The nonce, fee and tip of a transaction that was not seen mined.
-type Stuck = Option<(u64, u128, u128)>;
-/// For each chain id, the turn to send a transaction.
-pub(super) type Nonces = Arc<parking_lot::Mutex<HashMap<u64, Arc<tokio::sync::Mutex<Stuck>>>>>;
-
-pub(super) struct Node {
+pub(crate) struct Node {
     client: Client,
     url: Url,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Receipt {
+pub(crate) struct Receipt {
     status: U64,
-    pub(super) contract_address: Option<Address>,
+    pub(crate) contract_address: Option<Address>,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Block {
-    pub(super) number: U64,
-    pub(super) timestamp: U64,
+pub(crate) struct Block {
+    pub(crate) number: U64,
+    pub(crate) timestamp: U64,
     base_fee_per_gas: Option<U128>,
 }
 
@@ -62,11 +46,11 @@ fn unreachable(error: reqwest::Error) -> ChainError {
 }
 
 impl Node {
-    pub(super) fn new(client: Client, url: Url) -> Self {
+    pub(crate) fn new(client: Client, url: Url) -> Self {
         Self { client, url }
     }
 
-    pub(super) async fn ask<T: DeserializeOwned>(
+    pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
         method: &str,
         params: Value,
@@ -94,13 +78,13 @@ impl Node {
         }
     }
 
-    pub(super) async fn latest_block(&self) -> Result<Block, ChainError> {
+    pub(crate) async fn latest_block(&self) -> Result<Block, ChainError> {
         self.ask("eth_getBlockByNumber", json!(["latest", false])).await
     }
 
     /// The nonce is the first that is not mined, so this replaces an earlier attempt, and the two
     /// can never both take effect.
-    pub(super) async fn transact(
+    pub(crate) async fn transact(
         &self,
         wallet: &Wallet,
         chain_id: u64,

@@ -6,10 +6,10 @@ use reqwest::{Client, Url};
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
-use super::node::Node;
-use super::{ChainError, Claim, Rail, Wallet};
+use crate::node::Node;
+use crate::{ChainError, Claim, OnChain, Rail, Wallet};
 
-const CREATION_CODE: &str = include_str!("../../contract/Channels.hex");
+const CREATION_CODE: &str = include_str!("../contract/Channels.hex");
 
 mod abi {
     alloy_sol_types::sol! {
@@ -25,19 +25,7 @@ mod abi {
     }
 }
 
-/// A channel as the contract has it. One that does not exist is all zeros.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct OnChain {
-    pub payer: Address,
-    pub payee: Address,
-    pub token: Address,
-    pub deposit: U256,
-    pub redeemed: U256,
-    pub challenge: u64,
-    pub closes_at: u64,
-    pub closed: bool,
-}
-
+/// The channel contract on one chain, as one wallet uses it.
 pub struct Chain {
     node: Node,
     wallet: Wallet,

@@ -1,0 +1,70 @@
+//! [`Chain`] in a build without the feature `evm`.
+
+use alloy_primitives::{Address, B256, U256};
+use reqwest::{Client, Url};
+
+use crate::{ChainError, Claim, OnChain, Rail, Wallet};
+
+/// A chain that this build cannot use. Every call fails with [`ChainError::NotBuiltIn`].
+#[non_exhaustive]
+pub struct Chain;
+
+impl Chain {
+    pub fn new(_client: Client, _url: Url, _id: u64, _wallet: Wallet) -> Self {
+        Self
+    }
+
+    pub async fn deploy(&self) -> Result<Address, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn funds(&self, _token: Address) -> Result<U256, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn channel(
+        &self,
+        _rail: &Rail,
+        _id: B256,
+        _confirmations: u64,
+    ) -> Result<(OnChain, OnChain, u64), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn open(
+        &self,
+        _rail: &Rail,
+        _salt: B256,
+        _payee: Address,
+        _amount: U256,
+        _challenge: u64,
+    ) -> Result<(), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn top_up(&self, _rail: &Rail, _id: B256, _amount: U256) -> Result<(), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn redeem(&self, _id: B256, _claim: &Claim) -> Result<(), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn request_close(&self, _rail: &Rail, _id: B256) -> Result<(), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn close(&self, _rail: &Rail, _id: B256) -> Result<(), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_refusal_names_the_feature() {
+        assert!(Chain.deploy().await.unwrap_err().to_string().contains("`evm`"));
+    }
+}
