@@ -1,12 +1,21 @@
 //! The numbered SQL files, their runner, and the blocking connection that every database uses.
 //!
 //! Knows the tables, but not what is kept in them.
+//!
+//! ```
+//! let folder = tempfile::tempdir()?;
+//! let mut db = stoa_migrations::LEDGER.open(&folder.path().join("ledger.db"))?;
+//! assert_eq!(db.first("SELECT count(*) FROM transfers", [], |row| row.integer(0))?, Some(0));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod db;
 mod schema;
+mod writer;
 
 pub use db::{Db, Row, Value, snapshot};
 pub use schema::{EVENTS, LEDGER, Schema, VECTORS};
+pub use writer::BatchWriter;
 
 /// A database could not be opened, read or written.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -43,6 +43,10 @@ impl Schema {
              PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 33554432;
              PRAGMA cache_size = -32768;",
         )?;
+        if stoa_seams::is_simulated() {
+            // A simulated crash ends tasks and not the machine, so it loses nothing that was written.
+            db.script("PRAGMA synchronous = OFF")?;
+        }
         for (done, step) in self.steps.iter().enumerate().skip(applied) {
             let version = done + 1;
             let id = self.application_id;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use stoa_identity::unix_now;
+use stoa_seams::Clock;
 use tokio::sync::Notify;
 
 use crate::index::{self, Key};
@@ -83,7 +83,7 @@ impl Hub {
     /// Wakes each listener once, at the end, so that it sends all its events with one write.
     pub(crate) fn publish<'a>(&self, events: impl IntoIterator<Item = &'a Arc<Stored>>) {
         let mut to_wake = Vec::new();
-        let now = unix_now();
+        let now = Clock::now().seconds();
         for stored in events {
             let keys = index::keys(stored.event());
             let mut index = self.index.lock();

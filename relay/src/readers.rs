@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, RwLock};
 use stoa_migrations::{Db, DbError};
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use crate::StoreError;
 use crate::cache::{Cache, View};
@@ -97,7 +98,10 @@ impl Readers {
     ) -> Result<T, StoreError> {
         let turn = self.turns.clone().acquire_owned().await.map_err(|_| StoreError::closed())?;
         let readers = self.clone();
-        let task = tokio::task::spawn_blocking(move || (readers.run(work), drop(turn)).0);
+        let task = stoa_seams::blocking(move || {
+            let _turn = turn;
+            readers.run(work)
+        });
         task.await.map_err(|_| StoreError::closed())?
     }
 

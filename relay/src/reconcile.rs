@@ -98,7 +98,7 @@ impl Store {
         });
         reading.await?;
         refusal.map_or(Ok(()), Err)?;
-        let sorting = tokio::task::spawn_blocking(move || items.seal().map(|()| items));
+        let sorting = stoa_seams::blocking(move || items.seal().map(|()| items));
         let items = sorting.await.map_err(|_| StoreError::closed())?.map_err(unreadable)?;
         Ok(Reconciler {
             state: Negentropy::owned(items, FRAME_BYTES).map_err(unreadable)?,

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use stoa_identity::{Event, PublicKey, VerifiedEvent, kind, unix_now};
+use stoa_identity::{Event, PublicKey, VerifiedEvent, kind};
 use stoa_migrations::{Db, DbError, Value};
+use stoa_seams::Clock;
 
 use crate::index::{self, Range, clamped};
 use crate::indexer::Tables;
@@ -30,6 +31,10 @@ pub struct Retention {
 }
 
 impl Retention {
+    fn limits_age(&self) -> bool {
+        self.max_age.is_some() || self.max_age_by_kind.values().any(Option::is_some)
+    }
+
     fn max_age_of(&self, kind: u16) -> Option<u64> {
         let usual = self.max_age.filter(|_| !SPARED_KINDS.contains(&kind));
         self.max_age_by_kind.get(&kind).copied().unwrap_or(usual)
@@ -74,6 +79,9 @@ fn remove_expired(tables: &mut Tables<'_>, now: u64) -> Result<usize, DbError> {
 
 fn remove_old(tables: &mut Tables<'_>, retention: &Retention, now: u64) -> Result<usize, DbError> {
     const PAGE: usize = EVENTS_PER_COMMIT as usize;
+    if !retention.limits_age() {
+        return Ok(0);
+    }
     let mut last_kind = index::EVERYTHING;
     let mut removed = 0;
     while let Some(kind) = tables.recent.next_kind(tables.db, last_kind)? {
@@ -144,7 +152,7 @@ impl Store {
         let mut spared_through = 0;
         loop {
             let policy = self.policy();
-            let now = unix_now();
+            let now = Clock::now().seconds();
             let round = move |tables: &mut Tables<'_>| {
                 let removed =
                     remove_expired(tables, now)? + remove_old(tables, &policy.retention, now)?;
@@ -167,7 +175,7 @@ impl Store {
     /// Obeys a request to vanish without keeping it, so that it can be free. A key that has nothing
     /// here takes no room at all.
     pub async fn vanish(&self, request: VerifiedEvent) -> Result<(), StoreError> {
-        if request.created_at > unix_now() + rules::MAX_FUTURE_SECONDS {
+        if request.created_at > Clock::now().seconds() + rules::MAX_FUTURE_SECONDS {
             return Err(Refusal::Future.into());
         }
         self.on_writer(move |writer| {

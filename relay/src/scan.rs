@@ -4,8 +4,8 @@
 use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 
-use stoa_identity::unix_now;
 use stoa_migrations::{Db, DbError};
+use stoa_seams::Clock;
 
 use crate::index::{self, Key, Range, Recent, SortKey, clamped};
 use crate::readers::Snapshot;
@@ -215,7 +215,7 @@ impl Scan<'_> {
         for (number, cursor) in cursors.iter_mut().enumerate() {
             heads.extend(cursor.next(db, recent)?.map(|key| (key, number)));
         }
-        let now = unix_now();
+        let now = Clock::now().seconds();
         let mut events = Vec::new();
         let mut bytes = 0;
         let mut scanned_rows = 0;
@@ -265,7 +265,7 @@ pub(crate) fn by_arrival(
     through: u64,
     max_bytes: usize,
 ) -> Result<(Vec<Arc<Stored>>, u64), DbError> {
-    let now = unix_now();
+    let now = Clock::now().seconds();
     let mut events = Vec::new();
     let mut bytes = 0;
     let mut scanned_bytes = 0;

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use lru::LruCache;
 use parking_lot::Mutex;
-use stoa_identity::{EventId, VerifiedEvent, kind, unix_now};
-use stoa_migrations::{DbError, EVENTS};
+use stoa_identity::{EventId, VerifiedEvent, kind};
+use stoa_migrations::{BatchWriter, DbError, EVENTS};
+use stoa_seams::Clock;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::indexer::Indexer;
@@ -22,7 +23,6 @@ use crate::{
 };
 
 pub(crate) const BYTES_PER_PAGE: usize = 1024 * 1024;
-const QUEUED_EVENTS: usize = 8192;
 const REMEMBERED_EPHEMERALS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -53,7 +53,7 @@ pub struct Store {
 /// events at those positions for ones that they have seen. Blocks.
 pub fn skip_lost_arrivals(path: &Path) -> Result<(), DbError> {
     // More than have ever arrived in a second, for each second since 1970, is past any earlier restore too.
-    let past_all = crate::index::clamped(stoa_identity::unix_now().saturating_mul(1 << 20));
+    let past_all = crate::index::clamped(Clock::now().seconds().saturating_mul(1 << 20));
     let sql = "UPDATE progress SET last_seq = max(last_seq, ?)";
     EVENTS.open(path)?.write(|db| db.execute(sql, [past_all.into()])).map(drop)
 }
@@ -65,13 +65,10 @@ impl Store {
         let indexer = Indexer::load(&mut db)?;
         let hub = Arc::new(Hub::new(indexer.last_seq()));
         let readers = Arc::new(Readers::new(path, &indexer));
-        let (writer, commands) = mpsc::channel(QUEUED_EVENTS);
         let policy = Arc::new(ArcSwap::from_pointee(Policy::load(&mut db, names, retention)?));
-        let writing = Writer { db, indexer, hub: hub.clone(), policy: policy.clone() };
-        std::thread::Builder::new()
-            .name("stoa-store".into())
-            .spawn(move || writing.run(commands))
-            .map_err(|error| DbError::Sql(error.to_string()))?;
+        let writer =
+            Writer { db, indexer, hub: hub.clone(), policy: policy.clone(), closers: Vec::new() }
+                .start()?;
         let ephemerals = Arc::new(Mutex::new(LruCache::sparse(REMEMBERED_EPHEMERALS)));
         Ok(Self { writer, readers, policy, hub, ephemerals })
     }
@@ -83,7 +80,7 @@ impl Store {
         sponsor: Option<Sponsor>,
     ) -> Result<Arc<Stored>, StoreError> {
         let stored = Stored::new(event);
-        rules::screen(&stored, &self.policy.load(), unix_now())?;
+        rules::screen(&stored, &self.policy.load(), Clock::now().seconds())?;
         if !kind::is_ephemeral(stored.kind) {
             return self
                 .ask(|done| Command::Insert(Box::new(Insert { stored, sponsor, done })))
@@ -109,7 +106,7 @@ impl Store {
         outcome.await.map_err(|_| StoreError::closed())
     }
 
-    /// Runs `work` on the writer's thread, between two batches of events.
+    /// Runs `work` on the writer, between two batches of events.
     pub(crate) async fn on_writer<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Writer) -> Result<T, DbError> + Send + 'static,

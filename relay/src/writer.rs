@@ -4,14 +4,12 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use stoa_migrations::{Db, DbError};
+use stoa_migrations::{BatchWriter, Db, DbError};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::indexer::{Indexer, Tables};
 use crate::live::Hub;
 use crate::{Policy, Sponsor, StoreError, Stored, rules};
-
-const EVENTS_PER_COMMIT: usize = 2048;
 
 pub(crate) struct Insert {
     pub(crate) stored: Stored,
@@ -31,6 +29,50 @@ pub(crate) struct Writer {
     pub(crate) indexer: Indexer,
     pub(crate) hub: Arc<Hub>,
     pub(crate) policy: Arc<ArcSwap<Policy>>,
+    /// Those who wait for the file to be closed. They are told by being dropped.
+    pub(crate) closers: Vec<oneshot::Sender<()>>,
+}
+
+impl BatchWriter for Writer {
+    type Command = Command;
+    const NAME: &'static str = "stoa-store";
+    const BATCH: usize = 2048;
+
+    fn write_batch(
+        &mut self,
+        batch: impl Iterator<Item = Command>,
+        queue: &mut mpsc::Receiver<Command>,
+    ) {
+        let mut inserts = Vec::new();
+        let mut others = Vec::new();
+        for command in batch {
+            match command {
+                Command::Insert(insert) => inserts.push(*insert),
+                Command::Run(work) => others.push(work),
+                Command::Close(done) => {
+                    queue.close();
+                    self.closers.push(done);
+                }
+            }
+        }
+        if !inserts.is_empty() {
+            self.commit(inserts);
+        }
+        for work in others {
+            work(self);
+        }
+        if let Err(error) = self.tidy(queue) {
+            tracing::warn!("the event store was not tidied: {error}");
+        }
+    }
+
+    fn finish(mut self) {
+        if let Err(error) = self.indexer.flush_all(&mut self.db) {
+            tracing::warn!("the event store's index is left for the next start: {error}");
+        }
+        drop(self.db);
+        drop(self.closers);
+    }
 }
 
 impl Writer {
@@ -39,37 +81,6 @@ impl Writer {
         work: impl FnOnce(&mut Tables<'_>) -> Result<T, DbError>,
     ) -> Result<T, DbError> {
         self.indexer.write(&mut self.db, work)
-    }
-
-    pub(crate) fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let mut taken = Vec::new();
-        let mut closers = Vec::new();
-        while commands.blocking_recv_many(&mut taken, EVENTS_PER_COMMIT) > 0 {
-            let mut inserts = Vec::new();
-            let mut others = Vec::new();
-            for command in taken.drain(..) {
-                match command {
-                    Command::Insert(insert) => inserts.push(*insert),
-                    Command::Run(work) => others.push(work),
-                    Command::Close(done) => {
-                        commands.close();
-                        closers.push(done);
-                    }
-                }
-            }
-            if !inserts.is_empty() {
-                self.commit(inserts);
-            }
-            others.into_iter().for_each(|work| work(&mut self));
-            if let Err(error) = self.tidy(&commands) {
-                tracing::warn!("the event store was not tidied: {error}");
-            }
-        }
-        if let Err(error) = self.indexer.flush_all(&mut self.db) {
-            tracing::warn!("the event store's index is left for the next start: {error}");
-        }
-        drop(self);
-        drop(closers);
     }
 
     fn tidy(&mut self, commands: &mpsc::Receiver<Command>) -> Result<(), DbError> {
@@ -94,9 +105,10 @@ impl Writer {
             Ok(outcomes) => outcomes,
             Err(error) => {
                 tracing::error!("{} events were not stored: {error}", inserts.len());
-                return inserts
-                    .into_iter()
-                    .for_each(|insert| drop(insert.done.send(Err(error.clone().into()))));
+                for insert in inserts {
+                    let _ = insert.done.send(Err(error.clone().into()));
+                }
+                return;
             }
         };
         let answers =

@@ -5,14 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use foldhash::HashMap;
-use stoa_identity::unix_now;
-use stoa_migrations::{Db, DbError, Value};
+use stoa_migrations::{BatchWriter, Db, DbError, Value};
+use stoa_seams::Clock;
 use tokio::sync::{mpsc, oneshot};
 
 use super::books::Books;
 use crate::{Account, LedgerError, Memo, Posting};
-
-const POSTINGS_PER_COMMIT: usize = 4096;
 
 type Done = oneshot::Sender<Result<(), LedgerError>>;
 
@@ -70,6 +68,48 @@ pub(super) struct Journal {
     accounts: HashMap<Account, AccountRow>,
     /// The outbox rows up to here are no longer needed.
     delivered: Arc<AtomicI64>,
+    /// Those who wait for the file to be closed. They are told by being dropped.
+    closers: Vec<oneshot::Sender<()>>,
+}
+
+impl BatchWriter for Journal {
+    type Command = Command;
+    const NAME: &'static str = "stoa-ledger";
+    const BATCH: usize = 4096;
+
+    fn write_batch(
+        &mut self,
+        batch: impl Iterator<Item = Command>,
+        queue: &mut mpsc::Receiver<Command>,
+    ) {
+        let mut postings = Vec::new();
+        let mut waiters = Vec::new();
+        for command in batch {
+            match command {
+                Command::Post(posting, done) => {
+                    postings.push(posting);
+                    waiters.push(done);
+                }
+                Command::Close(done) => {
+                    queue.close();
+                    self.closers.push(done);
+                }
+            }
+        }
+        let outcome = self.commit(postings).map_err(LedgerError::from);
+        let was_failing = self.books.is_failing.swap(outcome.is_err(), Ordering::Relaxed);
+        if let (Err(error), false) = (&outcome, was_failing) {
+            tracing::error!("postings are being refused: {error}");
+        }
+        for done in waiters {
+            let _ = done.send(outcome.clone());
+        }
+    }
+
+    fn finish(self) {
+        drop(self.db);
+        drop(self.closers);
+    }
 }
 
 impl Journal {
@@ -82,38 +122,13 @@ impl Journal {
         db.rows("PRAGMA secure_delete = ON", [], |_| Ok(()))?;
         let accounts = read_accounts(&mut db)?;
         books.settle(accounts.iter().map(|(a, row)| (a.clone(), row.sums)), [].iter_mut());
-        Ok(Self { db, books, accounts: accounts.into_iter().collect(), delivered })
-    }
-
-    pub(super) fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let mut taken = Vec::new();
-        let mut closers = Vec::new();
-        while commands.blocking_recv_many(&mut taken, POSTINGS_PER_COMMIT) > 0 {
-            let mut postings = Vec::new();
-            let mut waiters = Vec::new();
-            for command in taken.drain(..) {
-                match command {
-                    Command::Post(posting, done) => {
-                        postings.push(posting);
-                        waiters.push(done);
-                    }
-                    Command::Close(done) => {
-                        commands.close();
-                        closers.push(done);
-                    }
-                }
-            }
-            let outcome = self.commit(postings).map_err(LedgerError::from);
-            let was_failing = self.books.is_failing.swap(outcome.is_err(), Ordering::Relaxed);
-            if let (Err(error), false) = (&outcome, was_failing) {
-                tracing::error!("postings are being refused: {error}");
-            }
-            for done in waiters {
-                let _ = done.send(outcome.clone());
-            }
-        }
-        drop(self);
-        drop(closers);
+        Ok(Self {
+            db,
+            books,
+            accounts: accounts.into_iter().collect(),
+            delivered,
+            closers: Vec::new(),
+        })
     }
 
     fn commit(&mut self, mut postings: Vec<Posting>) -> Result<(), DbError> {
@@ -126,7 +141,7 @@ impl Journal {
                 changed: HashMap::default(),
                 transfers: Vec::new(),
             };
-            let now = integer(unix_now());
+            let now = integer(Clock::now().seconds());
             postings.iter().try_for_each(|posting| batch.add(posting, &now))?;
             if postings.iter().any(|posting| !posting.memos.is_empty()) {
                 batch.forget_old_memos(now, postings.len())?;

@@ -12,8 +12,9 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use stoa_identity::{Digest, unix_now};
-use stoa_migrations::{Db, DbError, LEDGER};
+use stoa_identity::Digest;
+use stoa_migrations::{BatchWriter, Db, DbError, LEDGER};
+use stoa_seams::Clock;
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::books::Books;
@@ -22,7 +23,6 @@ pub use self::statements::Entry;
 use crate::posting::record_key;
 use crate::{Account, Amount, Hold, Ledger, LedgerError, Memo, Posting, Promise};
 
-const QUEUED_POSTINGS: usize = 8192;
 /// More than a commit of postings needs.
 const TRIAL_BYTES: usize = 64 * 1024;
 
@@ -57,12 +57,7 @@ impl EmbeddedLedger {
         let delivered = Arc::<AtomicI64>::default();
         let journal = Journal::load(LEDGER.open(path)?, books.clone(), delivered.clone())?;
         let reader = Arc::new(Mutex::new(Some(Db::reader(path)?)));
-        let (sender, commands) = mpsc::channel(QUEUED_POSTINGS);
-        std::thread::Builder::new()
-            .name("stoa-ledger".into())
-            .spawn(move || journal.run(commands))
-            .map_err(|error| DbError::Sql(error.to_string()))?;
-        Ok(Self { books, delivered, journal: sender, reader, path: path.into() })
+        Ok(Self { books, delivered, journal: journal.start()?, reader, path: path.into() })
     }
 
     pub fn promise(&self, account: Account, amount: Amount) -> Promise {
@@ -76,16 +71,15 @@ impl EmbeddedLedger {
         work: impl FnOnce(&mut Db) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, LedgerError> {
         let reader = self.reader.clone();
-        let reading = tokio::task::spawn_blocking(move || {
-            Ok(work(reader.lock().as_mut().ok_or_else(closed)?)?)
-        });
+        let reading =
+            stoa_seams::blocking(move || Ok(work(reader.lock().as_mut().ok_or_else(closed)?)?));
         reading.await.map_err(|_| closed())?
     }
 
     pub(crate) async fn read_memo(&self, key: Digest) -> Result<Option<Vec<u8>>, LedgerError> {
         let sql =
             "SELECT value FROM memos WHERE key = ? AND (keep_until IS NULL OR keep_until >= ?)";
-        let params = [key.as_bytes().to_vec().into(), journal::integer(unix_now())];
+        let params = [key.as_bytes().to_vec().into(), journal::integer(Clock::now().seconds())];
         self.read(move |db| db.first(sql, params, |row| row.blob(0))).await
     }
 
@@ -98,7 +92,8 @@ impl EmbeddedLedger {
         let sql =
             "SELECT value FROM memos WHERE topic = ? AND (keep_until IS NULL OR keep_until >= ?)
                    ORDER BY rowid DESC LIMIT ?";
-        let params = [topic.into(), journal::integer(unix_now()), journal::integer(most as u64)];
+        let params =
+            [topic.into(), journal::integer(Clock::now().seconds()), journal::integer(most as u64)];
         let values = self.read(move |db| db.rows(sql, params, |row| row.blob(0))).await?;
         values.iter().map(|json| parsed(topic, json)).collect()
     }
@@ -115,7 +110,7 @@ impl EmbeddedLedger {
     pub async fn forget_expired(&self) -> Result<(), LedgerError> {
         let sql = "SELECT 1 FROM memos WHERE keep_until < ? LIMIT 1";
         while self
-            .read(|db| db.first(sql, [journal::integer(unix_now())], |_| Ok(())))
+            .read(|db| db.first(sql, [journal::integer(Clock::now().seconds())], |_| Ok(())))
             .await?
             .is_some()
         {

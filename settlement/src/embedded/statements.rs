@@ -113,7 +113,7 @@ impl EmbeddedLedger {
     /// On a connection of its own, because it is long, and packets wait for the shared one.
     pub(crate) async fn audit_journal(&self) -> Result<Vec<String>, LedgerError> {
         let path = self.path.clone();
-        let auditing = tokio::task::spawn_blocking(move || Db::reader(&path)?.read(audit));
+        let auditing = stoa_seams::blocking(move || Db::reader(&path)?.read(audit));
         match auditing.await.map_err(|_| super::closed())? {
             Err(damage @ DbError::Damaged(_)) => Ok(vec![damage.to_string()]),
             faults => Ok(faults?),

@@ -13,6 +13,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use stoa_identity::PublicKey;
+use stoa_seams::Tasks;
 use tigerbeetle_unofficial::error::CreateTransferErrorKind as Failure;
 use tigerbeetle_unofficial::transfer::Flags;
 use tokio::sync::{RwLock, mpsc, oneshot};
@@ -126,9 +127,8 @@ impl TigerBeetleLedger {
         let ids = session.ids;
         let waiting = session.waiting.clone();
         let (queue, jobs) = mpsc::unbounded_channel();
-        let worker =
-            tokio::spawn(Worker { session, delivered: journal.delivered.clone() }.run(jobs))
-                .abort_handle();
+        let worker = Worker { session, delivered: journal.delivered.clone() };
+        let worker = Tasks::new().spawn("talk to TigerBeetle", worker.run(jobs)).abort_handle();
         let own_queue = queue.clone();
         Ok(Self {
             outbox: Arc::new(move |postings| plan(&ids, &own_queue, postings)),

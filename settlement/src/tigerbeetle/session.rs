@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tigerbeetle_unofficial::error::{
@@ -12,6 +12,7 @@ use tigerbeetle_unofficial::error::{
 };
 use tigerbeetle_unofficial::transfer::Flags;
 use tigerbeetle_unofficial::{Account, Client, QueryFilter, account};
+use tokio::time::Instant;
 
 use super::Cluster;
 use super::lines::{Ids, Line};
