@@ -22,7 +22,10 @@ pub const EVENTS: Schema = Schema {
 pub const LEDGER: Schema = Schema {
     name: "ledger",
     application_id: 0x5354_4f4c,
-    steps: &[include_str!("../sql/ledger/0001_ledger.sql")],
+    steps: &[
+        include_str!("../sql/ledger/0001_ledger.sql"),
+        include_str!("../sql/ledger/0002_records.sql"),
+    ],
 };
 
 /// `vectors.db`.
@@ -33,6 +36,11 @@ pub const VECTORS: Schema = Schema {
 };
 
 impl Schema {
+    /// The schema as it was in an earlier format, for making a file to test a migration on.
+    pub fn up_to(&self, format: usize) -> Self {
+        Self { steps: &self.steps[..format.min(self.steps.len())], ..*self }
+    }
+
     /// Opens the one writing connection, and creates or migrates the database.
     /// A newer or foreign database is refused before anything is written.
     pub fn open(&self, path: &Path) -> Result<Db, DbError> {

@@ -1,7 +1,6 @@
 //! What every ledger does.
 
 use async_trait::async_trait;
-use stoa_identity::Digest;
 
 use crate::{Account, Amount, EmbeddedLedger, Hold, Posting};
 
@@ -17,6 +16,14 @@ pub enum LedgerError {
     Overflow,
     #[error("the ledger is unavailable: {0}")]
     Unavailable(String),
+    #[error(
+        "a {kind} record has version {found}, and this version of Stoa reads up to {known}: upgrade Stoa"
+    )]
+    NewerRecord { kind: &'static str, found: u32, known: u32 },
+    #[error("a {kind} record has no index named {index}")]
+    UndeclaredIndex { kind: &'static str, index: &'static str },
+    #[error("a record of the posting has no JSON form")]
+    UnwritableRecord,
 }
 
 /// The state of one account.
@@ -68,11 +75,6 @@ pub trait Ledger: Send + Sync {
 
     /// Finishes the postings under way, and refuses later ones.
     async fn close(&self);
-
-    /// The value of a posted memo.
-    async fn memo(&self, key: Digest) -> Result<Option<Vec<u8>>, LedgerError> {
-        self.journal().read_memo(key).await
-    }
 
     fn balance(&self, account: &Account) -> Balance {
         self.journal().books.balance(account)

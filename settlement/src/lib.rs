@@ -8,8 +8,10 @@ mod amount;
 mod embedded;
 mod evm_address;
 mod ledger;
+mod memos;
 mod posting;
 mod ratio;
+mod records;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
 
@@ -18,8 +20,10 @@ pub use amount::{Amount, AmountError};
 pub use embedded::{EmbeddedLedger, Entry};
 pub use evm_address::{EvmAddressError, check_evm_address};
 pub use ledger::{Balance, Ledger, LedgerError};
-pub use posting::{Hold, MAX_TRANSFER, Memo, Posting, Promise};
+pub use memos::Memo;
+pub use posting::{Hold, MAX_TRANSFER, Posting, Promise};
 pub use ratio::Ratio;
+pub use records::{DecodeError, Index, RawRecord, RawRecords, Record, Records};
 #[cfg(feature = "tigerbeetle")]
 pub use tigerbeetle::{Cluster, TigerBeetleLedger};
 /// For the benchmark, which compares with the bare client.

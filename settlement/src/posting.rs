@@ -3,9 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use stoa_identity::Digest;
-
 use crate::embedded::Books;
+use crate::embedded::record_table::RecordChange;
 use crate::{Account, Amount};
 
 /// The most that SQLite's integers take.
@@ -65,19 +64,6 @@ impl Drop for Promise {
     }
 }
 
-/// A record of what a posting paid for. It replaces any earlier one with its key.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Memo {
-    pub key: Digest,
-    pub value: Vec<u8>,
-    /// Seconds since 1970, or `None` for ever.
-    pub keep_until: Option<u64>,
-}
-
-pub(crate) fn record_key(topic: &str, name: &[u8]) -> Digest {
-    Digest::of(&[topic.as_bytes(), b"\0", name])
-}
-
 /// Is told its row in the outbox, once that is on disk.
 pub(crate) type OnCommit = Box<dyn FnOnce(i64) + Send>;
 /// Makes one row of the outbox from all the postings of a commit.
@@ -90,7 +76,8 @@ pub struct Posting {
     pub(crate) holds: Vec<Hold>,
     pub(crate) credits: Vec<(Account, Amount)>,
     pub(crate) promises: Vec<Promise>,
-    pub(crate) memos: Vec<(Memo, Option<&'static str>)>,
+    pub(crate) records: Vec<RecordChange>,
+    pub(crate) has_unwritable_record: bool,
     /// `None` for trade.
     pub(crate) reason: Option<String>,
     pub(crate) outbox: Option<Outbox>,
@@ -148,48 +135,19 @@ impl Posting {
         self.holds.append(&mut other.holds);
         self.credits.append(&mut other.credits);
         self.promises.append(&mut other.promises);
-        self.memos.append(&mut other.memos);
-        self
-    }
-
-    pub fn memo(mut self, memo: Memo) -> Self {
-        self.memos.push((memo, None));
-        self
-    }
-
-    /// A memo that is kept for ever, and read with the others of its topic. An empty one is removed.
-    pub fn record(self, topic: &'static str, name: &[u8], value: Vec<u8>) -> Self {
-        let keep_until = value.is_empty().then_some(0);
-        self.record_until(topic, name, value, keep_until)
-    }
-
-    /// A record in JSON, which is kept for ever unless a time is given.
-    pub fn record_json(
-        self,
-        topic: &'static str,
-        name: &[u8],
-        value: &impl serde::Serialize,
-        keep_until: Option<u64>,
-    ) -> Self {
-        self.record_until(topic, name, serde_json::to_vec(value).unwrap_or_default(), keep_until)
-    }
-
-    fn record_until(
-        mut self,
-        topic: &'static str,
-        name: &[u8],
-        value: Vec<u8>,
-        keep_until: Option<u64>,
-    ) -> Self {
-        self.memos.push((Memo { key: record_key(topic, name), value, keep_until }, Some(topic)));
+        self.records.append(&mut other.records);
+        self.has_unwritable_record |= other.has_unwritable_record;
         self
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.holds.is_empty() && self.credits.is_empty() && self.memos.is_empty()
+        self.holds.is_empty() && self.credits.is_empty() && self.records.is_empty()
     }
 
     pub(crate) fn check(&self) -> Result<(), crate::LedgerError> {
+        if self.has_unwritable_record {
+            return Err(crate::LedgerError::UnwritableRecord);
+        }
         let debits: i128 = self.holds.iter().map(|hold| i128::from(hold.amount)).sum();
         if debits != self.credits.iter().map(|(_, amount)| i128::from(*amount)).sum::<i128>() {
             return Err(crate::LedgerError::Unbalanced);

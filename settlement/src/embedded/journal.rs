@@ -10,7 +10,8 @@ use stoa_seams::Clock;
 use tokio::sync::{mpsc, oneshot};
 
 use super::books::Books;
-use crate::{Account, LedgerError, Memo, Posting};
+use super::record_table::{self, integer};
+use crate::{Account, LedgerError, Posting};
 
 type Done = oneshot::Sender<Result<(), LedgerError>>;
 
@@ -143,8 +144,9 @@ impl Journal {
             };
             let now = integer(Clock::now().seconds());
             postings.iter().try_for_each(|posting| batch.add(posting, &now))?;
-            if postings.iter().any(|posting| !posting.memos.is_empty()) {
-                batch.forget_old_memos(now, postings.len())?;
+            if postings.iter().any(|posting| !posting.records.is_empty()) {
+                // More than a batch adds, so that expired records never pile up.
+                record_table::erase_expired(batch.db, 64 + 4 * postings.len())?;
             }
             if let through @ 1.. = self.delivered.swap(0, Ordering::Relaxed) {
                 batch.db.execute("DELETE FROM outbox WHERE id <= ?", [through.into()])?;
@@ -192,15 +194,7 @@ impl Batch<'_> {
                 reason,
             ]);
         }
-        for (Memo { key, value, keep_until }, topic) in &posting.memos {
-            let keep_until = keep_until.map_or(Value::Null, integer);
-            let topic = topic.map_or(Value::Null, Value::from);
-            self.db.execute(
-                "INSERT OR REPLACE INTO memos (key, value, keep_until, topic) VALUES (?, ?, ?, ?)",
-                [key.as_bytes().to_vec().into(), value.clone().into(), keep_until, topic],
-            )?;
-        }
-        Ok(())
+        posting.records.iter().try_for_each(|change| change.apply(self.db))
     }
 
     /// Changes a balance, and gives the account's row id.
@@ -223,15 +217,6 @@ impl Batch<'_> {
         self.adjust(account, change, is_trade)
     }
 
-    /// Removes more than a batch can add, so old memos never pile up. A bare `LIMIT ?` would be
-    /// compiled again at each use.
-    fn forget_old_memos(&mut self, now: Value, postings: usize) -> Result<usize, DbError> {
-        self.db.execute(
-            "DELETE FROM memos WHERE rowid IN (SELECT rowid FROM memos WHERE keep_until < ? LIMIT ? + 0)",
-            [now, (64 + 4 * postings as i64).into()],
-        )
-    }
-
     fn finish(self) -> Result<HashMap<Account, AccountRow>, DbError> {
         let sql = "INSERT OR FAIL INTO transfers (posted_at, debit, credit, amount, reason) VALUES";
         self.db.insert_all(sql, self.transfers)?;
@@ -246,9 +231,4 @@ impl Batch<'_> {
         }
         Ok(self.changed)
     }
-}
-
-/// SQLite has no unsigned integers.
-pub(super) fn integer(number: u64) -> Value {
-    i64::try_from(number).unwrap_or(i64::MAX).into()
 }

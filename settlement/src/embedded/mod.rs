@@ -3,6 +3,7 @@
 
 mod books;
 mod journal;
+pub(crate) mod record_table;
 mod statements;
 
 use std::path::{Path, PathBuf};
@@ -11,17 +12,16 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use serde::de::DeserializeOwned;
 use stoa_identity::Digest;
 use stoa_migrations::{BatchWriter, Db, DbError, LEDGER};
-use stoa_seams::Clock;
+use stoa_seams::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::books::Books;
 use self::journal::{Command, Journal};
+use self::record_table::{RecordChange, RecordRow};
 pub use self::statements::Entry;
-use crate::posting::record_key;
-use crate::{Account, Amount, Hold, Ledger, LedgerError, Memo, Posting, Promise};
+use crate::{Account, Amount, Hold, Ledger, LedgerError, Posting, Promise};
 
 /// More than a commit of postings needs.
 const TRIAL_BYTES: usize = 64 * 1024;
@@ -76,54 +76,21 @@ impl EmbeddedLedger {
         reading.await.map_err(|_| closed())?
     }
 
-    pub(crate) async fn read_memo(&self, key: Digest) -> Result<Option<Vec<u8>>, LedgerError> {
-        let sql =
-            "SELECT value FROM memos WHERE key = ? AND (keep_until IS NULL OR keep_until >= ?)";
-        let params = [key.as_bytes().to_vec().into(), journal::integer(Clock::now().seconds())];
-        self.read(move |db| db.first(sql, params, |row| row.blob(0))).await
-    }
-
-    /// The records of a topic that were written last, latest first.
-    pub async fn latest_json<T: DeserializeOwned>(
-        &self,
-        topic: &'static str,
-        most: usize,
-    ) -> Result<Vec<T>, LedgerError> {
-        let sql =
-            "SELECT value FROM memos WHERE topic = ? AND (keep_until IS NULL OR keep_until >= ?)
-                   ORDER BY rowid DESC LIMIT ?";
-        let params =
-            [topic.into(), journal::integer(Clock::now().seconds()), journal::integer(most as u64)];
-        let values = self.read(move |db| db.rows(sql, params, |row| row.blob(0))).await?;
-        values.iter().map(|json| parsed(topic, json)).collect()
-    }
-
-    pub async fn record_json<T: DeserializeOwned>(
-        &self,
-        topic: &str,
-        name: &[u8],
-    ) -> Result<Option<T>, LedgerError> {
-        self.read_memo(record_key(topic, name)).await?.map(|json| parsed(topic, &json)).transpose()
-    }
-
-    /// Erases the memos whose time is up. Postings do some of that too, but an agent may be idle.
+    /// Erases the records whose time is up. Postings do some of that too, but an agent may be idle.
+    /// With none to erase, it costs one look at an index.
     pub async fn forget_expired(&self) -> Result<(), LedgerError> {
-        let sql = "SELECT 1 FROM memos WHERE keep_until < ? LIMIT 1";
-        while self
-            .read(|db| db.first(sql, [journal::integer(Clock::now().seconds())], |_| Ok(())))
-            .await?
-            .is_some()
-        {
-            let nudge = Memo { key: Digest::of(&[]), value: Vec::new(), keep_until: Some(0) };
-            self.post(Posting::default().memo(nudge)).await?;
+        while self.read(record_table::has_expired).await? {
+            self.post(expired_filler(0)).await?;
         }
         Ok(())
     }
 }
 
-fn parsed<T: DeserializeOwned>(topic: &str, json: &[u8]) -> Result<T, LedgerError> {
-    Ok(serde_json::from_slice(json)
-        .map_err(|error| DbError::Damaged(format!("a {topic} record: {error}")))?)
+/// A posting that writes so many bytes, and has the writer erase them with other expired records.
+fn expired_filler(bytes: usize) -> Posting {
+    let row = RecordRow { key: Digest::of(&[]), version: 1, value: vec![0; bytes] };
+    let filler = RecordChange::PutRaw { row, keep_until: Some(Timestamp::MIN) };
+    Posting { records: vec![filler], ..Posting::default() }
 }
 
 #[async_trait]
@@ -149,10 +116,10 @@ impl Ledger for EmbeddedLedger {
     }
 
     async fn post(&self, posting: Posting) -> Result<(), LedgerError> {
+        posting.check()?;
         if posting.is_empty() {
             return Ok(());
         }
-        posting.check()?;
         let (done, outcome) = oneshot::channel();
         self.journal.send(Command::Post(posting, done)).await.map_err(|_| closed())?;
         outcome.await.map_err(|_| closed())?
@@ -162,8 +129,7 @@ impl Ledger for EmbeddedLedger {
         if !self.books.is_failing.load(Ordering::Relaxed) && !self.journal.is_closed() {
             return Ok(());
         }
-        let trial = Memo { key: Digest::of(&[]), value: vec![0; TRIAL_BYTES], keep_until: Some(0) };
-        self.post(Posting::default().memo(trial)).await
+        self.post(expired_filler(TRIAL_BYTES)).await
     }
 
     async fn audit(&self) -> Result<Vec<String>, LedgerError> {
