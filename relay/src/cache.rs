@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use quick_cache::Weighter;
 use stoa_migrations::{Db, DbError};
 
-use crate::{Stored, scan};
+use crate::{Stored, rows};
 
 const MAX_BYTES: u64 = 48 * 1024 * 1024;
 const MAX_EVENT_BYTES: usize = 4096;
@@ -71,7 +71,7 @@ impl View<'_> {
         if let Some(found) = self.cache.events.get(&seq) {
             return Ok(Some(found));
         }
-        let found = scan::load(db, seq)?.map(Arc::new);
+        let found = rows::load(db, seq)?.map(Arc::new);
         if let Some(found) = found
             .as_ref()
             .filter(|found| found.json.len() <= MAX_EVENT_BYTES && is_worth_keeping(found))

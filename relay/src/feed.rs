@@ -104,3 +104,12 @@ impl Feed {
         unseen.collect()
     }
 }
+
+impl Store {
+    /// Subscribes, from the beginning or from where an earlier feed had come.
+    pub fn feed(&self, query: Arc<Query>, from: Option<Position>) -> Feed {
+        // Listening first leaves no moment in which an event is neither stored nor live.
+        let listener = self.hub.listen(query.clone());
+        Feed::new(self.clone(), query, listener, from)
+    }
+}

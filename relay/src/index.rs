@@ -9,7 +9,7 @@ use std::sync::Arc;
 use stoa_identity::{Digest, Event, EventId, PublicKey, kind};
 use stoa_migrations::{Db, DbError, Row, Value};
 
-use crate::Stored;
+use crate::stored::{Stored, is_indexed};
 
 /// Where an event stands under every key. Larger comes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,11 +70,6 @@ pub(crate) fn author_key(author: &PublicKey) -> Key {
 /// Beside the author's own key, so that the two share pages.
 pub(crate) fn author_kind_key(author: &PublicKey, kind: u16) -> Key {
     author_key(author) ^ (i64::from(kind) + 1)
-}
-
-/// NIP-01 indexes the tags whose name is one letter.
-pub(crate) fn is_indexed(name: &str) -> bool {
-    matches!(name.as_bytes(), [letter] if letter.is_ascii_alphabetic())
 }
 
 pub(crate) fn tag_key(name: &str, value: &str) -> Key {

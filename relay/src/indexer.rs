@@ -11,7 +11,7 @@ use stoa_migrations::{Db, DbError, Value};
 use crate::cache::Cache;
 use crate::index::{self, Entry, Range, Recent, Run, SortKey, clamped};
 use crate::replaced::Replaced;
-use crate::{Stored, scan};
+use crate::{Stored, rows};
 
 /// These bound the memory, and the work at the start after a crash.
 const MAX_GATHERED_ENTRIES: usize = 500_000;
@@ -64,7 +64,7 @@ impl Indexer {
         let mut run = Vec::new();
         let mut gathered_bytes = 0;
         let mut after = flushed_through;
-        while let Some(stored) = scan::next_arrival(db, after, last_seq)? {
+        while let Some(stored) = rows::next_arrival(db, after, last_seq)? {
             run.extend(entries(&stored, stored.seq));
             after = stored.seq;
             gathered_bytes = gathered_bytes + stored.json.len();

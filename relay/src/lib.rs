@@ -3,6 +3,7 @@
 //! Knows nothing of ILP or of prices.
 
 mod cache;
+mod error;
 mod feed;
 mod filter;
 mod index;
@@ -16,6 +17,8 @@ mod readers;
 mod reconcile;
 mod removal;
 mod replaced;
+mod retention;
+mod rows;
 mod rules;
 mod scan;
 mod search;
@@ -23,14 +26,15 @@ mod store;
 mod stored;
 mod writer;
 
+pub use error::StoreError;
 pub use feed::{Delivery, Feed, Phase};
 pub use filter::Filter;
 pub use policy::{List, Policy, RelayNames};
 pub use position::{Position, PositionError};
 pub use query::{MAX_FILTERS, Query, QueryError};
 pub use reconcile::{Differences, MAX_RECONCILED_EVENTS, ReconcileError, Reconciler};
-pub use removal::Retention;
+pub use retention::Retention;
 pub use rules::{MAX_FUTURE_SECONDS, Refusal, Sponsor};
 pub use scan::Page;
-pub use store::{Store, StoreError, skip_lost_arrivals};
+pub use store::{Store, skip_lost_arrivals};
 pub use stored::Stored;

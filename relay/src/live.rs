@@ -10,13 +10,14 @@ use stoa_seams::Clock;
 use tokio::sync::Notify;
 
 use crate::index::{self, Key};
+use crate::stored::is_indexed;
 use crate::{Filter, Query, Stored};
 
 /// A listener further behind than this reads from the disk instead.
 const MAX_QUEUED_BYTES: usize = 1024 * 1024;
 
 fn keys(filter: &Filter) -> Vec<Key> {
-    let tag = filter.tags.iter().find(|(name, _)| index::is_indexed(name));
+    let tag = filter.tags.iter().find(|(name, _)| is_indexed(name));
     match (&filter.ids, &filter.authors, tag, &filter.kinds) {
         (Some(ids), ..) => ids.iter().map(index::id_key).collect(),
         (_, Some(authors), ..) => authors.iter().map(index::author_key).collect(),

@@ -1,68 +1,22 @@
 //! Removes events in bulk: expired, too old, too many, vanished, or unwanted by the operator.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use stoa_identity::{Event, PublicKey, VerifiedEvent, kind};
+use stoa_identity::VerifiedEvent;
 use stoa_migrations::{Db, DbError, Value};
 use stoa_seams::Clock;
 
 use crate::index::{self, Range, clamped};
 use crate::indexer::Tables;
+use crate::retention::SPARED_KINDS;
+use crate::rules::{self, remember_vanishing, remove_all, vanish};
 use crate::store::BYTES_PER_PAGE;
-use crate::{Query, Refusal, Store, StoreError, Stored, rules, scan};
+use crate::{Query, Refusal, Retention, Store, StoreError};
 
 /// Few enough that new events do not wait long.
 const EVENTS_PER_COMMIT: i64 = 500;
 /// Few enough that the store does not shrink far below its limit.
 const EVENTS_PER_SIZE_CHECK: i64 = 20;
-/// How agents find each other.
-const SPARED_KINDS: [u16; 5] =
-    [kind::PROFILE, kind::FOLLOW_LIST, kind::CAPABILITY, kind::RATING, kind::ENDORSEMENT];
-
-/// When events go. Ages are in seconds, and `None` is no limit.
-#[derive(Debug, Clone)]
-pub struct Retention {
-    /// Whose events always stay.
-    pub owner: PublicKey,
-    pub max_age: Option<u64>,
-    pub max_age_by_kind: BTreeMap<u16, Option<u64>>,
-    pub max_bytes: Option<u64>,
-}
-
-impl Retention {
-    fn limits_age(&self) -> bool {
-        self.max_age.is_some() || self.max_age_by_kind.values().any(Option::is_some)
-    }
-
-    fn max_age_of(&self, kind: u16) -> Option<u64> {
-        let usual = self.max_age.filter(|_| !SPARED_KINDS.contains(&kind));
-        self.max_age_by_kind.get(&kind).copied().unwrap_or(usual)
-    }
-
-    pub(crate) fn is_past(&self, event: &Stored, now: u64) -> bool {
-        event.pubkey != self.owner
-            && self
-                .max_age_of(event.kind)
-                .is_some_and(|age| event.created_at < now.saturating_sub(age))
-    }
-}
-
-fn remove_all(
-    tables: &mut Tables<'_>,
-    seqs: &[i64],
-    is_doomed: impl Fn(&Stored) -> bool,
-) -> Result<usize, DbError> {
-    let mut removed = 0;
-    for seq in seqs {
-        if let Some(old) = scan::load(tables.db, *seq)?.filter(|old| is_doomed(old)) {
-            rules::remove(tables, &old)?;
-            removed += 1;
-        }
-    }
-    Ok(removed)
-}
-
 fn seqs<const N: usize>(
     db: &mut Db,
     sql: &'static str,
@@ -122,26 +76,6 @@ fn remove_excess(
         removed += remove_all(tables, &earliest, |_| true)?;
     }
     Ok(removed)
-}
-
-/// Removes the author's events, and the gift wraps addressed to it, up to the request's time.
-pub(crate) fn vanish(tables: &mut Tables<'_>, request: &Event) -> Result<usize, DbError> {
-    let author = request.pubkey;
-    let through = clamped(request.created_at);
-    let mut doomed = tables.find(Range::until(index::author_key(&author), through))?;
-    doomed.extend(tables.find(Range::until(index::tag_key("p", &author.to_string()), through))?);
-    remove_all(tables, &doomed, |event| {
-        event.pubkey == author
-            || (event.kind == kind::GIFT_WRAP && event.event().is_addressed_to(&author))
-    })
-}
-
-/// Keeps what has vanished from being stored again.
-pub(crate) fn remember_vanishing(db: &mut Db, request: &Event) -> Result<(), DbError> {
-    let sql = "INSERT INTO vanished VALUES (?1, ?2)
-               ON CONFLICT (author) DO UPDATE SET through = max(through, ?2)";
-    db.execute(sql, [rules::blob(request.pubkey.as_bytes()), clamped(request.created_at).into()])
-        .map(drop)
 }
 
 impl Store {

@@ -5,7 +5,8 @@ use stoa_migrations::{Db, DbError, Value};
 
 use crate::index::{self, Range, SortKey, clamped};
 use crate::indexer::Tables;
-use crate::{Policy, Stored, removal, scan};
+use crate::rows::blob;
+use crate::{Policy, Stored, rows};
 
 /// A replaceable event dated further ahead would shut out its author's honest updates.
 pub const MAX_FUTURE_SECONDS: u64 = 15 * 60;
@@ -65,10 +66,6 @@ fn embeds_protected(event: &Event) -> bool {
         && serde_json::from_str::<Event>(&event.content).is_ok_and(|inner| inner.is_protected())
 }
 
-pub(crate) fn blob(bytes: &[u8]) -> Value {
-    Value::Blob(bytes.to_vec())
-}
-
 /// Stores an event and gives its place in the order of arrival. A refusal changes nothing.
 pub(crate) fn insert(
     tables: &mut Tables<'_>,
@@ -101,8 +98,8 @@ pub(crate) fn insert(
         apply_deletion(tables, event)?;
     }
     if policy.names.are_asked_to_forget(event) {
-        removal::vanish(tables, event)?;
-        removal::remember_vanishing(tables.db, event)?;
+        vanish(tables, event)?;
+        remember_vanishing(tables.db, event)?;
     }
     let seq = add(tables, new, slot, sponsor)?;
     old.into_iter().for_each(|old| tables.replaced().keep(old, seq));
@@ -154,7 +151,7 @@ fn take_out(tables: &mut Tables<'_>, old: &Stored) -> Result<(), DbError> {
 
 fn by_id(tables: &mut Tables<'_>, id: &EventId) -> Result<Option<Stored>, DbError> {
     for seq in tables.find(Range::all(index::id_key(id)))? {
-        if let Some(found) = scan::load(tables.db, seq)?.filter(|found| found.id == *id) {
+        if let Some(found) = rows::load(tables.db, seq)?.filter(|found| found.id == *id) {
             return Ok(Some(found));
         }
     }
@@ -166,7 +163,7 @@ fn by_slot(db: &mut Db, slot: &Digest) -> Result<Option<Stored>, DbError> {
         db.first("SELECT seq FROM events WHERE slot = ?", [blob(slot.as_bytes())], |row| {
             row.integer(0)
         })?;
-    seq.map_or(Ok(None), |seq| scan::load(db, seq))
+    seq.map_or(Ok(None), |seq| rows::load(db, seq))
 }
 
 /// Counts the event against the quota, if it fits once the event that it replaces has gone.
@@ -253,4 +250,38 @@ fn own_slot(address: &str, author: &PublicKey) -> Option<Digest> {
     let kind = parts.next()?.parse().ok()?;
     let named = parts.next()?.parse::<PublicKey>().ok()?;
     index::slot(kind, author, parts.next().unwrap_or_default()).filter(|_| named == *author)
+}
+
+pub(crate) fn remove_all(
+    tables: &mut Tables<'_>,
+    seqs: &[i64],
+    is_doomed: impl Fn(&Stored) -> bool,
+) -> Result<usize, DbError> {
+    let mut removed = 0;
+    for seq in seqs {
+        if let Some(old) = rows::load(tables.db, *seq)?.filter(|old| is_doomed(old)) {
+            remove(tables, &old)?;
+            removed += 1;
+        }
+    }
+    Ok(removed)
+}
+
+/// Removes the author's events, and the gift wraps addressed to it, up to the request's time.
+pub(crate) fn vanish(tables: &mut Tables<'_>, request: &Event) -> Result<usize, DbError> {
+    let author = request.pubkey;
+    let through = clamped(request.created_at);
+    let mut doomed = tables.find(Range::until(index::author_key(&author), through))?;
+    doomed.extend(tables.find(Range::until(index::tag_key("p", &author.to_string()), through))?);
+    remove_all(tables, &doomed, |event| {
+        event.pubkey == author
+            || (event.kind == kind::GIFT_WRAP && event.event().is_addressed_to(&author))
+    })
+}
+
+/// Keeps what has vanished from being stored again.
+pub(crate) fn remember_vanishing(db: &mut Db, request: &Event) -> Result<(), DbError> {
+    let sql = "INSERT INTO vanished VALUES (?1, ?2)
+               ON CONFLICT (author) DO UPDATE SET through = max(through, ?2)";
+    db.execute(sql, [blob(request.pubkey.as_bytes()), clamped(request.created_at).into()]).map(drop)
 }

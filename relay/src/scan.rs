@@ -9,7 +9,8 @@ use stoa_seams::Clock;
 
 use crate::index::{self, Key, Range, Recent, SortKey, clamped};
 use crate::readers::Snapshot;
-use crate::{Filter, Policy, Position, Query, Stored, search};
+use crate::stored::is_indexed;
+use crate::{Filter, Policy, Position, Query, Stored, rows, search};
 
 const MAX_AUTHOR_KIND_PAIRS: usize = 1000;
 const KEYS_PER_READ: usize = 256;
@@ -52,7 +53,7 @@ pub struct Page {
 fn plan(filter: &Filter) -> Vec<Key> {
     // Tags that name an event or a key are rare. Others, such as `t` and `d`, lose to an author.
     let usable =
-        |name: &str| index::is_indexed(name) && (filter.authors.is_none() || "aepq".contains(name));
+        |name: &str| is_indexed(name) && (filter.authors.is_none() || "aepq".contains(name));
     let tag =
         filter.tags.iter().filter(|(name, _)| usable(name)).min_by_key(|(_, values)| values.len());
     match (&filter.ids, tag, &filter.authors, &filter.kinds) {
@@ -138,22 +139,6 @@ fn cursors(db: &mut Db, query: &Query, from: &Position) -> Result<Vec<Cursor>, D
         }));
     }
     Ok(cursors)
-}
-
-pub(crate) fn load(db: &mut Db, seq: i64) -> Result<Option<Stored>, DbError> {
-    let sql = "SELECT json, coalesce(expires_at, 0) FROM events WHERE seq = ?";
-    db.first(sql, [seq.into()], |row| Stored::from_row(seq, row))
-}
-
-pub(crate) fn next_arrival(
-    db: &mut Db,
-    after: u64,
-    through: u64,
-) -> Result<Option<Stored>, DbError> {
-    let sql = "SELECT json, coalesce(expires_at, 0), seq FROM events WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT 1";
-    db.first(sql, [clamped(after).into(), clamped(through).into()], |row| {
-        Stored::from_row(row.integer(2)?, row)
-    })
 }
 
 #[derive(Clone, Copy)]
@@ -270,7 +255,7 @@ pub(crate) fn by_arrival(
     let mut bytes = 0;
     let mut scanned_bytes = 0;
     for _ in 0..Effort::FULL.rows {
-        let Some(found) = next_arrival(db, after, through)? else {
+        let Some(found) = rows::next_arrival(db, after, through)? else {
             return Ok((events, through));
         };
         after = found.seq;

@@ -18,34 +18,40 @@ use crate::readers::Readers;
 use crate::scan::{Effort, Scan};
 use crate::writer::{Command, Insert, Writer};
 use crate::{
-    Feed, Filter, Page, Policy, Position, Query, Refusal, RelayNames, Retention, Sponsor, Stored,
-    rules, scan,
+    Filter, Page, Policy, Position, Query, Refusal, RelayNames, Retention, Sponsor, StoreError,
+    Stored, rules, scan,
 };
 
 pub(crate) const BYTES_PER_PAGE: usize = 1024 * 1024;
 const REMEMBERED_EPHEMERALS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum StoreError {
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-    #[error("error: the event store failed: {0}")]
-    Failed(#[from] DbError),
-}
-
-impl StoreError {
-    pub(crate) fn closed() -> Self {
-        Self::Failed(DbError::Sql("it is closed".into()))
-    }
-}
-
-/// Cheap to clone.
+/// The events in one file. Cheap to clone.
+///
+/// ```
+/// use stoa_identity::{Draft, Keys};
+/// use stoa_relay::{RelayNames, Retention, Store};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// let keys = Keys::generate();
+/// let retention = Retention {
+///     owner: keys.public_key(),
+///     max_age: None,
+///     max_age_by_kind: Default::default(),
+///     max_bytes: None,
+/// };
+/// let store = Store::open(&folder.path().join("events.db"), RelayNames::default(), retention)?;
+/// let stored = store.insert(keys.sign(Draft::new(1, "hello")), None).await?;
+/// assert!(store.contains(stored.id).await?);
+/// store.close().await;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Store {
     writer: mpsc::Sender<Command>,
     pub(crate) readers: Arc<Readers>,
     pub(crate) policy: Arc<ArcSwap<Policy>>,
-    hub: Arc<Hub>,
+    pub(crate) hub: Arc<Hub>,
     ephemerals: Arc<Mutex<LruCache<EventId, ()>>>,
 }
 
@@ -190,13 +196,6 @@ impl Store {
         self.readers
             .read(move |db, _| scan::by_arrival(db, &query, &policy, after, through, max_bytes))
             .await
-    }
-
-    /// Subscribes, from the beginning or from where an earlier feed had come.
-    pub fn feed(&self, query: Arc<Query>, from: Option<Position>) -> Feed {
-        // Listening first leaves no moment in which an event is neither stored nor live.
-        let listener = self.hub.listen(query.clone());
-        Feed::new(self.clone(), query, listener, from)
     }
 
     /// Finishes the reads and writes under way, and refuses later ones.

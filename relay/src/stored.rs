@@ -5,7 +5,10 @@ use std::sync::OnceLock;
 use stoa_identity::{Event, EventId, PublicKey, Signature, VerifiedEvent};
 use stoa_migrations::{DbError, Row};
 
-use crate::index::is_indexed;
+/// NIP-01 indexes the tags whose name is one letter.
+pub(crate) fn is_indexed(name: &str) -> bool {
+    matches!(name.as_bytes(), [letter] if letter.is_ascii_alphabetic())
+}
 
 /// An event that the store has taken.
 #[derive(Debug)]

@@ -5,23 +5,26 @@
 
 mod account;
 mod amount;
-mod embedded;
+mod books;
+mod error;
 mod evm_address;
 mod ledger;
 mod memos;
 mod posting;
 mod ratio;
+mod record_table;
 mod records;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
 
 pub use account::{Account, Service, Unit};
 pub use amount::{Amount, AmountError};
-pub use embedded::{EmbeddedLedger, Entry};
+pub use books::{Balance, Hold, MAX_TRANSFER, Promise};
+pub use error::LedgerError;
 pub use evm_address::{EvmAddressError, check_evm_address};
-pub use ledger::{Balance, Ledger, LedgerError};
+pub use ledger::{EmbeddedLedger, Entry, Ledger};
 pub use memos::Memo;
-pub use posting::{Hold, MAX_TRANSFER, Posting, Promise};
+pub use posting::Posting;
 pub use ratio::Ratio;
 pub use records::{DecodeError, Index, RawRecord, RawRecords, Record, Records};
 #[cfg(feature = "tigerbeetle")]

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use stoa_identity::Digest;
 use stoa_seams::Timestamp;
 
-use crate::embedded::record_table::{self, IndexEntries, RecordChange, RecordRow};
+use crate::record_table::{self, IndexEntries, RecordChange, RecordRow};
 use crate::records::{check_version, damaged, record_key};
 use crate::{EmbeddedLedger, Ledger, LedgerError, Posting};
 

@@ -1,68 +1,9 @@
-//! Holds, and the postings that they go into.
+//! Postings: what is written to the ledger in one step.
 
-use std::fmt;
 use std::sync::Arc;
 
-use crate::embedded::Books;
-use crate::embedded::record_table::RecordChange;
-use crate::{Account, Amount};
-
-/// The most that SQLite's integers take.
-pub const MAX_TRANSFER: Amount = Amount::new(i64::MAX as u64);
-
-/// A reserved debit. Dropping it voids it, so no path through the code leaves one stuck.
-#[must_use = "a hold is voided when it is dropped"]
-pub struct Hold {
-    pub(crate) account: Account,
-    pub(crate) amount: Amount,
-    pub(crate) books: Option<Arc<Books>>,
-    #[cfg(feature = "tigerbeetle")]
-    pub(crate) pending: Option<crate::tigerbeetle::Pending>,
-}
-
-impl Hold {
-    /// One that reserves nothing, unless it is given `books`.
-    pub(crate) fn new(account: Account, amount: Amount, books: Option<Arc<Books>>) -> Self {
-        Self {
-            account,
-            amount,
-            books,
-            #[cfg(feature = "tigerbeetle")]
-            pending: None,
-        }
-    }
-}
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        if let Some(books) = self.books.take() {
-            books.release(&self.account, self.amount);
-        }
-    }
-}
-
-impl fmt::Debug for Hold {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Hold({} on {})", self.amount, self.account)
-    }
-}
-
-/// A credit that a packet in flight may bring. It counts as promised until it is posted or dropped,
-/// so that a peer can tell a FULFILL that is on its way from one that was lost.
-#[must_use = "a promise ends when it is dropped"]
-pub struct Promise {
-    pub(crate) account: Account,
-    pub(crate) amount: Amount,
-    pub(crate) books: Option<Arc<Books>>,
-}
-
-impl Drop for Promise {
-    fn drop(&mut self) {
-        if let Some(books) = self.books.take() {
-            books.promise(&self.account, -i128::from(self.amount));
-        }
-    }
-}
+use crate::record_table::RecordChange;
+use crate::{Account, Amount, Hold, LedgerError, MAX_TRANSFER, Promise};
 
 /// Is told its row in the outbox, once that is on disk.
 pub(crate) type OnCommit = Box<dyn FnOnce(i64) + Send>;
@@ -144,16 +85,16 @@ impl Posting {
         self.holds.is_empty() && self.credits.is_empty() && self.records.is_empty()
     }
 
-    pub(crate) fn check(&self) -> Result<(), crate::LedgerError> {
+    pub(crate) fn check(&self) -> Result<(), LedgerError> {
         if self.has_unwritable_record {
-            return Err(crate::LedgerError::UnwritableRecord);
+            return Err(LedgerError::UnwritableRecord);
         }
         let debits: i128 = self.holds.iter().map(|hold| i128::from(hold.amount)).sum();
         if debits != self.credits.iter().map(|(_, amount)| i128::from(*amount)).sum::<i128>() {
-            return Err(crate::LedgerError::Unbalanced);
+            return Err(LedgerError::Unbalanced);
         }
         match self.holds.iter().any(|hold| hold.amount > MAX_TRANSFER) {
-            true => Err(crate::LedgerError::Overflow),
+            true => Err(LedgerError::Overflow),
             false => Ok(()),
         }
     }

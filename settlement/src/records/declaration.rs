@@ -8,7 +8,7 @@ use stoa_identity::Digest;
 use stoa_migrations::DbError;
 
 use crate::LedgerError;
-use crate::embedded::record_table::{IndexEntries, RecordRow};
+use crate::record_table::{IndexEntries, RecordRow};
 
 /// Why stored bytes are not a record.
 pub type DecodeError = Box<dyn std::error::Error + Send + Sync>;

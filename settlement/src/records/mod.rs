@@ -12,7 +12,7 @@ pub use self::declaration::{DecodeError, Index, Record};
 pub(crate) use self::declaration::{check_version, damaged, record_key};
 use self::declaration::{declaration_hash, decode, index_entries};
 pub use self::raw::{RawRecord, RawRecords};
-use crate::embedded::record_table::{self, IndexRange, RecordChange, RecordRow};
+use crate::record_table::{self, IndexRange, RecordChange, RecordRow};
 use crate::{Ledger, LedgerError, Posting};
 
 /// Few enough that postings do not wait long.

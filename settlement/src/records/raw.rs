@@ -7,7 +7,7 @@ use stoa_identity::Digest;
 use stoa_seams::Timestamp;
 
 use super::{DecodeError, check_version, damaged};
-use crate::embedded::record_table::{self, RecordChange, RecordRow};
+use crate::record_table::{self, RecordChange, RecordRow};
 use crate::{Ledger, LedgerError, Posting};
 
 /// A type that is stored in bytes of its own, under a key of its own making. Its kind is not

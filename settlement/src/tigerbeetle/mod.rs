@@ -24,8 +24,10 @@ use self::lines::{Ids, Line, lender_of};
 use self::session::{Session, Waiting, posted};
 pub(crate) use self::worker::Pending;
 use self::worker::{Job, Queue, Then, Worker};
-use crate::posting::{MAX_TRANSFER, OnCommit, Outbox};
-use crate::{Account, Amount, Balance, EmbeddedLedger, Hold, Ledger, LedgerError, Posting};
+use crate::posting::{OnCommit, Outbox};
+use crate::{
+    Account, Amount, Balance, EmbeddedLedger, Hold, Ledger, LedgerError, MAX_TRANSFER, Posting,
+};
 
 const RELEASE: &str = "0.16.78";
 const START_PATIENCE: Duration = Duration::from_secs(10);

@@ -9,8 +9,8 @@ use stoa_migrations::{BatchWriter, Db, DbError, Value};
 use stoa_seams::Clock;
 use tokio::sync::{mpsc, oneshot};
 
-use super::books::Books;
-use super::record_table::{self, integer};
+use crate::books::{Books, Sums};
+use crate::record_table::{self, integer};
 use crate::{Account, LedgerError, Posting};
 
 type Done = oneshot::Sender<Result<(), LedgerError>>;
@@ -18,24 +18,6 @@ type Done = oneshot::Sender<Result<(), LedgerError>>;
 pub(super) enum Command {
     Post(Posting, Done),
     Close(oneshot::Sender<()>),
-}
-
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Sums {
-    pub(super) balance: i128,
-    pub(super) traded_debits: i128,
-    pub(super) traded_credits: i128,
-}
-
-impl Sums {
-    /// A debit is positive. No sum of SQLite's integers in SQLite's rows can pass 128 bits.
-    pub(super) fn add(&mut self, change: i128, is_trade: bool) {
-        self.balance += change;
-        if is_trade {
-            self.traded_debits += change.max(0);
-            self.traded_credits -= change.min(0);
-        }
-    }
 }
 
 #[derive(Clone, Copy)]

@@ -1,10 +1,12 @@
 //! Full-text search (NIP-50). The matcher and the index split text the same way, here.
 
+mod catch_up;
+
 use stoa_identity::{Event, kind};
 use stoa_migrations::{Db, DbError};
 
 use crate::index::{SortKey, clamped};
-use crate::{Store, StoreError, scan};
+use crate::rows;
 
 const MAX_WORD_CHARS: usize = 40;
 /// A search with more matches than this walks the events by time instead of sorting them all.
@@ -103,7 +105,7 @@ fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
     let mut through = progress(db)?;
     let mut bytes = 0;
     for _ in 0..EVENTS_PER_COMMIT {
-        let Some(next) = scan::next_arrival(db, through.unsigned_abs(), goal.unsigned_abs())?
+        let Some(next) = rows::next_arrival(db, through.unsigned_abs(), goal.unsigned_abs())?
         else {
             through = through.max(goal);
             break;
@@ -126,34 +128,4 @@ fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
     }
     db.execute("UPDATE progress SET searchable_through = ?", [through.into()])?;
     Ok(through)
-}
-
-impl Store {
-    /// Brings the search index up to an arrival. Storing leaves that out, to be quick.
-    pub(crate) async fn index_for_search(&self, through: u64) -> Result<(), StoreError> {
-        self.index_while(through, || true).await
-    }
-
-    /// Does ahead what the next search would have to, unless events are pouring in.
-    pub async fn prepare_for_search(&self) -> Result<(), StoreError> {
-        const BUSY_EVENTS: u64 = 50;
-        let mut seen = self.last_seq();
-        self.index_while(seen, || {
-            self.last_seq() < std::mem::replace(&mut seen, self.last_seq()) + BUSY_EVENTS
-        })
-        .await
-    }
-
-    async fn index_while(
-        &self,
-        through: u64,
-        mut goes_on: impl FnMut() -> bool,
-    ) -> Result<(), StoreError> {
-        let goal = clamped(through.min(self.last_seq()));
-        let mut done = self.readers.read(|db, _| progress(db)).await?;
-        while done < goal && goes_on() {
-            done = self.on_writer(move |writer| writer.db.write(|db| index_some(db, goal))).await?;
-        }
-        Ok(())
-    }
 }

@@ -1,5 +1,7 @@
 //! What the store is told from outside: the relay's own URL, its retention, and the operator's lists (NIP-86).
 
+mod rulings;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -7,8 +9,7 @@ use stoa_identity::{Event, EventId, PublicKey, kind};
 use stoa_migrations::{Db, DbError};
 use url::{Host, Url};
 
-use crate::rules::blob;
-use crate::{Retention, Store, StoreError};
+use crate::Retention;
 
 /// Tells whether a URL in a signed event means this relay.
 #[derive(Debug, Clone, Default)]
@@ -102,44 +103,6 @@ impl Policy {
     pub fn bans(&self, id: &EventId, author: &PublicKey) -> bool {
         self.has_key(List::BannedKeys, author)
             || self.list(List::BannedEvents).contains_key(id.as_bytes())
-    }
-}
-
-impl Store {
-    pub fn policy(&self) -> Arc<Policy> {
-        self.policy.load_full()
-    }
-
-    /// Puts a key or an id on a list with a reason, or with `None` takes it off. A ban refuses and
-    /// hides, and deletes nothing.
-    pub async fn rule(
-        &self,
-        list: List,
-        subject: [u8; 32],
-        reason: Option<String>,
-    ) -> Result<(), StoreError> {
-        let shared = self.policy.clone();
-        self.on_writer(move |writer| {
-            let name = list.stored_name().into();
-            let key = blob(&subject);
-            writer.db.write(|db| match &reason {
-                Some(reason) => db.execute(
-                    "INSERT OR REPLACE INTO rulings VALUES (?, ?, ?)",
-                    [name, key, blob(reason.as_bytes())],
-                ),
-                None => {
-                    db.execute("DELETE FROM rulings WHERE list = ? AND subject = ?", [name, key])
-                }
-            })?;
-            let mut policy = Policy::clone(&shared.load());
-            match reason {
-                Some(reason) => policy.lists[list as usize].insert(subject, reason.into()),
-                None => policy.lists[list as usize].remove(&subject),
-            };
-            shared.store(Arc::new(policy));
-            Ok(())
-        })
-        .await
     }
 }
 

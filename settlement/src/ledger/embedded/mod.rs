@@ -1,9 +1,7 @@
 //! The ledger on libSQL. Limits and holds live in memory, so a hold costs no disk flush and dies
 //! with the process. Postings share one flush.
 
-mod books;
 mod journal;
-pub(crate) mod record_table;
 mod statements;
 
 use std::path::{Path, PathBuf};
@@ -17,10 +15,10 @@ use stoa_migrations::{BatchWriter, Db, DbError, LEDGER};
 use stoa_seams::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
-pub(crate) use self::books::Books;
 use self::journal::{Command, Journal};
-use self::record_table::{RecordChange, RecordRow};
 pub use self::statements::Entry;
+use crate::books::Books;
+use crate::record_table::{self, RecordChange, RecordRow};
 use crate::{Account, Amount, Hold, Ledger, LedgerError, Posting, Promise};
 
 /// More than a commit of postings needs.
@@ -38,12 +36,6 @@ pub struct EmbeddedLedger {
     journal: mpsc::Sender<Command>,
     reader: Arc<Mutex<Option<Db>>>,
     path: PathBuf,
-}
-
-impl From<DbError> for LedgerError {
-    fn from(error: DbError) -> Self {
-        Self::Unavailable(error.to_string())
-    }
 }
 
 pub(crate) fn closed() -> LedgerError {

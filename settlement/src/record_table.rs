@@ -49,7 +49,7 @@ pub(crate) struct IndexRange {
 }
 
 /// SQLite has no unsigned integers.
-pub(super) fn integer(number: u64) -> Value {
+pub(crate) fn integer(number: u64) -> Value {
     i64::try_from(number).unwrap_or(i64::MAX).into()
 }
 
@@ -62,7 +62,7 @@ fn blob(key: &Digest) -> Value {
 }
 
 impl RecordChange {
-    pub(super) fn apply(&self, db: &mut Db) -> Result<(), DbError> {
+    pub(crate) fn apply(&self, db: &mut Db) -> Result<(), DbError> {
         match self {
             Self::Put { kind, row, keep_until, entries } => {
                 insert(db, (*kind).into(), row, *keep_until, entries.indexed_by)?;
@@ -126,13 +126,13 @@ fn replace_entries(
 }
 
 /// A bare `LIMIT ?` would be compiled again at each use.
-pub(super) fn erase_expired(db: &mut Db, most: usize) -> Result<(), DbError> {
+pub(crate) fn erase_expired(db: &mut Db, most: usize) -> Result<(), DbError> {
     let sql = "DELETE FROM records
                WHERE rowid IN (SELECT rowid FROM records WHERE keep_until < ? LIMIT ? + 0)";
     db.execute(sql, [now(), integer(most as u64)]).map(drop)
 }
 
-pub(super) fn has_expired(db: &mut Db) -> Result<bool, DbError> {
+pub(crate) fn has_expired(db: &mut Db) -> Result<bool, DbError> {
     let sql = "SELECT 1 FROM records WHERE keep_until < ? LIMIT 1";
     Ok(db.first(sql, [now()], |_| Ok(()))?.is_some())
 }

@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use stoa_migrations::{Db, DbError, Row};
 
 use super::EmbeddedLedger;
-use super::journal::{Sums, read_accounts};
+use super::journal::read_accounts;
+use crate::books::Sums;
 use crate::{Account, Amount, LedgerError};
 
 const ENTRIES_PER_READ: i64 = 2000;
