@@ -5,7 +5,7 @@ use serde_json::Value;
 use stoa_identity::{Digest, Event};
 use stoa_settlement::Amount;
 
-use crate::{CapabilityId, Embedding, parse_version, schema};
+use crate::{CapabilityId, Embedding, NameError, SchemaError, parse_version, schema};
 
 pub const MAX_DESCRIPTOR_BYTES: usize = 64 * 1024;
 const MAX_DESCRIPTION_CHARS: usize = 2000;
@@ -99,6 +99,20 @@ struct Fields {
     _quality: serde_json::Map<String, Value>,
 }
 
+/// The JSON is not a well-formed descriptor.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DescriptorError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Field(#[from] serde_path_to_error::Error<serde_json::Error>),
+    #[error(transparent)]
+    Name(#[from] NameError),
+    #[error("{field}: {source}")]
+    Schema { field: &'static str, source: SchemaError },
+}
+
 /// A well-formed descriptor, with what searches look at taken out.
 #[derive(Debug, Clone)]
 pub struct Descriptor {
@@ -126,36 +140,45 @@ pub fn is_currency(code: &str) -> bool {
     code == "USDC" || (code.len() == 3 && code.bytes().all(|c| c.is_ascii_uppercase()))
 }
 
-fn cost_of(pricing: &Pricing) -> Result<(f64, String), String> {
+fn cost_of(pricing: &Pricing) -> Result<(f64, String), DescriptorError> {
     let code = &pricing.currency;
     if !is_currency(code) {
-        return Err("pricing.currency: it is an ISO 4217 code, BTC, ETH, USDC, SOL or SAT".into());
+        return Err(DescriptorError::Invalid(
+            "pricing.currency: it is an ISO 4217 code, BTC, ETH, USDC, SOL or SAT".into(),
+        ));
     }
     match pricing.cap.unwrap_or(pricing.amount) {
-        cost if cost < 0.0 || pricing.amount < 0.0 => Err("pricing: it is negative".into()),
+        cost if cost < 0.0 || pricing.amount < 0.0 => {
+            Err(DescriptorError::Invalid("pricing: it is negative".into()))
+        }
         _ if pricing.model == PricingModel::Free => Ok((0.0, code.clone())),
         cost => Ok((cost, code.clone())),
     }
 }
 
 impl Descriptor {
-    pub fn from_json(json: &Value) -> Result<Self, String> {
+    pub fn from_json(json: &Value) -> Result<Self, DescriptorError> {
         let text = json.to_string();
         if text.len() > MAX_DESCRIPTOR_BYTES {
-            return Err(format!("a descriptor is at most {MAX_DESCRIPTOR_BYTES} bytes"));
+            return Err(DescriptorError::Invalid(format!(
+                "a descriptor is at most {MAX_DESCRIPTOR_BYTES} bytes"
+            )));
         }
         if !json.is_object() {
-            return Err("a descriptor is an object".into());
+            return Err(DescriptorError::Invalid("a descriptor is an object".into()));
         }
-        let fields: Fields = serde_path_to_error::deserialize(json).map_err(|e| e.to_string())?;
+        let fields: Fields = serde_path_to_error::deserialize(json)?;
         if fields.description.chars().count() > MAX_DESCRIPTION_CHARS {
-            return Err(format!("description: it has at most {MAX_DESCRIPTION_CHARS} characters"));
+            return Err(DescriptorError::Invalid(format!(
+                "description: it has at most {MAX_DESCRIPTION_CHARS} characters"
+            )));
         }
         if fields.tags.len() > MAX_TAGS {
-            return Err(format!("tags: there are at most {MAX_TAGS}"));
+            return Err(DescriptorError::Invalid(format!("tags: there are at most {MAX_TAGS}")));
         }
         for (name, schema) in SCHEMAS.iter().filter_map(|name| Some((name, json.get(name)?))) {
-            schema::check_form(schema).map_err(|cause| format!("{name}: {cause}"))?;
+            schema::check_form(schema)
+                .map_err(|source| DescriptorError::Schema { field: name, source })?;
         }
         let [input, output] = SCHEMAS.map(|name| json[name].to_string());
         Ok(Self {

@@ -19,14 +19,20 @@ mod trust;
 mod voices;
 mod words;
 
-pub use descriptor::{DataRetention, Descriptor, MAX_DESCRIPTOR_BYTES, PricingModel, is_currency};
+pub use descriptor::{
+    DataRetention, Descriptor, DescriptorError, MAX_DESCRIPTOR_BYTES, PricingModel, is_currency,
+};
 pub use embedding::{Embedding, Vector};
-pub use mapping::Mapping;
-pub use name::{BUILT_IN, CapabilityId, HEALTH, NEGOTIATE, ROOT, Selector, parse_version};
+pub use mapping::{Mapping, MappingError};
+pub use name::{
+    BUILT_IN, CapabilityId, HEALTH, NEGOTIATE, NameError, ROOT, Selector, parse_version,
+};
 pub use nearest::Nearest;
-pub use protocol::{Bridge, Candidate, Interface, Need, Protocol, TestCase, hash_of};
+pub use protocol::{
+    Bridge, Candidate, Interface, Need, Protocol, ProtocolError, TestCase, hash_of,
+};
 pub use registry::{Arrival, Catalog, Listing, Registry};
-pub use schema::Schema;
-pub use search::{Found, MAX_RESULTS, Search, SortBy, Viewpoint};
+pub use schema::{Schema, SchemaError};
+pub use search::{Found, MAX_RESULTS, Search, SearchError, SortBy, Viewpoint};
 pub use trust::{Dimensions, Experience, Flag, Observation, Reputations, Trust};
-pub use words::{Endorsement, Marks, Rating};
+pub use words::{Endorsement, Marks, MarksError, Rating};

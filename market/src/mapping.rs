@@ -9,6 +9,11 @@ const MAX_DEPTH: usize = 16;
 const MAX_FIELDS: usize = 256;
 const MAX_OUTPUT_BYTES: usize = 2 * 1024 * 1024;
 
+/// A mapping cannot be made, or cannot be applied to a value.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct MappingError(String);
+
 /// JSON in which each `{"$from": POINTER}` stands for that part of the source, or is left out if there
 /// is none. Beside it, `"$times": N` scales a number, and `"$as"` makes a `string`, `number` or `integer`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -68,12 +73,12 @@ impl Leaf<'_> {
     }
 }
 
-fn converted(value: &Value, rule: &Value) -> Result<Value, String> {
+fn converted(value: &Value, rule: &Value) -> Result<Value, MappingError> {
     let number = || {
         value
             .as_f64()
             .or_else(|| value.as_str()?.trim().parse().ok())
-            .ok_or("a number was expected")
+            .ok_or_else(|| MappingError("a number was expected".into()))
     };
     let scaled = || number().map(|number| number * rule["$times"].as_f64().unwrap_or(1.0));
     Ok(match (rule["$as"].as_str(), rule.get("$times")) {
@@ -84,24 +89,28 @@ fn converted(value: &Value, rule: &Value) -> Result<Value, String> {
         (Some("string"), Some(_)) => scaled()?.to_string().into(),
         (None | Some("number"), _) => scaled()?.into(),
         (Some("integer"), _) => (scaled()?.round() as i64).into(),
-        (Some(other), _) => return Err(format!("{other:.40} is nothing that `$as` can make")),
+        (Some(other), _) => {
+            return Err(MappingError(format!("{other:.40} is nothing that `$as` can make")));
+        }
     })
 }
 
-fn fill(template: &Value, source: &Value, room: &mut usize) -> Result<Option<Value>, String> {
+fn fill(template: &Value, source: &Value, room: &mut usize) -> Result<Option<Value>, MappingError> {
     let mut all = |parts: &mut dyn Iterator<Item = &Value>| {
         parts.map(|part| fill(part, source, room)).collect::<Result<Vec<_>, _>>()
     };
     Ok(Some(match template {
         Value::Object(rule) if rule.contains_key("$from") => {
-            let Some(value) =
-                source.pointer(template["$from"].as_str().ok_or("`$from` is a JSON pointer")?)
-            else {
+            let Some(value) = source.pointer(
+                template["$from"]
+                    .as_str()
+                    .ok_or_else(|| MappingError("`$from` is a JSON pointer".into()))?,
+            ) else {
                 return Ok(None);
             };
-            *room = room
-                .checked_sub(value.to_string().len())
-                .ok_or(format!("the mapping makes over {MAX_OUTPUT_BYTES} bytes"))?;
+            *room = room.checked_sub(value.to_string().len()).ok_or_else(|| {
+                MappingError(format!("the mapping makes over {MAX_OUTPUT_BYTES} bytes"))
+            })?;
             converted(value, template)?
         }
         Value::Object(fields) => {
@@ -118,13 +127,13 @@ impl Mapping {
         Self(json!({ "$from": "" }))
     }
 
-    pub fn apply(&self, source: &Value) -> Result<Value, String> {
+    pub fn apply(&self, source: &Value) -> Result<Value, MappingError> {
         fill(&self.0, source, &mut { MAX_OUTPUT_BYTES }).map(Option::unwrap_or_default)
     }
 
     /// Pairs fields by name, and then where only one of the right type is left. It is a guess, for
     /// tests to judge.
-    pub(crate) fn between(from: &Value, to: &Value) -> Result<Self, String> {
+    pub(crate) fn between(from: &Value, to: &Value) -> Result<Self, MappingError> {
         let mut sources = leaves(from);
         let mut template = Value::Null;
         let mut targets: Vec<_> = leaves(to).into_iter().map(|target| (target, None)).collect();
@@ -146,7 +155,12 @@ impl Mapping {
                 _ if !target.is_required => continue,
                 (_, _, Some(default)) => default.clone(),
                 (_, [only], _) => sources.remove(*only).reference(),
-                _ => return Err(format!("nothing clearly fills /{:.200}", target.path.join("/"))),
+                _ => {
+                    return Err(MappingError(format!(
+                        "nothing clearly fills /{:.200}",
+                        target.path.join("/")
+                    )));
+                }
             };
             *target.path.iter().fold(&mut template, |place, name| &mut place[name]) = value;
         }
@@ -180,6 +194,11 @@ mod tests {
             .unwrap()
             .apply(&json!({ "body": "hi", "targetLang": "ja", "n": 1 }));
         assert_eq!(mapped.unwrap(), json!({ "text": "hi", "options": { "target_lang": "ja" } }));
-        assert!(Mapping::between(&from, &text).unwrap_err().contains("nothing clearly fills"));
+        assert!(
+            Mapping::between(&from, &text)
+                .unwrap_err()
+                .to_string()
+                .contains("nothing clearly fills")
+        );
     }
 }

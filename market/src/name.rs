@@ -14,6 +14,11 @@ const MAX_CHARS: usize = 128;
 const RESERVED_ROOTS: &str = "compute vision text audio data verify payment meta observe translate \
                               summarize code research coordinate x";
 
+/// The text is not a capability's name, selector or version.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct NameError(String);
+
 /// A name with a major version, written `name@vMAJOR`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CapabilityId {
@@ -32,15 +37,15 @@ fn number(digits: &str) -> Option<u32> {
 }
 
 /// The major of `MAJOR.MINOR`, or of `MAJOR.MINOR.PATCH`.
-pub fn parse_version(version: &str) -> Result<u32, String> {
+pub fn parse_version(version: &str) -> Result<u32, NameError> {
     match version.split('.').map(number).collect::<Vec<_>>()[..] {
         [Some(major), Some(_)] | [Some(major), Some(_), Some(_)] => Ok(major),
-        _ => Err("a version is MAJOR.MINOR, such as 1.0".into()),
+        _ => Err(NameError("a version is MAJOR.MINOR, such as 1.0".into())),
     }
 }
 
 /// The name as it is filed: under `x.` if its root is not reserved.
-fn filed(name: &str) -> Result<String, String> {
+fn filed(name: &str) -> Result<String, NameError> {
     if [ROOT, "cap", "cap.root"].contains(&name) {
         return Ok(name.into());
     }
@@ -49,39 +54,48 @@ fn filed(name: &str) -> Result<String, String> {
         !level.is_empty() && level.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'_'))
     };
     if name.len() > MAX_CHARS || !levels.iter().all(is_plain) {
-        return Err(format!(
+        return Err(NameError(format!(
             "a capability's name has up to {MAX_CHARS} of a-z, 0-9 and _, in levels joined by dots"
-        ));
+        )));
     }
     if levels.len() - usize::from(levels[0] == "x") > MAX_LEVELS {
-        return Err(format!("a capability's name has at most {MAX_LEVELS} levels"));
+        return Err(NameError(format!("a capability's name has at most {MAX_LEVELS} levels")));
     }
     if levels[levels.len() - 1].strip_prefix('v').and_then(number).is_some() {
-        return Err("a capability's name does not end in a version".into());
+        return Err(NameError("a capability's name does not end in a version".into()));
     }
     let is_reserved = RESERVED_ROOTS.split(' ').any(|root| root == levels[0]);
     Ok(if is_reserved { name.into() } else { format!("x.{name}") })
 }
 
 impl CapabilityId {
-    pub fn new(name: &str, major: u32) -> Result<Self, String> {
+    pub fn new(name: &str, major: u32) -> Result<Self, NameError> {
         match filed(name)? {
-            root if !root.contains('.') => {
-                Err(format!("`{root}` is a root; name something under it, such as {root}.thing"))
-            }
+            root if !root.contains('.') => Err(NameError(format!(
+                "`{root}` is a root; name something under it, such as {root}.thing"
+            ))),
             name => Ok(Self { name, major }),
         }
     }
 
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str) -> Result<Self, NameError> {
         match Selector::parse(text)? {
             Selector { prefix, major: Some(major) } => Self::new(&prefix, major),
-            _ => Err("write NAME@vMAJOR".into()),
+            _ => Err(NameError("write NAME@vMAJOR".into())),
         }
     }
 }
 
 /// A name or its first levels, with or without `@vMAJOR`.
+///
+/// ```
+/// use stoa_market::{CapabilityId, Selector};
+///
+/// let id = CapabilityId::parse("vision.ocr.document@v2")?;
+/// assert!(Selector::parse("vision.ocr")?.covers(&id));
+/// assert!(!Selector::parse("vision.ocr@v1")?.covers(&id));
+/// # Ok::<(), stoa_market::NameError>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Selector {
     pub prefix: String,
@@ -89,14 +103,20 @@ pub struct Selector {
 }
 
 impl Selector {
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let (name, major) = match text.split_once('@') {
-            Some((name, version)) => {
-                let major = version.strip_prefix('v').and_then(number);
-                (name, Some(major.ok_or("a major version is written NAME@v1")?))
-            }
-            None => (text, None),
-        };
+    pub fn parse(text: &str) -> Result<Self, NameError> {
+        let (name, major) =
+            match text.split_once('@') {
+                Some((name, version)) => {
+                    let major = version.strip_prefix('v').and_then(number);
+                    (
+                        name,
+                        Some(major.ok_or_else(|| {
+                            NameError("a major version is written NAME@v1".into())
+                        })?),
+                    )
+                }
+                None => (text, None),
+            };
         Ok(Self { prefix: filed(name.trim_end_matches(".*"))?, major })
     }
 

@@ -7,11 +7,33 @@ use stoa_identity::did::canonical;
 use stoa_identity::{Digest, PublicKey};
 
 use crate::schema::are_compatible;
-use crate::{Mapping, Schema};
+use crate::{Mapping, MappingError, Schema, SchemaError};
 
 const MAX_CANDIDATES: usize = 8;
 const MAX_TESTS: usize = 16;
 const MAX_NEED_BYTES: usize = 256 * 1024;
+
+/// A need, a candidate or a protocol cannot be used.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProtocolError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("candidate {number}: {source}")]
+    Candidate { number: usize, source: Box<ProtocolError> },
+    #[error("{field}: {source}")]
+    Schema { field: &'static str, source: SchemaError },
+    #[error("a test does not fit its input_schema: {0}")]
+    Test(#[source] SchemaError),
+    /// No rule maps one side's shape to the other's.
+    #[error("in the {part}, {source}")]
+    NoBridge { part: &'static str, source: MappingError },
+    #[error(transparent)]
+    Mapping(#[from] MappingError),
+    /// A result could not be checked against the buyer's schema, or does not fit it.
+    #[error(transparent)]
+    Output(#[from] SchemaError),
+}
 
 /// What a buyer wants, and the shapes in which it could use that.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -113,24 +135,38 @@ fn contains(found: &Value, expected: &Value) -> bool {
 }
 
 impl Need {
+    /// As `validate`, with the error as text, which is the released signature.
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), String> {
+        self.validate().map_err(|error| error.to_string())
+    }
+
+    #[doc(hidden)]
+    pub fn validate(&self) -> Result<(), ProtocolError> {
         if self.need.trim().is_empty()
             || !(1..=MAX_CANDIDATES).contains(&self.candidates.len())
             || canonical(self).len() > MAX_NEED_BYTES
         {
-            return Err(format!(
+            return Err(ProtocolError::Invalid(format!(
                 "a need has words, from 1 to {MAX_CANDIDATES} candidates, and at most {MAX_NEED_BYTES} bytes"
-            ));
+            )));
         }
         let check = |(number, candidate): (usize, &Candidate)| {
-            candidate.check().map_err(|cause| format!("candidate {number}: {cause}"))
+            candidate
+                .validate()
+                .map_err(|error| ProtocolError::Candidate { number, source: error.into() })
         };
         (1..).zip(&self.candidates).try_for_each(check)
     }
 }
 
 impl Candidate {
+    /// As `validate`, with the error as text, which is the released signature.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), String> {
+        self.validate().map_err(|error| error.to_string())
+    }
+
     #[doc(hidden)]
     pub fn interface(&self) -> Interface {
         let or_like = |schema: &Value, example: Option<&Value>| {
@@ -144,17 +180,16 @@ impl Candidate {
     }
 
     #[doc(hidden)]
-    pub fn check(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), ProtocolError> {
         if !(1..=MAX_TESTS).contains(&self.tests.len()) {
-            return Err(format!("it has from 1 to {MAX_TESTS} tests"));
+            return Err(ProtocolError::Invalid(format!("it has from 1 to {MAX_TESTS} tests")));
         }
         let Interface { input_schema, output_schema } = self.interface();
-        Schema::new(output_schema).map_err(|cause| format!("output_schema: {cause}"))?;
-        let input = Schema::new(input_schema).map_err(|cause| format!("input_schema: {cause}"))?;
-        self.tests
-            .iter()
-            .try_for_each(|test| input.check(&test.input))
-            .map_err(|cause| format!("a test does not fit its input_schema: {cause}"))
+        Schema::new(output_schema)
+            .map_err(|source| ProtocolError::Schema { field: "output_schema", source })?;
+        let input = Schema::new(input_schema)
+            .map_err(|source| ProtocolError::Schema { field: "input_schema", source })?;
+        self.tests.iter().try_for_each(|test| input.check(&test.input)).map_err(ProtocolError::Test)
     }
 }
 
@@ -178,26 +213,27 @@ impl Interface {
 }
 
 impl Bridge {
-    pub fn by_rule(buyers: &Interface, providers: &Interface) -> Result<Self, String> {
+    pub fn by_rule(buyers: &Interface, providers: &Interface) -> Result<Self, ProtocolError> {
         if buyers.is_compatible_with(providers) {
             return Ok(Self { input: Mapping::unchanged(), output: Mapping::unchanged() });
         }
         Ok(Self {
             input: Mapping::between(&buyers.input_schema, &providers.input_schema)
-                .map_err(|cause| format!("in the input, {cause}"))?,
+                .map_err(|source| ProtocolError::NoBridge { part: "input", source })?,
             output: Mapping::between(&providers.output_schema, &buyers.output_schema)
-                .map_err(|cause| format!("in the output, {cause}"))?,
+                .map_err(|source| ProtocolError::NoBridge { part: "output", source })?,
         })
     }
 }
 
 impl Protocol {
     /// A provider's output, as the buyer wants it.
-    pub fn read_output(&self, content: &str) -> Result<Value, String> {
+    pub fn read_output(&self, content: &str) -> Result<Value, ProtocolError> {
         let json = serde_json::from_str(content)
             .ok()
             .filter(|_| self.providers.output_schema["type"] != "string");
         let output = self.mapping.output.apply(&json.unwrap_or_else(|| content.into()))?;
-        Schema::new(self.buyers.output_schema.clone())?.check(&output).map(|()| output)
+        Schema::new(self.buyers.output_schema.clone())?.check(&output)?;
+        Ok(output)
     }
 }

@@ -5,6 +5,18 @@ use serde_json::{Map, Value};
 const ANNOTATIONS: [&str; 7] =
     ["title", "description", "examples", "default", "$comment", "$schema", "$id"];
 
+/// The validator's own error is not kept, because it holds the value, which may be a secret.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SchemaError {
+    /// It is not a usable schema.
+    #[error("{0}")]
+    Invalid(String),
+    /// A value does not fit the schema.
+    #[error("{0}")]
+    Mismatch(String),
+}
+
 /// A schema, ready to check values. A `$ref` may lead only within it.
 pub struct Schema {
     source: Value,
@@ -12,8 +24,9 @@ pub struct Schema {
 }
 
 /// Whether it is a schema at all. Nothing in it is compiled or followed.
-pub(crate) fn check_form(schema: &Value) -> Result<(), String> {
-    jsonschema::draft7::meta::validate(schema).map_err(|error| describe(&error))
+pub(crate) fn check_form(schema: &Value) -> Result<(), SchemaError> {
+    jsonschema::draft7::meta::validate(schema)
+        .map_err(|error| SchemaError::Invalid(describe(&error)))
 }
 
 /// Leaves out the value, which may be long, or somebody's secret.
@@ -25,14 +38,15 @@ fn describe(error: &jsonschema::ValidationError<'_>) -> String {
 }
 
 impl Schema {
-    pub fn new(source: Value) -> Result<Self, String> {
-        let validator =
-            jsonschema::draft7::new(&source).map_err(|error| match describe(&error) {
+    pub fn new(source: Value) -> Result<Self, SchemaError> {
+        let validator = jsonschema::draft7::new(&source)
+            .map_err(|error| match describe(&error) {
                 cause if cause.contains("/type,") => format!(
                     "{cause}; a type is string, number, integer, boolean, object, array or null"
                 ),
                 cause => cause,
-            })?;
+            })
+            .map_err(SchemaError::Invalid)?;
         Ok(Self { source, validator })
     }
 
@@ -40,8 +54,8 @@ impl Schema {
         &self.source
     }
 
-    pub fn check(&self, value: &Value) -> Result<(), String> {
-        self.validator.validate(value).map_err(|error| describe(&error))
+    pub fn check(&self, value: &Value) -> Result<(), SchemaError> {
+        self.validator.validate(value).map_err(|error| SchemaError::Mismatch(describe(&error)))
     }
 
     /// The value that some text stands for: itself where the schema wants a string, and otherwise
@@ -114,7 +128,7 @@ mod tests {
     #[test]
     fn a_refusal_names_the_place_and_not_the_value() {
         let schema = Schema::new(json!({ "properties": { "n": { "type": "integer" } } })).unwrap();
-        let refusal = schema.check(&json!({ "n": "secret" })).unwrap_err();
+        let refusal = schema.check(&json!({ "n": "secret" })).unwrap_err().to_string();
         assert!(refusal.contains("/n") && !refusal.contains("secret"), "{refusal}");
         assert!(Schema::new(json!({ "$ref": "file:///schema.json" })).is_err());
     }

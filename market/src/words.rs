@@ -5,6 +5,12 @@ use stoa_identity::{Draft, Event, PublicKey, kind};
 
 use crate::CapabilityId;
 
+/// A mark is out of range.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("a mark is from 0 to 1")]
+#[non_exhaustive]
+pub struct MarksError;
+
 /// An opinion of an agent, from 0 to 1 in each dimension that it speaks of.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -32,10 +38,16 @@ impl Marks {
     }
 
     #[doc(hidden)]
-    pub fn check(self) -> Result<(), String> {
+    pub fn validate(self) -> Result<(), MarksError> {
         let is_right =
             self.in_order().into_iter().flatten().all(|mark| (0.0..=1.0).contains(&mark));
-        is_right.then_some(()).ok_or("a mark is from 0 to 1".into())
+        is_right.then_some(()).ok_or(MarksError)
+    }
+
+    /// As `validate`, with the error as text, which is the released signature.
+    #[doc(hidden)]
+    pub fn check(self) -> Result<(), String> {
+        self.validate().map_err(|error| error.to_string())
     }
 
     pub(crate) fn in_order(self) -> [Option<f64>; 4] {
@@ -52,9 +64,9 @@ pub struct Rating {
 
 impl Rating {
     /// No marks at all withdraw a rating.
-    pub fn draft(subject: PublicKey, marks: Marks) -> Result<Draft, String> {
-        marks.check()?;
-        let content = serde_json::to_string(&marks).map_err(|error| error.to_string())?;
+    pub fn draft(subject: PublicKey, marks: Marks) -> Result<Draft, MarksError> {
+        marks.validate()?;
+        let content = serde_json::json!(marks).to_string();
         let subject = subject.to_string();
         Ok(Draft::new(kind::RATING, content).tag(["d", &subject]).tag(["p", &subject]))
     }
@@ -67,7 +79,7 @@ impl Rating {
         let is_sound = subject != event.pubkey
             && slot == subject.to_string()
             && marks != Marks::default()
-            && marks.check().is_ok();
+            && marks.validate().is_ok();
         is_sound.then_some(Self { subject, marks, at: event.created_at })
     }
 }

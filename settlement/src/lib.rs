@@ -25,7 +25,7 @@ pub use evm_address::{EvmAddressError, check_evm_address};
 pub use ledger::{EmbeddedLedger, Entry, Ledger};
 pub use memos::Memo;
 pub use posting::Posting;
-pub use ratio::Ratio;
+pub use ratio::{Ratio, RatioError};
 pub use records::{DecodeError, Index, RawRecord, RawRecords, Record, Records};
 #[cfg(feature = "tigerbeetle")]
 pub use tigerbeetle::{Cluster, TigerBeetleLedger};

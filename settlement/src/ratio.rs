@@ -13,6 +13,12 @@ pub struct Ratio {
     below: u128,
 }
 
+/// The text is not a rate.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("a rate is above zero, and is written as 1.08 or 27/25")]
+#[non_exhaustive]
+pub struct RatioError;
+
 impl Ratio {
     /// `None` if either is zero.
     pub fn new(above: u128, below: u128) -> Option<Self> {
@@ -31,7 +37,7 @@ impl Ratio {
 }
 
 impl FromStr for Ratio {
-    type Err = &'static str;
+    type Err = RatioError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let decimal = |text: &str| {
@@ -46,7 +52,7 @@ impl FromStr for Ratio {
             let below = decimal(below)?;
             Self::new(above.0.checked_mul(below.1)?, above.1.checked_mul(below.0)?)
         };
-        read().ok_or("a rate is above zero, and is written as 1.08 or 27/25")
+        read().ok_or(RatioError)
     }
 }
 
@@ -60,7 +66,7 @@ impl fmt::Display for Ratio {
 }
 
 impl TryFrom<String> for Ratio {
-    type Error = &'static str;
+    type Error = RatioError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         text.parse()

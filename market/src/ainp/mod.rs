@@ -10,7 +10,7 @@ use stoa_settlement::Amount;
 
 pub use envelope::{Envelope, MAX_ENVELOPE_BYTES, MessageType, Qos};
 pub use intent::{Terms, intent_uri, kind_of_intent};
-pub use split::{Payee, split};
+pub use split::{Payee, SplitError, split};
 
 pub const UNITS_PER_CREDIT: f64 = 1000.0;
 const MAX_CREDITS: f64 = 1e12;
@@ -78,6 +78,8 @@ impl std::fmt::Display for Fault {
         )
     }
 }
+
+impl std::error::Error for Fault {}
 
 impl From<stoa_settlement::LedgerError> for Fault {
     fn from(_: stoa_settlement::LedgerError) -> Self {

@@ -9,6 +9,11 @@ use super::units;
 const MAX_ROLES: usize = 16;
 const WHOLE: u128 = 1_000_000;
 
+/// An `incentive_split` is malformed.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SplitError(String);
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Payee {
     Seller,
@@ -18,9 +23,12 @@ pub enum Payee {
 }
 
 /// Each role has a share, or `{share, cap, did}`. The seller comes last, with all that is left.
-pub fn split(price: Amount, roles: &Value) -> Result<Vec<(Payee, Amount)>, String> {
-    let wrong =
-        || format!("incentive_split has up to {MAX_ROLES} roles, whose shares add up to at most 1");
+pub fn split(price: Amount, roles: &Value) -> Result<Vec<(Payee, Amount)>, SplitError> {
+    let wrong = || {
+        SplitError(format!(
+            "incentive_split has up to {MAX_ROLES} roles, whose shares add up to at most 1"
+        ))
+    };
     if !(roles.is_null() || roles.as_object().is_some_and(|roles| roles.len() <= MAX_ROLES)) {
         return Err(wrong());
     }
@@ -42,7 +50,7 @@ pub fn split(price: Amount, roles: &Value) -> Result<Vec<(Payee, Amount)>, Strin
             let cap = terms
                 .get("cap")
                 .map_or(Some(Amount::MAX), |cap| units(cap.as_f64()?))
-                .ok_or("a cap is in credits")?;
+                .ok_or_else(|| SplitError("a cap is in credits".into()))?;
             let part = cap.min(Amount::new((u128::from(price.units()) * share / WHOLE) as u64));
             parts.push((
                 terms["did"].as_str().unwrap_or(role).parse().map_or(Payee::Broker, Payee::Other),

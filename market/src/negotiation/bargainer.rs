@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use stoa_settlement::Amount;
 
-use super::{Constraints, Message, Negotiation, Phase, Proposal, Role, Status};
+use super::{Constraints, Message, Negotiation, NegotiationError, Phase, Proposal, Role, Status};
 
 /// What a strategy is asked about.
 #[derive(Debug, Clone)]
@@ -92,7 +92,7 @@ impl Bargainer {
         constraints: Constraints,
         strategy: Arc<dyn Strategy>,
         now: u64,
-    ) -> Result<(Self, Message), String> {
+    ) -> Result<(Self, Message), NegotiationError> {
         opening.price = opening.price.min(ceiling);
         let offer = Message {
             negotiation_id: id,
@@ -120,7 +120,7 @@ impl Bargainer {
         floor: Amount,
         strategy: Arc<dyn Strategy>,
         now: u64,
-    ) -> Result<(Self, Message), String> {
+    ) -> Result<(Self, Message), NegotiationError> {
         let mut seller = Self {
             negotiation: Negotiation::open(offer, now)?,
             role: Role::Seller,

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use stoa_identity::did::Did;
 
-use super::{Message, Negotiation, Phase, Proposal, Status};
+use super::{Message, Negotiation, NegotiationError, Phase, Proposal, Status};
 
 const MAX_PARTICIPANTS: usize = 20;
 /// So that a group of strangers still has a vote each.
@@ -74,13 +74,15 @@ impl Group {
         initiator: &Did,
         trust: impl Fn(&Did) -> f64,
         now: u64,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, NegotiationError> {
         let GroupTerms { participants, voting_mechanism: voting, convergence_threshold } = terms;
         let count = participants.len();
         if !(2..=MAX_PARTICIPANTS).contains(&count)
             || participants.iter().collect::<std::collections::HashSet<_>>().len() < count
         {
-            return Err(format!("a group has from 2 to {MAX_PARTICIPANTS} different participants"));
+            return Err(NegotiationError::Invalid(format!(
+                "a group has from 2 to {MAX_PARTICIPANTS} different participants"
+            )));
         }
         let mut state = Negotiation::open(offer, now)?;
         state.constraints.max_rounds =
@@ -120,9 +122,9 @@ impl Group {
         from: &Did,
         message: &Message,
         now: u64,
-    ) -> Result<Option<Message>, String> {
+    ) -> Result<Option<Message>, NegotiationError> {
         if self.state.status != Status::Open || now > self.state.deadline() {
-            return Err("the round is over".into());
+            return Err(NegotiationError::Invalid("the round is over".into()));
         }
         if message.phase == Phase::Abort && *from == self.initiator {
             return Ok(Some(self.end(Status::Ended(Phase::Abort), Phase::Abort)));
@@ -131,7 +133,10 @@ impl Group {
             voter.did == *from && voter.vote.is_none() && message.round == self.state.round
         });
         let voter = voter.ok_or_else(|| {
-            format!("each participant has one vote in round {}", self.state.round)
+            NegotiationError::Invalid(format!(
+                "each participant has one vote in round {}",
+                self.state.round
+            ))
         })?;
         message.proposal.as_ref().map_or(Ok(()), Proposal::check)?;
         // To accept other terms is to counter.

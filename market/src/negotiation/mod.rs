@@ -9,11 +9,24 @@ use stoa_settlement::Amount;
 
 pub use self::bargainer::{Bargainer, Concede, Move, Strategy, Turn};
 pub use self::group::{Group, GroupTerms};
-use crate::ainp::{Terms, credits, split, units};
+use crate::ainp::{Fault, SplitError, Terms, credits, split, units};
 
 const MAX_ROUNDS: u32 = 10;
 const MAX_ROUND_MS: u64 = 60_000;
 const MAX_PROPOSAL_BYTES: usize = 16 * 1024;
+
+/// A message was refused, and changed nothing.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum NegotiationError {
+    /// It is late, out of turn or malformed.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{}", .0.error_message)]
+    Evidence(#[source] Fault),
+    #[error(transparent)]
+    Split(#[from] SplitError),
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
@@ -92,13 +105,16 @@ impl Proposal {
         binding(self) == binding(other)
     }
 
-    fn check(&self) -> Result<(), String> {
+    fn check(&self) -> Result<(), NegotiationError> {
         if serde_json::json!(self).to_string().len() > MAX_PROPOSAL_BYTES {
-            return Err(format!("a proposal is at most {MAX_PROPOSAL_BYTES} bytes"));
+            return Err(NegotiationError::Invalid(format!(
+                "a proposal is at most {MAX_PROPOSAL_BYTES} bytes"
+            )));
         }
         Terms::evidence_in(&Value::Object(self.terms.clone()))
-            .map_err(|fault| fault.error_message)?;
-        split(self.price, self.term("incentive_split")).map(drop)
+            .map_err(NegotiationError::Evidence)?;
+        split(self.price, self.term("incentive_split"))?;
+        Ok(())
     }
 }
 
@@ -162,12 +178,15 @@ pub struct Negotiation {
 }
 
 impl Negotiation {
-    pub fn open(offer: &Message, now: u64) -> Result<Self, String> {
+    pub fn open(offer: &Message, now: u64) -> Result<Self, NegotiationError> {
         let proposal = offer.proposal.clone().filter(|_| {
             offer.phase == Phase::Offer && offer.round <= 1 && offer.negotiation_id.len() <= 128
         });
-        let proposal = proposal
-            .ok_or("no such negotiation is open, and one begins with an OFFER in round 1")?;
+        let proposal = proposal.ok_or_else(|| {
+            NegotiationError::Invalid(
+                "no such negotiation is open, and one begins with an OFFER in round 1".into(),
+            )
+        })?;
         proposal.check()?;
         let constraints = offer.constraints.bounded();
         Ok(Self {
@@ -214,10 +233,15 @@ impl Negotiation {
     }
 
     /// A message that is late, repeated or out of turn is refused, and changes nothing.
-    pub fn apply(&mut self, from: Role, message: &Message, now: u64) -> Result<(), String> {
+    pub fn apply(
+        &mut self,
+        from: Role,
+        message: &Message,
+        now: u64,
+    ) -> Result<(), NegotiationError> {
         self.tick(now);
         if self.status != Status::Open {
-            return Err("the negotiation is over".into());
+            return Err(NegotiationError::Invalid("the negotiation is over".into()));
         }
         let is_in_turn = from != self.standing.0;
         let proposal = message.proposal.as_ref();
@@ -227,10 +251,10 @@ impl Negotiation {
             }
             (Phase::Counter, Some(proposal)) if is_in_turn && message.round > self.round => {
                 if message.round > self.constraints.max_rounds {
-                    return Err(format!(
+                    return Err(NegotiationError::Invalid(format!(
                         "there are at most {} rounds",
                         self.constraints.max_rounds
-                    ));
+                    )));
                 }
                 proposal.check()?;
                 self.round = message.round;
@@ -241,11 +265,18 @@ impl Negotiation {
                 if is_in_turn && (self.round..=self.round + 1).contains(&message.round) =>
             {
                 if !proposal.is_none_or(|proposal| proposal.binds_like(self.proposal())) {
-                    return Err("an ACCEPT must repeat the other side's last proposal".into());
+                    return Err(NegotiationError::Invalid(
+                        "an ACCEPT must repeat the other side's last proposal".into(),
+                    ));
                 }
                 self.status = Status::Agreed;
             }
-            _ => return Err(format!("that does not answer round {}", self.round)),
+            _ => {
+                return Err(NegotiationError::Invalid(format!(
+                    "that does not answer round {}",
+                    self.round
+                )));
+            }
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use stoa_settlement::Amount;
 use self::ranking::Candidate;
 use crate::keywords::Keywords;
 use crate::registry::Shelf;
-use crate::{Embedding, Flag, Listing, Registry, Reputations, Selector};
+use crate::{Embedding, Flag, Listing, NameError, Registry, Reputations, Selector};
 
 /// A match stands this far above the crowd of the next nearest, within these bounds. Chosen for
 /// all-MiniLM-L6-v2, as docs/market.md says.
@@ -24,6 +24,16 @@ const MIN_KEYWORD_SHARE: f32 = 0.25;
 const DEFAULT_LIMIT: usize = 50;
 pub const MAX_RESULTS: usize = 200;
 const MAX_QUERY_CHARS: usize = 2000;
+
+/// A search asks for what cannot be.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SearchError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Name(#[from] NameError),
+}
 
 /// What comes first in a search's results.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,18 +110,27 @@ impl Search {
     }
 
     #[doc(hidden)]
-    pub fn check(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), SearchError> {
         let numbers = [self.min_trust, self.max_price_usd, self.min_similarity.map(f64::from)];
         if !numbers.into_iter().flatten().all(f64::is_finite) {
-            return Err("a bound must be a number".into());
+            return Err(SearchError::Invalid("a bound must be a number".into()));
         }
         if self.min_trust.is_some_and(|least| !(0.0..=1.0).contains(&least)) {
-            return Err("trust is from 0 to 1".into());
+            return Err(SearchError::Invalid("trust is from 0 to 1".into()));
         }
         if self.q.as_ref().is_some_and(|words| words.chars().count() > MAX_QUERY_CHARS) {
-            return Err(format!("a search has at most {MAX_QUERY_CHARS} characters"));
+            return Err(SearchError::Invalid(format!(
+                "a search has at most {MAX_QUERY_CHARS} characters"
+            )));
         }
-        self.cap.as_deref().map(Selector::parse).transpose().map(drop)
+        self.cap.as_deref().map(Selector::parse).transpose()?;
+        Ok(())
+    }
+
+    /// As `validate`, with the error as text, which is the released signature.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), String> {
+        self.validate().map_err(|error| error.to_string())
     }
 }
 
@@ -180,8 +199,8 @@ struct Searching<'a> {
 
 impl Registry {
     /// Words are searched as keywords unless the search also has an embedding.
-    pub fn search(&self, search: &Search, from: &Viewpoint<'_>) -> Result<Vec<Found>, String> {
-        search.check()?;
+    pub fn search(&self, search: &Search, from: &Viewpoint<'_>) -> Result<Vec<Found>, SearchError> {
+        search.validate()?;
         let searching = Searching {
             registry: self,
             search,
