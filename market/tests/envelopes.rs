@@ -6,7 +6,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use stoa_identity::did::{DidKey, Document};
-use stoa_market::ainp::{Envelope, MessageType, Qos, Terms};
+use stoa_market::ainp::{Envelope, IntentTerms, MessageType, Qos};
 
 fn any_json(random: &mut StdRng, depth: u32) -> Value {
     let texts = [
@@ -71,12 +71,12 @@ fn a_lite_intent_takes_the_defaults_and_may_leave_fields_out() {
     });
     let envelope = Envelope::try_from(lite.clone()).unwrap();
     assert_eq!(
-        (envelope.ttl, envelope.qos, Terms::of(&envelope).unwrap().budget.units()),
+        (envelope.ttl, envelope.qos, IntentTerms::of(&envelope).unwrap().budget.units()),
         (60_000, Qos::default(), 5000)
     );
     lite["payload"]["semantics"]["participants"] = json!([7]);
     assert!(
-        Terms::of(&lite.try_into().unwrap())
+        IntentTerms::of(&lite.try_into().unwrap())
             .unwrap_err()
             .error_message
             .contains("participants.* must be text")

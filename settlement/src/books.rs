@@ -177,13 +177,13 @@ impl fmt::Debug for Hold {
 /// A credit that a packet in flight may bring. It counts as promised until it is posted or dropped,
 /// so that a peer can tell a FULFILL that is on its way from one that was lost.
 #[must_use = "a promise ends when it is dropped"]
-pub struct Promise {
+pub struct PromisedCredit {
     pub(crate) account: Account,
     pub(crate) amount: Amount,
     pub(crate) books: Option<Arc<Books>>,
 }
 
-impl Drop for Promise {
+impl Drop for PromisedCredit {
     fn drop(&mut self) {
         if let Some(books) = self.books.take() {
             books.promise(&self.account, -i128::from(self.amount));

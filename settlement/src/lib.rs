@@ -19,7 +19,7 @@ mod tigerbeetle;
 
 pub use account::{Account, Service, Unit};
 pub use amount::{Amount, AmountError};
-pub use books::{Balance, Hold, MAX_TRANSFER, Promise};
+pub use books::{Balance, Hold, MAX_TRANSFER, PromisedCredit};
 pub use error::LedgerError;
 pub use evm_address::{EvmAddressError, check_evm_address};
 pub use ledger::{EmbeddedLedger, Entry, Ledger};

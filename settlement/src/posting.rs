@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::record_table::RecordChange;
-use crate::{Account, Amount, Hold, LedgerError, MAX_TRANSFER, Promise};
+use crate::{Account, Amount, Hold, LedgerError, MAX_TRANSFER, PromisedCredit};
 
 /// Is told its row in the outbox, once that is on disk.
 pub(crate) type OnCommit = Box<dyn FnOnce(i64) + Send>;
@@ -16,7 +16,7 @@ pub(crate) type Outbox = Arc<dyn Fn(&mut [Posting]) -> (Vec<u8>, OnCommit) + Sen
 pub struct Posting {
     pub(crate) holds: Vec<Hold>,
     pub(crate) credits: Vec<(Account, Amount)>,
-    pub(crate) promises: Vec<Promise>,
+    pub(crate) promises: Vec<PromisedCredit>,
     pub(crate) records: Vec<RecordChange>,
     pub(crate) has_unwritable_record: bool,
     /// `None` for trade.
@@ -52,7 +52,7 @@ impl Posting {
     }
 
     /// Keeps a promise until this posting is on disk. The credit itself is added apart.
-    pub fn keeping(mut self, promise: Promise) -> Self {
+    pub fn keeping(mut self, promise: PromisedCredit) -> Self {
         self.promises.extend(promise.books.is_some().then_some(promise));
         self
     }

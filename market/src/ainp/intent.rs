@@ -116,7 +116,7 @@ struct Common {
 
 /// What an intent binds its broker and its recipient to.
 #[derive(Debug, Clone)]
-pub struct Terms {
+pub struct IntentTerms {
     pub embedding: Embedding,
     /// The most that the work may cost.
     pub budget: Amount,
@@ -128,7 +128,7 @@ pub struct Terms {
     pub may_queue: bool,
 }
 
-impl Terms {
+impl IntentTerms {
     /// Validates an INTENT. A lite one may leave fields of `semantics` out, as the specification's does.
     pub fn of(intent: &Envelope) -> Result<Self, Fault> {
         let kind = kind_of_intent(intent);

@@ -9,7 +9,7 @@ use stoa_settlement::Amount;
 
 pub use self::bargainer::{Bargainer, Concede, Move, Strategy, Turn};
 pub use self::group::{Group, GroupTerms};
-use crate::ainp::{Fault, SplitError, Terms, credits, split, units};
+use crate::ainp::{Fault, IntentTerms, SplitError, credits, split, units};
 
 const MAX_ROUNDS: u32 = 10;
 const MAX_ROUND_MS: u64 = 60_000;
@@ -111,7 +111,7 @@ impl Proposal {
                 "a proposal is at most {MAX_PROPOSAL_BYTES} bytes"
             )));
         }
-        Terms::evidence_in(&Value::Object(self.terms.clone()))
+        IntentTerms::evidence_in(&Value::Object(self.terms.clone()))
             .map_err(NegotiationError::Evidence)?;
         split(self.price, self.term("incentive_split"))?;
         Ok(())

@@ -19,7 +19,7 @@ use self::journal::{Command, Journal};
 pub use self::statements::Entry;
 use crate::books::Books;
 use crate::record_table::{self, RecordChange, RecordRow};
-use crate::{Account, Amount, Hold, Ledger, LedgerError, Posting, Promise};
+use crate::{Account, Amount, Hold, Ledger, LedgerError, Posting, PromisedCredit};
 
 /// More than a commit of postings needs.
 const TRIAL_BYTES: usize = 64 * 1024;
@@ -52,10 +52,10 @@ impl EmbeddedLedger {
         Ok(Self { books, delivered, journal: journal.start()?, reader, path: path.into() })
     }
 
-    pub fn promise(&self, account: Account, amount: Amount) -> Promise {
+    pub fn promise(&self, account: Account, amount: Amount) -> PromisedCredit {
         let books = (!amount.is_zero()).then(|| self.books.clone());
         books.iter().for_each(|books| books.promise(&account, amount.into()));
-        Promise { account, amount, books }
+        PromisedCredit { account, amount, books }
     }
 
     pub(crate) async fn read<T: Send + 'static>(
