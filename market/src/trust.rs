@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
 use stoa_routing::Graph;
+use stoa_seams::Timestamp;
 
 use crate::voices::Voices;
 use crate::{Marks, Registry};
@@ -75,7 +76,7 @@ pub struct Trust {
 /// One job that this agent gave another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Observation {
-    pub at: u64,
+    pub at: Timestamp,
     pub succeeded: bool,
     pub was_on_time: bool,
     /// It asked no more than it had said, and did not take money for nothing.
@@ -120,16 +121,21 @@ impl Evidence {
 pub struct Reputations {
     evidence: HashMap<PublicKey, Evidence>,
     pub(crate) voices: Voices,
-    now: u64,
+    now: Timestamp,
 }
 
 impl Reputations {
-    pub fn assess(graph: &Graph, experience: &Experience, registry: &Registry, now: u64) -> Self {
+    pub fn assess(
+        graph: &Graph,
+        experience: &Experience,
+        registry: &Registry,
+        now: Timestamp,
+    ) -> Self {
         let voices = if registry.has_opinions() { Voices::of(graph) } else { Voices::default() };
         let mut evidence = HashMap::<PublicKey, Evidence>::default();
         for (provider, seen) in &experience.0 {
             let known = evidence.entry(*provider).or_default();
-            let latest = seen.iter().map(|job| job.at).max().unwrap_or(now).min(now);
+            let latest = seen.iter().map(|job| job.at).max().unwrap_or(now).min(now).seconds();
             for job in seen {
                 // A job that fails and is not charged for says nothing of honesty.
                 let honesty = (job.succeeded || !job.was_honest).then_some(job.was_honest);
@@ -151,7 +157,7 @@ impl Reputations {
                 let weight = share * voices.about(&rating.subject, rater);
                 if weight > 0.0 {
                     let known = evidence.entry(rating.subject).or_default();
-                    known.add(rating.marks, weight, rating.at.min(now));
+                    known.add(rating.marks, weight, rating.at.min(now.seconds()));
                 }
             }
         }
@@ -163,7 +169,7 @@ impl Reputations {
         let values: [f64; 4] =
             std::array::from_fn(|at| known.marks[at] / (known.weights[at] + DOUBT));
         let updated = if known.weight > 0.0 { known.weighted_time / known.weight } else { 0.0 };
-        let days = (self.now as f64 - updated).max(0.0) / 86_400.0;
+        let days = (self.now.seconds() as f64 - updated).max(0.0) / 86_400.0;
         let fresh: f64 = values.iter().zip(WEIGHTS).map(|(value, weight)| value * weight).sum();
         let score = fresh * DAILY_DECAY.powf(days);
         let flags = [

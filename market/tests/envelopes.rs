@@ -7,6 +7,7 @@ use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use stoa_identity::did::{DidKey, Document};
 use stoa_market::ainp::{Envelope, IntentTerms, MessageType, Qos};
+use stoa_seams::TimestampMs;
 
 fn any_json(random: &mut StdRng, depth: u32) -> Value {
     let texts = [
@@ -41,7 +42,8 @@ fn a_signature_survives_both_encodings_and_no_change_does() {
     };
     for _ in 0..300 {
         let fields = json!({ "payload": { "a": any_json(&mut random, 3) }, "extra": any_json(&mut random, 1) });
-        let signed = Envelope::sign(&key, MessageType::Intent, 1, fields).unwrap();
+        let signed =
+            Envelope::sign(&key, MessageType::Intent, TimestampMs::from_millis(1), fields).unwrap();
         let mut bytes = signed.to_cbor();
         for again in [
             Envelope::from_cbor(&bytes).unwrap(),

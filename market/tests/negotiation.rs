@@ -13,6 +13,7 @@ use stoa_market::negotiation::{
     Bargainer, Concede, Constraints, Group, Message, Move, Negotiation, Phase, Proposal, Role,
     Status, Strategy, Turn,
 };
+use stoa_seams::TimestampMs;
 
 /// Says anything at all.
 struct Wild(Mutex<StdRng>);
@@ -81,9 +82,15 @@ fn haggle(seed: u64, loss: f64, is_wild: bool, (floor, ceiling): (u64, u64)) -> 
     };
     let mut opening = Proposal::new(network.random.random_range(0..1200));
     opening.terms.insert("escrow_required".into(), network.random.random::<bool>().into());
-    let (mut buyer, offer) =
-        Bargainer::buyer("n".into(), opening, ceiling.into(), constraints, strategy.clone(), 0)
-            .unwrap();
+    let (mut buyer, offer) = Bargainer::buyer(
+        "n".into(),
+        opening,
+        ceiling.into(),
+        constraints,
+        strategy.clone(),
+        TimestampMs::MIN,
+    )
+    .unwrap();
     let mut seller = None::<Bargainer>;
     let mut broker = None::<Negotiation>;
     let mut said = vec![(Role::Buyer, offer.clone())];
@@ -93,8 +100,12 @@ fn haggle(seed: u64, loss: f64, is_wild: bool, (floor, ceiling): (u64, u64)) -> 
         let answer = match (stop, &mut broker, &mut seller) {
             (Stop::Broker(from), known, _) => {
                 let is_taken = match known {
-                    Some(negotiation) => negotiation.apply(from, &message, now).is_ok(),
-                    None => Negotiation::open(&message, now).map(|new| *known = Some(new)).is_ok(),
+                    Some(negotiation) => {
+                        negotiation.apply(from, &message, TimestampMs::from_millis(now)).is_ok()
+                    }
+                    None => Negotiation::open(&message, TimestampMs::from_millis(now))
+                        .map(|new| *known = Some(new))
+                        .is_ok(),
                 };
                 if is_taken {
                     network.send(
@@ -105,16 +116,18 @@ fn haggle(seed: u64, loss: f64, is_wild: bool, (floor, ceiling): (u64, u64)) -> 
                 }
                 None
             }
-            (Stop::Party(Role::Buyer), ..) => {
-                buyer.hear(&message, now).map(|answer| (Role::Buyer, answer))
-            }
-            (_, _, Some(seller)) => seller.hear(&message, now).map(|answer| (Role::Seller, answer)),
+            (Stop::Party(Role::Buyer), ..) => buyer
+                .hear(&message, TimestampMs::from_millis(now))
+                .map(|answer| (Role::Buyer, answer)),
+            (_, _, Some(seller)) => seller
+                .hear(&message, TimestampMs::from_millis(now))
+                .map(|answer| (Role::Seller, answer)),
             (_, _, new) => Bargainer::seller(
                 &message,
                 Proposal::new(floor + 400),
                 floor.into(),
                 strategy.clone(),
-                now,
+                TimestampMs::from_millis(now),
             )
             .ok()
             .map(|(seller, answer)| {
@@ -135,7 +148,7 @@ fn haggle(seed: u64, loss: f64, is_wild: bool, (floor, ceiling): (u64, u64)) -> 
     .into_iter()
     .flatten()
     {
-        negotiation.tick(80_000);
+        negotiation.tick(TimestampMs::from_millis(80_000));
         assert_ne!(negotiation.status(), Status::Open, "seed {seed}");
     }
     for (role, proposal) in
@@ -194,8 +207,14 @@ fn group(mechanism: &str, dids: &[Did], trust: &[f64]) -> Group {
     )
     .unwrap();
     let trust = |did: &Did| trust[dids.iter().position(|other| other == did).unwrap() - 1];
-    Group::open(&Message { proposal: Some(Proposal::new(5)), ..offer }, terms, &dids[0], trust, 0)
-        .unwrap()
+    Group::open(
+        &Message { proposal: Some(Proposal::new(5)), ..offer },
+        terms,
+        &dids[0],
+        trust,
+        TimestampMs::MIN,
+    )
+    .unwrap()
 }
 
 fn vote(round: u32, phase: Phase, proposal: Option<Proposal>) -> Message {
@@ -223,10 +242,9 @@ fn each_way_of_voting_counts_as_the_specification_says() {
     ];
     for (mechanism, votes, is_carried) in cases {
         let mut group = group(mechanism, &dids, &[0.9, 0.1, 0.1]);
-        votes
-            .iter()
-            .zip(&dids[1..])
-            .for_each(|(phase, did)| _ = group.vote(did, &vote(1, *phase, None), 1));
+        votes.iter().zip(&dids[1..]).for_each(|(phase, did)| {
+            _ = group.vote(did, &vote(1, *phase, None), TimestampMs::from_millis(1))
+        });
         assert_eq!(group.status() == Status::Agreed, is_carried, "{mechanism} {votes:?}");
     }
 }
@@ -248,8 +266,8 @@ fn a_group_always_ends_and_is_unanimous_only_if_each_accepted_in_that_round() {
                 if counter.is_some() { Phase::Counter } else { Phase::Accept },
                 counter,
             );
-            let news = group.tick(now).or_else(|| {
-                let news = group.vote(&dids[voter], &said, now).ok()?;
+            let news = group.tick(TimestampMs::from_millis(now)).or_else(|| {
+                let news = group.vote(&dids[voter], &said, TimestampMs::from_millis(now)).ok()?;
                 accepted.extend((said.phase == Phase::Accept).then_some((round, voter)));
                 news
             });

@@ -8,6 +8,7 @@ use common::{NOW, World, descriptor};
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Keys, kind};
 use stoa_market::{CapabilityId, Descriptor, Embedding, Flag, Observation, Registry};
+use stoa_seams::Timestamp;
 
 fn priced(dollars: f64, latency_ms: u64) -> Value {
     json!({
@@ -28,7 +29,12 @@ fn each_bound_filters_and_each_order_has_its_score() {
     let cheap = world.offer("vision.ocr.receipt", priced(0.001, 400));
     let silent = world.offer("vision.ocr.sign", json!({ "tags": ["street"] }));
     world.offer("vision.ocrish", priced(0.0, 1));
-    let success = Observation { at: NOW, succeeded: true, was_on_time: true, was_honest: true };
+    let success = Observation {
+        at: Timestamp::from_seconds(NOW),
+        succeeded: true,
+        was_on_time: true,
+        was_honest: true,
+    };
     world.experience.add(cheap, success);
 
     let with =

@@ -9,6 +9,7 @@ use serde_json::json;
 use stoa_identity::{Draft, Keys, PublicKey, kind};
 use stoa_market::{CapabilityId, Endorsement, Flag, Marks, Observation, Rating};
 use stoa_routing::{Address, FollowList};
+use stoa_seams::Timestamp;
 
 impl World {
     fn follow(&mut self, key: PublicKey) {
@@ -63,7 +64,12 @@ fn an_agent_that_mostly_fails_is_flagged() {
     for succeeded in [true, false, false, false, false] {
         world.experience.add(
             provider,
-            Observation { at: NOW, succeeded, was_on_time: succeeded, was_honest: succeeded },
+            Observation {
+                at: Timestamp::from_seconds(NOW),
+                succeeded,
+                was_on_time: succeeded,
+                was_honest: succeeded,
+            },
         );
     }
     assert_eq!(world.reputations().of(&provider).flags, [Flag::LowTrust, Flag::LowSuccess]);

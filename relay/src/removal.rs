@@ -41,7 +41,7 @@ fn remove_old(tables: &mut Tables<'_>, retention: &Retention, now: u64) -> Resul
     while let Some(kind) = tables.recent.next_kind(tables.db, last_kind)? {
         last_kind = kind.into();
         let Some(age) = retention.max_age_of(kind) else { continue };
-        let mut range = Range::until(last_kind, clamped(now.saturating_sub(age)) - 1);
+        let mut range = Range::until(last_kind, clamped(now.saturating_sub(age.as_secs())) - 1);
         while let old @ [.., last] = &tables.recent.read(tables.db, range, PAGE)?[..] {
             let seqs: Vec<_> = old.iter().map(|at| at.seq).collect();
             removed += remove_all(tables, &seqs, |event| retention.is_past(event, now))?;

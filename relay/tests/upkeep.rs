@@ -4,6 +4,7 @@
 mod common;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use common::{keeping_all, keys, open, open_in, query, read};
 use futures_util::future::try_join_all;
@@ -128,8 +129,9 @@ async fn retention_goes_by_age_and_kind_and_spares_the_owner_and_profiles() {
     ] {
         put(&store, author, Draft::new(kind, text).at(unix_now() - age)).await.unwrap();
     }
-    let max_age_by_kind = [(7, Some(100)), (30_023, None)].into();
-    let retention = Retention { max_age: Some(1000), max_age_by_kind, ..keeping_all() };
+    let max_age_by_kind = [(7, Some(Duration::from_secs(100))), (30_023, None)].into();
+    let retention =
+        Retention { max_age: Some(Duration::from_secs(1000)), max_age_by_kind, ..keeping_all() };
     store.close().await;
     let store = open_in(&dir, retention);
     assert_eq!(store.sweep().await, Ok(2));

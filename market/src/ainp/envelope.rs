@@ -1,11 +1,14 @@
 //! Envelopes, full and lite: reading, signing and checking them.
 
+use std::time::Duration;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::did::{Did, DidKey, Document, canonical};
 use stoa_identity::{Digest, random_uuid};
+use stoa_seams::TimestampMs;
 use stoa_settlement::Amount;
 
 use super::{ErrorCode, Fault, cbor, malformed, units};
@@ -14,7 +17,7 @@ const VERSION: &str = "0.1.0";
 /// A payload of 1 MiB, and room around it.
 pub const MAX_ENVELOPE_BYTES: usize = MAX_PAYLOAD_BYTES + 64 * 1024;
 const MAX_PAYLOAD_BYTES: usize = 1024 * 1024;
-const SKEW_MS: u64 = 60_000;
+const SKEW: Duration = Duration::from_millis(60_000);
 const DEFAULT_TTL_MS: u64 = 60_000;
 const MAX_TTL_MS: u64 = 30 * 86_400_000;
 const MAX_ID_BYTES: usize = 128;
@@ -154,7 +157,12 @@ impl From<Envelope> for Value {
 
 impl Envelope {
     /// `fields` are added to the usual ones, or replace them. One that is null is left out.
-    pub fn sign(key: &DidKey, kind: MessageType, now: u64, fields: Value) -> Result<Self, Fault> {
+    pub fn sign(
+        key: &DidKey,
+        kind: MessageType,
+        now: TimestampMs,
+        fields: Value,
+    ) -> Result<Self, Fault> {
         let schema = match kind {
             MessageType::Result => "results".into(),
             other => json!(other).as_str().unwrap_or_default().to_lowercase().replace('_', "-"),
@@ -206,17 +214,21 @@ impl Envelope {
         Digest::of(&[format!("ainp {} {}", self.from, self.id).as_bytes()])
     }
 
-    pub fn expires_at(&self) -> u64 {
-        self.timestamp.saturating_add(self.ttl)
+    pub fn sent_at(&self) -> TimestampMs {
+        TimestampMs::from_millis(self.timestamp)
+    }
+
+    pub fn expires_at(&self) -> TimestampMs {
+        self.sent_at() + Duration::from_millis(self.ttl)
     }
 
     /// After this it is refused for its age, and so need not be remembered.
-    pub fn stale_at(&self) -> u64 {
-        self.expires_at().saturating_add(SKEW_MS)
+    pub fn stale_at(&self) -> TimestampMs {
+        self.expires_at() + SKEW
     }
 
-    pub fn check_time(&self, now: u64) -> Result<(), Fault> {
-        match (self.timestamp > now + SKEW_MS, now > self.stale_at()) {
+    pub fn check_time(&self, now: TimestampMs) -> Result<(), Fault> {
+        match (self.sent_at() > now + SKEW, now > self.stale_at()) {
             (true, _) => Err(ErrorCode::Timeout.because("its timestamp is over a minute ahead")),
             (_, true) => Err(ErrorCode::Timeout.because("its ttl has passed")),
             _ => Ok(()),

@@ -1,7 +1,10 @@
 //! The six kinds of intent, custom ones, and what a broker must know of any.
 
+use std::time::Duration;
+
 use serde::Deserialize;
 use serde_json::Value;
+use stoa_seams::TimestampMs;
 use stoa_settlement::Amount;
 
 use super::{Envelope, Fault, malformed, units};
@@ -121,10 +124,10 @@ pub struct IntentTerms {
     /// The most that the work may cost.
     pub budget: Amount,
     /// How long its recipient has, once it has it.
-    pub timeout_ms: u64,
+    pub timeout: Duration,
     pub evidence: Vec<String>,
     /// When every copy of it must be gone.
-    pub erase_at: Option<u64>,
+    pub erase_at: Option<TimestampMs>,
     pub may_queue: bool,
 }
 
@@ -162,6 +165,7 @@ impl IntentTerms {
                 }
             }
         }
+        let timeout_ms = budget.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS).min(MAX_TIMEOUT_MS);
         let most = units(budget.max_total.unwrap_or(budget.max_credits));
         let policy = &semantics["retention_policy"];
         let days = policy["duration_days"].as_f64().filter(|_| policy["delete_after"] != false);
@@ -171,10 +175,10 @@ impl IntentTerms {
         Ok(Self {
             embedding,
             budget: most.ok_or_else(|| malformed("a budget is from 0 to a trillion"))?,
-            timeout_ms: budget.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS).min(MAX_TIMEOUT_MS),
+            timeout: Duration::from_millis(timeout_ms),
             evidence: Self::evidence_in(&semantics["constraints"])?,
             erase_at: days
-                .map(|days| intent.timestamp.saturating_add((days * 86_400_000.0) as u64)),
+                .map(|days| intent.sent_at() + Duration::from_millis((days * 86_400_000.0) as u64)),
             may_queue: !marks.into_iter().any(|mark| *mark == true) && intent.ttl >= 5000,
         })
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use stoa_seams::TimestampMs;
 use stoa_settlement::Amount;
 
 use super::{Constraints, Message, Negotiation, NegotiationError, Phase, Proposal, Role, Status};
@@ -91,7 +92,7 @@ impl Bargainer {
         ceiling: Amount,
         constraints: Constraints,
         strategy: Arc<dyn Strategy>,
-        now: u64,
+        now: TimestampMs,
     ) -> Result<(Self, Message), NegotiationError> {
         opening.price = opening.price.min(ceiling);
         let offer = Message {
@@ -119,7 +120,7 @@ impl Bargainer {
         opening: Proposal,
         floor: Amount,
         strategy: Arc<dyn Strategy>,
-        now: u64,
+        now: TimestampMs,
     ) -> Result<(Self, Message), NegotiationError> {
         let mut seller = Self {
             negotiation: Negotiation::open(offer, now)?,
@@ -133,7 +134,7 @@ impl Bargainer {
     }
 
     /// Takes the other side's message, and gives any answer.
-    pub fn hear(&mut self, message: &Message, now: u64) -> Option<Message> {
+    pub fn hear(&mut self, message: &Message, now: TimestampMs) -> Option<Message> {
         let ours = self.negotiation.proposal().clone();
         let other = if self.role == Role::Buyer { Role::Seller } else { Role::Buyer };
         self.negotiation.apply(other, message, now).ok()?;
@@ -162,7 +163,7 @@ impl Bargainer {
         score >= threshold && Proposal { price: theirs.price, ..ours.clone() }.binds_like(theirs)
     }
 
-    fn answer(&mut self, ours: Option<Proposal>, now: u64) -> Message {
+    fn answer(&mut self, ours: Option<Proposal>, now: TimestampMs) -> Message {
         let theirs = self.negotiation.proposal().clone();
         let Negotiation { round, constraints, .. } = &self.negotiation;
         let turn = Turn {

@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 use stoa_identity::did::Did;
+use stoa_seams::TimestampMs;
 
 use super::{Message, Negotiation, NegotiationError, Phase, Proposal, Status};
 
@@ -73,7 +74,7 @@ impl Group {
         terms: GroupTerms,
         initiator: &Did,
         trust: impl Fn(&Did) -> f64,
-        now: u64,
+        now: TimestampMs,
     ) -> Result<Self, NegotiationError> {
         let GroupTerms { participants, voting_mechanism: voting, convergence_threshold } = terms;
         let count = participants.len();
@@ -103,7 +104,7 @@ impl Group {
         self.state.status
     }
 
-    pub fn deadline(&self) -> u64 {
+    pub fn deadline(&self) -> TimestampMs {
         self.state.deadline()
     }
 
@@ -121,7 +122,7 @@ impl Group {
         &mut self,
         from: &Did,
         message: &Message,
-        now: u64,
+        now: TimestampMs,
     ) -> Result<Option<Message>, NegotiationError> {
         if self.state.status != Status::Open || now > self.state.deadline() {
             return Err(NegotiationError::Invalid("the round is over".into()));
@@ -172,7 +173,7 @@ impl Group {
     }
 
     /// Closes the round once it is decided, complete or late. Silence is a no.
-    pub fn tick(&mut self, now: u64) -> Option<Message> {
+    pub fn tick(&mut self, now: TimestampMs) -> Option<Message> {
         let is_closed =
             now > self.state.deadline() || self.voters.iter().all(|voter| voter.vote.is_some());
         match self.state.status {
@@ -198,7 +199,7 @@ impl Group {
         let counter = self.state.message(Phase::Counter, Some(synthesis(standing, &views)));
         self.state.round = counter.round;
         self.state.standing.1 = counter.proposal.clone()?;
-        self.state.round_ends_at = now + self.state.constraints.timeout_per_round_ms;
+        self.state.round_ends_at = now + self.state.constraints.round_timeout();
         self.voters.iter_mut().for_each(|voter| voter.vote = None);
         Some(counter)
     }

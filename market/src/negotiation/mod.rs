@@ -1,10 +1,13 @@
-//! Negotiation as state machines. The caller brings the messages and the time, in milliseconds.
+//! Negotiation as state machines. The caller brings the messages and the time.
 
 mod bargainer;
 mod group;
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use stoa_seams::TimestampMs;
 use stoa_settlement::Amount;
 
 pub use self::bargainer::{Bargainer, Concede, Move, Strategy, Turn};
@@ -133,6 +136,10 @@ impl Default for Constraints {
 }
 
 impl Constraints {
+    fn round_timeout(self) -> Duration {
+        Duration::from_millis(self.timeout_per_round_ms)
+    }
+
     fn bounded(self) -> Self {
         let timeout_per_round_ms = self.timeout_per_round_ms.min(MAX_ROUND_MS);
         Self { max_rounds: self.max_rounds.clamp(1, MAX_ROUNDS), timeout_per_round_ms, ..self }
@@ -172,13 +179,13 @@ pub struct Negotiation {
     round: u32,
     /// The last proposal, and whose it is.
     standing: (Role, Proposal),
-    round_ends_at: u64,
-    ends_at: u64,
+    round_ends_at: TimestampMs,
+    ends_at: TimestampMs,
     status: Status,
 }
 
 impl Negotiation {
-    pub fn open(offer: &Message, now: u64) -> Result<Self, NegotiationError> {
+    pub fn open(offer: &Message, now: TimestampMs) -> Result<Self, NegotiationError> {
         let proposal = offer.proposal.clone().filter(|_| {
             offer.phase == Phase::Offer && offer.round <= 1 && offer.negotiation_id.len() <= 128
         });
@@ -194,8 +201,8 @@ impl Negotiation {
             constraints,
             round: 1,
             standing: (Role::Buyer, proposal),
-            round_ends_at: now + constraints.timeout_per_round_ms,
-            ends_at: now + u64::from(constraints.max_rounds) * constraints.timeout_per_round_ms,
+            round_ends_at: now + constraints.round_timeout(),
+            ends_at: now + constraints.round_timeout() * constraints.max_rounds,
             status: Status::Open,
         })
     }
@@ -208,7 +215,7 @@ impl Negotiation {
         &self.standing.1
     }
 
-    pub fn deadline(&self) -> u64 {
+    pub fn deadline(&self) -> TimestampMs {
         self.round_ends_at.min(self.ends_at)
     }
 
@@ -224,7 +231,7 @@ impl Negotiation {
     }
 
     /// Says whether it timed out just now.
-    pub fn tick(&mut self, now: u64) -> bool {
+    pub fn tick(&mut self, now: TimestampMs) -> bool {
         let is_late = self.status == Status::Open && now > self.deadline();
         if is_late {
             self.status = Status::Ended(Phase::Timeout);
@@ -237,7 +244,7 @@ impl Negotiation {
         &mut self,
         from: Role,
         message: &Message,
-        now: u64,
+        now: TimestampMs,
     ) -> Result<(), NegotiationError> {
         self.tick(now);
         if self.status != Status::Open {
@@ -259,7 +266,7 @@ impl Negotiation {
                 proposal.check()?;
                 self.round = message.round;
                 self.standing = (from, proposal.clone());
-                self.round_ends_at = now + self.constraints.timeout_per_round_ms;
+                self.round_ends_at = now + self.constraints.round_timeout();
             }
             (Phase::Accept, _)
                 if is_in_turn && (self.round..=self.round + 1).contains(&message.round) =>

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::PublicKey;
+use stoa_seams::Timestamp;
 use stoa_settlement::Amount;
 
 use self::ranking::Candidate;
@@ -186,7 +187,7 @@ pub struct Viewpoint<'a> {
     /// The name of its own model, if it has embedded the descriptions with one.
     pub model: Option<&'a str>,
     pub name_of: &'a dyn Fn(&PublicKey) -> String,
-    pub now: u64,
+    pub now: Timestamp,
 }
 
 struct Searching<'a> {
@@ -235,7 +236,7 @@ impl<'a> Searching<'a> {
             // What every agent has is found by name, and is no answer to a wish in words.
             && !(listing.is_built_in() && self.selector.is_none() && self.is_by_meaning())
             && search.provider.is_none_or(|provider| provider == listing.provider)
-            && listing.expires_at.is_none_or(|at| at > from.now)
+            && listing.expires_at.is_none_or(|at| at > from.now.seconds())
             && search.tags.iter().all(|tag| has(&descriptor.tags, tag))
             && search.supported_language.iter().all(|code| has(&descriptor.languages, code))
             && is_within(descriptor.p95_latency_ms, search.max_latency_ms)

@@ -10,6 +10,7 @@ use stoa_market::{
     Arrival, Catalog, Descriptor, Experience, Found, Registry, Reputations, Search, Viewpoint,
 };
 use stoa_routing::{Graph, Reach};
+use stoa_seams::Timestamp;
 
 pub(crate) const NOW: u64 = 1_800_000_000;
 
@@ -65,7 +66,12 @@ impl World {
     }
 
     pub(crate) fn reputations(&self) -> Reputations {
-        Reputations::assess(&self.graph, &self.experience, &self.registry, NOW)
+        Reputations::assess(
+            &self.graph,
+            &self.experience,
+            &self.registry,
+            Timestamp::from_seconds(NOW),
+        )
     }
 
     pub(crate) fn find(&self, search: Value) -> Vec<Found> {
@@ -76,7 +82,7 @@ impl World {
             currency: "USD",
             model: self.model,
             name_of: &ToString::to_string,
-            now: NOW,
+            now: Timestamp::from_seconds(NOW),
         };
         self.registry.search(&search, &from).unwrap()
     }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use stoa_migrations::{Db, DbError, Row};
+use stoa_seams::Timestamp;
 
 use super::EmbeddedLedger;
 use super::journal::read_accounts;
@@ -15,8 +16,7 @@ const ENTRIES_PER_READ: i64 = 2000;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
     pub id: i64,
-    /// Seconds since 1970.
-    pub posted_at: u64,
+    pub posted_at: Timestamp,
     pub debit: Account,
     pub credit: Account,
     pub amount: Amount,
@@ -33,7 +33,7 @@ fn entry(row: &Row) -> Result<Entry, DbError> {
     let reason = (row.integer(5)? == 1).then(|| row.blob(6)).transpose()?;
     Ok(Entry {
         id,
-        posted_at: row.integer(1)?.unsigned_abs(),
+        posted_at: Timestamp::from_seconds(row.integer(1)?.unsigned_abs()),
         debit: account(2)?,
         credit: account(3)?,
         amount: row.integer(4)?.unsigned_abs().into(),
@@ -92,7 +92,7 @@ impl EmbeddedLedger {
     }
 
     /// The id of the last entry from before a time, or 0, by halving.
-    pub async fn last_entry_before(&self, time: u64) -> Result<i64, LedgerError> {
+    pub async fn last_entry_before(&self, time: Timestamp) -> Result<i64, LedgerError> {
         self.read(move |db| {
             let last =
                 db.first("SELECT coalesce(max(id), 0) FROM transfers", [], |row| row.integer(0))?;
@@ -102,7 +102,7 @@ impl EmbeddedLedger {
                 let middle = high - (high - low) / 2;
                 let sql = "SELECT posted_at FROM transfers WHERE id = ?";
                 match db.first(sql, [middle.into()], |row| row.integer(0))? {
-                    Some(at) if at.unsigned_abs() >= time => high = middle - 1,
+                    Some(at) if at.unsigned_abs() >= time.seconds() => high = middle - 1,
                     _ => low = middle,
                 }
             }
