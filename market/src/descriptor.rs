@@ -1,5 +1,6 @@
 //! `anp2.cap.v1` descriptors, with Stoa's additions. docs/market.md lists the fields.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::{Digest, Event};
@@ -12,7 +13,7 @@ const MAX_DESCRIPTION_CHARS: usize = 2000;
 const MAX_TAGS: usize = 64;
 
 /// How work is priced.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum PricingModel {
@@ -30,7 +31,7 @@ pub enum PricingModel {
 }
 
 /// How long a result is kept.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum DataRetention {

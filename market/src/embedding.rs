@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::Digest;
 
@@ -61,7 +62,7 @@ pub(crate) struct Space {
 
 /// A vector with the model that made it. In JSON it is `{b64, dim, dtype, model}`, or a bare base64
 /// string for a model with no name.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "Written", into = "Written")]
 pub struct Embedding {
     model: Option<String>,
@@ -109,7 +110,7 @@ impl Embedding {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "an embedding is {b64, dim, dtype, model}, or base64")]
 enum Written {
     Bare(String),

@@ -1,6 +1,7 @@
 //! What two agents agree on before they trade: the shapes of input and output, and the way between
 //! the buyer's and the provider's.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use stoa_identity::did::canonical;
@@ -36,7 +37,7 @@ pub enum ProtocolError {
 }
 
 /// What a buyer wants, and the shapes in which it could use that.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Need {
@@ -47,7 +48,7 @@ pub struct Need {
 }
 
 /// One protocol that a buyer could use. A schema that is left out is made from the tests.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Candidate {
@@ -62,7 +63,7 @@ pub struct Candidate {
 }
 
 /// A job that is really run, and paid for, before a protocol is agreed.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct TestCase {

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use foldhash::HashMap;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
 use stoa_routing::Graph;
@@ -23,7 +24,7 @@ const OWN_RATING: f64 = 10.0;
 const RATINGS_AT_FULL_VOICE: usize = 20;
 
 /// What marks an agent or a capability as doubtful.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Flag {
@@ -44,7 +45,7 @@ pub enum Flag {
 }
 
 /// Each from 0 to 1.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Dimensions {
     /// It finishes what it takes on.
@@ -58,7 +59,7 @@ pub struct Dimensions {
 }
 
 /// How far this agent trusts another.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Trust {
     /// From 0 to 1: the weighted dimensions, decayed since `last_updated`.

@@ -1,5 +1,6 @@
 //! What agents sign about each other: ratings and endorsements.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Draft, Event, PublicKey, kind};
 
@@ -12,7 +13,7 @@ use crate::CapabilityId;
 pub struct MarksError;
 
 /// An opinion of an agent, from 0 to 1 in each dimension that it speaks of.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Marks {
