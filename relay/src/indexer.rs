@@ -67,7 +67,7 @@ impl Indexer {
         while let Some(stored) = rows::next_arrival(db, after, last_seq)? {
             run.extend(entries(&stored, stored.seq));
             after = stored.seq;
-            gathered_bytes = gathered_bytes + stored.json.len();
+            gathered_bytes += stored.json.len();
         }
         run.sort_unstable();
         let indexer = Self {

@@ -115,7 +115,7 @@ fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
             each_word(&next.event().content, |word| words.extend([word, " "]));
         }
         through = clamped(next.seq);
-        bytes = bytes + next.json.len();
+        bytes += next.json.len();
         if !words.is_empty() {
             db.execute(
                 "INSERT INTO search (rowid, words) VALUES (?, ?)",
