@@ -1,8 +1,10 @@
 //! NIP-01 filters, and the plain matcher that has the last word on every result.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use stoa_identity::{Event, EventId, PublicKey};
@@ -153,6 +155,30 @@ impl Serialize for Filter {
 impl<'de> Deserialize<'de> for Filter {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_map(Fields)
+    }
+}
+
+impl JsonSchema for Filter {
+    fn schema_name() -> Cow<'static, str> {
+        "Filter".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "description": "A NIP-01 filter. An event must meet every condition.",
+            "type": "object",
+            "properties": {
+                "ids": generator.subschema_for::<Option<Vec<EventId>>>(),
+                "authors": generator.subschema_for::<Option<Vec<PublicKey>>>(),
+                "kinds": generator.subschema_for::<Option<Vec<u16>>>(),
+                "since": generator.subschema_for::<Option<u64>>(),
+                "until": generator.subschema_for::<Option<u64>>(),
+                "limit": generator.subschema_for::<Option<u64>>(),
+                "search": generator.subschema_for::<Option<String>>(),
+            },
+            "patternProperties": { "^#": generator.subschema_for::<Option<Vec<String>>>() },
+            "additionalProperties": false,
+        })
     }
 }
 

@@ -55,7 +55,7 @@ pub enum SortBy {
 macro_rules! parameters {
     ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
         /// A search for capabilities. A result meets every condition.
-        #[derive(Debug, Default, Clone, PartialEq, Serialize, Deserialize)]
+        #[derive(Debug, Default, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
         #[serde(default, deny_unknown_fields)]
         #[non_exhaustive]
         pub struct Search {
@@ -137,7 +137,7 @@ impl Search {
 }
 
 /// One result of a search.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Found {
     /// The capability's name, as it is filed.
