@@ -5,8 +5,9 @@ use std::time::Duration;
 use reqwest::{RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use stoa_connector::net::{http_client, root_cause};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
+use stoa_seams::net::{HttpClient, root_cause};
+use stoa_seams::{Net, NetError};
 use tokio::time::{Instant, sleep};
 
 use crate::Agent;
@@ -20,13 +21,13 @@ const RETRY: Duration = Duration::from_millis(20);
 
 pub(crate) struct Admin {
     access: AdminAccess,
-    http: reqwest::Client,
+    http: HttpClient,
     /// The agent that was started for this command, when none was running.
     stand_in: Option<Agent>,
 }
 
-fn lost(error: reqwest::Error) -> Error {
-    ErrorKind::Stopped.because(format_args!("lost touch with the agent: {}", root_cause(&error)))
+fn lost(error: impl Into<NetError>) -> Error {
+    ErrorKind::Stopped.about("lost touch with the agent", error.into())
 }
 
 impl Admin {
@@ -65,7 +66,9 @@ impl Admin {
 
     fn new(access: AdminAccess, stand_in: Option<Agent>) -> Result<Self> {
         let url = access.url.parse().map_err(|error| ErrorKind::Storage.caused_by(error))?;
-        let http = http_client(&url, &[]).map_err(|error| ErrorKind::Network.caused_by(error))?;
+        let http = Net::current()
+            .http_client(&url, &[])
+            .map_err(|error| ErrorKind::Network.caused_by(error))?;
         Ok(Self { access, http, stand_in })
     }
 
@@ -145,7 +148,8 @@ impl Admin {
             Route::Get(_) => self.http.get(url),
             Route::Post(_) => self.http.post(url).json(body),
         };
-        let response = request.bearer_auth(&self.access.token).send().await.map_err(lost)?;
+        let response =
+            self.http.send(request.bearer_auth(&self.access.token)).await.map_err(lost)?;
         if response.status().is_success() {
             return Ok(response);
         }

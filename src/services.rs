@@ -19,7 +19,7 @@ use stoa_routing::{Graph, Reach};
 use stoa_runtime::home::open_database;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result};
-use stoa_seams::Tasks;
+use stoa_seams::{Net, Tasks};
 use stoa_spending::{Mandate, Spending};
 use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
@@ -64,6 +64,7 @@ impl Services {
         mode: Mode,
         home: Home,
         mut config: Config,
+        net: Net,
         keys: Keys,
         identity: Identity,
     ) -> Result<Arc<Self>> {
@@ -80,8 +81,11 @@ impl Services {
         let reach =
             Reach { hops: config.routing.max_hops, agents: config.routing.max_agents as usize };
         let graph = Graph::new(identity.pubkey, identity.address.clone(), reach);
-        let connector =
-            Connector::new(settings(&config, keys.clone())?, ledger.clone(), graph.routes());
+        let connector = Connector::new(
+            settings(&config, net.clone(), keys.clone())?,
+            ledger.clone(),
+            graph.routes(),
+        );
         let provider = Provider::new(
             connector.clone(),
             store.clone(),
@@ -90,7 +94,7 @@ impl Services {
             quotas(&config),
         );
         let handles = Handles {
-            web: Web::new(&config),
+            web: Web::new(net, &config),
             config: Arc::new(config),
             identity: Arc::new(identity),
             tasks: Tasks::new(),
@@ -216,15 +220,16 @@ fn retention(config: &Config, owner: stoa_identity::PublicKey) -> Retention {
     let wanted = &config.retention;
     Retention {
         owner,
-        max_age: wanted.max_age.seconds(),
-        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.seconds())).collect(),
+        max_age: wanted.max_age.duration(),
+        max_age_by_kind: wanted.kinds.iter().map(|(kind, age)| (*kind, age.duration())).collect(),
         max_bytes: Some(wanted.max_bytes).filter(|bytes| *bytes > 0),
     }
 }
 
-fn settings(config: &Config, keys: stoa_identity::Keys) -> Result<Settings> {
+fn settings(config: &Config, net: Net, keys: stoa_identity::Keys) -> Result<Settings> {
     let limits = &config.limits;
     Ok(Settings {
+        net,
         keys,
         address: config.ilp_address()?,
         asset: config.own_asset(),
@@ -241,6 +246,6 @@ fn quotas(config: &Config) -> Quotas {
     Quotas {
         gossip_bytes: limits.gossip_bytes,
         member_bytes: limits.member_bytes,
-        job_wait: limits.job_wait.seconds().map_or(Duration::MAX, Duration::from_secs),
+        job_wait: limits.job_wait.duration().unwrap_or(Duration::MAX),
     }
 }

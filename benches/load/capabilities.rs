@@ -8,9 +8,8 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 use stoa_identity::{Digest, Draft, Keys, kind};
-use stoa_market::{
-    Arrival, Catalog, Embedding, Model, Registry, Reputations, Search, Vector, Viewpoint,
-};
+use stoa_market::{Arrival, Catalog, Embedding, Registry, Reputations, Search, Vector, Viewpoint};
+use stoa_model::Model;
 
 use crate::meter::Report;
 

@@ -11,8 +11,9 @@ use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use stoa_identity::did::DidKey;
 use stoa_identity::now_ms;
+use stoa_market::Embedding;
 use stoa_market::negotiation::{Bargainer, Concede, Constraints, Proposal, Status};
-use stoa_market::{Embedding, Model};
+use stoa_model::Model;
 
 use crate::meter::Report;
 use crate::support::{Ainp, Stoa, note_payload};

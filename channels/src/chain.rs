@@ -2,9 +2,10 @@
 
 use alloy_primitives::{Address, B256, Bytes, TxKind, U64, U256};
 use alloy_sol_types::SolCall;
-use reqwest::{Client, Url};
 use serde_json::{Value, json};
+use stoa_seams::net::HttpClient;
 use tokio::sync::OnceCell;
+use url::Url;
 
 use crate::node::Node;
 use crate::{ChainError, Claim, OnChain, Rail, Wallet};
@@ -42,7 +43,7 @@ fn creation_code() -> Result<Bytes, ChainError> {
 }
 
 impl Chain {
-    pub fn new(client: Client, url: Url, id: u64, wallet: Wallet) -> Self {
+    pub fn new(client: HttpClient, url: Url, id: u64, wallet: Wallet) -> Self {
         Self { node: Node::new(client, url), wallet, id, checked: OnceCell::new() }
     }
 

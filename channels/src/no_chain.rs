@@ -1,7 +1,8 @@
 //! [`Chain`] in a build without the feature `evm`.
 
 use alloy_primitives::{Address, B256, U256};
-use reqwest::{Client, Url};
+use stoa_seams::net::HttpClient;
+use url::Url;
 
 use crate::{ChainError, Claim, OnChain, Rail, Wallet};
 
@@ -10,7 +11,7 @@ use crate::{ChainError, Claim, OnChain, Rail, Wallet};
 pub struct Chain;
 
 impl Chain {
-    pub fn new(_client: Client, _url: Url, _id: u64, _wallet: Wallet) -> Self {
+    pub fn new(_client: HttpClient, _url: Url, _id: u64, _wallet: Wallet) -> Self {
         Self
     }
 

@@ -5,11 +5,13 @@ use std::time::Duration;
 use alloy_consensus::{SignableTransaction, TxEip1559, TxEnvelope};
 use alloy_eips::Encodable2718;
 use alloy_primitives::{Address, B256, Bytes, TxKind, U64, U128, U256, keccak256};
-use reqwest::{Client, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use stoa_seams::NetError;
+use stoa_seams::net::HttpClient;
 use tokio::time::{Instant, sleep};
+use url::Url;
 
 use crate::{ChainError, Wallet};
 
@@ -19,7 +21,7 @@ const RECEIPT_POLL: Duration = Duration::from_millis(200);
 const MAX_RESPONSE_BYTES: usize = 4 * 1024 * 1024;
 
 pub(crate) struct Node {
-    client: Client,
+    client: HttpClient,
     url: Url,
 }
 
@@ -38,15 +40,12 @@ pub(crate) struct Block {
     base_fee_per_gas: Option<U128>,
 }
 
-fn unreachable(error: reqwest::Error) -> ChainError {
-    let error = error.without_url();
-    let causes =
-        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    ChainError::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
+fn unreachable(error: impl Into<NetError>) -> ChainError {
+    ChainError::Unreachable(error.into().to_string())
 }
 
 impl Node {
-    pub(crate) fn new(client: Client, url: Url) -> Self {
+    pub(crate) fn new(client: HttpClient, url: Url) -> Self {
         Self { client, url }
     }
 
@@ -56,9 +55,8 @@ impl Node {
         params: Value,
     ) -> Result<T, ChainError> {
         let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let sent =
-            self.client.post(self.url.clone()).json(&request).timeout(REQUEST_TIMEOUT).send().await;
-        let mut response = sent.map_err(unreachable)?;
+        let request = self.client.post(self.url.clone()).json(&request).timeout(REQUEST_TIMEOUT);
+        let mut response = self.client.send(request).await.map_err(unreachable)?;
         let mut body = Vec::new();
         while let Some(chunk) =
             response.chunk().await.map_err(unreachable)?.filter(|_| body.len() < MAX_RESPONSE_BYTES)

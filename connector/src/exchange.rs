@@ -7,7 +7,9 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::PeerId;
-use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Posting, Promise, Ratio, Unit};
+use stoa_settlement::{
+    Account, Amount, Hold, Ledger, LedgerError, Posting, PromisedCredit, Ratio, Unit,
+};
 
 /// What an amount counts: one unit is 10^-scale of the asset.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -125,7 +127,7 @@ pub(crate) struct Outflow {
     peer: PeerId,
     ours: Amount,
     converted: Option<Hold>,
-    promise: Promise,
+    promise: PromisedCredit,
 }
 
 impl Outflow {

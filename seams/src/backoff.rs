@@ -58,6 +58,11 @@ impl Backoff {
         self.delays.next().unwrap_or_default()
     }
 
+    /// The delay that follows so many earlier ones, for a count that is kept elsewhere.
+    pub fn delay_after(&self, earlier: usize) -> Duration {
+        self.plan.build().nth(earlier).unwrap_or_default()
+    }
+
     /// Sleeps for the next delay.
     pub async fn wait(&mut self) {
         tokio::time::sleep(self.next_delay()).await;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::{Request, State};
@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{random_nonce, secrets_match};
 use stoa_runtime::ErrorKind;
+use tokio::time::Instant;
 
 const TICKET_LIFE: Duration = Duration::from_secs(3600);
 const MAX_TICKETS: usize = 64;

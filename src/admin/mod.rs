@@ -46,7 +46,8 @@ impl AdminAccess {
 
 /// Listens until the agent stops.
 pub(crate) async fn serve(services: &Arc<Services>) -> Result<AdminAccess> {
-    let (port, address) = http::bind("127.0.0.1:0").await?;
+    let port = http::bind(services.web.net(), "127.0.0.1:0").await?;
+    let address = port.local_addr();
     let gate = Gate::new(address.port());
     let routes = verb_routes()
         .with_state(services.clone())

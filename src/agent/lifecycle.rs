@@ -16,11 +16,11 @@ use stoa_routing::{Graph, Reach};
 use stoa_runtime::home::{ACCESS_FILE, Lock, open_database};
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, http};
-use stoa_seams::Tasks;
+use stoa_seams::net::Listener;
+use stoa_seams::{Net, Tasks};
 use stoa_spending::{Mandate, Spending};
 use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
-use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -47,12 +47,14 @@ impl Agent {
         let config = home.config()?;
         let keys = home.keys()?;
         Peering::check_home(&home)?;
+        let net = Net::current();
         let port = match mode {
-            Mode::Serving => Some(http::bind(&config.listen).await?),
+            Mode::Serving => Some(http::bind(&net, &config.listen).await?),
             Mode::Visiting | Mode::Offline => None,
         };
-        let identity = Identity::new(&config, &keys, port.as_ref().map(|(_, at)| at.port()))?;
-        let services = Services::open(mode, home, config, keys, identity).await?;
+        let identity =
+            Identity::new(&config, &keys, port.as_ref().map(|port| port.local_addr().port()))?;
+        let services = Services::open(mode, home, config, net, keys, identity).await?;
 
         let agent = Self {
             keep_alive: Arc::new(services.tasks.stop_on_drop()),
@@ -63,7 +65,7 @@ impl Agent {
         services.tasks.unawaited().spawn_to_finish("close the home", closing);
 
         services.start().await?;
-        if let Some((port, _)) = port {
+        if let Some(port) = port {
             open_doors(&services, port).await?;
         }
         Ok(agent)
@@ -95,7 +97,7 @@ async fn wait_for_lock(home: &Home) -> Result<Lock> {
     }
 }
 
-async fn open_doors(services: &Arc<Services>, port: TcpListener) -> Result<()> {
+async fn open_doors(services: &Arc<Services>, port: Listener) -> Result<()> {
     let tasks = &services.tasks;
     let max_connections = services.config.limits.connections as usize;
     let serving =

@@ -18,7 +18,7 @@ use stoa_ainp::{Broker, Intents};
 use stoa_anp::{Dids, Directory};
 use stoa_client::{Buyer, KeepAlive, Payments};
 use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
-use stoa_handlers::{Handler, Provider, Terms};
+use stoa_handlers::{Handler, Provider, SaleTerms};
 use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
 use stoa_peering::{Peering, Recipient};
 use stoa_relay::Store;
@@ -91,7 +91,7 @@ impl Agent {
 
     /// Sells work on events of one kind, in place of any earlier handler for it.
     pub fn add_handler(&self, kind: u16, handler: impl Handler) {
-        self.services.provider.add_handler(kind, Terms::default(), handler);
+        self.services.provider.add_handler(kind, SaleTerms::default(), handler);
     }
 
     /// A client of this agent's own store, which is free.

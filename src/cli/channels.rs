@@ -2,9 +2,10 @@
 
 use clap::{Args, Subcommand};
 use serde_json::json;
+use stoa_channels::EvmAddress;
 use stoa_runtime::{ErrorKind, Mode, Result, invalid};
+use stoa_seams::Net;
 use stoa_settlement::Amount;
-use stoa_settlement::channel::EvmAddress;
 use stoa_treasury::{
     ChannelState, ChannelStatus, Network, Settled, Settlement, chain_error, wallet_of,
 };
@@ -186,7 +187,7 @@ impl Context {
         }
         for (name, chain) in &config.chains {
             let reading = async {
-                let node = Network::connect(name, chain, &wallet)?;
+                let node = Network::connect(&Net::current(), name, chain, &wallet)?;
                 let token = chain.token.as_ref().and_then(|token| token.parse().ok());
                 let coin = node.funds(EvmAddress::ZERO).await.map_err(chain_error)?.to_string();
                 let Some(token) = token else { return Ok((coin, None)) };
@@ -223,7 +224,7 @@ impl Context {
         if let Some(contract) = &config.contract {
             return Err(invalid(format_args!("chains.{name}.contract is already {contract}")));
         }
-        let chain = Network::connect(name, &config, &wallet_of(&home.keys()?)?)?;
+        let chain = Network::connect(&Net::current(), name, &config, &wallet_of(&home.keys()?)?)?;
         let contract = chain.deploy().await.map_err(chain_error)?.to_string();
         self.out.result(&json!({ "chain": name, "contract": contract }), &contract)?;
         home.set_config(&format!("chains.{name}.contract"), &contract)?;

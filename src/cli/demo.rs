@@ -7,7 +7,7 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 use stoa_client::{Subscription, Update};
 use stoa_connector::Code;
-use stoa_handlers::Letter;
+use stoa_handlers::Payload;
 use stoa_handlers::wire::{Envelope, service};
 use stoa_runtime::config::Offer;
 use stoa_runtime::{Config, Error, ErrorKind, Home, Mode, Result, invalid};
@@ -192,12 +192,16 @@ impl Demo<'_> {
         let bob = self.bob.public_key();
         let storage = Address::of_key(&bob).child(service::STORAGE).map_err(Error::invalid)?;
         let letter =
-            Letter::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(Error::invalid)?;
+            Payload::of(&self.alice.sign(Draft::note("A bargain?"))).map_err(Error::invalid)?;
         let way = services.peering.linked_to(bob).await.into();
         let sender = services.provider.sender();
-        let course =
-            stoa_handlers::Course { way: &way, to: bob, destination: &storage, is_sealed: false };
-        let sent = sender.send(course, TOO_LITTLE.into(), &letter, Envelope::default());
+        let addressing = stoa_handlers::Addressing {
+            way: &way,
+            to: bob,
+            destination: &storage,
+            is_sealed: false,
+        };
+        let sent = sender.send(addressing, TOO_LITTLE.into(), &letter, Envelope::default());
         match sent.await.map_err(|rejected| rejected.reject) {
             Err(reject) if reject.code == Code::INVALID_AMOUNT => self.say(
                 json!({ "step": "underpay", "code": reject.code.to_string(), "message": reject.message }),

@@ -171,7 +171,7 @@ impl Context {
         search.supported_language = find.language;
         search.sort_by = find.sort;
         search.include_conflicts = find.conflicts;
-        search.check().map_err(Error::invalid)?;
+        search.validate().map_err(Error::invalid)?;
         let request = FindRequest { agent: find.at, provider: find.from, search };
         let asking = self.ask(&verbs::trade::FIND, &request);
         let Findings { results, note: remark, .. } =
@@ -284,7 +284,7 @@ impl Context {
         marks.honesty = rate.honesty.or(rate.mark);
         marks.competence = rate.competence.or(rate.mark);
         marks.timeliness = rate.timeliness.or(rate.mark);
-        marks.check().map_err(Error::invalid)?;
+        marks.validate().map_err(Error::invalid)?;
         let marks = Some(marks).filter(|marks| rate.clear || *marks != Marks::default());
         let request = RateRequest { agent: rate.agent, marks, endorse: rate.endorse };
         let trust = self.ask(&verbs::trade::RATE, &request).await?;

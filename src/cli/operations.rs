@@ -8,6 +8,7 @@ use clap::{CommandFactory, Subcommand};
 use serde_json::json;
 use stoa_runtime::config::{self, LedgerBackend};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
+use stoa_seams::Net;
 
 use super::output::{note, time_of};
 use super::{Arguments, Context};
@@ -164,7 +165,7 @@ async fn refuse_a_twin(backup: &Home, old_url: Option<String>) -> Result<()> {
     let identity = stoa_runtime::Identity::new(&backup.config()?, &backup.keys()?, None)?;
     for url in old_url.filter(|old| *old != identity.url).into_iter().chain([identity.url]) {
         let socket = config::socket_url(&url).map_err(Error::invalid)?;
-        let card = stoa_peering::card::fetch_card(&socket, false).await;
+        let card = stoa_peering::card::fetch_card(&Net::current(), &socket, false).await;
         if card.is_ok_and(|card| card.key == identity.pubkey) {
             return Err(ErrorKind::Refused
                 .because(format_args!("this agent is still running at {url}"))

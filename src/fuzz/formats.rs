@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_identity::did::{Binding, Credential, Did, Document, HttpRequest, header_parameter};
 use stoa_identity::{Draft, Event, Keys, PublicKey};
-use stoa_market::ainp::{Envelope, Terms, split};
+use stoa_market::ainp::{Envelope, IntentTerms, split};
 use stoa_market::negotiation::{Group, GroupTerms, Message, Negotiation, Role};
 use stoa_market::{Arrival, Bridge, Catalog, Descriptor, Interface, Mapping, Schema, Selector};
 use stoa_relay::message::FromClient;
@@ -134,7 +134,7 @@ pub(super) fn market(data: &[u8]) {
 pub(super) fn ainp(data: &[u8]) {
     let as_json = str::from_utf8(data).ok().and_then(|text| Envelope::from_json(text).ok());
     let Some(envelope) = as_json.or_else(|| Envelope::from_cbor(data).ok()) else { return };
-    let _ = (envelope.check_time(envelope.timestamp), Terms::of(&envelope));
+    let _ = (envelope.check_time(envelope.timestamp), IntentTerms::of(&envelope));
     if let Ok(again) = Envelope::from_cbor(&envelope.to_cbor()) {
         assert_eq!(again.json(), envelope.json());
     }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
-use stoa_connector::Terms;
+use stoa_connector::PeerTerms;
 use stoa_identity::unix_now;
 use stoa_peering::PeerStatus;
 use stoa_runtime::{Config, Error, Home, config, http};
+use stoa_seams::Net;
 use stoa_treasury::PeerBalance;
 use tokio::time::{Instant, sleep};
 
@@ -74,7 +75,7 @@ pub(crate) async fn examine_home(home: &Home, is_running: bool) -> Vec<Finding> 
         let ports =
             [("listen", Some(&config.listen)), ("metrics.listen", config.metrics.listen.as_ref())];
         for (key, listen) in ports.into_iter().filter_map(|(key, listen)| Some((key, listen?))) {
-            findings.push(match http::bind(listen).await {
+            findings.push(match http::bind(&Net::current(), listen).await {
                 Ok(_) => Finding::ok(
                     "port",
                     format_args!("{listen} is free; `stoa run` starts the agent"),
@@ -218,7 +219,7 @@ async fn examine_clocks(services: &Services) -> Vec<Finding> {
 }
 
 /// By the `Date` of an answer. The time that it took is not held against either clock.
-async fn skew_from(services: &Services, terms: Terms) -> Option<(String, i64)> {
+async fn skew_from(services: &Services, terms: PeerTerms) -> Option<(String, i64)> {
     let url = config::web_url(&terms.url?);
     let range = services.web.range((!terms.must_be_public).then_some(&url));
     let asked_at = unix_now() as i64;

@@ -26,7 +26,7 @@ pub(crate) async fn health() -> &'static str {
 /// A port of its own, because the admin API's port and token change with each run.
 pub(crate) async fn serve_metrics(services: &Arc<Services>) -> Result<()> {
     let Some(listen) = &services.config.metrics.listen else { return Ok(()) };
-    let (port, _) = http::bind(listen).await?;
+    let port = http::bind(services.web.net(), listen).await?;
     let scrape = async |State::<Arc<Services>>(services)| {
         let text = blocking(|| metrics::text_of(services)).await;
         let text = text.map_err(|_| StatusCode::SERVICE_UNAVAILABLE);

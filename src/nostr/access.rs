@@ -1,7 +1,6 @@
 //! Who a client is (NIP-42), what `relay.read` and `relay.write` let it do, and how it pays.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use stoa_connector::Bucket;
@@ -9,6 +8,7 @@ use stoa_identity::{Event, PublicKey, kind, random_nonce, unix_now};
 use stoa_relay::{List, message};
 use stoa_runtime::config::Access;
 use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
+use tokio::time::Instant;
 
 use super::outbox::Outbox;
 use crate::services::Services;

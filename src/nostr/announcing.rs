@@ -35,7 +35,8 @@ async fn publish(services: &Services, url: &str, event: &Event) -> Result<()> {
     let url = config::socket_url(url).map_err(Error::invalid)?;
     let must_be_public = !services.config.allow_private_urls;
     // It never logs in: a stranger chose this relay, and a login could spend the agent's credit there.
-    let mut relay = Remote::connect(url, services.keys.clone(), must_be_public).await?;
+    let mut relay =
+        Remote::connect(services.web.net(), url, services.keys.clone(), must_be_public).await?;
     relay.send(json!(["EVENT", event])).await?;
     while text(&relay.next().await?, 0) != "OK" {}
     Ok(())

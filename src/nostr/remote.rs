@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 use stoa_identity::{Draft, Keys, kind};
 use stoa_relay::message;
 use stoa_runtime::{Error, ErrorKind, Result};
+use stoa_seams::Net;
+use stoa_seams::net::WebSocket;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::tungstenite::Message;
@@ -18,7 +20,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Remote {
-    socket: WebSocketStream<MaybeTlsStream<TcpStream>>,
+    socket: WebSocket,
     url: Url,
     keys: Keys,
     challenge: Option<String>,
@@ -37,11 +39,14 @@ pub(super) fn text(message: &Value, at: usize) -> &str {
 }
 
 impl Remote {
-    pub(super) async fn connect(url: Url, keys: Keys, must_be_public: bool) -> Result<Self> {
+    pub(super) async fn connect(
+        net: &Net,
+        url: Url,
+        keys: Keys,
+        must_be_public: bool,
+    ) -> Result<Self> {
         let config = WebSocketConfig::default().max_message_size(Some(2 * message::MAX_BYTES));
-        let socket =
-            timeout(CONNECT_TIMEOUT, stoa_connector::net::connect(&url, must_be_public, config))
-                .await;
+        let socket = timeout(CONNECT_TIMEOUT, net.connect(&url, must_be_public, config)).await;
         let socket = socket
             .map_err(|_| failure(&url, "it did not answer"))?
             .map_err(|e| failure(&url, e))?;

@@ -69,6 +69,7 @@ pub(crate) async fn sync(
     lines: &mpsc::Sender<Progress>,
 ) -> Result<()> {
     let remote = Remote::connect(
+        services.web.net(),
         config::socket_url(url).map_err(Error::invalid)?,
         services.keys.clone(),
         false,

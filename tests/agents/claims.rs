@@ -4,9 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
 use stoa::{Keys, PublicKey};
+use stoa_channels::{B256, Chain, Claim, EvmAddress, Rail, U256, Wallet};
 use stoa_connector::{Fulfill, Prepare};
 use stoa_identity::Digest;
-use stoa_settlement::channel::{B256, Chain, Claim, EvmAddress, Rail, U256, Wallet};
 
 use crate::support::*;
 
@@ -26,7 +26,7 @@ async fn wallet_on(anvil: &Anvil, seed: u8) -> (Wallet, Chain) {
     let wallet = Wallet::new(Digest::of(&[&[seed]])).unwrap();
     let url = anvil.url.parse().unwrap();
     anvil.fund(&wallet.address().to_string()).await;
-    let http = stoa_connector::net::http_client(&url, &[]).unwrap();
+    let http = stoa_seams::net::http_client(&url, &[]).unwrap();
     (wallet.clone(), Chain::new(http, url, anvil.id, wallet))
 }
 

@@ -48,7 +48,7 @@ async fn admin(stoa: &Stoa, http: &reqwest::Client, body: &Value) -> Option<Rece
 
 /// Sends each event until it is acknowledged, as a user would.
 async fn trade(homes: &[Stoa; 3], (from, to): (usize, usize), tally: &Tally) {
-    let http = stoa_connector::net::http_client(&"http://127.0.0.1".parse().unwrap(), &[]).unwrap();
+    let http = stoa_seams::net::http_client(&"http://127.0.0.1".parse().unwrap(), &[]).unwrap();
     let keys = Keys::generate();
     let links = &tally.in_flight[from.min(to)..from.max(to)];
     let note_in_flight =

@@ -23,7 +23,7 @@ pub enum Keep {
     /// Not even a record of the job: for free answers that may as well be given again.
     Nothing,
     UntilDelivered,
-    Seconds(u64),
+    For(Duration),
     Forever,
 }
 
@@ -32,9 +32,7 @@ impl Keep {
     pub(crate) fn until(self) -> Option<Timestamp> {
         match self {
             Self::Nothing | Self::UntilDelivered => Some(Clock::now() + COLLECTION_TIME),
-            Self::Seconds(seconds) => {
-                Some(Clock::now() + Duration::from_secs(seconds) - Duration::from_secs(1))
-            }
+            Self::For(length) => Some(Clock::now() + length - Duration::from_secs(1)),
             Self::Forever => None,
         }
     }
@@ -53,7 +51,7 @@ pub struct SaleTerms {
 
 impl Default for SaleTerms {
     fn default() -> Self {
-        let keep = Keep::Seconds(86_400);
+        let keep = Keep::For(Duration::from_hours(24));
         Self { capability: None, keep, subscription: None, session: None }
     }
 }
@@ -108,7 +106,7 @@ impl Workers {
                 .cloned()
                 .ok_or_else(|| format!("nothing here handles kind {}", event.kind));
         };
-        let selector = Selector::parse(name)?;
+        let selector = Selector::parse(name).map_err(|error| error.to_string())?;
         let named = of_kind.filter(|one| one.terms.capability.iter().any(|id| selector.names(id)));
         let worker = named.max_by_key(|worker| &worker.terms.capability);
         worker

@@ -1,6 +1,7 @@
 //! NIP-90: encrypted parameters, the tags of a result, and jobs that come as plain Nostr events.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use stoa_connector::Reject;
@@ -21,7 +22,7 @@ use crate::wire::RefusalKind;
 /// A longer request is not repeated in its result, where it would crowd out the output.
 const MAX_ECHO_BYTES: usize = 256 * 1024;
 const MAX_RELAYS: usize = 8;
-const FEEDBACK_SECONDS: u64 = 3600;
+const FEEDBACK_LIFE: Duration = Duration::from_secs(3600);
 /// An older request is history that somebody is copying, and not an order.
 const MAX_REQUEST_AGE_SECONDS: u64 = 600;
 
@@ -200,7 +201,7 @@ impl Provider {
 }
 
 fn expiring(feedback: Draft) -> Draft {
-    with_expiry(feedback, Keep::Seconds(FEEDBACK_SECONDS))
+    with_expiry(feedback, Keep::For(FEEDBACK_LIFE))
 }
 
 /// NIP-90 counts in millisatoshis, which mean nothing to an agent in another asset.

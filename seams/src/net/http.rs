@@ -79,11 +79,6 @@ impl HttpClient {
         }
         Ok(self.client.execute(request).await?)
     }
-
-    /// The client underneath, for code that only ever talks over the real network.
-    pub fn into_reqwest(self) -> reqwest::Client {
-        self.client
-    }
 }
 
 /// A client for downloads that the operator asked for, which follows redirects and any proxy. It is

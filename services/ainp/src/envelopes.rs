@@ -7,10 +7,10 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use stoa_anp::Dids;
 use stoa_identity::did::{Did, Document};
-use stoa_identity::now_ms;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
 use stoa_runtime::web::Web;
 use stoa_runtime::{Error, ErrorKind, Handles, Result};
+use stoa_seams::Clock;
 
 /// The schemas of the intents that ask something of the broker itself.
 pub(crate) const ACCOUNT: &str = "urn:stoa:account";
@@ -49,7 +49,7 @@ impl Envelopes {
         })
     }
 
-    pub(crate) async fn document_of(&self, did: &Did) -> Result<Document, String> {
+    pub(crate) async fn document_of(&self, did: &Did) -> Result<Document> {
         self.documents.get(did, &self.web.range(None)).await
     }
 
@@ -59,7 +59,12 @@ impl Envelopes {
     }
 
     pub fn envelope(&self, kind: MessageType, fields: Value) -> Result<Envelope, Fault> {
-        Envelope::sign(&self.dids.signer(None).map_err(internal)?.key, kind, now_ms(), fields)
+        Envelope::sign(
+            &self.dids.signer(None).map_err(internal)?.key,
+            kind,
+            Clock::now_ms(),
+            fields,
+        )
     }
 
     /// An envelope that answers another, and lives long enough to wait for a sender that is away.
@@ -137,7 +142,7 @@ impl Documents {
         &self,
         did: &Did,
         range: &stoa_runtime::web::Range,
-    ) -> Result<Document, String> {
+    ) -> Result<Document> {
         if let Some((document, _)) =
             self.0.lock().get(did).filter(|(_, at)| at.elapsed().as_secs() < 60)
         {

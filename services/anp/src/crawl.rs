@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use stoa_runtime::web::{Range, TOO_SLOW, typed_url};
+use stoa_runtime::web::{FetchError, Range, typed_url};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use url::Url;
 
@@ -57,18 +57,22 @@ fn link(page: &Url, to: &Value) -> Option<Url> {
 }
 
 /// The descriptions that a page names, and the next page.
-async fn read_page(url: &Url, range: &Range) -> Result<(Vec<Url>, Option<Url>), String> {
-    let reading = async {
-        let fetched = range.get(url, MAX_PAGE_BYTES).await?;
-        let base = fetched.url.clone();
-        let page = fetched.into_json()?;
-        page["items"].as_array().ok_or("it is no directory of agents, as it has no items")?;
-        Ok((
-            items(&page, "items").filter_map(|item| link(&base, item)).collect(),
-            link(&base, &page["next"]),
-        ))
-    };
-    reading.await.map_err(|cause: String| format!("{url}: {cause}"))
+async fn read_page(url: &Url, range: &Range) -> Result<(Vec<Url>, Option<Url>)> {
+    let failed = |error| ErrorKind::Network.about(url, error);
+    let fetched = range.get(url, MAX_PAGE_BYTES).await.map_err(failed)?;
+    let base = fetched.url.clone();
+    let page = fetched.into_json().map_err(failed)?;
+    if !page["items"].is_array() {
+        return Err(
+            ErrorKind::Network.about(url, "it is no directory of agents, as it has no items")
+        );
+    }
+    let descriptions = items(&page, "items").filter_map(|item| link(&base, item)).collect();
+    Ok((descriptions, link(&base, &page["next"])))
+}
+
+fn cut_off(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Network.because(cause)
 }
 
 impl Directory {
@@ -77,15 +81,16 @@ impl Directory {
         let first = directory_url(domain)?;
         let mut found = Discovery::default();
         let walked = tokio::time::timeout(TIME_LIMIT, self.walk(first, &mut found)).await;
-        found.cut_off =
-            walked.unwrap_or_else(|_| Err(format!("it takes over {TIME_LIMIT:?}"))).err();
-        match found.cut_off.take_if(|_| found.pages == 0) {
-            Some(cause) => Err(ErrorKind::Network.because(cause)),
-            None => Ok(found),
+        match walked.unwrap_or_else(|_| Err(cut_off(format_args!("it takes over {TIME_LIMIT:?}"))))
+        {
+            Err(error) if found.pages == 0 => Err(error),
+            walked => {
+                Ok(Discovery { cut_off: walked.err().map(|error| error.to_string()), ..found })
+            }
         }
     }
 
-    async fn walk(&self, first: Url, found: &mut Discovery) -> Result<(), String> {
+    async fn walk(&self, first: Url, found: &mut Discovery) -> Result<()> {
         let range = &self.web.range(Some(&first));
         let most = self.config.discovery.max_agents as usize;
         let mut next = Some(first);
@@ -94,10 +99,10 @@ impl Directory {
         let mut slow = 0;
         while let Some(page) = next {
             if !pages.insert(page.clone()) {
-                return Err(format!("the pages loop back to {page}"));
+                return Err(cut_off(format_args!("the pages loop back to {page}")));
             }
             if pages.len() > MAX_PAGES {
-                return Err(format!("it has over {MAX_PAGES} pages"));
+                return Err(cut_off(format_args!("it has over {MAX_PAGES} pages")));
             }
             let mut urls;
             (urls, next) = read_page(&page, range).await?;
@@ -116,44 +121,44 @@ impl Directory {
                     }
                     Err(problem) => {
                         found.skipped = found.skipped + 1;
-                        slow = slow + usize::from(problem.ends_with(TOO_SLOW));
-                        found.problems.extend((found.skipped <= MAX_PROBLEMS).then_some(problem));
+                        slow = slow
+                            + usize::from(matches!(problem.cause(), Some(FetchError::TooSlow)));
+                        found
+                            .problems
+                            .extend((found.skipped <= MAX_PROBLEMS).then(|| problem.to_string()));
                     }
                 }
                 if slow >= MAX_SLOW_READS {
-                    return Err(format!("{MAX_SLOW_READS} descriptions were too slow"));
+                    return Err(cut_off(format_args!(
+                        "{MAX_SLOW_READS} descriptions were too slow"
+                    )));
                 }
             }
             if seen.len() > most {
-                return Err(format!("it has more than discovery.max_agents, which is {most}"));
+                return Err(cut_off(format_args!(
+                    "it has more than discovery.max_agents, which is {most}"
+                )));
             }
         }
         Ok(())
     }
 
-    async fn read_and_remember(&self, url: Url, range: &Range) -> Result<bool, String> {
+    async fn read_and_remember(&self, url: Url, range: &Range) -> Result<bool> {
         let reading = async {
             let described = self.read_description(&url, range).await?;
             let is_verified = described.key.is_some();
             self.remember(&url, range, described, false).await.map(|()| is_verified)
         };
-        reading.await.map_err(|cause| format!("{url}: {cause}"))
+        reading.await.map_err(|cause| ErrorKind::Network.about(&url, cause))
     }
 
     /// The first description in a domain's directory, which on a Stoa agent is its own.
     async fn first_description(&self, domain: &str) -> Result<(Value, Range)> {
         let first = directory_url(domain)?;
         let range = self.web.range(Some(&first));
-        let reading = async {
-            let url = read_page(&first, &range)
-                .await?
-                .0
-                .into_iter()
-                .next()
-                .ok_or("its directory is empty")?;
-            self.fetch_description(&url, &range).await
-        };
-        Ok((reading.await.map_err(|cause| ErrorKind::Network.caused_by(cause))?, range))
+        let (descriptions, _) = read_page(&first, &range).await?;
+        let url = descriptions.first().ok_or_else(|| cut_off("its directory is empty"))?;
+        Ok((self.fetch_description(url, &range).await?, range))
     }
 
     /// Asks the search agent at a domain to list this one. It reads this agent's description, so the

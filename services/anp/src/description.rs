@@ -9,8 +9,8 @@ use stoa_identity::{Event, PublicKey, VerifiedEvent, kind, unix_now};
 use stoa_market::Descriptor;
 use stoa_peering::fetch_document;
 use stoa_relay::Filter;
-use stoa_runtime::Result;
 use stoa_runtime::web::Range;
+use stoa_runtime::{ErrorKind, Result, invalid};
 use url::Url;
 
 use super::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
@@ -130,27 +130,21 @@ impl Directory {
     }
 
     /// Logs in only if it is asked to.
-    pub(crate) async fn fetch_description(
-        &self,
-        url: &Url,
-        range: &Range,
-    ) -> Result<Value, String> {
-        let mut fetched = range.get(url, MAX_DESCRIPTION_BYTES).await?;
+    pub(crate) async fn fetch_description(&self, url: &Url, range: &Range) -> Result<Value> {
+        let failed = |error| ErrorKind::Network.caused_by(error);
+        let mut fetched = range.get(url, MAX_DESCRIPTION_BYTES).await.map_err(failed)?;
         if fetched.status == StatusCode::UNAUTHORIZED {
-            let again =
-                self.dids.call(range, None, &fetched.url, None, MAX_DESCRIPTION_BYTES).await;
-            fetched = again.map_err(|error| error.to_string())?;
+            fetched =
+                self.dids.call(range, None, &fetched.url, None, MAX_DESCRIPTION_BYTES).await?;
         }
-        fetched.into_json()
+        fetched.into_json().map_err(failed)
     }
 
-    pub(crate) async fn read_description(
-        &self,
-        url: &Url,
-        range: &Range,
-    ) -> Result<Described, String> {
+    pub(crate) async fn read_description(&self, url: &Url, range: &Range) -> Result<Described> {
         let json = self.fetch_description(url, range).await?;
-        let name = json["name"].as_str().ok_or("it is no agent description, as it has no name")?;
+        let name = json["name"]
+            .as_str()
+            .ok_or_else(|| invalid("it is no agent description, as it has no name"))?;
         let mut described = Described {
             name: format!("{name:.200}"),
             did: json["did"].as_str().and_then(|did| did.parse().ok()),
@@ -161,15 +155,19 @@ impl Directory {
         if json.get("stoa").is_none() {
             return Ok(described);
         }
-        let document =
-            fetch_document(described.did.as_ref().ok_or("it names no DID")?, range).await?;
+        let document = fetch_document(
+            described.did.as_ref().ok_or_else(|| invalid("it names no DID"))?,
+            range,
+        )
+        .await?;
         if document.is_deactivated()
             || document.signer_of(&json).is_none()
             || json["url"] != url.as_str()
         {
-            return Err("its DID has not signed it for this URL".into());
+            return Err(invalid("its DID has not signed it for this URL"));
         }
-        let key = document.nostr_key().ok_or("its DID is bound to no Nostr key")?;
+        let key =
+            document.nostr_key().ok_or_else(|| invalid("its DID is bound to no Nostr key"))?;
         let events = items(&json["stoa"], "capabilities")
             .take(MAX_CAPABILITIES)
             .filter_map(|event| Event::deserialize(event).ok());

@@ -114,7 +114,7 @@ impl Directory {
         range: &Range,
         described: Described,
         is_registered: bool,
-    ) -> Result<(), String> {
+    ) -> Result<()> {
         let Described { name, did, key, summary, capabilities } = described;
         let summary = key.is_none().then_some(summary);
         let key = key.unwrap_or_else(|| hash_as_key(url.as_str()));
@@ -142,10 +142,11 @@ impl Directory {
             match all.get(&key) {
                 Some(old) => entry.is_registered |= old.is_registered,
                 None if all.len() >= self.config.discovery.max_agents as usize => {
-                    return Err("discovery.max_agents is used up".into());
+                    return Err(ErrorKind::OverLimit.because("discovery.max_agents is used up"));
                 }
                 None if is_registered && neighbours() >= MAX_PER_HOST => {
-                    return Err(format!("its host has {MAX_PER_HOST} agents here"));
+                    return Err(ErrorKind::OverLimit
+                        .because(format_args!("its host has {MAX_PER_HOST} agents here")));
                 }
                 None => {}
             }
@@ -156,7 +157,7 @@ impl Directory {
         let stored =
             join_all(capabilities.into_iter().map(|event| self.store.insert(event, Some(sponsor))))
                 .await;
-        self.save_entry(&entry).await.map_err(|error| error.to_string())?;
+        self.save_entry(&entry).await?;
         self.list_entry(&entry);
         let is_fault = |error: &StoreError| {
             matches!(error, StoreError::Failed(_) | StoreError::Refused(Refusal::Quota))
@@ -165,7 +166,7 @@ impl Directory {
             .into_iter()
             .filter_map(Result::err)
             .find(is_fault)
-            .map_or(Ok(()), |error| Err(error.to_string()))
+            .map_or(Ok(()), |error| Err(error.into()))
     }
 
     async fn save_entry(&self, entry: &Entry) -> Result<()> {
@@ -218,10 +219,7 @@ impl Directory {
         if let Some(described) =
             self.read_description(&entry.url, &range).await.ok().filter(is_same)
         {
-            return self
-                .remember(&entry.url, &range, described, false)
-                .await
-                .map_err(|cause| ErrorKind::Storage.caused_by(cause));
+            return self.remember(&entry.url, &range, described, false).await;
         }
         entry.checked_at = unix_now();
         entry.misses = entry.misses + 1;
@@ -247,12 +245,12 @@ impl Directory {
 
     /// Lists the description of an agent that has logged in, and keeps it fresh from then on.
     pub async fn take_registration(&self, caller: &Did, url: &str) -> Result<()> {
-        let refused = |cause: String| ErrorKind::Refused.because(cause);
+        let refused = |cause: Error| ErrorKind::Refused.caused_by(cause);
         let url: Url = url.parse().map_err(Error::invalid)?;
         let range = self.web.range(None);
         let described = self.read_description(&url, &range).await.map_err(refused)?;
         if described.did.as_ref() != Some(caller) {
-            return Err(refused("the description is that of another DID".into()));
+            return Err(ErrorKind::Refused.because("the description is that of another DID"));
         }
         self.remember(&url, &range, described, true).await.map_err(refused)
     }

@@ -1,7 +1,6 @@
 //! Others log in here by their DIDs: a signed first request, and then a token.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -14,6 +13,7 @@ use stoa_runtime::Handles;
 use stoa_runtime::web::Web;
 use stoa_settlement::{Ledger, Memo, Posting};
 use tokio::sync::{Mutex, Semaphore};
+use tokio::time::Instant;
 
 const TOKEN_SECONDS: u64 = 3600;
 /// Each costs a fetch and a flush.
@@ -84,8 +84,8 @@ impl Logins {
             return Ok(Some(Caller { did, token_notice: None }));
         }
         let Some(credentials) = request.credentials() else { return Ok(None) };
-        let credentials =
-            credentials.map_err(|cause| LoginError::Refused("invalid_request", cause))?;
+        let credentials = credentials
+            .map_err(|cause| LoginError::Refused("invalid_request", cause.to_string()))?;
         let _place = self
             .places
             .try_acquire()
@@ -117,7 +117,7 @@ impl Logins {
         if ledger.memo(key).await.map_err(|_| LoginError::Busy)?.is_some() {
             return Err(LoginError::Refused("invalid_nonce", "the nonce has been used".into()));
         }
-        let memo = Memo { key, value: vec![1], keep_until: Some(*stale_at) };
+        let memo = Memo { key, value: vec![1], keep_until: Some(stale_at.seconds()) };
         ledger.post(Posting::default().memo(memo)).await.map_err(|_| LoginError::Busy)
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use stoa_connector::Code;
-use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
-use stoa_handlers::{Letter, MAX_HOPS, Rejected};
+use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, RefusalKind, service};
+use stoa_handlers::{MAX_HOPS, Payload, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
 use stoa_peering::Recipient;
 use stoa_relay::{Filter, Query, Refusal, StoreError};
@@ -235,14 +235,14 @@ pub(crate) fn order(service: &'static str, event: &Event, envelope: Envelope) ->
     if event.kind == kind::AUTH {
         return Err(StoreError::Refused(Refusal::Login).into());
     }
-    let letter = Letter::of(event).map_err(Error::invalid)?;
-    Ok(Order { is_private: kind::is_private(event.kind), ..Order::new(service, letter, envelope) })
+    let payload = Payload::of(event).map_err(Error::invalid)?;
+    Ok(Order { is_private: kind::is_private(event.kind), ..Order::new(service, payload, envelope) })
 }
 
 /// Signed by a key of its own: with the agent's, any relay would take it for a new mute list.
-pub(crate) fn query_letter(content: &impl Serialize) -> Result<Letter> {
+pub(crate) fn query_payload(content: &impl Serialize) -> Result<Payload> {
     let content = serde_json::to_string(content).map_err(Error::invalid)?;
-    Letter::of(&stoa_identity::Keys::generate().sign(Draft::new(kind::QUERY, content)))
+    Payload::of(&stoa_identity::Keys::generate().sign(Draft::new(kind::QUERY, content)))
         .map_err(Error::invalid)
 }
 
@@ -263,7 +263,7 @@ pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) ->
     let error = Error::rejected(reject);
     match reject.code {
         _ if *was_paid => error.hint("the request was served and paid for"),
-        Code::APPLICATION if reject.message.starts_with("duplicate:") && !is_duplicate => {
+        Code::APPLICATION if RefusalKind::of(&reject.message) == Some(RefusalKind::Duplicate) && !is_duplicate => {
             error.hint("that came without proof, so a hop may have made it up")
         }
         Code::INSUFFICIENT_LIQUIDITY => {

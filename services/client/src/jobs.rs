@@ -5,22 +5,23 @@ use std::time::Duration;
 
 use serde_json::json;
 use stoa_connector::Code;
-use stoa_handlers::wire::{Envelope, LargeEvent, Withdrawn, service};
+use stoa_handlers::wire::{Envelope, LargeEvent, RefusalKind, Withdrawn, service};
 use stoa_handlers::{JobState, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, VerifiedEvent, kind};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Timestamp;
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 
 use crate::Client;
-use crate::client::{garbled, order, query_letter, read_answer, refused};
+use crate::client::{garbled, order, query_payload, read_answer, refused};
 use crate::payment::{Budget, Order};
 use crate::purchases::{End, Purchase};
 
 /// In case a push was lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(3);
 /// Longer than any packet lives.
-pub(crate) const GRACE_SECONDS: u64 = 60;
+pub(crate) const GRACE: Duration = Duration::from_secs(60);
 const MAX_WITHDRAWALS: usize = 100;
 
 /// Work that was done.
@@ -46,7 +47,7 @@ pub struct Listed {
 
 /// What a provider says of a job.
 pub enum News {
-    Running { deadline: u64 },
+    Running { deadline: Timestamp },
     Ended(End),
 }
 
@@ -60,7 +61,7 @@ impl Budget {
         content: serde_json::Value,
         envelope: Envelope,
     ) -> Result<super::payment::Reply> {
-        self.send(Order::new(service::QUERY, query_letter(&content)?, envelope)).await
+        self.send(Order::new(service::QUERY, query_payload(&content)?, envelope)).await
     }
 
     pub(crate) fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
@@ -83,9 +84,9 @@ impl Budget {
         let parts = number(&event, "parts")
             .filter(|parts| *parts as usize <= MAX_EVENT_BYTES.div_ceil(LargeEvent::PART_BYTES));
         Ok(match (word(1), parts) {
-            ("processing", _) => {
-                News::Running { deadline: number(&event, "deadline").unwrap_or(0) }
-            }
+            ("processing", _) => News::Running {
+                deadline: Timestamp::from_seconds(number(&event, "deadline").unwrap_or(0)),
+            },
             ("success", Some(parts)) => {
                 let mut json = Vec::new();
                 for part in 0..parts {
@@ -114,7 +115,8 @@ impl Budget {
             Ok(data) => self.read_news(purchase.id, read_answer(&data)?.events).await,
             // Any hop can say this, so it counts only once the job would be over anyway.
             Err(Rejected { reject, .. })
-                if reject.message.starts_with("gone:") && purchase.is_overdue() =>
+                if RefusalKind::of(&reject.message) == Some(RefusalKind::Gone)
+                    && purchase.is_overdue() =>
             {
                 Ok(News::Ended(End::Lost("the provider does not know of it".into())))
             }

@@ -7,14 +7,14 @@ use bytes::Bytes;
 use lru::LruCache;
 use stoa_connector::Code;
 use stoa_handlers::Rejected;
-use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, service};
+use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, RefusalKind, service};
 use stoa_identity::{Event, EventId, MAX_EVENT_BYTES, SharedKey, VerifiedEvent};
 use stoa_relay::{Filter, Position, Query, Store};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
 
 use crate::Client;
-use crate::client::{KeepAlive, garbled, query_letter, read_answer, refused};
+use crate::client::{KeepAlive, garbled, query_payload, read_answer, refused};
 use crate::payment::{Budget, Order, Reply, quoted};
 
 const LOCAL_PAGE_BYTES: usize = 256 * 1024;
@@ -130,7 +130,7 @@ impl Pages {
 }
 
 fn order(content: &QueryContent) -> Result<Order> {
-    Ok(Order::new(service::QUERY, query_letter(content)?, Envelope::default()))
+    Ok(Order::new(service::QUERY, query_payload(content)?, Envelope::default()))
 }
 
 /// Pays for the very answer that was quoted.
@@ -141,21 +141,22 @@ async fn buy(budget: &mut Budget, content: &mut QueryContent) -> Result<Reply> {
     budget.pay(order(content)?, &quote).await
 }
 
-fn says(rejected: &Rejected, prefix: &str) -> bool {
-    rejected.reject.code == Code::APPLICATION && rejected.reject.message.starts_with(prefix)
+fn says(rejected: &Rejected, kind: RefusalKind) -> bool {
+    rejected.reject.code == Code::APPLICATION
+        && RefusalKind::of(&rejected.reject.message) == Some(kind)
 }
 
 async fn buy_page(budget: &mut Budget, mut content: QueryContent) -> Result<Answer> {
     match buy(budget, &mut content).await? {
         Ok(data) => read_answer(&data),
-        Err(rejected) if says(&rejected, "large:") => {
+        Err(rejected) if says(&rejected, RefusalKind::Large) => {
             let large: LargeEvent = stoa_toon::decode(&rejected.reject.data).map_err(garbled)?;
             let after = Some(large.after);
             let content = QueryContent { after: after.clone(), large: Some(large.id), ..content };
             match buy_large(budget, content, large.parts).await? {
                 Ok(answer) => Ok(answer),
                 // It was replaced or deleted meanwhile, and the answer goes on from the same place.
-                Err(gone) if says(&gone, "gone:") => {
+                Err(gone) if says(&gone, RefusalKind::Gone) => {
                     Ok(Answer { next: after, ..Answer::default() })
                 }
                 Err(rejected) => Err(refused(&rejected)),

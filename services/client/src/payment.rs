@@ -9,7 +9,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Reject, Shortfall, Way};
 use stoa_handlers::wire::{Envelope, service};
-use stoa_handlers::{Course, Letter, Rejected};
+use stoa_handlers::{Addressing, Payload, Rejected};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_peering::Recipient;
 use stoa_routing::Address;
@@ -62,7 +62,7 @@ impl PathFees {
 /// One request.
 pub struct Order {
     pub(crate) service: &'static str,
-    pub(crate) letter: Letter,
+    pub(crate) payload: Payload,
     pub(crate) envelope: Envelope,
     /// What must arrive. Zero asks for a quote.
     pub(crate) price: Amount,
@@ -71,9 +71,9 @@ pub struct Order {
 }
 
 impl Order {
-    pub fn new(service: &'static str, letter: Letter, envelope: Envelope) -> Self {
+    pub fn new(service: &'static str, payload: Payload, envelope: Envelope) -> Self {
         let envelope = Envelope { relayed: true, ..envelope };
-        Self { service, letter, envelope, price: Amount::ZERO, is_private: false }
+        Self { service, payload, envelope, price: Amount::ZERO, is_private: false }
     }
 
     /// It moves neither money nor prepaid credit.
@@ -108,7 +108,7 @@ pub struct Budget {
 struct Attempts {
     shortfalls: u8,
     settlements: u8,
-    /// The provider has the parts of a large letter.
+    /// The provider has the parts of a large payload.
     has_parts: bool,
 }
 
@@ -300,7 +300,8 @@ impl Budget {
         let key = self.recipient.key;
         let sender = buyer.provider.sender();
         let is_paid = !order.price.is_zero();
-        let course = Course { way, to: key, destination, is_sealed: self.is_sealed_on(way, order) };
+        let addressing =
+            Addressing { way, to: key, destination, is_sealed: self.is_sealed_on(way, order) };
         let mut fee =
             if is_paid { buyer.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {
@@ -310,7 +311,7 @@ impl Budget {
                 .clear(&self.buyer, outlay, || self.buyer.peering.named(&key), order.service)
                 .await?;
             if !std::mem::take(&mut attempts.has_parts)
-                && let Err(rejected) = sender.send_parts(course, &order.letter).await
+                && let Err(rejected) = sender.send_parts(addressing, &order.payload).await
             {
                 return Ok(Err(rejected));
             }
@@ -318,7 +319,7 @@ impl Budget {
             let asset = (self.recipient.is_outside || way.link.relation().is_some())
                 .then(|| buyer.connector.settings().asset.clone());
             let envelope = Envelope { asset, ..order.envelope.clone() };
-            let rejected = match sender.send(course, amount, &order.letter, envelope).await {
+            let rejected = match sender.send(addressing, amount, &order.payload, envelope).await {
                 Err(rejected) if !rejected.was_paid => rejected,
                 fulfilled => {
                     if is_paid {

@@ -12,7 +12,7 @@ use stoa_settlement::Amount;
 use tokio::time::Instant;
 
 use crate::Buyer;
-use crate::client::query_letter;
+use crate::client::query_payload;
 use crate::payment::shortfall;
 
 const LINK_PATIENCE: Duration = Duration::from_secs(3);
@@ -74,18 +74,18 @@ impl Buyer {
     async fn measure_fee(&self, to: &Recipient) -> Option<Amount> {
         let destination = to.address.child(service::QUERY).ok()?;
         let way = self.connector.ways(&destination, true).ok()?.into_iter().next()?;
-        let letter = query_letter(&serde_json::json!({ "limit": 0 })).ok()?;
+        let payload = query_payload(&serde_json::json!({ "limit": 0 })).ok()?;
         for beyond_fee in FEE_PROBES {
             let amount = way.fee.checked_add(beyond_fee.into())?;
             let envelope = Envelope { min: Some(Amount::MAX), ..Envelope::default() };
             let is_sealed = self.config.sealing != stoa_runtime::config::Sealing::Private;
-            let course = stoa_handlers::Course {
+            let addressing = stoa_handlers::Addressing {
                 way: &way,
                 to: to.key,
                 destination: &destination,
                 is_sealed,
             };
-            let sent = self.provider.sender().send(course, amount, &letter, envelope).await;
+            let sent = self.provider.sender().send(addressing, amount, &payload, envelope).await;
             let reject: Reject = sent.err()?.reject;
             if reject.code != Code::INSUFFICIENT_SOURCE_AMOUNT {
                 let received = shortfall(&reject, amount)?.received;

@@ -5,24 +5,25 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
+use stoa_handlers::wire::RefusalKind;
 use stoa_handlers::{JobState, Ticket};
-use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, now_ms, unix_now};
+use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, unix_now};
 use stoa_market::Observation;
 use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::{Error, Result, invalid};
+use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{Amount, Memo, Posting};
 
 use crate::Buyer;
-use crate::jobs::{GRACE_SECONDS, Listed, News};
+use crate::jobs::{GRACE, Listed, News};
 use crate::payment::Budget;
 
 const TOPIC: &str = "purchase";
-const DAY: u64 = 86_400;
-const MEMORY_SECONDS: u64 = 365 * DAY;
-const RESULT_SECONDS: u64 = 30 * DAY;
+const MEMORY: Duration = Duration::from_hours(365 * 24);
+const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
 /// Longer than the longest time limit.
-const LONGEST_WAIT_SECONDS: u64 = 8 * DAY;
+const LONGEST_WAIT: Duration = Duration::from_hours(8 * 24);
 const RECALLED_PURCHASES: usize = 20_000;
 const LISTED_JOBS: usize = 1000;
 const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
@@ -36,8 +37,8 @@ pub struct Purchase {
     kind: u16,
     capability: Option<String>,
     pub(crate) state: JobState,
-    started_ms: u64,
-    deadline: u64,
+    started_ms: TimestampMs,
+    deadline: Timestamp,
     /// With fees, and then the provider's price alone.
     pub(crate) paid: Amount,
     pub(crate) asked: Amount,
@@ -113,8 +114,8 @@ impl Purchase {
             kind: job.kind,
             capability: job.tag_values("cap").next().map(|name| format!("{name:.200}")),
             state: JobState::Running,
-            started_ms: now_ms(),
-            deadline: unix_now(),
+            started_ms: Clock::now_ms(),
+            deadline: Clock::now(),
             paid: Amount::ZERO,
             asked: Amount::ZERO,
             refunded: Amount::ZERO,
@@ -126,12 +127,12 @@ impl Purchase {
         }
     }
 
-    pub(crate) fn expect_by(&mut self, deadline: u64) {
-        self.deadline = deadline.clamp(unix_now(), unix_now() + LONGEST_WAIT_SECONDS);
+    pub(crate) fn expect_by(&mut self, deadline: Timestamp) {
+        self.deadline = deadline.clamp(Clock::now(), Clock::now() + LONGEST_WAIT);
     }
 
     pub(crate) fn is_overdue(&self) -> bool {
-        unix_now() > self.deadline + GRACE_SECONDS
+        Clock::now() > self.deadline + GRACE
     }
 
     fn name(&self) -> Vec<u8> {
@@ -146,15 +147,15 @@ impl Purchase {
                 TOPIC,
                 &self.name(),
                 self,
-                Some(self.deadline + MEMORY_SECONDS),
+                Some((self.deadline + MEMORY).seconds()),
             ),
         }
     }
 
     /// Nothing, where the provider is not at fault.
     fn observed(&self, end: &End) -> Option<Observation> {
-        let at = unix_now();
-        let took_ms = now_ms().saturating_sub(self.started_ms);
+        let at = Clock::now();
+        let took = Clock::now_ms().since(self.started_ms);
         let failure =
             |was_honest| Observation { at, succeeded: false, was_on_time: false, was_honest };
         match end {
@@ -162,10 +163,12 @@ impl Purchase {
                 at,
                 succeeded: true,
                 // A second is allowed for the way there and back.
-                was_on_time: self.promised_ms.is_none_or(|ms| took_ms <= ms.saturating_add(1000)),
+                was_on_time: self
+                    .promised_ms
+                    .is_none_or(|ms| took <= Duration::from_millis(ms.saturating_add(1000))),
                 was_honest: self.promised_price.is_none_or(|price| self.asked <= price),
             }),
-            End::Failed { reason, refund } => (reason.starts_with("error:")
+            End::Failed { reason, refund } => (RefusalKind::of(reason) == Some(RefusalKind::Error)
                 || *refund < self.asked)
                 .then(|| failure(*refund >= self.asked)),
             End::Lost(_) => (!self.asked.is_zero()).then(|| failure(false)),
@@ -210,7 +213,7 @@ impl Buyer {
                 Some(Memo {
                     key: result_key(purchase.id),
                     value: result.to_json(),
-                    keep_until: Some(unix_now() + RESULT_SECONDS),
+                    keep_until: Some((Clock::now() + RESULT_MEMORY).seconds()),
                 })
             }
             End::Failed { reason, .. } | End::Lost(reason) => {
@@ -271,7 +274,7 @@ impl Buyer {
         let mut budget = Budget::new(self.clone(), from, Amount::ZERO);
         let end = match budget.poll(&purchase).await {
             Ok(News::Ended(end)) => end,
-            _ if unix_now() > purchase.deadline + LONGEST_WAIT_SECONDS => {
+            _ if Clock::now() > purchase.deadline + LONGEST_WAIT => {
                 End::Lost("the provider never said how it ended".into())
             }
             _ => return,
@@ -295,7 +298,7 @@ impl Buyer {
             ..
         } = purchase;
         let agent = self.peering.name_of(&provider);
-        let time = started_ms / 1000;
+        let time = started_ms.whole_seconds().seconds();
         JobStatus {
             id,
             side: Side::Bought,
@@ -324,7 +327,7 @@ impl Buyer {
             kind,
             capability,
             state,
-            time: taken_at,
+            time: taken_at.seconds(),
             paid,
             refunded,
             reason,

@@ -17,7 +17,7 @@ use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::client::{garbled, query_letter, refused};
+use crate::client::{garbled, query_payload, refused};
 use crate::pages::EventCheck;
 use crate::payment::{Budget, Order, Reply, quoted};
 use crate::subscription::{Update, Updates};
@@ -105,8 +105,8 @@ impl Subscriber {
             () = updates.closed() => None,
             () = tasks.stopping() => None,
         };
-        if let Ok(letter) = query_letter(&json!(["CLOSE", self.inbox.id()])) {
-            let close = Order::new(service::QUERY, letter, Envelope::default());
+        if let Ok(payload) = query_payload(&json!(["CLOSE", self.inbox.id()])) {
+            let close = Order::new(service::QUERY, payload, Envelope::default());
             let _ = timeout(CLOSE_PATIENCE, self.budget.send(close)).await;
         }
         if let Some(error) = ended {
@@ -246,7 +246,7 @@ impl Subscriber {
             reply_to: self.budget.own_address(service::PUSH),
             ..Envelope::default()
         };
-        Ok(Order::new(service::QUERY, query_letter(&content)?, envelope))
+        Ok(Order::new(service::QUERY, query_payload(&content)?, envelope))
     }
 
     fn note_opened(&mut self, reply: Reply) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 use stoa_identity::did::{Did, Document};
-use stoa_runtime::web::Range;
+use stoa_runtime::web::{Fetched, Range};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use crate::Peering;
@@ -12,16 +12,16 @@ pub const FOLLOW_SERVICE: &str = "StoaAgent";
 const MAX_DOCUMENT_BYTES: usize = 256 * 1024;
 const MAX_SUCCESSORS: usize = 8;
 
-pub async fn fetch_document(did: &Did, range: &Range) -> Result<Document, String> {
-    let fetching = async {
-        match did.document_url() {
-            Some(url) => {
-                Document::new(did, range.get(&url, MAX_DOCUMENT_BYTES).await?.into_json()?)
-            }
-            None => Document::of_key(did).ok_or_else(|| "it has no document".to_owned()),
-        }
+/// Reads and checks a DID's document, from the web if it is there.
+pub async fn fetch_document(did: &Did, range: &Range) -> Result<Document> {
+    let subject = format!("{did:.200} cannot be resolved");
+    let Some(url) = did.document_url() else {
+        return Document::of_key(did)
+            .ok_or_else(|| ErrorKind::Network.about(&subject, "it has no document"));
     };
-    fetching.await.map_err(|cause| format!("{did:.200} cannot be resolved: {cause}"))
+    let json = range.get(&url, MAX_DOCUMENT_BYTES).await.and_then(Fetched::into_json);
+    let json = json.map_err(|error| ErrorKind::Network.about(&subject, error))?;
+    Document::new(did, json).map_err(|error| ErrorKind::Network.about(&subject, error))
 }
 
 impl Peering {
@@ -30,9 +30,7 @@ impl Peering {
         let mut did: Did = did.trim().parse().map_err(Error::invalid)?;
         let range = self.web.range(did.document_url().as_ref());
         for _ in 0..=MAX_SUCCESSORS {
-            let document = fetch_document(&did, &range)
-                .await
-                .map_err(|cause| ErrorKind::Network.caused_by(cause))?;
+            let document = fetch_document(&did, &range).await?;
             if !document.is_deactivated() {
                 return Ok((document, range));
             }

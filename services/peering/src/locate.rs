@@ -67,9 +67,8 @@ impl Peering {
             .send(reqwest::Method::GET, &url, MAX_NAMES_BYTES, |request| request)
             .await
             .and_then(|it| it.into_json());
-        let names = names.map_err(|cause| {
-            ErrorKind::Network.because(format_args!("cannot read {url}: {cause}"))
-        })?;
+        let names = names
+            .map_err(|cause| ErrorKind::Network.about(format_args!("cannot read {url}"), cause))?;
         let key: Option<PublicKey> =
             names["names"][&user].as_str().and_then(|key| key.parse().ok());
         let key = key.ok_or_else(|| {

@@ -104,8 +104,7 @@ impl Error {
 
     #[doc(hidden)]
     pub fn file(path: &Path, cause: impl Into<Box<AnyError>>) -> Self {
-        let cause = cause.into();
-        ErrorKind::Storage.because(format_args!("{}: {cause}", path.display())).with_source(cause)
+        ErrorKind::Storage.about(path.display(), cause)
     }
 
     #[doc(hidden)]
@@ -147,6 +146,13 @@ impl ErrorKind {
             code: None,
             source: Source::default(),
         }
+    }
+
+    /// Says what another error does after naming its subject, and keeps that error as its source.
+    #[doc(hidden)]
+    pub fn about(self, subject: impl Display, cause: impl Into<Box<AnyError>>) -> Error {
+        let cause = cause.into();
+        self.because(format_args!("{subject}: {cause}")).with_source(cause)
     }
 
     /// Says what another error does, and keeps that as its source.

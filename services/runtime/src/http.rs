@@ -7,7 +7,8 @@ use axum::Router;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use stoa_seams::Tasks;
+use stoa_seams::net::Listener;
+use stoa_seams::{Net, Tasks};
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -27,16 +28,14 @@ pub struct Place {
     pub peer: std::net::IpAddr,
 }
 
-pub async fn bind(listen: &str) -> Result<(TcpListener, std::net::SocketAddr)> {
-    let bound = TcpListener::bind(listen).await.and_then(|port| Ok((port.local_addr()?, port)));
-    let (address, port) = bound.map_err(|error| {
-        ErrorKind::Network.because(format_args!("cannot listen on {listen}: {error}"))
-    })?;
-    Ok((port, address))
+pub async fn bind(net: &Net, listen: &str) -> Result<Listener> {
+    let bound = net.bind(listen).await;
+    bound
+        .map_err(|error| ErrorKind::Network.about(format_args!("cannot listen on {listen}"), error))
 }
 
 /// Serves until `tasks` are told to stop, and then lets the requests under way finish.
-pub async fn serve(port: TcpListener, routes: Router, max_connections: usize, tasks: Tasks) {
+pub async fn serve(port: Listener, routes: Router, max_connections: usize, tasks: Tasks) {
     let places = Arc::new(Semaphore::new(max_connections));
     while let Ok(accepted) = tasks.unless_stopped(port.accept()).await {
         let (stream, peer) = match accepted {
@@ -48,7 +47,7 @@ pub async fn serve(port: TcpListener, routes: Router, max_connections: usize, ta
             }
         };
         let Ok(permit) = places.clone().try_acquire_owned() else { continue };
-        let _ = stream.set_nodelay(true);
+
         let place = Place { _permit: Arc::new(permit), peer };
         let group = tasks.clone();
         let routes = TowerToHyperService::new(routes.clone());

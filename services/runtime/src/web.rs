@@ -5,36 +5,60 @@ use std::time::Duration;
 use reqwest::header::{HeaderMap, LOCATION};
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde_json::Value;
-use stoa_connector::net::{http_client, read_body, resolve, root_cause};
+use stoa_seams::net::read_body;
+use stoa_seams::{Net, NetError};
 use url::Url;
 
-use crate::config::Config;
+use crate::config::{Config, UrlError};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 3;
-pub const TOO_SLOW: &str = "it is too slow";
+
+/// Why a fetch gave nothing usable.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum FetchError {
+    #[error("a URL begins with http:// or https://")]
+    Scheme,
+    #[error("{0}")]
+    Net(#[from] NetError),
+    #[error("it is too slow")]
+    TooSlow,
+    #[error("it redirects more than {MAX_REDIRECTS} times")]
+    TooManyRedirects,
+    #[error("it answered {0}")]
+    Status(StatusCode),
+    #[error("it is not JSON: {0}")]
+    NotJson(#[from] serde_json::Error),
+}
 
 /// An agent's way to the web.
 #[derive(Clone)]
 pub struct Web {
+    net: Net,
     allows_private: bool,
 }
 
 impl Web {
-    pub fn new(config: &Config) -> Self {
-        Self { allows_private: config.allow_private_urls }
+    pub fn new(net: Net, config: &Config) -> Self {
+        Self { net, allows_private: config.allow_private_urls }
+    }
+
+    /// For the addresses that the operator has configured.
+    pub fn net(&self) -> &Net {
+        &self.net
     }
 
     /// Public addresses, and whatever the operator vouches for by having typed it.
     pub fn range(&self, typed: Option<&Url>) -> Range {
-        Range { allows_private: self.allows_private, typed: typed.cloned() }
+        Range { web: self.clone(), typed: typed.cloned() }
     }
 }
 
 /// Where a fetch may go.
 #[derive(Clone)]
 pub struct Range {
-    allows_private: bool,
+    web: Web,
     /// What the operator typed.
     pub typed: Option<Url>,
 }
@@ -48,31 +72,25 @@ pub struct Fetched {
 }
 
 /// A URL, or a bare host. That means HTTPS, but for a loopback address.
-pub fn typed_url(text: &str) -> Result<Url, String> {
+pub fn typed_url(text: &str) -> Result<Url, UrlError> {
     let mut url = crate::config::web_url(&crate::config::socket_url(text)?);
     if !text.contains("://")
         && !stoa_identity::did::is_local(&url)
         && url.domain() != Some("localhost")
     {
-        url = format!("https://{}", text.trim())
-            .parse()
-            .map_err(|error| format!("not a URL: {error}"))?;
+        url = format!("https://{}", text.trim()).parse()?;
     }
     Ok(url)
 }
 
 impl Fetched {
-    pub fn into_body(self) -> Result<Vec<u8>, String> {
-        if self.status.is_success() {
-            Ok(self.body)
-        } else {
-            Err(format!("it answered {}", self.status))
-        }
+    pub fn into_body(self) -> Result<Vec<u8>, FetchError> {
+        if self.status.is_success() { Ok(self.body) } else { Err(FetchError::Status(self.status)) }
     }
 
-    pub fn into_json(self) -> Result<Value, String> {
+    pub fn into_json(self) -> Result<Value, FetchError> {
         let text = crate::text::from_bytes(&self.into_body()?).unwrap_or_default();
-        serde_json::from_str(&text).map_err(|error| format!("it is not JSON: {error}"))
+        Ok(serde_json::from_str(&text)?)
     }
 }
 
@@ -84,7 +102,7 @@ impl Range {
                 || (typed.origin() == url.origin()
                     && matches!(url.domain(), None | Some("localhost")))
         };
-        !self.allows_private && !self.typed.as_ref().is_some_and(is_vouched_for)
+        !self.web.allows_private && !self.typed.as_ref().is_some_and(is_vouched_for)
     }
 
     /// One request, which goes only to the addresses that were checked.
@@ -94,16 +112,15 @@ impl Range {
         url: &Url,
         max_bytes: usize,
         complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
-    ) -> Result<Fetched, String> {
+    ) -> Result<Fetched, FetchError> {
         if !matches!(url.scheme(), "http" | "https") {
-            return Err("a URL begins with http:// or https://".into());
+            return Err(FetchError::Scheme);
         }
         let sending = async {
-            let client = http_client(url, &resolve(url, self.must_be_public(url)).await?)?;
-            let response = complete(client.request(method, url.clone()))
-                .send()
-                .await
-                .map_err(|error| root_cause(&error))?;
+            let net = &self.web.net;
+            let client =
+                net.http_client(url, &net.resolve(url, self.must_be_public(url)).await?)?;
+            let response = client.send(complete(client.request(method, url.clone()))).await?;
             let status = response.status();
             let headers = response.headers().clone();
             Ok(Fetched {
@@ -113,11 +130,11 @@ impl Range {
                 body: read_body(response, max_bytes).await?,
             })
         };
-        tokio::time::timeout(TIMEOUT, sending).await.unwrap_or_else(|_| Err(TOO_SLOW.into()))
+        tokio::time::timeout(TIMEOUT, sending).await.unwrap_or(Err(FetchError::TooSlow))
     }
 
     /// Each redirect is checked as the first URL was.
-    pub async fn get(&self, url: &Url, max_bytes: usize) -> Result<Fetched, String> {
+    pub async fn get(&self, url: &Url, max_bytes: usize) -> Result<Fetched, FetchError> {
         let mut url = url.clone();
         for _ in 0..=MAX_REDIRECTS {
             let fetched = self.send(Method::GET, &url, max_bytes, |request| request).await?;
@@ -131,6 +148,6 @@ impl Range {
                 None => return Ok(fetched),
             }
         }
-        Err(format!("it redirects more than {MAX_REDIRECTS} times"))
+        Err(FetchError::TooManyRedirects)
     }
 }

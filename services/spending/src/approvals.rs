@@ -144,9 +144,7 @@ impl Spending {
         let mut asked = None::<String>;
         let mut answered = self.answered.subscribe();
         let patience = match self.mode {
-            Mode::Serving => {
-                self.config.approval.wait.seconds().map_or(Duration::MAX, Duration::from_secs)
-            }
+            Mode::Serving => self.config.approval.wait.duration().unwrap_or(Duration::MAX),
             // The command has the home folder to itself, so nobody could answer.
             Mode::Visiting | Mode::Offline => Duration::ZERO,
         };

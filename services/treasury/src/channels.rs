@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stoa_channels::{B256, Chain, ChainError, Claim, EvmAddress, OnChain, Rail, U256, Wallet};
 use stoa_identity::{Keys, PeerId, PublicKey, SharedKeys};
 use stoa_runtime::config::ChainConfig;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
-use stoa_settlement::channel::{
-    B256, Chain, ChainError, Claim, EvmAddress, OnChain, Rail, U256, Wallet,
-};
+use stoa_seams::Net;
 use stoa_settlement::{Amount, Posting};
 
 use super::{Activity, Treasury, Turn, json};
@@ -38,22 +37,22 @@ fn missing(name: &str, key: &str) -> Error {
 
 impl Network {
     /// Enough for what needs no contract.
-    pub fn connect(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Chain> {
+    pub fn connect(net: &Net, name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Chain> {
         let url = config
             .rpc
             .as_ref()
             .and_then(|url| url.parse().ok())
             .ok_or_else(|| missing(name, "rpc"))?;
-        let client = stoa_connector::net::http_client(&url, &[])
-            .map_err(|error| ErrorKind::Network.caused_by(error))?;
+        let client =
+            net.http_client(&url, &[]).map_err(|error| ErrorKind::Network.caused_by(error))?;
         let id = Some(config.id).filter(|id| *id > 0).ok_or_else(|| missing(name, "id"))?;
         Ok(Chain::new(client, url, id, wallet.clone()))
     }
 
-    pub fn new(name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
+    pub fn new(net: &Net, name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
         let address =
             |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
-        let chain = Self::connect(name, config, wallet)?;
+        let chain = Self::connect(net, name, config, wallet)?;
         let challenge_seconds = config.challenge.seconds().unwrap_or_default();
         let rail = Rail {
             chain_id: config.id,
@@ -78,8 +77,9 @@ impl Network {
 
 pub fn chain_error(error: ChainError) -> Error {
     match error {
-        ChainError::Unreachable(_) => ErrorKind::Network.because(error),
-        ChainError::Refused(_) => ErrorKind::Refused.because(error),
+        ChainError::Refused(_) => ErrorKind::Refused.caused_by(error),
+        ChainError::NotBuiltIn => ErrorKind::Config.caused_by(error),
+        _ => ErrorKind::Network.caused_by(error),
     }
 }
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stoa_channels::{Claim, EvmAddress, OnChain, Rail, U256};
 use stoa_connector::{Code, Reject};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
-use stoa_settlement::channel::{Claim, EvmAddress, OnChain, Rail, U256};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::channels::{Channel, Network};

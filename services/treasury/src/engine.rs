@@ -7,11 +7,12 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use reqwest::{RequestBuilder, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use stoa_connector::net::{http_client, read_body, root_cause};
 use stoa_connector::{Code, HTTP_MEDIA_TYPE, MAX_DATA_BYTES, Reject};
 use stoa_identity::PeerId;
 use stoa_runtime::config::EngineConfig;
 use stoa_runtime::{ErrorKind, Result};
+use stoa_seams::Net;
+use stoa_seams::net::{read_body, root_cause};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::{Treasury, refusal};
@@ -32,35 +33,6 @@ pub(crate) struct Order {
 impl Treasury {
     pub(crate) fn owes_engine(&self, peer: &PeerId) -> bool {
         self.orders.lock().iter().any(|order| order.account == peer.to_string())
-    }
-}
-
-fn post(engine: &EngineConfig, path: &str) -> Result<RequestBuilder> {
-    let url = format!("{}/{path}", engine.url.as_deref().unwrap_or_default().trim_end_matches('/'));
-    let url = url.parse().map_err(|_| ErrorKind::Config.because("the engine has no url"))?;
-    Ok(http_client(&url, &[])
-        .map_err(|error| ErrorKind::Network.caused_by(error))?
-        .post(url)
-        .timeout(TIMEOUT))
-}
-
-async fn send(request: RequestBuilder) -> Result<Vec<u8>> {
-    let failed =
-        |cause: String| ErrorKind::Network.because(format_args!("the settlement engine: {cause}"));
-    let response =
-        request.send().await.map_err(|error| failed(root_cause(&error.without_url())))?;
-    let status = response.status();
-    match read_body(response, MAX_DATA_BYTES).await.map_err(failed)? {
-        body if status.is_success() => Ok(body),
-        body => {
-            let error =
-                failed(format!("it answered {status} {:.200}", String::from_utf8_lossy(&body)));
-            Err(if status == StatusCode::CONFLICT {
-                ErrorKind::Refused.because(error)
-            } else {
-                error
-            })
-        }
     }
 }
 
@@ -91,7 +63,8 @@ impl Treasury {
     ) -> Result<(Amount, Option<String>)> {
         let account = peer.to_string();
         if !self.introduced.lock().contains(peer) {
-            match send(post(engine, "accounts")?.json(&json!({ "id": account }))).await {
+            let introduction = json!({ "id": account });
+            match call(&self.net, engine, "accounts", |request| request.json(&introduction)).await {
                 // A conflict means that it has the account already.
                 Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
                 _ => self.introduced.lock().insert(peer.clone()),
@@ -125,14 +98,14 @@ impl Treasury {
         for Order { idempotency_key: key, amount, scale, .. } in
             orders.into_iter().filter(|order| order.account == account)
         {
-            let request = post(engine, &format!("accounts/{account}/settlements"))?
-                .header("idempotency-key", &key);
-            send(
+            let quantity = json!({ "amount": amount, "scale": scale });
+            let complete = |request: RequestBuilder| {
                 request
+                    .header("idempotency-key", &key)
                     .header(ACCEPT, "application/json")
-                    .json(&json!({ "amount": amount, "scale": scale })),
-            )
-            .await?;
+                    .json(&quantity)
+            };
+            call(&self.net, engine, &format!("accounts/{account}/settlements"), complete).await?;
             self.post(Posting::default().record(TOPIC, key.as_bytes(), Vec::new())).await?;
             self.orders.lock().retain(|order| order.idempotency_key != key);
         }
@@ -148,11 +121,37 @@ impl Treasury {
         let engine = self
             .engine_for(peer)
             .ok_or_else(|| refusal("blocked: no settlement engine serves this peer"))?;
-        let passing = async {
-            let request = post(engine, &format!("accounts/{peer}/messages"))?.body(message);
-            send(request.header(CONTENT_TYPE, HTTP_MEDIA_TYPE).header(ACCEPT, HTTP_MEDIA_TYPE))
-                .await
+        let complete = |request: RequestBuilder| {
+            request
+                .body(message)
+                .header(CONTENT_TYPE, HTTP_MEDIA_TYPE)
+                .header(ACCEPT, HTTP_MEDIA_TYPE)
         };
-        passing.await.map_err(|error| Reject::new(Code::INTERNAL, error.to_string()))
+        let answer = call(&self.net, engine, &format!("accounts/{peer}/messages"), complete).await;
+        answer.map_err(|error| Reject::new(Code::INTERNAL, error.to_string()))
     }
+}
+
+/// Posts to one of an engine's paths, and gives the answer's body.
+async fn call(
+    net: &Net,
+    engine: &EngineConfig,
+    path: &str,
+    complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
+) -> Result<Vec<u8>> {
+    const SUBJECT: &str = "the settlement engine";
+    let url = format!("{}/{path}", engine.url.as_deref().unwrap_or_default().trim_end_matches('/'));
+    let url = url.parse().map_err(|_| ErrorKind::Config.because("the engine has no url"))?;
+    let client = net.http_client(&url, &[]).map_err(|error| ErrorKind::Network.caused_by(error))?;
+    let failed = |error| ErrorKind::Network.about(SUBJECT, error);
+    let response =
+        client.send(complete(client.post(url).timeout(TIMEOUT))).await.map_err(failed)?;
+    let status = response.status();
+    let body = read_body(response, MAX_DATA_BYTES).await.map_err(failed)?;
+    if status.is_success() {
+        return Ok(body);
+    }
+    let kind = if status == StatusCode::CONFLICT { ErrorKind::Refused } else { ErrorKind::Network };
+    Err(kind
+        .about(SUBJECT, format!("it answered {status} {:.200}", String::from_utf8_lossy(&body))))
 }

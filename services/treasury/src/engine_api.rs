@@ -82,7 +82,7 @@ impl Treasury {
                 .route("/{secret}/accounts/{account}/messages", post(message))
                 .layer(DefaultBodyLimit::max(MAX_DATA_BYTES))
                 .with_state(Api { treasury: self.clone(), engine: engine.clone() });
-            let port = http::bind(listen).await?.0;
+            let port = http::bind(&self.net, listen).await?;
             let tasks = &self.tasks;
             tasks.spawn_to_finish(
                 "serve an engine",

@@ -20,13 +20,13 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use stoa_channels::{B256, Wallet};
 use stoa_connector::{Code, Connector, Fulfill, Incoming, Reject, Served};
 use stoa_handlers::Provider;
 use stoa_identity::{Keys, PeerId, PublicKey};
 use stoa_peering::Peering;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Result, Upward};
-use stoa_seams::Tasks;
-use stoa_settlement::channel::{B256, Wallet};
+use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Amount, Ledger, Posting};
 use stoa_spending::Spending;
 use tokio::sync::{OwnedMutexGuard, Semaphore};
@@ -75,6 +75,7 @@ pub struct Treasury {
     identity: Arc<Identity>,
     keys: Keys,
     tasks: Tasks,
+    net: Net,
     ledger: Arc<dyn Ledger>,
     connector: Arc<Connector>,
     provider: Provider,
@@ -119,7 +120,7 @@ impl Treasury {
         let ledger = &*handles.ledger;
         let wallet = wallet_of(&handles.keys)?;
         let usable = handles.config.chains.iter().filter_map(|(name, chain)| {
-            let network = Network::new(name, chain, &wallet);
+            let network = Network::new(handles.web.net(), name, chain, &wallet);
             Some((name.clone(), network.inspect_err(|error| tracing::warn!("{error}")).ok()?))
         });
         let networks = usable.collect();
@@ -138,6 +139,7 @@ impl Treasury {
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
             tasks: handles.tasks.clone(),
+            net: handles.web.net().clone(),
             ledger: handles.ledger.clone(),
             connector: handles.connector.clone(),
             provider: handles.provider.clone(),

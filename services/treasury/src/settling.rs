@@ -5,10 +5,10 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stoa_channels::U256;
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
 use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_seams::Backoff;
-use stoa_settlement::channel::U256;
 use stoa_settlement::{Account, Amount, Memo, Posting};
 use tokio::time::sleep;
 

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, Entry, LedgerError, Posting, Service};
 
 use crate::Treasury;
@@ -112,7 +113,7 @@ impl Treasury {
         let peer = debit.party().or(credit.party()).map(|peer| self.peering.peer_name(&peer));
         LedgerEntry {
             id: id.unsigned_abs(),
-            time: posted_at,
+            time: posted_at.seconds(),
             debit: debit.to_string(),
             credit: credit.to_string(),
             amount,
@@ -127,7 +128,9 @@ impl Treasury {
         let mut after = 0;
         while let entries @ [.., last] = &self.entries_after(after).await?[..] {
             after = last.id.unsigned_abs();
-            for entry in entries.iter().filter(|entry| (since..=until).contains(&entry.posted_at)) {
+            for entry in
+                entries.iter().filter(|entry| (since..=until).contains(&entry.posted_at.seconds()))
+            {
                 if let (Account::Earnings(service), Some(peer)) =
                     (&entry.credit, entry.debit.party())
                 {
@@ -150,7 +153,7 @@ impl Treasury {
         step: std::num::NonZeroU64,
         after: Option<u64>,
     ) -> Result<Timeline> {
-        let first = self.ledger.journal().last_entry_before(since).await?;
+        let first = self.ledger.journal().last_entry_before(Timestamp::from_seconds(since)).await?;
         let mut through = after.unwrap_or(0).max(first.unsigned_abs());
         let mut sums = BTreeMap::<(u64, Service), i128>::new();
         let mut more = false;
@@ -160,7 +163,7 @@ impl Treasury {
             for entry in entries {
                 through = entry.id.unsigned_abs();
                 if let Account::Earnings(service) = entry.credit {
-                    let time = entry.posted_at - entry.posted_at % step;
+                    let time = entry.posted_at.seconds() - entry.posted_at.seconds() % step;
                     *sums.entry((time, service)).or_default() += i128::from(entry.amount);
                 }
             }

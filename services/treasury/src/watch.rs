@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use stoa_channels::OnChain;
 use stoa_identity::PeerId;
 use stoa_runtime::Result;
-use stoa_settlement::channel::OnChain;
 use stoa_settlement::{Account, Posting};
 
 use super::channels::{Channel, ChannelStatus, chain_error};

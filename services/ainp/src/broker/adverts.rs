@@ -1,17 +1,19 @@
 //! ADVERTISE puts capabilities in the agent's one index, and DISCOVER and `to_query` search that.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use stoa_identity::PublicKey;
 use stoa_identity::did::Did;
-use stoa_identity::{PublicKey, now_ms};
 use stoa_market::ainp::{
-    Envelope, ErrorCode, Fault, MessageType, Terms, credits, malformed, units,
+    Envelope, ErrorCode, Fault, IntentTerms, MessageType, credits, malformed, units,
 };
 use stoa_market::{
     Arrival, Catalog, Descriptor, Embedding, Flag, Found, Listing, MAX_RESULTS, Search,
 };
+use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{Amount, LedgerError};
 
 use super::state::{State, Step};
@@ -21,7 +23,7 @@ use crate::envelopes::internal;
 
 const TOPIC: &str = "ainp-advert";
 const MAX_CAPABILITIES: usize = 100;
-const MAX_LIFE_MS: u64 = 7 * 86_400_000;
+const MAX_LIFE: Duration = Duration::from_hours(7 * 24);
 const MAX_MATCHES: usize = 10;
 /// For a search by keyword.
 const LEAST_SHARE_OF_WORDS: f64 = 0.5;
@@ -31,7 +33,7 @@ const MOST_SHORTFALL: f64 = 0.15;
 const LEAST_LIKENESS: f32 = 0.5;
 
 pub(super) struct Advert {
-    expires_at: u64,
+    expires_at: TimestampMs,
     bytes: usize,
 }
 
@@ -39,7 +41,7 @@ pub(super) struct Advert {
 struct Kept {
     did: Did,
     account: PublicKey,
-    expires_at: u64,
+    expires_at: TimestampMs,
     descriptors: Vec<Value>,
     is_misleading: bool,
 }
@@ -140,7 +142,7 @@ impl Broker {
             .enumerate()
             .map(|(number, one)| self.descriptor_of(&did, number, one, &issuers))
             .collect::<Result<_, _>>()?;
-        let expires_at = envelope.expires_at().min(now_ms() + MAX_LIFE_MS);
+        let expires_at = envelope.expires_at().min(Clock::now_ms() + MAX_LIFE);
         let kept = Kept {
             did,
             account,
@@ -160,7 +162,12 @@ impl Broker {
         }
         step.reply = self.done(envelope, json!({ "advertised": capabilities.len(), "expires_at": expires_at, "credentials": issuers }))?;
         step.write(|posting| {
-            posting.record_json(TOPIC, kept.did.as_str().as_bytes(), &kept, Some(expires_at / 1000))
+            posting.record_json(
+                TOPIC,
+                kept.did.as_str().as_bytes(),
+                &kept,
+                Some(expires_at.whole_seconds().seconds()),
+            )
         });
         step.then(move |state, broker| broker.list_advert(state, &kept, Some(source)));
         Ok(step)
@@ -168,7 +175,7 @@ impl Broker {
 
     fn list_advert(&self, state: &mut State, kept: &Kept, source: Option<Source>) {
         let mut catalog = Catalog::default();
-        let now = now_ms() / 1000;
+        let now = Clock::now().seconds();
         // The order of arrival only tells apart the listings of DIDs that share an account.
         let arrival = Arrival(now, rand::random());
         let descriptors =
@@ -192,7 +199,7 @@ impl Broker {
 
     pub(super) async fn expire_adverts(&self) -> Result<(), Fault> {
         let mut state = self.state.lock().await;
-        let now = now_ms();
+        let now = Clock::now_ms();
         for (did, _) in state.adverts.extract_if(|_, advert| advert.expires_at < now) {
             self.market.shelve(shelf_of(&did), Catalog::default());
             self.watch.lock().forget_advert(&did);
@@ -226,7 +233,7 @@ impl Broker {
             let mut search = base.clone();
             search.embedding = embedding;
             search.q = words;
-            search.check().map_err(malformed)?;
+            search.validate().map_err(malformed)?;
             let has_words = search.q.is_some();
             let stoa_trade::Findings { results: mut found, note, .. } =
                 self.market.find_for_stranger(search).await.map_err(internal)?;
@@ -275,7 +282,7 @@ impl Broker {
         if self.account_for(&did) != found.provider_agent_id {
             return None;
         }
-        found.flags.extend(self.watch.lock().flags_of(&did, now_ms()));
+        found.flags.extend(self.watch.lock().flags_of(&did, Clock::now_ms()));
         Some(Candidate { did, price, capability, found })
     }
 
@@ -311,7 +318,11 @@ impl Broker {
     }
 
     /// The best match within the budget. One that is flagged as false or failing gets nothing by meaning.
-    pub(super) async fn route(&self, intent: &Envelope, terms: &Terms) -> Result<Candidate, Fault> {
+    pub(super) async fn route(
+        &self,
+        intent: &Envelope,
+        terms: &IntentTerms,
+    ) -> Result<Candidate, Fault> {
         if intent.json().get("to_query").is_none() {
             return Err(malformed("an intent has a to_did or a to_query"));
         }

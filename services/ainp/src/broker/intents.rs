@@ -1,11 +1,14 @@
 //! An intent's money goes into escrow as it is taken, and comes out at its end.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
+use stoa_identity::PublicKey;
 use stoa_identity::did::Did;
-use stoa_identity::{PublicKey, now_ms};
 use stoa_market::ainp::{
-    Envelope, ErrorCode, Fault, MessageType, Payee, Terms, credits, malformed, split, units,
+    Envelope, ErrorCode, Fault, IntentTerms, MessageType, Payee, credits, malformed, split, units,
 };
+use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{Account, Amount, Service};
 
 use super::Admitted;
@@ -13,11 +16,11 @@ use super::state::{Deal, Letter, Stake, State, Step};
 use crate::broker::Broker;
 use crate::envelopes::{ACCOUNT, CANCEL, Envelopes, PEEK};
 
-const DAY_MS: u64 = 86_400_000;
+const DAY: Duration = Duration::from_hours(24);
 /// For an intent that is only just in time.
-const LEAST_LIFE_MS: u64 = 1000;
+const LEAST_LIFE: Duration = Duration::from_secs(1);
 /// For one that may not wait, and whose recipient has only just gone.
-const UNQUEUED_LIFE_MS: u64 = 5000;
+const UNQUEUED_LIFE: Duration = Duration::from_secs(5);
 const RETRY_AFTER_MS: u64 = 60_000;
 const PEEKED: usize = 100;
 
@@ -33,7 +36,7 @@ fn deal_for<'a>(
         .as_str()
         .or(intent.payload()["metadata"]["negotiation_id"].as_str());
     let theirs = state.deals.values().filter(|deal| {
-        deal.buyer == intent.from && deal.seller == *seller && deal.expires_at > now_ms()
+        deal.buyer == intent.from && deal.seller == *seller && deal.expires_at > Clock::now_ms()
     });
     let unversioned = |name: &str| name.split('@').next().map(String::from);
     let service = intent.payload()["semantics"]["service_type"].as_str().and_then(unversioned);
@@ -62,7 +65,7 @@ impl Broker {
         if let Some(schema @ (ACCOUNT | PEEK | CANCEL)) = intent.json()["schema"].as_str() {
             return self.plan_broker_request(message, schema).await;
         }
-        let terms = Terms::of(intent)?;
+        let terms = IntentTerms::of(intent)?;
         let (to, listed) = match &intent.to {
             Some(did) => (self.usual_did(did), None),
             None => {
@@ -91,28 +94,28 @@ impl Broker {
             capability: listed.and_then(|found| found.capability),
             split: Value::Null,
             evidence: terms.evidence,
-            timeout_ms: terms.timeout_ms,
+            timeout_ms: terms.timeout.as_millis() as u64,
             erase_at: terms.erase_at,
         };
         step.fee = config.intent;
         step.stake = amount;
         if let Some(Deal { name, proposal, escrowed, .. }) = deal {
-            stake.evidence.extend(Terms::evidence_in(&json!(proposal.terms))?);
+            stake.evidence.extend(IntentTerms::evidence_in(&json!(proposal.terms))?);
             stake.split = proposal.term("incentive_split").clone();
             stake.capability = proposal.term("capability").as_str().map(String::from);
             step.stake = amount.excess_over(escrowed);
             step.drop_deal(name);
         }
 
-        let now = now_ms();
+        let now = Clock::now_ms();
         let is_online = self.is_online(&to);
         let mut letter = Letter::of(intent, to, intent.qos.rank(config.weights, config.bid_scale));
         letter.expires_at = letter
             .expires_at
-            .max(if is_online { now + LEAST_LIFE_MS } else { 0 })
-            .min(stake.erase_at.unwrap_or(u64::MAX).max(now + LEAST_LIFE_MS));
+            .max(if is_online { now + LEAST_LIFE } else { TimestampMs::MIN })
+            .min(stake.erase_at.unwrap_or(TimestampMs::MAX).max(now + LEAST_LIFE));
         if !terms.may_queue {
-            letter.expires_at = letter.expires_at.min(now + UNQUEUED_LIFE_MS);
+            letter.expires_at = letter.expires_at.min(now + UNQUEUED_LIFE);
         }
         letter.stake = Some(stake);
         step.state.check_room(&letter)?;
@@ -125,7 +128,7 @@ impl Broker {
             if !terms.may_queue || letter.expires_at <= now {
                 return Err(offline("may not wait"));
             }
-            let days = (letter.expires_at - now).div_ceil(DAY_MS);
+            let days = letter.expires_at.since(now).as_millis().div_ceil(DAY.as_millis()) as u64;
             let storage = u128::from(config.storage.units()) * letter.bytes() as u128 / 1_000_000;
             let daily = config.queue.saturating_add(Amount::clamped(storage as i128));
             step.fee = stoa_handlers::prices::total(step.fee, daily, days);
@@ -226,7 +229,7 @@ impl Broker {
                 letter.id == id
                     && to.as_ref().is_none_or(|to| *to == letter.from)
                     && letter.attempts > 0
-                    && letter.expires_at >= now_ms()
+                    && letter.expires_at >= Clock::now_ms()
             };
             let found = state
                 .letters_for(&end.from)
@@ -263,10 +266,12 @@ impl Broker {
         let seller = end.from.clone();
         let mut answer = Letter::of(end, letter.from.clone(), u16::MAX);
         // What was paid for waits for its buyer, however short a ttl its seller gave it.
-        answer.expires_at = answer
-            .expires_at
-            .max(now_ms() + DAY_MS)
-            .min(stake.erase_at.unwrap_or(u64::MAX).max(now_ms() + RETRY_AFTER_MS));
+        answer.expires_at = answer.expires_at.max(Clock::now_ms() + DAY).min(
+            stake
+                .erase_at
+                .unwrap_or(TimestampMs::MAX)
+                .max(Clock::now_ms() + Duration::from_millis(RETRY_AFTER_MS)),
+        );
         // Or a buyer could ruin a seller's name with requests that must be refused.
         let is_buyers_fault = matches!(
             end.field("error_code").as_str(),

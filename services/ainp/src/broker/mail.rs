@@ -7,9 +7,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use stoa_identity::Digest;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, now_ms};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
+use stoa_seams::{Backoff, Clock, TimestampMs};
 use stoa_settlement::Amount;
 use tokio::sync::Notify;
 
@@ -18,10 +19,10 @@ use crate::broker::Broker;
 use crate::envelopes::Envelopes;
 
 const MAX_ATTEMPTS: u8 = 4;
-const FIRST_RETRY_MS: u64 = 500;
-const FLUSH_GAP_MS: u64 = 100;
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const FLUSH_GAP: Duration = Duration::from_millis(100);
 /// An agent that asks for its mail in packets is taken to be there for this long after it last did.
-const LINGER_MS: u64 = 3000;
+const LINGER: Duration = Duration::from_secs(3);
 const EXPIRED_AT_ONCE: usize = 256;
 
 /// What a Stoa agent is told beside an envelope.
@@ -32,15 +33,15 @@ pub(crate) struct Delivery {
     pub(crate) amount: Amount,
     pub(crate) is_negotiated: bool,
     pub(crate) capability: Option<String>,
-    pub(crate) expires_at: u64,
+    pub(crate) expires_at: TimestampMs,
 }
 
 #[derive(Default)]
 struct Seat {
     bell: Arc<Notify>,
     listeners: usize,
-    lingers_until: u64,
-    next_flush_at: u64,
+    lingers_until: TimestampMs,
+    next_flush_at: TimestampMs,
 }
 
 #[derive(Default)]
@@ -72,22 +73,32 @@ impl Drop for Listener {
     fn drop(&mut self) {
         if let Some(seat) = self.seats.lock().get_mut(&self.did) {
             seat.listeners -= 1;
-            seat.lingers_until = if self.socket.is_none() { now_ms() + LINGER_MS } else { 0 };
+            seat.lingers_until =
+                if self.socket.is_none() { Clock::now_ms() + LINGER } else { TimestampMs::MIN };
         }
     }
 }
 
+/// How long a letter waits after so many attempts, before it may go down another socket.
+fn retry_delay(attempts: u8) -> Duration {
+    Backoff::doubling(FIRST_RETRY, Duration::MAX).delay_after(attempts.min(MAX_ATTEMPTS).into())
+}
+
 impl Listener {
     /// When a letter may go, if ever.
-    fn due_at(&self, letter: &Letter, next_flush_at: u64) -> Option<u64> {
+    fn due_at(&self, letter: &Letter, next_flush_at: TimestampMs) -> Option<TimestampMs> {
         let is_first = letter.attempts == 0;
         let retry_at = match (self.socket, letter.carried) {
             _ if letter.is_taken => return None,
             (Some(socket), Some((last, _))) if socket == last => return None,
             (Some(_), _) if letter.attempts >= MAX_ATTEMPTS => return None,
-            (_, carried) => carried.map_or(0, |(_, at)| at),
+            (_, carried) => carried.map_or(TimestampMs::MIN, |(_, at)| at),
         };
-        Some(retry_at.max(if letter.is_paced && is_first { next_flush_at } else { 0 }))
+        Some(retry_at.max(if letter.is_paced && is_first {
+            next_flush_at
+        } else {
+            TimestampMs::MIN
+        }))
     }
 }
 
@@ -99,7 +110,7 @@ impl Broker {
                 .0
                 .lock()
                 .get(did)
-                .is_some_and(|seat| seat.listeners > 0 || seat.lingers_until > now_ms())
+                .is_some_and(|seat| seat.listeners > 0 || seat.lingers_until > Clock::now_ms())
     }
 
     /// This agent's own mail goes by one of its names.
@@ -119,9 +130,12 @@ impl Broker {
         loop {
             let rung = listener.bell.notified();
             let mut step = self.step().await;
-            let now = now_ms();
-            let next_flush_at =
-                listener.seats.lock().get(&listener.did).map_or(0, |seat| seat.next_flush_at);
+            let now = Clock::now_ms();
+            let next_flush_at = listener
+                .seats
+                .lock()
+                .get(&listener.did)
+                .map_or(TimestampMs::MIN, |seat| seat.next_flush_at);
             let living = step
                 .state
                 .letters_for(&listener.did)
@@ -135,11 +149,9 @@ impl Broker {
                 .map(|(at, letter)| (at, letter.clone()));
             let Some((_, mut letter)) = next.clone().filter(|(at, _)| *at <= now) else {
                 drop(step);
-                let _ = tokio::time::timeout(
-                    next.map_or(Duration::MAX, |(at, _)| Duration::from_millis(at - now)),
-                    rung,
-                )
-                .await;
+                let _ =
+                    tokio::time::timeout(next.map_or(Duration::MAX, |(at, _)| at.since(now)), rung)
+                        .await;
                 continue;
             };
             let body = self.ledger.memo(letter.name).await?;
@@ -153,18 +165,18 @@ impl Broker {
             if let Some(seat) =
                 listener.seats.lock().get_mut(&listener.did).filter(|_| letter.is_paced)
             {
-                seat.next_flush_at = now + FLUSH_GAP_MS;
+                seat.next_flush_at = now + FLUSH_GAP;
             }
             let is_first = letter.attempts == 0;
-            letter.carried = listener.socket.map(|socket| {
-                (socket, now + (FIRST_RETRY_MS << letter.attempts.min(MAX_ATTEMPTS)))
-            });
+            letter.carried =
+                listener.socket.map(|socket| (socket, now + retry_delay(letter.attempts)));
             letter.attempts = letter.attempts.saturating_add(1);
             let stake = letter.stake.clone();
             if let Some(stake) = stake.as_ref().filter(|_| is_first) {
-                letter.expires_at = letter
-                    .expires_at
-                    .max((now + stake.timeout_ms).min(stake.erase_at.unwrap_or(u64::MAX)));
+                letter.expires_at = letter.expires_at.max(
+                    (now + Duration::from_millis(stake.timeout_ms))
+                        .min(stake.erase_at.unwrap_or(TimestampMs::MAX)),
+                );
             }
             let name = letter.name;
             let expires_at = letter.expires_at;
@@ -211,7 +223,7 @@ impl Broker {
 
     pub(super) async fn expire_mail(self: &Arc<Self>) -> Result<(), Fault> {
         let mut step = self.step().await;
-        let now = now_ms();
+        let now = Clock::now_ms();
         self.presence.0.lock().retain(|_, seat| seat.listeners > 0 || seat.lingers_until > now);
         let expired: Vec<_> = step
             .state

@@ -18,12 +18,12 @@ use stoa_anp::Dids;
 use stoa_connector::Connector;
 use stoa_handlers::Provider;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey, now_ms};
+use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_peering::Peering;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Identity, Mode, Result};
-use stoa_seams::Tasks;
+use stoa_seams::{Clock, Tasks};
 use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Memo, Service};
 use stoa_trade::{Market, Offers};
 use stoa_treasury::Treasury;
@@ -113,7 +113,7 @@ impl Broker {
     pub async fn start(self: &Arc<Self>) -> Result<()> {
         self.recall_broker().await?;
         if self.mode == stoa_runtime::Mode::Serving {
-            self.provider.set_desk(Some(Arc::new(packets::Packets(self.clone()))));
+            self.provider.set_broker(Some(Arc::new(packets::Packets(self.clone()))));
             self.tasks.spawn("keep broker tidy", self.clone().keep_broker_tidy());
         }
         Ok(())
@@ -183,7 +183,7 @@ impl Broker {
         envelope: &'a Envelope,
         source: Source,
     ) -> Result<Admitted<'a>, Fault> {
-        envelope.check_time(now_ms())?;
+        envelope.check_time(Clock::now_ms())?;
         if source != Source::Here {
             self.envelopes.check_signature(envelope).await?;
             // Or whoever holds one of this agent's envelopes could spend its money here.
@@ -192,7 +192,7 @@ impl Broker {
             }
             // Before the rates, so that a copy cannot use up its author's.
             self.refuse_if_seen(envelope).await?;
-            self.watch.lock().admit(envelope, source, now_ms())?;
+            self.watch.lock().admit(envelope, source, Clock::now_ms())?;
         }
         let account = if let Source::Packet(payer) = source {
             payer
@@ -227,7 +227,7 @@ impl Broker {
             posting.memo(Memo {
                 key: envelope.name(),
                 value: vec![1],
-                keep_until: Some(envelope.stale_at() / 1000 + 1),
+                keep_until: Some(envelope.stale_at().whole_seconds().seconds() + 1),
             })
         });
         if source == Source::Here {

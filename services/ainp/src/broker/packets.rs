@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use stoa_handlers::{Desk, Errand};
+use stoa_handlers::{BrokerAction, BrokerRefusal, BrokerService};
 use stoa_identity::did::{Binding, Did};
 use stoa_identity::{Digest, Draft, PublicKey, VerifiedEvent, kind};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, malformed};
@@ -85,12 +85,12 @@ impl Packets {
         }
     }
 
-    async fn errand(
+    async fn action(
         &self,
         ask: Ask,
         event: &VerifiedEvent,
         payer: PublicKey,
-    ) -> Result<Errand, Fault> {
+    ) -> Result<BrokerAction, Fault> {
         let binding: Option<Binding> =
             event.tag_values("binding").next().and_then(|json| serde_json::from_str(json).ok());
         let is_fresh = event.created_at.abs_diff(stoa_identity::unix_now()) <= MAX_AGE_SECONDS;
@@ -105,7 +105,7 @@ impl Packets {
         self.0.adopt_credit(&did, payer).await?;
         let Ask::Send(envelope) = ask else {
             let answer = answer(&self.free_answer(ask, &did).await?);
-            return Ok(Errand {
+            return Ok(BrokerAction {
                 price: Amount::ZERO,
                 answer,
                 posting: Posting::default(),
@@ -119,26 +119,26 @@ impl Packets {
         let price = step.price();
         let answer = answer(&json!({ "reply": step.reply }));
         let (posting, then) = step.into_parts(&self.0);
-        Ok(Errand { price, answer, posting, then })
+        Ok(BrokerAction { price, answer, posting, then })
     }
 }
 
 #[async_trait]
-impl Desk for Packets {
+impl BrokerService for Packets {
     async fn consider(
         &self,
         event: &VerifiedEvent,
         payer: PublicKey,
-    ) -> Result<Errand, (String, Option<Draft>)> {
-        let ask = serde_json::from_str(&event.content)
-            .map_err(|error| (malformed(error).to_string(), None))?;
+    ) -> Result<BrokerAction, BrokerRefusal> {
+        let ask = serde_json::from_str(&event.content).map_err(|error| BrokerRefusal {
+            reason: malformed(error).to_string(),
+            answer: None,
+        })?;
         let about = if let Ask::Send(envelope) = &ask { Some(envelope.clone()) } else { None };
-        let refusal = |fault: Fault| {
-            (
-                fault.to_string(),
-                Some(answer(&json!({ "reply": self.0.error_about(about.as_ref(), &fault) }))),
-            )
+        let refusal = |fault: Fault| BrokerRefusal {
+            reason: fault.to_string(),
+            answer: Some(answer(&json!({ "reply": self.0.error_about(about.as_ref(), &fault) }))),
         };
-        self.errand(ask, event, payer).await.map_err(refusal)
+        self.action(ask, event, payer).await.map_err(refusal)
     }
 }

@@ -7,9 +7,10 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey, now_ms};
+use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault};
 use stoa_market::negotiation::Proposal;
+use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting};
 use stoa_treasury::EscrowHolder;
 use tokio::sync::OwnedMutexGuard;
@@ -36,7 +37,7 @@ pub(super) struct Stake {
     pub(super) split: Value,
     pub(super) evidence: Vec<String>,
     pub(super) timeout_ms: u64,
-    pub(super) erase_at: Option<u64>,
+    pub(super) erase_at: Option<TimestampMs>,
 }
 
 /// An envelope on its way, without its body. An intent stays until its end.
@@ -48,8 +49,8 @@ pub(super) struct Letter {
     pub(super) from: Did,
     pub(super) to: Did,
     pub(super) rank: u16,
-    pub(super) queued_at: u64,
-    pub(super) expires_at: u64,
+    pub(super) queued_at: TimestampMs,
+    pub(super) expires_at: TimestampMs,
     /// It waited for its recipient, and is not urgent, so it is flushed at a pace.
     pub(super) is_paced: bool,
     pub(super) attempts: u8,
@@ -59,7 +60,7 @@ pub(super) struct Letter {
     bytes: usize,
     /// The socket that it last went down, and when it may go down another.
     #[serde(skip)]
-    pub(super) carried: Option<(u64, u64)>,
+    pub(super) carried: Option<(u64, TimestampMs)>,
 }
 
 /// Terms that two have agreed on, until an intent uses them.
@@ -72,7 +73,7 @@ pub(super) struct Deal {
     pub(super) payer: PublicKey,
     pub(super) proposal: Proposal,
     pub(super) escrowed: Amount,
-    pub(super) expires_at: u64,
+    pub(super) expires_at: TimestampMs,
 }
 
 #[derive(Default)]
@@ -88,7 +89,7 @@ pub(super) struct State {
 
 impl Letter {
     pub(super) fn of(envelope: &Envelope, to: Did, rank: u16) -> Self {
-        let now = now_ms();
+        let now = Clock::now_ms();
         let trace = envelope.json()["trace_id"].as_str().map(|trace| format!("{trace:.128}"));
         Self {
             // One envelope can go to each of a group.

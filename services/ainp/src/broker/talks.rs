@@ -1,14 +1,16 @@
 //! The broker follows each negotiation, so that what it later charges is what both sides signed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::json;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey, now_ms};
+use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_market::negotiation::{Group, GroupTerms, Message, Negotiation, Phase, Role, Status};
 use stoa_runtime::off_thread;
+use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount};
 use stoa_trade::Market;
 
@@ -17,9 +19,9 @@ use super::{Admitted, name_of};
 use crate::broker::Broker;
 
 const MAX_OPEN: usize = 10_000;
-const DEAL_LIFE_MS: u64 = 600_000;
+const DEAL_LIFE: Duration = Duration::from_secs(600);
 /// Longer than any round.
-const MESSAGE_LIFE_MS: u64 = 60_000;
+const MESSAGE_LIFE: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub(super) enum Talk {
@@ -34,7 +36,7 @@ fn failed(cause: impl ToString) -> Fault {
 impl Broker {
     pub(super) async fn plan_talk(&self, message: &Admitted<'_>) -> Result<Step, Fault> {
         let envelope = message.envelope;
-        let now = now_ms();
+        let now = Clock::now_ms();
         let said: Message =
             serde_path_to_error::deserialize(envelope.payload()).map_err(malformed)?;
         let group = envelope.payload()["proposal"]
@@ -124,7 +126,7 @@ impl Broker {
             from if from == seller => (Role::Seller, &*buyer),
             _ => return Err(ErrorCode::Unauthorized.because("that negotiation is between others")),
         };
-        negotiation.apply(role, said, now_ms()).map_err(failed)?;
+        negotiation.apply(role, said, Clock::now_ms()).map_err(failed)?;
         self.pass_on(step, message.envelope, other)?;
         if negotiation.status() == Status::Agreed {
             let proposal = negotiation.proposal().clone();
@@ -145,7 +147,7 @@ impl Broker {
                 step.write(|posting| posting.transfer(hold, Account::Escrow(*payer)));
             }
             let id = said.negotiation_id.clone();
-            let expires_at = now_ms() + DEAL_LIFE_MS;
+            let expires_at = Clock::now_ms() + DEAL_LIFE;
             step.put_deal(Deal {
                 name,
                 id,
@@ -162,7 +164,7 @@ impl Broker {
 
     fn pass_on(&self, step: &mut Step, envelope: &Envelope, to: &Did) -> Result<(), Fault> {
         let mut letter = Letter::of(envelope, self.usual_did(to), u16::MAX);
-        letter.expires_at = now_ms() + MESSAGE_LIFE_MS;
+        letter.expires_at = Clock::now_ms() + MESSAGE_LIFE;
         step.state.check_room(&letter)?;
         step.send(self, letter, envelope)
     }
@@ -186,7 +188,7 @@ impl Broker {
 
     pub(super) async fn expire_talks(self: &Arc<Self>) -> Result<(), Fault> {
         let mut step = self.step().await;
-        let now = now_ms();
+        let now = Clock::now_ms();
         let is_late = |talk: &Talk| {
             now > match talk {
                 Talk::Pair { negotiation, .. } => negotiation.deadline(),

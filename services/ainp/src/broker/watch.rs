@@ -2,13 +2,14 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::Did;
-use stoa_identity::now_ms;
 use stoa_market::Flag;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType};
+use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{Account, Amount};
 
 use super::Source;
@@ -22,7 +23,7 @@ const DISCOVERIES: (u64, u64) = (10, 10);
 const OTHERS: (u64, u64) = (1000, 1000);
 /// A flood is more than this in a minute.
 const FLOOD: u32 = 1000;
-const FLAG_MEMORY_MS: u64 = 3_600_000;
+const FLAG_MEMORY: Duration = Duration::from_hours(1);
 /// More advertisers than this at one address are taken for one.
 const DIDS_PER_SOURCE: usize = 3;
 const REMEMBERED_ENDS: usize = 100;
@@ -31,12 +32,12 @@ const LEAST_ENDS: usize = 3;
 #[derive(Default)]
 struct Record {
     /// For each kind of rate, when its bucket will be full again.
-    full_at: [u64; 3],
+    full_at: [TimestampMs; 3],
     /// When the minute began, and the messages since.
-    minute: (u64, u32),
-    flooded_at: Option<u64>,
+    minute: (TimestampMs, u32),
+    flooded_at: Option<TimestampMs>,
     ends: VecDeque<bool>,
-    last_end_at: u64,
+    last_end_at: TimestampMs,
 }
 
 pub(super) struct Watch {
@@ -87,10 +88,10 @@ impl Watch {
         &mut self,
         envelope: &Envelope,
         source: Source,
-        now: u64,
+        now: TimestampMs,
     ) -> Result<(), Fault> {
         let record = self.records.get_or_insert_mut(envelope.from.clone(), Record::default);
-        record.minute = if now >= record.minute.0 + MINUTE_MS {
+        record.minute = if now >= record.minute.0 + Duration::from_millis(MINUTE_MS) {
             (now, 1)
         } else {
             (record.minute.0, record.minute.1 + 1)
@@ -105,8 +106,8 @@ impl Watch {
         };
         // A packet that pays comes after its quote, and the two count as one.
         let cost = MINUTE_MS / rate / if matches!(source, Source::Packet(_)) { 2 } else { 1 };
-        let full_at = record.full_at[bucket].max(now) + cost;
-        match (full_at - now).checked_sub(burst * MINUTE_MS / rate + 1) {
+        let full_at = record.full_at[bucket].max(now) + Duration::from_millis(cost);
+        match (full_at.millis() - now.millis()).checked_sub(burst * MINUTE_MS / rate + 1) {
             Some(wait) => Err(Fault {
                 retry_after_ms: Some(wait + 1),
                 ..ErrorCode::RateLimitExceeded
@@ -122,7 +123,7 @@ impl Watch {
     pub(super) fn note_end(&mut self, did: &Did, is_success: bool) {
         let Record { ends, last_end_at, .. } =
             self.records.get_or_insert_mut(did.clone(), Record::default);
-        *last_end_at = now_ms();
+        *last_end_at = Clock::now_ms();
         ends.truncate(REMEMBERED_ENDS - 1);
         ends.push_front(is_success);
     }
@@ -141,7 +142,7 @@ impl Watch {
         }
     }
 
-    pub(super) fn flags_of(&self, did: &Did, now: u64) -> Vec<Flag> {
+    pub(super) fn flags_of(&self, did: &Did, now: TimestampMs) -> Vec<Flag> {
         let record = self.records.peek(did);
         let (source, is_misleading) = self.adverts.get(did).copied().unwrap_or_default();
         let fails_mostly = |ends: &VecDeque<bool>| {
@@ -153,7 +154,7 @@ impl Watch {
                 Flag::Flooding,
                 record
                     .and_then(|record| record.flooded_at)
-                    .is_some_and(|at| now < at + FLAG_MEMORY_MS),
+                    .is_some_and(|at| now < at + FLAG_MEMORY),
             ),
             (
                 Flag::Cloned,
@@ -164,9 +165,8 @@ impl Watch {
             (Flag::Misleading, is_misleading),
             (
                 Flag::LowSuccess,
-                record.is_some_and(|it| {
-                    fails_mostly(&it.ends) && now < it.last_end_at + FLAG_MEMORY_MS
-                }),
+                record
+                    .is_some_and(|it| fails_mostly(&it.ends) && now < it.last_end_at + FLAG_MEMORY),
             ),
         ];
         flags.into_iter().filter_map(|(flag, is_so)| is_so.then_some(flag)).collect()
@@ -177,7 +177,7 @@ impl Broker {
     /// The agents that use this one as their broker.
     pub fn parties(&self) -> Vec<Party> {
         let watch = self.watch.lock();
-        let now = now_ms();
+        let now = Clock::now_ms();
         let dids: std::collections::HashSet<_> =
             watch.records.iter().map(|(did, _)| did).chain(watch.adverts.keys()).collect();
         let flagged: Vec<_> =

@@ -6,11 +6,12 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use stoa_client::{Client, DEFAULT_MAX, Side, garbled};
 use stoa_identity::did::Did;
-use stoa_identity::{now_ms, random_uuid, unix_now};
+use stoa_identity::{random_uuid, unix_now};
 use stoa_market::Observation;
-use stoa_market::ainp::{Envelope, MessageType, Terms, units};
+use stoa_market::ainp::{Envelope, IntentTerms, MessageType, units};
 use stoa_market::negotiation::{Bargainer, Constraints, Status};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Clock;
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -21,7 +22,7 @@ use crate::envelopes::{CANCEL, refusal};
 use crate::party::Intents;
 
 /// How long a broker keeps an answer for a sender that is away.
-const ANSWER_LIFE_MS: u64 = 86_400_000;
+const ANSWER_LIFE: Duration = Duration::from_hours(24);
 /// The most that is paid a broker beyond a price: a month in its queue, by default.
 const MOST_IN_FEES: u64 = 2000;
 /// A buyer's rounds and its intent, at the default fees.
@@ -76,7 +77,7 @@ impl Intents {
             bargain.ceiling,
             Constraints::default(),
             self.strategy(),
-            now_ms(),
+            Clock::now_ms(),
         )
         .map_err(Error::invalid)?;
         let mut next = Some(offer);
@@ -112,7 +113,7 @@ impl Intents {
                     )
                 }),
                 Status::Open => match timeout(
-                    Duration::from_millis(buyer.negotiation.deadline().saturating_sub(now_ms())),
+                    buyer.negotiation.deadline().since(Clock::now_ms()),
                     answers.recv(),
                 )
                 .await
@@ -120,7 +121,7 @@ impl Intents {
                     Ok(Some(answer)) => {
                         last_asked =
                             answer.proposal.as_ref().map(|proposal| proposal.price).or(last_asked);
-                        next = buyer.hear(&answer, now_ms());
+                        next = buyer.hear(&answer, Clock::now_ms());
                         continue;
                     }
                     _ => "the seller did not answer in time".into(),
@@ -159,7 +160,7 @@ impl Intents {
             .envelopes
             .envelope(MessageType::Intent, intent.fields(to.clone()))
             .map_err(|fault| invalid(fault.error_message))?;
-        let terms = Terms::of(&envelope).map_err(|fault| invalid(fault.error_message))?;
+        let terms = IntentTerms::of(&envelope).map_err(|fault| invalid(fault.error_message))?;
         let whom = to.map_or_else(
             || format!("whoever matches {:?}", intent.query.unwrap_or_default()),
             |did| did.to_string(),
@@ -247,11 +248,7 @@ impl Intents {
     }
 
     pub(super) fn expect_answer(self: &Arc<Self>, client: &Client, record: &Record) {
-        self.expect_mail(
-            client,
-            &record.status.id,
-            record.expires_at.saturating_add(ANSWER_LIFE_MS),
-        );
+        self.expect_mail(client, &record.status.id, record.expires_at + ANSWER_LIFE);
     }
 
     pub(super) async fn take_answer(&self, client: &Client, answer: Envelope) -> Result<()> {
@@ -285,7 +282,7 @@ impl Intents {
             is_news = true;
             let code = answer.field("error_code").as_str().unwrap_or("FAILED");
             let observation = Observation {
-                at: unix_now(),
+                at: Clock::now(),
                 succeeded: is_success,
                 was_on_time: is_success,
                 was_honest: true,

@@ -18,7 +18,7 @@ use stoa_identity::{Keys, PublicKey};
 use stoa_market::negotiation::{Bargainer, Concede, Message, Strategy};
 use stoa_market::{CapabilityId, Selector};
 use stoa_runtime::{Config, Handles, Identity, Mode};
-use stoa_seams::Tasks;
+use stoa_seams::{Tasks, TimestampMs};
 use stoa_settlement::{Amount, Ledger};
 use stoa_spending::Spending;
 use stoa_trade::{Market, Offers};
@@ -52,7 +52,7 @@ pub struct Intents {
     /// By negotiation: the seller, and who waits for its word.
     purchases: Mutex<HashMap<String, (Did, mpsc::Sender<Message>)>>,
     /// For each other broker whose mail is being fetched: what for, and until when.
-    awaited: Mutex<HashMap<PublicKey, HashMap<String, u64>>>,
+    awaited: Mutex<HashMap<PublicKey, HashMap<String, TimestampMs>>>,
     /// For changing records.
     turn: tokio::sync::Mutex<()>,
     changed: watch::Sender<()>,

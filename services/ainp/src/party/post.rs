@@ -7,9 +7,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_client::{Client, Side, garbled};
 use stoa_identity::did::{Binding, Did};
-use stoa_identity::{Digest, Draft, kind, now_ms};
+use stoa_identity::{Digest, Draft, kind};
 use stoa_market::ainp::{Envelope, MAX_ENVELOPE_BYTES, MessageType};
 use stoa_runtime::{Mode, Result};
+use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::Amount;
 use tokio::time::{sleep, timeout};
 
@@ -105,7 +106,7 @@ impl Intents {
     }
 
     /// Has this broker's mail fetched until a time, or until [`Self::expect_no_more`].
-    pub(super) fn expect_mail(self: &Arc<Self>, client: &Client, about: &str, until: u64) {
+    pub(super) fn expect_mail(self: &Arc<Self>, client: &Client, about: &str, until: TimestampMs) {
         if self.is_own_broker(client) {
             return;
         }
@@ -126,7 +127,7 @@ impl Intents {
         let key = client.provider();
         all.get_mut(&key)
             .into_iter()
-            .for_each(|awaited| awaited.retain(|_, until| *until > now_ms()));
+            .for_each(|awaited| awaited.retain(|_, until| *until > Clock::now_ms()));
         let has_some = all.get(&key).is_some_and(|awaited| !awaited.is_empty());
         has_some || all.remove(&key).is_none()
     }

@@ -1,20 +1,23 @@
 //! The intents that this agent has sent and received. Their content is encrypted, and kept no longer
 //! than their policy says.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_client::{Contact, Side};
-use stoa_identity::{now_ms, unix_now};
+use stoa_identity::unix_now;
 use stoa_market::Observation;
-use stoa_market::ainp::{Envelope, Terms, kind_of_intent};
+use stoa_market::ainp::{Envelope, IntentTerms, kind_of_intent};
 use stoa_runtime::{Error, Result, invalid};
+use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{Amount, Posting};
 
 use crate::envelopes::refusal;
 use crate::party::Intents;
 
 const TOPIC: &str = "ainp-intent";
-const MEMORY_SECONDS: u64 = 30 * 86_400;
+const MEMORY: Duration = Duration::from_hours(30 * 24);
 const LISTED: usize = 200;
 const RECALLED: usize = 20_000;
 
@@ -69,8 +72,8 @@ pub(super) struct Record {
     pub(super) capability: Option<String>,
     pub(super) is_negotiated: bool,
     /// When its broker gives up on it.
-    pub(super) expires_at: u64,
-    keep_until: u64,
+    pub(super) expires_at: TimestampMs,
+    keep_until: Timestamp,
     pub(super) intent: Option<String>,
     pub(super) answer: Option<String>,
     /// Of a broker that was also the seller.
@@ -100,7 +103,7 @@ impl Intents {
     pub(super) fn new_record(
         &self,
         intent: &Envelope,
-        terms: &Terms,
+        terms: &IntentTerms,
         side: Side,
         broker: Contact,
     ) -> Result<Record> {
@@ -120,11 +123,12 @@ impl Intents {
             semantics: Value::Null,
             result: Value::Null,
         };
-        let expires_at = intent.expires_at().saturating_add(terms.timeout_ms);
+        let expires_at = intent.expires_at() + terms.timeout;
         let sealed = self.envelopes.sealed_at_rest(intent).map_err(refusal)?;
         // A record outlives its content by a moment, or it could not be handled at all.
-        let keep_until = (expires_at / 1000 + MEMORY_SECONDS)
-            .min(terms.erase_at.map_or(u64::MAX, |at| (at / 1000).max(unix_now() + 2)));
+        let soonest = Clock::now() + Duration::from_secs(2);
+        let erase_at = terms.erase_at.map_or(Timestamp::MAX, |at| at.whole_seconds().max(soonest));
+        let keep_until = erase_at.min(expires_at.whole_seconds() + MEMORY);
         Ok(Record {
             name,
             status,
@@ -148,7 +152,7 @@ impl Intents {
             TOPIC,
             record.name.as_bytes(),
             record,
-            Some(record.keep_until),
+            Some(record.keep_until.seconds()),
         );
         self.ledger.post(posting).await?;
         self.changed.send_replace(());
@@ -184,14 +188,12 @@ impl Intents {
 
     pub(super) fn status_of_intent(&self, mut record: Record) -> IntentStatus {
         // Word of its end may be on its way still, and no longer than that is waited for.
-        if record.is_open()
-            && now_ms()
-                > record.expires_at.saturating_add(if record.status.side == Side::Bought {
-                    5000
-                } else {
-                    0
-                })
-        {
+        let grace = if record.status.side == Side::Bought {
+            Duration::from_secs(5)
+        } else {
+            Duration::ZERO
+        };
+        if record.is_open() && Clock::now_ms() > record.expires_at + grace {
             record.fail("its time ran out");
         }
         let part = |sealed: &Option<String>, name| {

@@ -6,13 +6,14 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_client::{Client, Side};
-use stoa_identity::{Draft, now_ms};
+use stoa_identity::Draft;
 use stoa_market::Embedding;
 use stoa_market::ainp::{
-    Envelope, ErrorCode, Fault, MessageType, Terms, credits, intent_uri, kind_of_intent,
+    Envelope, ErrorCode, Fault, IntentTerms, MessageType, credits, intent_uri, kind_of_intent,
 };
 use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
 use stoa_runtime::{ErrorKind, Result, invalid};
+use stoa_seams::Clock;
 use stoa_settlement::Amount;
 use stoa_trade::OpenOffer;
 use tokio::time::{sleep, timeout};
@@ -104,7 +105,7 @@ impl Intents {
             )
             .await;
         let (content, cost) = done.map_err(|error| {
-            let code = if error.to_string().starts_with("invalid:") {
+            let code = if error.is_invalid() {
                 ErrorCode::UnsupportedSchema
             } else {
                 ErrorCode::InternalError
@@ -221,8 +222,8 @@ impl Intents {
     ) -> Result<()> {
         let _turn = self.turn.lock().await;
         let is_ours = intent.to.as_ref().is_none_or(|to| self.dids.is_own_did(to))
-            && delivery.expires_at > now_ms();
-        let Some(terms) = Terms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
+            && delivery.expires_at > Clock::now_ms();
+        let Some(terms) = IntentTerms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
         if self.record(&Record::name_of_received(&intent)).await?.is_some() {
             return Ok(());
         }
@@ -239,7 +240,7 @@ impl Intents {
                 .map_or_else(|| self.only_offer(), |name| self.offers.open_offer(name))
                 .is_some();
         record.status.amount = delivery.amount;
-        record.expires_at = delivery.expires_at.min(record.expires_at.saturating_add(60_000));
+        record.expires_at = delivery.expires_at.min(record.expires_at + Duration::from_secs(60));
         record.status.state =
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
         self.save_record(&record).await?;
@@ -255,7 +256,7 @@ impl Intents {
             sealed.as_deref().and_then(|sealed| self.envelopes.opened_at_rest(sealed))
         };
         let Some(intent) = open(&record.intent) else { return Ok(()) };
-        let time_left = Duration::from_millis(record.expires_at.saturating_sub(now_ms()));
+        let time_left = record.expires_at.since(Clock::now_ms());
         let end = match open(&record.answer) {
             Some(end) => end,
             None => {
@@ -280,7 +281,7 @@ impl Intents {
             match self.post(&client.clone().max(0), end.clone()).await {
                 Err(error) if error.to_string().contains("DUPLICATE_INTENT") => break None,
                 Err(error)
-                    if now_ms() < record.expires_at
+                    if Clock::now_ms() < record.expires_at
                         && (error.is_outage()
                             || error.kind() == ErrorKind::Network
                             || ["INTERNAL_ERROR", "RATE_LIMIT_EXCEEDED"]
@@ -312,7 +313,7 @@ impl Intents {
             return;
         }
         let key = (client.provider(), letter.from.clone(), said.negotiation_id.clone());
-        let now = now_ms();
+        let now = Clock::now_ms();
         let mut sales = self.sales.lock();
         sales.retain(|_, sale| {
             sale.negotiation.status() == Status::Open && sale.negotiation.deadline() >= now
@@ -365,6 +366,6 @@ impl Intents {
                 .into_iter()
                 .filter(|(name, _)| matches!(name.as_str(), "capability" | "escrow_required")),
         );
-        Bargainer::seller(offer, opening, open.floor, self.strategy(), now_ms()).ok()
+        Bargainer::seller(offer, opening, open.floor, self.strategy(), Clock::now_ms()).ok()
     }
 }

@@ -10,6 +10,7 @@ use stoa_connector::Connector;
 use stoa_handlers::Provider;
 use stoa_peering::Peering;
 use stoa_runtime::{Handles, Identity};
+use stoa_seams::Net;
 use stoa_spending::Spending;
 
 pub use self::receive::Beneficiary;
@@ -18,6 +19,7 @@ pub use self::send::{Paid, Payment};
 /// The service that sends and takes STREAM payments.
 pub struct Payments {
     identity: Arc<Identity>,
+    net: Net,
     connector: Arc<Connector>,
     provider: Provider,
     spending: Arc<Spending>,
@@ -28,6 +30,7 @@ impl Payments {
     pub fn new(handles: &Handles, spending: &Arc<Spending>, peering: &Arc<Peering>) -> Self {
         Self {
             identity: handles.identity.clone(),
+            net: handles.web.net().clone(),
             connector: handles.connector.clone(),
             provider: handles.provider.clone(),
             spending: spending.clone(),

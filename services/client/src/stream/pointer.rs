@@ -6,10 +6,10 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use reqwest::header::{ACCEPT, LOCATION};
 use serde::Deserialize;
-use stoa_connector::net;
 use stoa_identity::Digest;
 use stoa_routing::Address;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::{Net, NetError, net};
 use url::Url;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -42,20 +42,17 @@ pub fn endpoint(text: &str) -> Result<Option<Url>> {
     Ok(Some(url))
 }
 
-pub(super) async fn resolve(mut url: Url) -> Result<(Address, Digest)> {
+pub(super) async fn resolve(net: &Net, mut url: Url) -> Result<(Address, Digest)> {
     let host = url.host_str().unwrap_or_default().to_owned();
     let failed = |cause: String| {
         ErrorKind::Network.because(format_args!("the SPSP endpoint at {host}: {cause:.300}"))
     };
-    let client = net::http_client(&url, &[]).map_err(failed)?;
+    let unreachable = |error: NetError| failed(error.to_string()).with_source(error);
+    let client = net.http_client(&url, &[]).map_err(unreachable)?;
     for _ in 0..=MAX_REDIRECTS {
         let request =
             client.get(url.clone()).header(ACCEPT, "application/spsp4+json, application/spsp+json");
-        let response = request
-            .timeout(TIMEOUT)
-            .send()
-            .await
-            .map_err(|error| failed(net::root_cause(&error)))?;
+        let response = client.send(request.timeout(TIMEOUT)).await.map_err(unreachable)?;
         let location =
             response.headers().get(LOCATION).and_then(|to| url.join(to.to_str().ok()?).ok());
         match location.filter(|_| response.status().is_redirection()) {
@@ -70,7 +67,7 @@ pub(super) async fn resolve(mut url: Url) -> Result<(Address, Digest)> {
                 return Err(failed(format!("it answered {}", response.status())));
             }
             None => {
-                let body = net::read_body(response, MAX_BODY_BYTES).await.map_err(failed)?;
+                let body = net::read_body(response, MAX_BODY_BYTES).await.map_err(unreachable)?;
                 return read(&body)
                     .ok_or_else(|| failed("it gave no usable address and secret".into()));
             }

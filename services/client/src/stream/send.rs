@@ -122,7 +122,7 @@ impl Payments {
                     "prepaid credit is bought from an agent, or at its URL /pay/KEY",
                 ));
             }
-            (Some(url), None) => pointer::resolve(url).await?,
+            (Some(url), None) => pointer::resolve(&self.net, url).await?,
             (None, key) => {
                 let to = self.peering.resolve(&payment.to).await?;
                 if to.key == self.identity.pubkey {

@@ -5,10 +5,12 @@ use std::time::Duration;
 use reqwest::header;
 use serde::Deserialize;
 use stoa_connector::Asset;
-use stoa_connector::net::{http_client, read_body, resolve, root_cause};
 use stoa_identity::PublicKey;
 use stoa_routing::Address;
+use stoa_runtime::web::FetchError;
 use stoa_runtime::{ErrorKind, Result, config};
+use stoa_seams::net::{read_body, root_cause};
+use stoa_seams::{Net, NetError};
 use tokio::time::Instant;
 use url::Url;
 
@@ -36,29 +38,30 @@ pub struct Card {
     pub(crate) asset: Option<Asset>,
 }
 
-pub async fn fetch_card(url: &Url, must_be_public: bool) -> Result<Card> {
-    let failed = |cause: String| {
-        ErrorKind::Network.because(format_args!("cannot read the agent at {url}: {cause}"))
-    };
+pub async fn fetch_card(net: &Net, url: &Url, must_be_public: bool) -> Result<Card> {
+    let subject = format!("cannot read the agent at {url}");
+    let failed = |cause: NetError| ErrorKind::Network.about(&subject, cause);
     let web_url = config::web_url(url);
-    let addresses = resolve(&web_url, must_be_public).await.map_err(failed)?;
-    let request = http_client(&web_url, &addresses).map_err(failed)?;
+    let addresses = net.resolve(&web_url, must_be_public).await.map_err(failed)?;
+    let client = net.http_client(&web_url, &addresses).map_err(failed)?;
     let deadline = Instant::now() + START_PATIENCE;
     let response = loop {
         let get =
-            request.get(web_url.clone()).header(header::ACCEPT, MEDIA_TYPE).timeout(FETCH_TIMEOUT);
-        match get.send().await {
+            client.get(web_url.clone()).header(header::ACCEPT, MEDIA_TYPE).timeout(FETCH_TIMEOUT);
+        match client.send(get).await {
             Err(error) if error.is_connect() && Instant::now() < deadline => {
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
-            sent => break sent.map_err(|error| failed(root_cause(&error)))?,
+            sent => break sent.map_err(failed)?,
         }
     };
     if !response.status().is_success() {
-        return Err(failed(format!("it answered {}", response.status())));
+        return Err(ErrorKind::Network.about(&subject, FetchError::Status(response.status())));
     }
     let body = read_body(response, MAX_DOCUMENT_BYTES).await.map_err(failed)?;
     serde_json::from_slice(&body).map_err(|error| {
-        failed(format!("it gave no NIP-11 document of a Stoa agent: {:.200}", error.to_string()))
+        let cause =
+            format!("it gave no NIP-11 document of a Stoa agent: {:.200}", error.to_string());
+        ErrorKind::Network.about(&subject, cause).with_source(error)
     })
 }

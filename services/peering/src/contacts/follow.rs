@@ -187,7 +187,7 @@ impl Peering {
         let must_be_public = range.must_be_public(&config::web_url(&url));
         let path = url.path().trim_end_matches('/').trim_end_matches("/btp").to_owned();
         url.set_path(&path);
-        let card = fetch_card(&url, must_be_public).await?;
+        let card = fetch_card(self.web.net(), &url, must_be_public).await?;
         let refuse =
             |cause: String| ErrorKind::Refused.because(format!("the agent at {url} {cause}"));
         let ours = &self.connector.settings().asset;
@@ -209,7 +209,9 @@ impl Peering {
             |url: &Url| (url.host().map(|host| host.to_owned()), url.port_or_known_default());
         let is_host_unvetted = must_be_public || place(&btp_url) != place(&url);
         if is_host_unvetted && !self.config.allow_private_urls {
-            stoa_connector::net::resolve(&btp_url, true)
+            self.web
+                .net()
+                .resolve(&btp_url, true)
                 .await
                 .map_err(|error| refuse(format!("gives the btp_url {btp_url}, and {error}")))?;
         }

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use stoa_connector::{Asset, Terms};
+use stoa_connector::{Asset, PeerTerms};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::{Address, Prefix};
 use stoa_runtime::{Config, Error, Home, Mode, Result};
@@ -64,8 +64,8 @@ impl Contacts {
         }
     }
 
-    pub fn terms(&self, config: &Config, own_url: &str) -> Vec<Terms> {
-        let follows = self.follows.values().map(|follow| Terms {
+    pub fn terms(&self, config: &Config, own_url: &str) -> Vec<PeerTerms> {
+        let follows = self.follows.values().map(|follow| PeerTerms {
             id: PeerId::Agent(follow.key),
             address: follow.address.clone(),
             credit: follow.credit.unwrap_or(config.credit.follow),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use stoa_connector::{Asset, Exchange, Relation, StockTerms, Terms};
+use stoa_connector::{Asset, Exchange, PeerTerms, Relation, StockTerms};
 use stoa_handlers::wire::service;
 use stoa_identity::PeerId;
 use stoa_routing::{Address, Prefix};
@@ -70,7 +70,7 @@ impl TokenPeer {
     }
 
     /// `None` if the agent's own asset has changed so that the rate no longer applies.
-    pub(super) fn terms(&self, config: &Config, own_url: &str) -> Option<Terms> {
+    pub(super) fn terms(&self, config: &Config, own_url: &str) -> Option<PeerTerms> {
         let exchange = Exchange::between(&config.own_asset(), &self.asset, self.rate.as_deref());
         let exchange = exchange
             .inspect_err(|error| tracing::warn!("{} is left out: {error}", self.name))
@@ -87,7 +87,7 @@ impl TokenPeer {
             accepts: self.accept.clone(),
             callback_url: callback_url.as_ref().map(config::web_url),
         };
-        Some(Terms {
+        Some(PeerTerms {
             id: self.id(),
             address: self.address.clone(),
             credit: self.credit.or(usual_credit).unwrap_or(Amount::MAX),
@@ -185,7 +185,7 @@ impl Peering {
     }
 }
 
-fn peer_url(text: &str) -> Result<Url, String> {
+fn peer_url(text: &str) -> Result<Url, config::UrlError> {
     let mut url = config::any_socket_url(text)?;
     // The URL is shown and logged, and the token is already known.
     let _ = url.set_password(None);

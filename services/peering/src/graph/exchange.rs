@@ -95,7 +95,7 @@ impl Peering {
                 while follow_graph.next_change(since).is_none() && news.changed().await.is_ok() {}
             }) => {}
             () = incoming.link.closed() => {}
-            () = self.connector.stopping().cancelled() => {}
+            () = self.connector.tasks().stopping() => {}
         }
         let changes = std::iter::successors(follow_graph.next_change(since), |(at, _)| {
             follow_graph.next_change(*at)

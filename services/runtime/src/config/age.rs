@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,12 @@ impl Age {
 
     pub(super) const fn hours(hours: u64) -> Self {
         Self::from_seconds(hours * 3600)
+    }
+
+    /// `None` for ever.
+    #[doc(hidden)]
+    pub fn duration(self) -> Option<Duration> {
+        self.0.map(Duration::from_secs)
     }
 
     /// `None` for ever.

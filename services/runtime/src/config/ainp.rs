@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::did::Did;
 use stoa_settlement::Amount;
 
-use super::money::Check;
-use super::{Config, require};
+use super::{Check, Config, require};
+use crate::error::Error;
 
 table! {
     /// `[ainp]`. Amounts are in units, of which a credit has 1,000.
@@ -45,7 +45,9 @@ impl Config {
             ("ainp.bid_scale".into(), require(!bid_scale.is_zero(), "it must be at least 1")),
             (
                 "ainp.issuers".into(),
-                issuers.iter().try_for_each(|did| did.parse::<Did>().map(drop)),
+                issuers
+                    .iter()
+                    .try_for_each(|did| did.parse::<Did>().map(drop).map_err(Error::invalid)),
             ),
         ]
     }

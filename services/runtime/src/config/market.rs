@@ -8,8 +8,8 @@ use stoa_identity::{PublicKey, kind};
 use stoa_market::{CapabilityId, DataRetention, PricingModel, Schema, parse_version};
 use stoa_settlement::Amount;
 
-use super::money::{Check, check_url};
-use super::{Age, Config, MIB, require};
+use super::{Age, Check, Config, MIB, check_url, require};
+use crate::error::{Error, ErrorKind, Result};
 
 pub const DEFAULT_MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 const MAX_PAYLOAD_BYTES: u64 = MIB;
@@ -116,9 +116,11 @@ pub fn is_for_work(kind: u16) -> bool {
 }
 
 /// By default, any text.
-pub fn schema_of(json: &Option<String>) -> Result<Schema, String> {
+pub fn schema_of(json: &Option<String>) -> Result<Schema> {
     let json = json.as_deref().unwrap_or(r#"{"type":"string"}"#);
-    Schema::new(serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?)
+    let json = serde_json::from_str(json)
+        .map_err(|error| ErrorKind::Invalid.about("it is not JSON", error))?;
+    Schema::new(json).map_err(Error::invalid)
 }
 
 impl Offer {
@@ -130,8 +132,9 @@ impl Offer {
     }
 
     #[doc(hidden)]
-    pub fn id(&self) -> Result<CapabilityId, String> {
-        CapabilityId::new(self.name.as_deref().unwrap_or_default(), parse_version(&self.version)?)
+    pub fn id(&self) -> Result<CapabilityId> {
+        let major = parse_version(&self.version).map_err(Error::invalid)?;
+        CapabilityId::new(self.name.as_deref().unwrap_or_default(), major).map_err(Error::invalid)
     }
 
     #[doc(hidden)]
@@ -145,7 +148,7 @@ impl Offer {
 
     /// Of each key by itself, so that they can be set in any order.
     #[doc(hidden)]
-    pub fn checks(&self) -> Vec<(&'static str, Result<(), String>)> {
+    pub fn checks(&self) -> Vec<(&'static str, Result<()>)> {
         let size =
             |bytes| require((1..=MAX_PAYLOAD_BYTES).contains(&bytes), "it is from 1 to 1048576");
         let length = |age: Age| {
@@ -155,9 +158,12 @@ impl Offer {
         vec![
             (
                 "name",
-                self.name.as_deref().map_or(Ok(()), |name| CapabilityId::new(name, 1).map(drop)),
+                self.name
+                    .as_deref()
+                    .map_or(Ok(()), |name| CapabilityId::new(name, 1).map(drop))
+                    .map_err(Error::invalid),
             ),
-            ("version", parse_version(&self.version).map(drop)),
+            ("version", parse_version(&self.version).map(drop).map_err(Error::invalid)),
             (
                 "kind",
                 require(
@@ -194,16 +200,16 @@ impl Offer {
     }
 }
 
-pub fn check_intent_type(name: &str) -> Result<(), String> {
+pub fn check_intent_type(name: &str) -> Result<()> {
     let is_right = name.contains(':') || stoa_market::ainp::intent_uri(name).is_some();
     require(is_right, &format!("{name:.80} is none of the six types of intent, nor a schema's URI"))
 }
 
 impl MarketConfig {
-    fn choice(name: &str, key: &str) -> Result<(CapabilityId, PublicKey), String> {
+    fn choice(name: &str, key: &str) -> Result<(CapabilityId, PublicKey)> {
         Ok((
-            CapabilityId::parse(name)?,
-            PublicKey::parse_lenient(key).map_err(|error| error.to_string())?,
+            CapabilityId::parse(name).map_err(Error::invalid)?,
+            PublicKey::parse_lenient(key).map_err(Error::invalid)?,
         ))
     }
 

@@ -47,7 +47,7 @@ pub use self::market::{DEFAULT_MODEL, check_intent_type, is_for_work, schema_of}
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
 pub use self::network::{Member, parse_network};
-pub use self::urls::{any_socket_url, socket_url, web_url};
+pub use self::urls::{UrlError, any_socket_url, socket_url, web_url};
 pub use self::web::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
 
 const MAX_NAME_CHARS: usize = 63;
@@ -322,7 +322,12 @@ impl Config {
                     "an agent cannot take a key address, a prefix of one, `peer.` or `self.`",
                 ),
             ),
-            ("url", self.url.as_deref().map_or(Ok(()), |url| socket_url(url).map(drop))),
+            (
+                "url",
+                self.url
+                    .as_deref()
+                    .map_or(Ok(()), |url| socket_url(url).map(drop).map_err(Error::invalid)),
+            ),
             ("asset.code", check_asset_code(&self.asset.code)),
             ("limits.connections", require(self.limits.connections > 0, "it must be at least 1")),
             (
@@ -341,37 +346,45 @@ impl Config {
             .chain(self.market_checks())
             .chain(self.web_checks())
             .chain(self.ainp_checks())
-            .find_map(|(key, check)| Some((key, check.err()?)))
+            .find_map(|(key, check)| Some((key, check.err()?.to_string())))
     }
 }
 
-fn require(is_right: bool, rule: &str) -> Result<(), String> {
-    is_right.then_some(()).ok_or_else(|| rule.into())
+/// A key, and whether its value is right.
+type Check = (String, Result<()>);
+
+fn check_url(url: &Option<String>) -> Result<()> {
+    let is_web = |url: &String| {
+        url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
+    };
+    require(url.as_ref().is_none_or(is_web), "a URL begins with http:// or https://")
+}
+
+fn require(is_right: bool, rule: &str) -> Result<()> {
+    is_right.then_some(()).ok_or_else(|| invalid(rule))
 }
 
 /// An agent's name, a petname, or a stock peer's name.
-pub fn check_name(name: &str) -> Result<(), String> {
+pub fn check_name(name: &str) -> Result<()> {
     if name.len() > MAX_NAME_CHARS || !Address::of_name(name).is_ok_and(|name| name.is_name()) {
-        return Err(format!(
+        return Err(invalid(format_args!(
             "a name has from 1 to {MAX_NAME_CHARS} ASCII letters, digits, `_`, `~` and `-`, and \
              is not `key`"
-        ));
+        )));
     }
     Ok(())
 }
 
-pub fn check_asset_code(code: &str) -> Result<(), String> {
+pub fn check_asset_code(code: &str) -> Result<()> {
     let is_right = (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic());
-    is_right
-        .then_some(())
-        .ok_or("an asset code has from 1 to 16 ASCII characters, and no spaces".into())
+    require(is_right, "an asset code has from 1 to 16 ASCII characters, and no spaces")
 }
 
-fn check_listen(listen: &str) -> Result<(), String> {
+fn check_listen(listen: &str) -> Result<()> {
     let is_host = |host: &str| url::Host::parse(host).is_ok();
     match listen.rsplit_once(':') {
         Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(()),
-        _ => Err(format!("write HOST:PORT, such as {}", default_listen())),
+        _ => Err(invalid(format_args!("write HOST:PORT, such as {}", default_listen()))),
     }
 }
 

@@ -1,10 +1,10 @@
 //! The tables of `stoa.toml` about the ledger and settlement. docs/money.md describes each key.
 
 use serde::{Deserialize, Deserializer, Serialize};
-use stoa_settlement::channel::EvmAddress;
-use stoa_settlement::{Amount, Ratio};
+use stoa_settlement::{Amount, Ratio, check_evm_address};
 
-use super::{Age, Config, check_listen, check_name, require};
+use super::{Age, Check, Config, check_listen, check_name, check_url, require};
+use crate::error::{Error, Result};
 
 table! {
     /// `[ledger]`.
@@ -112,29 +112,12 @@ fn list_or_text<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Er
     })
 }
 
-pub(super) type Check = (String, Result<(), String>);
-
-pub(super) fn check_url(url: &Option<String>) -> Result<(), String> {
-    let is_web = |url: &String| {
-        url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
-    };
-    require(url.as_ref().is_none_or(is_web), "a URL begins with http:// or https://")
-}
-
-/// One in mixed case carries a checksum, which catches a slip that would lose money.
-fn check_address(address: &Option<String>) -> Result<(), String> {
-    let is_right = |text: &String| match text.to_lowercase() == *text {
-        true => text.parse::<EvmAddress>().is_ok(),
-        false => EvmAddress::parse_checksummed(text, None).is_ok(),
-    };
-    require(
-        address.as_ref().is_none_or(is_right),
-        "an address is 0x and 40 hex digits, in lower case or with the right checksum",
-    )
+fn check_address(address: &Option<String>) -> Result<()> {
+    address.as_deref().map_or(Ok(()), check_evm_address).map_err(Error::invalid)
 }
 
 impl ChainConfig {
-    fn checks(&self) -> [(&'static str, Result<(), String>); 7] {
+    fn checks(&self) -> [(&'static str, Result<()>); 7] {
         let challenge = self.challenge.seconds().unwrap_or(0);
         let poll = self.poll.seconds().unwrap_or(0);
         [
@@ -145,7 +128,7 @@ impl ChainConfig {
                 "rate",
                 self.rate
                     .as_ref()
-                    .map_or(Ok(()), |rate| rate.parse::<Ratio>().map(drop).map_err(String::from)),
+                    .map_or(Ok(()), |rate| rate.parse::<Ratio>().map(drop).map_err(Error::invalid)),
             ),
             ("confirmations", require(self.confirmations > 0, "it must be at least 1")),
             ("poll", require((1..=3600).contains(&poll), "it must be from 1s to 1h")),

@@ -58,7 +58,7 @@ pub fn parse_network(text: &str) -> Result<Vec<Member>, Fault> {
         let wrong = |key: &str, reason: &str| {
             fault(format!("agents.{name}.{key}").trim_end_matches('.'), reason)
         };
-        check_name(name).map_err(|rule| wrong("", &rule))?;
+        check_name(name).map_err(|rule| wrong("", &rule.to_string()))?;
         let mut settings = item.clone().into_table().map_err(|_| wrong("", "expected a table"))?;
         if settings.contains_key("name") {
             return Err(wrong("name", "an agent's name is that of its table"));

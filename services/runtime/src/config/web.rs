@@ -3,8 +3,7 @@
 use serde::{Deserialize, Serialize};
 use stoa_settlement::Amount;
 
-use super::money::{Check, check_url};
-use super::{Age, Config, MIB, require};
+use super::{Age, Check, Config, MIB, check_url, require};
 
 /// Which requests are encrypted end to end. Private kinds never cross a hop in the clear.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

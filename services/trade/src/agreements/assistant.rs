@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use stoa_market::{Bridge, Candidate, Interface, Need};
+use stoa_runtime::ErrorKind;
 use stoa_runtime::config::Offer;
 
 use crate::agreements::Agreements;
@@ -30,10 +31,10 @@ impl Agreements {
         offer.max_tokens = MAX_TOKENS;
         let answer = tokio::time::timeout(
             TIME_LIMIT,
-            offers::ask_model(&settings.chat?, &offer, facts.to_string()),
+            offers::ask_model(&self.net, &settings.chat?, &offer, facts.to_string()),
         )
         .await;
-        let answer = answer.unwrap_or_else(|_| Err("it is too slow".into()));
+        let answer = answer.unwrap_or_else(|_| Err(ErrorKind::Network.because("it is too slow")));
         let answer = answer
             .inspect_err(|cause| tracing::warn!("the assistant gave no suggestion: {cause}"))
             .ok()?;
@@ -54,7 +55,7 @@ impl Agreements {
                 let mut proposed = given.clone();
                 proposed.input_schema = input_schema;
                 proposed.output_schema = output_schema;
-                all.extend(proposed.check().map(|()| proposed));
+                all.extend(proposed.validate().map(|()| proposed));
             }
             all.push(given.clone());
         }

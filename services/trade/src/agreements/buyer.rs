@@ -66,7 +66,7 @@ fn misfit(cause: impl std::fmt::Display) -> Error {
 
 impl<'a> Talks<'a> {
     fn begin(agreements: &'a Agreements, client: &Client, need: &'a Need) -> Result<Self> {
-        need.check().map_err(Error::invalid)?;
+        need.validate().map_err(Error::invalid)?;
         let client = client.as_one_purchase(
             "the tests of a protocol, and any job".into(),
             &json!(need).to_string(),

@@ -14,6 +14,7 @@ use stoa_handlers::Provider;
 use stoa_identity::{Digest, Draft, Event, Keys, kind};
 use stoa_market::{Candidate, Interface, Need, Protocol, hash_of};
 use stoa_runtime::{Config, Error, Handles, Identity, Result, invalid};
+use stoa_seams::Net;
 use stoa_settlement::{Amount, Ledger, Posting};
 
 use crate::market::Market;
@@ -103,6 +104,7 @@ pub struct Agreements {
     config: Arc<Config>,
     identity: Arc<Identity>,
     keys: Keys,
+    net: Net,
     ledger: Arc<dyn Ledger>,
     provider: Provider,
     buyer: Arc<Buyer>,
@@ -115,6 +117,7 @@ impl Agreements {
             config: handles.config.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
+            net: handles.web.net().clone(),
             ledger: handles.ledger.clone(),
             provider: handles.provider.clone(),
             buyer: buyer.clone(),

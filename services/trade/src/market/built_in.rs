@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 use stoa_client::Client;
-use stoa_handlers::{HandlerError, Job, Keep, Terms, handler_fn};
+use stoa_handlers::{HandlerError, Job, Keep, SaleTerms, handler_fn};
 use stoa_identity::{Draft, kind};
 use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -29,11 +29,11 @@ pub(crate) fn built_in_job(capability: &str, input: impl Into<String>) -> Draft 
     job_for(kind::BUILT_IN_JOB, capability, input)
 }
 
-pub(crate) fn built_in_terms(name: &str) -> Terms {
-    Terms {
+pub(crate) fn built_in_terms(name: &str) -> SaleTerms {
+    SaleTerms {
         capability: Some(CapabilityId { name: name.into(), major: 1 }),
         keep: Keep::Nothing,
-        ..Terms::default()
+        ..SaleTerms::default()
     }
 }
 
@@ -137,7 +137,7 @@ impl Market {
         if client.provider() == self.identity.pubkey {
             return self.search_here(search).await;
         }
-        search.check().map_err(Error::invalid)?;
+        search.validate().map_err(Error::invalid)?;
         let mut findings = Findings::default();
         loop {
             let asked = json!({ "filter": search, "offset": findings.results.len() });

@@ -8,6 +8,7 @@ use stoa_client::Client;
 use stoa_identity::unix_now;
 use stoa_market::{Found, Search, Viewpoint};
 use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
+use stoa_seams::Clock;
 
 use crate::market::Market;
 
@@ -90,7 +91,7 @@ impl Market {
 
     async fn search(self: &Arc<Self>, mut search: Search, is_operators: bool) -> Result<Findings> {
         self.until_loaded().await?;
-        search.check().map_err(Error::invalid)?;
+        search.validate().map_err(Error::invalid)?;
         let mut note = None;
         let mut model = None;
         let given_model = search.embedding.as_ref().map(|given| given.model().map(String::from));
@@ -140,7 +141,7 @@ impl Market {
                     true => market.peering.name_of(key),
                     false => stoa_routing::Address::of_key(key).to_string(),
                 },
-                now: unix_now(),
+                now: Clock::now(),
             };
             market.registry.read().search(&search, &from)
         });

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use stoa_connector::net::{download_client, root_cause};
-use stoa_market::MODEL_FILES;
+use stoa_model::MODEL_FILES;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::net::{download_client, root_cause};
 use tokio::io::AsyncWriteExt;
 
 const MAX_FILE_BYTES: u64 = 8 << 30;

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use stoa_identity::Digest;
-use stoa_market::{Embedding, Model, Vector};
+use stoa_market::{Embedding, Vector};
 use stoa_migrations::{Db, DbError, VECTORS};
+use stoa_model::Model;
 use stoa_runtime::config::DEFAULT_MODEL;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
 use tokio::sync::{OnceCell, watch};
@@ -41,7 +42,7 @@ fn blob(digest: &Digest) -> stoa_migrations::Value {
 }
 
 impl Embedder {
-    fn vectors_for(&self, texts: Vec<(Digest, String)>) -> Result<Vec<(Digest, Vector)>, String> {
+    fn vectors_for(&self, texts: Vec<(Digest, String)>) -> Result<Vec<(Digest, Vector)>> {
         let mut cache = self.cache.lock();
         let model = self.model.fingerprint();
         let mut vectors = Vec::new();
@@ -59,7 +60,8 @@ impl Embedder {
                 }
             }
         }
-        let made: Vec<_> = keys.into_iter().zip(self.model.embed(&new)?).collect();
+        let made: Vec<_> =
+            keys.into_iter().zip(self.model.embed(&new).map_err(Error::invalid)?).collect();
         // A cache that cannot be written costs only time.
         let _ = cache.write(|db| {
             made.iter().try_for_each(|(key, vector)| {
@@ -207,7 +209,7 @@ impl Market {
     }
 
     /// Says whether there was anything to do.
-    fn embed_or_link_some(&self) -> Result<bool, String> {
+    fn embed_or_link_some(&self) -> Result<bool> {
         let registry = &self.registry;
         let texts = registry.read().unembedded(TEXTS_AT_ONCE);
         let Some(embedder) = self.meaning.embedder.get().filter(|_| !texts.is_empty()) else {

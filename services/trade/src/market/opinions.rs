@@ -1,16 +1,18 @@
 //! Trust in other agents, and what this one says of them.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::unix_now;
 use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
 use stoa_routing::RouteTable;
 use stoa_runtime::{Error, Result, invalid, off_thread};
+use stoa_seams::{Clock, Timestamp};
 
 use crate::market::Market;
 
-const FRESH_SECONDS: u64 = 60;
+const FRESH: Duration = Duration::from_secs(60);
 
 /// What to say of an agent. With neither marks nor a capability, nothing is said.
 #[derive(Serialize, Deserialize)]
@@ -26,7 +28,7 @@ pub struct Assessment {
     pub reputations: Reputations,
     routes: Weak<RouteTable>,
     changes: u64,
-    at: u64,
+    at: Timestamp,
 }
 
 impl Market {
@@ -35,9 +37,9 @@ impl Market {
         let mut last = self.assessment.lock();
         let routes = Arc::downgrade(&self.connector.routes());
         let changes = self.change_count() + self.buyer.observation_count();
-        let at = unix_now();
+        let at = Clock::now();
         let holds = |last: &Arc<Assessment>| {
-            last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH_SECONDS
+            last.routes.ptr_eq(&routes) && last.changes == changes && at < last.at + FRESH
         };
         last.take_if(|last| !holds(last));
         let assess = || {

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
-use stoa_connector::net::read_body;
 use stoa_handlers::HandlerError;
 use stoa_runtime::config::Offer;
+use stoa_runtime::{ErrorKind, Result, invalid};
+use stoa_seams::net::read_body;
+use stoa_seams::{Backoff, Net};
 
 use super::web::Endpoint;
 
@@ -62,22 +64,27 @@ fn asked_delay(headers: &HeaderMap) -> Option<Duration> {
 }
 
 /// For this agent's own use.
-pub(crate) async fn ask_model(base: &str, offer: &Offer, prompt: String) -> Result<String, String> {
-    let chat = Chat::new(base, offer, u64::MAX)?;
+pub(crate) async fn ask_model(
+    net: &Net,
+    base: &str,
+    offer: &Offer,
+    prompt: String,
+) -> Result<String> {
+    let chat = Chat::new(net, base, offer, u64::MAX)?;
     let asking = async { chat.complete(chat.request(&prompt.into(), &[])?).await };
-    asking.await.map(|(text, _)| text).map_err(|error| error.to_string())
+    asking.await.map(|(text, _)| text).map_err(|error| ErrorKind::Network.caused_by(error))
 }
 
 impl Chat {
-    pub(super) fn new(base: &str, offer: &Offer, paid_tokens: u64) -> Result<Self, String> {
+    pub(super) fn new(net: &Net, base: &str, offer: &Offer, paid_tokens: u64) -> Result<Self> {
         let mut url: url::Url =
-            base.parse().map_err(|error| format!("chat: not a URL: {error}"))?;
+            base.parse().map_err(|error| ErrorKind::Invalid.about("chat: not a URL", error))?;
         let root =
             url.path().trim_end_matches('/').trim_end_matches("/chat/completions").to_owned();
         url.set_path(&format!("{root}/chat/completions"));
         Ok(Self {
-            endpoint: Endpoint::new(url.as_str(), offer)?,
-            model: offer.model.clone().ok_or("`chat` needs a `model`")?,
+            endpoint: Endpoint::new(net, url.as_str(), offer)?,
+            model: offer.model.clone().ok_or_else(|| invalid("`chat` needs a `model`"))?,
             system: offer.system.clone(),
             max_tokens: offer.max_tokens.into(),
             paid_tokens,
@@ -119,21 +126,23 @@ impl Chat {
     /// Gives the answer, and the tokens that were read and written.
     pub(super) async fn complete(&self, mut request: Value) -> Result<(String, u64), HandlerError> {
         let mut attempt = 0;
+        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
             attempt += 1;
             let response = self.endpoint.send(self.endpoint.post()?.json(&request)).await?;
             let status = response.status();
             let asked = asked_delay(response.headers());
             let body = read_body(response, MAX_ANSWER_BYTES).await;
-            let body = body
-                .map_err(|cause| self.endpoint.failure("the model's answer broke off", &cause))?;
+            let body = body.map_err(|cause| {
+                self.endpoint.failure("the model's answer broke off", &cause.to_string())
+            })?;
             let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
             // Never the error's message, which can repeat the key or the prompt.
             let code = answer["error"]["code"]
                 .as_str()
                 .or(answer["error"]["type"].as_str())
                 .unwrap_or_default();
-            let delay = asked.unwrap_or(FIRST_RETRY * (1 << (attempt - 1)));
+            let delay = asked.unwrap_or(backoff.next_delay());
             match (status.as_u16(), code) {
                 (200, _) => return self.read(&request, &answer),
                 (400, "context_length_exceeded") | (413, _) => {

@@ -7,6 +7,7 @@ use stoa_handlers::{HandlerError, Job};
 use stoa_market::DataRetention;
 use stoa_runtime::config::Offer;
 use stoa_runtime::text::{from_bytes, printable};
+use stoa_runtime::{Result, invalid};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use super::input::Inputs;
@@ -25,7 +26,7 @@ const USUAL_VARIABLES: [&str; 8] =
 const WATCHDOG: &str = "read _; kill -s KILL 0";
 
 /// So that a mistake shows when the offer is made, and not to its first buyer.
-pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<(), String> {
+pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<()> {
     let Some(program) = offer.command.first() else { return Ok(()) };
     let folders = match std::path::Path::new(program).components().count() {
         1 => std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect(),
@@ -33,7 +34,9 @@ pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<(), String
     };
     let is_there = folders.iter().any(|folder| folder.join(program).is_file());
     is_there.then_some(()).ok_or_else(|| {
-        format!("there is no program {program:.200}; give its arguments as separate words")
+        invalid(format_args!(
+            "there is no program {program:.200}; give its arguments as separate words"
+        ))
     })
 }
 

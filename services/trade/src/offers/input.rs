@@ -7,6 +7,7 @@ use stoa_handlers::{HandlerError, Job, JobState};
 use stoa_identity::EventId;
 use stoa_market::Schema;
 use stoa_relay::Filter;
+use stoa_runtime::web::Fetched;
 
 use crate::offers::Offers;
 
@@ -87,17 +88,13 @@ impl<'a> Inputs<'a> {
             let text = match source {
                 Source::Text(text) => (*text).to_owned(),
                 Source::Url(url) => {
-                    let fetching = async {
-                        offers
-                            .web
-                            .range(None)
-                            .get(&url.parse().map_err(|_| "it is not a URL")?, room)
-                            .await?
-                            .into_body()
-                    };
-                    let body = fetching.await.map_err(|cause| {
+                    let unusable = |cause: &dyn std::fmt::Display| {
                         HandlerError::invalid(format_args!("the input's URL: {cause}"))
-                    })?;
+                    };
+                    let url = url.parse().map_err(|_| unusable(&"it is not a URL"))?;
+                    let fetched = offers.web.range(None).get(&url, room).await;
+                    let body =
+                        fetched.and_then(Fetched::into_body).map_err(|error| unusable(&error))?;
                     stoa_runtime::text::from_bytes(&body)
                         .ok_or_else(|| HandlerError::invalid("the input's URL gives no text"))?
                 }

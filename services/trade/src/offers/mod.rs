@@ -101,9 +101,9 @@ impl Offers {
     /// Sells the work of the offer's command, endpoint or language model, in place of any offer with
     /// its name and major version. It is kept in `stoa.toml`. Gives the name as it is filed.
     pub async fn offer(self: &Arc<Self>, offer: Offer) -> Result<String> {
-        let service = OfferHandler::new(self, offer.clone(), None).map_err(Error::invalid)?;
+        let service = OfferHandler::new(self, offer.clone(), None)?;
         let id = service.id.clone();
-        command::check_program(self, &offer).map_err(Error::invalid)?;
+        command::check_program(self, &offer)?;
         self.spending.clear_offer(&id.to_string(), &offer).await?;
         self.home.set_offer(&id, Some(&offer))?;
         self.open_for_business(service, true).await.map(|()| id.to_string())
@@ -117,7 +117,7 @@ impl Offers {
         Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
     {
         let runner = Runner::Function(Box::new(move |input| work(input).boxed()));
-        let service = OfferHandler::new(self, offer, Some(runner)).map_err(Error::invalid)?;
+        let service = OfferHandler::new(self, offer, Some(runner))?;
         let id = service.id.to_string();
         self.open_for_business(service, false).await.map(|()| id)
     }
@@ -184,12 +184,12 @@ impl Offers {
     pub(crate) async fn open_offers(self: &Arc<Self>) -> Result<()> {
         let mut services = BTreeMap::new();
         for (label, offer) in self.config.named_offers() {
-            let fault = |cause| {
-                ErrorKind::Config.because(format_args!("stoa.toml: offers.{label}: {cause}"))
+            let fault = |cause: Error| {
+                ErrorKind::Config.about(format_args!("stoa.toml: offers.{label}"), cause)
             };
             let service = OfferHandler::new(self, offer, None).map_err(fault)?;
             if let Some(twin) = services.insert(service.id.clone(), service) {
-                return Err(fault(format!("{} is offered twice", twin.id)));
+                return Err(fault(invalid(format_args!("{} is offered twice", twin.id))));
             }
         }
         for (id, is_from_config) in self.published_offers().await? {

@@ -1,15 +1,17 @@
 //! An offer at work: the input is checked, the job is run and metered, and the output is checked.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use serde_json::Value;
-use stoa_handlers::{Handler, HandlerError, Job, Keep, Terms};
+use stoa_handlers::{Handler, HandlerError, Job, Keep, SaleTerms};
 use stoa_identity::Draft;
 use stoa_market::{CapabilityId, DataRetention, Descriptor, PricingModel, Schema};
 use stoa_runtime::config::{Offer, schema_of};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
+use tokio::time::Instant;
 
 use super::chat::Chat;
 use super::command::Command;
@@ -51,30 +53,35 @@ impl OfferHandler {
         offers: &Arc<Offers>,
         offer: Offer,
         function: Option<Runner>,
-    ) -> Result<Self, String> {
-        offer
-            .checks()
-            .into_iter()
-            .try_for_each(|(key, check)| check.map_err(|cause| format!("{key}: {cause}")))?;
+    ) -> Result<Self> {
+        offer.checks().into_iter().try_for_each(|(key, check)| {
+            check.map_err(|cause| ErrorKind::Invalid.about(key, cause))
+        })?;
         let id = offer.id()?;
         let tariff = Tariff::of(&offer)?;
         if super::is_built_in(&id) {
-            return Err(format!("every agent has {} already", id.name));
+            return Err(invalid(format_args!("every agent has {} already", id.name)));
         }
         let runner = match (function, offer.command.is_empty(), &offer.url, &offer.chat) {
             (Some(function), true, None, None) => function,
             (None, false, None, None) => Runner::Command(Command::new(offers, &offer)),
-            (None, true, Some(url), None) => Runner::Web(Endpoint::new(url, &offer)?),
-            (None, true, None, Some(url)) => Runner::Chat(Chat::new(url, &offer, tariff.tokens())?),
+            (None, true, Some(url), None) => {
+                Runner::Web(Endpoint::new(offers.web.net(), url, &offer)?)
+            }
+            (None, true, None, Some(url)) => {
+                Runner::Chat(Chat::new(offers.web.net(), url, &offer, tariff.tokens())?)
+            }
             _ => {
-                return Err("the work is done by exactly one of `command`, `url` and `chat`".into());
+                return Err(invalid(
+                    "the work is done by exactly one of `command`, `url` and `chat`",
+                ));
             }
         };
         let input = schema_of(&offer.input_schema)?;
         let output = schema_of(&offer.output_schema)?;
         let descriptor =
             super::descriptor::describe(&offers.config, &offer, &id, &tariff, [&input, &output]);
-        Descriptor::from_json(&descriptor)?;
+        Descriptor::from_json(&descriptor).map_err(Error::invalid)?;
         Ok(Self { id, descriptor, offers: offers.clone(), offer, tariff, input, output, runner })
     }
 
@@ -94,20 +101,20 @@ impl OfferHandler {
         }
     }
 
-    pub(super) fn terms(&self) -> Terms {
+    pub(super) fn terms(&self) -> SaleTerms {
         let Offer { retention, period, max_per_session, session, .. } = self.offer;
-        Terms {
+        SaleTerms {
             capability: Some(self.id.clone()),
             keep: match retention {
-                DataRetention::Day => Keep::Seconds(86_400),
-                DataRetention::Month => Keep::Seconds(30 * 86_400),
+                DataRetention::Day => Keep::For(Duration::from_hours(24)),
+                DataRetention::Month => Keep::For(Duration::from_hours(30 * 24)),
                 DataRetention::Indefinite => Keep::Forever,
                 _ => Keep::UntilDelivered,
             },
-            subscription_seconds: period
-                .seconds()
+            subscription: period
+                .duration()
                 .filter(|_| self.tariff.model == PricingModel::Subscription),
-            session: max_per_session.zip(session.seconds()),
+            session: max_per_session.zip(session.duration()),
         }
     }
 

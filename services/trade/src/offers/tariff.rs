@@ -2,6 +2,7 @@
 
 use stoa_market::PricingModel;
 use stoa_runtime::config::Offer;
+use stoa_runtime::{Result, invalid};
 use stoa_settlement::Amount;
 
 const LANGUAGE_MODEL_PRICE: Amount = Amount::new(1000);
@@ -15,31 +16,31 @@ pub(super) struct Tariff {
 }
 
 impl Tariff {
-    pub(super) fn of(offer: &Offer) -> Result<Self, String> {
+    pub(super) fn of(offer: &Offer) -> Result<Self> {
         let price = match (offer.pricing, offer.price) {
             (PricingModel::Free, price) if price.is_none_or(Amount::is_zero) => Amount::ZERO,
-            (PricingModel::Free, _) => return Err("free work has no `price`".into()),
+            (PricingModel::Free, _) => return Err(invalid("free work has no `price`")),
             (_, Some(price)) => price,
             (PricingModel::PerRequest, None) if offer.chat.is_some() => LANGUAGE_MODEL_PRICE,
-            (_, None) => return Err("give a `price`, which may be 0".into()),
+            (_, None) => return Err(invalid("give a `price`, which may be 0")),
         };
         let model = if price.is_zero() { PricingModel::Free } else { offer.pricing };
         let uncapped = Self { model, price, per: offer.per, most: Amount::MAX };
         let most = match (model, offer.cap) {
             (PricingModel::PerToken, _) if offer.chat.is_none() => {
-                return Err("only a language model counts tokens: per_token needs `chat`".into());
+                return Err(invalid("only a language model counts tokens: per_token needs `chat`"));
             }
-            (PricingModel::PerToken, None) => return Err("per_token needs a `cap`".into()),
+            (PricingModel::PerToken, None) => return Err(invalid("per_token needs a `cap`")),
             (PricingModel::PerSecond, None) => {
                 uncapped.cost_of(offer.time_limit.seconds().unwrap_or(0))
             }
             (PricingModel::PerToken | PricingModel::PerSecond, Some(cap)) => cap,
-            (_, Some(_)) => return Err("`cap` is for pricing by the token or the second".into()),
+            (_, Some(_)) => return Err(invalid("`cap` is for pricing by the token or the second")),
             (_, None) => price,
         };
         match offer.max_per_session {
             Some(session) if session < most => {
-                Err(format!("one job can cost {most}, which is over max_per_session"))
+                Err(invalid(format_args!("one job can cost {most}, which is over max_per_session")))
             }
             _ => Ok(Self { most, ..uncapped }),
         }

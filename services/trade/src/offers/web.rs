@@ -3,24 +3,30 @@
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, Response};
 use serde_json::Value;
-use stoa_connector::net::{http_client, read_body, root_cause};
 use stoa_handlers::{HandlerError, Job};
-use stoa_runtime::config::Offer;
+use stoa_runtime::config::{Offer, UrlError};
 use stoa_runtime::text::from_bytes;
+use stoa_runtime::{Error, Result};
+use stoa_seams::Net;
+use stoa_seams::net::{HttpClient, read_body, root_cause};
 use url::Url;
 
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
 
 pub(super) struct Endpoint {
     url: Url,
-    client: reqwest::Client,
+    client: HttpClient,
     key_env: Option<String>,
 }
 
 impl Endpoint {
-    pub(super) fn new(url: &str, offer: &Offer) -> Result<Self, String> {
-        let url: Url = url.parse().map_err(|error| format!("not a URL: {error}"))?;
-        Ok(Self { client: http_client(&url, &[])?, url, key_env: offer.key_env.clone() })
+    pub(super) fn new(net: &Net, url: &str, offer: &Offer) -> Result<Self> {
+        let url: Url = url.parse().map_err(|error| Error::invalid(UrlError::Malformed(error)))?;
+        Ok(Self {
+            client: net.http_client(&url, &[]).map_err(Error::invalid)?,
+            url,
+            key_env: offer.key_env.clone(),
+        })
     }
 
     /// The operator reads the cause in the log, and the payer learns nothing of the endpoint. The
@@ -44,10 +50,8 @@ impl Endpoint {
     }
 
     pub(super) async fn send(&self, request: RequestBuilder) -> Result<Response, HandlerError> {
-        let sent = request.send().await;
-        sent.map_err(|error| {
-            self.failure("the service cannot be reached", &root_cause(&error.without_url()))
-        })
+        let sent = self.client.send(request).await;
+        sent.map_err(|error| self.failure("the service cannot be reached", &error.to_string()))
     }
 
     pub(super) async fn run(
