@@ -93,7 +93,7 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
         currency: "",
         model: Some(MODEL),
         name_of: &ToString::to_string,
-        now: 0,
+        now: stoa_seams::Timestamp::MIN,
     };
     let mut times = Vec::new();
     let mut scans = Vec::new();

@@ -63,13 +63,13 @@ async fn sell(mut seller: Ainp, floor: u64) {
             continue;
         };
         let answer = match sales.get_mut(&said.negotiation_id) {
-            Some(sale) => sale.hear(&said, now_ms()),
+            Some(sale) => sale.hear(&said, stoa_seams::Clock::now_ms()),
             None => Bargainer::seller(
                 &said,
                 Proposal::new(LIST_PRICE),
                 floor.into(),
                 Arc::new(Concede),
-                now_ms(),
+                stoa_seams::Clock::now_ms(),
             )
             .ok()
             .map(|(sale, answer)| {
@@ -93,7 +93,7 @@ async fn bargain(buyer: &mut Ainp, seller: &Value, ceiling: u64) -> bool {
         ceiling.into(),
         Constraints::default(),
         Arc::new(Concede),
-        now_ms(),
+        stoa_seams::Clock::now_ms(),
     )
     .unwrap();
     let mut next = Some(offer);
@@ -102,7 +102,7 @@ async fn bargain(buyer: &mut Ainp, seller: &Value, ceiling: u64) -> bool {
         if side.negotiation.status() == Status::Open {
             next = serde_json::from_value(buyer.next().await["payload"].take())
                 .ok()
-                .and_then(|said| side.hear(&said, now_ms()));
+                .and_then(|said| side.hear(&said, stoa_seams::Clock::now_ms()));
         }
     }
     side.negotiation.status() == Status::Agreed

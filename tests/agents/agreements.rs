@@ -99,6 +99,26 @@ async fn compatible_schemas_are_agreed_and_tested_once_and_again_when_one_change
 }
 
 #[tokio::test]
+async fn output_that_breaks_its_own_schema_is_an_error_and_pays_for_no_new_tests() {
+    let seller = agent_with("seller", |config| config.market.model = "none".into()).await;
+    let mut offer = Offer::new("compute.area", "Works out the area of a rectangle", 10);
+    offer.input_schema = Some(numbers(&["width", "height"]).to_string());
+    offer.output_schema = Some(numbers(&["area"]).to_string());
+    let right_only_once = async |input: Value| {
+        Ok(if input["width"] == 2 { json!({ "area": 6 }) } else { json!({ "area": "large" }) })
+    };
+    seller.offer_fn(offer, right_only_once).await.unwrap();
+    let (buyer, client) = buyer_at(&seller, None).await;
+    let need = need("rectangle area", json!({ "width": 2, "height": 3 }), json!({ "area": 6 }));
+    client.agree(&need).await.unwrap();
+    let spent = buyer.books().spent;
+
+    let error = client.hire_by(&need, &json!({ "width": 4, "height": 5 })).await.unwrap_err();
+    assert_says!(error, "the output does not fit the schema");
+    assert_eq!(buyer.books().spent, spent);
+}
+
+#[tokio::test]
 async fn the_providers_own_shapes_are_accepted_as_they_are() {
     let seller = seller().await;
     let need =

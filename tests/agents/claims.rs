@@ -26,7 +26,7 @@ async fn wallet_on(anvil: &Anvil, seed: u8) -> (Wallet, Chain) {
     let wallet = Wallet::new(Digest::of(&[&[seed]])).unwrap();
     let url = anvil.url.parse().unwrap();
     anvil.fund(&wallet.address().to_string()).await;
-    let http = stoa_seams::net::http_client(&url, &[]).unwrap();
+    let http = stoa_seams::Net::current().http_client(&url, &[]).unwrap();
     (wallet.clone(), Chain::new(http, url, anvil.id, wallet))
 }
 

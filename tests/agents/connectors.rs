@@ -274,7 +274,7 @@ async fn http_needs_the_token_a_packet_and_a_callback_that_is_not_private() {
     let hub = agent("hub").await;
     add(&hub, "peer", |_| {}).await;
     let url = format!("{}/ilp", hub.url().replace("ws", "http")).parse().unwrap();
-    let http = stoa_seams::net::http_client(&url, &[]).unwrap();
+    let http = stoa_seams::Net::current().http_client(&url, &[]).unwrap();
     let config = Packet::Prepare(prepare("peer.config", 0, "")).encode().unwrap();
     let stray_reply = Packet::Reply(Ok(Fulfill::between_peers(""))).encode().unwrap();
     let post = |token, body: &[u8]| http.post(url.clone()).bearer_auth(token).body(body.to_vec());
@@ -295,7 +295,7 @@ async fn a_payment_is_not_sent_again_after_a_gateway_timeout() {
     use axum::http::StatusCode;
     let (alice, bob) = over_http(false, 6).await;
     let behind: url::Url = format!("{}/ilp", bob.url().replace("ws", "http")).parse().unwrap();
-    let http = stoa_seams::net::http_client(&behind, &[]).unwrap();
+    let http = stoa_seams::Net::current().http_client(&behind, &[]).unwrap();
     let proxy = async move |packet: Bytes| {
         let reply = http
             .post(behind)

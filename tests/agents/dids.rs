@@ -127,7 +127,8 @@ async fn a_signed_request_works_once_at_one_server_and_a_token_cannot_be_altered
         "once",
     );
     let send = async |to: &Agent, headers: &[(&str, String)]| {
-        let request = stoa_seams::net::http_client(&url, &[])
+        let request = stoa_seams::Net::current()
+            .http_client(&url, &[])
             .unwrap()
             .get(login_url(to))
             .header("host", url.authority());

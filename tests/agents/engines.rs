@@ -66,7 +66,11 @@ async fn with_engine(name: &str, peer: &str) -> (Agent, Arc<Seen>, String) {
 
 fn post(url: String) -> reqwest::RequestBuilder {
     let url = url.parse().unwrap();
-    stoa_seams::net::http_client(&url, &[]).unwrap().post(url).header("connection", "close")
+    stoa_seams::Net::current()
+        .http_client(&url, &[])
+        .unwrap()
+        .post(url)
+        .header("connection", "close")
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -10,7 +10,7 @@ use stoa::Draft;
 use crate::support::*;
 
 async fn get(url: String) -> (u16, String) {
-    let client = stoa_seams::net::http_client(&url.parse().unwrap(), &[]).unwrap();
+    let client = stoa_seams::Net::current().http_client(&url.parse().unwrap(), &[]).unwrap();
     let response = client.get(url).send().await.unwrap();
     (response.status().as_u16(), response.text().await.unwrap())
 }

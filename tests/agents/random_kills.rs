@@ -37,7 +37,7 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
-async fn admin(stoa: &Stoa, http: &reqwest::Client, body: &Value) -> Option<Receipt> {
+async fn admin(stoa: &Stoa, http: &stoa_seams::HttpClient, body: &Value) -> Option<Receipt> {
     let access: Value =
         serde_json::from_slice(&std::fs::read(stoa.home.path().join("admin.json")).ok()?).ok()?;
     let request = http
@@ -48,7 +48,8 @@ async fn admin(stoa: &Stoa, http: &reqwest::Client, body: &Value) -> Option<Rece
 
 /// Sends each event until it is acknowledged, as a user would.
 async fn trade(homes: &[Stoa; 3], (from, to): (usize, usize), tally: &Tally) {
-    let http = stoa_seams::net::http_client(&"http://127.0.0.1".parse().unwrap(), &[]).unwrap();
+    let http =
+        stoa_seams::Net::current().http_client(&"http://127.0.0.1".parse().unwrap(), &[]).unwrap();
     let keys = Keys::generate();
     let links = &tally.in_flight[from.min(to)..from.max(to)];
     let note_in_flight =

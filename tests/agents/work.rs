@@ -331,3 +331,21 @@ async fn a_kill_during_a_long_job_ends_in_one_result_or_one_refund() {
     assert_eq!((seller.owed("buyer"), buyer.owed("seller")), (70, -70));
     seller.json(&["ledger", "audit"]);
 }
+
+#[tokio::test]
+async fn a_job_is_found_by_its_id_however_many_came_after() {
+    let [buyer, seller] = line(["buyer", "seller"]).await;
+    let echo = async |job: stoa::Job| Ok(stoa::Draft::new(6000, job.event.content.clone()));
+    seller.add_handler(5000, stoa::handler_fn(1, echo));
+    let client = buyer.client("seller").await.unwrap();
+    let first = buyer.sign(stoa::Draft::new(5000, "first"));
+    client.hire_with(first.clone()).await.unwrap();
+    for batch in 0..335 {
+        let later = (0..3).map(|n| client.hire(stoa::Draft::new(5000, format!("{batch} {n}"))));
+        futures_util::future::try_join_all(later).await.unwrap();
+    }
+    for agent in [&buyer, &seller] {
+        let found = agent.job(&format!("{:.12}", first.id)).await.unwrap();
+        assert_eq!(found.result.unwrap().content, "first");
+    }
+}

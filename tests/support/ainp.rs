@@ -55,7 +55,9 @@ impl Ainp {
             fields["schema"] = "https://ainp.dev/schemas/intents/freeform-note/v1".into();
         }
         let kind: MessageType = serde_json::from_value(kind.into()).unwrap();
-        Envelope::sign(&self.key, kind, now, fields).unwrap().into()
+        Envelope::sign(&self.key, kind, stoa_seams::TimestampMs::from_millis(now), fields)
+            .unwrap()
+            .into()
     }
 
     pub(crate) async fn send_raw(&mut self, envelope: &Value) {

@@ -25,7 +25,7 @@ type Trap = Box<dyn FnMut(&str, Moment) -> bool + Send>;
 
 struct Gate {
     node: String,
-    http: reqwest::Client,
+    http: stoa_seams::HttpClient,
     is_shut: AtomicBool,
     trap: Mutex<Option<Trap>>,
 }
@@ -85,7 +85,7 @@ impl Anvil {
         node.args(["--port", &port.to_string(), "--chain-id", &id.to_string()]);
         let node_url = format!("http://127.0.0.1:{port}");
         let gate = Arc::new(Gate {
-            http: stoa_seams::net::http_client(&node_url.parse().unwrap(), &[]).unwrap(),
+            http: stoa_seams::Net::current().http_client(&node_url.parse().unwrap(), &[]).unwrap(),
             node: node_url,
             is_shut: false.into(),
             trap: Mutex::default(),

@@ -54,6 +54,7 @@ impl Web {
 /// The status and the JSON.
 pub(crate) async fn get_json(url: &str) -> (u16, Value) {
     let url: url::Url = url.replacen("ws", "http", url.starts_with("ws").into()).parse().unwrap();
-    let response = stoa_seams::net::http_client(&url, &[]).unwrap().get(url).send().await.unwrap();
+    let response =
+        stoa_seams::Net::current().http_client(&url, &[]).unwrap().get(url).send().await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap_or_default())
 }
