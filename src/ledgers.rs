@@ -65,7 +65,8 @@ mod tigerbeetle {
 
     fn left_out<T>() -> std::future::Ready<Result<T>> {
         let cause = "this build of Stoa has no TigerBeetle; build it with `--features tigerbeetle`";
-        std::future::ready(Err(stoa_runtime::ErrorKind::Config.because(cause)))
+        let source = stoa_settlement::LedgerError::Unavailable(cause.into());
+        std::future::ready(Err(stoa_runtime::ErrorKind::Config.because(cause).with_source(source)))
     }
 
     pub(super) async fn open(_: &Home, _: &Config, _: PublicKey) -> Result<Arc<dyn Ledger>> {

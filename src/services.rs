@@ -73,7 +73,7 @@ impl Services {
         let store =
             open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
         let ledger = ledgers::open(&home, &config, identity.pubkey).await?;
-        let mandate = Mandate::load(&*ledger).await?;
+        let mandate = Mandate::load(&ledger).await?;
         if let Some(mandate) = &mandate {
             mandate.restrain(&mut config);
         }

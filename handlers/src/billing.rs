@@ -2,7 +2,7 @@
 
 use stoa_connector::{Fulfill, Reject, Served, Shortfall};
 use stoa_seams::Timestamp;
-use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
+use stoa_settlement::{Account, Amount, LedgerError, Mark, Posting, RawRecords, Service};
 
 use crate::Provider;
 use crate::locks::RequestLock;
@@ -92,14 +92,14 @@ impl Provider {
         let mut bill = Bill { posting: Posting::default(), lock: None };
         if is_once || !from_credit.is_zero() {
             bill.lock = Some(self.lock_unless_served(request).await?);
-            let keep_until = stale_at.map(Timestamp::seconds);
-            let memo = Memo { key: request.condition, value: Vec::new(), keep_until };
+
             let hold = self.ledger.hold(Account::Prepaid(request.payer), from_credit).await;
             let hold = hold.map_err(|error| match error {
                 LedgerError::OverLimit { .. } => Shortfall::new(price, request.amount).into(),
                 other => Reject::from(other),
             })?;
-            bill.posting = bill.posting.debit(hold).memo(memo);
+            bill.posting =
+                RawRecords::put(bill.posting.debit(hold), &request.condition, &Mark, stale_at);
         }
         Ok((bill, request.amount.max(price)))
     }
@@ -112,7 +112,7 @@ impl Provider {
             ));
         }
         let lock = self.locks.try_lock(request.condition)?;
-        match self.ledger.memo(request.condition).await? {
+        match self.ledger.raw_records::<Mark>().get(&request.condition).await? {
             Some(_) => Err(request.duplicate("the request was already served", "")),
             None => Ok(lock),
         }

@@ -8,7 +8,9 @@ use stoa_connector::{Code, Reject, Way};
 use stoa_identity::Digest;
 use stoa_relay::{Delivery, Feed, Phase, Position, Stored};
 use stoa_seams::{Backoff, Clock};
-use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting, Service};
+use stoa_settlement::{
+    Account, Amount, DecodeError, LedgerError, Posting, RawRecord, RawRecords, Service,
+};
 use stoa_toon::Batch;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -77,8 +79,10 @@ impl Pusher {
 
     async fn deliver_all(&mut self) -> Result<std::convert::Infallible, End> {
         if self.is_resumed {
-            let memo = self.provider.ledger.memo(self.memo_key()).await?.unwrap_or_default();
-            self.paid_unseen = memo.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect();
+            let paid =
+                self.provider.ledger.raw_records::<PaidPushes>().get(&self.subscription).await?;
+            self.paid_unseen =
+                paid.map_or_else(Default::default, |PaidPushes(paid)| paid.into_iter().collect());
         }
         let tasks = self.subscription.tasks.clone();
         loop {
@@ -201,25 +205,16 @@ impl Pusher {
         self.paid_unseen.extend(
             events.iter().map(|(stored, _)| stored.seq).filter(|seq| *seq != Stored::EPHEMERAL),
         );
-        let value = self.paid_unseen.iter().flat_map(|seq| seq.to_be_bytes()).collect();
-        let memo = Memo {
-            key: self.memo_key(),
-            value,
-            keep_until: Some((Clock::now() + PAID_MEMORY).seconds()),
-        };
-        let posting = Posting::default()
-            .debit(hold)
-            .credit(Account::Earnings(Service::Subscribe), price)
-            .memo(memo);
+        let paid = PaidPushes(self.paid_unseen.iter().copied().collect());
+        let posting =
+            Posting::default().debit(hold).credit(Account::Earnings(Service::Subscribe), price);
+        let keep_until = Some(Clock::now() + PAID_MEMORY);
+        let posting = RawRecords::put(posting, &*self.subscription, &paid, keep_until);
         self.provider.ledger.post(posting).await?;
         let mut budget = self.subscription.budget.lock();
         *budget = budget.excess_over(price);
         *self.subscription.unacknowledged.lock() = price;
         Ok(true)
-    }
-
-    fn memo_key(&self) -> Digest {
-        Digest::of(&[b"push", self.subscription.payer.as_bytes(), self.subscription.id.as_bytes()])
     }
 
     fn head(&mut self, state: PushState) -> Push {
@@ -311,4 +306,24 @@ fn payload(
     };
     payload.fields = fields;
     Ok(payload)
+}
+
+/// The arrival numbers of the events that a subscriber has paid for, and may not have seen.
+struct PaidPushes(Vec<u64>);
+
+impl RawRecord for PaidPushes {
+    type Name = Subscription;
+    const KIND: &'static str = "paid pushes";
+
+    fn key(subscription: &Self::Name) -> Digest {
+        Digest::of(&[b"push", subscription.payer.as_bytes(), subscription.id.as_bytes()])
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.0.iter().flat_map(|seq| seq.to_be_bytes()).collect()
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(bytes.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect()))
+    }
 }

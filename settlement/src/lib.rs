@@ -9,7 +9,6 @@ mod books;
 mod error;
 mod evm_address;
 mod ledger;
-mod memos;
 mod posting;
 mod ratio;
 mod record_table;
@@ -23,10 +22,9 @@ pub use books::{Balance, Hold, MAX_TRANSFER, PromisedCredit};
 pub use error::LedgerError;
 pub use evm_address::{EvmAddressError, check_evm_address};
 pub use ledger::{EmbeddedLedger, Entry, Ledger};
-pub use memos::Memo;
 pub use posting::Posting;
 pub use ratio::{Ratio, RatioError};
-pub use records::{DecodeError, Index, RawRecord, RawRecords, Record, Records};
+pub use records::{DecodeError, Index, Mark, RawRecord, RawRecords, Record, Records};
 #[cfg(feature = "tigerbeetle")]
 pub use tigerbeetle::{Cluster, TigerBeetleLedger};
 /// For the benchmark, which compares with the bare client.

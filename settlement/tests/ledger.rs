@@ -10,8 +10,9 @@ use futures_util::future::join_all;
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
+use stoa_seams::Timestamp;
 use stoa_settlement::{
-    Account, Amount, EmbeddedLedger, Ledger, LedgerError, Memo, Posting, Service,
+    Account, Amount, EmbeddedLedger, Ledger, LedgerError, Mark, Posting, RawRecords, Service,
 };
 use tempfile::TempDir;
 
@@ -158,10 +159,10 @@ async fn postings_and_memos_outlive_a_restart_and_holds_do_not(place: Place) {
     let ledger = place.open().await;
     ledger.set_limit(PEER, 20.into());
     pay(&*ledger, PEER, FEES, 3).await.unwrap();
-    let memo =
-        |name: &[u8], keep_until| Memo { key: Digest::of(&[name]), value: vec![], keep_until };
-    let memos =
-        Posting::default().memo(memo(b"kept", None)).memo(memo(b"old", Some(unix_now() - 1)));
+    let kept = Digest::of(&[b"kept"]);
+    let old = Digest::of(&[b"old"]);
+    let memos = RawRecords::put(Posting::default(), &kept, &Mark, None);
+    let memos = RawRecords::put(memos, &old, &Mark, Some(Timestamp::from_seconds(unix_now() - 1)));
     ledger.post(memos).await.unwrap();
     std::mem::forget(ledger.hold(PEER, 10.into()).await.unwrap());
     ledger.close().await;
@@ -170,8 +171,8 @@ async fn postings_and_memos_outlive_a_restart_and_holds_do_not(place: Place) {
     let ledger = place.open().await;
     ledger.set_limit(PEER, 20.into());
     assert_eq!(pay(&*ledger, PEER, FEES, 17).await, Ok(()));
-    assert_eq!(ledger.memo(Digest::of(&[b"kept"])).await, Ok(Some(vec![])));
-    assert_eq!(ledger.memo(Digest::of(&[b"old"])).await, Ok(None));
+    assert_eq!(ledger.raw_records().get(&kept).await, Ok(Some(Mark)));
+    assert_eq!(ledger.raw_records::<Mark>().get(&old).await, Ok(None));
 }
 
 async fn balances_may_pass_64_bits_and_a_transfer_may_not(place: Place) {

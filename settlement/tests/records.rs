@@ -67,6 +67,13 @@ impl RawRecord for Body {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+struct Unindexed(Job);
+
+impl Record for Unindexed {
+    const KIND: &'static str = Job::KIND;
+}
+
 fn job(id: &str, is_open: bool) -> Job {
     Job { id: id.into(), is_open }
 }
@@ -120,8 +127,12 @@ async fn every_row_of_the_first_format_is_carried_over_and_indexed() {
     write_first_format(&folder.path().join("ledger.db"), &rows);
 
     let ledger = open(&folder);
+    let mut db = stoa_migrations::Db::reader(&folder.path().join("ledger.db")).unwrap();
     for topic in topics.split(' ') {
-        assert_eq!(ledger.journal().record_json(topic, b"").await, Ok(Some(topic.to_owned())));
+        let key = Digest::of(&[topic.as_bytes(), b"\0"]).as_bytes().to_vec();
+        let sql = "SELECT value FROM records WHERE key = ? AND kind = ? AND version = 1";
+        let value = db.first(sql, [key.into(), topic.into()], |row| row.blob(0));
+        assert_eq!(value, Ok(Some(serde_json::to_vec(topic).unwrap())));
     }
     for (name, bytes) in bodies {
         assert_eq!(RawRecords::new(ledger.clone()).get(name).await, Ok(Some(Body(bytes.into()))));
@@ -203,10 +214,10 @@ async fn records_match_a_plain_model() {
             let job = job(&random_text(&mut random), random.random());
             let action = random.random_range(0..7);
             posting = match action {
-                0 => Records::<Job>::erase(posting, &name),
-                1 => posting.record("job", &name, Vec::new()),
+                0 | 1 => Records::<Job>::erase(posting, &name),
                 2 => Records::put(posting, &name, &job, Some(Timestamp::MIN)),
-                3 => posting.record_json("job", &name, &job, None),
+                // By a declaration with no indexes, as a migrated row has none.
+                3 => Records::put(posting, &name, &Unindexed(job.clone()), None),
                 4 => Records::put(posting, &name, &job, Some(Timestamp::MAX)),
                 _ => Records::put(posting, &name, &job, None),
             };

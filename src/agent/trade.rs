@@ -22,7 +22,7 @@ impl Agent {
         self.services.buyer.jobs().await
     }
 
-    /// One of those, by its id or the start of it, with its result. The provider is asked if need be.
+    /// Any job, by its id or the start of it, with its result. The provider is asked if need be.
     pub async fn job(&self, id: &str) -> Result<JobStatus> {
         self.services.buyer.job(id).await
     }

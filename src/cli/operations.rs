@@ -9,6 +9,7 @@ use serde_json::json;
 use stoa_runtime::config::{self, LedgerBackend};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 use stoa_seams::Net;
+use stoa_settlement::LedgerError;
 
 use super::output::{note, time_of};
 use super::{Arguments, Context};
@@ -55,6 +56,10 @@ impl Command {
     }
 }
 
+fn uses_tigerbeetle(home: &Home) -> bool {
+    home.config().is_ok_and(|config| config.ledger.backend == LedgerBackend::TigerBeetle)
+}
+
 fn open_in_browser(url: &str) -> std::io::Result<()> {
     let usual = match std::env::consts::OS {
         "macos" => "open",
@@ -84,7 +89,7 @@ impl Context {
         if is_running || home.config().is_ok() {
             match self.ask(&verbs::network::DOCTOR, &()).await {
                 Ok(more) => findings.extend(more),
-                Err(error) if error.to_string().contains("TigerBeetle") => {
+                Err(error) if error.cause::<LedgerError>().is_some() && uses_tigerbeetle(&home) => {
                     findings.push(Finding::ledger_down(error));
                 }
                 Err(error) => {

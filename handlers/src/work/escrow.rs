@@ -10,16 +10,15 @@ use stoa_connector::Reject;
 use stoa_identity::{Draft, Event, PeerId, VerifiedEvent};
 use stoa_routing::Address;
 use stoa_seams::{Backoff, Clock, Timestamp};
-use stoa_settlement::{Account, Amount, LedgerError, Posting};
+use stoa_settlement::{Account, Amount, LedgerError, Posting, Record, Records};
 use tokio::time::timeout;
 
-use super::results::with_expiry;
+use super::results::{self, with_expiry};
 use super::running::{AdmittedJob, Failure};
-use super::{JobState, Ticket, results, ticket};
+use super::{JobState, Ticket, ticket};
 use crate::Provider;
 use crate::jobs::{HandlerError, Keep, gate};
 
-const TOPIC: &str = "escrow";
 const RETRY: Duration = Duration::from_secs(1);
 
 type Running = BoxFuture<'static, Result<Draft, Failure>>;
@@ -49,6 +48,10 @@ pub(super) struct Escrow {
     way_back: ReturnPath,
 }
 
+impl Record for Escrow {
+    const KIND: &'static str = "escrow";
+}
+
 impl Escrow {
     pub(super) fn new(
         admitted: &AdmittedJob,
@@ -71,18 +74,18 @@ impl Escrow {
     }
 
     pub(super) fn write(&self, posting: Posting) -> Posting {
-        self.ticket.write(posting).record_json(TOPIC, &self.name(), self, None)
+        Records::put(self.ticket.write(posting), &self.name(), self, None)
     }
 
     fn erase(&self, posting: Posting) -> Posting {
-        posting.record(TOPIC, &self.name(), Vec::new())
+        Records::<Escrow>::erase(posting, &self.name())
     }
 }
 
 impl Provider {
     /// Takes up the jobs that the last run left. One whose capability is withdrawn is refunded.
     pub async fn resume_jobs(&self, is_on_offer: impl Fn(&str) -> bool) -> Result<(), LedgerError> {
-        let left: Vec<Escrow> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        let left: Vec<Escrow> = self.ledger.records::<Escrow>().all().await?;
         for mut escrow in left.into_iter().rev() {
             if !escrow.ticket.capability.as_deref().is_none_or(&is_on_offer) {
                 escrow.ticket.deadline = Timestamp::MIN;
@@ -107,7 +110,7 @@ impl Provider {
 
     /// What must be in escrow for each payer, by the stored jobs.
     pub async fn escrowed(&self) -> Result<Vec<Ticket>, LedgerError> {
-        let all: Vec<Escrow> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        let all: Vec<Escrow> = self.ledger.records::<Escrow>().all().await?;
         Ok(all
             .into_iter()
             .map(|escrow| escrow.ticket)

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Way};
-use stoa_identity::{Draft, Event, EventId, PeerId, PublicKey, kind};
+use stoa_identity::{Digest, Draft, Event, EventId, PeerId, PublicKey, kind};
 use stoa_routing::Address;
-use stoa_seams::{Backoff, Timestamp};
-use stoa_settlement::{LedgerError, Memo, Posting};
+use stoa_seams::Backoff;
+use stoa_settlement::{DecodeError, LedgerError, Posting, RawRecord, RawRecords};
 use stoa_toon::Batch;
 
 use super::{JobState, Ticket, ticket};
@@ -26,21 +26,37 @@ pub(super) fn fitting(event: &Event) -> Option<Batch> {
     batch.push_within(event, MAX_WHOLE_BYTES).then_some(batch)
 }
 
+/// The JSON of a job's result, by its payer and its id.
+struct KeptResult(Vec<u8>);
+
+impl RawRecord for KeptResult {
+    type Name = (PublicKey, EventId);
+    const KIND: &'static str = "result";
+
+    fn key((payer, id): &Self::Name) -> Digest {
+        ticket::key("result", *payer, *id)
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.0.clone()
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(bytes))
+    }
+}
+
 pub(super) fn keep(posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
-    let key = ticket::key("result", ticket.payer, ticket.id);
-    posting.memo(Memo {
-        key,
-        value: result.to_json(),
-        keep_until: keep.until().map(Timestamp::seconds),
-    })
+    RawRecords::put(
+        posting,
+        &(ticket.payer, ticket.id),
+        &KeptResult(result.to_json()),
+        keep.until(),
+    )
 }
 
 pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting {
-    posting.memo(Memo {
-        key: ticket::key("result", payer, id),
-        value: Vec::new(),
-        keep_until: Some(0),
-    })
+    RawRecords::<KeptResult>::erase(posting, &(payer, id))
 }
 
 pub(super) fn feedback(status: &str, detail: &str) -> Draft {
@@ -60,8 +76,8 @@ impl Provider {
         payer: PublicKey,
         id: EventId,
     ) -> Result<Option<Event>, LedgerError> {
-        let json = self.ledger.memo(ticket::key("result", payer, id)).await?;
-        Ok(json.and_then(|json| serde_json::from_slice(&json).ok()))
+        let kept = self.ledger.raw_records::<KeptResult>().get(&(payer, id)).await?;
+        Ok(kept.and_then(|KeptResult(json)| serde_json::from_slice(&json).ok()))
     }
 
     /// Feedback for a job that has no result to give.

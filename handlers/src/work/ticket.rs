@@ -6,11 +6,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, EventId, PublicKey};
 use stoa_seams::Timestamp;
-use stoa_settlement::{Amount, LedgerError, Posting};
+use stoa_settlement::{Amount, Index, LedgerError, Posting, Record, Records};
 
 use crate::Provider;
 
-const TOPIC: &str = "job";
 /// Strangers can have free jobs done without end, so those are not remembered for ever.
 const FREE_JOB_MEMORY: Duration = Duration::from_secs(31 * 86_400);
 
@@ -44,6 +43,13 @@ pub struct Ticket {
     pub(super) is_fleeting: bool,
 }
 
+const BY_ID: Index<Ticket> = Index::new("id", |ticket| Some(ticket.id.to_string()));
+
+impl Record for Ticket {
+    const KIND: &'static str = "job";
+    const INDEXES: &'static [Index<Self>] = &[BY_ID];
+}
+
 pub(super) fn key(label: &str, payer: PublicKey, id: EventId) -> Digest {
     Digest::of(&[label.as_bytes(), &name(payer, id)])
 }
@@ -54,8 +60,8 @@ pub(super) fn name(payer: PublicKey, id: EventId) -> Vec<u8> {
 
 impl Ticket {
     pub(super) fn write(&self, posting: Posting) -> Posting {
-        let until = self.paid.is_zero().then(|| (self.deadline + FREE_JOB_MEMORY).seconds());
-        posting.record_json(TOPIC, &name(self.payer, self.id), self, until)
+        let until = self.paid.is_zero().then(|| self.deadline + FREE_JOB_MEMORY);
+        Records::put(posting, &name(self.payer, self.id), self, until)
     }
 }
 
@@ -65,11 +71,20 @@ impl Provider {
         payer: PublicKey,
         id: EventId,
     ) -> Result<Option<Ticket>, LedgerError> {
-        self.ledger.journal().record_json(TOPIC, &name(payer, id)).await
+        self.ledger.records::<Ticket>().get(&name(payer, id)).await
+    }
+
+    /// The jobs whose ids begin so, latest first.
+    pub async fn tickets_by_id(
+        &self,
+        start: &str,
+        most: usize,
+    ) -> Result<Vec<Ticket>, LedgerError> {
+        self.ledger.records().find_by_prefix(BY_ID, start, most).await
     }
 
     /// The jobs that changed last, latest first.
     pub async fn tickets(&self, most: usize) -> Result<Vec<Ticket>, LedgerError> {
-        self.ledger.journal().latest_json(TOPIC, most).await
+        self.ledger.records::<Ticket>().newest(most).await
     }
 }

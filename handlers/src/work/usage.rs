@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::Reject;
 use stoa_identity::PublicKey;
 use stoa_seams::{Clock, Timestamp};
-use stoa_settlement::{Amount, LedgerError, Posting};
+use stoa_settlement::{Amount, LedgerError, Posting, Record, Records};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::Provider;
@@ -12,13 +12,15 @@ use crate::jobs::{SaleTerms, Worker};
 use crate::request::refusal;
 use crate::wire::RefusalKind;
 
-const TOPIC: &str = "tab";
-
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Usage {
     subscribed_until: Timestamp,
     session_until: Timestamp,
     spent: Amount,
+}
+
+impl Record for Usage {
+    const KIND: &'static str = "tab";
 }
 
 /// The sole right to change any payer's usage, until the change is on disk.
@@ -38,7 +40,7 @@ impl Provider {
             return Ok((Usage::default(), None));
         }
         let turn = self.jobs.usage_lock.clone().lock_owned().await;
-        let usage = self.ledger.journal().record_json(TOPIC, &name(worker, payer)).await?;
+        let usage = self.ledger.records::<Usage>().get(&name(worker, payer)).await?;
         Ok((usage.unwrap_or_default(), Some(turn)))
     }
 }
@@ -87,7 +89,7 @@ impl Usage {
         }
         match self.subscribed_until.max(self.session_until) {
             Timestamp::MIN => posting,
-            until => posting.record_json(TOPIC, &name(worker, payer), &self, Some(until.seconds())),
+            until => Records::put(posting, &name(worker, payer), &self, Some(until)),
         }
     }
 }

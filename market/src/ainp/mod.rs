@@ -54,6 +54,11 @@ pub struct Fault {
 }
 
 impl ErrorCode {
+    /// The code that a refusal begins with, as [`Fault`] writes it.
+    pub fn of_refusal(message: &str) -> Option<Self> {
+        serde_json::from_value(message.split_once(':')?.0.into()).ok()
+    }
+
     pub fn because(self, cause: impl ToString) -> Fault {
         Fault {
             error_code: self,

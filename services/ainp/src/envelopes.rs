@@ -30,7 +30,7 @@ pub(crate) fn refusal(fault: Fault) -> Error {
     } else {
         ErrorKind::Refused
     };
-    kind.because(fault)
+    kind.caused_by(fault)
 }
 
 /// Signs, checks and seals envelopes, for the broker and the party alike.

@@ -17,7 +17,8 @@ use stoa_peering::Peering;
 use stoa_relay::{Filter, Query, Refusal, Sponsor, Store, StoreError};
 use stoa_runtime::web::{Range, Web};
 use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, Result, invalid};
-use stoa_settlement::{Ledger, Posting};
+use stoa_seams::{Clock, Timestamp};
+use stoa_settlement::{Ledger, Posting, Record, Records};
 use stoa_trade::{Market, WebNames};
 use url::Url;
 
@@ -25,7 +26,6 @@ use super::description::{Described, context};
 use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
 use crate::dids::Dids;
 
-const TOPIC: &str = "described";
 /// The name under which an agent that has no descriptors is found.
 const FOREIGN: &str = "x.anp.agent";
 const PAGE_ITEMS: usize = 100;
@@ -47,8 +47,12 @@ struct Entry {
     /// It asked to be listed.
     is_registered: bool,
     typed: Option<Url>,
-    checked_at: u64,
+    checked_at: Timestamp,
     misses: u8,
+}
+
+impl Record for Entry {
+    const KIND: &'static str = "described";
 }
 
 fn hash_as_key(text: &str) -> PublicKey {
@@ -129,7 +133,7 @@ impl Directory {
             summary,
             is_registered,
             typed: range.typed.clone(),
-            checked_at: unix_now(),
+            checked_at: Clock::now(),
             misses: 0,
         };
         {
@@ -153,7 +157,7 @@ impl Directory {
             all.insert(key, entry.clone());
         }
         let sponsor =
-            Sponsor { key: hash_as_key(TOPIC), quota_bytes: self.config.discovery.max_bytes };
+            Sponsor { key: hash_as_key(Entry::KIND), quota_bytes: self.config.discovery.max_bytes };
         let stored =
             join_all(capabilities.into_iter().map(|event| self.store.insert(event, Some(sponsor))))
                 .await;
@@ -170,7 +174,7 @@ impl Directory {
     }
 
     async fn save_entry(&self, entry: &Entry) -> Result<()> {
-        let posting = Posting::default().record_json(TOPIC, entry.key.as_bytes(), entry, None);
+        let posting = Records::put(Posting::default(), entry.key.as_bytes(), entry, None);
         self.ledger.post(posting).await.map_err(Error::from)
     }
 
@@ -183,25 +187,26 @@ impl Directory {
             Arc::new(Listing::new(
                 entry.key,
                 found,
-                entry.checked_at,
-                stoa_market::Arrival(entry.checked_at, 0),
+                entry.checked_at.seconds(),
+                stoa_market::Arrival(entry.checked_at.seconds(), 0),
             ))
         }));
         self.market.shelve(entry.key, catalog);
     }
 
     pub async fn recall_directory(&self) -> Result<()> {
-        let entries: Vec<Entry> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        let entries: Vec<Entry> = self.ledger.records::<Entry>().all().await?;
         entries.iter().for_each(|entry| self.list_entry(entry));
         self.entries.lock().extend(entries.into_iter().map(|entry| (entry.key, entry)));
         Ok(())
     }
 
     pub async fn keep_directory(self: Arc<Self>) {
-        let Some(interval) = self.config.discovery.refresh.seconds() else { return };
+        let Some(interval) = self.config.discovery.refresh.duration() else { return };
         loop {
-            tokio::time::sleep(Duration::from_secs(interval.clamp(1, 60))).await;
-            let is_due = |entry: &&Entry| entry.checked_at.saturating_add(interval) <= unix_now();
+            tokio::time::sleep(interval.clamp(Duration::from_secs(1), Duration::from_secs(60)))
+                .await;
+            let is_due = |entry: &&Entry| entry.checked_at + interval <= Clock::now();
             let due: Vec<_> = self.entries.lock().values().filter(is_due).cloned().collect();
             let directory = &self;
             let refresh = |entry| async move {
@@ -221,7 +226,7 @@ impl Directory {
         {
             return self.remember(&entry.url, &range, described, false).await;
         }
-        entry.checked_at = unix_now();
+        entry.checked_at = Clock::now();
         entry.misses = entry.misses + 1;
         if entry.misses < MAX_MISSES {
             self.entries.lock().insert(entry.key, entry.clone());
@@ -238,7 +243,7 @@ impl Directory {
             self.market.mark_stale();
         }
         self.ledger
-            .post(Posting::default().record(TOPIC, entry.key.as_bytes(), Vec::new()))
+            .post(Records::<Entry>::erase(Posting::default(), entry.key.as_bytes()))
             .await
             .map_err(Error::from)
     }

@@ -11,7 +11,7 @@ use stoa_identity::{Digest, secrets_match, unix_now};
 use stoa_peering::fetch_document;
 use stoa_runtime::Handles;
 use stoa_runtime::web::Web;
-use stoa_settlement::{Ledger, Memo, Posting};
+use stoa_settlement::{Ledger, Mark, Posting, RawRecords};
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::Instant;
 
@@ -114,10 +114,13 @@ impl Logins {
         let key = Digest::of(&[format!("login {did} {nonce}").as_bytes()]);
         let ledger = &self.ledger;
         let _turn = self.nonces.lock().await;
-        if ledger.memo(key).await.map_err(|_| LoginError::Busy)?.is_some() {
+        if ledger.raw_records::<Mark>().get(&key).await.map_err(|_| LoginError::Busy)?.is_some() {
             return Err(LoginError::Refused("invalid_nonce", "the nonce has been used".into()));
         }
-        let memo = Memo { key, value: vec![1], keep_until: Some(stale_at.seconds()) };
-        ledger.post(Posting::default().memo(memo)).await.map_err(|_| LoginError::Busy)
+
+        ledger
+            .post(RawRecords::put(Posting::default(), &key, &Mark, Some(*stale_at)))
+            .await
+            .map_err(|_| LoginError::Busy)
     }
 }

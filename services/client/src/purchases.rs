@@ -13,17 +13,19 @@ use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_seams::{Clock, Timestamp, TimestampMs};
-use stoa_settlement::{Amount, Memo, Posting};
+use stoa_settlement::{
+    Amount, DecodeError, Index, Posting, RawRecord, RawRecords, Record, Records,
+};
 
 use crate::Buyer;
 use crate::jobs::{GRACE, Listed, News};
 use crate::payment::Budget;
 
-const TOPIC: &str = "purchase";
 const MEMORY: Duration = Duration::from_hours(365 * 24);
 const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
 /// Longer than the longest time limit.
 const LONGEST_WAIT: Duration = Duration::from_hours(8 * 24);
+/// How many of the latest jobs count towards trust after a restart.
 const RECALLED_PURCHASES: usize = 20_000;
 const LISTED_JOBS: usize = 1000;
 const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
@@ -47,6 +49,17 @@ pub struct Purchase {
     promised_price: Option<Amount>,
     promised_ms: Option<u64>,
     observation: Option<Observation>,
+}
+
+const BY_ID: Index<Purchase> = Index::new("id", |purchase| Some(purchase.id.to_string()));
+const OPEN: Index<Purchase> =
+    Index::new("open", |purchase| (purchase.state == JobState::Running).then(String::new));
+const OBSERVED: Index<Purchase> =
+    Index::new("observed", |purchase| purchase.observation.map(|_| String::new()));
+
+impl Record for Purchase {
+    const KIND: &'static str = "purchase";
+    const INDEXES: &'static [Index<Self>] = &[BY_ID, OPEN, OBSERVED];
 }
 
 pub enum End {
@@ -101,8 +114,24 @@ pub struct JobStatus {
     pub result: Option<Event>,
 }
 
-fn result_key(id: EventId) -> Digest {
-    Digest::of(&[b"bought", id.as_bytes()])
+/// The JSON of a job's result, as its buyer keeps it.
+struct BoughtResult(Vec<u8>);
+
+impl RawRecord for BoughtResult {
+    type Name = EventId;
+    const KIND: &'static str = "bought result";
+
+    fn key(id: &Self::Name) -> Digest {
+        Digest::of(&[b"bought", id.as_bytes()])
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.0.clone()
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(bytes))
+    }
 }
 
 impl Purchase {
@@ -143,12 +172,7 @@ impl Purchase {
     fn write(&self) -> Posting {
         match self.kind {
             kind::BUILT_IN_JOB => Posting::default(),
-            _ => Posting::default().record_json(
-                TOPIC,
-                &self.name(),
-                self,
-                Some((self.deadline + MEMORY).seconds()),
-            ),
+            _ => Records::put(Posting::default(), &self.name(), self, Some(self.deadline + MEMORY)),
         }
     }
 
@@ -177,12 +201,8 @@ impl Purchase {
 }
 
 impl Buyer {
-    async fn purchases(&self, most: usize) -> Result<Vec<Purchase>> {
-        self.ledger.journal().latest_json(TOPIC, most).await.map_err(Error::from)
-    }
-
     async fn saved(&self, purchase: &Purchase) -> Result<Option<Purchase>> {
-        self.ledger.journal().record_json(TOPIC, &purchase.name()).await.map_err(Error::from)
+        self.ledger.records::<Purchase>().get(&purchase.name()).await.map_err(Error::from)
     }
 
     /// A job that the provider has taken before keeps its record.
@@ -210,11 +230,7 @@ impl Buyer {
                 let change =
                     result.tag_values("refund").last().and_then(|units| units.parse().ok());
                 purchase.refunded = purchase.paid.min(change.unwrap_or_default());
-                Some(Memo {
-                    key: result_key(purchase.id),
-                    value: result.to_json(),
-                    keep_until: Some((Clock::now() + RESULT_MEMORY).seconds()),
-                })
+                Some(BoughtResult(result.to_json()))
             }
             End::Failed { reason, .. } | End::Lost(reason) => {
                 purchase.state = JobState::Failed;
@@ -227,7 +243,15 @@ impl Buyer {
         };
         if is_first {
             purchase.observation = purchase.observed(end);
-            let posting = kept.into_iter().fold(purchase.write(), Posting::memo);
+            let mut posting = purchase.write();
+            if let Some(result) = kept {
+                posting = RawRecords::put(
+                    posting,
+                    &purchase.id,
+                    &result,
+                    Some(Clock::now() + RESULT_MEMORY),
+                );
+            }
             self.ledger.post(posting).await?;
             self.learn_from(&purchase);
         }
@@ -241,11 +265,12 @@ impl Buyer {
     }
 
     pub async fn recall_experience(&self) -> Result<()> {
-        for purchase in self.purchases(RECALLED_PURCHASES).await?.into_iter().rev() {
-            self.learn_from(&purchase);
-            if purchase.state == JobState::Running {
-                self.open_purchases.0.lock().insert(purchase.name(), purchase);
-            }
+        let purchases = self.ledger.records::<Purchase>();
+        for purchase in purchases.find(OBSERVED, "", RECALLED_PURCHASES).await?.iter().rev() {
+            self.learn_from(purchase);
+        }
+        for purchase in purchases.all_in(OPEN).await? {
+            self.open_purchases.0.lock().insert(purchase.name(), purchase);
         }
         Ok(())
     }
@@ -337,15 +362,19 @@ impl Buyer {
 
     /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
-        let sold = self.provider.tickets(LISTED_JOBS).await?;
-        let mut jobs: Vec<_> =
-            self.purchases(LISTED_JOBS).await?.into_iter().map(|one| self.bought(one)).collect();
-        jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
-        jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
-        Ok(jobs)
+        let bought = self.ledger.records().newest(LISTED_JOBS).await?;
+        Ok(self.statuses(bought, self.provider.tickets(LISTED_JOBS).await?))
     }
 
-    /// One of those, by its id or the start of it, with its result. The provider is asked if need be.
+    /// Newest first.
+    fn statuses(&self, bought: Vec<Purchase>, sold: Vec<Ticket>) -> Vec<JobStatus> {
+        let mut jobs: Vec<_> = bought.into_iter().map(|purchase| self.bought(purchase)).collect();
+        jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
+        jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
+        jobs
+    }
+
+    /// Any job, by its id or the start of it, with its result. The provider is asked if need be.
     pub async fn job(self: &Arc<Self>, id: &str) -> Result<JobStatus> {
         let open = self
             .open_purchases
@@ -357,8 +386,8 @@ impl Buyer {
         if let Some(purchase) = open {
             self.collect(purchase).await;
         }
-        let mut jobs = self.jobs().await?;
-        jobs.retain(|job| job.id.to_string().starts_with(id));
+        let bought = self.ledger.records().find_by_prefix(BY_ID, id, LISTED_JOBS).await?;
+        let mut jobs = self.statuses(bought, self.provider.tickets_by_id(id, LISTED_JOBS).await?);
         let mut job = match jobs.len() {
             1 => jobs.remove(0),
             count => {
@@ -371,8 +400,8 @@ impl Buyer {
         job.result = match job.side {
             Side::Sold => self.provider.kept_result(job.pubkey, job.id).await?,
             Side::Bought => {
-                let json = self.ledger.memo(result_key(job.id)).await?;
-                json.and_then(|json| serde_json::from_slice(&json).ok())
+                let kept = self.ledger.raw_records::<BoughtResult>().get(&job.id).await?;
+                kept.and_then(|BoughtResult(json)| serde_json::from_slice(&json).ok())
             }
         };
         Ok(job)

@@ -119,7 +119,7 @@ impl Error {
             None if reject.is_daily_cap => ErrorKind::OverLimit.because(&reject.message),
             None => ErrorKind::Refused.because(reject),
         };
-        Self { code: Some(reject.code.to_string()), ..error }
+        Self { code: Some(reject.code.to_string()), ..error }.with_source(reject.clone())
     }
 
     /// Adds what the reader can do about it.

@@ -8,13 +8,13 @@ use stoa_identity::did::timestamp;
 use stoa_identity::{Digest, Keys, Signature, random_nonce, unix_now};
 use stoa_runtime::text::printable;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
-use stoa_settlement::Posting;
+use stoa_seams::{Clock, Timestamp};
+use stoa_settlement::{Index, Posting, Record, Records};
 use tokio::time::timeout;
 
 use crate::Spending;
 
-const TOPIC: &str = "approval";
-const LIFETIME_SECONDS: u64 = 86_400;
+const LIFETIME: Duration = Duration::from_hours(24);
 const MAX_WAITING: usize = 100;
 
 /// An action that a person is asked to allow, once.
@@ -51,26 +51,37 @@ struct Request {
     name: Digest,
     approval: Approval,
     signature: Option<Signature>,
-    expires_at: u64,
+    expires_at: Timestamp,
+}
+
+const BY_ID: Index<Request> = Index::new("id", |request| Some(request.approval.id.clone()));
+
+impl Record for Request {
+    const KIND: &'static str = "approval";
+    const INDEXES: &'static [Index<Self>] = &[BY_ID];
 }
 
 impl Request {
     fn write(&self) -> Posting {
-        Posting::default().record_json(TOPIC, self.name.as_bytes(), self, Some(self.expires_at))
+        Records::put(Posting::default(), self.name.as_bytes(), self, Some(self.expires_at))
     }
 
     fn erase(&self) -> Posting {
-        Posting::default().record(TOPIC, self.name.as_bytes(), Vec::new())
+        Records::<Request>::erase(Posting::default(), self.name.as_bytes())
     }
 }
 
 impl Spending {
     async fn requests(&self) -> Result<Vec<Request>> {
-        self.ledger.journal().latest_json(TOPIC, MAX_WAITING).await.map_err(Error::from)
+        self.ledger.records::<Request>().all().await.map_err(Error::from)
+    }
+
+    async fn request_with_id(&self, id: &str) -> Result<Option<Request>> {
+        Ok(self.ledger.records().find(BY_ID, id, 1).await?.pop())
     }
 
     fn new_request(&self, name: Digest, action: &str, details: &str) -> Request {
-        let expires_at = unix_now() + LIFETIME_SECONDS;
+        let expires_at = Clock::now() + LIFETIME;
         let lines = [
             format!("Allow {} ({}) to", self.identity.name, self.identity.pubkey),
             format!("  {action}"),
@@ -79,7 +90,7 @@ impl Spending {
         let lines = lines.chain(details.lines().map(|line| format!("    {line}")));
         let lines = lines.chain([format!(
             "once, before {}. Request {}.",
-            timestamp(expires_at),
+            timestamp(expires_at.seconds()),
             random_nonce()
         )]);
         let statement = lines.map(|line| printable(&line) + "\n").collect();
@@ -88,7 +99,7 @@ impl Spending {
             action: printable(action),
             statement,
             approved: false,
-            asked_at: unix_now(),
+            asked_at: Clock::now().seconds(),
         };
         approval.id = format!("{:.12}", approval.digest());
         Request { name, approval, signature: None, expires_at }
@@ -103,9 +114,8 @@ impl Spending {
     ) -> Result<Option<String>> {
         let Some(human) = self.human_key() else { return Ok(None) };
         let name = Digest::of(&[action.as_bytes(), b"\n", details.as_bytes()]);
-        let all = self.requests().await?;
-        let Some(request) = all.iter().find(|request| request.name == name) else {
-            if all.len() >= MAX_WAITING {
+        let Some(request) = self.ledger.records::<Request>().get(name.as_bytes()).await? else {
+            if self.requests().await?.len() >= MAX_WAITING {
                 return Err(ErrorKind::OverLimit.because(format_args!(
                     "{MAX_WAITING} actions are waiting for `stoa approve`"
                 )));
@@ -151,12 +161,8 @@ impl Spending {
         let started = tokio::time::Instant::now();
         loop {
             let turn = self.turn.lock().await;
-            if asked.is_some()
-                && !self
-                    .requests()
-                    .await?
-                    .iter()
-                    .any(|request| Some(&request.approval.id) == asked.as_ref())
+            if let Some(id) = &asked
+                && self.request_with_id(id).await?.is_none()
             {
                 return Err(ErrorKind::NeedsApproval.because(format_args!(
                     "the approval to {action} was refused, or used by another"
@@ -185,7 +191,7 @@ impl Spending {
     /// Allows an action with the signature from [`Approval::sign`], or with none refuses it.
     pub async fn approve(self: &Arc<Self>, id: &str, signature: Option<Signature>) -> Result<()> {
         let turn = self.turn.lock().await;
-        let request = self.requests().await?.into_iter().find(|request| request.approval.id == id);
+        let request = self.request_with_id(id).await?;
         let mut request = request.ok_or_else(|| {
             invalid(format_args!("nothing waits under {id:.40}"))
                 .hint("`stoa approve` lists what does")

@@ -8,11 +8,9 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
 use stoa_runtime::config::{AssetConfig, ChainConfig, EngineConfig, Offer, plain};
 use stoa_runtime::{Config, Result};
-use stoa_settlement::{Amount, Ledger, Posting};
+use stoa_settlement::{Amount, Ledger, Posting, Record, Records};
 
 use crate::Spending;
-
-const TOPIC: &str = "mandate";
 
 /// The settings that a person last approved.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -26,6 +24,14 @@ pub struct Mandate {
     assistant: stoa_runtime::config::AssistantConfig,
     /// The reach of each offer that may run.
     offers: BTreeSet<String>,
+}
+
+/// `None` once human authorization has been turned off.
+#[derive(Serialize, Deserialize)]
+struct StoredMandate(Option<Mandate>);
+
+impl Record for StoredMandate {
+    const KIND: &'static str = "mandate";
 }
 
 fn ceilings(config: &mut Config) -> [(&'static str, &mut Amount); 5] {
@@ -59,8 +65,8 @@ impl Mandate {
     }
 
     /// `None` while human authorization is off.
-    pub async fn load(ledger: &dyn Ledger) -> Result<Option<Self>> {
-        Ok(ledger.journal().record_json::<Option<Self>>(TOPIC, b"").await?.flatten())
+    pub async fn load(ledger: &Arc<dyn Ledger>) -> Result<Option<Self>> {
+        Ok(ledger.records::<StoredMandate>().get(b"").await?.and_then(|stored| stored.0))
     }
 
     /// Holds `config` to these settings.
@@ -89,7 +95,9 @@ fn changes(from: &Config, to: &Config) -> String {
 
 impl Spending {
     async fn set_mandate(&self, mandate: Option<Mandate>) -> Result<()> {
-        self.ledger.post(Posting::default().record_json(TOPIC, b"", &mandate, None)).await?;
+        self.ledger
+            .post(Records::put(Posting::default(), b"", &StoredMandate(mandate.clone()), None))
+            .await?;
         self.mandate.store(mandate.map(Arc::new));
         Ok(())
     }

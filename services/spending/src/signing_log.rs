@@ -7,12 +7,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Signature, unix_now};
 use stoa_runtime::{Error, ErrorKind, Home, Result, off_thread};
-use stoa_settlement::Posting;
+use stoa_settlement::{Posting, Record, Records};
 
 use crate::Spending;
 
 const FILE: &str = "signing.log";
-const TOPIC: &str = "signing";
 const MAX_DEED_CHARS: usize = 1000;
 /// More than two lines.
 const TAIL_BYTES: u64 = 32 * 1024;
@@ -42,6 +41,14 @@ impl Signing {
 
 /// The number and hash of a line.
 type Head = (u64, Digest);
+
+/// The last line, as the books have it.
+#[derive(Serialize, Deserialize)]
+struct StoredHead(Head);
+
+impl Record for StoredHead {
+    const KIND: &'static str = "signing";
+}
 
 /// Goes on from the books' head, so that a file that was cut short stays broken. Only a crash leaves
 /// the file ahead: with a torn line, which is dropped, or a whole one.
@@ -76,7 +83,7 @@ fn append(
 
 impl Spending {
     async fn log_head(&self) -> Result<Option<Head>> {
-        self.ledger.journal().record_json(TOPIC, b"").await.map_err(Error::from)
+        Ok(self.ledger.records::<StoredHead>().get(b"").await?.map(|stored| stored.0))
     }
 
     /// Returns once it is on disk.
@@ -100,7 +107,7 @@ impl Spending {
                     Signing { signature: Some(spending.keys.sign_digest(&line.digest())), ..line }
                 })
             });
-            let posting = Posting::default().record_json(TOPIC, b"", &writing.await??, None);
+            let posting = Records::put(Posting::default(), b"", &StoredHead(writing.await??), None);
             spending.ledger.post(posting).await.map_err(Error::from)
         });
         logging.await?

@@ -9,11 +9,9 @@ use stoa_identity::{Keys, PeerId, PublicKey, SharedKeys};
 use stoa_runtime::config::ChainConfig;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Net;
-use stoa_settlement::{Amount, Posting};
+use stoa_settlement::{Amount, Posting, Record, Records};
 
 use super::{Activity, Treasury, Turn, json};
-
-pub(crate) const TOPIC: &str = "channel";
 
 /// Derived from the agent's key, so that there is one secret to keep.
 pub fn wallet_of(keys: &Keys) -> Result<Wallet> {
@@ -99,6 +97,10 @@ pub(crate) struct Channel {
     pub(crate) is_closing: bool,
     #[serde(skip)]
     pub(crate) error: Option<String>,
+}
+
+impl Record for Channel {
+    const KIND: &'static str = "channel";
 }
 
 impl Channel {
@@ -189,7 +191,7 @@ impl Treasury {
     }
 
     pub(crate) async fn save_channel(&self, posting: Posting, channel: &Channel) -> Result<()> {
-        self.post(posting.record(TOPIC, &channel.id.0, json(channel))).await?;
+        self.post(Records::put(posting, &channel.id.0, channel, None)).await?;
         self.channels.lock().insert(channel.id, channel.clone());
         Ok(())
     }
@@ -270,7 +272,7 @@ impl Treasury {
                 false => network.chain.open(&rail, salt, terms.address, amount, challenge).await,
             };
             if is_new && matches!(sent, Err(ChainError::Refused(_))) {
-                treasury.post(Posting::default().record(TOPIC, &channel.id.0, Vec::new())).await?;
+                treasury.post(Records::<Channel>::erase(Posting::default(), &channel.id.0)).await?;
                 treasury.channels.lock().remove(&channel.id);
             }
             sent.map_err(chain_error)?;

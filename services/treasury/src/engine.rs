@@ -13,12 +13,11 @@ use stoa_runtime::config::EngineConfig;
 use stoa_runtime::{ErrorKind, Result};
 use stoa_seams::Net;
 use stoa_seams::net::{read_body, root_cause};
-use stoa_settlement::{Account, Amount, Posting};
+use stoa_settlement::{Account, Amount, Posting, Record, Records};
 
 use super::{Treasury, refusal};
 
 pub(crate) const PROTOCOL: &str = "settle";
-pub(crate) const TOPIC: &str = "engine";
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A settlement that is booked, and that the engine has not yet acknowledged.
@@ -28,6 +27,10 @@ pub(crate) struct Order {
     idempotency_key: String,
     amount: Amount,
     scale: u8,
+}
+
+impl Record for Order {
+    const KIND: &'static str = "engine";
 }
 
 impl Treasury {
@@ -80,7 +83,7 @@ impl Treasury {
             };
             let posting = Posting::because(format!("engine settlement {}", order.idempotency_key))
                 .force(Account::Peer(peer.clone()), Account::PaidOut(peer.clone()), wanted);
-            self.post(posting.record(TOPIC, order.idempotency_key.as_bytes(), super::json(&order)))
+            self.post(Records::put(posting, order.idempotency_key.as_bytes(), &order, None))
                 .await?;
             self.orders.lock().push(order);
         }
@@ -106,7 +109,7 @@ impl Treasury {
                     .json(&quantity)
             };
             call(&self.net, engine, &format!("accounts/{account}/settlements"), complete).await?;
-            self.post(Posting::default().record(TOPIC, key.as_bytes(), Vec::new())).await?;
+            self.post(Records::<Order>::erase(Posting::default(), key.as_bytes())).await?;
             self.orders.lock().retain(|order| order.idempotency_key != key);
         }
         Ok(())

@@ -14,7 +14,7 @@ use stoa_connector::{HTTP_MEDIA_TYPE, MAX_DATA_BYTES};
 use stoa_identity::{Digest, PeerId, secrets_match};
 use stoa_runtime::config::EngineConfig;
 use stoa_runtime::{Error, ErrorKind, Result, http, invalid};
-use stoa_settlement::{Account, Amount, Memo, Posting};
+use stoa_settlement::{Account, Amount, DecodeError, Posting, RawRecord, RawRecords};
 
 use super::{Activity, engine, json};
 use crate::Treasury;
@@ -41,6 +41,46 @@ impl Quantity {
             format!("{:0>1$}", self.amount.clone() + &"0".repeat(zeros), CARRIED_DIGITS + 1);
         let (whole, part) = digits.split_at(digits.len() - CARRIED_DIGITS);
         Some((whole.parse().ok()?, part.parse().ok()?))
+    }
+}
+
+/// What a settlement was for, by its peer and its idempotency key.
+struct Credited(Quantity);
+
+impl RawRecord for Credited {
+    type Name = (PeerId, String);
+    const KIND: &'static str = "engine settlement";
+
+    fn key((peer, key): &Self::Name) -> Digest {
+        Digest::of(&[format!("engine {peer} key {key}").as_bytes()])
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        json(&self.0)
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(serde_json::from_slice(&bytes)?))
+    }
+}
+
+/// The part of a unit that a peer has settled, and that is not yet booked.
+struct Carry(u128);
+
+impl RawRecord for Carry {
+    type Name = PeerId;
+    const KIND: &'static str = "engine carry";
+
+    fn key(peer: &Self::Name) -> Digest {
+        Digest::of(&[format!("engine {peer} carry").as_bytes()])
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.0.to_be_bytes().into()
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(u128::from_be_bytes(bytes[..].try_into()?)))
     }
 }
 
@@ -95,17 +135,14 @@ impl Treasury {
     /// The key is kept for ever, in the same write as the credit.
     async fn credit_settlement(&self, peer: PeerId, key: String, quantity: Quantity) -> Result<()> {
         let _turn = self.turn(&peer, Activity::Receiving).await;
-        let name = |what: &str| Digest::of(&[format!("engine {peer} {what}").as_bytes()]);
-        let seen = name(&format!("key {key}"));
-        let carry = name("carry");
-        if let Some(first) = self.ledger.memo(seen).await? {
-            return (first == json(&quantity)).then_some(()).ok_or_else(|| {
+        let name = (peer.clone(), key.clone());
+        if let Some(Credited(first)) = self.ledger.raw_records::<Credited>().get(&name).await? {
+            return (first == quantity).then_some(()).ok_or_else(|| {
                 ErrorKind::Refused.because("the key was used for another quantity")
             });
         }
-        let carried = self.ledger.memo(carry).await?;
         let carried =
-            carried.and_then(|bytes| bytes.try_into().ok()).map_or(0, u128::from_be_bytes);
+            self.ledger.raw_records::<Carry>().get(&peer).await?.map_or(0, |carry| carry.0);
         let one = 10_u128.pow(CARRIED_DIGITS as u32);
         let (whole, part) = quantity
             .split(self.scale_of(&peer))
@@ -113,11 +150,13 @@ impl Treasury {
             .ok_or_else(|| invalid("the quantity cannot be booked"))?;
         let amount = Amount::new(whole + u64::from(part + carried >= one));
         let rest = (part + carried) % one;
-        let posting = Posting::because(format!("engine settlement {key}"))
-            .force(Account::PaidIn(peer.clone()), Account::Peer(peer), amount)
-            .memo(Memo { key: seen, value: json(&quantity), keep_until: None })
-            .memo(Memo { key: carry, value: rest.to_be_bytes().into(), keep_until: None });
-        self.post(posting).await
+        let posting = Posting::because(format!("engine settlement {key}")).force(
+            Account::PaidIn(peer.clone()),
+            Account::Peer(peer.clone()),
+            amount,
+        );
+        let posting = RawRecords::put(posting, &name, &Credited(quantity), None);
+        self.post(RawRecords::put(posting, &peer, &Carry(rest), None)).await
     }
 }
 

@@ -93,15 +93,6 @@ pub struct Treasury {
     checks: Arc<Semaphore>,
 }
 
-async fn records<T: DeserializeOwned>(ledger: &dyn Ledger, topic: &'static str) -> Result<Vec<T>> {
-    ledger.journal().latest_json(topic, usize::MAX).await.map_err(Error::from).map(
-        |mut all: Vec<T>| {
-            all.reverse();
-            all
-        },
-    )
-}
-
 fn json(value: &impl Serialize) -> Vec<u8> {
     serde_json::to_vec(value).unwrap_or_default()
 }
@@ -117,18 +108,22 @@ impl Treasury {
         spending: &Arc<Spending>,
         peering: &Arc<Peering>,
     ) -> Result<Arc<Self>> {
-        let ledger = &*handles.ledger;
+        let ledger = &handles.ledger;
         let wallet = wallet_of(&handles.keys)?;
         let usable = handles.config.chains.iter().filter_map(|(name, chain)| {
             let network = Network::new(handles.web.net(), name, chain, &wallet);
             Some((name.clone(), network.inspect_err(|error| tracing::warn!("{error}")).ok()?))
         });
         let networks = usable.collect();
-        let channels = records::<Channel>(ledger, channels::TOPIC)
+        let channels = ledger
+            .records::<Channel>()
+            .all()
             .await?
             .into_iter()
             .map(|channel| (channel.id, channel));
-        let totals = records::<Totals>(ledger, totals::TOPIC)
+        let totals = ledger
+            .records::<Totals>()
+            .all()
             .await?
             .into_iter()
             .inspect(|totals| peering.set_frozen(totals.key, totals.is_flagged))
@@ -150,7 +145,7 @@ impl Treasury {
             networks,
             channels: Mutex::new(channels.collect()),
             totals: Mutex::new(totals.collect()),
-            orders: Mutex::new(records(ledger, engine::TOPIC).await?),
+            orders: Mutex::new(ledger.records().all().await?.into_iter().rev().collect()),
             introduced: Mutex::default(),
             turns: Mutex::default(),
             checks: Arc::new(Semaphore::new(MAX_CHECKS)),

@@ -7,14 +7,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, Signature};
 use stoa_runtime::{Error, Result, home};
-use stoa_settlement::{Account, Amount, Posting};
+use stoa_settlement::{Account, Amount, Posting, Record, Records};
 use tokio::time::timeout;
 
 use super::Activity;
 use crate::{Treasury, decimal};
 
-/// Peers whose settlements may be missing from the books.
-const TOPIC: &str = "stale";
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A payer's signed word on all that it has paid one payee.
@@ -42,8 +40,16 @@ pub struct CaughtUp {
     pub pending: Option<String>,
 }
 
+/// Whether a peer's settlements may be missing from the books.
+#[derive(Serialize, Deserialize)]
+struct Stale(bool);
+
+impl Record for Stale {
+    const KIND: &'static str = "stale";
+}
+
 fn marked(posting: Posting, peer: &PeerId, is_stale: bool) -> Posting {
-    posting.record_json(TOPIC, peer.to_string().as_bytes(), &is_stale, None)
+    Records::put(posting, peer.to_string().as_bytes(), &Stale(is_stale), None)
 }
 
 impl Treasury {
@@ -111,8 +117,8 @@ impl Treasury {
     /// Whether a debt in the books may have been settled since the backup.
     pub(crate) async fn may_be_settled(&self, peer: &PeerId) -> Result<bool> {
         let name = peer.to_string();
-        let is_stale = self.ledger.journal().record_json(TOPIC, name.as_bytes()).await;
-        if is_stale? != Some(true) {
+        let stale = self.ledger.records::<Stale>().get(name.as_bytes()).await?;
+        if !matches!(stale, Some(Stale(true))) {
             return Ok(false);
         }
         let Some(key) = peer.key() else { return Ok(true) };

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use stoa_channels::U256;
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
 use stoa_runtime::{ErrorKind, Result, invalid};
-use stoa_seams::Backoff;
-use stoa_settlement::{Account, Amount, Memo, Posting};
+use stoa_seams::{Backoff, Clock, Timestamp};
+use stoa_settlement::{Account, Amount, DecodeError, Posting, RawRecord, RawRecords};
 use tokio::time::sleep;
 
 use super::channels::{Channel, ChannelState};
@@ -47,6 +47,26 @@ pub struct Settled {
     pub balance: i128,
     /// Why it has not all reached the peer. A running agent keeps trying.
     pub pending: Option<String>,
+}
+
+/// When the debt to a peer was last nothing.
+struct OwedSince(Timestamp);
+
+impl RawRecord for OwedSince {
+    type Name = PeerId;
+    const KIND: &'static str = "debt age";
+
+    fn key(peer: &Self::Name) -> Digest {
+        Digest::of(&[b"owed since ", peer.to_string().as_bytes()])
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.0.seconds().to_be_bytes().into()
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(Timestamp::from_seconds(u64::from_be_bytes(bytes[..].try_into()?))))
+    }
 }
 
 impl Treasury {
@@ -331,14 +351,14 @@ impl Treasury {
         &self,
         peer: &PeerId,
         is_pending: bool,
-        owed_since: &mut Option<u64>,
+        owed_since: &mut Option<Timestamp>,
     ) -> Result<Option<String>> {
         let turn = self.turn(peer, Activity::Paying).await;
         let config = &self.config.settlement;
         let debt = self.debt_to(peer);
         let age = self.age_of_debt(peer, debt, owed_since).await?;
         let is_due = debt > config.threshold
-            || (!debt.is_zero() && config.max_age.seconds().is_some_and(|most| age >= most));
+            || (!debt.is_zero() && config.max_age.duration().is_some_and(|most| age >= most));
         let is_unsent = self.has_unsent_claim(peer)
             || (self.engine_for(peer).is_some() && (is_pending || self.owes_engine(peer)));
         if !is_due && !is_unsent {
@@ -355,33 +375,33 @@ impl Treasury {
         Ok(pending)
     }
 
-    /// Seconds since the debt was last nothing. It is on disk, or restarts would keep a debt young.
-    /// `since` is 0 while there is no debt.
+    /// The time since the debt was last nothing. It is on disk, or restarts would keep a debt young.
+    /// `since` is the earliest time while there is no debt.
     async fn age_of_debt(
         &self,
         peer: &PeerId,
         debt: Amount,
-        since: &mut Option<u64>,
-    ) -> Result<u64> {
-        let key = Digest::of(&[b"owed since ", peer.to_string().as_bytes()]);
-        let now = unix_now();
+        since: &mut Option<Timestamp>,
+    ) -> Result<Duration> {
+        let now = Clock::now();
         let old = match *since {
             Some(old) => old,
-            None => {
-                let memo = self.ledger.memo(key).await?;
-                memo.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes)
-            }
+            None => self
+                .ledger
+                .raw_records::<OwedSince>()
+                .get(peer)
+                .await?
+                .map_or(Timestamp::MIN, |stored| stored.0),
         };
-        let new = if debt.is_zero() { 0 } else { Some(old).filter(|old| *old > 0).unwrap_or(now) };
+        let new = match old {
+            _ if debt.is_zero() => Timestamp::MIN,
+            Timestamp::MIN => now,
+            old => old,
+        };
         if new != old {
-            self.post(Posting::default().memo(Memo {
-                key,
-                value: new.to_be_bytes().into(),
-                keep_until: None,
-            }))
-            .await?;
+            self.post(RawRecords::put(Posting::default(), peer, &OwedSince(new), None)).await?;
         }
         *since = Some(new);
-        Ok(now.saturating_sub(new))
+        Ok(now.since(new))
     }
 }

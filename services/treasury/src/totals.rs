@@ -10,14 +10,13 @@ use stoa_connector::{Link, Reject};
 use stoa_identity::{PeerId, PublicKey, Signature};
 use stoa_peering::Peering;
 use stoa_runtime::{Error, Result, invalid};
-use stoa_settlement::{Account, Amount, Balance, Posting};
+use stoa_settlement::{Account, Amount, Balance, Posting, Record, Records};
 
 use super::recovery::{Admission, statement};
 use super::{Activity, Treasury, json, refusal};
 use crate::decimal;
 
 pub(crate) const PROTOCOL: &str = "stoa.totals.v1";
-pub(crate) const TOPIC: &str = "totals";
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Far past any real total, and far short of overflow.
 const MAX_TOTAL: i128 = 1 << 100;
@@ -35,6 +34,10 @@ pub(crate) struct Totals {
     denied: i128,
     /// It went back on a total that it had confirmed.
     pub(crate) is_flagged: bool,
+}
+
+impl Record for Totals {
+    const KIND: &'static str = "totals";
 }
 
 #[derive(Serialize, Deserialize)]
@@ -221,7 +224,7 @@ impl Treasury {
     }
 
     async fn save_totals(&self, posting: Posting, totals: Totals) -> Result<()> {
-        self.post(posting.record(TOPIC, totals.key.as_bytes(), json(&totals))).await?;
+        self.post(Records::put(posting, totals.key.as_bytes(), &totals, None)).await?;
         self.totals.lock().insert(totals.key, totals);
         self.peering.set_frozen(totals.key, totals.is_flagged);
         Ok(())

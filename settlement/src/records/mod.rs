@@ -9,9 +9,9 @@ use std::sync::Arc;
 use stoa_seams::Timestamp;
 
 pub use self::declaration::{DecodeError, Index, Record};
-pub(crate) use self::declaration::{check_version, damaged, record_key};
+use self::declaration::{damaged, record_key};
 use self::declaration::{declaration_hash, decode, index_entries};
-pub use self::raw::{RawRecord, RawRecords};
+pub use self::raw::{Mark, RawRecord, RawRecords};
 use crate::record_table::{self, IndexRange, RecordChange, RecordRow};
 use crate::{Ledger, LedgerError, Posting};
 
@@ -59,6 +59,18 @@ pub struct Records<T> {
 impl<T> Clone for Records<T> {
     fn clone(&self) -> Self {
         Self { ledger: self.ledger.clone(), kind: PhantomData }
+    }
+}
+
+impl dyn Ledger {
+    /// The records of one kind.
+    pub fn records<T: Record>(self: &Arc<Self>) -> Records<T> {
+        Records::new(self.clone())
+    }
+
+    /// The raw records of one kind.
+    pub fn raw_records<T: RawRecord>(self: &Arc<Self>) -> RawRecords<T> {
+        RawRecords::new(self.clone())
     }
 }
 

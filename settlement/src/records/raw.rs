@@ -6,7 +6,8 @@ use std::sync::Arc;
 use stoa_identity::Digest;
 use stoa_seams::Timestamp;
 
-use super::{DecodeError, check_version, damaged};
+use super::DecodeError;
+use super::declaration::{check_version, damaged};
 use crate::record_table::{self, RecordChange, RecordRow};
 use crate::{Ledger, LedgerError, Posting};
 
@@ -27,6 +28,28 @@ pub trait RawRecord: Sized {
 
     /// Reads a record of this version or an earlier one.
     fn decode(version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError>;
+}
+
+/// Says only that something with this hash has happened, such as a request that must not be
+/// served twice.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Mark;
+
+impl RawRecord for Mark {
+    type Name = Digest;
+    const KIND: &'static str = "mark";
+
+    fn key(name: &Digest) -> Digest {
+        *name
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    fn decode(_version: u32, _bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self)
+    }
 }
 
 /// The raw records of one kind. Cheap to clone.

@@ -14,14 +14,13 @@ use stoa_market::{
     Arrival, Catalog, Descriptor, Embedding, Flag, Found, Listing, MAX_RESULTS, Search,
 };
 use stoa_seams::{Clock, TimestampMs};
-use stoa_settlement::{Amount, LedgerError};
+use stoa_settlement::{Amount, LedgerError, Record, Records};
 
 use super::state::{State, Step};
 use super::{Admitted, Source, name_of};
 use crate::broker::Broker;
 use crate::envelopes::internal;
 
-const TOPIC: &str = "ainp-advert";
 const MAX_CAPABILITIES: usize = 100;
 const MAX_LIFE: Duration = Duration::from_hours(7 * 24);
 const MAX_MATCHES: usize = 10;
@@ -38,12 +37,16 @@ pub(super) struct Advert {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Kept {
+struct StoredAdvert {
     did: Did,
     account: PublicKey,
     expires_at: TimestampMs,
     descriptors: Vec<Value>,
     is_misleading: bool,
+}
+
+impl Record for StoredAdvert {
+    const KIND: &'static str = "ainp-advert";
 }
 
 /// The specification's descriptor, with what it speaks of and gives no field: a price and a latency.
@@ -80,7 +83,7 @@ pub(super) struct Candidate {
 
 /// Its place in the registry, apart from anything that the same agent has published as events.
 fn shelf_of(did: &Did) -> PublicKey {
-    PublicKey::from_bytes(*name_of(&[TOPIC, did.as_str()]).as_bytes())
+    PublicKey::from_bytes(*name_of(&[StoredAdvert::KIND, did.as_str()]).as_bytes())
 }
 
 impl Broker {
@@ -143,7 +146,7 @@ impl Broker {
             .map(|(number, one)| self.descriptor_of(&did, number, one, &issuers))
             .collect::<Result<_, _>>()?;
         let expires_at = envelope.expires_at().min(Clock::now_ms() + MAX_LIFE);
-        let kept = Kept {
+        let kept = StoredAdvert {
             did,
             account,
             expires_at,
@@ -162,18 +165,18 @@ impl Broker {
         }
         step.reply = self.done(envelope, json!({ "advertised": capabilities.len(), "expires_at": expires_at, "credentials": issuers }))?;
         step.write(|posting| {
-            posting.record_json(
-                TOPIC,
+            Records::put(
+                posting,
                 kept.did.as_str().as_bytes(),
                 &kept,
-                Some(expires_at.whole_seconds().seconds()),
+                Some(expires_at.whole_seconds()),
             )
         });
         step.then(move |state, broker| broker.list_advert(state, &kept, Some(source)));
         Ok(step)
     }
 
-    fn list_advert(&self, state: &mut State, kept: &Kept, source: Option<Source>) {
+    fn list_advert(&self, state: &mut State, kept: &StoredAdvert, source: Option<Source>) {
         let mut catalog = Catalog::default();
         let now = Clock::now().seconds();
         // The order of arrival only tells apart the listings of DIDs that share an account.
@@ -192,7 +195,7 @@ impl Broker {
     }
 
     pub(super) async fn recall_adverts(&self, state: &mut State) -> Result<(), LedgerError> {
-        let all: Vec<Kept> = self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        let all: Vec<StoredAdvert> = self.ledger.records::<StoredAdvert>().all().await?;
         all.iter().for_each(|kept| self.list_advert(state, kept, None));
         Ok(())
     }
@@ -348,6 +351,6 @@ impl Broker {
     }
 }
 
-fn size_of(kept: &Kept) -> usize {
+fn size_of(kept: &StoredAdvert) -> usize {
     kept.descriptors.iter().map(|json| json.to_string().len()).sum()
 }

@@ -154,10 +154,7 @@ impl Broker {
                         .await;
                 continue;
             };
-            let body = self.ledger.memo(letter.name).await?;
-            let Some(envelope) =
-                body.and_then(|body| self.envelopes.opened_at_rest(str::from_utf8(&body).ok()?))
-            else {
+            let Some(envelope) = self.envelope_of(letter.name).await? else {
                 self.give_up(&mut step, letter).await?;
                 self.commit(step).await?;
                 continue;

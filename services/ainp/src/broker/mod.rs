@@ -24,7 +24,7 @@ use stoa_peering::Peering;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Identity, Mode, Result};
 use stoa_seams::{Clock, Tasks};
-use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Memo, Service};
+use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Mark, RawRecords, Service};
 use stoa_trade::{Market, Offers};
 use stoa_treasury::Treasury;
 
@@ -203,7 +203,7 @@ impl Broker {
     }
 
     async fn refuse_if_seen(&self, envelope: &Envelope) -> Result<(), Fault> {
-        let seen = self.ledger.memo(envelope.name()).await?;
+        let seen = self.ledger.raw_records::<Mark>().get(&envelope.name()).await?;
         seen.map_or(Ok(()), |_| {
             Err(ErrorCode::DuplicateIntent.because("a message with this id was already taken"))
         })
@@ -223,13 +223,8 @@ impl Broker {
             }
         };
         self.refuse_if_seen(envelope).await?;
-        step.write(|posting| {
-            posting.memo(Memo {
-                key: envelope.name(),
-                value: vec![1],
-                keep_until: Some(envelope.stale_at().whole_seconds().seconds() + 1),
-            })
-        });
+        let keep_until = envelope.stale_at().whole_seconds() + Duration::from_secs(1);
+        step.write(|posting| RawRecords::put(posting, &envelope.name(), &Mark, Some(keep_until)));
         if source == Source::Here {
             step.fee = Amount::ZERO;
         }

@@ -74,9 +74,7 @@ impl Packets {
                     .letters_for(did)
                     .iter()
                     .any(|letter| letter.name == name && letter.attempts > 0);
-                let body = broker.ledger.memo(name).await?.filter(|_| is_theirs);
-                let envelope = body
-                    .and_then(|body| broker.envelopes.opened_at_rest(str::from_utf8(&body).ok()?));
+                let envelope = broker.envelope_of(name).await?.filter(|_| is_theirs);
                 Ok(
                     json!({ "piece": piece(&envelope.ok_or_else(|| ErrorCode::Timeout.because("that letter is gone"))?, from) }),
                 )

@@ -11,7 +11,9 @@ use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault};
 use stoa_market::negotiation::Proposal;
 use stoa_seams::{Clock, TimestampMs};
-use stoa_settlement::{Account, Amount, LedgerError, Memo, Posting};
+use stoa_settlement::{
+    Account, Amount, DecodeError, LedgerError, Posting, RawRecord, RawRecords, Record, Records,
+};
 use stoa_treasury::EscrowHolder;
 use tokio::sync::OwnedMutexGuard;
 
@@ -19,9 +21,6 @@ use super::adverts::Advert;
 use super::talks::Talk;
 use crate::broker::Broker;
 
-const LETTERS: &str = "ainp-letter";
-const DEALS: &str = "ainp-deal";
-const BINDINGS: &str = "ainp-binding";
 const MAX_FREE_BINDINGS: usize = 100_000;
 const MAX_LETTERS_EACH: usize = 1000;
 const MAX_LETTERS: usize = 100_000;
@@ -63,6 +62,10 @@ pub(super) struct Letter {
     pub(super) carried: Option<(u64, TimestampMs)>,
 }
 
+impl Record for Letter {
+    const KIND: &'static str = "ainp-letter";
+}
+
 /// Terms that two have agreed on, until an intent uses them.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Deal {
@@ -74,6 +77,38 @@ pub(super) struct Deal {
     pub(super) proposal: Proposal,
     pub(super) escrowed: Amount,
     pub(super) expires_at: TimestampMs,
+}
+
+impl Record for Deal {
+    const KIND: &'static str = "ainp-deal";
+}
+
+/// The Nostr key that a DID has shown.
+#[derive(Serialize, Deserialize)]
+struct KeyBinding(Did, PublicKey);
+
+impl Record for KeyBinding {
+    const KIND: &'static str = "ainp-binding";
+}
+
+/// A letter's envelope, encrypted, by the letter's name.
+struct Body(String);
+
+impl RawRecord for Body {
+    type Name = Digest;
+    const KIND: &'static str = "letter body";
+
+    fn key(name: &Self::Name) -> Digest {
+        *name
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.0.clone().into()
+    }
+
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self(String::from_utf8(bytes)?))
+    }
 }
 
 #[derive(Default)]
@@ -199,7 +234,7 @@ impl Step {
     }
 
     pub(super) fn update(&mut self, letter: Letter) {
-        self.write(|posting| posting.record_json(LETTERS, letter.name.as_bytes(), &letter, None));
+        self.write(|posting| Records::put(posting, letter.name.as_bytes(), &letter, None));
         self.then(|state, broker| {
             broker.presence.wake(&letter.to);
             state.put(letter);
@@ -212,31 +247,25 @@ impl Step {
         letter: Letter,
         envelope: &Envelope,
     ) -> Result<(), Fault> {
-        let body = Memo {
-            key: letter.name,
-            value: broker.envelopes.sealed_at_rest(envelope)?.into(),
-            keep_until: None,
-        };
-        self.write(|posting| posting.memo(body));
+        let body = Body(broker.envelopes.sealed_at_rest(envelope)?);
+        self.write(|posting| RawRecords::put(posting, &letter.name, &body, None));
         self.update(letter);
         Ok(())
     }
 
     pub(super) fn discard(&mut self, letter: Letter) {
-        let body = Memo { key: letter.name, value: Vec::new(), keep_until: Some(0) };
-        self.write(|posting| {
-            posting.record(LETTERS, letter.name.as_bytes(), Vec::new()).memo(body)
-        });
+        self.write(|posting| Records::<Letter>::erase(posting, letter.name.as_bytes()));
+        self.write(|posting| RawRecords::<Body>::erase(posting, &letter.name));
         self.then(move |state, _| state.remove(&letter));
     }
 
     pub(super) fn put_deal(&mut self, deal: Deal) {
-        self.write(|posting| posting.record_json(DEALS, deal.name.as_bytes(), &deal, None));
+        self.write(|posting| Records::put(posting, deal.name.as_bytes(), &deal, None));
         self.then(|state, _| _ = state.deals.insert(deal.name, deal));
     }
 
     pub(super) fn drop_deal(&mut self, name: Digest) {
-        self.write(|posting| posting.record(DEALS, name.as_bytes(), Vec::new()));
+        self.write(|posting| Records::<Deal>::erase(posting, name.as_bytes()));
         self.then(move |state, _| _ = state.deals.remove(&name));
     }
 
@@ -253,7 +282,7 @@ impl Step {
         if broker.bindings.lock().get(did) != Some(&key) {
             let did = did.clone();
             self.write(|posting| {
-                posting.record_json(BINDINGS, did.as_str().as_bytes(), &(&did, key), None)
+                Records::put(posting, did.as_str().as_bytes(), &KeyBinding(did.clone(), key), None)
             });
             self.then(move |_, broker| _ = broker.bindings.lock().insert(did, key));
         }
@@ -304,6 +333,12 @@ impl Broker {
         }
     }
 
+    /// `None` if it is gone, or cannot be read.
+    pub(super) async fn envelope_of(&self, letter: Digest) -> Result<Option<Envelope>, Fault> {
+        let body = self.ledger.raw_records::<Body>().get(&letter).await?;
+        Ok(body.and_then(|Body(sealed)| self.envelopes.opened_at_rest(&sealed)))
+    }
+
     /// Moves what a DID was paid before its key was known to that key.
     pub(super) async fn adopt_credit(
         self: &Arc<Self>,
@@ -324,19 +359,14 @@ impl Broker {
     }
 
     pub(super) async fn recall_broker(&self) -> Result<(), LedgerError> {
-        let journal = self.ledger.journal();
-        let bindings: Vec<(Did, PublicKey)> = journal.latest_json(BINDINGS, usize::MAX).await?;
-        self.bindings.lock().extend(bindings);
+        let bindings = self.ledger.records::<KeyBinding>().all().await?;
+        self.bindings.lock().extend(bindings.into_iter().map(|KeyBinding(did, key)| (did, key)));
         let mut state = self.state.lock().await;
-        let mut letters = journal.latest_json::<Letter>(LETTERS, usize::MAX).await?;
+        let mut letters = self.ledger.records::<Letter>().all().await?;
         letters.sort_by_key(|letter| letter.queued_at);
         letters.into_iter().for_each(|letter| state.put(letter));
         state.deals.extend(
-            journal
-                .latest_json::<Deal>(DEALS, usize::MAX)
-                .await?
-                .into_iter()
-                .map(|deal| (deal.name, deal)),
+            self.ledger.records::<Deal>().all().await?.into_iter().map(|deal| (deal.name, deal)),
         );
         self.recall_adverts(&mut state).await
     }

@@ -16,7 +16,7 @@ use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::records::Record;
+use super::records::IntentRecord;
 use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, NegotiatedHire};
 use crate::envelopes::{CANCEL, refusal};
 use crate::party::Intents;
@@ -178,7 +178,7 @@ impl Intents {
         let sent = self
             .post(&client.within(terms.budget.saturating_add(MOST_IN_FEES.into())), envelope)
             .await;
-        let note = |record: &mut Record| match &sent {
+        let note = |record: &mut IntentRecord| match &sent {
             Ok((reply, paid)) => {
                 record.status.amount = if paid.is_zero() { intent.bid } else { *paid };
                 if record.is_open()
@@ -195,7 +195,7 @@ impl Intents {
             }
         };
         let record = self
-            .change_record(&Record::name_of_sent(&record.status.id), note)
+            .change_record(&IntentRecord::name_of_sent(&record.status.id), note)
             .await?
             .unwrap_or(record);
         sent.map(|_| self.status_of_intent(record))
@@ -241,13 +241,13 @@ impl Intents {
             ..Intent::service(&offer.capability(), input)
         };
         let sent = self.send_intent(&client.after_spending(deal.paid), intent).await?;
-        let name = Record::name_of_sent(&sent.id);
+        let name = IntentRecord::name_of_sent(&sent.id);
         let amount = sent.amount.saturating_add(deal.paid);
         self.change_record(&name, |record| record.status.amount = amount).await?;
         self.await_intent(&sent.id).await
     }
 
-    pub(super) fn expect_answer(self: &Arc<Self>, client: &Client, record: &Record) {
+    pub(super) fn expect_answer(self: &Arc<Self>, client: &Client, record: &IntentRecord) {
         self.expect_mail(client, &record.status.id, record.expires_at + ANSWER_LIFE);
     }
 
@@ -259,7 +259,7 @@ impl Intents {
         let is_success = answer.kind == MessageType::Result && answer.field("status") == "success";
         let is_brokers = self.broker_did(client).await? == answer.from;
         let mut is_news = false;
-        let note = |record: &mut Record| {
+        let note = |record: &mut IntentRecord| {
             let status = &mut record.status;
             // Only its recipient can say that an intent succeeded, though one that was named by
             // meaning or by a web DID may sign under another name.
@@ -297,7 +297,7 @@ impl Intents {
             }
         };
         if let Some(record) =
-            self.change_record(&Record::name_of_sent(id), note).await?.filter(|_| is_news)
+            self.change_record(&IntentRecord::name_of_sent(id), note).await?.filter(|_| is_news)
         {
             self.learn_from_intent(&record);
             self.expect_no_more(client, id);
@@ -305,7 +305,7 @@ impl Intents {
         Ok(())
     }
 
-    pub(super) fn learn_from_intent(&self, record: &Record) {
+    pub(super) fn learn_from_intent(&self, record: &IntentRecord) {
         if let Some(observation) = record.observation {
             self.buyer.observe(record.broker.key, observation);
         }
@@ -315,7 +315,7 @@ impl Intents {
     pub async fn await_intent(&self, id: &str) -> Result<IntentStatus> {
         let mut changes = self.changed.subscribe();
         loop {
-            let record = self.record(&Record::name_of_sent(id)).await?;
+            let record = self.record(&IntentRecord::name_of_sent(id)).await?;
             let status = self.status_of_intent(
                 record.ok_or_else(|| invalid(format_args!("no intent {id:.40} is kept here")))?,
             );
@@ -337,7 +337,9 @@ impl Intents {
             .await?;
         self.expect_no_more(&broker, id);
         let cancelled = self
-            .change_record(&Record::name_of_sent(id), |record| record.fail("it was cancelled"))
+            .change_record(&IntentRecord::name_of_sent(id), |record| {
+                record.fail("it was cancelled")
+            })
             .await?;
         Ok(self.status_of_intent(cancelled.unwrap_or(record)))
     }

@@ -208,11 +208,13 @@ impl Intents {
 
     /// Goes on with the intents that were open, and begins to take mail and to advertise.
     pub async fn start(self: &Arc<Self>) -> Result<()> {
-        for record in self.recent_records().await?.into_iter().rev() {
-            let broker = self.buyer.client_at(&record.broker);
+        for record in self.observed_records().await? {
             self.learn_from_intent(&record);
+        }
+        for record in self.open_records().await? {
+            let broker = self.buyer.client_at(&record.broker);
             match (record.status.side, record.status.state) {
-                _ if !record.is_open() || self.mode == Mode::Offline => {}
+                _ if self.mode == Mode::Offline => {}
                 (Side::Bought, _) => self.expect_answer(&broker, &record),
                 (_, IntentState::Working) if self.mode == Mode::Serving => {
                     self.tasks.spawn("work on", self.clone().work_on(broker, record));

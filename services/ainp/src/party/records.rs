@@ -11,15 +11,19 @@ use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, IntentTerms, kind_of_intent};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_seams::{Clock, Timestamp, TimestampMs};
-use stoa_settlement::{Amount, Posting};
+use stoa_settlement::{Amount, Index, Posting, Record, Records};
 
 use crate::envelopes::refusal;
 use crate::party::Intents;
 
-const TOPIC: &str = "ainp-intent";
 const MEMORY: Duration = Duration::from_hours(30 * 24);
 const LISTED: usize = 200;
+/// How many of the latest intents count towards trust after a restart.
 const RECALLED: usize = 20_000;
+const SENT: &str = "sent";
+/// Received, and waiting for the operator.
+const WAITING: &str = "waiting";
+const RECEIVED: &str = "received";
 
 /// How far an intent has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,7 +69,7 @@ pub struct IntentStatus {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct IntentRecord {
     name: String,
     pub(super) status: IntentStatus,
     pub(super) broker: Contact,
@@ -80,7 +84,31 @@ pub(super) struct Record {
     pub(super) observation: Option<Observation>,
 }
 
-impl Record {
+const BY_ID: Index<IntentRecord> =
+    Index::new("id", |record| Some(side_and_id(record.status.side, &record.status.id)));
+const OPEN: Index<IntentRecord> = Index::new("open", |record| record.is_open().then(String::new));
+const OBSERVED: Index<IntentRecord> =
+    Index::new("observed", |record| record.observation.map(|_| String::new()));
+const BY_TRAY: Index<IntentRecord> = Index::new("tray", |record| Some(record.tray().into()));
+
+impl Record for IntentRecord {
+    const KIND: &'static str = "ainp-intent";
+    const INDEXES: &'static [Index<Self>] = &[BY_ID, OPEN, OBSERVED, BY_TRAY];
+}
+
+fn side_and_id(side: Side, id: &str) -> String {
+    format!("{} {id}", if side == Side::Bought { SENT } else { RECEIVED })
+}
+
+impl IntentRecord {
+    fn tray(&self) -> &'static str {
+        match self.status.state {
+            _ if self.status.side == Side::Bought => SENT,
+            IntentState::Waiting => WAITING,
+            _ => RECEIVED,
+        }
+    }
+
     pub(super) fn name_of_sent(id: &str) -> String {
         format!("sent {id}")
     }
@@ -106,10 +134,10 @@ impl Intents {
         terms: &IntentTerms,
         side: Side,
         broker: Contact,
-    ) -> Result<Record> {
+    ) -> Result<IntentRecord> {
         let (name, other) = match side {
-            Side::Bought => (Record::name_of_sent(&intent.id), intent.to.as_ref()),
-            _ => (Record::name_of_received(intent), Some(&intent.from)),
+            Side::Bought => (IntentRecord::name_of_sent(&intent.id), intent.to.as_ref()),
+            _ => (IntentRecord::name_of_received(intent), Some(&intent.from)),
         };
         let status = IntentStatus {
             id: intent.id.clone(),
@@ -129,7 +157,7 @@ impl Intents {
         let soonest = Clock::now() + Duration::from_secs(2);
         let erase_at = terms.erase_at.map_or(Timestamp::MAX, |at| at.whole_seconds().max(soonest));
         let keep_until = erase_at.min(expires_at.whole_seconds() + MEMORY);
-        Ok(Record {
+        Ok(IntentRecord {
             name,
             status,
             broker,
@@ -143,16 +171,16 @@ impl Intents {
         })
     }
 
-    pub(super) async fn record(&self, name: &str) -> Result<Option<Record>> {
-        self.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
+    pub(super) async fn record(&self, name: &str) -> Result<Option<IntentRecord>> {
+        self.ledger.records::<IntentRecord>().get(name.as_bytes()).await.map_err(Error::from)
     }
 
-    pub(super) async fn save_record(&self, record: &Record) -> Result<()> {
-        let posting = Posting::default().record_json(
-            TOPIC,
+    pub(super) async fn save_record(&self, record: &IntentRecord) -> Result<()> {
+        let posting = Records::put(
+            Posting::default(),
             record.name.as_bytes(),
             record,
-            Some(record.keep_until.seconds()),
+            Some(record.keep_until),
         );
         self.ledger.post(posting).await?;
         self.changed.send_replace(());
@@ -163,22 +191,28 @@ impl Intents {
     pub(super) async fn change_record(
         &self,
         name: &str,
-        change: impl FnOnce(&mut Record),
-    ) -> Result<Option<Record>> {
+        change: impl FnOnce(&mut IntentRecord),
+    ) -> Result<Option<IntentRecord>> {
         let _turn = self.turn.lock().await;
         let Some(mut record) = self.record(name).await? else { return Ok(None) };
         change(&mut record);
         self.save_record(&record).await.map(|()| Some(record))
     }
 
-    pub(super) async fn recent_records(&self) -> Result<Vec<Record>> {
-        self.ledger.journal().latest_json(TOPIC, RECALLED).await.map_err(Error::from)
+    /// Oldest first.
+    pub(super) async fn open_records(&self) -> Result<Vec<IntentRecord>> {
+        Ok(self.ledger.records().all_in(OPEN).await?.into_iter().rev().collect())
+    }
+
+    /// Those that say something of a seller, oldest first.
+    pub(super) async fn observed_records(&self) -> Result<Vec<IntentRecord>> {
+        Ok(self.ledger.records().find(OBSERVED, "", RECALLED).await?.into_iter().rev().collect())
     }
 
     /// By the start of its id.
-    pub(super) async fn record_by_id(&self, id: &str, side: Side) -> Result<Record> {
-        let mut all = self.recent_records().await?;
-        all.retain(|record| record.status.side == side && record.status.id.starts_with(id));
+    pub(super) async fn record_by_id(&self, id: &str, side: Side) -> Result<IntentRecord> {
+        let start = side_and_id(side, id);
+        let mut all = self.ledger.records().find_by_prefix(BY_ID, &start, RECALLED).await?;
         let count = all.len();
         all.pop().filter(|_| count == 1).ok_or_else(|| {
             invalid(format_args!("{count} such intents have an id that begins with {id:.40}"))
@@ -186,7 +220,7 @@ impl Intents {
         })
     }
 
-    pub(super) fn status_of_intent(&self, mut record: Record) -> IntentStatus {
+    pub(super) fn status_of_intent(&self, mut record: IntentRecord) -> IntentStatus {
         // Word of its end may be on its way still, and no longer than that is waited for.
         let grace = if record.status.side == Side::Bought {
             Duration::from_secs(5)
@@ -212,20 +246,13 @@ impl Intents {
 
     /// The last 200 intents that it received, and the last 200 that it sent, newest first.
     pub async fn intents(&self) -> Result<Vec<IntentStatus>> {
-        let (mut sent, mut received): (Vec<_>, Vec<_>) = self
-            .recent_records()
-            .await?
-            .into_iter()
-            .partition(|record| record.status.side == Side::Bought);
+        let records = self.ledger.records::<IntentRecord>();
+        let sent = records.find(BY_TRAY, SENT, LISTED).await?;
         // What waits for the operator is never crowded out by what a handler has done.
-        received.sort_by_key(|record| record.status.state != IntentState::Waiting);
-        sent.truncate(LISTED);
-        let mut all: Vec<_> = received
-            .into_iter()
-            .take(LISTED)
-            .chain(sent)
-            .map(|record| self.status_of_intent(record))
-            .collect();
+        let mut received = records.find(BY_TRAY, WAITING, LISTED).await?;
+        received.extend(records.find(BY_TRAY, RECEIVED, LISTED - received.len()).await?);
+        let mut all: Vec<_> =
+            received.into_iter().chain(sent).map(|record| self.status_of_intent(record)).collect();
         all.sort_by_key(|status| std::cmp::Reverse(status.time));
         Ok(all)
     }

@@ -6,20 +6,21 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_client::{Client, Side};
+use stoa_connector::Reject;
 use stoa_identity::Draft;
 use stoa_market::Embedding;
 use stoa_market::ainp::{
     Envelope, ErrorCode, Fault, IntentTerms, MessageType, credits, intent_uri, kind_of_intent,
 };
 use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
-use stoa_runtime::{ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
 use stoa_trade::OpenOffer;
 use tokio::time::{sleep, timeout};
 
 use super::post::ADVERT;
-use super::records::Record;
+use super::records::IntentRecord;
 use super::{IntentState, IntentStatus};
 use crate::broker::Delivery;
 use crate::envelopes::{Envelopes, refusal};
@@ -30,6 +31,14 @@ const ADVERT_LIFE_MS: u64 = 86_400_000;
 const MOST_FOR_A_ROUND: u64 = 100;
 const MAX_SALES: usize = 10_000;
 const RETRY: Duration = Duration::from_millis(500);
+
+/// What a broker refused with: this agent's own, or another's in a packet.
+fn fault_of(error: &Error) -> Option<ErrorCode> {
+    match error.cause::<Fault>() {
+        Some(fault) => Some(fault.error_code),
+        None => ErrorCode::of_refusal(&error.cause::<Reject>()?.message),
+    }
+}
 
 fn takes(open: &OpenOffer, intent: &Envelope) -> bool {
     let is_it = |name: &String| {
@@ -63,7 +72,7 @@ impl Intents {
     /// Through the queue that all of its work shares. Gives the result and its cost.
     async fn run_intent(
         &self,
-        record: &Record,
+        record: &IntentRecord,
         intent: &Envelope,
     ) -> Result<(Value, Amount), Fault> {
         let name = record.capability.as_deref().unwrap_or_default();
@@ -179,9 +188,9 @@ impl Intents {
         intent: &Envelope,
         end: &Envelope,
         refused: Option<String>,
-    ) -> Result<Option<Record>> {
+    ) -> Result<Option<IntentRecord>> {
         let sealed = self.envelopes.sealed_at_rest(end).map_err(refusal)?;
-        let close = |record: &mut Record| {
+        let close = |record: &mut IntentRecord| {
             let is_handled = record.status.state == IntentState::Working;
             record.intent = record.intent.take().filter(|_| !is_handled);
             record.answer = (!is_handled).then_some(sealed);
@@ -190,7 +199,7 @@ impl Intents {
                 None => record.status.state = IntentState::Done,
             }
         };
-        self.change_record(&Record::name_of_received(intent), close).await
+        self.change_record(&IntentRecord::name_of_received(intent), close).await
     }
 
     /// Puts this agent's offers in the other's index for a day, and takes the intents that come by it.
@@ -224,7 +233,7 @@ impl Intents {
         let is_ours = intent.to.as_ref().is_none_or(|to| self.dids.is_own_did(to))
             && delivery.expires_at > Clock::now_ms();
         let Some(terms) = IntentTerms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
-        if self.record(&Record::name_of_received(&intent)).await?.is_some() {
+        if self.record(&IntentRecord::name_of_received(&intent)).await?.is_some() {
             return Ok(());
         }
         let mut record = self.new_record(&intent, &terms, Side::Sold, client.contact())?;
@@ -251,7 +260,11 @@ impl Intents {
     }
 
     /// The answer is on disk before it is sent, so a restart sends it again and does not work again.
-    pub(super) async fn work_on(self: Arc<Self>, client: Client, record: Record) -> Result<()> {
+    pub(super) async fn work_on(
+        self: Arc<Self>,
+        client: Client,
+        record: IntentRecord,
+    ) -> Result<()> {
         let open = |sealed: &Option<String>| {
             sealed.as_deref().and_then(|sealed| self.envelopes.opened_at_rest(sealed))
         };
@@ -270,7 +283,7 @@ impl Intents {
                 };
                 let end = self.end_of(&intent, outcome).map_err(refusal)?;
                 let sealed = self.envelopes.sealed_at_rest(&end).map_err(refusal)?;
-                self.change_record(&Record::name_of_received(&intent), |record| {
+                self.change_record(&IntentRecord::name_of_received(&intent), |record| {
                     record.answer = Some(sealed)
                 })
                 .await
@@ -279,14 +292,15 @@ impl Intents {
         };
         let refused = loop {
             match self.post(&client.clone().max(0), end.clone()).await {
-                Err(error) if error.to_string().contains("DUPLICATE_INTENT") => break None,
+                Err(error) if fault_of(&error) == Some(ErrorCode::DuplicateIntent) => break None,
                 Err(error)
                     if Clock::now_ms() < record.expires_at
                         && (error.is_outage()
                             || error.kind() == ErrorKind::Network
-                            || ["INTERNAL_ERROR", "RATE_LIMIT_EXCEEDED"]
-                                .iter()
-                                .any(|code| error.to_string().contains(code))) =>
+                            || matches!(
+                                fault_of(&error),
+                                Some(ErrorCode::InternalError | ErrorCode::RateLimitExceeded)
+                            )) =>
                 {
                     sleep(RETRY).await
                 }

@@ -3,6 +3,8 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_client::{Client, garbled};
+use stoa_connector::Reject;
+use stoa_handlers::wire::RefusalKind;
 use stoa_identity::{Event, kind};
 use stoa_market::{Bridge, Candidate, Interface, NEGOTIATE, Need, Protocol, Schema, hash_of};
 use stoa_relay::Filter;
@@ -49,15 +51,21 @@ impl Agreements {
         let mut output = talks.run(&deal.agreement.terms()?, input).await;
         // Word of a changed schema may not have come here yet.
         if !deal.negotiated
-            && output
-                .as_ref()
-                .is_err_and(|error| error.to_string().contains("does not fit the schema"))
+            && output.as_ref().is_err_and(is_refusal_of_input)
+            && talks.has_changed(&deal.agreement.terms()?).await
         {
             deal = talks.agreed(true).await?;
             output = talks.run(&deal.agreement.terms()?, input).await;
         }
         Ok(Deal { output: output?, paid: talks.paid, ..deal })
     }
+}
+
+/// Nothing was paid for such a job.
+fn is_refusal_of_input(error: &Error) -> bool {
+    error
+        .cause::<Reject>()
+        .is_some_and(|reject| RefusalKind::of(&reject.message) == Some(RefusalKind::Invalid))
 }
 
 fn misfit(cause: impl std::fmt::Display) -> Error {
@@ -92,6 +100,14 @@ impl<'a> Talks<'a> {
         let agreement = self.negotiate().await?;
         agreements.keep_agreement(name, &agreement).await?;
         Ok(Deal { agreement, negotiated: true, output: Value::Null, paid: self.paid })
+    }
+
+    /// Asks the provider itself whether its schemas are still those of the protocol.
+    async fn has_changed(&self, terms: &Protocol) -> bool {
+        let offer = self.agreements.market.ask_offer(&self.client, &terms.capability).await;
+        offer.is_ok_and(|offer| {
+            offer.is_none_or(|found| Interface::of(&found.metadata) != terms.providers)
+        })
     }
 
     async fn propose(&self, proposal: Proposal) -> Result<(Verdict, Event)> {

@@ -15,11 +15,10 @@ use stoa_identity::{Digest, Draft, Event, Keys, kind};
 use stoa_market::{Candidate, Interface, Need, Protocol, hash_of};
 use stoa_runtime::{Config, Error, Handles, Identity, Result, invalid};
 use stoa_seams::Net;
-use stoa_settlement::{Amount, Ledger, Posting};
+use stoa_settlement::{Amount, Ledger, Posting, Record, Records};
 
 use crate::market::Market;
 
-const TOPIC: &str = "agreement";
 const LISTED: usize = 1000;
 
 /// A buyer's turn.
@@ -60,6 +59,11 @@ pub struct Agreement {
     pub protocol: Value,
     /// The provider's answer that names the hash.
     pub acceptance: Event,
+}
+
+#[doc(hidden)]
+impl Record for Agreement {
+    const KIND: &'static str = "agreement";
 }
 
 /// A need to settle on with an agent, and any job to have done by the result.
@@ -140,16 +144,16 @@ impl Agreements {
 
     /// The last 1,000 agreements that it made as a buyer.
     pub async fn agreements(&self) -> Result<Vec<Agreement>> {
-        self.ledger.journal().latest_json(TOPIC, LISTED).await.map_err(Error::from)
+        self.ledger.records::<Agreement>().newest(LISTED).await.map_err(Error::from)
     }
 
     async fn kept_agreement(&self, name: Digest) -> Result<Option<Agreement>> {
-        self.ledger.journal().record_json(TOPIC, name.as_bytes()).await.map_err(Error::from)
+        self.ledger.records::<Agreement>().get(name.as_bytes()).await.map_err(Error::from)
     }
 
     async fn keep_agreement(&self, name: Digest, agreement: &Agreement) -> Result<()> {
         self.ledger
-            .post(Posting::default().record_json(TOPIC, name.as_bytes(), agreement, None))
+            .post(Records::put(Posting::default(), name.as_bytes(), agreement, None))
             .await
             .map_err(Error::from)
     }

@@ -9,12 +9,11 @@ use stoa_identity::{Digest, PublicKey, kind, unix_now};
 use stoa_market::{Arrival, Catalog};
 use stoa_relay::{Feed, Filter, Query, Stored};
 use stoa_runtime::{Error, Result, invalid, off_thread};
-use stoa_settlement::Posting;
+use stoa_settlement::{Posting, Record, Records};
 use tokio::time::{sleep, timeout};
 
 use crate::market::Market;
 
-const TOPIC: &str = "first-claim";
 /// Of one author, the newest.
 const MAX_EVENTS: u64 = 10_000;
 const MAX_BYTES: u64 = 32 * 1024 * 1024;
@@ -29,6 +28,10 @@ struct FirstArrival {
     provider: PublicKey,
     id: String,
     arrival: Arrival,
+}
+
+impl Record for FirstArrival {
+    const KIND: &'static str = "first-claim";
 }
 
 #[derive(Default)]
@@ -65,8 +68,7 @@ impl Market {
         let store = &self.store;
         let mut feed = store
             .feed(query(market_events().kind(kind::DELETION).kind(kind::VANISH).limit(0))?, None);
-        let first_arrivals: Vec<FirstArrival> =
-            self.ledger.journal().latest_json(TOPIC, usize::MAX).await?;
+        let first_arrivals: Vec<FirstArrival> = self.ledger.records::<FirstArrival>().all().await?;
         self.first_arrivals.lock().await.0.extend(
             first_arrivals.into_iter().map(|claim| ((claim.provider, claim.id), claim.arrival)),
         );
@@ -162,12 +164,7 @@ impl Market {
         let posting =
             reading.await?.into_iter().fold(Posting::default(), |posting, (id, arrival)| {
                 let name = [author.as_bytes(), id.as_bytes()].concat();
-                posting.record_json(
-                    TOPIC,
-                    &name,
-                    &FirstArrival { provider: author, id, arrival },
-                    None,
-                )
+                Records::put(posting, &name, &FirstArrival { provider: author, id, arrival }, None)
             });
         self.ledger.post(posting).await.map_err(Error::from)
     }

@@ -182,23 +182,42 @@ impl Market {
         self.run_job(client, self.keys.sign(draft), true).await?.ok_or_else(Error::stopped)
     }
 
-    /// As this agent knows it, or else as the other one tells it.
+    /// The other agent's offer, as this agent knows it, or else as the other one tells it.
     pub async fn offer_of(self: &Arc<Self>, client: &Client, capability: &str) -> Result<Found> {
-        let selector = Selector::parse(capability).map_err(Error::invalid)?;
-        let mut search = Search::named(capability);
-        search.provider = Some(client.provider());
-        search.include_conflicts = true;
-        let is_it = |found: &Found| found.name == selector.prefix;
-        let found = match self.search_here(search.clone()).await?.results.into_iter().find(is_it) {
-            Some(known) => Some(known),
-            None => self.search_at(client, search).await?.results.into_iter().find(is_it),
-        };
+        let found =
+            match self.look_for_offer(&self.buyer.local(), client.provider(), capability).await? {
+                Some(known) => Some(known),
+                None => self.ask_offer(client, capability).await?,
+            };
         found.ok_or_else(|| {
             ErrorKind::Refused.because(format_args!(
                 "{} does not offer {capability}",
                 self.peering.name_of(&client.provider())
             ))
         })
+    }
+
+    /// The other agent's offer, as it tells it now.
+    pub(crate) async fn ask_offer(
+        self: &Arc<Self>,
+        client: &Client,
+        capability: &str,
+    ) -> Result<Option<Found>> {
+        self.look_for_offer(client, client.provider(), capability).await
+    }
+
+    async fn look_for_offer(
+        self: &Arc<Self>,
+        index: &Client,
+        provider: PublicKey,
+        capability: &str,
+    ) -> Result<Option<Found>> {
+        let selector = Selector::parse(capability).map_err(Error::invalid)?;
+        let mut search = Search::named(capability);
+        search.provider = Some(provider);
+        search.include_conflicts = true;
+        let results = self.search_at(index, search).await?.results;
+        Ok(results.into_iter().find(|found| found.name == selector.prefix))
     }
 
     async fn for_capability(
