@@ -44,6 +44,7 @@ mod readme;
 mod relay;
 mod sealing;
 mod services;
+mod simulated;
 mod strangers;
 mod subscriptions;
 #[cfg(feature = "tigerbeetle")]

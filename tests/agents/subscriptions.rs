@@ -54,8 +54,9 @@ async fn a_subscription_ends_at_its_limit_even_with_credit_left_from_before() {
     assert_eq!((owed(&bob, "alice").await, earned(&bob).await), (100, 20));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_subscription_returns_by_itself_after_a_long_outage() {
+    let _network = Simulation::start();
     let alice = agent("alice").await;
     let bob = agent("bob").await;
     befriend(&alice, &bob).await;

@@ -20,6 +20,8 @@ use std::time::Duration;
 use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
 use tokio::time::{Instant, sleep, timeout};
 
+pub(crate) use stoa_seams::Simulation;
+
 pub(crate) use self::ainp::{Ainp, note_payload};
 pub(crate) use self::chain::{Anvil, Moment};
 #[cfg(feature = "tigerbeetle")]
@@ -34,7 +36,8 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 /// The address of a TigerBeetle on which every test's agents are to keep their books.
 pub(crate) fn tigerbeetle_for_all() -> Option<String> {
-    std::env::var("STOA_TEST_TIGERBEETLE").ok()
+    // A real cluster cannot keep virtual time.
+    std::env::var("STOA_TEST_TIGERBEETLE").ok().filter(|_| !stoa_seams::is_simulated())
 }
 
 /// Fails in CI. Elsewhere it writes straight to the terminal, because the harness hides what a
