@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::{join_all, try_join_all};
 use futures_util::{Stream, stream};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, kind};
 use stoa_peering::Peering;
@@ -16,7 +17,7 @@ use stoa_trade::Market;
 const BYTES_PER_READ: usize = 512 * 1024;
 const EVENTS_PER_THREAD: usize = 128;
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Imported {
     pub(crate) stored: usize,
     pub(crate) duplicates: usize,

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::Asset;
 use stoa_identity::{Digest, Event, EventId, PublicKey};
@@ -242,7 +243,7 @@ impl Push {
 }
 
 /// Prepaid credit that was paid back.
-#[derive(Debug, Default, Clone, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Withdrawn {
     /// What left the credit.

@@ -171,8 +171,9 @@ async fn postings_and_memos_outlive_a_restart_and_holds_do_not(place: Place) {
     let ledger = place.open().await;
     ledger.set_limit(PEER, 20.into());
     assert_eq!(pay(&*ledger, PEER, FEES, 17).await, Ok(()));
-    assert_eq!(ledger.raw_records().get(&kept).await, Ok(Some(Mark)));
-    assert_eq!(ledger.raw_records::<Mark>().get(&old).await, Ok(None));
+    let marks = RawRecords::<Mark>::new(ledger.into());
+    assert_eq!(marks.get(&kept).await, Ok(Some(Mark)));
+    assert_eq!(marks.get(&old).await, Ok(None));
 }
 
 async fn balances_may_pass_64_bits_and_a_transfer_may_not(place: Place) {

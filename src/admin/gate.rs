@@ -10,6 +10,7 @@ use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{random_nonce, secrets_match};
@@ -26,7 +27,7 @@ pub(super) struct Gate {
 }
 
 /// Buys the token once. The token itself would stay in a browser's history, and show in its arguments.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Ticket {
     pub(crate) ticket: String,
 }

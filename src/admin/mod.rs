@@ -2,6 +2,8 @@
 //! token in the home folder. docs/openapi.yaml describes the routes.
 
 mod gate;
+#[cfg(test)]
+mod openapi;
 mod pages;
 
 use std::sync::Arc;

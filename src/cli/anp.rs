@@ -115,8 +115,9 @@ impl Context {
                     .try_for_each(|json| self.pretty(json));
             }
             DidVerb::Resolve { did } => {
-                return self
-                    .pretty(&self.ask(&verbs::identity::RESOLVE_DID, &Name { name: did }).await?);
+                return self.pretty(
+                    &self.ask(&verbs::identity::RESOLVE_DID, &Name { name: did }).await?.0,
+                );
             }
             DidVerb::New { purpose, host } => {
                 ask(&verbs::identity::NEW_DID, Some(purpose), host).await?

@@ -14,6 +14,7 @@ use stoa_relay::{Filter, Position, Query, RelayNames};
 use stoa_routing::{Address, FollowList, Prefix};
 use stoa_runtime::config::{self, Age};
 use stoa_runtime::text;
+use stoa_seams::TimestampMs;
 use stoa_settlement::{Amount, Ratio};
 
 /// With a signature that no target checks.
@@ -134,7 +135,7 @@ pub(super) fn market(data: &[u8]) {
 pub(super) fn ainp(data: &[u8]) {
     let as_json = str::from_utf8(data).ok().and_then(|text| Envelope::from_json(text).ok());
     let Some(envelope) = as_json.or_else(|| Envelope::from_cbor(data).ok()) else { return };
-    let _ = (envelope.check_time(envelope.timestamp), IntentTerms::of(&envelope));
+    let _ = (envelope.check_time(envelope.sent_at()), IntentTerms::of(&envelope));
     if let Ok(again) = Envelope::from_cbor(&envelope.to_cbor()) {
         assert_eq!(again.json(), envelope.json());
     }
@@ -144,9 +145,11 @@ pub(super) fn ainp(data: &[u8]) {
     }
     let Ok(offer) = Message::deserialize(envelope.payload()) else { return };
     let answer = Message::deserialize(&envelope.payload()["next"]).unwrap_or(offer.clone());
-    let _ = Negotiation::open(&offer, 0).map(|mut talk| talk.apply(Role::Seller, &answer, 1));
+    let _ = Negotiation::open(&offer, TimestampMs::MIN)
+        .map(|mut talk| talk.apply(Role::Seller, &answer, TimestampMs::from_millis(1)));
     if let Ok(terms) = GroupTerms::deserialize(proposal) {
-        let group = Group::open(&offer, terms, &envelope.from, |_| 0.5, 0);
-        let _ = group.map(|mut group| group.vote(&envelope.from, &answer, 1));
+        let group = Group::open(&offer, terms, &envelope.from, |_| 0.5, TimestampMs::MIN);
+        let _ =
+            group.map(|mut group| group.vote(&envelope.from, &answer, TimestampMs::from_millis(1)));
     }
 }

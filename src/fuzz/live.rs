@@ -69,7 +69,7 @@ pub(super) fn requests(data: &[u8]) {
         Err(_) => data.to_vec(),
     };
     let destination = Address::of_key(&seller.public_key());
-    let key = SharedKey::derive(buyer.keys(), &seller.public_key()).unwrap();
+    let key = SharedKey::derive(&buyer.services.keys, &seller.public_key()).unwrap();
     let prepare = Prepare {
         amount: if data.len() % 4 == 0 { 0 } else { 1000 }.into(),
         expires_at: std::time::SystemTime::now() + std::time::Duration::from_secs(2),

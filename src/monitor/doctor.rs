@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::PeerTerms;
 use stoa_identity::unix_now;
@@ -21,7 +22,7 @@ const MAX_SKEW_SECONDS: u64 = 5;
 const CLOCKS_READ: usize = 8;
 const LEAST_FREE_BYTES: u64 = 256 * 1024 * 1024;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Verdict {
     Ok,
@@ -29,7 +30,7 @@ pub(crate) enum Verdict {
     Problem,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Finding {
     pub(crate) check: String,
     pub(crate) verdict: Verdict,

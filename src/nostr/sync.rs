@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{Event, EventId, VerifiedEvent, kind};
@@ -26,7 +27,9 @@ const NEGENTROPY_PATIENCE: Duration = Duration::from_secs(20);
 const RATE_LIMIT_RETRIES: u32 = 8;
 const MAX_FAILURES_TOLD: usize = 20;
 
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Direction {
     #[default]
@@ -37,7 +40,7 @@ pub(crate) enum Direction {
     Up,
 }
 
-#[derive(Debug, Default, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Default, Clone, Copy, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Synced {
     pub(crate) received: usize,
     pub(crate) sent: usize,

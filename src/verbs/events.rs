@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{Pages, Receipt, Subscription, Update};
 use stoa_identity::{Draft, Event, Keys, VerifiedEvent};
@@ -16,7 +17,7 @@ use crate::archive::Imported;
 use crate::nostr::{self, Direction, Progress, Synced};
 use crate::services::Services;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Publishable {
     /// For the agent to sign.
@@ -24,7 +25,7 @@ pub(crate) enum Publishable {
     Event(Event),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct PublishRequest {
     /// `None` is the agent's own store.
     pub(crate) agent: Option<String>,
@@ -36,7 +37,8 @@ pub(crate) struct PublishRequest {
 }
 
 /// A query or a subscription.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Reading")]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ReadRequest {
     pub(crate) agent: Option<String>,
@@ -44,13 +46,13 @@ pub(crate) struct ReadRequest {
     pub(crate) filters: Vec<Filter>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Filters {
     pub(crate) filters: Vec<Filter>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct SyncRequest {
     pub(crate) url: String,
@@ -60,7 +62,7 @@ pub(crate) struct SyncRequest {
 }
 
 /// One line of a stream.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Line {
     Event(Event),

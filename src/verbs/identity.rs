@@ -1,5 +1,6 @@
 //! DIDs, the open web, and what waits for a person.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
@@ -10,14 +11,15 @@ use stoa_spending::{Approval, Signing};
 use super::Name;
 use super::verb::{AnyVerb, Route, Verb};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Purpose")]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct DidRequest {
     pub(crate) purpose: Option<String>,
     pub(crate) host: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ApproveRequest {
     pub(crate) id: String,
@@ -25,12 +27,18 @@ pub(crate) struct ApproveRequest {
     pub(crate) signature: Option<Signature>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct HumanKey {
     /// `None` is off.
     pub(crate) key: Option<PublicKey>,
 }
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub(crate) struct DidDocument(
+    #[schemars(with = "serde_json::Map<String, Value>")] pub(crate) Value,
+);
 
 pub(super) static ALL: &[&dyn AnyVerb] = &[
     &NEW_DID,
@@ -99,13 +107,13 @@ pub(crate) static DIDS: Verb<(), Vec<OwnDid>> = Verb {
     run: |services, ()| Box::pin(async move { services.dids.dids() }),
 };
 
-pub(crate) static RESOLVE_DID: Verb<Name, Value> = Verb {
+pub(crate) static RESOLVE_DID: Verb<Name, DidDocument> = Verb {
     route: Route::Post("dids/resolve"),
     summary: "Anyone's DID document.",
     example: None,
     needs: Mode::Offline,
     run: |services, Name { name }| {
-        Box::pin(async move { services.peering.resolve_did(&name).await })
+        Box::pin(async move { services.peering.resolve_did(&name).await.map(DidDocument) })
     },
 };
 

@@ -1,5 +1,6 @@
 //! Intents and negotiation.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_ainp::{Intent, IntentStatus, Match, NegotiatedHire, Party};
@@ -9,7 +10,7 @@ use stoa_settlement::Amount;
 use super::Name;
 use super::verb::{AnyVerb, Route, Verb};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct SendIntent {
     /// `None` is this agent's own.
@@ -18,7 +19,7 @@ pub(crate) struct SendIntent {
     pub(crate) max: Option<Amount>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ReplyToIntent {
     pub(crate) id: String,
@@ -28,7 +29,7 @@ pub(crate) struct ReplyToIntent {
     pub(crate) decline: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct DiscoverAgents {
     pub(crate) broker: Option<String>,

@@ -9,12 +9,13 @@ pub(crate) mod network;
 pub(crate) mod trade;
 mod verb;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::verb::{AnyVerb, Lines, Route, Verb};
 
 /// A request that names one thing.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Name {
     pub(crate) name: String,
 }

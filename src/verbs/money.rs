@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{Paid, Payment};
 use stoa_handlers::wire::Withdrawn;
@@ -14,14 +15,14 @@ use stoa_treasury::{Books, ChannelStatus, Earning, LedgerEntry, Settled, Settlem
 use super::Name;
 use super::verb::{AnyVerb, Route, Verb};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct SettleRequest {
     pub(crate) peer: String,
     #[serde(flatten)]
     pub(crate) settlement: Settlement,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct OpenRequest {
     pub(crate) agent: String,
     pub(crate) deposit: Amount,
@@ -29,12 +30,12 @@ pub(crate) struct OpenRequest {
 }
 
 /// One agent, key or channel, or else all.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct MaybeName {
     pub(crate) name: Option<String>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct StatementRequest {
     pub(crate) after: u64,
@@ -44,7 +45,7 @@ pub(crate) struct StatementRequest {
 }
 
 /// A change that the operator makes to one key's or agent's account.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Adjustment {
     pub(crate) name: String,
     pub(crate) amount: Option<Amount>,
@@ -52,7 +53,7 @@ pub(crate) struct Adjustment {
     pub(crate) reason: String,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct TimelineRequest {
     since: u64,

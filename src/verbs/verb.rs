@@ -11,20 +11,21 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stoa_runtime::{Error, ErrorKind, Mode, Result};
 
 use crate::services::Services;
 
-const JSON_LINES: &str = "application/x-ndjson";
-
 /// One thing that an operator can have an agent do.
 pub(crate) struct Verb<Request, Reply> {
     pub(crate) route: Route,
     /// A line for the OpenAPI description.
+    #[cfg_attr(not(test), expect(dead_code, reason = "only a test writes the description"))]
     pub(crate) summary: &'static str,
     /// A request in JSON. The tests send each verb's example, in the order of [`all`](super::all).
+    #[cfg_attr(not(test), expect(dead_code, reason = "only a test writes the description"))]
     pub(crate) example: Option<&'static str>,
     /// How much of an agent a command starts for it, if none is running. With [`Mode::Serving`], one
     /// must be running.
@@ -71,18 +72,28 @@ impl<T: Serialize> Lines<T> {
 
 /// What a verb can give: one JSON value, or [`Lines`].
 pub(crate) trait Answer {
+    /// The whole, or one line.
+    type Value: JsonSchema;
+    const MEDIA_TYPE: &'static str;
+
     fn into_http(self) -> Response;
 }
 
-impl<T: Serialize> Answer for T {
+impl<T: Serialize + JsonSchema> Answer for T {
+    type Value = T;
+    const MEDIA_TYPE: &'static str = "application/json";
+
     fn into_http(self) -> Response {
         Json(self).into_response()
     }
 }
 
-impl<T> Answer for Lines<T> {
+impl<T: JsonSchema> Answer for Lines<T> {
+    type Value = T;
+    const MEDIA_TYPE: &'static str = "application/x-ndjson";
+
     fn into_http(self) -> Response {
-        ([(header::CONTENT_TYPE, JSON_LINES)], Body::from_stream(self.chunks)).into_response()
+        ([(header::CONTENT_TYPE, Self::MEDIA_TYPE)], Body::from_stream(self.chunks)).into_response()
     }
 }
 
@@ -95,11 +106,15 @@ pub(crate) trait AnyVerb: Sync {
         services: Arc<Services>,
         request: HttpRequest,
     ) -> BoxFuture<'static, Response>;
+
+    /// Its operation in the OpenAPI description.
+    #[cfg(test)]
+    fn describe(&self, schemas: &mut schemars::SchemaGenerator) -> serde_json::Value;
 }
 
 impl<Request, Reply> AnyVerb for Verb<Request, Reply>
 where
-    Request: DeserializeOwned + Send,
+    Request: DeserializeOwned + JsonSchema + Send,
     Reply: Answer,
 {
     fn route(&self) -> Route {
@@ -123,6 +138,27 @@ where
                 Err(unreadable) => unreadable.into_response(),
             }
         })
+    }
+
+    #[cfg(test)]
+    fn describe(&self, schemas: &mut schemars::SchemaGenerator) -> serde_json::Value {
+        use serde_json::json;
+
+        let mut operation = json!({ "summary": self.summary });
+        if let Route::Post(_) = self.route {
+            let mut body = json!({ "schema": schemas.subschema_for::<Request>() });
+            if let Some(example) = self.example {
+                body["example"] = serde_json::from_str(example).unwrap();
+            }
+            operation["requestBody"] = json!({ "content": { "application/json": body } });
+        }
+        let reply =
+            json!({ Reply::MEDIA_TYPE: { "schema": schemas.subschema_for::<Reply::Value>() } });
+        operation["responses"] = json!({
+            "200": { "description": "Done", "content": reply },
+            "default": { "$ref": "#/components/responses/Failure" },
+        });
+        operation
     }
 }
 

@@ -11,7 +11,8 @@ import { Agent } from "./agent.js";
 /** Every path that a file in the folder gives a route. */
 async function routesIn(folder) {
   const files = await Promise.all((await readdir(folder)).map((name) => readFile(join(folder, name), "utf8")));
-  return [...files.join().matchAll(/\.route\(\s*"([^"]+)"/g)].map((match) => match[1]);
+  const found = (pattern) => [...files.join().matchAll(pattern)].map((match) => match[1]);
+  return [...found(/\.route\(\s*"([^"]+)"/g), ...found(/Route::(?:Get|Post)\("([^"]+)"/g).map((name) => `/v1/${name}`)];
 }
 
 test("the OpenAPI description is valid, complete and true", async (t) => {
@@ -20,7 +21,7 @@ test("the OpenAPI description is valid, complete and true", async (t) => {
   const validator = new Validator();
   assert.deepEqual(await validator.validate(await (await fetch(`${url}/openapi.yaml`)).text()), { valid: true });
   const { paths } = validator.resolveRefs();
-  const routes = (await Promise.all(["admin", "listener", "monitor"].map((name) => routesIn(`../../src/${name}`)))).flat();
+  const routes = (await Promise.all(["admin", "listener", "monitor", "verbs"].map((name) => routesIn(`../../src/${name}`)))).flat();
   assert.ok(routes.length > 60);
   assert.deepEqual(routes.filter((route) => !paths[route]), []);
 
@@ -33,8 +34,10 @@ test("the OpenAPI description is valid, complete and true", async (t) => {
   };
   const conforms = (schema, value, path) => assert.ok(ajv.validate(schema, value), `${path}: ${ajv.errorsText()} in ${JSON.stringify(value)}`);
 
-  // In the order of the description, whose examples are one story.
-  for (const [path, methods] of Object.entries(paths).filter(([path]) => path.startsWith("/v1/"))) {
+  // In the order of the description, whose examples are one story. It ends with the unfollow.
+  const story = Object.entries(paths).filter(([path]) => path.startsWith("/v1/"));
+  story.sort(([one], [other]) => Number(one === "/v1/unfollow") - Number(other === "/v1/unfollow"));
+  for (const [path, methods] of story) {
     for (const [method, operation] of Object.entries(methods)) {
       const request = operation.requestBody?.content["application/json"];
       if (request && !("example" in request)) {

@@ -6,6 +6,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
 use reqwest::{Method, StatusCode};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::{Did, HttpRequest, header_parameter};
 use stoa_identity::random_nonce;
@@ -27,7 +28,7 @@ impl Default for Tokens {
 }
 
 /// A request to a server that wants a did:wba login.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct WebRequest {
@@ -47,7 +48,7 @@ impl WebRequest {
 }
 
 /// What that server answered.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct WebResponse {
     /// The HTTP status.

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_runtime::web::{FetchError, Range, typed_url};
@@ -23,7 +24,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(600);
 const MAX_PROBLEMS: usize = 100;
 
 /// What a walk of a directory found.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Discovery {
     /// The pages that were read.

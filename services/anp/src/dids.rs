@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use parking_lot::Mutex;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_handlers::Provider;
@@ -44,7 +45,7 @@ pub(crate) struct Keyring {
 }
 
 /// One of an agent's identities.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct OwnDid {
     /// `main`, or what it was made for.
@@ -56,6 +57,7 @@ pub struct OwnDid {
     /// It may no longer be used.
     pub deactivated: bool,
     /// The document of `did`, and then those of the DIDs that it replaced.
+    #[schemars(with = "Vec<serde_json::Map<String, Value>>")]
     pub documents: Vec<Value>,
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::Code;
 use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, RefusalKind, service};
@@ -49,7 +50,7 @@ pub struct Client {
 }
 
 /// An event that is on the other agent's disk.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Receipt {
     /// The event.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Reject};
 use stoa_handlers::wire::{Envelope, service};
@@ -19,7 +20,7 @@ const LINK_PATIENCE: Duration = Duration::from_secs(3);
 const FEE_PROBES: [u64; 4] = [1, 10, 100, 1000];
 
 /// The result of a ping.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Ping {
     /// Where it went.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_handlers::wire::RefusalKind;
 use stoa_handlers::{JobState, Ticket};
@@ -73,7 +74,7 @@ pub enum End {
 }
 
 /// Which side of a job this agent is on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Side {
@@ -84,7 +85,8 @@ pub enum Side {
 }
 
 /// A job that this agent gave or took.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Job")]
 #[non_exhaustive]
 pub struct JobStatus {
     /// The request's id.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, stream};
+use schemars::JsonSchema;
 use serde::Serialize;
 use stoa_connector::traffic::Crossing;
 use stoa_identity::PublicKey;
@@ -23,13 +24,14 @@ const PACKET_INTERVAL: Duration = Duration::from_millis(100);
 const PACKETS_AT_ONCE: usize = 64;
 
 /// The nearest agents, this one first, and the first routes.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Graph")]
 pub struct GraphPicture {
     agents: Vec<GraphAgent>,
     routes: Vec<Route>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct GraphAgent {
     pubkey: PublicKey,
     name: String,
@@ -39,11 +41,13 @@ struct GraphAgent {
 }
 
 /// A packet that crossed a link.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Packet")]
 pub struct SeenPacket {
     /// The start of its condition, which is the same on every link.
     packet: String,
     time: u64,
+    #[schemars(extend("enum" = ["in", "out"]))]
     direction: &'static str,
     peer: String,
     pubkey: Option<PublicKey>,

@@ -1,5 +1,6 @@
 //! What an agent says of its links and its routes.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::Relation;
 use stoa_identity::{PeerId, PublicKey};
@@ -10,7 +11,7 @@ use stoa_settlement::Amount;
 use crate::Peering;
 
 /// How a running agent is doing.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Status {
     /// Who it is.
@@ -27,7 +28,8 @@ pub struct Status {
 }
 
 /// A follow or a stock peer.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Peer")]
 #[non_exhaustive]
 pub struct PeerStatus {
     /// Its petname.
@@ -53,7 +55,7 @@ pub struct PeerStatus {
 }
 
 /// The best way to an agent, or to a prefix that is fixed or announced.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Route {
     /// The name that it goes by, or else its key address, or the prefix.

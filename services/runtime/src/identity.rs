@@ -1,5 +1,6 @@
 //! Who an agent is.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Keys, PublicKey};
 use stoa_routing::Address;
@@ -9,7 +10,7 @@ use crate::config::{self, Config};
 use crate::error::{Error, Result, invalid};
 
 /// Who an agent is.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Identity {
     /// Its own name.

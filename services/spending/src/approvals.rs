@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::timestamp;
 use stoa_identity::{Digest, Keys, Signature, random_nonce, unix_now};
@@ -18,7 +19,7 @@ const LIFETIME: Duration = Duration::from_hours(24);
 const MAX_WAITING: usize = 100;
 
 /// An action that a person is asked to allow, once.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Approval {
     /// The start of the statement's hash.

@@ -4,6 +4,7 @@
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Signature, unix_now};
 use stoa_runtime::{Error, ErrorKind, Home, Result, off_thread};
@@ -18,7 +19,7 @@ const TAIL_BYTES: u64 = 32 * 1024;
 const LISTED: usize = 1000;
 
 /// One use of a key.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Signing {
     /// From 1.

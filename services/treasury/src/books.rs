@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::Relation;
 use stoa_identity::{Keys, PeerId, PublicKey, unix_now};
@@ -12,7 +13,7 @@ use stoa_settlement::{Account, Amount, Service};
 use crate::{Treasury, decimal};
 
 /// An agent's books.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Books {
     /// What peers owe and are owed.
@@ -32,7 +33,8 @@ pub struct Books {
 }
 
 /// One peer's account.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Account")]
 #[non_exhaustive]
 pub struct PeerBalance {
     /// Its petname, or else its address or key.
@@ -41,6 +43,7 @@ pub struct PeerBalance {
     pub pubkey: Option<PublicKey>,
     /// Positive when the peer owes us.
     #[serde(with = "decimal")]
+    #[schemars(with = "String", regex(pattern = "^-?[0-9]+$"))]
     pub balance: i128,
     /// Reserved for its packets in flight.
     pub held: Amount,

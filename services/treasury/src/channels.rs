@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_channels::{B256, Chain, ChainError, Claim, EvmAddress, OnChain, Rail, U256, Wallet};
 use stoa_identity::{Keys, PeerId, PublicKey, SharedKeys};
@@ -120,7 +121,7 @@ impl Channel {
 }
 
 /// Where a channel is in its life.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum ChannelState {
@@ -135,7 +136,8 @@ pub enum ChannelState {
 }
 
 /// A payment channel. Its amounts are in the agent's units.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Channel")]
 #[non_exhaustive]
 pub struct ChannelStatus {
     /// Its id in the contract.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_channels::U256;
 use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
@@ -20,7 +21,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
 /// What to settle with a peer. By default, all that is owed to it, by any channel or engine.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Settlement {
@@ -35,7 +36,7 @@ pub struct Settlement {
 }
 
 /// A settlement that is in the books.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Settled {
     /// What was paid or recorded.
@@ -44,6 +45,7 @@ pub struct Settled {
     pub received: bool,
     /// The balance afterwards, positive when the peer owes us.
     #[serde(with = "crate::decimal")]
+    #[schemars(with = "String", regex(pattern = "^-?[0-9]+$"))]
     pub balance: i128,
     /// Why it has not all reached the peer. A running agent keeps trying.
     pub pending: Option<String>,

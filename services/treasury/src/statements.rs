@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -14,7 +15,8 @@ const MAX_REASON_CHARS: usize = 500;
 const PAGES_PER_TIMELINE: usize = 100;
 
 /// One line of the journal.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Entry")]
 #[non_exhaustive]
 pub struct LedgerEntry {
     /// Rises by one from each entry to the next.
@@ -34,7 +36,7 @@ pub struct LedgerEntry {
 }
 
 /// What one peer or key has paid for one service.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Earning {
     /// What was sold.
@@ -46,7 +48,7 @@ pub struct Earning {
 }
 
 /// Earnings by step of time and service, from a stretch of the journal.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Timeline {
     earnings: Vec<Step>,
     /// The last entry that was read.
@@ -55,7 +57,7 @@ pub struct Timeline {
 }
 
 /// What one service earned in one step of time.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Step {
     time: u64,
     service: Service,

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use lru::LruCache;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::Did;
 use stoa_market::Flag;
@@ -48,7 +49,7 @@ pub(super) struct Watch {
 }
 
 /// An agent that has spoken to this broker lately, or advertises there.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Party {
     /// Who.

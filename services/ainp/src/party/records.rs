@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_client::{Contact, Side};
@@ -26,7 +27,7 @@ const WAITING: &str = "waiting";
 const RECEIVED: &str = "received";
 
 /// How far an intent has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum IntentState {
@@ -43,7 +44,7 @@ pub enum IntentState {
 }
 
 /// An intent that this agent sent or received.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct IntentStatus {
     /// The envelope's.

@@ -1,5 +1,6 @@
 //! What a buyer asks for, and what it is told.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::did::Did;
@@ -10,7 +11,7 @@ use stoa_runtime::config::Age;
 use stoa_settlement::Amount;
 
 /// Something that is wanted of another agent.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Intent {
@@ -98,7 +99,7 @@ impl Intent {
 }
 
 /// An agent that an index knows of. All but the DID is the index's word.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Match {
     /// Who.
@@ -151,7 +152,7 @@ pub struct Negotiated {
 }
 
 /// A job whose price is to be bargained for.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NegotiatedHire {
     pub capability: String,

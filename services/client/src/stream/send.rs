@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::stream::{Carrier, Frame, StreamKeys, StreamPacket, close};
 use stoa_connector::{Asset, Code, Exchange, MAX_LIFETIME, Prepare, Reject};
@@ -28,7 +29,7 @@ const OUTAGE_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(100);
 
 /// Money to send.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Payment {
     /// A payment pointer, an SPSP URL, or an agent.
@@ -58,7 +59,7 @@ impl Payment {
 }
 
 /// A payment that has arrived.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Paid {
     /// What it cost in this agent's units, fees included.

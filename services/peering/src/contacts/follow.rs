@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::Address;
@@ -20,7 +21,7 @@ use crate::locate::Location;
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// How to follow an agent. What is left out stays as it was, or takes its default.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct FollowOptions {
     /// What to call it, if not its own name.
@@ -44,7 +45,7 @@ impl FollowOptions {
 }
 
 /// An agent to follow.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct FollowRequest {
     pub url: String,
     /// The URL comes from a model or a stranger.
@@ -55,7 +56,7 @@ pub struct FollowRequest {
 }
 
 /// A follow that is on disk.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Followed {
     /// Its petname.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Asset, Exchange, PeerTerms, Relation, StockTerms};
 use stoa_handlers::wire::service;
@@ -19,7 +20,7 @@ pub const STREAM_SERVICE: &str = "pay";
 const MAX_TOKEN_BYTES: usize = 4096;
 
 /// The terms for a stock BTP client or connector.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct StockPeer {
     /// What the books call it.

@@ -29,6 +29,7 @@ table! {
 
 table! {
     /// `[offers.LABEL]`: work for sale, done by one of `command`, `url` and `chat`.
+    #[derive(schemars::JsonSchema)]
     Offer {
         /// The capability's name, if not the label.
         name: Option<String> = None,

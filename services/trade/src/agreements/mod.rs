@@ -7,6 +7,7 @@ mod provider;
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_client::{Buyer, Client};
@@ -48,7 +49,7 @@ enum Verdict {
 }
 
 /// A protocol whose tests passed, and that the provider has signed for.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Agreement {
     /// The SHA-256 of `protocol`, by RFC 8785.
@@ -56,6 +57,7 @@ pub struct Agreement {
     /// In the buyer's words.
     pub need: String,
     /// `{provider, capability, buyers, providers, mapping}`.
+    #[schemars(with = "serde_json::Map<String, Value>")]
     pub protocol: Value,
     /// The provider's answer that names the hash.
     pub acceptance: Event,
@@ -67,7 +69,7 @@ impl Record for Agreement {
 }
 
 /// A need to settle on with an agent, and any job to have done by the result.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AgreeRequest {
     pub agent: String,
@@ -79,7 +81,7 @@ pub struct AgreeRequest {
 }
 
 /// How an agreement was come by, and any job that was done under it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Deal {
     /// What holds now.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::Client;
 use stoa_identity::unix_now;
@@ -18,7 +19,7 @@ const RETRY_DELAYS: [Duration; 3] =
 const NEAREST_SHOWN: usize = 3;
 
 /// A search, with agents given by their names.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct FindRequest {
     /// `None` searches what this agent knows.
@@ -30,7 +31,7 @@ pub struct FindRequest {
 }
 
 /// The answer to a search.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Findings {
     /// Best first.

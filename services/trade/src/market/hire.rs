@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{Client, DEFAULT_MAX, Listed, Outcome};
 use stoa_identity::{Draft, Event, EventId, PublicKey, VerifiedEvent, random_nonce};
@@ -19,7 +20,7 @@ use crate::market::Market;
 const EXTRAS: u64 = 200;
 
 /// A job, with all that a buyer can choose about it.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct HireRequest {
     pub capability: String,
@@ -33,7 +34,7 @@ pub struct HireRequest {
 }
 
 /// A job that was paid for.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Hired {
     /// The request's id.
     pub id: EventId,

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::unix_now;
 use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
@@ -15,7 +16,7 @@ use crate::market::Market;
 const FRESH: Duration = Duration::from_secs(60);
 
 /// What to say of an agent. With neither marks nor a capability, nothing is said.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RateRequest {
     pub agent: String,
