@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use reqwest::{RequestBuilder, Response};
+use reqwest::Response;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
-use stoa_seams::net::{HttpClient, root_cause};
+use stoa_seams::net::HttpClient;
 use stoa_seams::{Net, NetError};
 use tokio::time::{Instant, sleep};
 

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::Serialize;
 use stoa_identity::did::timestamp;
 use stoa_identity::{Event, PublicKey};
-use stoa_runtime::{Error, Result, invalid};
+use stoa_runtime::{Error, Result};
 
 use crate::admin_client::Admin;
 use crate::verbs;

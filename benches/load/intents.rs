@@ -10,7 +10,6 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use stoa_identity::did::DidKey;
-use stoa_identity::now_ms;
 use stoa_market::Embedding;
 use stoa_market::negotiation::{Bargainer, Concede, Constraints, Proposal, Status};
 use stoa_model::Model;

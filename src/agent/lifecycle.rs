@@ -1,29 +1,15 @@
 //! Starting and stopping.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stoa_ainp::{Broker, Envelopes, Intents};
-use stoa_anp::{Dids, Directory};
-use stoa_client::{Buyer, Payments};
-use stoa_connector::{Connector, Rates, Receiver, Settings};
-use stoa_handlers::{Provider, Quotas};
-use stoa_migrations::DbError;
 use stoa_peering::Peering;
-use stoa_relay::{RelayNames, Retention, Store};
-use stoa_routing::{Graph, Reach};
-use stoa_runtime::home::{ACCESS_FILE, Lock, open_database};
-use stoa_runtime::web::Web;
-use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, http};
+use stoa_runtime::home::{ACCESS_FILE, Lock};
+use stoa_runtime::{Error, Home, Identity, Mode, Result, http};
+use stoa_seams::Net;
 use stoa_seams::net::Listener;
-use stoa_seams::{Net, Tasks};
-use stoa_spending::{Mandate, Spending};
-use stoa_trade::{Agreements, Market, Offers};
-use stoa_treasury::Treasury;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use super::Agent;
 use crate::services::Services;

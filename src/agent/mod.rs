@@ -12,24 +12,11 @@ pub use self::client::Client;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
-use async_trait::async_trait;
-use stoa_ainp::{Broker, Intents};
-use stoa_anp::{Dids, Directory};
-use stoa_client::{Buyer, KeepAlive, Payments};
-use stoa_connector::{Connector, Fulfill, Incoming, Receiver, Reject, Served, Target};
-use stoa_handlers::{Handler, Provider, SaleTerms};
-use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent};
-use stoa_peering::{Peering, Recipient};
-use stoa_relay::Store;
-use stoa_runtime::{Config, Handles, Home, Identity, Result};
-use stoa_seams::blocking;
-use stoa_settlement::Ledger;
-use stoa_spending::Spending;
-use stoa_trade::{Agreements, Market, Offers};
-use stoa_treasury::Treasury;
-use tokio_util::sync::{CancellationToken, DropGuard};
-use tokio_util::task::TaskTracker;
+use stoa_client::KeepAlive;
+use stoa_handlers::{Handler, SaleTerms};
+use stoa_identity::{Draft, PublicKey, VerifiedEvent};
+use stoa_runtime::{Config, Home, Identity, Result};
+use tokio_util::sync::CancellationToken;
 
 use crate::services::Services;
 

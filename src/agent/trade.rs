@@ -1,17 +1,14 @@
 //! Selling, finding and hiring work, and intents.
 
-use std::sync::Arc;
-
 use serde_json::Value;
 use stoa_ainp::{IntentStatus, Party};
-use stoa_client::{Buyer, JobStatus, Outcome};
+use stoa_client::{JobStatus, Outcome};
 use stoa_handlers::HandlerError;
 use stoa_identity::PublicKey;
 use stoa_market::negotiation::Strategy;
 use stoa_market::{Embedding, Marks, Search, Trust};
-use stoa_peering::Peering;
+use stoa_runtime::Result;
 use stoa_runtime::config::Offer;
-use stoa_runtime::{Handles, Result};
 use stoa_trade::{Agreement, Findings};
 
 use super::Agent;

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
-use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
+use stoa_anp::{Discovery, WebRequest};
 use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, text};
 use stoa_settlement::Amount;
-use stoa_trade::{AgreeRequest, Agreement, Deal};
+use stoa_trade::AgreeRequest;
 
 use super::Context;
 use super::output::note;

@@ -15,7 +15,6 @@ use super::event_file::EventFile;
 use super::filter::FilterFlags;
 use super::output::note;
 use crate::admin_client::Admin;
-use crate::archive::Imported;
 use crate::nostr::{Direction, Synced};
 use crate::verbs;
 use crate::verbs::events::{Filters, Line, SyncRequest};

@@ -12,7 +12,6 @@ use stoa_treasury::{
 
 use super::Context;
 use super::output::{note, time_of};
-use crate::admin_client::Admin;
 use crate::verbs::money::{MaybeName, OpenRequest, SettleRequest};
 use crate::verbs::{self, Name};
 

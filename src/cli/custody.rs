@@ -8,7 +8,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Keys;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
-use stoa_spending::{Approval, Signing};
+use stoa_spending::Approval;
 
 use super::Context;
 use super::output::{note, time_of};

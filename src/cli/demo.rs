@@ -10,7 +10,7 @@ use stoa_connector::Code;
 use stoa_handlers::Payload;
 use stoa_handlers::wire::{Envelope, service};
 use stoa_runtime::config::Offer;
-use stoa_runtime::{Config, Error, ErrorKind, Home, Mode, Result, invalid};
+use stoa_runtime::{Config, Error, ErrorKind, Home, Mode, Result};
 use stoa_treasury::Settlement;
 
 use super::Context;

@@ -2,7 +2,7 @@
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
-use stoa_ainp::{Intent, IntentState, IntentStatus, Match, Party};
+use stoa_ainp::{Intent, IntentState, IntentStatus};
 use stoa_client::{DEFAULT_MAX, Side};
 use stoa_runtime::config::{Age, plain};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};

@@ -1,14 +1,11 @@
 //! `ledger` and `credit`.
 
-use std::collections::BTreeMap;
-
 use clap::{Args, Subcommand};
 use serde_json::json;
-use stoa_identity::PublicKey;
 use stoa_runtime::text::printable;
-use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Mode, Result};
 use stoa_settlement::Amount;
-use stoa_treasury::{Earning, LedgerEntry};
+use stoa_treasury::LedgerEntry;
 
 use super::Context;
 use super::filter::parse_time;

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 
 use clap::{Args, Subcommand};
 use serde_json::json;
-use stoa_client::{DEFAULT_MAX, JobStatus};
+use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 use stoa_settlement::Amount;
@@ -14,7 +14,7 @@ use super::Context;
 use super::filter::{parse_tag, parse_word};
 use super::output::{note, time_of};
 use crate::verbs::{self, Name};
-use crate::{Found, JobState, Marks, Search, SortBy, Trust};
+use crate::{Found, JobState, Marks, Search, SortBy};
 
 const MAX_INPUT_BYTES: u64 = 1024 * 1024;
 

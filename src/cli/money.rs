@@ -1,7 +1,7 @@
 //! `pay` and `ping`.
 
 use clap::{Args, Subcommand};
-use stoa_client::{DEFAULT_MAX, Paid, Payment, Ping};
+use stoa_client::{DEFAULT_MAX, Payment};
 use stoa_identity::PublicKey;
 use stoa_runtime::Result;
 use stoa_settlement::Amount;

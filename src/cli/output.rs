@@ -7,7 +7,7 @@ use std::io::{self, IsTerminal, Write};
 use serde::Serialize;
 use stoa_identity::Event;
 use stoa_runtime::text::printable;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 
 pub(super) use stoa_identity::did::timestamp as time_of;
 

@@ -3,8 +3,7 @@
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_connector::Relation;
-use stoa_identity::PublicKey;
-use stoa_peering::{FollowOptions, FollowRequest, Followed, PeerStatus, Status, StockPeer};
+use stoa_peering::{FollowOptions, FollowRequest, Followed, PeerStatus, StockPeer};
 use stoa_routing::{Address, Prefix};
 use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use clap::{Args, Subcommand};
-use stoa_client::{DEFAULT_MAX, Receipt};
+use stoa_client::DEFAULT_MAX;
 use stoa_identity::{Draft, kind};
 use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;

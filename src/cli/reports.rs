@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Subcommand;
-use stoa_peering::{PeerStatus, Route, Status};
+use stoa_peering::{PeerStatus, Status};
 use stoa_runtime::{Identity, Mode, Result};
 use stoa_treasury::Books;
 

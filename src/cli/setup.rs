@@ -6,10 +6,9 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Keys;
-use stoa_peering::Status;
 use stoa_runtime::config::{self, plain};
 use stoa_runtime::home::ACCESS_FILE;
-use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Mode, Result, invalid, text};
+use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Mode, Result, text};
 
 use super::output::note;
 use super::{Context, Signals};

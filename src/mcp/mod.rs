@@ -1,6 +1,7 @@
 //! `stoa mcp`: tools for a language model, over standard input and output. docs/mcp.md lists them.
 //! Its limits are flags, so nothing that the model sends can raise them.
 
+mod arguments;
 mod budget;
 mod tools;
 
@@ -46,11 +47,11 @@ impl ServerHandler for Server {
         request: CallToolRequestParams,
         _: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
-        if !tools::list().iter().any(|tool| tool.name == request.name) {
+        let Some(tool) = tools::named(&request.name) else {
             return Err(ErrorData::invalid_params("there is no such tool", None));
-        }
+        };
         let arguments = request.arguments.unwrap_or_default().into();
-        Ok(match self.0.call(&request.name, arguments).await {
+        Ok(match self.0.call(tool, arguments).await {
             Ok(text) => CallToolResult::success(vec![ContentBlock::text(text)]),
             Err(error) => {
                 // A refusal may quote another agent.

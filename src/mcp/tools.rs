@@ -1,23 +1,22 @@
-//! Each tool: its arguments, and its way through the admin API.
+//! Each tool, and its way to its verb.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rmcp::model::{Tool, ToolAnnotations};
-use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use stoa_client::{JobStatus, Receipt};
-use stoa_identity::{Draft, Event, PublicKey};
+use stoa_identity::{Draft, Event};
 use stoa_peering::{FollowOptions, FollowRequest, Followed};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
 use stoa_trade::{FindRequest, Findings, HireRequest, Hired};
-use stoa_treasury::Books;
 
+use super::arguments::{Find, Follow, Hire, Job, Nothing, Publish, Query};
 use super::budget::{Allowance, Budget, Share};
 use crate::admin_client::Admin;
 use crate::brief::{self, short, toon};
@@ -34,117 +33,78 @@ const MAX_TAGS: usize = 20;
 const MAX_TAG_PART_CHARS: usize = 100;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
 
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Publish {
-    text: String,
-    /// The agent that is paid to store it. Without one it is stored here, free.
-    to: Option<String>,
-    /// A Nostr kind; 1, a note, by default.
-    kind: Option<u16>,
-    /// Topics, without the #.
-    #[serde(default)]
-    hashtags: Vec<String>,
-    /// The id of an event that a query gave.
-    reply_to: Option<String>,
-    /// The most to spend.
-    max: Option<u64>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Query {
-    /// Whom to ask, for about 5 and 2 for each event. Without one, this agent's own store, free.
-    agent: Option<String>,
-    /// Nostr kinds; 1 is a note.
-    #[serde(default)]
-    kinds: Vec<u16>,
-    /// A name or key, as in the `by` column.
-    author: Option<String>,
-    hashtag: Option<String>,
-    /// Words that the text must have.
-    search: Option<String>,
-    /// Seconds since 1970.
-    since: Option<u64>,
-    until: Option<u64>,
-    /// 20 by default, and at most 200.
-    limit: Option<u64>,
-    /// The most to spend.
-    max: Option<u64>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Follow {
-    /// The agent's public URL or domain.
-    url: String,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Find {
-    /// What you want done, in plain words. Without any, everything is listed.
-    words: Option<String>,
-    /// A capability's name, or its first levels.
-    capability: Option<String>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Hire {
-    /// As `find` gives it.
-    capability: String,
-    /// Text, or JSON in a string.
-    input: String,
-    /// Whom to hire; by default the most trusted within `max`.
-    agent: Option<String>,
-    /// The most to spend.
-    max: Option<u64>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Job {
-    /// As `hire` gave it.
-    id: String,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Nothing {}
-
-fn tool<T: JsonSchema + 'static>(
+/// A verb as a model gets it: within a budget, and with what strangers wrote marked and cut short.
+pub(super) struct Definition {
     name: &'static str,
     description: &'static str,
-    is_harmless: bool,
-) -> Tool {
-    Tool::new(name, description, serde_json::Map::new())
-        .with_input_schema::<T>()
-        .with_annotations(ToolAnnotations::new().read_only(is_harmless))
+    is_read_only: bool,
+    with_schema: fn(Tool) -> Tool,
+    run: for<'a> fn(&'a Tools, &'a Admin, Value) -> BoxFuture<'a, Result<String>>,
 }
 
+static TOOLS: &[Definition] = &[
+    Definition {
+        name: "publish",
+        description: "Signs and stores a public event. At another agent it costs about 10.",
+        is_read_only: false,
+        with_schema: Tool::with_input_schema::<Publish>,
+        run: |tools, admin, json| Box::pin(async { tools.publish(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "query",
+        description: "Fetches stored events, newest first.",
+        is_read_only: false,
+        with_schema: Tool::with_input_schema::<Query>,
+        run: |tools, admin, json| Box::pin(async { tools.query(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "follow",
+        description: "Links to an agent. It can be paid once it follows back.",
+        is_read_only: false,
+        with_schema: Tool::with_input_schema::<Follow>,
+        run: |tools, admin, json| Box::pin(async { tools.follow(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "find",
+        description: "Searches for work that agents sell, with prices. Free.",
+        is_read_only: true,
+        with_schema: Tool::with_input_schema::<Find>,
+        run: |tools, admin, json| Box::pin(async { tools.find(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "hire",
+        description: "Pays an agent for a job, and gives the result, or a long job's id.",
+        is_read_only: false,
+        with_schema: Tool::with_input_schema::<Hire>,
+        run: |tools, admin, json| Box::pin(async { tools.hire(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "job",
+        description: "Gives the state or result of a job that was hired. Free.",
+        is_read_only: true,
+        with_schema: Tool::with_input_schema::<Job>,
+        run: |tools, admin, json| Box::pin(async { tools.job(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "balances",
+        description: "Shows who owes what, and what you may still spend. Free.",
+        is_read_only: true,
+        with_schema: Tool::with_input_schema::<Nothing>,
+        run: |tools, admin, json| Box::pin(async { tools.balances(admin, read(json)?).await }),
+    },
+];
+
 pub(super) fn list() -> Vec<Tool> {
-    vec![
-        tool::<Publish>(
-            "publish",
-            "Signs and stores a public event. At another agent it costs about 10.",
-            false,
-        ),
-        tool::<Query>("query", "Fetches stored events, newest first.", false),
-        tool::<Follow>("follow", "Links to an agent. It can be paid once it follows back.", false),
-        tool::<Find>("find", "Searches for work that agents sell, with prices. Free.", true),
-        tool::<Hire>(
-            "hire",
-            "Pays an agent for a job, and gives the result, or a long job's id.",
-            false,
-        ),
-        tool::<Job>("job", "Gives the state or result of a job that was hired. Free.", true),
-        tool::<Nothing>(
-            "balances",
-            "Shows who owes what, and what you may still spend. Free.",
-            true,
-        ),
-    ]
+    let describe = |tool: &Definition| {
+        let described = Tool::new(tool.name, tool.description, serde_json::Map::new());
+        (tool.with_schema)(described)
+            .with_annotations(ToolAnnotations::new().read_only(tool.is_read_only))
+    };
+    TOOLS.iter().map(describe).collect()
+}
+
+pub(super) fn named(name: &str) -> Option<&'static Definition> {
+    TOOLS.iter().find(|tool| tool.name == name)
 }
 
 fn read<T: DeserializeOwned>(arguments: Value) -> Result<T> {
@@ -195,26 +155,16 @@ impl Tools {
     }
 
     /// Finds the agent anew for each call, as it may have restarted.
-    pub(super) async fn call(&self, name: &str, arguments: Value) -> Result<String> {
+    pub(super) async fn call(&self, tool: &Definition, arguments: Value) -> Result<String> {
         let admin = Admin::connect(&self.home, Duration::ZERO, Mode::Visiting).await?;
-        let calling = async {
-            match name {
-                "publish" => self.publish(&admin, read(arguments)?).await,
-                "query" => self.query(&admin, read(arguments)?).await,
-                "follow" => self.follow(&admin, read(arguments)?).await,
-                "find" => self.find(&admin, read(arguments)?).await,
-                "hire" => self.hire(&admin, read(arguments)?).await,
-                "job" => self.job(&admin, read(arguments)?).await,
-                _ => self.balances(&admin, read(arguments)?).await,
-            }
-        };
-        let result = calling.await.map_err(|error| match error.kind() {
-            ErrorKind::OverLimit => error.hint(format_args!(
-                "{} is left of the budget, and only the operator can raise a limit",
-                self.budget.left()
-            )),
-            _ => error,
-        });
+        let result =
+            (tool.run)(self, &admin, arguments).await.map_err(|error| match error.kind() {
+                ErrorKind::OverLimit => error.hint(format_args!(
+                    "{} is left of the budget, and only the operator can raise a limit",
+                    self.budget.left()
+                )),
+                _ => error,
+            });
         admin.close().await;
         result
     }

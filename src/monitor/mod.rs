@@ -11,7 +11,6 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 use stoa_runtime::{Error, Result, http};
 use stoa_seams::blocking;
-use tokio_util::task::TaskTracker;
 
 use crate::services::Services;
 

@@ -13,6 +13,9 @@ use tokio::time::Instant;
 use super::outbox::Outbox;
 use crate::services::Services;
 
+/// Ids, authors, kinds and tag values in all of one connection's open subscriptions.
+pub(super) const MAX_FILTER_VALUES: usize = 100_000;
+const MAX_PAGES: usize = 8;
 const MAX_KEYS: usize = 32;
 const MAX_LOGIN_SKEW_SECONDS: u64 = 600;
 
@@ -54,8 +57,8 @@ impl Session {
             outbox: Outbox::default(),
             challenge: random_nonce(),
             keys: Mutex::default(),
-            filter_values: tokio::sync::Semaphore::new(super::reading::MAX_FILTER_VALUES),
-            pages: tokio::sync::Semaphore::new(super::reading::MAX_PAGES),
+            filter_values: tokio::sync::Semaphore::new(MAX_FILTER_VALUES),
+            pages: tokio::sync::Semaphore::new(MAX_PAGES),
             long_read: Default::default(),
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 use stoa_identity::Event;
-use stoa_runtime::{Error, Result, config, invalid};
+use stoa_runtime::{Error, Result, config};
 
 use super::remote::{Remote, text};
 use crate::services::Services;

@@ -11,11 +11,8 @@ use stoa_relay::{Filter, Phase, Position, Query, Stored};
 use stoa_settlement::{Amount, Service};
 use tokio_util::sync::CancellationToken;
 
-use super::access::{Refusal, Session, Standing, failed};
+use super::access::{MAX_FILTER_VALUES, Refusal, Session, Standing, failed};
 
-/// Ids, authors, kinds and tag values in all of one connection's open subscriptions.
-pub(super) const MAX_FILTER_VALUES: usize = 100_000;
-pub(super) const MAX_PAGES: usize = 8;
 const MAX_COUNT: usize = 1_000_000;
 /// The most that is paid for at once, and so the most that a lost connection can waste.
 const BYTES_PER_CHARGE: usize = 64 * 1024;

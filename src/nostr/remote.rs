@@ -9,11 +9,9 @@ use stoa_relay::message;
 use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_seams::Net;
 use stoa_seams::net::WebSocket;
-use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
-use tokio_tungstenite::{MaybeTlsStream, WebSocketStream};
 use url::Url;
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{Event, EventId, VerifiedEvent, kind};
 use stoa_relay::{Filter, MAX_RECONCILED_EVENTS, Query};
-use stoa_runtime::{Error, ErrorKind, Result, config, invalid};
+use stoa_runtime::{Error, ErrorKind, Result, config};
+use stoa_seams::Backoff;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -25,6 +26,7 @@ const BYTES_PER_BATCH: usize = 1024 * 1024;
 /// A relay without negentropy may say nothing at all, and one with it first reads every id.
 const NEGENTROPY_PATIENCE: Duration = Duration::from_secs(20);
 const RATE_LIMIT_RETRIES: u32 = 8;
+const FIRST_RETRY: Duration = Duration::from_millis(200);
 const MAX_FAILURES_TOLD: usize = 20;
 
 #[derive(
@@ -374,7 +376,8 @@ async fn waited(refusal: &str, retries: &mut u32) -> bool {
     *retries += 1;
     let may_retry = refusal.starts_with("rate-limited:") && *retries <= RATE_LIMIT_RETRIES;
     if may_retry {
-        tokio::time::sleep(Duration::from_millis(100 << *retries)).await;
+        let backoff = Backoff::doubling(FIRST_RETRY, Duration::MAX);
+        tokio::time::sleep(backoff.delay_after(*retries as usize - 1)).await;
     }
     may_retry
 }

@@ -1,16 +1,11 @@
 //! An agent on the open web, by the Agent Network Protocol. docs/identity.md has the rules.
 
-mod calling;
-mod crawl;
-mod description;
 mod dids;
 mod directory;
 mod login;
 
-pub use self::calling::{WebRequest, WebResponse};
-pub use self::crawl::Discovery;
-pub use self::dids::{Dids, OwnDid};
-pub use self::directory::Directory;
+pub use self::dids::{Dids, OwnDid, WebRequest, WebResponse};
+pub use self::directory::{Directory, Discovery};
 pub use self::login::{LoginError, Logins};
 
 pub const DESCRIPTION_PATH: &str = "/ad.json";

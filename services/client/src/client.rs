@@ -16,8 +16,9 @@ use stoa_settlement::Amount;
 
 use crate::Buyer;
 use crate::clearance::Clearance;
-use crate::jobs::Listed;
+use crate::errors::{garbled, refused};
 use crate::payment::{Budget, Order};
+use crate::purchases::Listed;
 
 pub const DEFAULT_MAX: u64 = 5000;
 
@@ -254,23 +255,4 @@ pub(crate) fn read_answer(data: &[u8]) -> Result<AnswerRecord> {
         false => document.read(),
     }
     .map_err(garbled)
-}
-
-pub fn garbled(cause: impl std::fmt::Display) -> Error {
-    ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
-}
-
-pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) -> Error {
-    let error = Error::rejected(reject);
-    match reject.code {
-        _ if *was_paid => error.hint("the request was served and paid for"),
-        Code::APPLICATION if RefusalKind::of(&reject.message) == Some(RefusalKind::Duplicate) && !is_duplicate => {
-            error.hint("that came without proof, so a hop may have made it up")
-        }
-        Code::INSUFFICIENT_LIQUIDITY => {
-            error.hint("a payment crosses a link only within the credit that the far end gives, or a deposit from `stoa channel open`")
-        }
-        Code::TIMED_OUT => error.hint("the request may or may not have been served"),
-        _ => error,
-    }
 }

@@ -14,14 +14,13 @@ use stoa_settlement::Amount;
 use tokio::time::timeout;
 
 use crate::Client;
-use crate::client::{garbled, order, query_payload, read_answer, refused};
+use crate::client::{order, query_payload, read_answer};
+use crate::errors::{garbled, refused};
 use crate::payment::{Budget, Order};
 use crate::purchases::{End, Purchase};
 
 /// In case a push was lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(3);
-/// Longer than any packet lives.
-pub(crate) const GRACE: Duration = Duration::from_secs(60);
 const MAX_WITHDRAWALS: usize = 100;
 
 /// Work that was done.
@@ -36,13 +35,6 @@ pub struct Outcome {
     pub change: Amount,
     /// The work had been done and paid for before.
     pub duplicate: bool,
-}
-
-/// What a provider's descriptor said.
-#[derive(Debug, Default, Clone, Copy)]
-pub struct Listed {
-    pub price: Option<Amount>,
-    pub latency_ms: Option<u64>,
 }
 
 /// What a provider says of a job.

@@ -1,15 +1,18 @@
 //! Paying other agents: for storage, queries, subscriptions and jobs through a [`Client`], and with
 //! plain money through [`Payments`].
 
+mod approving;
 mod clearance;
 mod client;
+mod collecting;
+mod errors;
 mod jobs;
 mod pages;
 mod payment;
 mod ping;
 mod purchases;
 mod stream;
-mod subscriber;
+
 mod subscription;
 
 use std::sync::Arc;
@@ -31,13 +34,14 @@ use stoa_treasury::Treasury;
 
 use self::payment::PathFees;
 use self::purchases::OpenPurchases;
-use self::subscriber::Deposits;
+use self::subscription::Deposits;
 
-pub use self::client::{Answer, Client, Contact, DEFAULT_MAX, KeepAlive, Receipt, garbled};
-pub use self::jobs::{Listed, Outcome};
+pub use self::client::{Answer, Client, Contact, DEFAULT_MAX, KeepAlive, Receipt};
+pub use self::errors::garbled;
+pub use self::jobs::Outcome;
 pub use self::pages::Pages;
 pub use self::ping::Ping;
-pub use self::purchases::{JobStatus, Side};
+pub use self::purchases::{JobStatus, Listed, Side};
 pub use self::stream::{Beneficiary, Paid, Payment, Payments, pointer};
 pub use self::subscription::{Subscription, Update};
 

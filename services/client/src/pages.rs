@@ -10,11 +10,12 @@ use stoa_handlers::Rejected;
 use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, RefusalKind, service};
 use stoa_identity::{Event, EventId, MAX_EVENT_BYTES, SharedKey, VerifiedEvent};
 use stoa_relay::{Filter, Position, Query, Store};
-use stoa_runtime::{Error, Result, invalid};
+use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
 
 use crate::Client;
-use crate::client::{KeepAlive, garbled, query_payload, read_answer, refused};
+use crate::client::{KeepAlive, query_payload, read_answer};
+use crate::errors::{garbled, refused};
 use crate::payment::{Budget, Order, Reply, quoted};
 
 const LOCAL_PAGE_BYTES: usize = 256 * 1024;

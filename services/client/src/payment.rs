@@ -14,14 +14,14 @@ use stoa_identity::{PeerId, PublicKey};
 use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::config::Sealing;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_seams::Backoff;
 use stoa_settlement::Amount;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::Buyer;
 use crate::clearance::Clearance;
-use crate::client::refused;
+use crate::errors::refused;
 
 const MAX_SHORTFALLS: u8 = 5;
 /// Other requests may use up the room that one settlement makes.

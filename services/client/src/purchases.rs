@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_handlers::wire::RefusalKind;
 use stoa_handlers::{JobState, Ticket};
-use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind, unix_now};
+use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_market::Observation;
 use stoa_peering::Recipient;
 use stoa_routing::Address;
@@ -19,29 +19,34 @@ use stoa_settlement::{
 };
 
 use crate::Buyer;
-use crate::jobs::{GRACE, Listed, News};
-use crate::payment::Budget;
 
 const MEMORY: Duration = Duration::from_hours(365 * 24);
 const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
 /// Longer than the longest time limit.
-const LONGEST_WAIT: Duration = Duration::from_hours(8 * 24);
+pub(crate) const LONGEST_WAIT: Duration = Duration::from_hours(8 * 24);
 /// How many of the latest jobs count towards trust after a restart.
 const RECALLED_PURCHASES: usize = 20_000;
+/// Longer than any packet lives.
+const GRACE: Duration = Duration::from_secs(60);
 const LISTED_JOBS: usize = 1000;
-const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
+/// What a provider's descriptor said.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Listed {
+    pub price: Option<Amount>,
+    pub latency_ms: Option<u64>,
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Purchase {
     pub(crate) id: EventId,
-    provider: PublicKey,
+    pub(crate) provider: PublicKey,
     /// If it is outside the follow graph.
-    address: Option<Address>,
+    pub(crate) address: Option<Address>,
     kind: u16,
     capability: Option<String>,
     pub(crate) state: JobState,
     started_ms: TimestampMs,
-    deadline: Timestamp,
+    pub(crate) deadline: Timestamp,
     /// With fees, and then the provider's price alone.
     pub(crate) paid: Amount,
     pub(crate) asked: Amount,
@@ -277,40 +282,6 @@ impl Buyer {
         Ok(())
     }
 
-    /// Fetches the results that nobody is waiting for.
-    pub async fn collect_results(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(COLLECT_INTERVAL).await;
-            let mut open: Vec<_> = self.open_purchases.0.lock().values().cloned().collect();
-            open.retain(|purchase| {
-                !self.provider.has_inbox(purchase.provider, purchase.id.to_string())
-            });
-            futures_util::stream::iter(open)
-                .for_each_concurrent(16, |purchase| self.collect(purchase))
-                .await;
-        }
-    }
-
-    async fn collect(self: &Arc<Self>, purchase: Purchase) {
-        let key = purchase.provider;
-        let id = purchase.id;
-        let from = purchase.address.clone().map_or_else(
-            || Recipient::of(key, &self.peering.name_of(&key)),
-            |at| Recipient::at(key, at),
-        );
-        let mut budget = Budget::new(self.clone(), from, Amount::ZERO);
-        let end = match budget.poll(&purchase).await {
-            Ok(News::Ended(end)) => end,
-            _ if Clock::now() > purchase.deadline + LONGEST_WAIT => {
-                End::Lost("the provider never said how it ended".into())
-            }
-            _ => return,
-        };
-        if self.end_purchase(purchase, &end).await.is_ok() {
-            budget.acknowledge(id).await;
-        }
-    }
-
     fn bought(&self, purchase: Purchase) -> JobStatus {
         let Purchase {
             id,
@@ -412,4 +383,6 @@ impl Buyer {
 
 /// The purchases that have not ended, by provider and id.
 #[derive(Default)]
-pub(crate) struct OpenPurchases(parking_lot::Mutex<std::collections::HashMap<Vec<u8>, Purchase>>);
+pub(crate) struct OpenPurchases(
+    pub(crate) parking_lot::Mutex<std::collections::HashMap<Vec<u8>, Purchase>>,
+);

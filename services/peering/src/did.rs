@@ -3,7 +3,7 @@
 use serde_json::Value;
 use stoa_identity::did::{Did, Document};
 use stoa_runtime::web::{Fetched, Range};
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 
 use crate::Peering;
 

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use stoa_identity::PublicKey;
 use stoa_runtime::web::{Range, typed_url};
-use stoa_runtime::{Error, ErrorKind, Result, config, invalid};
+use stoa_runtime::{Error, ErrorKind, Result, config};
 use url::Url;
 
 use crate::Peering;

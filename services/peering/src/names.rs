@@ -1,11 +1,8 @@
 //! From what a person calls an agent to its key, and back.
 
-use std::time::Duration;
-
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::{Address, Destination, RouteTable};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
-use tokio::time::{Instant, timeout_at};
 
 use crate::Peering;
 use crate::gossip_wait::GossipWait;

@@ -7,7 +7,7 @@ use stoa_routing::Address;
 use url::Url;
 
 use crate::config::{self, Config};
-use crate::error::{Error, Result, invalid};
+use crate::error::{Error, Result};
 
 /// Who an agent is.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::did::timestamp;
-use stoa_identity::{Digest, Keys, Signature, random_nonce, unix_now};
+use stoa_identity::{Digest, Keys, Signature, random_nonce};
 use stoa_runtime::text::printable;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_seams::{Clock, Timestamp};

@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_connector::Relation;
-use stoa_identity::{Keys, PeerId, PublicKey, unix_now};
-use stoa_routing::{Address, Prefix};
-use stoa_runtime::{Config, Identity, Result, config, invalid};
+use stoa_identity::{PeerId, PublicKey, unix_now};
 use stoa_settlement::{Account, Amount, Service};
 
 use crate::{Treasury, decimal};

@@ -12,7 +12,7 @@ use stoa_identity::PeerId;
 use stoa_runtime::config::EngineConfig;
 use stoa_runtime::{ErrorKind, Result};
 use stoa_seams::Net;
-use stoa_seams::net::{read_body, root_cause};
+use stoa_seams::net::read_body;
 use stoa_settlement::{Account, Amount, Posting, Record, Records};
 
 use super::{Treasury, refusal};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_channels::U256;
-use stoa_identity::{Digest, PeerId, PublicKey, unix_now};
+use stoa_identity::{Digest, PeerId, PublicKey};
 use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_seams::{Backoff, Clock, Timestamp};
 use stoa_settlement::{Account, Amount, DecodeError, Posting, RawRecord, RawRecords};

@@ -8,7 +8,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stoa_connector::{Link, Reject};
 use stoa_identity::{PeerId, PublicKey, Signature};
-use stoa_peering::Peering;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::{Account, Amount, Balance, Posting, Record, Records};
 

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use stoa_channels::OnChain;
+use stoa_channels::{B256, OnChain};
 use stoa_identity::PeerId;
-use stoa_runtime::Result;
+use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_settlement::{Account, Posting};
 
 use super::channels::{Channel, ChannelStatus, chain_error};
@@ -16,13 +16,52 @@ const CHANNELS_AT_ONCE: usize = 8;
 
 /// What the operator asks for, beyond what the chain calls for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Instruction {
+enum Instruction {
     Nothing,
     Redeem,
     Close,
 }
 
 impl Treasury {
+    /// The channels that are not closed, with one agent or with one id, or else all.
+    async fn channels_named(&self, name: Option<&str>) -> Result<Vec<Channel>> {
+        let id = name
+            .filter(|name| name.starts_with("0x"))
+            .map(str::parse::<B256>)
+            .transpose()
+            .map_err(Error::invalid)?;
+        let peer = match name.filter(|_| id.is_none()) {
+            Some(agent) => Some(self.peering.resolve(agent).await?.key),
+            None => None,
+        };
+        let is_named = |channel: &Channel| {
+            id.is_none_or(|id| id == channel.id) && peer.is_none_or(|key| key == channel.peer)
+        };
+        let found = self.channels_where(|channel| is_named(channel) && !channel.seen.closed);
+        match name.filter(|_| found.is_empty()) {
+            Some(name) => {
+                Err(ErrorKind::UnknownAgent
+                    .because(format_args!("no channel is open for {name:.80}")))
+            }
+            None => Ok(found),
+        }
+    }
+
+    /// Takes what has been claimed out onto the chain: from one agent's channels, one channel by its
+    /// id, or all. A channel that fails has its `error` set, and the rest go on.
+    pub async fn redeem(self: &Arc<Self>, agent_or_id: Option<&str>) -> Result<Vec<ChannelStatus>> {
+        let mut channels = self.channels_named(agent_or_id).await?;
+        channels.retain(|channel| !channel.is_outgoing);
+        self.tend_each(channels, Instruction::Redeem).await
+    }
+
+    /// Closes one agent's channels, or one channel by its id. A payee redeems and closes at once. A
+    /// payer starts the challenge period, and the running agent finishes when that has passed.
+    pub async fn close_channel(self: &Arc<Self>, agent_or_id: &str) -> Result<Vec<ChannelStatus>> {
+        let channels = self.channels_named(Some(agent_or_id)).await?;
+        self.tend_each(channels, Instruction::Close).await
+    }
+
     pub(crate) async fn watch_chain(self: Arc<Self>, name: String) {
         let is_here = |channel: &Channel| {
             self.network_of(&channel.claim.rail).is_some_and(|(own, _)| *own == name)
@@ -34,7 +73,7 @@ impl Treasury {
         }
     }
 
-    pub(crate) async fn tend_each(
+    async fn tend_each(
         self: &Arc<Self>,
         channels: Vec<Channel>,
         instruction: Instruction,

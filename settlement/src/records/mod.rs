@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use stoa_seams::Timestamp;
 
-pub use self::declaration::{DecodeError, Index, Record};
-use self::declaration::{damaged, record_key};
-use self::declaration::{declaration_hash, decode, index_entries};
-pub use self::raw::{Mark, RawRecord, RawRecords};
+use self::declaration::{declaration_hash, decode, index_entries, record_key};
 use crate::record_table::{self, IndexRange, RecordChange, RecordRow};
 use crate::{Ledger, LedgerError, Posting};
+
+pub use self::declaration::{DecodeError, Index, Record};
+pub use self::raw::{Mark, RawRecord, RawRecords};
 
 /// Few enough that postings do not wait long.
 const INDEXED_PER_COMMIT: usize = 500;

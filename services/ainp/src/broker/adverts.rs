@@ -16,7 +16,7 @@ use stoa_market::{
 use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{Amount, LedgerError, Record, Records};
 
-use super::state::{State, Step};
+use super::state::{Advert, State, Step};
 use super::{Admitted, Source, name_of};
 use crate::broker::Broker;
 use crate::envelopes::internal;
@@ -30,11 +30,6 @@ const LEAST_SHARE_OF_WORDS: f64 = 0.5;
 const MOST_SHORTFALL: f64 = 0.15;
 /// The specification's cosine distance for a false advertisement, from the other side.
 const LEAST_LIKENESS: f32 = 0.5;
-
-pub(super) struct Advert {
-    expires_at: TimestampMs,
-    bytes: usize,
-}
 
 #[derive(Serialize, Deserialize)]
 struct StoredAdvert {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault};
-use stoa_market::negotiation::Proposal;
+use stoa_market::negotiation::{Group, Negotiation, Proposal};
 use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{
     Account, Amount, DecodeError, LedgerError, Posting, RawRecord, RawRecords, Record, Records,
@@ -17,8 +17,6 @@ use stoa_settlement::{
 use stoa_treasury::EscrowHolder;
 use tokio::sync::OwnedMutexGuard;
 
-use super::adverts::Advert;
-use super::talks::Talk;
 use crate::broker::Broker;
 
 const MAX_FREE_BINDINGS: usize = 100_000;
@@ -81,6 +79,19 @@ pub(super) struct Deal {
 
 impl Record for Deal {
     const KIND: &'static str = "ainp-deal";
+}
+
+/// What an advertisement takes of the index, and for how long.
+pub(super) struct Advert {
+    pub(super) expires_at: TimestampMs,
+    pub(super) bytes: usize,
+}
+
+/// A negotiation that is open.
+#[derive(Clone)]
+pub(super) enum Talk {
+    Pair { negotiation: Negotiation, buyer: Did, seller: Did, payer: PublicKey },
+    Group(Group),
 }
 
 /// The Nostr key that a DID has shown.

@@ -14,7 +14,7 @@ use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount};
 use stoa_trade::Market;
 
-use super::state::{Deal, Letter, Step};
+use super::state::{Deal, Letter, Step, Talk};
 use super::{Admitted, name_of};
 use crate::broker::Broker;
 
@@ -22,12 +22,6 @@ const MAX_OPEN: usize = 10_000;
 const DEAL_LIFE: Duration = Duration::from_secs(600);
 /// Longer than any round.
 const MESSAGE_LIFE: Duration = Duration::from_secs(60);
-
-#[derive(Clone)]
-pub(super) enum Talk {
-    Pair { negotiation: Negotiation, buyer: Did, seller: Did, payer: PublicKey },
-    Group(Group),
-}
 
 fn failed(cause: impl ToString) -> Fault {
     ErrorCode::NegotiationFailed.because(cause)

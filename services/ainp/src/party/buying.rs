@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use stoa_client::{Client, DEFAULT_MAX, Side, garbled};
 use stoa_identity::did::Did;
-use stoa_identity::{random_uuid, unix_now};
+use stoa_identity::random_uuid;
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, IntentTerms, MessageType, units};
 use stoa_market::negotiation::{Bargainer, Constraints, Status};

@@ -6,7 +6,7 @@ mod records;
 mod requests;
 mod selling;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -16,10 +16,9 @@ use stoa_handlers::Provider;
 use stoa_identity::did::Did;
 use stoa_identity::{Keys, PublicKey};
 use stoa_market::negotiation::{Bargainer, Concede, Message, Strategy};
-use stoa_market::{CapabilityId, Selector};
 use stoa_runtime::{Config, Handles, Identity, Mode};
 use stoa_seams::{Tasks, TimestampMs};
-use stoa_settlement::{Amount, Ledger};
+use stoa_settlement::Ledger;
 use stoa_spending::Spending;
 use stoa_trade::{Market, Offers};
 use tokio::sync::{mpsc, watch};

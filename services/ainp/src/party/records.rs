@@ -7,7 +7,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_client::{Contact, Side};
-use stoa_identity::unix_now;
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, IntentTerms, kind_of_intent};
 use stoa_runtime::{Error, Result, invalid};

@@ -1,5 +1,6 @@
 //! Plain money, by STREAM (Interledger RFC 29): to and from wallets and other agents.
 
+mod payment;
 pub mod pointer;
 mod receive;
 mod send;
@@ -13,8 +14,8 @@ use stoa_runtime::{Handles, Identity};
 use stoa_seams::Net;
 use stoa_spending::Spending;
 
+pub use self::payment::{Paid, Payment};
 pub use self::receive::Beneficiary;
-pub use self::send::{Paid, Payment};
 
 /// The service that sends and takes STREAM payments.
 pub struct Payments {

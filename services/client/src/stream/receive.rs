@@ -8,7 +8,7 @@ use stoa_connector::{Code, Fulfill, Prepare, Reject, Served};
 use stoa_identity::{Digest, PublicKey, random_nonce};
 use stoa_peering::STREAM_SERVICE;
 use stoa_routing::Address;
-use stoa_runtime::{Error, Result, invalid};
+use stoa_runtime::{Error, Result};
 use stoa_settlement::{Account, Posting, Service};
 
 use crate::stream::Payments;

@@ -2,7 +2,7 @@
 //! delivers the amount in packets that may each lose no more than was found.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use schemars::JsonSchema;
@@ -16,7 +16,7 @@ use stoa_seams::Clock;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Beneficiary, pointer};
+use super::{Beneficiary, Paid, Payment, pointer};
 use crate::DEFAULT_MAX;
 use crate::stream::Payments;
 
@@ -27,52 +27,6 @@ const MAX_PROBES: usize = 200;
 const MAX_SETBACKS: u32 = 6;
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(100);
-
-/// Money to send.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Payment {
-    /// A payment pointer, an SPSP URL, or an agent.
-    pub to: String,
-    /// What must arrive, in this agent's units.
-    pub amount: Amount,
-    /// The most to spend, fees included. By default 5,000.
-    pub max: Option<Amount>,
-    /// `amount` is in the receiver's units, as it must be if that counts in another asset.
-    #[serde(default)]
-    pub in_their_units: bool,
-    /// The money becomes this key's prepaid credit at the agent, and not the agent's own.
-    pub prepaid_for: Option<PublicKey>,
-}
-
-impl Payment {
-    /// So many units for a payment pointer, an SPSP URL, or an agent.
-    pub fn new(to: impl Into<String>, units: u64) -> Self {
-        Self {
-            to: to.into(),
-            amount: units.into(),
-            max: None,
-            in_their_units: false,
-            prepaid_for: None,
-        }
-    }
-}
-
-/// A payment that has arrived.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Paid {
-    /// What it cost in this agent's units, fees included.
-    pub paid: Amount,
-    /// What arrived, in the receiver's units.
-    pub delivered: Amount,
-    /// The receiver's asset, if it said.
-    pub asset_code: Option<String>,
-    /// The receiver's scale, if it said.
-    pub asset_scale: Option<u8>,
-    /// How many packets carried it.
-    pub packets: u64,
-}
 
 /// A packet's amount here and at the receiver.
 #[derive(Debug, Clone, Copy)]

@@ -9,7 +9,7 @@ use stoa_identity::PublicKey;
 use stoa_routing::Address;
 use stoa_runtime::web::FetchError;
 use stoa_runtime::{ErrorKind, Result, config};
-use stoa_seams::net::{read_body, root_cause};
+use stoa_seams::net::read_body;
 use stoa_seams::{Net, NetError};
 use tokio::time::Instant;
 use url::Url;

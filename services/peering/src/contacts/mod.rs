@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::{Asset, PeerTerms};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::{Address, Prefix};
-use stoa_runtime::{Config, Error, Home, Mode, Result};
+use stoa_runtime::{Config, Home, Mode, Result};
 use stoa_seams::blocking;
 use stoa_settlement::Amount;
 use tokio_util::sync::DropGuard;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::{Code, Incoming, Link, MAX_DATA_BYTES, Reject};
 use stoa_identity::PublicKey;
 use stoa_relay::{Refusal, Sponsor, StoreError};
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_seams::Backoff;
 use tokio::time::{sleep, timeout};
 

@@ -128,7 +128,7 @@ impl FollowGraph {
         joined
     }
 
-    pub fn followed_among(
+    pub(crate) fn followed_among(
         &self,
         owner: &PublicKey,
         keys: impl Iterator<Item = PublicKey>,

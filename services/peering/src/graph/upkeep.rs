@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use stoa_identity::{PeerId, PublicKey, kind};
 use stoa_relay::{Feed, Filter, Query, Stored};
 use stoa_routing::LinkNotice;
-use stoa_runtime::{Error, Mode, Result, invalid};
+use stoa_runtime::{Error, Mode, Result};
 use stoa_seams::{Clock, blocking};
 use tokio::time::{Instant, sleep};
 

@@ -14,7 +14,7 @@ use stoa_client::{Buyer, Client};
 use stoa_handlers::Provider;
 use stoa_identity::{Digest, Draft, Event, Keys, kind};
 use stoa_market::{Candidate, Interface, Need, Protocol, hash_of};
-use stoa_runtime::{Config, Error, Handles, Identity, Result, invalid};
+use stoa_runtime::{Config, Error, Handles, Identity, Result};
 use stoa_seams::Net;
 use stoa_settlement::{Amount, Ledger, Posting, Record, Records};
 

@@ -8,7 +8,7 @@ use stoa_client::Client;
 use stoa_handlers::{HandlerError, Job, Keep, SaleTerms, handler_fn};
 use stoa_identity::{Draft, kind};
 use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 use tokio::time::Instant;
 
 use super::Findings;

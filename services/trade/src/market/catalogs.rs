@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PublicKey, kind, unix_now};
 use stoa_market::{Arrival, Catalog};
 use stoa_relay::{Feed, Filter, Query, Stored};
-use stoa_runtime::{Error, Result, invalid, off_thread};
+use stoa_runtime::{Error, Result, off_thread};
 use stoa_settlement::{Posting, Record, Records};
 use tokio::time::{sleep, timeout};
 

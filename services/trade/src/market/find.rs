@@ -6,9 +6,8 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::Client;
-use stoa_identity::unix_now;
 use stoa_market::{Found, Search, Viewpoint};
-use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
+use stoa_runtime::{Error, ErrorKind, Result, off_thread};
 use stoa_seams::Clock;
 
 use crate::market::Market;

@@ -1,17 +1,15 @@
 //! Hiring by a capability's name.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{Client, DEFAULT_MAX, Listed, Outcome};
-use stoa_identity::{Draft, Event, EventId, PublicKey, VerifiedEvent, random_nonce};
+use stoa_identity::{Draft, Event, EventId, PublicKey, VerifiedEvent};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_peering::{GossipWait, Recipient};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
-use tokio::time::{Instant, timeout_at};
 
 use super::built_in::{built_in_job, job_for};
 use crate::market::Market;

@@ -16,10 +16,10 @@ use stoa_client::Buyer;
 use stoa_connector::Connector;
 use stoa_handlers::Provider;
 use stoa_identity::{Draft, Keys, PublicKey, unix_now};
-use stoa_market::{Experience, Registry};
+use stoa_market::Registry;
 use stoa_peering::Peering;
 use stoa_relay::{Filter, Store};
-use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, Upward};
+use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result, Upward};
 use stoa_seams::Tasks;
 use stoa_settlement::Ledger;
 use tokio::sync::Notify;
@@ -116,7 +116,7 @@ impl Market {
         *self.changes.borrow()
     }
 
-    pub fn note_change(&self) {
+    pub(crate) fn note_change(&self) {
         self.changes.send_modify(|count| *count += 1);
     }
 

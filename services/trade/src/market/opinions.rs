@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_identity::unix_now;
 use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
 use stoa_routing::RouteTable;
 use stoa_runtime::{Error, Result, invalid, off_thread};

@@ -8,7 +8,7 @@ use stoa_runtime::config::{Offer, UrlError};
 use stoa_runtime::text::from_bytes;
 use stoa_runtime::{Error, Result};
 use stoa_seams::Net;
-use stoa_seams::net::{HttpClient, read_body, root_cause};
+use stoa_seams::net::{HttpClient, read_body};
 use url::Url;
 
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;

@@ -8,12 +8,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_runtime::web::{FetchError, Range, typed_url};
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 use url::Url;
 
+use super::Directory;
 use super::description::{MAX_DESCRIPTION_BYTES, REGISTRATION, items};
-use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
-use crate::directory::Directory;
+use crate::{DESCRIPTION_PATH, DIRECTORY_PATH};
 
 const MAX_PAGES: usize = 1000;
 const MAX_PAGE_BYTES: usize = 4 * 1024 * 1024;

@@ -1,5 +1,7 @@
 //! A subscription, as its reader sees it.
 
+mod subscriber;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -9,8 +11,9 @@ use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 
+pub(crate) use self::subscriber::Deposits;
+use self::subscriber::Subscriber;
 use crate::Client;
-use crate::subscriber::Subscriber;
 
 /// Small, so that little is paid for that nobody reads.
 const QUEUED_UPDATES: usize = 16;

@@ -1,5 +1,8 @@
 //! The agents that are known from the web: kept, made searchable, listed and refreshed.
 
+mod crawl;
+mod description;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,20 +14,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_client::Buyer;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey, kind, unix_now};
+use stoa_identity::{Digest, PublicKey, kind};
 use stoa_market::{Catalog, Descriptor, Listing};
 use stoa_peering::Peering;
 use stoa_relay::{Filter, Query, Refusal, Sponsor, Store, StoreError};
 use stoa_runtime::web::{Range, Web};
-use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, Result, invalid};
+use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, Result};
 use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Ledger, Posting, Record, Records};
 use stoa_trade::{Market, WebNames};
 use url::Url;
 
-use super::description::{Described, context};
-use super::{DESCRIPTION_PATH, DIRECTORY_PATH};
+pub use self::crawl::Discovery;
+use self::description::{Described, context};
 use crate::dids::Dids;
+use crate::{DESCRIPTION_PATH, DIRECTORY_PATH};
 
 /// The name under which an agent that has no descriptors is found.
 const FOREIGN: &str = "x.anp.agent";
@@ -61,18 +65,18 @@ fn hash_as_key(text: &str) -> PublicKey {
 
 /// The service that describes this agent on the web, and knows the agents that it has read of there.
 pub struct Directory {
-    pub(crate) config: Arc<Config>,
-    pub(crate) identity: Arc<Identity>,
-    pub(crate) web: Web,
+    config: Arc<Config>,
+    identity: Arc<Identity>,
+    web: Web,
     store: Store,
     ledger: Arc<dyn Ledger>,
     peering: Arc<Peering>,
-    pub(crate) buyer: Arc<Buyer>,
-    pub(crate) market: Arc<Market>,
-    pub(crate) dids: Arc<Dids>,
+    buyer: Arc<Buyer>,
+    market: Arc<Market>,
+    dids: Arc<Dids>,
     entries: Mutex<BTreeMap<PublicKey, Entry>>,
     /// This agent's own, signed, with the count of changes when it was made.
-    pub(crate) description: Mutex<Option<(u64, bytes::Bytes)>>,
+    description: Mutex<Option<(u64, bytes::Bytes)>>,
 }
 
 impl WebNames for Directory {

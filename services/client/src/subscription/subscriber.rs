@@ -17,10 +17,11 @@ use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::client::{garbled, query_payload, refused};
+use super::{Update, Updates};
+use crate::client::query_payload;
+use crate::errors::{garbled, refused};
 use crate::pages::EventCheck;
 use crate::payment::{Budget, Order, Reply, quoted};
-use crate::subscription::{Update, Updates};
 
 /// A provider that has restarted has forgotten the subscription, and cannot say so.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);

@@ -13,8 +13,8 @@ use stoa_runtime::web::Range;
 use stoa_runtime::{ErrorKind, Result, invalid};
 use url::Url;
 
-use super::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
-use crate::directory::Directory;
+use super::Directory;
+use crate::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
 
 pub(crate) const MAX_DESCRIPTION_BYTES: usize = 4 * 1024 * 1024;
 const MAX_CAPABILITIES: usize = 1000;

@@ -1,5 +1,7 @@
 //! This agent's own DIDs: the main one, and one for each separate purpose.
 
+mod calling;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -19,8 +21,9 @@ use stoa_runtime::{Error, ErrorKind, Handles, Home, Identity, Result, config, in
 use stoa_spending::Spending;
 use url::Url;
 
-use super::DESCRIPTION_PATH;
-use crate::calling::Tokens;
+use self::calling::Tokens;
+pub use self::calling::{WebRequest, WebResponse};
+use crate::DESCRIPTION_PATH;
 
 const FILE: &str = "dids.json";
 const FORMAT: u32 = 1;
@@ -94,14 +97,14 @@ pub struct Dids {
     home: Home,
     identity: Arc<Identity>,
     keys: Keys,
-    pub(crate) web: Web,
+    web: Web,
     provider: Provider,
-    pub(crate) spending: Arc<Spending>,
+    spending: Arc<Spending>,
     keyring: Mutex<Keyring>,
     /// Every name of the main identity, once it has been worked out.
     main_names: Mutex<Option<Arc<Vec<Did>>>>,
     change_count: AtomicU64,
-    pub(crate) tokens: Tokens,
+    tokens: Tokens,
 }
 
 impl Dids {

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::did::{Did, HttpRequest, header_parameter};
 use stoa_identity::random_nonce;
 use stoa_runtime::web::{Fetched, Range, typed_url};
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result};
 use url::{Origin, Url};
 
-use crate::dids::Dids;
+use super::Dids;
 
 const MAX_ANSWER_BYTES: usize = 16 * 1024 * 1024;
 const KEPT_TOKENS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();

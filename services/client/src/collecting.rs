@@ -1,0 +1,52 @@
+//! Fetches the results of jobs that nobody is waiting for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use stoa_peering::Recipient;
+use stoa_seams::Clock;
+use stoa_settlement::Amount;
+
+use crate::Buyer;
+use crate::jobs::News;
+use crate::payment::Budget;
+use crate::purchases::{End, LONGEST_WAIT, Purchase};
+
+const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Buyer {
+    /// Runs for ever.
+    pub async fn collect_results(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(COLLECT_INTERVAL).await;
+            let mut open: Vec<_> = self.open_purchases.0.lock().values().cloned().collect();
+            open.retain(|purchase| {
+                !self.provider.has_inbox(purchase.provider, purchase.id.to_string())
+            });
+            futures_util::stream::iter(open)
+                .for_each_concurrent(16, |purchase| self.collect(purchase))
+                .await;
+        }
+    }
+
+    pub(crate) async fn collect(self: &Arc<Self>, purchase: Purchase) {
+        let key = purchase.provider;
+        let id = purchase.id;
+        let from = purchase.address.clone().map_or_else(
+            || Recipient::of(key, &self.peering.name_of(&key)),
+            |at| Recipient::at(key, at),
+        );
+        let mut budget = Budget::new(self.clone(), from, Amount::ZERO);
+        let end = match budget.poll(&purchase).await {
+            Ok(News::Ended(end)) => end,
+            _ if Clock::now() > purchase.deadline + LONGEST_WAIT => {
+                End::Lost("the provider never said how it ended".into())
+            }
+            _ => return,
+        };
+        if self.end_purchase(purchase, &end).await.is_ok() {
+            budget.acknowledge(id).await;
+        }
+    }
+}
