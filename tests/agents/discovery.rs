@@ -66,8 +66,9 @@ async fn discover_walks_a_paged_directory_of_a_thousand_agents() {
     );
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn loops_huge_pages_and_slow_servers_are_cut_off() {
+    let _network = Simulation::start();
     let web = Web::serve(async |asked: Asked, earlier| match &*asked.path {
         "/ok" => description("Ok", "Works"),
         "/loop" => page(
@@ -153,8 +154,9 @@ async fn a_stoa_agents_description_is_believed_only_as_it_was_signed() {
     assert_eq!(buyer.hire("observe.tides", "", 7).await.unwrap().result.content, "high");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_search_agent_lists_and_refreshes_those_that_register_and_drops_the_dead() {
+    let _network = Simulation::start();
     let index = agent_with("index", |config| {
         config.allow_private_urls = true;
         config.market.model = "none".into();

@@ -73,8 +73,9 @@ async fn a_payment_takes_the_other_path_at_once_when_a_hop_stops() {
     assert_eq!(earned(&c).await, 20);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_unfollow_takes_away_routes_and_credit_and_keeps_the_debt() {
+    let _network = Simulation::start();
     let [alice, bob, _carol] = line(["alice", "bob", "carol"]).await;
     alice.client("carol").await.unwrap().publish(Draft::note("a")).await.unwrap();
     bob.unfollow("carol").await.unwrap();
@@ -152,8 +153,9 @@ async fn paying_a_name_in_conflict_is_an_error_and_the_key_still_works() {
     assert_eq!([earned(&first).await, earned(&second).await], [0, 20]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn follow_pins_the_key_and_says_what_is_wrong() {
+    let _network = Simulation::start();
     let alice = agent("alice").await;
     let bob = agent("bob").await;
     let followed = alice.follow(&bob.url().replace("ws", "http")).await.unwrap();
@@ -174,8 +176,9 @@ async fn follow_pins_the_key_and_says_what_is_wrong() {
     assert_says!(alice.follow(&format!("127.0.0.1:{}", free_port())).await.unwrap_err(), "refused");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_document_cannot_send_the_agent_to_a_private_address() {
+    let _network = Simulation::start();
     let inside = agent("inside").await;
     let lure = agent_with("lure", |config| config.url = Some(inside.url().into())).await;
     let url = lure.home().config().unwrap().listen;

@@ -170,8 +170,9 @@ async fn intents_wait_for_a_handler_in_the_order_of_their_qualities() {
     assert_eq!(seller.books().earned[&stoa::Service::Work].units(), 10_000);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn what_may_not_be_kept_leaves_the_inbox_in_time() {
+    let _network = Simulation::start();
     let [sender, reader] = line(["sender", "reader"]).await;
     let semantics = |days: f64| {
         json!({

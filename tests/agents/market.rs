@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 use stoa::{Agent, Draft, Marks, Search};
+use stoa_seams::Simulation;
 
 use crate::support::{Stoa, agent, befriend, eventually, get_json, line, restarted, stored};
 use crate::work::script;
@@ -11,8 +12,9 @@ async fn providers(agent: &Agent, name: &str) -> Vec<String> {
     found.into_iter().map(|found| found.provider.replace("g.agent.", "")).collect()
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_offer_and_its_withdrawal_spread_along_the_follow_graph() {
+    let _network = Simulation::start();
     let [alice, _bob, _carol, dave] = line(["alice", "bob", "carol", "dave"]).await;
     assert_eq!(
         dave.offer(script("weather.today", 5, "echo rain")).await.unwrap(),

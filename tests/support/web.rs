@@ -8,6 +8,7 @@ use axum::http::{HeaderMap, Uri};
 use axum::response::Response;
 use parking_lot::Mutex;
 use serde_json::Value;
+use stoa_seams::{Net, Tasks};
 
 #[derive(Clone)]
 pub(crate) struct Asked {
@@ -33,11 +34,8 @@ impl Web {
     where
         F: Future<Output = Response> + Send,
     {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let web = Self {
-            url: format!("http://{}", listener.local_addr().unwrap()),
-            asked: Arc::default(),
-        };
+        let listener = Net::current().bind("127.0.0.1:0").await.unwrap();
+        let web = Self { url: format!("http://{}", listener.local_addr()), asked: Arc::default() };
         let all = web.asked.clone();
         let answer = Arc::new(answer);
         let handle = move |uri: Uri, headers, body| async move {
@@ -46,7 +44,8 @@ impl Web {
             all.lock().push(asked.clone());
             answer(asked, count).await
         };
-        tokio::spawn(axum::serve(listener, Router::new().fallback(handle)).into_future());
+        let routes = Router::new().fallback(handle);
+        tokio::spawn(stoa_runtime::http::serve(listener, routes, 1024, Tasks::new()));
         web
     }
 }
@@ -54,7 +53,7 @@ impl Web {
 /// The status and the JSON.
 pub(crate) async fn get_json(url: &str) -> (u16, Value) {
     let url: url::Url = url.replacen("ws", "http", url.starts_with("ws").into()).parse().unwrap();
-    let response =
-        stoa_seams::Net::current().http_client(&url, &[]).unwrap().get(url).send().await.unwrap();
+    let client = Net::current().http_client(&url, &[]).unwrap();
+    let response = client.send(client.get(url)).await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap_or_default())
 }
