@@ -7,6 +7,8 @@
 #[macro_use]
 mod macros;
 
+mod interfaces;
+
 // Compiling them is the test, so nothing calls them.
 #[allow(dead_code)]
 mod items {
