@@ -70,7 +70,8 @@ export function configOf(binary) {
     const tables = '[chains.NAME]\n[engines.NAME]\n[offers.name]\nprice = 1\ndescription = "Work"\ncommand = ["cat"]\n';
     await execute(binary, ["--home", folder, "init", "agent"]);
     await writeFile(join(folder, "stoa.toml"), `name = "agent"\n${tables}`);
-    return JSON.parse((await execute(binary, ["--json", "--home", folder, "config", "get"])).stdout);
+    const lines = (await execute(binary, ["--json", "--home", folder, "config", "get"])).stdout.trim().split("\n");
+    return Object.fromEntries(lines.map((line) => JSON.parse(line)).map(({ key, value }) => [key, value]));
   });
 }
 

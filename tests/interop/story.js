@@ -243,6 +243,8 @@ export async function playStory(sandbox, binary) {
   }
   const { contract } = await bob.one("channel", "deploy", "test");
   await alice.configure({ "chains.test.contract": contract, "limits.job_wait": "1s", "approval.wait": "1s" });
+  // Those who log in to them have their DID documents on loopback.
+  for (const agent of [alice, dave]) await agent.configure({ allow_private_urls: "true" });
   const engine = new Engine();
   await engine.serve(alice, carol);
   await Promise.all([alice, bob, carol, dave].map((agent) => agent.start()));
