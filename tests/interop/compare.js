@@ -6,14 +6,15 @@
  * @param {any} was
  * @param {any} now
  * @param {string} at
+ * @param {(was: any, now: any, at: string) => boolean} mayDiffer
  * @returns {string[]}
  */
-export function lost(was, now, at = "") {
+export function lost(was, now, at = "", mayDiffer = () => false) {
   if (now === undefined) return [`${at} is gone`];
   const areObjects = [was, now].every((value) => typeof value === "object" && value !== null);
   const isSameKind = areObjects && (Array.isArray(was) ? was.length === now.length : !Array.isArray(now));
-  if (isSameKind) return Object.keys(was).flatMap((key) => lost(was[key], now[key], `${at}/${key}`));
-  return was === now ? [] : [`${at} was ${JSON.stringify(was)}, and is ${JSON.stringify(now)}`];
+  if (isSameKind) return Object.keys(was).flatMap((key) => lost(was[key], now[key], `${at}/${key}`, mayDiffer));
+  return was === now || mayDiffer(was, now, at) ? [] : [`${at} was ${JSON.stringify(was)}, and is ${JSON.stringify(now)}`];
 }
 
 /** @param {unknown} value */

@@ -7,9 +7,12 @@ import { mkdtemp, readFile, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 
 import { eventually, freePort } from "./agent.js";
+
+const TIME_LIMIT_MS = 600_000;
 
 export const execute = promisify(execFile);
 
@@ -22,6 +25,8 @@ export class Sandbox {
    * @type {{ words: string[], results: any[] }[]}
    */
   transcript = [];
+  /** @type {Set<number>} */
+  ports = new Set();
 
   /** @param {string} folder */
   constructor(folder) {
@@ -36,7 +41,9 @@ export class Sandbox {
   static async use(work) {
     const sandbox = new Sandbox(await mkdtemp(join(tmpdir(), "stoa-")));
     try {
-      return await work(sandbox);
+      // A test's own timeout would leave the processes running.
+      const overdue = sleep(TIME_LIMIT_MS, undefined, { ref: false }).then(() => assert.fail("it ran out of time"));
+      return await Promise.race([work(sandbox), overdue]);
     } finally {
       await Promise.all(sandbox.children.map((child) => stop(child, "SIGKILL")));
       await rm(sandbox.folder, { recursive: true });
@@ -54,6 +61,16 @@ export class Sandbox {
     return child;
   }
 
+  /** A port looks free until its owner starts, so none is given out twice. */
+  async port() {
+    for (;;) {
+      const port = await freePort();
+      if (this.ports.has(port)) continue;
+      this.ports.add(port);
+      return port;
+    }
+  }
+
   /**
    * Makes an agent, and does not start it.
    * @param {string} binary
@@ -61,7 +78,7 @@ export class Sandbox {
    */
   async init(binary, name) {
     const home = new Home(this, binary, name);
-    home.id = await home.one("init", name, "--listen", `127.0.0.1:${await freePort()}`);
+    home.id = await home.one("init", name, "--listen", `127.0.0.1:${await this.port()}`);
     await home.configure({ "market.model": "none" });
     return home;
   }

@@ -54,6 +54,7 @@ test("each MCP tool takes the arguments that it took", async () => {
 test("each verb prints the JSON fields that it printed, in the same types", async () => {
   const was = await released("outputs");
   const now = await outputsOf(STOA, Object.keys(was));
+  const hasValue = (types) => types.some((type) => type !== "null" && type !== "absent");
   const breaks = [];
   for (const [verb, shape] of Object.entries(was)) {
     for (const [path, types] of Object.entries(shape)) {
@@ -61,7 +62,7 @@ test("each verb prints the JSON fields that it printed, in the same types", asyn
       // Any text may happen to be all digits.
       const isKnown = (type) => types.includes(type) || (type === "decimal" && types.includes("string"));
       if (!today) breaks.push(`${verb}: ${path} is gone`);
-      else if (!today.every(isKnown)) breaks.push(`${verb}: ${path} was ${types}, and is ${today}`);
+      else if (!today.every(isKnown) || (hasValue(types) && !hasValue(today))) breaks.push(`${verb}: ${path} was ${types}, and is ${today}`);
     }
   }
   assertNone(breaks);
@@ -81,6 +82,7 @@ test("schemas are compared by meaning, and not by spelling", () => {
     [{ type: ["string", "null"] }, { anyOf: [{ $ref: "#/$defs/text" }, { type: "null" }] }, []],
     [{ enum: ["a", "b"] }, { oneOf: [{ const: "b" }, { type: "string", enum: ["a", "c"] }] }, []],
     [object({ a: text, b: text }, "a"), { allOf: [object({ b: text }), object({ a: text, c: text }, "a")] }, []],
+    [object({ a: text, b: text }), { oneOf: [object({ a: text }, "a"), object({ b: text }, "b")] }, []],
     [{ type: "string", pattern: "^[0-9]+$" }, { type: "string", pattern: "^\\d+$" }, []],
     [{ type: "string", pattern: "^[0-9]+$" }, { type: "string", pattern: "^-?[0-9]+$" }, ["reply"]],
     [{ type: "integer" }, { type: "number" }, ["reply"]],

@@ -11,7 +11,7 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
-import { eventually, freePort } from "./agent.js";
+import { eventually } from "./agent.js";
 import { Client } from "./ainp.js";
 
 /** @typedef {import("./homes.js").Home} Home */
@@ -35,7 +35,7 @@ async function startChain(sandbox) {
   const packages = fileURLToPath(new URL("node_modules/@foundry-rs", import.meta.url));
   const anvil = (await readdir(packages)).map((name) => join(packages, name, "bin/anvil")).find(existsSync);
   assert.ok(anvil, "anvil is missing: run `npm ci` in tests/interop");
-  const port = await freePort();
+  const port = await sandbox.port();
   sandbox.spawn(anvil, ["--port", String(port), "--silent"]);
   const url = `http://127.0.0.1:${port}`;
   /** @type {(method: string, ...params: string[]) => Promise<boolean>} */
@@ -65,9 +65,9 @@ class Engine {
    * @param {Home} peer
    */
   async serve(agent, peer) {
-    const port = await freePort();
+    const port = await agent.sandbox.port();
     await once(this.server.listen(port, "127.0.0.1"), "listening");
-    const listen = `127.0.0.1:${await freePort()}`;
+    const listen = `127.0.0.1:${await agent.sandbox.port()}`;
     this.agentUrl = `http://${listen}/${ENGINE_SECRET}/accounts/${peer.id.pubkey}/settlements`;
     await agent.configure({
       "engines.bank.url": `http://127.0.0.1:${port}`,
@@ -117,14 +117,15 @@ async function tradeEvents(alice, bob) {
 }
 
 /**
- * Leaves finished jobs, an agreement, a subscription, and a job that runs until the file `gate` exists.
+ * Leaves finished jobs, an agreement, a subscription, and a job that runs while the file `gate` exists.
  * @param {Home} alice
  * @param {Home} bob
  */
 async function tradeWork(alice, bob) {
   await bob.run("offer", ...SHOUT);
   await alice.run("offer", "text.echo", "Repeats text", "--pricing", "subscription", "--price", "60", "--", "cat");
-  await alice.run("offer", "text.slow", "Waits", "--price", "40", "--time-limit", "1h", "--", "sh", "-c", "until [ -e gate ]; do sleep 0.1; done; cat");
+  await writeFile(join(alice.sandbox.folder, "gate"), "");
+  await alice.run("offer", "text.slow", "Waits", "--price", "40", "--time-limit", "1h", "--", "sh", "-c", "while [ -e gate ]; do sleep 0.1; done; cat");
   await alice.run("hire", "text.shout", "good morning", "--from", "bob");
   await alice.run("rate", "bob", "0.9");
   await bob.run("hire", "text.echo", "first", "--from", "alice");
@@ -155,7 +156,7 @@ async function tradeIntents(alice, bob) {
   await seller.next("NEGOTIATE");
   await seller.send("NEGOTIATE", { to_did: buyer.did, payload: { ...terms, round: 2, phase: "ACCEPT" } });
   await buyer.next("NEGOTIATE");
-  await alice.run("intent", "discover", "rewrites text in capital letters");
+  await alice.one("intent", "discover", capability.description);
   for (const client of [buyer, seller]) {
     client.socket.close();
     await once(client.socket, "close");

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { readFile, writeFile } from "node:fs/promises";
+import { readFile, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
 
@@ -92,9 +92,13 @@ async function assertEveryKindIn({ alice, bob, carol }, shown) {
   assert.deepEqual(kinds.filter((_, at) => !(found[at] > 0)).map(([kind]) => kind), []);
 }
 
-/** Trust decays with the time, and so do the scores that come from it. */
-function withoutScores(shown) {
-  return JSON.parse(JSON.stringify(shown, (key, value) => (["score", "trust_score"].includes(key) ? Number(value.toFixed(2)) : value)));
+/** What differs between two runs of one build. */
+function changesWithTime(was, now, at) {
+  if (typeof was !== typeof now) return false;
+  // Trust decays, and so do the scores that come from it.
+  if (/\/(trust_)?score$/.test(at)) return Math.abs(was - now) < 0.001;
+  // A DID document is signed each time that it is shown.
+  return /\/(proof\/created|proof\/proofValue|nostrSignature)$/.test(at) && was.length > 0 && now.length > 0;
 }
 
 const creditOf = async (broker, did) => Number((await broker.one("credit", "show", did)).credit);
@@ -103,7 +107,7 @@ const creditOf = async (broker, did) => Number((await broker.one("credit", "show
 const USES = {
   async "a job in escrow ends, and is paid once"({ alice, bob }) {
     const { id } = (await bob.run("jobs")).find((job) => job.state === "running");
-    await writeFile(join(alice.sandbox.folder, "gate"), "");
+    await rm(join(alice.sandbox.folder, "gate"));
     await eventually(async () => (await bob.one("jobs", id)).state !== "running");
     const job = await bob.one("jobs", id);
     assert.deepEqual([job.result?.content, job.paid, job.refunded], ["at last", "40", "0"]);
@@ -187,6 +191,8 @@ test("homes that the release made open whole", (t) => Sandbox.use(async (sandbox
   // Dave stays down, so what Alice knows of him can come only from her directory.
   await Promise.all([...homes, dave].map((home) => home.stop()));
   const before = await Promise.all(homes.map(show));
+  // The release dates an AINP advertisement anew each time that it opens the home.
+  for (const found of before[0].find) if (found.metadata.ainp) delete found.declared_at;
   assert.deepEqual(Object.keys(before[0]).filter((command) => before[0][command].length === 0), ["intent inbox --sent"]);
   assert.ok(before[0].find.some((found) => found.name === "text.reverse"));
   await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, before[0]));
@@ -194,7 +200,7 @@ test("homes that the release made open whole", (t) => Sandbox.use(async (sandbox
   for (const home of homes) home.binary = BUILDS.new;
   await t.test("the commands show the same", async () => {
     const after = await Promise.all(homes.map(show));
-    assert.deepEqual(homes.flatMap((home, at) => lost(withoutScores(before[at]), withoutScores(after[at]), home.name)), []);
+    assert.deepEqual(homes.flatMap((home, at) => lost(before[at], after[at], home.name, changesWithTime)), []);
   });
   await t.test("the books still know where the signing log ends", async () => {
     const file = join(alice.folder, "signing.log");
