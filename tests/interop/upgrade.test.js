@@ -153,9 +153,11 @@ const USES = {
   },
 
   async "claims are redeemed, and the channels carry more"({ alice, bob }) {
+    // A new claim includes the earlier ones, so it would hide their loss.
+    assert.equal((await alice.one("channel", "redeem")).redeemed, "70");
+    assert.equal((await bob.one("channel", "redeem")).redeemed, "150");
     await bob.run("settle", "alice", "--amount", "5");
     assert.equal((await alice.one("channel", "redeem")).redeemed, "75");
-    assert.equal((await bob.one("channel", "redeem")).redeemed, "150");
   },
 
   async "an engine's order is repeated with its key, and its settlements count once"({ alice, carol, engine }) {
