@@ -65,10 +65,10 @@ for (const builds of [["old", "new", "old"], ["new", "old", "new"]]) {
 }
 
 /** Fails unless the ledger, which must be in the release's format, has each kind of record. */
-async function assertEveryKindIn({ alice, bob, carol }, shown) {
+async function assertEveryKindIn({ alice, bob, carol }, jobs) {
   const keyOf = (...parts) => `key = x'${createHash("sha256").update(Buffer.concat(parts.map((part) => Buffer.from(part)))).digest("hex")}'`;
   const bytes = (hex) => Buffer.from(hex, "hex");
-  const doneJob = (side) => bytes(shown.jobs.find((job) => job.side === side && job.state === "done").id);
+  const doneJob = (side) => bytes(jobs.find((job) => job.side === side && job.state === "done").id);
   // These have no topic. Where the key cannot be worked out here, the value and its life tell the kind.
   const untitled = {
     "a result that was sold": keyOf("result", bytes(bob.id.pubkey), doneJob("sold")),
@@ -103,7 +103,7 @@ function changesWithTime(was, now, at) {
 
 const creditOf = async (broker, did) => Number((await broker.one("credit", "show", did)).credit);
 
-/** Each step fails if the record that it names was lost. */
+/** Each step carries on with what the release began. */
 const USES = {
   async "a job in escrow ends, and is paid once"({ alice, bob }) {
     const { id } = (await bob.run("jobs")).find((job) => job.state === "running");
@@ -143,7 +143,9 @@ const USES = {
     const queued = arrivals.find((envelope) => envelope.msg_type === "INTENT");
     assert.equal(queued.id, intents.queued.id);
 
-    const before = await creditOf(alice, seller.did);
+    // At once, as some records live for only minutes.
+  await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, jobs));
+  const before = await creditOf(alice, seller.did);
     const payload = { ...queued.payload, budget: { max_credits: 10, max_rounds: 5, timeout_ms: 30_000 } };
     const id = await buyer.send("INTENT", { to_did: seller.did, schema: queued.schema, payload });
     await seller.next("INTENT");
@@ -152,12 +154,10 @@ const USES = {
     assert.equal((await creditOf(alice, seller.did)) - before, 7000);
   },
 
-  async "claims are redeemed, and the channels carry more"({ alice, bob }) {
-    // A new claim includes the earlier ones, so it would hide their loss.
-    assert.equal((await alice.one("channel", "redeem")).redeemed, "70");
-    assert.equal((await bob.one("channel", "redeem")).redeemed, "150");
+  async "a channel carries more"({ alice, bob }) {
     await bob.run("settle", "alice", "--amount", "5");
     assert.equal((await alice.one("channel", "redeem")).redeemed, "75");
+    assert.equal((await bob.one("channel", "redeem")).redeemed, "150");
   },
 
   async "an engine's order is repeated with its key, and its settlements count once"({ alice, carol, engine }) {
@@ -165,7 +165,9 @@ const USES = {
     await eventually(() => engine.taken.size > 0);
     assert.deepEqual(engine.taken, engine.refused);
     const balance = async () => Number((await alice.accountOf(carol)).balance);
-    const before = await balance();
+    // At once, as some records live for only minutes.
+  await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, jobs));
+  const before = await balance();
     await engine.announce("first");
     assert.equal(await balance(), before);
     await engine.announce("second");
@@ -190,14 +192,16 @@ test("homes that the release made open whole", (t) => Sandbox.use(async (sandbox
   const story = await playStory(sandbox, BUILDS.old);
   const { alice, bob, carol, dave } = story;
   const homes = [alice, bob, carol];
+  const jobs = await alice.run("jobs");
   // Dave stays down, so what Alice knows of him can come only from her directory.
   await Promise.all([...homes, dave].map((home) => home.stop()));
+  // At once, as some records live for only minutes.
+  await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, jobs));
   const before = await Promise.all(homes.map(show));
   // The release dates an AINP advertisement anew each time that it opens the home.
   for (const found of before[0].find) if (found.metadata.ainp) delete found.declared_at;
   assert.deepEqual(Object.keys(before[0]).filter((command) => before[0][command].length === 0), ["intent inbox --sent"]);
   assert.ok(before[0].find.some((found) => found.name === "text.reverse"));
-  await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, before[0]));
 
   for (const home of homes) home.binary = BUILDS.new;
   await t.test("the commands show the same", async () => {
@@ -211,7 +215,12 @@ test("homes that the release made open whole", (t) => Sandbox.use(async (sandbox
     await assert.rejects(alice.run("key", "log"), /signing\.log/).finally(() => writeFile(file, whole));
   });
 
-  await Promise.all(homes.map((home) => home.start()));
+  // Bob would send his claim again, and so hide its loss.
+  await alice.start();
+  await t.test("a claim is redeemed while its payer is away", async () => {
+    assert.equal((await alice.one("channel", "redeem")).redeemed, "70");
+  });
+  await Promise.all([bob.start(), carol.start()]);
   for (const peer of [bob, carol]) await peer.reach(alice);
   for (const [name, use] of Object.entries(USES)) await t.test(name, { timeout: 120_000 }, () => use(story));
 }));
