@@ -1,6 +1,7 @@
 //! `pay` and `ping` between agents.
 
 use stoa::{Draft, ErrorKind, Payment, Service};
+use stoa_seams::Simulation;
 
 use crate::support::*;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 use stoa::{Agent, Draft, ErrorKind, Offer};
-use stoa_seams::{Clock, Host};
+use stoa_seams::{Clock, Host, Simulation};
 use tokio::time::{Instant, sleep_until};
 
 use crate::support::*;
