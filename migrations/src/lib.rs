@@ -9,10 +9,12 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod cause;
 mod db;
 mod schema;
 mod writer;
 
+pub use cause::Cause;
 pub use db::{Db, Row, Value, snapshot};
 pub use schema::{EVENTS, LEDGER, Schema, VECTORS};
 pub use writer::BatchWriter;
@@ -22,7 +24,7 @@ pub use writer::BatchWriter;
 #[non_exhaustive]
 pub enum DbError {
     #[error("{0}")]
-    Sql(String),
+    Sql(#[source] Cause),
     #[error("its format is {found}, and this version of Stoa reads up to {known}: upgrade Stoa")]
     Newer { found: i64, known: usize },
     #[error("it is not a Stoa {0} database")]
@@ -33,6 +35,6 @@ pub enum DbError {
 
 impl From<libsql::Error> for DbError {
     fn from(error: libsql::Error) -> Self {
-        Self::Sql(error.to_string())
+        Self::Sql(error.into())
     }
 }

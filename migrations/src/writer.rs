@@ -35,7 +35,7 @@ pub trait BatchWriter: Send + Sized + 'static {
             std::thread::Builder::new()
                 .name(Self::NAME.into())
                 .spawn(move || run_on_thread(self, queue))
-                .map_err(|error| DbError::Sql(error.to_string()))?;
+                .map_err(|error| DbError::Sql(error.into()))?;
         }
         Ok(sender)
     }

@@ -1,6 +1,6 @@
 //! The ledger's error.
 
-use stoa_migrations::DbError;
+use stoa_migrations::{Cause, DbError};
 
 use crate::Amount;
 
@@ -15,7 +15,7 @@ pub enum LedgerError {
     #[error("the amount is too large for the ledger")]
     Overflow,
     #[error("the ledger is unavailable: {0}")]
-    Unavailable(String),
+    Unavailable(#[source] Cause),
     #[error(
         "a {kind} record has version {found}, and this version of Stoa reads up to {known}: upgrade Stoa"
     )]
@@ -28,6 +28,20 @@ pub enum LedgerError {
 
 impl From<DbError> for LedgerError {
     fn from(error: DbError) -> Self {
-        Self::Unavailable(error.to_string())
+        Self::Unavailable(error.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error;
+
+    use super::*;
+
+    #[test]
+    fn the_databases_error_is_kept_as_the_source() {
+        let cause = DbError::Newer { found: 3, known: 2 };
+        let error = LedgerError::from(cause.clone());
+        assert_eq!(error.source().unwrap().downcast_ref(), Some(&cause));
     }
 }

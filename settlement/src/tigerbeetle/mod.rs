@@ -54,7 +54,7 @@ pub struct TigerBeetleLedger {
 }
 
 fn unavailable(cause: impl std::fmt::Display) -> LedgerError {
-    LedgerError::Unavailable(format!("TigerBeetle: {cause}"))
+    LedgerError::Unavailable(format!("TigerBeetle: {cause}").into())
 }
 
 /// For each account on which the two differ: its id, the journal's balance, and the cluster's.
