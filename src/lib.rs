@@ -15,7 +15,6 @@ mod admin;
 mod admin_client;
 mod agent;
 mod archive;
-
 mod backup;
 mod brief;
 mod cli;

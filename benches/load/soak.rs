@@ -8,16 +8,15 @@ use stoa::{Agent, Config, Draft, Filter, Home, Keys};
 use stoa_identity::did::DidKey;
 
 use crate::meter::{Report, Subject};
-use crate::support::{Ainp, Nostr, Stoa, Wire};
+use crate::support::{Ainp, Nostr, Stoa, Wire, succeed};
 
 const SAMPLES: u32 = 10;
 const MEMBERS: usize = 3;
 
 /// Off this thread, on which the visitor must go on answering.
 async fn tell(hub: &Stoa, arguments: &[&str]) {
-    let mut command = hub.command(arguments);
-    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
-    assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+    let command = hub.command(arguments);
+    tokio::task::spawn_blocking(|| succeed(command)).await.unwrap();
 }
 
 /// A new key follows, is followed, trades and leaves.

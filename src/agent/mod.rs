@@ -3,9 +3,7 @@
 mod client;
 mod lifecycle;
 mod money;
-
 mod network;
-
 mod trade;
 
 pub use self::client::Client;

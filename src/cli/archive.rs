@@ -120,8 +120,8 @@ impl Context {
         let mut progress = Progress(Instant::now());
         let mut batch = next_batch(&mut file).await;
         while !batch.0.is_empty() || !batch.1.is_empty() {
-            let ((lines, events), mut faults): ((Vec<_>, Vec<_>), _) =
-                (batch.0.into_iter().unzip(), batch.1);
+            let (numbered, mut faults) = batch;
+            let (lines, events): (Vec<_>, Vec<_>) = numbered.into_iter().unzip();
             let importing = async {
                 let done = admin.call(&verbs::events::IMPORT, &events).await?;
                 faults.extend(

@@ -2,7 +2,6 @@
 
 mod anp;
 mod archive;
-
 mod channels;
 mod custody;
 mod demo;

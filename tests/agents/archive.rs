@@ -200,8 +200,8 @@ async fn old_relay(events: Arc<Mutex<Vec<Event>>>) -> String {
             let message: Value = serde_json::from_str(&text).unwrap();
             let replies = match message[0].as_str().unwrap() {
                 "REQ" => {
-                    let (filter, events): (Filter, _) =
-                        (serde_json::from_value(message[2].clone()).unwrap(), events.lock());
+                    let filter: Filter = serde_json::from_value(message[2].clone()).unwrap();
+                    let events = events.lock();
                     let page = events.iter().rev().filter(|event| filter.matches(event)).take(7);
                     page.map(|event| json!(["EVENT", message[1], event]))
                         .chain([json!(["EOSE", message[1]])])

@@ -138,8 +138,8 @@ async fn incoming_settlements_count_once_and_carry_what_is_less_than_a_unit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn two_engines_talk_over_the_link() {
-    let ((alice, _, api), (bob, ..)) =
-        (with_engine("alice", "bob").await, with_engine("bob", "alice").await);
+    let (alice, _, api) = with_engine("alice", "bob").await;
+    let (bob, ..) = with_engine("bob", "alice").await;
     befriend(&alice, &bob).await;
     let sent = post(format!("{api}/{SECRET}/accounts/{}/messages", bob.public_key()))
         .body("your address?");

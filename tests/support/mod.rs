@@ -27,7 +27,7 @@ pub(crate) use self::chain::{Anvil, Moment};
 #[cfg(feature = "tigerbeetle")]
 pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
-pub(crate) use self::process::{Process, Stoa, free_port, number};
+pub(crate) use self::process::{Process, Stoa, free_port, number, succeed};
 pub(crate) use self::web::{Asked, Web, get_json};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, conditioned_by, request};
 

@@ -102,13 +102,8 @@ impl Stoa {
 
     /// The results of a command that must succeed.
     pub(crate) fn json(&self, arguments: &[&str]) -> Vec<Value> {
-        let output = self.output(&[&["--json"], arguments].concat());
-        assert!(
-            output.status.success(),
-            "{arguments:?}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        let lines = str::from_utf8(&output.stdout).unwrap().lines();
+        let printed = succeed(self.command(&[&["--json"], arguments].concat()));
+        let lines = printed.lines();
         lines.map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
@@ -157,4 +152,11 @@ impl Stoa {
 
 pub(crate) fn number(amount: &Value) -> i64 {
     amount.as_str().unwrap().parse().unwrap()
+}
+
+/// Runs a command that must succeed, and gives what it printed.
+pub(crate) fn succeed(mut command: Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
 }

@@ -59,11 +59,8 @@ impl DidKey {
 
 /// ANP's SDK writes the signature in base64url, and leaves the context out of what it signs.
 pub(super) fn is_proved_by(document: &Value, key: &Verifier) -> bool {
-    let (Some(text), mut options) =
-        (document["proof"]["proofValue"].as_str(), without(&document["proof"], "proofValue"))
-    else {
-        return false;
-    };
+    let Some(text) = document["proof"]["proofValue"].as_str() else { return false };
+    let mut options = without(&document["proof"], "proofValue");
     let holds = |options: &Value, signature: Option<Vec<u8>>| {
         signature.is_some_and(|it| key.signed(&signing_input(options, document), &it))
     };
