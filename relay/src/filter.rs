@@ -13,6 +13,15 @@ use crate::Stored;
 
 /// Which events are wanted (NIP-01). An event must meet every condition, and an empty list is met
 /// by none.
+///
+/// ```
+/// # use stoa_identity::{Draft, Keys};
+/// # use stoa_relay::Filter;
+/// let alerts = Filter::new().kind(1).tag("t", "alert");
+/// let keys = Keys::generate();
+/// assert!(alerts.matches(&keys.sign(Draft::note("Storm warning").tag(["t", "alert"]))));
+/// assert!(!alerts.matches(&keys.sign(Draft::note("Clear by noon"))));
+/// ```
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Filter {

@@ -9,6 +9,15 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// A whole number of an agent's units. Written as a decimal string, because JSON numbers lose
 /// digits past 2^53; read from a string or an integer.
+///
+/// ```
+/// # use stoa_settlement::Amount;
+/// let price = Amount::new(25);
+/// assert_eq!(price.checked_mul(4), Some(Amount::new(100)));
+/// assert_eq!(price.checked_add(u64::MAX.into()), None);
+/// assert_eq!(serde_json::to_string(&price)?, r#""25""#);
+/// # Ok::<(), serde_json::Error>(())
+/// ```
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Amount(u64);
 

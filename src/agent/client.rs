@@ -98,6 +98,17 @@ impl Client {
     }
 
     /// Subscribes to the events that match.
+    ///
+    /// ```no_run
+    /// # async fn example(seller: stoa::Client) -> stoa::Result<()> {
+    /// let mut notes = seller.subscribe(stoa::Filter::new().kind(1)).await?;
+    /// while let Some(update) = notes.next().await? {
+    ///     if let stoa::Update::Event(event) = update {
+    ///         println!("{}", event.content);
+    ///     }
+    /// }
+    /// # Ok(()) }
+    /// ```
     pub async fn subscribe(&self, filter: Filter) -> Result<Subscription> {
         self.inner.subscribe(filter).await
     }

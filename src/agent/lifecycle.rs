@@ -19,6 +19,7 @@ use crate::{admin, listener, monitor, nostr};
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
 const LOCK_RETRY: Duration = Duration::from_millis(25);
 const TASK_GRACE: Duration = Duration::from_secs(2);
+
 impl Agent {
     /// Opens the home folder, listens, and dials every follow and peer. While it runs, the command
     /// line works on it as on `stoa run`.

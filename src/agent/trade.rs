@@ -33,6 +33,13 @@ impl Agent {
 
     /// Has a capability's work done by its most trusted provider that asks at most `max` with the
     /// path's fee. The input is text, or JSON where the capability's schema wants that.
+    ///
+    /// ```no_run
+    /// # async fn example(alice: stoa::Agent) -> stoa::Result<()> {
+    /// let outcome = alice.hire("text.shout", "hello", 100).await?;
+    /// println!("{} (paid {})", outcome.result.content, outcome.paid);
+    /// # Ok(()) }
+    /// ```
     pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
         self.services.market.hire(capability, input, max).await
     }
@@ -66,6 +73,16 @@ impl Agent {
 
     /// Sells the work of a function, which takes and gives what the offer's schemas say. A program
     /// does this at each start. The descriptor stays published until [`Agent::withdraw_offer`].
+    ///
+    /// ```no_run
+    /// # async fn example(bob: stoa::Agent) -> stoa::Result<()> {
+    /// use serde_json::Value;
+    ///
+    /// let offer = stoa::Offer::new("text.shout", "Rewrites text in capital letters", 25);
+    /// let shout = async |text: Value| Ok(text.as_str().unwrap_or_default().to_uppercase().into());
+    /// bob.offer_fn(offer, shout).await?;
+    /// # Ok(()) }
+    /// ```
     pub async fn offer_fn<F, Done>(&self, offer: Offer, work: F) -> Result<String>
     where
         F: Fn(Value) -> Done + Send + Sync + 'static,

@@ -75,6 +75,12 @@ impl RefUnwindSafe for Source {}
 
 impl Error {
     /// What went wrong.
+    ///
+    /// ```
+    /// # use stoa_runtime::{Config, ErrorKind};
+    /// let error = Config::new("alice").get("no.such.key").unwrap_err();
+    /// assert_eq!(error.kind(), ErrorKind::Invalid);
+    /// ```
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

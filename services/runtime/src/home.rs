@@ -26,6 +26,19 @@ const LOCK: &str = "lock";
 const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
 
 /// An agent's home folder.
+///
+/// ```
+/// # use stoa_identity::Keys;
+/// # use stoa_runtime::{Config, Home};
+/// # let parent = tempfile::tempdir()?;
+/// let path = parent.path().join("alice");
+/// Home::init(&path, &Config::new("alice"), &Keys::generate())?;
+///
+/// let home = Home::open(&path)?;
+/// home.set_config("prices.store", "20")?;
+/// assert_eq!(home.config()?.prices.store.units(), 20);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone)]
 pub struct Home {
     path: PathBuf,

@@ -126,6 +126,12 @@ pub fn schema_of(json: &Option<String>) -> Result<Schema> {
 
 impl Offer {
     /// Work that costs so many units a request, and takes and gives any text.
+    ///
+    /// ```
+    /// # use stoa_runtime::config::Offer;
+    /// let mut offer = Offer::new("text.shout", "Rewrites text in capital letters", 25);
+    /// offer.command = vec!["tr".into(), "a-z".into(), "A-Z".into()];
+    /// ```
     pub fn new(name: impl Into<String>, description: impl Into<String>, price: u64) -> Self {
         let name = Some(name.into());
         let description = description.into();

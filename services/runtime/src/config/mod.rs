@@ -54,6 +54,15 @@ const MAX_NAME_CHARS: usize = 63;
 const MIB: u64 = 1024 * 1024;
 
 /// An agent's settings.
+///
+/// ```
+/// # use stoa_runtime::Config;
+/// let mut config = Config::new("alice");
+/// config.listen = "0.0.0.0:7700".into();
+/// config.limits.spend_per_day = 50_000.into();
+/// assert_eq!(config.get("listen")?.as_str(), Some("0.0.0.0:7700"));
+/// # Ok::<(), stoa_runtime::Error>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
