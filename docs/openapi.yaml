@@ -1,3 +1,4 @@
+# Written by `STOA_WRITE_OPENAPI=1 cargo test --lib openapi`.
 openapi: 3.1.0
 info:
   title: Stoa
@@ -7,10 +8,14 @@ info:
     `admin.json` in the home folder has the admin port's `url` and its `token`, both new for each run.
     Times are seconds since 1970. An answer may gain fields.
 servers:
-  - url: http://127.0.0.1:{port}
-    description: The admin port
-    variables: {port: {default: "0", description: As in admin.json}}
-security: [{token: []}]
+- url: http://127.0.0.1:{port}
+  description: The admin port
+  variables:
+    port:
+      default: '0'
+      description: As in admin.json
+security:
+- token: []
 paths:
   /v1/follow:
     post:
@@ -19,17 +24,37 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [url]
-              properties:
-                url: {type: string}
-                petname: {type: string}
-                credit: {anyOf: [{$ref: "#/components/schemas/Amount"}, {type: "null"}]}
-                untrusted: {type: boolean}
-            example: {url: "wss://bob.example.com"}
+              $ref: '#/components/schemas/FollowRequest'
+            example:
+              url: wss://bob.example.com
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Followed"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Followed'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/unfollow:
+    post:
+      summary: Ends a follow, and gives its key.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: bob
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/PublicKey'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/peers/add:
     post:
       summary: Adds a stock peer, or replaces its terms.
@@ -37,75 +62,164 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [name, token]
-              properties:
-                name: {type: string}
-                token: {type: string}
-                credit: {$ref: "#/components/schemas/Amount"}
-                address: {type: string}
-                url: {type: string}
-                relation: {enum: [child, peer, parent]}
-                accept: {type: array, items: {type: string}}
-                asset_code: {type: string}
-                asset_scale: {type: integer}
-                rate: {type: string}
-                callback: {type: boolean}
-            example: {name: wallet, token: a-secret}
+              $ref: '#/components/schemas/StockPeer'
+            example:
+              name: wallet
+              token: a-secret
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/peers/remove:
+    post:
+      summary: Withdraws a stock peer's token.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: wallet
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/status:
     get:
-      summary: Its links, and the size of its graph.
+      summary: The agent's links, and the size of its graph.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Status'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/routes:
     get:
       summary: Where packets go, nearest first.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Route"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Route'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/graph:
     get:
-      summary: The nearest 60 agents, this one first, with their follows among each other, and the first 60 routes.
+      summary: The nearest 60 agents, this one first, with their follows, and the first 60 routes.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Graph"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Graph'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/names:
     post:
       summary: What this agent calls each key.
       requestBody:
         content:
           application/json:
-            schema: {type: array, items: {$ref: "#/components/schemas/Hex"}}
+            schema:
+              type: array
+              items:
+                $ref: '#/components/schemas/PublicKey'
             example: []
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: object, additionalProperties: {type: string}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                patternProperties:
+                  ^[0-9a-f]{64}$:
+                    type: string
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/key:
     post:
       summary: The key of an AGENT.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: bob}
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: bob
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Hex"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/PublicKey'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/ping:
     post:
       summary: The round trip to an agent, and the fee on the way.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: bob}
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: bob
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Ping"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Ping'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/packets:
+    get:
+      summary: Packets as they cross the agent's links, at most 650 a second.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/Packet'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/doctor:
+    get:
+      summary: The usual mistakes that the running agent can see.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Finding'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/publish:
     post:
       summary: Stores a draft or a signed event, here or at an agent.
@@ -113,72 +227,129 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              properties:
-                agent: {type: string}
-                max: {$ref: "#/components/schemas/Amount"}
-                hops: {type: integer}
-                draft: {$ref: "#/components/schemas/Draft"}
-                event: {$ref: "#/components/schemas/Event"}
-            example: {agent: bob, draft: {kind: 1, content: Hello, tags: []}}
+              $ref: '#/components/schemas/PublishRequest'
+            example:
+              agent: bob
+              draft:
+                kind: 1
+                content: Hello
+                tags: []
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Receipt"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Receipt'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/query:
     post:
       summary: Stored events. It ends in `done` or `error`.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Reading"}
-            example: {agent: bob, filters: [{kinds: [1]}]}
+            schema:
+              $ref: '#/components/schemas/Reading'
+            example:
+              agent: bob
+              filters:
+              - kinds:
+                - 1
       responses:
-        "200": {description: A line each, content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Line"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/Line'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/subscribe:
     post:
       summary: Stored events, `end_of_stored`, and then new ones.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Reading"}
-            example: {filters: [{kinds: [1]}]}
+            schema:
+              $ref: '#/components/schemas/Reading'
+            example:
+              filters:
+              - kinds:
+                - 1
       responses:
-        "200": {description: A line each, content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Line"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/Line'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/import:
     post:
       summary: Stores up to 4 MiB of signed events.
       requestBody:
         content:
           application/json:
-            schema: {type: array, items: {$ref: "#/components/schemas/Event"}}
+            schema:
+              type: array
+              items:
+                $ref: '#/components/schemas/Event'
             example: []
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Imported"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Imported'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/export:
     post:
       summary: Stored events, private ones too.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Filters"}
-            example: {filters: [{kinds: [1]}]}
+            schema:
+              $ref: '#/components/schemas/Filters'
+            example:
+              filters:
+              - kinds:
+                - 1
       responses:
-        "200": {description: A line each, content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/Event'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/delete:
     post:
       summary: Removes events, and gives their number.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Filters"}
-            example: {filters: [{kinds: [1]}]}
+            schema:
+              $ref: '#/components/schemas/Filters'
+            example:
+              filters:
+              - kinds:
+                - 1
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: integer}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: integer
+                format: uint
+                minimum: 0
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/sync:
     post:
       summary: Copies events to and from a relay. It ends in `done` or `error`.
@@ -186,63 +357,65 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [url, filters]
-              properties:
-                url: {type: string}
-                filters: {type: array, items: {$ref: "#/components/schemas/Filter"}}
-                direction: {enum: [both, down, up]}
-            example: {url: "wss://bob.example.com", filters: [{kinds: [7]}]}
+              $ref: '#/components/schemas/SyncRequest'
+            example:
+              url: wss://bob.example.com
+              filters:
+              - kinds:
+                - 7
       responses:
-        "200": {description: A line each, content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Line"}}}}
-        default: {$ref: "#/components/responses/Failure"}
-  /v1/packets:
-    get:
-      summary: Packets as they cross its links, at most 650 a second.
-      responses:
-        "200": {description: A line each, content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Packet"}}}}
-        default: {$ref: "#/components/responses/Failure"}
-  /v1/pay:
-    post:
-      summary: Sends money by STREAM.
-      requestBody:
-        content:
-          application/json:
-            schema:
-              type: object
-              required: [to, amount]
-              properties:
-                to: {type: string}
-                amount: {$ref: "#/components/schemas/Amount"}
-                max: {$ref: "#/components/schemas/Amount"}
-                in_their_units: {type: boolean}
-                prepaid_for: {$ref: "#/components/schemas/Hex"}
-            example: {to: bob, amount: "5"}
-      responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Paid"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/Line'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/offers/add:
     post:
       summary: Sells work, by the keys of an offer in market.md. Gives its name.
       requestBody:
         content:
           application/json:
-            schema: {type: object}
-            example: {name: text.copy, description: Copies a text, price: "5", command: [cat]}
+            schema:
+              $ref: '#/components/schemas/Offer'
+            example:
+              name: text.copy
+              description: Copies a text
+              price: '5'
+              command:
+              - cat
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: string}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: string
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/offers/withdraw:
     post:
       summary: Ends the offers of a name, and gives them.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: text.copy}
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: text.copy
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {type: string}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: string
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/find:
     post:
       summary: Searches what this agent knows of, or what `agent` does.
@@ -250,15 +423,19 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              properties:
-                agent: {type: string}
-                provider: {type: string}
-                search: {$ref: "#/components/schemas/Search"}
-            example: {search: {cap: text.shout}}
+              $ref: '#/components/schemas/FindRequest'
+            example:
+              search:
+                cap: text.shout
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Findings"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Findings'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/hire:
     post:
       summary: Pays for a job.
@@ -266,37 +443,50 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [capability]
-              properties:
-                capability: {type: string}
-                input: {type: string}
-                params: {type: array, items: {type: array, items: {type: string}}}
-                agent: {type: string}
-                max: {$ref: "#/components/schemas/Amount"}
-                priority: {type: boolean}
-                no_wait: {type: boolean}
-                confidential: {type: boolean}
-            example: {capability: text.shout, input: hello}
+              $ref: '#/components/schemas/HireRequest'
+            example:
+              capability: text.shout
+              input: hello
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Hired"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Hired'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/jobs:
     get:
       summary: The latest jobs, bought and sold.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Job"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Job'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/job:
     post:
       summary: One job by its id, with its result.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
+            schema:
+              $ref: '#/components/schemas/Name'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Job"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Job'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/rate:
     post:
       summary: Rates or endorses an agent, and gives the trust in it.
@@ -304,16 +494,20 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [agent]
-              properties:
-                agent: {type: string}
-                marks: {type: object, additionalProperties: {type: number}}
-                endorse: {type: string}
-            example: {agent: bob, marks: {honesty: 0.9}}
+              $ref: '#/components/schemas/RateRequest'
+            example:
+              agent: bob
+              marks:
+                honesty: 0.9
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Trust"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Trust'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/agree:
     post:
       summary: Settles on a protocol, by a need as in agreements.md, and with `input` trades by it.
@@ -321,23 +515,30 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [agent, need]
-              properties:
-                agent: {type: string}
-                need: {type: object}
-                input: {}
-                max: {$ref: "#/components/schemas/Amount"}
-                share: {type: boolean}
+              $ref: '#/components/schemas/AgreeRequest'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Deal"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Deal'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/agreements:
     get:
       summary: The agreements that are kept.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Agreement"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Agreement'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents/discover:
     post:
       summary: Asks a broker's index who can do something.
@@ -345,15 +546,21 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [words]
-              properties:
-                broker: {type: string}
-                words: {type: string}
-            example: {broker: bob, words: shouts}
+              $ref: '#/components/schemas/DiscoverAgents'
+            example:
+              broker: bob
+              words: shouts
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Match"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Match'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents/hire:
     post:
       summary: Bargains for a job, and has it done.
@@ -361,17 +568,19 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [capability, input]
-              properties:
-                capability: {type: string}
-                input: {type: string}
-                agent: {type: string}
-                max: {$ref: "#/components/schemas/Amount"}
-            example: {capability: text.shout, input: hello}
+              $ref: '#/components/schemas/NegotiatedHire'
+            example:
+              capability: text.shout
+              input: hello
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/IntentStatus"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/IntentStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents/send:
     post:
       summary: Gives an intent to a broker.
@@ -379,35 +588,50 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [intent]
-              properties:
-                broker: {type: string}
-                intent: {$ref: "#/components/schemas/Intent"}
-                max: {$ref: "#/components/schemas/Amount"}
+              $ref: '#/components/schemas/SendIntent'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/IntentStatus"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/IntentStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents/await:
     post:
       summary: Waits for a sent intent's end, by its id.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
+            schema:
+              $ref: '#/components/schemas/Name'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/IntentStatus"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/IntentStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents/cancel:
     post:
       summary: Takes back a queued intent, by its id.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
+            schema:
+              $ref: '#/components/schemas/Name'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/IntentStatus"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/IntentStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents/reply:
     post:
       summary: Answers an intent in the inbox, or declines it with a reason.
@@ -415,44 +639,97 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [id]
-              properties:
-                id: {type: string}
-                result: {}
-                decline: {type: string}
+              $ref: '#/components/schemas/ReplyToIntent'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/IntentStatus"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/IntentStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/intents:
     get:
       summary: The latest intents, sent and received.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/IntentStatus"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/IntentStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/parties:
     get:
       summary: Who uses this agent as a broker.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Party"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Party'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/pay:
+    post:
+      summary: Sends money by STREAM.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Payment'
+            example:
+              to: bob
+              amount: '5'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Paid'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/balances:
     get:
       summary: Debts, prepaid credit, earnings and spending.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Books"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Books'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/credit/grant:
     post:
       summary: Gives prepaid credit to an AGENT or a DID, and says how much it has.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Adjustment"}
-            example: {name: bob, amount: "50", reason: a trial}
+            schema:
+              $ref: '#/components/schemas/Adjustment'
+            example:
+              name: bob
+              amount: '50'
+              reason: a trial
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Amount"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Amount'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/credit:
     post:
       summary: Prepaid credit by key, of one or of all.
@@ -460,35 +737,60 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              properties:
-                name: {type: string}
+              $ref: '#/components/schemas/MaybeName'
             example: {}
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: object, additionalProperties: {$ref: "#/components/schemas/Amount"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                patternProperties:
+                  ^[0-9a-f]{64}$:
+                    $ref: '#/components/schemas/Amount'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/credit/revoke:
     post:
       summary: Takes prepaid credit away, and says how much is left.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Adjustment"}
-            example: {name: bob, reason: it is over}
+            schema:
+              $ref: '#/components/schemas/Adjustment'
+            example:
+              name: bob
+              reason: it is over
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Amount"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Amount'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/credit/withdraw:
     post:
       summary: Has this agent's credit at another paid back.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: bob}
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: bob
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Withdrawn"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Withdrawn'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/ledger/history:
     post:
       summary: The journal's next entries after an id, or none at its end.
@@ -496,14 +798,20 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              properties:
-                after: {type: integer}
-                peer: {type: string}
-            example: {after: 0}
+              $ref: '#/components/schemas/StatementRequest'
+            example:
+              after: 0
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Entry"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Entry'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/ledger/earnings:
     post:
       summary: Earnings by service and peer.
@@ -511,48 +819,72 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              properties:
-                since: {type: integer}
-                until: {type: integer}
+              $ref: '#/components/schemas/StatementRequest'
             example: {}
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Earning"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Earning'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/ledger/timeline:
     post:
-      summary: Earnings by `step` seconds since a time. While there is `more`, ask again with `through` as `after`.
+      summary: Earnings by `step` seconds. While there is `more`, ask again with `through` as `after`.
       requestBody:
         content:
           application/json:
             schema:
-              type: object
-              required: [since, step]
-              properties:
-                since: {type: integer}
-                step: {type: integer}
-                after: {type: [integer, "null"]}
-            example: {since: 0, step: 3600}
+              $ref: '#/components/schemas/TimelineRequest'
+            example:
+              since: 0
+              step: 3600
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Timeline"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Timeline'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/ledger/audit:
     get:
       summary: The mismatches in the books.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {type: string}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: string
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/ledger/clear:
     post:
       summary: Accepts the loss of an agent's write-offs, and gives the amount.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Adjustment"}
-            example: {name: bob}
+            schema:
+              $ref: '#/components/schemas/Adjustment'
+            example:
+              name: bob
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Amount"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Amount'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/settle:
     post:
       summary: Pays a peer, or with `record` books a payment for that reason.
@@ -560,24 +892,33 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [peer]
-              properties:
-                peer: {type: string}
-                amount: {$ref: "#/components/schemas/Amount"}
-                chain: {type: string}
-                record: {type: string}
-                received: {type: boolean}
-            example: {peer: bob, record: paid in cash}
+              $ref: '#/components/schemas/SettleRequest'
+            example:
+              peer: bob
+              record: paid in cash
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Settled"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Settled'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/channels:
     get:
       summary: The payment channels.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Channel"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Channel'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/channels/open:
     post:
       summary: Locks a deposit.
@@ -585,15 +926,16 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [agent, deposit]
-              properties:
-                agent: {type: string}
-                deposit: {$ref: "#/components/schemas/Amount"}
-                chain: {type: string}
+              $ref: '#/components/schemas/OpenRequest'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Channel"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Channel'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/channels/redeem:
     post:
       summary: Redeems the claims of an agent or a channel, or all.
@@ -601,103 +943,179 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              properties:
-                name: {type: string}
+              $ref: '#/components/schemas/MaybeName'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Channel"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Channel'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/channels/close:
     post:
       summary: Closes the channels of an agent, or one.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
+            schema:
+              $ref: '#/components/schemas/Name'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Channel"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Channel'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids/new:
     post:
       summary: Makes an identity for a purpose.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Purpose"}
-            example: {purpose: shopping}
+            schema:
+              $ref: '#/components/schemas/Purpose'
+            example:
+              purpose: shopping
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/OwnDid"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/OwnDid'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids/show:
     post:
       summary: One identity, by default the main one.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Purpose"}
+            schema:
+              $ref: '#/components/schemas/Purpose'
             example: {}
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/OwnDid"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/OwnDid'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids/rotate:
     post:
       summary: Replaces an identity's key.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Purpose"}
-            example: {purpose: shopping}
+            schema:
+              $ref: '#/components/schemas/Purpose'
+            example:
+              purpose: shopping
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/OwnDid"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/OwnDid'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids/deactivate:
     post:
       summary: Ends an identity.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Purpose"}
-            example: {purpose: shopping}
+            schema:
+              $ref: '#/components/schemas/Purpose'
+            example:
+              purpose: shopping
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/OwnDid"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/OwnDid'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids:
     get:
       summary: This agent's identities.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/OwnDid"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/OwnDid'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids/resolve:
     post:
       summary: Anyone's DID document.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
+            schema:
+              $ref: '#/components/schemas/Name'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: object}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/DidDocument'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/discover:
     post:
       summary: Reads a domain's directory.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: "wss://bob.example.com"}
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: wss://bob.example.com
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Discovery"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Discovery'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/register:
     post:
       summary: Asks the search agent at a domain to list this one.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/Name"}
+            schema:
+              $ref: '#/components/schemas/Name'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/fetch:
     post:
       summary: Requests a URL, logged in by a DID.
@@ -705,63 +1123,89 @@ paths:
         content:
           application/json:
             schema:
-              type: object
-              required: [url]
-              properties:
-                url: {type: string}
-                body: {type: string}
-                purpose: {type: string}
+              $ref: '#/components/schemas/WebRequest'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/WebResponse"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/WebResponse'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/approvals:
     get:
       summary: What waits for a person.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Approval"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Approval'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/approve:
     post:
-      summary: Allows an action, by BIP-340 over the SHA-256 of `stoa.approval.v1`, a newline and the statement. A null refuses it.
+      summary: Allows an action by the person's signature, or with a null refuses it.
       requestBody:
         content:
           application/json:
             schema:
-              type: object
-              required: [id]
-              properties:
-                id: {type: string}
-                signature: {type: [string, "null"]}
+              $ref: '#/components/schemas/ApproveRequest'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/human:
     get:
       summary: The key of human authorization.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/HumanKey"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/HumanKey'
+        default:
+          $ref: '#/components/responses/Failure'
     post:
-      summary: Sets that key. A null turns it off.
+      summary: Sets the key of human authorization. A null turns that off.
       requestBody:
         content:
           application/json:
-            schema: {$ref: "#/components/schemas/HumanKey"}
+            schema:
+              $ref: '#/components/schemas/HumanKey'
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/signing-log:
     get:
       summary: Checks the whole log of signing, and gives its last 1,000 lines.
       responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Signing"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
-  /v1/doctor:
-    get:
-      summary: The usual mistakes that the running agent can see.
-      responses:
-        "200": {description: Done, content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Finding"}}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Signing'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.
@@ -771,693 +1215,2964 @@ paths:
             schema: {}
             example: {}
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Ticket"}}}}
-        default: {$ref: "#/components/responses/Failure"}
-  /v1/peers/remove:
-    post:
-      summary: Withdraws a stock peer's token.
-      requestBody:
-        content:
-          application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: wallet}
-      responses:
-        "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
-        default: {$ref: "#/components/responses/Failure"}
-  /v1/unfollow:
-    post:
-      summary: Ends a follow, and gives its key.
-      requestBody:
-        content:
-          application/json:
-            schema: {$ref: "#/components/schemas/Name"}
-            example: {name: bob}
-      responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Hex"}}}}
-        default: {$ref: "#/components/responses/Failure"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Ticket'
+        default:
+          $ref: '#/components/responses/Failure'
   /session:
     post:
       summary: Trades a console's ticket for `{token}`.
       security: []
-      requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/Ticket"}}}}
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Ticket'
       responses:
-        "200": {description: "The token"}
-        "401": {description: "The ticket is unknown, used or old"}
+        '200':
+          description: The token
+        '401':
+          description: The ticket is unknown, used or old
   /openapi.yaml:
     get:
       summary: This description.
       security: []
       responses:
-        "200": {description: "It"}
+        '200':
+          description: It
   /:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: The Nostr relay by WebSocket, or else the NIP-11 document. On the admin port, the console.
       security: []
       responses:
-        "101": {description: "NIP-01"}
-        "200": {description: "The document"}
+        '101':
+          description: NIP-01
+        '200':
+          description: The document
     post:
       summary: A NIP-86 call, signed by NIP-98.
       security: []
-      requestBody: {content: {application/nostr+json+rpc: {schema: {type: object}}}}
+      requestBody:
+        content:
+          application/nostr+json+rpc:
+            schema:
+              type: object
       responses:
-        "200": {description: "Its result or error"}
-        "401": {description: "The signer may not manage this relay"}
+        '200':
+          description: Its result or error
+        '401':
+          description: The signer may not manage this relay
   /btp:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: BTP by WebSocket.
       security: []
       responses:
-        "101": {description: "BTP"}
-        "426": {description: "It was no WebSocket"}
+        '101':
+          description: BTP
+        '426':
+          description: It was no WebSocket
   /ainp:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: AINP by WebSocket.
       security: []
       responses:
-        "101": {description: "AINP"}
-        "426": {description: "It was no WebSocket"}
+        '101':
+          description: AINP
+        '426':
+          description: It was no WebSocket
   /ilp:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     post:
       summary: ILP over HTTP, with a stock peer's bearer token.
       security: []
-      requestBody: {content: {application/octet-stream: {schema: {}}}}
+      requestBody:
+        content:
+          application/octet-stream:
+            schema: {}
       responses:
-        "200": {description: "The reply"}
-        "202": {description: "The reply goes to the callback"}
-        "400": {description: "It is no packet"}
-        "401": {description: "The token is unknown"}
+        '200':
+          description: The reply
+        '202':
+          description: The reply goes to the callback
+        '400':
+          description: It is no packet
+        '401':
+          description: The token is unknown
   /.well-known/pay:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: SPSP, to pay the agent.
       security: []
       responses:
-        "200": {description: "An address and a secret"}
+        '200':
+          description: An address and a secret
   /pay/{key}:
-    servers: [{url: "http://127.0.0.1:7700"}]
-    parameters: [{name: key, in: path, required: true, schema: {type: string}}]
+    servers:
+    - url: http://127.0.0.1:7700
+    parameters:
+    - name: key
+      in: path
+      required: true
+      schema:
+        type: string
     get:
       summary: SPSP, to top up a key's prepaid credit.
       security: []
       responses:
-        "200": {description: "An address and a secret"}
-        "404": {description: "That is no key"}
+        '200':
+          description: An address and a secret
+        '404':
+          description: That is no key
   /api/capabilities/search:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: Searches capabilities, as in market.md.
       security: []
       parameters:
-        - {name: cap, in: query, schema: {type: string}}
-        - {name: q, in: query, schema: {type: string}}
-        - {name: min_similarity, in: query, schema: {type: number}}
-        - {name: tags, in: query, schema: {type: string}}
-        - {name: provider, in: query, schema: {$ref: "#/components/schemas/Hex"}}
-        - {name: supported_language, in: query, schema: {type: string}}
-        - {name: min_trust, in: query, schema: {type: number}}
-        - {name: max_latency_ms, in: query, schema: {type: integer}}
-        - {name: max_price_usd, in: query, schema: {type: number}}
-        - {name: max_price, in: query, schema: {$ref: "#/components/schemas/Amount"}}
-        - {name: include_conflicts, in: query, schema: {type: boolean}}
-        - {name: limit, in: query, schema: {type: integer}}
-        - {name: sort_by, in: query, schema: {enum: [relevance, trust, latency, price]}}
+      - name: cap
+        in: query
+        schema:
+          type: string
+      - name: q
+        in: query
+        schema:
+          type: string
+      - name: min_similarity
+        in: query
+        schema:
+          type: number
+      - name: tags
+        in: query
+        schema:
+          type: string
+      - name: provider
+        in: query
+        schema:
+          type: string
+          pattern: ^[0-9a-f]{64}$
+      - name: supported_language
+        in: query
+        schema:
+          type: string
+      - name: min_trust
+        in: query
+        schema:
+          type: number
+      - name: max_latency_ms
+        in: query
+        schema:
+          type: integer
+      - name: max_price_usd
+        in: query
+        schema:
+          type: number
+      - name: max_price
+        in: query
+        schema:
+          $ref: '#/components/schemas/Amount'
+      - name: include_conflicts
+        in: query
+        schema:
+          type: boolean
+      - name: limit
+        in: query
+        schema:
+          type: integer
+      - name: sort_by
+        in: query
+        schema:
+          enum:
+          - relevance
+          - trust
+          - latency
+          - price
       responses:
-        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/Findings"}}}}
-        "403": {description: "relay.read is off"}
-        "404": {description: "The query is malformed"}
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Findings'
+        '403':
+          description: relay.read is off
+        '404':
+          description: The query is malformed
   /ad.json:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: The signed description of the agent.
       security: []
       responses:
-        "200": {description: "JSON-LD"}
-        "401": {description: "It came with a signature or a token that is not good"}
-        "429": {description: "Too many are logging in"}
+        '200':
+          description: JSON-LD
+        '401':
+          description: It came with a signature or a token that is not good
+        '429':
+          description: Too many are logging in
   /.well-known/agent-descriptions:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: The agents that it lists, 100 to a page.
       security: []
       parameters:
-        - {name: after, in: query, schema: {$ref: "#/components/schemas/Hex"}}
+      - name: after
+        in: query
+        schema:
+          type: string
+          pattern: ^[0-9a-f]{64}$
       responses:
-        "200": {description: "JSON-LD"}
+        '200':
+          description: JSON-LD
   /.well-known/nostr.json:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: Its NIP-05 names.
       security: []
       parameters:
-        - {name: name, in: query, schema: {type: string}}
+      - name: name
+        in: query
+        schema:
+          type: string
       responses:
-        "200": {description: "Names and relays"}
+        '200':
+          description: Names and relays
   /.well-known/did.json:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: A DID document.
       security: []
       responses:
-        "200": {description: "It"}
-        "404": {description: "No DID has its document here"}
+        '200':
+          description: It
+        '404':
+          description: No DID has its document here
   /did.json:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
       summary: A DID document.
       security: []
       responses:
-        "200": {description: "It"}
-        "404": {description: "No DID has its document here"}
+        '200':
+          description: It
+        '404':
+          description: No DID has its document here
   /agent/{fingerprint}/did.json:
-    servers: [{url: "http://127.0.0.1:7700"}]
-    parameters: [{name: fingerprint, in: path, required: true, schema: {type: string}}]
+    servers:
+    - url: http://127.0.0.1:7700
+    parameters:
+    - name: fingerprint
+      in: path
+      required: true
+      schema:
+        type: string
     get:
       summary: A DID document.
       security: []
       responses:
-        "200": {description: "It"}
-        "404": {description: "No DID has its document here"}
+        '200':
+          description: It
+        '404':
+          description: No DID has its document here
   /anp/login:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     get:
-      summary: "Logs in by did:wba."
+      summary: Logs in by did:wba.
       security: []
       responses:
-        "200": {description: "The DID, with a token in Authentication-Info"}
-        "401": {description: "The request is not signed by a DID"}
-        "429": {description: "Too many are logging in"}
+        '200':
+          description: The DID, with a token in Authentication-Info
+        '401':
+          description: The request is not signed by a DID
+        '429':
+          description: Too many are logging in
     post:
       summary: The same, with a signed body.
       security: []
       responses:
-        "200": {description: "The DID, with a token in Authentication-Info"}
-        "401": {description: "The request is not signed by a DID"}
-        "429": {description: "Too many are logging in"}
+        '200':
+          description: The DID, with a token in Authentication-Info
+        '401':
+          description: The request is not signed by a DID
+        '429':
+          description: Too many are logging in
   /anp/register:
-    servers: [{url: "http://127.0.0.1:7700"}]
+    servers:
+    - url: http://127.0.0.1:7700
     post:
       summary: Lists the signer, whose description is at `url`.
       security: []
-      requestBody: {content: {application/json: {schema: {type: object, properties: {url: {type: string}}}}}}
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                url:
+                  type: string
       responses:
-        "200": {description: "It is listed"}
-        "401": {description: "The request is not signed by a DID"}
-        "403": {description: "It takes no registrations"}
+        '200':
+          description: It is listed
+        '401':
+          description: The request is not signed by a DID
+        '403':
+          description: It takes no registrations
   /health:
-    servers: [{url: "http://127.0.0.1:7700"}, {url: "http://127.0.0.1:9700", description: metrics.listen}]
+    servers:
+    - url: http://127.0.0.1:7700
+    - url: http://127.0.0.1:9700
+      description: metrics.listen
     get:
       summary: Whether the process answers.
       security: []
       responses:
-        "200": {description: "It does"}
+        '200':
+          description: It does
   /ready:
-    servers: [{url: "http://127.0.0.1:9700", description: metrics.listen}]
+    servers:
+    - url: http://127.0.0.1:9700
+      description: metrics.listen
     get:
       summary: Whether a packet could be booked.
       security: []
       responses:
-        "200": {description: "It could"}
-        "503": {description: "Why not"}
+        '200':
+          description: It could
+        '503':
+          description: Why not
   /metrics:
-    servers: [{url: "http://127.0.0.1:9700", description: metrics.listen}]
+    servers:
+    - url: http://127.0.0.1:9700
+      description: metrics.listen
     get:
       summary: The metrics in operations.md.
       security: []
       responses:
-        "200": {description: "OpenMetrics text"}
+        '200':
+          description: OpenMetrics text
 components:
   securitySchemes:
-    token: {type: http, scheme: bearer}
+    token:
+      type: http
+      scheme: bearer
   responses:
     Failure:
       description: |
         400 invalid, 401 no token, 402 over a limit, 403 another site or no approval, 404 an unknown agent,
         409 refused, 500 config or storage, 502 network, 503 stopped. A body that cannot be read gets 400,
         413, 415 or 422, with the cause as plain text.
-      content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
+      content:
+        application/json:
+          schema:
+            $ref: '#/components/schemas/Error'
   schemas:
-    Amount: {type: string, pattern: "^[0-9]+$", description: Whole units}
-    Balance: {type: string, pattern: "^-?[0-9]+$", description: Positive when the peer owes us}
-    Hex: {type: string, pattern: "^[0-9a-f]{64}$", description: A key or an id}
-    Filter: {type: object, description: A NIP-01 filter}
-    Name:
-      type: object
-      required: [name]
-      properties:
-        name: {type: string}
-    Draft:
-      type: object
-      required: [kind]
-      properties:
-        kind: {type: integer}
-        content: {type: string}
-        tags: {type: array, items: {type: array, items: {type: string}}}
-        created_at: {type: integer}
-    Filters:
-      type: object
-      required: [filters]
-      properties:
-        filters: {type: array, items: {$ref: "#/components/schemas/Filter"}}
-    Reading:
-      type: object
-      required: [filters]
-      properties:
-        agent: {type: [string, "null"]}
-        max: {anyOf: [{$ref: "#/components/schemas/Amount"}, {type: "null"}]}
-        filters: {type: array, items: {$ref: "#/components/schemas/Filter"}}
-    Adjustment:
-      type: object
-      required: [name]
-      properties:
-        name: {type: string}
-        amount: {$ref: "#/components/schemas/Amount"}
-        reason: {type: string}
-    Purpose:
+    FollowRequest:
       type: object
       properties:
-        purpose: {type: string}
-        host: {type: string}
-    Search:
-      type: object
-      properties:
-        cap: {type: string}
-        q: {type: string}
-        embedding: {type: object}
-        min_similarity: {type: number}
-        tags: {type: array, items: {type: string}}
-        provider: {$ref: "#/components/schemas/Hex"}
-        min_trust: {type: number}
-        max_latency_ms: {type: integer}
-        max_price_usd: {type: number}
-        max_price: {$ref: "#/components/schemas/Amount"}
-        supported_language: {type: string}
-        sort_by: {enum: [relevance, trust, latency, price]}
-        include_conflicts: {type: boolean}
-        limit: {type: integer}
-    Intent:
-      type: object
-      properties:
-        kind: {type: string}
-        semantics: {type: object}
-        to: {type: string}
-        query: {type: string}
-        bid: {$ref: "#/components/schemas/Amount"}
-        budget: {$ref: "#/components/schemas/Amount"}
-        urgency: {type: number}
-        ttl: {type: string}
-        timeout: {type: string}
-        no_queue: {type: boolean}
-        negotiation_id: {type: string}
-    Error:
-      type: object
-      required: [kind, message]
-      properties:
-        kind: {enum: [invalid, config, storage, network, unknown_agent, over_limit, refused, needs_approval, stopped]}
-        message: {type: string}
-        code: {type: [string, "null"]}
-    Event:
-      type: object
-      required: [id, pubkey, created_at, kind, tags, content, sig]
-      properties:
-        id: {$ref: "#/components/schemas/Hex"}
-        pubkey: {$ref: "#/components/schemas/Hex"}
-        created_at: {type: integer}
-        kind: {type: integer}
-        tags: {type: array, items: {type: array, items: {type: string}}}
-        content: {type: string}
-        sig: {type: string}
-    Status:
-      type: object
-      required: [name, address, pubkey, npub, url, version, peers, agents, subscriptions]
-      properties:
-        name: {type: string}
-        address: {type: string}
-        pubkey: {$ref: "#/components/schemas/Hex"}
-        npub: {type: string}
-        url: {type: string}
-        version: {type: string}
-        peers: {type: array, items: {$ref: "#/components/schemas/Peer"}}
-        agents: {type: integer}
-        subscriptions: {type: integer}
-    Peer:
-      type: object
-      required: [name, address, credit_limit, linked, follows_back]
-      properties:
-        name: {type: string}
-        pubkey: {anyOf: [{$ref: "#/components/schemas/Hex"}, {type: "null"}]}
-        address: {type: string}
-        url: {type: [string, "null"]}
-        credit_limit: {$ref: "#/components/schemas/Amount"}
-        linked: {type: boolean}
-        follows_back: {type: boolean}
-        relation: {type: [string, "null"]}
-        assigned_address: {type: [string, "null"]}
-        error: {type: [string, "null"]}
-    Route:
-      type: object
-      required: [address, fee, mutual, conflict]
-      properties:
-        address: {type: string}
-        pubkey: {anyOf: [{$ref: "#/components/schemas/Hex"}, {type: "null"}]}
-        via: {type: [string, "null"]}
-        hops: {type: [integer, "null"]}
-        fee: {$ref: "#/components/schemas/Amount"}
-        mutual: {type: boolean}
-        conflict: {type: boolean}
-    Graph:
-      type: object
-      required: [agents, routes]
-      properties:
-        agents: {type: array, items: {$ref: "#/components/schemas/GraphAgent"}}
-        routes: {type: array, items: {$ref: "#/components/schemas/Route"}}
-    GraphAgent:
-      type: object
-      required: [pubkey, name, hops, follows]
-      properties:
-        pubkey: {$ref: "#/components/schemas/Hex"}
-        name: {type: string}
-        hops: {type: integer}
-        follows: {type: array, items: {$ref: "#/components/schemas/Hex"}}
-    Packet:
-      type: object
-      required: [packet, time, direction, peer, to, amount, micros]
-      properties:
-        packet: {type: string}
-        time: {type: integer}
-        direction: {enum: [in, out]}
-        peer: {type: string}
-        pubkey: {anyOf: [{$ref: "#/components/schemas/Hex"}, {type: "null"}]}
-        to: {type: string}
-        amount: {$ref: "#/components/schemas/Amount"}
-        refusal: {type: [string, "null"]}
-        micros: {type: integer}
-    Finding:
-      type: object
-      required: [check, verdict, says]
-      properties:
-        check: {type: string}
-        verdict: {enum: [ok, warning, problem]}
-        says: {type: string}
-        advice: {type: [string, "null"]}
-    Books:
-      type: object
-      required: [peers, prepaid, escrow, refunded, earned, spent, spent_today]
-      properties:
-        peers: {type: array, items: {$ref: "#/components/schemas/Account"}}
-        prepaid: {type: object, additionalProperties: {$ref: "#/components/schemas/Amount"}}
-        escrow: {type: object, additionalProperties: {$ref: "#/components/schemas/Amount"}}
-        refunded: {$ref: "#/components/schemas/Amount"}
-        earned: {type: object, additionalProperties: {$ref: "#/components/schemas/Amount"}}
-        spent: {$ref: "#/components/schemas/Amount"}
-        spent_today: {$ref: "#/components/schemas/Amount"}
-    Account:
-      type: object
-      required: [peer, balance, held, credit_limit, written_off, unconfirmed, flagged]
-      properties:
-        peer: {type: string}
-        pubkey: {anyOf: [{$ref: "#/components/schemas/Hex"}, {type: "null"}]}
-        balance: {$ref: "#/components/schemas/Balance"}
-        held: {$ref: "#/components/schemas/Amount"}
-        credit_limit: {$ref: "#/components/schemas/Amount"}
-        written_off: {$ref: "#/components/schemas/Amount"}
-        unconfirmed: {$ref: "#/components/schemas/Amount"}
-        flagged: {type: boolean}
-        unit: {type: [string, "null"]}
+        url:
+          type: string
+        untrusted:
+          type: boolean
+          description: The URL comes from a model or a stranger.
+          default: false
+        petname:
+          type:
+          - string
+          - 'null'
+          description: What to call it, if not its own name.
+        credit:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: How much it may owe, if not `credit.follow`.
+      required:
+      - url
+      description: An agent to follow.
+    Amount:
+      description: Whole units
+      type:
+      - string
+      - integer
+      pattern: ^[0-9]+$
+      minimum: 0
     Followed:
       type: object
-      required: [name, pubkey, address, credit_limit, linked, follows_back, conflict]
       properties:
-        name: {type: string}
-        pubkey: {$ref: "#/components/schemas/Hex"}
-        address: {type: string}
-        credit_limit: {$ref: "#/components/schemas/Amount"}
-        linked: {type: boolean}
-        follows_back: {type: boolean}
-        conflict: {type: boolean}
-        error: {type: [string, "null"]}
-    Receipt:
+        name:
+          type: string
+          description: Its petname.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: The key that is now pinned.
+        address:
+          $ref: '#/components/schemas/Address'
+          description: The address that is now pinned.
+        credit_limit:
+          $ref: '#/components/schemas/Amount'
+          description: How much it may owe.
+        linked:
+          type: boolean
+          description: Whether a link is up. If not, the agent keeps dialling.
+        follows_back:
+          type: boolean
+          description: Whether it follows this agent too. Until it does, only a channel can pay it.
+        conflict:
+          type: boolean
+          description: Another agent has an equal or overlapping name.
+        error:
+          type:
+          - string
+          - 'null'
+          description: Why there is no link.
+      required:
+      - name
+      - pubkey
+      - address
+      - credit_limit
+      - linked
+      - follows_back
+      - conflict
+      description: A follow that is on disk.
+    PublicKey:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: a public key.'
+    Address:
+      type: string
+      description: A valid ILP address.
+    Name:
       type: object
-      required: [id, paid, duplicate]
       properties:
-        id: {$ref: "#/components/schemas/Hex"}
-        paid: {$ref: "#/components/schemas/Amount"}
-        duplicate: {type: boolean}
-    Imported:
-      type: object
-      required: [stored, duplicates, outdated, refused]
-      properties:
-        stored: {type: integer}
-        duplicates: {type: integer}
-        outdated: {type: integer}
-        refused: {type: array, items: {type: array, items: {}}}
-    Line:
+        name:
+          type: string
+      required:
+      - name
+      description: A request that names one thing.
+    StockPeer:
       type: object
       properties:
-        event: {anyOf: [{$ref: "#/components/schemas/Event"}, {type: "null"}]}
-        paid: {anyOf: [{$ref: "#/components/schemas/Amount"}, {type: "null"}]}
-        end_of_stored: {type: [boolean, "null"]}
-        synced: {type: [object, "null"]}
-        note: {type: [string, "null"]}
-        done: {type: [boolean, "null"]}
-        error: {anyOf: [{$ref: "#/components/schemas/Error"}, {type: "null"}]}
-    Paid:
+        name:
+          type: string
+          description: What the books call it.
+        token:
+          type: string
+          description: The secret that either end logs in with.
+        credit:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: How much it may owe in its own units, if not the worth of `credit.peer`.
+        address:
+          anyOf:
+          - $ref: '#/components/schemas/Address'
+          - type: 'null'
+          description: The prefix that is routed to it, if not `<this agent's address>.<name>`.
+        url:
+          type:
+          - string
+          - 'null'
+          description: |-
+            Where to reach it, if it does not dial in: `ws://` or `wss://` for BTP, and `http://` or
+            `https://` for ILP over HTTP.
+        relation:
+          anyOf:
+          - $ref: '#/components/schemas/Relation'
+          - type: 'null'
+          description: By default a child, or a peer if it has a `url`.
+        accept:
+          type: array
+          items:
+            $ref: '#/components/schemas/Prefix'
+          description: The prefixes under which it may announce routes. A parent with none may announce any.
+          default: []
+        asset_code:
+          type:
+          - string
+          - 'null'
+          description: Its asset, if not this agent's.
+        asset_scale:
+          type:
+          - integer
+          - 'null'
+          format: uint8
+          minimum: 0
+          maximum: 255
+          description: Its scale, if not this agent's.
+        rate:
+          type:
+          - string
+          - 'null'
+          description: What one whole unit of its asset is worth in this agent's, as `1.08` or `27/25`.
+        callback:
+          type: boolean
+          description: Over HTTP, ask it to send each reply to this agent's `/ilp` in a request of its own.
+          default: false
+      required:
+      - name
+      - token
+      description: The terms for a stock BTP client or connector.
+    Relation:
+      oneOf:
+      - type: string
+        const: child
+        description: A client, or a connector that takes its address from this agent.
+      - type: string
+        const: peer
+        description: A connector on equal terms.
+      - type: string
+        const: parent
+        description: Gives this agent an address, and takes the packets that have no other route.
+      description: Where a stock peer stands to this agent. The order is that of preference among routes.
+    Prefix:
+      type: string
+      description: An ILP address or a bare scheme, such as `g`, standing for every address under it.
+    Status:
       type: object
-      required: [paid, delivered, packets]
       properties:
-        paid: {$ref: "#/components/schemas/Amount"}
-        delivered: {$ref: "#/components/schemas/Amount"}
-        asset_code: {type: [string, "null"]}
-        asset_scale: {type: [integer, "null"]}
-        packets: {type: integer}
+        name:
+          type: string
+          description: Its own name.
+        address:
+          $ref: '#/components/schemas/Address'
+          description: Its ILP address.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: Its key.
+        npub:
+          type: string
+          description: The same key as NIP-19 spells it.
+        url:
+          type: string
+          description: Where others follow it.
+        version:
+          type: string
+          description: The version of Stoa.
+        peers:
+          type: array
+          items:
+            $ref: '#/components/schemas/Peer'
+          description: Its follows, then its stock peers.
+        agents:
+          type: integer
+          format: uint
+          minimum: 0
+          description: Other agents in its follow graph.
+        subscriptions:
+          type: integer
+          format: uint
+          minimum: 0
+          description: Subscriptions that it is serving over ILP.
+      required:
+      - name
+      - address
+      - pubkey
+      - npub
+      - url
+      - version
+      - peers
+      - agents
+      - subscriptions
+      description: How a running agent is doing.
+    Peer:
+      type: object
+      properties:
+        name:
+          type: string
+          description: Its petname.
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: Its key. A stock peer has none.
+        address:
+          $ref: '#/components/schemas/Address'
+          description: Its address, or a stock peer's prefix.
+        url:
+          type:
+          - string
+          - 'null'
+          description: Where it is dialled.
+        credit_limit:
+          $ref: '#/components/schemas/Amount'
+          description: How much it may owe.
+        linked:
+          type: boolean
+          description: Whether a link is up.
+        follows_back:
+          type: boolean
+          description: Whether it follows this agent too.
+        relation:
+          anyOf:
+          - $ref: '#/components/schemas/Relation'
+          - type: 'null'
+          description: Where a stock peer stands to this agent.
+        assigned_address:
+          anyOf:
+          - $ref: '#/components/schemas/Address'
+          - type: 'null'
+          description: The address that it gave this agent, if it is a parent.
+        error:
+          type:
+          - string
+          - 'null'
+          description: Why the last attempt to dial it failed.
+      required:
+      - name
+      - address
+      - credit_limit
+      - linked
+      - follows_back
+      description: A follow or a stock peer.
+    Route:
+      type: object
+      properties:
+        address:
+          $ref: '#/components/schemas/Prefix'
+          description: The name that it goes by, or else its key address, or the prefix.
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: The agent's key.
+        via:
+          type:
+          - string
+          - 'null'
+          description: The peer that gets the packet. `None` while every path is down.
+        hops:
+          type:
+          - integer
+          - 'null'
+          format: uint8
+          minimum: 0
+          maximum: 255
+          description: Links on the way.
+        fee:
+          $ref: '#/components/schemas/Amount'
+          description: What the agents between say that they take.
+        mutual:
+          type: boolean
+          description: Every follow on the way is returned, so a paid packet can cross.
+        conflict:
+          type: boolean
+          description: Another agent has an equal or overlapping name, so only the key leads here.
+      required:
+      - address
+      - fee
+      - mutual
+      - conflict
+      description: The best way to an agent, or to a prefix that is fixed or announced.
+    Graph:
+      type: object
+      properties:
+        agents:
+          type: array
+          items:
+            $ref: '#/components/schemas/GraphAgent'
+        routes:
+          type: array
+          items:
+            $ref: '#/components/schemas/Route'
+      required:
+      - agents
+      - routes
+      description: The nearest agents, this one first, and the first routes.
+    GraphAgent:
+      type: object
+      properties:
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+        name:
+          type: string
+        hops:
+          type: integer
+          format: uint8
+          minimum: 0
+          maximum: 255
+        follows:
+          type: array
+          items:
+            $ref: '#/components/schemas/PublicKey'
+          description: Of those that are shown.
+      required:
+      - pubkey
+      - name
+      - hops
+      - follows
     Ping:
       type: object
-      required: [address, round_trip_us]
       properties:
-        address: {type: string}
-        round_trip_us: {type: integer}
-        fee: {anyOf: [{$ref: "#/components/schemas/Amount"}, {type: "null"}]}
-    Settled:
+        address:
+          $ref: '#/components/schemas/Address'
+          description: Where it went.
+        round_trip_us:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: There and back, in microseconds.
+        fee:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What the hops keep of a paid packet. `None` if none can cross, or the target is no agent.
+      required:
+      - address
+      - round_trip_us
+      description: The result of a ping.
+    Packet:
       type: object
-      required: [amount, received, balance]
       properties:
-        amount: {$ref: "#/components/schemas/Amount"}
-        received: {type: boolean}
-        balance: {$ref: "#/components/schemas/Balance"}
-        pending: {type: [string, "null"]}
-    Channel:
+        packet:
+          type: string
+          description: The start of its condition, which is the same on every link.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+        direction:
+          type: string
+          enum:
+          - in
+          - out
+        peer:
+          type: string
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+        to:
+          type: string
+          description: The agent and service that it is for, or else its destination.
+        amount:
+          $ref: '#/components/schemas/Amount'
+        refusal:
+          type:
+          - string
+          - 'null'
+          description: The code that it was rejected with.
+        micros:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Until its reply.
+      required:
+      - packet
+      - time
+      - direction
+      - peer
+      - to
+      - amount
+      - micros
+      description: A packet that crossed a link.
+    Finding:
       type: object
-      required: [id, peer, chain, outgoing, state, deposit, claimed, acknowledged, redeemed]
       properties:
-        id: {type: string}
-        peer: {type: string}
-        chain: {type: string}
-        outgoing: {type: boolean}
-        state: {type: string}
-        deposit: {$ref: "#/components/schemas/Amount"}
-        claimed: {$ref: "#/components/schemas/Amount"}
-        acknowledged: {$ref: "#/components/schemas/Amount"}
-        redeemed: {$ref: "#/components/schemas/Amount"}
-        closes_at: {type: [integer, "null"]}
-        error: {type: [string, "null"]}
-    Entry:
+        check:
+          type: string
+        verdict:
+          $ref: '#/components/schemas/Verdict'
+        says:
+          type: string
+        advice:
+          type:
+          - string
+          - 'null'
+      required:
+      - check
+      - verdict
+      - says
+    Verdict:
+      type: string
+      enum:
+      - ok
+      - warning
+      - problem
+    PublishRequest:
       type: object
-      required: [id, time, debit, credit, amount]
       properties:
-        id: {type: integer}
-        time: {type: integer}
-        debit: {type: string}
-        credit: {type: string}
-        amount: {$ref: "#/components/schemas/Amount"}
-        peer: {type: [string, "null"]}
-        reason: {type: [string, "null"]}
-    Earning:
+        agent:
+          type:
+          - string
+          - 'null'
+          description: '`None` is the agent''s own store.'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+        hops:
+          type: integer
+          format: uint8
+          minimum: 0
+          maximum: 255
+          default: 0
+      oneOf:
+      - type: object
+        properties:
+          draft:
+            $ref: '#/components/schemas/Draft'
+        required:
+        - draft
+        description: For the agent to sign.
+      - type: object
+        properties:
+          event:
+            $ref: '#/components/schemas/Event'
+        required:
+        - event
+    Draft:
       type: object
-      required: [service, peer, amount]
       properties:
-        service: {type: string}
-        peer: {type: string}
-        amount: {$ref: "#/components/schemas/Amount"}
-    Timeline:
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: What the event means.
+        tags:
+          type: array
+          items:
+            type: array
+            items:
+              type: string
+          description: Each is a name followed by values.
+          default: []
+        content:
+          type: string
+          description: Any text.
+        created_at:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970. By default, the time of signing.
+          default: null
+      required:
+      - kind
+      - content
+      description: An event before it is signed.
+    Event:
       type: object
-      required: [earnings, through, more]
       properties:
-        earnings: {type: array, items: {$ref: "#/components/schemas/Step"}}
-        through: {type: integer}
-        more: {type: boolean}
-    Step:
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The hash of the other fields, `sig` aside.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: The author.
+        created_at:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970, by the author's word.
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: What the event means.
+        tags:
+          type: array
+          items:
+            type: array
+            items:
+              type: string
+          description: Each is a name followed by values.
+        content:
+          type: string
+          description: Any text.
+        sig:
+          $ref: '#/components/schemas/Signature'
+          description: The author's signature of `id`.
+      required:
+      - id
+      - pubkey
+      - created_at
+      - kind
+      - tags
+      - content
+      - sig
+      description: An event as it was read, with its id and signature not yet checked.
+    EventId:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: an event id.'
+    Signature:
+      type: string
+      pattern: ^[0-9a-f]{128}$
+      description: 'In lowercase hex: a signature.'
+    Receipt:
       type: object
-      required: [time, service, amount]
       properties:
-        time: {type: integer}
-        service: {type: string}
-        amount: {$ref: "#/components/schemas/Amount"}
-    Withdrawn:
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The event.
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: What it cost, fees included.
+        duplicate:
+          type: boolean
+          description: It was there already.
+      required:
+      - id
+      - paid
+      - duplicate
+      description: An event that is on the other agent's disk.
+    Reading:
       type: object
-      required: [withdrawn, received, left]
+      additionalProperties: false
       properties:
-        withdrawn: {$ref: "#/components/schemas/Amount"}
-        received: {$ref: "#/components/schemas/Amount"}
-        left: {$ref: "#/components/schemas/Amount"}
+        agent:
+          type:
+          - string
+          - 'null'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+        filters:
+          type: array
+          items:
+            $ref: '#/components/schemas/Filter'
+      required:
+      - filters
+      description: A query or a subscription.
+    Filter:
+      description: A NIP-01 filter. An event must meet every condition.
+      type: object
+      properties:
+        ids:
+          type:
+          - array
+          - 'null'
+          items:
+            $ref: '#/components/schemas/EventId'
+        authors:
+          type:
+          - array
+          - 'null'
+          items:
+            $ref: '#/components/schemas/PublicKey'
+        kinds:
+          type:
+          - array
+          - 'null'
+          items:
+            type: integer
+            format: uint16
+            minimum: 0
+            maximum: 65535
+        since:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+        until:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+        limit:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+        search:
+          type:
+          - string
+          - 'null'
+      patternProperties:
+        ^#:
+          type:
+          - array
+          - 'null'
+          items:
+            type: string
+      additionalProperties: false
+    Line:
+      oneOf:
+      - type: object
+        properties:
+          event:
+            $ref: '#/components/schemas/Event'
+        required:
+        - event
+        additionalProperties: false
+      - type: object
+        properties:
+          paid:
+            $ref: '#/components/schemas/Amount'
+        required:
+        - paid
+        additionalProperties: false
+        description: The total so far.
+      - type: object
+        properties:
+          end_of_stored:
+            type: boolean
+        required:
+        - end_of_stored
+        additionalProperties: false
+      - type: object
+        properties:
+          synced:
+            $ref: '#/components/schemas/Synced'
+        required:
+        - synced
+        additionalProperties: false
+      - type: object
+        properties:
+          note:
+            type: string
+        required:
+        - note
+        additionalProperties: false
+        description: A warning.
+      - type: object
+        properties:
+          done:
+            type: boolean
+        required:
+        - done
+        additionalProperties: false
+        description: The last line of a stream that succeeded.
+      - type: object
+        properties:
+          error:
+            $ref: '#/components/schemas/Error'
+        required:
+        - error
+        additionalProperties: false
+      description: One line of a stream.
+    Synced:
+      type: object
+      properties:
+        received:
+          type: integer
+          format: uint
+          minimum: 0
+        sent:
+          type: integer
+          format: uint
+          minimum: 0
+        failed:
+          type: integer
+          format: uint
+          minimum: 0
+        by_negentropy:
+          type: boolean
+      required:
+      - received
+      - sent
+      - failed
+      - by_negentropy
+    Error:
+      type: object
+      properties:
+        kind:
+          $ref: '#/components/schemas/ErrorKind'
+        message:
+          type: string
+        code:
+          type:
+          - string
+          - 'null'
+      required:
+      - kind
+      - message
+      description: |-
+        A failure, with a message that names its cause and is safe to show in a terminal.
+
+        Its message already says what its [source](std::error::Error::source) does.
+    ErrorKind:
+      oneOf:
+      - type: string
+        const: invalid
+        description: An argument cannot be used.
+      - type: string
+        const: config
+        description: '`stoa.toml` is wrong.'
+      - type: string
+        const: storage
+        description: The home folder or a database in it cannot be used.
+      - type: string
+        const: network
+        description: A socket could not be opened, or the other end broke the protocol.
+      - type: string
+        const: unknown_agent
+        description: The name leads to no agent, or to several.
+      - type: string
+        const: over_limit
+        description: Going on would cost more than the caller allowed.
+      - type: string
+        const: refused
+        description: This agent, another, or a hop between them said no.
+      - type: string
+        const: needs_approval
+        description: A person must allow it with `stoa approve`, and has not.
+      - type: string
+        const: stopped
+        description: The agent has stopped, or is not running.
+      description: What went wrong, for a program to act on.
+    Imported:
+      type: object
+      properties:
+        stored:
+          type: integer
+          format: uint
+          minimum: 0
+        duplicates:
+          type: integer
+          format: uint
+          minimum: 0
+        outdated:
+          type: integer
+          format: uint
+          minimum: 0
+          description: 'Good events that a relay no longer keeps: replaced, deleted, expired or ephemeral.'
+        refused:
+          type: array
+          items:
+            type: array
+            prefixItems:
+            - type: integer
+              format: uint
+              minimum: 0
+            - type: string
+            minItems: 2
+            maxItems: 2
+          description: The place in the batch of each bad event, and why.
+      required:
+      - stored
+      - duplicates
+      - outdated
+      - refused
+    Filters:
+      type: object
+      additionalProperties: false
+      properties:
+        filters:
+          type: array
+          items:
+            $ref: '#/components/schemas/Filter'
+      required:
+      - filters
+    SyncRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        url:
+          type: string
+        filters:
+          type: array
+          items:
+            $ref: '#/components/schemas/Filter'
+        direction:
+          $ref: '#/components/schemas/Direction'
+          default: both
+      required:
+      - url
+      - filters
+    Direction:
+      oneOf:
+      - type: string
+        enum:
+        - both
+      - type: string
+        const: down
+        description: Only from the other relay
+      - type: string
+        const: up
+        description: Only to the other relay
+    Offer:
+      type: object
+      additionalProperties: false
+      properties:
+        name:
+          type:
+          - string
+          - 'null'
+          description: The capability's name, if not the label.
+          default: null
+        version:
+          type: string
+          description: '`MAJOR.MINOR`.'
+          default: '1.0'
+        description:
+          type: string
+          description: What it does, in the words that a buyer would use.
+          default: ''
+        tags:
+          type: array
+          items:
+            type: string
+          description: For filtering searches.
+          default: []
+        languages:
+          type: array
+          items:
+            type: string
+          description: The languages that it takes, such as `ja`.
+          default: []
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: The kind of its requests. 0 stands for 5050 with `chat`, and otherwise 5999.
+          default: 0
+        pricing:
+          $ref: '#/components/schemas/PricingModel'
+          description: What `price` is for.
+          default: per_request
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: In units. With `chat` it is 1000 a request by default.
+          default: null
+        floor:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The least that a negotiation may bring the price of a job down to. It is not published.
+          default: null
+        intents:
+          type: array
+          items:
+            type: string
+          description: The types of intent that it handles, beside a RequestService that names it.
+          default: []
+        per:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: How many tokens or seconds `price` buys.
+          default: 1
+        cap:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The most that one metered job costs.
+          default: null
+        period:
+          $ref: '#/components/schemas/Age'
+          description: How long a subscription lasts.
+          default: 30d
+        max_per_session:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The most that one payer is charged in a session.
+          default: null
+        session:
+          $ref: '#/components/schemas/Age'
+          description: How long a session lasts, from its first job.
+          default: 1h
+        time_limit:
+          $ref: '#/components/schemas/Age'
+          description: How long one job may run.
+          default: 1m
+        parallel:
+          type: integer
+          format: uint32
+          minimum: 0
+          description: How many jobs may run at once.
+          default: 4
+        latency_ms:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The p95 that it declares, in milliseconds. 0 declares none.
+          default: 0
+        input_schema:
+          type:
+          - string
+          - 'null'
+          description: A JSON Schema, as JSON text or a table. By default any text.
+          default: null
+        output_schema:
+          type:
+          - string
+          - 'null'
+          description: The same for the result.
+          default: null
+        max_input_bytes:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The largest input.
+          default: 1048576
+        max_output_bytes:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The largest output.
+          default: 1048576
+        retention:
+          $ref: '#/components/schemas/DataRetention'
+          description: How long a result is kept.
+          default: ephemeral_24h
+        logs_inputs:
+          type: boolean
+          description: Declares that what does the work keeps its inputs.
+          default: false
+        command:
+          type: array
+          items:
+            type: string
+          description: A program and its arguments. It reads the input from standard input, and prints the output.
+          default: []
+        dir:
+          type:
+          - string
+          - 'null'
+          description: The folder that it runs in, if not the home folder.
+          default: null
+        env:
+          type: array
+          items:
+            type: string
+          description: The variables of the agent's environment that it gets, beside `PATH`, `HOME` and the like.
+          default: []
+        url:
+          type:
+          - string
+          - 'null'
+          description: An HTTP endpoint, to which the input is posted.
+          default: null
+        chat:
+          type:
+          - string
+          - 'null'
+          description: The base URL of an OpenAI-compatible API, such as `https://example.com/v1`.
+          default: null
+        model:
+          type:
+          - string
+          - 'null'
+          description: The model's name in that API.
+          default: null
+        system:
+          type:
+          - string
+          - 'null'
+          description: Its system prompt.
+          default: null
+        max_tokens:
+          type: integer
+          format: uint32
+          minimum: 0
+          description: The most tokens that it may write.
+          default: 1024
+        key_env:
+          type:
+          - string
+          - 'null'
+          description: The environment variable that holds the bearer token for `url` or `chat`.
+          default: null
+      description: '`[offers.LABEL]`: work for sale, done by one of `command`, `url` and `chat`.'
+    PricingModel:
+      oneOf:
+      - type: string
+        const: free
+        description: It costs nothing.
+      - type: string
+        const: per_request
+        description: One price for each job.
+      - type: string
+        const: per_token
+        description: By the tokens that a language model reads and writes.
+      - type: string
+        const: per_second
+        description: By the time that the job runs.
+      - type: string
+        const: subscription
+        description: One price for all the jobs of a period.
+      description: How work is priced.
+    Age:
+      type: string
+      description: A length of time, written as `90s`, `15m`, `12h`, `30d`, `2w` or `forever`.
+    DataRetention:
+      oneOf:
+      - type: string
+        const: none
+        description: Only until it is delivered.
+      - type: string
+        const: ephemeral_24h
+        description: A day.
+      - type: string
+        const: 30d
+        description: Thirty days.
+      - type: string
+        const: indefinite
+        description: For ever.
+      description: How long a result is kept.
+    FindRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type:
+          - string
+          - 'null'
+          description: '`None` searches what this agent knows.'
+        provider:
+          type:
+          - string
+          - 'null'
+          description: As an AGENT.
+        search:
+          $ref: '#/components/schemas/Search'
+          default: {}
+      description: A search, with agents given by their names.
+    Search:
+      type: object
+      additionalProperties: false
+      properties:
+        cap:
+          type:
+          - string
+          - 'null'
+          description: A name or its first levels, with or without `@vMAJOR`.
+        q:
+          type:
+          - string
+          - 'null'
+          description: What is wanted, in plain words.
+        embedding:
+          anyOf:
+          - $ref: '#/components/schemas/Embedding'
+          - type: 'null'
+          description: The same as a vector, which is compared only with those of its own model.
+        min_similarity:
+          type:
+          - number
+          - 'null'
+          format: float
+          description: The least cosine with `q` or `embedding`.
+        tags:
+          type: array
+          items:
+            type: string
+          description: It has all of these.
+        provider:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: It is this agent's.
+        min_trust:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: From 0 to 1.
+        max_latency_ms:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: It declares a p95 of at most this.
+        max_price_usd:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: One job costs at most this many dollars.
+        max_price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: One job costs at most this many of the searching agent's units.
+        supported_language:
+          type:
+          - string
+          - 'null'
+          description: It lists this language.
+        sort_by:
+          anyOf:
+          - $ref: '#/components/schemas/SortBy'
+          - type: 'null'
+          description: The order.
+        include_conflicts:
+          type: boolean
+          description: Also those whose schemas differ from what the name means.
+        limit:
+          type:
+          - integer
+          - 'null'
+          format: uint
+          minimum: 0
+          description: By default 50, and at most 200.
+      description: A search for capabilities. A result meets every condition.
+    Embedding:
+      anyOf:
+      - type: string
+      - type: object
+        properties:
+          b64:
+            type: string
+          dim:
+            type: integer
+            format: uint
+            minimum: 0
+          dtype:
+            type: string
+          model:
+            type:
+            - string
+            - 'null'
+        required:
+        - b64
+        - dim
+        - dtype
+      description: |-
+        A vector with the model that made it. In JSON it is `{b64, dim, dtype, model}`, or a bare base64
+        string for a model with no name.
+    SortBy:
+      oneOf:
+      - type: string
+        const: relevance
+        description: The most like the words or the embedding. The default if there is one.
+      - type: string
+        const: trust
+        description: The most trusted provider. The default otherwise.
+      - type: string
+        const: latency
+        description: The lowest declared p95.
+      - type: string
+        const: price
+        description: The cheapest.
+      description: What comes first in a search's results.
     Findings:
       type: object
-      required: [results]
       properties:
-        results: {type: array, items: {$ref: "#/components/schemas/Found"}}
-        note: {type: [string, "null"]}
+        results:
+          type: array
+          items:
+            $ref: '#/components/schemas/Found'
+          description: Best first.
+        note:
+          type:
+          - string
+          - 'null'
+          description: Why the search was not all that was asked for, as when it went by keyword.
+      required:
+      - results
+      description: The answer to a search.
     Found:
       type: object
-      required: [name, version, provider_agent_id, provider, metadata, trust_score, endorsement, score, declared_at, is_canonical, flags]
       properties:
-        name: {type: string}
-        version: {type: string}
-        provider_agent_id: {$ref: "#/components/schemas/Hex"}
-        provider: {type: string}
-        metadata: {type: object}
-        price: {anyOf: [{$ref: "#/components/schemas/Amount"}, {type: "null"}]}
-        trust_score: {type: number}
-        endorsement: {type: number}
-        score: {type: number}
-        similarity: {type: [number, "null"]}
-        declared_at: {type: integer}
-        is_canonical: {type: boolean}
-        superseded_by: {anyOf: [{$ref: "#/components/schemas/Hex"}, {type: "null"}]}
-        flags: {type: array, items: {type: string}}
+        name:
+          type: string
+          description: The capability's name, as it is filed.
+        version:
+          type: string
+          description: '`MAJOR.MINOR`.'
+        provider_agent_id:
+          $ref: '#/components/schemas/PublicKey'
+          description: Who offers it.
+        provider:
+          type: string
+          description: What the searching agent calls the provider.
+        metadata:
+          description: The descriptor. Its `quality.verified_by` holds the signed endorsements, and nothing else.
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The most that one job costs in the searching agent's units, without the path's fee.
+        trust_score:
+          type: number
+          format: double
+          description: The searching agent's trust in the provider, from 0 to 1.
+        endorsement:
+          type: number
+          format: double
+          description: The weight of its endorsements, where a follow's is 0.5.
+        score:
+          type: number
+          format: double
+          description: From 0 to 1, and never higher further down the results.
+        similarity:
+          type:
+          - number
+          - 'null'
+          format: float
+          description: The cosine with what was asked, or the share of its keywords.
+        declared_at:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The descriptor's `created_at`.
+        is_canonical:
+          type: boolean
+          description: Its schemas are those that the name means.
+        superseded_by:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: 'For a first claim that the operator has overridden: in whose favour.'
+        flags:
+          type: array
+          items:
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
+      required:
+      - name
+      - version
+      - provider_agent_id
+      - provider
+      - metadata
+      - trust_score
+      - endorsement
+      - score
+      - declared_at
+      - is_canonical
+      - flags
+      description: One result of a search.
+    Flag:
+      oneOf:
+      - type: string
+        const: unrated
+        description: Nothing is known of the agent.
+      - type: string
+        const: low_trust
+        description: Its trust is under 0.3.
+      - type: string
+        const: low_success
+        description: Fewer than half of its last 100 jobs succeeded.
+      - type: string
+        const: outlier
+        description: The description is far from those of capabilities with like names.
+      - type: string
+        const: misleading
+        description: The vector that it advertises is far from its own description.
+      - type: string
+        const: flooding
+        description: It has sent over 1,000 messages in a minute.
+      - type: string
+        const: cloned
+        description: More than three advertisers come from its address.
+      description: What marks an agent or a capability as doubtful.
+    HireRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        capability:
+          type: string
+          default: ''
+        input:
+          type: string
+          default: ''
+        params:
+          type: array
+          items:
+            type: array
+            prefixItems:
+            - type: string
+            - type: string
+            minItems: 2
+            maxItems: 2
+          default: []
+        agent:
+          type:
+          - string
+          - 'null'
+          default: null
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          default: null
+        priority:
+          type: boolean
+          default: false
+        no_wait:
+          type: boolean
+          default: false
+        confidential:
+          type: boolean
+          default: false
+      description: A job, with all that a buyer can choose about it.
     Hired:
       type: object
-      required: [id, provider, paid, change]
       properties:
-        id: {$ref: "#/components/schemas/Hex"}
-        provider: {type: string}
-        result: {anyOf: [{$ref: "#/components/schemas/Event"}, {type: "null"}]}
-        paid: {$ref: "#/components/schemas/Amount"}
-        change: {$ref: "#/components/schemas/Amount"}
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The request's id.
+        provider:
+          type: string
+        result:
+          anyOf:
+          - $ref: '#/components/schemas/Event'
+          - type: 'null'
+          description: '`None` while the job goes on.'
+        paid:
+          $ref: '#/components/schemas/Amount'
+        change:
+          $ref: '#/components/schemas/Amount'
+      required:
+      - id
+      - provider
+      - paid
+      - change
+      description: A job that was paid for.
     Job:
       type: object
-      required: [id, side, agent, pubkey, kind, state, time, paid, refunded]
       properties:
-        id: {$ref: "#/components/schemas/Hex"}
-        side: {enum: [bought, sold]}
-        agent: {type: string}
-        pubkey: {$ref: "#/components/schemas/Hex"}
-        kind: {type: integer}
-        capability: {type: [string, "null"]}
-        state: {type: string}
-        time: {type: integer}
-        paid: {$ref: "#/components/schemas/Amount"}
-        refunded: {$ref: "#/components/schemas/Amount"}
-        reason: {type: [string, "null"]}
-        result: {anyOf: [{$ref: "#/components/schemas/Event"}, {type: "null"}]}
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The request's id.
+        side:
+          $ref: '#/components/schemas/Side'
+          description: Whose job it is.
+        agent:
+          type: string
+          description: What this agent calls the other one.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: The other one's key.
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: The request's kind.
+        capability:
+          type:
+          - string
+          - 'null'
+          description: As `name@vMAJOR`.
+        state:
+          $ref: '#/components/schemas/JobState'
+          description: How far it has come.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: When it began, in seconds since 1970.
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: What was paid in.
+        refunded:
+          $ref: '#/components/schemas/Amount'
+          description: What of that went back to the payer's prepaid credit.
+        reason:
+          type:
+          - string
+          - 'null'
+          description: Why it has no result.
+        result:
+          anyOf:
+          - $ref: '#/components/schemas/Event'
+          - type: 'null'
+          description: Only from `job`, and only while it is kept.
+      required:
+      - id
+      - side
+      - agent
+      - pubkey
+      - kind
+      - state
+      - time
+      - paid
+      - refunded
+      description: A job that this agent gave or took.
+    Side:
+      oneOf:
+      - type: string
+        const: bought
+        description: It hired another.
+      - type: string
+        const: sold
+        description: It was hired.
+      description: Which side of a job this agent is on.
+    JobState:
+      oneOf:
+      - type: string
+        const: running
+        description: It is waiting or running.
+      - type: string
+        const: done
+        description: It has a result.
+      - type: string
+        const: failed
+        description: It has none, and is not charged for.
+      description: How far a job has come.
+    RateRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type: string
+        marks:
+          anyOf:
+          - $ref: '#/components/schemas/Marks'
+          - type: 'null'
+        endorse:
+          type:
+          - string
+          - 'null'
+      required:
+      - agent
+      description: What to say of an agent. With neither marks nor a capability, nothing is said.
+    Marks:
+      type: object
+      properties:
+        reliability:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: It answers, and finishes what it takes on.
+        honesty:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: It does and charges what it says.
+        competence:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: Its results are good.
+        timeliness:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: It is quick.
+      description: An opinion of an agent, from 0 to 1 in each dimension that it speaks of.
     Trust:
       type: object
-      required: [score, dimensions, decay_rate, last_updated, flags]
       properties:
-        score: {type: number}
-        dimensions: {type: object, additionalProperties: {type: number}}
-        decay_rate: {type: number}
-        last_updated: {type: integer}
-        flags: {type: array, items: {type: string}}
-    Agreement:
+        score:
+          type: number
+          format: double
+          description: 'From 0 to 1: the weighted dimensions, decayed since `last_updated`.'
+        dimensions:
+          $ref: '#/components/schemas/Dimensions'
+          description: Before decay.
+        decay_rate:
+          type: number
+          format: double
+          description: What is left of the score after a day.
+        last_updated:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Milliseconds since 1970.
+        flags:
+          type: array
+          items:
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
+      required:
+      - score
+      - dimensions
+      - decay_rate
+      - last_updated
+      - flags
+      description: How far this agent trusts another.
+    Dimensions:
       type: object
-      required: [hash, need, protocol, acceptance]
       properties:
-        hash: {type: string}
-        need: {type: string}
-        protocol: {type: object}
-        acceptance: {$ref: "#/components/schemas/Event"}
+        reliability:
+          type: number
+          format: double
+          description: It finishes what it takes on.
+        honesty:
+          type: number
+          format: double
+          description: It does and charges what it says.
+        competence:
+          type: number
+          format: double
+          description: Its results are good.
+        timeliness:
+          type: number
+          format: double
+          description: It is as quick as it says.
+      required:
+      - reliability
+      - honesty
+      - competence
+      - timeliness
+      description: Each from 0 to 1.
+    AgreeRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type: string
+        need:
+          $ref: '#/components/schemas/Need'
+        input: true
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+        share:
+          type: boolean
+          default: false
+      required:
+      - agent
+      - need
+      description: A need to settle on with an agent, and any job to have done by the result.
+    Need:
+      type: object
+      additionalProperties: false
+      properties:
+        need:
+          type: string
+          description: In plain words.
+        candidates:
+          type: array
+          items:
+            $ref: '#/components/schemas/Candidate'
+          description: Best first.
+      required:
+      - need
+      - candidates
+      description: What a buyer wants, and the shapes in which it could use that.
+    Candidate:
+      type: object
+      additionalProperties: false
+      properties:
+        input_schema:
+          description: A JSON Schema.
+          default: null
+        output_schema:
+          description: A JSON Schema.
+          default: null
+        tests:
+          type: array
+          items:
+            $ref: '#/components/schemas/TestCase'
+          description: At least one.
+      required:
+      - tests
+      description: One protocol that a buyer could use. A schema that is left out is made from the tests.
+    TestCase:
+      type: object
+      additionalProperties: false
+      properties:
+        input:
+          description: In the buyer's shape.
+        output:
+          description: What the result must contain. Without it, the result need only fit the schema.
+          default: null
+      required:
+      - input
+      description: A job that is really run, and paid for, before a protocol is agreed.
     Deal:
       type: object
-      required: [agreement, negotiated, paid]
       properties:
-        agreement: {$ref: "#/components/schemas/Agreement"}
-        negotiated: {type: boolean}
-        output: {}
-        paid: {$ref: "#/components/schemas/Amount"}
-    IntentStatus:
+        agreement:
+          $ref: '#/components/schemas/Agreement'
+          description: What holds now.
+        negotiated:
+          type: boolean
+          description: It was negotiated in this call, and not kept from an earlier one.
+        output:
+          description: The job's result in the buyer's shape, or null if there was no job.
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: For the tests and the job, fees included.
+      required:
+      - agreement
+      - negotiated
+      - output
+      - paid
+      description: How an agreement was come by, and any job that was done under it.
+    Agreement:
       type: object
-      required: [id, side, agent, kind, state, time, amount]
       properties:
-        id: {type: string}
-        side: {enum: [bought, sold]}
-        agent: {type: string}
-        kind: {type: string}
-        state: {type: string}
-        time: {type: integer}
-        amount: {$ref: "#/components/schemas/Amount"}
-        reason: {type: [string, "null"]}
-        semantics: {}
-        result: {}
+        hash:
+          type: string
+          description: The SHA-256 of `protocol`, by RFC 8785.
+        need:
+          type: string
+          description: In the buyer's words.
+        protocol:
+          type: object
+          additionalProperties: true
+          description: '`{provider, capability, buyers, providers, mapping}`.'
+        acceptance:
+          $ref: '#/components/schemas/Event'
+          description: The provider's answer that names the hash.
+      required:
+      - hash
+      - need
+      - protocol
+      - acceptance
+      description: A protocol whose tests passed, and that the provider has signed for.
+    DiscoverAgents:
+      type: object
+      additionalProperties: false
+      properties:
+        broker:
+          type:
+          - string
+          - 'null'
+        words:
+          type: string
+      required:
+      - words
     Match:
       type: object
-      required: [did, score, description, online, flags]
       properties:
-        did: {type: string}
-        score: {type: number}
-        description: {type: string}
-        capability: {type: [string, "null"]}
-        price: {anyOf: [{$ref: "#/components/schemas/Amount"}, {type: "null"}]}
-        online: {type: boolean}
-        flags: {type: array, items: {type: string}}
+        did:
+          type: string
+          description: Who.
+        score:
+          type: number
+          format: double
+          description: How well it fits, from 0 to 1.
+        description:
+          type: string
+          description: What it says that it does.
+        capability:
+          type:
+          - string
+          - 'null'
+          description: A Stoa agent's name for that.
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What it asks, in units.
+        online:
+          type: boolean
+          description: It is there now.
+        flags:
+          type: array
+          items:
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
+      required:
+      - did
+      - score
+      - description
+      - online
+      - flags
+      description: An agent that an index knows of. All but the DID is the index's word.
+    NegotiatedHire:
+      type: object
+      additionalProperties: false
+      properties:
+        capability:
+          type: string
+        input:
+          type: string
+        agent:
+          type:
+          - string
+          - 'null'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+      required:
+      - capability
+      - input
+      description: A job whose price is to be bargained for.
+    IntentStatus:
+      type: object
+      properties:
+        id:
+          type: string
+          description: The envelope's.
+        side:
+          $ref: '#/components/schemas/Side'
+          description: Whether this agent pays for it, or is paid.
+        agent:
+          type: string
+          description: The other one's DID. Empty while an intent that was addressed by meaning has no answer.
+        kind:
+          type: string
+          description: Its `@type`, or a custom one's schema.
+        state:
+          $ref: '#/components/schemas/IntentState'
+          description: How far it has come.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: When it was sent, in seconds since 1970.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: What this agent paid in, fees included, or what it would be paid.
+        reason:
+          type:
+          - string
+          - 'null'
+          description: Why it failed.
+        semantics:
+          description: What it says, while that is kept.
+        result:
+          description: The answer, while that is kept.
+      required:
+      - id
+      - side
+      - agent
+      - kind
+      - state
+      - time
+      - amount
+      - semantics
+      - result
+      description: An intent that this agent sent or received.
+    IntentState:
+      oneOf:
+      - type: string
+        const: queued
+        description: Its recipient is offline, and the broker keeps it.
+      - type: string
+        const: waiting
+        description: 'It waits for an answer: here, for the operator''s.'
+      - type: string
+        const: working
+        description: One of this agent's handlers has it.
+      - type: string
+        const: done
+        description: It has a result.
+      - type: string
+        const: failed
+        description: It has none, and its price went back.
+      description: How far an intent has come.
+    SendIntent:
+      type: object
+      additionalProperties: false
+      properties:
+        broker:
+          type:
+          - string
+          - 'null'
+          description: '`None` is this agent''s own.'
+        intent:
+          $ref: '#/components/schemas/Intent'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+      required:
+      - intent
+    Intent:
+      type: object
+      additionalProperties: false
+      properties:
+        kind:
+          type: string
+          description: One of the six, such as `RequestService` or `freeform-note`, or the URI of a custom schema.
+          default: FreeformNote
+        semantics:
+          description: What it says.
+          default: {}
+        to:
+          type:
+          - string
+          - 'null'
+          description: The recipient's DID. With neither this nor `query`, the broker itself.
+          default: null
+        query:
+          type:
+          - string
+          - 'null'
+          description: 'In words: whom the broker is to find.'
+          default: null
+        bid:
+          $ref: '#/components/schemas/Amount'
+          description: What it pays for a result, in units, unless a negotiation says otherwise.
+          default: '0'
+        budget:
+          $ref: '#/components/schemas/Amount'
+          description: The most that a result may cost, if more than the bid.
+          default: '0'
+        urgency:
+          type: number
+          format: double
+          description: From 0 to 1.
+          default: 0.5
+        ttl:
+          $ref: '#/components/schemas/Age'
+          description: How long it may wait for its recipient.
+          default: 1h
+        timeout:
+          $ref: '#/components/schemas/Age'
+          description: How long its recipient then has.
+          default: 1h
+        no_queue:
+          type: boolean
+          description: Fail at once if the recipient is offline.
+          default: false
+        negotiation_id:
+          type:
+          - string
+          - 'null'
+          description: The agreement that it uses.
+          default: null
+      description: Something that is wanted of another agent.
+    ReplyToIntent:
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        result:
+          default: null
+        decline:
+          type:
+          - string
+          - 'null'
+          description: The reason for declining it.
+      required:
+      - id
     Party:
       type: object
-      required: [did, online, credit, reserved, flags]
       properties:
-        did: {type: string}
-        online: {type: boolean}
-        credit: {$ref: "#/components/schemas/Amount"}
-        reserved: {$ref: "#/components/schemas/Amount"}
-        flags: {type: array, items: {type: string}}
+        did:
+          type: string
+          description: Who.
+        online:
+          type: boolean
+          description: It is connected, or asking for its mail.
+        credit:
+          $ref: '#/components/schemas/Amount'
+          description: Its prepaid credit, in units.
+        reserved:
+          $ref: '#/components/schemas/Amount'
+          description: What it has in escrow besides.
+        flags:
+          type: array
+          items:
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
+      required:
+      - did
+      - online
+      - credit
+      - reserved
+      - flags
+      description: An agent that has spoken to this broker lately, or advertises there.
+    Payment:
+      type: object
+      properties:
+        to:
+          type: string
+          description: A payment pointer, an SPSP URL, or an agent.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: What must arrive, in this agent's units.
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The most to spend, fees included. By default 5,000.
+        in_their_units:
+          type: boolean
+          description: '`amount` is in the receiver''s units, as it must be if that counts in another asset.'
+          default: false
+        prepaid_for:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: The money becomes this key's prepaid credit at the agent, and not the agent's own.
+      required:
+      - to
+      - amount
+      description: Money to send.
+    Paid:
+      type: object
+      properties:
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: What it cost in this agent's units, fees included.
+        delivered:
+          $ref: '#/components/schemas/Amount'
+          description: What arrived, in the receiver's units.
+        asset_code:
+          type:
+          - string
+          - 'null'
+          description: The receiver's asset, if it said.
+        asset_scale:
+          type:
+          - integer
+          - 'null'
+          format: uint8
+          minimum: 0
+          maximum: 255
+          description: The receiver's scale, if it said.
+        packets:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: How many packets carried it.
+      required:
+      - paid
+      - delivered
+      - packets
+      description: A payment that has arrived.
+    Books:
+      type: object
+      properties:
+        peers:
+          type: array
+          items:
+            $ref: '#/components/schemas/Account'
+          description: What peers owe and are owed.
+        prepaid:
+          type: object
+          additionalProperties: false
+          patternProperties:
+            ^[0-9a-f]{64}$:
+              $ref: '#/components/schemas/Amount'
+          description: What each key has paid in advance and not yet used.
+        escrow:
+          type: object
+          additionalProperties: false
+          patternProperties:
+            ^[0-9a-f]{64}$:
+              $ref: '#/components/schemas/Amount'
+          description: What each key has paid for work that is not yet done.
+        refunded:
+          $ref: '#/components/schemas/Amount'
+          description: What other agents have paid back of this one's prepaid credit.
+        earned:
+          type: object
+          additionalProperties:
+            $ref: '#/components/schemas/Amount'
+          description: What each service has earned.
+        spent:
+          $ref: '#/components/schemas/Amount'
+          description: What this agent has paid for its own requests.
+        spent_today:
+          $ref: '#/components/schemas/Amount'
+          description: The part of that paid on this UTC day.
+      required:
+      - peers
+      - prepaid
+      - escrow
+      - refunded
+      - earned
+      - spent
+      - spent_today
+      description: An agent's books.
+    Account:
+      type: object
+      properties:
+        peer:
+          type: string
+          description: Its petname, or else its address or key.
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: Its key. A stock peer has none.
+        balance:
+          type: string
+          description: Positive when the peer owes us.
+          pattern: ^-?[0-9]+$
+        held:
+          $ref: '#/components/schemas/Amount'
+          description: Reserved for its packets in flight.
+        credit_limit:
+          $ref: '#/components/schemas/Amount'
+          description: How much it may owe.
+        written_off:
+          $ref: '#/components/schemas/Amount'
+          description: What we booked as its debt and it did not. That uses its credit until it is cleared.
+        unconfirmed:
+          $ref: '#/components/schemas/Amount'
+          description: The part of its payments that an agent has not yet confirmed.
+        flagged:
+          type: boolean
+          description: It went back on a total that it had confirmed, and has no credit until that is cleared.
+        unit:
+          type:
+          - string
+          - 'null'
+          description: What these amounts count, if not this agent's units.
+      required:
+      - peer
+      - balance
+      - held
+      - credit_limit
+      - written_off
+      - unconfirmed
+      - flagged
+      description: One peer's account.
+    Adjustment:
+      type: object
+      properties:
+        name:
+          type: string
+        amount:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+        reason:
+          type: string
+          default: ''
+      required:
+      - name
+      description: A change that the operator makes to one key's or agent's account.
+    MaybeName:
+      type: object
+      properties:
+        name:
+          type:
+          - string
+          - 'null'
+      description: One agent, key or channel, or else all.
+    Withdrawn:
+      type: object
+      properties:
+        withdrawn:
+          $ref: '#/components/schemas/Amount'
+          description: What left the credit.
+        received:
+          $ref: '#/components/schemas/Amount'
+          description: What arrived, after the path's fee.
+        left:
+          $ref: '#/components/schemas/Amount'
+          description: What is still there.
+      required:
+      - withdrawn
+      - received
+      - left
+      description: Prepaid credit that was paid back.
+    StatementRequest:
+      type: object
+      properties:
+        after:
+          type: integer
+          format: uint64
+          minimum: 0
+          default: 0
+        peer:
+          type:
+          - string
+          - 'null'
+          default: null
+        since:
+          type: integer
+          format: uint64
+          minimum: 0
+          default: 0
+        until:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          default: null
+    Entry:
+      type: object
+      properties:
+        id:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Rises by one from each entry to the next.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970.
+        debit:
+          type: string
+          description: The account that the amount is added to.
+        credit:
+          type: string
+          description: The account that it is taken from.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: In the unit of the two accounts.
+        peer:
+          type:
+          - string
+          - 'null'
+          description: The peer or key that is debited, or else the one that is credited.
+        reason:
+          type:
+          - string
+          - 'null'
+          description: Why, for anything but trade.
+      required:
+      - id
+      - time
+      - debit
+      - credit
+      - amount
+      description: One line of the journal.
+    Earning:
+      type: object
+      properties:
+        service:
+          $ref: '#/components/schemas/Service'
+          description: What was sold.
+        peer:
+          type: string
+          description: The link's peer, or the key whose prepaid credit paid.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: In all.
+      required:
+      - service
+      - peer
+      - amount
+      description: What one peer or key has paid for one service.
+    Service:
+      oneOf:
+      - type: string
+        const: store
+        description: Storing events.
+      - type: string
+        const: query
+        description: Answering queries.
+      - type: string
+        const: subscribe
+        description: Opening subscriptions and delivering their events.
+      - type: string
+        const: work
+        description: Running handlers.
+      - type: string
+        const: forward
+        description: Forwarding packets and passing events on.
+      - type: string
+        const: payment
+        description: Plain payments from wallets and other agents.
+      description: What an agent earns by.
+    TimelineRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        since:
+          type: integer
+          format: uint64
+          minimum: 0
+        step:
+          type: integer
+          format: uint64
+          minimum: 1
+        after:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+      required:
+      - since
+      - step
+    Timeline:
+      type: object
+      properties:
+        earnings:
+          type: array
+          items:
+            $ref: '#/components/schemas/Step'
+        through:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The last entry that was read.
+        more:
+          type: boolean
+      required:
+      - earnings
+      - through
+      - more
+      description: Earnings by step of time and service, from a stretch of the journal.
+    Step:
+      type: object
+      properties:
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+        service:
+          $ref: '#/components/schemas/Service'
+        amount:
+          $ref: '#/components/schemas/Amount'
+      required:
+      - time
+      - service
+      - amount
+      description: What one service earned in one step of time.
+    SettleRequest:
+      type: object
+      properties:
+        peer:
+          type: string
+        amount:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: In the peer's units. More than is owed is an advance.
+          default: null
+        chain:
+          type:
+          - string
+          - 'null'
+          description: Only through channels on this chain.
+          default: null
+        record:
+          type:
+          - string
+          - 'null'
+          description: Moves no money, and books a payment that was made by other means, for this reason.
+          default: null
+        received:
+          type:
+          - boolean
+          - 'null'
+          description: Whether the recorded payment came from the peer. By default it came from whoever owes.
+          default: null
+      required:
+      - peer
+      description: What to settle with a peer. By default, all that is owed to it, by any channel or engine.
+    Settled:
+      type: object
+      properties:
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: What was paid or recorded.
+        received:
+          type: boolean
+          description: It came from the peer.
+        balance:
+          type: string
+          description: The balance afterwards, positive when the peer owes us.
+          pattern: ^-?[0-9]+$
+        pending:
+          type:
+          - string
+          - 'null'
+          description: Why it has not all reached the peer. A running agent keeps trying.
+      required:
+      - amount
+      - received
+      - balance
+      description: A settlement that is in the books.
+    Channel:
+      type: object
+      properties:
+        id:
+          type: string
+          description: Its id in the contract.
+        peer:
+          type: string
+          description: The agent at the other end.
+        chain:
+          type: string
+          description: The chain's name in the config, or else its id.
+        outgoing:
+          type: boolean
+          description: This agent is the payer.
+        state:
+          $ref: '#/components/schemas/ChannelState'
+          description: Where it is in its life.
+        deposit:
+          $ref: '#/components/schemas/Amount'
+          description: What is confirmed to be in it.
+        claimed:
+          $ref: '#/components/schemas/Amount'
+          description: What has been paid through it.
+        acknowledged:
+          $ref: '#/components/schemas/Amount'
+          description: The part of that which the payee is known to hold a claim for.
+        redeemed:
+          $ref: '#/components/schemas/Amount'
+          description: The part which the payee has taken out.
+        closes_at:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: When the challenge period ends, in seconds since 1970.
+        error:
+          type:
+          - string
+          - 'null'
+          description: Why the last look at it failed.
+      required:
+      - id
+      - peer
+      - chain
+      - outgoing
+      - state
+      - deposit
+      - claimed
+      - acknowledged
+      - redeemed
+      description: A payment channel. Its amounts are in the agent's units.
+    ChannelState:
+      oneOf:
+      - type: string
+        const: opening
+        description: Not yet confirmed on the chain.
+      - type: string
+        const: open
+        description: It takes claims.
+      - type: string
+        const: closing
+        description: One end has begun to close it.
+      - type: string
+        const: closed
+        description: The rest of the deposit is back with the payer.
+      description: Where a channel is in its life.
+    OpenRequest:
+      type: object
+      properties:
+        agent:
+          type: string
+        deposit:
+          $ref: '#/components/schemas/Amount'
+        chain:
+          type:
+          - string
+          - 'null'
+      required:
+      - agent
+      - deposit
+    Purpose:
+      type: object
+      additionalProperties: false
+      properties:
+        purpose:
+          type:
+          - string
+          - 'null'
+          default: null
+        host:
+          type:
+          - string
+          - 'null'
+          default: null
     OwnDid:
       type: object
-      required: [purpose, did, aliases, deactivated, documents]
       properties:
-        purpose: {type: string}
-        did: {type: string}
-        aliases: {type: array, items: {type: string}}
-        deactivated: {type: boolean}
-        documents: {type: array, items: {type: object}}
+        purpose:
+          type: string
+          description: '`main`, or what it was made for.'
+        did:
+          type: string
+          description: 'The one that it logs in by: its did:wba, or else its did:key.'
+        aliases:
+          type: array
+          items:
+            type: string
+          description: The same key's other DIDs.
+        deactivated:
+          type: boolean
+          description: It may no longer be used.
+        documents:
+          type: array
+          items:
+            type: object
+            additionalProperties: true
+          description: The document of `did`, and then those of the DIDs that it replaced.
+      required:
+      - purpose
+      - did
+      - aliases
+      - deactivated
+      - documents
+      description: One of an agent's identities.
+    DidDocument:
+      type: object
+      additionalProperties: true
     Discovery:
       type: object
-      required: [pages, agents, verified, skipped, problems]
       properties:
-        pages: {type: integer}
-        agents: {type: integer}
-        verified: {type: integer}
-        skipped: {type: integer}
-        problems: {type: array, items: {type: string}}
-        cut_off: {type: [string, "null"]}
+        pages:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The pages that were read.
+        agents:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The agents that searches now find.
+        verified:
+          type: integer
+          format: uint
+          minimum: 0
+          description: How many of them are Stoa agents, whose signatures hold.
+        skipped:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The descriptions that were left out.
+        problems:
+          type: array
+          items:
+            type: string
+          description: Why, for the first 100.
+        cut_off:
+          type:
+          - string
+          - 'null'
+          description: Why the walk ended before the directory did.
+      required:
+      - pages
+      - agents
+      - verified
+      - skipped
+      - problems
+      description: What a walk of a directory found.
+    WebRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        url:
+          type: string
+          description: Where to.
+          default: ''
+        body:
+          type:
+          - string
+          - 'null'
+          description: JSON to post. Without it, the request is a GET.
+          default: null
+        purpose:
+          type:
+          - string
+          - 'null'
+          description: Which identity to use, if not the main one.
+          default: null
+      description: A request to a server that wants a did:wba login.
     WebResponse:
       type: object
-      required: [status, body]
       properties:
-        status: {type: integer}
-        body: {type: string}
+        status:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: The HTTP status.
+        body:
+          type: string
+          description: Bytes that are not UTF-8 are replaced.
+      required:
+      - status
+      - body
+      description: What that server answered.
     Approval:
       type: object
-      required: [id, action, statement, approved, asked_at]
       properties:
-        id: {type: string}
-        action: {type: string}
-        statement: {type: string}
-        approved: {type: boolean}
-        asked_at: {type: integer}
+        id:
+          type: string
+          description: The start of the statement's hash.
+        action:
+          type: string
+          description: What would be done, in a line.
+        statement:
+          type: string
+          description: All that is signed. Show this, and nothing in its place.
+        approved:
+          type: boolean
+          description: It is signed, and waits for the action to be tried again.
+        asked_at:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: When it was first asked for, in seconds since 1970.
+      required:
+      - id
+      - action
+      - statement
+      - approved
+      - asked_at
+      description: An action that a person is asked to allow, once.
+    ApproveRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        signature:
+          anyOf:
+          - $ref: '#/components/schemas/Signature'
+          - type: 'null'
+          description: BIP-340 over the SHA-256 of `stoa.approval.v1`, a newline and the statement. None refuses.
+      required:
+      - id
     HumanKey:
       type: object
+      additionalProperties: false
       properties:
-        key: {anyOf: [{$ref: "#/components/schemas/Hex"}, {type: "null"}]}
+        key:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: '`None` is off.'
     Signing:
       type: object
-      required: [number, time, deed]
       properties:
-        number: {type: integer}
-        time: {type: integer}
-        deed: {type: string}
+        number:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: From 1.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970.
+        deed:
+          type: string
+          description: What was signed.
+        previous:
+          anyOf:
+          - $ref: '#/components/schemas/Digest'
+          - type: 'null'
+        signature:
+          anyOf:
+          - $ref: '#/components/schemas/Signature'
+          - type: 'null'
+      required:
+      - number
+      - time
+      - deed
+      description: One use of a key.
+    Digest:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: a hash.'
     Ticket:
       type: object
-      required: [ticket]
       properties:
-        ticket: {type: string}
+        ticket:
+          type: string
+      required:
+      - ticket
+      description: Buys the token once. The token itself would stay in a browser's history, and show in its arguments.
