@@ -210,11 +210,11 @@ async fn one_market(seed: u64, model: &Model, total: &mut Tally) {
         join_all(flooders.into_iter().map(|flooder| flood(flooder, dids[0].clone())))
     );
     for tally in tallies {
-        total.negotiations = total.negotiations + tally.negotiations;
-        total.agreed = total.agreed + tally.agreed;
-        total.intents = total.intents + tally.intents;
-        total.right = total.right + tally.right;
-        total.wrong = total.wrong + tally.wrong;
+        total.negotiations += tally.negotiations;
+        total.agreed += tally.agreed;
+        total.intents += tally.intents;
+        total.right += tally.right;
+        total.wrong += tally.wrong;
         total.unmatched += tally.unmatched;
         total.times.extend(tally.times);
     }

@@ -131,10 +131,10 @@ impl Context {
                 );
                 faults.sort();
                 faults.iter().for_each(|(line, cause)| note(format_args!("line {line}: {cause}")));
-                stored = stored + done.stored;
-                duplicates = duplicates + done.duplicates;
-                outdated = outdated + done.outdated;
-                bad = bad + faults.len();
+                stored += done.stored;
+                duplicates += done.duplicates;
+                outdated += done.outdated;
+                bad += faults.len();
                 progress.tell(format_args!("stored {stored} so far"));
                 Result::<()>::Ok(())
             };

@@ -98,7 +98,7 @@ impl Splitter {
         if self.is_in_string || self.depth == 0 || !(self.is_indented || self.is_in_array) {
             self.finish();
         }
-        self.line = self.line + 1;
+        self.line += 1;
         self.indent = 0;
         self.has_text = false;
     }

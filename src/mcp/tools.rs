@@ -7,7 +7,6 @@ use futures_util::future::BoxFuture;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rmcp::model::{Tool, ToolAnnotations};
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Event};
@@ -128,8 +127,8 @@ fn clip_tags(tags: &mut Vec<Vec<String>>, room: usize) -> usize {
         if used + chars > room {
             break;
         }
-        used = used + chars;
-        kept = kept + 1;
+        used += chars;
+        kept += 1;
     }
     let more = tags.split_off(kept).len();
     tags.extend((more > 0).then(|| vec![format!("[{more} more]")]));

@@ -120,7 +120,7 @@ impl<'a> Connection<'a> {
                             () = std::future::ready(()), if may_take => {
                                 self.inbox.pop().into_iter().for_each(|text| self.take(&text, false));
                                 reads = 0;
-            turn = turn + 1;
+            turn += 1;
                             }
                             () = outbox.room(), if is_full => {}
                             () = &mut stop_asked => break,

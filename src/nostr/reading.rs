@@ -151,8 +151,8 @@ impl Session {
             if count > 0 && (total > funds || bytes >= BYTES_PER_CHARGE) {
                 break;
             }
-            count = count + 1;
-            bytes = bytes + stored.json.len();
+            count += 1;
+            bytes += stored.json.len();
             price = total;
         }
         if !price.is_zero() {

@@ -81,7 +81,7 @@ pub(crate) async fn sync(
     )
     .await?;
     let mut sync =
-        Sync { services: services, remote, direction, total: Synced::default(), lines, last_id: 0 };
+        Sync { services, remote, direction, total: Synced::default(), lines, last_id: 0 };
     for filter in filters {
         let query = Arc::new(
             Query::new(vec![filter.clone()], Some(services.identity.pubkey))

@@ -147,7 +147,7 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
                 >= tally.spent[at].load(SeqCst)
         );
         eventually(true, async || stoa.output(&["ledger", "audit"]).status.success()).await;
-        events = events + count;
+        events += count;
         unpaid = unpaid + count - charged;
     }
     println!(

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use stoa_identity::Digest;
 use stoa_runtime::Result;
 use stoa_settlement::Amount;
 

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_connector::Code;
-use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, RefusalKind, service};
+use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
 use stoa_handlers::{MAX_HOPS, Payload, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
 use stoa_peering::Recipient;

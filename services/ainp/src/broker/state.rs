@@ -183,8 +183,8 @@ impl State {
         match letters.iter_mut().find(|old| old.name == letter.name) {
             Some(old) => *old = letter,
             None => {
-                self.count = self.count + 1;
-                self.bytes = self.bytes + letter.bytes;
+                self.count += 1;
+                self.bytes += letter.bytes;
                 letters.push(letter);
             }
         }
@@ -193,8 +193,8 @@ impl State {
     fn remove(&mut self, letter: &Letter) {
         let Some(letters) = self.letters.get_mut(&letter.to) else { return };
         for gone in letters.extract_if(.., |other| other.name == letter.name) {
-            self.count = self.count - 1;
-            self.bytes = self.bytes - gone.bytes;
+            self.count -= 1;
+            self.bytes -= gone.bytes;
         }
         if letters.is_empty() {
             self.letters.remove(&letter.to);

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::json;
+use stoa_identity::Digest;
 use stoa_identity::did::Did;
-use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_market::negotiation::{Group, GroupTerms, Message, Negotiation, Phase, Role, Status};
 use stoa_runtime::off_thread;

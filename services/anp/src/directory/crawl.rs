@@ -117,13 +117,12 @@ impl Directory {
             while let Some(read) = reads.next().await {
                 match read {
                     Ok(is_verified) => {
-                        found.agents = found.agents + 1;
-                        found.verified = found.verified + usize::from(is_verified);
+                        found.agents += 1;
+                        found.verified += usize::from(is_verified);
                     }
                     Err(problem) => {
-                        found.skipped = found.skipped + 1;
-                        slow = slow
-                            + usize::from(matches!(problem.cause(), Some(FetchError::TooSlow)));
+                        found.skipped += 1;
+                        slow += usize::from(matches!(problem.cause(), Some(FetchError::TooSlow)));
                         found
                             .problems
                             .extend((found.skipped <= MAX_PROBLEMS).then(|| problem.to_string()));

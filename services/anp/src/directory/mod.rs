@@ -231,7 +231,7 @@ impl Directory {
             return self.remember(&entry.url, &range, described, false).await;
         }
         entry.checked_at = Clock::now();
-        entry.misses = entry.misses + 1;
+        entry.misses += 1;
         if entry.misses < MAX_MISSES {
             self.entries.lock().insert(entry.key, entry.clone());
             return self.save_entry(&entry).await;

@@ -5,11 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use stoa_connector::stream::{Carrier, Frame, StreamKeys, StreamPacket, close};
 use stoa_connector::{Asset, Code, Exchange, MAX_LIFETIME, Prepare, Reject};
-use stoa_identity::{Digest, PublicKey};
+use stoa_identity::Digest;
 use stoa_routing::Address;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Clock;

@@ -227,7 +227,7 @@ impl Market {
     ) -> Result<Hiring> {
         let selector = Selector::parse(capability).map_err(Error::invalid)?;
         if BUILT_IN.contains(&selector.prefix.as_str()) {
-            return Ok(Hiring { client: client, draft: built_in_job(capability, input) });
+            return Ok(Hiring { client, draft: built_in_job(capability, input) });
         }
         let found = self.offer_of(&client, capability).await?;
         let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());
