@@ -141,7 +141,7 @@ paths:
             schema:
               type: array
               items:
-                $ref: '#/components/schemas/PublicKey'
+                $ref: '#/components/schemas/PublicKeyInput'
             example: []
       responses:
         '200':
@@ -295,7 +295,7 @@ paths:
             schema:
               type: array
               items:
-                $ref: '#/components/schemas/Event'
+                $ref: '#/components/schemas/EventInput'
             example: []
       responses:
         '200':
@@ -1182,7 +1182,7 @@ paths:
         content:
           application/json:
             schema:
-              $ref: '#/components/schemas/HumanKey'
+              $ref: '#/components/schemas/HumanKeyInput'
       responses:
         '200':
           description: Done
@@ -1382,7 +1382,7 @@ paths:
       - name: max_price
         in: query
         schema:
-          $ref: '#/components/schemas/Amount'
+          $ref: '#/components/schemas/AmountInput'
       - name: include_conflicts
         in: query
         schema:
@@ -1584,459 +1584,434 @@ components:
           schema:
             $ref: '#/components/schemas/Error'
   schemas:
-    FollowRequest:
+    Account:
       type: object
       properties:
-        url:
+        peer:
           type: string
-        untrusted:
+          description: Its petname, or else its address or key.
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: Its key. A stock peer has none.
+        balance:
+          type: string
+          description: Positive when the peer owes us.
+          pattern: ^-?[0-9]+$
+        held:
+          $ref: '#/components/schemas/Amount'
+          description: Reserved for its packets in flight.
+        credit_limit:
+          $ref: '#/components/schemas/Amount'
+          description: How much it may owe.
+        written_off:
+          $ref: '#/components/schemas/Amount'
+          description: What we booked as its debt and it did not. That uses its credit until it is cleared.
+        unconfirmed:
+          $ref: '#/components/schemas/Amount'
+          description: The part of its payments that an agent has not yet confirmed.
+        flagged:
           type: boolean
-          description: The URL comes from a model or a stranger.
-          default: false
-        petname:
+          description: It went back on a total that it had confirmed, and has no credit until that is cleared.
+        unit:
           type:
           - string
           - 'null'
-          description: What to call it, if not its own name.
-        credit:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          description: How much it may owe, if not `credit.follow`.
+          description: What these amounts count, if not this agent's units.
       required:
-      - url
-      description: An agent to follow.
+      - peer
+      - pubkey
+      - balance
+      - held
+      - credit_limit
+      - written_off
+      - unconfirmed
+      - flagged
+      description: One peer's account.
+    Address:
+      type: string
+      description: A valid ILP address.
+    AddressInput:
+      type: string
+      description: A valid ILP address.
+    Adjustment:
+      type: object
+      properties:
+        name:
+          type: string
+        amount:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+        reason:
+          type: string
+          default: ''
+      required:
+      - name
+      description: A change that the operator makes to one key's or agent's account.
+    Age:
+      type: string
+      description: A length of time, written as `90s`, `15m`, `12h`, `30d`, `2w` or `forever`.
+    AgreeRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type: string
+        need:
+          $ref: '#/components/schemas/Need'
+        input: true
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+        share:
+          type: boolean
+          default: false
+      required:
+      - agent
+      - need
+      description: A need to settle on with an agent, and any job to have done by the result.
+    Agreement:
+      type: object
+      properties:
+        hash:
+          type: string
+          description: The SHA-256 of `protocol`, by RFC 8785.
+        need:
+          type: string
+          description: In the buyer's words.
+        protocol:
+          type: object
+          additionalProperties: true
+          description: '`{provider, capability, buyers, providers, mapping}`.'
+        acceptance:
+          $ref: '#/components/schemas/Event'
+          description: The provider's answer that names the hash.
+      required:
+      - hash
+      - need
+      - protocol
+      - acceptance
+      description: A protocol whose tests passed, and that the provider has signed for.
     Amount:
+      description: Whole units
+      type: string
+      pattern: ^[0-9]+$
+    AmountInput:
       description: Whole units
       type:
       - string
       - integer
       pattern: ^[0-9]+$
       minimum: 0
-    Followed:
+    Approval:
       type: object
       properties:
-        name:
+        id:
           type: string
-          description: Its petname.
-        pubkey:
-          $ref: '#/components/schemas/PublicKey'
-          description: The key that is now pinned.
-        address:
-          $ref: '#/components/schemas/Address'
-          description: The address that is now pinned.
-        credit_limit:
-          $ref: '#/components/schemas/Amount'
-          description: How much it may owe.
-        linked:
+          description: The start of the statement's hash.
+        action:
+          type: string
+          description: What would be done, in a line.
+        statement:
+          type: string
+          description: All that is signed. Show this, and nothing in its place.
+        approved:
           type: boolean
-          description: Whether a link is up. If not, the agent keeps dialling.
-        follows_back:
-          type: boolean
-          description: Whether it follows this agent too. Until it does, only a channel can pay it.
-        conflict:
-          type: boolean
-          description: Another agent has an equal or overlapping name.
-        error:
-          type:
-          - string
-          - 'null'
-          description: Why there is no link.
-      required:
-      - name
-      - pubkey
-      - address
-      - credit_limit
-      - linked
-      - follows_back
-      - conflict
-      description: A follow that is on disk.
-    PublicKey:
-      type: string
-      pattern: ^[0-9a-f]{64}$
-      description: 'In lowercase hex: a public key.'
-    Address:
-      type: string
-      description: A valid ILP address.
-    Name:
-      type: object
-      properties:
-        name:
-          type: string
-      required:
-      - name
-      description: A request that names one thing.
-    StockPeer:
-      type: object
-      properties:
-        name:
-          type: string
-          description: What the books call it.
-        token:
-          type: string
-          description: The secret that either end logs in with.
-        credit:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          description: How much it may owe in its own units, if not the worth of `credit.peer`.
-        address:
-          anyOf:
-          - $ref: '#/components/schemas/Address'
-          - type: 'null'
-          description: The prefix that is routed to it, if not `<this agent's address>.<name>`.
-        url:
-          type:
-          - string
-          - 'null'
-          description: |-
-            Where to reach it, if it does not dial in: `ws://` or `wss://` for BTP, and `http://` or
-            `https://` for ILP over HTTP.
-        relation:
-          anyOf:
-          - $ref: '#/components/schemas/Relation'
-          - type: 'null'
-          description: By default a child, or a peer if it has a `url`.
-        accept:
-          type: array
-          items:
-            $ref: '#/components/schemas/Prefix'
-          description: The prefixes under which it may announce routes. A parent with none may announce any.
-          default: []
-        asset_code:
-          type:
-          - string
-          - 'null'
-          description: Its asset, if not this agent's.
-        asset_scale:
-          type:
-          - integer
-          - 'null'
-          format: uint8
+          description: It is signed, and waits for the action to be tried again.
+        asked_at:
+          type: integer
+          format: uint64
           minimum: 0
-          maximum: 255
-          description: Its scale, if not this agent's.
-        rate:
-          type:
-          - string
-          - 'null'
-          description: What one whole unit of its asset is worth in this agent's, as `1.08` or `27/25`.
-        callback:
-          type: boolean
-          description: Over HTTP, ask it to send each reply to this agent's `/ilp` in a request of its own.
-          default: false
+          description: When it was first asked for, in seconds since 1970.
       required:
-      - name
-      - token
-      description: The terms for a stock BTP client or connector.
-    Relation:
-      oneOf:
-      - type: string
-        const: child
-        description: A client, or a connector that takes its address from this agent.
-      - type: string
-        const: peer
-        description: A connector on equal terms.
-      - type: string
-        const: parent
-        description: Gives this agent an address, and takes the packets that have no other route.
-      description: Where a stock peer stands to this agent. The order is that of preference among routes.
-    Prefix:
-      type: string
-      description: An ILP address or a bare scheme, such as `g`, standing for every address under it.
-    Status:
+      - id
+      - action
+      - statement
+      - approved
+      - asked_at
+      description: An action that a person is asked to allow, once.
+    ApproveRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        signature:
+          anyOf:
+          - $ref: '#/components/schemas/SignatureInput'
+          - type: 'null'
+          description: BIP-340 over the SHA-256 of `stoa.approval.v1`, a newline and the statement. None refuses.
+      required:
+      - id
+    Books:
       type: object
       properties:
-        name:
-          type: string
-          description: Its own name.
-        address:
-          $ref: '#/components/schemas/Address'
-          description: Its ILP address.
-        pubkey:
-          $ref: '#/components/schemas/PublicKey'
-          description: Its key.
-        npub:
-          type: string
-          description: The same key as NIP-19 spells it.
-        url:
-          type: string
-          description: Where others follow it.
-        version:
-          type: string
-          description: The version of Stoa.
         peers:
           type: array
           items:
-            $ref: '#/components/schemas/Peer'
-          description: Its follows, then its stock peers.
-        agents:
-          type: integer
-          format: uint
-          minimum: 0
-          description: Other agents in its follow graph.
-        subscriptions:
-          type: integer
-          format: uint
-          minimum: 0
-          description: Subscriptions that it is serving over ILP.
+            $ref: '#/components/schemas/Account'
+          description: What peers owe and are owed.
+        prepaid:
+          type: object
+          additionalProperties: false
+          patternProperties:
+            ^[0-9a-f]{64}$:
+              $ref: '#/components/schemas/Amount'
+          description: What each key has paid in advance and not yet used.
+        escrow:
+          type: object
+          additionalProperties: false
+          patternProperties:
+            ^[0-9a-f]{64}$:
+              $ref: '#/components/schemas/Amount'
+          description: What each key has paid for work that is not yet done.
+        refunded:
+          $ref: '#/components/schemas/Amount'
+          description: What other agents have paid back of this one's prepaid credit.
+        earned:
+          type: object
+          additionalProperties:
+            $ref: '#/components/schemas/Amount'
+          description: What each service has earned.
+        spent:
+          $ref: '#/components/schemas/Amount'
+          description: What this agent has paid for its own requests.
+        spent_today:
+          $ref: '#/components/schemas/Amount'
+          description: The part of that paid on this UTC day.
       required:
-      - name
-      - address
-      - pubkey
-      - npub
-      - url
-      - version
       - peers
-      - agents
-      - subscriptions
-      description: How a running agent is doing.
-    Peer:
+      - prepaid
+      - escrow
+      - refunded
+      - earned
+      - spent
+      - spent_today
+      description: An agent's books.
+    Candidate:
+      type: object
+      additionalProperties: false
+      properties:
+        input_schema:
+          description: A JSON Schema.
+          default: null
+        output_schema:
+          description: A JSON Schema.
+          default: null
+        tests:
+          type: array
+          items:
+            $ref: '#/components/schemas/TestCase'
+          description: At least one.
+      required:
+      - tests
+      description: One protocol that a buyer could use. A schema that is left out is made from the tests.
+    Channel:
       type: object
       properties:
-        name:
+        id:
           type: string
-          description: Its petname.
-        pubkey:
-          anyOf:
-          - $ref: '#/components/schemas/PublicKey'
-          - type: 'null'
-          description: Its key. A stock peer has none.
-        address:
-          $ref: '#/components/schemas/Address'
-          description: Its address, or a stock peer's prefix.
-        url:
-          type:
-          - string
-          - 'null'
-          description: Where it is dialled.
-        credit_limit:
+          description: Its id in the contract.
+        peer:
+          type: string
+          description: The agent at the other end.
+        chain:
+          type: string
+          description: The chain's name in the config, or else its id.
+        outgoing:
+          type: boolean
+          description: This agent is the payer.
+        state:
+          $ref: '#/components/schemas/ChannelState'
+          description: Where it is in its life.
+        deposit:
           $ref: '#/components/schemas/Amount'
-          description: How much it may owe.
-        linked:
-          type: boolean
-          description: Whether a link is up.
-        follows_back:
-          type: boolean
-          description: Whether it follows this agent too.
-        relation:
-          anyOf:
-          - $ref: '#/components/schemas/Relation'
-          - type: 'null'
-          description: Where a stock peer stands to this agent.
-        assigned_address:
-          anyOf:
-          - $ref: '#/components/schemas/Address'
-          - type: 'null'
-          description: The address that it gave this agent, if it is a parent.
+          description: What is confirmed to be in it.
+        claimed:
+          $ref: '#/components/schemas/Amount'
+          description: What has been paid through it.
+        acknowledged:
+          $ref: '#/components/schemas/Amount'
+          description: The part of that which the payee is known to hold a claim for.
+        redeemed:
+          $ref: '#/components/schemas/Amount'
+          description: The part which the payee has taken out.
+        closes_at:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: When the challenge period ends, in seconds since 1970.
         error:
           type:
           - string
           - 'null'
-          description: Why the last attempt to dial it failed.
+          description: Why the last look at it failed.
       required:
-      - name
-      - address
-      - credit_limit
-      - linked
-      - follows_back
-      description: A follow or a stock peer.
-    Route:
-      type: object
-      properties:
-        address:
-          $ref: '#/components/schemas/Prefix'
-          description: The name that it goes by, or else its key address, or the prefix.
-        pubkey:
-          anyOf:
-          - $ref: '#/components/schemas/PublicKey'
-          - type: 'null'
-          description: The agent's key.
-        via:
-          type:
-          - string
-          - 'null'
-          description: The peer that gets the packet. `None` while every path is down.
-        hops:
-          type:
-          - integer
-          - 'null'
-          format: uint8
-          minimum: 0
-          maximum: 255
-          description: Links on the way.
-        fee:
-          $ref: '#/components/schemas/Amount'
-          description: What the agents between say that they take.
-        mutual:
-          type: boolean
-          description: Every follow on the way is returned, so a paid packet can cross.
-        conflict:
-          type: boolean
-          description: Another agent has an equal or overlapping name, so only the key leads here.
-      required:
-      - address
-      - fee
-      - mutual
-      - conflict
-      description: The best way to an agent, or to a prefix that is fixed or announced.
-    Graph:
-      type: object
-      properties:
-        agents:
-          type: array
-          items:
-            $ref: '#/components/schemas/GraphAgent'
-        routes:
-          type: array
-          items:
-            $ref: '#/components/schemas/Route'
-      required:
-      - agents
-      - routes
-      description: The nearest agents, this one first, and the first routes.
-    GraphAgent:
-      type: object
-      properties:
-        pubkey:
-          $ref: '#/components/schemas/PublicKey'
-        name:
-          type: string
-        hops:
-          type: integer
-          format: uint8
-          minimum: 0
-          maximum: 255
-        follows:
-          type: array
-          items:
-            $ref: '#/components/schemas/PublicKey'
-          description: Of those that are shown.
-      required:
-      - pubkey
-      - name
-      - hops
-      - follows
-    Ping:
-      type: object
-      properties:
-        address:
-          $ref: '#/components/schemas/Address'
-          description: Where it went.
-        round_trip_us:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: There and back, in microseconds.
-        fee:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          description: What the hops keep of a paid packet. `None` if none can cross, or the target is no agent.
-      required:
-      - address
-      - round_trip_us
-      description: The result of a ping.
-    Packet:
-      type: object
-      properties:
-        packet:
-          type: string
-          description: The start of its condition, which is the same on every link.
-        time:
-          type: integer
-          format: uint64
-          minimum: 0
-        direction:
-          type: string
-          enum:
-          - in
-          - out
-        peer:
-          type: string
-        pubkey:
-          anyOf:
-          - $ref: '#/components/schemas/PublicKey'
-          - type: 'null'
-        to:
-          type: string
-          description: The agent and service that it is for, or else its destination.
-        amount:
-          $ref: '#/components/schemas/Amount'
-        refusal:
-          type:
-          - string
-          - 'null'
-          description: The code that it was rejected with.
-        micros:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: Until its reply.
-      required:
-      - packet
-      - time
-      - direction
+      - id
       - peer
-      - to
-      - amount
-      - micros
-      description: A packet that crossed a link.
-    Finding:
-      type: object
-      properties:
-        check:
-          type: string
-        verdict:
-          $ref: '#/components/schemas/Verdict'
-        says:
-          type: string
-        advice:
-          type:
-          - string
-          - 'null'
-      required:
-      - check
-      - verdict
-      - says
-    Verdict:
-      type: string
-      enum:
-      - ok
-      - warning
-      - problem
-    PublishRequest:
-      type: object
-      properties:
-        agent:
-          type:
-          - string
-          - 'null'
-          description: '`None` is the agent''s own store.'
-        max:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-        hops:
-          type: integer
-          format: uint8
-          minimum: 0
-          maximum: 255
-          default: 0
+      - chain
+      - outgoing
+      - state
+      - deposit
+      - claimed
+      - acknowledged
+      - redeemed
+      - closes_at
+      - error
+      description: A payment channel. Its amounts are in the agent's units.
+    ChannelState:
       oneOf:
-      - type: object
-        properties:
-          draft:
-            $ref: '#/components/schemas/Draft'
-        required:
-        - draft
-        description: For the agent to sign.
-      - type: object
-        properties:
-          event:
-            $ref: '#/components/schemas/Event'
-        required:
-        - event
+      - type: string
+        const: opening
+        description: Not yet confirmed on the chain.
+      - type: string
+        const: open
+        description: It takes claims.
+      - type: string
+        const: closing
+        description: One end has begun to close it.
+      - type: string
+        const: closed
+        description: The rest of the deposit is back with the payer.
+      description: Where a channel is in its life.
+    DataRetention:
+      oneOf:
+      - type: string
+        const: none
+        description: Only until it is delivered.
+      - type: string
+        const: ephemeral_24h
+        description: A day.
+      - type: string
+        const: 30d
+        description: Thirty days.
+      - type: string
+        const: indefinite
+        description: For ever.
+      description: How long a result is kept.
+    Deal:
+      type: object
+      properties:
+        agreement:
+          $ref: '#/components/schemas/Agreement'
+          description: What holds now.
+        negotiated:
+          type: boolean
+          description: It was negotiated in this call, and not kept from an earlier one.
+        output:
+          description: The job's result in the buyer's shape, or null if there was no job.
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: For the tests and the job, fees included.
+      required:
+      - agreement
+      - negotiated
+      - output
+      - paid
+      description: How an agreement was come by, and any job that was done under it.
+    DidDocument:
+      type: object
+      additionalProperties: true
+    Digest:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: a hash.'
+    Dimensions:
+      type: object
+      properties:
+        reliability:
+          type: number
+          format: double
+          description: It finishes what it takes on.
+        honesty:
+          type: number
+          format: double
+          description: It does and charges what it says.
+        competence:
+          type: number
+          format: double
+          description: Its results are good.
+        timeliness:
+          type: number
+          format: double
+          description: It is as quick as it says.
+      required:
+      - reliability
+      - honesty
+      - competence
+      - timeliness
+      description: Each from 0 to 1.
+      additionalProperties:
+        type: number
+    Direction:
+      oneOf:
+      - type: string
+        enum:
+        - both
+      - type: string
+        const: down
+        description: Only from the other relay
+      - type: string
+        const: up
+        description: Only to the other relay
+    DiscoverAgents:
+      type: object
+      additionalProperties: false
+      properties:
+        broker:
+          type:
+          - string
+          - 'null'
+        words:
+          type: string
+      required:
+      - words
+    Discovery:
+      type: object
+      properties:
+        pages:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The pages that were read.
+        agents:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The agents that searches now find.
+        verified:
+          type: integer
+          format: uint
+          minimum: 0
+          description: How many of them are Stoa agents, whose signatures hold.
+        skipped:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The descriptions that were left out.
+        problems:
+          type: array
+          items:
+            type: string
+          description: Why, for the first 100.
+        cut_off:
+          type:
+          - string
+          - 'null'
+          description: Why the walk ended before the directory did.
+      required:
+      - pages
+      - agents
+      - verified
+      - skipped
+      - problems
+      - cut_off
+      description: What a walk of a directory found.
     Draft:
       type: object
       properties:
@@ -2057,6 +2032,7 @@ components:
         content:
           type: string
           description: Any text.
+          default: ''
         created_at:
           type:
           - integer
@@ -2067,8 +2043,137 @@ components:
           default: null
       required:
       - kind
-      - content
       description: An event before it is signed.
+    Earning:
+      type: object
+      properties:
+        service:
+          $ref: '#/components/schemas/Service'
+          description: What was sold.
+        peer:
+          type: string
+          description: The link's peer, or the key whose prepaid credit paid.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: In all.
+      required:
+      - service
+      - peer
+      - amount
+      description: What one peer or key has paid for one service.
+    Embedding:
+      anyOf:
+      - type: string
+      - type: object
+        properties:
+          b64:
+            type: string
+          dim:
+            type: integer
+            format: uint
+            minimum: 0
+          dtype:
+            type: string
+          model:
+            type:
+            - string
+            - 'null'
+        required:
+        - b64
+        - dim
+        - dtype
+      description: |-
+        A vector with the model that made it. In JSON it is `{b64, dim, dtype, model}`, or a bare base64
+        string for a model with no name.
+    Entry:
+      type: object
+      properties:
+        id:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Rises by one from each entry to the next.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970.
+        debit:
+          type: string
+          description: The account that the amount is added to.
+        credit:
+          type: string
+          description: The account that it is taken from.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: In the unit of the two accounts.
+        peer:
+          type:
+          - string
+          - 'null'
+          description: The peer or key that is debited, or else the one that is credited.
+        reason:
+          type:
+          - string
+          - 'null'
+          description: Why, for anything but trade.
+      required:
+      - id
+      - time
+      - debit
+      - credit
+      - amount
+      - peer
+      - reason
+      description: One line of the journal.
+    Error:
+      type: object
+      properties:
+        kind:
+          $ref: '#/components/schemas/ErrorKind'
+        message:
+          type: string
+        code:
+          type:
+          - string
+          - 'null'
+      required:
+      - kind
+      - message
+      description: |-
+        A failure, with a message that names its cause and is safe to show in a terminal.
+
+        Its message already says what its [source](std::error::Error::source) does.
+    ErrorKind:
+      oneOf:
+      - type: string
+        const: invalid
+        description: An argument cannot be used.
+      - type: string
+        const: config
+        description: '`stoa.toml` is wrong.'
+      - type: string
+        const: storage
+        description: The home folder or a database in it cannot be used.
+      - type: string
+        const: network
+        description: A socket could not be opened, or the other end broke the protocol.
+      - type: string
+        const: unknown_agent
+        description: The name leads to no agent, or to several.
+      - type: string
+        const: over_limit
+        description: Going on would cost more than the caller allowed.
+      - type: string
+        const: refused
+        description: This agent, another, or a hop between them said no.
+      - type: string
+        const: needs_approval
+        description: A person must allow it with `stoa approve`, and has not.
+      - type: string
+        const: stopped
+        description: The agent has stopped, or is not running.
+      description: What went wrong, for a program to act on.
     Event:
       type: object
       properties:
@@ -2115,46 +2220,52 @@ components:
       type: string
       pattern: ^[0-9a-f]{64}$
       description: 'In lowercase hex: an event id.'
-    Signature:
+    EventIdInput:
       type: string
-      pattern: ^[0-9a-f]{128}$
-      description: 'In lowercase hex: a signature.'
-    Receipt:
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: an event id.'
+    EventInput:
       type: object
       properties:
         id:
-          $ref: '#/components/schemas/EventId'
-          description: The event.
-        paid:
-          $ref: '#/components/schemas/Amount'
-          description: What it cost, fees included.
-        duplicate:
-          type: boolean
-          description: It was there already.
-      required:
-      - id
-      - paid
-      - duplicate
-      description: An event that is on the other agent's disk.
-    Reading:
-      type: object
-      additionalProperties: false
-      properties:
-        agent:
-          type:
-          - string
-          - 'null'
-        max:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-        filters:
+          $ref: '#/components/schemas/EventIdInput'
+          description: The hash of the other fields, `sig` aside.
+        pubkey:
+          $ref: '#/components/schemas/PublicKeyInput'
+          description: The author.
+        created_at:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970, by the author's word.
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: What the event means.
+        tags:
           type: array
           items:
-            $ref: '#/components/schemas/Filter'
+            type: array
+            items:
+              type: string
+          description: Each is a name followed by values.
+        content:
+          type: string
+          description: Any text.
+        sig:
+          $ref: '#/components/schemas/SignatureInput'
+          description: The author's signature of `id`.
       required:
-      - filters
-      description: A query or a subscription.
+      - id
+      - pubkey
+      - created_at
+      - kind
+      - tags
+      - content
+      - sig
+      description: An event as it was read, with its id and signature not yet checked.
     Filter:
       description: A NIP-01 filter. An event must meet every condition.
       type: object
@@ -2164,13 +2275,13 @@ components:
           - array
           - 'null'
           items:
-            $ref: '#/components/schemas/EventId'
+            $ref: '#/components/schemas/EventIdInput'
         authors:
           type:
           - array
           - 'null'
           items:
-            $ref: '#/components/schemas/PublicKey'
+            $ref: '#/components/schemas/PublicKeyInput'
         kinds:
           type:
           - array
@@ -2210,6 +2321,576 @@ components:
           items:
             type: string
       additionalProperties: false
+    Filters:
+      type: object
+      additionalProperties: false
+      properties:
+        filters:
+          type: array
+          items:
+            $ref: '#/components/schemas/Filter'
+      required:
+      - filters
+    FindRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type:
+          - string
+          - 'null'
+          description: '`None` searches what this agent knows.'
+        provider:
+          type:
+          - string
+          - 'null'
+          description: As an AGENT.
+        search:
+          $ref: '#/components/schemas/Search'
+          default: {}
+      description: A search, with agents given by their names.
+    Finding:
+      type: object
+      properties:
+        check:
+          type: string
+        verdict:
+          $ref: '#/components/schemas/Verdict'
+        says:
+          type: string
+        advice:
+          type:
+          - string
+          - 'null'
+      required:
+      - check
+      - verdict
+      - says
+      - advice
+    Findings:
+      type: object
+      properties:
+        results:
+          type: array
+          items:
+            $ref: '#/components/schemas/Found'
+          description: Best first.
+        note:
+          type:
+          - string
+          - 'null'
+          description: Why the search was not all that was asked for, as when it went by keyword.
+      required:
+      - results
+      description: The answer to a search.
+    Flag:
+      oneOf:
+      - type: string
+        const: unrated
+        description: Nothing is known of the agent.
+      - type: string
+        const: low_trust
+        description: Its trust is under 0.3.
+      - type: string
+        const: low_success
+        description: Fewer than half of its last 100 jobs succeeded.
+      - type: string
+        const: outlier
+        description: The description is far from those of capabilities with like names.
+      - type: string
+        const: misleading
+        description: The vector that it advertises is far from its own description.
+      - type: string
+        const: flooding
+        description: It has sent over 1,000 messages in a minute.
+      - type: string
+        const: cloned
+        description: More than three advertisers come from its address.
+      description: What marks an agent or a capability as doubtful.
+    FollowRequest:
+      type: object
+      properties:
+        url:
+          type: string
+        untrusted:
+          type: boolean
+          description: The URL comes from a model or a stranger.
+          default: false
+        petname:
+          type:
+          - string
+          - 'null'
+          description: What to call it, if not its own name.
+        credit:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: How much it may owe, if not `credit.follow`.
+      required:
+      - url
+      description: An agent to follow.
+    Followed:
+      type: object
+      properties:
+        name:
+          type: string
+          description: Its petname.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: The key that is now pinned.
+        address:
+          $ref: '#/components/schemas/Address'
+          description: The address that is now pinned.
+        credit_limit:
+          $ref: '#/components/schemas/Amount'
+          description: How much it may owe.
+        linked:
+          type: boolean
+          description: Whether a link is up. If not, the agent keeps dialling.
+        follows_back:
+          type: boolean
+          description: Whether it follows this agent too. Until it does, only a channel can pay it.
+        conflict:
+          type: boolean
+          description: Another agent has an equal or overlapping name.
+        error:
+          type:
+          - string
+          - 'null'
+          description: Why there is no link.
+      required:
+      - name
+      - pubkey
+      - address
+      - credit_limit
+      - linked
+      - follows_back
+      - conflict
+      - error
+      description: A follow that is on disk.
+    Found:
+      type: object
+      properties:
+        name:
+          type: string
+          description: The capability's name, as it is filed.
+        version:
+          type: string
+          description: '`MAJOR.MINOR`.'
+        provider_agent_id:
+          $ref: '#/components/schemas/PublicKey'
+          description: Who offers it.
+        provider:
+          type: string
+          description: What the searching agent calls the provider.
+        metadata:
+          type: object
+          additionalProperties: true
+          description: The descriptor. Its `quality.verified_by` holds the signed endorsements, and nothing else.
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The most that one job costs in the searching agent's units, without the path's fee.
+        trust_score:
+          type: number
+          format: double
+          description: The searching agent's trust in the provider, from 0 to 1.
+        endorsement:
+          type: number
+          format: double
+          description: The weight of its endorsements, where a follow's is 0.5.
+        score:
+          type: number
+          format: double
+          description: From 0 to 1, and never higher further down the results.
+        similarity:
+          type:
+          - number
+          - 'null'
+          format: float
+          description: The cosine with what was asked, or the share of its keywords.
+        declared_at:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The descriptor's `created_at`.
+        is_canonical:
+          type: boolean
+          description: Its schemas are those that the name means.
+        superseded_by:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: 'For a first claim that the operator has overridden: in whose favour.'
+        flags:
+          type: array
+          items:
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
+      required:
+      - name
+      - version
+      - provider_agent_id
+      - provider
+      - metadata
+      - price
+      - trust_score
+      - endorsement
+      - score
+      - declared_at
+      - is_canonical
+      - flags
+      description: One result of a search.
+    Graph:
+      type: object
+      properties:
+        agents:
+          type: array
+          items:
+            $ref: '#/components/schemas/GraphAgent'
+        routes:
+          type: array
+          items:
+            $ref: '#/components/schemas/Route'
+      required:
+      - agents
+      - routes
+      description: The nearest agents, this one first, and the first routes.
+    GraphAgent:
+      type: object
+      properties:
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+        name:
+          type: string
+        hops:
+          type: integer
+          format: uint8
+          minimum: 0
+          maximum: 255
+        follows:
+          type: array
+          items:
+            $ref: '#/components/schemas/PublicKey'
+          description: Of those that are shown.
+      required:
+      - pubkey
+      - name
+      - hops
+      - follows
+    HireRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        capability:
+          type: string
+          default: ''
+        input:
+          type: string
+          default: ''
+        params:
+          type: array
+          items:
+            type: array
+            prefixItems:
+            - type: string
+            - type: string
+            minItems: 2
+            maxItems: 2
+          default: []
+        agent:
+          type:
+          - string
+          - 'null'
+          default: null
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          default: null
+        priority:
+          type: boolean
+          default: false
+        no_wait:
+          type: boolean
+          default: false
+        confidential:
+          type: boolean
+          default: false
+      description: A job, with all that a buyer can choose about it.
+    Hired:
+      type: object
+      properties:
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The request's id.
+        provider:
+          type: string
+        result:
+          anyOf:
+          - $ref: '#/components/schemas/Event'
+          - type: 'null'
+          description: '`None` while the job goes on.'
+        paid:
+          $ref: '#/components/schemas/Amount'
+        change:
+          $ref: '#/components/schemas/Amount'
+      required:
+      - id
+      - provider
+      - result
+      - paid
+      - change
+      description: A job that was paid for.
+    HumanKey:
+      type: object
+      additionalProperties: false
+      properties:
+        key:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: '`None` is off.'
+      required:
+      - key
+    HumanKeyInput:
+      type: object
+      additionalProperties: false
+      properties:
+        key:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKeyInput'
+          - type: 'null'
+          description: '`None` is off.'
+    Imported:
+      type: object
+      properties:
+        stored:
+          type: integer
+          format: uint
+          minimum: 0
+        duplicates:
+          type: integer
+          format: uint
+          minimum: 0
+        outdated:
+          type: integer
+          format: uint
+          minimum: 0
+          description: 'Good events that a relay no longer keeps: replaced, deleted, expired or ephemeral.'
+        refused:
+          type: array
+          items:
+            type: array
+            prefixItems:
+            - type: integer
+              format: uint
+              minimum: 0
+            - type: string
+            minItems: 2
+            maxItems: 2
+          description: The place in the batch of each bad event, and why.
+      required:
+      - stored
+      - duplicates
+      - outdated
+      - refused
+    Intent:
+      type: object
+      additionalProperties: false
+      properties:
+        kind:
+          type: string
+          description: One of the six, such as `RequestService` or `freeform-note`, or the URI of a custom schema.
+          default: FreeformNote
+        semantics:
+          description: What it says.
+          default: {}
+        to:
+          type:
+          - string
+          - 'null'
+          description: The recipient's DID. With neither this nor `query`, the broker itself.
+          default: null
+        query:
+          type:
+          - string
+          - 'null'
+          description: 'In words: whom the broker is to find.'
+          default: null
+        bid:
+          $ref: '#/components/schemas/AmountInput'
+          description: What it pays for a result, in units, unless a negotiation says otherwise.
+          default: '0'
+        budget:
+          $ref: '#/components/schemas/AmountInput'
+          description: The most that a result may cost, if more than the bid.
+          default: '0'
+        urgency:
+          type: number
+          format: double
+          description: From 0 to 1.
+          default: 0.5
+        ttl:
+          $ref: '#/components/schemas/Age'
+          description: How long it may wait for its recipient.
+          default: 1h
+        timeout:
+          $ref: '#/components/schemas/Age'
+          description: How long its recipient then has.
+          default: 1h
+        no_queue:
+          type: boolean
+          description: Fail at once if the recipient is offline.
+          default: false
+        negotiation_id:
+          type:
+          - string
+          - 'null'
+          description: The agreement that it uses.
+          default: null
+      description: Something that is wanted of another agent.
+    IntentState:
+      oneOf:
+      - type: string
+        const: queued
+        description: Its recipient is offline, and the broker keeps it.
+      - type: string
+        const: waiting
+        description: 'It waits for an answer: here, for the operator''s.'
+      - type: string
+        const: working
+        description: One of this agent's handlers has it.
+      - type: string
+        const: done
+        description: It has a result.
+      - type: string
+        const: failed
+        description: It has none, and its price went back.
+      description: How far an intent has come.
+    IntentStatus:
+      type: object
+      properties:
+        id:
+          type: string
+          description: The envelope's.
+        side:
+          $ref: '#/components/schemas/Side'
+          description: Whether this agent pays for it, or is paid.
+        agent:
+          type: string
+          description: The other one's DID. Empty while an intent that was addressed by meaning has no answer.
+        kind:
+          type: string
+          description: Its `@type`, or a custom one's schema.
+        state:
+          $ref: '#/components/schemas/IntentState'
+          description: How far it has come.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: When it was sent, in seconds since 1970.
+        amount:
+          $ref: '#/components/schemas/Amount'
+          description: What this agent paid in, fees included, or what it would be paid.
+        reason:
+          type:
+          - string
+          - 'null'
+          description: Why it failed.
+        semantics:
+          description: What it says, while that is kept.
+        result:
+          description: The answer, while that is kept.
+      required:
+      - id
+      - side
+      - agent
+      - kind
+      - state
+      - time
+      - amount
+      - reason
+      - semantics
+      - result
+      description: An intent that this agent sent or received.
+    Job:
+      type: object
+      properties:
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The request's id.
+        side:
+          $ref: '#/components/schemas/Side'
+          description: Whose job it is.
+        agent:
+          type: string
+          description: What this agent calls the other one.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: The other one's key.
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+          description: The request's kind.
+        capability:
+          type:
+          - string
+          - 'null'
+          description: As `name@vMAJOR`.
+        state:
+          $ref: '#/components/schemas/JobState'
+          description: How far it has come.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: When it began, in seconds since 1970.
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: What was paid in.
+        refunded:
+          $ref: '#/components/schemas/Amount'
+          description: What of that went back to the payer's prepaid credit.
+        reason:
+          type:
+          - string
+          - 'null'
+          description: Why it has no result.
+        result:
+          anyOf:
+          - $ref: '#/components/schemas/Event'
+          - type: 'null'
+          description: Only from `job`, and only while it is kept.
+      required:
+      - id
+      - side
+      - agent
+      - pubkey
+      - kind
+      - capability
+      - state
+      - time
+      - paid
+      - refunded
+      - reason
+      description: A job that this agent gave or took.
+    JobState:
+      oneOf:
+      - type: string
+        const: running
+        description: It is waiting or running.
+      - type: string
+        const: done
+        description: It has a result.
+      - type: string
+        const: failed
+        description: It has none, and is not charged for.
+      description: How far a job has come.
     Line:
       oneOf:
       - type: object
@@ -2265,146 +2946,126 @@ components:
         - error
         additionalProperties: false
       description: One line of a stream.
-    Synced:
+    Marks:
       type: object
       properties:
-        received:
-          type: integer
-          format: uint
-          minimum: 0
-        sent:
-          type: integer
-          format: uint
-          minimum: 0
-        failed:
-          type: integer
-          format: uint
-          minimum: 0
-        by_negentropy:
-          type: boolean
-      required:
-      - received
-      - sent
-      - failed
-      - by_negentropy
-    Error:
+        reliability:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: It answers, and finishes what it takes on.
+        honesty:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: It does and charges what it says.
+        competence:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: Its results are good.
+        timeliness:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: It is quick.
+      description: An opinion of an agent, from 0 to 1 in each dimension that it speaks of.
+    Match:
       type: object
       properties:
-        kind:
-          $ref: '#/components/schemas/ErrorKind'
-        message:
+        did:
           type: string
-        code:
+          description: Who.
+        score:
+          type: number
+          format: double
+          description: How well it fits, from 0 to 1.
+        description:
+          type: string
+          description: What it says that it does.
+        capability:
           type:
           - string
           - 'null'
-      required:
-      - kind
-      - message
-      description: |-
-        A failure, with a message that names its cause and is safe to show in a terminal.
-
-        Its message already says what its [source](std::error::Error::source) does.
-    ErrorKind:
-      oneOf:
-      - type: string
-        const: invalid
-        description: An argument cannot be used.
-      - type: string
-        const: config
-        description: '`stoa.toml` is wrong.'
-      - type: string
-        const: storage
-        description: The home folder or a database in it cannot be used.
-      - type: string
-        const: network
-        description: A socket could not be opened, or the other end broke the protocol.
-      - type: string
-        const: unknown_agent
-        description: The name leads to no agent, or to several.
-      - type: string
-        const: over_limit
-        description: Going on would cost more than the caller allowed.
-      - type: string
-        const: refused
-        description: This agent, another, or a hop between them said no.
-      - type: string
-        const: needs_approval
-        description: A person must allow it with `stoa approve`, and has not.
-      - type: string
-        const: stopped
-        description: The agent has stopped, or is not running.
-      description: What went wrong, for a program to act on.
-    Imported:
-      type: object
-      properties:
-        stored:
-          type: integer
-          format: uint
-          minimum: 0
-        duplicates:
-          type: integer
-          format: uint
-          minimum: 0
-        outdated:
-          type: integer
-          format: uint
-          minimum: 0
-          description: 'Good events that a relay no longer keeps: replaced, deleted, expired or ephemeral.'
-        refused:
+          description: A Stoa agent's name for that.
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What it asks, in units.
+        online:
+          type: boolean
+          description: It is there now.
+        flags:
           type: array
           items:
-            type: array
-            prefixItems:
-            - type: integer
-              format: uint
-              minimum: 0
-            - type: string
-            minItems: 2
-            maxItems: 2
-          description: The place in the batch of each bad event, and why.
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
       required:
-      - stored
-      - duplicates
-      - outdated
-      - refused
-    Filters:
+      - did
+      - score
+      - description
+      - capability
+      - price
+      - online
+      - flags
+      description: An agent that an index knows of. All but the DID is the index's word.
+    MaybeName:
       type: object
-      additionalProperties: false
       properties:
-        filters:
-          type: array
-          items:
-            $ref: '#/components/schemas/Filter'
-      required:
-      - filters
-    SyncRequest:
+        name:
+          type:
+          - string
+          - 'null'
+      description: One agent, key or channel, or else all.
+    Name:
       type: object
-      additionalProperties: false
       properties:
-        url:
+        name:
           type: string
-        filters:
+      required:
+      - name
+      description: A request that names one thing.
+    Need:
+      type: object
+      additionalProperties: false
+      properties:
+        need:
+          type: string
+          description: In plain words.
+        candidates:
           type: array
           items:
-            $ref: '#/components/schemas/Filter'
-        direction:
-          $ref: '#/components/schemas/Direction'
-          default: both
+            $ref: '#/components/schemas/Candidate'
+          description: Best first.
       required:
-      - url
-      - filters
-    Direction:
-      oneOf:
-      - type: string
-        enum:
-        - both
-      - type: string
-        const: down
-        description: Only from the other relay
-      - type: string
-        const: up
-        description: Only to the other relay
+      - need
+      - candidates
+      description: What a buyer wants, and the shapes in which it could use that.
+    NegotiatedHire:
+      type: object
+      additionalProperties: false
+      properties:
+        capability:
+          type: string
+        input:
+          type: string
+        agent:
+          type:
+          - string
+          - 'null'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+      required:
+      - capability
+      - input
+      description: A job whose price is to be bargained for.
     Offer:
       type: object
       additionalProperties: false
@@ -2448,13 +3109,13 @@ components:
           default: per_request
         price:
           anyOf:
-          - $ref: '#/components/schemas/Amount'
+          - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
           description: In units. With `chat` it is 1000 a request by default.
           default: null
         floor:
           anyOf:
-          - $ref: '#/components/schemas/Amount'
+          - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
           description: The least that a negotiation may bring the price of a job down to. It is not published.
           default: null
@@ -2472,7 +3133,7 @@ components:
           default: 1
         cap:
           anyOf:
-          - $ref: '#/components/schemas/Amount'
+          - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
           description: The most that one metered job costs.
           default: null
@@ -2482,7 +3143,7 @@ components:
           default: 30d
         max_per_session:
           anyOf:
-          - $ref: '#/components/schemas/Amount'
+          - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
           description: The most that one payer is charged in a session.
           default: null
@@ -2593,865 +3254,131 @@ components:
           description: The environment variable that holds the bearer token for `url` or `chat`.
           default: null
       description: '`[offers.LABEL]`: work for sale, done by one of `command`, `url` and `chat`.'
-    PricingModel:
-      oneOf:
-      - type: string
-        const: free
-        description: It costs nothing.
-      - type: string
-        const: per_request
-        description: One price for each job.
-      - type: string
-        const: per_token
-        description: By the tokens that a language model reads and writes.
-      - type: string
-        const: per_second
-        description: By the time that the job runs.
-      - type: string
-        const: subscription
-        description: One price for all the jobs of a period.
-      description: How work is priced.
-    Age:
-      type: string
-      description: A length of time, written as `90s`, `15m`, `12h`, `30d`, `2w` or `forever`.
-    DataRetention:
-      oneOf:
-      - type: string
-        const: none
-        description: Only until it is delivered.
-      - type: string
-        const: ephemeral_24h
-        description: A day.
-      - type: string
-        const: 30d
-        description: Thirty days.
-      - type: string
-        const: indefinite
-        description: For ever.
-      description: How long a result is kept.
-    FindRequest:
+    OpenRequest:
       type: object
-      additionalProperties: false
-      properties:
-        agent:
-          type:
-          - string
-          - 'null'
-          description: '`None` searches what this agent knows.'
-        provider:
-          type:
-          - string
-          - 'null'
-          description: As an AGENT.
-        search:
-          $ref: '#/components/schemas/Search'
-          default: {}
-      description: A search, with agents given by their names.
-    Search:
-      type: object
-      additionalProperties: false
-      properties:
-        cap:
-          type:
-          - string
-          - 'null'
-          description: A name or its first levels, with or without `@vMAJOR`.
-        q:
-          type:
-          - string
-          - 'null'
-          description: What is wanted, in plain words.
-        embedding:
-          anyOf:
-          - $ref: '#/components/schemas/Embedding'
-          - type: 'null'
-          description: The same as a vector, which is compared only with those of its own model.
-        min_similarity:
-          type:
-          - number
-          - 'null'
-          format: float
-          description: The least cosine with `q` or `embedding`.
-        tags:
-          type: array
-          items:
-            type: string
-          description: It has all of these.
-        provider:
-          anyOf:
-          - $ref: '#/components/schemas/PublicKey'
-          - type: 'null'
-          description: It is this agent's.
-        min_trust:
-          type:
-          - number
-          - 'null'
-          format: double
-          description: From 0 to 1.
-        max_latency_ms:
-          type:
-          - integer
-          - 'null'
-          format: uint64
-          minimum: 0
-          description: It declares a p95 of at most this.
-        max_price_usd:
-          type:
-          - number
-          - 'null'
-          format: double
-          description: One job costs at most this many dollars.
-        max_price:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          description: One job costs at most this many of the searching agent's units.
-        supported_language:
-          type:
-          - string
-          - 'null'
-          description: It lists this language.
-        sort_by:
-          anyOf:
-          - $ref: '#/components/schemas/SortBy'
-          - type: 'null'
-          description: The order.
-        include_conflicts:
-          type: boolean
-          description: Also those whose schemas differ from what the name means.
-        limit:
-          type:
-          - integer
-          - 'null'
-          format: uint
-          minimum: 0
-          description: By default 50, and at most 200.
-      description: A search for capabilities. A result meets every condition.
-    Embedding:
-      anyOf:
-      - type: string
-      - type: object
-        properties:
-          b64:
-            type: string
-          dim:
-            type: integer
-            format: uint
-            minimum: 0
-          dtype:
-            type: string
-          model:
-            type:
-            - string
-            - 'null'
-        required:
-        - b64
-        - dim
-        - dtype
-      description: |-
-        A vector with the model that made it. In JSON it is `{b64, dim, dtype, model}`, or a bare base64
-        string for a model with no name.
-    SortBy:
-      oneOf:
-      - type: string
-        const: relevance
-        description: The most like the words or the embedding. The default if there is one.
-      - type: string
-        const: trust
-        description: The most trusted provider. The default otherwise.
-      - type: string
-        const: latency
-        description: The lowest declared p95.
-      - type: string
-        const: price
-        description: The cheapest.
-      description: What comes first in a search's results.
-    Findings:
-      type: object
-      properties:
-        results:
-          type: array
-          items:
-            $ref: '#/components/schemas/Found'
-          description: Best first.
-        note:
-          type:
-          - string
-          - 'null'
-          description: Why the search was not all that was asked for, as when it went by keyword.
-      required:
-      - results
-      description: The answer to a search.
-    Found:
-      type: object
-      properties:
-        name:
-          type: string
-          description: The capability's name, as it is filed.
-        version:
-          type: string
-          description: '`MAJOR.MINOR`.'
-        provider_agent_id:
-          $ref: '#/components/schemas/PublicKey'
-          description: Who offers it.
-        provider:
-          type: string
-          description: What the searching agent calls the provider.
-        metadata:
-          description: The descriptor. Its `quality.verified_by` holds the signed endorsements, and nothing else.
-        price:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          description: The most that one job costs in the searching agent's units, without the path's fee.
-        trust_score:
-          type: number
-          format: double
-          description: The searching agent's trust in the provider, from 0 to 1.
-        endorsement:
-          type: number
-          format: double
-          description: The weight of its endorsements, where a follow's is 0.5.
-        score:
-          type: number
-          format: double
-          description: From 0 to 1, and never higher further down the results.
-        similarity:
-          type:
-          - number
-          - 'null'
-          format: float
-          description: The cosine with what was asked, or the share of its keywords.
-        declared_at:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: The descriptor's `created_at`.
-        is_canonical:
-          type: boolean
-          description: Its schemas are those that the name means.
-        superseded_by:
-          anyOf:
-          - $ref: '#/components/schemas/PublicKey'
-          - type: 'null'
-          description: 'For a first claim that the operator has overridden: in whose favour.'
-        flags:
-          type: array
-          items:
-            $ref: '#/components/schemas/Flag'
-          description: Doubts.
-      required:
-      - name
-      - version
-      - provider_agent_id
-      - provider
-      - metadata
-      - trust_score
-      - endorsement
-      - score
-      - declared_at
-      - is_canonical
-      - flags
-      description: One result of a search.
-    Flag:
-      oneOf:
-      - type: string
-        const: unrated
-        description: Nothing is known of the agent.
-      - type: string
-        const: low_trust
-        description: Its trust is under 0.3.
-      - type: string
-        const: low_success
-        description: Fewer than half of its last 100 jobs succeeded.
-      - type: string
-        const: outlier
-        description: The description is far from those of capabilities with like names.
-      - type: string
-        const: misleading
-        description: The vector that it advertises is far from its own description.
-      - type: string
-        const: flooding
-        description: It has sent over 1,000 messages in a minute.
-      - type: string
-        const: cloned
-        description: More than three advertisers come from its address.
-      description: What marks an agent or a capability as doubtful.
-    HireRequest:
-      type: object
-      additionalProperties: false
-      properties:
-        capability:
-          type: string
-          default: ''
-        input:
-          type: string
-          default: ''
-        params:
-          type: array
-          items:
-            type: array
-            prefixItems:
-            - type: string
-            - type: string
-            minItems: 2
-            maxItems: 2
-          default: []
-        agent:
-          type:
-          - string
-          - 'null'
-          default: null
-        max:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          default: null
-        priority:
-          type: boolean
-          default: false
-        no_wait:
-          type: boolean
-          default: false
-        confidential:
-          type: boolean
-          default: false
-      description: A job, with all that a buyer can choose about it.
-    Hired:
-      type: object
-      properties:
-        id:
-          $ref: '#/components/schemas/EventId'
-          description: The request's id.
-        provider:
-          type: string
-        result:
-          anyOf:
-          - $ref: '#/components/schemas/Event'
-          - type: 'null'
-          description: '`None` while the job goes on.'
-        paid:
-          $ref: '#/components/schemas/Amount'
-        change:
-          $ref: '#/components/schemas/Amount'
-      required:
-      - id
-      - provider
-      - paid
-      - change
-      description: A job that was paid for.
-    Job:
-      type: object
-      properties:
-        id:
-          $ref: '#/components/schemas/EventId'
-          description: The request's id.
-        side:
-          $ref: '#/components/schemas/Side'
-          description: Whose job it is.
-        agent:
-          type: string
-          description: What this agent calls the other one.
-        pubkey:
-          $ref: '#/components/schemas/PublicKey'
-          description: The other one's key.
-        kind:
-          type: integer
-          format: uint16
-          minimum: 0
-          maximum: 65535
-          description: The request's kind.
-        capability:
-          type:
-          - string
-          - 'null'
-          description: As `name@vMAJOR`.
-        state:
-          $ref: '#/components/schemas/JobState'
-          description: How far it has come.
-        time:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: When it began, in seconds since 1970.
-        paid:
-          $ref: '#/components/schemas/Amount'
-          description: What was paid in.
-        refunded:
-          $ref: '#/components/schemas/Amount'
-          description: What of that went back to the payer's prepaid credit.
-        reason:
-          type:
-          - string
-          - 'null'
-          description: Why it has no result.
-        result:
-          anyOf:
-          - $ref: '#/components/schemas/Event'
-          - type: 'null'
-          description: Only from `job`, and only while it is kept.
-      required:
-      - id
-      - side
-      - agent
-      - pubkey
-      - kind
-      - state
-      - time
-      - paid
-      - refunded
-      description: A job that this agent gave or took.
-    Side:
-      oneOf:
-      - type: string
-        const: bought
-        description: It hired another.
-      - type: string
-        const: sold
-        description: It was hired.
-      description: Which side of a job this agent is on.
-    JobState:
-      oneOf:
-      - type: string
-        const: running
-        description: It is waiting or running.
-      - type: string
-        const: done
-        description: It has a result.
-      - type: string
-        const: failed
-        description: It has none, and is not charged for.
-      description: How far a job has come.
-    RateRequest:
-      type: object
-      additionalProperties: false
       properties:
         agent:
           type: string
-        marks:
-          anyOf:
-          - $ref: '#/components/schemas/Marks'
-          - type: 'null'
-        endorse:
+        deposit:
+          $ref: '#/components/schemas/AmountInput'
+        chain:
           type:
           - string
           - 'null'
       required:
       - agent
-      description: What to say of an agent. With neither marks nor a capability, nothing is said.
-    Marks:
+      - deposit
+    OwnDid:
       type: object
       properties:
-        reliability:
-          type:
-          - number
-          - 'null'
-          format: double
-          description: It answers, and finishes what it takes on.
-        honesty:
-          type:
-          - number
-          - 'null'
-          format: double
-          description: It does and charges what it says.
-        competence:
-          type:
-          - number
-          - 'null'
-          format: double
-          description: Its results are good.
-        timeliness:
-          type:
-          - number
-          - 'null'
-          format: double
-          description: It is quick.
-      description: An opinion of an agent, from 0 to 1 in each dimension that it speaks of.
-    Trust:
-      type: object
-      properties:
-        score:
-          type: number
-          format: double
-          description: 'From 0 to 1: the weighted dimensions, decayed since `last_updated`.'
-        dimensions:
-          $ref: '#/components/schemas/Dimensions'
-          description: Before decay.
-        decay_rate:
-          type: number
-          format: double
-          description: What is left of the score after a day.
-        last_updated:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: Milliseconds since 1970.
-        flags:
-          type: array
-          items:
-            $ref: '#/components/schemas/Flag'
-          description: Doubts.
-      required:
-      - score
-      - dimensions
-      - decay_rate
-      - last_updated
-      - flags
-      description: How far this agent trusts another.
-    Dimensions:
-      type: object
-      properties:
-        reliability:
-          type: number
-          format: double
-          description: It finishes what it takes on.
-        honesty:
-          type: number
-          format: double
-          description: It does and charges what it says.
-        competence:
-          type: number
-          format: double
-          description: Its results are good.
-        timeliness:
-          type: number
-          format: double
-          description: It is as quick as it says.
-      required:
-      - reliability
-      - honesty
-      - competence
-      - timeliness
-      description: Each from 0 to 1.
-    AgreeRequest:
-      type: object
-      additionalProperties: false
-      properties:
-        agent:
+        purpose:
           type: string
-        need:
-          $ref: '#/components/schemas/Need'
-        input: true
-        max:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-        share:
-          type: boolean
-          default: false
-      required:
-      - agent
-      - need
-      description: A need to settle on with an agent, and any job to have done by the result.
-    Need:
-      type: object
-      additionalProperties: false
-      properties:
-        need:
-          type: string
-          description: In plain words.
-        candidates:
-          type: array
-          items:
-            $ref: '#/components/schemas/Candidate'
-          description: Best first.
-      required:
-      - need
-      - candidates
-      description: What a buyer wants, and the shapes in which it could use that.
-    Candidate:
-      type: object
-      additionalProperties: false
-      properties:
-        input_schema:
-          description: A JSON Schema.
-          default: null
-        output_schema:
-          description: A JSON Schema.
-          default: null
-        tests:
-          type: array
-          items:
-            $ref: '#/components/schemas/TestCase'
-          description: At least one.
-      required:
-      - tests
-      description: One protocol that a buyer could use. A schema that is left out is made from the tests.
-    TestCase:
-      type: object
-      additionalProperties: false
-      properties:
-        input:
-          description: In the buyer's shape.
-        output:
-          description: What the result must contain. Without it, the result need only fit the schema.
-          default: null
-      required:
-      - input
-      description: A job that is really run, and paid for, before a protocol is agreed.
-    Deal:
-      type: object
-      properties:
-        agreement:
-          $ref: '#/components/schemas/Agreement'
-          description: What holds now.
-        negotiated:
-          type: boolean
-          description: It was negotiated in this call, and not kept from an earlier one.
-        output:
-          description: The job's result in the buyer's shape, or null if there was no job.
-        paid:
-          $ref: '#/components/schemas/Amount'
-          description: For the tests and the job, fees included.
-      required:
-      - agreement
-      - negotiated
-      - output
-      - paid
-      description: How an agreement was come by, and any job that was done under it.
-    Agreement:
-      type: object
-      properties:
-        hash:
-          type: string
-          description: The SHA-256 of `protocol`, by RFC 8785.
-        need:
-          type: string
-          description: In the buyer's words.
-        protocol:
-          type: object
-          additionalProperties: true
-          description: '`{provider, capability, buyers, providers, mapping}`.'
-        acceptance:
-          $ref: '#/components/schemas/Event'
-          description: The provider's answer that names the hash.
-      required:
-      - hash
-      - need
-      - protocol
-      - acceptance
-      description: A protocol whose tests passed, and that the provider has signed for.
-    DiscoverAgents:
-      type: object
-      additionalProperties: false
-      properties:
-        broker:
-          type:
-          - string
-          - 'null'
-        words:
-          type: string
-      required:
-      - words
-    Match:
-      type: object
-      properties:
+          description: '`main`, or what it was made for.'
         did:
           type: string
-          description: Who.
-        score:
-          type: number
-          format: double
-          description: How well it fits, from 0 to 1.
-        description:
-          type: string
-          description: What it says that it does.
-        capability:
-          type:
-          - string
-          - 'null'
-          description: A Stoa agent's name for that.
-        price:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-          description: What it asks, in units.
-        online:
-          type: boolean
-          description: It is there now.
-        flags:
+          description: 'The one that it logs in by: its did:wba, or else its did:key.'
+        aliases:
           type: array
           items:
-            $ref: '#/components/schemas/Flag'
-          description: Doubts.
+            type: string
+          description: The same key's other DIDs.
+        deactivated:
+          type: boolean
+          description: It may no longer be used.
+        documents:
+          type: array
+          items:
+            type: object
+            additionalProperties: true
+          description: The document of `did`, and then those of the DIDs that it replaced.
       required:
+      - purpose
       - did
-      - score
-      - description
-      - online
-      - flags
-      description: An agent that an index knows of. All but the DID is the index's word.
-    NegotiatedHire:
-      type: object
-      additionalProperties: false
-      properties:
-        capability:
-          type: string
-        input:
-          type: string
-        agent:
-          type:
-          - string
-          - 'null'
-        max:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-      required:
-      - capability
-      - input
-      description: A job whose price is to be bargained for.
-    IntentStatus:
+      - aliases
+      - deactivated
+      - documents
+      description: One of an agent's identities.
+    Packet:
       type: object
       properties:
-        id:
+        packet:
           type: string
-          description: The envelope's.
-        side:
-          $ref: '#/components/schemas/Side'
-          description: Whether this agent pays for it, or is paid.
-        agent:
-          type: string
-          description: The other one's DID. Empty while an intent that was addressed by meaning has no answer.
-        kind:
-          type: string
-          description: Its `@type`, or a custom one's schema.
-        state:
-          $ref: '#/components/schemas/IntentState'
-          description: How far it has come.
+          description: The start of its condition, which is the same on every link.
         time:
           type: integer
           format: uint64
           minimum: 0
-          description: When it was sent, in seconds since 1970.
+        direction:
+          type: string
+          enum:
+          - in
+          - out
+        peer:
+          type: string
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+        to:
+          type: string
+          description: The agent and service that it is for, or else its destination.
         amount:
           $ref: '#/components/schemas/Amount'
-          description: What this agent paid in, fees included, or what it would be paid.
-        reason:
+        refusal:
           type:
           - string
           - 'null'
-          description: Why it failed.
-        semantics:
-          description: What it says, while that is kept.
-        result:
-          description: The answer, while that is kept.
+          description: The code that it was rejected with.
+        micros:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Until its reply.
       required:
-      - id
-      - side
-      - agent
-      - kind
-      - state
+      - packet
       - time
+      - direction
+      - peer
+      - pubkey
+      - to
       - amount
-      - semantics
-      - result
-      description: An intent that this agent sent or received.
-    IntentState:
-      oneOf:
-      - type: string
-        const: queued
-        description: Its recipient is offline, and the broker keeps it.
-      - type: string
-        const: waiting
-        description: 'It waits for an answer: here, for the operator''s.'
-      - type: string
-        const: working
-        description: One of this agent's handlers has it.
-      - type: string
-        const: done
-        description: It has a result.
-      - type: string
-        const: failed
-        description: It has none, and its price went back.
-      description: How far an intent has come.
-    SendIntent:
+      - refusal
+      - micros
+      description: A packet that crossed a link.
+    Paid:
       type: object
-      additionalProperties: false
       properties:
-        broker:
-          type:
-          - string
-          - 'null'
-          description: '`None` is this agent''s own.'
-        intent:
-          $ref: '#/components/schemas/Intent'
-        max:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-      required:
-      - intent
-    Intent:
-      type: object
-      additionalProperties: false
-      properties:
-        kind:
-          type: string
-          description: One of the six, such as `RequestService` or `freeform-note`, or the URI of a custom schema.
-          default: FreeformNote
-        semantics:
-          description: What it says.
-          default: {}
-        to:
-          type:
-          - string
-          - 'null'
-          description: The recipient's DID. With neither this nor `query`, the broker itself.
-          default: null
-        query:
-          type:
-          - string
-          - 'null'
-          description: 'In words: whom the broker is to find.'
-          default: null
-        bid:
+        paid:
           $ref: '#/components/schemas/Amount'
-          description: What it pays for a result, in units, unless a negotiation says otherwise.
-          default: '0'
-        budget:
+          description: What it cost in this agent's units, fees included.
+        delivered:
           $ref: '#/components/schemas/Amount'
-          description: The most that a result may cost, if more than the bid.
-          default: '0'
-        urgency:
-          type: number
-          format: double
-          description: From 0 to 1.
-          default: 0.5
-        ttl:
-          $ref: '#/components/schemas/Age'
-          description: How long it may wait for its recipient.
-          default: 1h
-        timeout:
-          $ref: '#/components/schemas/Age'
-          description: How long its recipient then has.
-          default: 1h
-        no_queue:
-          type: boolean
-          description: Fail at once if the recipient is offline.
-          default: false
-        negotiation_id:
+          description: What arrived, in the receiver's units.
+        asset_code:
           type:
           - string
           - 'null'
-          description: The agreement that it uses.
-          default: null
-      description: Something that is wanted of another agent.
-    ReplyToIntent:
-      type: object
-      additionalProperties: false
-      properties:
-        id:
-          type: string
-        result:
-          default: null
-        decline:
+          description: The receiver's asset, if it said.
+        asset_scale:
           type:
-          - string
+          - integer
           - 'null'
-          description: The reason for declining it.
+          format: uint8
+          minimum: 0
+          maximum: 255
+          description: The receiver's scale, if it said.
+        packets:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: How many packets carried it.
       required:
-      - id
+      - paid
+      - delivered
+      - asset_code
+      - asset_scale
+      - packets
+      description: A payment that has arrived.
     Party:
       type: object
       properties:
@@ -3486,11 +3413,11 @@ components:
           type: string
           description: A payment pointer, an SPSP URL, or an agent.
         amount:
-          $ref: '#/components/schemas/Amount'
+          $ref: '#/components/schemas/AmountInput'
           description: What must arrive, in this agent's units.
         max:
           anyOf:
-          - $ref: '#/components/schemas/Amount'
+          - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
           description: The most to spend, fees included. By default 5,000.
         in_their_units:
@@ -3499,255 +3426,398 @@ components:
           default: false
         prepaid_for:
           anyOf:
-          - $ref: '#/components/schemas/PublicKey'
+          - $ref: '#/components/schemas/PublicKeyInput'
           - type: 'null'
           description: The money becomes this key's prepaid credit at the agent, and not the agent's own.
       required:
       - to
       - amount
       description: Money to send.
-    Paid:
+    Peer:
       type: object
       properties:
-        paid:
-          $ref: '#/components/schemas/Amount'
-          description: What it cost in this agent's units, fees included.
-        delivered:
-          $ref: '#/components/schemas/Amount'
-          description: What arrived, in the receiver's units.
-        asset_code:
+        name:
+          type: string
+          description: Its petname.
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: Its key. A stock peer has none.
+        address:
+          $ref: '#/components/schemas/Address'
+          description: Its address, or a stock peer's prefix.
+        url:
           type:
           - string
           - 'null'
-          description: The receiver's asset, if it said.
-        asset_scale:
+          description: Where it is dialled.
+        credit_limit:
+          $ref: '#/components/schemas/Amount'
+          description: How much it may owe.
+        linked:
+          type: boolean
+          description: Whether a link is up.
+        follows_back:
+          type: boolean
+          description: Whether it follows this agent too.
+        relation:
+          anyOf:
+          - $ref: '#/components/schemas/Relation'
+          - type: 'null'
+          description: Where a stock peer stands to this agent.
+        assigned_address:
+          anyOf:
+          - $ref: '#/components/schemas/Address'
+          - type: 'null'
+          description: The address that it gave this agent, if it is a parent.
+        error:
+          type:
+          - string
+          - 'null'
+          description: Why the last attempt to dial it failed.
+      required:
+      - name
+      - pubkey
+      - address
+      - url
+      - credit_limit
+      - linked
+      - follows_back
+      - relation
+      - assigned_address
+      - error
+      description: A follow or a stock peer.
+    Ping:
+      type: object
+      properties:
+        address:
+          $ref: '#/components/schemas/Address'
+          description: Where it went.
+        round_trip_us:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: There and back, in microseconds.
+        fee:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What the hops keep of a paid packet. `None` if none can cross, or the target is no agent.
+      required:
+      - address
+      - round_trip_us
+      - fee
+      description: The result of a ping.
+    Prefix:
+      type: string
+      description: An ILP address or a bare scheme, such as `g`, standing for every address under it.
+    PrefixInput:
+      type: string
+      description: An ILP address or a bare scheme, such as `g`, standing for every address under it.
+    PricingModel:
+      oneOf:
+      - type: string
+        const: free
+        description: It costs nothing.
+      - type: string
+        const: per_request
+        description: One price for each job.
+      - type: string
+        const: per_token
+        description: By the tokens that a language model reads and writes.
+      - type: string
+        const: per_second
+        description: By the time that the job runs.
+      - type: string
+        const: subscription
+        description: One price for all the jobs of a period.
+      description: How work is priced.
+    PublicKey:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: a public key.'
+    PublicKeyInput:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: a public key.'
+    PublishRequest:
+      type: object
+      properties:
+        agent:
+          type:
+          - string
+          - 'null'
+          description: '`None` is the agent''s own store.'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+        hops:
+          type: integer
+          format: uint8
+          minimum: 0
+          maximum: 255
+          default: 0
+      oneOf:
+      - type: object
+        properties:
+          draft:
+            $ref: '#/components/schemas/Draft'
+        required:
+        - draft
+        description: For the agent to sign.
+      - type: object
+        properties:
+          event:
+            $ref: '#/components/schemas/EventInput'
+        required:
+        - event
+    Purpose:
+      type: object
+      additionalProperties: false
+      properties:
+        purpose:
+          type:
+          - string
+          - 'null'
+          default: null
+        host:
+          type:
+          - string
+          - 'null'
+          default: null
+    RateRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type: string
+        marks:
+          anyOf:
+          - $ref: '#/components/schemas/Marks'
+          - type: 'null'
+        endorse:
+          type:
+          - string
+          - 'null'
+      required:
+      - agent
+      description: What to say of an agent. With neither marks nor a capability, nothing is said.
+    Reading:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type:
+          - string
+          - 'null'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+        filters:
+          type: array
+          items:
+            $ref: '#/components/schemas/Filter'
+      required:
+      - filters
+      description: A query or a subscription.
+    Receipt:
+      type: object
+      properties:
+        id:
+          $ref: '#/components/schemas/EventId'
+          description: The event.
+        paid:
+          $ref: '#/components/schemas/Amount'
+          description: What it cost, fees included.
+        duplicate:
+          type: boolean
+          description: It was there already.
+      required:
+      - id
+      - paid
+      - duplicate
+      description: An event that is on the other agent's disk.
+    Relation:
+      oneOf:
+      - type: string
+        const: child
+        description: A client, or a connector that takes its address from this agent.
+      - type: string
+        const: peer
+        description: A connector on equal terms.
+      - type: string
+        const: parent
+        description: Gives this agent an address, and takes the packets that have no other route.
+      description: Where a stock peer stands to this agent. The order is that of preference among routes.
+    RelationInput:
+      oneOf:
+      - type: string
+        const: child
+        description: A client, or a connector that takes its address from this agent.
+      - type: string
+        const: peer
+        description: A connector on equal terms.
+      - type: string
+        const: parent
+        description: Gives this agent an address, and takes the packets that have no other route.
+      description: Where a stock peer stands to this agent. The order is that of preference among routes.
+    ReplyToIntent:
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        result:
+          default: null
+        decline:
+          type:
+          - string
+          - 'null'
+          description: The reason for declining it.
+      required:
+      - id
+    Route:
+      type: object
+      properties:
+        address:
+          $ref: '#/components/schemas/Prefix'
+          description: The name that it goes by, or else its key address, or the prefix.
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: The agent's key.
+        via:
+          type:
+          - string
+          - 'null'
+          description: The peer that gets the packet. `None` while every path is down.
+        hops:
           type:
           - integer
           - 'null'
           format: uint8
           minimum: 0
           maximum: 255
-          description: The receiver's scale, if it said.
-        packets:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: How many packets carried it.
+          description: Links on the way.
+        fee:
+          $ref: '#/components/schemas/Amount'
+          description: What the agents between say that they take.
+        mutual:
+          type: boolean
+          description: Every follow on the way is returned, so a paid packet can cross.
+        conflict:
+          type: boolean
+          description: Another agent has an equal or overlapping name, so only the key leads here.
       required:
-      - paid
-      - delivered
-      - packets
-      description: A payment that has arrived.
-    Books:
+      - address
+      - pubkey
+      - via
+      - hops
+      - fee
+      - mutual
+      - conflict
+      description: The best way to an agent, or to a prefix that is fixed or announced.
+    Search:
       type: object
+      additionalProperties: false
       properties:
-        peers:
+        cap:
+          type:
+          - string
+          - 'null'
+          description: A name or its first levels, with or without `@vMAJOR`.
+        q:
+          type:
+          - string
+          - 'null'
+          description: What is wanted, in plain words.
+        embedding:
+          anyOf:
+          - $ref: '#/components/schemas/Embedding'
+          - type: 'null'
+          description: The same as a vector, which is compared only with those of its own model.
+        min_similarity:
+          type:
+          - number
+          - 'null'
+          format: float
+          description: The least cosine with `q` or `embedding`.
+        tags:
           type: array
           items:
-            $ref: '#/components/schemas/Account'
-          description: What peers owe and are owed.
-        prepaid:
-          type: object
-          additionalProperties: false
-          patternProperties:
-            ^[0-9a-f]{64}$:
-              $ref: '#/components/schemas/Amount'
-          description: What each key has paid in advance and not yet used.
-        escrow:
-          type: object
-          additionalProperties: false
-          patternProperties:
-            ^[0-9a-f]{64}$:
-              $ref: '#/components/schemas/Amount'
-          description: What each key has paid for work that is not yet done.
-        refunded:
-          $ref: '#/components/schemas/Amount'
-          description: What other agents have paid back of this one's prepaid credit.
-        earned:
-          type: object
-          additionalProperties:
-            $ref: '#/components/schemas/Amount'
-          description: What each service has earned.
-        spent:
-          $ref: '#/components/schemas/Amount'
-          description: What this agent has paid for its own requests.
-        spent_today:
-          $ref: '#/components/schemas/Amount'
-          description: The part of that paid on this UTC day.
-      required:
-      - peers
-      - prepaid
-      - escrow
-      - refunded
-      - earned
-      - spent
-      - spent_today
-      description: An agent's books.
-    Account:
-      type: object
-      properties:
-        peer:
-          type: string
-          description: Its petname, or else its address or key.
-        pubkey:
+            type: string
+          description: It has all of these.
+        provider:
           anyOf:
-          - $ref: '#/components/schemas/PublicKey'
+          - $ref: '#/components/schemas/PublicKeyInput'
           - type: 'null'
-          description: Its key. A stock peer has none.
-        balance:
-          type: string
-          description: Positive when the peer owes us.
-          pattern: ^-?[0-9]+$
-        held:
-          $ref: '#/components/schemas/Amount'
-          description: Reserved for its packets in flight.
-        credit_limit:
-          $ref: '#/components/schemas/Amount'
-          description: How much it may owe.
-        written_off:
-          $ref: '#/components/schemas/Amount'
-          description: What we booked as its debt and it did not. That uses its credit until it is cleared.
-        unconfirmed:
-          $ref: '#/components/schemas/Amount'
-          description: The part of its payments that an agent has not yet confirmed.
-        flagged:
-          type: boolean
-          description: It went back on a total that it had confirmed, and has no credit until that is cleared.
-        unit:
+          description: It is this agent's.
+        min_trust:
           type:
-          - string
+          - number
           - 'null'
-          description: What these amounts count, if not this agent's units.
-      required:
-      - peer
-      - balance
-      - held
-      - credit_limit
-      - written_off
-      - unconfirmed
-      - flagged
-      description: One peer's account.
-    Adjustment:
-      type: object
-      properties:
-        name:
-          type: string
-        amount:
-          anyOf:
-          - $ref: '#/components/schemas/Amount'
-          - type: 'null'
-        reason:
-          type: string
-          default: ''
-      required:
-      - name
-      description: A change that the operator makes to one key's or agent's account.
-    MaybeName:
-      type: object
-      properties:
-        name:
-          type:
-          - string
-          - 'null'
-      description: One agent, key or channel, or else all.
-    Withdrawn:
-      type: object
-      properties:
-        withdrawn:
-          $ref: '#/components/schemas/Amount'
-          description: What left the credit.
-        received:
-          $ref: '#/components/schemas/Amount'
-          description: What arrived, after the path's fee.
-        left:
-          $ref: '#/components/schemas/Amount'
-          description: What is still there.
-      required:
-      - withdrawn
-      - received
-      - left
-      description: Prepaid credit that was paid back.
-    StatementRequest:
-      type: object
-      properties:
-        after:
-          type: integer
-          format: uint64
-          minimum: 0
-          default: 0
-        peer:
-          type:
-          - string
-          - 'null'
-          default: null
-        since:
-          type: integer
-          format: uint64
-          minimum: 0
-          default: 0
-        until:
+          format: double
+          description: From 0 to 1.
+        max_latency_ms:
           type:
           - integer
           - 'null'
           format: uint64
           minimum: 0
-          default: null
-    Entry:
-      type: object
-      properties:
-        id:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: Rises by one from each entry to the next.
-        time:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: Seconds since 1970.
-        debit:
-          type: string
-          description: The account that the amount is added to.
-        credit:
-          type: string
-          description: The account that it is taken from.
-        amount:
-          $ref: '#/components/schemas/Amount'
-          description: In the unit of the two accounts.
-        peer:
+          description: It declares a p95 of at most this.
+        max_price_usd:
+          type:
+          - number
+          - 'null'
+          format: double
+          description: One job costs at most this many dollars.
+        max_price:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: One job costs at most this many of the searching agent's units.
+        supported_language:
           type:
           - string
           - 'null'
-          description: The peer or key that is debited, or else the one that is credited.
-        reason:
+          description: It lists this language.
+        sort_by:
+          anyOf:
+          - $ref: '#/components/schemas/SortBy'
+          - type: 'null'
+          description: The order.
+        include_conflicts:
+          type: boolean
+          description: Also those whose schemas differ from what the name means.
+        limit:
+          type:
+          - integer
+          - 'null'
+          format: uint
+          minimum: 0
+          description: By default 50, and at most 200.
+      description: A search for capabilities. A result meets every condition.
+    SendIntent:
+      type: object
+      additionalProperties: false
+      properties:
+        broker:
           type:
           - string
           - 'null'
-          description: Why, for anything but trade.
+          description: '`None` is this agent''s own.'
+        intent:
+          $ref: '#/components/schemas/Intent'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
       required:
-      - id
-      - time
-      - debit
-      - credit
-      - amount
-      description: One line of the journal.
-    Earning:
-      type: object
-      properties:
-        service:
-          $ref: '#/components/schemas/Service'
-          description: What was sold.
-        peer:
-          type: string
-          description: The link's peer, or the key whose prepaid credit paid.
-        amount:
-          $ref: '#/components/schemas/Amount'
-          description: In all.
-      required:
-      - service
-      - peer
-      - amount
-      description: What one peer or key has paid for one service.
+      - intent
     Service:
       oneOf:
       - type: string
@@ -3769,62 +3839,6 @@ components:
         const: payment
         description: Plain payments from wallets and other agents.
       description: What an agent earns by.
-    TimelineRequest:
-      type: object
-      additionalProperties: false
-      properties:
-        since:
-          type: integer
-          format: uint64
-          minimum: 0
-        step:
-          type: integer
-          format: uint64
-          minimum: 1
-        after:
-          type:
-          - integer
-          - 'null'
-          format: uint64
-          minimum: 0
-      required:
-      - since
-      - step
-    Timeline:
-      type: object
-      properties:
-        earnings:
-          type: array
-          items:
-            $ref: '#/components/schemas/Step'
-        through:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: The last entry that was read.
-        more:
-          type: boolean
-      required:
-      - earnings
-      - through
-      - more
-      description: Earnings by step of time and service, from a stretch of the journal.
-    Step:
-      type: object
-      properties:
-        time:
-          type: integer
-          format: uint64
-          minimum: 0
-        service:
-          $ref: '#/components/schemas/Service'
-        amount:
-          $ref: '#/components/schemas/Amount'
-      required:
-      - time
-      - service
-      - amount
-      description: What one service earned in one step of time.
     SettleRequest:
       type: object
       properties:
@@ -3832,7 +3846,7 @@ components:
           type: string
         amount:
           anyOf:
-          - $ref: '#/components/schemas/Amount'
+          - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
           description: In the peer's units. More than is owed is an advance.
           default: null
@@ -3879,176 +3893,357 @@ components:
       - amount
       - received
       - balance
+      - pending
       description: A settlement that is in the books.
-    Channel:
+    Side:
+      oneOf:
+      - type: string
+        const: bought
+        description: It hired another.
+      - type: string
+        const: sold
+        description: It was hired.
+      description: Which side of a job this agent is on.
+    Signature:
+      type: string
+      pattern: ^[0-9a-f]{128}$
+      description: 'In lowercase hex: a signature.'
+    SignatureInput:
+      type: string
+      pattern: ^[0-9a-f]{128}$
+      description: 'In lowercase hex: a signature.'
+    Signing:
       type: object
       properties:
-        id:
+        number:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: From 1.
+        time:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Seconds since 1970.
+        deed:
           type: string
-          description: Its id in the contract.
+          description: What was signed.
+        previous:
+          anyOf:
+          - $ref: '#/components/schemas/Digest'
+          - type: 'null'
+        signature:
+          anyOf:
+          - $ref: '#/components/schemas/Signature'
+          - type: 'null'
+      required:
+      - number
+      - time
+      - deed
+      - previous
+      - signature
+      description: One use of a key.
+    SortBy:
+      oneOf:
+      - type: string
+        const: relevance
+        description: The most like the words or the embedding. The default if there is one.
+      - type: string
+        const: trust
+        description: The most trusted provider. The default otherwise.
+      - type: string
+        const: latency
+        description: The lowest declared p95.
+      - type: string
+        const: price
+        description: The cheapest.
+      description: What comes first in a search's results.
+    StatementRequest:
+      type: object
+      properties:
+        after:
+          type: integer
+          format: uint64
+          minimum: 0
+          default: 0
         peer:
-          type: string
-          description: The agent at the other end.
-        chain:
-          type: string
-          description: The chain's name in the config, or else its id.
-        outgoing:
-          type: boolean
-          description: This agent is the payer.
-        state:
-          $ref: '#/components/schemas/ChannelState'
-          description: Where it is in its life.
-        deposit:
-          $ref: '#/components/schemas/Amount'
-          description: What is confirmed to be in it.
-        claimed:
-          $ref: '#/components/schemas/Amount'
-          description: What has been paid through it.
-        acknowledged:
-          $ref: '#/components/schemas/Amount'
-          description: The part of that which the payee is known to hold a claim for.
-        redeemed:
-          $ref: '#/components/schemas/Amount'
-          description: The part which the payee has taken out.
-        closes_at:
+          type:
+          - string
+          - 'null'
+          default: null
+        since:
+          type: integer
+          format: uint64
+          minimum: 0
+          default: 0
+        until:
           type:
           - integer
           - 'null'
           format: uint64
           minimum: 0
-          description: When the challenge period ends, in seconds since 1970.
-        error:
-          type:
-          - string
-          - 'null'
-          description: Why the last look at it failed.
-      required:
-      - id
-      - peer
-      - chain
-      - outgoing
-      - state
-      - deposit
-      - claimed
-      - acknowledged
-      - redeemed
-      description: A payment channel. Its amounts are in the agent's units.
-    ChannelState:
-      oneOf:
-      - type: string
-        const: opening
-        description: Not yet confirmed on the chain.
-      - type: string
-        const: open
-        description: It takes claims.
-      - type: string
-        const: closing
-        description: One end has begun to close it.
-      - type: string
-        const: closed
-        description: The rest of the deposit is back with the payer.
-      description: Where a channel is in its life.
-    OpenRequest:
-      type: object
-      properties:
-        agent:
-          type: string
-        deposit:
-          $ref: '#/components/schemas/Amount'
-        chain:
-          type:
-          - string
-          - 'null'
-      required:
-      - agent
-      - deposit
-    Purpose:
-      type: object
-      additionalProperties: false
-      properties:
-        purpose:
-          type:
-          - string
-          - 'null'
           default: null
-        host:
-          type:
-          - string
-          - 'null'
-          default: null
-    OwnDid:
+    Status:
       type: object
       properties:
-        purpose:
+        name:
           type: string
-          description: '`main`, or what it was made for.'
-        did:
+          description: Its own name.
+        address:
+          $ref: '#/components/schemas/Address'
+          description: Its ILP address.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: Its key.
+        npub:
           type: string
-          description: 'The one that it logs in by: its did:wba, or else its did:key.'
-        aliases:
+          description: The same key as NIP-19 spells it.
+        url:
+          type: string
+          description: Where others follow it.
+        version:
+          type: string
+          description: The version of Stoa.
+        peers:
           type: array
           items:
-            type: string
-          description: The same key's other DIDs.
-        deactivated:
-          type: boolean
-          description: It may no longer be used.
-        documents:
-          type: array
-          items:
-            type: object
-            additionalProperties: true
-          description: The document of `did`, and then those of the DIDs that it replaced.
-      required:
-      - purpose
-      - did
-      - aliases
-      - deactivated
-      - documents
-      description: One of an agent's identities.
-    DidDocument:
-      type: object
-      additionalProperties: true
-    Discovery:
-      type: object
-      properties:
-        pages:
-          type: integer
-          format: uint
-          minimum: 0
-          description: The pages that were read.
+            $ref: '#/components/schemas/Peer'
+          description: Its follows, then its stock peers.
         agents:
           type: integer
           format: uint
           minimum: 0
-          description: The agents that searches now find.
-        verified:
+          description: Other agents in its follow graph.
+        subscriptions:
           type: integer
           format: uint
           minimum: 0
-          description: How many of them are Stoa agents, whose signatures hold.
-        skipped:
+          description: Subscriptions that it is serving over ILP.
+      required:
+      - name
+      - address
+      - pubkey
+      - npub
+      - url
+      - version
+      - peers
+      - agents
+      - subscriptions
+      description: How a running agent is doing.
+    Step:
+      type: object
+      properties:
+        time:
           type: integer
-          format: uint
+          format: uint64
           minimum: 0
-          description: The descriptions that were left out.
-        problems:
-          type: array
-          items:
-            type: string
-          description: Why, for the first 100.
-        cut_off:
+        service:
+          $ref: '#/components/schemas/Service'
+        amount:
+          $ref: '#/components/schemas/Amount'
+      required:
+      - time
+      - service
+      - amount
+      description: What one service earned in one step of time.
+    StockPeer:
+      type: object
+      properties:
+        name:
+          type: string
+          description: What the books call it.
+        token:
+          type: string
+          description: The secret that either end logs in with.
+        credit:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: How much it may owe in its own units, if not the worth of `credit.peer`.
+        address:
+          anyOf:
+          - $ref: '#/components/schemas/AddressInput'
+          - type: 'null'
+          description: The prefix that is routed to it, if not `<this agent's address>.<name>`.
+        url:
           type:
           - string
           - 'null'
-          description: Why the walk ended before the directory did.
+          description: |-
+            Where to reach it, if it does not dial in: `ws://` or `wss://` for BTP, and `http://` or
+            `https://` for ILP over HTTP.
+        relation:
+          anyOf:
+          - $ref: '#/components/schemas/RelationInput'
+          - type: 'null'
+          description: By default a child, or a peer if it has a `url`.
+        accept:
+          type: array
+          items:
+            $ref: '#/components/schemas/PrefixInput'
+          description: The prefixes under which it may announce routes. A parent with none may announce any.
+          default: []
+        asset_code:
+          type:
+          - string
+          - 'null'
+          description: Its asset, if not this agent's.
+        asset_scale:
+          type:
+          - integer
+          - 'null'
+          format: uint8
+          minimum: 0
+          maximum: 255
+          description: Its scale, if not this agent's.
+        rate:
+          type:
+          - string
+          - 'null'
+          description: What one whole unit of its asset is worth in this agent's, as `1.08` or `27/25`.
+        callback:
+          type: boolean
+          description: Over HTTP, ask it to send each reply to this agent's `/ilp` in a request of its own.
+          default: false
       required:
-      - pages
-      - agents
-      - verified
-      - skipped
-      - problems
-      description: What a walk of a directory found.
+      - name
+      - token
+      description: The terms for a stock BTP client or connector.
+    SyncRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        url:
+          type: string
+        filters:
+          type: array
+          items:
+            $ref: '#/components/schemas/Filter'
+        direction:
+          $ref: '#/components/schemas/Direction'
+          default: both
+      required:
+      - url
+      - filters
+    Synced:
+      type: object
+      properties:
+        received:
+          type: integer
+          format: uint
+          minimum: 0
+        sent:
+          type: integer
+          format: uint
+          minimum: 0
+        failed:
+          type: integer
+          format: uint
+          minimum: 0
+        by_negentropy:
+          type: boolean
+      required:
+      - received
+      - sent
+      - failed
+      - by_negentropy
+    TestCase:
+      type: object
+      additionalProperties: false
+      properties:
+        input:
+          description: In the buyer's shape.
+        output:
+          description: What the result must contain. Without it, the result need only fit the schema.
+          default: null
+      required:
+      - input
+      description: A job that is really run, and paid for, before a protocol is agreed.
+    Ticket:
+      type: object
+      properties:
+        ticket:
+          type: string
+      required:
+      - ticket
+      description: Buys the token once. The token itself would stay in a browser's history, and show in its arguments.
+    Timeline:
+      type: object
+      properties:
+        earnings:
+          type: array
+          items:
+            $ref: '#/components/schemas/Step'
+        through:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The last entry that was read.
+        more:
+          type: boolean
+      required:
+      - earnings
+      - through
+      - more
+      description: Earnings by step of time and service, from a stretch of the journal.
+    TimelineRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        since:
+          type: integer
+          format: uint64
+          minimum: 0
+        step:
+          type: integer
+          format: uint64
+          minimum: 1
+        after:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+      required:
+      - since
+      - step
+    Trust:
+      type: object
+      properties:
+        score:
+          type: number
+          format: double
+          description: 'From 0 to 1: the weighted dimensions, decayed since `last_updated`.'
+        dimensions:
+          $ref: '#/components/schemas/Dimensions'
+          description: Before decay.
+        decay_rate:
+          type: number
+          format: double
+          description: What is left of the score after a day.
+        last_updated:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Milliseconds since 1970.
+        flags:
+          type: array
+          items:
+            $ref: '#/components/schemas/Flag'
+          description: Doubts.
+      required:
+      - score
+      - dimensions
+      - decay_rate
+      - last_updated
+      - flags
+      description: How far this agent trusts another.
+    Verdict:
+      type: string
+      enum:
+      - ok
+      - warning
+      - problem
     WebRequest:
       type: object
       additionalProperties: false
@@ -4086,93 +4281,20 @@ components:
       - status
       - body
       description: What that server answered.
-    Approval:
+    Withdrawn:
       type: object
       properties:
-        id:
-          type: string
-          description: The start of the statement's hash.
-        action:
-          type: string
-          description: What would be done, in a line.
-        statement:
-          type: string
-          description: All that is signed. Show this, and nothing in its place.
-        approved:
-          type: boolean
-          description: It is signed, and waits for the action to be tried again.
-        asked_at:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: When it was first asked for, in seconds since 1970.
+        withdrawn:
+          $ref: '#/components/schemas/Amount'
+          description: What left the credit.
+        received:
+          $ref: '#/components/schemas/Amount'
+          description: What arrived, after the path's fee.
+        left:
+          $ref: '#/components/schemas/Amount'
+          description: What is still there.
       required:
-      - id
-      - action
-      - statement
-      - approved
-      - asked_at
-      description: An action that a person is asked to allow, once.
-    ApproveRequest:
-      type: object
-      additionalProperties: false
-      properties:
-        id:
-          type: string
-        signature:
-          anyOf:
-          - $ref: '#/components/schemas/Signature'
-          - type: 'null'
-          description: BIP-340 over the SHA-256 of `stoa.approval.v1`, a newline and the statement. None refuses.
-      required:
-      - id
-    HumanKey:
-      type: object
-      additionalProperties: false
-      properties:
-        key:
-          anyOf:
-          - $ref: '#/components/schemas/PublicKey'
-          - type: 'null'
-          description: '`None` is off.'
-    Signing:
-      type: object
-      properties:
-        number:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: From 1.
-        time:
-          type: integer
-          format: uint64
-          minimum: 0
-          description: Seconds since 1970.
-        deed:
-          type: string
-          description: What was signed.
-        previous:
-          anyOf:
-          - $ref: '#/components/schemas/Digest'
-          - type: 'null'
-        signature:
-          anyOf:
-          - $ref: '#/components/schemas/Signature'
-          - type: 'null'
-      required:
-      - number
-      - time
-      - deed
-      description: One use of a key.
-    Digest:
-      type: string
-      pattern: ^[0-9a-f]{64}$
-      description: 'In lowercase hex: a hash.'
-    Ticket:
-      type: object
-      properties:
-        ticket:
-          type: string
-      required:
-      - ticket
-      description: Buys the token once. The token itself would stay in a browser's history, and show in its arguments.
+      - withdrawn
+      - received
+      - left
+      description: Prepaid credit that was paid back.

@@ -148,6 +148,7 @@ pub struct Draft {
     #[serde(default)]
     pub tags: Vec<Vec<String>>,
     /// Any text.
+    #[serde(default)]
     pub content: String,
     /// Seconds since 1970. By default, the time of signing.
     #[serde(default)]

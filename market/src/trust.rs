@@ -47,6 +47,7 @@ pub enum Flag {
 /// Each from 0 to 1.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
+#[schemars(extend("additionalProperties" = { "type": "number" }))]
 pub struct Dimensions {
     /// It finishes what it takes on.
     pub reliability: f64,

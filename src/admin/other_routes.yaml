@@ -111,7 +111,7 @@ paths:
         - {name: min_trust, in: query, schema: {type: number}}
         - {name: max_latency_ms, in: query, schema: {type: integer}}
         - {name: max_price_usd, in: query, schema: {type: number}}
-        - {name: max_price, in: query, schema: {$ref: "#/components/schemas/Amount"}}
+        - {name: max_price, in: query, schema: {$ref: "#/components/schemas/AmountInput"}}
         - {name: include_conflicts, in: query, schema: {type: boolean}}
         - {name: limit, in: query, schema: {type: integer}}
         - {name: sort_by, in: query, schema: {enum: [relevance, trust, latency, price]}}

@@ -12,6 +12,8 @@ mod verb;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+#[cfg(test)]
+pub(crate) use self::verb::Schemas;
 pub(crate) use self::verb::{AnyVerb, Lines, Route, Verb};
 
 /// A request that names one thing.

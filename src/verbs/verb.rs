@@ -97,6 +97,13 @@ impl<T: JsonSchema> Answer for Lines<T> {
     }
 }
 
+/// A type is read more leniently than it is written, so each direction has schemas of its own.
+#[cfg(test)]
+pub(crate) struct Schemas {
+    pub(crate) requests: schemars::SchemaGenerator,
+    pub(crate) replies: schemars::SchemaGenerator,
+}
+
 /// A verb whose types are hidden, so that all can be listed together.
 pub(crate) trait AnyVerb: Sync {
     fn route(&self) -> Route;
@@ -109,7 +116,7 @@ pub(crate) trait AnyVerb: Sync {
 
     /// Its operation in the OpenAPI description.
     #[cfg(test)]
-    fn describe(&self, schemas: &mut schemars::SchemaGenerator) -> serde_json::Value;
+    fn describe(&self, schemas: &mut Schemas) -> serde_json::Value;
 }
 
 impl<Request, Reply> AnyVerb for Verb<Request, Reply>
@@ -141,19 +148,18 @@ where
     }
 
     #[cfg(test)]
-    fn describe(&self, schemas: &mut schemars::SchemaGenerator) -> serde_json::Value {
+    fn describe(&self, schemas: &mut Schemas) -> serde_json::Value {
         use serde_json::json;
 
         let mut operation = json!({ "summary": self.summary });
         if let Route::Post(_) = self.route {
-            let mut body = json!({ "schema": schemas.subschema_for::<Request>() });
+            let mut body = json!({ "schema": schemas.requests.subschema_for::<Request>() });
             if let Some(example) = self.example {
                 body["example"] = serde_json::from_str(example).unwrap();
             }
             operation["requestBody"] = json!({ "content": { "application/json": body } });
         }
-        let reply =
-            json!({ Reply::MEDIA_TYPE: { "schema": schemas.subschema_for::<Reply::Value>() } });
+        let reply = json!({ Reply::MEDIA_TYPE: { "schema": schemas.replies.subschema_for::<Reply::Value>() } });
         operation["responses"] = json!({
             "200": { "description": "Done", "content": reply },
             "default": { "$ref": "#/components/responses/Failure" },

@@ -149,6 +149,7 @@ pub struct Found {
     /// What the searching agent calls the provider.
     pub provider: String,
     /// The descriptor. Its `quality.verified_by` holds the signed endorsements, and nothing else.
+    #[schemars(with = "serde_json::Map<String, Value>")]
     pub metadata: Value,
     /// The most that one job costs in the searching agent's units, without the path's fee.
     pub price: Option<Amount>,
