@@ -54,6 +54,8 @@ pub struct Broker {
     pub(crate) dids: Arc<Dids>,
     pub(crate) envelopes: Arc<Envelopes>,
     state: Arc<tokio::sync::Mutex<State>>,
+    /// Rung by each step, which may add to the state.
+    stirred: tokio::sync::Notify,
     /// The Nostr key of each DID that has shown one.
     bindings: parking_lot::Mutex<std::collections::HashMap<Did, PublicKey>>,
     presence: mail::Presence,
@@ -102,6 +104,7 @@ impl Broker {
             envelopes: envelopes.clone(),
             state: Arc::default(),
             bindings: Default::default(),
+            stirred: Default::default(),
             presence: Default::default(),
             watch: Default::default(),
         });
@@ -122,6 +125,11 @@ impl Broker {
     async fn keep_broker_tidy(self: Arc<Self>) {
         let mut was_failing = false;
         loop {
+            let stirred = self.stirred.notified();
+            let is_idle = self.state.lock().await.is_empty();
+            if is_idle {
+                stirred.await;
+            }
             tokio::time::sleep(SWEEP_INTERVAL).await;
             let swept = self
                 .expire_mail()

@@ -162,6 +162,14 @@ impl Letter {
 }
 
 impl State {
+    /// Whether it holds nothing that can expire.
+    pub(super) fn is_empty(&self) -> bool {
+        self.letters.is_empty()
+            && self.deals.is_empty()
+            && self.talks.is_empty()
+            && self.adverts.is_empty()
+    }
+
     pub(super) fn letters_for(&self, did: &Did) -> &[Letter] {
         self.letters.get(did).map_or(&[], Vec::as_slice)
     }
@@ -334,6 +342,7 @@ impl Step {
 impl Broker {
     pub(super) async fn step(&self) -> Step {
         let state = self.state.clone().lock_owned().await;
+        self.stirred.notify_waiters();
         Step {
             state,
             fee: Amount::ZERO,
