@@ -126,6 +126,11 @@ impl Peering {
         self.contacts.load_full()
     }
 
+    /// Whether it has nobody that news could come from.
+    pub fn is_alone(&self) -> bool {
+        self.contacts().follows.is_empty() && self.connector.linked_peers().is_empty()
+    }
+
     pub fn graph(&self) -> &FollowGraph {
         &self.follow_graph
     }

@@ -56,7 +56,7 @@ impl Market {
     pub async fn find(self: &Arc<Self>, index: &Client, mut search: Search) -> Result<Findings> {
         let mut found = self.search_at(index, search.clone()).await?;
         for delay in RETRY_DELAYS {
-            if !found.results.is_empty() {
+            if !found.results.is_empty() || self.peering.is_alone() {
                 break;
             }
             tokio::time::sleep(delay).await;
