@@ -1,5 +1,6 @@
 //! Whole agents on a simulated network, on virtual time.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use serde_json::Value;
@@ -10,7 +11,9 @@ use tokio::time::{Instant, sleep_until};
 use crate::support::*;
 
 const HOUR: Duration = Duration::from_hours(1);
-const OUTAGE: std::ops::Range<u32> = 10..13;
+const OUTAGE: Range<u32> = 10..13;
+/// A subscriber probes every five seconds, which would be most of the day's work.
+const SUBSCRIBED: Range<u32> = OUTAGE.start - 1..OUTAGE.end + 1;
 
 async fn agent_at(host: &Host, name: &str) -> Agent {
     host.enter(agent_with(name, |config| {
@@ -35,14 +38,18 @@ async fn three_agents_trade_for_a_day_while_a_link_is_cut_and_mended() {
     let shout = async |text: Value| Ok(text.as_str().unwrap().to_uppercase().into());
     carol.offer_fn(Offer::new("text.shout", "Shouts", 25), shout).await.unwrap();
     let carols = alice.client("carol").await.unwrap();
-    let mut news = carols.subscribe(notes()).await.unwrap();
+    let mut news = None;
 
     let dawn = Instant::now();
     let first_second = Clock::now();
     let mut unseen = Vec::new();
     let mut hired = 0;
     for hour in 0..24 {
-        if hour == OUTAGE.start {
+        if hour == SUBSCRIBED.start {
+            news = Some(carols.subscribe(notes()).await.unwrap());
+        } else if hour == SUBSCRIBED.end {
+            news = None;
+        } else if hour == OUTAGE.start {
             network.cut(&hosts[1], &hosts[2]);
         } else if hour == OUTAGE.end {
             network.mend(&hosts[1], &hosts[2]);
@@ -60,8 +67,8 @@ async fn three_agents_trade_for_a_day_while_a_link_is_cut_and_mended() {
         hired += 1;
 
         // What was published during the outage comes too, and each note comes once.
-        while !unseen.is_empty() {
-            let id = next_event(&mut news).await.id;
+        while let Some(news) = news.as_mut().filter(|_| !unseen.is_empty()) {
+            let id = next_event(news).await.id;
             assert!(unseen.contains(&id), "hour {hour}");
             unseen.retain(|other| *other != id);
         }
