@@ -25,7 +25,8 @@ impl Agent {
     /// line works on it as on `stoa run`.
     pub async fn start(home: Home) -> Result<Self> {
         let lock = wait_for_lock(&home).await?;
-        let agent = Self::start_as(Mode::Serving, home, lock).await?;
+        // Boxed, or so deep a future would take a caller's crate past the compiler's recursion limit.
+        let agent = Box::pin(Self::start_as(Mode::Serving, home, lock)).await?;
         admin::serve(&agent.services).await?.save(agent.home())?;
         Ok(agent)
     }
