@@ -4,7 +4,6 @@ use axum::Json;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde_json::{Value, json};
 use stoa::{Agent, Search};
-use stoa_seams::Simulation;
 
 use crate::support::*;
 use crate::work::script;

@@ -2,7 +2,6 @@
 
 use futures_util::{StreamExt, stream};
 use stoa::{Agent, Draft, ErrorKind, Filter, FollowOptions, Home, Keys, Service};
-use stoa_seams::Simulation;
 
 use crate::support::*;
 

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 use stoa::{Agent, Bargain, Intent, IntentState, Move, Offer, Proposal, Strategy, Turn};
 use stoa_identity::did::DidKey;
-use stoa_seams::Simulation;
 
 use crate::support::*;
 use crate::work::script;

@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 use stoa::{Agent, Draft, Marks, Search};
-use stoa_seams::Simulation;
 
-use crate::support::{Stoa, agent, befriend, eventually, get_json, line, restarted, stored};
+use crate::support::{
+    Simulation, Stoa, agent, befriend, eventually, get_json, line, restarted, stored,
+};
 use crate::work::script;
 
 async fn providers(agent: &Agent, name: &str) -> Vec<String> {

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use stoa::{Draft, ErrorKind, Payment, Service};
-use stoa_seams::Simulation;
 
 use crate::support::*;
 
@@ -60,7 +59,7 @@ async fn prepaid_credit_is_bought_for_a_key_and_spent_by_a_nostr_client() {
 async fn a_ping_shows_the_fee_that_the_hops_really_take_and_costs_nothing() {
     let network = Simulation::start();
     network.set_latency(Duration::from_millis(50));
-    let [alice, bob, _carol, dave] = line(["alice", "bob", "carol", "dave"]).await;
+    let [alice, bob, _carol, dave] = line_on(&network, ["alice", "bob", "carol", "dave"]).await;
     for (target, fee) in [("bob", 0), ("g.agent.carol", 1), ("dave", 2)] {
         let ping = alice.ping(target).await.unwrap();
         assert!(ping.fee == Some(fee.into()) && ping.round_trip_us > 0, "{ping:?}");

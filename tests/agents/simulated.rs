@@ -4,24 +4,16 @@ use std::ops::Range;
 use std::time::Duration;
 
 use serde_json::Value;
-use stoa::{Agent, Draft, ErrorKind, Offer};
-use stoa_seams::{Clock, Host, Simulation};
+use stoa::{Draft, ErrorKind, Offer};
+use stoa_seams::Clock;
 use tokio::time::{Instant, sleep_until};
 
 use crate::support::*;
 
 const HOUR: Duration = Duration::from_hours(1);
-const OUTAGE: Range<u32> = 10..13;
+const OUTAGE: Range<u32> = 22..23;
 /// A subscriber probes every five seconds, which would be most of the day's work.
-const SUBSCRIBED: Range<u32> = OUTAGE.start - 1..OUTAGE.end + 1;
-
-async fn agent_at(host: &Host, name: &str) -> Agent {
-    host.enter(agent_with(name, |config| {
-        config.listen = format!("{}:7700", host.ip());
-        config.market.model = "none".into();
-    }))
-    .await
-}
+const SUBSCRIBED_FROM: u32 = OUTAGE.start - 1;
 
 #[tokio::test(start_paused = true)]
 async fn three_agents_trade_for_a_day_while_a_link_is_cut_and_mended() {
@@ -45,10 +37,8 @@ async fn three_agents_trade_for_a_day_while_a_link_is_cut_and_mended() {
     let mut unseen = Vec::new();
     let mut hired = 0;
     for hour in 0..24 {
-        if hour == SUBSCRIBED.start {
+        if hour == SUBSCRIBED_FROM {
             news = Some(carols.subscribe(notes()).await.unwrap());
-        } else if hour == SUBSCRIBED.end {
-            news = None;
         } else if hour == OUTAGE.start {
             network.cut(&hosts[1], &hosts[2]);
         } else if hour == OUTAGE.end {

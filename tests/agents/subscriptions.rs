@@ -4,7 +4,6 @@ use std::collections::HashSet;
 
 use stoa::{Draft, ErrorKind, Service, StockPeer, Update};
 use stoa_identity::Keys;
-use stoa_seams::Simulation;
 
 use crate::support::*;
 

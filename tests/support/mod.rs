@@ -17,10 +17,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
 use tokio::time::{Instant, sleep, timeout};
 
-pub(crate) use stoa_seams::Simulation;
+pub(crate) use stoa_seams::{Host, Simulation};
 
 pub(crate) use self::ainp::{Ainp, note_payload};
 pub(crate) use self::chain::{Anvil, Moment};
@@ -73,6 +74,15 @@ pub(crate) async fn agent_with(name: &str, adjust: impl FnOnce(&mut Config)) -> 
     Agent::start(Home::temporary(&config).unwrap()).await.unwrap()
 }
 
+/// An agent on a host of a [`Simulation`].
+pub(crate) async fn agent_at(host: &Host, name: &str) -> Agent {
+    host.enter(agent_with(name, |config| {
+        config.listen = format!("{}:7700", host.ip());
+        config.market.model = "none".into();
+    }))
+    .await
+}
+
 pub(crate) async fn restarted(agent: Agent) -> Agent {
     agent.stop().await;
     Agent::start(agent.home().clone()).await.unwrap()
@@ -100,7 +110,19 @@ pub(crate) async fn can_pay(from: &Agent, to: &Agent) {
 
 /// Agents that each follow their neighbours.
 pub(crate) async fn line<const N: usize>(names: [&str; N]) -> [Agent; N] {
-    let agents = futures_util::future::join_all(names.map(agent)).await;
+    in_line(join_all(names.map(agent)).await).await
+}
+
+/// The same, with each agent on a simulated host of its own.
+pub(crate) async fn line_on<const N: usize>(network: &Simulation, names: [&str; N]) -> [Agent; N] {
+    let starting = names
+        .into_iter()
+        .zip(1..)
+        .map(async |(name, number)| agent_at(&network.host([10, 0, 0, number]), name).await);
+    in_line(join_all(starting).await).await
+}
+
+async fn in_line<const N: usize>(agents: Vec<Agent>) -> [Agent; N] {
     for pair in agents.windows(2) {
         befriend(&pair[0], &pair[1]).await;
     }
