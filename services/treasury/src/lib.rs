@@ -180,7 +180,13 @@ impl Treasury {
     /// Starts the tasks that compare, settle and watch.
     pub async fn start(self: &Arc<Self>) -> Result<()> {
         self.tasks.spawn("keep totals", self.clone().keep_totals());
-        self.tasks.spawn("keep debts paid", self.clone().keep_debts_paid());
+        // A channel outlasts the config of its chain.
+        let can_pay = !self.networks.is_empty()
+            || !self.config.engines.is_empty()
+            || !self.channels.lock().is_empty();
+        if can_pay {
+            self.tasks.spawn("keep debts paid", self.clone().keep_debts_paid());
+        }
         for chain in self.networks.keys() {
             self.tasks.spawn("watch a chain", self.clone().watch_chain(chain.clone()));
         }
