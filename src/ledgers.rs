@@ -27,10 +27,10 @@ pub(crate) use self::tigerbeetle::migrate;
 
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle {
+    use stoa_runtime::Error;
     use stoa_settlement::{Cluster, TigerBeetleLedger};
 
     use super::*;
-    use stoa_runtime::{invalid, ledger_error};
 
     fn cluster(config: &Config) -> Result<Cluster> {
         Ok(Cluster {
