@@ -2,12 +2,9 @@
 
 use std::sync::Arc;
 
-use stoa_seams::Clock;
 use stoa_settlement::{Account, LedgerError, Posting};
 
 use crate::{Code, Connector, Link, Prepare, Reject, Reply, Way};
-
-const SECONDS_PER_DAY: u64 = 86_400;
 
 impl Connector {
     /// [`Self::send`] by the best way that is not a dead end.
@@ -31,7 +28,7 @@ impl Connector {
 
     /// Today's account, whose limit is the daily cap.
     pub fn spending(&self) -> Account {
-        let today = Account::Spending { day: Clock::now().seconds() / SECONDS_PER_DAY };
+        let today = Account::spending_today();
         self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
         today
     }

@@ -1,14 +1,11 @@
-//! Background work that is named, retried and stopped.
+//! Background work that is named and stopped.
 
-use std::fmt::Display;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
-
-use crate::Backoff;
 
 /// The work was cut off, because its owner is stopping.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -105,28 +102,6 @@ impl Tasks {
         self.spawn_to_finish(name, work).await.map_err(|_| Stopped)
     }
 
-    /// Runs `round` again and again until the group is told to stop. A round that fails is logged,
-    /// and the next waits for `backoff`.
-    pub fn repeat<Round, E: Display>(
-        &self,
-        name: &'static str,
-        mut backoff: Backoff,
-        mut round: impl FnMut() -> Round + Send + 'static,
-    ) where
-        Round: Future<Output = Result<(), E>> + Send,
-    {
-        self.spawn(name, async move {
-            loop {
-                let outcome =
-                    round().await.map_err(|error| tracing::warn!("cannot {name}: {error}"));
-                match outcome {
-                    Ok(()) => backoff.reset(),
-                    Err(()) => backoff.wait().await,
-                }
-            }
-        });
-    }
-
     /// Tells every task to stop.
     pub fn stop(&self) {
         self.stop.cancel();
@@ -183,26 +158,8 @@ pub async fn blocking<T: Send + 'static>(
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::Instant;
 
     use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn a_failing_round_backs_off_and_a_good_one_starts_the_delays_afresh() {
-        let tasks = Tasks::new();
-        let started = Instant::now();
-        let (sender, mut times) = tokio::sync::mpsc::channel(1);
-        let mut outcomes = [Err("no"), Err("no"), Ok(()), Err("no")].into_iter().cycle();
-        let backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(60));
-        tasks.repeat("test", backoff, move || {
-            let sender = sender.clone();
-            let outcome = outcomes.next().unwrap();
-            async move { sender.send(started.elapsed().as_secs()).await.map_or(Ok(()), |()| outcome) }
-        });
-        for expected in [0, 1, 3, 3, 4] {
-            assert_eq!(times.recv().await, Some(expected));
-        }
-    }
 
     #[tokio::test(start_paused = true)]
     async fn stopping_cuts_off_all_but_what_must_finish() {

@@ -6,6 +6,9 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
+use stoa_seams::Clock;
+
+const SECONDS_PER_DAY: u64 = 86_400;
 
 /// What an agent earns by.
 #[derive(
@@ -115,6 +118,11 @@ impl fmt::Display for Account {
 }
 
 impl Account {
+    /// What this agent spends on the present UTC day.
+    pub fn spending_today() -> Self {
+        Self::Spending { day: Clock::now().seconds() / SECONDS_PER_DAY }
+    }
+
     /// The peer or key that it is about.
     pub fn party(&self) -> Option<PeerId> {
         match self {

@@ -2,13 +2,14 @@
 
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Event;
 use stoa_relay::Filter;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
+use tokio::time::Instant;
 
 use super::Context;
 use super::event_file::EventFile;

@@ -72,7 +72,7 @@ pub(super) fn requests(data: &[u8]) {
     let key = SharedKey::derive(&buyer.services.keys, &seller.public_key()).unwrap();
     let prepare = Prepare {
         amount: if data.len() % 4 == 0 { 0 } else { 1000 }.into(),
-        expires_at: std::time::SystemTime::now() + std::time::Duration::from_secs(2),
+        expires_at: stoa_seams::Clock::system_time() + std::time::Duration::from_secs(2),
         condition: key.packet(destination.as_str(), &data).condition(),
         destination,
         data: data.into(),

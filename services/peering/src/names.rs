@@ -30,6 +30,14 @@ impl Recipient {
 }
 
 impl Peering {
+    /// The stock peer of that name, or else the agent.
+    pub async fn resolve_peer(&self, name: &str) -> Result<PeerId> {
+        match self.contacts().peers.contains_key(name) {
+            true => Ok(PeerId::Stock(name.into())),
+            false => Ok(PeerId::Agent(self.resolve(name).await?.key)),
+        }
+    }
+
     pub fn peer_name(&self, id: &PeerId) -> String {
         id.key().map_or_else(|| id.to_string(), |key| self.name_of(&key))
     }

@@ -6,6 +6,7 @@
 
 pub mod config;
 mod error;
+mod failure;
 mod handles;
 pub mod home;
 pub mod http;
@@ -16,6 +17,7 @@ pub mod web;
 
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result, invalid};
+pub use failure::LastFailure;
 pub use handles::{Handles, Mode};
 pub use home::Home;
 pub use identity::Identity;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_identity::{PeerId, PublicKey, unix_now};
+use stoa_identity::{PeerId, PublicKey};
 use stoa_settlement::{Account, Amount, Service};
 
 use crate::{Treasury, decimal};
@@ -76,11 +76,8 @@ impl Treasury {
 
     /// One key's prepaid credit, or else that of every key that has any.
     pub fn prepaid(&self, key: Option<PublicKey>) -> BTreeMap<PublicKey, Amount> {
-        let all = self.books().prepaid;
-        match key {
-            Some(key) => [(key, all.get(&key).copied().unwrap_or_default())].into(),
-            None => all,
-        }
+        let Some(key) = key else { return self.books().prepaid };
+        [(key, magnitude(self.ledger.balance(&Account::Prepaid(key)).posted))].into()
     }
 
     /// Debts, prepaid credit, earnings and spending.
@@ -88,7 +85,7 @@ impl Treasury {
         let mut books = Books::default();
         let contacts = self.peering.contacts();
         let mut spent = 0_i128;
-        let today = unix_now() / 86_400;
+        let today = Account::spending_today();
         for (account, balance) in self.ledger.balances() {
             let amount = magnitude(balance.posted);
             match account {
@@ -96,7 +93,7 @@ impl Treasury {
                     books.peers.push(PeerBalance {
                         peer: self.peering.peer_name(&id),
                         pubkey: id.key(),
-                        balance: balance.posted - i128::from(self.written_off(&id)),
+                        balance: self.agreed_balance(&id),
                         written_off: self.written_off(&id),
                         unconfirmed: Amount::clamped(
                             id.key().map_or(0, |key| self.unconfirmed(key)),
@@ -114,9 +111,9 @@ impl Treasury {
                 Account::Escrow(key) if !amount.is_zero() => _ = books.escrow.insert(key, amount),
                 Account::Refunds => books.refunded = amount,
                 Account::Earnings(service) => _ = books.earned.insert(service, amount),
-                Account::Spending { day } => {
+                Account::Spending { .. } => {
                     spent = spent.saturating_add(balance.posted);
-                    books.spent_today = if day == today { amount } else { books.spent_today };
+                    books.spent_today = if account == today { amount } else { books.spent_today };
                 }
                 _ => {}
             }

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_channels::U256;
 use stoa_identity::{Digest, PeerId, PublicKey};
-use stoa_runtime::{ErrorKind, Result, invalid};
+use stoa_runtime::{ErrorKind, LastFailure, Result, invalid};
 use stoa_seams::{Backoff, Clock, Timestamp};
 use stoa_settlement::{Account, Amount, DecodeError, Posting, RawRecord, RawRecords};
 use tokio::time::sleep;
@@ -73,12 +73,6 @@ impl RawRecord for OwedSince {
 
 impl Treasury {
     /// An agent, or a stock peer by its name.
-    pub(crate) async fn resolve_peer(&self, name: &str) -> Result<PeerId> {
-        match self.peering.contacts().peers.contains_key(name) {
-            true => Ok(PeerId::Stock(name.into())),
-            false => Ok(PeerId::Agent(self.peering.resolve(name).await?.key)),
-        }
-    }
 
     fn posted(&self, account: Account) -> i128 {
         self.ledger.balance(&account).posted
@@ -99,7 +93,7 @@ impl Treasury {
 
     /// Pays a peer now, or records a payment.
     pub async fn settle(self: &Arc<Self>, peer: &str, settlement: Settlement) -> Result<Settled> {
-        let peer = self.resolve_peer(peer).await?;
+        let peer = self.peering.resolve_peer(peer).await?;
         // Paying what is owed loses nothing, and happens unasked.
         if settlement.record.is_some() || settlement.amount.is_some() {
             let who = peer
@@ -306,7 +300,7 @@ impl Treasury {
 
     async fn keep_paying(self: Arc<Self>, peer: PeerId, _watching: Turn) {
         let mut backoff = Backoff::jittered(CHECK_INTERVAL, LONGEST_RETRY);
-        let mut last_error = None;
+        let mut last_failure = LastFailure::default();
         let mut owed_since = None;
         // A payment that was booked before a restart may not have been delivered.
         let mut is_pending = true;
@@ -322,8 +316,7 @@ impl Treasury {
                 .pay_if_due(&peer, is_pending, &mut owed_since)
                 .await
                 .unwrap_or_else(|error| Some(error.to_string()));
-            if let Some(error) = error.as_ref().filter(|error| Some(*error) != last_error.as_ref())
-            {
+            if let Some(error) = last_failure.news(error.as_ref()) {
                 tracing::warn!(
                     "settling with {} is delayed: {error}",
                     self.peering.peer_name(&peer)
@@ -333,7 +326,7 @@ impl Treasury {
                 backoff.reset();
             }
             is_pending = error.is_some();
-            last_error = error;
+
             backoff.wait().await;
         }
     }

@@ -95,7 +95,7 @@ impl Treasury {
     /// only those about that one.
     pub async fn history(&self, mut after: u64, peer: Option<&str>) -> Result<Vec<LedgerEntry>> {
         let wanted = match peer {
-            Some(name) => Some(self.resolve_peer(name).await?),
+            Some(name) => Some(self.peering.resolve_peer(name).await?),
             None => None,
         };
         loop {

@@ -22,7 +22,7 @@ use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_peering::Peering;
 use stoa_runtime::web::Web;
-use stoa_runtime::{Config, Error, Handles, Identity, Mode, Result};
+use stoa_runtime::{Config, Error, Handles, Identity, LastFailure, Mode, Result};
 use stoa_seams::{Clock, Tasks};
 use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Mark, RawRecords, Service};
 use stoa_trade::{Market, Offers};
@@ -123,7 +123,7 @@ impl Broker {
     }
 
     async fn keep_broker_tidy(self: Arc<Self>) {
-        let mut was_failing = false;
+        let mut last_failure = LastFailure::default();
         loop {
             let stirred = self.stirred.notified();
             let is_idle = self.state.lock().await.is_empty();
@@ -136,9 +136,7 @@ impl Broker {
                 .await
                 .and(self.expire_talks().await)
                 .and(self.expire_adverts().await);
-            if let (false, Err(fault)) =
-                (std::mem::replace(&mut was_failing, swept.is_err()), swept)
-            {
+            if let Some(fault) = last_failure.news(swept.err()) {
                 tracing::warn!("expired intents and deals were not refunded: {fault}");
             }
         }

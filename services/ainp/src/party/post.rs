@@ -9,7 +9,7 @@ use stoa_client::{Client, Side, garbled};
 use stoa_identity::did::{Binding, Did};
 use stoa_identity::{Digest, Draft, kind};
 use stoa_market::ainp::{Envelope, MAX_ENVELOPE_BYTES, MessageType};
-use stoa_runtime::{Mode, Result};
+use stoa_runtime::{LastFailure, Mode, Result};
 use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::Amount;
 use tokio::time::{sleep, timeout};
@@ -189,12 +189,11 @@ impl Intents {
 
     async fn keep_advertising(self: Arc<Self>, index: String) {
         let mut offers = self.offers.watch_open();
-        let mut last_error = None;
+        let mut last_failure = LastFailure::default();
         loop {
             let error =
                 async { self.advertise(&self.buyer.client(&index).await?).await }.await.err();
-            if let Some(error) = error.as_ref().filter(|error| Some(*error) != last_error.as_ref())
-            {
+            if let Some(error) = last_failure.news(error.as_ref()) {
                 tracing::warn!("cannot advertise at {index}: {error}");
             }
             let _ = timeout(
@@ -202,7 +201,6 @@ impl Intents {
                 offers.changed(),
             )
             .await;
-            last_error = error;
         }
     }
 
