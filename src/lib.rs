@@ -27,6 +27,7 @@ mod listener;
 mod mcp;
 mod monitor;
 mod nostr;
+mod restore;
 mod services;
 mod verbs;
 

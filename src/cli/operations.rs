@@ -7,16 +7,16 @@ use std::time::Duration;
 use clap::{CommandFactory, Subcommand};
 use serde_json::json;
 use stoa_runtime::config::{self, LedgerBackend};
-use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
-use stoa_seams::Net;
+use stoa_runtime::{ErrorKind, Home, Mode, Result};
+
 use stoa_settlement::LedgerError;
 
 use super::output::{note, time_of};
 use super::{Arguments, Context};
 use crate::admin_client::Admin;
-use crate::ledgers::migrate;
+
 use crate::monitor::{Finding, Verdict, examine_home};
-use crate::{Agent, backup, verbs};
+use crate::{backup, restore, verbs};
 
 const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as they were then: \
     events, follows, others' prepaid credit, jobs and intents, stock peers' balances, channels, \
@@ -131,27 +131,13 @@ impl Context {
     async fn restore(&self, folder: PathBuf) -> Result<()> {
         let target = self.home_path()?;
         let copy = Home::at(&folder).asking_passphrase_by(super::custody::agents_passphrase);
-        let manifest = backup::manifest_of(&copy)?;
-        refuse_a_twin(&copy, manifest.url.clone()).await?;
-        backup::unpack(&copy, &manifest, &target)?;
+        let manifest = restore::restore_files(&copy, &target).await?;
         note(format_args!(
             "warning: the books are those of {}. {STALE_BOOKS}",
             time_of(manifest.time)
         ));
         let home = Home::open(&target)?.with_keys_of(&copy);
-        let unfinished =
-            |error: Error| error.hint("the files are restored; `stoa doctor` may say more");
-        let lock =
-            home.try_lock()?.ok_or_else(|| Error::file(&target, "another command is using it"))?;
-        if home.config()?.ledger.backend == LedgerBackend::TigerBeetle {
-            let migrated = migrate(&home, true).await;
-            migrated.map_err(|error| {
-                unfinished(error).hint("then run `stoa ledger migrate --force`")
-            })?;
-        }
-        let agent = Agent::start_as(Mode::Visiting, home, lock).await.map_err(unfinished)?;
-        let accounts = agent.services.treasury.reconcile_all().await;
-        agent.stop().await;
+        let accounts = restore::catch_up(home).await?;
         self.out.table(&accounts, ["PEER", "IN THE BACKUP", "NOW", "NOTE"], |one| {
             let note = one.pending.clone().unwrap_or("reconciled".into());
             [one.peer.clone(), one.before.to_string(), one.balance.to_string(), note]
@@ -163,19 +149,4 @@ impl Context {
         clap_complete::generate(shell, &mut Arguments::command(), "stoa", &mut script);
         self.out.whole_lines(&script)
     }
-}
-
-/// Two agents with one key would each keep half of the books.
-async fn refuse_a_twin(backup: &Home, old_url: Option<String>) -> Result<()> {
-    let identity = stoa_runtime::Identity::new(&backup.config()?, &backup.keys()?, None)?;
-    for url in old_url.filter(|old| *old != identity.url).into_iter().chain([identity.url]) {
-        let socket = config::socket_url(&url).map_err(Error::invalid)?;
-        let card = stoa_peering::card::fetch_card(&Net::current(), &socket, false).await;
-        if card.is_ok_and(|card| card.key == identity.pubkey) {
-            return Err(ErrorKind::Refused
-                .because(format_args!("this agent is still running at {url}"))
-                .hint("stop it first, and do not start it again"));
-        }
-    }
-    Ok(())
 }
