@@ -1,4 +1,4 @@
-# Written by `STOA_WRITE_OPENAPI=1 cargo test --lib openapi`.
+# Written by `STOA_WRITE_OPENAPI=1 cargo test --workspace --lib openapi`.
 openapi: 3.1.0
 info:
   title: Stoa

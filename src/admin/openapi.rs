@@ -9,7 +9,7 @@ use super::gate::Ticket;
 use crate::verbs::{self, Route, Schemas};
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/openapi.yaml");
-const HOW_TO_WRITE: &str = "STOA_WRITE_OPENAPI=1 cargo test --lib openapi";
+const HOW_TO_WRITE: &str = "STOA_WRITE_OPENAPI=1 cargo test --workspace --lib openapi";
 
 const SCHEMAS: &str = "/components/schemas";
 /// Where requests refer to their schemas, until those have their final names.

@@ -33,6 +33,7 @@ mod follows;
 mod full_disk;
 mod intents;
 mod interop;
+mod layers;
 mod market;
 mod models;
 mod nip90;
