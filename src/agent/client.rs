@@ -76,7 +76,7 @@ impl Client {
     }
 
     /// Signs a job, pays the handler of its kind, and waits for the result. If the caller stops
-    /// waiting, the agent collects it, and [`Agent::job`](XX) gives it.
+    /// waiting, the agent collects it, and [`Agent::job`] gives it.
     pub async fn hire(&self, job: Draft) -> Result<Outcome> {
         self.inner.hire(job).await
     }
