@@ -22,6 +22,8 @@ pub struct Db {
     connection: libsql::Connection,
     log_path: PathBuf,
     trim_at_bytes: u64,
+    /// Whether a commit waits for the disk. `None` until that has been set.
+    is_flushing: Option<bool>,
 }
 
 /// One row of a result.
@@ -42,6 +44,7 @@ impl Db {
             connection,
             log_path: log_path.into(),
             trim_at_bytes: MAX_LOG_BYTES,
+            is_flushing: None,
         })
     }
 
@@ -59,6 +62,21 @@ impl Db {
         } else {
             "PRAGMA mmap_size = 0"
         })
+    }
+
+    /// Says whether commits wait for the disk. One that does not outlasts the process, but a power
+    /// cut undoes it, unless a later commit has been flushed.
+    pub fn set_flushing(&mut self, is_flushing: bool) -> Result<(), DbError> {
+        if self.is_flushing != Some(is_flushing) {
+            self.script(match is_flushing {
+                // The real disk outlasts any simulated crash.
+                _ if stoa_seams::is_simulated() => "PRAGMA synchronous = OFF",
+                true => "PRAGMA synchronous = FULL",
+                false => "PRAGMA synchronous = NORMAL",
+            })?;
+            self.is_flushing = Some(is_flushing);
+        }
+        Ok(())
     }
 
     pub(crate) fn script(&mut self, sql: &str) -> Result<(), DbError> {
@@ -163,6 +181,11 @@ impl Db {
         })
     }
 
+    /// How many rows this connection has ever changed.
+    pub fn total_changes(&self) -> u64 {
+        self.connection.total_changes()
+    }
+
     pub fn last_row_id(&self) -> i64 {
         self.connection.last_insert_rowid()
     }
@@ -175,12 +198,21 @@ impl Db {
         self.transaction("BEGIN", work)
     }
 
-    /// Runs `work` in one transaction. `Ok` means that it is on disk; `Err`, that none of it is.
+    /// Runs `work` in one transaction. `Ok` means that it is on disk, as far as [`Db::set_flushing`]
+    /// asks; `Err`, that none of it is.
     pub fn write<T>(
         &mut self,
         work: impl FnOnce(&mut Self) -> Result<T, DbError>,
     ) -> Result<T, DbError> {
-        self.transaction("BEGIN IMMEDIATE", work)
+        if stoa_seams::is_simulated_disk_full() {
+            return Err(DbError::Sql("the disk is full".into()));
+        }
+        let value = self.transaction("BEGIN IMMEDIATE", work)?;
+        if self.is_flushing == Some(true) && stoa_seams::is_simulated() {
+            // The log then holds only what is unflushed, so to delete it is to cut the power.
+            self.first("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))?;
+        }
+        Ok(value)
     }
 
     fn transaction<T>(

@@ -25,6 +25,7 @@ pub const LEDGER: Schema = Schema {
     steps: &[
         include_str!("../sql/ledger/0001_ledger.sql"),
         include_str!("../sql/ledger/0002_records.sql"),
+        include_str!("../sql/ledger/0003_payments.sql"),
     ],
 };
 
@@ -47,14 +48,11 @@ impl Schema {
         let mut db = Db::connect(path)?;
         let applied = self.steps_applied(&mut db)?;
         db.script(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+            "PRAGMA journal_mode = WAL; PRAGMA fullfsync = ON;
              PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 33554432;
              PRAGMA cache_size = -32768;",
         )?;
-        if stoa_seams::is_simulated() {
-            // A simulated crash ends tasks and not the machine, so it loses nothing that was written.
-            db.script("PRAGMA synchronous = OFF")?;
-        }
+        db.set_flushing(true)?;
         for (done, step) in self.steps.iter().enumerate().skip(applied) {
             let version = done + 1;
             let id = self.application_id;

@@ -32,3 +32,11 @@ pub fn is_simulated() -> bool {
     #[cfg(not(feature = "simulation"))]
     false
 }
+
+/// Whether this code runs on a simulated host whose disk is full.
+pub fn is_simulated_disk_full() -> bool {
+    #[cfg(feature = "simulation")]
+    return simulation::current_host().is_some_and(|host| host.is_disk_full());
+    #[cfg(not(feature = "simulation"))]
+    false
+}

@@ -61,6 +61,8 @@ pub(crate) struct Books {
     accounts: Mutex<HashMap<Account, Balance>>,
     /// The last write failed, as on a full disk.
     pub(crate) is_failing: AtomicBool,
+    /// A power cut could undo the last commit.
+    pub(crate) is_unflushed: AtomicBool,
 }
 
 impl Books {
@@ -82,6 +84,12 @@ impl Books {
         }
         balance.held = balance.held.checked_add(amount).ok_or(LedgerError::Overflow)?;
         Ok(())
+    }
+
+    pub(crate) fn reserve_past_limit(&self, account: &Account, amount: Amount) {
+        let mut accounts = self.accounts.lock();
+        let balance = accounts.entry(account.clone()).or_default();
+        balance.held = balance.held.saturating_add(amount);
     }
 
     pub(crate) fn release(&self, account: &Account, amount: Amount) {

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use stoa_identity::{Digest, PublicKey};
+
+use crate::payments::PaymentChange;
 use crate::record_table::RecordChange;
-use crate::{Account, Amount, Hold, LedgerError, MAX_TRANSFER, PromisedCredit};
+use crate::{Account, Amount, Hold, LedgerError, MAX_TRANSFER, OpenPayment, PromisedCredit};
 
 /// Is told its row in the outbox, once that is on disk.
 pub(crate) type OnCommit = Box<dyn FnOnce(i64) + Send>;
@@ -19,6 +22,9 @@ pub struct Posting {
     pub(crate) promises: Vec<PromisedCredit>,
     pub(crate) records: Vec<RecordChange>,
     pub(crate) has_unwritable_record: bool,
+    pub(crate) payments: Vec<PaymentChange>,
+    /// If a power cut undid it, it would be made again, or not be missed.
+    pub(crate) is_recoverable: bool,
     /// `None` for trade.
     pub(crate) reason: Option<String>,
     pub(crate) outbox: Option<Outbox>,
@@ -71,6 +77,30 @@ impl Posting {
         self.transfer(Hold::new(debit, amount, None), credit)
     }
 
+    /// Notes a payment before its packet leaves.
+    pub fn opening(mut self, payment: OpenPayment) -> Self {
+        self.payments.push(PaymentChange::Open(Box::new(payment)));
+        self
+    }
+
+    /// Ends an open payment, whatever its outcome.
+    pub fn closing(mut self, id: u64) -> Self {
+        self.payments.push(PaymentChange::Close { id });
+        self
+    }
+
+    /// Keeps the proof that a peer's payment was fulfilled, in case the peer never hears.
+    pub fn with_receipt(mut self, payer: PublicKey, id: u64, fulfillment: Digest) -> Self {
+        self.payments.push(PaymentChange::Receipt { payer, id, fulfillment });
+        self
+    }
+
+    /// Lets it be acknowledged once it is written, and flushed with whatever comes next. That is for
+    /// a posting that would be made again after a power cut. See [`crate::EmbeddedLedger::flush`].
+    pub fn recoverable(self) -> Self {
+        Self { is_recoverable: true, ..self }
+    }
+
     /// Both as one, with this one's reason.
     pub fn and(mut self, mut other: Self) -> Self {
         self.holds.append(&mut other.holds);
@@ -78,11 +108,21 @@ impl Posting {
         self.promises.append(&mut other.promises);
         self.records.append(&mut other.records);
         self.has_unwritable_record |= other.has_unwritable_record;
+        self.payments.append(&mut other.payments);
+        self.is_recoverable &= other.is_recoverable;
         self
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.holds.is_empty() && self.credits.is_empty() && self.records.is_empty()
+        self.holds.is_empty()
+            && self.credits.is_empty()
+            && self.records.is_empty()
+            && self.payments.is_empty()
+    }
+
+    /// What goes on to another ledger must never be undone here.
+    pub(crate) fn needs_flush(&self) -> bool {
+        !self.is_recoverable || self.outbox.is_some()
     }
 
     pub(crate) fn check(&self) -> Result<(), LedgerError> {

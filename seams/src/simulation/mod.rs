@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, io};
 
@@ -120,6 +121,7 @@ struct Machine {
     ip: IpAddr,
     /// What its clock showed, or would have, when the simulation started.
     clock_start: Mutex<SystemTime>,
+    is_disk_full: AtomicBool,
 }
 
 fn true_start() -> SystemTime {
@@ -128,7 +130,12 @@ fn true_start() -> SystemTime {
 
 impl Host {
     fn new(world: &Arc<World>, ip: IpAddr) -> Self {
-        Self(Arc::new(Machine { world: world.clone(), ip, clock_start: true_start().into() }))
+        Self(Arc::new(Machine {
+            world: world.clone(),
+            ip,
+            clock_start: true_start().into(),
+            is_disk_full: false.into(),
+        }))
     }
 
     /// Its address on the simulated network.
@@ -149,6 +156,15 @@ impl Host {
     /// Makes its time of day earlier than the true one, by so much.
     pub fn set_clock_behind(&self, skew: Duration) {
         *self.0.clock_start.lock() = true_start() - skew;
+    }
+
+    /// Makes every write to its databases fail, or lets them succeed again.
+    pub fn set_disk_full(&self, is_full: bool) {
+        self.0.is_disk_full.store(is_full, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        self.0.is_disk_full.load(Ordering::Relaxed)
     }
 
     pub(crate) fn system_time(&self) -> SystemTime {

@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::books::{Books, Sums};
 use crate::record_table::{self, integer};
-use crate::{Account, LedgerError, Posting};
+use crate::{Account, LedgerError, Posting, payments};
 
 type Done = oneshot::Sender<Result<(), LedgerError>>;
 
@@ -115,8 +115,11 @@ impl Journal {
     }
 
     fn commit(&mut self, mut postings: Vec<Posting>) -> Result<(), DbError> {
+        let needs_flush = postings.iter().any(Posting::needs_flush);
+        self.db.set_flushing(needs_flush)?;
         let outbox = postings.iter().find_map(|posting| posting.outbox.clone());
         let (transfers, on_commit) = outbox.map(|plan| plan(&mut postings)).unzip();
+        let changes_before = self.db.total_changes();
         let (changed, outbox_row) = self.db.write(|db| {
             let mut batch = Batch {
                 db,
@@ -126,6 +129,7 @@ impl Journal {
             };
             let now = integer(Clock::now().seconds());
             postings.iter().try_for_each(|posting| batch.add(posting, &now))?;
+            payments::apply(batch.db, postings.iter().flat_map(|posting| &posting.payments))?;
             if postings.iter().any(|posting| !posting.records.is_empty()) {
                 // More than a batch adds, so that expired records never pile up.
                 record_table::erase_expired(batch.db, 64 + 4 * postings.len())?;
@@ -141,6 +145,10 @@ impl Journal {
             let outbox_row = batch.db.last_row_id();
             Ok((batch.finish()?, outbox_row))
         })?;
+        // A commit that changes nothing flushes nothing.
+        if self.db.total_changes() != changes_before {
+            self.books.is_unflushed.store(!needs_flush, Ordering::SeqCst);
+        }
         on_commit.into_iter().for_each(|on_commit| on_commit(outbox_row));
         self.books.settle(
             changed.iter().map(|(account, row)| (account.clone(), row.sums)),

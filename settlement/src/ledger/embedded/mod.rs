@@ -1,5 +1,5 @@
 //! The ledger on libSQL. Limits and holds live in memory, so a hold costs no disk flush and dies
-//! with the process. Postings share one flush.
+//! with the process; an open payment says which to make again. Postings share one flush.
 
 mod journal;
 mod statements;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use stoa_identity::Digest;
+use stoa_identity::{Digest, PublicKey};
 use stoa_migrations::{BatchWriter, Db, DbError, LEDGER};
 use stoa_seams::Timestamp;
 use tokio::sync::{mpsc, oneshot};
@@ -18,8 +18,9 @@ use tokio::sync::{mpsc, oneshot};
 use self::journal::{Command, Journal};
 pub use self::statements::Entry;
 use crate::books::Books;
+use crate::payments::{self, PaymentChange};
 use crate::record_table::{self, RecordChange, RecordRow};
-use crate::{Account, Amount, Hold, Ledger, LedgerError, Posting, PromisedCredit};
+use crate::{Account, Amount, Hold, Ledger, LedgerError, OpenPayment, Posting, PromisedCredit};
 
 /// More than a commit of postings needs.
 const TRIAL_BYTES: usize = 64 * 1024;
@@ -56,6 +57,48 @@ impl EmbeddedLedger {
         let books = (!amount.is_zero()).then(|| self.books.clone());
         books.iter().for_each(|books| books.promise(&account, amount.into()));
         PromisedCredit { account, amount, books }
+    }
+
+    /// A hold whatever the limit, for money that may already have moved.
+    pub fn pin(&self, account: Account, amount: Amount) -> Hold {
+        self.books.reserve_past_limit(&account, amount);
+        Hold::new(account, amount, Some(self.books.clone()))
+    }
+
+    /// Returns once no power cut can undo any posting so far. Call it between reading the books and
+    /// telling a peer what they say.
+    pub async fn flush(&self) -> Result<(), LedgerError> {
+        if self.books.is_unflushed.load(Ordering::SeqCst) {
+            self.post(expired_filler(0)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn open_payments(&self) -> Result<Vec<OpenPayment>, LedgerError> {
+        self.read(payments::all_open).await
+    }
+
+    /// The highest id that any payment has had, or 0.
+    pub async fn last_payment_id(&self) -> Result<u64, LedgerError> {
+        self.read(payments::last_id).await
+    }
+
+    /// For each of a peer's payments, its fulfillment if there is a receipt.
+    pub async fn receipts(
+        &self,
+        payer: PublicKey,
+        ids: Vec<u64>,
+    ) -> Result<Vec<Option<Digest>>, LedgerError> {
+        self.read(move |db| ids.into_iter().map(|id| payments::receipt(db, payer, id)).collect())
+            .await
+    }
+
+    /// Erases the receipts of the payments that a peer says it has booked.
+    pub async fn forget_receipts(&self, payer: PublicKey, below: u64) -> Result<(), LedgerError> {
+        // Or a commit with nothing to write would pass for proof that the disk has room again.
+        self.check().await?;
+        let payments = vec![PaymentChange::ForgetReceipts { payer, below }];
+        self.post(Posting { payments, ..Posting::default() }.recoverable()).await
     }
 
     pub(crate) async fn read<T: Send + 'static>(
