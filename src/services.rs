@@ -86,6 +86,7 @@ impl Services {
             ledger.clone(),
             graph.routes(),
         );
+        connector.recall_payments().await?;
         let provider = Provider::new(
             connector.clone(),
             store.clone(),
@@ -236,6 +237,7 @@ fn settings(config: &Config, net: Net, keys: stoa_identity::Keys) -> Result<Sett
         fee: config.prices.forward,
         max_packet_amount: limits.max_packet_amount,
         spend_per_day: limits.spend_per_day,
+        max_pending: limits.pending,
         rates: Rates { all: limits.rate, free: limits.free_rate, push: limits.push_rate },
         allows_private_urls: config.allow_private_urls,
     })

@@ -15,7 +15,7 @@ use tracing::Instrument;
 
 use crate::btp::{self, Frame, Kind, MAX_FRAME_BYTES};
 use crate::login::{Io, Login};
-use crate::{Code, Connector, Link, Packet, Reject, packet};
+use crate::{Code, Connector, Link, Packet, Reject, durable, packet};
 
 pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const PING_INTERVAL: Duration = Duration::from_secs(10);
@@ -151,7 +151,9 @@ impl Connector {
         };
         match Packet::decode(wire.clone()) {
             Ok(Packet::Prepare(prepare)) => {
-                self.on_prepare(link, prepare, move |link, reply| link.reply(id, reply))
+                let payment_id =
+                    frame.protocol(durable::ID_PROTOCOL).and_then(|id| durable::read_id(id));
+                self.on_prepare(link, prepare, payment_id, move |link, reply| link.reply(id, reply))
             }
             Ok(Packet::Reply(reply)) => link.resolve(id, reply),
             Err(error) if frame.kind == Kind::Message && !packet::is_reply(wire) => {

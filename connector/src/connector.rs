@@ -11,14 +11,15 @@ use stoa_routing::{Address, RouteTable};
 use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Account, Amount, Ledger, Unit};
 use tokio::sync::watch;
-
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::durable::{Arrivals, Departures};
 use crate::endpoint::{Endpoint, Transport};
 use crate::exchange::exchange_account;
 use crate::learnt::Transit;
+use crate::login::LoggedIn;
 use crate::loops::Loops;
 use crate::peer::Peer;
 use crate::peers::{Known, NotAdmitted, Peers};
@@ -38,6 +39,8 @@ pub struct Settings {
     pub fee: Amount,
     pub max_packet_amount: Amount,
     pub spend_per_day: Amount,
+    /// An agent with which this much is pending gets no more paid packets.
+    pub max_pending: Amount,
     pub rates: Rates,
     pub allows_private_urls: bool,
     /// Where its links and HTTP requests go out.
@@ -51,6 +54,8 @@ pub struct Connector {
     pub(crate) routes: ArcSwap<RouteTable>,
     pub(crate) peers: RwLock<Peers>,
     pub(crate) transit: RwLock<Transit>,
+    pub(crate) arrivals: Arrivals,
+    pub(crate) departures: Departures,
     pub(crate) loops: Loops,
     pub(crate) pings: Pings,
     pub(crate) traffic: Traffic,
@@ -70,6 +75,8 @@ impl Connector {
         let tasks = Tasks::new();
         Arc::new(Self {
             traffic: Traffic::new(settings.address.clone()),
+            arrivals: Arrivals::default(),
+            departures: Departures::new(ledger.clone(), settings.max_pending),
             settings,
             ledger,
             routes: ArcSwap::from_pointee(routes),
@@ -82,7 +89,6 @@ impl Connector {
             packets: tasks.unawaited(),
             tasks,
             connections: TaskTracker::new(),
-
             hanging_up: CancellationToken::new(),
         })
     }
@@ -161,7 +167,7 @@ impl Connector {
                 )
             });
             let peer = Peer::new(terms.id.clone(), Some(terms), self.settings.rates);
-            Arc::new(Link::new(peer, Transport::Http(endpoint.map(Box::new))))
+            Arc::new(Link::new(peer, Transport::Http(endpoint.map(Box::new)), false))
         });
         let dialling = self.tasks.child();
         match (&terms.url, &http_link) {
@@ -190,14 +196,14 @@ impl Connector {
     /// `greeting` is the first frame to go out on it.
     pub(crate) fn open_link(
         self: &Arc<Self>,
-        id: PeerId,
+        LoggedIn { id, keeps_receipts }: LoggedIn,
         greeting: Option<Bytes>,
     ) -> Result<Arc<Link>, NotAdmitted> {
         if self.tasks.is_stopping() {
             return Err(NotAdmitted::Stopping);
         }
         let mut peers = self.peers.write();
-        let link = peers.open(id, self.settings.rates)?;
+        let link = peers.open(id, self.settings.rates, keeps_receipts)?;
         if let Some(greeting) = greeting {
             link.send(greeting);
         }

@@ -57,12 +57,12 @@ impl Connector {
         let logging_in = async {
             let net = &self.settings.net;
             let mut socket = net.connect(url, terms.must_be_public, socket_config()).await?;
-            Login::new(&mut socket).dial(&self.settings, terms).await?;
-            Ok::<_, LoginError>(socket)
+            let peer = Login::new(&mut socket).dial(&self.settings, terms).await?;
+            Ok::<_, LoginError>((peer, socket))
         };
-        let socket =
+        let (peer, socket) =
             timeout(LOGIN_TIMEOUT, logging_in).await.map_err(|_| LoginError::TimedOut)??;
-        Ok((self.open_link(terms.id.clone(), None)?, socket))
+        Ok((self.open_link(peer, None)?, socket))
     }
 
     /// Logs a cause once, not at every redial.

@@ -63,7 +63,7 @@ impl Connector {
         };
         let deadline = prepare.expires_at.min(Clock::system_time() + MAX_LIFETIME);
         let (sender, replied) = oneshot::channel();
-        self.on_prepare(&link, prepare, |_, reply| drop(sender.send(reply)));
+        self.on_prepare(&link, prepare, None, |_, reply| drop(sender.send(reply)));
         let packet = async { Packet::Reply(replied.await.ok()?).encode().ok() };
         let Some(((client, url), request_id)) = callback else {
             return HttpOutcome::Ok(packet.await.unwrap_or_default());

@@ -12,6 +12,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use crate::btp::{self, Content, Kind};
+use crate::durable::ID_PROTOCOL;
 use crate::endpoint::Transport;
 use crate::peer::Peer;
 use crate::reject::bad_request;
@@ -29,16 +30,19 @@ struct Queues {
 pub struct Link {
     pub(crate) peer: Arc<Peer>,
     pub(crate) transport: Transport,
+    /// The peer can say afterwards what became of a payment.
+    pub(crate) keeps_receipts: bool,
     queues: Mutex<Queues>,
     queued: Notify,
     pub(crate) closed: CancellationToken,
 }
 
 impl Link {
-    pub(crate) fn new(peer: Arc<Peer>, transport: Transport) -> Self {
+    pub(crate) fn new(peer: Arc<Peer>, transport: Transport, keeps_receipts: bool) -> Self {
         Self {
             peer,
             transport,
+            keeps_receipts,
             queues: Mutex::default(),
             queued: Notify::new(),
             closed: CancellationToken::new(),
@@ -89,11 +93,11 @@ impl Link {
             destination: format!("peer.{protocol}").parse().map_err(bad_request)?,
             data: data.into(),
         };
-        self.request(&prepare).await.map(|fulfill| fulfill.data)
+        self.request(&prepare, None).await.map(|fulfill| fulfill.data)
     }
 
     /// Sends a PREPARE, and waits until it expires for a reply that meets its condition.
-    pub(crate) async fn request(&self, prepare: &Prepare) -> Reply {
+    pub(crate) async fn request(&self, prepare: &Prepare, payment_id: Option<u64>) -> Reply {
         let packet = prepare
             .encode()
             .map_err(|error| Reject::new(Code::INVALID_PACKET, error.to_string()))?;
@@ -101,7 +105,7 @@ impl Link {
             match &self.transport {
                 Transport::Btp => {
                     let (sender, reply) = oneshot::channel();
-                    let _awaited = self.queue_request(&packet, sender)?;
+                    let _awaited = self.queue_request(&packet, payment_id, sender)?;
                     reply.await.map_err(|_| {
                         Reject::new(Code::TIMED_OUT, "the link was lost before a reply came")
                     })?
@@ -129,6 +133,7 @@ impl Link {
     fn queue_request(
         &self,
         packet: &[u8],
+        payment_id: Option<u64>,
         reply: oneshot::Sender<Reply>,
     ) -> Result<Awaited<'_>, Reject> {
         let mut queues = self.queues.lock();
@@ -142,10 +147,14 @@ impl Link {
         let request_id = queues.last_request_id.wrapping_add(1);
         queues.last_request_id = request_id;
         queues.awaited.insert(request_id, reply);
-        self.push(
-            &mut queues,
-            btp::encode(&Kind::Message, request_id, &[("ilp", Content::Octets, packet)]),
-        );
+        let ilp = ("ilp", Content::Octets, packet);
+        let frame = match payment_id.map(u64::to_be_bytes) {
+            Some(id) => {
+                btp::encode(&Kind::Message, request_id, &[ilp, (ID_PROTOCOL, Content::Octets, &id)])
+            }
+            None => btp::encode(&Kind::Message, request_id, &[ilp]),
+        };
+        self.push(&mut queues, frame);
         Ok(Awaited { link: self, request_id })
     }
 

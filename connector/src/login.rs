@@ -14,7 +14,7 @@ use tokio_tungstenite::tungstenite::{self, Message};
 use crate::btp::{self, Content, Frame, Kind};
 use crate::oer::WireError;
 use crate::peers::NotAdmitted;
-use crate::{Asset, Connector, Link, PeerTerms, Settings};
+use crate::{Asset, Connector, Link, PeerTerms, Settings, durable};
 
 const PROTOCOL: &str = "stoa.login.v1";
 
@@ -27,6 +27,26 @@ struct Hello {
     key: PublicKey,
     nonce: Digest,
     asset: Asset,
+    /// What it can do beyond the first release. Unknown names are ignored.
+    #[serde(default)]
+    features: Vec<String>,
+}
+
+/// Who is at the other end of a connection.
+pub(crate) struct LoggedIn {
+    pub(crate) id: PeerId,
+    pub(crate) keeps_receipts: bool,
+}
+
+impl LoggedIn {
+    fn stock_peer(terms: &PeerTerms) -> Self {
+        Self { id: terms.id.clone(), keeps_receipts: false }
+    }
+
+    fn agent(hello: &Hello) -> Self {
+        let keeps_receipts = hello.features.iter().any(|name| name == durable::FEATURE);
+        Self { id: PeerId::Agent(hello.key), keeps_receipts }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -76,6 +96,7 @@ impl Hello {
             key: settings.keys.public_key(),
             nonce: Digest::from_bytes(rand::random()),
             asset: settings.asset.clone(),
+            features: vec![durable::FEATURE.into()],
         }
     }
 
@@ -119,7 +140,7 @@ impl<'a, S: Io> Login<'a, S> {
         mut self,
         settings: &Settings,
         terms: &PeerTerms,
-    ) -> Result<(), LoginError> {
+    ) -> Result<LoggedIn, LoginError> {
         let auth = ("auth", Content::Octets, &[][..]);
         let Some(expected) = terms.id.key() else {
             let name = terms.url.as_ref().map_or("", |url| url.username()).as_bytes();
@@ -128,7 +149,8 @@ impl<'a, S: Io> Login<'a, S> {
             let name = (!name.is_empty()).then_some(("auth_username", Content::Text, name));
             let protocols = [Some(auth), name, Some(("auth_token", Content::Text, token))];
             let protocols: Vec<_> = protocols.into_iter().flatten().collect();
-            return self.ask(&protocols).await.map(drop);
+            self.ask(&protocols).await?;
+            return Ok(LoggedIn::stock_peer(terms));
         };
         let ours = Hello::new(settings);
         let hello =
@@ -142,7 +164,8 @@ impl<'a, S: Io> Login<'a, S> {
             return Err(LoginError::Invalid("the agent there did not prove its key"));
         }
         let sig = settings.keys.sign_digest(&transcript("dialer", &ours, &theirs));
-        self.ask(&[(PROTOCOL, Content::Json, &json(&Proof { sig }))]).await.map(drop)
+        self.ask(&[(PROTOCOL, Content::Json, &json(&Proof { sig }))]).await?;
+        Ok(LoggedIn::agent(&theirs))
     }
 
     /// Finds out who has dialled in, and opens its link. A refusal is also told to the peer.
@@ -150,17 +173,17 @@ impl<'a, S: Io> Login<'a, S> {
         mut self,
         connector: &Arc<Connector>,
     ) -> Result<Arc<Link>, LoginError> {
-        let id = self.identify(connector).await;
+        let peer = self.identify(connector).await;
         // The welcome must be the link's first frame, because a peer ignores packets until then.
         let welcome = btp::encode(&Kind::Response, self.request_id, &[]);
-        let link = id.and_then(|id| Ok(connector.open_link(id, Some(welcome))?));
+        let link = peer.and_then(|peer| Ok(connector.open_link(peer, Some(welcome))?));
         if let Err(reason) = &link {
             self.send(&Kind::Error(reason.to_string()), &[]).await?;
         }
         link
     }
 
-    async fn identify(&mut self, connector: &Connector) -> Result<PeerId, LoginError> {
+    async fn identify(&mut self, connector: &Connector) -> Result<LoggedIn, LoginError> {
         let auth = self.receive().await?;
         if auth.kind != Kind::Message
             || auth.protocols.first().is_none_or(|(name, _)| name != "auth")
@@ -173,7 +196,7 @@ impl<'a, S: Io> Login<'a, S> {
             let peers = connector.peers.read();
             let holder =
                 peers.holder_of(token).ok_or(LoginError::Invalid("the token is unknown"))?;
-            return Ok(holder.terms.id.clone());
+            return Ok(LoggedIn::stock_peer(&holder.terms));
         }
         let theirs: Hello = read(&auth)?;
         let ours = Hello::new(&connector.settings);
@@ -185,7 +208,7 @@ impl<'a, S: Io> Login<'a, S> {
         if !theirs.key.signed(&transcript("dialer", &theirs, &answer.hello), &proof.sig) {
             return Err(LoginError::Invalid("the signature does not prove the key"));
         }
-        Ok(PeerId::Agent(theirs.key))
+        Ok(LoggedIn::agent(&theirs))
     }
 
     async fn ask(&mut self, protocols: &[(&str, Content, &[u8])]) -> Result<Frame, LoginError> {

@@ -43,7 +43,12 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub(crate) fn open(&mut self, id: PeerId, rates: Rates) -> Result<Arc<Link>, NotAdmitted> {
+    pub(crate) fn open(
+        &mut self,
+        id: PeerId,
+        rates: Rates,
+        keeps_receipts: bool,
+    ) -> Result<Arc<Link>, NotAdmitted> {
         let is_known = self.known.contains_key(&id);
         if !is_known {
             if id.key().is_none() {
@@ -65,7 +70,7 @@ impl Peers {
         if links.len() >= MAX_LINKS_PER_PEER {
             links.remove(0).close();
         }
-        let link = Arc::new(Link::new(peer, Transport::Btp));
+        let link = Arc::new(Link::new(peer, Transport::Btp, keeps_receipts));
         links.push(link.clone());
         Ok(link)
     }

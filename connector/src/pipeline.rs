@@ -1,37 +1,49 @@
 //! A packet's way: checks, a hold, the next link or the receiver, the posting, the reply.
 
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use interledger_packet::MaxPacketAmountDetails;
 use stoa_routing::Destination;
 use stoa_seams::Clock;
-use stoa_settlement::{Account, Amount, LedgerError, MAX_TRANSFER, Posting, Service};
+use stoa_settlement::{Account, Amount, LedgerError, MAX_TRANSFER, Service};
 use tokio::time::Instant;
 use tracing::Instrument;
 
+use crate::durable::{self, Arrival, Departure};
 use crate::echo::Echo;
-use crate::exchange::{Inflow, Outflow};
+use crate::exchange::Inflow;
+use crate::passing::{Passed, Payer, check_amount, not_nothing};
 use crate::peer::InFlight;
 use crate::traffic::Direction;
 use crate::{
-    Code, Connector, Fulfill, Incoming, Link, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject, Reply,
-    Served, Shortfall, Target, Way,
+    Code, Connector, Incoming, Link, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject, Reply, Served,
+    Shortfall, Target, Way,
 };
 
 /// The time that a hop keeps for passing the FULFILL back.
 const EXPIRY_MARGIN: Duration = Duration::from_secs(1);
+
+/// A packet that has passed the checks.
+struct Admitted {
+    place: InFlight,
+    /// Its amount in this agent's units, if the peer has others.
+    converted: Option<Amount>,
+    /// `Some` if it is paid, and its sender will ask after it should no reply come.
+    arrival: Option<Arc<Arrival>>,
+}
 
 impl Connector {
     pub(crate) fn on_prepare(
         self: &Arc<Self>,
         link: &Arc<Link>,
         prepare: Prepare,
+        payment_id: Option<u64>,
         respond: impl FnOnce(&Link, Reply) + Send + 'static,
     ) {
         let arrived = Instant::now();
-        let (place, converted) = match self.check(link, &prepare, arrived) {
+        let Admitted { place, converted, arrival } = match self
+            .check(link, &prepare, payment_id, arrived)
+        {
             Ok(checked) => checked,
             Err(reject) => {
                 self.traffic.note(Direction::In, link.peer(), &prepare, Some(reject.code), arrived);
@@ -48,7 +60,7 @@ impl Connector {
             amount = %prepare.amount,
         );
         let answering = async move {
-            let (reply, then) = match connector.handle(&link, &prepare, converted).await {
+            let (reply, then) = match connector.handle(&link, &prepare, converted, arrival).await {
                 Ok(Served { fulfill, then, .. }) => (Ok(fulfill), then),
                 Err(reject) => (Err(reject), None),
             };
@@ -69,6 +81,7 @@ impl Connector {
         link: &Arc<Link>,
         prepare: &Prepare,
         converted: Option<Amount>,
+        arrival: Option<Arc<Arrival>>,
     ) -> Result<Served, Reject> {
         let holding = Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted);
         // Half of its life, so that the REJECT is back in time.
@@ -81,46 +94,45 @@ impl Connector {
         let prepare = converted.as_deref().unwrap_or(prepare);
         let local = self.local_form(&routes, &prepare.destination);
         let destination = local.as_ref().unwrap_or(&prepare.destination);
-        let mut served =
+        let arrival = arrival.as_ref();
+        let (mut served, departure) =
             match (destination.as_str().strip_prefix("peer."), routes.lookup(destination)) {
-                (Some(protocol), _) => Box::pin(self.answer_peer(link, protocol, prepare)).await?,
+                (Some(protocol), _) => {
+                    (Box::pin(self.answer_peer(link, protocol, prepare)).await?, None)
+                }
                 (None, Destination::Here(rest)) => match Echo::read(prepare)? {
                     None => {
-                        self.deliver(Incoming { link, target: Target::Agent(rest), prepare })
-                            .await?
+                        let incoming = Incoming { link, target: Target::Agent(rest), prepare };
+                        (self.deliver(incoming).await?, None)
                     }
-                    Some(Echo::Response) => self.pings.answer(prepare)?.into(),
+                    Some(Echo::Response) => (self.pings.answer(prepare)?.into(), None),
                     Some(Echo::Request(back)) => {
                         let ways = self.ways(&back.destination, !back.amount.is_zero());
-                        Box::pin(self.forward(
-                            link,
-                            ways.unwrap_or_else(|_| vec![link.clone().into()]),
-                            &back,
-                        ))
-                        .await?
+                        let ways = ways.unwrap_or_else(|_| vec![link.clone().into()]);
+                        Box::pin(self.forward(link, ways, &back, arrival)).await?
                     }
                 },
                 (None, _) => {
-                    let ways = self.ways_from(
-                        Some(link.peer()),
-                        &routes,
-                        destination,
-                        !prepare.amount.is_zero(),
-                    )?;
-                    self.forward(link, ways, prepare).await?
+                    let is_paid = !prepare.amount.is_zero();
+                    let ways = self.ways_from(Some(link.peer()), &routes, destination, is_paid)?;
+                    self.forward(link, ways, prepare, arrival).await?
                 }
             };
-        self.ledger.post(inflow.debit(std::mem::take(&mut served.posting))).await?;
+        let mut posting = inflow.debit(std::mem::take(&mut served.posting));
+        if let Some(arrival) = arrival {
+            posting = posting.with_receipt(arrival.payer, arrival.id, served.fulfill.fulfillment);
+        }
+        self.book(posting, departure).await?;
         Ok(served)
     }
 
-    /// Gives the packet's place, and its amount in this agent's units if the peer has others.
     fn check(
         &self,
         link: &Link,
         prepare: &Prepare,
+        payment_id: Option<u64>,
         now: Instant,
-    ) -> Result<(InFlight, Option<Amount>), Reject> {
+    ) -> Result<Admitted, Reject> {
         if self.tasks.is_stopping() {
             return Err(Reject::new(Code::PEER_UNREACHABLE, "the agent is stopping"));
         }
@@ -141,7 +153,12 @@ impl Connector {
             .peer
             .admit()
             .ok_or_else(|| Reject::new(Code::BUSY, "too many packets are in flight"))?;
-        Ok((place, converted))
+        let arrival = match link.peer().key().zip(payment_id).filter(|_| !prepare.amount.is_zero())
+        {
+            Some((payer, id)) => Some(self.arrivals.admit(payer, id).ok_or_else(overtaken)?),
+            None => None,
+        };
+        Ok(Admitted { place, converted, arrival })
     }
 
     /// A request to `peer.` is never forwarded.
@@ -158,6 +175,7 @@ impl Connector {
             ));
         }
         match protocol {
+            durable::PROTOCOL => self.tell_outcomes(link, &prepare.data).await.map(Served::from),
             "config" => self.configure(link).map(Served::from),
             "route.control" => {
                 self.take_route_request(link, prepare.data.clone()).map(Served::from)
@@ -190,7 +208,8 @@ impl Connector {
         from: &Link,
         ways: Vec<Way>,
         prepare: &Prepare,
-    ) -> Result<Served, Reject> {
+        arrival: Option<&Arc<Arrival>>,
+    ) -> Result<(Served, Option<Departure<'_>>), Reject> {
         let is_paid = !prepare.amount.is_zero();
         let fee = if is_paid { self.settings.fee } else { Amount::ZERO };
         let onward = Prepare {
@@ -201,12 +220,11 @@ impl Connector {
         let mut passing = self.loops.enter(prepare, Some(from.peer()))?;
         let mut dead_end = None;
         for way in ways {
-            match self.pass(&way.link, &onward).await {
-                Ok((fulfill, outflow)) => {
-                    let posting = outflow
-                        .credit(Posting::default())
-                        .credit(Account::Earnings(Service::Forward), fee);
-                    return Ok(Served { fulfill, posting, then: None });
+            let payer = arrival.map(|arrival| Payer::Upstream { arrival, outlay: prepare.amount });
+            match self.pass(&way.link, &onward, payer).await {
+                Ok(Passed { fulfill, posting, departure }) => {
+                    let posting = posting.credit(Account::Earnings(Service::Forward), fee);
+                    return Ok((Served { fulfill, posting, then: None }, departure));
                 }
                 // The best way's reason says most.
                 Err(reject) if reject.code.is_dead_end() => dead_end = dead_end.or(Some(reject)),
@@ -215,28 +233,6 @@ impl Connector {
         }
         passing.is_dead_end = true;
         Err(dead_end.unwrap_or_else(Reject::no_route))
-    }
-
-    /// Hands a packet to the next hop, in that hop's units.
-    pub(crate) async fn pass(
-        &self,
-        link: &Link,
-        prepare: &Prepare,
-    ) -> Result<(Fulfill, Outflow), Reject> {
-        let exchange = link.peer.exchange();
-        let most = exchange.and_then(|rate| rate.to_ours(MAX_TRANSFER)).unwrap_or(Amount::MAX);
-        check_amount(link, prepare.amount, most.min(MAX_TRANSFER))?;
-        let theirs = exchange
-            .map(|rate| not_nothing(prepare.amount, rate.to_theirs(prepare.amount)))
-            .transpose()?;
-        let outflow = Outflow::hold(&*self.ledger, link.peer(), prepare.amount, theirs).await?;
-        let converted = theirs.map(|amount| Prepare { amount, ..prepare.clone() });
-        let prepare = converted.as_ref().unwrap_or(prepare);
-        let sent = Instant::now();
-        let reply = link.request(prepare).await;
-        let refusal = reply.as_ref().err().map(|reject| reject.code);
-        self.traffic.note(Direction::Out, link.peer(), prepare, refusal, sent);
-        Ok((reply?, outflow))
     }
 
     /// Names this agent in a refusal that was made here.
@@ -252,23 +248,8 @@ fn time_left(prepare: &Prepare) -> Duration {
     prepare.expires_at.duration_since(Clock::system_time()).unwrap_or_default().min(MAX_LIFETIME)
 }
 
-fn check_amount(link: &Link, amount: Amount, most: Amount) -> Result<(), Reject> {
-    if !amount.is_zero() && !link.peer.is_unit_agreed.load(Ordering::Relaxed) {
-        return Err(Reject::new(Code::PEER_UNREACHABLE, "the parent has not confirmed its asset"));
-    }
-    if amount <= most {
-        return Ok(());
-    }
-    let details = MaxPacketAmountDetails::new(amount.units(), most.units());
-    Err(Reject::new(Code::AMOUNT_TOO_LARGE, format!("a packet carries at most {most}"))
-        .with_data(details.to_bytes().to_vec()))
-}
-
-fn not_nothing(amount: Amount, converted: Option<Amount>) -> Result<Amount, Reject> {
-    let converted = converted.filter(|converted| amount.is_zero() || !converted.is_zero());
-    converted.ok_or_else(|| {
-        Reject::new(Code::INSUFFICIENT_SOURCE_AMOUNT, "nothing is left after the conversion")
-    })
+fn overtaken() -> Reject {
+    Reject::new(Code::BUSY, "the packet came after a question about it, or about a later one")
 }
 
 fn no_credit(link: &Link, error: LedgerError) -> Reject {

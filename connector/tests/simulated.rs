@@ -39,6 +39,7 @@ impl Node {
                 fee: Amount::ZERO,
                 max_packet_amount: Amount::ZERO,
                 spend_per_day: Amount::ZERO,
+                max_pending: Amount::ZERO,
                 rates: Rates { all: 0, free: 0, push: 0 },
                 allows_private_urls: true,
                 net: Net::current(),

@@ -109,8 +109,13 @@ async fn tell(sender: &Sender, follow: PublicKey, link: Arc<Link>, payload: &Pay
     let Ok(destination) = Address::of_key(&follow).child(service::GOSSIP) else { return };
     let way = link.into();
     let mut backoff = Backoff::growing(FIRST_RETRY, 4, LONGEST_RETRY);
-    let addressing =
-        crate::Addressing { way: &way, to: follow, destination: &destination, is_sealed: false };
+    let addressing = crate::Addressing {
+        way: &way,
+        to: follow,
+        destination: &destination,
+        is_sealed: false,
+        purpose: None,
+    };
     for retries_left in (0..=RETRIES).rev() {
         let envelope = Envelope { hops, ..Envelope::default() };
         let Err(rejected) = sender.send_unpaid(addressing, payload, envelope).await else {

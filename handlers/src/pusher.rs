@@ -267,7 +267,8 @@ impl Pusher {
         let Subscription { payer, destination, is_sealed, .. } = &*self.subscription;
         let mut worst = Reject::new(Code::PEER_UNREACHABLE, "the link is down");
         for (number, way) in self.ways()?.iter().enumerate() {
-            let addressing = Addressing { way, to: *payer, destination, is_sealed: *is_sealed };
+            let addressing =
+                Addressing { way, to: *payer, destination, is_sealed: *is_sealed, purpose: None };
             let sent = self.provider.sender.send_unpaid(addressing, payload, Envelope::default());
             match sent.await.map_err(|rejected| rejected.reject) {
                 Ok(_) => return Ok(()),

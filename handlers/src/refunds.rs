@@ -44,6 +44,7 @@ impl Provider {
                 to: request.payer,
                 destination: &destination,
                 is_sealed: request.is_sealed,
+                purpose: None,
             };
             match self.sender.refund(addressing, amount, envelope).await {
                 Ok(()) => break,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use stoa_connector::{Code, Connector, MAX_DATA_BYTES, MAX_LIFETIME, Prepare, Reject, Way};
+use stoa_connector::{Code, Connector, MAX_DATA_BYTES, MAX_LIFETIME, Outlay, Prepare, Reject, Way};
 use stoa_identity::seal::{Hello, Session};
 use stoa_identity::{Digest, Event, PublicKey, SharedKeys, random_nonce};
 use stoa_routing::Address;
@@ -55,6 +55,8 @@ pub struct Addressing<'a> {
     pub to: PublicKey,
     pub destination: &'a Address,
     pub is_sealed: bool,
+    /// What a paid packet buys, by which its payment is known should it become pending.
+    pub purpose: Option<Digest>,
 }
 
 #[derive(Debug, Clone)]
@@ -208,10 +210,8 @@ impl Sender {
             .map_err(invalid)?
             .packet(addressing.destination.as_str(), &data);
         let packet = prepare(addressing, amount, secret.condition(), data);
-        let reply = match account {
-            Some(account) => self.connector.send_from(account, addressing.way, packet).await,
-            None => self.connector.send(addressing.way, packet).await,
-        };
+        let outlay = Outlay { account, purpose: addressing.purpose };
+        let reply = self.connector.send_from(outlay, addressing.way, packet).await;
         let reject = match (reply, seal) {
             (Ok(fulfill), None) => return Ok(fulfill.data),
             (Ok(fulfill), Some(seal)) => {

@@ -112,7 +112,7 @@ impl Agent {
     }
 
     /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
-    /// flag on it. Gives the amount.
+    /// flag on it. Gives the amount. Payments that are pending with it are taken for void.
     pub async fn clear_write_offs(&self, agent: &str, reason: &str) -> Result<Amount> {
         self.services.treasury.clear_write_offs(agent, reason).await
     }

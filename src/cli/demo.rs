@@ -200,6 +200,7 @@ impl Demo<'_> {
             to: bob,
             destination: &storage,
             is_sealed: false,
+            purpose: None,
         };
         let sent = sender.send(addressing, TOO_LITTLE.into(), &letter, Envelope::default());
         match sent.await.map_err(|rejected| rejected.reject) {

@@ -61,7 +61,8 @@ pub(super) enum LedgerVerb {
     Earnings(Period),
     /// Check the books, and exit 1 on a mismatch
     Audit,
-    /// Accept the loss of an agent's write-offs, and give it back its credit
+    /// Accept the loss of an agent's write-offs, give it back its credit, and give up on payments
+    /// that are pending with it
     Clear {
         agent: String,
         #[arg(long, value_name = "TEXT", default_value = "")]

@@ -184,7 +184,8 @@ impl Provider {
             let way =
                 connector.ways(destination, false).ok().and_then(|ways| ways.into_iter().next());
             let Some(way) = way.or_else(came_by) else { continue };
-            let addressing = Addressing { way: &way, to: ticket.payer, destination, is_sealed };
+            let addressing =
+                Addressing { way: &way, to: ticket.payer, destination, is_sealed, purpose: None };
             match self.sender.send_unpaid(addressing, &payload, Envelope::default()).await {
                 Ok(_) => {
                     let result = self.kept_result(ticket.payer, ticket.id).await;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use stoa_connector::{Code, Reject, Shortfall, Way};
 use stoa_handlers::wire::{Envelope, service};
 use stoa_handlers::{Addressing, Payload, Rejected};
-use stoa_identity::{PeerId, PublicKey};
+use stoa_identity::{Digest, PeerId, PublicKey};
 use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::config::Sealing;
@@ -100,6 +100,8 @@ pub struct Budget {
     /// Whether the last unpaid request was hidden from every hop. Only then may the answer hold
     /// private events, so a quote holds only for its own kind of way.
     was_hidden: Option<bool>,
+    /// The purchase that its payments are for.
+    pub(crate) purpose: Option<Digest>,
     pub(crate) clearance: std::sync::Arc<Clearance>,
 }
 
@@ -139,6 +141,7 @@ impl Budget {
             patience: OUTAGE_PATIENCE,
             is_private: false,
             was_hidden: None,
+            purpose: None,
             clearance: Clearance::new(max, None),
         }
     }
@@ -300,8 +303,13 @@ impl Budget {
         let key = self.recipient.key;
         let sender = buyer.provider.sender();
         let is_paid = !order.price.is_zero();
-        let addressing =
-            Addressing { way, to: key, destination, is_sealed: self.is_sealed_on(way, order) };
+        let addressing = Addressing {
+            way,
+            to: key,
+            destination,
+            is_sealed: self.is_sealed_on(way, order),
+            purpose: self.purpose,
+        };
         let mut fee =
             if is_paid { buyer.path_fees.expected(&self.path(way)) } else { Amount::ZERO };
         loop {

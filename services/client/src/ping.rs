@@ -85,6 +85,7 @@ impl Buyer {
                 to: to.key,
                 destination: &destination,
                 is_sealed,
+                purpose: None,
             };
             let sent = self.provider.sender().send(addressing, amount, &payload, envelope).await;
             let reject: Reject = sent.err()?.reject;

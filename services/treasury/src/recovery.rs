@@ -75,6 +75,8 @@ impl Treasury {
         self.run_whole(async move |treasury| {
             let peer = PeerId::Agent(payee);
             let _turn = treasury.turn(&peer, Activity::Recovering).await;
+            // Those that the backup had open may be among the ones that were admitted.
+            treasury.abandon_payments(payee).await?;
             let lacking = Amount::clamped(paid - treasury.paid_to(payee));
             if lacking.is_zero() {
                 return Ok(());

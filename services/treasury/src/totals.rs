@@ -1,5 +1,5 @@
-//! Reconciliation. A payee posts before its FULFILL leaves, and a payer only when that arrives, so a
-//! crash or a late FULFILL leaves the payee's total ahead. The payee asks, and the payer's record decides.
+//! Reconciliation, which is the backstop where receipts do not reach: a payer that keeps no open
+//! payments, a restored backup, or a lie. The payee asks, and the payer's record decides.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -105,6 +105,8 @@ impl Treasury {
             .map_err(|_| refusal("error: the ledger is unavailable"))?;
         let account = self.account_of(payee);
         let paid = account.traded_credits + self.recovered(payee);
+        // To go back on a total, as a power cut could make it, would get this agent flagged.
+        self.ledger.journal().flush().await?;
         Ok(json(&Answer {
             serial,
             paid,
@@ -198,9 +200,11 @@ impl Treasury {
             return self.peering.refresh_contacts().await;
         }
         let lost = Amount::clamped(before - answer.paid - answer.in_flight);
-        // Only a ledger that was restored from a backup can be behind its payer.
-        let found =
-            Amount::clamped(answer.paid - (self.account_of(key).traded_debits - old.denied));
+        // Only a ledger that was restored from a backup can be behind its payer. What is held may be
+        // a payment that is still to be booked again after a power cut.
+        let account = self.account_of(key);
+        let booked = account.traded_debits - old.denied + i128::from(account.held);
+        let found = Amount::clamped(answer.paid - booked);
         let posting =
             Posting::because(format!("running totals {serial}: the payer's record decides"))
                 .force(Account::WriteOff(key), Account::Denied(key), lost)
@@ -222,6 +226,17 @@ impl Treasury {
         self.save_totals(posting, Totals { serial, signature: answer.signature, ..new }).await
     }
 
+    pub(crate) async fn abandon_payments(&self, payee: PublicKey) -> Result<()> {
+        let abandoned = self.connector.abandon_payments(payee).await?;
+        if !abandoned.is_zero() {
+            tracing::warn!(
+                "gave up on {abandoned} that was pending with {}",
+                self.peering.name_of(&payee)
+            );
+        }
+        Ok(())
+    }
+
     async fn save_totals(&self, posting: Posting, totals: Totals) -> Result<()> {
         self.post(Records::put(posting, totals.key.as_bytes(), &totals, None)).await?;
         self.totals.lock().insert(totals.key, totals);
@@ -230,7 +245,7 @@ impl Treasury {
     }
 
     /// Accepts the loss of an agent's write-offs, so that they stop using its credit, and lifts any
-    /// flag on it. Gives the amount.
+    /// flag on it. Gives the amount. Payments that are pending with it are taken for void.
     pub async fn clear_write_offs(self: &Arc<Self>, agent: &str, reason: &str) -> Result<Amount> {
         let key = self.peering.resolve(agent).await?.key;
         let reason = super::statements::checked_reason("write-off cleared", reason)?;
@@ -243,6 +258,7 @@ impl Treasury {
         self.run_whole(async move |treasury| {
             let peer = PeerId::Agent(key);
             let _turn = treasury.turn(&peer, Activity::Comparing).await;
+            treasury.abandon_payments(key).await?;
             let totals = treasury.totals_of(key);
             if totals.is_flagged {
                 treasury

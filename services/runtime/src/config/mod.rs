@@ -173,6 +173,8 @@ table! {
         push_rate: u32 = 5000,
         /// The most that this agent spends in one UTC day.
         spend_per_day: Amount = 100_000.into(),
+        /// An agent with which this much is pending gets no more paid packets.
+        pending: Amount = 10_000.into(),
         /// The most that one packet may bring.
         max_packet_amount: Amount = 1_000_000_000.into(),
         /// Connections to the public port.
