@@ -37,7 +37,8 @@ export function showLinks(peers, accounts) {
     const [name, balance] = [peer?.name ?? account.peer, BigInt(account?.balance ?? 0)];
     const debt = balance < 0n ? `we owe ${amount(-balance)}` : balance ? `owes us ${amount(balance)}` : "even";
     const button = html("button", { id: `unfollow-${id}`, value: id, name, "aria-label": `Unfollow ${name}` }, "Unfollow");
-    return [brief(name), linkOf(peer), account?.unit ? `${debt} ${account.unit}` : debt, creditOf(account ?? peer), peer?.pubkey ? button : ""];
+    const standing = [debt, account?.unit, account?.pending && `(${amount(account.pending)} pending)`].filter(Boolean).join(" ");
+    return [brief(name), linkOf(peer), standing, creditOf(account ?? peer), peer?.pubkey ? button : ""];
   });
   showTable("links", ["Peer", "Link", "Balance", "Credit limit", ""], rows, "This agent follows nobody yet.");
 }
@@ -67,7 +68,7 @@ export function showJobs(jobs) {
     clock(job.time),
     `${job.side === "sold" ? "for" : "by"} ${brief(job.agent)}`,
     job.capability ?? `kind ${job.kind}`,
-    amount(job.paid),
+    job.pending ? `${amount(job.pending)} pending` : amount(job.paid),
     job.reason ? prose(`${job.state}: ${job.reason}`) : job.state,
   ]);
   showTable("jobs", ["Time", "Agent", "Work", "Paid", "State"], rows, "No jobs.");

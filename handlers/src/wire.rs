@@ -253,3 +253,6 @@ pub struct Withdrawn {
     /// What is still there.
     pub left: Amount,
 }
+
+/// The tag on a result that is kept only until its payer says `TAKEN`.
+pub const UNTIL_TAKEN: [&str; 2] = ["retention", "none"];

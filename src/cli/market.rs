@@ -248,6 +248,7 @@ impl Context {
                         [json!(job.side), json!(job.state)].map(|word| plain(&word));
                     let [paid, refunded] =
                         [job.paid, job.refunded].map(|amount| amount.to_string());
+                    let paid = job.pending.map_or(paid, |pending| format!("{pending} pending"));
                     let reason = format!("{:.80}", job.reason.as_deref().unwrap_or_default());
                     [
                         time_of(job.time),
@@ -267,6 +268,9 @@ impl Context {
         self.out.json(&job)?;
         match (&job.result, job.state) {
             (Some(result), _) => self.out.document(&result.content),
+            (None, JobState::Running) if let Some(pending) = job.pending => self.out.text(
+                format_args!("its payment of {pending} is pending, and will resolve by itself"),
+            ),
             (None, JobState::Running) => self.out.text("it is still running"),
             (None, _) => {
                 let reason = job.reason.as_deref().unwrap_or("it is no longer kept");

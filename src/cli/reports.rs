@@ -117,6 +117,14 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
             peer.peer, peer.written_off
         ))?;
     }
+    for peer in &books.peers {
+        if let Some(pending) = peer.pending {
+            out.text(format_args!(
+                "pending with {}: {pending}, until it says whether that was paid",
+                peer.peer
+            ))?;
+        }
+    }
     for (service, amount) in &books.earned {
         out.text(format_args!("earned by {service}: {amount}"))?;
     }

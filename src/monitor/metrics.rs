@@ -117,6 +117,11 @@ impl Scrape {
             each(|one| units(one.credit_limit)),
         )?;
         page.gauge("peer_written_off", "Not yet cleared.", each(|one| units(one.written_off)))?;
+        page.gauge(
+            "peer_pending",
+            "Sent to it, with the outcome not yet known.",
+            each(|one| units(one.pending.unwrap_or_default())),
+        )?;
         let earned = books.earned.iter();
         let earned =
             earned.map(|(service, sum)| (vec![("service", service.to_string())], units(*sum)));

@@ -91,7 +91,7 @@ impl Provider {
                 let keep = admitted.worker.terms.keep;
                 bill.posting = match (keep, whole.is_some()) {
                     (Keep::Nothing, true) => sale.posting,
-                    (Keep::UntilDelivered, true) => sale.ticket.write(sale.posting),
+                    // Any other is kept even if it fits, because the FULFILL can be lost.
                     _ => results::keep(
                         sale.ticket.write(sale.posting),
                         &sale.ticket,

@@ -13,6 +13,7 @@ use super::usage::UsageLock;
 use super::{JobState, Ticket};
 use crate::Provider;
 use crate::jobs::{HandlerError, Job, Jobs, Keep, OpenJob, Worker};
+use crate::wire::UNTIL_TAKEN;
 
 /// What the inputs of all waiting and running jobs may take.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
@@ -183,6 +184,8 @@ impl Provider {
             .write(posting, worker, job.payer, cost, cost.saturating_add(extra))
             .credit(Account::Earnings(Service::Work), paid.excess_over(change))
             .credit(Account::Prepaid(job.payer), change);
+        let draft =
+            if worker.terms.keep == Keep::UntilDelivered { draft.tag(UNTIL_TAKEN) } else { draft };
         Ok(Sale { result: self.signed_for(&ticket, draft), ticket, posting, turn })
     }
 

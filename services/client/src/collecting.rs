@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use stoa_connector::PaidFor;
 use stoa_peering::Recipient;
 use stoa_seams::Clock;
-use stoa_settlement::Amount;
+use stoa_settlement::{Amount, LedgerError};
 
 use crate::Buyer;
 use crate::jobs::News;
@@ -30,7 +31,7 @@ impl Buyer {
         }
     }
 
-    pub(crate) async fn collect(self: &Arc<Self>, purchase: Purchase) {
+    pub(crate) async fn collect(self: &Arc<Self>, mut purchase: Purchase) {
         let key = purchase.provider;
         let id = purchase.id;
         let from = purchase.address.clone().map_or_else(
@@ -45,8 +46,22 @@ impl Buyer {
             }
             _ => return,
         };
+        if purchase.paid.is_zero() {
+            let Ok(paid) = self.paid_unseen(&purchase, &end).await else { return };
+            purchase.paid = paid;
+        }
         if self.end_purchase(purchase, &end).await.is_ok() {
             budget.acknowledge(id).await;
         }
+    }
+
+    /// What was paid for a purchase whose FULFILL its caller never saw.
+    async fn paid_unseen(&self, purchase: &Purchase, end: &End) -> Result<Amount, LedgerError> {
+        // Read first, because a payment is pending until it has been booked.
+        let pending = purchase.pending_among(&self.connector.pending_payments());
+        let booked = self.ledger.raw_records::<PaidFor>().get(&purchase.purpose()).await?;
+        // A provider that has taken the job has fulfilled its packet.
+        let certain = pending.filter(|_| !matches!(end, End::Lost(_)));
+        Ok(booked.map(|PaidFor(amount)| amount).or(certain).unwrap_or_default())
     }
 }

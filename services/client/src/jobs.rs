@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use stoa_connector::Code;
-use stoa_handlers::wire::{Envelope, LargeEvent, RefusalKind, Withdrawn, service};
+use stoa_handlers::wire::{Envelope, LargeEvent, RefusalKind, UNTIL_TAKEN, Withdrawn, service};
 use stoa_handlers::{JobState, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, VerifiedEvent, kind};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -45,6 +45,12 @@ pub enum News {
 
 fn number(event: &Event, name: &str) -> Option<u64> {
     event.tag_values(name).next()?.parse().ok()
+}
+
+/// Whether the provider may be keeping a result only until it hears that it has arrived.
+fn awaits_word(result: &Event) -> bool {
+    result.tag_values(UNTIL_TAKEN[0]).any(|value| value == UNTIL_TAKEN[1])
+        || result.content.len() > LargeEvent::PART_BYTES / 8
 }
 
 impl Budget {
@@ -158,6 +164,7 @@ impl Client {
             .begin_purchase(Purchase::new(&job, &budget.recipient, self.listed, self.has_priority))
             .await?;
 
+        budget.purpose = Some(purchase.purpose());
         let reply = budget.buy(order).await;
         let (data, duplicate) = match reply {
             Ok(Ok(data)) => (data, false),
@@ -222,10 +229,7 @@ impl Client {
             };
         };
         let purchase = buyer.end_purchase(purchase, &end).await?;
-        if was_waited_for
-            || duplicate
-            || matches!(&end, End::Done(result) if result.content.len() > LargeEvent::PART_BYTES / 8)
-        {
+        if was_waited_for || duplicate || matches!(&end, End::Done(result) if awaits_word(result)) {
             budget.acknowledge(id).await;
         }
         match end {

@@ -14,7 +14,7 @@ use stoa_routing::Address;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{
-    Amount, DecodeError, Index, Posting, RawRecord, RawRecords, Record, Records,
+    Amount, DecodeError, Index, OpenPayment, Posting, RawRecord, RawRecords, Record, Records,
 };
 
 use crate::Buyer;
@@ -111,7 +111,10 @@ pub struct JobStatus {
     pub time: u64,
     /// What was paid in.
     pub paid: Amount,
-    /// What of that went back to the payer's prepaid credit.
+    /// What has left for it, in a payment whose outcome is not yet known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pending: Option<Amount>,
+    /// What of the payment went back to the payer's prepaid credit.
     pub refunded: Amount,
     /// Why it has no result.
     pub reason: Option<String>,
@@ -172,6 +175,16 @@ impl Purchase {
 
     fn name(&self) -> Vec<u8> {
         [*self.provider.as_bytes(), *self.id.as_bytes()].concat()
+    }
+
+    /// What its payment is known by.
+    pub(crate) fn purpose(&self) -> Digest {
+        Digest::of(&[&self.name()])
+    }
+
+    pub(crate) fn pending_among(&self, payments: &[OpenPayment]) -> Option<Amount> {
+        let is_for_it = |payment: &&OpenPayment| payment.funding.purpose == Some(self.purpose());
+        payments.iter().find(is_for_it).map(|payment| payment.amount)
     }
 
     /// Built-in capabilities are free, and say nothing of an agent's work.
@@ -281,7 +294,8 @@ impl Buyer {
         Ok(())
     }
 
-    fn bought(&self, purchase: Purchase) -> JobStatus {
+    fn bought(&self, purchase: Purchase, payments: &[OpenPayment]) -> JobStatus {
+        let pending = purchase.pending_among(payments);
         let Purchase {
             id,
             provider,
@@ -306,6 +320,7 @@ impl Buyer {
             state,
             time,
             paid,
+            pending,
             refunded,
             reason,
             result: None,
@@ -326,6 +341,7 @@ impl Buyer {
             state,
             time: taken_at.seconds(),
             paid,
+            pending: None,
             refunded,
             reason,
             result: None,
@@ -340,7 +356,9 @@ impl Buyer {
 
     /// Newest first.
     fn statuses(&self, bought: Vec<Purchase>, sold: Vec<Ticket>) -> Vec<JobStatus> {
-        let mut jobs: Vec<_> = bought.into_iter().map(|purchase| self.bought(purchase)).collect();
+        let payments = self.connector.pending_payments();
+        let mut jobs: Vec<_> =
+            bought.into_iter().map(|purchase| self.bought(purchase, &payments)).collect();
         jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
         jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
         jobs

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{PeerId, PublicKey};
-use stoa_settlement::{Account, Amount, Service};
+use stoa_settlement::{Account, Amount, Balance, Service};
 
 use crate::{Treasury, decimal};
 
@@ -44,6 +44,9 @@ pub struct PeerBalance {
     pub balance: i128,
     /// Reserved for its packets in flight.
     pub held: Amount,
+    /// What has left for it, in payments whose outcome is not yet known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pending: Option<Amount>,
     /// How much it may owe.
     pub credit_limit: Amount,
     /// What we booked as its debt and it did not. That uses its credit until it is cleared.
@@ -61,6 +64,10 @@ fn magnitude(balance: i128) -> Amount {
     u64::try_from(balance.unsigned_abs()).map_or(Amount::MAX, Amount::new)
 }
 
+fn is_open(balance: &Balance) -> bool {
+    balance.posted != 0 || balance.promised != 0 || !balance.held.is_zero()
+}
+
 impl Treasury {
     /// The balance as the peer has it too: without what is written off.
     pub fn agreed_balance(&self, peer: &PeerId) -> i128 {
@@ -74,6 +81,15 @@ impl Treasury {
         )
     }
 
+    fn pending_by_payee(&self) -> BTreeMap<PublicKey, Amount> {
+        let mut sums = BTreeMap::<_, Amount>::new();
+        for payment in self.connector.pending_payments() {
+            let sum = sums.entry(payment.payee).or_default();
+            *sum = sum.saturating_add(payment.amount);
+        }
+        sums
+    }
+
     /// One key's prepaid credit, or else that of every key that has any.
     pub fn prepaid(&self, key: Option<PublicKey>) -> BTreeMap<PublicKey, Amount> {
         let Some(key) = key else { return self.books().prepaid };
@@ -84,12 +100,13 @@ impl Treasury {
     pub fn books(&self) -> Books {
         let mut books = Books::default();
         let contacts = self.peering.contacts();
+        let pending = self.pending_by_payee();
         let mut spent = 0_i128;
         let today = Account::spending_today();
         for (account, balance) in self.ledger.balances() {
             let amount = magnitude(balance.posted);
             match account {
-                Account::Peer(id) if balance.posted != 0 || contacts.knows(&id) => {
+                Account::Peer(id) if is_open(&balance) || contacts.knows(&id) => {
                     books.peers.push(PeerBalance {
                         peer: self.peering.peer_name(&id),
                         pubkey: id.key(),
@@ -100,6 +117,7 @@ impl Treasury {
                         ),
                         flagged: self.is_flagged(&id),
                         held: balance.held,
+                        pending: id.key().and_then(|key| pending.get(&key).copied()),
                         credit_limit: balance.limit,
                         unit: contacts
                             .unit_of(&id)
