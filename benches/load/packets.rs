@@ -29,7 +29,12 @@ impl<Make: FnMut(usize) -> Option<Prepare>> Requests for Packets<'_, Make> {
     }
 
     async fn reply(&mut self) -> Result<usize, usize> {
-        match self.wire.next_packet().await.unwrap() {
+        let mut packet = self.wire.next_packet().await.unwrap();
+        // An agent asks another about its graph and its totals, and does without the answers.
+        while let (_, Packet::Prepare(_)) = packet {
+            packet = self.wire.next_packet().await.unwrap();
+        }
+        match packet {
             (id, Packet::Reply(Ok(Fulfill { data, .. })))
                 if data.is_empty() || data.starts_with(b"[20]:") =>
             {

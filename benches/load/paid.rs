@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
-use stoa::{Draft, Keys, PublicKey};
+use stoa::{Draft, Home, Keys, PublicKey};
 use stoa_connector::Prepare;
 
 use crate::drive::closed_loop;
@@ -32,6 +32,16 @@ pub(crate) fn orders(
     move |_| made.next()
 }
 
+/// Logs in as a follow whose payments are durable, which makes them so on every later link too.
+async fn as_an_agent(entry: &Stoa) -> Wire {
+    let payer = Stoa::init("payer");
+    let running = payer.run();
+    entry.json(&["follow", &payer.url]);
+    drop(running);
+    let keys = Home::open(payer.home.path()).unwrap().keys().unwrap();
+    Wire::with_receipts(&entry.url, &keys).await
+}
+
 pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&str) -> Stoa) {
     let line = ["first", "second", "provider"].map(hub);
     let notes = Notes::new(100_000);
@@ -52,8 +62,16 @@ pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&s
             json!({ "authors": [notes.any_author().public_key()], "kinds": [1], "limit": 20 });
         throwaway.sign(Draft::new(10_000, filter.to_string()))
     };
-    for (path, entry, fees) in [("direct", &line[2], 0), ("three hops", &line[0], 2)] {
-        let wire = &mut Wire::with_token(&entry.url, "left").await.unwrap();
+    for (path, entry, fees, is_durable) in [
+        ("direct", &line[2], 0, false),
+        ("three hops", &line[0], 2, false),
+        ("three durable hops", &line[0], 2, true),
+    ] {
+        let wire = &mut if is_durable {
+            as_an_agent(entry).await
+        } else {
+            Wire::with_token(&entry.url, "left").await.unwrap()
+        };
         for (is_query, in_flight, count) in
             [(true, 256, 30_000), (false, 256, 50_000), (false, 1, 2000)]
         {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::{Value, json};
-use stoa::{Agent, Draft, FollowOptions, Keys, PeerBalance};
+use stoa::{Agent, Draft, Keys, PeerBalance};
 use stoa_connector::{Fulfill, Packet, Reply};
 use tokio::sync::mpsc;
 
@@ -22,16 +22,7 @@ struct Debtor {
 impl Debtor {
     async fn start() -> Self {
         let bob = agent("bob").await;
-        let keys = Keys::generate();
-        let home = tempfile::tempdir().unwrap();
-        let mut config = stoa::Config::new("debtor");
-        config.listen = format!("127.0.0.1:{}", free_port());
-        let real =
-            Agent::start(stoa::Home::init(home.path(), &config, &keys).unwrap()).await.unwrap();
-        let mut options = FollowOptions::default();
-        options.credit = Some(100.into());
-        bob.follow_with(real.url(), options).await.unwrap();
-        real.stop().await;
+        let keys = follow_a_stand_in(&bob, "debtor", 100).await;
 
         let mut wire = Wire::with_key(bob.url(), &keys).await;
         let payee = bob.public_key();

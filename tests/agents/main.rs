@@ -40,6 +40,8 @@ mod nip90;
 mod operations;
 mod packets;
 mod payments;
+mod pending;
+mod random_faults;
 mod random_kills;
 mod readme;
 mod relay;

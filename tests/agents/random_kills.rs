@@ -33,10 +33,6 @@ struct Tally {
     is_over: AtomicBool,
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
-
 async fn admin(stoa: &Stoa, http: &stoa_seams::HttpClient, body: &Value) -> Option<Receipt> {
     let access: Value =
         serde_json::from_slice(&std::fs::read(stoa.home.path().join("admin.json")).ok()?).ok()?;
@@ -112,7 +108,6 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
         TRADES.repeat(IN_FLIGHT_PER_TRADE).into_iter().map(|pair| trade(&homes, pair, &tally));
     tokio::join!(killing, join_all(trades));
 
-    let mut written_off = [0; 2];
     for link in 0..2 {
         let both_ends = |field| {
             [
@@ -122,8 +117,7 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
         };
         eventually([[0; 2]; 2], async || ["held", "unconfirmed"].map(both_ends)).await;
         assert_eq!(both_ends("balance").iter().sum::<i64>(), 0);
-        written_off[link] = both_ends("written_off").iter().sum();
-        assert!(written_off[link] <= at_risk[link], "{written_off:?} of {at_risk:?}");
+        assert_eq!(both_ends("written_off"), [0, 0], "of {at_risk:?} in flight");
     }
     let mut events = 0;
     let mut unpaid = 0;
@@ -148,10 +142,10 @@ async fn nothing_is_lost_or_charged_twice_and_the_books_agree() {
         );
         eventually(true, async || stoa.output(&["ledger", "audit"]).status.success()).await;
         events += count;
-        unpaid = unpaid + count - charged;
+        unpaid += count - charged;
     }
     println!(
         "seed {seed}: {kills} kills; {events} events, {unpaid} of them stored unpaid; \
-         {written_off:?} written off of {at_risk:?} in flight"
+         nothing written off of {at_risk:?} in flight"
     );
 }

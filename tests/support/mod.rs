@@ -18,7 +18,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use stoa::{Agent, Config, Draft, Filter, Home, Subscription, Update, VerifiedEvent};
+use stoa::{
+    Agent, Config, Draft, Filter, FollowOptions, Home, Keys, Subscription, Update, VerifiedEvent,
+};
 use tokio::time::{Instant, sleep, timeout};
 
 pub(crate) use stoa_seams::{Host, Simulation};
@@ -39,6 +41,11 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 pub(crate) fn tigerbeetle_for_all() -> Option<String> {
     // A real cluster cannot keep virtual time.
     std::env::var("STOA_TEST_TIGERBEETLE").ok().filter(|_| !stoa_seams::is_simulated())
+}
+
+/// A number from the environment, for a test that can be run longer or with another seed.
+pub(crate) fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
 /// Fails in CI. Elsewhere it writes straight to the terminal, because the harness hides what a
@@ -93,6 +100,20 @@ pub(crate) async fn befriend(one: &Agent, other: &Agent) {
     other.follow(one.url()).await.unwrap();
     can_pay(one, other).await;
     can_pay(other, one).await;
+}
+
+/// Has `agent` follow a new one that then stops, so that a [`Wire`] can log in with its keys.
+pub(crate) async fn follow_a_stand_in(agent: &Agent, name: &str, credit: u64) -> Keys {
+    let keys = Keys::generate();
+    let home = tempfile::tempdir().unwrap();
+    let mut config = Config::new(name);
+    config.listen = format!("127.0.0.1:{}", free_port());
+    let real = Agent::start(Home::init(home.path(), &config, &keys).unwrap()).await.unwrap();
+    let mut options = FollowOptions::default();
+    options.credit = Some(credit.into());
+    agent.follow_with(real.url(), options).await.unwrap();
+    real.stop().await;
+    keys
 }
 
 /// Waits until `from` knows a path of mutual follows to `to`, and every fee on it.

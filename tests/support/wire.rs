@@ -85,6 +85,8 @@ pub(crate) struct Wire {
     waiting: VecDeque<(u32, Prepare)>,
     /// Sends PREPAREs as responses and replies as messages.
     pub(crate) swaps_frames: bool,
+    /// `Some` if it gives each paid packet an id, as an agent that keeps receipts does.
+    last_payment_id: Option<u64>,
 }
 
 impl Wire {
@@ -96,7 +98,13 @@ impl Wire {
         let config = WebSocketConfig::default().read_buffer_size(32 * 1024);
         let connecting = tokio_tungstenite::connect_async_with_config(btp_url, Some(config), true);
         let socket = connecting.await.unwrap().0;
-        Self { socket, last_id: 0, waiting: VecDeque::new(), swaps_frames: false }
+        Self {
+            socket,
+            last_id: 0,
+            waiting: VecDeque::new(),
+            swaps_frames: false,
+            last_payment_id: None,
+        }
     }
 
     pub(crate) async fn with_token(url: &str, token: &str) -> Option<Self> {
@@ -112,10 +120,24 @@ impl Wire {
         Self::claiming(url, keys.public_key(), keys).await.unwrap()
     }
 
+    /// Logs in as an agent that says that it keeps receipts.
+    pub(crate) async fn with_receipts(url: &str, keys: &Keys) -> Self {
+        let wire = Self::log_in(url, keys.public_key(), keys, &["receipts"]).await.unwrap();
+        Self { last_payment_id: Some(0), ..wire }
+    }
+
     pub(crate) async fn claiming(url: &str, key: PublicKey, signer: &Keys) -> Option<Self> {
+        Self::log_in(url, key, signer, &[]).await
+    }
+
+    async fn log_in(url: &str, key: PublicKey, signer: &Keys, features: &[&str]) -> Option<Self> {
         let mut wire = Self::connect(url).await;
         let nonce = Digest::from_bytes(rand::random());
-        let hello = json!({ "key": key, "nonce": nonce, "asset": { "code": "USD", "scale": 6 } });
+        let mut hello =
+            json!({ "key": key, "nonce": nonce, "asset": { "code": "USD", "scale": 6 } });
+        if !features.is_empty() {
+            hello["features"] = json!(features);
+        }
         let hello = hello.to_string();
         let answer =
             wire.ask(&[("auth", b""), ("auth_token", b""), (LOGIN, hello.as_bytes())]).await?;
@@ -177,7 +199,14 @@ impl Wire {
         } else {
             RESPONSE
         };
-        let frame = frame(kind, id, &[("ilp", &packet.encode().unwrap())]);
+        let ilp = packet.encode().unwrap();
+        let frame = match (packet, &mut self.last_payment_id) {
+            (Packet::Prepare(prepare), Some(last)) if !prepare.amount.is_zero() => {
+                *last += 1;
+                frame(kind, id, &[("ilp", &ilp), ("stoa.payment", &last.to_be_bytes())])
+            }
+            _ => frame(kind, id, &[("ilp", &ilp)]),
+        };
         let _ = self.socket.feed(Message::Binary(frame.into())).await;
     }
 
