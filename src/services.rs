@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use stoa_ainp::{Broker, Envelopes, Intents};
 use stoa_anp::{Dids, Directory, Logins};
-use stoa_client::{Buyer, Payments};
+use stoa_client::{Buyer, Payments, Requests};
 use stoa_connector::{
     Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Target,
 };
@@ -119,8 +119,9 @@ impl Services {
         let peering = Peering::load(&handles, &spending, graph)?;
         let treasury = Treasury::load(&handles, &spending, &peering).await?;
         let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
-        let payments = Payments::new(&handles, &spending, &peering);
-        let market = Market::new(&handles, &peering, &buyer);
+        let requests = Requests::new(&handles);
+        let payments = Payments::new(&handles, &spending, &peering, &requests);
+        let market = Market::new(&handles, &peering, &buyer, &requests);
         let offers = Offers::new(&handles, &spending, &buyer, &market);
         let agreements = Agreements::new(&handles, &buyer, &market);
         let dids = Dids::load(&handles, &spending)?;

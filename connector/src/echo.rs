@@ -59,6 +59,6 @@ impl Connector {
         let expires_at = Clock::system_time() + MAX_LIFETIME;
         let prepare =
             Prepare { amount: Amount::ZERO, expires_at, condition, destination, data: data.into() };
-        self.send_by_any_way(prepare).await.map(drop)
+        self.send_by_any_way(prepare, None).await.map(drop)
     }
 }

@@ -30,8 +30,7 @@ struct Queues {
 pub struct Link {
     pub(crate) peer: Arc<Peer>,
     pub(crate) transport: Transport,
-    /// The peer can say afterwards what became of a payment.
-    pub(crate) keeps_receipts: bool,
+    keeps_receipts: bool,
     queues: Mutex<Queues>,
     queued: Notify,
     pub(crate) closed: CancellationToken,
@@ -56,6 +55,11 @@ impl Link {
     /// Whether the operator follows the peer, or gave it a token.
     pub fn is_known(&self) -> bool {
         self.peer.is_known()
+    }
+
+    /// Whether the peer can say afterwards what became of a payment.
+    pub fn keeps_receipts(&self) -> bool {
+        self.keeps_receipts
     }
 
     /// `None` for an agent.

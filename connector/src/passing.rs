@@ -39,7 +39,8 @@ impl Connector {
         let exchange = link.peer.exchange();
         let most = exchange.and_then(|rate| rate.to_ours(MAX_TRANSFER)).unwrap_or(Amount::MAX);
         check_amount(link, prepare.amount, most.min(MAX_TRANSFER))?;
-        let payee = link.peer().key().filter(|_| link.keeps_receipts && !prepare.amount.is_zero());
+        let payee =
+            link.peer().key().filter(|_| link.keeps_receipts() && !prepare.amount.is_zero());
         if let Some((payee, payer)) = payee.zip(payer) {
             return self.pass_durably(link, prepare, payee, payer).await;
         }

@@ -19,10 +19,14 @@ pub struct Outlay {
 
 impl Connector {
     /// [`Self::send`] by the best way that is not a dead end.
-    pub async fn send_by_any_way(self: &Arc<Self>, prepare: Prepare) -> Reply {
+    pub async fn send_by_any_way(
+        self: &Arc<Self>,
+        prepare: Prepare,
+        purpose: Option<Digest>,
+    ) -> Reply {
         let mut dead_end = None;
         for way in self.ways(&prepare.destination, !prepare.amount.is_zero())? {
-            match self.send(&way, prepare.clone()).await {
+            match self.send_from(Outlay { account: None, purpose }, &way, prepare.clone()).await {
                 Err(reject) if reject.code.is_dead_end() => dead_end = dead_end.or(Some(reject)),
                 reply => return reply,
             }

@@ -41,7 +41,19 @@ impl Agent {
     /// # Ok(()) }
     /// ```
     pub async fn hire(&self, capability: &str, input: &str, max: u64) -> Result<Outcome> {
-        self.services.market.hire(capability, input, max).await
+        self.services.market.hire(capability, input, max, None).await
+    }
+
+    /// [`Agent::hire`] with a request id, which is any text. For 30 days and through restarts, the same
+    /// call again gives the first outcome and is charged once. Another call with that id is refused.
+    pub async fn hire_once(
+        &self,
+        request_id: &str,
+        capability: &str,
+        input: &str,
+        max: u64,
+    ) -> Result<Outcome> {
+        self.services.market.hire(capability, input, max, Some(request_id)).await
     }
 
     /// What this agent's model makes of a text. The model is downloaded if need be.

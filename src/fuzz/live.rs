@@ -77,5 +77,5 @@ pub(super) fn requests(data: &[u8]) {
         destination,
         data: data.into(),
     };
-    let _: Reply = runtime.block_on(buyer.services.connector.send_by_any_way(prepare));
+    let _: Reply = runtime.block_on(buyer.services.connector.send_by_any_way(prepare, None));
 }

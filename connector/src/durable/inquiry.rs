@@ -70,7 +70,7 @@ impl Connector {
         loop {
             inquiries.retain(|_, inquiry| !inquiry.is_finished());
             for payee in self.departures.payees_with_business() {
-                let link = self.link(&PeerId::Agent(payee)).filter(|link| link.keeps_receipts);
+                let link = self.link(&PeerId::Agent(payee)).filter(|link| link.keeps_receipts());
                 let Some(link) = link else { continue };
                 inquiries.entry(payee).or_insert_with(|| {
                     self.tasks.spawn("ask about payments", self.clone().inquire(payee, link))

@@ -47,7 +47,9 @@ impl Buyer {
             _ => return,
         };
         if purchase.paid.is_zero() {
-            let Ok(paid) = self.paid_unseen(&purchase, &end).await else { return };
+            let Ok(paid) = self.paid_unseen(&purchase, !matches!(end, End::Lost(_))).await else {
+                return;
+            };
             purchase.paid = paid;
         }
         if self.end_purchase(purchase, &end).await.is_ok() {
@@ -56,12 +58,16 @@ impl Buyer {
     }
 
     /// What was paid for a purchase whose FULFILL its caller never saw.
-    async fn paid_unseen(&self, purchase: &Purchase, end: &End) -> Result<Amount, LedgerError> {
+    pub(crate) async fn paid_unseen(
+        &self,
+        purchase: &Purchase,
+        was_taken: bool,
+    ) -> Result<Amount, LedgerError> {
         // Read first, because a payment is pending until it has been booked.
         let pending = purchase.pending_among(&self.connector.pending_payments());
         let booked = self.ledger.raw_records::<PaidFor>().get(&purchase.purpose()).await?;
         // A provider that has taken the job has fulfilled its packet.
-        let certain = pending.filter(|_| !matches!(end, End::Lost(_)));
+        let certain = pending.filter(|_| was_taken);
         Ok(booked.map(|PaidFor(amount)| amount).or(certain).unwrap_or_default())
     }
 }

@@ -13,11 +13,11 @@ use stoa_seams::Timestamp;
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 
-use crate::Client;
 use crate::client::{order, query_payload, read_answer};
 use crate::errors::{garbled, refused};
 use crate::payment::{Budget, Order};
 use crate::purchases::{End, Purchase};
+use crate::{Attempt, Client};
 
 /// In case a push was lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(3);
@@ -160,9 +160,16 @@ impl Client {
         };
         let order = order(service::WORK, &job, envelope)?;
         let mut inbox = buyer.provider.open_inbox(budget.recipient.key, id.to_string());
-        let mut purchase = buyer
-            .begin_purchase(Purchase::new(&job, &budget.recipient, self.listed, self.has_priority))
-            .await?;
+        let new = Purchase::new(&job, &budget.recipient, self.listed, self.has_priority);
+        let (mut purchase, is_first_try) = buyer.begin_purchase(new).await?;
+        // An earlier try may have been paid for, whatever becomes of this one.
+        let fail = async |reason: String| match is_first_try {
+            true => {
+                let end = End::Failed { reason, refund: Amount::ZERO };
+                buyer.end_purchase(purchase.clone(), &end).await.map(drop)
+            }
+            false => Ok(()),
+        };
 
         budget.purpose = Some(purchase.purpose());
         let reply = budget.buy(order).await;
@@ -173,23 +180,19 @@ impl Client {
                 return Err(refused(&rejected).hint(format_args!("`stoa jobs {id:.12}` will tell")));
             }
             Ok(Err(rejected)) => {
-                let reason = rejected.reject.message.clone();
-                buyer.end_purchase(purchase, &End::Failed { reason, refund: Amount::ZERO }).await?;
+                fail(rejected.reject.message.clone()).await?;
                 return Err(refused(&rejected));
             }
             Err(error) => {
-                buyer
-                    .end_purchase(
-                        purchase,
-                        &End::Failed { reason: error.to_string(), refund: Amount::ZERO },
-                    )
-                    .await?;
+                fail(error.to_string()).await?;
                 return Err(error);
             }
         };
         if !duplicate {
             purchase.paid = budget.spent;
             purchase.asked = budget.last_price;
+        } else if purchase.paid.is_zero() {
+            purchase.paid = buyer.paid_unseen(&purchase, true).await?;
         }
         let mut news = budget.read_news(id, read_answer(&data)?.events).await?;
         let mut was_waited_for = false;
@@ -244,6 +247,26 @@ impl Client {
             }
             End::Failed { .. } | End::Lost(_) => Err(purchase.failure()),
         }
+    }
+
+    /// How a job that was given to the other agent before has ended, as its first caller was told.
+    /// `None` if it goes on or cost nothing, and so may be given again.
+    pub async fn earlier_outcome(&self, attempt: &Attempt, id: EventId) -> Result<Option<Outcome>> {
+        let Some(purchase) = self.buyer.saved(self.provider(), id).await? else { return Ok(None) };
+        if purchase.state == JobState::Done
+            && let Some(result) = self.buyer.bought_result(id).await?
+        {
+            return Ok(Some(Outcome {
+                result: result.verify().map_err(garbled)?,
+                paid: purchase.paid.excess_over(purchase.refunded),
+                change: purchase.refunded,
+                duplicate: true,
+            }));
+        }
+        if purchase.state == JobState::Failed && !purchase.paid.is_zero() {
+            return Err(purchase.failure());
+        }
+        attempt.await_outcomes(&[purchase.purpose()]).await.map(|()| None)
     }
 
     /// Has this agent's prepaid credit at the other one paid back, less the path's fee.

@@ -11,6 +11,7 @@ mod pages;
 mod payment;
 mod ping;
 mod purchases;
+mod requests;
 mod stream;
 
 mod subscription;
@@ -42,6 +43,7 @@ pub use self::jobs::Outcome;
 pub use self::pages::Pages;
 pub use self::ping::Ping;
 pub use self::purchases::{JobStatus, Listed, Side};
+pub use self::requests::{Attempt, Requests};
 pub use self::stream::{Beneficiary, Paid, Payment, Payments, pointer};
 pub use self::subscription::{Subscription, Update};
 

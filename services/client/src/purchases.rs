@@ -11,7 +11,7 @@ use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_market::Observation;
 use stoa_peering::Recipient;
 use stoa_routing::Address;
-use stoa_runtime::{Error, Result, invalid};
+use stoa_runtime::{Result, invalid};
 use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{
     Amount, DecodeError, Index, OpenPayment, Posting, RawRecord, RawRecords, Record, Records,
@@ -143,6 +143,10 @@ impl RawRecord for BoughtResult {
     }
 }
 
+fn name_of(provider: PublicKey, id: EventId) -> Vec<u8> {
+    [*provider.as_bytes(), *id.as_bytes()].concat()
+}
+
 impl Purchase {
     pub fn new(job: &Event, from: &Recipient, listed: Listed, has_priority: bool) -> Self {
         Self {
@@ -174,7 +178,7 @@ impl Purchase {
     }
 
     fn name(&self) -> Vec<u8> {
-        [*self.provider.as_bytes(), *self.id.as_bytes()].concat()
+        name_of(self.provider, self.id)
     }
 
     /// What its payment is known by.
@@ -220,15 +224,20 @@ impl Purchase {
 }
 
 impl Buyer {
-    async fn saved(&self, purchase: &Purchase) -> Result<Option<Purchase>> {
-        self.ledger.records::<Purchase>().get(&purchase.name()).await.map_err(Error::from)
+    pub(crate) async fn saved(&self, provider: PublicKey, id: EventId) -> Result<Option<Purchase>> {
+        Ok(self.ledger.records().get(&name_of(provider, id)).await?)
     }
 
-    /// A job that the provider has taken before keeps its record.
-    pub(crate) async fn begin_purchase(&self, new: Purchase) -> Result<Purchase> {
-        match self.saved(&new).await? {
-            Some(old) if old.state != JobState::Failed || !old.paid.is_zero() => Ok(old),
-            _ => self.save_purchase(&new).await.map(|()| new),
+    pub(crate) async fn bought_result(&self, id: EventId) -> Result<Option<Event>> {
+        let kept = self.ledger.raw_records::<BoughtResult>().get(&id).await?;
+        Ok(kept.and_then(|BoughtResult(json)| serde_json::from_slice(&json).ok()))
+    }
+
+    /// A job that the provider may have taken before keeps its record. Says whether this one is new.
+    pub(crate) async fn begin_purchase(&self, new: Purchase) -> Result<(Purchase, bool)> {
+        match self.saved(new.provider, new.id).await? {
+            Some(old) if old.state != JobState::Failed || !old.paid.is_zero() => Ok((old, false)),
+            _ => self.save_purchase(&new).await.map(|()| (new, true)),
         }
     }
 
@@ -389,10 +398,7 @@ impl Buyer {
         };
         job.result = match job.side {
             Side::Sold => self.provider.kept_result(job.pubkey, job.id).await?,
-            Side::Bought => {
-                let kept = self.ledger.raw_records::<BoughtResult>().get(&job.id).await?;
-                kept.and_then(|BoughtResult(json)| serde_json::from_slice(&json).ok())
-            }
+            Side::Bought => self.bought_result(job.id).await?,
         };
         Ok(job)
     }

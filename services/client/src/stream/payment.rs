@@ -20,6 +20,9 @@ pub struct Payment {
     pub in_their_units: bool,
     /// The money becomes this key's prepaid credit at the agent, and not the agent's own.
     pub prepaid_for: Option<PublicKey>,
+    /// Any text. For 30 days and through restarts, the same payment with it again sends only what has
+    /// not arrived, and gives the whole outcome. Another payment with that id is refused.
+    pub request_id: Option<String>,
 }
 
 impl Payment {
@@ -31,6 +34,7 @@ impl Payment {
             max: None,
             in_their_units: false,
             prepaid_for: None,
+            request_id: None,
         }
     }
 }
@@ -49,4 +53,21 @@ pub struct Paid {
     pub asset_scale: Option<u8>,
     /// How many packets carried it.
     pub packets: u64,
+}
+
+impl Paid {
+    pub(super) const NOTHING: Self = Self {
+        paid: Amount::ZERO,
+        delivered: Amount::ZERO,
+        asset_code: None,
+        asset_scale: None,
+        packets: 0,
+    };
+
+    /// Counts a packet that was fulfilled.
+    pub(super) fn add(&mut self, sent: u64, arrived: u64) {
+        self.paid = self.paid.saturating_add(sent.into());
+        self.delivered = self.delivered.saturating_add(arrived.into());
+        self.packets += 1;
+    }
 }

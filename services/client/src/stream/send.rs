@@ -1,12 +1,13 @@
 //! Sends a STREAM payment: finds by unfulfillable probes what the path takes and carries, and then
 //! delivers the amount in packets that may each lose no more than was found.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use stoa_connector::stream::{Carrier, Frame, StreamKeys, StreamPacket, close};
-use stoa_connector::{Asset, Code, Exchange, MAX_LIFETIME, Prepare, Reject};
+use stoa_connector::{Asset, Code, Connector, Exchange, MAX_LIFETIME, Prepare, Reject};
 use stoa_identity::Digest;
 use stoa_routing::Address;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -14,7 +15,9 @@ use stoa_seams::Clock;
 use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::progress::{Progress, Round};
 use super::{Beneficiary, Paid, Payment, pointer};
+use crate::Attempt;
 use crate::DEFAULT_MAX;
 use crate::stream::Payments;
 
@@ -39,8 +42,10 @@ struct Response {
     packet: Option<StreamPacket>,
 }
 
-struct Connection<'a> {
-    payments: &'a Payments,
+struct Connection {
+    connector: Arc<Connector>,
+    /// `Some` if the payment has a request id.
+    attempt: Option<Attempt>,
     destination: Address,
     keys: StreamKeys,
     sequence: AtomicU64,
@@ -68,6 +73,18 @@ impl Payments {
         }
         if let Some(key) = &payment.prepaid_for {
             self.provider.sender().keys().with(key).map_err(Error::invalid)?;
+        }
+        let mut attempt = None;
+        let mut total = Paid::NOTHING;
+        if let Some(id) = &payment.request_id {
+            let asked =
+                Payment { max: payment.max.or(Some(DEFAULT_MAX.into())), ..payment.clone() };
+            let attempt = attempt.insert(self.requests.attempt(id, "pay", &asked).await?);
+            match Progress::recall(attempt, &self.ledger).await? {
+                Some(earlier) if earlier.is_done() => return Ok(earlier.total),
+                Some(earlier) => total = earlier.total,
+                None => {}
+            }
         }
         let (destination, secret) = match (pointer::endpoint(&payment.to)?, payment.prepaid_for) {
             (Some(_), Some(_)) => {
@@ -108,42 +125,62 @@ impl Payments {
         } else {
             max = max.min(free);
         }
-        let mut connection = Connection {
-            payments: self,
+        let connection = Connection {
+            connector: self.connector.clone(),
+            attempt,
             destination,
             keys: StreamKeys::new(secret.as_bytes()),
             sequence: AtomicU64::new(1),
             largest: u64::MAX,
             max: max.units(),
             par: None,
-            total: Paid {
-                paid: Amount::ZERO,
-                delivered: Amount::ZERO,
-                asset_code: None,
-                asset_scale: None,
-                packets: 0,
-            },
+            total,
         };
-        let goal = connection.open(&payment).await?;
-        let delivered = connection.deliver(goal).await;
-        connection.close().await;
-        let Paid { paid, delivered: arrived, .. } = connection.total;
-        delivered.map(|()| connection.total).map_err(|error| match paid.is_zero() {
+        if connection.attempt.is_none() {
+            return connection.pay(payment).await;
+        }
+        // A task of its own, so that no later attempt begins while packets of this one are in flight.
+        self.tasks.run("pay by STREAM", connection.pay(payment)).await?
+    }
+}
+
+impl Connection {
+    async fn pay(mut self, payment: Payment) -> Result<Paid> {
+        let goal = self.open(&payment).await?;
+        let delivered = self.deliver(goal).await;
+        self.close().await;
+        let Paid { paid, delivered: arrived, .. } = self.total;
+        delivered.map(|()| self.total).map_err(|error| match paid.is_zero() {
             true => error,
             false => error.hint(format_args!("{arrived} of {goal} had arrived, for {paid}")),
         })
     }
-}
 
-impl Connection<'_> {
+    /// Does nothing without a request id.
+    async fn save(&mut self, goal: u64, round: Option<Round>) -> Result<()> {
+        let Some(attempt) = &mut self.attempt else { return Ok(()) };
+        attempt.save(&Progress { goal, total: self.total.clone(), round }).await
+    }
+
+    fn round_of(&self, size: Size, count: u64) -> Round {
+        let ways = self.connector.ways(&self.destination, true).unwrap_or_default();
+        let purpose = |_| Digest::of(&[stoa_identity::random_nonce().as_bytes()]);
+        Round {
+            sent: size.sent,
+            arrives: size.arrives,
+            purposes: (0..count).map(purpose).collect(),
+            is_durable: ways.iter().all(|way| way.link.keeps_receipts()),
+        }
+    }
+
     /// With no `least`, the packet cannot be fulfilled.
     async fn send(
         &self,
         amount: u64,
         least: Option<u64>,
         frames: Vec<Frame>,
+        purpose: Option<Digest>,
     ) -> Result<Response, Reject> {
-        let connector = &self.payments.connector;
         let sequence = self.sequence.fetch_add(1, Ordering::Relaxed);
         let data = self.keys.seal(
             Carrier::Prepare,
@@ -156,7 +193,7 @@ impl Connection<'_> {
         let destination = self.destination.clone();
         let expires_at = Clock::system_time() + MAX_LIFETIME;
         let prepare = Prepare { amount: amount.into(), expires_at, condition, destination, data };
-        let reply = connector.send_by_any_way(prepare).await;
+        let reply = self.connector.send_by_any_way(prepare, purpose).await;
         let open = |carrier, data: &[u8]| {
             self.keys.open(carrier, data).filter(|packet| packet.sequence == sequence)
         };
@@ -175,7 +212,7 @@ impl Connection<'_> {
     async fn ask(&self, amount: u64, frames: Vec<Frame>) -> Result<Option<StreamPacket>, Reject> {
         let deadline = Instant::now() + OUTAGE_PATIENCE;
         loop {
-            match self.send(amount, None, frames.clone()).await {
+            match self.send(amount, None, frames.clone(), None).await {
                 Err(reject)
                     if Error::rejected(&reject).is_outage() && Instant::now() < deadline =>
                 {
@@ -188,7 +225,7 @@ impl Connection<'_> {
 
     /// Learns the receiver's asset, and gives the amount in its units.
     async fn open(&mut self, payment: &Payment) -> Result<u64> {
-        let ours = &self.payments.connector.settings().asset;
+        let ours = &self.connector.settings().asset.clone();
         let hello = self
             .ask(0, vec![Frame::NewAddress(String::new()), Frame::AssetDetails(ours.clone())])
             .await;
@@ -336,16 +373,16 @@ impl Connection<'_> {
             };
             self.check(size, wanted)?;
             let count = (wanted / size.arrives).clamp(1, PACKETS_IN_FLIGHT);
-            let packet = || {
-                self.send(
-                    size.sent,
-                    Some(size.arrives),
-                    vec![Frame::Money { stream: STREAM, shares: 1 }],
-                )
+            let round = self.round_of(size, count);
+            self.save(goal, Some(round.clone())).await?;
+            let packet = |purpose| {
+                let frames = vec![Frame::Money { stream: STREAM, shares: 1 }];
+                let purpose = Some(purpose).filter(|_| self.attempt.is_some());
+                self.send(size.sent, Some(size.arrives), frames, purpose)
             };
             let before = self.total.packets;
             let mut failures = Vec::new();
-            for reply in join_all((0..count).map(|_| packet())).await {
+            for reply in join_all(round.purposes.into_iter().map(packet)).await {
                 match reply {
                     Ok(Response { is_fulfilled: true, packet }) => self.count(size, packet),
                     Ok(Response { packet, .. }) => failures.push(declined(size, packet)),
@@ -358,6 +395,7 @@ impl Connection<'_> {
             if let Some(unknown) = failures.iter().find(|error| error.code() == Some("R00")) {
                 return Err(unknown.clone().hint("more may have arrived than is known"));
             }
+            self.save(goal, None).await?;
             match failures.pop() {
                 Some(error) if setbacks >= MAX_SETBACKS => return Err(error),
                 Some(_) => sleep(RETRY * setbacks).await,
@@ -370,10 +408,7 @@ impl Connection<'_> {
     fn count(&mut self, size: Size, reply: Option<StreamPacket>) {
         // A hop can spoil the reply, but the receiver took no less than was asked.
         let arrived = reply.map_or(0, |reply| reply.amount.units()).max(size.arrives);
-        let add = |total: Amount, more: u64| total.saturating_add(more.into());
-        self.total.paid = add(self.total.paid, size.sent);
-        self.total.delivered = add(self.total.delivered, arrived);
-        self.total.packets += 1;
+        self.total.add(size.sent, arrived);
     }
 
     async fn close(&self) {
@@ -383,7 +418,7 @@ impl Connection<'_> {
             Frame::StreamClose { stream: STREAM, code, message: message.clone() },
             Frame::ConnectionClose { code, message },
         ];
-        let _ = timeout(Duration::from_secs(2), self.send(0, Some(0), frames)).await;
+        let _ = timeout(Duration::from_secs(2), self.send(0, Some(0), frames, None)).await;
     }
 }
 

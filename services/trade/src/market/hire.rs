@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_client::{Client, DEFAULT_MAX, Listed, Outcome};
+use stoa_client::{Attempt, Client, Contact, DEFAULT_MAX, Listed, Outcome};
 use stoa_identity::{Draft, Event, EventId, PublicKey, VerifiedEvent};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_peering::{GossipWait, Recipient};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::Clock;
 use stoa_settlement::Amount;
 
 use super::built_in::{built_in_job, job_for};
@@ -18,7 +19,7 @@ use crate::market::Market;
 const EXTRAS: u64 = 200;
 
 /// A job, with all that a buyer can choose about it.
-#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[derive(Default, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct HireRequest {
     pub capability: String,
@@ -29,6 +30,8 @@ pub struct HireRequest {
     pub priority: bool,
     pub no_wait: bool,
     pub confidential: bool,
+    /// Any text. The same request with it again gives the first outcome, and is charged once.
+    pub request_id: Option<String>,
 }
 
 /// A job that was paid for.
@@ -49,6 +52,23 @@ struct Hiring {
     draft: Draft,
 }
 
+/// What makes the same signed job again from the same request, which its provider will not run twice.
+#[derive(Serialize, Deserialize)]
+struct Plan {
+    id: EventId,
+    provider: Contact,
+    /// Without the input.
+    draft: Draft,
+}
+
+/// A job that was given.
+struct Placed {
+    id: EventId,
+    provider: PublicKey,
+    /// `None` while it goes on.
+    outcome: Option<Outcome>,
+}
+
 impl Market {
     /// Has a capability's work done by its most trusted provider that asks at most `max` with the
     /// path's fee. The input is text, or JSON where the capability's schema wants that.
@@ -57,31 +77,23 @@ impl Market {
         capability: &str,
         input: &str,
         max: u64,
+        request_id: Option<&str>,
     ) -> Result<Outcome> {
-        self.hire_for(&self.choose(capability, max.into()).await?, capability, input).await
+        let request = HireRequest {
+            capability: capability.into(),
+            input: input.into(),
+            max: Some(max.into()),
+            request_id: request_id.map(String::from),
+            ..HireRequest::default()
+        };
+        self.place(request).await?.outcome.ok_or_else(Error::stopped)
     }
 
     /// Hires as the request says. With `no_wait`, a job that outlasts its packet has no result yet.
     pub async fn hire_as_asked(self: &Arc<Self>, request: HireRequest) -> Result<Hired> {
-        let max = request.max.unwrap_or(DEFAULT_MAX.into());
-        let seller = match &request.agent {
-            Some(name) => self.buyer.client(name).await?.max(max.units()),
-            None => self.choose(&request.capability, max).await?,
-        };
-        let provider = self.peering.name_of(&seller.provider());
-        let seller = seller.priority(request.priority);
-        let Hiring { client, mut draft } =
-            self.for_capability(seller, &request.capability, &request.input).await?;
-        if request.confidential {
-            draft = draft.tag(["confidential"]);
-        }
-        for (name, value) in request.params {
-            draft = draft.tag(["param".into(), name, value]);
-        }
-
-        let job = self.keys.sign(draft);
-        let id = job.id;
-        Ok(match self.run_job(client, job, !request.no_wait).await? {
+        let Placed { id, provider, outcome } = self.place(request).await?;
+        let provider = self.peering.name_of(&provider);
+        Ok(match outcome {
             Some(Outcome { result, paid, change, .. }) => {
                 Hired { id, provider, result: Some(result.into_event()), paid, change }
             }
@@ -92,17 +104,89 @@ impl Market {
         })
     }
 
-    /// `None` if the job goes on and is not to be waited for.
+    async fn place(self: &Arc<Self>, request: HireRequest) -> Result<Placed> {
+        let Some(request_id) = &request.request_id else {
+            let Hiring { client, draft } = self.hiring(&request, None).await?;
+            return self.run_job(client, self.keys.sign(draft), !request.no_wait, None).await;
+        };
+        // Whether the caller waits is no part of what is bought.
+        let max = request.max.or(Some(DEFAULT_MAX.into()));
+        let asked = HireRequest { no_wait: false, max, ..request.clone() };
+        let mut attempt = self.requests.attempt(request_id, "hire", &asked).await?;
+        if let Some(plan) = attempt.progress()? {
+            return self.resume(&request, plan, attempt).await;
+        }
+
+        let Hiring { client, draft } = self.hiring(&request, None).await?;
+        let mut draft = draft.at(Clock::now().seconds());
+        let job = self.keys.sign(draft.clone());
+        draft.content.clear();
+        attempt.save(&Plan { id: job.id, provider: client.contact(), draft }).await?;
+        self.run_job(client, job, !request.no_wait, Some(attempt)).await
+    }
+
+    async fn resume(
+        self: &Arc<Self>,
+        request: &HireRequest,
+        plan: Plan,
+        attempt: Attempt,
+    ) -> Result<Placed> {
+        let Plan { id, provider, mut draft } = plan;
+        let seller = self.buyer.client_at(&provider);
+        if let Some(outcome) = seller.earlier_outcome(&attempt, id).await? {
+            return Ok(Placed { id, provider: provider.key, outcome: Some(outcome) });
+        }
+        let client = self.hiring(request, Some(seller)).await?.client;
+        draft.content.clone_from(&request.input);
+        self.run_job(client, self.keys.sign(draft), !request.no_wait, Some(attempt)).await
+    }
+
+    /// Chooses the seller, unless one is given.
+    async fn hiring(
+        self: &Arc<Self>,
+        request: &HireRequest,
+        seller: Option<Client>,
+    ) -> Result<Hiring> {
+        let max = request.max.unwrap_or(DEFAULT_MAX.into());
+        let seller = match (seller, &request.agent) {
+            (Some(seller), _) => seller,
+            (None, Some(name)) => self.buyer.client(name).await?,
+            (None, None) => self.choose(&request.capability, max).await?,
+        };
+        let seller = seller.max(max.units()).priority(request.priority);
+        let Hiring { client, mut draft } =
+            self.for_capability(seller, &request.capability, &request.input).await?;
+        if request.confidential {
+            draft = draft.tag(["confidential"]);
+        }
+        for (name, value) in &request.params {
+            draft = draft.tag(["param", name, value]);
+        }
+        Ok(Hiring { client, draft })
+    }
+
     async fn run_job(
         &self,
         client: Client,
         job: VerifiedEvent,
         waits: bool,
-    ) -> Result<Option<Outcome>> {
+        attempt: Option<Attempt>,
+    ) -> Result<Placed> {
         // Here and not in the task, so that a caller who gives up leaves no job to be approved later.
         let client = client.cleared_for(&job).await?.keeping_alive(None);
         // A task of its own, so that a caller who gives up leaves no purchase half made.
-        self.tasks.run("hire", async move { client.run_job(job, waits).await }).await?
+        let hiring = async move {
+            let id = job.id;
+            let mut outcome = client.run_job(job, waits).await?;
+            // The provider had it already, and this call paid nothing. The first one did.
+            if let Some(attempt) = attempt
+                && outcome.as_ref().is_some_and(|it| it.duplicate)
+            {
+                outcome = client.earlier_outcome(&attempt, id).await?.or(outcome);
+            }
+            Ok(Placed { id, provider: client.provider(), outcome })
+        };
+        self.tasks.run("hire", hiring).await?
     }
 
     /// Those with the very name that is searched for, of which there is at least one.
@@ -178,7 +262,10 @@ impl Market {
     ) -> Result<Outcome> {
         let Hiring { client, draft } =
             self.for_capability(client.clone(), capability, input).await?;
-        self.run_job(client, self.keys.sign(draft), true).await?.ok_or_else(Error::stopped)
+        self.run_job(client, self.keys.sign(draft), true, None)
+            .await?
+            .outcome
+            .ok_or_else(Error::stopped)
     }
 
     /// The other agent's offer, as this agent knows it, or else as the other one tells it.

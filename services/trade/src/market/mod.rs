@@ -12,7 +12,7 @@ mod spread;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use stoa_client::Buyer;
+use stoa_client::{Buyer, Requests};
 use stoa_connector::Connector;
 use stoa_handlers::Provider;
 use stoa_identity::{Draft, Keys, PublicKey, unix_now};
@@ -53,6 +53,7 @@ pub struct Market {
     provider: Provider,
     peering: Arc<Peering>,
     buyer: Arc<Buyer>,
+    requests: Requests,
     web_names: Upward<dyn WebNames>,
     registry: RwLock<Registry>,
     /// Cancelled once the store has been read.
@@ -61,7 +62,6 @@ pub struct Market {
     is_stale: Notify,
     /// When each claim to a name first came. The lock also gives readers of the store their turns.
     first_arrivals: Arc<tokio::sync::Mutex<catalogs::FirstArrivals>>,
-
     assessment: Mutex<Option<Arc<opinions::Assessment>>>,
     changes: tokio::sync::watch::Sender<u64>,
     wanted: spread::Wanted,
@@ -72,7 +72,12 @@ pub struct Market {
 }
 
 impl Market {
-    pub fn new(handles: &Handles, peering: &Arc<Peering>, buyer: &Arc<Buyer>) -> Arc<Self> {
+    pub fn new(
+        handles: &Handles,
+        peering: &Arc<Peering>,
+        buyer: &Arc<Buyer>,
+        requests: &Requests,
+    ) -> Arc<Self> {
         let market = Arc::new(Self {
             home: handles.home.clone(),
             config: handles.config.clone(),
@@ -86,12 +91,12 @@ impl Market {
             provider: handles.provider.clone(),
             peering: peering.clone(),
             buyer: buyer.clone(),
+            requests: requests.clone(),
             web_names: Upward::default(),
             registry: RwLock::new(Registry::new(handles.config.market.overrides())),
             loaded: CancellationToken::new(),
             is_stale: Notify::new(),
             first_arrivals: Default::default(),
-
             assessment: Mutex::default(),
             changes: Default::default(),
             wanted: Default::default(),

@@ -1,0 +1,122 @@
+//! Request ids, by which a purchase that is asked for twice is made once.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use stoa_connector::{Code, Connector, MAX_LIFETIME, Reject};
+use stoa_identity::Digest;
+use stoa_runtime::{Error, ErrorKind, Handles, Result, invalid};
+use stoa_seams::Clock;
+use stoa_settlement::{Ledger, Posting, Record, Records};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::time::{Instant, sleep};
+
+const MEMORY: Duration = Duration::from_hours(30 * 24);
+const MAX_ID_BYTES: usize = 1024;
+const PENDING_POLL: Duration = Duration::from_millis(100);
+
+#[derive(Serialize, Deserialize)]
+struct Request {
+    /// The hash of what was asked for. The input itself is not kept.
+    fingerprint: Digest,
+    /// In the terms of the verb that was asked.
+    progress: Value,
+}
+
+impl Record for Request {
+    const KIND: &'static str = "request";
+}
+
+/// The requests that have an id. Cheap to clone.
+#[derive(Clone)]
+pub struct Requests {
+    ledger: Arc<dyn Ledger>,
+    connector: Arc<Connector>,
+    turns: Arc<parking_lot::Mutex<HashMap<Digest, Weak<Mutex<()>>>>>,
+}
+
+/// The sole right to act on one request id. Keep it for as long as money may leave for the request.
+pub struct Attempt {
+    requests: Requests,
+    name: Digest,
+    request: Request,
+    _turn: OwnedMutexGuard<()>,
+}
+
+fn to_json(value: &impl Serialize) -> Result<Value> {
+    serde_json::to_value(value).map_err(Error::invalid)
+}
+
+impl Requests {
+    pub fn new(handles: &Handles) -> Self {
+        Self {
+            ledger: handles.ledger.clone(),
+            connector: handles.connector.clone(),
+            turns: Arc::default(),
+        }
+    }
+
+    /// Waits for any attempt that is under way. Refuses an id that was used for something else.
+    pub async fn attempt(&self, id: &str, verb: &str, asked: &impl Serialize) -> Result<Attempt> {
+        if id.is_empty() || id.len() > MAX_ID_BYTES {
+            return Err(invalid(format_args!("a request id has 1 to {MAX_ID_BYTES} bytes")));
+        }
+        let name = Digest::of(&[id.as_bytes()]);
+        let fingerprint = Digest::of(&[verb.as_bytes(), to_json(asked)?.to_string().as_bytes()]);
+        let turn = self.turn_for(name).lock_owned().await;
+        let earlier = self.ledger.records::<Request>().get(name.as_bytes()).await?;
+        let request = earlier.unwrap_or(Request { fingerprint, progress: Value::Null });
+        if request.fingerprint != fingerprint {
+            return Err(invalid(format_args!(
+                "the request id {id:.80} was used for another request"
+            )));
+        }
+        Ok(Attempt { requests: self.clone(), name, request, _turn: turn })
+    }
+
+    fn turn_for(&self, name: Digest) -> Arc<Mutex<()>> {
+        let mut turns = self.turns.lock();
+        turns.retain(|_, turn| turn.strong_count() > 0);
+        let turn = turns.get(&name).and_then(Weak::upgrade).unwrap_or_default();
+        turns.insert(name, Arc::downgrade(&turn));
+        turn
+    }
+}
+
+impl Attempt {
+    /// What an earlier attempt last saved.
+    pub fn progress<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        Option::deserialize(&self.request.progress)
+            .map_err(|error| ErrorKind::Storage.about("a request's record", error))
+    }
+
+    /// Returns once a later attempt would find it.
+    pub async fn save(&mut self, progress: &impl Serialize) -> Result<()> {
+        self.request.progress = to_json(progress)?;
+        let keep_until = Some(Clock::now() + MEMORY);
+        let posting =
+            Records::put(Posting::default(), self.name.as_bytes(), &self.request, keep_until);
+        Ok(self.requests.ledger.post(posting).await?)
+    }
+
+    /// Waits a while for the outcome of any payment that is pending for these purposes.
+    pub(crate) async fn await_outcomes(&self, purposes: &[Digest]) -> Result<()> {
+        let deadline = Instant::now() + MAX_LIFETIME;
+        let is_pending = || {
+            let pending = self.requests.connector.pending_payments();
+            pending.iter().filter_map(|it| it.funding.purpose).any(|it| purposes.contains(&it))
+        };
+        while is_pending() {
+            if Instant::now() > deadline {
+                let unknown = Reject::new(Code::TIMED_OUT, "its payment is still pending");
+                return Err(Error::rejected(&unknown));
+            }
+            sleep(PENDING_POLL).await;
+        }
+        Ok(())
+    }
+}
