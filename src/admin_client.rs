@@ -146,7 +146,7 @@ impl Admin {
         let url = format!("{}{}", self.access.url, route.path());
         let request = match route {
             Route::Get(_) => self.http.get(url),
-            Route::Post(_) => self.http.post(url).json(body),
+            Route::Post(_) | Route::PostOnce(_) => self.http.post(url).json(body),
         };
         let response =
             self.http.send(request.bearer_auth(&self.access.token)).await.map_err(lost)?;

@@ -74,7 +74,7 @@ fn verb_routes() -> Router<Arc<Services>> {
         };
         routes = match verb.route() {
             Route::Get(_) => routes.route(&path, get(serve)),
-            Route::Post(_) => routes.route(&path, post(serve)),
+            Route::Post(_) | Route::PostOnce(_) => routes.route(&path, post(serve)),
         };
     }
     routes

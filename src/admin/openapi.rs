@@ -52,7 +52,7 @@ fn description() -> String {
     for verb in verbs::all() {
         let method = match verb.route() {
             Route::Get(_) => "get",
-            Route::Post(_) => "post",
+            Route::Post(_) | Route::PostOnce(_) => "post",
         };
         whole["paths"][verb.route().path()][method] = verb.describe(&mut schemas);
     }

@@ -13,6 +13,7 @@ use stoa_trade::{FindRequest, Findings, HireRequest, Hired, RateRequest};
 use super::Context;
 use super::filter::{parse_tag, parse_word};
 use super::output::{note, time_of};
+use super::request_id::RequestId;
 use crate::verbs::{self, Name};
 use crate::{Found, JobState, Marks, Search, SortBy};
 
@@ -111,8 +112,10 @@ pub(super) struct Hire {
     #[arg(long)]
     confidential: bool,
     /// Bargain for the price, up to --max
-    #[arg(long, conflicts_with_all = ["params", "priority", "no_wait", "confidential"])]
+    #[arg(long, conflicts_with_all = ["params", "priority", "no_wait", "confidential", "request_id"])]
     negotiate: bool,
+    #[command(flatten)]
+    request_id: RequestId,
 }
 
 #[derive(Args)]
@@ -193,10 +196,19 @@ impl Context {
         )
     }
 
-    pub(super) async fn hire(
-        &self,
-        Hire { capability, input, from, max, params, priority, no_wait, confidential, negotiate }: Hire,
-    ) -> Result<()> {
+    pub(super) async fn hire(&self, hire: Hire) -> Result<()> {
+        let Hire {
+            capability,
+            input,
+            from,
+            max,
+            params,
+            priority,
+            no_wait,
+            confidential,
+            negotiate,
+            request_id,
+        } = hire;
         let input = match input {
             Some(input) => input,
             None if std::io::stdin().is_terminal() => String::new(),
@@ -208,7 +220,7 @@ impl Context {
                 stoa_ainp::NegotiatedHire { capability, input, agent: from, max: Some(max) };
             return self.show_intent(&self.ask(&verbs::intents::HIRE, &request).await?);
         }
-        let request = HireRequest {
+        let mut request = HireRequest {
             capability,
             input,
             params,
@@ -217,8 +229,13 @@ impl Context {
             priority,
             no_wait,
             confidential,
+            request_id: None,
         };
-        let hired = self.ask(&verbs::trade::HIRE, &request).await?;
+        let hiring = async |id| {
+            request.request_id = Some(id);
+            self.ask(&verbs::trade::HIRE, &request).await
+        };
+        let hired = request_id.spend(hiring).await?;
         let Hired { id, provider, paid, change, .. } = &hired;
         self.out.json(&hired)?;
         let Some(result) = &hired.result else {

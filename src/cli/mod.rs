@@ -19,6 +19,7 @@ mod peers;
 mod publish;
 mod read;
 mod reports;
+mod request_id;
 mod setup;
 
 use std::path::PathBuf;

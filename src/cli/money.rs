@@ -7,6 +7,7 @@ use stoa_runtime::Result;
 use stoa_settlement::Amount;
 
 use super::Context;
+use super::request_id::RequestId;
 use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
@@ -44,16 +45,25 @@ pub(super) struct Pay {
     /// Buy prepaid credit for another key
     #[arg(long = "for", value_name = "KEY", value_parser = PublicKey::parse_lenient)]
     key: Option<PublicKey>,
+    #[command(flatten)]
+    request_id: RequestId,
 }
 
 impl Context {
-    async fn pay(&self, Pay { to, amount, max, their_units, prepay, key }: Pay) -> Result<()> {
+    async fn pay(
+        &self,
+        Pay { to, amount, max, their_units, prepay, key, request_id }: Pay,
+    ) -> Result<()> {
         let own_key = if prepay { Some(self.home()?.keys()?.public_key()) } else { None };
         let mut payment = Payment::new(to, amount.units());
         payment.max = Some(max);
         payment.in_their_units = their_units;
         payment.prepaid_for = key.or(own_key);
-        let paid = self.ask(&verbs::money::PAY, &payment).await?;
+        let paying = async |id| {
+            payment.request_id = Some(id);
+            self.ask(&verbs::money::PAY, &payment).await
+        };
+        let paid = request_id.spend(paying).await?;
         let unit = paid.asset_code.as_ref().zip(paid.asset_scale);
         let unit =
             unit.map_or(String::new(), |(code, scale)| format!(" ({code} at scale {scale})"));

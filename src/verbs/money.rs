@@ -81,7 +81,7 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
 ];
 
 pub(crate) static PAY: Verb<Payment, Paid> = Verb {
-    route: Route::Post("pay"),
+    route: Route::PostOnce("pay"),
     summary: "Sends money by STREAM.",
     example: Some(r#"{"to": "bob", "amount": "5"}"#),
     needs: Mode::Visiting,

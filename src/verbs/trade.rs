@@ -43,7 +43,7 @@ pub(crate) static FIND: Verb<FindRequest, Findings> = Verb {
 };
 
 pub(crate) static HIRE: Verb<HireRequest, Hired> = Verb {
-    route: Route::Post("hire"),
+    route: Route::PostOnce("hire"),
     summary: "Pays for a job.",
     example: Some(r#"{"capability": "text.shout", "input": "hello"}"#),
     needs: Mode::Visiting,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Body;
+use axum::extract::rejection::JsonRejection;
 use axum::extract::{FromRequest, Request as HttpRequest};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -14,9 +15,12 @@ use futures_util::{Stream, StreamExt};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
 use stoa_runtime::{Error, ErrorKind, Mode, Result};
 
 use crate::services::Services;
+
+const REQUEST_ID_HEADER: &str = "Idempotency-Key";
 
 /// One thing that an operator can have an agent do.
 pub(crate) struct Verb<Request, Reply> {
@@ -39,11 +43,13 @@ pub(crate) enum Route {
     /// For a verb whose request is `()`.
     Get(&'static str),
     Post(&'static str),
+    /// For a verb whose request has a `request_id`, which `Idempotency-Key` can also give.
+    PostOnce(&'static str),
 }
 
 impl Route {
     pub(crate) fn path(self) -> String {
-        let (Self::Get(name) | Self::Post(name)) = self;
+        let (Self::Get(name) | Self::Post(name) | Self::PostOnce(name)) = self;
         format!("/v1/{name}")
     }
 }
@@ -116,7 +122,7 @@ pub(crate) trait AnyVerb: Sync {
 
     /// Its operation in the OpenAPI description.
     #[cfg(test)]
-    fn describe(&self, schemas: &mut Schemas) -> serde_json::Value;
+    fn describe(&self, schemas: &mut Schemas) -> Value;
 }
 
 impl<Request, Reply> AnyVerb for Verb<Request, Reply>
@@ -136,7 +142,10 @@ where
         Box::pin(async move {
             let request = match self.route {
                 Route::Get(_) => Json::from_bytes(b"null"),
-                Route::Post(_) => Json::from_request(request, &()).await,
+                Route::PostOnce(_) if request.headers().contains_key(REQUEST_ID_HEADER) => {
+                    with_request_id(request).await
+                }
+                Route::Post(_) | Route::PostOnce(_) => Json::from_request(request, &()).await,
             };
             match request {
                 Ok(Json(request)) => {
@@ -148,11 +157,17 @@ where
     }
 
     #[cfg(test)]
-    fn describe(&self, schemas: &mut Schemas) -> serde_json::Value {
+    fn describe(&self, schemas: &mut Schemas) -> Value {
         use serde_json::json;
 
         let mut operation = json!({ "summary": self.summary });
-        if let Route::Post(_) = self.route {
+        if let Route::PostOnce(_) = self.route {
+            let description = "The request's `request_id`, in place of any in the body";
+            operation["parameters"] = json!([{
+                "name": REQUEST_ID_HEADER, "in": "header", "description": description, "schema": { "type": "string" },
+            }]);
+        }
+        if let Route::Post(_) | Route::PostOnce(_) = self.route {
             let mut body = json!({ "schema": schemas.requests.subschema_for::<Request>() });
             if let Some(example) = self.example {
                 body["example"] = serde_json::from_str(example).unwrap();
@@ -166,6 +181,18 @@ where
         });
         operation
     }
+}
+
+async fn with_request_id<Request: DeserializeOwned>(
+    request: HttpRequest,
+) -> Result<Json<Request>, JsonRejection> {
+    let id = request.headers().get(REQUEST_ID_HEADER).map_or(&[][..], |id| id.as_bytes());
+    // Clients send a header in UTF-8 or in Latin-1.
+    let id = str::from_utf8(id)
+        .map_or_else(|_| id.iter().copied().map(char::from).collect(), String::from);
+    let Json(mut body) = Json::<Map<String, Value>>::from_request(request, &()).await?;
+    body.insert("request_id".into(), id.into());
+    Json::from_bytes(Value::Object(body).to_string().as_bytes())
 }
 
 fn failure(error: Error) -> Response {

@@ -45,6 +45,7 @@ mod random_faults;
 mod random_kills;
 mod readme;
 mod relay;
+mod request_ids;
 mod sealing;
 mod services;
 mod simulated;

@@ -10,16 +10,16 @@ use tokio::time::sleep;
 
 use crate::support::*;
 
-const LATENCY: Duration = Duration::from_millis(50);
+pub(crate) const LATENCY: Duration = Duration::from_millis(50);
 
-fn network() -> Simulation {
+pub(crate) fn network() -> Simulation {
     let network = Simulation::start();
     network.set_latency(LATENCY);
     network
 }
 
 /// The host that [`line_on`] gives the agent at a place in its line.
-fn host(network: &Simulation, place: u8) -> Host {
+pub(crate) fn host(network: &Simulation, place: u8) -> Host {
     network.host([10, 0, 0, place + 1])
 }
 
@@ -28,14 +28,14 @@ fn pending(agent: &Agent) -> u64 {
 }
 
 /// Ends within a millisecond of the moment, which is sooner than any packet arrives.
-async fn until(has_come: impl AsyncFn() -> bool) {
+pub(crate) async fn until(has_come: impl AsyncFn() -> bool) {
     while !has_come().await {
         sleep(Duration::from_millis(1)).await;
     }
 }
 
 /// Waits until every link of a line is quiet, and gives what each agent owes the next.
-async fn debts(line: &[&Agent]) -> Vec<i128> {
+pub(crate) async fn debts(line: &[&Agent]) -> Vec<i128> {
     for agent in line {
         let is_quiet = async || {
             let mut peers = agent.books().peers.into_iter();

@@ -12,7 +12,7 @@ import { Agent } from "./agent.js";
 async function routesIn(folder) {
   const files = await Promise.all((await readdir(folder)).map((name) => readFile(join(folder, name), "utf8")));
   const found = (pattern) => [...files.join().matchAll(pattern)].map((match) => match[1]);
-  return [...found(/\.route\(\s*"([^"]+)"/g), ...found(/Route::(?:Get|Post)\("([^"]+)"/g).map((name) => `/v1/${name}`)];
+  return [...found(/\.route\(\s*"([^"]+)"/g), ...found(/Route::(?:Get|Post|PostOnce)\("([^"]+)"/g).map((name) => `/v1/${name}`)];
 }
 
 test("the OpenAPI description is valid, complete and true", async (t) => {
