@@ -39,6 +39,12 @@ pub(crate) fn post(client: &HttpClient, url: &Url, token: &str, packet: Vec<u8>)
     request.header(CONTENT_TYPE, HTTP_MEDIA_TYPE).header(ACCEPT, HTTP_MEDIA_TYPE)
 }
 
+/// Whether the request itself was refused. A proxy may give any other status after passing it on,
+/// and these two when it has stopped waiting.
+fn proves_non_delivery(status: StatusCode) -> bool {
+    status.is_client_error() && !matches!(status.as_u16(), 408 | 499)
+}
+
 /// Forgets a request when its sender stops waiting.
 struct Awaited<'a> {
     endpoint: &'a Endpoint,
@@ -96,10 +102,9 @@ impl Endpoint {
                 };
             }
             StatusCode::TOO_MANY_REQUESTS => Code::RATE_LIMITED,
-            // The packet may have got past the proxy, so it must not look safe to send again.
-            StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => Code::TIMED_OUT,
-            status if status.is_server_error() => Code::INTERNAL,
-            _ => Code::BAD_REQUEST,
+            status if proves_non_delivery(status) => Code::PEER_UNREACHABLE,
+            // The packet may have got past a proxy, so it must not look safe to send again.
+            _ => Code::TIMED_OUT,
         };
         Err(Reject::new(code, format!("the next hop answered {}", response.status())))
     }

@@ -8,6 +8,7 @@ mod btp;
 mod ccp;
 mod connection;
 mod connector;
+mod credit;
 mod dial;
 mod durable;
 mod echo;

@@ -117,12 +117,13 @@ pub(crate) fn check_amount(link: &Link, amount: Amount, most: Amount) -> Result<
     if !amount.is_zero() && !link.peer.is_unit_agreed.load(Ordering::Relaxed) {
         return Err(Reject::new(Code::PEER_UNREACHABLE, "the parent has not confirmed its asset"));
     }
-    if amount <= most {
-        return Ok(());
-    }
+    if amount <= most { Ok(()) } else { Err(too_large(amount, most)) }
+}
+
+pub(crate) fn too_large(amount: Amount, most: Amount) -> Reject {
     let details = MaxPacketAmountDetails::new(amount.units(), most.units());
-    Err(Reject::new(Code::AMOUNT_TOO_LARGE, format!("a packet carries at most {most}"))
-        .with_data(details.to_bytes().to_vec()))
+    Reject::new(Code::AMOUNT_TOO_LARGE, format!("a packet carries at most {most}"))
+        .with_data(details.to_bytes().to_vec())
 }
 
 pub(crate) fn not_nothing(amount: Amount, converted: Option<Amount>) -> Result<Amount, Reject> {

@@ -11,7 +11,6 @@ use tracing::Instrument;
 
 use crate::durable::{self, Arrival, Departure};
 use crate::echo::Echo;
-use crate::exchange::Inflow;
 use crate::passing::{Passed, Payer, check_amount, not_nothing};
 use crate::peer::InFlight;
 use crate::traffic::Direction;
@@ -83,12 +82,11 @@ impl Connector {
         converted: Option<Amount>,
         arrival: Option<Arc<Arrival>>,
     ) -> Result<Served, Reject> {
-        let holding = Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted);
+        let holding = self.hold_incoming(link, prepare, converted);
         // Half of its life, so that the REJECT is back in time.
         let inflow = tokio::time::timeout(time_left(prepare) / 2, holding).await;
-        let inflow = inflow
-            .unwrap_or_else(|_| Err(LedgerError::Unavailable("it does not answer".into())))
-            .map_err(|error| no_credit(link, error))?;
+        let inflow =
+            inflow.map_err(|_| LedgerError::Unavailable("it does not answer".into()))??;
         let converted = converted.map(|amount| Box::new(Prepare { amount, ..prepare.clone() }));
         let routes = self.routes();
         let prepare = converted.as_deref().unwrap_or(prepare);
@@ -250,16 +248,6 @@ fn time_left(prepare: &Prepare) -> Duration {
 
 fn overtaken() -> Reject {
     Reject::new(Code::BUSY, "the packet came after a question about it, or about a later one")
-}
-
-fn no_credit(link: &Link, error: LedgerError) -> Reject {
-    match error {
-        LedgerError::OverLimit { .. } if !link.peer.is_known() => Reject::new(
-            Code::INSUFFICIENT_LIQUIDITY,
-            "no credit: this agent does not follow the one that sent it the packet, and holds too little of its advance",
-        ),
-        other => other.into(),
-    }
 }
 
 /// A paid packet must still be a paid one when it goes on.

@@ -2,9 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
+use axum::http::StatusCode;
 use bytes::Bytes;
 use stoa::{Agent, Draft, Payment, Relation, StockPeer};
-use stoa_connector::{Fulfill, Packet, Prepare};
+use stoa_connector::{Code, Fulfill, Packet, Prepare};
 
 use crate::support::*;
 
@@ -203,7 +204,7 @@ async fn amounts_are_converted_exactly_and_each_account_stays_in_its_own_unit() 
         assert_says!(micro.refusal(&prepare("g.agent.hub.nano", amount, "")).await, "F08");
     }
     assert_says!(micro.refusal(&prepare("g.agent.hub.euro", 12_499, "")).await, "R01");
-    assert_says!(euro.refusal(&prepare("g.agent.hub.nano", 101, "")).await, "T04");
+    assert_says!(euro.refusal(&prepare("g.agent.hub.nano", 101, "")).await, "F08");
 
     assert_eq!(
         carried(&mut nano, &mut micro, prepare("g.agent.hub.micro", 2999, "")).await.amount.units(),
@@ -291,8 +292,51 @@ async fn http_needs_the_token_a_packet_and_a_callback_that_is_not_private() {
 }
 
 #[tokio::test]
-async fn a_payment_is_not_sent_again_after_a_gateway_timeout() {
-    use axum::http::StatusCode;
+async fn a_parent_that_refuses_the_token_is_asked_for_its_unit_again() {
+    use axum::response::IntoResponse;
+    let parent = Web::serve(async |asked: Asked, earlier: usize| {
+        let is_ildcp = asked.body.windows(11).any(|part| part == b"peer.config");
+        if earlier < 2 || !is_ildcp {
+            return StatusCode::UNAUTHORIZED.into_response();
+        }
+        let in_cents = Fulfill::between_peers("\x0atest.up.me\x02\x03USD");
+        Packet::Reply(Ok(in_cents)).encode().unwrap().into_response()
+    })
+    .await;
+    let hub = agent("hub").await;
+    add(&hub, "up", |peer| {
+        peer.relation = Some(Relation::Parent);
+        peer.url = Some(parent.url.clone());
+    })
+    .await;
+    let error = async || {
+        hub.status().peers[0].error.as_ref().is_some_and(|e| e.contains("counts in USD at scale 2"))
+    };
+    eventually(true, error).await;
+}
+
+#[tokio::test]
+async fn a_stock_peer_is_told_the_most_that_its_credit_could_ever_carry() {
+    let hub = agent("hub").await;
+    let mut wallet = linked(&hub, "wallet", |peer| peer.credit = Some(1000.into())).await;
+    let mut shop = linked(&hub, "shop", |_| {}).await;
+    let reject = wallet.send(&prepare("g.agent.hub.shop", 50_000, "")).await.unwrap_err();
+    assert_eq!(reject.code, Code::AMOUNT_TOO_LARGE);
+    assert_eq!(reject.data, [50_000_u64, 1000].map(u64::to_be_bytes).concat());
+
+    // Settling would make room for this one.
+    carried(&mut wallet, &mut shop, prepare("g.agent.hub.shop", 600, "a")).await;
+    assert_says!(wallet.refusal(&prepare("g.agent.hub.shop", 600, "b")).await, "T04");
+}
+
+#[tokio::test]
+async fn a_payment_is_not_sent_again_after_any_failure_that_a_proxy_can_report() {
+    for status in [504, 503, 520, 500, 408, 302] {
+        is_not_sent_again_after(StatusCode::from_u16(status).unwrap()).await;
+    }
+}
+
+async fn is_not_sent_again_after(status: StatusCode) {
     let (alice, bob) = over_http(false, 6).await;
     let behind: url::Url = format!("{}/ilp", bob.url().replace("ws", "http")).parse().unwrap();
     let http = stoa_seams::Net::current().http_client(&behind, &[]).unwrap();
@@ -308,7 +352,7 @@ async fn a_payment_is_not_sent_again_after_a_gateway_timeout() {
             .await
             .unwrap();
         let is_fulfill = reply[0] == 13;
-        if is_fulfill { Err(StatusCode::GATEWAY_TIMEOUT) } else { Ok(reply) }
+        if is_fulfill { Err(status) } else { Ok(reply) }
     };
     let port = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/", port.local_addr().unwrap());
