@@ -9,7 +9,8 @@ use stoa::{Agent, DataRetention, Draft, JobState, Offer, PricingModel};
 use tokio::sync::Semaphore;
 
 use crate::support::{
-    Stoa, agent, agent_with, befriend, earned, eventually, line, owed, restarted,
+    Stoa, Wire, agent, agent_with, befriend, conditioned, earned, eventually, line, owed, request,
+    restarted,
 };
 
 pub(crate) fn script(name: &str, price: u64, text: &str) -> Offer {
@@ -137,6 +138,24 @@ async fn a_subscription_is_paid_once_and_a_session_has_a_ceiling() {
     assert_eq!(cost("text.monthly").await.unwrap(), 0);
     assert_says!(cost("text.capped").await.unwrap_err(), "max_per_session");
     assert_eq!(earned(&seller).await, 580);
+}
+
+#[tokio::test]
+async fn a_hire_that_was_quoted_a_period_that_another_has_since_paid_for_gets_it_back() {
+    let [buyer, seller] = line(["buyer", "seller"]).await;
+    let mut monthly = Offer::new("text.monthly", "Copies", 1000);
+    monthly.pricing = PricingModel::Subscription;
+    seller.offer_fn(monthly, async |text| Ok(text)).await.unwrap();
+    let client = buyer.client("seller").await.unwrap();
+    let keys = buyer.home().keys().unwrap();
+    let job = |number: u8| Draft::new(5999, number.to_string()).tag(["cap", "text.monthly"]);
+
+    client.hire(job(0)).await.unwrap();
+    let mut wire = Wire::with_key(seller.url(), &keys).await;
+    let late = request(&buyer.sign(job(1)), json!({}));
+    wire.send(&conditioned(&keys, seller.public_key(), "work", 1000, &late)).await.unwrap();
+    assert_eq!(earned(&seller).await, 1000);
+    assert_eq!(seller.books().prepaid[&keys.public_key()].units(), 1000);
 }
 
 #[tokio::test]

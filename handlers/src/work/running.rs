@@ -178,7 +178,8 @@ impl Provider {
         let (price, extra) = admitted.quote;
         let (usage, turn) = self.usage(worker, job.payer).await?;
         let cost = usage.due(job.cost_within(price));
-        let change = price.excess_over(cost);
+        // Not from the price, which may have fallen since the quote, as when a period was bought.
+        let change = paid.excess_over(cost.saturating_add(extra));
         let ticket = Ticket { state: JobState::Done, refunded: change, ..admitted.ticket(paid) };
         let posting = usage
             .write(posting, worker, job.payer, cost, cost.saturating_add(extra))
