@@ -9,10 +9,10 @@ use stoa_ainp::{Broker, Envelopes, Intents};
 use stoa_anp::{Dids, Directory, Logins};
 use stoa_client::{Buyer, Payments, Requests};
 use stoa_connector::{
-    Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Target,
+    Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Settler, Target,
 };
 use stoa_handlers::{Provider, Quotas};
-use stoa_identity::Keys;
+use stoa_identity::{Keys, PublicKey};
 use stoa_peering::{GRAPH_PROTOCOL, Peering, STREAM_SERVICE};
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
@@ -20,6 +20,7 @@ use stoa_runtime::home::open_database;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result};
 use stoa_seams::{Net, Tasks};
+use stoa_settlement::Amount;
 use stoa_spending::{Mandate, Spending};
 use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
@@ -111,6 +112,8 @@ impl Services {
         let services = Arc::new(Self::on(handles, mandate, graph).await?);
         let receiver: Arc<dyn Receiver> = services.clone();
         services.connector.deliver_to(Arc::downgrade(&receiver));
+        let settler: Arc<dyn Settler> = services.clone();
+        services.connector.settle_by(Arc::downgrade(&settler));
         Ok(services)
     }
 
@@ -118,7 +121,7 @@ impl Services {
         let spending = Spending::new(&handles, mandate);
         let peering = Peering::load(&handles, &spending, graph)?;
         let treasury = Treasury::load(&handles, &spending, &peering).await?;
-        let buyer = Buyer::new(&handles, &spending, &peering, &treasury);
+        let buyer = Buyer::new(&handles, &spending, &peering);
         let requests = Requests::new(&handles);
         let payments = Payments::new(&handles, &spending, &peering, &requests);
         let market = Market::new(&handles, &peering, &buyer, &requests);
@@ -218,7 +221,14 @@ impl Receiver for Services {
     }
 }
 
-fn retention(config: &Config, owner: stoa_identity::PublicKey) -> Retention {
+#[async_trait]
+impl Settler for Services {
+    async fn settle_for_credit(&self, payee: PublicKey, needed: Amount) -> bool {
+        self.treasury.settle_for_credit(payee, needed).await
+    }
+}
+
+fn retention(config: &Config, owner: PublicKey) -> Retention {
     let wanted = &config.retention;
     Retention {
         owner,
@@ -228,7 +238,7 @@ fn retention(config: &Config, owner: stoa_identity::PublicKey) -> Retention {
     }
 }
 
-fn settings(config: &Config, net: Net, keys: stoa_identity::Keys) -> Result<Settings> {
+fn settings(config: &Config, net: Net, keys: Keys) -> Result<Settings> {
     let limits = &config.limits;
     Ok(Settings {
         net,

@@ -25,7 +25,7 @@ use crate::peer::Peer;
 use crate::peers::{Known, NotAdmitted, Peers};
 use crate::pings::Pings;
 use crate::traffic::Traffic;
-use crate::{Asset, Link, PeerTerms, Rates, Receiver};
+use crate::{Asset, Link, PeerTerms, Rates, Receiver, Settler};
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 const HANG_UP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -60,6 +60,7 @@ pub struct Connector {
     pub(crate) pings: Pings,
     pub(crate) traffic: Traffic,
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
+    pub(crate) settler: OnceLock<Weak<dyn Settler>>,
     pub(crate) changed: watch::Sender<()>,
     /// Told to stop when the agent begins to.
     pub(crate) tasks: Tasks,
@@ -85,6 +86,7 @@ impl Connector {
             loops: Loops::new(),
             pings: Pings::default(),
             receiver: OnceLock::new(),
+            settler: OnceLock::new(),
             changed: watch::Sender::new(()),
             packets: tasks.unawaited(),
             tasks,

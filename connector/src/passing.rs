@@ -13,7 +13,11 @@ use crate::exchange::Outflow;
 use crate::traffic::Direction;
 use crate::{Code, Connector, Fulfill, Link, Prepare, Reject, Reply};
 
+/// Other packets may use up the room that one settlement makes.
+const MAX_SETTLEMENTS: u8 = 8;
+
 /// Someone who will stand by a packet even if its outcome is known only after its expiry.
+#[derive(Clone)]
 pub(crate) enum Payer<'a> {
     Own { account: Account, purpose: Option<Digest> },
     Upstream { arrival: &'a Arc<Arrival>, outlay: Amount },
@@ -31,6 +35,25 @@ impl Connector {
     /// Without a `payer` the packet's expiry is final, because a later fulfillment would be this
     /// agent's loss.
     pub(crate) async fn pass(
+        &self,
+        link: &Link,
+        prepare: &Prepare,
+        payer: Option<Payer<'_>>,
+    ) -> Result<Passed<'_>, Reject> {
+        let mut settlements = 0;
+        loop {
+            let reject = match self.pass_once(link, prepare, payer.clone()).await {
+                Err(reject) if settlements < MAX_SETTLEMENTS => reject,
+                outcome => return outcome,
+            };
+            if !self.settle_after(&reject, link, prepare).await {
+                return Err(reject);
+            }
+            settlements += 1;
+        }
+    }
+
+    async fn pass_once(
         &self,
         link: &Link,
         prepare: &Prepare,

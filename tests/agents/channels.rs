@@ -286,3 +286,44 @@ async fn a_refused_deposit_leaves_no_channel_and_a_lost_answer_makes_no_second_o
         assert!(chain.has_sprung());
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_payment_and_a_forwarded_packet_settle_when_the_credit_runs_out() {
+    let Some(chain) = Anvil::start("coin", 1020, "1").await else { return };
+    let alice = Trader::start("alice", &[&chain], &[]).await;
+    let bob = Trader::start("bob", &[&chain], &[("credit.follow", "100")]).await;
+    let zoe = Trader::start("zoe", &[], &[]).await;
+    alice.befriend(&bob);
+    zoe.befriend(&alice);
+    alice.json(&["channel", "open", "bob", "1000"]);
+    for payer in [&alice, &zoe] {
+        for _ in 0..3 {
+            payer.json(&["pay", "bob", "80"]);
+        }
+    }
+    assert_eq!(bob.earned("payment"), 480);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restored_payer_does_not_pay_again_what_it_settled_since_the_backup() {
+    let Some(chain) = Anvil::start("coin", 1021, "1").await else { return };
+    let alice = Trader::start("alice", &[&chain], &[]).await;
+    let bob = Trader::start("bob", &[&chain], &[("credit.follow", "0")]).await;
+    alice.befriend(&bob);
+    let folder = tempfile::tempdir().unwrap();
+    let backup = folder.path().join("backup").display().to_string();
+    alice.json(&["backup", &backup]);
+    alice.json(&["channel", "open", "bob", "1000"]);
+    alice.buy_from("bob", 9);
+    eventually(0, async || bob.account("alice", "unconfirmed")).await;
+    alice.kill();
+
+    let restored = Stoa { home: tempfile::tempdir().unwrap(), url: alice.url.clone() };
+    restored.json(&["restore", &backup]);
+    let _running = restored.run();
+    restored.json(&["channel", "open", "bob", "1000"]);
+    let paid_ahead = -bob.owed("alice");
+    let said = restored.fails(1, &["publish", "--to", "bob", "one more"]);
+    assert_says!(said, "T04");
+    assert_eq!(-bob.owed("alice"), paid_ahead);
+}

@@ -31,7 +31,6 @@ use stoa_runtime::{Config, Handles, Identity, Result};
 use stoa_seams::Tasks;
 use stoa_settlement::{Amount, Ledger};
 use stoa_spending::Spending;
-use stoa_treasury::Treasury;
 
 use self::payment::PathFees;
 use self::purchases::OpenPurchases;
@@ -59,7 +58,6 @@ pub struct Buyer {
     provider: Provider,
     spending: Arc<Spending>,
     peering: Arc<Peering>,
-    treasury: Arc<Treasury>,
     path_fees: PathFees,
     deposits: Deposits,
     open_purchases: OpenPurchases,
@@ -69,12 +67,7 @@ pub struct Buyer {
 }
 
 impl Buyer {
-    pub fn new(
-        handles: &Handles,
-        spending: &Arc<Spending>,
-        peering: &Arc<Peering>,
-        treasury: &Arc<Treasury>,
-    ) -> Arc<Self> {
+    pub fn new(handles: &Handles, spending: &Arc<Spending>, peering: &Arc<Peering>) -> Arc<Self> {
         let buyer = Arc::new(Self {
             config: handles.config.clone(),
             identity: handles.identity.clone(),
@@ -86,7 +79,6 @@ impl Buyer {
             provider: handles.provider.clone(),
             spending: spending.clone(),
             peering: peering.clone(),
-            treasury: treasury.clone(),
             path_fees: PathFees::default(),
             deposits: Deposits::default(),
             open_purchases: OpenPurchases::default(),

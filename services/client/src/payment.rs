@@ -24,8 +24,6 @@ use crate::clearance::Clearance;
 use crate::errors::refused;
 
 const MAX_SHORTFALLS: u8 = 5;
-/// Other requests may use up the room that one settlement makes.
-const MAX_SETTLEMENTS: u8 = 8;
 /// As long as a redial can take.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(20);
@@ -109,7 +107,6 @@ pub struct Budget {
 #[derive(Default)]
 struct Attempts {
     shortfalls: u8,
-    settlements: u8,
     /// The provider has the parts of a large payload.
     has_parts: bool,
 }
@@ -341,16 +338,6 @@ impl Budget {
                     return Ok(fulfilled);
                 }
             };
-            if self.is_out_of_credit(way, &rejected.reject)
-                && attempts.settlements < MAX_SETTLEMENTS
-            {
-                attempts.settlements += 1;
-                if let Some(peer) = way.link.peer().key()
-                    && self.buyer.treasury.settle_for_credit(peer, amount).await
-                {
-                    continue;
-                }
-            }
             let is_eaten = rejected.reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT;
             let missing = shortfall(&rejected.reject, order.price);
             attempts.has_parts = is_eaten || missing.is_some();
@@ -373,14 +360,6 @@ impl Budget {
                 None => (order.price, amount),
             };
         }
-    }
-
-    /// Whether the first hop itself said T04.
-    fn is_out_of_credit(&self, way: &Way, reject: &Reject) -> bool {
-        let routes = self.buyer.connector.routes();
-        let name = way.link.peer().key().and_then(|key| routes.agent(&key)?.name.as_ref());
-        reject.code == Code::INSUFFICIENT_LIQUIDITY
-            && name.is_none_or(|name| reject.triggered_by.as_ref() == Some(name))
     }
 
     /// The packet's amount, if it may be spent.

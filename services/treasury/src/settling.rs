@@ -72,8 +72,6 @@ impl RawRecord for OwedSince {
 }
 
 impl Treasury {
-    /// An agent, or a stock peer by its name.
-
     fn posted(&self, account: Account) -> i128 {
         self.ledger.balance(&account).posted
     }
@@ -245,7 +243,7 @@ impl Treasury {
         }
     }
 
-    /// Answers a first hop's T04 by paying what is owed, or else a little in advance. Says whether to
+    /// Answers a next hop's T04 by paying what is owed, or else a little in advance. Says whether to
     /// try again. An advance stays small, however often a peer says T04.
     pub async fn settle_for_credit(self: &Arc<Self>, key: PublicKey, needed: Amount) -> bool {
         let peer = PeerId::Agent(key);
@@ -257,6 +255,9 @@ impl Treasury {
             let turn = treasury.turn(&peer, Activity::Paying).await;
             if treasury.posted(Account::PaidOut(peer.clone())) != before {
                 return Ok(true);
+            }
+            if treasury.may_be_settled(&peer).await? {
+                return Ok(false);
             }
             let account = treasury.ledger.balance(&Account::Peer(peer.clone()));
             let advance = treasury.config.settlement.advance;
