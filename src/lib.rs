@@ -60,8 +60,9 @@ pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};
 pub use stoa_runtime::config::{
     Access, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig, ChainConfig, Config,
-    CreditConfig, DiscoveryConfig, EngineConfig, LedgerBackend, LedgerConfig, Limits, MarketConfig,
-    MetricsConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig, Sealing, SettlementConfig,
+    CreditConfig, DiscoveryConfig, EngineConfig, Finality, LedgerBackend, LedgerConfig, Limits,
+    MarketConfig, MetricsConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig, Sealing,
+    SettlementConfig,
 };
 pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};

@@ -1,14 +1,22 @@
 //! The channel contract on one chain.
 
-use alloy_primitives::{Address, B256, Bytes, TxKind, U64, U256};
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_primitives::{Address, B256, Bytes, U64, U256};
 use alloy_sol_types::SolCall;
 use serde_json::{Value, json};
 use stoa_seams::net::HttpClient;
-use tokio::sync::OnceCell;
+use tokio::sync::{Mutex, OnceCell};
+use tokio::time::Instant;
 use url::Url;
 
-use crate::node::Node;
-use crate::{ChainError, Claim, OnChain, Rail, Wallet};
+use crate::node::{Block, Node};
+use crate::outstanding::Call;
+use crate::transactions::Transactions;
+use crate::{
+    ChainError, ChainSettings, Claim, Finality, OnChain, Outstanding, Rail, Sighting, Wallet,
+};
 
 const CREATION_CODE: &str = include_str!("../contract/Channels.hex");
 
@@ -28,11 +36,19 @@ mod abi {
 
 /// The channel contract on one chain, as one wallet uses it.
 pub struct Chain {
-    node: Node,
-    wallet: Wallet,
-    id: u64,
+    node: Arc<Node>,
+    transactions: Transactions,
     /// The contract, once the node has been seen to be of this chain and to have its code there.
     checked: OnceCell<Address>,
+    head: Mutex<Option<Head>>,
+}
+
+#[derive(Clone, Copy)]
+struct Head {
+    latest: Block,
+    /// The block that is taken as settled, unless that is the latest.
+    confirmed: Option<U64>,
+    read_at: Instant,
 }
 
 fn creation_code() -> Result<Bytes, ChainError> {
@@ -43,14 +59,29 @@ fn creation_code() -> Result<Bytes, ChainError> {
 }
 
 impl Chain {
-    pub fn new(client: HttpClient, url: Url, id: u64, wallet: Wallet) -> Self {
-        Self { node: Node::new(client, url), wallet, id, checked: OnceCell::new() }
+    /// With the default settings.
+    pub fn new(client: HttpClient, url: Url, chain_id: u64, wallet: Wallet) -> Self {
+        let node = Arc::new(Node::new(client, url));
+        let settings = ChainSettings::default();
+        let transactions = Transactions { node: node.clone(), wallet, chain_id, settings };
+        Self { node, transactions, checked: OnceCell::new(), head: Mutex::default() }
+    }
+
+    #[must_use]
+    pub fn with_settings(mut self, settings: ChainSettings) -> Self {
+        self.transactions.settings = settings;
+        self
+    }
+
+    fn owner(&self) -> Address {
+        self.transactions.wallet.address()
     }
 
     async fn check_id(&self) -> Result<(), ChainError> {
+        let wanted = self.transactions.chain_id;
         match self.node.ask::<U64>("eth_chainId", json!([])).await?.to::<u64>() {
-            id if id == self.id => Ok(()),
-            id => Err(ChainError::Refused(format!("the node is of chain {id}, not {}", self.id))),
+            id if id == wanted => Ok(()),
+            id => Err(ChainError::Refused(format!("the node is of chain {id}, not {wanted}"))),
         }
     }
 
@@ -88,83 +119,105 @@ impl Chain {
     }
 
     async fn write(&self, to: Address, value: U256, call: impl SolCall) -> Result<(), ChainError> {
-        self.node
-            .transact(&self.wallet, self.id, to.into(), value, call.abi_encode().into())
-            .await
-            .map(drop)
+        let call = Call { to: Some(to), value, input: call.abi_encode().into() };
+        self.transactions.send(call).await.map(drop)
+    }
+
+    /// Looks after the transaction that was left unmined, and gives it if it still is.
+    pub async fn follow_up(&self) -> Result<Option<Outstanding>, ChainError> {
+        self.transactions.follow_up().await
     }
 
     pub async fn deploy(&self) -> Result<Address, ChainError> {
         self.check_id().await?;
-        let receipt = self
-            .node
-            .transact(&self.wallet, self.id, TxKind::Create, U256::ZERO, creation_code()?)
-            .await?;
+        let creation = Call { to: None, value: U256::ZERO, input: creation_code()? };
+        let receipt = self.transactions.send(creation).await?;
         receipt.contract_address.ok_or_else(|| ChainError::Refused("no contract was made".into()))
     }
 
     /// The wallet's coin, or else its tokens.
     pub async fn funds(&self, token: Address) -> Result<U256, ChainError> {
-        let owner = self.wallet.address();
+        let owner = self.owner();
         match token {
             Address::ZERO => self.node.ask("eth_getBalance", json!([owner, "latest"])).await,
             token => self.read(token, abi::balanceOfCall { owner }, json!("latest")).await,
         }
     }
 
-    /// The channel in the latest block, and in the last that has so many confirmations, counting its
-    /// own. Then the latest block's time.
+    /// Calls that come within `max_age` of each other share one reading.
+    async fn head(&self, max_age: Duration) -> Result<Head, ChainError> {
+        let mut kept = self.head.lock().await;
+        if let Some(head) = kept.filter(|head| head.read_at.elapsed() < max_age) {
+            return Ok(head);
+        }
+        let latest = self.node.block("latest").await?;
+        let confirmed = match self.transactions.settings.finality {
+            Finality::Confirmations(..=1) => None,
+            Finality::Confirmations(count) => {
+                Some(latest.number.saturating_sub(U64::from(count - 1)))
+            }
+            Finality::Safe => Some(self.node.block("safe").await?.number),
+            Finality::Finalized => Some(self.node.block("finalized").await?.number),
+        };
+        Ok(*kept.insert(Head { latest, confirmed, read_at: Instant::now() }))
+    }
+
+    /// What a unit of gas costs now, in wei.
+    pub async fn gas_price(&self, max_age: Duration) -> Result<u128, ChainError> {
+        let base_fee = self.head(max_age).await?.latest.base_fee();
+        Ok(base_fee.saturating_add(self.node.tip().await?))
+    }
+
+    /// Reads a channel. `known` is what was last confirmed, and saves a call while nothing has changed.
+    /// The chain's head may have been read up to `max_age` ago.
     pub async fn channel(
         &self,
         rail: &Rail,
         id: B256,
-        confirmations: u64,
-    ) -> Result<(OnChain, OnChain, u64), ChainError> {
+        known: &OnChain,
+        max_age: Duration,
+    ) -> Result<Sighting, ChainError> {
         let contract = self.contract(rail).await?;
-        let head = self.node.latest_block().await?;
-        let at = async |block: U64| {
-            let call = json!({ "to": contract, "data": Bytes::from(abi::channelsCall { id }.abi_encode()) });
-            let output: Bytes = self.node.ask("eth_call", json!([call, block])).await?;
-            // Before the contract was made, the answer is empty.
-            let found = abi::channelsCall::abi_decode_returns(&output).map(|channel| {
-                let abi::channelsReturn {
-                    payer,
-                    payee,
-                    token,
-                    deposit,
-                    redeemed,
-                    challenge,
-                    closesAt,
-                    closed,
-                } = channel;
-                OnChain {
-                    payer,
-                    payee,
-                    token,
-                    deposit,
-                    redeemed,
-                    challenge,
-                    closes_at: closesAt,
-                    closed,
-                }
-            });
-            match output.is_empty() {
-                true => Ok(OnChain::default()),
-                false => found.map_err(|_| ChainError::Unreachable("its answer is garbled".into())),
-            }
+        let head = self.head(max_age).await?;
+        let latest = self.channel_at(contract, id, json!("latest")).await?;
+        let confirmed = match head.confirmed {
+            Some(block) if latest != *known => self.channel_at(contract, id, json!(block)).await?,
+            _ => latest,
         };
-        let latest = at(head.number).await?;
-        let confirmed = match confirmations {
-            ..=1 => latest,
-            _ => at(head.number.saturating_sub(U64::from(confirmations - 1))).await?,
-        };
-        Ok((latest, confirmed, head.timestamp.to()))
+        Ok(Sighting { latest, confirmed, time: head.latest.timestamp.to() })
+    }
+
+    async fn channel_at(
+        &self,
+        contract: Address,
+        id: B256,
+        block: Value,
+    ) -> Result<OnChain, ChainError> {
+        let data = Bytes::from(abi::channelsCall { id }.abi_encode());
+        let output: Bytes =
+            self.node.ask("eth_call", json!([{ "to": contract, "data": data }, block])).await?;
+        // That is so before the contract was made.
+        if output.is_empty() {
+            return Ok(OnChain::default());
+        }
+        let channel = abi::channelsCall::abi_decode_returns(&output)
+            .map_err(|_| ChainError::Unreachable("its answer is garbled".into()))?;
+        Ok(OnChain {
+            payer: channel.payer,
+            payee: channel.payee,
+            token: channel.token,
+            deposit: channel.deposit,
+            redeemed: channel.redeemed,
+            challenge: channel.challenge,
+            closes_at: channel.closesAt,
+            closed: channel.closed,
+        })
     }
 
     /// Lets the contract take the amount, and gives the coin to send with the call.
     async fn provide(&self, rail: &Rail, amount: U256) -> Result<U256, ChainError> {
         let spender = self.contract(rail).await?;
-        let owner = self.wallet.address();
+        let owner = self.owner();
         let funds = self.funds(rail.token).await?;
         if funds < amount {
             return Err(ChainError::Refused(format!(

@@ -1,5 +1,5 @@
 //! One-way payment channels on EVM chains: the contract in `contract/`, its claims, and a node's
-//! JSON-RPC. Keeps no state, and knows nothing of the books.
+//! JSON-RPC. Knows nothing of the books, and keeps only a transaction that may have left.
 //!
 //! The cargo feature `evm` brings in what a chain needs. Without it the API is the same, and every
 //! call of a [`Chain`] fails with [`ChainError::NotBuiltIn`].
@@ -26,8 +26,14 @@ mod chain;
 mod claim;
 mod error;
 #[cfg(feature = "evm")]
+mod fees;
+#[cfg(feature = "evm")]
 mod node;
 mod on_chain;
+mod outstanding;
+mod settings;
+#[cfg(feature = "evm")]
+mod transactions;
 mod wallet;
 
 pub use alloy_primitives::{Address as EvmAddress, B256, U256};
@@ -35,5 +41,7 @@ pub use alloy_primitives::{Address as EvmAddress, B256, U256};
 pub use self::chain::Chain;
 pub use self::claim::{Claim, Rail};
 pub use self::error::ChainError;
-pub use self::on_chain::OnChain;
+pub use self::on_chain::{OnChain, Sighting};
+pub use self::outstanding::{Outstanding, TransactionStore};
+pub use self::settings::{ChainSettings, Finality};
 pub use self::wallet::Wallet;

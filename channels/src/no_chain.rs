@@ -1,10 +1,12 @@
 //! [`Chain`] in a build without the feature `evm`.
 
+use std::time::Duration;
+
 use alloy_primitives::{Address, B256, U256};
 use stoa_seams::net::HttpClient;
 use url::Url;
 
-use crate::{ChainError, Claim, OnChain, Rail, Wallet};
+use crate::{ChainError, ChainSettings, Claim, OnChain, Outstanding, Rail, Sighting, Wallet};
 
 /// A chain that this build cannot use. Every call fails with [`ChainError::NotBuiltIn`].
 #[non_exhaustive]
@@ -13,6 +15,20 @@ pub struct Chain;
 impl Chain {
     pub fn new(_client: HttpClient, _url: Url, _id: u64, _wallet: Wallet) -> Self {
         Self
+    }
+
+    #[must_use]
+    pub fn with_settings(self, _settings: ChainSettings) -> Self {
+        self
+    }
+
+    /// Nothing can have been sent.
+    pub async fn follow_up(&self) -> Result<Option<Outstanding>, ChainError> {
+        Ok(None)
+    }
+
+    pub async fn gas_price(&self, _max_age: Duration) -> Result<u128, ChainError> {
+        Err(ChainError::NotBuiltIn)
     }
 
     pub async fn deploy(&self) -> Result<Address, ChainError> {
@@ -27,8 +43,9 @@ impl Chain {
         &self,
         _rail: &Rail,
         _id: B256,
-        _confirmations: u64,
-    ) -> Result<(OnChain, OnChain, u64), ChainError> {
+        _known: &OnChain,
+        _max_age: Duration,
+    ) -> Result<Sighting, ChainError> {
         Err(ChainError::NotBuiltIn)
     }
 

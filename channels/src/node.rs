@@ -1,38 +1,50 @@
-//! A chain's node, by JSON-RPC: reads, and transactions that are seen through to their receipt.
+//! A chain's node, by JSON-RPC. Hosted ones limit rates and drop calls, so each call backs off.
 
 use std::time::Duration;
 
-use alloy_consensus::{SignableTransaction, TxEip1559, TxEnvelope};
-use alloy_eips::Encodable2718;
-use alloy_primitives::{Address, B256, Bytes, TxKind, U64, U128, U256, keccak256};
+use alloy_primitives::{U64, U128, keccak256};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use stoa_seams::NetError;
-use stoa_seams::net::HttpClient;
-use tokio::time::{Instant, sleep};
+use stoa_seams::net::{HttpClient, read_body};
+use stoa_seams::{Backoff, NetError};
+use tokio::sync::Mutex;
 use url::Url;
 
-use crate::{ChainError, Wallet};
+use crate::ChainError;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-const RECEIPT_PATIENCE: Duration = Duration::from_secs(120);
-const RECEIPT_POLL: Duration = Duration::from_millis(200);
 const MAX_RESPONSE_BYTES: usize = 4 * 1024 * 1024;
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(4);
+const TRIES_WHILE_DOWN: usize = 3;
+const TRIES_WHILE_LIMITED: usize = 8;
+const TOO_MANY_REQUESTS: u16 = 429;
+
+const CONTRACT_ERRORS: [&str; 10] = [
+    "Reentered",
+    "AlreadyExists",
+    "NoPayee",
+    "NotOpen",
+    "NotAllowed",
+    "WrongValue",
+    "WrongAmount",
+    "WrongSignature",
+    "TooEarly",
+    "TransferFailed",
+];
+/// How nodes say that a block's state is pruned. They share no code for it.
+const MISSING_STATE: [&str; 4] =
+    ["missing trie node", "historical state", "state is not available", "pruned"];
 
 pub(crate) struct Node {
     client: HttpClient,
     url: Url,
+    /// Held by a call that has met the rate limit, so that the others wait behind it.
+    throttle: Mutex<()>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Receipt {
-    status: U64,
-    pub(crate) contract_address: Option<Address>,
-}
-
-#[derive(Deserialize)]
+#[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Block {
     pub(crate) number: U64,
@@ -40,145 +52,103 @@ pub(crate) struct Block {
     base_fee_per_gas: Option<U128>,
 }
 
-fn unreachable(error: impl Into<NetError>) -> ChainError {
-    ChainError::Unreachable(error.into().to_string())
+impl Block {
+    pub(crate) fn base_fee(&self) -> u128 {
+        self.base_fee_per_gas.unwrap_or_default().to()
+    }
+}
+
+/// How one try failed.
+enum Failure {
+    RateLimited,
+    Down(String),
+    /// Another try would end the same way.
+    Final(ChainError),
+}
+
+impl From<NetError> for Failure {
+    fn from(error: NetError) -> Self {
+        Self::Down(error.to_string())
+    }
 }
 
 impl Node {
     pub(crate) fn new(client: HttpClient, url: Url) -> Self {
-        Self { client, url }
+        Self { client, url, throttle: Mutex::default() }
     }
 
+    /// Every method that is used can safely be asked twice.
     pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
         method: &str,
         params: Value,
     ) -> Result<T, ChainError> {
         let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let request = self.client.post(self.url.clone()).json(&request).timeout(REQUEST_TIMEOUT);
-        let mut response = self.client.send(request).await.map_err(unreachable)?;
-        let mut body = Vec::new();
-        while let Some(chunk) =
-            response.chunk().await.map_err(unreachable)?.filter(|_| body.len() < MAX_RESPONSE_BYTES)
-        {
-            body.extend_from_slice(&chunk);
-        }
-        let garbled = |_| {
-            ChainError::Unreachable(format!(
-                "it answered {method} with {} and no usable result",
-                response.status()
-            ))
-        };
-        let reply: Value = serde_json::from_slice(&body).map_err(garbled)?;
-        match reply["error"]["message"].as_str() {
-            Some(message) => Err(ChainError::Refused(message.into())),
-            None => T::deserialize(&reply["result"]).map_err(garbled),
-        }
-    }
-
-    pub(crate) async fn latest_block(&self) -> Result<Block, ChainError> {
-        self.ask("eth_getBlockByNumber", json!(["latest", false])).await
-    }
-
-    /// The nonce is the first that is not mined, so this replaces an earlier attempt, and the two
-    /// can never both take effect.
-    pub(crate) async fn transact(
-        &self,
-        wallet: &Wallet,
-        chain_id: u64,
-        to: TxKind,
-        value: U256,
-        input: Bytes,
-    ) -> Result<Receipt, ChainError> {
-        let turn = wallet.nonces.lock().entry(chain_id).or_default().clone();
-        let from = wallet.address();
-        let mut stuck = turn.lock().await;
-        let call = json!({ "from": from, "to": to.to(), "value": value, "data": input });
-        let gas = self
-            .ask::<U64>("eth_estimateGas", json!([call]))
-            .await
-            .map_err(|error| explained(error, from))?
-            .to::<u64>();
-        let nonce = self.ask::<U64>("eth_getTransactionCount", json!([from, "latest"])).await?.to();
-        let base_fee: u128 = self.latest_block().await?.base_fee_per_gas.unwrap_or_default().to();
-        let tip: u128 = self.ask::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to();
-        // Nodes take a replacement only at a higher price.
-        let raised = |price: u128| price.saturating_add(price / 4 + 1);
-        let (old_fee, old_tip) = stuck
-            .filter(|(old, ..)| *old == nonce)
-            .map_or((0, 0), |(_, fee, tip)| (raised(fee), raised(tip)));
-        let fee = base_fee.saturating_mul(2).saturating_add(tip).max(old_fee);
-        let tip = tip.max(old_tip);
-        let transaction = TxEip1559 {
-            chain_id,
-            nonce,
-            gas_limit: gas.saturating_add(gas / 4),
-            max_fee_per_gas: fee,
-            max_priority_fee_per_gas: tip,
-            to,
-            value,
-            input,
-            ..TxEip1559::default()
-        };
-        let signature = wallet
-            .sign(transaction.signature_hash())
-            .map_err(|e| ChainError::Refused(e.to_string()))?;
-        let signed = TxEnvelope::from(transaction.into_signed(signature));
-        let sent = self
-            .ask::<B256>("eth_sendRawTransaction", json!([Bytes::from(signed.encoded_2718())]))
-            .await;
-        let is_there = |why: &str| why.contains("known") || why.contains("already imported");
-        match sent {
-            Err(ChainError::Refused(why)) if !is_there(&why) => {
-                *stuck = why.contains("underpriced").then_some((nonce, fee, tip)).or(*stuck);
-                Err(explained(ChainError::Refused(why), from))
-            }
-            // With no answer it may have arrived all the same.
-            _ => {
-                *stuck = Some((nonce, fee, tip));
-                self.receipt(*signed.hash()).await
-            }
-        }
-    }
-
-    async fn receipt(&self, hash: B256) -> Result<Receipt, ChainError> {
-        let deadline = Instant::now() + RECEIPT_PATIENCE;
-        while Instant::now() < deadline {
-            match self.ask::<Option<Receipt>>("eth_getTransactionReceipt", json!([hash])).await {
-                Ok(Some(receipt)) if receipt.status == U64::ONE => return Ok(receipt),
-                Ok(Some(_)) => {
-                    return Err(ChainError::Refused(format!(
-                        "the transaction {hash} was reverted"
-                    )));
+        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
+        let mut throttle = None;
+        let mut tries = 0;
+        drop(self.throttle.lock().await);
+        let result = loop {
+            tries += 1;
+            match self.try_once(&request).await {
+                Ok(result) => break result,
+                Err(Failure::Final(error)) => return Err(error),
+                Err(Failure::Down(cause)) if tries >= TRIES_WHILE_DOWN => {
+                    return Err(ChainError::Unreachable(cause));
                 }
-                Ok(None) | Err(_) => sleep(RECEIPT_POLL).await,
+                Err(Failure::RateLimited) if tries >= TRIES_WHILE_LIMITED => {
+                    return Err(ChainError::Unreachable("it keeps limiting the rate".into()));
+                }
+                Err(Failure::RateLimited) if throttle.is_none() => {
+                    throttle = Some(self.throttle.lock().await);
+                }
+                Err(_) => {}
             }
+            backoff.wait().await;
+        };
+        T::deserialize(result)
+            .map_err(|_| ChainError::Unreachable(format!("its answer to {method} is garbled")))
+    }
+
+    async fn try_once(&self, request: &Value) -> Result<Value, Failure> {
+        let request = self.client.post(self.url.clone()).json(request).timeout(REQUEST_TIMEOUT);
+        let response = self.client.send(request).await?;
+        let status = response.status();
+        let body = read_body(response, MAX_RESPONSE_BYTES).await?;
+        let mut reply = serde_json::from_slice::<Value>(&body).unwrap_or_default();
+        let error = &reply["error"];
+        if status == TOO_MANY_REQUESTS || error["code"] == TOO_MANY_REQUESTS {
+            return Err(Failure::RateLimited);
         }
-        Err(ChainError::Unreachable(format!(
-            "the transaction {hash} was sent and may yet be mined; look before you repeat it"
-        )))
+        let answered = format!("it answered {status}");
+        match error["message"].as_str() {
+            _ if status.is_server_error() => Err(Failure::Down(answered)),
+            Some(message) => Err(Failure::Final(refusal(message, &error["data"]))),
+            None if !status.is_success() => Err(Failure::Final(ChainError::Refused(answered))),
+            None => match reply.get_mut("result") {
+                Some(result) => Ok(result.take()),
+                None => Err(Failure::Down(format!("{answered}, and no result"))),
+            },
+        }
+    }
+
+    /// By a tag such as `latest`.
+    pub(crate) async fn block(&self, tag: &str) -> Result<Block, ChainError> {
+        self.ask("eth_getBlockByNumber", json!([tag, false])).await
+    }
+
+    pub(crate) async fn tip(&self) -> Result<u128, ChainError> {
+        Ok(self.ask::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to())
     }
 }
 
-/// Names the contract's own errors, and the wallet that lacks gas.
-fn explained(error: ChainError, wallet: Address) -> ChainError {
-    const NAMES: [&str; 8] = [
-        "AlreadyExists",
-        "NotOpen",
-        "NotAllowed",
-        "WrongValue",
-        "WrongAmount",
-        "WrongSignature",
-        "TooEarly",
-        "TransferFailed",
-    ];
-    let ChainError::Refused(why) = error else { return error };
-    let is_named = |name: &&str| why.contains(&keccak256(format!("{name}()")).to_string()[..10]);
-    ChainError::Refused(match NAMES.into_iter().find(is_named) {
-        Some(name) => format!("the contract reverted with {name}"),
-        None if why.to_lowercase().contains("funds") || why.contains("allowance") => {
-            format!("the wallet {wallet} needs coin for gas: {why}")
-        }
-        None => why,
-    })
+/// Some nodes put a revert's selector in the message, and others somewhere in `data`.
+fn refusal(message: &str, data: &Value) -> ChainError {
+    let whole = format!("{message} {data}").to_lowercase();
+    let is_named = |name: &&str| whole.contains(&keccak256(format!("{name}()")).to_string()[..10]);
+    match CONTRACT_ERRORS.into_iter().find(is_named) {
+        Some(name) => ChainError::Reverted(name),
+        None if MISSING_STATE.iter().any(|words| whole.contains(words)) => ChainError::MissingState,
+        None => ChainError::Refused(message.into()),
+    }
 }

@@ -14,3 +14,13 @@ pub struct OnChain {
     pub closes_at: u64,
     pub closed: bool,
 }
+
+/// A channel at one look.
+#[derive(Debug, Clone, Copy)]
+pub struct Sighting {
+    pub latest: OnChain,
+    /// In the block that is taken as settled.
+    pub confirmed: OnChain,
+    /// The latest block's, in seconds since 1970.
+    pub time: u64,
+}

@@ -4,11 +4,9 @@ use alloy_primitives::{Address, B256, Signature};
 use k256::ecdsa::SigningKey;
 use stoa_identity::Digest;
 
-/// For each chain id, the turn to send a transaction. It holds the nonce, fee and tip of one that
-/// was not seen mined.
+/// The turn to send a transaction on one chain.
 #[cfg(feature = "evm")]
-type Nonces =
-    std::collections::HashMap<u64, std::sync::Arc<tokio::sync::Mutex<Option<(u64, u128, u128)>>>>;
+type Queue = std::sync::Arc<tokio::sync::Mutex<()>>;
 
 /// An agent's key on every EVM chain.
 #[derive(Clone)]
@@ -16,7 +14,7 @@ pub struct Wallet {
     key: SigningKey,
     address: Address,
     #[cfg(feature = "evm")]
-    pub(crate) nonces: std::sync::Arc<parking_lot::Mutex<Nonces>>,
+    queues: std::sync::Arc<parking_lot::Mutex<std::collections::HashMap<u64, Queue>>>,
 }
 
 impl Wallet {
@@ -27,7 +25,7 @@ impl Wallet {
             address: Address::from_private_key(&key),
             key,
             #[cfg(feature = "evm")]
-            nonces: Default::default(),
+            queues: Default::default(),
         })
     }
 
@@ -37,6 +35,11 @@ impl Wallet {
 
     pub fn reveal_secret(&self) -> B256 {
         B256::from_slice(&self.key.to_bytes())
+    }
+
+    #[cfg(feature = "evm")]
+    pub(crate) fn queue_on(&self, chain_id: u64) -> Queue {
+        self.queues.lock().entry(chain_id).or_default().clone()
     }
 
     pub(crate) fn sign(&self, hash: B256) -> Result<Signature, k256::ecdsa::Error> {

@@ -1,86 +1,16 @@
 //! This agent's payment channels, and the operator's verbs on them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_channels::{B256, Chain, ChainError, Claim, EvmAddress, OnChain, Rail, U256, Wallet};
-use stoa_identity::{Keys, PeerId, PublicKey, SharedKeys};
-use stoa_runtime::config::ChainConfig;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
-use stoa_seams::Net;
+use stoa_channels::{B256, ChainError, Claim, EvmAddress, OnChain, Rail, U256};
+use stoa_identity::{PeerId, PublicKey};
+use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::{Amount, Posting, Record, Records};
 
+use super::network::{Network, chain_error};
 use super::{Activity, Treasury, Turn};
-
-/// Derived from the agent's key, so that there is one secret to keep.
-pub fn wallet_of(keys: &Keys) -> Result<Wallet> {
-    let secret = SharedKeys::new(keys.clone()).private_secret("stoa/evm/v1", b"");
-    Wallet::new(secret).ok_or_else(|| invalid("this key gives no wallet"))
-}
-
-/// A chain as it is configured.
-pub struct Network {
-    pub chain: Chain,
-    pub rail: Rail,
-    pub(crate) confirmations: u64,
-    pub(crate) challenge_seconds: u64,
-    pub(crate) poll: Duration,
-}
-
-fn missing(name: &str, key: &str) -> Error {
-    ErrorKind::Config
-        .because(format_args!("the chain {name} cannot be used until chains.{name}.{key} is set"))
-}
-
-impl Network {
-    /// Enough for what needs no contract.
-    pub fn connect(net: &Net, name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Chain> {
-        let url = config
-            .rpc
-            .as_ref()
-            .and_then(|url| url.parse().ok())
-            .ok_or_else(|| missing(name, "rpc"))?;
-        let client =
-            net.http_client(&url, &[]).map_err(|error| ErrorKind::Network.caused_by(error))?;
-        let id = Some(config.id).filter(|id| *id > 0).ok_or_else(|| missing(name, "id"))?;
-        Ok(Chain::new(client, url, id, wallet.clone()))
-    }
-
-    pub fn new(net: &Net, name: &str, config: &ChainConfig, wallet: &Wallet) -> Result<Self> {
-        let address =
-            |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
-        let chain = Self::connect(net, name, config, wallet)?;
-        let challenge_seconds = config.challenge.seconds().unwrap_or_default();
-        let rail = Rail {
-            chain_id: config.id,
-            contract: address(&config.contract).ok_or_else(|| missing(name, "contract"))?,
-            token: address(&config.token).unwrap_or_default(),
-            rate: config
-                .rate
-                .as_ref()
-                .and_then(|rate| rate.parse().ok())
-                .ok_or_else(|| missing(name, "rate"))?,
-        };
-        let poll = Duration::from_secs(config.poll.seconds().unwrap_or_default());
-        Ok(Self {
-            chain,
-            rail,
-            confirmations: config.confirmations.into(),
-            challenge_seconds,
-            poll,
-        })
-    }
-}
-
-pub fn chain_error(error: ChainError) -> Error {
-    match error {
-        ChainError::Refused(_) => ErrorKind::Refused.caused_by(error),
-        ChainError::NotBuiltIn => ErrorKind::Config.caused_by(error),
-        _ => ErrorKind::Network.caused_by(error),
-    }
-}
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Channel {
@@ -257,7 +187,7 @@ impl Treasury {
             let mut old = treasury.channels_where(is_usable).pop();
             let mut is_on_chain = false;
             if let Some(old) = &mut old {
-                is_on_chain = !treasury.refresh(old).await?.0.payer.is_zero();
+                is_on_chain = !treasury.refresh(old).await?.latest.payer.is_zero();
             }
             let is_new = old.take_if(|old| old.is_closing).is_some() || old.is_none();
             let mut channel = old.unwrap_or_else(|| treasury.new_channel(key, rail));
@@ -273,11 +203,15 @@ impl Treasury {
                 true => network.chain.top_up(&rail, channel.id, amount).await,
                 false => network.chain.open(&rail, salt, terms.address, amount, challenge).await,
             };
-            if is_new && matches!(sent, Err(ChainError::Refused(_))) {
+            let has_left = matches!(sent, Ok(()) | Err(ChainError::OutcomeUnknown { .. }));
+            if is_new && !has_left {
                 treasury.post(Records::<Channel>::erase(Posting::default(), &channel.id.0)).await?;
                 treasury.channels.lock().remove(&channel.id);
             }
-            sent.map_err(chain_error)?;
+            sent.map_err(chain_error).map_err(|error| match has_left {
+                true => error.hint("look at `stoa channel list` before you repeat it"),
+                false => error,
+            })?;
             treasury.refresh(&mut channel).await.map(|_| treasury.status_of(&channel))
         })
         .await

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use stoa_channels::{Claim, EvmAddress, OnChain, Rail, U256};
+use stoa_channels::{ChainError, Claim, EvmAddress, OnChain, Rail, Sighting, U256};
 use stoa_connector::{Code, Reject};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::{Account, Amount, Posting};
 
-use super::channels::{Channel, Network};
+use super::channels::Channel;
+use super::network::Network;
 use super::{Activity, json, refusal};
 use crate::Treasury;
 
@@ -260,14 +261,9 @@ impl Treasury {
             return Err(refusal("rate-limited: too many channels are open"));
         }
 
-        let later = |why: String| {
-            Reject::new(Code::INTERNAL, format!("error: the claim cannot be taken now: {why}"))
-        };
-        let (latest, seen, _) = network
-            .chain
-            .channel(&rail, id, network.confirmations)
-            .await
-            .map_err(|e| later(e.to_string()))?;
+        let last_seen = known.as_ref().map(|known| known.seen).unwrap_or_default();
+        let sighting = network.chain.channel(&rail, id, &last_seen, Duration::ZERO).await;
+        let Sighting { latest, confirmed: seen, .. } = sighting.map_err(unreadable_chain)?;
         if known.as_ref().is_some_and(|known| known.is_closing)
             || latest.closed
             || latest.closes_at > 0
@@ -299,9 +295,23 @@ impl Treasury {
             )
             .await;
         saved
-            .map_err(|_| later("the ledger is unavailable".into()))
+            .map_err(|_| not_now("the ledger is unavailable"))
             .map(|()| json(&Credited { credited, claim: None }))
     }
+}
+
+fn not_now(why: &str) -> Reject {
+    Reject::new(Code::INTERNAL, format!("error: the claim cannot be taken now: {why}"))
+}
+
+/// The node's own words stay here, because they can name the operator's account.
+fn unreadable_chain(error: ChainError) -> Reject {
+    tracing::warn!("a claim cannot be checked: {error}");
+    not_now(match error {
+        ChainError::Unreachable(_) => "the payee's node is out of reach",
+        ChainError::MissingState => "the payee's node lacks the state of the confirmed block",
+        _ => "the payee cannot read the chain",
+    })
 }
 
 fn check(

@@ -7,6 +7,7 @@ mod claims;
 mod decimal;
 mod engine;
 mod engine_api;
+mod network;
 mod recovery;
 mod settling;
 mod statements;
@@ -35,13 +36,11 @@ use self::channels::Channel;
 use self::totals::Totals;
 
 pub use self::books::{Books, PeerBalance};
-pub use self::recovery::CaughtUp;
-
 pub use self::channels::{ChannelState, ChannelStatus};
-pub use self::channels::{Network, chain_error, wallet_of};
+pub use self::network::{Network, chain_error, wallet_of};
+pub use self::recovery::CaughtUp;
 pub use self::settling::{Settled, Settlement};
-pub use self::statements::Timeline;
-pub use self::statements::{Earning, LedgerEntry};
+pub use self::statements::{Earning, LedgerEntry, Timeline};
 
 /// Claims that are being checked against a chain, from all peers together.
 const MAX_CHECKS: usize = 64;
@@ -111,7 +110,7 @@ impl Treasury {
         let ledger = &handles.ledger;
         let wallet = wallet_of(&handles.keys)?;
         let usable = handles.config.chains.iter().filter_map(|(name, chain)| {
-            let network = Network::new(handles.web.net(), name, chain, &wallet);
+            let network = Network::new(handles, name, chain, &wallet);
             Some((name.clone(), network.inspect_err(|error| tracing::warn!("{error}")).ok()?))
         });
         let networks = usable.collect();

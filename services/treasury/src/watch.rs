@@ -2,17 +2,24 @@
 //! say what the chain paid.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use stoa_channels::{B256, OnChain};
+use stoa_channels::{B256, OnChain, Sighting};
 use stoa_identity::PeerId;
 use stoa_runtime::{Error, ErrorKind, Result};
-use stoa_settlement::{Account, Posting};
+use stoa_settlement::{Account, Amount, Posting};
 
-use super::channels::{Channel, ChannelStatus, chain_error};
+use super::channels::{Channel, ChannelStatus};
+use super::network::chain_error;
 use crate::Treasury;
 
 const CHANNELS_AT_ONCE: usize = 8;
+/// About what each call takes.
+const REDEEM_GAS: u64 = 100_000;
+const CLOSE_GAS: u64 = 60_000;
+/// While there is no hurry, a claim must be worth so many times its gas.
+const GAS_MULTIPLE: u64 = 10;
 
 /// What the operator asks for, beyond what the chain calls for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,6 +74,9 @@ impl Treasury {
             self.network_of(&channel.claim.rail).is_some_and(|(own, _)| *own == name)
         };
         while let Some(network) = self.networks.get(&name) {
+            if let Err(error) = network.chain.follow_up().await {
+                tracing::warn!("a transaction on {name} is not being looked after: {error}");
+            }
             let channels = self.channels_where(|channel| !channel.seen.closed && is_here(channel));
             let _ = self.tend_each(channels, Instruction::Nothing).await;
             tokio::time::sleep(network.poll).await;
@@ -113,36 +123,92 @@ impl Treasury {
             channel.is_closing = true;
             self.save_channel(Posting::default(), channel).await?;
         }
-        let (mut latest, mut now) = self.refresh(channel).await?;
-        let chain = &self.network_for(channel)?.chain;
-        let id = channel.id;
-        let rail = channel.claim.rail;
-        let has_more =
-            !channel.is_outgoing && !latest.closed && channel.claim.amount > latest.redeemed;
-        if has_more && (channel.is_closing || instruction == Instruction::Redeem) {
-            chain.redeem(id, &channel.claim).await.map_err(chain_error)?;
-            (latest, now) = self.refresh(channel).await?;
+        let head_age = match instruction {
+            Instruction::Nothing => self.network_for(channel)?.head_age(),
+            Instruction::Redeem | Instruction::Close => Duration::ZERO,
+        };
+        let sighting = self.refresh_within(channel, head_age).await?;
+        if sighting.latest.closed || sighting.latest.payer.is_zero() {
+            return Ok(());
         }
-        let sent = match channel.is_outgoing {
-            _ if !channel.is_closing || latest.closed || latest.payer.is_zero() => return Ok(()),
-            false if latest.redeemed >= channel.claim.amount => chain.close(&rail, id).await,
-            true if latest.closes_at == 0 => chain.request_close(&rail, id).await,
-            true if now >= latest.closes_at => chain.close(&rail, id).await,
+        match channel.is_outgoing {
+            true => self.advance_as_payer(channel, sighting).await,
+            false => self.advance_as_payee(channel, sighting.latest, instruction).await,
+        }
+    }
+
+    async fn advance_as_payer(&self, channel: &mut Channel, sighting: Sighting) -> Result<()> {
+        let chain = &self.network_for(channel)?.chain;
+        let rail = channel.claim.rail;
+        let sent = match sighting.latest.closes_at {
+            _ if !channel.is_closing => return Ok(()),
+            0 => chain.request_close(&rail, channel.id).await,
+            closes_at if sighting.time >= closes_at => chain.close(&rail, channel.id).await,
             _ => return Ok(()),
         };
         sent.map_err(chain_error)?;
         self.refresh(channel).await.map(drop)
     }
 
-    /// Reads the channel, and gives it as the latest block has it, with that block's time.
-    pub(crate) async fn refresh(&self, channel: &mut Channel) -> Result<(OnChain, u64)> {
+    /// No gas is spent unasked on less than it brings.
+    async fn advance_as_payee(
+        &self,
+        channel: &mut Channel,
+        latest: OnChain,
+        instruction: Instruction,
+    ) -> Result<()> {
         let network = self.network_for(channel)?;
         let rail = channel.claim.rail;
-        let (latest, confirmed, now) = network
-            .chain
-            .channel(&rail, channel.id, network.confirmations)
-            .await
-            .map_err(chain_error)?;
+        let worth = rail.worth(channel.claim.amount).excess_over(rail.worth(latest.redeemed));
+        // A close that the payer has not begun was ordered here.
+        let must_close =
+            instruction == Instruction::Close || (channel.is_closing && latest.closes_at == 0);
+        let brings_more_than = async |gas| {
+            Result::<_>::Ok(!worth.is_zero() && worth > network.cost_of(gas, &rail).await?.least)
+        };
+        let will_redeem = match channel.is_closing {
+            _ if must_close || instruction == Instruction::Redeem => true,
+            true => brings_more_than(REDEEM_GAS).await?,
+            false => self.is_worth_redeeming_early(channel, worth).await?,
+        };
+        // Closing only hastens the payer's refund.
+        let will_close =
+            must_close || (channel.is_closing && brings_more_than(REDEEM_GAS + CLOSE_GAS).await?);
+        if will_redeem && channel.claim.amount > latest.redeemed {
+            network.chain.redeem(channel.id, &channel.claim).await.map_err(chain_error)?;
+            self.refresh(channel).await?;
+        }
+        if will_redeem && will_close {
+            network.chain.close(&rail, channel.id).await.map_err(chain_error)?;
+            self.refresh(channel).await?;
+        }
+        Ok(())
+    }
+
+    /// So that a payee that is away for a challenge period loses no large claim.
+    async fn is_worth_redeeming_early(&self, channel: &Channel, worth: Amount) -> Result<bool> {
+        let network = self.network_for(channel)?;
+        if network.redeem_at.is_zero() || worth < network.redeem_at {
+            return Ok(false);
+        }
+        Ok(worth >= network.cost_of(GAS_MULTIPLE * REDEEM_GAS, &channel.claim.rail).await?.most)
+    }
+
+    /// Reads the channel, and makes its record and the books follow.
+    pub(crate) async fn refresh(&self, channel: &mut Channel) -> Result<Sighting> {
+        self.refresh_within(channel, Duration::ZERO).await
+    }
+
+    pub(crate) async fn look_at(&self, channel: &Channel, head_age: Duration) -> Result<Sighting> {
+        let chain = &self.network_for(channel)?.chain;
+        let sighting = chain.channel(&channel.claim.rail, channel.id, &channel.seen, head_age);
+        sighting.await.map_err(chain_error)
+    }
+
+    async fn refresh_within(&self, channel: &mut Channel, head_age: Duration) -> Result<Sighting> {
+        let rail = channel.claim.rail;
+        let sighting = self.look_at(channel, head_age).await?;
+        let Sighting { latest, confirmed, .. } = sighting;
         if confirmed.redeemed > channel.claim.amount {
             self.catch_up(channel, confirmed.redeemed).await?;
         }
@@ -153,7 +219,7 @@ impl Treasury {
         new.is_closing |= latest.closed || latest.closes_at > 0;
         // A closed channel stays closed, whatever a node that lags may say.
         if new == *channel || channel.seen.closed {
-            return Ok((latest, now));
+            return Ok(sighting);
         }
         let mut posting =
             Posting::because(format!("channel {} closed with a claim unredeemed", channel.id));
@@ -171,6 +237,6 @@ impl Treasury {
         }
         self.save_channel(posting, &new).await?;
         *channel = new;
-        Ok((latest, now))
+        Ok(sighting)
     }
 }

@@ -45,7 +45,9 @@ pub use self::ainp::AinpConfig;
 pub use self::file::{parse, plain, with_offer, with_value};
 pub use self::market::{DEFAULT_MODEL, check_intent_type, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
-pub use self::money::{ChainConfig, EngineConfig, LedgerBackend, LedgerConfig, SettlementConfig};
+pub use self::money::{
+    ChainConfig, EngineConfig, Finality, LedgerBackend, LedgerConfig, SettlementConfig,
+};
 pub use self::network::{Member, parse_network};
 pub use self::urls::{UrlError, any_socket_url, socket_url, web_url};
 pub use self::web::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};

@@ -60,11 +60,30 @@ table! {
         rate: Option<String> = None,
         /// Blocks, its own included, before a deposit counts.
         confirmations: u32 = 12,
+        /// The node's own word on which block is settled, in place of `confirmations`.
+        finality: Option<Finality> = None,
+        /// The most that is offered for a unit of gas.
+        max_fee_gwei: u64 = 500,
+        /// Claims worth this much are redeemed unasked, if gas takes at most a tenth. 0 is never.
+        redeem_at: Amount = 10_000.into(),
+        /// With a token: what one whole coin is worth in the agent's units, by which gas is weighed.
+        coin_price: Option<Amount> = None,
         /// How long a closing channel waits for its payee.
         challenge: Age = Age::hours(24),
         /// How often each channel is looked at.
         poll: Age = Age::from_seconds(30),
     }
+}
+
+/// A block that a node names as settled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Finality {
+    /// It is unlikely to be undone.
+    Safe,
+    /// It cannot be undone.
+    Finalized,
 }
 
 table! {
@@ -117,7 +136,7 @@ fn check_address(address: &Option<String>) -> Result<()> {
 }
 
 impl ChainConfig {
-    fn checks(&self) -> [(&'static str, Result<()>); 7] {
+    fn checks(&self) -> [(&'static str, Result<()>); 8] {
         let challenge = self.challenge.seconds().unwrap_or(0);
         let poll = self.poll.seconds().unwrap_or(0);
         [
@@ -131,6 +150,7 @@ impl ChainConfig {
                     .map_or(Ok(()), |rate| rate.parse::<Ratio>().map(drop).map_err(Error::invalid)),
             ),
             ("confirmations", require(self.confirmations > 0, "it must be at least 1")),
+            ("max_fee_gwei", require(self.max_fee_gwei > 0, "it must be at least 1")),
             ("poll", require((1..=3600).contains(&poll), "it must be from 1s to 1h")),
             (
                 "challenge",
