@@ -1,63 +1,15 @@
 //! Settlement through payment channels on real chains, by the command line.
 
-use std::sync::Arc;
-
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use crate::support::*;
 
 const GWEI: u128 = 1_000_000_000;
-
-/// An agent with a funded wallet, which has three notes to sell for 11.
-struct Trader {
-    stoa: Stoa,
-    wallet: String,
-    running: Arc<Mutex<Option<Process>>>,
-}
-
-impl std::ops::Deref for Trader {
-    type Target = Stoa;
-
-    fn deref(&self) -> &Stoa {
-        &self.stoa
-    }
-}
-
-impl Trader {
-    async fn start(name: &str, chains: &[&Anvil], config: &[(&str, &str)]) -> Self {
-        let stoa = Stoa::init(name);
-        let mut wallet = String::new();
-        for chain in chains {
-            wallet = chain.admit(&stoa).await;
-        }
-        config.iter().for_each(|(key, value)| stoa.set(key, value));
-        let running = Arc::new(Mutex::new(Some(stoa.run())));
-        for note in ["a", "b", "c"] {
-            stoa.json(&["publish", note]);
-        }
-        Self { stoa, wallet, running }
-    }
-
-    fn buy_from(&self, seller: &str, times: usize) {
-        (0..times).for_each(|_| assert_eq!(self.json(&["query", seller, "-k", "1"]).len(), 3));
-    }
-
-    fn channel(&self) -> Value {
-        self.json(&["channel", "list"]).pop().unwrap_or_default()
-    }
-
-    fn kill(&self) {
-        self.running.lock().take();
-    }
-
-    fn revive(&self) {
-        self.running.lock().get_or_insert_with(|| self.run());
-    }
-}
+/// A rate at which one unit pays for a transaction's gas several times.
+pub(crate) const DEAR: &str = "1000000000000000";
 
 /// Alice has a channel of 1,000 to Bob.
-async fn pair(chain: &Anvil, config: &[(&str, &str)]) -> (Trader, Trader) {
+pub(crate) async fn pair(chain: &Anvil, config: &[(&str, &str)]) -> (Trader, Trader) {
     let alice = Trader::start("alice", &[chain], config).await;
     let bob = Trader::start("bob", &[chain], config).await;
     alice.befriend(&bob);
@@ -184,7 +136,7 @@ fn kill_at(chain: &Anvil, victim: &Trader, mut step: usize) {
 }
 
 /// Nothing but the commands asks the chain anything, so each step is met in turn.
-const QUIET: [(&str, &str); 1] = [("chains.coin.poll", "1h")];
+pub(crate) const QUIET: [(&str, &str); 1] = [("chains.coin.poll", "1h")];
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_kill_at_any_step_of_a_claim_or_its_redemption_pays_exactly_once() {
@@ -241,7 +193,7 @@ async fn a_kill_as_a_deposit_is_sent_loses_no_deposit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_payer_that_refuses_its_refund_cannot_keep_the_payee_from_its_claim() {
-    let Some(chain) = Anvil::start("coin", 1010, "1").await else { return };
+    let Some(chain) = Anvil::start("coin", 1010, DEAR).await else { return };
     let (alice, bob) = pair(&chain, &[]).await;
     let before = chain.wealth(&bob.wallet).await;
     alice.json(&["settle", "bob", "--amount", "400"]);
@@ -249,7 +201,8 @@ async fn a_payer_that_refuses_its_refund_cannot_keep_the_payee_from_its_claim() 
     alice.json(&["channel", "close", "bob"]);
     chain.ask("anvil_setCode", json!([alice.wallet, "0x60006000fd"])).await;
     bob.revive();
-    eventually(400, async || chain.wealth(&bob.wallet).await - before).await;
+    let unit: u128 = DEAR.parse().unwrap();
+    eventually(400 * unit, async || chain.wealth(&bob.wallet).await - before).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -302,28 +255,4 @@ async fn a_payment_and_a_forwarded_packet_settle_when_the_credit_runs_out() {
         }
     }
     assert_eq!(bob.earned("payment"), 480);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_restored_payer_does_not_pay_again_what_it_settled_since_the_backup() {
-    let Some(chain) = Anvil::start("coin", 1021, "1").await else { return };
-    let alice = Trader::start("alice", &[&chain], &[]).await;
-    let bob = Trader::start("bob", &[&chain], &[("credit.follow", "0")]).await;
-    alice.befriend(&bob);
-    let folder = tempfile::tempdir().unwrap();
-    let backup = folder.path().join("backup").display().to_string();
-    alice.json(&["backup", &backup]);
-    alice.json(&["channel", "open", "bob", "1000"]);
-    alice.buy_from("bob", 9);
-    eventually(0, async || bob.account("alice", "unconfirmed")).await;
-    alice.kill();
-
-    let restored = Stoa { home: tempfile::tempdir().unwrap(), url: alice.url.clone() };
-    restored.json(&["restore", &backup]);
-    let _running = restored.run();
-    restored.json(&["channel", "open", "bob", "1000"]);
-    let paid_ahead = -bob.owed("alice");
-    let said = restored.fails(1, &["publish", "--to", "bob", "one more"]);
-    assert_says!(said, "T04");
-    assert_eq!(-bob.owed("alice"), paid_ahead);
 }

@@ -23,11 +23,27 @@ pub(crate) enum Moment {
 /// Is told each request's method, and says whether to cut it off there.
 type Trap = Box<dyn FnMut(&str, Moment) -> bool + Send>;
 
+/// How a hosted node misbehaves at one request.
+pub(crate) enum Fault {
+    /// It answers with this status, and does nothing.
+    Status(u16),
+    /// It answers with this error, and does nothing.
+    Error(Value),
+    /// It does as it is asked, and then answers with this error.
+    ErrorAfter(Value),
+    /// It is asked with these parameters instead.
+    Params(Value),
+}
+
+/// Is shown each request's method and parameters.
+type Misbehaviour = Box<dyn FnMut(&str, &Value) -> Option<Fault> + Send>;
+
 struct Gate {
     node: String,
     http: stoa_seams::HttpClient,
     is_shut: AtomicBool,
     trap: Mutex<Option<Trap>>,
+    misbehaviour: Mutex<Misbehaviour>,
 }
 
 impl Gate {
@@ -44,8 +60,19 @@ impl Gate {
 
 async fn pass(
     State(gate): State<Arc<Gate>>,
-    Json(request): Json<Value>,
+    Json(mut request): Json<Value>,
 ) -> Result<Json<Value>, StatusCode> {
+    let fault = gate.misbehaviour.lock()(request["method"].as_str().unwrap(), &request["params"]);
+    match fault {
+        Some(Fault::Status(status)) => return Err(StatusCode::from_u16(status).unwrap()),
+        Some(Fault::Error(error)) => return Ok(Json(json!({ "error": error }))),
+        Some(Fault::ErrorAfter(error)) => {
+            gate.ask(&request).await;
+            return Ok(Json(json!({ "error": error })));
+        }
+        Some(Fault::Params(params)) => request["params"] = params,
+        None => {}
+    }
     if gate.stops(&request, Moment::Before) {
         return Err(StatusCode::BAD_GATEWAY);
     }
@@ -70,7 +97,7 @@ fn word(address: &str) -> String {
     format!("{:0>64}", address.trim_start_matches("0x"))
 }
 
-fn quantity(hex: &Value) -> u128 {
+pub(crate) fn quantity(hex: &Value) -> u128 {
     u128::from_str_radix(&hex.as_str().unwrap()[2..], 16).unwrap()
 }
 
@@ -89,6 +116,7 @@ impl Anvil {
             node: node_url,
             is_shut: false.into(),
             trap: Mutex::default(),
+            misbehaviour: Mutex::new(Box::new(|_, _| None)),
         });
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
@@ -182,6 +210,27 @@ impl Anvil {
     pub(crate) async fn skip_a_day(&self) {
         self.ask("evm_increaseTime", json!([86_401])).await;
         self.ask("evm_mine", json!([])).await;
+    }
+
+    /// The number of the latest block.
+    pub(crate) async fn height(&self) -> u128 {
+        quantity(&self.ask("eth_blockNumber", json!([])).await)
+    }
+
+    /// How many transactions of a wallet's are mined.
+    pub(crate) async fn sent_by(&self, wallet: &str) -> u128 {
+        quantity(&self.ask("eth_getTransactionCount", json!([wallet, "latest"])).await)
+    }
+
+    pub(crate) fn misbehave(
+        &self,
+        how: impl FnMut(&str, &Value) -> Option<Fault> + Send + 'static,
+    ) {
+        *self.gate.misbehaviour.lock() = Box::new(how);
+    }
+
+    pub(crate) fn behave(&self) {
+        self.misbehave(|_, _| None);
     }
 
     pub(crate) fn set_down(&self, is_down: bool) {

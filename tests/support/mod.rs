@@ -9,6 +9,7 @@ mod chain;
 mod cluster;
 mod nostr;
 mod process;
+mod trader;
 mod web;
 mod wire;
 
@@ -26,11 +27,12 @@ use tokio::time::{Instant, sleep, timeout};
 pub(crate) use stoa_seams::{Host, Simulation};
 
 pub(crate) use self::ainp::{Ainp, note_payload};
-pub(crate) use self::chain::{Anvil, Moment};
+pub(crate) use self::chain::{Anvil, Fault, Moment, quantity};
 #[cfg(feature = "tigerbeetle")]
 pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
 pub(crate) use self::process::{Process, Stoa, free_port, number, succeed};
+pub(crate) use self::trader::Trader;
 pub(crate) use self::web::{Asked, Web, get_json};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, conditioned_by, request};
 
