@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use stoa::{Agent, ErrorKind, Offer, Payment};
 use tokio::time::sleep;
 
-use crate::pending::{debts, host, network, until};
+use crate::pending::{debts, host, network};
 use crate::support::*;
 
 async fn sell_copies(seller: &Agent) {
@@ -98,12 +98,13 @@ async fn an_interrupted_hire_says_how_to_pick_it_up_and_the_header_names_the_sam
     let _running = [alice.run(), bob.run()];
     alice.befriend(&bob);
     let [started, go] = ["started", "go"].map(|name| bob.home.path().join(name));
-    let script = "touch started; until [ -e go ]; do sleep 0.05; done; cat";
-    bob.json(&["offer", "text.copy", "--price", "25", "--", "sh", "-c", script]);
+    let script = r#"cd "$0"; touch started; until [ -e go ]; do sleep 0.05; done; cat"#;
+    let folder = bob.home.path().to_str().unwrap();
+    bob.json(&["offer", "text.copy", "--price", "25", "--", "sh", "-c", script, folder]);
 
     let hire = ["hire", "text.copy", "hello"];
     let command = alice.command(&hire).stderr(Stdio::piped()).spawn().unwrap();
-    until(async || started.exists()).await;
+    eventually(true, async || started.exists()).await;
     let pid = rustix::process::Pid::from_child(&command);
     rustix::process::kill_process(pid, rustix::process::Signal::INT).unwrap();
     let said = String::from_utf8(command.wait_with_output().unwrap().stderr).unwrap();
