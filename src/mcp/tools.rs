@@ -14,6 +14,7 @@ use stoa_peering::{FollowOptions, FollowRequest, Followed};
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result, invalid};
 use stoa_settlement::Amount;
 use stoa_trade::{FindRequest, Findings, HireRequest, Hired};
+use tokio_util::sync::CancellationToken;
 
 use super::arguments::{Find, Follow, Hire, Job, Nothing, Publish, Query};
 use super::budget::{Allowance, Budget, Share};
@@ -153,17 +154,27 @@ impl Tools {
         }
     }
 
-    /// Finds the agent anew for each call, as it may have restarted.
-    pub(super) async fn call(&self, tool: &Definition, arguments: Value) -> Result<String> {
+    /// Finds the agent anew for each call, as it may have restarted. A call that is cancelled starts
+    /// no payment, and if it has started one, its whole share of the budget counts as spent.
+    pub(super) async fn call(
+        &self,
+        tool: &Definition,
+        arguments: Value,
+        cancel: &CancellationToken,
+    ) -> Result<String> {
         let admin = Admin::connect(&self.home, Duration::ZERO, Mode::Visiting).await?;
-        let result =
-            (tool.run)(self, &admin, arguments).await.map_err(|error| match error.kind() {
-                ErrorKind::OverLimit => error.hint(format_args!(
-                    "{} is left of the budget, and only the operator can raise a limit",
-                    self.budget.left()
-                )),
-                _ => error,
-            });
+        let result = tokio::select! {
+            biased;
+            () = cancel.cancelled() => Err(ErrorKind::Refused.because("the call was cancelled")),
+            result = (tool.run)(self, &admin, arguments) => result,
+        };
+        let result = result.map_err(|error| match error.kind() {
+            ErrorKind::OverLimit => error.hint(format_args!(
+                "{} is left of the budget, and only the operator can raise a limit",
+                self.budget.left()
+            )),
+            _ => error,
+        });
         admin.close().await;
         result
     }

@@ -54,6 +54,29 @@ test("a model queries and hires within its limits, and no further", async (t) =>
   assert.deepEqual([books.budget_left, books.peers[0].owes_us, await bob.owed("alice")], [8, -92, 92]);
 });
 
+test("a hire that is cancelled while it waits for the budget is not bought, and a long one sends progress", async (t) => {
+  const [alice, bob] = await Promise.all(["alice", "bob"].map((name) => Agent.start(t, name, { "market.model": "none" })));
+  await alice.run("follow", bob.id.url);
+  await bob.run("follow", alice.id.url);
+  await bob.run("offer", "text.slow", "Copies slowly", "--price", "5", "--", "sh", "-c", "sleep 6; cat");
+  const { client, call } = await connect(t, alice, "--max", "30", "--budget", "30");
+  const hire = (input, options) => client.callTool({ name: "hire", arguments: { capability: "text.slow", input, agent: "bob" } }, undefined, options);
+
+  let first;
+  await new Promise((onprogress, reject) => {
+    first = hire("first", { onprogress });
+    first.then(() => reject(new Error("no progress came")), reject);
+  });
+  const cancel = new AbortController();
+  const second = hire("second", { signal: cancel.signal });
+  await call("balances");
+  cancel.abort();
+  await assert.rejects(second);
+  await first;
+  await hire("third");
+  assert.deepEqual([(await call("balances")).budget_left, await bob.owed("alice")], [20, 10]);
+});
+
 test("a model follows only where the operator allows, and changes no follow", async (t) => {
   const [strict, open, bob] = await Promise.all([Agent.start(t, "strict"), Agent.start(t, "open", { allow_private_urls: "true" }), Agent.start(t, "bob")]);
   assert.match((await (await connect(t, strict)).call("follow", { url: bob.id.url })).untrusted_reason, /not a public address/);
