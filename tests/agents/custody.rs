@@ -105,6 +105,32 @@ async fn no_call_of_the_library_gets_past_the_limits_unapproved() {
 }
 
 #[tokio::test]
+async fn a_subscription_needs_approval_for_the_prepaid_credit_that_it_draws() {
+    const NOTES: usize = 150;
+    let alice = agent_with("alice", |config| config.approval.over = 100.into()).await;
+    let bob = agent("bob").await;
+    let human = Keys::generate();
+    befriend(&alice, &bob).await;
+    alice.set_human_key(Some(human.public_key())).await.unwrap();
+    bob.grant_credit(alice.public_key(), 4000.into(), "a gift").await.unwrap();
+    fill(&bob, NOTES, 0).await;
+
+    let mut subscription = alice.client("bob").await.unwrap().subscribe(notes()).await.unwrap();
+    let reading = async {
+        for _ in 0..NOTES {
+            next_event(&mut subscription).await;
+        }
+    };
+    let approving = async {
+        eventually(1, async || alice.approvals().await.unwrap().len()).await;
+        assert!((1..=100).contains(&earned(&bob).await));
+        approve_all(&alice, &human).await;
+    };
+    tokio::join!(reading, approving);
+    assert_eq!(subscription.paid().units(), earned(&bob).await);
+}
+
+#[tokio::test]
 async fn many_small_payments_stop_at_a_daily_limit_that_only_a_person_can_raise() {
     let (alice, bob, human) = guarded().await;
     let payments =

@@ -49,6 +49,16 @@ impl Clearance {
             return Err(stoa_runtime::ErrorKind::OverLimit
                 .because(format_args!("{amount} is more than is left of limits.spend_per_day")));
         }
+        self.approve(buyer, to, service).await
+    }
+
+    /// Returns once a person has approved the most that may be paid.
+    pub(crate) async fn approve(
+        &self,
+        buyer: &Buyer,
+        to: impl FnOnce() -> String,
+        service: &str,
+    ) -> Result<()> {
         let (what, details) = self.subject.clone().unwrap_or((service.into(), String::new()));
         let asking = || {
             Box::pin(

@@ -53,7 +53,12 @@ impl Deposits {
 
 pub(crate) struct Subscriber {
     budget: Budget,
+    /// The most that it may cost, which is all that a provider is told that it may draw.
     max: Amount,
+    /// What `max` becomes once a person approves.
+    max_if_approved: Amount,
+    /// A provider never raises the budget of a subscription that it keeps.
+    must_reopen: bool,
     inbox: Inbox,
     check: EventCheck,
     updates: Updates,
@@ -80,7 +85,9 @@ impl Subscriber {
                 .buyer
                 .provider
                 .open_inbox(budget.recipient.key, stoa_identity::random_nonce()),
-            max: budget.max,
+            max: budget.max.min(budget.buyer.spending.unapproved_most()),
+            max_if_approved: budget.max,
+            must_reopen: false,
             undrawn: budget.buyer.deposits.at(budget.recipient.key),
             check: EventCheck::new(query),
             budget,
@@ -180,7 +187,7 @@ impl Subscriber {
             return self.note_opened(probe);
         };
         if price > self.unused() {
-            return Err(self.out_of_money());
+            return self.raise_limit().await;
         }
         let mut from_credit = self.request(price)?;
         from_credit.envelope.credit = price;
@@ -202,7 +209,7 @@ impl Subscriber {
             let is_shared = Arc::strong_count(&self.undrawn) > 1;
             let may_wait = required <= unused.excess_over(fee)
                 && (is_shared || !std::mem::replace(&mut self.has_doubted_demand, true));
-            return if may_wait { Ok(()) } else { Err(self.out_of_money()) };
+            return if may_wait { Ok(()) } else { self.raise_limit().await };
         }
         let mut deposit = self.next_deposit.clamp(required, allowed.excess_over(fee));
         loop {
@@ -239,7 +246,7 @@ impl Subscriber {
         let content: Value =
             [json!("REQ"), json!(self.inbox.id())].into_iter().chain(filters).collect();
         let envelope = Envelope {
-            keep: true,
+            keep: !self.must_reopen,
             cursor: self.cursor.clone(),
             budget: Some(
                 self.unused().excess_over(own_cost).excess_over(self.budget.expected_fee()),
@@ -254,6 +261,7 @@ impl Subscriber {
         let data = reply.map_err(|rejected| refused(&rejected))?;
         let Subscribed { cursor, paid } = stoa_toon::decode(&data).map_err(garbled)?;
         self.cursor.get_or_insert(cursor);
+        self.must_reopen = false;
         self.note_drawn(paid);
         Ok(())
     }
@@ -277,11 +285,19 @@ impl Subscriber {
         self.max.excess_over(self.cost.load(Ordering::Relaxed).into())
     }
 
-    fn out_of_money(&self) -> Error {
-        ErrorKind::OverLimit.because(format_args!(
-            "the subscription at {} has reached its limit of {}",
-            self.budget.recipient.name, self.max
-        ))
+    /// Goes on past `approval.over` if a person approves. At its own limit the subscription ends.
+    async fn raise_limit(&mut self) -> Result<()> {
+        let Budget { buyer, recipient, clearance, .. } = &self.budget;
+        if self.max >= self.max_if_approved {
+            return Err(ErrorKind::OverLimit.because(format_args!(
+                "the subscription at {} has reached its limit of {}",
+                recipient.name, self.max
+            )));
+        }
+        clearance.approve(buyer, || buyer.peering.named(&recipient.key), service::QUERY).await?;
+        self.max = self.max_if_approved;
+        self.must_reopen = true;
+        Box::pin(self.renew()).await
     }
 }
 
