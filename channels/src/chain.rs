@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::{Address, B256, Bytes, U64, U256};
-use alloy_sol_types::SolCall;
+use alloy_sol_types::{SolCall, SolEvent};
 use serde_json::{Value, json};
 use stoa_seams::net::HttpClient;
 use tokio::sync::{Mutex, OnceCell};
 use tokio::time::Instant;
 use url::Url;
 
+use crate::logs;
 use crate::node::{Block, Node};
 use crate::outstanding::Call;
 use crate::transactions::Transactions;
@@ -28,6 +29,7 @@ mod abi {
         function redeem(bytes32 id, uint256 amount, uint8 v, bytes32 r, bytes32 s);
         function requestClose(bytes32 id);
         function close(bytes32 id);
+        event Opened(bytes32 indexed id, address indexed payer, address indexed payee, address token);
         function approve(address spender, uint256 amount);
         function allowance(address owner, address spender) returns (uint256);
         function balanceOf(address owner) returns (uint256);
@@ -212,6 +214,19 @@ impl Chain {
             closes_at: channel.closesAt,
             closed: channel.closed,
         })
+    }
+
+    /// The ids of the channels that the wallet has opened, from a block on.
+    pub async fn opened_channels(
+        &self,
+        rail: &Rail,
+        from_block: u64,
+    ) -> Result<Vec<B256>, ChainError> {
+        let contract = self.contract(rail).await?;
+        let topics = [Some(abi::Opened::SIGNATURE_HASH), None, Some(self.owner().into_word())];
+        let last = self.node.block("latest").await?.number.to();
+        let logs = logs::search(&self.node, contract, &topics, from_block..=last).await?;
+        Ok(logs.iter().filter_map(|log| log.topics.get(1).copied()).collect())
     }
 
     /// Lets the contract take the amount, and gives the coin to send with the call.

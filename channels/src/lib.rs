@@ -28,8 +28,11 @@ mod error;
 #[cfg(feature = "evm")]
 mod fees;
 #[cfg(feature = "evm")]
+mod logs;
+#[cfg(feature = "evm")]
 mod node;
 mod on_chain;
+#[cfg_attr(not(feature = "evm"), allow(dead_code, reason = "nothing is signed"))]
 mod outstanding;
 mod settings;
 #[cfg(feature = "evm")]

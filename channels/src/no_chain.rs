@@ -49,6 +49,14 @@ impl Chain {
         Err(ChainError::NotBuiltIn)
     }
 
+    pub async fn opened_channels(
+        &self,
+        _rail: &Rail,
+        _from_block: u64,
+    ) -> Result<Vec<B256>, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
     pub async fn open(
         &self,
         _rail: &Rail,

@@ -69,6 +69,12 @@ impl Agent {
         self.services.treasury.close_channel(agent_or_id).await
     }
 
+    /// Finds this wallet's deposits that the books do not have, in each chain's logs from a block on.
+    /// Gives those channels. One on which no linked agent shows a claim can only be closed.
+    pub async fn recover_channels(&self, from_block: u64) -> Result<Vec<ChannelStatus>> {
+        self.services.treasury.recover_channels(from_block).await
+    }
+
     /// Pays a peer now, or records a payment.
     pub async fn settle(&self, peer: &str, settlement: Settlement) -> Result<Settled> {
         self.services.treasury.settle(peer, settlement).await
@@ -85,8 +91,8 @@ impl Agent {
         self.services.treasury.earnings(since, until).await
     }
 
-    /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
-    /// a peer that has gone back on its totals or has booked other settlements.
+    /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, with a
+    /// chain, and with a peer that has gone back on its totals or has booked other settlements.
     pub async fn audit(&self) -> Result<Vec<String>> {
         self.services.treasury.audit().await
     }

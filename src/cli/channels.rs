@@ -12,7 +12,7 @@ use stoa_treasury::{
 
 use super::Context;
 use super::output::{note, time_of};
-use crate::verbs::money::{MaybeName, OpenRequest, SettleRequest};
+use crate::verbs::money::{MaybeName, OpenRequest, RecoverRequest, SettleRequest};
 use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
@@ -61,6 +61,12 @@ pub(super) enum ChannelVerb {
     },
     /// Close an agent's channels, or one by its id
     Close { channel: String },
+    /// Find this wallet's deposits on the chain that the books do not have
+    Recover {
+        /// The first block to search
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        from_block: u64,
+    },
 }
 
 #[derive(Args)]
@@ -129,6 +135,9 @@ impl Context {
             }
             ChannelVerb::Close { channel } => {
                 self.ask(&verbs::money::CLOSE_CHANNEL, &Name { name: channel }).await?
+            }
+            ChannelVerb::Recover { from_block } => {
+                self.ask(&verbs::money::RECOVER_CHANNELS, &RecoverRequest { from_block }).await?
             }
             ChannelVerb::List => self.ask(&verbs::money::CHANNELS, &()).await?,
         };

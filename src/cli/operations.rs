@@ -19,9 +19,10 @@ use crate::monitor::{Finding, Verdict, examine_home};
 use crate::{backup, restore, verbs};
 
 const STALE_BOOKS: &str = "Trade with other agents is reconciled. These are as they were then: \
-    events, follows, others' prepaid credit, jobs and intents, stock peers' balances, channels, \
+    events, follows, others' prepaid credit, jobs and intents, stock peers' balances, \
     the day's spending, used approvals, and keys: retire again any DID or key that was retired \
-    since. A debt is not paid unasked until the peer agrees on what was settled.";
+    since. A debt is not paid unasked until the peer agrees on what was settled. \
+    `stoa channel recover` finds deposits that were made since.";
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -61,6 +61,14 @@ pub(crate) struct TimelineRequest {
     after: Option<u64>,
 }
 
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RecoverRequest {
+    /// The first block to search.
+    #[serde(default)]
+    pub(crate) from_block: u64,
+}
+
 pub(super) static ALL: &[&dyn AnyVerb] = &[
     &PAY,
     &BALANCES,
@@ -78,6 +86,7 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
     &OPEN_CHANNEL,
     &REDEEM,
     &CLOSE_CHANNEL,
+    &RECOVER_CHANNELS,
 ];
 
 pub(crate) static PAY: Verb<Payment, Paid> = Verb {
@@ -243,5 +252,15 @@ pub(crate) static CLOSE_CHANNEL: Verb<Name, Vec<ChannelStatus>> = Verb {
     needs: Mode::Offline,
     run: |services, Name { name }| {
         Box::pin(async move { services.treasury.close_channel(&name).await })
+    },
+};
+
+pub(crate) static RECOVER_CHANNELS: Verb<RecoverRequest, Vec<ChannelStatus>> = Verb {
+    route: Route::Post("channels/recover"),
+    summary: "Finds this wallet's deposits that the books do not have.",
+    example: None,
+    needs: Mode::Visiting,
+    run: |services, RecoverRequest { from_block }| {
+        Box::pin(async move { services.treasury.recover_channels(from_block).await })
     },
 };

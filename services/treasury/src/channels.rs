@@ -26,6 +26,10 @@ pub(crate) struct Channel {
     pub(crate) seen: OnChain,
     /// No more claims are made or taken. It is on disk before any transaction that closes.
     pub(crate) is_closing: bool,
+    /// Only the chain knows of it, so it can only be closed. Its `peer` is this agent, and nothing
+    /// of it is in the books.
+    #[serde(default)]
+    pub(crate) is_stray: bool,
     #[serde(skip)]
     pub(crate) error: Option<String>,
 }
@@ -35,6 +39,36 @@ impl Record for Channel {
 }
 
 impl Channel {
+    /// One from which this agent pays, and has paid nothing yet.
+    pub(crate) fn outgoing(id: B256, peer: PublicKey, claim: Claim) -> Self {
+        Self {
+            id,
+            peer,
+            is_outgoing: true,
+            claim: Claim { amount: U256::ZERO, signature: Default::default(), ..claim },
+            acknowledged: U256::ZERO,
+            seen: OnChain::default(),
+            is_closing: false,
+            is_stray: false,
+            error: None,
+        }
+    }
+
+    /// What claims for this amount count for in the books.
+    pub(crate) fn booked_worth(&self, amount: U256) -> Amount {
+        if self.is_stray { Amount::ZERO } else { self.claim.rail.worth(amount) }
+    }
+
+    pub(crate) fn takes_claims(&self) -> bool {
+        self.is_outgoing && !self.is_closing && !self.is_stray
+    }
+
+    /// Whether its payer signed the claim for this channel.
+    pub(crate) fn is_source_of(&self, claim: &Claim) -> bool {
+        let signature = claim.signature.clone();
+        Claim { amount: claim.amount, signature, ..self.claim.clone() }.is_signed(self.id)
+    }
+
     pub(crate) fn state(&self) -> ChannelState {
         match self.seen {
             OnChain { closed: true, .. } => ChannelState::Closed,
@@ -72,7 +106,7 @@ pub enum ChannelState {
 pub struct ChannelStatus {
     /// Its id in the contract.
     pub id: String,
-    /// The agent at the other end.
+    /// The agent at the other end, or its wallet if the agent is not known.
     pub peer: String,
     /// The chain's name in the config, or else its id.
     pub chain: String,
@@ -134,7 +168,10 @@ impl Treasury {
         let unwatched = self.network_for(channel).err().filter(|_| !channel.seen.closed);
         ChannelStatus {
             id: channel.id.to_string(),
-            peer: self.peering.name_of(&channel.peer),
+            peer: match channel.is_stray {
+                true => channel.seen.payee.to_string(),
+                false => self.peering.name_of(&channel.peer),
+            },
             chain: network.map_or(rail.chain_id.to_string(), |(name, _)| name.clone()),
             outgoing: channel.is_outgoing,
             state: channel.state(),
@@ -181,9 +218,8 @@ impl Treasury {
             )?;
             let rail = network.rail;
             let _turn = treasury.turn(&PeerId::Agent(key), Activity::Paying).await;
-            let is_usable = |old: &Channel| {
-                old.is_outgoing && old.peer == key && old.claim.rail == rail && !old.is_closing
-            };
+            let is_usable =
+                |old: &Channel| old.takes_claims() && old.peer == key && old.claim.rail == rail;
             let mut old = treasury.channels_where(is_usable).pop();
             let mut is_on_chain = false;
             if let Some(old) = &mut old {
@@ -228,17 +264,6 @@ impl Treasury {
             amount: U256::ZERO,
             signature: Default::default(),
         };
-        let id = claim.channel(&self.identity.pubkey, &peer);
-        let seen = OnChain::default();
-        Channel {
-            id,
-            peer,
-            is_outgoing: true,
-            claim,
-            acknowledged: U256::ZERO,
-            seen,
-            is_closing: false,
-            error: None,
-        }
+        Channel::outgoing(claim.channel(&self.identity.pubkey, &peer), peer, claim)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use stoa_channels::{ChainError, Claim, EvmAddress, OnChain, Rail, Sighting, U256};
+use stoa_channels::{B256, ChainError, Claim, EvmAddress, OnChain, Rail, Sighting, U256};
 use stoa_connector::{Code, Reject};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -25,9 +25,16 @@ const MAX_INCOMING_PER_PEER: usize = 16;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Request {
+pub(crate) enum Request {
     Terms {},
     Claim(Box<Claim>),
+    /// The latest claim that the payee has on each of the payer's channels.
+    Claims {},
+    /// From a payee that is closing a channel: a claim for less than it has.
+    Smaller {
+        channel: B256,
+        amount: U256,
+    },
 }
 
 /// How an agent takes payment.
@@ -153,16 +160,8 @@ impl Treasury {
         let Credited { credited, claim } = sent.or_else(|reject| {
             serde_json::from_slice(&reject.data).map_err(|_| Error::rejected(&reject))
         })?;
-        let is_ours = |claim: &Claim| {
-            Claim {
-                amount: claim.amount,
-                signature: claim.signature.clone(),
-                ..channel.claim.clone()
-            }
-            .is_signed(channel.id)
-        };
         if let Some(later) =
-            claim.filter(|claim| claim.amount > channel.claim.amount && is_ours(claim))
+            claim.filter(|claim| claim.amount > channel.claim.amount && channel.is_source_of(claim))
         {
             self.catch_up(channel, later.amount).await?;
         }
@@ -172,9 +171,9 @@ impl Treasury {
 
     /// Books a claim that was made, and that a ledger restored from a backup has forgotten.
     pub(crate) async fn catch_up(&self, channel: &mut Channel, amount: U256) -> Result<()> {
-        let rail = channel.claim.rail;
         let peer = PeerId::Agent(channel.peer);
-        let worth = rail.worth(amount).excess_over(rail.worth(channel.claim.amount));
+        let worth =
+            channel.booked_worth(amount).excess_over(channel.booked_worth(channel.claim.amount));
         let posting =
             Posting::because(format!("forgotten claim for {amount} on channel {}", channel.id));
         let (posting, claim) = match channel.is_outgoing {
@@ -201,6 +200,10 @@ impl Treasury {
             .map_err(|error| refusal(format!("invalid: {error}")))?
         {
             Request::Claim(claim) => *claim,
+            Request::Claims {} => return Ok(json(&self.claims_from(payer))),
+            Request::Smaller { channel, amount } => {
+                return self.sign_smaller(payer, channel, amount);
+            }
             Request::Terms {} => {
                 let offer = |network: &Network| AcceptedRail {
                     rail: network.rail,
@@ -271,7 +274,8 @@ impl Treasury {
             return Err(refusal("blocked: the channel is closing"));
         }
         check(&claim, &seen, self.wallet.address(), network.challenge_seconds)?;
-        let before = known.map_or(seen.redeemed, |known| known.claim.amount);
+        // Books that do not know the channel have none of it, even what has been redeemed.
+        let before = known.map_or(U256::ZERO, |known| known.claim.amount);
         let credited = claim.amount;
         let worth = rail.worth(claim.amount).excess_over(rail.worth(before));
         if worth.is_zero() {
@@ -285,6 +289,7 @@ impl Treasury {
             acknowledged: credited,
             seen,
             is_closing: false,
+            is_stray: false,
             error: None,
         };
         let posting = Posting::because(format!("claim for {credited} on channel {id}"));

@@ -2,11 +2,14 @@
 //! channels and settlement engines. docs/money.md takes an operator through it.
 
 mod books;
+mod chain_audit;
 mod channels;
 mod claims;
 mod decimal;
 mod engine;
 mod engine_api;
+mod lost_channels;
+mod netting;
 mod network;
 mod recovery;
 mod settling;

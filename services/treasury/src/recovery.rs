@@ -10,7 +10,7 @@ use stoa_runtime::{Error, Result, home};
 use stoa_settlement::{Account, Amount, Posting, Record, Records};
 use tokio::time::timeout;
 
-use super::Activity;
+use super::{Activity, Turn};
 use crate::{Treasury, decimal};
 
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
@@ -116,20 +116,31 @@ impl Treasury {
         std::fs::remove_file(&mark).map_err(|error| Error::file(&mark, error))
     }
 
-    /// Whether a debt in the books may have been settled since the backup.
-    pub(crate) async fn may_be_settled(&self, peer: &PeerId) -> Result<bool> {
+    /// Whether a debt in the books may have been settled since the backup, even after the claims
+    /// that the peer can show have been booked.
+    pub(crate) async fn may_be_settled(&self, turn: &Turn, peer: &PeerId) -> Result<bool> {
         let name = peer.to_string();
         let stale = self.ledger.records::<Stale>().get(name.as_bytes()).await?;
         if !matches!(stale, Some(Stale(true))) {
             return Ok(false);
         }
         let Some(key) = peer.key() else { return Ok(true) };
+        if let Err(error) = self.adopt_channels_to(turn, key).await {
+            tracing::debug!("the channels to {key} were not asked for: {error}");
+        }
         match self.settlements_with(key).await {
             Some((theirs, ours)) if theirs == ours => {
                 self.trust_books_on(peer).await.map(|()| false)
             }
             _ => Ok(true),
         }
+    }
+
+    /// Books any settlements since a backup that an agent can prove.
+    pub(crate) async fn catch_up_on_settlements(&self, key: PublicKey) -> Result<()> {
+        let peer = PeerId::Agent(key);
+        let turn = self.turn(&peer, Activity::Paying).await;
+        self.may_be_settled(&turn, &peer).await.map(drop)
     }
 
     pub(crate) async fn trust_books_on(&self, peer: &PeerId) -> Result<()> {
@@ -158,7 +169,10 @@ impl Treasury {
             self.compare_totals(key).await
         };
         match timeout(LINK_PATIENCE, comparing).await {
-            Ok(Ok(())) => self.compare_settlements(key).await,
+            Ok(Ok(())) => match self.catch_up_on_settlements(key).await {
+                Ok(()) => self.compare_settlements(key).await,
+                Err(error) => Some(error.to_string()),
+            },
             Ok(Err(error)) => Some(error.to_string()),
             Err(_) => Some("it is out of reach, and is reconciled when it returns".into()),
         }

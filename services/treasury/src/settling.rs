@@ -77,16 +77,14 @@ impl Treasury {
     }
 
     /// What we owe for trade. A peer's own advance is not sent back unasked.
-    fn debt_to(&self, peer: &PeerId) -> Amount {
+    pub(crate) fn debt_to(&self, peer: &PeerId) -> Amount {
         let account = self.ledger.balance(&Account::Peer(peer.clone()));
         let bought = account.traded_credits + peer.key().map_or(0, |key| self.recovered(key));
         Amount::clamped((-account.posted).min(bought + self.posted(Account::PaidOut(peer.clone()))))
     }
 
     fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
-        self.channels_where(|channel| {
-            channel.is_outgoing && Some(channel.peer) == peer.key() && !channel.is_closing
-        })
+        self.channels_where(|channel| channel.takes_claims() && Some(channel.peer) == peer.key())
     }
 
     /// Pays a peer now, or records a payment.
@@ -108,6 +106,8 @@ impl Treasury {
         }
         self.run_whole(async move |treasury| {
             let turn = treasury.turn(&peer, Activity::Paying).await;
+            // The operator's word stands, but channels that the books have forgotten count first.
+            treasury.may_be_settled(&turn, &peer).await?;
             let is_owed_to_us = settlement.record.is_some() && treasury.agreed_balance(&peer) > 0;
             let received = settlement.received.unwrap_or(is_owed_to_us);
             let (amount, pending) = match &settlement.record {
@@ -256,7 +256,7 @@ impl Treasury {
             if treasury.posted(Account::PaidOut(peer.clone())) != before {
                 return Ok(true);
             }
-            if treasury.may_be_settled(&peer).await? {
+            if treasury.may_be_settled(&turn, &peer).await? {
                 return Ok(false);
             }
             let account = treasury.ledger.balance(&Account::Peer(peer.clone()));
@@ -280,7 +280,7 @@ impl Treasury {
     }
 
     fn payable_peers(&self) -> BTreeSet<PeerId> {
-        let channels = self.channels_where(|channel| channel.is_outgoing && !channel.is_closing);
+        let channels = self.channels_where(Channel::takes_claims);
         channels
             .iter()
             .map(|channel| PeerId::Agent(channel.peer))
@@ -360,7 +360,7 @@ impl Treasury {
         if !is_due && !is_unsent {
             return Ok(None);
         }
-        if is_due && self.may_be_settled(peer).await? {
+        if is_due && self.may_be_settled(&turn, peer).await? {
             return Ok(Some("it may have been paid since the backup; see `stoa ledger audit`, then `stoa settle`".into()));
         }
         let (paid, pending) =

@@ -177,8 +177,8 @@ impl Treasury {
         Ok(Timeline { earnings: sums.into_iter().map(earning).collect(), through, more })
     }
 
-    /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, and with
-    /// a peer that has gone back on its totals or has booked other settlements.
+    /// Checks the books, and describes each mismatch: within the journal, with TigerBeetle, with a
+    /// chain, and with a peer that has gone back on its totals or has booked other settlements.
     pub async fn audit(&self) -> Result<Vec<String>> {
         let mut faults = self.ledger.audit().await?;
         for (account, balance) in self.ledger.balances() {
@@ -198,6 +198,7 @@ impl Treasury {
             }
         }
         faults.extend(self.escrow_mismatches().await?);
+        faults.extend(self.chain_mismatches().await);
         let linked = self.connector.linked_peers();
         let traded = linked.iter().filter(|peer| {
             self.ledger.balance(&Account::Peer((*peer).clone())) != Default::default()

@@ -161,6 +161,13 @@ impl Treasury {
                             tracing::debug!("the totals with {key} were not compared: {error}");
                         }
                         drop(turn);
+                        if is_new_link
+                            && let Err(error) = treasury.catch_up_on_settlements(key).await
+                        {
+                            tracing::debug!(
+                                "the settlements with {key} were not compared: {error}"
+                            );
+                        }
                     });
                 }
             }

@@ -14,7 +14,7 @@ use super::channels::{Channel, ChannelStatus};
 use super::network::chain_error;
 use crate::Treasury;
 
-const CHANNELS_AT_ONCE: usize = 8;
+pub(crate) const CHANNELS_AT_ONCE: usize = 8;
 /// About what each call takes.
 const REDEEM_GAS: u64 = 100_000;
 const CLOSE_GAS: u64 = 60_000;
@@ -157,6 +157,9 @@ impl Treasury {
         latest: OnChain,
         instruction: Instruction,
     ) -> Result<()> {
+        if channel.is_closing {
+            self.net_debt(channel, latest.redeemed).await?;
+        }
         let network = self.network_for(channel)?;
         let rail = channel.claim.rail;
         let worth = rail.worth(channel.claim.amount).excess_over(rail.worth(latest.redeemed));
@@ -206,7 +209,6 @@ impl Treasury {
     }
 
     async fn refresh_within(&self, channel: &mut Channel, head_age: Duration) -> Result<Sighting> {
-        let rail = channel.claim.rail;
         let sighting = self.look_at(channel, head_age).await?;
         let Sighting { latest, confirmed, .. } = sighting;
         if confirmed.redeemed > channel.claim.amount {
@@ -226,8 +228,9 @@ impl Treasury {
         if confirmed.closed {
             // Both ends do this, so a claim that never became money is a debt again on both sides.
             let peer = PeerId::Agent(channel.peer);
-            let unpaid =
-                rail.worth(channel.claim.amount).excess_over(rail.worth(confirmed.redeemed));
+            let unpaid = channel
+                .booked_worth(channel.claim.amount)
+                .excess_over(channel.booked_worth(confirmed.redeemed));
             posting = match channel.is_outgoing {
                 true => posting.force(Account::PaidOut(peer.clone()), Account::Peer(peer), unpaid),
                 false => posting.force(Account::Peer(peer.clone()), Account::PaidIn(peer), unpaid),
