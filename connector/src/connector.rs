@@ -61,6 +61,7 @@ pub struct Connector {
     pub(crate) traffic: Traffic,
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
     pub(crate) settler: OnceLock<Weak<dyn Settler>>,
+    pub(crate) awaited_refunds: parking_lot::Mutex<Vec<Weak<str>>>,
     pub(crate) changed: watch::Sender<()>,
     /// Told to stop when the agent begins to.
     pub(crate) tasks: Tasks,
@@ -87,6 +88,7 @@ impl Connector {
             pings: Pings::default(),
             receiver: OnceLock::new(),
             settler: OnceLock::new(),
+            awaited_refunds: Default::default(),
             changed: watch::Sender::new(()),
             packets: tasks.unawaited(),
             tasks,

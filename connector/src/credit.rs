@@ -1,12 +1,30 @@
 //! Holds an incoming packet's amount against its sender's credit, or says why it cannot.
 
+use std::sync::{Arc, Weak};
+
+use stoa_routing::Destination;
 use stoa_settlement::{Account, Amount, LedgerError};
 
 use crate::exchange::Inflow;
 use crate::passing::too_large;
 use crate::{Code, Connector, Link, Prepare, Reject};
 
+/// While this lives, money that the agent has asked to have back may pass a peer's credit limit.
+#[must_use]
+pub struct AwaitedRefund {
+    _service: Arc<str>,
+}
+
 impl Connector {
+    /// `service` is the last segment of the address at which it comes.
+    pub fn await_refund(&self, service: &str) -> AwaitedRefund {
+        let service = Arc::<str>::from(service);
+        let mut awaited = self.awaited_refunds.lock();
+        awaited.retain(|other| other.strong_count() > 0);
+        awaited.push(Arc::downgrade(&service));
+        AwaitedRefund { _service: service }
+    }
+
     /// `converted` is the amount in this agent's units, if the peer has others.
     pub(crate) async fn hold_incoming(
         &self,
@@ -17,10 +35,25 @@ impl Connector {
         match Inflow::hold(&*self.ledger, link.peer(), prepare.amount, converted).await {
             Ok(inflow) => Ok(inflow),
             Err(error @ LedgerError::OverLimit { .. }) => {
-                Err(self.no_credit(link, prepare.amount, error))
+                let refund = converted.is_none().then(|| self.hold_refund(link, prepare)).flatten();
+                refund.ok_or_else(|| self.no_credit(link, prepare.amount, error))
             }
             Err(other) => Err(other.into()),
         }
+    }
+
+    /// By a refund, a peer may come to owe as much as it has ever been paid.
+    fn hold_refund(&self, link: &Link, prepare: &Prepare) -> Option<Inflow> {
+        let routes = self.routes();
+        let local = self.local_form(&routes, &prepare.destination);
+        let destination = local.as_ref().unwrap_or(&prepare.destination);
+        let Destination::Here(service) = routes.lookup(destination) else { return None };
+        self.awaited_refunds.lock().iter().filter_map(Weak::upgrade).find(|it| **it == *service)?;
+        let account = Account::Peer(link.peer().clone());
+        // Held first, so that packets side by side count each other.
+        let hold = self.ledger.journal().pin(account.clone(), prepare.amount);
+        let balance = self.ledger.balance(&account);
+        (balance.posted + i128::from(balance.held) <= balance.traded_credits).then(|| hold.into())
     }
 
     fn no_credit(&self, link: &Link, amount: Amount, error: LedgerError) -> Reject {

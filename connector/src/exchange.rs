@@ -100,6 +100,12 @@ pub(crate) struct Inflow {
     converted: Option<(Hold, Account)>,
 }
 
+impl From<Hold> for Inflow {
+    fn from(from_peer: Hold) -> Self {
+        Self { from_peer, converted: None }
+    }
+}
+
 impl Inflow {
     /// `ours` is the amount after conversion, if there is one.
     pub(crate) async fn hold(
@@ -109,7 +115,7 @@ impl Inflow {
         ours: Option<Amount>,
     ) -> Result<Self, LedgerError> {
         let from_peer = ledger.hold(Account::Peer(peer.clone()), theirs).await?;
-        let Some(ours) = ours else { return Ok(Self { from_peer, converted: None }) };
+        let Some(ours) = ours else { return Ok(from_peer.into()) };
         let hold = ledger.hold(exchange_account(peer, Unit::Ours), ours).await?;
         Ok(Self { from_peer, converted: Some((hold, exchange_account(peer, Unit::Theirs))) })
     }

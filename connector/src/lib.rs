@@ -41,6 +41,7 @@ mod transit;
 mod ways;
 
 pub use connector::{Connector, Settings};
+pub use credit::AwaitedRefund;
 pub use durable::PaidFor;
 pub use endpoint::HTTP_MEDIA_TYPE;
 pub use exchange::{Asset, Exchange, ExchangeError};

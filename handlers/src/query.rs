@@ -20,7 +20,7 @@ const MAX_AGE_SECONDS: u64 = 300;
 /// Room for `events[N]:`, `next:` and what a position gains along a page.
 const FRAMING_BYTES: usize = 64;
 
-const VERBS: [&str; 5] = ["REQ", "CLOSE", "JOB", "TAKEN", "WITHDRAW"];
+const VERBS: [&str; 6] = ["REQ", "CLOSE", "JOB", "TAKEN", "CREDIT", "WITHDRAW"];
 
 /// Tells a query from a mute list, whose content is empty, encrypted, or a list of tags.
 pub(crate) fn looks_like_one(content: &str) -> bool {
@@ -92,6 +92,7 @@ impl Provider {
             (Some("TAKEN"), Some(id)) => {
                 Box::pin(self.note_delivery(request, field("id", id)?)).await
             }
+            (Some("CREDIT"), None) => self.tell_credit(request),
             (Some("WITHDRAW"), None) => Box::pin(self.pay_back(request, stale_at)).await,
             _ => Err(invalid(r#"the content is a filter, or a list such as ["REQ", id, filter…]"#)),
         }

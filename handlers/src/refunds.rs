@@ -6,10 +6,17 @@ use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, Posting};
 
 use crate::request::{Request, internal, refusal};
-use crate::wire::{Envelope, RefusalKind, Withdrawn, service};
+use crate::wire::{Credit, Envelope, RefusalKind, Withdrawn, service};
 use crate::{Addressing, Provider};
 
 impl Provider {
+    /// `["CREDIT"]`.
+    pub(crate) fn tell_credit(&self, request: &Request<'_>) -> Result<Served, Reject> {
+        request.must_be_unpaid()?;
+        let credit = self.ledger.balance(&Account::Prepaid(request.payer)).available();
+        Ok(request.fulfill(stoa_toon::encode(&Credit { credit }).map_err(internal)?).into())
+    }
+
     /// `["WITHDRAW"]`: sends as much as one packet can carry. The path's fee comes out of it.
     pub(crate) async fn pay_back(
         &self,

@@ -242,6 +242,12 @@ impl Push {
     }
 }
 
+/// A payer's prepaid credit.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Credit {
+    pub credit: Amount,
+}
+
 /// Prepaid credit that was paid back.
 #[derive(Debug, Default, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]

@@ -87,6 +87,11 @@ impl Client {
         self.inner.hire_with(job).await
     }
 
+    /// This agent's prepaid credit at the other one, by that one's word. It is free to ask.
+    pub async fn credit(&self) -> Result<stoa_settlement::Amount> {
+        self.inner.credit().await
+    }
+
     /// Has this agent's prepaid credit at the other one paid back, less the path's fee.
     pub async fn withdraw(&self) -> Result<Withdrawn> {
         self.inner.withdraw().await

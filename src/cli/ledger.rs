@@ -88,6 +88,8 @@ pub(super) enum CreditVerb {
         #[arg(long, value_name = "TEXT", required = true)]
         reason: String,
     },
+    /// Show this agent's prepaid credit at others
+    Held { agent: Option<String> },
     /// Have this agent's prepaid credit at another one paid back
     Withdraw { agent: String },
     /// Take prepaid credit away
@@ -217,6 +219,16 @@ impl Context {
             ),
             CreditVerb::Revoke { key, amount, reason } => {
                 (&verbs::money::REVOKE_CREDIT, Adjustment { name: key, amount, reason })
+            }
+            CreditVerb::Held { agent } => {
+                let found =
+                    self.ask(&verbs::money::HELD_CREDIT, &MaybeName { name: agent }).await?;
+                for cause in &found.unanswered {
+                    note(format_args!("no answer from {cause}"));
+                }
+                return self.out.table(&found.held, ["AGENT", "CREDIT"], |at| {
+                    [at.agent.clone(), at.credit.to_string()]
+                });
             }
             CreditVerb::Withdraw { agent } => {
                 let back = self

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_client::{Paid, Payment};
+use stoa_client::{HeldCredit, Paid, Payment};
 use stoa_handlers::wire::Withdrawn;
 use stoa_identity::PublicKey;
 use stoa_runtime::Mode;
@@ -75,6 +75,7 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
     &GRANT_CREDIT,
     &CREDIT,
     &REVOKE_CREDIT,
+    &HELD_CREDIT,
     &WITHDRAW_CREDIT,
     &HISTORY,
     &EARNINGS,
@@ -144,6 +145,16 @@ pub(crate) static REVOKE_CREDIT: Verb<Adjustment, Amount> = Verb {
             let key = services.broker.account_named(&name).await?;
             services.treasury.revoke_credit(key, amount, &reason).await
         })
+    },
+};
+
+pub(crate) static HELD_CREDIT: Verb<MaybeName, HeldCredit> = Verb {
+    route: Route::Post("credit/held"),
+    summary: "This agent's prepaid credit at another, or at all that it finds.",
+    example: Some("{}"),
+    needs: Mode::Visiting,
+    run: |services, MaybeName { name }| {
+        Box::pin(async move { services.buyer.credit_held(name.as_deref()).await })
     },
 };
 

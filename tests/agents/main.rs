@@ -55,4 +55,5 @@ mod strangers;
 mod subscriptions;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
+mod withdrawals;
 mod work;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use stoa_connector::Code;
-use stoa_handlers::wire::{Envelope, LargeEvent, RefusalKind, UNTIL_TAKEN, Withdrawn, service};
+use stoa_handlers::wire::{Envelope, LargeEvent, RefusalKind, UNTIL_TAKEN, service};
 use stoa_handlers::{JobState, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, VerifiedEvent, kind};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -21,7 +21,6 @@ use crate::{Attempt, Client};
 
 /// In case a push was lost.
 const POLL_INTERVAL: Duration = Duration::from_secs(3);
-const MAX_WITHDRAWALS: usize = 100;
 
 /// Work that was done.
 #[derive(Debug, Clone)]
@@ -39,7 +38,7 @@ pub struct Outcome {
 
 /// What a provider says of a job.
 pub enum News {
-    Running { deadline: Timestamp },
+    Running { deadline: Timestamp, collect_by: Option<Timestamp> },
     Ended(End),
 }
 
@@ -54,7 +53,7 @@ fn awaits_word(result: &Event) -> bool {
 }
 
 impl Budget {
-    async fn ask(
+    pub(crate) async fn ask(
         &mut self,
         content: serde_json::Value,
         envelope: Envelope,
@@ -84,6 +83,7 @@ impl Budget {
         Ok(match (word(1), parts) {
             ("processing", _) => News::Running {
                 deadline: Timestamp::from_seconds(number(&event, "deadline").unwrap_or(0)),
+                collect_by: number(&event, "collect_by").map(Timestamp::from_seconds),
             },
             ("success", Some(parts)) => {
                 let mut json = Vec::new();
@@ -98,9 +98,7 @@ impl Budget {
                     self.signed_about(id, vec![serde_json::from_slice(&json).map_err(garbled)?])?,
                 ))
             }
-            ("success", None) => News::Ended(End::Lost(
-                "it was done and paid for, but the result is no longer kept".into(),
-            )),
+            ("success", None) => News::Ended(End::Erased),
             _ => News::Ended(End::Failed {
                 reason: format!("{:.1000}", word(2)),
                 refund: number(&event, "refund").unwrap_or(0).into(),
@@ -197,12 +195,13 @@ impl Client {
         let mut news = budget.read_news(id, read_answer(&data)?.events).await?;
         let mut was_waited_for = false;
         let end = loop {
-            let deadline = match news {
+            let (deadline, collect_by) = match news {
                 News::Ended(end) => break end,
-                News::Running { deadline } => deadline,
+                News::Running { deadline, collect_by } => (deadline, collect_by),
             };
             if !std::mem::replace(&mut was_waited_for, true) {
                 purchase.expect_by(deadline);
+                purchase.collect_by = collect_by;
                 buyer.save_purchase(&purchase).await?;
             }
             if !waits {
@@ -228,7 +227,7 @@ impl Client {
                         .because("the job is past its deadline, with no word of its end");
                     return Err(error.hint(format_args!("`stoa jobs {id:.12}` will tell")));
                 }
-                _ => News::Running { deadline },
+                _ => News::Running { deadline, collect_by },
             };
         };
         let purchase = buyer.end_purchase(purchase, &end).await?;
@@ -245,7 +244,7 @@ impl Client {
                     duplicate,
                 }))
             }
-            End::Failed { .. } | End::Lost(_) => Err(purchase.failure()),
+            End::Failed { .. } | End::Erased | End::Lost(_) => Err(purchase.failure()),
         }
     }
 
@@ -267,29 +266,6 @@ impl Client {
             return Err(purchase.failure());
         }
         attempt.await_outcomes(&[purchase.purpose()]).await.map(|()| None)
-    }
-
-    /// Has this agent's prepaid credit at the other one paid back, less the path's fee.
-    pub async fn withdraw(&self) -> Result<Withdrawn> {
-        let mut budget =
-            self.budget().ok_or_else(|| invalid("an agent has no credit with itself"))?;
-        let mut total = Withdrawn::default();
-        let envelope =
-            Envelope { reply_to: budget.own_address(service::REFUND), ..Envelope::default() };
-        for _ in 0..MAX_WITHDRAWALS {
-            let part: Withdrawn = match budget.ask(json!(["WITHDRAW"]), envelope.clone()).await? {
-                Ok(data) => stoa_toon::decode(&data).map_err(garbled)?,
-                Err(rejected) if total.withdrawn.is_zero() => return Err(refused(&rejected)),
-                Err(_) => break,
-            };
-            total.withdrawn = total.withdrawn.saturating_add(part.withdrawn);
-            total.received = total.received.saturating_add(part.received);
-            total.left = part.left;
-            if part.left.is_zero() {
-                break;
-            }
-        }
-        Ok(total)
     }
 }
 

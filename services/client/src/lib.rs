@@ -5,6 +5,7 @@ mod approving;
 mod clearance;
 mod client;
 mod collecting;
+mod credit;
 mod errors;
 mod jobs;
 mod pages;
@@ -13,7 +14,6 @@ mod ping;
 mod purchases;
 mod requests;
 mod stream;
-
 mod subscription;
 
 use std::sync::Arc;
@@ -37,6 +37,7 @@ use self::purchases::OpenPurchases;
 use self::subscription::Deposits;
 
 pub use self::client::{Answer, Client, Contact, DEFAULT_MAX, KeepAlive, Receipt};
+pub use self::credit::{CreditAt, HeldCredit};
 pub use self::errors::garbled;
 pub use self::jobs::Outcome;
 pub use self::pages::Pages;

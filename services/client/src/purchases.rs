@@ -17,7 +17,7 @@ use stoa_settlement::{
     Amount, DecodeError, Index, OpenPayment, Posting, RawRecord, RawRecords, Record, Records,
 };
 
-use crate::Buyer;
+use crate::{Buyer, Contact};
 
 const MEMORY: Duration = Duration::from_hours(365 * 24);
 const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
@@ -28,6 +28,9 @@ const RECALLED_PURCHASES: usize = 20_000;
 /// Longer than any packet lives.
 const GRACE: Duration = Duration::from_secs(60);
 const LISTED_JOBS: usize = 1000;
+/// No provider may keep an uncollected result for less.
+const LEAST_RETENTION: Duration = Duration::from_hours(1);
+
 /// What a provider's descriptor said.
 #[derive(Debug, Default, Clone, Copy)]
 pub struct Listed {
@@ -46,6 +49,9 @@ pub struct Purchase {
     pub(crate) state: JobState,
     started_ms: TimestampMs,
     pub(crate) deadline: Timestamp,
+    /// Until when the provider has said that it keeps the result.
+    #[serde(default)]
+    pub(crate) collect_by: Option<Timestamp>,
     /// With fees, and then the provider's price alone.
     pub(crate) paid: Amount,
     pub(crate) asked: Amount,
@@ -73,6 +79,8 @@ pub enum End {
         reason: String,
         refund: Amount,
     },
+    /// It was done and paid for, and the provider no longer has the result.
+    Erased,
     /// With neither a result nor a refund.
     Lost(String),
 }
@@ -118,6 +126,10 @@ pub struct JobStatus {
     pub refunded: Amount,
     /// Why it has no result.
     pub reason: Option<String>,
+    /// Of a bought job that is running: when the provider may erase a result that has not been
+    /// collected, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collect_by: Option<u64>,
     /// Only from `job`, and only while it is kept.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub result: Option<Event>,
@@ -158,6 +170,7 @@ impl Purchase {
             state: JobState::Running,
             started_ms: Clock::now_ms(),
             deadline: Clock::now(),
+            collect_by: None,
             paid: Amount::ZERO,
             asked: Amount::ZERO,
             refunded: Amount::ZERO,
@@ -175,6 +188,11 @@ impl Purchase {
 
     pub(crate) fn is_overdue(&self) -> bool {
         Clock::now() > self.deadline + GRACE
+    }
+
+    fn is_too_late_to_collect(&self) -> bool {
+        let soonest = self.started_ms.whole_seconds() + LEAST_RETENTION;
+        Clock::now() > self.collect_by.map_or(soonest, |told| told.max(soonest))
     }
 
     fn name(&self) -> Vec<u8> {
@@ -218,7 +236,8 @@ impl Purchase {
             End::Failed { reason, refund } => (RefusalKind::of(reason) == Some(RefusalKind::Error)
                 || *refund < self.asked)
                 .then(|| failure(*refund >= self.asked)),
-            End::Lost(_) => (!self.asked.is_zero()).then(|| failure(false)),
+            End::Erased if self.is_too_late_to_collect() => None,
+            End::Erased | End::Lost(_) => (!self.asked.is_zero()).then(|| failure(false)),
         }
     }
 }
@@ -259,6 +278,15 @@ impl Buyer {
                     result.tag_values("refund").last().and_then(|units| units.parse().ok());
                 purchase.refunded = purchase.paid.min(change.unwrap_or_default());
                 Some(BoughtResult(result.to_json()))
+            }
+            End::Erased => {
+                let why = match purchase.is_too_late_to_collect() {
+                    true => "the time to collect its result has passed, and it is no longer kept",
+                    false => "the result is no longer kept",
+                };
+                purchase.state = JobState::Failed;
+                purchase.reason = Some(format!("it was done and paid for, but {why}"));
+                None
             }
             End::Failed { reason, .. } | End::Lost(reason) => {
                 purchase.state = JobState::Failed;
@@ -305,6 +333,7 @@ impl Buyer {
 
     fn bought(&self, purchase: Purchase, payments: &[OpenPayment]) -> JobStatus {
         let pending = purchase.pending_among(payments);
+        let collect_by = purchase.collect_by.filter(|_| purchase.state == JobState::Running);
         let Purchase {
             id,
             provider,
@@ -332,6 +361,7 @@ impl Buyer {
             pending,
             refunded,
             reason,
+            collect_by: collect_by.map(Timestamp::seconds),
             result: None,
         }
     }
@@ -353,6 +383,7 @@ impl Buyer {
             pending: None,
             refunded,
             reason,
+            collect_by: None,
             result: None,
         }
     }
@@ -361,6 +392,12 @@ impl Buyer {
     pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
         let bought = self.ledger.records().newest(LISTED_JOBS).await?;
         Ok(self.statuses(bought, self.provider.tickets(LISTED_JOBS).await?))
+    }
+
+    /// The providers of the last 1,000 jobs that it gave, with repeats.
+    pub(crate) async fn recent_sellers(&self) -> Result<Vec<Contact>> {
+        let bought: Vec<Purchase> = self.ledger.records().newest(LISTED_JOBS).await?;
+        Ok(bought.into_iter().map(|it| Contact { key: it.provider, address: it.address }).collect())
     }
 
     /// Newest first.
