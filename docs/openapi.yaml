@@ -439,6 +439,12 @@ paths:
   /v1/hire:
     post:
       summary: Pays for a job.
+      parameters:
+      - name: Idempotency-Key
+        in: header
+        description: The request's `request_id`, in place of any in the body
+        schema:
+          type: string
       requestBody:
         content:
           application/json:
@@ -680,6 +686,12 @@ paths:
   /v1/pay:
     post:
       summary: Sends money by STREAM.
+      parameters:
+      - name: Idempotency-Key
+        in: header
+        description: The request's `request_id`, in place of any in the body
+        schema:
+          type: string
       requestBody:
         content:
           application/json:
@@ -770,6 +782,24 @@ paths:
             application/json:
               schema:
                 $ref: '#/components/schemas/Amount'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/credit/held:
+    post:
+      summary: This agent's prepaid credit at another, or at all that it finds.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/MaybeName'
+            example: {}
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/HeldCredit'
         default:
           $ref: '#/components/responses/Failure'
   /v1/credit/withdraw:
@@ -963,6 +993,25 @@ paths:
           application/json:
             schema:
               $ref: '#/components/schemas/Name'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Channel'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/channels/recover:
+    post:
+      summary: Finds this wallet's deposits that the books do not have.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/RecoverRequest'
       responses:
         '200':
           description: Done
@@ -1602,6 +1651,11 @@ components:
         held:
           $ref: '#/components/schemas/Amount'
           description: Reserved for its packets in flight.
+        pending:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What has left for it, in payments whose outcome is not yet known.
         credit_limit:
           $ref: '#/components/schemas/Amount'
           description: How much it may owe.
@@ -1817,7 +1871,7 @@ components:
           description: Its id in the contract.
         peer:
           type: string
-          description: The agent at the other end.
+          description: The agent at the other end, or its wallet if the agent is not known.
         chain:
           type: string
           description: The chain's name in the config, or else its id.
@@ -1879,6 +1933,23 @@ components:
         const: closed
         description: The rest of the deposit is back with the payer.
       description: Where a channel is in its life.
+    CreditAt:
+      type: object
+      properties:
+        agent:
+          type: string
+          description: What this agent calls the other one.
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
+          description: The other one's key.
+        credit:
+          $ref: '#/components/schemas/Amount'
+          description: What can be spent there, or withdrawn.
+      required:
+      - agent
+      - pubkey
+      - credit
+      description: This agent's prepaid credit at another.
     DataRetention:
       oneOf:
       - type: string
@@ -2579,6 +2650,23 @@ components:
       - name
       - hops
       - follows
+    HeldCredit:
+      type: object
+      properties:
+        held:
+          type: array
+          items:
+            $ref: '#/components/schemas/CreditAt'
+          description: Those that hold any.
+        unanswered:
+          type: array
+          items:
+            type: string
+          description: Each agent that did not say, with the cause.
+      required:
+      - held
+      - unanswered
+      description: What other agents say that they hold for this one.
     HireRequest:
       type: object
       additionalProperties: false
@@ -2618,6 +2706,12 @@ components:
         confidential:
           type: boolean
           default: false
+        request_id:
+          type:
+          - string
+          - 'null'
+          description: Any text. The same request with it again gives the first outcome, and is charged once.
+          default: null
       description: A job, with all that a buyer can choose about it.
     Hired:
       type: object
@@ -2636,6 +2730,15 @@ components:
           $ref: '#/components/schemas/Amount'
         change:
           $ref: '#/components/schemas/Amount'
+        collect_by:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: |-
+            While the job goes on: when the provider may erase a result that has not been collected, in
+            seconds since 1970.
       required:
       - id
       - provider
@@ -2853,14 +2956,28 @@ components:
         paid:
           $ref: '#/components/schemas/Amount'
           description: What was paid in.
+        pending:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What has left for it, in a payment whose outcome is not yet known.
         refunded:
           $ref: '#/components/schemas/Amount'
-          description: What of that went back to the payer's prepaid credit.
+          description: What of the payment went back to the payer's prepaid credit.
         reason:
           type:
           - string
           - 'null'
           description: Why it has no result.
+        collect_by:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: |-
+            Of a bought job that is running: when the provider may erase a result that has not been
+            collected, in seconds since 1970.
         result:
           anyOf:
           - $ref: '#/components/schemas/Event'
@@ -3429,6 +3546,13 @@ components:
           - $ref: '#/components/schemas/PublicKeyInput'
           - type: 'null'
           description: The money becomes this key's prepaid credit at the agent, and not the agent's own.
+        request_id:
+          type:
+          - string
+          - 'null'
+          description: |-
+            Any text. For 30 days and through restarts, the same payment with it again sends only what has
+            not arrived, and gives the whole outcome. Another payment with that id is refused.
       required:
       - to
       - amount
@@ -3640,6 +3764,16 @@ components:
       - paid
       - duplicate
       description: An event that is on the other agent's disk.
+    RecoverRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        from_block:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The first block to search.
+          default: 0
     Relation:
       oneOf:
       - type: string

@@ -242,6 +242,9 @@ impl Context {
             note(format_args!(
                 "{provider} holds {paid} in escrow; `stoa jobs {id:.12}` gives the result"
             ));
+            if let Some(at) = hired.collect_by {
+                note(format_args!("ask for it by {}, or keep this agent running", time_of(at)));
+            }
             return self.out.text(id);
         };
         let change = if change.is_zero() {

@@ -13,6 +13,7 @@ macro_rules! assert_says {
     }};
 }
 
+mod absent_buyers;
 mod agreements;
 mod archive;
 mod backups;

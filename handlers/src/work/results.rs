@@ -83,8 +83,14 @@ impl Provider {
     /// Feedback for a job that has no result to give.
     pub(super) fn status_of(&self, ticket: &Ticket) -> Draft {
         match ticket.state {
-            JobState::Running => feedback("processing", "it is paid into escrow")
-                .tag(["deadline".into(), ticket.deadline.to_string()]),
+            JobState::Running => {
+                let mut running = feedback("processing", "it is paid into escrow")
+                    .tag(["deadline".into(), ticket.deadline.to_string()]);
+                running
+                    .tags
+                    .extend(ticket.collect_by.map(|at| vec!["collect_by".into(), at.to_string()]));
+                running
+            }
             JobState::Failed => feedback("error", ticket.reason.as_deref().unwrap_or_default()),
             JobState::Done => feedback("success", "the result is no longer kept"),
         }

@@ -57,6 +57,7 @@ impl AdmittedJob {
             paid,
             refunded: Amount::ZERO,
             reason: None,
+            collect_by: self.worker.terms.keep.until(),
             is_fleeting: matches!(self.worker.terms.keep, Keep::Nothing | Keep::UntilDelivered),
         }
     }

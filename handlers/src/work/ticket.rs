@@ -39,6 +39,9 @@ pub struct Ticket {
     pub paid: Amount,
     pub refunded: Amount,
     pub reason: Option<String>,
+    /// Its result is kept at least until then, unless it is taken. `None` sets no end.
+    #[serde(default)]
+    pub(super) collect_by: Option<Timestamp>,
     /// Its result goes once it is delivered.
     pub(super) is_fleeting: bool,
 }

@@ -266,12 +266,13 @@ impl Broker {
         let seller = end.from.clone();
         let mut answer = Letter::of(end, letter.from.clone(), u16::MAX);
         // What was paid for waits for its buyer, however short a ttl its seller gave it.
-        answer.expires_at = answer.expires_at.max(Clock::now_ms() + DAY).min(
-            stake
-                .erase_at
-                .unwrap_or(TimestampMs::MAX)
-                .max(Clock::now_ms() + Duration::from_millis(RETRY_AFTER_MS)),
-        );
+        answer.expires_at =
+            answer.expires_at.max(letter.expires_at).max(Clock::now_ms() + DAY).min(
+                stake
+                    .erase_at
+                    .unwrap_or(TimestampMs::MAX)
+                    .max(Clock::now_ms() + Duration::from_millis(RETRY_AFTER_MS)),
+            );
         // Or a buyer could ruin a seller's name with requests that must be refused.
         let is_buyers_fault = matches!(
             end.field("error_code").as_str(),

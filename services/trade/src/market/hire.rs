@@ -44,6 +44,10 @@ pub struct Hired {
     pub result: Option<Event>,
     pub paid: Amount,
     pub change: Amount,
+    /// While the job goes on: when the provider may erase a result that has not been collected, in
+    /// seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collect_by: Option<u64>,
 }
 
 /// A job that is ready to be given to the agent that was chosen for it.
@@ -94,12 +98,18 @@ impl Market {
         let Placed { id, provider, outcome } = self.place(request).await?;
         let provider = self.peering.name_of(&provider);
         Ok(match outcome {
-            Some(Outcome { result, paid, change, .. }) => {
-                Hired { id, provider, result: Some(result.into_event()), paid, change }
-            }
+            Some(Outcome { result, paid, change, .. }) => Hired {
+                id,
+                provider,
+                result: Some(result.into_event()),
+                paid,
+                change,
+                collect_by: None,
+            },
             None => {
-                let paid = self.buyer.job(&id.to_string()).await?.paid;
-                Hired { id, provider, result: None, paid, change: Amount::ZERO }
+                let stoa_client::JobStatus { paid, collect_by, .. } =
+                    self.buyer.job(&id.to_string()).await?;
+                Hired { id, provider, result: None, paid, change: Amount::ZERO, collect_by }
             }
         })
     }
