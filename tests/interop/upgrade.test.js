@@ -143,9 +143,7 @@ const USES = {
     const queued = arrivals.find((envelope) => envelope.msg_type === "INTENT");
     assert.equal(queued.id, intents.queued.id);
 
-    // At once, as some records live for only minutes.
-  await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, jobs));
-  const before = await creditOf(alice, seller.did);
+    const before = await creditOf(alice, seller.did);
     const payload = { ...queued.payload, budget: { max_credits: 10, max_rounds: 5, timeout_ms: 30_000 } };
     const id = await buyer.send("INTENT", { to_did: seller.did, schema: queued.schema, payload });
     await seller.next("INTENT");
@@ -165,9 +163,7 @@ const USES = {
     await eventually(() => engine.taken.size > 0);
     assert.deepEqual(engine.taken, engine.refused);
     const balance = async () => Number((await alice.accountOf(carol)).balance);
-    // At once, as some records live for only minutes.
-  await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, jobs));
-  const before = await balance();
+    const before = await balance();
     await engine.announce("first");
     assert.equal(await balance(), before);
     await engine.announce("second");
