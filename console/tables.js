@@ -68,10 +68,10 @@ export function showJobs(jobs) {
     clock(job.time),
     `${job.side === "sold" ? "for" : "by"} ${brief(job.agent)}`,
     job.capability ?? `kind ${job.kind}`,
-    job.pending ? `${amount(job.pending)} pending` : amount(job.paid),
+    job.pending ? `${amount(job.pending)} pending` : amount(BigInt(job.paid) - BigInt(job.refunded)),
     job.reason ? prose(`${job.state}: ${job.reason}`) : job.state,
   ]);
-  showTable("jobs", ["Time", "Agent", "Work", "Paid", "State"], rows, "No jobs.");
+  showTable("jobs", ["Time", "Agent", "Work", "Cost", "State"], rows, "No jobs.");
 }
 
 /** @param {any[]} channels */

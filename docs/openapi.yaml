@@ -2898,6 +2898,13 @@ components:
         amount:
           $ref: '#/components/schemas/Amount'
           description: What this agent paid in, fees included, or what it would be paid.
+        cost:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: |-
+            What its seller charged for one that this agent sent. The rest of what was put up for it is
+            prepaid credit at the broker.
         reason:
           type:
           - string

@@ -245,7 +245,10 @@ impl Context {
                 .because(status.reason.as_deref().unwrap_or_default())
                 .hint("`stoa credit withdraw` fetches a refund from the broker")),
             IntentState::Done => {
-                note(format_args!("paid {amount}"));
+                match status.cost.filter(|cost| cost < amount) {
+                    Some(cost) => note(format_args!("paid in {amount}, and the work cost {cost}")),
+                    None => note(format_args!("paid {amount}")),
+                }
                 self.out.document(&gist(&status.result))
             }
             state => {

@@ -147,12 +147,29 @@ pub(super) fn words_of(list: &impl serde::Serialize) -> String {
     json!(list).as_array().into_iter().flatten().map(plain).collect::<Vec<_>>().join(",")
 }
 
+/// A metered job's price is only its cap, so its rate is shown too.
+fn price_of(found: &Found) -> String {
+    let Some(price) = found.price else { return "?".into() };
+    let pricing = &found.metadata["pricing"];
+    let unit = match pricing["model"].as_str() {
+        Some("per_token") => "token",
+        Some("per_second") => "second",
+        _ => return price.to_string(),
+    };
+    let rate = pricing["amount"].as_f64().unwrap_or_default();
+    format!(
+        "up to {price}, at {:.20} {:.12} a {unit}",
+        rate.to_string(),
+        plain(&pricing["currency"])
+    )
+}
+
 fn found_row(found: &Found) -> [String; 7] {
     let conflict = if found.is_canonical { "" } else { " conflict" };
     [
         found.capability(),
         found.provider.clone(),
-        found.price.map_or("?".into(), |price| price.to_string()),
+        price_of(found),
         format!("{:.2}", found.trust_score),
         format!("{:.2}", found.score),
         format!("{}{conflict}", words_of(&found.flags)).trim().into(),

@@ -1,9 +1,11 @@
 import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
 import { once } from "node:events";
 import { readFile } from "node:fs/promises";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { test } from "node:test";
+import { promisify } from "node:util";
 
 import { Agent, eventually } from "./agent.js";
 import { startBrowser } from "./browser.js";
@@ -53,6 +55,16 @@ test("the console", async (t) => {
     assert.equal(await page.locator("#events .prose").textContent(), HTML);
     assert.equal(await page.locator("#events :is(img, b, script)").count(), 0);
     assert.equal(await page.title(), "bob · Stoa");
+  });
+
+  await t.test("shows what a metered job cost, and not its cap, as the commands do", async () => {
+    await alice.run("offer", "text.copy", "Copies", "--price", "24", "--pricing", "per_second", "--cap", "4000", "--", "cat");
+    const { paid } = (await bob.run("hire", "text.copy", "hello"))[0];
+    await page.locator("#jobs").getByRole("row", { name: `text.copy@v1 ${paid} done` }).waitFor({ timeout: 30_000 });
+    const plainly = (...words) => promisify(execFile)(process.env.STOA, ["--home", bob.home, ...words]);
+    assert.match((await plainly("find", "--cap", "text.copy")).stdout, /up to 4000, at 0\.000024 USD a second/);
+    const sent = await plainly("intent", "send", "--to", "alice", "--service", "text.copy", "--bid", "4000", "hello");
+    assert.match(sent.stderr, /paid in 4010, and the work cost \d{1,3}\n/);
   });
 
   await t.test("has a dark look, fits a narrow screen, and outlasts a reload", async () => {

@@ -278,6 +278,10 @@ impl Intents {
                 status.agent = answer.from.to_string();
             }
             status.state = IntentState::Done;
+            status.cost = answer.payload()["metadata"]["cost"]
+                .as_f64()
+                .and_then(units)
+                .filter(|_| is_success);
             record.answer = Some(sealed);
             is_news = true;
             let code = answer.field("error_code").as_str().unwrap_or("FAILED");

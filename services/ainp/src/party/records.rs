@@ -60,6 +60,10 @@ pub struct IntentStatus {
     pub time: u64,
     /// What this agent paid in, fees included, or what it would be paid.
     pub amount: Amount,
+    /// What its seller charged for one that this agent sent. The rest of what was put up for it is
+    /// prepaid credit at the broker.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cost: Option<Amount>,
     /// Why it failed.
     pub reason: Option<String>,
     /// What it says, while that is kept.
@@ -147,6 +151,7 @@ impl Intents {
             state: IntentState::Waiting,
             time: intent.timestamp / 1000,
             amount: Amount::ZERO,
+            cost: None,
             reason: None,
             semantics: Value::Null,
             result: Value::Null,
