@@ -64,3 +64,19 @@ async fn an_intents_answer_waits_for_its_ttl() {
     let answered = answered.unwrap().unwrap();
     assert_eq!(answered.result["output"], "hello", "{answered:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_result_that_met_a_full_disk_is_collected_when_there_is_room() {
+    let network = Simulation::start();
+    let host = network.host([10, 0, 0, 1]);
+    let buyer = agent_at(&host, "buyer").await;
+    let seller = agent_at(&network.host([10, 0, 0, 2]), "seller").await;
+    befriend(&buyer, &seller).await;
+    offer_slow_copies(&seller).await;
+    let hiring = host.enter(buyer.hire("text.copy", "hello", 100));
+    assert!(timeout(Duration::from_secs(15), hiring).await.is_err());
+    host.set_disk_full(true);
+    sleep(Duration::from_secs(60)).await;
+    host.set_disk_full(false);
+    eventually(JobState::Done, async || buyer.jobs().await.unwrap()[0].state).await;
+}

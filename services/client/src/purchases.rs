@@ -270,7 +270,7 @@ impl Buyer {
 
     /// A job counts once towards trust, however many hear of its end.
     pub(crate) async fn end_purchase(&self, mut purchase: Purchase, end: &End) -> Result<Purchase> {
-        let is_first = self.open_purchases.0.lock().remove(&purchase.name()).is_some();
+        let open = self.open_purchases.0.lock().remove(&purchase.name());
         let kept = match end {
             End::Done(result) => {
                 purchase.state = JobState::Done;
@@ -297,7 +297,7 @@ impl Buyer {
                 None
             }
         };
-        if is_first {
+        if let Some(open) = open {
             purchase.observation = purchase.observed(end);
             let mut posting = purchase.write();
             if let Some(result) = kept {
@@ -308,7 +308,11 @@ impl Buyer {
                     Some(Clock::now() + RESULT_MEMORY),
                 );
             }
-            self.ledger.post(posting).await?;
+            if let Err(error) = self.ledger.post(posting).await {
+                // It is collected again.
+                self.open_purchases.0.lock().insert(open.name(), open);
+                return Err(error.into());
+            }
             self.learn_from(&purchase);
         }
         Ok(purchase)
