@@ -151,7 +151,7 @@ impl Transactions {
         Ok(if is_overtaken { Standing::Overtaken } else { Standing::Absent })
     }
 
-    /// At the same price, unless the base fee has passed it or the node has named a rival.
+    /// At the same price, unless the node has named a rival or the market has moved well away.
     async fn send_again(
         &self,
         transaction: &mut Outstanding,
@@ -163,8 +163,20 @@ impl Transactions {
         );
         if has_rival || self.node.block("latest").await?.base_fee() > transaction.fees.most {
             self.bump(transaction).await?;
+        } else if matches!(last_failure, Some(ChainError::Refused(_))) {
+            self.mark_down(transaction).await?;
         }
         self.broadcast(transaction).await
+    }
+
+    /// A wallet that could not afford one price may afford today's.
+    async fn mark_down(&self, transaction: &mut Outstanding) -> Result<(), ChainError> {
+        let fees = self.market().await?;
+        if fees.most < transaction.fees.most / 4 * 3 {
+            *transaction =
+                self.signed_and_kept(Outstanding { fees, ..transaction.clone() }).await?;
+        }
+        Ok(())
     }
 
     async fn bump_if_due(&self, transaction: &mut Outstanding) -> Result<(), ChainError> {

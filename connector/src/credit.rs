@@ -53,7 +53,9 @@ impl Connector {
         // Held first, so that packets side by side count each other.
         let hold = self.ledger.journal().pin(account.clone(), prepare.amount);
         let balance = self.ledger.balance(&account);
-        (balance.posted + i128::from(balance.held) <= balance.traded_credits).then(|| hold.into())
+        let recovered = link.peer().key().map(|key| self.ledger.balance(&Account::Recovered(key)));
+        let ever_paid = balance.traded_credits + recovered.unwrap_or_default().posted;
+        (balance.posted + i128::from(balance.held) <= ever_paid).then(|| hold.into())
     }
 
     fn no_credit(&self, link: &Link, amount: Amount, error: LedgerError) -> Reject {

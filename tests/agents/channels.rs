@@ -256,3 +256,34 @@ async fn a_payment_and_a_forwarded_packet_settle_when_the_credit_runs_out() {
     }
     assert_eq!(bob.earned("payment"), 480);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_buyer_that_is_killed_during_a_job_across_a_hop_pays_gets_its_result_and_trades_on() {
+    let Some(chain) = Anvil::start("coin", 1021, "1").await else { return };
+    let buyer = Trader::start("buyer", &[&chain], &[]).await;
+    let hop = Trader::start("hop", &[&chain], &[("credit.follow", "0")]).await;
+    let seller = Trader::start("seller", &[], &[]).await;
+    buyer.befriend(&hop);
+    hop.befriend(&seller);
+    buyer.json(&["channel", "open", "hop", "50000"]);
+    let folder = seller.home.path();
+    let script = r#"cd "$0"; touch started; until [ -e go ]; do sleep 0.05; done; cat"#;
+    let program = ["sh", "-c", script, folder.to_str().unwrap()];
+    seller.json(&[&["offer", "text.copy", "--price", "2000", "--"][..], &program].concat());
+    eventually(1, async || buyer.json(&["find", "--cap", "text.copy"]).len()).await;
+
+    let hiring = Process(buyer.command(&["hire", "text.copy", "hello"]).spawn().unwrap());
+    eventually(true, async || folder.join("started").exists()).await;
+    drop(hiring);
+    buyer.kill();
+    std::fs::write(folder.join("go"), "").unwrap();
+    eventually(2000, async || seller.earned("work")).await;
+    buyer.revive();
+    let job = buyer.json(&["jobs"]).remove(0);
+    let result =
+        async || buyer.json(&["jobs", job["id"].as_str().unwrap()]).remove(0)["result"].take();
+    eventually(json!("hello"), async || result().await["content"].take()).await;
+    buyer.json(&["hire", "text.copy", "again"]);
+    eventually(0, async || buyer.owed("hop") + hop.owed("buyer")).await;
+    assert_eq!((hop.account("buyer", "written_off"), seller.earned("work")), (0, 4000));
+}

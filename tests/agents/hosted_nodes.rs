@@ -195,3 +195,34 @@ async fn the_audit_finds_a_deposit_that_the_chain_has_undone() {
     let audit = bob.output(&["ledger", "audit"]);
     assert_says!(String::from_utf8(audit.stdout).unwrap(), "claims for 400, and a deposit of 0");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_that_was_too_dear_for_its_wallet_is_sent_when_gas_has_fallen() {
+    let Some(chain) = Anvil::start("coin", 1112, "1").await else { return };
+    let (alice, _bob) = friends(&chain, &[]).await;
+    let set_base_fee = async |gwei: u64| {
+        let wei = format!("{:#x}", gwei * 1_000_000_000);
+        chain.ask("anvil_setNextBlockBaseFeePerGas", json!([wei])).await;
+        chain.ask("evm_mine", json!([])).await;
+    };
+    // A hundredth of a coin.
+    chain.ask("anvil_setBalance", json!([alice.wallet, "0x2386f26fc10000"])).await;
+    set_base_fee(100).await;
+    assert_says!(alice.fails(1, &["channel", "open", "bob", "5"]), "needs coin for gas");
+    set_base_fee(1).await;
+    assert_eq!(alice.json(&["channel", "open", "bob", "5"])[0]["deposit"], "5");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_deposit_that_is_mined_is_not_called_a_failure() {
+    let Some(chain) = Anvil::start("coin", 1113, "1").await else { return };
+    let (alice, _bob) = pair(&chain, &[]).await;
+    let mut has_sent = false;
+    chain.misbehave(move |method, _| {
+        has_sent |= method == SEND;
+        (has_sent && method == "eth_call").then_some(Fault::Status(503))
+    });
+    alice.json(&["channel", "open", "bob", "5"]);
+    chain.behave();
+    eventually(json!("1005"), async || alice.channel()["deposit"].clone()).await;
+}

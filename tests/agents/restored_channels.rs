@@ -68,3 +68,17 @@ async fn a_deposit_that_nobody_remembers_is_found_in_the_logs_and_comes_back() {
     eventually(before, async || chain.wealth(&alice.wallet).await).await;
     alice.json(&["ledger", "audit"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restored_payer_learns_the_later_claims_on_a_channel_that_it_knows() {
+    let Some(chain) = Anvil::start("coin", 1204, "1").await else { return };
+    let (alice, bob) = friends(&chain, &[]).await;
+    alice.json(&["channel", "open", "bob", "1000"]);
+    let backup = alice.back_up();
+    alice.buy_from("bob", 2);
+    alice.json(&["settle", "bob"]);
+    eventually(0, async || bob.account("alice", "unconfirmed")).await;
+
+    let alice = alice.restored_from(&backup);
+    assert_eq!((alice.owed("bob"), number(&alice.channel()["claimed"])), (0, 22));
+}

@@ -56,3 +56,28 @@ async fn credit_is_shown_and_comes_back_past_the_buyers_limit_up_to_what_it_paid
     assert_eq!(held(&buyer), [[json!("seller"), json!("4000")]]);
     assert!(held(&seller).is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_refund_waits_for_the_link_at_a_close_and_both_ends_book_it_at_once() {
+    let Some(chain) = Anvil::start("coin", 1302, DEAR).await else { return };
+    let buyer = Trader::start("buyer", &[&chain], &[]).await;
+    let config = [("limits.job_wait", "0s"), ("credit.follow", "0")];
+    let seller = Trader::start("seller", &[&chain], &config).await;
+    buyer.befriend(&seller);
+    buyer.json(&["channel", "open", "seller", "5000"]);
+    buy_failing_job(&buyer, &seller);
+    buyer.json(&["credit", "withdraw", "seller"]);
+    seller.kill();
+    buyer.json(&["channel", "close", "seller"]);
+    buyer.kill();
+
+    seller.revive();
+    eventually(true, async || seller.channel()["state"] != "open").await;
+    // This waits for the look that saw the close.
+    seller.json(&["ledger", "audit"]);
+    assert_eq!(chain.sent_by(&seller.wallet).await, 0);
+    buyer.revive();
+    eventually([0, 0], async || [buyer.owed("seller"), seller.owed("buyer")]).await;
+    buyer.json(&["channel", "open", "seller", "1000"]);
+    buyer.buy_from("seller", 1);
+}

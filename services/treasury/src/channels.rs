@@ -245,10 +245,14 @@ impl Treasury {
                 treasury.channels.lock().remove(&channel.id);
             }
             sent.map_err(chain_error).map_err(|error| match has_left {
-                true => error.hint("look at `stoa channel list` before you repeat it"),
+                true => {
+                    error.hint("before you repeat it, give `stoa channel list` time to confirm it")
+                }
                 false => error,
             })?;
-            treasury.refresh(&mut channel).await.map(|_| treasury.status_of(&channel))
+            // The deposit is made, so an error here must not invite another.
+            let _ = treasury.refresh(&mut channel).await;
+            Ok(treasury.status_of(&channel))
         })
         .await
     }

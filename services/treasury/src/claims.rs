@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stoa_channels::{B256, ChainError, Claim, EvmAddress, OnChain, Rail, Sighting, U256};
 use stoa_connector::{Code, Reject};
@@ -110,10 +111,17 @@ impl PayeeTerms {
 
 impl Treasury {
     pub(crate) async fn terms_of(&self, payee: PublicKey) -> Result<PayeeTerms> {
+        self.ask_payee(payee, &Request::Terms {}).await
+    }
+
+    /// Waits a moment for the link, which a command may only just have begun to dial.
+    pub(crate) async fn ask_payee<T: DeserializeOwned>(
+        &self,
+        payee: PublicKey,
+        request: &Request,
+    ) -> Result<T> {
         let _ = tokio::time::timeout(LINK_PATIENCE, self.peering.linked_to(payee)).await;
-        self.ask_peer(payee, PROTOCOL, &Request::Terms {})
-            .await
-            .map_err(|reject| Error::rejected(&reject))
+        self.ask_peer(payee, PROTOCOL, request).await.map_err(|reject| Error::rejected(&reject))
     }
 
     /// Signs and books a claim for up to `wanted` more, and gives what it is worth. The caller has
@@ -202,7 +210,13 @@ impl Treasury {
             Request::Claim(claim) => *claim,
             Request::Claims {} => return Ok(json(&self.claims_from(payer))),
             Request::Smaller { channel, amount } => {
-                return self.sign_smaller(payer, channel, amount);
+                let lowering = self.run_whole(async move |treasury| {
+                    treasury.lower_claim(payer, channel, amount).await
+                });
+                return lowering
+                    .await
+                    .map(|claim| json(&claim))
+                    .map_err(|_| refusal("blocked: the claim is not lowered"));
             }
             Request::Terms {} => {
                 let offer = |network: &Network| AcceptedRail {

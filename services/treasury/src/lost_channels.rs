@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use stoa_channels::{B256, Claim, Rail, U256};
 use stoa_identity::{PeerId, PublicKey};
-use stoa_runtime::{Error, ErrorKind, Result};
+use stoa_runtime::{ErrorKind, Result};
 use stoa_settlement::Posting;
 
 use super::channels::{Channel, ChannelStatus};
-use super::claims::{PROTOCOL, Request};
+use super::claims::Request;
 use super::network::{Network, chain_error};
 use super::{Activity, Treasury, Turn};
 
@@ -31,14 +31,20 @@ impl Treasury {
         if self.networks.is_empty() {
             return Ok(());
         }
-        let shown = self.ask_peer(payee, PROTOCOL, &Request::Claims {}).await;
-        let shown: Vec<Claim> = shown.map_err(|reject| Error::rejected(&reject))?;
+        let shown: Vec<Claim> = self.ask_payee(payee, &Request::Claims {}).await?;
         for claim in shown.into_iter().take(MAX_SHOWN_CLAIMS) {
             let id = claim.channel(&self.identity.pubkey, &payee);
-            let is_known = self.channels.lock().get(&id).is_some_and(|known| !known.is_stray);
+            let known = self.channels.lock().get(&id).cloned().filter(|known| !known.is_stray);
+            if let Some(mut known) = known {
+                let is_later = claim.amount > known.claim.amount && known.is_source_of(&claim);
+                if is_later && !known.seen.closed {
+                    self.catch_up(&mut known, claim.amount).await?;
+                }
+                continue;
+            }
             // No signature covers the rate.
             let is_configured = self.networks.values().any(|network| network.rail == claim.rail);
-            if is_known || !is_configured || claim.payer != self.wallet.address() {
+            if !is_configured || claim.payer != self.wallet.address() {
                 continue;
             }
             let mut channel = Channel::outgoing(id, payee, claim.clone());

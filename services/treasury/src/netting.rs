@@ -1,53 +1,83 @@
 //! A closing channel gives back what its payee owes its payer: the payee asks for a smaller claim,
 //! and redeems that. The rest returns with the deposit.
 
+use std::time::Duration;
+
 use stoa_channels::{B256, Claim, U256};
-use stoa_connector::Reject;
 use stoa_identity::{PeerId, PublicKey};
-use stoa_runtime::Result;
+use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::{Account, Posting};
+use tokio::time::timeout;
 
 use super::channels::Channel;
 use super::claims::{PROTOCOL, Request};
-use super::{Treasury, json, refusal};
+use super::{Activity, Treasury};
+
+const TURN_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Treasury {
-    /// As payee, with the turn. The debt stays a debt if the payer gives no such claim.
-    pub(crate) async fn net_debt(&self, channel: &mut Channel, redeemed: U256) -> Result<()> {
+    /// As payee, with the turn. Says whether all that can go back this way has.
+    pub(crate) async fn net_debt(&self, channel: &mut Channel, redeemed: U256) -> Result<bool> {
         let rail = channel.claim.rail;
         let peer = PeerId::Agent(channel.peer);
         let claimed = rail.worth(channel.claim.amount);
         let amount = rail.at_least(claimed.excess_over(self.debt_to(&peer))).max(redeemed);
         let returned = claimed.excess_over(rail.worth(amount));
         if returned.is_zero() {
-            return Ok(());
+            return Ok(true);
         }
         // Held, so that the payer cannot also spend it while it is asked.
         let Ok(_hold) = self.ledger.hold(Account::Peer(peer.clone()), returned).await else {
-            return Ok(());
+            return Ok(false);
         };
         let request = Request::Smaller { channel: channel.id, amount };
         let given = self.ask_peer::<Claim>(channel.peer, PROTOCOL, &request).await.ok();
         let is_it = |claim: &Claim| claim.amount == amount && channel.is_source_of(claim);
-        let Some(Claim { signature, .. }) = given.filter(is_it) else { return Ok(()) };
+        let Some(Claim { signature, .. }) = given.filter(is_it) else { return Ok(false) };
         let claim = Claim { amount, signature, ..channel.claim.clone() };
         let new = Channel { claim, acknowledged: amount, ..channel.clone() };
-        let posting = Posting::because(format!("debt returned through channel {}", channel.id));
-        let posting = posting.force(Account::Peer(peer.clone()), Account::PaidIn(peer), returned);
-        self.save_channel(posting, &new).await.map(|()| *channel = new)
+        let posting = returned_through(channel.id).force(
+            Account::Peer(peer.clone()),
+            Account::PaidIn(peer),
+            returned,
+        );
+        self.save_channel(posting, &new).await?;
+        *channel = new;
+        Ok(true)
     }
 
-    /// As payer. It gives nothing away, and the books follow what the chain then pays.
-    pub(crate) fn sign_smaller(
+    /// As payer. It gives up no more than the payee owes, so no debt of its own can come of it. If the
+    /// payee redeems the larger claim after all, the books follow the chain.
+    pub(crate) async fn lower_claim(
         &self,
         payee: PublicKey,
         id: B256,
         amount: U256,
-    ) -> Result<Vec<u8>, Reject> {
-        let is_theirs = |channel: &Channel| channel.is_outgoing && channel.peer == payee;
+    ) -> Result<Claim> {
+        let peer = PeerId::Agent(payee);
+        // The turn's holder may be waiting for the payee, which is waiting for this.
+        let turn = timeout(TURN_PATIENCE, self.turn(&peer, Activity::Paying)).await;
+        let _turn = turn.map_err(|_| ErrorKind::Refused.because("a payment is being made"))?;
+        let is_theirs = |it: &Channel| it.is_outgoing && it.peer == payee && !it.seen.closed;
         let channel = self.channels.lock().get(&id).cloned().filter(is_theirs);
-        let larger = channel.map(|channel| channel.claim).filter(|claim| claim.amount > amount);
-        let larger = larger.ok_or_else(|| refusal("invalid: no larger claim was made"))?;
-        Ok(json(&larger.raised(&self.wallet, id, amount)))
+        let channel = channel.ok_or_else(|| invalid("there is no such channel"))?;
+        let returned =
+            channel.booked_worth(channel.claim.amount).excess_over(channel.booked_worth(amount));
+        let is_possible = (channel.seen.redeemed..=channel.claim.amount).contains(&amount);
+        if !is_possible || i128::from(returned) > self.account_of(payee).posted {
+            return Err(invalid("that is not what is owed"));
+        }
+        let claim = channel.claim.raised(&self.wallet, id, amount);
+        let new = Channel { claim, acknowledged: amount, ..channel };
+        let posting = returned_through(id).force(
+            Account::PaidOut(peer.clone()),
+            Account::Peer(peer),
+            returned,
+        );
+        self.save_channel(posting, &new).await.map(|()| new.claim)
     }
+}
+
+fn returned_through(id: B256) -> Posting {
+    Posting::because(format!("debt returned through channel {id}"))
 }

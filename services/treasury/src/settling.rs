@@ -211,14 +211,17 @@ impl Treasury {
         let mut obstacle = None;
         for mut channel in channels {
             let paying = async {
-                self.deliver_claim(&mut channel).await?;
                 let rail = channel.claim.rail;
+                let booked = rail.worth(channel.claim.amount);
+                self.deliver_claim(&mut channel).await?;
                 // A deposit may have been confirmed since the last look.
                 if rail.worth(channel.seen.deposit).excess_over(rail.worth(channel.claim.amount))
                     < left
                 {
                     let _ = self.refresh(&mut channel).await;
                 }
+                // Either step may have found a claim that the books had forgotten.
+                left = left.excess_over(rail.worth(channel.claim.amount).excess_over(booked));
                 if channel.state() == ChannelState::Open {
                     if !terms.allow(&channel) {
                         let cause = "the peer no longer takes the channel's chain, rate or challenge period";

@@ -133,7 +133,7 @@ impl Treasury {
         }
         match channel.is_outgoing {
             true => self.advance_as_payer(channel, sighting).await,
-            false => self.advance_as_payee(channel, sighting.latest, instruction).await,
+            false => self.advance_as_payee(channel, sighting, instruction).await,
         }
     }
 
@@ -154,11 +154,15 @@ impl Treasury {
     async fn advance_as_payee(
         &self,
         channel: &mut Channel,
-        latest: OnChain,
+        Sighting { latest, time, .. }: Sighting,
         instruction: Instruction,
     ) -> Result<()> {
-        if channel.is_closing {
-            self.net_debt(channel, latest.redeemed).await?;
+        if channel.is_closing && !self.net_debt(channel, latest.redeemed).await? {
+            // The payer has a quarter of the challenge period in which to take its debt back.
+            let is_early = latest.closes_at.saturating_sub(time) > latest.challenge / 4 * 3;
+            if is_early && instruction == Instruction::Nothing {
+                return Ok(());
+            }
         }
         let network = self.network_for(channel)?;
         let rail = channel.claim.rail;
