@@ -36,7 +36,8 @@ async fn a_full_disk_gives_errors_and_no_false_acknowledgement_and_room_mends_it
         end.follow(&bob.url).await.unwrap();
     }
     can_pay(&alice, &carol).await;
-    let [near, far] = [alice.client("bob").await.unwrap(), alice.client("carol").await.unwrap()];
+    let near = alice.client("bob").await.unwrap();
+    let far = alice.client("carol").await.unwrap();
     let mut nostr = Nostr::connect(&bob.url).await;
     let keys = Keys::generate();
     let mut acknowledged = HashSet::new();

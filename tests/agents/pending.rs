@@ -97,7 +97,8 @@ async fn a_lost_prepare_counts_against_the_days_limit_until_it_is_void() {
     let alice = host(&network, 0).enter(restarted(alice)).await;
     let carol = agent_at(&host(&network, 2), "carol").await;
     befriend(&alice, &carol).await;
-    let [bobs, carols] = [alice.client("bob").await.unwrap(), alice.client("carol").await.unwrap()];
+    let bobs = alice.client("bob").await.unwrap();
+    let carols = alice.client("carol").await.unwrap();
 
     let cutting = async {
         // The quote takes a round trip, and the paid packet is then half way there.

@@ -8,7 +8,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use stoa::{Agent, Config, Draft, EventId, Home, Job, JobState, Keys, Payment, handler_fn};
+use stoa::{
+    Agent, Config, Draft, EventId, Home, Job, JobState, Keys, Payment, Service, handler_fn,
+};
 use tempfile::TempDir;
 use tokio::time::sleep;
 
@@ -18,6 +20,7 @@ const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 const BUYERS: u64 = 6;
 const CRASHES_A_ROUND: u64 = 10;
 const JOB: u16 = 5000;
+const PAYMENT: u64 = 40;
 /// Longer than a job, a packet's life and the grace after it.
 const QUIET_SPELL: Duration = Duration::from_secs(120);
 
@@ -37,6 +40,8 @@ struct World {
     network: Simulation,
     nodes: Vec<Node>,
     hires: RefCell<Vec<Hire>>,
+    /// Each has a request id, and is by the agent at this place.
+    payments: RefCell<Vec<(usize, Payment)>>,
     is_trading: Cell<bool>,
 }
 
@@ -96,7 +101,13 @@ impl World {
             befriend(&pair[0].agent(), &pair[1].agent()).await;
         }
         sleep(QUIET_SPELL).await;
-        Self { network, nodes, hires: RefCell::default(), is_trading: false.into() }
+        Self {
+            network,
+            nodes,
+            hires: RefCell::default(),
+            payments: RefCell::default(),
+            is_trading: false.into(),
+        }
     }
 
     async fn keep_buying(&self, mut random: StdRng) {
@@ -117,7 +128,12 @@ impl World {
         match random.random_range(0..10) {
             0..3 => client.publish(Draft::note(nonce)).await.map(drop),
             3 => client.query(notes().limit(2)).await.map(drop),
-            4 => agent.pay(Payment::new(NAMES[seller], 40)).await.map(drop),
+            4 => {
+                let mut payment = Payment::new(NAMES[seller], PAYMENT);
+                payment.request_id = Some(nonce);
+                self.payments.borrow_mut().push((buyer, payment.clone()));
+                agent.pay(payment).await.map(drop)
+            }
             5 => client.withdraw().await.map(drop),
             _ => {
                 // Some outlast `limits.job_wait`, and are paid into escrow.
@@ -184,6 +200,23 @@ impl World {
         }
     }
 
+    /// Repeats every payment, whatever became of it, and gives how many there were.
+    async fn repeat_payments(&self) -> u64 {
+        let mut count = 0;
+        for (payer, payment) in self.payments.take() {
+            let node = &self.nodes[payer];
+            node.host.enter(node.agent().pay(payment)).await.unwrap();
+            count += 1;
+        }
+        count
+    }
+
+    fn earned_by(&self, service: Service) -> u64 {
+        let earned =
+            |node: &Node| node.agent().books().earned.get(&service).map_or(0, |it| it.units());
+        self.nodes.iter().map(earned).sum()
+    }
+
     /// Gives how many jobs were sold.
     async fn check_hires(&self) -> usize {
         let mut sold = 0;
@@ -207,6 +240,7 @@ async fn honest_agents_lose_nothing_whatever_fails() {
     let mut random = StdRng::seed_from_u64(seed);
     let world = World::new().await;
     let mut sold = 0;
+    let mut paid = 0;
     for _ in 0..rounds {
         world.is_trading.set(true);
         let buyers = (0..BUYERS).map(|_| world.keep_buying(StdRng::from_rng(&mut random)));
@@ -219,14 +253,17 @@ async fn honest_agents_lose_nothing_whatever_fails() {
         sleep(QUIET_SPELL).await;
         world.check_books().await;
         sold += world.check_hires().await;
+        paid += world.repeat_payments().await;
+        assert_eq!(world.earned_by(Service::Payment), PAYMENT * paid, "each request id pays once");
     }
 
-    let mut earned_by_work = 0;
     for agent in world.nodes.iter().map(Node::agent) {
         assert_eq!(agent.audit().await.unwrap(), [""; 0]);
-        earned_by_work += agent.books().earned.get(&stoa::Service::Work).map_or(0, |it| it.units());
     }
     assert!(sold > 0);
-    assert_eq!(earned_by_work, 25 * sold as u64, "each job is charged for once");
-    println!("seed {seed}: {} crashes, {sold} jobs sold", rounds * CRASHES_A_ROUND);
+    assert_eq!(world.earned_by(Service::Work), 25 * sold as u64, "each job is charged for once");
+    println!(
+        "seed {seed}: {} crashes, {sold} jobs sold, {paid} payments",
+        rounds * CRASHES_A_ROUND
+    );
 }

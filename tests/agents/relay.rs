@@ -336,7 +336,8 @@ async fn a_client_that_leaves_early_still_pays_for_every_event_that_is_stored() 
 
 #[tokio::test]
 async fn a_subscription_ends_when_its_key_is_no_longer_let_in() {
-    let [relay, friend] = [relay(Access::Follows).await, agent("friend").await];
+    let relay = relay(Access::Follows).await;
+    let friend = agent("friend").await;
     relay.follow(friend.url()).await.unwrap();
     let mut client = Nostr::logged_in(relay.url(), &friend.home().keys().unwrap()).await;
     assert_eq!(client.ask(json!(["REQ", "s", { "kinds": [1] }])).await[0], "EOSE");
