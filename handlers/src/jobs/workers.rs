@@ -23,8 +23,24 @@ pub enum Keep {
     /// Not even a record of the job: for free answers that may as well be given again.
     Nothing,
     UntilDelivered,
+    #[serde(rename = "seconds", with = "in_seconds")]
     For(Duration),
     Forever,
+}
+
+/// As a job in escrow has it on disk.
+mod in_seconds {
+    use std::time::Duration;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(length: &Duration, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_u64(length.as_secs())
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+        u64::deserialize(from).map(Duration::from_secs)
+    }
 }
 
 impl Keep {
