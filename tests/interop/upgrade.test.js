@@ -101,6 +101,12 @@ function changesWithTime(was, now, at) {
   return /\/(proof\/created|proof\/proofValue|nostrSignature)$/.test(at) && was.length > 0 && now.length > 0;
 }
 
+/** With the config by key, so that a new key is an addition. */
+async function showAll(home) {
+  const shown = await show(home);
+  return { ...shown, "config get": [Object.fromEntries(shown["config get"].map((row) => [row.key, row]))] };
+}
+
 const creditOf = async (broker, did) => Number((await broker.one("credit", "show", did)).credit);
 
 /** Each step carries on with what the release began. */
@@ -193,7 +199,7 @@ test("homes that the release made open whole", (t) => Sandbox.use(async (sandbox
   await Promise.all([...homes, dave].map((home) => home.stop()));
   // At once, as some records live for only minutes.
   await t.test("the release wrote every kind of record", () => assertEveryKindIn(story, jobs));
-  const before = await Promise.all(homes.map(show));
+  const before = await Promise.all(homes.map(showAll));
   // The release dates an AINP advertisement anew each time that it opens the home.
   for (const found of before[0].find) if (found.metadata.ainp) delete found.declared_at;
   assert.deepEqual(Object.keys(before[0]).filter((command) => before[0][command].length === 0), ["intent inbox --sent"]);
@@ -201,7 +207,7 @@ test("homes that the release made open whole", (t) => Sandbox.use(async (sandbox
 
   for (const home of homes) home.binary = BUILDS.new;
   await t.test("the commands show the same", async () => {
-    const after = await Promise.all(homes.map(show));
+    const after = await Promise.all(homes.map(showAll));
     assert.deepEqual(homes.flatMap((home, at) => lost(before[at], after[at], home.name, changesWithTime)), []);
   });
   await t.test("the books still know where the signing log ends", async () => {
