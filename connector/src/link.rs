@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_identity::PeerId;
 use stoa_seams::Clock;
+use stoa_seams::hash::HashMap;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 

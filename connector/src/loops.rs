@@ -4,11 +4,11 @@ use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_identity::PeerId;
+use stoa_seams::hash::HashMap;
 use tokio::time::Instant;
 
 use crate::{Code, Prepare, Reject};

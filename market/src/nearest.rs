@@ -1,10 +1,10 @@
 //! The vectors of one space. Most are linked into an HNSW graph. The rest are scanned, so a search
 //! misses nothing while the graph is being built.
 
-use foldhash::{HashMap, HashSet};
 use hnsw_rs::prelude::{Distance, Hnsw};
 use rayon::prelude::*;
 use stoa_identity::Digest;
+use stoa_seams::hash::{HashMap, HashSet};
 
 use crate::Vector;
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Event, PublicKey, kind};
+use stoa_seams::hash::{HashMap, HashSet};
 
 use crate::embedding::Space;
 use crate::keywords::Keywords;

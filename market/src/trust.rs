@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
 use stoa_routing::Graph;
 use stoa_seams::Timestamp;
+use stoa_seams::hash::HashMap;
 
 use crate::voices::Voices;
 use crate::{Marks, Registry};

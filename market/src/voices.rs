@@ -3,9 +3,9 @@
 
 use std::collections::hash_map::Entry;
 
-use foldhash::HashMap;
 use stoa_identity::PublicKey;
 use stoa_routing::Graph;
+use stoa_seams::hash::HashMap;
 
 const PASSED_ON: f64 = 0.5;
 

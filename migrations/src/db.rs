@@ -5,9 +5,9 @@ use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use futures_util::FutureExt;
 pub use libsql::Value;
+use stoa_seams::hash::HashMap;
 
 use crate::DbError;
 

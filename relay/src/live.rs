@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_seams::Clock;
+use stoa_seams::hash::HashMap;
 use tokio::sync::Notify;
 
 use crate::index::{self, Key};

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use stoa_identity::{Digest, Event, PeerId, PublicKey};
+use stoa_seams::hash::HashMap;
 
 use crate::{Address, Prefix};
 

@@ -3,8 +3,8 @@
 //! The operator's word beats any claim. Among equals, names that are the same or overlap belong to
 //! nobody.
 
-use foldhash::HashMap;
 use stoa_identity::{PeerId, PublicKey};
+use stoa_seams::hash::HashMap;
 
 use crate::{Address, Graph, Prefix};
 

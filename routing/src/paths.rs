@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 
-use foldhash::HashMap;
 use stoa_identity::PublicKey;
+use stoa_seams::hash::HashMap;
 
 use crate::Graph;
 use crate::graph::{NameHash, name_hash};

@@ -1,7 +1,7 @@
 //! The route table: fixed once built, and replaced whole.
 
-use foldhash::HashMap;
 use stoa_identity::{PeerId, PublicKey};
+use stoa_seams::hash::HashMap;
 
 use crate::address::within;
 use crate::names::{self, Names, Owner};

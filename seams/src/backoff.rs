@@ -49,7 +49,7 @@ impl Backoff {
 
     fn by(plan: ExponentialBuilder) -> Self {
         let plan = plan.without_max_times();
-        Self { plan, delays: plan.build() }
+        Self { plan, delays: delays_by(plan) }
     }
 
     /// Moves on by one delay, and gives it.
@@ -60,7 +60,7 @@ impl Backoff {
 
     /// The delay that follows so many earlier ones, for a count that is kept elsewhere.
     pub fn delay_after(&self, earlier: usize) -> Duration {
-        self.plan.build().nth(earlier).unwrap_or_default()
+        delays_by(self.plan).nth(earlier).unwrap_or_default()
     }
 
     /// Sleeps for the next delay.
@@ -70,6 +70,11 @@ impl Backoff {
 
     /// Starts again from the first delay, after a success.
     pub fn reset(&mut self) {
-        self.delays = self.plan.build();
+        self.delays = delays_by(self.plan);
     }
+}
+
+/// The library would seed its jitter from the time of day, and then no simulation could repeat.
+fn delays_by(plan: ExponentialBuilder) -> ExponentialBackoff {
+    plan.with_jitter_seed(crate::hash::random_seed()).build()
 }

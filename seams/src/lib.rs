@@ -8,6 +8,7 @@
 
 mod backoff;
 mod clock;
+pub mod hash;
 #[cfg(feature = "net")]
 pub mod net;
 #[cfg(feature = "simulation")]

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
+use stoa_seams::hash::HashMap;
 
 use crate::{Account, Amount, LedgerError};
 

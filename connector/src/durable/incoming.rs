@@ -4,9 +4,9 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_identity::PublicKey;
+use stoa_seams::hash::HashMap;
 use tokio::time::Instant;
 
 /// Longer than a packet can live, and than a connection can take to log in.

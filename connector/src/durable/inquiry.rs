@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
-
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey};
+use stoa_seams::hash::HashMap;
 use stoa_settlement::{Amount, LedgerError, OpenPayment};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;

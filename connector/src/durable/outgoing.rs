@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use stoa_identity::{Digest, PeerId, PublicKey};
 use stoa_seams::Clock;
+use stoa_seams::hash::HashMap;
 use stoa_settlement::{
     Account, Amount, Funding, Hold, Ledger, LedgerError, OpenPayment, Posting, PromisedCredit,
     Service,

@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Event, EventId, PeerId, PublicKey, random_nonce};
 use stoa_routing::{Address, FollowList, Graph, LinkNotice, Prefix, RouteTable};
+use stoa_seams::hash::HashMap;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use foldhash::HashMap;
 use stoa_migrations::{BatchWriter, Db, DbError, Value};
 use stoa_seams::Clock;
+use stoa_seams::hash::HashMap;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::books::{Books, Sums};
