@@ -1,19 +1,20 @@
 //! Starting and stopping.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use stoa_peering::Peering;
 use stoa_runtime::home::{ACCESS_FILE, Lock};
 use stoa_runtime::{Error, Home, Identity, Mode, Result, http};
-use stoa_seams::Net;
 use stoa_seams::net::Listener;
+use stoa_seams::{Net, blocking};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::Agent;
 use crate::services::Services;
-use crate::{admin, listener, monitor, nostr};
+use crate::{admin, backup, listener, monitor, nostr, restore};
 
 /// Longer than a stopping agent takes to drain.
 const LOCK_PATIENCE: Duration = Duration::from_secs(15);
@@ -57,6 +58,23 @@ impl Agent {
             open_doors(&services, port).await?;
         }
         Ok(agent)
+    }
+
+    /// Copies its home into a new or empty folder while it runs, as `stoa backup` does. The copy
+    /// holds its secret key.
+    pub async fn back_up(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let home = self.home().clone();
+        let folder = folder.as_ref().to_owned();
+        blocking(move || backup::back_up(&home, &folder)).await?.map(drop)
+    }
+
+    /// Fills a new or empty folder from a backup as `stoa restore` does, and starts the agent there.
+    /// It refuses while the old agent answers. [`Agent::audit`] then says what the books still lack.
+    pub async fn restore(backup: impl AsRef<Path>, home: impl AsRef<Path>) -> Result<Self> {
+        restore::restore_files(&Home::at(backup.as_ref()), home.as_ref()).await?;
+        let home = Home::open(home.as_ref())?;
+        Box::pin(restore::catch_up(home.clone())).await?;
+        Self::start(home).await
     }
 
     /// Refuses new packets, lets those in flight finish for up to 10 seconds, and closes the home.
