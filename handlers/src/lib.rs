@@ -10,6 +10,7 @@ mod gossip;
 mod inbox;
 mod jobs;
 mod locks;
+mod paid_page;
 mod parts;
 pub mod prices;
 mod provider;

@@ -8,10 +8,11 @@ use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Shortfall};
 use stoa_identity::{Event, SharedKey, kind};
 use stoa_relay::{Filter, Position, Query, Stored};
 use stoa_seams::{Clock, Timestamp};
-use stoa_settlement::{Amount, Service};
+use stoa_settlement::{Amount, RawRecords, Service};
 use stoa_toon::Batch;
 
 use crate::billing::Charge;
+use crate::paid_page::{PageName, PaidPage};
 use crate::request::{Request, internal, invalid, refusal, store_failure};
 use crate::wire::{Answer, LargeEvent, QueryContent, RefusalKind};
 use crate::{Provider, prices};
@@ -72,7 +73,8 @@ impl Provider {
             .map_err(|error| invalid(format_args!("the content is not JSON: {error}")))?
         {
             Value::Object(content) => {
-                return self.answer_page(request, read_query(content)?, stale_at).await;
+                let name = PageName::of(request, event);
+                return self.answer_page(request, read_query(content)?, name, stale_at).await;
             }
             Value::Array(items) => items.into_iter(),
             _ => Vec::new().into_iter(),
@@ -102,10 +104,15 @@ impl Provider {
         &self,
         request: &Request<'_>,
         content: QueryContent,
+        name: PageName,
         stale_at: Timestamp,
     ) -> Result<Served, Reject> {
         let query = Arc::new(Query::new(content.filters, request.reader()).map_err(invalid)?);
-        let from = match &content.after {
+        let paid_page = match request.envelope.again {
+            true => self.ledger.raw_records::<PaidPage>().get(&name).await?,
+            false => None,
+        };
+        let from = match paid_page.as_ref().map(|page| &page.0).or(content.after.as_ref()) {
             Some(after) => Position::parse(after, &query).map_err(invalid)?,
             None => self.store.start(&query),
         };
@@ -161,6 +168,10 @@ impl Provider {
             },
         };
 
+        if paid_page.is_some() {
+            request.must_be_unpaid()?;
+            return Ok(request.fulfill(priced.data).into());
+        }
         let price = prices::total(
             prices::unless_free(&query, self.prices.query),
             self.prices.query_per_event,
@@ -169,12 +180,12 @@ impl Provider {
         if let Some(shortfall) = self.shortfall(request, price) {
             return Err(Shortfall { after: Some(from.to_string()), ..shortfall }.into());
         }
-        let bill = self
-            .bill(
-                request,
-                Charge { stale_at: Some(stale_at), ..Charge::new(Service::Query, price) },
-            )
-            .await?;
+        let charge = Charge { stale_at: Some(stale_at), ..Charge::new(Service::Query, price) };
+        let mut bill = self.bill(request, charge).await?;
+        if !price.is_zero() {
+            let page = PaidPage(from.to_string());
+            bill.posting = RawRecords::put(bill.posting, &name, &page, Some(stale_at));
+        }
         Ok(bill.served(request.fulfill(priced.data)))
     }
 }

@@ -131,6 +131,9 @@ pub struct Envelope {
     /// The unit in which the payer will read a quote.
     #[serde(skip_serializing_if = "is_default")]
     pub asset: Option<Asset>,
+    /// The query was sent before with money, and its answer never came.
+    #[serde(skip_serializing_if = "is_default")]
+    pub again: bool,
     /// The event came before, in parts.
     #[serde(skip_serializing_if = "is_default")]
     pub body: Option<Digest>,

@@ -115,6 +115,32 @@ async fn a_lost_prepare_counts_against_the_days_limit_until_it_is_void() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_page_that_was_paid_for_and_lost_is_fetched_again_free() {
+    // The second is too large for a packet, so what is paid for is its key.
+    for padding in [0, 40_000] {
+        let network = network();
+        let [alice, bob, carol] = line_on(&network, ["alice", "bob", "carol"]).await;
+        fill(&carol, 1, padding).await;
+        let mut pages = alice.client("carol").await.unwrap().pages([notes()]).unwrap();
+
+        let cutting = async {
+            until(async || earned(&carol).await > 0).await;
+            network.cut(&host(&network, 1), &host(&network, 2));
+        };
+        let (page, ()) = tokio::join!(pages.next(), cutting);
+        assert_eq!(page.unwrap_err().code(), Some("R00"));
+        let carol = host(&network, 2).enter(restarted(carol)).await;
+        network.mend(&host(&network, 1), &host(&network, 2));
+        assert_eq!(debts(&[&alice, &bob, &carol]).await, [8, 7]);
+        can_pay(&alice, &carol).await;
+
+        assert_eq!(pages.next().await.unwrap().unwrap().len(), 1);
+        assert_eq!(pages.paid().units(), 8);
+        assert_eq!(debts(&[&alice, &bob, &carol]).await, [8, 7]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_job_is_paid_for_though_a_hops_fast_clock_gives_up_on_it() {
     let network = network();
     let hosts = [0, 1, 2].map(|place| host(&network, place));

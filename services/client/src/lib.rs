@@ -8,6 +8,7 @@ mod collecting;
 mod credit;
 mod errors;
 mod jobs;
+mod page_buyer;
 mod pages;
 mod payment;
 mod ping;

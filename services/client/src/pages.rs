@@ -3,20 +3,17 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use lru::LruCache;
-use stoa_connector::Code;
-use stoa_handlers::Rejected;
-use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, RefusalKind, service};
-use stoa_identity::{Event, EventId, MAX_EVENT_BYTES, SharedKey, VerifiedEvent};
+use stoa_handlers::wire::{Answer, QueryContent};
+use stoa_identity::{Event, EventId, VerifiedEvent};
 use stoa_relay::{Filter, Position, Query, Store};
 use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
 
 use crate::Client;
-use crate::client::{KeepAlive, query_payload, read_answer};
-use crate::errors::{garbled, refused};
-use crate::payment::{Budget, Order, Reply, quoted};
+use crate::client::KeepAlive;
+use crate::errors::garbled;
+use crate::page_buyer::PageBuyer;
 
 const LOCAL_PAGE_BYTES: usize = 256 * 1024;
 const REMEMBERED_IDS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -54,7 +51,7 @@ pub struct Pages {
     _keep_alive: Option<KeepAlive>,
     check: EventCheck,
     /// `None` for the agent's own store.
-    budget: Option<Budget>,
+    buyer: Option<PageBuyer>,
     after: Option<String>,
     /// What is left of the filters' limits together.
     room: u64,
@@ -70,7 +67,7 @@ impl Client {
             store: self.buyer.store.clone(),
             _keep_alive: self.keep_alive.clone(),
             room: limits.fold(0, u64::saturating_add),
-            budget: self.budget_for(&query),
+            buyer: self.budget_for(&query).map(PageBuyer::new),
             check: EventCheck::new(query),
             after: None,
             is_done: false,
@@ -86,22 +83,22 @@ impl Client {
 impl Pages {
     /// What the pages so far have cost, fees included.
     pub fn paid(&self) -> Amount {
-        self.budget.as_ref().map_or(Amount::ZERO, |budget| budget.spent)
+        self.buyer.as_ref().map_or(Amount::ZERO, PageBuyer::spent)
     }
 
     /// The next events, newest first, or `None` at the end. After an error, calling it again asks
-    /// for the same page.
+    /// for the same page, which for five minutes is free if it has been paid for.
     pub async fn next(&mut self) -> Result<Option<Vec<VerifiedEvent>>> {
         for _ in 0..MAX_EMPTY_PAGES {
             if self.is_done || self.room == 0 {
                 return Ok(None);
             }
-            let (mut events, next) = match &mut self.budget {
-                Some(budget) => {
+            let (mut events, next) = match &mut self.buyer {
+                Some(buyer) => {
                     let filters = self.check.query.filters().to_vec();
                     let content =
                         QueryContent { filters, after: self.after.clone(), ..Default::default() };
-                    let Answer { events, next, .. } = buy_page(budget, content).await?;
+                    let Answer { events, next, .. } = buyer.buy_page(content).await?;
                     (events.into_iter().filter_map(|event| self.check.admit(event)).collect(), next)
                 }
                 None => self.read_page().await?,
@@ -128,68 +125,4 @@ impl Pages {
         let events = page.events.iter().map(|stored| stored.event().clone()).collect();
         Ok((events, page.next.map(|next| next.to_string())))
     }
-}
-
-fn order(content: &QueryContent) -> Result<Order> {
-    Ok(Order::new(service::QUERY, query_payload(content)?, Envelope::default()))
-}
-
-/// Pays for the very answer that was quoted.
-async fn buy(budget: &mut Budget, content: &mut QueryContent) -> Result<Reply> {
-    let reply = budget.send(order(content)?).await?;
-    let Some(quote) = quoted(&reply) else { return Ok(reply) };
-    content.after = content.after.take().or(quote.after.clone());
-    budget.pay(order(content)?, &quote).await
-}
-
-fn says(rejected: &Rejected, kind: RefusalKind) -> bool {
-    rejected.reject.code == Code::APPLICATION
-        && RefusalKind::of(&rejected.reject.message) == Some(kind)
-}
-
-async fn buy_page(budget: &mut Budget, mut content: QueryContent) -> Result<Answer> {
-    match buy(budget, &mut content).await? {
-        Ok(data) => read_answer(&data),
-        Err(rejected) if says(&rejected, RefusalKind::Large) => {
-            let large: LargeEvent = stoa_toon::decode(&rejected.reject.data).map_err(garbled)?;
-            let after = Some(large.after);
-            let content = QueryContent { after: after.clone(), large: Some(large.id), ..content };
-            match buy_large(budget, content, large.parts).await? {
-                Ok(answer) => Ok(answer),
-                // It was replaced or deleted meanwhile, and the answer goes on from the same place.
-                Err(gone) if says(&gone, RefusalKind::Gone) => {
-                    Ok(Answer { next: after, ..Answer::default() })
-                }
-                Err(rejected) => Err(refused(&rejected)),
-            }
-        }
-        Err(rejected) => Err(refused(&rejected)),
-    }
-}
-
-/// Fetches the encrypted parts, which are free, and then buys their key.
-async fn buy_large(
-    budget: &mut Budget,
-    mut content: QueryContent,
-    part_count: usize,
-) -> Result<Result<Answer, Rejected>> {
-    if part_count > MAX_EVENT_BYTES.div_ceil(LargeEvent::PART_BYTES) {
-        return Err(garbled(format_args!("it offers an event of over {MAX_EVENT_BYTES} bytes")));
-    }
-    let mut parts: Vec<Bytes> = Vec::new();
-    for part in 0..part_count {
-        match budget.send(order(&QueryContent { part: Some(part), ..content.clone() })?).await? {
-            Ok(data) => parts.push(data),
-            Err(rejected) => return Ok(Err(rejected)),
-        }
-    }
-    let answer = match buy(budget, &mut content).await? {
-        Ok(data) => read_answer(&data)?,
-        Err(rejected) => return Ok(Err(rejected)),
-    };
-    let key = answer.key.map(SharedKey::from);
-    let json: Option<Vec<_>> = parts.iter().map(|part| key.as_ref()?.decrypt(part)).collect();
-    let json = json.ok_or_else(|| garbled("the parts of a large event do not decrypt"))?;
-    let event = serde_json::from_slice(&json.concat()).map_err(garbled)?;
-    Ok(Ok(Answer { events: vec![event], ..answer }))
 }

@@ -91,6 +91,8 @@ pub struct Budget {
     pub(crate) spent: Amount,
     /// What the provider took for the last request that was paid for, credit included.
     pub(crate) last_price: Amount,
+    /// The money and credit of the last paid request, if that ended in R00. It is not in `spent`.
+    unanswered: Amount,
     /// How long to keep trying while no path works.
     pub(crate) patience: Duration,
     /// It asks for private kinds, so no hop may read the answer.
@@ -135,6 +137,7 @@ impl Budget {
             max,
             spent: Amount::ZERO,
             last_price: Amount::ZERO,
+            unanswered: Amount::ZERO,
             patience: OUTAGE_PATIENCE,
             is_private: false,
             was_hidden: None,
@@ -200,6 +203,13 @@ impl Budget {
     /// Sends the order at its price. If that is zero, a quote is the reply.
     pub async fn send(&mut self, mut order: Order) -> Result<Reply> {
         self.place(&mut order, &mut Attempts::default()).await
+    }
+
+    /// Counts the request that ended in R00 as paid, once its recipient has shown that it was.
+    pub(crate) fn count_unanswered(&mut self) {
+        let outlay = std::mem::take(&mut self.unanswered);
+        self.spent = self.spent.saturating_add(outlay);
+        self.clearance.note_paid(outlay);
     }
 
     /// The fee that a paid packet would meet now.
@@ -334,10 +344,14 @@ impl Budget {
                     self.clearance.note_paid(outlay);
                     if !order.is_free() {
                         self.last_price = order.price.saturating_add(order.envelope.credit);
+                        self.unanswered = Amount::ZERO;
                     }
                     return Ok(fulfilled);
                 }
             };
+            if rejected.reject.code == Code::TIMED_OUT && !order.is_free() {
+                self.unanswered = outlay;
+            }
             let is_eaten = rejected.reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT;
             let missing = shortfall(&rejected.reject, order.price);
             attempts.has_parts = is_eaten || missing.is_some();
