@@ -43,7 +43,6 @@ mod operations;
 mod packets;
 mod payments;
 mod pending;
-mod random_faults;
 mod random_kills;
 mod readme;
 mod relay;

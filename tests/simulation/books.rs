@@ -1,0 +1,95 @@
+//! What must hold of the agents' books.
+
+use stoa::{Agent, Amount, LedgerEntry, PeerBalance};
+use stoa_identity::Digest;
+
+use crate::node::Node;
+use crate::world::World;
+
+pub(crate) fn account(at: &Node, of: &Node) -> PeerBalance {
+    at.agent().books().peers.into_iter().find(|account| account.peer == of.name).unwrap()
+}
+
+pub(crate) fn sum<'a>(amounts: impl IntoIterator<Item = &'a Amount>) -> u64 {
+    amounts.into_iter().map(|amount| amount.units()).sum()
+}
+
+pub(crate) async fn journal(agent: &Agent) -> Vec<LedgerEntry> {
+    let mut entries: Vec<LedgerEntry> = Vec::new();
+    loop {
+        let page = agent.history(entries.last().map_or(0, |last| last.id), None).await.unwrap();
+        if page.is_empty() {
+            return entries;
+        }
+        entries.extend(page);
+    }
+}
+
+/// At any moment.
+pub(crate) fn check_spending(world: &World) {
+    for node in &world.nodes {
+        let spent = node.agent().books().spent_today.units();
+        assert!(spent <= node.spend_per_day, "{} has spent {spent}", node.name);
+    }
+}
+
+/// At any moment.
+pub(crate) fn check_credit(world: &World) {
+    for node in &world.nodes {
+        for peer in node.agent().books().peers {
+            let at_stake = peer.balance + i128::from(peer.held);
+            assert!(at_stake <= peer.credit_limit.into(), "at {}: {peer:?}", node.name);
+        }
+    }
+}
+
+/// After a quiet spell, nothing is under way, and both ends of each link agree.
+pub(crate) fn check_links(world: &World) {
+    for node in &world.nodes {
+        for peer in node.agent().books().peers {
+            let is_quiet =
+                peer.held.is_zero() && peer.unconfirmed.is_zero() && peer.pending.is_none();
+            assert!(is_quiet && !peer.flagged, "at {}: {peer:?}", node.name);
+            let theirs = account(world.named(&peer.peer), node);
+            assert_eq!(peer.balance, -theirs.balance, "{peer:?} {theirs:?}");
+        }
+    }
+}
+
+/// After a quiet spell, all that was spent has been earned, has come back, or is kept for its payer.
+pub(crate) fn check_nothing_is_lost(world: &World) {
+    let mut spent = 0;
+    let mut found = 0;
+    for node in &world.nodes {
+        let books = node.agent().books();
+        assert_eq!(sum(books.peers.iter().map(|peer| &peer.written_off)), 0, "{books:?}");
+        spent += books.spent.units();
+        found += sum(books.earned.values()) + books.refunded.units();
+        found += sum(books.prepaid.values()) + sum(books.escrow.values());
+    }
+    assert_eq!(spent, found);
+}
+
+/// Once every agreed price has lapsed.
+pub(crate) fn check_no_escrow(world: &World) {
+    for node in &world.nodes {
+        let escrow = node.agent().books().escrow;
+        assert!(escrow.is_empty(), "at {}: {escrow:?}", node.name);
+    }
+}
+
+pub(crate) async fn audit(world: &World) {
+    for node in &world.nodes {
+        let faults = node.host.enter(node.agent().audit()).await.unwrap();
+        assert_eq!(faults, [""; 0], "at {}", node.name);
+    }
+}
+
+/// Of every entry of every journal, with its time, its keys and its reason.
+pub(crate) async fn hash(world: &World) -> String {
+    let mut text = String::new();
+    for node in &world.nodes {
+        text += &format!("{:?}", journal(&node.agent()).await);
+    }
+    Digest::of(&[text.as_bytes()]).to_string()[..16].to_owned()
+}

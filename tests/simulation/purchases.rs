@@ -1,0 +1,190 @@
+//! Buyers that make every kind of purchase at random, and note what they tried.
+
+use std::cell::{Cell, RefCell};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use stoa::{Agent, Client, Draft, EventId, Intent, Payment, Result};
+use tokio::time::{sleep, timeout};
+
+use crate::books;
+use crate::node::{JOB, OFFER, OFFER_PRICE};
+use crate::support::notes;
+use crate::world::{THRIFTY, World};
+
+const BUYERS: usize = 12;
+pub(crate) const PAYMENT: u64 = 40;
+/// More than a packet holds, so that it travels in parts.
+const LARGE_INPUT_BYTES: usize = 40_000;
+const LIMIT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Direction {
+    Both,
+    /// Money goes only from the first agent toward the last, so no debt offsets another.
+    Onward,
+}
+
+/// Something that was tried, whatever became of it. Agents are named by their place in the line.
+pub(crate) enum Purchase {
+    /// Whether the buyer has the answer. One that crashed meanwhile has nobody to give it to.
+    Query {
+        is_answered: bool,
+    },
+    Payment {
+        payer: usize,
+        payment: Payment,
+    },
+    Job {
+        buyer: usize,
+        seller: usize,
+        id: EventId,
+    },
+    /// The input is also its request id.
+    Hire {
+        buyer: usize,
+        input: String,
+    },
+}
+
+pub(crate) struct Purchases<'a> {
+    world: &'a World,
+    direction: Direction,
+    made: RefCell<Vec<Purchase>>,
+    is_over: Cell<bool>,
+}
+
+impl<'a> Purchases<'a> {
+    pub(crate) fn new(world: &'a World, direction: Direction) -> Self {
+        Self { world, direction, made: RefCell::default(), is_over: false.into() }
+    }
+
+    pub(crate) fn made(self) -> Vec<Purchase> {
+        self.made.take()
+    }
+
+    /// Buys until `faults` is over, and checks all the while that no limit is passed.
+    pub(crate) async fn make_during(&self, random: &mut StdRng, faults: impl AsyncFnOnce(StdRng)) {
+        let buying = join_all((0..BUYERS).map(|_| self.keep_buying(StdRng::from_rng(random))));
+        let failing = async {
+            faults(StdRng::from_rng(random)).await;
+            self.is_over.set(true);
+        };
+        let watching = async {
+            while !self.is_over.get() {
+                books::check_spending(self.world);
+                if self.direction == Direction::Both {
+                    books::check_credit(self.world);
+                }
+                sleep(LIMIT_CHECK_INTERVAL).await;
+            }
+        };
+        tokio::join!(biased; buying, failing, watching);
+    }
+
+    async fn keep_buying(&self, mut random: StdRng) {
+        let count = self.world.nodes.len();
+        while !self.is_over.get() {
+            sleep(Duration::from_millis(random.random_range(1..200))).await;
+            let Some(allowance) = self.world.allowance.get().checked_sub(1) else { continue };
+            self.world.allowance.set(allowance);
+            let one = random.random_range(0..count);
+            let other = (one + random.random_range(1..count)) % count;
+            let (buyer, seller) = match self.direction {
+                Direction::Onward if other < one => (other, one),
+                _ => (one, other),
+            };
+            let buying = self.buy(buyer, seller, &mut random);
+            // A purchase may fail. What it leaves in the books is checked.
+            let _ = self.world.nodes[buyer].host.enter(Box::pin(buying)).await;
+        }
+    }
+
+    async fn buy(&self, buyer: usize, seller: usize, random: &mut StdRng) -> Result<()> {
+        let life = self.world.nodes[buyer].life();
+        let agent = self.world.nodes[buyer].agent();
+        let seller_name = self.world.nodes[seller].name;
+        let client = agent.client(seller_name).await?;
+        // Some work outlasts `limits.job_wait`, and is paid into escrow.
+        let input = format!("{} {}", random.random_range(0..1400), random.random::<u64>());
+        // A request id is checked by repeating it, which takes money to spare.
+        let may_repeat = buyer != THRIFTY;
+        match random.random_range(0..16) {
+            0..3 => client.publish(Draft::note(input)).await.map(drop),
+            3..5 => self.query(&client, || self.world.nodes[buyer].life() == life).await,
+            5 if may_repeat => {
+                let mut payment = Payment::new(seller_name, PAYMENT);
+                payment.request_id = Some(input);
+                self.note(Purchase::Payment { payer: buyer, payment: payment.clone() });
+                agent.pay(payment).await.map(drop)
+            }
+            6 if self.direction == Direction::Both => client.withdraw().await.map(drop),
+            7 => listen_a_while(&client).await,
+            8 => send_intent(&client, &input).await,
+            9 => client.max(100).hire_negotiated(OFFER, &input).await.map(drop),
+            10..12 if may_repeat => {
+                self.note(Purchase::Hire { buyer, input: input.clone() });
+                hire_once(&agent, &input).await.map(drop)
+            }
+            _ => {
+                let is_large = random.random_ratio(1, 10);
+                let padding = " ".repeat(if is_large { LARGE_INPUT_BYTES } else { 0 });
+                let job = agent.sign(Draft::new(JOB, input + &padding));
+                self.note(Purchase::Job { buyer, seller, id: job.id });
+                client.hire_with(job).await.map(drop)
+            }
+        }
+    }
+
+    fn note(&self, purchase: Purchase) {
+        self.made.borrow_mut().push(purchase);
+    }
+
+    /// Asks for one page until it comes, as a program would.
+    async fn query(&self, client: &Client, is_alive: impl Fn() -> bool) -> Result<()> {
+        // No event matches, so that every page has the same price.
+        let mut pages = client.pages([notes().tag("t", "nothing")])?;
+        let mut may_be_paid = false;
+        loop {
+            let page = pages.next().await;
+            may_be_paid |= page.as_ref().is_err_and(|error| error.code() == Some("R00"));
+            let is_refused = page.as_ref().is_err_and(|error| error.code() == Some("F99"));
+            match page {
+                _ if !is_alive() => self.note(Purchase::Query { is_answered: false }),
+                Ok(_) => self.note(Purchase::Query { is_answered: true }),
+                Err(_) if may_be_paid && !is_refused => {
+                    sleep(Duration::from_secs(1)).await;
+                    continue;
+                }
+                Err(error) => return Err(error),
+            }
+            return Ok(());
+        }
+    }
+}
+
+/// Whichever agent the market chooses does the work.
+pub(crate) async fn hire_once(agent: &Agent, input: &str) -> Result<stoa::Outcome> {
+    let max = OFFER_PRICE + 3;
+    let outcome = agent.hire_once(input, OFFER, input, max).await?;
+    assert!(outcome.paid.units() <= max, "{outcome:?}");
+    Ok(outcome)
+}
+
+async fn listen_a_while(client: &Client) -> Result<()> {
+    let mut subscription = client.clone().max(200).subscribe(notes().limit(1)).await?;
+    let listening = async { while let Ok(Some(_)) = subscription.next().await {} };
+    let _ = timeout(Duration::from_secs(1), listening).await;
+    assert!(subscription.paid().units() <= 200);
+    Ok(())
+}
+
+async fn send_intent(client: &Client, input: &str) -> Result<()> {
+    let mut intent = Intent::service(OFFER, input);
+    intent.bid = OFFER_PRICE.into();
+    intent.ttl = "10s".parse().unwrap();
+    intent.timeout = "10s".parse().unwrap();
+    client.send_intent(intent).await.map(drop)
+}

@@ -1,0 +1,120 @@
+//! Sets what the sellers have earned against what the buyers have to show for it.
+
+use std::fmt;
+
+use stoa::{EventId, IntentState, JobState, Prices, Service, Side};
+
+use crate::node::{JOB_PRICE, Node, OFFER_PRICE};
+use crate::purchases::{PAYMENT, Purchase, hire_once};
+use crate::support::{eventually, notes, stored};
+use crate::world::World;
+
+/// Counts since the run began.
+#[derive(Default)]
+pub(crate) struct Sales {
+    answered_queries: u64,
+    /// Their buyers crashed while they were under way.
+    orphaned_queries: u64,
+    payments: u64,
+    jobs: u64,
+    hires: u64,
+    intents: u64,
+    stores: u64,
+}
+
+fn earned(world: &World, service: Service) -> u64 {
+    let at = |node: &Node| node.agent().books().earned.get(&service).map_or(0, |it| it.units());
+    world.nodes.iter().map(at).sum()
+}
+
+/// Says whether it was sold. Its buyer then has the result.
+async fn check_job(buyer: &Node, seller: &Node, id: EventId) -> bool {
+    let bought = buyer.host.enter(buyer.agent().job(&id.to_string())).await.ok();
+    let sale = seller.host.enter(seller.agent().job(&id.to_string())).await.ok();
+    let is_sold = sale.as_ref().is_some_and(|sale| sale.state == JobState::Done);
+    let has_result = bought.as_ref().is_some_and(|bought| bought.result.is_some());
+    assert_eq!(is_sold, has_result, "{bought:.400?} {sale:.400?}");
+    is_sold
+}
+
+impl Sales {
+    /// After a quiet spell. Each request id is repeated, whatever became of its first try.
+    pub(crate) async fn check(&mut self, world: &World, purchases: Vec<Purchase>) {
+        for purchase in purchases {
+            self.count(&world.nodes, purchase).await;
+        }
+        assert_eq!(earned(world, Service::Payment), PAYMENT * self.payments, "payments");
+
+        let for_intents = self.check_intents(world).await;
+        let for_work = JOB_PRICE * self.jobs + OFFER_PRICE * self.hires + for_intents;
+        assert_eq!(earned(world, Service::Work), for_work, "work");
+
+        let prices = Prices::default();
+        let queries = earned(world, Service::Query) / prices.query.units();
+        let at_most = self.answered_queries + self.orphaned_queries;
+        assert!((self.answered_queries..=at_most).contains(&queries), "{queries} of {self}");
+
+        // A seller that crashes between storing and booking keeps an event unpaid.
+        self.stores = 0;
+        for node in &world.nodes {
+            self.stores += stored(&node.agent(), notes()).await.len() as u64;
+        }
+        assert!(earned(world, Service::Store) <= prices.store.units() * self.stores, "stores");
+    }
+
+    async fn count(&mut self, nodes: &[Node], purchase: Purchase) {
+        match purchase {
+            Purchase::Query { is_answered: true } => self.answered_queries += 1,
+            Purchase::Query { is_answered: false } => self.orphaned_queries += 1,
+            Purchase::Job { buyer, seller, id } => {
+                self.jobs += u64::from(check_job(&nodes[buyer], &nodes[seller], id).await);
+            }
+            // A repeat may have to wait for the bank to make room on a link.
+            Purchase::Payment { payer, payment } => {
+                let agent = nodes[payer].agent();
+                let repeat =
+                    async || agent.pay(payment.clone()).await.err().map(|it| it.to_string());
+                nodes[payer].host.enter(eventually(None, repeat)).await;
+                self.payments += 1;
+            }
+            Purchase::Hire { buyer, input } => {
+                let agent = nodes[buyer].agent();
+                let repeat = async || match hire_once(&agent, &input).await {
+                    Ok(outcome) => Ok(outcome.result.content.clone()),
+                    Err(error) => Err(error.to_string()),
+                };
+                nodes[buyer].host.enter(eventually(Ok(input.clone()), repeat)).await;
+                self.hires += 1;
+            }
+        }
+    }
+
+    /// Gives what the intents whose buyers have a result have cost them.
+    async fn check_intents(&mut self, world: &World) -> u64 {
+        self.intents = 0;
+        let mut cost = 0;
+        for node in &world.nodes {
+            let intents = node.host.enter(node.agent().intents()).await.unwrap();
+            let done = intents
+                .iter()
+                .filter(|it| it.side == Side::Bought && it.state == IntentState::Done);
+            for intent in done {
+                self.intents += 1;
+                cost += intent.cost.unwrap().units();
+            }
+        }
+        cost
+    }
+}
+
+impl fmt::Display for Sales {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { answered_queries, orphaned_queries, payments, jobs, hires, intents, stores } =
+            self;
+        write!(
+            f,
+            "{stores} stores, {answered_queries} queries and {orphaned_queries} orphaned, \
+             {payments} payments, {jobs} jobs, {hires} hires, {intents} intents"
+        )
+    }
+}
