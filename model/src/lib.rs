@@ -15,12 +15,16 @@
 //! assert!(similarity(Path::new("no-such-folder"), "a cat", "a kitten").is_err());
 //! ```
 
-#[cfg_attr(not(feature = "embeddings"), path = "no_model.rs")]
+#[cfg(feature = "embeddings")]
 mod bert;
+#[cfg_attr(not(feature = "embeddings"), path = "no_model.rs")]
+mod model;
+#[cfg(feature = "embeddings")]
+mod weights;
 
 use std::path::PathBuf;
 
-pub use bert::Model;
+pub use model::Model;
 
 /// What a model's folder holds.
 pub const MODEL_FILES: [&str; 3] = ["config.json", "tokenizer.json", "model.safetensors"];
