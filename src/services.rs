@@ -13,6 +13,7 @@ use stoa_connector::{
 };
 use stoa_handlers::{Provider, Quotas};
 use stoa_identity::{Keys, PublicKey};
+use stoa_nostr::Door;
 use stoa_peering::{GRAPH_PROTOCOL, Peering, STREAM_SERVICE};
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
@@ -47,6 +48,7 @@ pub(crate) struct Services {
     pub(crate) logins: Logins,
     pub(crate) broker: Arc<Broker>,
     pub(crate) intents: Arc<Intents>,
+    pub(crate) nostr: Arc<Door>,
     pub(crate) archive: Archive,
     pub(crate) last_seq_at_start: u64,
 }
@@ -134,6 +136,7 @@ impl Services {
         let broker =
             Broker::new(&handles, &peering, &treasury, &market, &offers, &dids, &envelopes);
         let intents = Intents::new(&handles, &spending, &buyer, &broker);
+        let nostr = Door::new(&handles, &peering);
         let archive = Archive::new(&handles, &spending, &peering, &market);
         let last_seq_at_start = handles.store.last_seq();
         Ok(Self {
@@ -151,6 +154,7 @@ impl Services {
             logins,
             broker,
             intents,
+            nostr,
             archive,
             last_seq_at_start,
         })

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
-use tokio::io::{AsyncRead, AsyncWrite};
+use stoa_seams::net::Io;
 use tokio::time::{Instant, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
@@ -14,7 +15,7 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use tracing::Instrument;
 
 use crate::btp::{self, Frame, Kind, MAX_FRAME_BYTES};
-use crate::login::{Io, Login};
+use crate::login::Login;
 use crate::{Code, Connector, Link, Packet, Reject, durable, packet};
 
 pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,7 +32,11 @@ pub(crate) fn socket_config() -> WebSocketConfig {
 
 impl Connector {
     /// Serves a connection that has just been upgraded to a WebSocket, until it ends.
-    pub async fn accept(self: &Arc<Self>, io: impl AsyncRead + AsyncWrite + Unpin + Send) {
+    pub fn accept(self: Arc<Self>, io: Box<dyn Io>) -> BoxFuture<'static, ()> {
+        Box::pin(async move { self.log_in_and_serve(io).await })
+    }
+
+    async fn log_in_and_serve(self: &Arc<Self>, io: Box<dyn Io>) {
         let mut socket =
             WebSocketStream::from_raw_socket(io, Role::Server, Some(socket_config())).await;
         match timeout(LOGIN_TIMEOUT, Login::new(&mut socket).accept(self)).await {

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PeerId, PublicKey, Signature};
 use stoa_seams::NetError;
-use tokio::io::{AsyncRead, AsyncWrite};
+use stoa_seams::net::Io;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::{self, Message};
 
@@ -19,8 +19,6 @@ use crate::{Asset, Connector, Link, PeerTerms, Settings, durable};
 const PROTOCOL: &str = "stoa.login.v1";
 
 /// A byte stream that can carry a link.
-pub(crate) trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Io for S {}
 
 #[derive(Serialize, Deserialize)]
 struct Hello {

@@ -55,7 +55,7 @@ impl Node {
                 let server = server.clone();
                 tokio::spawn(async move {
                     let upgraded = tokio_tungstenite::accept_async(stream).await.unwrap();
-                    server.accept(upgraded.into_inner()).await;
+                    server.accept(Box::new(upgraded.into_inner())).await;
                 });
             }
         });

@@ -8,7 +8,6 @@ use stoa_relay::message;
 use stoa_runtime::config::{self, Access};
 use url::Url;
 
-use crate::nostr;
 use crate::services::Services;
 
 pub(super) const CORS: [(HeaderName, &str); 3] = [
@@ -46,7 +45,7 @@ pub(super) fn document(services: &Services, headers: &HeaderMap) -> Response {
         "supported_nips": [1, 5, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86, 90],
         "limitation": {
             "max_message_length": message::MAX_BYTES,
-            "max_subscriptions": nostr::MAX_SUBSCRIPTIONS,
+            "max_subscriptions": stoa_nostr::MAX_SUBSCRIPTIONS,
             "max_filters": stoa_relay::MAX_FILTERS,
             "max_subid_length": message::MAX_ID_CHARS,
             "min_pow_difficulty": relay.min_pow,

@@ -16,10 +16,11 @@ use axum::http::{StatusCode, header};
 use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use hyper::upgrade::Upgraded;
+use futures_util::future::BoxFuture;
 use hyper_util::rt::TokioIo;
 use stoa_runtime::http::Place;
 use stoa_seams::Tasks;
+use stoa_seams::net::Io;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 use crate::services::Services;
@@ -57,14 +58,14 @@ async fn root(State(services): State<Arc<Services>>, request: Request) -> Respon
     if request.headers().contains_key(header::SEC_WEBSOCKET_KEY) {
         // A stopping agent waits for this task, so that what is being stored is still answered.
         let tasks = services.tasks.clone();
-        return upgrade(&tasks, "serve Nostr", request, |io| crate::nostr::serve(services, io));
+        return upgrade(&tasks, "serve Nostr", request, move |io| services.nostr.clone().serve(io));
     }
     info::document(&services, request.headers())
 }
 
 async fn btp(State(services): State<Arc<Services>>, request: Request) -> Response {
-    upgrade(&services.tasks.unawaited(), "serve BTP", request, |io| async move {
-        services.connector.accept(io).await
+    upgrade(&services.tasks.unawaited(), "serve BTP", request, move |io| {
+        services.connector.clone().accept(io)
     })
 }
 
@@ -85,11 +86,11 @@ async fn ainp(State(services): State<Arc<Services>>, request: Request) -> Respon
 }
 
 /// Answers a WebSocket handshake, and hands over the bare connection.
-fn upgrade<Done: Future<Output = ()> + Send>(
+fn upgrade(
     tasks: &Tasks,
     name: &'static str,
     mut request: Request,
-    serve: impl FnOnce(TokioIo<Upgraded>) -> Done + Send + 'static,
+    serve: impl FnOnce(Box<dyn Io>) -> BoxFuture<'static, ()> + Send + 'static,
 ) -> Response {
     let has = |name, value: &str| {
         request
@@ -109,7 +110,7 @@ fn upgrade<Done: Future<Output = ()> + Send>(
     let upgraded = hyper::upgrade::on(request);
     tasks.spawn_to_finish(name, async move {
         if let Ok(io) = upgraded.await {
-            Box::pin(serve(TokioIo::new(io))).await;
+            serve(Box::new(TokioIo::new(io))).await;
         }
         drop(place);
     });

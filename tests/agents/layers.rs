@@ -3,7 +3,7 @@
 use std::path::Path;
 
 /// Lowest first, as docs/architecture.md has them.
-const CRATES: [&str; 20] = [
+const CRATES: [&str; 21] = [
     "seams",
     "identity",
     "migrations",
@@ -19,6 +19,7 @@ const CRATES: [&str; 20] = [
     "services/runtime",
     "services/spending",
     "services/peering",
+    "services/nostr",
     "services/treasury",
     "services/client",
     "services/trade",

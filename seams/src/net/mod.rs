@@ -12,6 +12,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::{Connector, MaybeTlsStream, WebSocketStream};
@@ -24,6 +25,12 @@ use self::socket::{Port, Transport};
 
 /// A WebSocket that [`Net::connect`] opened.
 pub type WebSocket = WebSocketStream<MaybeTlsStream<Stream>>;
+
+/// Any connection. What takes one in a box, and gives a boxed future, is compiled and optimised once
+/// in its own crate, and not in its caller's.
+pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Io for S {}
 
 /// The network, as one machine or one simulated host sees it. Cheap to clone.
 ///

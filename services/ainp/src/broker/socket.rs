@@ -5,13 +5,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{SinkExt, StreamExt};
 use stoa_connector::Bucket;
 use stoa_identity::Digest;
 use stoa_identity::did::Did;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MAX_ENVELOPE_BYTES, MessageType};
-use tokio::io::{AsyncRead, AsyncWrite};
+use stoa_seams::net::Io;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 use tokio_tungstenite::WebSocketStream;
@@ -38,11 +39,16 @@ enum Outgoing {
     Read(u64),
 }
 
-pub async fn serve_socket(
+/// Serves a connection that has just been upgraded to a WebSocket, until it ends.
+pub fn serve_socket(
     broker: Arc<Broker>,
-    io: impl AsyncRead + AsyncWrite + Unpin + Send,
+    io: Box<dyn Io>,
     address: IpAddr,
-) {
+) -> BoxFuture<'static, ()> {
+    Box::pin(serve(broker, io, address))
+}
+
+async fn serve(broker: Arc<Broker>, io: Box<dyn Io>, address: IpAddr) {
     // Room to be told that a message is too large, before the socket is closed for it.
     let limit = Some(2 * MAX_ENVELOPE_BYTES);
     let config = WebSocketConfig::default()

@@ -11,7 +11,7 @@ use stoa_relay::{Filter, Phase, Position, Query, Stored};
 use stoa_settlement::{Amount, Service};
 use tokio_util::sync::CancellationToken;
 
-use super::access::{MAX_FILTER_VALUES, Refusal, Session, Standing, failed};
+use crate::access::{MAX_FILTER_VALUES, Refusal, Session, Standing, failed};
 
 const MAX_COUNT: usize = 1_000_000;
 /// The most that is paid for at once, and so the most that a lost connection can waste.
@@ -21,8 +21,8 @@ type Events = [(Arc<Stored>, Position)];
 
 impl Session {
     /// The query that this client may make of these filters, and whether it pays.
-    pub(super) fn query(&self, filters: Vec<Filter>) -> Result<(Arc<Query>, bool), Refusal> {
-        let standing = self.standing(self.services.config.relay.read, None)?;
+    pub(crate) fn query(&self, filters: Vec<Filter>) -> Result<(Arc<Query>, bool), Refusal> {
+        let standing = self.standing(self.door.config.relay.read, None)?;
         let keys = self.keys();
         let query =
             Query::new(filters, keys.clone()).map_err(|error| format!("invalid: {error}"))?;
@@ -38,12 +38,12 @@ impl Session {
     }
 
     /// Holds the price of a query that returns no events, if the client pays.
-    pub(super) async fn hold_for(
+    pub(crate) async fn hold_for(
         &self,
         query: &Query,
         is_paying: bool,
     ) -> Result<stoa_settlement::Posting, Refusal> {
-        let price = prices::unless_free(query, self.services.config.prices.query);
+        let price = prices::unless_free(query, self.door.config.prices.query);
         if is_paying {
             self.hold(Service::Query, price, None).await
         } else {
@@ -51,13 +51,13 @@ impl Session {
         }
     }
 
-    pub(super) async fn count(&self, id: String, filters: Vec<Filter>) {
+    pub(crate) async fn count(&self, id: String, filters: Vec<Filter>) {
         let counting = async {
             let (query, is_paying) = self.query(filters)?;
             let payment = self.hold_for(&query, is_paying).await?;
             let mut count = 0;
             let _turn = self.long_read.lock().await;
-            let counting = self.services.store.each_page(&query, |events| {
+            let counting = self.door.store.each_page(&query, |events| {
                 count += events.len();
                 count < MAX_COUNT
             });
@@ -71,7 +71,7 @@ impl Session {
     }
 
     /// Runs until `ended` is cancelled, or cancels it and says why.
-    pub(super) async fn subscribe(
+    pub(crate) async fn subscribe(
         &self,
         id: String,
         filters: Vec<Filter>,
@@ -92,14 +92,14 @@ impl Session {
         ended: &CancellationToken,
     ) -> Result<(), Refusal> {
         let (query, is_paying) = self.query(filters)?;
-        let services = &self.services;
+        let door = &self.door;
         let _room = self.filter_values.try_acquire_many(query.size() as u32).map_err(|_| {
             format!("rate-limited: a connection's filters name at most {MAX_FILTER_VALUES} values")
         })?;
-        let mut feed = services.store.feed(query.clone(), None);
+        let mut feed = door.store.feed(query.clone(), None);
         let prefix = EventPrefix::new(id);
         if is_paying {
-            let price = prices::unless_free(&query, services.config.prices.subscribe);
+            let price = prices::unless_free(&query, door.config.prices.subscribe);
             self.charge(price).await?;
         }
         let mut has_ended = std::pin::pin!(ended.cancelled());
@@ -123,8 +123,7 @@ impl Session {
                     return Ok(());
                 }
                 // The operator may have changed its mind since the REQ.
-                let is_paying =
-                    self.standing(services.config.relay.read, None)? == Standing::Paying;
+                let is_paying = self.standing(door.config.relay.read, None)? == Standing::Paying;
                 let (paid_for, rest) = unsent.split_at(self.pay_for_some(unsent, is_paying).await?);
                 self.outbox
                     .push_all(paid_for.iter().map(|(stored, _)| prefix.message(&stored.json)));
@@ -140,7 +139,7 @@ impl Session {
 
     /// Says how many of the events may go now: at least one.
     async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
-        let each = self.services.config.prices.subscribe_per_event;
+        let each = self.door.config.prices.subscribe_per_event;
         let funds = if is_paying { self.funds() } else { Amount::ZERO };
         let mut count = 0;
         let mut bytes = 0;

@@ -28,7 +28,7 @@ impl Wake for Relay {
 }
 
 /// Runs `work`, and polls it again at once if it is woken while it is being polled.
-pub(super) async fn repolled<T>(work: impl Future<Output = T>) -> T {
+pub(crate) async fn repolled<T>(work: impl Future<Output = T>) -> T {
     let mut work = std::pin::pin!(work);
     let relay = Arc::<Relay>::default();
     let waker = Waker::from(relay.clone());

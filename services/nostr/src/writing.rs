@@ -5,7 +5,7 @@ use stoa_identity::{Event, VerifiedEvent, kind};
 use stoa_relay::{Refusal as NotStored, Sponsor, StoreError, message};
 use stoa_settlement::Service;
 
-use super::access::{Refusal, Session, Standing, failed};
+use crate::access::{Refusal, Session, Standing, failed};
 
 /// NIP-13: the id's leading zero bits, but no more than its author set out to find.
 fn work_on(event: &Event) -> u32 {
@@ -17,7 +17,7 @@ fn work_on(event: &Event) -> u32 {
 }
 
 impl Session {
-    pub(super) async fn publish(&self, event: Event) {
+    pub(crate) async fn publish(&self, event: Event) {
         let id = event.id;
         self.outbox.push(match self.admit(event).await {
             Ok(Ok(())) => message::ok(id, true, ""),
@@ -30,25 +30,25 @@ impl Session {
     }
 
     async fn admit(&self, event: Event) -> Result<Result<(), StoreError>, Refusal> {
-        let services = &self.services;
+        let door = &self.door;
         let author = event.pubkey;
         let verified = |event: Event| event.verify().map_err(|error| format!("invalid: {error}"));
-        let standing = self.standing(services.config.relay.write, Some(author));
+        let standing = self.standing(door.config.relay.write, Some(author));
         // It is obeyed for anyone, and kept for those who may store it free.
         if !matches!(standing, Ok(Standing::Trusted))
-            && services.store.policy().names.are_asked_to_forget(&event)
+            && door.store.policy().names.are_asked_to_forget(&event)
         {
             self.allow_free()?;
             let request = verified(event)?;
-            services.store.vanish(request.clone()).await.map_err(|error| error.to_string())?;
+            door.store.vanish(request.clone()).await.map_err(|error| error.to_string())?;
             if standing == Ok(Standing::Free) {
-                let _ = services.store.insert(request, None).await;
+                let _ = door.store.insert(request, None).await;
             }
             return Ok(Ok(()));
         }
         let standing = standing?;
         let work = work_on(&event);
-        let least = services.config.relay.min_pow;
+        let least = door.config.relay.min_pow;
         if standing != Standing::Trusted && work < least.into() {
             return Err(format!("pow: difficulty {work} is less than {least}"));
         }
@@ -60,9 +60,7 @@ impl Session {
         let request = kind::is_job_request(event.kind).then(|| event.clone());
         let stored = match standing {
             Standing::Paying => self.store_paid(event).await?,
-            Standing::Trusted | Standing::Free => {
-                services.store.insert(event, None).await.map(drop)
-            }
+            Standing::Trusted | Standing::Free => door.store.insert(event, None).await.map(drop),
         };
         // One that was stored before is published again once its author has the credit for it.
         if let (Some(request), Ok(()) | Err(StoreError::Refused(NotStored::Duplicate))) =
@@ -70,30 +68,30 @@ impl Session {
         {
             let is_from_author = self.keys().contains(&author);
             let top_up_url = self.top_up_url(author);
-            let provider = services.provider.clone();
+            let provider = door.provider.clone();
             let taking = async move {
                 provider.take_published_job(request, is_from_author, &top_up_url).await
             };
             // Spawned, so that a client who hangs up leaves no job half taken.
-            let _ = services.tasks.run_to_finish("take a published job", taking).await;
+            let _ = door.tasks.run_to_finish("take a published job", taking).await;
         }
         Ok(stored)
     }
 
     async fn store_paid(&self, event: VerifiedEvent) -> Result<Result<(), StoreError>, Refusal> {
-        let services = &self.services;
+        let door = &self.door;
         let author = event.pubkey;
-        if prices::is_free_kind(event.kind) && services.connector.routes().is_member(&author) {
+        if prices::is_free_kind(event.kind) && door.connector.routes().is_member(&author) {
             self.allow_free()?;
-            let sponsor = Sponsor { key: author, quota_bytes: services.config.limits.member_bytes };
-            match services.store.insert(event.clone(), Some(sponsor)).await {
+            let sponsor = Sponsor { key: author, quota_bytes: door.config.limits.member_bytes };
+            match door.store.insert(event.clone(), Some(sponsor)).await {
                 Err(StoreError::Refused(NotStored::Quota)) => {}
                 stored => return Ok(stored.map(drop)),
             }
         }
-        let price = prices::to_store(&services.config.prices, event.to_json().len());
+        let price = prices::to_store(&door.config.prices, event.to_json().len());
         let payment = self.hold(Service::Store, price, Some(author)).await?;
-        match services.store.insert(event, None).await {
+        match door.store.insert(event, None).await {
             Ok(_) => self.post(payment).await.map(Ok),
             Err(error) => Ok(Err(error)),
         }

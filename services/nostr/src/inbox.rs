@@ -15,7 +15,7 @@ const FAIR_MESSAGES: usize = 256;
 static BYTES_IN_ALL: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     messages: VecDeque<Bytes>,
     bytes: usize,
 }
@@ -29,26 +29,26 @@ impl Inbox {
     }
 
     /// A further request is to be refused.
-    pub(super) fn is_crowded(&self) -> bool {
+    pub(crate) fn is_crowded(&self) -> bool {
         self.messages.len() >= FAIR_MESSAGES && self.is_over(1)
     }
 
     /// Further messages are to wait in the socket, as large ones and those that cannot be refused do.
-    pub(super) fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.is_over(2)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.messages.is_empty()
     }
 
-    pub(super) fn push(&mut self, message: Bytes) {
+    pub(crate) fn push(&mut self, message: Bytes) {
         self.bytes += message.len();
         BYTES_IN_ALL.fetch_add(message.len(), Ordering::Relaxed);
         self.messages.push_back(message);
     }
 
-    pub(super) fn pop(&mut self) -> Option<Bytes> {
+    pub(crate) fn pop(&mut self) -> Option<Bytes> {
         let message = self.messages.pop_front()?;
         self.bytes -= message.len();
         BYTES_IN_ALL.fetch_sub(message.len(), Ordering::Relaxed);

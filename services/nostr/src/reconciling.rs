@@ -11,17 +11,17 @@ use stoa_seams::blocking;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::access::{Refusal, Session, failed};
+use crate::access::{Refusal, Session, failed};
 
 const MAX_OPEN: usize = 16;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// One connection's, by id. Dropping a sender ends its reconciliation.
 #[derive(Default)]
-pub(super) struct Reconciliations(HashMap<String, mpsc::Sender<String>>);
+pub(crate) struct Reconciliations(HashMap<String, mpsc::Sender<String>>);
 
 impl Reconciliations {
-    pub(super) fn open<'a>(
+    pub(crate) fn open<'a>(
         &mut self,
         session: &'a Session,
         id: String,
@@ -45,7 +45,7 @@ impl Reconciliations {
         Some(running.boxed())
     }
 
-    pub(super) fn pass(&mut self, session: &Session, id: &str, message: String) {
+    pub(crate) fn pass(&mut self, session: &Session, id: &str, message: String) {
         if self.0.get(id).is_none_or(|messages| messages.try_send(message).is_err()) {
             self.close(id);
             session
@@ -54,7 +54,7 @@ impl Reconciliations {
         }
     }
 
-    pub(super) fn close(&mut self, id: &str) {
+    pub(crate) fn close(&mut self, id: &str) {
         self.0.remove(id);
     }
 }
@@ -80,7 +80,7 @@ async fn reconcile(
     if messages.is_closed() {
         return Ok(());
     }
-    let mut reconciler = session.services.store.reconciler(&query).await.map_err(refusal)?;
+    let mut reconciler = session.door.store.reconciler(&query).await.map_err(refusal)?;
     drop(turn);
     loop {
         let answering = blocking(move || (reconciler.answer(&message), reconciler));

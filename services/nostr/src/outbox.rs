@@ -29,7 +29,7 @@ struct Queue {
 }
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     queue: Mutex<Queue>,
     queued: Notify,
     drained: Notify,
@@ -51,12 +51,12 @@ impl Outbox {
         write(&mut queue.frames);
     }
 
-    pub(super) fn push(&self, text: String) {
+    pub(crate) fn push(&self, text: String) {
         self.push_all([[text.as_bytes()]].into_iter());
     }
 
     /// Each message is in parts, which together must be UTF-8.
-    pub(super) fn push_all<'a, const N: usize>(
+    pub(crate) fn push_all<'a, const N: usize>(
         &self,
         messages: impl Iterator<Item = [&'a [u8]; N]> + Clone,
     ) {
@@ -70,17 +70,17 @@ impl Outbox {
     }
 
     /// Has the socket closed once all is written.
-    pub(super) fn finish(&self) {
+    pub(crate) fn finish(&self) {
         self.queue.lock().is_finished = true;
         self.queued.notify_one();
     }
 
-    pub(super) fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         let queue = self.queue.lock();
         queue.frames.len() + queue.unwritten >= FULL_BYTES
     }
 
-    pub(super) async fn room(&self) {
+    pub(crate) async fn room(&self) {
         while self.is_full() {
             let drained = self.drained.notified();
             if self.is_full() {
@@ -90,7 +90,7 @@ impl Outbox {
     }
 
     /// Writes all that has queued up at once, until the connection ends.
-    pub(super) async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> Option<()> {
+    pub(crate) async fn write_to(&self, mut socket: impl AsyncWrite + Unpin) -> Option<()> {
         let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
         loop {
             let (frames, is_finished) = {

@@ -9,20 +9,21 @@ use futures_util::{FutureExt, SinkExt, Stream, StreamExt};
 use serde_json::json;
 use stoa_connector::Bucket;
 use stoa_relay::message::{self, FromClient, Unreadable};
-use tokio::io::{AsyncRead, AsyncWrite};
+use stoa_seams::net::Io;
 use tokio::time::Instant;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::access::Session;
-use super::inbox::Inbox;
-use super::reconciling::Reconciliations;
-use super::repoll::repolled;
-use crate::services::Services;
+use crate::Door;
+use crate::access::Session;
+use crate::inbox::Inbox;
+use crate::reconciling::Reconciliations;
+use crate::repoll::repolled;
 
-pub(crate) const MAX_SUBSCRIPTIONS: usize = 1000;
+/// Open at once on one connection.
+pub const MAX_SUBSCRIPTIONS: usize = 1000;
 /// Events and counts under way. Further messages wait in the inbox.
 const MAX_REQUESTS: usize = 512;
 const MAX_REQUEST_BYTES: usize = 8 * 1024 * 1024;
@@ -31,14 +32,13 @@ const REQUESTS_PER_TURN: usize = 16;
 /// For each message that is taken, so that reading keeps ahead of any client.
 const READS_PER_REQUEST: usize = 32;
 
-/// Serves a connection that has just been upgraded to a WebSocket, until it ends.
-pub(crate) async fn serve(services: Arc<Services>, io: impl AsyncRead + AsyncWrite + Unpin + Send) {
+pub(crate) async fn serve(door: Arc<Door>, io: Box<dyn Io>) {
     let limit = Some(message::MAX_BYTES);
     let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
     let config = config.max_message_size(limit).max_frame_size(limit);
     let (incoming, outgoing) = tokio::io::split(io);
 
-    let session = Session::new(services);
+    let session = Session::new(door);
     let both = tokio::io::join(incoming, &session.outbox);
     let mut socket = WebSocketStream::from_raw_socket(both, Role::Server, Some(config)).await;
     session.outbox.push(json!(["AUTH", session.challenge]).to_string());
@@ -73,7 +73,7 @@ struct Connection<'a> {
 impl<'a> Connection<'a> {
     fn new(session: &'a Session) -> Self {
         Self {
-            rate: Bucket::new(session.services.config.limits.rate),
+            rate: Bucket::new(session.door.config.limits.rate),
             session,
             inbox: Inbox::default(),
             hung_up: CancellationToken::new(),
@@ -93,7 +93,7 @@ impl<'a> Connection<'a> {
         let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
         let session = self.session;
         let outbox = &self.session.outbox;
-        let mut stop_asked = std::pin::pin!(session.services.tasks.stopping());
+        let mut stop_asked = std::pin::pin!(session.door.tasks.stopping());
         let mut is_open = true;
         let mut reads = 0;
         let mut turn = 0;
@@ -109,23 +109,23 @@ impl<'a> Connection<'a> {
                 && !self.inbox.is_full()
                 && (reads < READS_PER_REQUEST || !may_take);
             tokio::select! {
-                            biased;
-                            Some(bytes) = self.requests.next() => self.request_bytes -= bytes,
-                            Some(()) = self.streams.next() => {}
-                            message = stream.next(), if may_read => {
-                                is_open = self.receive(message);
-                                reads += 1;
-                                turn += usize::from(reads % READS_PER_REQUEST == 0);
-                            }
-                            () = std::future::ready(()), if may_take => {
-                                self.inbox.pop().into_iter().for_each(|text| self.take(&text, false));
-                                reads = 0;
-            turn += 1;
-                            }
-                            () = outbox.room(), if is_full => {}
-                            () = &mut stop_asked => break,
-                            () = &mut writer_ended => break,
-                        }
+                biased;
+                Some(bytes) = self.requests.next() => self.request_bytes -= bytes,
+                Some(()) = self.streams.next() => {}
+                message = stream.next(), if may_read => {
+                    is_open = self.receive(message);
+                    reads += 1;
+                    turn += usize::from(reads % READS_PER_REQUEST == 0);
+                }
+                () = std::future::ready(()), if may_take => {
+                    self.inbox.pop().into_iter().for_each(|text| self.take(&text, false));
+                    reads = 0;
+                    turn += 1;
+                }
+                () = outbox.room(), if is_full => {}
+                () = &mut stop_asked => break,
+                () = &mut writer_ended => break,
+            }
             // A client that never lets its socket run dry must not keep the thread.
             if turn >= REQUESTS_PER_TURN {
                 if (&mut stop_asked).now_or_never().or((&mut writer_ended).now_or_never()).is_some()
@@ -138,7 +138,7 @@ impl<'a> Connection<'a> {
         }
         self.streams.clear();
         self.hung_up.cancel();
-        while let Some(text) = self.inbox.pop().filter(|_| !session.services.tasks.is_stopping()) {
+        while let Some(text) = self.inbox.pop().filter(|_| !session.door.tasks.is_stopping()) {
             if let Ok(FromClient::Event(_)) = FromClient::parse(&text) {
                 self.take(&text, false);
             }
@@ -149,7 +149,7 @@ impl<'a> Connection<'a> {
         // An event that is being stored is still paid for and answered.
         while self.requests.next().await.is_some() {}
         for (id, (ended, _)) in
-            self.subscriptions.iter().filter(|_| session.services.tasks.is_stopping())
+            self.subscriptions.iter().filter(|_| session.door.tasks.is_stopping())
         {
             if !ended.is_cancelled() {
                 outbox.push(message::closed(id, "error: the relay is stopping"));

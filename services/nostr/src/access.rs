@@ -10,50 +10,50 @@ use stoa_runtime::config::Access;
 use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 use tokio::time::Instant;
 
-use super::outbox::Outbox;
-use crate::services::Services;
+use crate::Door;
+use crate::outbox::Outbox;
 
 /// Ids, authors, kinds and tag values in all of one connection's open subscriptions.
-pub(super) const MAX_FILTER_VALUES: usize = 100_000;
+pub(crate) const MAX_FILTER_VALUES: usize = 100_000;
 const MAX_PAGES: usize = 8;
 const MAX_KEYS: usize = 32;
 const MAX_LOGIN_SKEW_SECONDS: u64 = 600;
 
 /// The reason in an OK or a CLOSED, with its prefix.
-pub(super) type Refusal = String;
+pub(crate) type Refusal = String;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(crate) enum Standing {
     /// The owner, or a key that the operator has allowed.
     Trusted,
     Free,
     Paying,
 }
 
-pub(super) struct Session {
-    pub(super) services: Arc<Services>,
-    pub(super) outbox: Outbox,
-    pub(super) challenge: String,
+pub(crate) struct Session {
+    pub(crate) door: Arc<Door>,
+    pub(crate) outbox: Outbox,
+    pub(crate) challenge: String,
     keys: Mutex<Vec<PublicKey>>,
     free_rate: Bucket,
     /// What this connection's filters may still name, all together.
-    pub(super) filter_values: tokio::sync::Semaphore,
+    pub(crate) filter_values: tokio::sync::Semaphore,
     /// Turns for pages of stored events, which wait in memory until they are sent.
-    pub(super) pages: tokio::sync::Semaphore,
+    pub(crate) pages: tokio::sync::Semaphore,
     /// A connection's counts and reconciliations read the store one at a time.
-    pub(super) long_read: tokio::sync::Mutex<()>,
+    pub(crate) long_read: tokio::sync::Mutex<()>,
 }
 
-pub(super) fn failed(error: impl std::fmt::Display) -> Refusal {
+pub(crate) fn failed(error: impl std::fmt::Display) -> Refusal {
     tracing::error!("a Nostr request failed: {error}");
     "error: the relay could not serve the request".into()
 }
 
 impl Session {
-    pub(super) fn new(services: Arc<Services>) -> Self {
+    pub(crate) fn new(door: Arc<Door>) -> Self {
         Self {
-            free_rate: Bucket::new(services.config.limits.free_rate),
-            services,
+            free_rate: Bucket::new(door.config.limits.free_rate),
+            door,
             outbox: Outbox::default(),
             challenge: random_nonce(),
             keys: Mutex::default(),
@@ -64,8 +64,8 @@ impl Session {
     }
 
     /// The keys that have logged in, and have not been banned since.
-    pub(super) fn keys(&self) -> Vec<PublicKey> {
-        let policy = self.services.store.policy();
+    pub(crate) fn keys(&self) -> Vec<PublicKey> {
+        let policy = self.door.store.policy();
         self.keys
             .lock()
             .iter()
@@ -74,7 +74,7 @@ impl Session {
             .collect()
     }
 
-    pub(super) fn log_in(&self, event: Event) {
+    pub(crate) fn log_in(&self, event: Event) {
         let id = event.id;
         self.outbox.push(match self.check_login(event) {
             Ok(()) => message::ok(id, true, ""),
@@ -83,7 +83,7 @@ impl Session {
     }
 
     fn check_login(&self, event: Event) -> Result<(), Refusal> {
-        let policy = self.services.store.policy();
+        let policy = self.door.store.policy();
         let mut keys = self.keys.lock();
         if event.kind != kind::AUTH || event.tag_values("challenge").next() != Some(&self.challenge)
         {
@@ -100,7 +100,7 @@ impl Session {
         if !event.tag_values("relay").next().is_some_and(|url| policy.names.include(url)) {
             return Err(format!(
                 "invalid: the relay tag must be {}",
-                self.services.identity.url.as_str()
+                self.door.identity.url.as_str()
             ));
         }
         let key = event.verify().map_err(|error| format!("invalid: {error}"))?.pubkey;
@@ -117,20 +117,20 @@ impl Session {
     }
 
     /// How a request stands under one setting. An event's signature speaks for its `author`.
-    pub(super) fn standing(
+    pub(crate) fn standing(
         &self,
         access: Access,
         author: Option<PublicKey>,
     ) -> Result<Standing, Refusal> {
-        let services = &self.services;
+        let door = &self.door;
         let logged_in = self.keys.lock();
-        let policy = services.store.policy();
-        let contacts = services.peering.contacts();
+        let policy = door.store.policy();
+        let contacts = door.peering.contacts();
         let keys =
             || logged_in.iter().chain(&author).filter(|key| !policy.has_key(List::BannedKeys, key));
         let prefix = if logged_in.is_empty() { "auth-required" } else { "restricted" };
         match access {
-            _ if keys().any(|key| *key == services.identity.pubkey) => Ok(Standing::Trusted),
+            _ if keys().any(|key| *key == door.identity.pubkey) => Ok(Standing::Trusted),
             Access::Off => Err(format!("{prefix}: this is for the relay's owner alone")),
             _ if keys().any(|key| policy.has_key(List::AllowedKeys, key)) => Ok(Standing::Trusted),
             Access::Open => Ok(Standing::Free),
@@ -143,7 +143,7 @@ impl Session {
     }
 
     /// Counts a request that would be paid for if it were not of the free tier.
-    pub(super) fn allow_free(&self) -> Result<(), Refusal> {
+    pub(crate) fn allow_free(&self) -> Result<(), Refusal> {
         match self.free_rate.take(Instant::now()) {
             true => Ok(()),
             false => Err("rate-limited: too many unpaid requests a second".into()),
@@ -151,14 +151,14 @@ impl Session {
     }
 
     /// The most that one of the keys has in advance.
-    pub(super) fn funds(&self) -> Amount {
+    pub(crate) fn funds(&self) -> Amount {
         let credit =
-            |key: &PublicKey| self.services.ledger.balance(&Account::Prepaid(*key)).available();
+            |key: &PublicKey| self.door.ledger.balance(&Account::Prepaid(*key)).available();
         self.keys().iter().map(credit).max().unwrap_or_default()
     }
 
     /// Holds the price on the credit of `first` if that is logged in, or else of any key that is.
-    pub(super) async fn hold(
+    pub(crate) async fn hold(
         &self,
         service: Service,
         price: Amount,
@@ -170,7 +170,7 @@ impl Session {
         let mut keys = self.keys();
         keys.sort_by_key(|key| Some(*key) != first);
         for key in keys {
-            match self.services.ledger.hold(Account::Prepaid(key), price).await {
+            match self.door.ledger.hold(Account::Prepaid(key), price).await {
                 Ok(hold) => {
                     return Ok(Posting::default()
                         .debit(hold)
@@ -183,24 +183,24 @@ impl Session {
         Err(self.payment_required(price))
     }
 
-    pub(super) async fn post(&self, posting: Posting) -> Result<(), Refusal> {
-        self.services.ledger.post(posting).await.map_err(failed)
+    pub(crate) async fn post(&self, posting: Posting) -> Result<(), Refusal> {
+        self.door.ledger.post(posting).await.map_err(failed)
     }
 
     fn payment_required(&self, price: Amount) -> Refusal {
-        let services = &self.services;
+        let door = &self.door;
         let key = self.keys.lock().first().copied();
         let prefix = if key.is_none() { "auth-required" } else { "restricted" };
         let key = key.map_or("YOUR-KEY".into(), |key| key.to_string());
         format!(
             "{prefix}: payment required: this costs {price} units of {}, from the prepaid credit of \
              a key that has logged in; top it up from an Interledger wallet at {}",
-            services.connector.settings().asset,
+            door.connector.settings().asset,
             self.top_up_url(key),
         )
     }
 
-    pub(super) fn top_up_url(&self, key: impl std::fmt::Display) -> String {
-        format!("{}/pay/{key}", self.services.identity.url.replacen("ws", "http", 1))
+    pub(crate) fn top_up_url(&self, key: impl std::fmt::Display) -> String {
+        format!("{}/pay/{key}", self.door.identity.url.replacen("ws", "http", 1))
     }
 }
