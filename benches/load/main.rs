@@ -141,6 +141,17 @@ async fn run(suite: Suite, is_alone: bool, minutes: u64, report: &mut Report) {
     }
 }
 
+/// Cargo has built the command with this program's profile and test features. This puts in its place
+/// the one that users get.
+fn build_release() {
+    let mut cargo = std::process::Command::new(env!("CARGO"));
+    cargo.args(["build", "--release"]);
+    if cfg!(feature = "tigerbeetle") {
+        cargo.arg("--features=tigerbeetle");
+    }
+    assert!(cargo.status().unwrap().success());
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let Arguments { mut suites, alone, minutes, relay, connector, pid, chart, .. } =
@@ -157,6 +168,9 @@ async fn main() {
     } else {
         if suites.is_empty() {
             suites.extend(Suite::value_variants().iter().filter(|suite| **suite != Suite::Soak));
+        }
+        if std::env::var_os("STOA_BINARY").is_none() {
+            build_release();
         }
         for suite in suites {
             run(suite, alone, minutes, &mut report).await;

@@ -1,5 +1,6 @@
 //! The `stoa` command, as its users run it.
 
+use std::ffi::OsString;
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
@@ -19,6 +20,11 @@ pub(crate) fn free_port() -> u16 {
             return port;
         }
     }
+}
+
+/// `STOA_BINARY` names another build to run, such as an optimised one or a release's.
+fn binary() -> OsString {
+    std::env::var_os("STOA_BINARY").unwrap_or(env!("CARGO_BIN_EXE_stoa").into())
 }
 
 /// A home folder.
@@ -80,7 +86,7 @@ impl Stoa {
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_stoa"));
+        let mut command = Command::new(binary());
         command.args(arguments).env("STOA_HOME", self.home.path()).stdin(Stdio::null());
         command
     }
