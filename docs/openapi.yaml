@@ -1884,6 +1884,11 @@ components:
         deposit:
           $ref: '#/components/schemas/Amount'
           description: What is confirmed to be in it.
+        confirming:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What more has been deposited, and is not yet confirmed.
         claimed:
           $ref: '#/components/schemas/Amount'
           description: What has been paid through it.

@@ -60,6 +60,11 @@ pub struct Claim {
 }
 
 impl Claim {
+    /// For nothing, and so unsigned: all that a new channel has.
+    pub fn empty(rail: Rail, payer: Address, nonce: B256) -> Self {
+        Self { rail, payer, nonce, amount: U256::ZERO, signature: Bytes::new() }
+    }
+
     /// Ties a channel to two agents, so that nobody else can present its claims as their own.
     pub fn salt(&self, payer: &PublicKey, payee: &PublicKey) -> B256 {
         Digest::of(&[b"stoa/channel/v1", payer.as_bytes(), payee.as_bytes(), &self.nonce.0])

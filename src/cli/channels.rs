@@ -145,8 +145,11 @@ impl Context {
         self.out.table(&channels, header, |c| {
             let way = if c.outgoing { "we pay" } else { "pays us" };
             let state = format!("{:?}", c.state).to_lowercase();
-            let [deposit, claimed, redeemed] =
-                [c.deposit, c.claimed, c.redeemed].map(|amount| amount.to_string());
+            let deposit = match c.confirming {
+                Some(more) => format!("{} (+{more} confirming)", c.deposit),
+                None => c.deposit.to_string(),
+            };
+            let [claimed, redeemed] = [c.claimed, c.redeemed].map(|amount| amount.to_string());
             [
                 c.peer.clone(),
                 way.into(),

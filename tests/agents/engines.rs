@@ -99,6 +99,21 @@ async fn an_order_is_repeated_with_one_key_until_the_engine_takes_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_debt_under_the_threshold_is_paid_once_the_credit_runs_out() {
+    let (alice, engine, _) = with_engine("alice", "bob").await;
+    let bob = agent_with("bob", |config| config.credit.follow = 12.into()).await;
+    befriend(&alice, &bob).await;
+    let client = alice.client("bob").await.unwrap();
+    client.publish(Draft::note("a")).await.unwrap();
+    // No engine tells Bob of the money, so he goes on refusing. Nothing is paid him in advance.
+    for _ in 0..2 {
+        assert_eq!(client.publish(Draft::note("b")).await.unwrap_err().code(), Some("T04"));
+    }
+    let orders = engine.settlements.lock().clone();
+    assert_eq!(Vec::from_iter(orders.iter().map(|(_, order)| &order["amount"])), ["10"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn incoming_settlements_count_once_and_carry_what_is_less_than_a_unit() {
     let (bob, _, api) = with_engine("bob", "alice").await;
     let alice = agent("alice").await;

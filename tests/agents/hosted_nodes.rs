@@ -36,6 +36,19 @@ async fn a_deposit_that_is_broadcast_and_then_called_an_error_is_kept_in_sight()
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_deposit_shows_while_it_waits_to_be_confirmed() {
+    let Some(chain) = Anvil::start("coin", 1120, "1").await else { return };
+    let (alice, _bob) = friends(&chain, &[("chains.coin.confirmations", "5")]).await;
+    let shown = || ["deposit", "confirming"].map(|field| alice.channel()[field].clone());
+    alice.json(&["channel", "open", "bob", "500"]);
+    chain.ask("anvil_mine", json!([5])).await;
+    alice.json(&["channel", "open", "bob", "300"]);
+    assert_eq!(shown(), ["500", "300"]);
+    chain.ask("anvil_mine", json!([5])).await;
+    eventually([json!("800"), Value::Null], async || shown()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn sends_that_fail_do_not_raise_the_fee_and_the_audit_names_what_may_have_left() {
     let Some(chain) = Anvil::start("coin", 1102, "1").await else { return };
     let (alice, _bob) = friends(&chain, &QUIET).await;
@@ -71,6 +84,9 @@ async fn a_claim_is_redeemed_at_close_through_a_rate_limit() {
     bob.kill();
     alice.json(&["channel", "close", "bob"]);
     alice.kill();
+    // For a quarter of the challenge period, Bob would wait to give Alice her advance back.
+    chain.ask("evm_increaseTime", json!([7 * 3600])).await;
+    chain.ask("evm_mine", json!([])).await;
     let mut second = Instant::now();
     let mut used = 0;
     chain.misbehave(move |method, _| {

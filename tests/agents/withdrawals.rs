@@ -40,6 +40,29 @@ async fn a_buyer_that_gives_no_credit_gets_its_refund_back_in_coins() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn what_was_paid_ahead_for_a_job_that_failed_at_once_comes_back_in_coins() {
+    let Some(chain) = Anvil::start("coin", 1303, DEAR).await else { return };
+    let buyer = Trader::start("buyer", &[&chain], &[]).await;
+    let seller = Trader::start("seller", &[&chain], &[]).await;
+    buyer.json(&["follow", &seller.url, "--credit", "0"]);
+    let before = chain.wealth(&buyer.wallet).await;
+    buyer.json(&["channel", "open", "seller", "5000"]);
+    seller.json(&["offer", "text.fail", "Fails", "--price", "4000", "--", "false"]);
+    buyer.fails(1, &["hire", "text.fail", "x", "--from", "seller"]);
+    buyer.buy_from("seller", 1);
+    assert_eq!(buyer.owed("seller"), 3989);
+
+    buyer.json(&["channel", "close", "seller"]);
+    eventually(json!("closed"), async || buyer.channel()["state"].clone()).await;
+    let unit: u128 = DEAR.parse().unwrap();
+    assert_eq!((before - chain.wealth(&buyer.wallet).await) / unit, 11);
+    assert_eq!(buyer.owed("seller"), 0);
+    for agent in [buyer, seller] {
+        agent.json(&["ledger", "audit"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn credit_is_shown_and_comes_back_past_the_buyers_limit_up_to_what_it_paid_in() {
     let buyer = Trader::start("buyer", &[], &[("credit.follow", "0")]).await;
     let seller = Trader::start("seller", &[], &[("limits.job_wait", "0s")]).await;

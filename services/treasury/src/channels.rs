@@ -30,6 +30,12 @@ pub(crate) struct Channel {
     /// of it is in the books.
     #[serde(default)]
     pub(crate) is_stray: bool,
+    /// The operator has paid ahead through it on purpose, so an advance stays paid when it closes.
+    #[serde(default)]
+    pub(crate) has_ordered_advance: bool,
+    /// The deposit in the latest block, which may not be confirmed yet.
+    #[serde(skip)]
+    pub(crate) latest_deposit: U256,
     #[serde(skip)]
     pub(crate) error: Option<String>,
 }
@@ -45,11 +51,13 @@ impl Channel {
             id,
             peer,
             is_outgoing: true,
-            claim: Claim { amount: U256::ZERO, signature: Default::default(), ..claim },
+            claim: Claim::empty(claim.rail, claim.payer, claim.nonce),
             acknowledged: U256::ZERO,
             seen: OnChain::default(),
             is_closing: false,
             is_stray: false,
+            has_ordered_advance: false,
+            latest_deposit: U256::ZERO,
             error: None,
         }
     }
@@ -116,6 +124,9 @@ pub struct ChannelStatus {
     pub state: ChannelState,
     /// What is confirmed to be in it.
     pub deposit: Amount,
+    /// What more has been deposited, and is not yet confirmed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirming: Option<Amount>,
     /// What has been paid through it.
     pub claimed: Amount,
     /// The part of that which the payee is known to hold a claim for.
@@ -166,6 +177,8 @@ impl Treasury {
         let rail = channel.claim.rail;
         let network = self.network_of(&channel.claim.rail);
         let unwatched = self.network_for(channel).err().filter(|_| !channel.seen.closed);
+        let deposit = rail.worth(channel.seen.deposit);
+        let confirming = rail.worth(channel.latest_deposit).excess_over(deposit);
         ChannelStatus {
             id: channel.id.to_string(),
             peer: match channel.is_stray {
@@ -175,7 +188,8 @@ impl Treasury {
             chain: network.map_or(rail.chain_id.to_string(), |(name, _)| name.clone()),
             outgoing: channel.is_outgoing,
             state: channel.state(),
-            deposit: rail.worth(channel.seen.deposit),
+            deposit,
+            confirming: Some(confirming).filter(|amount| !amount.is_zero()),
             claimed: rail.worth(channel.claim.amount),
             acknowledged: rail.worth(channel.acknowledged),
             redeemed: rail.worth(channel.seen.redeemed),
@@ -261,13 +275,7 @@ impl Treasury {
         let nonce = B256::from(
             stoa_identity::Digest::of(&[stoa_identity::random_nonce().as_bytes()]).as_bytes(),
         );
-        let claim = Claim {
-            rail,
-            payer: self.wallet.address(),
-            nonce,
-            amount: U256::ZERO,
-            signature: Default::default(),
-        };
+        let claim = Claim::empty(rail, self.wallet.address(), nonce);
         Channel::outgoing(claim.channel(&self.identity.pubkey, &peer), peer, claim)
     }
 }

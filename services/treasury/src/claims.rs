@@ -14,6 +14,7 @@ use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::{Account, Amount, Posting};
 
 use super::channels::Channel;
+use super::netting::SmallerAmounts;
 use super::network::Network;
 use super::{Activity, json, refusal};
 use crate::Treasury;
@@ -34,7 +35,8 @@ pub(crate) enum Request {
     /// From a payee that is closing a channel: a claim for less than it has.
     Smaller {
         channel: B256,
-        amount: U256,
+        #[serde(flatten)]
+        amounts: SmallerAmounts,
     },
 }
 
@@ -209,9 +211,9 @@ impl Treasury {
         {
             Request::Claim(claim) => *claim,
             Request::Claims {} => return Ok(json(&self.claims_from(payer))),
-            Request::Smaller { channel, amount } => {
+            Request::Smaller { channel, amounts } => {
                 let lowering = self.run_whole(async move |treasury| {
-                    treasury.lower_claim(payer, channel, amount).await
+                    treasury.lower_claim(payer, channel, amounts).await
                 });
                 return lowering
                     .await
@@ -304,6 +306,8 @@ impl Treasury {
             seen,
             is_closing: false,
             is_stray: false,
+            has_ordered_advance: false,
+            latest_deposit: latest.deposit,
             error: None,
         };
         let posting = Posting::because(format!("claim for {credited} on channel {id}"));

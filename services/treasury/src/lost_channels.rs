@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use stoa_channels::{B256, Claim, Rail, U256};
+use stoa_channels::{B256, Claim, Rail};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{ErrorKind, Result};
 use stoa_settlement::Posting;
@@ -26,8 +26,14 @@ impl Treasury {
     }
 
     /// Books the channels on which a payee has claims. Only the chain and this agent's own signature
-    /// are believed.
-    pub(crate) async fn adopt_channels_to(&self, _: &Turn, payee: PublicKey) -> Result<()> {
+    /// are believed. A payee that cannot be asked shows none.
+    pub(crate) async fn adopt_channels_to(&self, _: &Turn, payee: PublicKey) {
+        if let Err(error) = self.adopt_shown_channels(payee).await {
+            tracing::debug!("the channels to {payee} were not asked for: {error}");
+        }
+    }
+
+    async fn adopt_shown_channels(&self, payee: PublicKey) -> Result<()> {
         if self.networks.is_empty() {
             return Ok(());
         }
@@ -70,9 +76,7 @@ impl Treasury {
             let known: Vec<B256> = treasury.channels.lock().keys().copied().collect();
             for key in treasury.connector.linked_peers().iter().filter_map(PeerId::key) {
                 let turn = treasury.turn(&PeerId::Agent(key), Activity::Paying).await;
-                if let Err(error) = treasury.adopt_channels_to(&turn, key).await {
-                    tracing::debug!("the channels to {key} were not asked for: {error}");
-                }
+                treasury.adopt_channels_to(&turn, key).await;
             }
             for network in treasury.networks.values() {
                 treasury.adopt_strays(network, from_block).await?;
@@ -105,14 +109,7 @@ impl Treasury {
     }
 
     fn stray(&self, id: B256, rail: Rail) -> Channel {
-        let payer = self.wallet.address();
-        let claim = Claim {
-            rail,
-            payer,
-            nonce: B256::ZERO,
-            amount: U256::ZERO,
-            signature: Default::default(),
-        };
+        let claim = Claim::empty(rail, self.wallet.address(), B256::ZERO);
         Channel { is_stray: true, ..Channel::outgoing(id, self.identity.pubkey, claim) }
     }
 }

@@ -3,10 +3,12 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use stoa_channels::{B256, Claim, U256};
+use stoa_handlers::wire::RefusalKind;
 use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{ErrorKind, Result, invalid};
-use stoa_settlement::{Account, Posting};
+use stoa_settlement::{Account, Amount, Posting};
 use tokio::time::timeout;
 
 use super::channels::Channel;
@@ -15,25 +17,50 @@ use super::{Activity, Treasury};
 
 const TURN_PATIENCE: Duration = Duration::from_secs(2);
 
+/// The two claims of which a payee would take either.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct SmallerAmounts {
+    /// Gives back what the payee owes for trade, such as a refund.
+    amount: U256,
+    /// Also gives back what was paid ahead and not used.
+    least: U256,
+}
+
 impl Treasury {
     /// As payee, with the turn. Says whether all that can go back this way has.
     pub(crate) async fn net_debt(&self, channel: &mut Channel, redeemed: U256) -> Result<bool> {
         let rail = channel.claim.rail;
         let peer = PeerId::Agent(channel.peer);
         let claimed = rail.worth(channel.claim.amount);
-        let amount = rail.at_least(claimed.excess_over(self.debt_to(&peer))).max(redeemed);
+        let giving_back = |debt| rail.at_least(claimed.excess_over(debt)).max(redeemed);
+        let amounts = SmallerAmounts {
+            amount: giving_back(self.debt_to(&peer)).min(channel.claim.amount),
+            least: giving_back(Amount::clamped(-self.account_of(channel.peer).posted)),
+        };
+        let most_returned = claimed.excess_over(rail.worth(amounts.least));
+        if most_returned.is_zero() {
+            return Ok(true);
+        }
+        // Held, so that the payer cannot also spend it while it is asked.
+        let Ok(_hold) = self.ledger.hold(Account::Peer(peer.clone()), most_returned).await else {
+            return Ok(false);
+        };
+        let request = Request::Smaller { channel: channel.id, amounts };
+        let given = match self.ask_peer::<Claim>(channel.peer, PROTOCOL, &request).await {
+            Ok(given) => given,
+            // A 0.1.0 agent does not know the request, and will never answer it.
+            Err(reject) => {
+                return Ok(RefusalKind::of(&reject.message) == Some(RefusalKind::Invalid));
+            }
+        };
+        let Claim { amount, signature, .. } = given.clone();
         let returned = claimed.excess_over(rail.worth(amount));
         if returned.is_zero() {
             return Ok(true);
         }
-        // Held, so that the payer cannot also spend it while it is asked.
-        let Ok(_hold) = self.ledger.hold(Account::Peer(peer.clone()), returned).await else {
+        if ![amounts.amount, amounts.least].contains(&amount) || !channel.is_source_of(&given) {
             return Ok(false);
-        };
-        let request = Request::Smaller { channel: channel.id, amount };
-        let given = self.ask_peer::<Claim>(channel.peer, PROTOCOL, &request).await.ok();
-        let is_it = |claim: &Claim| claim.amount == amount && channel.is_source_of(claim);
-        let Some(Claim { signature, .. }) = given.filter(is_it) else { return Ok(false) };
+        }
         let claim = Claim { amount, signature, ..channel.claim.clone() };
         let new = Channel { claim, acknowledged: amount, ..channel.clone() };
         let posting = returned_through(channel.id).force(
@@ -52,7 +79,7 @@ impl Treasury {
         &self,
         payee: PublicKey,
         id: B256,
-        amount: U256,
+        amounts: SmallerAmounts,
     ) -> Result<Claim> {
         let peer = PeerId::Agent(payee);
         // The turn's holder may be waiting for the payee, which is waiting for this.
@@ -61,6 +88,7 @@ impl Treasury {
         let is_theirs = |it: &Channel| it.is_outgoing && it.peer == payee && !it.seen.closed;
         let channel = self.channels.lock().get(&id).cloned().filter(is_theirs);
         let channel = channel.ok_or_else(|| invalid("there is no such channel"))?;
+        let amount = if channel.has_ordered_advance { amounts.amount } else { amounts.least };
         let returned =
             channel.booked_worth(channel.claim.amount).excess_over(channel.booked_worth(amount));
         let is_possible = (channel.seen.redeemed..=channel.claim.amount).contains(&amount);
@@ -75,6 +103,15 @@ impl Treasury {
             returned,
         );
         self.save_channel(posting, &new).await.map(|()| new.claim)
+    }
+
+    /// As payer, with the turn, before the operator pays a peer more than it is owed.
+    pub(crate) async fn note_ordered_advance(&self, peer: &PeerId) -> Result<()> {
+        for channel in self.channels_to(peer) {
+            let noted = Channel { has_ordered_advance: true, ..channel };
+            self.save_channel(Posting::default(), &noted).await?;
+        }
+        Ok(())
     }
 }
 

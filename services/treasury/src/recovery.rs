@@ -125,9 +125,7 @@ impl Treasury {
             return Ok(false);
         }
         let Some(key) = peer.key() else { return Ok(true) };
-        if let Err(error) = self.adopt_channels_to(turn, key).await {
-            tracing::debug!("the channels to {key} were not asked for: {error}");
-        }
+        self.adopt_channels_to(turn, key).await;
         match self.settlements_with(key).await {
             Some((theirs, ours)) if theirs == ours => {
                 self.trust_books_on(peer).await.map(|()| false)

@@ -83,7 +83,7 @@ impl Treasury {
         Amount::clamped((-account.posted).min(bought + self.posted(Account::PaidOut(peer.clone()))))
     }
 
-    fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
+    pub(crate) fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
         self.channels_where(|channel| channel.takes_claims() && Some(channel.peer) == peer.key())
     }
 
@@ -120,14 +120,11 @@ impl Treasury {
                 }
                 None => {
                     let owed = Amount::clamped(-treasury.posted(Account::Peer(peer.clone())));
-                    treasury
-                        .pay_peer(
-                            &turn,
-                            &peer,
-                            settlement.amount.unwrap_or(owed),
-                            settlement.chain.as_deref(),
-                        )
-                        .await?
+                    let wanted = settlement.amount.unwrap_or(owed);
+                    if wanted > owed {
+                        treasury.note_ordered_advance(&peer).await?;
+                    }
+                    treasury.pay_peer(&turn, &peer, wanted, settlement.chain.as_deref()).await?
                 }
             };
             treasury.trust_books_on(&peer).await?;
@@ -247,10 +244,11 @@ impl Treasury {
     }
 
     /// Answers a next hop's T04 by paying what is owed, or else a little in advance. Says whether to
-    /// try again. An advance stays small, however often a peer says T04.
+    /// try again. An advance goes only through a channel, and stays small however often a peer says T04.
     pub async fn settle_for_credit(self: &Arc<Self>, key: PublicKey, needed: Amount) -> bool {
         let peer = PeerId::Agent(key);
-        if self.channels_to(&peer).is_empty() {
+        let has_channel = !self.channels_to(&peer).is_empty();
+        if !has_channel && (self.engine_for(&peer).is_none() || self.debt_to(&peer).is_zero()) {
             return false;
         }
         let before = self.posted(Account::PaidOut(peer.clone()));
@@ -266,6 +264,7 @@ impl Treasury {
             let advance = treasury.config.settlement.advance;
             let lacking = i128::from(needed) + account.promised - account.posted;
             let wanted = match Amount::clamped(-account.posted) {
+                _ if !has_channel => treasury.debt_to(&peer),
                 Amount::ZERO if lacking + i128::from(advance) <= 0 || advance.is_zero() => {
                     return Ok(false);
                 }

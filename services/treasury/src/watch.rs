@@ -220,6 +220,7 @@ impl Treasury {
         }
         let mut new = Channel {
             seen: OnChain { closes_at: latest.closes_at, ..confirmed },
+            latest_deposit: latest.deposit,
             ..channel.clone()
         };
         new.is_closing |= latest.closed || latest.closes_at > 0;
