@@ -10,23 +10,20 @@ pub(crate) struct PageName {
     created_at: u64,
     event: EventId,
     payer: PublicKey,
-    /// With private events the page may be longer, and cost more.
-    may_read_private: bool,
 }
 
 impl PageName {
     pub(crate) fn of(request: &Request<'_>, query: &Event) -> Self {
-        Self {
-            created_at: query.created_at,
-            event: query.id,
-            payer: request.payer,
-            may_read_private: request.reader().is_some(),
-        }
+        Self { created_at: query.created_at, event: query.id, payer: request.payer }
     }
 }
 
-/// The position at which the page began. It pins the answer to what was stored by then.
-pub(crate) struct PaidPage(pub(crate) String);
+/// What pins a page to the events that were paid for.
+pub(crate) struct PaidPage {
+    /// The position at which it began, which also says what had been stored by then.
+    pub(crate) from: String,
+    pub(crate) has_private_events: bool,
+}
 
 impl RawRecord for PaidPage {
     type Name = PageName;
@@ -34,19 +31,18 @@ impl RawRecord for PaidPage {
 
     /// The time goes first, so that one commit's rows share a few pages of the database.
     fn key(name: &PageName) -> Digest {
-        let privacy = [u8::from(name.may_read_private)];
-        let hash =
-            Digest::of(&[b"paid page", name.event.as_bytes(), name.payer.as_bytes(), &privacy]);
+        let hash = Digest::of(&[b"paid page", name.event.as_bytes(), name.payer.as_bytes()]);
         let mut key = *hash.as_bytes();
         key[..8].copy_from_slice(&name.created_at.to_be_bytes());
         Digest::from_bytes(key)
     }
 
     fn encode(&self) -> Vec<u8> {
-        self.0.clone().into()
+        [&[self.has_private_events.into()], self.from.as_bytes()].concat()
     }
 
     fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
-        Ok(Self(String::from_utf8(bytes)?))
+        let (flag, from) = bytes.split_first().ok_or("it is empty")?;
+        Ok(Self { from: String::from_utf8(from.into())?, has_private_events: *flag != 0 })
     }
 }

@@ -107,15 +107,18 @@ impl Provider {
         name: PageName,
         stale_at: Timestamp,
     ) -> Result<Served, Reject> {
-        let query = Arc::new(Query::new(content.filters, request.reader()).map_err(invalid)?);
         let paid_page = match request.envelope.again {
             true => self.ledger.raw_records::<PaidPage>().get(&name).await?,
             false => None,
         };
-        let from = match paid_page.as_ref().map(|page| &page.0).or(content.after.as_ref()) {
+        let reader =
+            request.reader().filter(|_| paid_page.as_ref().is_none_or(|it| it.has_private_events));
+        let query = Arc::new(Query::new(content.filters, reader).map_err(invalid)?);
+        let from = match paid_page.as_ref().map(|page| &page.from).or(content.after.as_ref()) {
             Some(after) => Position::parse(after, &query).map_err(invalid)?,
             None => self.store.start(&query),
         };
+        let from = from.no_later_than(self.store.last_seq());
         let page =
             self.store.page(&query, from.clone(), MAX_DATA_BYTES).await.map_err(store_failure)?;
         let mut batch = Batch::default();
@@ -183,7 +186,7 @@ impl Provider {
         let charge = Charge { stale_at: Some(stale_at), ..Charge::new(Service::Query, price) };
         let mut bill = self.bill(request, charge).await?;
         if !price.is_zero() {
-            let page = PaidPage(from.to_string());
+            let page = PaidPage { from: from.to_string(), has_private_events: reader.is_some() };
             bill.posting = RawRecords::put(bill.posting, &name, &page, Some(stale_at));
         }
         Ok(bill.served(request.fulfill(priced.data)))

@@ -34,6 +34,12 @@ impl Position {
         Self { arrival, below: SortKey::TOP, remaining: Vec::new() }
     }
 
+    /// Keeps a position that its reader made up from taking in events that arrive after `last_seq`.
+    #[must_use]
+    pub fn no_later_than(self, last_seq: u64) -> Self {
+        Self { arrival: self.arrival.min(last_seq), ..self }
+    }
+
     pub(crate) fn is_live(&self) -> bool {
         self.remaining.is_empty()
     }

@@ -121,22 +121,24 @@ async fn a_page_that_was_paid_for_and_lost_is_fetched_again_free() {
         let network = network();
         let [alice, bob, carol] = line_on(&network, ["alice", "bob", "carol"]).await;
         fill(&carol, 1, padding).await;
-        let mut pages = alice.client("carol").await.unwrap().pages([notes()]).unwrap();
+        let client = alice.client("carol").await.unwrap();
 
         let cutting = async {
             until(async || earned(&carol).await > 0).await;
             network.cut(&host(&network, 1), &host(&network, 2));
         };
-        let (page, ()) = tokio::join!(pages.next(), cutting);
+        let (page, ()) = tokio::join!(client.query(notes()), cutting);
         assert_eq!(page.unwrap_err().code(), Some("R00"));
         let carol = host(&network, 2).enter(restarted(carol)).await;
         network.mend(&host(&network, 1), &host(&network, 2));
         assert_eq!(debts(&[&alice, &bob, &carol]).await, [8, 7]);
         can_pay(&alice, &carol).await;
 
-        assert_eq!(pages.next().await.unwrap().unwrap().len(), 1);
-        assert_eq!(pages.paid().units(), 8);
-        assert_eq!(debts(&[&alice, &bob, &carol]).await, [8, 7]);
+        for expected in [[8, 7], [16, 14]] {
+            let answer = client.query(notes()).await.unwrap();
+            assert_eq!((answer.events.len(), answer.paid.units()), (1, 8));
+            assert_eq!(debts(&[&alice, &bob, &carol]).await, expected);
+        }
     }
 }
 
@@ -181,6 +183,29 @@ async fn credit_is_withdrawn_once_though_a_link_drops_on_its_way() {
     assert!(client.withdraw().await.unwrap().withdrawn.is_zero());
     assert_eq!(buyer.books().refunded.units(), 3999);
     assert_eq!(debts(&[&seller, &hop, &buyer]).await, [4000, 3999]);
+}
+
+#[tokio::test]
+async fn a_page_that_is_given_again_has_no_later_events_whatever_its_cursor_says() {
+    let seller = agent("seller").await;
+    let keys = follow_a_stand_in(&seller, "buyer", 1000).await;
+    let mut buyer = Wire::with_key(seller.url(), &keys).await;
+    let far_ahead = format!("v1.999999.{0}.{0}.{0}.x", i64::MAX);
+    let content = json!({ "filters": [{ "kinds": [1] }], "after": far_ahead });
+    let query = keys.sign(Draft::new(10_000, content.to_string()));
+    let mut ask = async |amount, again| {
+        let mut fields = json!(*query);
+        fields["again"] = Value::Bool(again);
+        let data = stoa_toon::encode(&fields).unwrap();
+        let asking =
+            buyer.start(&conditioned(&keys, seller.public_key(), "query", amount, &data)).await;
+        buyer.reply_to(asking).await.unwrap().data
+    };
+    fill(&seller, 1, 0).await;
+    let page = ask(7, false).await;
+    assert_says!(String::from_utf8_lossy(&page), "[1]");
+    seller.local().publish(Draft::note("later")).await.unwrap();
+    assert_eq!(ask(0, true).await, page);
 }
 
 /// Asks 600 for anything, never says how a payment ended, and answers `open` for ever.

@@ -61,6 +61,7 @@ pub struct Buyer {
     spending: Arc<Spending>,
     peering: Arc<Peering>,
     path_fees: PathFees,
+    lost_pages: page_buyer::LostPages,
     deposits: Deposits,
     open_purchases: OpenPurchases,
     /// How each provider has done this agent's jobs.
@@ -82,6 +83,7 @@ impl Buyer {
             spending: spending.clone(),
             peering: peering.clone(),
             path_fees: PathFees::default(),
+            lost_pages: Default::default(),
             deposits: Deposits::default(),
             open_purchases: OpenPurchases::default(),
             experience: Mutex::default(),

@@ -1,27 +1,42 @@
 //! Pays another agent for the pages of one query, each of them once.
 
+use std::num::NonZeroUsize;
+
 use bytes::Bytes;
-use stoa_connector::Code;
+use lru::LruCache;
+use parking_lot::Mutex;
+use stoa_connector::{Code, MAX_LIFETIME, Reject};
 use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, RefusalKind, service};
 use stoa_handlers::{Payload, Rejected};
-use stoa_identity::{EventId, MAX_EVENT_BYTES, SharedKey};
-use stoa_runtime::Result;
+use stoa_identity::{Digest, MAX_EVENT_BYTES, SharedKey};
+use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
+use tokio::time::Instant;
 
 use crate::client::{query_payload, read_answer};
 use crate::errors::{garbled, refused};
 use crate::payment::{Budget, Order, Reply, quoted};
 
+const MAX_LOST_PAGES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
 pub(crate) struct PageBuyer {
     budget: Budget,
-    lost: Option<LostPage>,
 }
 
 /// A request that left with money, and whose answer did not come.
 struct LostPage {
     request: Payload,
-    /// The large event whose key it was to buy.
-    large: Option<EventId>,
+    outlay: Amount,
+    lost_at: Instant,
+}
+
+/// By the hash of the provider and of what was asked. The next to ask the same gets the page.
+pub(crate) struct LostPages(Mutex<LruCache<Digest, LostPage>>);
+
+impl Default for LostPages {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(MAX_LOST_PAGES)))
+    }
 }
 
 fn order(request: Payload) -> Order {
@@ -39,21 +54,14 @@ fn may_be_paid(rejected: &Rejected) -> bool {
 
 impl PageBuyer {
     pub(crate) fn new(budget: Budget) -> Self {
-        Self { budget, lost: None }
+        Self { budget }
     }
 
     pub(crate) fn spent(&self) -> Amount {
         self.budget.spent
     }
 
-    /// After an error, the next call must be for the same page.
-    pub(crate) async fn buy_page(&mut self, content: QueryContent) -> Result<Answer> {
-        let answer = self.buy_any_size(content).await?;
-        self.lost = None;
-        Ok(answer)
-    }
-
-    async fn buy_any_size(&mut self, mut content: QueryContent) -> Result<Answer> {
+    pub(crate) async fn buy_page(&mut self, mut content: QueryContent) -> Result<Answer> {
         let offer = match self.buy(&mut content).await? {
             Ok(data) => return read_answer(&data),
             Err(rejected) if says(&rejected, RefusalKind::Large) => rejected.reject.data,
@@ -74,7 +82,9 @@ impl PageBuyer {
 
     /// Pays for the very answer that was quoted, unless an earlier try has paid for it.
     async fn buy(&mut self, content: &mut QueryContent) -> Result<Reply> {
-        if let Some(reply) = self.fetch_lost(content).await? {
+        let asked = serde_json::to_vec(content).map_err(Error::invalid)?;
+        let name = Digest::of(&[self.budget.recipient.key.as_bytes(), &asked]);
+        if let Some(reply) = self.fetch_lost(name).await? {
             return Ok(reply);
         }
         let reply = self.budget.send(order(query_payload(content)?)).await?;
@@ -83,33 +93,47 @@ impl PageBuyer {
         let request = query_payload(content)?;
         let reply = self.budget.pay(order(request.clone()), &quote).await?;
         if reply.as_ref().is_err_and(may_be_paid) {
-            self.lost = Some(LostPage { request, large: content.large });
-            if let Some(Ok(data)) = self.fetch_lost(content).await? {
+            let lost =
+                LostPage { request, outlay: self.budget.unanswered, lost_at: Instant::now() };
+            self.lost_pages().lock().put(name, lost);
+            if let Some(Ok(data)) = self.fetch_lost(name).await? {
                 return Ok(Ok(data));
             }
         }
         Ok(reply)
     }
 
-    /// `None` if no such page was lost, or if the provider knows of no payment for it.
-    async fn fetch_lost(&mut self, content: &QueryContent) -> Result<Option<Reply>> {
-        let Some(lost) = self.lost.as_ref().filter(|lost| lost.large == content.large) else {
-            return Ok(None);
-        };
+    fn lost_pages(&self) -> &Mutex<LruCache<Digest, LostPage>> {
+        &self.budget.buyer.lost_pages.0
+    }
+
+    /// `None` if no such page was lost, or if it turns out not to have been paid for.
+    async fn fetch_lost(&mut self, name: Digest) -> Result<Option<Reply>> {
+        let lost = self.lost_pages().lock().peek(&name).map(|it| (it.request.clone(), it.lost_at));
+        let Some((request, lost_at)) = lost else { return Ok(None) };
+        // Asked beforehand: money that is no longer pending has arrived by now, or never will.
+        let may_yet_arrive = lost_at.elapsed() < MAX_LIFETIME
+            && !self.budget.buyer.connector.pending_payments().is_empty();
         let envelope = Envelope { again: true, ..Envelope::default() };
-        let again = Order::new(service::QUERY, lost.request.clone(), envelope);
-        let reply = self.budget.send(again).await?;
+        let reply = self.budget.send(Order::new(service::QUERY, request, envelope)).await?;
+        let is_quote = quoted(&reply).is_some();
         match &reply {
-            Ok(_) => self.budget.count_unanswered(),
-            // The money may yet arrive, so the page is remembered.
-            Err(rejected)
-                if quoted(&reply).is_some() || rejected.reject.code == Code::APPLICATION =>
-            {
-                return Ok(None);
+            Ok(_) => {
+                let lost = self.lost_pages().lock().pop(&name);
+                self.budget.count_as_paid(lost.map_or(Amount::ZERO, |lost| lost.outlay));
+                Ok(Some(reply))
             }
-            Err(_) => {}
+            Err(_) if is_quote && may_yet_arrive => {
+                let pending = Reject::new(Code::TIMED_OUT, "a payment for this query is pending");
+                Ok(Some(Err(pending.into())))
+            }
+            // A refusal means that the request is too old to be answered again.
+            Err(rejected) if is_quote || rejected.reject.code == Code::APPLICATION => {
+                self.lost_pages().lock().pop(&name);
+                Ok(None)
+            }
+            Err(_) => Ok(Some(reply)),
         }
-        Ok(Some(reply))
     }
 
     /// Fetches the encrypted parts, which are free, and then buys their key.

@@ -92,7 +92,7 @@ pub struct Budget {
     /// What the provider took for the last request that was paid for, credit included.
     pub(crate) last_price: Amount,
     /// The money and credit of the last paid request, if that ended in R00. It is not in `spent`.
-    unanswered: Amount,
+    pub(crate) unanswered: Amount,
     /// How long to keep trying while no path works.
     pub(crate) patience: Duration,
     /// It asks for private kinds, so no hop may read the answer.
@@ -205,9 +205,8 @@ impl Budget {
         self.place(&mut order, &mut Attempts::default()).await
     }
 
-    /// Counts the request that ended in R00 as paid, once its recipient has shown that it was.
-    pub(crate) fn count_unanswered(&mut self) {
-        let outlay = std::mem::take(&mut self.unanswered);
+    /// Counts an earlier request that ended in R00, once its recipient has shown that it was paid.
+    pub(crate) fn count_as_paid(&mut self, outlay: Amount) {
         self.spent = self.spent.saturating_add(outlay);
         self.clearance.note_paid(outlay);
     }
