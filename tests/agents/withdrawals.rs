@@ -51,12 +51,15 @@ async fn what_was_paid_ahead_for_a_job_that_failed_at_once_comes_back_in_coins()
     buyer.fails(1, &["hire", "text.fail", "x", "--from", "seller"]);
     buyer.buy_from("seller", 1);
     assert_eq!(buyer.owed("seller"), 3989);
+    // What is paid ahead on purpose stays paid, and a payment that fails changes nothing.
+    buyer.fails(2, &["settle", "seller", "--amount", "500", "--chain", "typo"]);
+    buyer.json(&["settle", "seller", "--amount", "5"]);
 
     buyer.json(&["channel", "close", "seller"]);
     eventually(json!("closed"), async || buyer.channel()["state"].clone()).await;
     let unit: u128 = DEAR.parse().unwrap();
-    assert_eq!((before - chain.wealth(&buyer.wallet).await) / unit, 11);
-    assert_eq!(buyer.owed("seller"), 0);
+    assert_eq!((before - chain.wealth(&buyer.wallet).await) / unit, 11 + 5);
+    assert_eq!(buyer.owed("seller"), 5);
     for agent in [buyer, seller] {
         agent.json(&["ledger", "audit"]);
     }

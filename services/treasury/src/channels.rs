@@ -30,9 +30,9 @@ pub(crate) struct Channel {
     /// of it is in the books.
     #[serde(default)]
     pub(crate) is_stray: bool,
-    /// The operator has paid ahead through it on purpose, so an advance stays paid when it closes.
+    /// What the operator has paid ahead through it on purpose. That stays paid when it closes.
     #[serde(default)]
-    pub(crate) has_ordered_advance: bool,
+    pub(crate) ordered_advance: Amount,
     /// The deposit in the latest block, which may not be confirmed yet.
     #[serde(skip)]
     pub(crate) latest_deposit: U256,
@@ -56,7 +56,7 @@ impl Channel {
             seen: OnChain::default(),
             is_closing: false,
             is_stray: false,
-            has_ordered_advance: false,
+            ordered_advance: Amount::ZERO,
             latest_deposit: U256::ZERO,
             error: None,
         }

@@ -306,7 +306,7 @@ impl Treasury {
             seen,
             is_closing: false,
             is_stray: false,
-            has_ordered_advance: false,
+            ordered_advance: Amount::ZERO,
             latest_deposit: latest.deposit,
             error: None,
         };

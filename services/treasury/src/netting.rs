@@ -17,7 +17,7 @@ use super::{Activity, Treasury};
 
 const TURN_PATIENCE: Duration = Duration::from_secs(2);
 
-/// The two claims of which a payee would take either.
+/// A payee would take a claim for either of these, or for anything between them.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct SmallerAmounts {
     /// Gives back what the payee owes for trade, such as a refund.
@@ -58,7 +58,7 @@ impl Treasury {
         if returned.is_zero() {
             return Ok(true);
         }
-        if ![amounts.amount, amounts.least].contains(&amount) || !channel.is_source_of(&given) {
+        if !(amounts.least..=amounts.amount).contains(&amount) || !channel.is_source_of(&given) {
             return Ok(false);
         }
         let claim = Claim { amount, signature, ..channel.claim.clone() };
@@ -88,7 +88,8 @@ impl Treasury {
         let is_theirs = |it: &Channel| it.is_outgoing && it.peer == payee && !it.seen.closed;
         let channel = self.channels.lock().get(&id).cloned().filter(is_theirs);
         let channel = channel.ok_or_else(|| invalid("there is no such channel"))?;
-        let amount = if channel.has_ordered_advance { amounts.amount } else { amounts.least };
+        let ordered = channel.claim.rail.at_least(channel.ordered_advance);
+        let amount = amounts.least.saturating_add(ordered).min(amounts.amount);
         let returned =
             channel.booked_worth(channel.claim.amount).excess_over(channel.booked_worth(amount));
         let is_possible = (channel.seen.redeemed..=channel.claim.amount).contains(&amount);
@@ -105,11 +106,24 @@ impl Treasury {
         self.save_channel(posting, &new).await.map(|()| new.claim)
     }
 
-    /// As payer, with the turn, before the operator pays a peer more than it is owed.
-    pub(crate) async fn note_ordered_advance(&self, peer: &PeerId) -> Result<()> {
-        for channel in self.channels_to(peer) {
-            let noted = Channel { has_ordered_advance: true, ..channel };
-            self.save_channel(Posting::default(), &noted).await?;
+    /// As payer, with the turn, once the operator has paid `advance` more than was owed. `before`
+    /// has the peer's channels as they were until then.
+    pub(crate) async fn note_ordered_advance(
+        &self,
+        before: Vec<Channel>,
+        mut advance: Amount,
+    ) -> Result<()> {
+        // The debt was paid first, so the advance went through the last that were used.
+        for old in before.into_iter().rev() {
+            let Some(mut new) = self.channels.lock().get(&old.id).cloned() else { continue };
+            let raised =
+                new.booked_worth(new.claim.amount).excess_over(old.booked_worth(old.claim.amount));
+            let part = raised.min(advance);
+            if !part.is_zero() {
+                new.ordered_advance = new.ordered_advance.saturating_add(part);
+                self.save_channel(Posting::default(), &new).await?;
+                advance = advance.excess_over(part);
+            }
         }
         Ok(())
     }

@@ -83,7 +83,7 @@ impl Treasury {
         Amount::clamped((-account.posted).min(bought + self.posted(Account::PaidOut(peer.clone()))))
     }
 
-    pub(crate) fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
+    fn channels_to(&self, peer: &PeerId) -> Vec<Channel> {
         self.channels_where(|channel| channel.takes_claims() && Some(channel.peer) == peer.key())
     }
 
@@ -121,10 +121,13 @@ impl Treasury {
                 None => {
                     let owed = Amount::clamped(-treasury.posted(Account::Peer(peer.clone())));
                     let wanted = settlement.amount.unwrap_or(owed);
-                    if wanted > owed {
-                        treasury.note_ordered_advance(&peer).await?;
-                    }
-                    treasury.pay_peer(&turn, &peer, wanted, settlement.chain.as_deref()).await?
+                    let before = treasury.channels_to(&peer);
+                    let (paid, pending) = treasury
+                        .pay_peer(&turn, &peer, wanted, settlement.chain.as_deref())
+                        .await?;
+                    // The payment is made, so an error here must not invite another.
+                    let _ = treasury.note_ordered_advance(before, paid.excess_over(owed)).await;
+                    (paid, pending)
                 }
             };
             treasury.trust_books_on(&peer).await?;
