@@ -25,10 +25,10 @@ pub(crate) async fn journal(agent: &Agent) -> Vec<LedgerEntry> {
     }
 }
 
-/// At any moment.
+/// At any moment. A run lies within one day.
 pub(crate) fn check_spending(world: &World) {
     for node in &world.nodes {
-        let spent = node.agent().books().spent_today.units();
+        let spent = node.agent().books().spent.units();
         assert!(spent <= node.spend_per_day, "{} has spent {spent}", node.name);
     }
 }

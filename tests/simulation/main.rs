@@ -54,6 +54,7 @@ async fn trade_through_crashes(seed: u64, rounds: u64) -> String {
         books::check_nothing_is_lost(&world);
         sales.check(&world, purchases.made()).await;
     }
+    sales.check_variety(&world);
     sleep(AGREEMENT_LIFE).await;
     books::check_no_escrow(&world);
     books::check_nothing_is_lost(&world);
@@ -74,7 +75,7 @@ fn a_restored_agent_agrees_with_its_peers_and_pays_no_debt_twice() {
 #[test]
 fn a_seed_repeats_exactly() {
     let mut summaries =
-        runs::of_seeds([1, 1, 2], async |seed| trade_through_crashes(seed, 1).await);
+        runs::of_seeds([1, 1, 2], async |seed| trade_through_crashes(seed, 2).await);
     summaries.sort();
     summaries.dedup();
     assert_eq!(summaries.len(), 2, "{summaries:#?}");

@@ -11,6 +11,8 @@ use tokio::time::sleep;
 
 use crate::support::Host;
 
+/// Each agent has one event of this kind, with its name, so that every query has the same price.
+pub(crate) const NOTICE: u16 = 1111;
 pub(crate) const JOB: u16 = 5000;
 pub(crate) const JOB_PRICE: u64 = 25;
 pub(crate) const OFFER: &str = "text.copy";
@@ -67,6 +69,7 @@ impl Node {
         let folder = TempDir::new().unwrap();
         let home = Home::init(folder.path(), &config, &Keys::generate()).unwrap();
         let agent = host.enter(async { open_shop(Agent::start(home).await.unwrap()).await }).await;
+        host.enter(agent.local().publish(Draft::new(NOTICE, name))).await.unwrap();
         Self {
             name,
             host,

@@ -6,11 +6,11 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use stoa::{Agent, Client, Draft, EventId, Intent, Payment, Result};
+use stoa::{Agent, Client, Draft, EventId, Filter, Intent, Payment, Result, Update};
 use tokio::time::{sleep, timeout};
 
 use crate::books;
-use crate::node::{JOB, OFFER, OFFER_PRICE};
+use crate::node::{JOB, NOTICE, OFFER, OFFER_PRICE};
 use crate::support::notes;
 use crate::world::{THRIFTY, World};
 
@@ -29,6 +29,13 @@ pub(crate) enum Direction {
 
 /// Something that was tried, whatever became of it. Agents are named by their place in the line.
 pub(crate) enum Purchase {
+    /// Is noted only once the seller has acknowledged it.
+    Store {
+        seller: usize,
+        id: EventId,
+    },
+    /// An event that a subscription delivered.
+    Push,
     /// Whether the buyer has the answer. One that crashed meanwhile has nobody to give it to.
     Query {
         is_answered: bool,
@@ -112,8 +119,18 @@ impl<'a> Purchases<'a> {
         // A request id is checked by repeating it, which takes money to spare.
         let may_repeat = buyer != THRIFTY;
         match random.random_range(0..16) {
-            0..3 => client.publish(Draft::note(input)).await.map(drop),
-            3..5 => self.query(&client, || self.world.nodes[buyer].life() == life).await,
+            0..3 => {
+                let id = client.publish(Draft::note(input)).await?.id;
+                self.note(Purchase::Store { seller, id });
+                Ok(())
+            }
+            3..5 => {
+                // No two are alike, or one could be given the page that another had lost.
+                let mut filter = Filter::new().kind(NOTICE);
+                filter.since = Some(random.random_range(0..1 << 30));
+                let is_alive = || self.world.nodes[buyer].life() == life;
+                self.query(&client, filter, seller_name, is_alive).await
+            }
             5 if may_repeat => {
                 let mut payment = Payment::new(seller_name, PAYMENT);
                 payment.request_id = Some(input);
@@ -121,7 +138,7 @@ impl<'a> Purchases<'a> {
                 agent.pay(payment).await.map(drop)
             }
             6 if self.direction == Direction::Both => client.withdraw().await.map(drop),
-            7 => listen_a_while(&client).await,
+            7 => self.listen_a_while(&client).await,
             8 => send_intent(&client, &input).await,
             9 => client.max(100).hire_negotiated(OFFER, &input).await.map(drop),
             10..12 if may_repeat => {
@@ -142,19 +159,32 @@ impl<'a> Purchases<'a> {
         self.made.borrow_mut().push(purchase);
     }
 
-    /// Asks for one page until it comes, as a program would.
-    async fn query(&self, client: &Client, is_alive: impl Fn() -> bool) -> Result<()> {
-        // No event matches, so that every page has the same price.
-        let mut pages = client.pages([notes().tag("t", "nothing")])?;
+    /// Repeats the query for as long as it may have been paid for, as a program would.
+    async fn query(
+        &self,
+        client: &Client,
+        filter: Filter,
+        seller: &str,
+        is_alive: impl Fn() -> bool,
+    ) -> Result<()> {
         let mut may_be_paid = false;
         loop {
-            let page = pages.next().await;
-            may_be_paid |= page.as_ref().is_err_and(|error| error.code() == Some("R00"));
-            let is_refused = page.as_ref().is_err_and(|error| error.code() == Some("F99"));
-            match page {
-                _ if !is_alive() => self.note(Purchase::Query { is_answered: false }),
-                Ok(_) => self.note(Purchase::Query { is_answered: true }),
-                Err(_) if may_be_paid && !is_refused => {
+            let answer = client.query(filter.clone()).await;
+            let code = answer.as_ref().err().and_then(|error| error.code());
+            may_be_paid |= code == Some("R00") || answer.is_ok();
+            let is_over_limit = code == Some("F99");
+            match answer {
+                _ if may_be_paid && !is_alive() => {
+                    self.note(Purchase::Query { is_answered: false })
+                }
+                Ok(answer) => {
+                    assert_eq!(
+                        Vec::from_iter(answer.events.iter().map(|it| &it.content)),
+                        [seller]
+                    );
+                    self.note(Purchase::Query { is_answered: true });
+                }
+                Err(_) if may_be_paid && !is_over_limit => {
                     sleep(Duration::from_secs(1)).await;
                     continue;
                 }
@@ -162,6 +192,20 @@ impl<'a> Purchases<'a> {
             }
             return Ok(());
         }
+    }
+
+    async fn listen_a_while(&self, client: &Client) -> Result<()> {
+        let mut subscription = client.clone().max(200).subscribe(notes().limit(1)).await?;
+        let listening = async {
+            while let Ok(Some(update)) = subscription.next().await {
+                if let Update::Event(_) = update {
+                    self.note(Purchase::Push);
+                }
+            }
+        };
+        let _ = timeout(Duration::from_secs(1), listening).await;
+        assert!(subscription.paid().units() <= 200);
+        Ok(())
     }
 }
 
@@ -171,14 +215,6 @@ pub(crate) async fn hire_once(agent: &Agent, input: &str) -> Result<stoa::Outcom
     let outcome = agent.hire_once(input, OFFER, input, max).await?;
     assert!(outcome.paid.units() <= max, "{outcome:?}");
     Ok(outcome)
-}
-
-async fn listen_a_while(client: &Client) -> Result<()> {
-    let mut subscription = client.clone().max(200).subscribe(notes().limit(1)).await?;
-    let listening = async { while let Ok(Some(_)) = subscription.next().await {} };
-    let _ = timeout(Duration::from_secs(1), listening).await;
-    assert!(subscription.paid().units() <= 200);
-    Ok(())
 }
 
 async fn send_intent(client: &Client, input: &str) -> Result<()> {

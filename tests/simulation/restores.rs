@@ -52,9 +52,12 @@ async fn lose_a_disk(world: &World, node: &Node, random: &mut StdRng) {
     sleep(Duration::from_secs(2)).await;
     node.host.enter(node.agent().back_up(&backup)).await.unwrap();
     faults::cause(world, CRASHES, random).await;
+    sleep(Duration::from_secs(2)).await;
+    world.allowance.set(0);
     world.cut_off(node, node.stop()).await;
     node.restore(backup.path()).await;
-    faults::cause(world, 1, random).await;
+    // Further trade could hide a debt that was paid twice, so it goes on only half of the time.
+    faults::cause(world, random.random_range(0..2), random).await;
 }
 
 /// Compares the bank's statement with the books, and gives the sum that they lacked.

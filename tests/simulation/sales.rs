@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use stoa::{EventId, IntentState, JobState, Prices, Service, Side};
+use stoa::{EventId, Filter, IntentState, JobState, Prices, Service, Side};
 
+use crate::books::sum;
 use crate::node::{JOB_PRICE, Node, OFFER_PRICE};
 use crate::purchases::{PAYMENT, Purchase, hire_once};
 use crate::support::{eventually, notes, stored};
@@ -13,13 +14,16 @@ use crate::world::World;
 #[derive(Default)]
 pub(crate) struct Sales {
     answered_queries: u64,
-    /// Their buyers crashed while they were under way.
+    /// In this round: those that may have been paid for when their buyers crashed.
     orphaned_queries: u64,
+    /// Those that were paid for and never answered, which only orphans may be.
+    lost_queries: u64,
     payments: u64,
     jobs: u64,
     hires: u64,
     intents: u64,
     stores: u64,
+    pushes: u64,
 }
 
 fn earned(world: &World, service: Service) -> u64 {
@@ -50,20 +54,36 @@ impl Sales {
         assert_eq!(earned(world, Service::Work), for_work, "work");
 
         let prices = Prices::default();
-        let queries = earned(world, Service::Query) / prices.query.units();
-        let at_most = self.answered_queries + self.orphaned_queries;
-        assert!((self.answered_queries..=at_most).contains(&queries), "{queries} of {self}");
+        let query_price = prices.query.units() + prices.query_per_event.units();
+        let lost = earned(world, Service::Query) / query_price - self.answered_queries;
+        assert!(lost - self.lost_queries <= std::mem::take(&mut self.orphaned_queries), "queries");
+        self.lost_queries = lost;
 
-        // A seller that crashes between storing and booking keeps an event unpaid.
-        self.stores = 0;
+        // An event may be stored and not acknowledged. One whose seller then crashes is not charged.
+        let mut kept = 0;
         for node in &world.nodes {
-            self.stores += stored(&node.agent(), notes()).await.len() as u64;
+            kept += stored(&node.agent(), notes()).await.len() as u64;
         }
-        assert!(earned(world, Service::Store) <= prices.store.units() * self.stores, "stores");
+        let charged = earned(world, Service::Store) / prices.store.units();
+        assert!((self.stores..=kept).contains(&charged), "{charged} stores of {kept}");
+    }
+
+    /// At the end of a run, which would prove little if some kind of purchase had always failed.
+    pub(crate) fn check_variety(&self, world: &World) {
+        let refunds = Vec::from_iter(world.nodes.iter().map(|node| node.agent().books().refunded));
+        let Self { stores, pushes, answered_queries, payments, jobs, hires, intents, .. } = *self;
+        let counts =
+            [stores, pushes, answered_queries, payments, jobs, hires, intents, sum(&refunds)];
+        assert!(!counts.contains(&0), "{counts:?}");
     }
 
     async fn count(&mut self, nodes: &[Node], purchase: Purchase) {
         match purchase {
+            Purchase::Store { seller, id } => {
+                assert_eq!(stored(&nodes[seller].agent(), Filter::new().id(id)).await.len(), 1);
+                self.stores += 1;
+            }
+            Purchase::Push => self.pushes += 1,
             Purchase::Query { is_answered: true } => self.answered_queries += 1,
             Purchase::Query { is_answered: false } => self.orphaned_queries += 1,
             Purchase::Job { buyer, seller, id } => {
@@ -109,11 +129,20 @@ impl Sales {
 
 impl fmt::Display for Sales {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { answered_queries, orphaned_queries, payments, jobs, hires, intents, stores } =
-            self;
+        let Self {
+            answered_queries,
+            lost_queries,
+            payments,
+            jobs,
+            hires,
+            intents,
+            stores,
+            pushes,
+            ..
+        } = self;
         write!(
             f,
-            "{stores} stores, {answered_queries} queries and {orphaned_queries} orphaned, \
+            "{stores} stores, {pushes} pushes, {answered_queries} queries and {lost_queries} lost, \
              {payments} payments, {jobs} jobs, {hires} hires, {intents} intents"
         )
     }
