@@ -3,8 +3,9 @@
 //!
 //! A seed decides a whole run. `STOA_SEED` is the first seed, and `STOA_RUNS` says how many follow.
 
+#![cfg(test)]
 // Only there can `entropy` replace the system's randomness.
-#![cfg(all(test, target_os = "linux"))]
+#![cfg(target_os = "linux")]
 
 #[path = "../support/mod.rs"]
 mod support;
