@@ -1,8 +1,11 @@
 //! Intents and negotiation between Stoa agents.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 use stoa::{Agent, Bargain, Intent, IntentState, Move, Offer, Proposal, Strategy, Turn};
 use stoa_identity::did::DidKey;
+use tokio::time::sleep;
 
 use crate::support::*;
 use crate::work::script;
@@ -223,4 +226,27 @@ async fn refused_requests_cost_a_seller_no_standing_and_a_note_by_meaning_arrive
     let sent = client.send_intent(note).await.unwrap();
     assert_eq!(buyer.await_intent(&sent.id).await.unwrap().result["output"], "HI");
     assert!(seller.parties().iter().all(|party| party.flags.is_empty()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_that_meets_a_full_disk_is_sent_once_there_is_room() {
+    let network = Simulation::start();
+    let host = network.host([10, 0, 0, 2]);
+    let buyer = agent_at(&network.host([10, 0, 0, 1]), "buyer").await;
+    let seller = agent_at(&host, "seller").await;
+    befriend(&buyer, &seller).await;
+    let copy = async |text: Value| {
+        sleep(Duration::from_secs(2)).await;
+        Ok(text)
+    };
+    seller.offer_fn(Offer::new("text.copy", "Copies", 30), copy).await.unwrap();
+    let mut intent = Intent::service("text.copy", "hi");
+    intent.bid = 30.into();
+    let sent = buyer.client("seller").await.unwrap().send_intent(intent).await.unwrap();
+
+    sleep(Duration::from_secs(1)).await;
+    host.set_disk_full(true);
+    sleep(Duration::from_secs(5)).await;
+    host.set_disk_full(false);
+    assert_eq!(buyer.await_intent(&sent.id).await.unwrap().result, json!({ "output": "hi" }));
 }

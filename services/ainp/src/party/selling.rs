@@ -283,11 +283,16 @@ impl Intents {
                 };
                 let end = self.end_of(&intent, outcome).map_err(refusal)?;
                 let sealed = self.envelopes.sealed_at_rest(&end).map_err(refusal)?;
-                self.change_record(&IntentRecord::name_of_received(&intent), |record| {
-                    record.answer = Some(sealed)
-                })
-                .await
-                .map(|_| end)?
+                let name = IntentRecord::name_of_received(&intent);
+                let keep = |record: &mut IntentRecord| record.answer = Some(sealed.clone());
+                // A full disk must not leave the buyer's money in escrow until its time runs out.
+                while let Err(error) = self.change_record(&name, keep).await {
+                    if Clock::now_ms() >= record.expires_at {
+                        return Err(error);
+                    }
+                    sleep(RETRY).await;
+                }
+                end
             }
         };
         let refused = loop {
