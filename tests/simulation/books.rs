@@ -1,6 +1,8 @@
 //! What must hold of the agents' books.
 
-use stoa::{Agent, Amount, LedgerEntry, PeerBalance};
+use std::collections::BTreeMap;
+
+use stoa::{Agent, Amount, IntentState, LedgerEntry, PeerBalance};
 use stoa_identity::Digest;
 
 use crate::node::Node;
@@ -33,12 +35,26 @@ pub(crate) fn check_spending(world: &World) {
     }
 }
 
-/// At any moment.
-pub(crate) fn check_credit(world: &World) {
-    for node in &world.nodes {
-        for peer in node.agent().books().peers {
-            let at_stake = peer.balance + i128::from(peer.held);
-            assert!(at_stake <= peer.credit_limit.into(), "at {}: {peer:?}", node.name);
+/// Watches that no peer owes more than its credit limit, but for refunds that were asked for.
+#[derive(Default)]
+pub(crate) struct CreditWatch {
+    /// By agent and peer: all that the agent had been refunded when that peer was last within its limit.
+    refunded_before: BTreeMap<(&'static str, String), Amount>,
+}
+
+impl CreditWatch {
+    /// At any moment.
+    pub(crate) fn check(&mut self, node: &Node, is_withdrawing: bool) {
+        let books = node.agent().books();
+        for peer in books.peers {
+            let excess = peer.balance + i128::from(peer.held) - i128::from(peer.credit_limit);
+            let before = self.refunded_before.entry((node.name, peer.peer.clone())).or_default();
+            if excess <= 0 {
+                *before = books.refunded;
+            }
+            let arriving = if is_withdrawing { peer.held } else { Amount::ZERO };
+            let refunds = books.refunded.excess_over(*before).saturating_add(arriving);
+            assert!(excess <= refunds.into(), "at {}: {peer:?}", node.name);
         }
     }
 }
@@ -71,10 +87,12 @@ pub(crate) fn check_nothing_is_lost(world: &World) {
 }
 
 /// Once every agreed price has lapsed.
-pub(crate) fn check_no_escrow(world: &World) {
+pub(crate) async fn check_no_escrow(world: &World) {
     for node in &world.nodes {
         let escrow = node.agent().books().escrow;
-        assert!(escrow.is_empty(), "at {}: {escrow:?}", node.name);
+        let mut intents = node.host.enter(node.agent().intents()).await.unwrap();
+        intents.retain(|it| ![IntentState::Done, IntentState::Failed].contains(&it.state));
+        assert!(escrow.is_empty(), "at {}: {escrow:?}, with these open: {intents:?}", node.name);
     }
 }
 

@@ -57,7 +57,7 @@ async fn trade_through_crashes(seed: u64, rounds: u64) -> String {
     }
     sales.check_variety(&world);
     sleep(AGREEMENT_LIFE).await;
-    books::check_no_escrow(&world);
+    books::check_no_escrow(&world).await;
     books::check_nothing_is_lost(&world);
     books::audit(&world).await;
     format!("{} crashes; {sales}; books {}", rounds * CRASHES_A_ROUND, books::hash(&world).await)

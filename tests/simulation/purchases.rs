@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use stoa::{Agent, Client, Draft, EventId, Filter, Intent, Payment, Result, Update};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::books;
 use crate::node::{JOB, NOTICE, OFFER, OFFER_PRICE};
@@ -18,6 +18,7 @@ const BUYERS: usize = 12;
 pub(crate) const PAYMENT: u64 = 40;
 /// More than a packet holds, so that it travels in parts.
 const LARGE_INPUT_BYTES: usize = 40_000;
+const LOST_PAGE_LIFE: Duration = Duration::from_mins(5);
 const LIMIT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,12 +61,20 @@ pub(crate) struct Purchases<'a> {
     world: &'a World,
     direction: Direction,
     made: RefCell<Vec<Purchase>>,
+    /// The buyer of each withdrawal that is under way.
+    withdrawing: RefCell<Vec<usize>>,
     is_over: Cell<bool>,
 }
 
 impl<'a> Purchases<'a> {
     pub(crate) fn new(world: &'a World, direction: Direction) -> Self {
-        Self { world, direction, made: RefCell::default(), is_over: false.into() }
+        Self {
+            world,
+            direction,
+            made: RefCell::default(),
+            withdrawing: RefCell::default(),
+            is_over: false.into(),
+        }
     }
 
     pub(crate) fn made(self) -> Vec<Purchase> {
@@ -80,10 +89,13 @@ impl<'a> Purchases<'a> {
             self.is_over.set(true);
         };
         let watching = async {
+            let mut credit = books::CreditWatch::default();
             while !self.is_over.get() {
                 books::check_spending(self.world);
                 if self.direction == Direction::Both {
-                    books::check_credit(self.world);
+                    for (place, node) in self.world.nodes.iter().enumerate() {
+                        credit.check(node, self.withdrawing.borrow().contains(&place));
+                    }
                 }
                 sleep(LIMIT_CHECK_INTERVAL).await;
             }
@@ -137,7 +149,14 @@ impl<'a> Purchases<'a> {
                 self.note(Purchase::Payment { payer: buyer, payment: payment.clone() });
                 agent.pay(payment).await.map(drop)
             }
-            6 if self.direction == Direction::Both => client.withdraw().await.map(drop),
+            6 if self.direction == Direction::Both => {
+                self.withdrawing.borrow_mut().push(buyer);
+                let withdrawn = client.withdraw().await;
+                let mut withdrawing = self.withdrawing.borrow_mut();
+                let place = withdrawing.iter().position(|other| *other == buyer);
+                withdrawing.remove(place.unwrap());
+                withdrawn.map(drop)
+            }
             7 => self.listen_a_while(&client).await,
             8 => send_intent(&client, &input).await,
             9 => client.max(100).hire_negotiated(OFFER, &input).await.map(drop),
@@ -167,6 +186,7 @@ impl<'a> Purchases<'a> {
         seller: &str,
         is_alive: impl Fn() -> bool,
     ) -> Result<()> {
+        let deadline = Instant::now() + LOST_PAGE_LIFE;
         let mut may_be_paid = false;
         loop {
             let answer = client.query(filter.clone()).await;
@@ -184,7 +204,7 @@ impl<'a> Purchases<'a> {
                     );
                     self.note(Purchase::Query { is_answered: true });
                 }
-                Err(_) if may_be_paid && !is_over_limit => {
+                Err(_) if may_be_paid && !is_over_limit && Instant::now() < deadline => {
                     sleep(Duration::from_secs(1)).await;
                     continue;
                 }
