@@ -8,11 +8,11 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Event;
 use stoa_relay::Filter;
+use stoa_runtime::event_file::EventFile;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use tokio::time::Instant;
 
 use super::Context;
-use super::event_file::EventFile;
 use super::filter::FilterFlags;
 use super::output::note;
 use crate::admin_client::Admin;
@@ -88,7 +88,7 @@ async fn next_batch(file: &mut EventFile) -> (Vec<(usize, Event)>, Vec<(usize, S
                 events.push((line, event));
                 bytes += size;
             }
-            Err(cause) => bad.push((line, cause)),
+            Err(cause) => bad.push((line, cause.to_string())),
         }
         if events.len() + bad.len() < EVENTS_PER_BATCH && bytes < BYTES_PER_BATCH {
             // A pipe that has gone quiet must not hold back what it has given.

@@ -5,7 +5,6 @@ mod archive;
 mod channels;
 mod custody;
 mod demo;
-pub(crate) mod event_file;
 pub(crate) mod filter;
 mod intents;
 mod ledger;

@@ -5,11 +5,11 @@ use std::io::{self, IsTerminal};
 use clap::{Args, Subcommand};
 use stoa_client::DEFAULT_MAX;
 use stoa_identity::{Draft, kind};
+use stoa_runtime::event_file::EventFile;
 use stoa_runtime::{ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
 
 use super::Context;
-use super::event_file::EventFile;
 use super::filter::parse_tag;
 use super::output::note;
 use crate::admin_client::Admin;

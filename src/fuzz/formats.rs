@@ -58,7 +58,7 @@ pub(super) fn nostr(data: &[u8]) {
 }
 
 pub(super) fn event_files(data: &[u8]) {
-    let _ = crate::cli::event_file::split(data, |_| true);
+    let _ = stoa_runtime::event_file::split(data, |_| true);
     if let Ok(read) = text::read_all(data, 1 << 20) {
         assert!(!text::printable(&read).contains(char::is_control));
     }

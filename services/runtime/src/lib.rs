@@ -6,6 +6,7 @@
 
 pub mod config;
 mod error;
+pub mod event_file;
 mod failure;
 mod handles;
 pub mod home;

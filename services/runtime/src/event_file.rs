@@ -5,16 +5,36 @@ use std::io::{self, Read};
 
 use serde_json::value::RawValue;
 use stoa_identity::{Event, MAX_EVENT_BYTES};
-use stoa_runtime::{ErrorKind, Result, text};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
+
+use crate::{ErrorKind, Result, text};
 
 /// Escapes can make an event six times as long as it is in compact JSON.
 const MAX_ITEM_BYTES: usize = 6 * MAX_EVENT_BYTES;
 const READ_BYTES: usize = 64 * 1024;
 
 /// An event with its size, or what is wrong, and the line on which it begins.
-pub(crate) type Item = (usize, Result<(Event, usize), String>);
+pub type Item = (usize, Result<(Event, usize), BadItem>);
+
+/// Why a part of a file is no event.
+#[derive(Debug, thiserror::Error)]
+pub enum BadItem {
+    #[error("the array is not closed: is the file cut short?")]
+    Unclosed,
+    #[error("an event is at most {MAX_EVENT_BYTES} bytes of JSON")]
+    TooLarge,
+    #[error("not UTF-8: save the file as UTF-8")]
+    NotUtf8,
+    #[error("not a signed event: {:.200}", without_place(.0))]
+    NotAnEvent(#[source] serde_json::Error),
+}
+
+/// The parser counts lines within the item, which would mislead beside the file's own line.
+fn without_place(error: &serde_json::Error) -> String {
+    let cause = error.to_string();
+    cause.rsplit_once(" at line ").map_or(&*cause, |(cause, _)| cause).to_owned()
+}
 
 #[derive(Default)]
 struct Splitter {
@@ -38,6 +58,10 @@ struct Splitter {
 }
 
 impl Splitter {
+    fn take_all(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|byte| self.take(*byte));
+    }
+
     fn take(&mut self, byte: u8) {
         let previous = std::mem::replace(&mut self.previous, byte);
         let is_first = !self.has_text;
@@ -120,46 +144,36 @@ impl Splitter {
     fn end_input(&mut self) {
         self.finish();
         if self.is_in_array {
-            self.items.push((
-                self.line + 1,
-                Err("the array is not closed: is the file cut short?".into()),
-            ));
+            self.items.push((self.line + 1, Err(BadItem::Unclosed)));
         }
     }
 }
 
-fn parse(json: &[u8]) -> Result<Event, String> {
-    let too_large = || format!("an event is at most {MAX_EVENT_BYTES} bytes of JSON");
+fn parse(json: &[u8]) -> Result<Event, BadItem> {
     if json.len() > MAX_ITEM_BYTES {
-        return Err(too_large());
+        return Err(BadItem::TooLarge);
     }
-    let json = str::from_utf8(json).map_err(|_| "not UTF-8: save the file as UTF-8")?;
+    let json = str::from_utf8(json).map_err(|_| BadItem::NotUtf8)?;
     let message: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
     let event_json = match message[..] {
         [verb, event] | [verb, _, event] if verb.get() == "\"EVENT\"" => event.get(),
         _ => json,
     };
-    let event: Event = serde_json::from_str(event_json).map_err(|error| {
-        let cause = error.to_string();
-        format!(
-            "not a signed event: {:.200}",
-            cause.rsplit_once(" at line ").map_or(&*cause, |(cause, _)| cause)
-        )
-    })?;
+    let event: Event = serde_json::from_str(event_json).map_err(BadItem::NotAnEvent)?;
     if json.len() > MAX_EVENT_BYTES && event.to_json().len() > MAX_EVENT_BYTES {
-        return Err(too_large());
+        return Err(BadItem::TooLarge);
     }
     Ok(event)
 }
 
 /// Hands over the items as they come, until `take` returns false.
-pub(crate) fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result<()> {
+pub fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result<()> {
     let mut input = text::decoded(input)?;
     let mut splitter = Splitter::default();
     let mut buffer = vec![0; READ_BYTES];
     loop {
         let read = input.read(&mut buffer)?;
-        buffer[..read].iter().for_each(|byte| splitter.take(*byte));
+        splitter.take_all(&buffer[..read]);
         if read == 0 {
             splitter.end_input();
         }
@@ -170,21 +184,21 @@ pub(crate) fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io:
 }
 
 /// A file that is being read on a thread of its own.
-pub(super) struct EventFile {
-    pub(super) items: mpsc::Receiver<Item>,
+pub struct EventFile {
+    pub items: mpsc::Receiver<Item>,
     reading: JoinHandle<io::Result<()>>,
 }
 
 impl EventFile {
     /// At most `ahead` events wait in memory.
-    pub(super) fn read(input: impl Read + Send + 'static, ahead: usize) -> Self {
+    pub fn read(input: impl Read + Send + 'static, ahead: usize) -> Self {
         let (sender, items) = mpsc::channel(ahead);
         let reading = move || split(input, |item| sender.blocking_send(item).is_ok());
         Self { items, reading: tokio::task::spawn_blocking(reading) }
     }
 
     /// Says whether the items ended because the file did.
-    pub(super) async fn end(self) -> Result<()> {
+    pub async fn end(self) -> Result<()> {
         let read = self.reading.await.map_err(io::Error::other).flatten();
         read.map_err(|error| ErrorKind::Storage.because(format_args!("cannot read on: {error}")))
     }
