@@ -88,6 +88,8 @@ pub struct Treasury {
     networks: BTreeMap<String, Network>,
     channels: Mutex<BTreeMap<B256, Channel>>,
     totals: Mutex<HashMap<PublicKey, Totals>>,
+    /// Just after a restore: each peer's balance before any link could correct it.
+    backed_up_balances: HashMap<PeerId, i128>,
     orders: Mutex<Vec<engine::Order>>,
     /// The peers whose accounts their engine has been told of, in this run.
     introduced: Mutex<HashSet<PeerId>>,
@@ -130,7 +132,7 @@ impl Treasury {
             .into_iter()
             .inspect(|totals| peering.set_frozen(totals.key, totals.is_flagged))
             .map(|totals| (totals.key, totals));
-        Ok(Arc::new(Self {
+        let mut treasury = Self {
             home: handles.home.clone(),
             config: handles.config.clone(),
             identity: handles.identity.clone(),
@@ -147,11 +149,14 @@ impl Treasury {
             networks,
             channels: Mutex::new(channels.collect()),
             totals: Mutex::new(totals.collect()),
+            backed_up_balances: HashMap::new(),
             orders: Mutex::new(ledger.records().all().await?.into_iter().rev().collect()),
             introduced: Mutex::default(),
             turns: Mutex::default(),
             checks: Arc::new(Semaphore::new(MAX_CHECKS)),
-        }))
+        };
+        treasury.backed_up_balances = treasury.balances_if_restored();
+        Ok(Arc::new(treasury))
     }
 
     pub fn set_escrow_holder(&self, holder: Arc<dyn EscrowHolder>) {

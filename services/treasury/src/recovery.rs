@@ -1,6 +1,7 @@
 //! Books that were restored from a backup catch up with their peers'. A payee shows the total that
 //! this agent itself signed, so nothing is taken on a peer's word.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -104,6 +105,14 @@ impl Treasury {
         all.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
     }
 
+    pub(crate) fn balances_if_restored(&self) -> HashMap<PeerId, i128> {
+        if !self.home.file(home::RESTORED).exists() {
+            return HashMap::new();
+        }
+        let with_balance = |peer: PeerId| (peer.clone(), self.agreed_balance(&peer));
+        self.account_holders().into_iter().map(with_balance).collect()
+    }
+
     /// At the first start after a restore.
     pub async fn note_restore(&self) -> Result<()> {
         let mark = self.home.file(home::RESTORED);
@@ -148,7 +157,7 @@ impl Treasury {
     /// Reconciles with each peer that can be reached now. A running agent does the rest as they return.
     pub async fn reconcile_all(self: &Arc<Self>) -> Vec<CaughtUp> {
         let each = self.account_holders().into_iter().map(async |peer| {
-            let before = self.agreed_balance(&peer);
+            let before = self.backed_up_balances.get(&peer).copied().unwrap_or_default();
             let pending = match peer.key() {
                 Some(key) => self.reconcile_with(key).await,
                 None => Some("a stock peer is not reconciled; compare the books by hand".into()),
