@@ -4,6 +4,7 @@
 
 mod batch;
 mod document;
+mod reader;
 mod writer;
 
 pub use batch::Batch;

@@ -31,11 +31,11 @@ pub(crate) fn write_item(out: &mut String, event: &Event) {
     event.sig.with_hex(|hex| write_text(out, hex));
 }
 
-fn is_escaped(byte: u8) -> bool {
+pub(crate) fn is_escaped(byte: u8) -> bool {
     byte < 0x20 || byte == b'"' || byte == b'\\'
 }
 
-fn needs_quotes(text: &str) -> bool {
+pub(crate) fn needs_quotes(text: &str) -> bool {
     // With no early exit, this compiles to vector instructions.
     let is_special =
         |byte: u8| is_escaped(byte) | matches!(byte, b':' | b',' | b'[' | b']' | b'{' | b'}');
