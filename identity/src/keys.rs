@@ -9,7 +9,7 @@ use nostr::nips::nip49::{EncryptedSecretKey, KeySecurity};
 use secp256k1::{Keypair, SECP256K1, XOnlyPublicKey, schnorr};
 use stoa_seams::Clock;
 
-use crate::{Digest, Draft, Event, EventId, PublicKey, Signature, VerifiedEvent};
+use crate::{Digest, Draft, Event, EventId, PublicKey, Signature, VerifiedEvent, points};
 
 /// 64 MiB of scrypt.
 const PASSPHRASE_COST: u8 = 16;
@@ -183,7 +183,8 @@ impl PublicKey {
     #[doc(hidden)]
     pub fn signed(&self, digest: &Digest, signature: &Signature) -> bool {
         let signature = schnorr::Signature::from_byte_array(*signature.as_bytes());
-        XOnlyPublicKey::from_byte_array(self.as_bytes())
-            .is_ok_and(|key| SECP256K1.verify_schnorr(&signature, digest.as_bytes(), &key).is_ok())
+        points::of(self).is_some_and(|key| {
+            SECP256K1.verify_schnorr(&signature, digest.as_bytes(), &key).is_ok()
+        })
     }
 }

@@ -10,6 +10,7 @@ mod hex;
 mod keys;
 pub mod kind;
 mod peer;
+mod points;
 pub mod seal;
 mod shared;
 
