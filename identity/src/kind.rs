@@ -58,6 +58,9 @@ pub fn is_addressable(kind: u16) -> bool {
 }
 
 /// Direct messages and gift wraps.
+pub const PRIVATE: [u16; 3] = [4, GIFT_WRAP, 21059];
+
+/// Whether only an event's author and addressees may see it.
 pub fn is_private(kind: u16) -> bool {
-    matches!(kind, 4 | GIFT_WRAP | 21059)
+    PRIVATE.contains(&kind)
 }

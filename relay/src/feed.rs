@@ -29,6 +29,7 @@ pub struct Feed {
     /// Arrivals up to here come from the disk, and later ones from the listener.
     read_through: u64,
     phase: Phase,
+    bytes_per_read: usize,
 }
 
 impl Feed {
@@ -43,12 +44,30 @@ impl Feed {
         let mut position = from.unwrap_or(now);
         // A position from beyond the end belongs to a store that was since replaced.
         position.arrival = position.arrival.min(read_through);
-        Self { store, query, listener, position, read_through, phase: Phase::Stored }
+        Self {
+            store,
+            query,
+            listener,
+            position,
+            read_through,
+            phase: Phase::Stored,
+            bytes_per_read: BYTES_PER_READ,
+        }
     }
 
     /// The position just past everything that [`Self::next`] has given.
     pub fn position(&self) -> &Position {
         &self.position
+    }
+
+    /// Whether its next events come from the disk.
+    pub fn is_behind(&self) -> bool {
+        !self.position.is_live() || self.position.arrival < self.read_through
+    }
+
+    /// Sets how much is read from the disk at a time, which is never less than at first.
+    pub fn set_bytes_per_read(&mut self, bytes: usize) {
+        self.bytes_per_read = bytes.max(BYTES_PER_READ);
     }
 
     /// Waits for the next events or the mark. Safe to cancel.
@@ -62,7 +81,7 @@ impl Feed {
                     &self.query,
                     self.position.arrival,
                     self.read_through,
-                    BYTES_PER_READ,
+                    self.bytes_per_read,
                 );
                 let (events, through) = Box::pin(reading).await?;
                 let events = self.arrived(events);
@@ -85,7 +104,7 @@ impl Feed {
     }
 
     async fn read_stored(&mut self) -> Result<Vec<(Arc<Stored>, Position)>, StoreError> {
-        let page = self.store.page(&self.query, self.position.clone(), BYTES_PER_READ).await?;
+        let page = self.store.page(&self.query, self.position.clone(), self.bytes_per_read).await?;
         let events = page.events.into_iter().map(|stored| {
             self.position.pass(&self.query, &stored);
             (stored, self.position.clone())

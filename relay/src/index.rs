@@ -4,8 +4,10 @@
 //! Keys are stored, so they must never change. They only find candidates: each is checked against
 //! its event.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
+use parking_lot::RwLock;
 use stoa_identity::{Digest, Event, EventId, PublicKey, kind};
 use stoa_migrations::{Db, DbError, Row, Value};
 
@@ -26,6 +28,16 @@ impl SortKey {
     /// Just above every event of that second.
     pub(crate) const fn above(created_at: i64) -> Self {
         Self { created_at, id_key: i64::MAX, seq: i64::MAX }
+    }
+
+    /// The least key that is greater, so that this one is the first below it.
+    pub(crate) fn just_above(self) -> Self {
+        Self { seq: self.seq.saturating_add(1), ..self }
+    }
+
+    /// Whether it was made by [`Self::above`], and so is no event's.
+    pub(crate) fn is_mark(self) -> bool {
+        self.seq == i64::MAX
     }
 
     pub(crate) fn of(stored: &Stored, seq: u64) -> Self {
@@ -170,6 +182,8 @@ pub(crate) struct Recent {
     pub(crate) runs: Vec<Arc<Run>>,
     /// Every entry with a later `created_at` is in the runs.
     pub(crate) table_newest: i64,
+    /// The events that have gone, and still have entries in the runs.
+    pub(crate) removed: Arc<RwLock<HashSet<i64>>>,
 }
 
 impl Recent {

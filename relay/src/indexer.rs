@@ -6,6 +6,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use parking_lot::RwLock;
 use stoa_migrations::{Db, DbError, Value};
 
 use crate::cache::Cache;
@@ -47,7 +48,7 @@ pub(crate) struct Indexer {
     /// Entries that have come since the flush last moved, which it must outrun.
     arrears: usize,
     /// Events that have gone, and still have entries in memory.
-    removed: HashSet<i64>,
+    removed: Arc<RwLock<HashSet<i64>>>,
     flushed_through: u64,
     table_newest: i64,
     last_seq: u64,
@@ -78,7 +79,7 @@ impl Indexer {
             gathered_bytes,
             flush: None,
             arrears: 0,
-            removed: HashSet::new(),
+            removed: Arc::default(),
             flushed_through,
             table_newest: newest_in_table(db)?,
             last_seq,
@@ -101,6 +102,7 @@ impl Indexer {
         self.shared.store(Arc::new(Recent {
             runs: runs.cloned().collect(),
             table_newest: self.table_newest,
+            removed: self.removed.clone(),
         }));
     }
 
@@ -123,7 +125,8 @@ impl Indexer {
         let Staged { added, removed, count, bytes } = std::mem::take(&mut self.staged);
         let value = outcome?;
         self.cache.forget(&removed);
-        self.removed.extend(removed.into_iter().filter(|seq| *seq > clamped(self.flushed_through)));
+        let in_memory = removed.into_iter().filter(|seq| *seq > clamped(self.flushed_through));
+        self.removed.write().extend(in_memory);
         if count > 0 {
             self.last_seq += count;
             self.gathered_bytes += bytes;
@@ -148,8 +151,9 @@ impl Indexer {
             merged.push(*entry);
         }
         merged.extend(older);
-        if !self.removed.is_empty() {
-            merged.retain(|(_, at)| !self.removed.contains(&at.seq));
+        let removed = self.removed.read();
+        if !removed.is_empty() {
+            merged.retain(|(_, at)| !removed.contains(&at.seq));
         }
         self.gathered.push(Run::new(merged));
     }
@@ -176,9 +180,10 @@ impl Indexer {
         });
         let end = flush.run.len().min(flush.written + ENTRIES_PER_COMMIT + 4 * self.arrears);
         let table_newest = db.write(|db| {
+            let removed = self.removed.read();
             let kept = flush.run.entries[flush.written..end]
                 .iter()
-                .filter(|(_, at)| !self.removed.contains(&at.seq));
+                .filter(|(_, at)| !removed.contains(&at.seq));
             let rows =
                 kept.map(|(key, at)| [*key, at.created_at, at.id_key, at.seq].map(Value::from));
             db.insert_all("INSERT OR IGNORE INTO entries VALUES", rows.collect())?;
@@ -197,7 +202,10 @@ impl Indexer {
         {
             self.flushed_through = through;
             self.table_newest = table_newest;
-            self.removed.retain(|seq| *seq > clamped(through));
+            // A new set, because readers that have the old runs still need the old one.
+            let mut removed = self.removed.read().clone();
+            removed.retain(|seq| *seq > clamped(through));
+            self.removed = Arc::new(removed.into());
             self.share();
         }
         Ok(())

@@ -3,6 +3,8 @@
 //! Knows nothing of ILP or of prices.
 
 mod cache;
+mod candidates;
+mod count;
 mod error;
 mod feed;
 mod filter;
@@ -10,6 +12,7 @@ mod index;
 mod indexer;
 mod live;
 pub mod message;
+mod plan;
 mod policy;
 mod position;
 mod query;
@@ -26,6 +29,7 @@ mod store;
 mod stored;
 mod writer;
 
+pub use count::Count;
 pub use error::StoreError;
 pub use feed::{Delivery, Feed, Phase};
 pub use filter::Filter;

@@ -79,6 +79,11 @@ impl Position {
             .any(|(filter, left)| *left > 0 && filter.matches_stored(stored))
     }
 
+    /// Whether a reader that has come so far is past this event.
+    pub fn has_passed(&self, stored: &Stored) -> bool {
+        SortKey::of(stored, stored.seq) >= self.below
+    }
+
     /// Moves past the next event of a page.
     pub fn pass(&mut self, query: &Query, stored: &Stored) {
         self.below = SortKey::of(stored, stored.seq);

@@ -25,6 +25,15 @@ const SLOW_SPELL: Duration = Duration::from_secs(1);
 /// more than that saves. So a connection maps it only after so many reads with no event stored.
 const CALM_READS: u32 = 200;
 
+/// Which reads a read waits behind.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lane {
+    Quick,
+    /// For a read that has already had a turn, or may need several. These take turns at half of the
+    /// cores, so that the rest are left for everything else.
+    Long,
+}
+
 struct Reader {
     db: Db,
     last_seen: Weak<Recent>,
@@ -45,6 +54,7 @@ pub(crate) struct Readers {
     replaced: Arc<Replaced>,
     idle: Mutex<Vec<Reader>>,
     turns: Arc<Semaphore>,
+    long_turns: Arc<Semaphore>,
     /// Each read holds this.
     is_open: RwLock<bool>,
     /// The slow reads in a row, and the time until which small reads too go to a thread of their own.
@@ -53,7 +63,9 @@ pub(crate) struct Readers {
 
 impl Readers {
     pub(crate) fn new(path: &Path, indexer: &Indexer) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
+            long_turns: Arc::new(Semaphore::new((cores / 2).clamp(1, THREADS / 2))),
             path: path.into(),
             recent: indexer.shared().clone(),
             cache: indexer.cache.clone(),
@@ -96,10 +108,22 @@ impl Readers {
         self: &Arc<Self>,
         work: impl FnOnce(&mut Db, &Snapshot<'_>) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, StoreError> {
+        self.read_in(Lane::Quick, work).await
+    }
+
+    pub(crate) async fn read_in<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        work: impl FnOnce(&mut Db, &Snapshot<'_>) -> Result<T, DbError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let long_turn = match lane {
+            Lane::Long => self.long_turns.clone().acquire_owned().await.ok(),
+            Lane::Quick => None,
+        };
         let turn = self.turns.clone().acquire_owned().await.map_err(|_| StoreError::closed())?;
         let readers = self.clone();
         let task = stoa_seams::blocking(move || {
-            let _turn = turn;
+            let _turns = (turn, long_turn);
             readers.run(work)
         });
         task.await.map_err(|_| StoreError::closed())?

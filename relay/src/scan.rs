@@ -1,21 +1,24 @@
-//! Answers a query by merging one index cursor for each value asked for. The indexes only propose:
-//! the plain matcher decides.
+//! Answers a query by merging the candidates of its filters. The index only proposes: the plain
+//! matcher decides.
 
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use stoa_migrations::{Db, DbError};
 use stoa_seams::Clock;
 
-use crate::index::{self, Key, Range, Recent, SortKey, clamped};
+use crate::candidates::{Candidates, IndexView, Step};
+use crate::index::{SortKey, clamped};
 use crate::readers::Snapshot;
-use crate::stored::is_indexed;
 use crate::{Filter, Policy, Position, Query, Stored, rows, search};
 
-const MAX_AUTHOR_KIND_PAIRS: usize = 1000;
-const KEYS_PER_READ: usize = 256;
+/// Most filters are served by their first condition. One that has proposed so many events in vain
+/// is worth the cost of opening the others.
+const MISSES_BEFORE_NARROWING: u32 = 8;
+/// How many steps in the index cost as much as reading one event.
+const STEPS_PER_ROW: usize = 4;
 
-/// The most that one page looks at, so that no thread is held for long.
+/// The most that one read looks at, so that no thread is held for long.
 #[derive(Clone, Copy)]
 pub(crate) struct Effort {
     rows: usize,
@@ -25,7 +28,11 @@ pub(crate) struct Effort {
 impl Effort {
     /// About a millisecond.
     pub(crate) const SMALL: Self = Self { rows: 400, bytes: 512 * 1024 };
-    pub(crate) const FULL: Self = Self { rows: 50_000, bytes: 64 * 1024 * 1024 };
+
+    /// Several milliseconds, or a few times what it takes to open the query's cursors.
+    pub(crate) fn slice_for(query: &Query) -> Self {
+        Self { rows: 2000 + 8 * query.size(), bytes: 4 * 1024 * 1024 }
+    }
 }
 
 /// Whether a page is likely to take no more than [`Effort::SMALL`].
@@ -49,96 +56,53 @@ pub struct Page {
     pub next: Option<Position>,
 }
 
-/// The keys under which every match lies.
-fn plan(filter: &Filter) -> Vec<Key> {
-    // Tags that name an event or a key are rare. Others, such as `t` and `d`, lose to an author.
-    let usable =
-        |name: &str| is_indexed(name) && (filter.authors.is_none() || "aepq".contains(name));
-    let tag =
-        filter.tags.iter().filter(|(name, _)| usable(name)).min_by_key(|(_, values)| values.len());
-    match (&filter.ids, tag, &filter.authors, &filter.kinds) {
-        (Some(ids), ..) => ids.iter().map(index::id_key).collect(),
-        (_, Some((name, values)), ..) => {
-            values.iter().map(|value| index::tag_key(name, value)).collect()
-        }
-        (.., Some(authors), Some(kinds))
-            if kinds.len() == 1 || authors.len() * kinds.len() <= MAX_AUTHOR_KIND_PAIRS =>
-        {
-            authors
-                .iter()
-                .flat_map(|author| kinds.iter().map(|kind| index::author_kind_key(author, *kind)))
-                .collect()
-        }
-        (.., Some(authors), _) => authors.iter().map(index::author_key).collect(),
-        (.., Some(kinds)) => kinds.iter().copied().map(Key::from).collect(),
-        _ => vec![index::EVERYTHING],
-    }
-}
-
-/// One range of the index, read a few entries at a time.
-struct Cursor {
+/// Where some of one filter's events come from.
+struct Source {
     filter: usize,
-    /// `None` once it is used up.
-    unread: Option<Range>,
-    keys: VecDeque<SortKey>,
-    read_size: usize,
-    /// It may then yield a mark that is no event's.
-    may_defer: bool,
+    candidates: Candidates,
+    /// `None` if it cannot be narrowed further.
+    misses: Option<u32>,
 }
 
-impl Cursor {
-    fn of(filter: usize, keys: Vec<SortKey>) -> Self {
-        Self { filter, unread: None, keys: keys.into(), read_size: 0, may_defer: false }
+impl Source {
+    fn listed(filter: usize, keys: Vec<SortKey>, below: SortKey) -> Self {
+        Self { filter, candidates: Candidates::among(keys, below), misses: None }
     }
 
-    fn next(&mut self, db: &mut Db, recent: &Recent) -> Result<Option<SortKey>, DbError> {
-        if let Some(range) = self.unread.filter(|_| self.keys.is_empty()) {
-            // The newest are all in memory, and often enough. The table waits until the merge gets to it.
-            let table = SortKey::above(recent.table_newest);
-            let is_deferred =
-                self.may_defer && range.below > table && range.since <= recent.table_newest;
-            let since = if is_deferred { recent.table_newest + 1 } else { range.since };
-            let mut keys = recent.read(db, Range { since, ..range }, self.read_size)?;
-            let is_cut = keys.len() == self.read_size;
-            keys.extend((is_deferred && !is_cut).then_some(table));
-            self.unread = keys
-                .last()
-                .filter(|_| is_cut || is_deferred)
-                .map(|below| Range { below: *below, ..range });
-            self.read_size = KEYS_PER_READ.min(self.read_size * 2);
-            self.keys = keys.into();
+    fn note_miss(&mut self, query: &Query) {
+        self.misses = self.misses.map(|misses| misses + 1);
+        if self.misses.take_if(|misses| *misses == MISSES_BEFORE_NARROWING).is_some() {
+            self.candidates.narrow(&query.filters()[self.filter]);
         }
-        Ok(self.keys.pop_front())
     }
 }
 
-fn cursors(db: &mut Db, query: &Query, from: &Position) -> Result<Vec<Cursor>, DbError> {
-    let mut cursors = Vec::new();
+fn sources(
+    db: &mut Db,
+    query: &Query,
+    from: &Position,
+    replaced: &[Arc<Stored>],
+) -> Result<Vec<Source>, DbError> {
+    let mut sources = Vec::new();
     for (number, (filter, left)) in query.filters().iter().zip(&from.remaining).enumerate() {
         if *left == 0 {
             continue;
         }
-        let below = from.below.min(SortKey::above(filter.until.map_or(i64::MAX, clamped)));
+        for old in replaced.iter().filter(|old| filter.matches_stored(old)) {
+            sources.push(Source::listed(number, vec![SortKey::of(old, old.seq)], from.below));
+        }
         // Rare words are found through their own index. Common ones turn up soon enough in this one.
         if let Some(text) = filter.search.as_ref().filter(|_| filter.ids.is_none())
-            && let Some(mut keys) = search::rare_matches(db, text)?
+            && let Some(keys) = search::rare_matches(db, text)?
         {
-            keys.retain(|key| *key < below);
-            cursors.push(Cursor::of(number, keys));
+            let below = from.below.min(SortKey::above(filter.until.map_or(i64::MAX, clamped)));
+            sources.push(Source::listed(number, keys, below));
             continue;
         }
-        let keys = plan(filter);
-        let since = filter.since.map_or(0, clamped);
-        let share = (*left).min(64) as usize / keys.len().max(1) + 2;
-        cursors.extend(keys.into_iter().map(|key| Cursor {
-            filter: number,
-            unread: Some(Range { key, below, since }),
-            keys: VecDeque::new(),
-            read_size: share,
-            may_defer: filter.limit.is_some() && filter.ids.is_none(),
-        }));
+        let candidates = Candidates::of(filter, from.below, *left);
+        sources.push(Source { filter: number, candidates, misses: Some(0) });
     }
-    Ok(cursors)
+    Ok(sources)
 }
 
 #[derive(Clone, Copy)]
@@ -188,35 +152,30 @@ impl Scan<'_> {
         // The head of a list is what others will ask for too.
         let is_head = at.below == SortKey::TOP
             && query.filters().iter().all(|f| f.until.is_none() && f.ids.is_none());
-        let mut cursors = cursors(db, query, &at)?;
-        for old in replaced {
-            let wanting =
-                query.filters().iter().enumerate().filter(|(_, filter)| filter.matches_stored(old));
-            cursors.extend(
-                wanting.map(|(filter, _)| Cursor::of(filter, vec![SortKey::of(old, old.seq)])),
-            );
-        }
-        let mut heads = BinaryHeap::with_capacity(cursors.len());
-        for (number, cursor) in cursors.iter_mut().enumerate() {
-            heads.extend(cursor.next(db, recent)?.map(|key| (key, number)));
+        let mut sources = sources(db, query, &at, replaced)?;
+        let index = &mut IndexView { db, recent };
+        let mut heads = BinaryHeap::with_capacity(sources.len());
+        for (number, source) in sources.iter_mut().enumerate() {
+            heads.extend(source.candidates.next(index)?.map(|step| (step, number)));
         }
         let now = Clock::now().seconds();
         let mut events = Vec::new();
         let mut bytes = 0;
-        let mut scanned_rows = 0;
+        let mut steps = 0;
         let mut scanned_bytes = 0;
-        while let Some((key, number)) = heads.pop() {
-            if at.remaining[cursors[number].filter] == 0 {
+        while let Some((Step { key, is_candidate }, number)) = heads.pop() {
+            let source = &mut sources[number];
+            if at.remaining[source.filter] == 0 {
                 continue;
             }
-            // Several ranges can hold one event, and then yield it one after another.
+            // Several sources can hold one event, and then yield it one after another.
             if key != at.below {
-                if scanned_rows >= effort.rows || scanned_bytes >= effort.bytes {
+                if steps >= effort.rows * STEPS_PER_ROW || scanned_bytes >= effort.bytes {
                     return Ok((Page { events, next: Some(at) }, true));
                 }
                 let found = match replaced.iter().find(|old| clamped(old.seq) == key.seq) {
-                    None if key.seq <= clamped(at.arrival) => {
-                        cache.load(db, key.seq, |found| is_head && at.wants(query, found))?
+                    None if is_candidate && key.seq <= clamped(at.arrival) => {
+                        cache.load(index.db, key.seq, |found| is_head && at.wants(query, found))?
                     }
                     old => old.cloned(),
                 };
@@ -232,11 +191,17 @@ impl Scan<'_> {
                         at.pass(query, &found);
                         events.push(found);
                     }
-                    None => at.below = key,
+                    None => {
+                        at.below = key;
+                        source.note_miss(query);
+                    }
                 }
             }
-            scanned_rows += usize::from(key.seq != i64::MAX);
-            heads.extend(cursors[number].next(db, recent)?.map(|key| (key, number)));
+            steps += if is_candidate { STEPS_PER_ROW } else { 1 };
+            // Or a filter that has reached its limit would pay for one more read.
+            if at.remaining[source.filter] > 0 {
+                heads.extend(source.candidates.next(index)?.map(|step| (step, number)));
+            }
         }
         Ok((Page { events, next: None }, false))
     }
@@ -254,7 +219,8 @@ pub(crate) fn by_arrival(
     let mut events = Vec::new();
     let mut bytes = 0;
     let mut scanned_bytes = 0;
-    for _ in 0..Effort::FULL.rows {
+    let effort = Effort::slice_for(query);
+    for _ in 0..effort.rows {
         let Some(found) = rows::next_arrival(db, after, through)? else {
             return Ok((events, through));
         };
@@ -264,7 +230,7 @@ pub(crate) fn by_arrival(
             bytes += found.json.len();
             events.push(Arc::new(found));
         }
-        if bytes >= max_bytes || scanned_bytes >= Effort::FULL.bytes {
+        if bytes >= max_bytes || scanned_bytes >= effort.bytes {
             break;
         }
     }

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::indexer::Indexer;
 use crate::live::Hub;
-use crate::readers::Readers;
+use crate::readers::{Lane, Readers};
 use crate::scan::{Effort, Scan};
 use crate::writer::{Command, Insert, Writer};
 use crate::{
@@ -23,6 +23,8 @@ use crate::{
 };
 
 pub(crate) const BYTES_PER_PAGE: usize = 1024 * 1024;
+/// A search that finds little gives a page after so many reads, which look at about 50,000 events.
+const SLICES_PER_PAGE: usize = 25;
 const REMEMBERED_EPHEMERALS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
 /// The events in one file. Cheap to clone.
@@ -158,12 +160,39 @@ impl Store {
                 return Ok(page);
             }
         }
-        let query = query.clone();
-        let reading = self.readers.read(move |db, snapshot| {
-            Scan { query: &query, policy: &policy, max_bytes, effort: Effort::FULL }
-                .newest_first(db, snapshot, from)
-        });
-        Ok(reading.await?.0)
+        // Boxed, so that the usual small read keeps no room for it.
+        Box::pin(self.page_in_slices(query, policy, from, max_bytes)).await
+    }
+
+    /// Gives up its thread between slices, so that a long search holds up no other for long.
+    async fn page_in_slices(
+        &self,
+        query: &Arc<Query>,
+        policy: Arc<Policy>,
+        from: Position,
+        mut max_bytes: usize,
+    ) -> Result<Page, StoreError> {
+        let mut page = Page { events: Vec::new(), next: Some(from) };
+        for number in 0..SLICES_PER_PAGE {
+            let Some(from) = page.next.take() else { break };
+            let query = query.clone();
+            let policy = policy.clone();
+            let lane = if number == 0 { Lane::Quick } else { Lane::Long };
+            let reading = self.readers.read_in(lane, move |db, snapshot| {
+                let effort = Effort::slice_for(&query);
+                Scan { query: &query, policy: &policy, max_bytes, effort }
+                    .newest_first(db, snapshot, from)
+            });
+            let (slice, is_cut_short) = reading.await?;
+            let bytes = slice.events.iter().map(|stored| stored.json.len()).sum();
+            max_bytes = max_bytes.saturating_sub(bytes);
+            page.events.extend(slice.events);
+            page.next = slice.next;
+            if !is_cut_short {
+                break;
+            }
+        }
+        Ok(page)
     }
 
     /// Hands each page of an answer to `take`, until that returns false. Says whether it ran out first.

@@ -11,8 +11,10 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Event};
-use stoa_relay::Filter;
+use stoa_relay::{Filter, List, Store};
+use tokio::task::JoinSet;
 
+const CROWD: u64 = 3000;
 const KINDS: &[u16] = &[0, 1, 4, 7, 30_000];
 const NAMES: &[&str] = &["d", "p", "t", "long"];
 
@@ -141,6 +143,8 @@ proptest! {
                 let query = query(serde_json::from_value(json!(filters)).unwrap(), Some(keys(0).public_key()));
                 let found: Vec<_> = read(&store, &query, page_bytes).await.iter().map(|event| event.id).collect();
                 assert_eq!(found, expected, "{filters:?}");
+                let count = store.count(&query, usize::MAX).await.unwrap();
+                assert_eq!((count.events, count.is_whole), (expected.len(), true), "{filters:?}");
             }
         });
     }
@@ -156,4 +160,67 @@ fn a_misspelt_or_mistyped_field_is_named() {
         let error = serde_json::from_str::<Filter>(text).unwrap_err().to_string();
         assert!(error.starts_with(field), "{error}");
     }
+}
+
+/// Thousands of notes under one tag, every 100th of them with another too, and three reactions.
+async fn crowded_store() -> (tempfile::TempDir, Store) {
+    let (dir, store) = open();
+    let signer = keys(1);
+    let events = (0..CROWD).map(|number| {
+        let draft = Draft::new(if number % 1000 == 0 { 7 } else { 1 }, "").tag(["t", "common"]);
+        let draft = if number % 100 == 0 { draft.tag(["r", "rare"]) } else { draft };
+        signer.sign(draft.at(number))
+    });
+    let mut storing = JoinSet::new();
+    for event in events {
+        let store = store.clone();
+        storing.spawn(async move { store.insert(event, None).await.unwrap() });
+    }
+    storing.join_all().await;
+    (dir, store)
+}
+
+#[tokio::test]
+async fn a_rare_condition_spares_reading_the_events_of_a_common_one() {
+    let (dir, store) = crowded_store().await;
+    store.close().await;
+    // A read of any of these would fail, so an answer shows that they were skipped.
+    let mut db = stoa_migrations::EVENTS.open(&dir.path().join("events.db")).unwrap();
+    let spoil = "UPDATE events SET json = x'00' WHERE created_at % 100 != 0 AND created_at < ?";
+    db.execute(spoil, [(CROWD as i64 - 50).into()]).unwrap();
+    drop(db);
+
+    let store = common::open_in(&dir, common::keeping_all());
+    for (filter, expected) in [
+        (json!({ "#t": ["common"], "kinds": [7] }), 3),
+        (json!({ "#t": ["common"], "#r": ["rare", "other"] }), 30),
+        (json!({ "#r": ["rare"], "authors": [keys(1).public_key()], "limit": 25 }), 25),
+    ] {
+        let query = query(vec![serde_json::from_value(filter.clone()).unwrap()], None);
+        assert_eq!(read(&store, &query, 1 << 20).await.len(), expected, "{filter}");
+    }
+    let everything = query(vec![Filter::new()], None);
+    assert_eq!(store.count(&everything, usize::MAX).await.unwrap().events, CROWD as usize);
+    assert!(!store.count(&everything, 10).await.unwrap().is_whole);
+}
+
+#[tokio::test]
+async fn a_count_leaves_out_what_is_banned_or_deleted() {
+    let (_dir, store) = open();
+    let mut ids = Vec::new();
+    for author in [0, 0, 0, 1] {
+        let note = keys(author).sign(Draft::note(ids.len().to_string()));
+        ids.push(store.insert(note, None).await.unwrap().id);
+    }
+    let notes = query(vec![Filter::new().kind(1)], None);
+    let count = async || store.count(&notes, usize::MAX).await.unwrap().events;
+    assert_eq!(count().await, 4);
+    let deletion = Draft::new(5, "").tag(["e".into(), ids[0].to_string()]);
+    store.insert(keys(0).sign(deletion), None).await.unwrap();
+    assert_eq!(count().await, 3);
+    store.rule(List::BannedEvents, *ids[1].as_bytes(), Some("spam".into())).await.unwrap();
+    assert_eq!(count().await, 2);
+    let banned = *keys(1).public_key().as_bytes();
+    store.rule(List::BannedKeys, banned, Some("spam".into())).await.unwrap();
+    assert_eq!(count().await, 1);
 }

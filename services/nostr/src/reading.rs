@@ -55,15 +55,11 @@ impl Session {
         let counting = async {
             let (query, is_paying) = self.query(filters)?;
             let payment = self.hold_for(&query, is_paying).await?;
-            let mut count = 0;
             let _turn = self.long_read.lock().await;
-            let counting = self.door.store.each_page(&query, |events| {
-                count += events.len();
-                count < MAX_COUNT
-            });
-            let result = match counting.await.map_err(failed)? {
-                true => json!({ "count": count }),
-                false => json!({ "count": count, "approximate": true }),
+            let count = self.door.store.count(&query, MAX_COUNT).await.map_err(failed)?;
+            let result = match count.is_whole {
+                true => json!({ "count": count.events }),
+                false => json!({ "count": count.events, "approximate": true }),
             };
             self.post(payment).await.map(|()| json!(["COUNT", id, result]).to_string())
         };
