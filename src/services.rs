@@ -193,7 +193,14 @@ impl Services {
             if let Err(error) = self.ledger.journal().forget_expired().await {
                 tracing::warn!("old results were not erased: {error}");
             }
+            if let Some(age) = self.config.ledger.roll_up_after.duration()
+                && let Err(error) = self.ledger.journal().roll_up(Clock::now() - age).await
+            {
+                tracing::warn!("the journal was not rolled up: {error}");
+            }
             sleep(TIDY_INTERVAL).await;
+            // Not at the start, when the jobs that need their files have yet to be taken up.
+            self.provider.sweep_spool().await;
         }
     }
 

@@ -26,6 +26,7 @@ pub const LEDGER: Schema = Schema {
         include_str!("../sql/ledger/0001_ledger.sql"),
         include_str!("../sql/ledger/0002_records.sql"),
         include_str!("../sql/ledger/0003_payments.sql"),
+        include_str!("../sql/ledger/0004_journal_upkeep.sql"),
     ],
 };
 

@@ -83,7 +83,7 @@ impl Agent {
     /// The next entries of the journal after the one with this id, or none at its end. With a `peer`,
     /// only those about that one.
     pub async fn history(&self, after: u64, peer: Option<&str>) -> Result<Vec<LedgerEntry>> {
-        self.services.treasury.history(after, peer).await
+        self.services.treasury.history(after, peer, 0).await
     }
 
     /// Earnings by service and peer, between two times in seconds since 1970, both included.

@@ -151,8 +151,9 @@ impl Context {
         period: Period,
         is_csv: bool,
     ) -> Result<()> {
-        let mut request = StatementRequest { peer, ..Default::default() };
-        let times = period.since.unwrap_or(0)..=period.until.unwrap_or(u64::MAX);
+        let since = period.since.unwrap_or(0);
+        let mut request = StatementRequest { peer, since, ..Default::default() };
+        let times = since..=period.until.unwrap_or(u64::MAX);
         if is_csv {
             self.out
                 .text(csv_line(["id", "time", "debit", "credit", "amount", "peer", "reason"])?)?;
@@ -161,8 +162,10 @@ impl Context {
             request.after = last.id;
             for entry in entries.iter().filter(|entry| times.contains(&entry.time)) {
                 let LedgerEntry { id, debit, credit, amount, .. } = entry;
-                let [peer, reason] =
-                    [&entry.peer, &entry.reason].map(|text| text.as_deref().unwrap_or_default());
+                let total =
+                    entry.rolled_up.map(|count| format!("the day's total of {count} entries"));
+                let peer = entry.peer.as_deref().unwrap_or_default();
+                let reason = entry.reason.as_deref().or(total.as_deref()).unwrap_or_default();
                 let time = time_of(entry.time);
                 match is_csv {
                     true => self.out.text(csv_line([

@@ -170,11 +170,11 @@ pub(crate) static WITHDRAW_CREDIT: Verb<Name, Withdrawn> = Verb {
 
 pub(crate) static HISTORY: Verb<StatementRequest, Vec<LedgerEntry>> = Verb {
     route: Route::Post("ledger/history"),
-    summary: "The journal's next entries after an id, or none at its end.",
+    summary: "The journal's next entries after an id and from `since` on, or none at its end.",
     example: Some(r#"{"after": 0}"#),
     needs: Mode::Offline,
-    run: |services, StatementRequest { after, peer, .. }| {
-        Box::pin(async move { services.treasury.history(after, peer.as_deref()).await })
+    run: |services, StatementRequest { after, peer, since, .. }| {
+        Box::pin(async move { services.treasury.history(after, peer.as_deref(), since).await })
     },
 };
 

@@ -19,7 +19,7 @@ const PAGES_PER_TIMELINE: usize = 100;
 #[schemars(rename = "Entry")]
 #[non_exhaustive]
 pub struct LedgerEntry {
-    /// Rises by one from each entry to the next.
+    /// Rises by one from each entry to the next, but for those that were rolled up.
     pub id: u64,
     /// Seconds since 1970.
     pub time: u64,
@@ -33,6 +33,9 @@ pub struct LedgerEntry {
     pub peer: Option<String>,
     /// Why, for anything but trade.
     pub reason: Option<String>,
+    /// Of a daily total: how many entries it stands for. Its time is that of the first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rolled_up: Option<u64>,
 }
 
 /// What one peer or key has paid for one service.
@@ -91,9 +94,23 @@ impl Treasury {
             .map_err(Error::from)
     }
 
-    /// The next entries of the journal after the one with this id, or none at its end. With a `peer`,
-    /// only those about that one.
-    pub async fn history(&self, mut after: u64, peer: Option<&str>) -> Result<Vec<LedgerEntry>> {
+    /// The id from which to read the entries since a time, in seconds since 1970.
+    async fn last_entry_before(&self, time: u64) -> Result<u64> {
+        let id = self.ledger.journal().last_entry_before(Timestamp::from_seconds(time)).await?;
+        Ok(id.unsigned_abs())
+    }
+
+    /// The next entries of the journal after the one with this id, or none at its end. Only those
+    /// from `since` on, and with a `peer`, only those about that one.
+    pub async fn history(
+        &self,
+        mut after: u64,
+        peer: Option<&str>,
+        since: u64,
+    ) -> Result<Vec<LedgerEntry>> {
+        if since > 0 {
+            after = after.max(self.last_entry_before(since).await?);
+        }
         let wanted = match peer {
             Some(name) => Some(self.peering.resolve_peer(name).await?),
             None => None,
@@ -102,6 +119,7 @@ impl Treasury {
             let mut entries = self.entries_after(after).await?;
             let Some(last) = entries.last() else { return Ok(Vec::new()) };
             after = last.id.unsigned_abs();
+            entries.retain(|entry| entry.posted_at.seconds() >= since);
             entries.retain(|entry| {
                 wanted.is_none() || [entry.debit.party(), entry.credit.party()].contains(&wanted)
             });
@@ -111,7 +129,8 @@ impl Treasury {
         }
     }
 
-    fn shown(&self, Entry { id, posted_at, debit, credit, amount, reason }: Entry) -> LedgerEntry {
+    fn shown(&self, entry: Entry) -> LedgerEntry {
+        let Entry { id, posted_at, debit, credit, amount, reason, rolled_up } = entry;
         let peer = debit.party().or(credit.party()).map(|peer| self.peering.peer_name(&peer));
         LedgerEntry {
             id: id.unsigned_abs(),
@@ -121,13 +140,14 @@ impl Treasury {
             amount,
             peer,
             reason,
+            rolled_up,
         }
     }
 
     /// Earnings by service and peer, between two times in seconds since 1970, both included.
     pub async fn earnings(&self, since: u64, until: u64) -> Result<Vec<Earning>> {
         let mut sums = BTreeMap::<(Service, PeerId), i128>::new();
-        let mut after = 0;
+        let mut after = self.last_entry_before(since).await?;
         while let entries @ [.., last] = &self.entries_after(after).await?[..] {
             after = last.id.unsigned_abs();
             for entry in
@@ -155,8 +175,7 @@ impl Treasury {
         step: std::num::NonZeroU64,
         after: Option<u64>,
     ) -> Result<Timeline> {
-        let first = self.ledger.journal().last_entry_before(Timestamp::from_seconds(since)).await?;
-        let mut through = after.unwrap_or(0).max(first.unsigned_abs());
+        let mut through = after.unwrap_or(0).max(self.last_entry_before(since).await?);
         let mut sums = BTreeMap::<(u64, Service), i128>::new();
         let mut more = false;
         for _ in 0..PAGES_PER_TIMELINE {
@@ -164,7 +183,9 @@ impl Treasury {
             more = !entries.is_empty();
             for entry in entries {
                 through = entry.id.unsigned_abs();
-                if let Account::Earnings(service) = entry.credit {
+                if let Account::Earnings(service) = entry.credit
+                    && entry.posted_at.seconds() >= since
+                {
                     let time = entry.posted_at.seconds() - entry.posted_at.seconds() % step;
                     *sums.entry((time, service)).or_default() += i128::from(entry.amount);
                 }

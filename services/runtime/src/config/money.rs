@@ -17,6 +17,8 @@ table! {
         /// The TigerBeetle cluster's id, in decimal.
         #[serde(deserialize_with = "number_or_text")]
         cluster: String = "0".into(),
+        /// The age at which the journal's entries of trade are replaced by daily totals.
+        roll_up_after: Age = Age::FOREVER,
     }
 }
 

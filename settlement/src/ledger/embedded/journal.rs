@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use stoa_migrations::{BatchWriter, Db, DbError, Value};
-use stoa_seams::Clock;
 use stoa_seams::hash::HashMap;
+use stoa_seams::{Clock, Timestamp};
 use tokio::sync::{mpsc, oneshot};
 
+use super::roll_up;
 use crate::books::{Books, Sums};
 use crate::record_table::{self, integer};
 use crate::{Account, LedgerError, Posting, payments};
@@ -17,6 +18,8 @@ type Done = oneshot::Sender<Result<(), LedgerError>>;
 
 pub(super) enum Command {
     Post(Posting, Done),
+    /// Some of the entries from before a time. The answer says whether there were any.
+    RollUp(Timestamp, oneshot::Sender<Result<bool, DbError>>),
     Close(oneshot::Sender<()>),
 }
 
@@ -51,6 +54,8 @@ pub(super) struct Journal {
     accounts: HashMap<Account, AccountRow>,
     /// The outbox rows up to here are no longer needed.
     delivered: Arc<AtomicI64>,
+    /// A minute that the table of minutes is known to have.
+    noted_minute: Option<u64>,
     /// Those who wait for the file to be closed. They are told by being dropped.
     closers: Vec<oneshot::Sender<()>>,
 }
@@ -73,11 +78,17 @@ impl BatchWriter for Journal {
                     postings.push(posting);
                     waiters.push(done);
                 }
+                Command::RollUp(before, done) => {
+                    let _ = done.send(roll_up::roll_up_some(&mut self.db, before));
+                }
                 Command::Close(done) => {
                     queue.close();
                     self.closers.push(done);
                 }
             }
+        }
+        if postings.is_empty() {
+            return;
         }
         let outcome = self.commit(postings).map_err(LedgerError::from);
         let was_failing = self.books.is_failing.swap(outcome.is_err(), Ordering::Relaxed);
@@ -110,6 +121,7 @@ impl Journal {
             books,
             accounts: accounts.into_iter().collect(),
             delivered,
+            noted_minute: None,
             closers: Vec::new(),
         })
     }
@@ -120,14 +132,22 @@ impl Journal {
         let outbox = postings.iter().find_map(|posting| posting.outbox.clone());
         let (transfers, on_commit) = outbox.map(|plan| plan(&mut postings)).unzip();
         let changes_before = self.db.total_changes();
+        let now = Clock::now();
+        let minute = now.seconds() / 60;
+        let begins_minute = self.noted_minute != Some(minute)
+            && postings.iter().any(|posting| posting.transfers().next().is_some());
         let (changed, outbox_row) = self.db.write(|db| {
+            if begins_minute {
+                let sql = "INSERT OR IGNORE INTO minutes SELECT ?, coalesce(max(id), 0) + 1 FROM transfers";
+                db.execute(sql, [integer(minute)])?;
+            }
             let mut batch = Batch {
                 db,
                 known: &self.accounts,
                 changed: HashMap::default(),
                 transfers: Vec::new(),
             };
-            let now = integer(Clock::now().seconds());
+            let now = integer(now.seconds());
             postings.iter().try_for_each(|posting| batch.add(posting, &now))?;
             payments::apply(batch.db, postings.iter().flat_map(|posting| &posting.payments))?;
             if postings.iter().any(|posting| !posting.records.is_empty()) {
@@ -145,6 +165,9 @@ impl Journal {
             let outbox_row = batch.db.last_row_id();
             Ok((batch.finish()?, outbox_row))
         })?;
+        if begins_minute {
+            self.noted_minute = Some(minute);
+        }
         // A commit that changes nothing flushes nothing.
         if self.db.total_changes() != changes_before {
             self.books.is_unflushed.store(!needs_flush, Ordering::SeqCst);

@@ -2,6 +2,7 @@
 //! with the process; an open payment says which to make again. Postings share one flush.
 
 mod journal;
+mod roll_up;
 mod statements;
 
 use std::path::{Path, PathBuf};
@@ -109,6 +110,17 @@ impl EmbeddedLedger {
         let reading =
             stoa_seams::blocking(move || Ok(work(reader.lock().as_mut().ok_or_else(closed)?)?));
         reading.await.map_err(|_| closed())?
+    }
+
+    /// Replaces the entries of trade from the days that ended by `before` with daily totals.
+    pub async fn roll_up(&self, before: Timestamp) -> Result<(), LedgerError> {
+        loop {
+            let (done, outcome) = oneshot::channel();
+            self.journal.send(Command::RollUp(before, done)).await.map_err(|_| closed())?;
+            if !outcome.await.map_err(|_| closed())?? {
+                return Ok(());
+            }
+        }
     }
 
     /// Erases the records whose time is up. Postings do some of that too, but an agent may be idle.

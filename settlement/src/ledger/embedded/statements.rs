@@ -7,7 +7,9 @@ use stoa_seams::Timestamp;
 
 use super::EmbeddedLedger;
 use super::journal::read_accounts;
+use super::roll_up::rolled_up_through;
 use crate::books::Sums;
+use crate::record_table::integer;
 use crate::{Account, Amount, LedgerError};
 
 const ENTRIES_PER_READ: i64 = 2000;
@@ -22,6 +24,8 @@ pub struct Entry {
     pub amount: Amount,
     /// `None` for trade.
     pub reason: Option<String>,
+    /// Of a daily total: how many entries it stands for.
+    pub rolled_up: Option<u64>,
 }
 
 fn entry(row: &Row) -> Result<Entry, DbError> {
@@ -38,12 +42,15 @@ fn entry(row: &Row) -> Result<Entry, DbError> {
         credit: account(3)?,
         amount: row.integer(4)?.unsigned_abs().into(),
         reason: reason.map(|reason| String::from_utf8_lossy(&reason).into()),
+        rolled_up: Some(row.integer(7)?.unsigned_abs()).filter(|entries| *entries > 0),
     })
 }
 
 fn entries(db: &mut Db, after: i64) -> Result<Vec<Entry>, DbError> {
-    let sql = "SELECT t.id, posted_at, coalesce(d.name, ''), coalesce(c.name, ''), amount, reason NOTNULL, reason
-               FROM transfers t LEFT JOIN accounts d ON d.id = debit LEFT JOIN accounts c ON c.id = credit
+    let sql = "SELECT t.id, posted_at, coalesce(d.name, ''), coalesce(c.name, ''), amount, reason NOTNULL,
+                      reason, coalesce(entries, 0)
+               FROM transfers t LEFT JOIN accounts d ON d.id = t.debit LEFT JOIN accounts c ON c.id = t.credit
+               LEFT JOIN daily_totals ON entry = t.id
                WHERE t.id > ? ORDER BY t.id LIMIT ?";
     db.rows(sql, [after.into(), ENTRIES_PER_READ.into()], entry)
 }
@@ -52,6 +59,7 @@ fn audit(db: &mut Db) -> Result<Vec<String>, DbError> {
     let mut faults = db.rows("PRAGMA quick_check", [], |row| row.text(0))?;
     faults.retain(|fault| fault != "ok");
     let mut summed = HashMap::<Account, Sums>::new();
+    let rolled_up_through = rolled_up_through(db)?;
     let mut last = 0;
     loop {
         let page = entries(db, last)?;
@@ -59,7 +67,7 @@ fn audit(db: &mut Db) -> Result<Vec<String>, DbError> {
             break;
         }
         for Entry { id, debit, credit, amount, reason, .. } in page {
-            if id != std::mem::replace(&mut last, id) + 1 {
+            if id > std::mem::replace(&mut last, id).max(rolled_up_through) + 1 {
                 faults.push(format!("the journal has a gap before entry {id}"));
             }
             summed.entry(debit).or_default().add(amount.into(), reason.is_none());
@@ -91,24 +99,12 @@ impl EmbeddedLedger {
         self.read(move |db| entries(db, id)).await
     }
 
-    /// The id of the last entry from before a time, or 0, by halving.
+    /// An id after which lie all the entries from a time on, and few others.
     pub async fn last_entry_before(&self, time: Timestamp) -> Result<i64, LedgerError> {
-        self.read(move |db| {
-            let last =
-                db.first("SELECT coalesce(max(id), 0) FROM transfers", [], |row| row.integer(0))?;
-            let mut low = 0;
-            let mut high = last.unwrap_or(0);
-            while low < high {
-                let middle = high - (high - low) / 2;
-                let sql = "SELECT posted_at FROM transfers WHERE id = ?";
-                match db.first(sql, [middle.into()], |row| row.integer(0))? {
-                    Some(at) if at.unsigned_abs() >= time.seconds() => high = middle - 1,
-                    _ => low = middle,
-                }
-            }
-            Ok(low)
-        })
-        .await
+        let sql = "SELECT coalesce(min(first_id) - 1, (SELECT max(id) FROM transfers), 0)
+                   FROM minutes WHERE minute >= ?";
+        let minute = integer(time.seconds() / 60);
+        self.read(move |db| Ok(db.first(sql, [minute], |row| row.integer(0))?.unwrap_or(0))).await
     }
 
     /// On a connection of its own, because it is long, and packets wait for the shared one.
