@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use stoa_identity::{Keys, PeerId};
 use stoa_routing::{Address, RouteTable};
+use stoa_seams::hash::HashMap;
 use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Account, Amount, Ledger, Unit};
 use tokio::sync::watch;
@@ -63,6 +64,7 @@ pub struct Connector {
     pub(crate) settler: OnceLock<Weak<dyn Settler>>,
     pub(crate) awaited_refunds: parking_lot::Mutex<Vec<Weak<str>>>,
     pub(crate) changed: watch::Sender<()>,
+    linked: watch::Sender<()>,
     /// Told to stop when the agent begins to.
     pub(crate) tasks: Tasks,
     /// The packets in flight, which a stopping agent waits for.
@@ -90,6 +92,7 @@ impl Connector {
             settler: OnceLock::new(),
             awaited_refunds: Default::default(),
             changed: watch::Sender::new(()),
+            linked: watch::Sender::new(()),
             packets: tasks.unawaited(),
             tasks,
             connections: TaskTracker::new(),
@@ -125,6 +128,11 @@ impl Connector {
         self.changed.subscribe()
     }
 
+    /// Signals each new link. Far rarer than [`Self::changes`] while many peers are out of reach.
+    pub fn new_links(&self) -> watch::Receiver<()> {
+        self.linked.subscribe()
+    }
+
     /// The group for work that ends when the agent begins to stop.
     pub fn tasks(&self) -> &Tasks {
         &self.tasks
@@ -135,9 +143,10 @@ impl Connector {
         let before: Vec<PeerTerms> =
             self.peers.read().known.values().map(|known| known.terms.clone()).collect();
         // A change of credit or address alone cuts no link.
-        let same_login =
-            |a: &PeerTerms, b: &PeerTerms| (&a.id, &a.url, &a.stock) == (&b.id, &b.url, &b.stock);
-        for old in before.iter().filter(|old| !all.iter().any(|new| same_login(old, new))) {
+        let wanted: HashMap<_, _> =
+            all.iter().map(|new| (&new.id, (&new.url, &new.stock))).collect();
+        for old in before.iter().filter(|old| wanted.get(&old.id) != Some(&(&old.url, &old.stock)))
+        {
             self.ledger.set_limit(Account::Peer(old.id.clone()), Amount::ZERO);
             self.peers.write().forget(&old.id);
             self.transit.write().assigned.remove(&old.id);
@@ -212,6 +221,7 @@ impl Connector {
             link.send(greeting);
         }
         self.greet(&link);
+        self.linked.send_replace(());
         self.changed.send_replace(());
         Ok(link)
     }

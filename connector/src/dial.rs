@@ -25,13 +25,14 @@ impl Connector {
         dialling: Tasks,
     ) {
         let mut backoff = Backoff::jittered(FIRST_BACKOFF, MAX_BACKOFF);
-        while let Ok(dialled) = dialling.unless_stopped(self.dial(&terms, &url)).await {
+        // The work is boxed, so that a peer that is out of reach takes little memory between tries.
+        while let Ok(dialled) = dialling.unless_stopped(Box::pin(self.dial(&terms, &url))).await {
             match dialled {
                 Ok((link, socket)) => {
                     tracing::info!("linked to {}", terms.address);
                     self.note_link_error(&terms.id, None);
                     let linked_at = Instant::now();
-                    let mut running = std::pin::pin!(self.run_link(link.clone(), socket));
+                    let mut running = Box::pin(self.run_link(link.clone(), *socket));
                     if dialling.unless_stopped(&mut running).await.is_err() {
                         // A stopping agent keeps its links until its packets have drained.
                         if !self.tasks.is_stopping() {
@@ -53,7 +54,7 @@ impl Connector {
         self: &Arc<Self>,
         terms: &PeerTerms,
         url: &Url,
-    ) -> Result<(Arc<Link>, WebSocket), LoginError> {
+    ) -> Result<(Arc<Link>, Box<WebSocket>), LoginError> {
         let logging_in = async {
             let net = &self.settings.net;
             let mut socket = net.connect(url, terms.must_be_public, socket_config()).await?;
@@ -62,7 +63,7 @@ impl Connector {
         };
         let (peer, socket) =
             timeout(LOGIN_TIMEOUT, logging_in).await.map_err(|_| LoginError::TimedOut)??;
-        Ok((self.open_link(peer, None)?, socket))
+        Ok((self.open_link(peer, None)?, Box::new(socket)))
     }
 
     /// Logs a cause once, not at every redial.

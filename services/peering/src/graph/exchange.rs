@@ -105,7 +105,9 @@ impl Peering {
 
     /// Learns from one follow, for ever.
     pub(crate) async fn track(self: Arc<Self>, follow: PublicKey) {
-        join(self.track_changes(follow), self.track_newcomers(follow)).await;
+        // Boxed and begun late, so that a follow that is never linked takes little memory.
+        self.linked_to(follow).await;
+        Box::pin(join(self.track_changes(follow), self.track_newcomers(follow))).await;
     }
 
     async fn track_changes(&self, follow: PublicKey) {
@@ -122,18 +124,19 @@ impl Peering {
     /// What was said of an agent before it came within reach was dropped, so it is asked again.
     async fn track_newcomers(&self, follow: PublicKey) {
         let mut clock = 0;
-        let mut changes = self.connector.changes();
+        let mut newcomers = self.follow_graph.newcomers.subscribe();
         loop {
-            let (keys, now) = self.follow_graph.joined_since(clock);
-            let mut unasked = keys.as_slice();
-            while !unasked.is_empty() {
-                let keys = unasked[..unasked.len().min(MAX_KEYS)].to_vec();
-                let question = Question { keys, ..Question::default() };
-                let answered = self.learn(follow, &question).await.through;
-                unasked = &unasked[answered.clamp(1, question.keys.len() as u64) as usize..];
+            // Only for a link that is up, and a few at a time: each follow has a list of its own.
+            self.linked_to(follow).await;
+            let unasked = self.follow_graph.joined_since(clock, MAX_KEYS);
+            if unasked.is_empty() {
+                let _ = newcomers.changed().await;
+                continue;
             }
-            clock = now;
-            let _ = changes.changed().await;
+            let keys = unasked.iter().map(|(_, key)| *key).collect();
+            let answered =
+                self.learn(follow, &Question { keys, ..Question::default() }).await.through;
+            clock = unasked[answered.clamp(1, unasked.len() as u64) as usize - 1].0;
         }
     }
 
@@ -146,7 +149,7 @@ impl Peering {
                 let news = Self::ask(&link, question).await?;
                 self.absorb(follow, &news.entries).await.map(|()| news)
             };
-            match learning.await {
+            match Box::pin(learning).await {
                 Ok(news) => return news,
                 Err(error) => tracing::debug!("{follow} gave no news of the graph: {error}"),
             }

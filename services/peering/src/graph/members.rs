@@ -55,9 +55,10 @@ struct State {
     /// Of anyone whose events are stored, as it may become a member.
     catalogs: HashMap<PublicKey, Digest>,
     changes: BTreeMap<u64, PublicKey>,
+    /// The members, by when they joined.
+    joinings: BTreeMap<u64, PublicKey>,
     /// Counts changes and joinings.
     clock: u64,
-    last_joined_at: u64,
 }
 
 pub struct FollowGraph {
@@ -65,6 +66,8 @@ pub struct FollowGraph {
     /// Names this run of the agent, because the clock starts again with each.
     pub(super) epoch: String,
     pub(super) news: watch::Sender<()>,
+    /// Signals that agents have come within reach.
+    pub(super) newcomers: watch::Sender<()>,
     /// Cancelled when another agent first asks about the graph.
     pub(crate) has_followers: CancellationToken,
     pub(super) routes_are_stale: Notify,
@@ -80,13 +83,14 @@ impl FollowGraph {
             members,
             catalogs: HashMap::default(),
             changes: BTreeMap::new(),
+            joinings: BTreeMap::new(),
             clock: 0,
-            last_joined_at: 0,
         };
         Self {
             state: Mutex::new(state),
             epoch: random_nonce(),
             news: watch::Sender::new(()),
+            newcomers: watch::Sender::new(()),
             has_followers: CancellationToken::new(),
             routes_are_stale: Notify::new(),
             rebuilding: Default::default(),
@@ -110,21 +114,23 @@ impl FollowGraph {
 
     /// Makes the table's agents the members, and gives those that are new.
     pub(super) fn admit(&self, table: &RouteTable) -> Vec<PublicKey> {
-        let State { graph, members, changes, clock, last_joined_at, .. } = &mut *self.state.lock();
+        let State { graph, members, changes, joinings, clock, .. } = &mut *self.state.lock();
         for (key, left) in members.extract_if(|key, _| !table.is_member(key)) {
             changes.remove(&left.changed_at);
+            joinings.remove(&left.joined_at);
             graph.lists.remove(&key);
             graph.notices.remove(&key);
         }
         let keys = table.agents().map(|(key, _)| *key);
         let joined: Vec<_> = keys.filter(|key| !members.contains_key(key)).collect();
-        if !joined.is_empty() {
+        for key in &joined {
             *clock += 1;
-            *last_joined_at = *clock;
+            joinings.insert(*clock, *key);
+            members.insert(*key, Member { joined_at: *clock, ..Member::default() });
         }
-        let new_member =
-            |key: &PublicKey| (*key, Member { joined_at: *clock, ..Member::default() });
-        members.extend(joined.iter().map(new_member));
+        if !joined.is_empty() {
+            self.newcomers.send_replace(());
+        }
         joined
     }
 
@@ -146,14 +152,10 @@ impl FollowGraph {
         self.state.lock().members.contains_key(key)
     }
 
-    /// Members that joined after `clock`, and the clock now.
-    pub(super) fn joined_since(&self, clock: u64) -> (Vec<PublicKey>, u64) {
+    /// The first members to have joined after `clock`, each with when it did.
+    pub(super) fn joined_since(&self, clock: u64, most: usize) -> Vec<(u64, PublicKey)> {
         let state = self.state.lock();
-        if state.last_joined_at <= clock {
-            return (Vec::new(), clock);
-        }
-        let joined = state.members.iter().filter(|(_, member)| member.joined_at > clock);
-        (joined.map(|(key, _)| *key).collect(), state.clock)
+        state.joinings.range(clock + 1..).take(most).map(|(at, key)| (*at, *key)).collect()
     }
 
     pub(super) fn lacks_list(&self, key: &PublicKey, offered: ListVersion) -> bool {

@@ -157,7 +157,7 @@ impl Peering {
     }
 
     pub async fn linked_to(&self, key: PublicKey) -> Arc<stoa_connector::Link> {
-        let mut changes = self.connector.changes();
+        let mut changes = self.connector.new_links();
         loop {
             if let Some(link) = self.connector.link(&PeerId::Agent(key)) {
                 return link;
