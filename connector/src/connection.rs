@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use stoa_seams::net::Io;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
@@ -19,8 +19,6 @@ use crate::login::Login;
 use crate::{Code, Connector, Link, Packet, Reject, durable, packet};
 
 pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
-const PING_INTERVAL: Duration = Duration::from_secs(10);
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) fn socket_config() -> WebSocketConfig {
     let limit = Some(MAX_FRAME_BYTES);
@@ -62,6 +60,9 @@ impl Connector {
                 ended = self.read(&link, stream) => ended,
                 ended = self.write(&link, sink) => ended,
                 () = link.closed.cancelled() => Ok(()),
+                () = link.liveness.watch(&link.peer.requests) => {
+                    Err(Error::Io(std::io::ErrorKind::TimedOut.into()))
+                }
             }
         };
         let ended = carrying.instrument(tracing::debug_span!("link", peer = %link.peer())).await;
@@ -75,26 +76,14 @@ impl Connector {
         link: &Arc<Link>,
         mut stream: SplitStream<WebSocketStream<S>>,
     ) -> Result<(), Error> {
-        let mut checks =
-            tokio::time::interval_at(Instant::now() + SILENCE_TIMEOUT, SILENCE_TIMEOUT);
-        checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let mut heard = false;
         loop {
-            tokio::select! {
-                biased;
-                message = stream.next() => match message.transpose()? {
-                    Some(Message::Binary(wire)) => self.on_frame(link, wire),
-                    None | Some(Message::Close(_)) => return Ok(()),
-                    Some(_) => {}
-                },
-                _ = checks.tick() => {
-                    if !std::mem::take(&mut heard) {
-                        return Err(Error::Io(std::io::ErrorKind::TimedOut.into()));
-                    }
-                    continue;
-                }
+            let message = stream.next().await.transpose()?;
+            link.liveness.messages.add_one();
+            match message {
+                Some(Message::Binary(wire)) => self.on_frame(link, wire),
+                None | Some(Message::Close(_)) => return Ok(()),
+                Some(_) => {}
             }
-            heard = true;
         }
     }
 
@@ -104,7 +93,6 @@ impl Connector {
         link: &Link,
         mut sink: SplitSink<WebSocketStream<S>, Message>,
     ) -> Result<(), Error> {
-        let mut pings = tokio::time::interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
         let mut hanging_up = std::pin::pin!(self.hanging_up.cancelled());
         let mut flushed_bytes = 0;
         loop {
@@ -120,7 +108,7 @@ impl Connector {
             tokio::select! {
                 biased;
                 () = link.frames_queued() => {}
-                _ = pings.tick() => sink.send(Message::Ping(Bytes::new())).await?,
+                () = link.liveness.ping_due.notified() => sink.send(Message::Ping(Bytes::new())).await?,
                 () = &mut hanging_up => return sink.close().await,
             }
         }

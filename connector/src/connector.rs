@@ -226,7 +226,7 @@ impl Connector {
         Ok(link)
     }
 
-    /// The newest link to a peer.
+    /// The newest link to a peer that has not gone quiet, or else the newest.
     pub fn link(&self, id: &PeerId) -> Option<Arc<Link>> {
         self.peers.read().link(id)
     }

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::btp::{self, Content, Kind};
 use crate::durable::ID_PROTOCOL;
 use crate::endpoint::Transport;
+use crate::liveness::Liveness;
 use crate::peer::Peer;
 use crate::reject::bad_request;
 use crate::{Code, Fulfill, MAX_LIFETIME, Packet, Prepare, Reject, Relation, Reply};
@@ -33,6 +34,7 @@ pub struct Link {
     keeps_receipts: bool,
     queues: Mutex<Queues>,
     queued: Notify,
+    pub(crate) liveness: Liveness,
     pub(crate) closed: CancellationToken,
 }
 
@@ -44,6 +46,7 @@ impl Link {
             keeps_receipts,
             queues: Mutex::default(),
             queued: Notify::new(),
+            liveness: Liveness::default(),
             closed: CancellationToken::new(),
         }
     }
@@ -71,6 +74,16 @@ impl Link {
     /// those that everyone shares.
     pub async fn turn(&self) -> impl Sized {
         self.peer.turns.acquire().await
+    }
+
+    /// Counts more work against the peer's rate of unpaid requests. Says whether that allows it.
+    pub fn may_have_free_work(&self) -> bool {
+        self.peer.budgets.allow_free(tokio::time::Instant::now())
+    }
+
+    /// Whether it has stopped answering, and is not yet given up.
+    pub fn is_quiet(&self) -> bool {
+        self.liveness.is_quiet()
     }
 
     pub fn is_closed(&self) -> bool {
@@ -151,6 +164,7 @@ impl Link {
         let request_id = queues.last_request_id.wrapping_add(1);
         queues.last_request_id = request_id;
         queues.awaited.insert(request_id, reply);
+        self.peer.requests.add_one();
         let ilp = ("ilp", Content::Octets, packet);
         let frame = match payment_id.map(u64::to_be_bytes) {
             Some(id) => {

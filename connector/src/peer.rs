@@ -8,6 +8,7 @@ use stoa_identity::PeerId;
 use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::DropGuard;
 
+use crate::liveness::Counter;
 use crate::rate::Budgets;
 use crate::{Exchange, PeerTerms, Rates, Relation, StockTerms};
 
@@ -25,6 +26,8 @@ pub(crate) struct Peer {
     /// Stops the announcing of routes when dropped.
     pub(crate) announcing: Mutex<Option<DropGuard>>,
     pub(crate) turns: Semaphore,
+    /// Those that this agent has sent.
+    pub(crate) requests: Counter,
     is_known: AtomicBool,
     in_flight: AtomicUsize,
 }
@@ -43,6 +46,7 @@ impl Peer {
             missed_routes: Notify::new(),
             announcing: Mutex::default(),
             turns: Semaphore::new(TURNS_PER_PEER),
+            requests: Counter::default(),
             is_known: terms.is_some().into(),
             in_flight: 0.into(),
         })

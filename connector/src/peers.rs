@@ -84,9 +84,10 @@ impl Peers {
         }
     }
 
-    /// The newest link to a peer.
+    /// The newest link to a peer that has not gone quiet, or else the newest.
     pub(crate) fn link(&self, id: &PeerId) -> Option<Arc<Link>> {
-        self.links.get(id)?.iter().rev().find(|link| !link.is_closed()).cloned()
+        let open = self.links.get(id)?.iter().rev().filter(|link| !link.is_closed());
+        open.min_by_key(|link| link.is_quiet()).cloned()
     }
 
     pub(crate) fn linked(&self) -> impl Iterator<Item = &PeerId> {

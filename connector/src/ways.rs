@@ -69,9 +69,12 @@ impl Connector {
         };
         let peers = self.peers.read();
         let onward = || candidates.iter().filter(|(peer, _)| Some(peer) != from);
-        let ways: Vec<Way> = onward()
+        let mut ways: Vec<Way> = onward()
             .filter_map(|(peer, fee)| Some(Way { link: peers.link(peer)?, fee: (*fee).into() }))
             .collect();
+        ways.sort_by_key(|way| way.link.is_quiet());
+        // A hop says so at once, because the sender may have a way that is up.
+        ways.retain(|way| from.is_none() || !way.link.is_quiet() || way.link.relation().is_some());
         match ways.is_empty() {
             false => Ok(ways),
             true if is_known && onward().next().is_some() => Err(Reject::new(

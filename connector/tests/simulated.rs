@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stoa_connector::{Asset, Connector, PeerTerms, Rates, Settings};
+use stoa_connector::{Asset, Connector, PeerTerms, QUIET_AFTER, Rates, Settings};
 use stoa_identity::{Keys, PeerId};
 use stoa_routing::{Address, Graph, Reach};
 use stoa_seams::{Host, Net, Simulation};
@@ -40,7 +40,7 @@ impl Node {
                 max_packet_amount: Amount::ZERO,
                 spend_per_day: Amount::ZERO,
                 max_pending: Amount::ZERO,
-                rates: Rates { all: 0, free: 0, push: 0 },
+                rates: Rates { all: 0, free: 0, push: 0, file_bytes: 0 },
                 allows_private_urls: true,
                 net: Net::current(),
             };
@@ -107,4 +107,22 @@ async fn a_link_lasts_a_day_and_comes_back_after_a_cut_or_a_silence() {
         sleep(MINUTE).await;
         assert!(bob.reaches(&alice).await);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_link_is_known_for_quiet_within_seconds_of_a_request_until_it_answers() {
+    let simulation = Simulation::start();
+    let alice = Node::start(simulation.host([10, 0, 0, 1])).await;
+    let bob = Node::start(simulation.host([10, 0, 0, 2])).await;
+    alice.dial(&bob);
+    sleep(MINUTE + Duration::from_secs(1)).await;
+    let link = alice.connector.link(&bob.id).unwrap();
+    assert!(alice.reaches(&bob).await);
+
+    simulation.silence(&alice.host, &bob.host);
+    assert!(tokio::time::timeout(QUIET_AFTER, alice.reaches(&bob)).await.is_err());
+    assert!(link.is_quiet() && !link.is_closed());
+    simulation.mend(&alice.host, &bob.host);
+    sleep(Duration::from_millis(10)).await;
+    assert!(!link.is_quiet() && alice.reaches(&bob).await);
 }
