@@ -3,11 +3,12 @@
 use std::path::Path;
 
 /// Lowest first, as docs/architecture.md has them.
-const CRATES: [&str; 21] = [
+const CRATES: [&str; 22] = [
     "seams",
     "identity",
     "migrations",
     "toon",
+    "spool",
     "settlement",
     "routing",
     "channels",
