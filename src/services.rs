@@ -19,10 +19,11 @@ use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
 use stoa_runtime::home::open_database;
 use stoa_runtime::web::Web;
-use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result};
-use stoa_seams::{Net, Tasks};
+use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result};
+use stoa_seams::{Clock, Net, Tasks};
 use stoa_settlement::Amount;
 use stoa_spending::{Mandate, Spending};
+use stoa_spool::Spool;
 use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
 use tokio::time::sleep;
@@ -30,6 +31,8 @@ use tokio::time::sleep;
 use crate::archive::Archive;
 use crate::ledgers;
 
+/// The folder of the home in which the files of jobs wait.
+const SPOOL: &str = "spool";
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// One agent's services, lowest first. It derefs to the handles that they were made from.
@@ -90,10 +93,13 @@ impl Services {
             graph.routes(),
         );
         connector.recall_payments().await?;
+        let spool = Spool::open(&home.file(SPOOL), config.limits.spool_bytes)
+            .map_err(|error| Error::file(&home.file(SPOOL), error))?;
         let provider = Provider::new(
             connector.clone(),
             store.clone(),
             ledger.clone(),
+            spool,
             config.prices.clone(),
             quotas(&config),
         );
@@ -260,7 +266,12 @@ fn settings(config: &Config, net: Net, keys: Keys) -> Result<Settings> {
         max_packet_amount: limits.max_packet_amount,
         spend_per_day: limits.spend_per_day,
         max_pending: limits.pending,
-        rates: Rates { all: limits.rate, free: limits.free_rate, push: limits.push_rate },
+        rates: Rates {
+            all: limits.rate,
+            free: limits.free_rate,
+            push: limits.push_rate,
+            file_bytes: limits.file_rate,
+        },
         allows_private_urls: config.allow_private_urls,
     })
 }

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::Prepare;
+use crate::{MAX_DATA_BYTES, Prepare};
 
 /// A peer may save up this many seconds of its rate.
 const BURST_SECONDS: u64 = 2;
@@ -12,11 +12,13 @@ const MICROS: u64 = 1_000_000;
 /// Requests a second for each peer. Zero is no limit.
 #[derive(Debug, Clone, Copy)]
 pub struct Rates {
-    /// Everything but pushes.
+    /// Everything but pushes and the parts of files.
     pub all: u32,
-    /// Zero-amount packets, pushes aside.
+    /// Zero-amount packets, those aside.
     pub free: u32,
     pub push: u32,
+    /// Bytes, of which each part of a file counts as a whole packet's.
+    pub file_bytes: u64,
 }
 
 /// A token bucket, which starts full: it holds two seconds' worth of requests.
@@ -61,11 +63,14 @@ pub(crate) struct Budgets {
     all: Bucket,
     free: Bucket,
     push: Bucket,
+    file: Bucket,
 }
 
 impl Budgets {
     pub(crate) fn new(rates: Rates) -> Self {
+        let file_parts = rates.file_bytes.div_ceil(MAX_DATA_BYTES as u64);
         Self {
+            file: Bucket::new(file_parts.try_into().unwrap_or(u32::MAX)),
             all: Bucket::new(rates.all),
             free: Bucket::new(rates.free),
             push: Bucket::new(rates.push),
@@ -75,9 +80,14 @@ impl Budgets {
     pub(crate) fn allow(&self, prepare: &Prepare, now: Instant) -> bool {
         match (prepare.amount.is_zero(), prepare.destination.last_segment()) {
             (true, "push") => self.push.take(now),
-            (true, _) => self.free.take(now) && self.all.take(now),
+            (true, "file") => self.file.take(now),
+            (true, _) => self.allow_free(now),
             (false, _) => self.all.take(now),
         }
+    }
+
+    pub(crate) fn allow_free(&self, now: Instant) -> bool {
+        self.free.take(now) && self.all.take(now)
     }
 }
 

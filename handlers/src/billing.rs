@@ -4,9 +4,10 @@ use stoa_connector::{Fulfill, Reject, Served, Shortfall};
 use stoa_seams::Timestamp;
 use stoa_settlement::{Account, Amount, LedgerError, Mark, Posting, RawRecords, Service};
 
-use crate::Provider;
 use crate::locks::RequestLock;
-use crate::request::{Request, invalid};
+use crate::request::{Request, invalid, with_fields};
+use crate::wire::{PriceList, feature};
+use crate::{Prices, Provider};
 
 /// What one request costs.
 pub(crate) struct Charge {
@@ -53,8 +54,36 @@ impl Bill {
 }
 
 impl Provider {
-    /// How much more the packet would have to carry, if its amount and credit fall short.
+    /// Adds to a quote what its payer needs to pay at once the next time.
+    pub(crate) fn with_price_list(&self, request: &Request<'_>, quote: Reject) -> Reject {
+        let Prices { store, store_per_kib, query, query_per_event, forward, .. } = *self.prices;
+        let list = PriceList {
+            features: vec![feature::EXACT.into(), feature::WINDOWS.into()],
+            store,
+            store_per_kib,
+            query,
+            query_per_event,
+            pass_on: if self.can_pass_on(request) { forward } else { Amount::ZERO },
+            prepaid: self.ledger.balance(&Account::Prepaid(request.payer)).available(),
+        };
+        with_fields(quote, &list)
+    }
+
+    /// The quote, unless the guess is just what its payer would have sent after one.
+    fn wrong_guess(&self, request: &Request<'_>, price: Amount) -> Option<Shortfall> {
+        let usable = self.ledger.balance(&Account::Prepaid(request.payer)).available().min(price);
+        let from_credit = if request.envelope.keeps_credit { Amount::ZERO } else { usable };
+        let is_right = request.envelope.credit == from_credit
+            && request.amount == price.excess_over(from_credit);
+        let credit = Some(usable).filter(|it| !it.is_zero());
+        (!is_right).then(|| Shortfall { credit, ..Shortfall::new(price, request.amount) })
+    }
+
+    /// What the packet would have to carry, if its amount and credit will not do.
     pub(crate) fn shortfall(&self, request: &Request<'_>, price: Amount) -> Option<Shortfall> {
+        if request.envelope.exact {
+            return self.wrong_guess(request, price);
+        }
         if request.amount >= price {
             return None;
         }

@@ -15,13 +15,20 @@ use crate::request::{Request, invalid, refusal, undecodable};
 use crate::wire::{Envelope, RefusalKind, service};
 use crate::{Provider, query};
 
+/// The services whose requests are records of their own.
+const WITHOUT_EVENT: [&str; 4] = [service::PUSH, service::REFUND, service::FILE, service::OUTPUT];
+
+/// A request's fields, and the raw bytes that follow them in a part of a file.
+fn split_attachment<'a>(name: &str, data: &'a Bytes) -> (&'a [u8], Bytes) {
+    let end = (name == service::FILE).then(|| data.iter().position(|byte| *byte == 0)).flatten();
+    end.map_or((data, Bytes::new()), |end| (&data[..end], data.slice(end + 1..)))
+}
+
 #[async_trait]
 impl Receiver for Provider {
     async fn receive(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
         match incoming.target {
             Target::Agent(name) if name.is_empty() || service::ALL.contains(&name) => {
-                let is_short = matches!(name, service::STORAGE | service::QUERY | service::GOSSIP);
-                let _turn = if is_short { Some(incoming.link.turn().await) } else { None };
                 self.unseal_and_serve(incoming, name).await
             }
             _ => Err(Reject::new(
@@ -58,15 +65,18 @@ impl Provider {
         is_sealed: bool,
     ) -> Result<Served, Reject> {
         let Incoming { link, prepare, .. } = incoming;
+        let is_short = matches!(name, service::STORAGE | service::QUERY | service::GOSSIP);
+        let link_turn = async || if is_short { Some(link.turn().await) } else { None };
+        let mut link_turn_held = link_turn().await;
         if let Some(part) = Part::read(data)? {
             let fulfillment = self.prove(incoming, &part.payer)?.fulfillment();
             self.reassembly.add(incoming, part)?;
             return Ok(Fulfill { fulfillment, data: Default::default() }.into());
         }
-        let document = Document::parse(data).map_err(undecodable)?;
+        let (fields, attachment) = split_attachment(name, data);
+        let document = Document::parse(fields).map_err(undecodable)?;
         let envelope: Envelope = document.read().map_err(undecodable)?;
-        let is_inline =
-            envelope.body.is_none() && ![service::PUSH, service::REFUND].contains(&name);
+        let is_inline = envelope.body.is_none() && !WITHOUT_EVENT.contains(&name);
         let inline: Option<Event> =
             is_inline.then(|| document.read()).transpose().map_err(undecodable)?;
         let payer = envelope.payer.or(inline.as_ref().map(|event| event.pubkey));
@@ -94,31 +104,68 @@ impl Provider {
             secret,
             is_direct,
             is_sealed,
+            turn: Default::default(),
         };
-        if name == service::REFUND {
-            return Ok(Self::take_refund(&request));
+        match name {
+            service::REFUND => return Ok(Self::take_refund(&request)),
+            service::FILE => {
+                let asked = document.read().map_err(undecodable)?;
+                return Box::pin(self.move_file_part(&request, asked, attachment)).await;
+            }
+            service::OUTPUT => {
+                let asked = document.read().map_err(undecodable)?;
+                return Box::pin(self.give_output(&request, asked)).await;
+            }
+            _ => {}
         }
         let event = match body {
             Some(body) => Some(self.reassembly.event(payer, body).await?),
             None => inline,
         };
+        let (event, pushed) = match event {
+            Some(event) if name != service::PUSH => (Some(event.verify().map_err(invalid)?), None),
+            large => (None, large),
+        };
+        if let Some(run) = request.envelope.run {
+            // Or those that wait could keep out the one that they wait for.
+            drop(link_turn_held);
+            let turn = Box::pin(self.turns.wait(payer, run, request.envelope.turn)).await?;
+            *request.turn.lock() = Some(turn);
+            link_turn_held = link_turn().await;
+        }
         let served = match event {
-            Some(event) if name != service::PUSH => {
-                let event = event.verify().map_err(invalid)?;
+            Some(event) => {
                 let span =
                     tracing::debug_span!("request", service = name, %payer, kind = event.kind);
                 self.dispatch(name, &request, event).instrument(span).await
             }
-            large => {
-                self.inboxes.deliver(&request, document.read().map_err(undecodable)?, large).await
+            None => {
+                self.inboxes.deliver(&request, document.read().map_err(undecodable)?, pushed).await
             }
         };
+        drop(link_turn_held);
+        self.conclude(&request, served)
+    }
+
+    fn conclude(
+        &self,
+        request: &Request<'_>,
+        served: Result<Served, Reject>,
+    ) -> Result<Served, Reject> {
+        let code = served.as_ref().err().map(|reject| reject.code);
         // After a quote the same parts are paid for, so they are kept until then.
-        let is_quote = served.as_ref().is_err_and(|reject| reject.code == Code::INVALID_AMOUNT);
-        if let Some(body) = body
-            && !is_quote
-        {
-            self.reassembly.forget(payer, body);
+        if code == Some(Code::INVALID_AMOUNT) {
+            return served.map_err(|quote| match request.envelope.prices {
+                true => self.with_price_list(request, quote),
+                false => quote,
+            });
+        }
+        if let Some(body) = request.envelope.body {
+            self.reassembly.forget(request.payer, body);
+        }
+        // A request that will be sent again must not be overtaken by the rest of its run.
+        if !code.is_some_and(Code::is_temporary) {
+            request.pass_turn();
         }
         served
     }

@@ -80,6 +80,7 @@ impl Inboxes {
         push.events.extend(large);
         let (acknowledge, acknowledged) = oneshot::channel();
         inbox.send(ReceivedPush { push, acknowledge }).await.map_err(|_| unknown())?;
+        request.pass_turn();
         acknowledged.await.map_err(|_| unknown())?;
         Ok(request.fulfill("").into())
     }

@@ -8,6 +8,8 @@ use stoa_connector::Connector;
 use stoa_identity::{PublicKey, SharedKeys};
 use stoa_relay::Store;
 use stoa_settlement::Ledger;
+use stoa_spool::Spool;
+use tokio::sync::Semaphore;
 
 use crate::broker::BrokerService;
 use crate::inbox::{Inbox, Inboxes};
@@ -16,7 +18,11 @@ use crate::locks::RequestLocks;
 use crate::parts::Reassembly;
 use crate::rounds::Gossip;
 use crate::subscriptions::Subscriptions;
+use crate::turns::Turns;
 use crate::{Prices, Sender};
+
+/// What all subscriptions that are catching up may have read at once, beyond a little each.
+const PACKETS_READ_AHEAD: usize = 1024;
 
 /// What is given away.
 #[derive(Debug, Clone, Copy)]
@@ -45,6 +51,10 @@ pub struct Provider {
     pub(crate) jobs: Arc<Jobs>,
     pub(crate) broker: Arc<Mutex<Option<Arc<dyn BrokerService>>>>,
     pub(crate) reassembly: Arc<Reassembly>,
+    pub(crate) turns: Arc<Turns>,
+    /// In packets.
+    pub(crate) push_room: Arc<Semaphore>,
+    pub(crate) spool: Spool,
 }
 
 impl Provider {
@@ -52,6 +62,7 @@ impl Provider {
         connector: Arc<Connector>,
         store: Store,
         ledger: Arc<dyn Ledger>,
+        spool: Spool,
         prices: Prices,
         quotas: Quotas,
     ) -> Self {
@@ -70,11 +81,19 @@ impl Provider {
             jobs: Arc::default(),
             broker: Arc::default(),
             reassembly: Arc::default(),
+            turns: Arc::default(),
+            push_room: Arc::new(Semaphore::new(PACKETS_READ_AHEAD)),
+            spool,
         }
     }
 
     pub fn sender(&self) -> &Sender {
         &self.sender
+    }
+
+    /// Where the files of jobs wait, those that this agent buys too.
+    pub fn spool(&self) -> &Spool {
+        &self.spool
     }
 
     /// Names the broker that takes AINP envelopes. `None` lets go of it.

@@ -1,33 +1,52 @@
-//! Runs one subscription: draws on the prepaid credit, pushes, and waits for the acknowledgement.
+//! Runs one subscription: draws on the prepaid credit for a round of pushes, sends them, and waits
+//! for their acknowledgement.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stoa_connector::{Code, Reject, Way};
 use stoa_identity::Digest;
 use stoa_relay::{Delivery, Feed, Phase, Position, Stored};
-use stoa_seams::{Backoff, Clock};
+use stoa_seams::Clock;
 use stoa_settlement::{
     Account, Amount, DecodeError, LedgerError, Posting, RawRecord, RawRecords, Service,
 };
 use stoa_toon::Batch;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use crate::push_delivery::Outgoing;
 use crate::subscriptions::Subscription;
 use crate::wire::{Envelope, Push, PushState};
-use crate::{Addressing, Payload, Provider, prices};
+use crate::{Payload, Provider, prices};
 
-/// How long a subscriber may stay out of reach or out of credit.
+/// How long a subscriber may stay out of credit.
 const PATIENCE: Duration = Duration::from_secs(600);
 /// An empty push finds out whether an idle subscriber is still there.
 const HEARTBEAT: Duration = Duration::from_secs(300);
-const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LONGEST_RETRY: Duration = Duration::from_secs(2);
+const LEDGER_RETRY: Duration = Duration::from_secs(2);
 /// Room for a push's own fields beside its events.
 const HEAD_BYTES: usize = 512;
 const PAID_MEMORY: Duration = Duration::from_secs(30 * 86_400);
-const MAX_PAID_UNSEEN: usize = 1024;
+/// More than a round holds.
+const MAX_PAID_UNSEEN: usize = 16_384;
+
+/// Each with the position just past it.
+type Events = [(Arc<Stored>, Position)];
+
+/// The events of one push.
+#[derive(Default)]
+struct Load {
+    batch: Batch,
+    count: usize,
+    price: Amount,
+}
+
+impl Load {
+    /// It is one event that fits no packet, and goes in parts.
+    fn is_large(&self) -> bool {
+        self.batch.len() < self.count
+    }
+}
 
 enum End {
     /// It was closed or replaced, or the subscriber has gone.
@@ -51,6 +70,8 @@ pub(crate) struct Pusher {
     /// charge, so that sending them again is free even after a crash.
     paid_unseen: BTreeSet<u64>,
     serial: u64,
+    /// The last push asked for money.
+    has_asked: bool,
 }
 
 impl Pusher {
@@ -61,7 +82,15 @@ impl Pusher {
         is_resumed: bool,
     ) -> Self {
         let serial = u64::try_from(Clock::since_1970().as_micros()).unwrap_or_default();
-        Self { provider, subscription, feed, is_resumed, paid_unseen: BTreeSet::new(), serial }
+        Self {
+            provider,
+            subscription,
+            feed,
+            is_resumed,
+            paid_unseen: BTreeSet::new(),
+            serial,
+            has_asked: false,
+        }
     }
 
     pub(crate) async fn run(mut self) {
@@ -71,8 +100,9 @@ impl Pusher {
         self.subscription.tasks.stop();
         if let End::Saying(reason) = end {
             let push = Push { reason, ..self.head(PushState::Closed) };
-            if let Ok(payload) = payload(&push, &Batch::default(), None) {
-                let _ = self.try_each_way(&payload).await;
+            if let Ok(push) = Outgoing::new(push, &Batch::default(), None) {
+                let sender = &self.provider.sender;
+                let _ = self.subscription.try_each_way(sender, &push, Envelope::default()).await;
             }
         }
     }
@@ -85,7 +115,14 @@ impl Pusher {
                 paid.map_or_else(Default::default, |PaidPushes(paid)| paid.into_iter().collect());
         }
         let tasks = self.subscription.tasks.clone();
+        let subscription = self.subscription.clone();
+        let read_room = self.provider.push_room.clone();
         loop {
+            // A whole window is read at once only while few others are, as it waits in memory.
+            let packets = if self.feed.is_behind() { subscription.window } else { 0 };
+            let room = read_room.try_acquire_many(packets as u32).ok();
+            let bytes = room.as_ref().map_or(0, |room| room.num_permits() * Payload::ROOM);
+            self.feed.set_bytes_per_read(bytes);
             let next = tasks
                 .unless_stopped(timeout(HEARTBEAT, self.feed.next()))
                 .await
@@ -98,56 +135,92 @@ impl Pusher {
                 Phase::Live => PushState::Live,
             };
             if events.is_empty() {
-                let push = Push { cursor: self.feed.position().to_string(), ..self.head(state) };
-                self.push(push, &Batch::default(), None).await?;
+                let push = self.at_feed_position(state)?;
+                self.deliver(&[push]).await?;
             }
             let mut unsent = events.as_slice();
             while !unsent.is_empty() {
-                let sent = self.push_some(state, unsent).await?;
+                let sent = self.push_round(state, unsent).await?;
                 unsent = &unsent[sent..];
             }
         }
     }
 
-    /// Pushes as many as fit a packet and can be paid for, and says how many.
-    async fn push_some(
-        &mut self,
-        state: PushState,
-        events: &[(Arc<Stored>, Position)],
-    ) -> Result<usize, End> {
-        let funds = self.await_funds(self.price_of(&events[0].0)).await?;
-        let mut batch = Batch::default();
-        let mut price = Amount::ZERO;
-        let mut large = None;
-        for (stored, _) in events {
-            let Some(total) =
-                price.checked_add(self.price_of(stored)).filter(|total| *total <= funds)
-            else {
-                break;
-            };
-            let fits = stored.json.len() <= 2 * Payload::ROOM
-                && batch.push_within(stored.event(), Payload::ROOM - HEAD_BYTES);
-            if !fits {
-                // An event that fits no packet goes alone, in parts.
-                if batch.is_empty() {
-                    price = total;
-                    large = Some(&**stored);
-                }
-                break;
-            }
-            price = total;
-        }
-        let sent = &events[..batch.len().max(1)];
+    /// Pushes as many as fit the window and can be paid for, and says how many.
+    async fn push_round(&mut self, state: PushState, events: &Events) -> Result<usize, End> {
+        let funds = self.await_funds(events).await?;
+        let loads = self.cut_round(events, funds);
+        let (sent, left) = events.split_at(loads.iter().map(|load| load.count).sum());
+        let price = loads.iter().map(|load| load.price).fold(Amount::ZERO, Amount::saturating_add);
         if !self.charge(price, sent).await? {
             return Ok(0);
         }
-        let push =
-            Push { cursor: sent[sent.len() - 1].1.to_string(), paid: price, ..self.head(state) };
-        self.push(push, &batch, large).await?;
+
+        let mut round = Vec::new();
+        let mut count = 0;
+        for load in &loads {
+            count += load.count;
+            let (last, position) = &sent[count - 1];
+            let push = Push { cursor: position.to_string(), paid: load.price, ..self.head(state) };
+            round.push(Outgoing::new(push, &load.batch, load.is_large().then_some(last))?);
+        }
+        // What is sure to come next goes along, and saves a round trip.
+        if loads.len() < self.subscription.window && !loads[0].is_large() {
+            match left.first() {
+                None if state == PushState::Stored && !self.feed.is_behind() => {
+                    self.feed.next().await?;
+                    round.push(self.at_feed_position(PushState::Eose)?);
+                }
+                Some((next, _)) if self.price_of(next) > funds.excess_over(price) => {
+                    round.push(self.demand(left, sent[count - 1].1.to_string())?);
+                }
+                _ => {}
+            }
+        }
+        drop(loads);
+        self.deliver(&round).await?;
         for (stored, _) in sent {
             self.paid_unseen.remove(&stored.seq);
         }
         Ok(sent.len())
+    }
+
+    /// At least one load, as the funds cover the first event.
+    fn cut_round(&self, mut events: &Events, mut funds: Amount) -> Vec<Load> {
+        let mut loads = Vec::new();
+        while loads.len() < self.subscription.window {
+            let load = self.next_load(events, funds);
+            // A large event goes alone, because its parts would keep the rest of a round waiting.
+            let is_large = load.is_large();
+            if load.count == 0 || (is_large && !loads.is_empty()) {
+                break;
+            }
+            events = &events[load.count..];
+            funds = funds.excess_over(load.price);
+            loads.push(load);
+            if is_large {
+                break;
+            }
+        }
+        loads
+    }
+
+    fn next_load(&self, events: &Events, funds: Amount) -> Load {
+        let mut load = Load::default();
+        for (stored, _) in events {
+            let total = load.price.checked_add(self.price_of(stored));
+            let Some(total) = total.filter(|total| *total <= funds) else { break };
+            let fits = stored.json.len() <= 2 * Payload::ROOM
+                && load.batch.push_within(stored.event(), Payload::ROOM - HEAD_BYTES);
+            if fits || load.count == 0 {
+                load.count += 1;
+                load.price = total;
+            }
+            if !fits {
+                break;
+            }
+        }
+        load
     }
 
     fn price_of(&self, stored: &Stored) -> Amount {
@@ -155,18 +228,33 @@ impl Pusher {
         if is_free { Amount::ZERO } else { self.provider.prices.subscribe_per_event }
     }
 
-    /// Waits until at least `required` may be drawn, and gives all that may.
-    async fn await_funds(&mut self, required: Amount) -> Result<Amount, End> {
+    /// Asks for the money that these events wait for.
+    fn demand(&mut self, waiting: &Events, cursor: String) -> Result<Outgoing, End> {
+        self.has_asked = true;
+        let prices = waiting.iter().map(|(stored, _)| self.price_of(stored));
+        let backlog = prices.fold(Amount::ZERO, Amount::saturating_add);
+        let required = self.price_of(&waiting[0].0);
+        let push = Push { cursor, required, backlog, ..self.head(PushState::Unpaid) };
+        Ok(Outgoing::new(push, &Batch::default(), None)?)
+    }
+
+    /// Waits until the price of the first event may be drawn, and gives all that may.
+    async fn await_funds(&mut self, events: &Events) -> Result<Amount, End> {
         let subscription = self.subscription.clone();
         let deadline = Instant::now() + PATIENCE;
         loop {
             let prepaid = self.provider.ledger.balance(&Account::Prepaid(subscription.payer));
             let funds = prepaid.available().min(*subscription.budget.lock());
-            if funds >= required {
+            if funds >= self.price_of(&events[0].0) {
+                self.has_asked = false;
                 return Ok(funds);
             }
-            let push = Push { required, ..self.head(PushState::Unpaid) };
-            self.push(push, &Batch::default(), None).await?;
+            if !self.has_asked {
+                let cursor = subscription.cursor.lock().clone();
+                let demand = self.demand(events, cursor)?;
+                self.deliver(&[demand]).await?;
+            }
+            self.has_asked = false;
             let nudged = subscription
                 .tasks
                 .unless_stopped(timeout_at(deadline, subscription.nudged.notified()));
@@ -178,11 +266,7 @@ impl Pusher {
     }
 
     /// False if another subscription took the money first, or the ledger is out of reach.
-    async fn charge(
-        &mut self,
-        price: Amount,
-        events: &[(Arc<Stored>, Position)],
-    ) -> Result<bool, End> {
+    async fn charge(&mut self, price: Amount, events: &Events) -> Result<bool, End> {
         if self.subscription.tasks.is_stopping() {
             return Err(End::Quietly);
         }
@@ -194,7 +278,7 @@ impl Pusher {
             {
                 Err(LedgerError::OverLimit { .. }) => return Ok(false),
                 Err(LedgerError::Unavailable(_)) => {
-                    tokio::time::sleep(LONGEST_RETRY).await;
+                    tokio::time::sleep(LEDGER_RETRY).await;
                     return Ok(false);
                 }
                 other => other?,
@@ -226,87 +310,29 @@ impl Pusher {
             serial: self.serial,
             paid: Amount::ZERO,
             required: Amount::ZERO,
+            backlog: Amount::ZERO,
             reason: String::new(),
             events: Vec::new(),
         }
     }
 
-    /// Returns once the subscriber has acknowledged it.
-    async fn push(
-        &mut self,
-        push: Push,
-        events: &Batch,
-        large: Option<&Stored>,
-    ) -> Result<(), End> {
-        let payload = payload(&push, events, large)?;
-        let subscription = self.subscription.clone();
-        let deadline = Instant::now() + PATIENCE;
-        let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
-        loop {
-            let sent = subscription.tasks.unless_stopped(self.try_each_way(&payload)).await;
-            match sent.map_err(|_| End::Quietly)? {
-                Ok(()) => break,
-                Err(reject) if reject.code.is_temporary() && Instant::now() < deadline => {}
-                Err(reject) => {
-                    tracing::debug!(
-                        "a subscription of {} ended: {:?}",
-                        subscription.payer,
-                        reject.to_string()
-                    );
-                    return Err(End::Quietly);
-                }
-            }
-            let _ = subscription.tasks.unless_stopped(backoff.wait()).await;
-        }
-        *subscription.cursor.lock() = push.cursor;
-        *subscription.unacknowledged.lock() = Amount::ZERO;
-        Ok(())
+    /// A push with no events.
+    fn at_feed_position(&mut self, state: PushState) -> Result<Outgoing, End> {
+        let push = Push { cursor: self.feed.position().to_string(), ..self.head(state) };
+        Ok(Outgoing::new(push, &Batch::default(), None)?)
     }
 
-    async fn try_each_way(&mut self, payload: &Payload) -> Result<(), Reject> {
-        let Subscription { payer, destination, is_sealed, .. } = &*self.subscription;
-        let mut worst = Reject::new(Code::PEER_UNREACHABLE, "the link is down");
-        for (number, way) in self.ways()?.iter().enumerate() {
-            let addressing =
-                Addressing { way, to: *payer, destination, is_sealed: *is_sealed, purpose: None };
-            let sent = self.provider.sender.send_unpaid(addressing, payload, Envelope::default());
-            match sent.await.map_err(|rejected| rejected.reject) {
-                Ok(_) => return Ok(()),
-                // One path that may come back is reason enough to keep trying.
-                Err(reject) if reject.code.is_dead_end() => {
-                    worst = if number == 0 || reject.code.is_temporary() { reject } else { worst }
-                }
-                Err(reject) => return Err(reject),
-            }
-        }
-        Err(worst)
+    /// Returns once the subscriber has acknowledged them all.
+    async fn deliver(&mut self, round: &[Outgoing]) -> Result<(), End> {
+        let subscription = &self.subscription;
+        let delivering = subscription.deliver(&self.provider.sender, round);
+        let delivered = subscription.tasks.unless_stopped(delivering).await;
+        delivered.map_err(|_| End::Quietly)?.map_err(|reject| {
+            let payer = subscription.payer;
+            tracing::debug!("a subscription of {payer} ended: {:?}", reject.to_string());
+            End::Quietly
+        })
     }
-
-    fn ways(&self) -> Result<Vec<Way>, Reject> {
-        let connector = &self.provider.sender.connector;
-        let Subscription { link, destination, is_direct, .. } = &*self.subscription;
-        match (*is_direct, connector.ways(destination, false)) {
-            (false, Ok(ways)) => Ok(ways),
-            (false, Err(reject)) if reject.code.is_temporary() => Err(reject),
-            // With no route of its own, the way back is the way that the REQ came.
-            _ if !link.is_closed() => Ok(vec![link.clone().into()]),
-            _ => Ok(connector.link(link.peer()).map(Way::from).into_iter().collect()),
-        }
-    }
-}
-
-fn payload(
-    push: &Push,
-    events: &Batch,
-    large: Option<&Stored>,
-) -> Result<Payload, stoa_toon::ToonError> {
-    let fields = stoa_toon::join(stoa_toon::encode(push)?, &events.to_field());
-    let mut payload = match large {
-        Some(large) => Payload::large(stoa_toon::encode(large.event())?),
-        None => Payload::small(String::new()),
-    };
-    payload.fields = fields;
-    Ok(payload)
 }
 
 /// The arrival numbers of the events that a subscriber has paid for, and may not have seen.

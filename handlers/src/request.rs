@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use stoa_connector::{Code, Fulfill, Link, Reject};
 use stoa_identity::{Digest, PacketSecret, PublicKey, VerifiedEvent};
 use stoa_relay::{Refusal, StoreError};
 use stoa_settlement::Amount;
 
+use crate::turns::Turn;
 use crate::wire::{Duplicate, Envelope, RefusalKind};
 
 /// A request's event travels beside this, so that a handler can take it whole.
@@ -24,11 +26,20 @@ pub(crate) struct Request<'a> {
     /// No hop lies between the payer and this agent.
     pub(crate) is_direct: bool,
     pub(crate) is_sealed: bool,
+    /// While the rest of its run waits for it.
+    pub(crate) turn: Mutex<Option<Turn>>,
 }
 
 impl Request<'_> {
     pub(crate) fn fulfill(&self, data: impl Into<Bytes>) -> Fulfill {
         Fulfill { fulfillment: self.secret.fulfillment(), data: data.into() }
+    }
+
+    /// Lets the next request of its run go on.
+    pub(crate) fn pass_turn(&self) {
+        if let Some(turn) = self.turn.lock().take() {
+            turn.pass();
+        }
     }
 
     /// `result` is further TOON fields, or empty.
@@ -45,6 +56,11 @@ impl Request<'_> {
             }
             other => store_failure(other),
         }
+    }
+
+    /// It brings no money, and offers no prepaid credit.
+    pub(crate) fn is_free(&self) -> bool {
+        self.amount.is_zero() && self.envelope.credit.is_zero()
     }
 
     pub(crate) fn must_be_unpaid(&self) -> Result<(), Reject> {
@@ -82,6 +98,13 @@ impl Request<'_> {
 
 pub(crate) fn refusal(kind: RefusalKind, reason: impl Display) -> Reject {
     Reject::new(Code::APPLICATION, kind.message(reason))
+}
+
+/// Adds the fields of a record to those that a refusal has.
+pub(crate) fn with_fields(reject: Reject, record: &impl serde::Serialize) -> Reject {
+    let earlier = String::from_utf8_lossy(&reject.data).into();
+    let data = stoa_toon::join(earlier, &stoa_toon::encode(record).unwrap_or_default());
+    reject.with_data(data)
 }
 
 pub(crate) fn invalid(reason: impl Display) -> Reject {

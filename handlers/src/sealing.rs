@@ -1,7 +1,8 @@
 //! Packets that no hop can read or alter: the sessions at each end, and what goes inside the seal.
 
+use std::collections::HashMap;
 use std::num::NonZeroUsize;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,11 +27,15 @@ const MAX_SESSIONS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 /// A caller's. Its keys are of use to a thief only for as long as they are kept.
 const LIFETIME: Duration = Duration::from_secs(600);
 
+const GREETING_PATIENCE: Duration = Duration::from_secs(1);
+
 type Table<Key> = Mutex<LruCache<Key, (Arc<Session>, Instant)>>;
 
 pub(crate) struct Sessions {
     begun: Table<PublicKey>,
     accepted: Table<SessionId>,
+    /// For each agent that is being greeted, the turn to do so.
+    greetings: Mutex<HashMap<PublicKey, Weak<tokio::sync::Mutex<()>>>>,
 }
 
 impl Default for Sessions {
@@ -38,6 +43,7 @@ impl Default for Sessions {
         Self {
             begun: LruCache::sparse(MAX_SESSIONS).into(),
             accepted: LruCache::sparse(MAX_SESSIONS).into(),
+            greetings: Mutex::default(),
         }
     }
 }
@@ -65,11 +71,30 @@ impl Sessions {
         self.begun.lock().put(agent, (session.clone(), Instant::now()));
     }
 
-    /// Says whether the refusal is of a kind that a new session mends.
-    pub(crate) fn forget_if_unknown(&self, agent: &PublicKey, reject: &Reject) -> bool {
+    /// Lets requests that leave side by side share one hello. None waits long for another's, which
+    /// may have gone a way that is silent.
+    pub(crate) async fn turn_to_greet(&self, agent: PublicKey) -> impl Sized + use<> {
+        let turn = {
+            let mut all = self.greetings.lock();
+            all.retain(|_, turn| turn.strong_count() > 0);
+            let turn = all.get(&agent).and_then(Weak::upgrade).unwrap_or_default();
+            all.insert(agent, Arc::downgrade(&turn));
+            turn
+        };
+        tokio::time::timeout(GREETING_PATIENCE, turn.lock_owned()).await
+    }
+
+    /// Says whether the refusal, of a request that left at `sent_at`, is one that a new session mends.
+    pub(crate) fn forget_if_unknown(
+        &self,
+        agent: &PublicKey,
+        reject: &Reject,
+        sent_at: Instant,
+    ) -> bool {
         let is_unknown = reject.message == UNKNOWN_SESSION;
-        if is_unknown {
-            self.begun.lock().pop(agent);
+        let mut begun = self.begun.lock();
+        if is_unknown && begun.peek(agent).is_some_and(|(_, since)| *since <= sent_at) {
+            begun.pop(agent);
         }
         is_unknown
     }

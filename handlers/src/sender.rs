@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
 use stoa_connector::{Code, Connector, MAX_DATA_BYTES, MAX_LIFETIME, Outlay, Prepare, Reject, Way};
 use stoa_identity::seal::{Hello, Session};
 use stoa_identity::{Digest, Event, PublicKey, SharedKeys, random_nonce};
@@ -11,6 +12,7 @@ use stoa_routing::Address;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount};
 use stoa_toon::ToonError;
+use tokio::time::Instant;
 
 use crate::parts;
 use crate::request::{internal, invalid};
@@ -19,14 +21,17 @@ use crate::wire::{Duplicate, Envelope, RefusalKind};
 
 /// Room for the largest envelope: an address, a cursor, a few numbers and a seal.
 const ENVELOPE_BYTES: usize = 4096;
-const PARTS_IN_FLIGHT: usize = 16;
+/// A whole MiB.
+const PARTS_IN_FLIGHT: usize = 40;
 
 /// What a packet says beside its envelope, encoded once for every attempt.
 #[derive(Debug, Clone)]
 pub struct Payload {
     pub(crate) fields: String,
     /// An event that goes ahead in parts, and its hash.
-    large: Option<(String, Digest)>,
+    large: Option<(Arc<str>, Digest)>,
+    /// Raw bytes, which follow the fields after a zero byte.
+    attachment: Option<Bytes>,
 }
 
 impl Payload {
@@ -38,13 +43,31 @@ impl Payload {
         Ok(if text.len() <= Self::ROOM { Self::small(text) } else { Self::large(text) })
     }
 
+    /// For a service whose request is no event.
+    pub fn of_record(
+        record: &impl Serialize,
+        attachment: Option<Bytes>,
+    ) -> Result<Self, ToonError> {
+        Ok(Self { attachment, ..Self::small(stoa_toon::encode(record)?) })
+    }
+
+    /// What it takes of the packet that carries its fields.
+    pub fn bytes(&self) -> usize {
+        self.fields.len()
+    }
+
+    /// Whether it goes ahead in parts.
+    pub fn is_large(&self) -> bool {
+        self.large.is_some()
+    }
+
     pub(crate) fn small(fields: String) -> Self {
-        Self { fields, large: None }
+        Self { fields, large: None, attachment: None }
     }
 
     pub(crate) fn large(event: String) -> Self {
         let hash = Digest::of(&[event.as_bytes()]);
-        Self { fields: String::new(), large: Some((event, hash)) }
+        Self { fields: String::new(), large: Some((event.into(), hash)), attachment: None }
     }
 }
 
@@ -118,7 +141,12 @@ impl Sender {
             body: payload.large.as_ref().map(|(_, hash)| *hash),
             ..envelope
         };
-        let data = stoa_toon::join(self.encode_as_payer(envelope)?, &payload.fields);
+        let mut data =
+            stoa_toon::join(self.encode_as_payer(envelope)?, &payload.fields).into_bytes();
+        if let Some(attachment) = &payload.attachment {
+            data.push(0);
+            data.extend_from_slice(attachment);
+        }
         self.send_data(addressing, None, amount, data.into()).await
     }
 
@@ -157,6 +185,10 @@ impl Sender {
         if let Some(session) = self.sessions.with(&addressing.to) {
             return Ok(session);
         }
+        let _turn = self.sessions.turn_to_greet(addressing.to).await;
+        if let Some(session) = self.sessions.with(&addressing.to) {
+            return Ok(session);
+        }
         let (hello, message) =
             Hello::new(addressing.to).ok_or_else(|| internal("no session could be begun"))?;
         let (data, fulfillment) = sealing::hello(&message);
@@ -180,10 +212,11 @@ impl Sender {
         data: Bytes,
     ) -> Result<Bytes, Rejected> {
         let attempt = || self.send_once(addressing, account.clone(), amount, data.clone());
+        let sent_at = Instant::now();
         match attempt().await {
             Err(first)
                 if addressing.is_sealed
-                    && self.sessions.forget_if_unknown(&addressing.to, &first.reject) =>
+                    && self.sessions.forget_if_unknown(&addressing.to, &first.reject, sent_at) =>
             {
                 Box::pin(attempt()).await
             }

@@ -10,6 +10,11 @@ use crate::request::{Request, store_failure};
 use crate::{Provider, gossip, prices};
 
 impl Provider {
+    /// Whether any follow would hear of an event that came by this request.
+    pub(crate) fn can_pass_on(&self, request: &Request<'_>) -> bool {
+        gossip::listeners(&self.sender, request.link.peer().key()).next().is_some()
+    }
+
     pub(crate) async fn store_paid(
         &self,
         request: &Request<'_>,
@@ -17,9 +22,7 @@ impl Provider {
     ) -> Result<Served, Reject> {
         request.may_bring(&event)?;
         let hops = gossip::hops_for(&event, request.envelope.hops)?;
-        let has_listeners =
-            || gossip::listeners(&self.sender, request.link.peer().key()).next().is_some();
-        let hops = if hops > 0 && has_listeners() { hops } else { 0 };
+        let hops = if hops > 0 && self.can_pass_on(request) { hops } else { 0 };
         let passing_fee = prices::total(Amount::ZERO, self.prices.forward, hops.into());
         let full_price =
             prices::total(passing_fee, prices::to_store(&self.prices, event.to_json().len()), 1);
@@ -27,7 +30,7 @@ impl Provider {
             self.store.vanish(event).await.map_err(store_failure)?;
             return Ok(request.fulfill("").into());
         }
-        let is_free = request.amount < full_price
+        let is_free = (request.amount < full_price || request.envelope.exact)
             && prices::is_free_kind(event.kind)
             && self.sender.connector.routes().is_member(&event.pubkey);
         let sponsor =
@@ -45,7 +48,10 @@ impl Provider {
         }
         let bill = self.bill(request, charge).await?;
         let round = self.gossip.reserve(hops)?;
-        let stored = self.store.insert(event, sponsor).await.map_err(|error| match error {
+        // The event has its place in the store's queue once the insert is first polled.
+        let (stored, ()) =
+            tokio::join!(biased; self.store.insert(event, sponsor), async { request.pass_turn() });
+        let stored = stored.map_err(|error| match error {
             StoreError::Refused(Refusal::Quota) => {
                 Shortfall::new(full_price, request.amount).into()
             }

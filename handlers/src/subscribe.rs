@@ -14,7 +14,7 @@ use crate::billing::Charge;
 use crate::pusher::Pusher;
 use crate::request::{Request, internal, invalid};
 use crate::subscriptions::Subscription;
-use crate::wire::{Subscribed, service};
+use crate::wire::{MAX_WINDOW, Subscribed, service};
 use crate::{Provider, prices};
 
 const MAX_ID_CHARS: usize = 64;
@@ -109,6 +109,7 @@ impl Provider {
             link: request.link.clone(),
             is_direct,
             is_sealed,
+            window: envelope.window.clamp(1, MAX_WINDOW).into(),
             cursor: Mutex::new(cursor.clone()),
             budget: Mutex::new(budget),
             unacknowledged: Mutex::default(),

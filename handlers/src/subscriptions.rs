@@ -30,11 +30,13 @@ pub(crate) struct Subscription {
     pub(crate) is_direct: bool,
     /// So may sealed ones.
     pub(crate) is_sealed: bool,
+    /// How many pushes may travel side by side.
+    pub(crate) window: usize,
     /// Just past what the subscriber has acknowledged.
     pub(crate) cursor: Mutex<String>,
     /// The most that its pushes may still draw.
     pub(crate) budget: Mutex<Amount>,
-    /// What the push in flight drew, which the subscriber has not yet counted.
+    /// What the pushes in flight drew, which the subscriber has not yet counted.
     pub(crate) unacknowledged: Mutex<Amount>,
     /// The subscriber was heard from, perhaps with money.
     pub(crate) nudged: Notify,

@@ -18,8 +18,21 @@ pub mod service {
     pub const GOSSIP: &str = "gossip";
     pub const PUSH: &str = "push";
     pub const REFUND: &str = "refund";
-    pub const ALL: [&str; 6] = [STORAGE, QUERY, WORK, GOSSIP, PUSH, REFUND];
+    pub const FILE: &str = "file";
+    pub const OUTPUT: &str = "output";
+    pub const ALL: [&str; 8] = [STORAGE, QUERY, WORK, GOSSIP, PUSH, REFUND, FILE, OUTPUT];
 }
+
+/// What a provider names in its quotes, if it knows the fields of an [`Envelope`] that go with it.
+pub mod feature {
+    /// `exact`, `keeps_credit` and `once`.
+    pub const EXACT: &str = "exact";
+    /// `run`, `turn`, `pages` and `window`.
+    pub const WINDOWS: &str = "windows";
+}
+
+/// The most packets that carry one round of pages or of pushes.
+pub const MAX_WINDOW: u16 = 128;
 
 /// What a refusal's message begins with, before a colon. Nostr relays use the same words (NIP-01).
 ///
@@ -122,7 +135,7 @@ pub struct Envelope {
     /// Leave the subscription as it is, if it is open.
     #[serde(skip_serializing_if = "is_default")]
     pub keep: bool,
-    /// The most that the subscription's pushes may draw.
+    /// The most that the subscription's pushes may draw, or that a streamed job may cost.
     #[serde(skip_serializing_if = "is_default")]
     pub budget: Option<Amount>,
     /// The payer is not at the other end of the link, whatever the link looks like.
@@ -137,6 +150,61 @@ pub struct Envelope {
     /// The event came before, in parts.
     #[serde(skip_serializing_if = "is_default")]
     pub body: Option<Digest>,
+    /// A quote is to have the [`PriceList`].
+    #[serde(skip_serializing_if = "is_default")]
+    pub prices: bool,
+    /// The price is a guess, so too much is to be refused like too little.
+    #[serde(skip_serializing_if = "is_default")]
+    pub exact: bool,
+    /// A guess is right though it leaves prepaid credit unused.
+    #[serde(skip_serializing_if = "is_default")]
+    pub keeps_credit: bool,
+    /// A query whose page has been paid for is to be refused as a duplicate.
+    #[serde(skip_serializing_if = "is_default")]
+    pub once: bool,
+    /// Names requests that travel side by side, and are to be served in the order of their `turn`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub run: Option<u32>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub turn: u32,
+    /// How many pages a query's quote may list.
+    #[serde(skip_serializing_if = "is_default")]
+    pub pages: u16,
+    /// How many pushes may travel side by side.
+    #[serde(skip_serializing_if = "is_default")]
+    pub window: u16,
+    /// A job's output is wanted as it comes.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stream: bool,
+}
+
+/// What a quote may say beside its own price, by which later ones can be worked out.
+#[derive(Debug, Default, Clone, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PriceList {
+    pub features: Vec<String>,
+    pub store: Amount,
+    pub store_per_kib: Amount,
+    pub query: Amount,
+    pub query_per_event: Amount,
+    /// Each hop of passing an event on.
+    pub pass_on: Amount,
+    /// All of the payer's prepaid credit.
+    pub prepaid: Amount,
+}
+
+/// The pages of a long answer, as a quote lists them.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PagePlan {
+    pub pages: Vec<PlannedPage>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PlannedPage {
+    /// The position at which it begins.
+    pub after: String,
+    pub price: Amount,
 }
 
 /// The content of a query, in its full form.
@@ -145,6 +213,9 @@ pub struct QueryContent {
     pub filters: Vec<Filter>,
     #[serde(skip_serializing_if = "is_default")]
     pub after: Option<String>,
+    /// The position at which the page is to end, at the latest.
+    #[serde(skip_serializing_if = "is_default")]
+    pub through: Option<String>,
     /// The large event that is being fetched.
     #[serde(skip_serializing_if = "is_default")]
     pub large: Option<EventId>,
@@ -164,6 +235,58 @@ pub struct Answer {
     pub key: Option<Digest>,
     #[serde(skip_serializing_if = "is_default")]
     pub next: Option<String>,
+    /// More of a streamed job's output.
+    #[serde(skip_serializing_if = "is_default")]
+    pub text: String,
+    /// All that has been paid in for a streamed job.
+    #[serde(skip_serializing_if = "is_default")]
+    pub paid: Amount,
+    /// Its next instalment, if that is due.
+    #[serde(skip_serializing_if = "is_default")]
+    pub wanted: Amount,
+}
+
+/// A request to `.output`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OutputRequest {
+    pub job: EventId,
+    /// How many bytes of the output the payer has.
+    #[serde(default)]
+    pub from: usize,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stop: bool,
+}
+
+/// A request to `.file`. A part of the job's input follows it, after a zero byte.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FileRequest {
+    pub job: EventId,
+    /// The offset of the part that follows.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub put: Option<u64>,
+    /// The offset of the part of the result that is wanted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub get: Option<u64>,
+}
+
+/// How many bytes of a job's input the provider has, from its start.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FileProgress {
+    pub received: u64,
+}
+
+/// The tags about a job's files.
+pub mod file_tag {
+    /// On a job, with a [`stoa_spool::FileRef`].
+    pub const INPUT: &str = "input_file";
+    /// On a result, with a [`stoa_spool::FileRef`].
+    pub const OUTPUT: &str = "output_file";
+    /// On a job whose result is to be a file.
+    pub const ALWAYS: [&str; 2] = ["result_as_file", "always"];
+    /// On a job whose result may be a file, if it is not short text.
+    pub const IF_NEEDED: [&str; 2] = ["result_as_file", "if_needed"];
+    /// On the feedback for a job whose input has not all come.
+    pub const AWAITED: [&str; 2] = ["awaits", INPUT];
 }
 
 /// The data of a `large:` refusal.
@@ -221,6 +344,9 @@ pub struct Push {
     /// When unpaid: the price of the next event.
     #[serde(default, skip_serializing_if = "is_default")]
     pub required: Amount,
+    /// When unpaid: the price of all the events that wait.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub backlog: Amount,
     /// When closed: why.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reason: String,
@@ -239,6 +365,7 @@ impl Push {
             serial: 0,
             paid: Amount::ZERO,
             required: Amount::ZERO,
+            backlog: Amount::ZERO,
             reason: String::new(),
             events: Vec::new(),
         }
@@ -265,3 +392,9 @@ pub struct Withdrawn {
 
 /// The tag on a result that is kept only until its payer says `TAKEN`.
 pub const UNTIL_TAKEN: [&str; 2] = ["retention", "none"];
+
+/// The tag on the result of a streamed job that was stopped before its end.
+pub const STOPPED: [&str; 1] = ["stopped"];
+
+/// The tag on the feedback for a running job whose output can be read at `.output`.
+pub const STREAMED: [&str; 1] = ["streamed"];

@@ -2,50 +2,23 @@
 
 use std::fmt;
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use stoa_identity::{Draft, PublicKey, VerifiedEvent};
+use stoa_identity::Draft;
 use stoa_settlement::Amount;
 
+use super::Job;
 use crate::wire::RefusalKind;
-
-/// One request for work.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Job {
-    /// What is asked for.
-    pub event: VerifiedEvent,
-    /// Who pays.
-    pub payer: PublicKey,
-    /// The event's tags, with those that were encrypted in its content (NIP-90).
-    pub tags: Vec<Vec<String>>,
-    cost: Arc<AtomicU64>,
-}
-
-impl Job {
-    pub(crate) fn new(event: VerifiedEvent, payer: PublicKey, tags: Vec<Vec<String>>) -> Self {
-        Self { event, payer, tags, cost: Arc::new(u64::MAX.into()) }
-    }
-
-    /// Charges less than the price, for metered work. The change becomes the payer's prepaid credit.
-    pub fn charge(&self, cost: Amount) {
-        self.cost.store(cost.units(), Ordering::Relaxed);
-    }
-
-    pub(crate) fn cost_within(&self, price: Amount) -> Amount {
-        price.min(self.cost.load(Ordering::Relaxed).into())
-    }
-}
 
 /// Why a job was not done. The payer reads it, and is not charged.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HandlerError {
     kind: RefusalKind,
     reason: String,
+    /// The job took more time, or gave more output, than is allowed.
+    is_over_limit: bool,
 }
 
 impl HandlerError {
@@ -66,7 +39,21 @@ impl HandlerError {
     }
 
     fn new(kind: RefusalKind, reason: impl fmt::Display) -> Self {
-        Self { kind, reason: format!("{:.1000}", reason.to_string()) }
+        Self { kind, reason: format!("{:.1000}", reason.to_string()), is_over_limit: false }
+    }
+
+    #[doc(hidden)]
+    pub fn too_much_output(most_bytes: u64) -> Self {
+        Self::over_limit(format_args!("the output is over {most_bytes} bytes"))
+    }
+
+    pub(crate) fn over_limit(reason: impl fmt::Display) -> Self {
+        Self { is_over_limit: true, ..Self::failed(reason) }
+    }
+
+    /// Whether a payer could have brought it about on purpose.
+    pub(crate) fn may_be_payers_doing(&self) -> bool {
+        self.is_invalid() || self.is_over_limit
     }
 }
 
@@ -91,6 +78,12 @@ pub trait Handler: Send + Sync + 'static {
     /// Refuses a job before it is quoted or queued.
     fn check(&self, _job: &Job) -> Result<(), HandlerError> {
         Ok(())
+    }
+
+    /// What a streamed job pays in at first, if less than its price.
+    #[doc(hidden)]
+    fn first_instalment(&self, job: &Job) -> Amount {
+        self.price(job)
     }
 
     /// How many jobs may run at once. The rest wait.
@@ -142,6 +135,7 @@ where
 /// [`Handler`] in a form that can be boxed, and in which a panic is a failure.
 pub(crate) trait Guarded: Send + Sync {
     fn quote(&self, job: &Job) -> Result<Amount, HandlerError>;
+    fn first_instalment(&self, job: &Job) -> Result<Amount, HandlerError>;
     fn run(&self, job: Job) -> BoxFuture<'_, Result<Draft, HandlerError>>;
 }
 
@@ -152,6 +146,11 @@ fn panicked<T, Panic>(_: Panic) -> Result<T, HandlerError> {
 impl<H: Handler> Guarded for H {
     fn quote(&self, job: &Job) -> Result<Amount, HandlerError> {
         let quoting = AssertUnwindSafe(|| self.check(job).map(|()| self.price(job)));
+        std::panic::catch_unwind(quoting).unwrap_or_else(panicked)
+    }
+
+    fn first_instalment(&self, job: &Job) -> Result<Amount, HandlerError> {
+        let quoting = AssertUnwindSafe(|| Ok(Handler::first_instalment(self, job)));
         std::panic::catch_unwind(quoting).unwrap_or_else(panicked)
     }
 

@@ -2,19 +2,24 @@
 
 pub(crate) mod gate;
 mod handler;
+mod job;
+mod stream;
 mod workers;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use stoa_identity::VerifiedEvent;
+use stoa_identity::{EventId, PublicKey, VerifiedEvent};
 use stoa_settlement::Amount;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-pub use self::handler::{Handler, HandlerError, Job, handler_fn};
-pub use self::workers::{Keep, SaleTerms};
+pub use self::handler::{Handler, HandlerError, handler_fn};
+pub use self::job::Job;
+pub(crate) use self::job::{ResultPlace, Shared};
+pub(crate) use self::stream::Stream;
+pub use self::workers::{FileLimits, Keep, SaleTerms};
 pub(crate) use self::workers::{Worker, Workers};
 
 const QUEUED_ANNOUNCEMENTS: usize = 256;
@@ -36,6 +41,8 @@ pub(crate) struct OpenJob {
 /// The jobs that are waiting or running.
 pub(crate) struct Jobs {
     pub(crate) open: Mutex<HashMap<u128, OpenJob>>,
+    /// Those that have a file coming in, or their output going out.
+    pub(crate) live: Mutex<HashMap<(PublicKey, EventId), Arc<Shared>>>,
     pub(crate) usage_lock: Arc<tokio::sync::Mutex<()>>,
     pub(crate) announcements: mpsc::Sender<Announcement>,
     pub(crate) unclaimed_announcements: Mutex<Option<mpsc::Receiver<Announcement>>>,
@@ -47,6 +54,7 @@ impl Default for Jobs {
         let unclaimed_announcements = Mutex::new(Some(unclaimed));
         Self {
             open: Mutex::default(),
+            live: Mutex::default(),
             usage_lock: Arc::default(),
             announcements,
             unclaimed_announcements,

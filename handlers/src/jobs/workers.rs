@@ -63,12 +63,30 @@ pub struct SaleTerms {
     pub subscription: Option<Duration>,
     /// The most that a payer is charged within so long of its first job.
     pub session: Option<(Amount, Duration)>,
+    /// A payer may read the output as it comes.
+    pub streams: bool,
+    /// `None` if it neither takes nor gives files.
+    pub files: Option<FileLimits>,
+}
+
+/// The largest files, in bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct FileLimits {
+    pub input: u64,
+    pub output: u64,
 }
 
 impl Default for SaleTerms {
     fn default() -> Self {
         let keep = Keep::For(Duration::from_hours(24));
-        Self { capability: None, keep, subscription: None, session: None }
+        Self {
+            capability: None,
+            keep,
+            subscription: None,
+            session: None,
+            streams: false,
+            files: None,
+        }
     }
 }
 

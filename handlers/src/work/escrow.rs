@@ -15,9 +15,10 @@ use tokio::time::timeout;
 
 use super::results::{self, with_expiry};
 use super::running::{AdmittedJob, Failure};
-use super::{JobState, Ticket, ticket};
+use super::{JobState, Ticket, files, ticket};
 use crate::Provider;
 use crate::jobs::{HandlerError, Keep, gate};
+use crate::wire::file_tag;
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -46,6 +47,9 @@ pub(super) struct Escrow {
     has_priority: bool,
     keep: Keep,
     way_back: ReturnPath,
+    /// Its payer may have read some of its output, so it cannot be run again.
+    #[serde(default)]
+    is_streamed: bool,
 }
 
 impl Record for Escrow {
@@ -66,6 +70,7 @@ impl Escrow {
             has_priority,
             keep: admitted.worker.terms.keep,
             way_back,
+            is_streamed: admitted.job.is_streamed(),
         }
     }
 
@@ -95,7 +100,8 @@ impl Provider {
         Ok(())
     }
 
-    /// Stops and refunds the jobs that a deletion request names (NIP-90).
+    /// Stops and refunds the jobs that a deletion request names (NIP-90). Output that has been
+    /// streamed is still paid for.
     pub fn cancel_jobs(&self, deletion: &Event) {
         let ids: std::collections::HashSet<_> = deletion
             .tag_values("e")
@@ -103,7 +109,7 @@ impl Provider {
             .collect();
         for open in self.jobs.open.lock().values() {
             if open.job.event.pubkey == deletion.pubkey && ids.contains(&open.job.event.id) {
-                open.cancel.cancel();
+                open.job.shared.stream.get().map_or(&open.cancel, |it| &it.stopped).cancel();
             }
         }
     }
@@ -122,14 +128,25 @@ impl Provider {
         let provider = self.clone();
         self.sender.connector.tasks().spawn("run a job in escrow", async move {
             if escrow.ticket.state == JobState::Running {
+                let stream = begun.as_ref().and_then(|(it, _)| it.job.shared.stream.get().cloned());
                 let time_left = escrow.ticket.deadline.since(Clock::now());
                 let done = timeout(time_left, provider.finish_job(&escrow, begun)).await;
                 let done =
                     done.unwrap_or_else(|_| Err(HandlerError::failed("it did not end in time")));
+                if let Some(stream) = &stream {
+                    let added = stream.close_funding().await;
+                    escrow.ticket.paid = escrow.ticket.paid.saturating_add(added);
+                }
                 let mut backoff = Backoff::steady(RETRY);
                 while let Err(reject) = provider.close(&mut escrow, &done).await {
                     tracing::warn!("a job's end is not yet booked: {}", reject.message);
                     backoff.wait().await;
+                }
+                stream.inspect(|stream| stream.end());
+                drop(done);
+                if escrow.request.tag_values(file_tag::INPUT).next().is_some() {
+                    let Ticket { payer, id, .. } = escrow.ticket;
+                    provider.remove_file(files::input_name(payer, id)).await;
                 }
             }
             provider.deliver_outcome(&escrow).await;
@@ -143,14 +160,22 @@ impl Provider {
     ) -> Result<(AdmittedJob, Draft), HandlerError> {
         let (admitted, running) = match begun {
             Some(begun) => begun,
+            None if escrow.is_streamed => {
+                return Err(HandlerError::failed("a restart of the agent cut its output short"));
+            }
             None => {
-                let Ticket { kind, capability, payer, .. } = &escrow.ticket;
+                let Ticket { kind, capability, payer, id, .. } = &escrow.ticket;
+                let _input = self.spool.hold(files::input_name(*payer, *id));
                 let worker = self.workers.wait_for(*kind, capability).await;
                 let job =
                     self.read_job(VerifiedEvent::assume_verified(escrow.request.clone()), *payer)?;
                 let running =
                     self.clone().run(worker.clone(), job.clone(), gate::rank(escrow.has_priority));
-                (self.take(worker, job, escrow.quote), running.boxed())
+                let admitted = self.take(worker, job, escrow.quote);
+                if let ReturnPath::Push { .. } = escrow.way_back {
+                    self.prepare_files(&admitted).await?;
+                }
+                (admitted, running.boxed())
             }
         };
         match admitted.cancel.run_until_cancelled(running).await {

@@ -1,26 +1,30 @@
 //! `.work`: runs a job once, and charges only for its result.
 //!
 //! A job that ends while its packet waits is paid for by that packet, or fails at no cost. One that
-//! goes on is paid into escrow (`escrow.rs`), and its result is pushed or fetched (`results.rs`).
+//! goes on is paid into escrow (`escrow.rs`), and its result is pushed or fetched (`results.rs`). So
+//! is one whose input is a file (`files.rs`), and one whose output has begun to flow (`output.rs`).
 
 mod escrow;
+mod files;
 mod nip90;
+mod output;
 mod results;
 mod running;
 mod ticket;
 mod usage;
 
 use futures_util::FutureExt;
-use stoa_connector::{Code, Reject, Served};
+use stoa_connector::{Code, Reject, Served, Shortfall};
 use stoa_identity::VerifiedEvent;
 use stoa_market::CapabilityId;
 use stoa_seams::Clock;
-use stoa_settlement::{Account, Posting};
+use stoa_settlement::{Account, Amount, Posting};
 
 use self::escrow::{Escrow, ReturnPath};
-use self::running::Failure;
+pub use self::files::KeptFile;
+use self::running::{AdmittedJob, Failure};
 pub use self::ticket::{JobState, Ticket};
-use crate::jobs::{Handler, HandlerError, Keep, SaleTerms, gate};
+use crate::jobs::{Handler, HandlerError, Keep, SaleTerms, Stream, gate};
 use crate::request::{Request, refusal};
 use crate::wire::RefusalKind;
 use crate::{Provider, prices};
@@ -63,11 +67,15 @@ impl Provider {
         }
         let worker = worker.map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
         let job = self.read_job(event, payer)?;
+        files::check(&worker, &job)?;
         let has_priority = request.envelope.priority;
         let extra = prices::total(0.into(), self.prices.priority, has_priority.into());
         let admitted = self.admit(worker, job, extra).await?;
-        let (mut bill, paid) = self.hold_payment(request, admitted.price(), false, None).await?;
+        let due = admitted.begin_stream(request)?.unwrap_or(admitted.price());
+        let (mut bill, paid) = self.hold_payment(request, due, false, None).await?;
         let destination = self.push_route(request)?.0;
+        self.prepare_files(&admitted).await?;
+        let stream = admitted.job.shared.stream.get().cloned();
 
         let mut running = self
             .clone()
@@ -75,10 +83,22 @@ impl Provider {
             .boxed();
         // Half of the packet's life, which leaves time for the posting and the way back.
         let time_left = request.expires_at.duration_since(Clock::system_time()).unwrap_or_default();
-        match tokio::time::timeout(self.quotas.job_wait.min(time_left / 2), &mut running).await {
-            Ok(Err(Failure::Busy(reject))) => Err(reject),
-            Ok(Err(Failure::Failed(error))) => Err(error.into()),
-            Ok(Ok(draft)) => {
+        let outlasts_packet = async {
+            match &stream {
+                _ if admitted.job.file_path().is_some() => {}
+                Some(stream) => stream.wait_for_news(0).await,
+                None => std::future::pending().await,
+            }
+        };
+        let done = tokio::select! {
+            biased;
+            done = &mut running => Some(done),
+            _ = tokio::time::timeout(self.quotas.job_wait.min(time_left / 2), outlasts_packet) => None,
+        };
+        match done {
+            Some(Err(Failure::Busy(reject))) => Err(reject),
+            Some(Err(Failure::Failed(error))) => Err(error.into()),
+            Some(Ok(draft)) => {
                 let sale =
                     self.sell(&admitted, paid, draft, std::mem::take(&mut bill.posting)).await?;
                 if !sale.result.is_visible_to(request.reader().as_ref()) {
@@ -103,7 +123,7 @@ impl Provider {
                 let held = (admitted, sale.turn, lock);
                 Ok(bill.served_then(request.fulfill(news.to_array()), || drop(held)))
             }
-            Err(_) => {
+            None => {
                 let way_back = ReturnPath::Push {
                     destination,
                     is_sealed: request.is_sealed,
@@ -113,12 +133,35 @@ impl Provider {
                 let posting: Posting = std::mem::take(&mut bill.posting);
                 bill.posting = escrow.write(posting.credit(Account::Escrow(payer), paid));
                 let news = self.news_of(&escrow.ticket, None).await?;
+                let data = match &stream {
+                    Some(stream) => output::with_output(&news, stream, 0, paid)?,
+                    None => news.to_array(),
+                };
                 let provider = self.clone();
-                Ok(bill.served_then(request.fulfill(news.to_array()), move || {
+                Ok(bill.served_then(request.fulfill(data), move || {
                     provider.run_in_escrow(escrow, Some((admitted, running)));
                     drop(lock);
                 }))
             }
         }
+    }
+}
+
+impl AdmittedJob {
+    /// Gives the job a stream, if it is to have one, and says what must then be paid in at first.
+    fn begin_stream(&self, request: &Request<'_>) -> Result<Option<Amount>, Reject> {
+        let is_readable = request.reader().is_some() && !nip90::is_encrypted(&self.job.event);
+        if !request.envelope.stream || !self.worker.terms.streams || !is_readable {
+            return Ok(None);
+        }
+        // The payer is told the whole price only if it cannot afford it.
+        if request.envelope.budget.is_some_and(|budget| budget < self.price()) {
+            return Err(Shortfall::new(self.price(), request.amount).into());
+        }
+        let (price, extra) = self.quote;
+        let first = self.worker.handler.first_instalment(&self.job)?.max(1.into()).min(price);
+        let _ = self.job.shared.stream.set(Stream::new(price, first));
+        self.make_reachable();
+        Ok(Some(first.saturating_add(extra)))
     }
 }

@@ -31,7 +31,7 @@ fn tag<'a>(tags: &'a [Vec<String>], name: &str) -> Option<&'a [String]> {
         .find_map(|tag| tag.split_first().filter(|(first, _)| *first == name).map(|(_, rest)| rest))
 }
 
-fn is_encrypted(request: &Event) -> bool {
+pub(super) fn is_encrypted(request: &Event) -> bool {
     kind::is_job_request(request.kind) && tag(&request.tags, "encrypted").is_some()
 }
 

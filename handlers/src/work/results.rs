@@ -9,10 +9,10 @@ use stoa_seams::Backoff;
 use stoa_settlement::{DecodeError, LedgerError, Posting, RawRecord, RawRecords};
 use stoa_toon::Batch;
 
-use super::{JobState, Ticket, ticket};
+use super::{JobState, KeptFile, Ticket, files, ticket};
 use crate::jobs::Keep;
 use crate::request::{Request, invalid, refusal};
-use crate::wire::{Envelope, LargeEvent, Push, RefusalKind};
+use crate::wire::{Envelope, LargeEvent, Push, RefusalKind, STREAMED, file_tag};
 use crate::{Addressing, Payload, Provider};
 
 /// Leaves room for a push's own fields, or a duplicate's proof.
@@ -46,13 +46,16 @@ impl RawRecord for KeptResult {
     }
 }
 
-pub(super) fn keep(posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
-    RawRecords::put(
-        posting,
-        &(ticket.payer, ticket.id),
-        &KeptResult(result.to_json()),
-        keep.until(),
-    )
+fn has_file(result: &Event) -> bool {
+    result.tag_values(file_tag::OUTPUT).next().is_some()
+}
+
+pub(super) fn keep(mut posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
+    let Ticket { payer, id, .. } = *ticket;
+    if has_file(result) {
+        posting = RawRecords::put(posting, &files::result_name(payer, id), &KeptFile, keep.until());
+    }
+    RawRecords::put(posting, &(payer, id), &KeptResult(result.to_json()), keep.until())
 }
 
 pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting {
@@ -89,7 +92,12 @@ impl Provider {
                 running
                     .tags
                     .extend(ticket.collect_by.map(|at| vec!["collect_by".into(), at.to_string()]));
-                running
+                let live = self.jobs.live.lock().get(&(ticket.payer, ticket.id)).cloned();
+                let Some(live) = live else { return running };
+                if live.upload.get().is_some_and(|upload| upload.lacks_parts()) {
+                    running = running.tag(file_tag::AWAITED);
+                }
+                if live.stream.get().is_some() { running.tag(STREAMED) } else { running }
             }
             JobState::Failed => feedback("error", ticket.reason.as_deref().unwrap_or_default()),
             JobState::Done => feedback("success", "the result is no longer kept"),
@@ -136,20 +144,23 @@ impl Provider {
                 .fulfill(self.news_of(&ticket, request.reader()).await?.to_array())
                 .into());
         };
-        let result = self.kept_result(request.payer, id).await?;
-        let result =
-            result.ok_or_else(|| refusal(RefusalKind::Gone, "the result is no longer kept"))?;
-        if !result.is_visible_to(request.reader().as_ref()) {
+        let kept = self.ledger.raw_records::<KeptResult>().get(&(request.payer, id)).await?;
+        let KeptResult(json) =
+            kept.ok_or_else(|| refusal(RefusalKind::Gone, "the result is no longer kept"))?;
+        // A result names its payer, and so may be read by any way that hides it. Parsing it is slow.
+        let is_public =
+            || serde_json::from_slice(&json).is_ok_and(|it: Event| it.is_visible_to(None));
+        if request.reader().is_none() && !is_public() {
             return Err(refusal(
                 RefusalKind::Blocked,
                 "the result is private, and needs a seal or a direct link",
             ));
         }
-        let part = result.to_json().chunks(LargeEvent::PART_BYTES).nth(part).map(<[u8]>::to_vec);
+        let part = json.chunks(LargeEvent::PART_BYTES).nth(part).map(<[u8]>::to_vec);
         Ok(request.fulfill(part.ok_or_else(|| invalid("there is no such part"))?).into())
     }
 
-    /// `["TAKEN", id]`: the payer has the result, so one that may not be kept goes now.
+    /// `["TAKEN", id]`: the payer has the result, so its file goes now, and one that may not be kept.
     pub(crate) async fn note_delivery(
         &self,
         request: &Request<'_>,
@@ -163,6 +174,11 @@ impl Provider {
             .is_some_and(|job| job.state == JobState::Done && job.is_fleeting)
         {
             served.posting = forget(served.posting, request.payer, id);
+        }
+        let name = files::result_name(request.payer, id);
+        if self.ledger.raw_records::<KeptFile>().get(&name).await?.is_some() {
+            self.ledger.post(RawRecords::<KeptFile>::erase(Posting::default(), &name)).await?;
+            self.remove_file(name).await;
         }
         Ok(served)
     }
@@ -197,7 +213,9 @@ impl Provider {
                     let result = self.kept_result(ticket.payer, ticket.id).await;
                     return result.is_ok_and(|kept| {
                         kept.is_some_and(|it| {
-                            it.is_visible_to(reader.as_ref()) && fitting(&it).is_some()
+                            it.is_visible_to(reader.as_ref())
+                                && fitting(&it).is_some()
+                                && !has_file(&it)
                         })
                     });
                 }

@@ -10,10 +10,10 @@ use stoa_settlement::{Account, Amount, Posting, Service};
 use tokio_util::sync::CancellationToken;
 
 use super::usage::UsageLock;
-use super::{JobState, Ticket};
+use super::{JobState, Ticket, files};
 use crate::Provider;
-use crate::jobs::{HandlerError, Job, Jobs, Keep, OpenJob, Worker};
-use crate::wire::UNTIL_TAKEN;
+use crate::jobs::{HandlerError, Job, Jobs, Keep, OpenJob, Stream, Worker};
+use crate::wire::{STOPPED, UNTIL_TAKEN};
 
 /// What the inputs of all waiting and running jobs may take.
 const MAX_INPUT_BYTES: usize = 256 * 1024 * 1024;
@@ -35,12 +35,22 @@ pub(super) struct AdmittedJob {
 impl Drop for AdmittedJob {
     fn drop(&mut self) {
         self.jobs.open.lock().remove(&self.place);
+        let name = (self.job.payer, self.job.event.id);
+        let mut live = self.jobs.live.lock();
+        if live.get(&name).is_some_and(|shared| Arc::ptr_eq(shared, &self.job.shared)) {
+            live.remove(&name);
+        }
     }
 }
 
 impl AdmittedJob {
     pub(super) fn price(&self) -> Amount {
         self.quote.0.saturating_add(self.quote.1)
+    }
+
+    /// Lets its payer's requests about its file or its output find it.
+    pub(super) fn make_reachable(&self) {
+        self.jobs.live.lock().insert((self.job.payer, self.job.event.id), self.job.shared.clone());
     }
 
     pub(super) fn ticket(&self, paid: Amount) -> Ticket {
@@ -53,7 +63,7 @@ impl AdmittedJob {
             capability: self.worker.name(),
             state: JobState::Running,
             taken_at: now,
-            deadline: now + MAX_QUEUE_TIME + self.worker.time_limit,
+            deadline: now + files::upload_time(&self.job) + MAX_QUEUE_TIME + self.worker.time_limit,
             paid,
             refunded: Amount::ZERO,
             reason: None,
@@ -123,24 +133,35 @@ impl Provider {
         AdmittedJob { worker, job, cancel, quote, jobs: self.jobs.clone(), place }
     }
 
-    /// Waits its turn, and runs within the time limit.
+    /// Runs a job to its end, or until it is stopped.
     pub(super) async fn run(
         self,
         worker: Arc<Worker>,
         job: Job,
         rank: u16,
     ) -> Result<Draft, Failure> {
-        let _turn = worker.gate.enter(rank).await.map_err(Failure::Busy)?;
-        let done = tokio::time::timeout(worker.time_limit, worker.handler.run(job.clone())).await;
-        let done = done.unwrap_or_else(|_| {
-            Err(HandlerError::failed(format_args!(
-                "it ran past its time limit of {:?}",
-                worker.time_limit
-            )))
-        });
-        done.and_then(|draft| self.as_result(&job, draft))
-            .and_then(checked)
-            .map_err(Failure::Failed)
+        let working = run_in_turn(&worker, &job, rank);
+        let draft = match job.shared.stream.get() {
+            None => working.await?,
+            Some(stream) => {
+                let paid_for = async {
+                    let draft = working.await?;
+                    stream.await_payment(job.cost_within(stream.price)).await;
+                    Ok(draft)
+                };
+                match stream.stopped.run_until_cancelled(paid_for).await {
+                    // Or a payer could read the output, and then have it refunded.
+                    Some(Err(Failure::Failed(error)))
+                        if error.may_be_payers_doing() && stream.has_output() =>
+                    {
+                        stopped_result(&job, stream)?
+                    }
+                    Some(done) => done?,
+                    None => stopped_result(&job, stream)?,
+                }
+            }
+        };
+        self.as_result(&job, draft).and_then(checked).map_err(Failure::Failed)
     }
 
     /// Runs a job whose money is kept elsewhere. Gives the result's content, and what it cost.
@@ -201,6 +222,28 @@ impl Provider {
         }
         self.sender.keys.own().sign(draft)
     }
+}
+
+/// Waits for the job's file and for its turn, and runs it within the time limit.
+async fn run_in_turn(worker: &Worker, job: &Job, rank: u16) -> Result<Draft, Failure> {
+    files::await_upload(job).await.map_err(Failure::Failed)?;
+    let _turn = worker.gate.enter(rank).await.map_err(Failure::Busy)?;
+    let done = tokio::time::timeout(worker.time_limit, worker.handler.run(job.clone())).await;
+    let done = done.unwrap_or_else(|_| {
+        let limit = worker.time_limit;
+        Err(HandlerError::over_limit(format_args!("it ran past its time limit of {limit:?}")))
+    });
+    done.map(|draft| files::with_result_file(job, draft)).map_err(Failure::Failed)
+}
+
+/// The output so far, at what that costs. With none, the job costs nothing.
+fn stopped_result(job: &Job, stream: &Stream) -> Result<Draft, Failure> {
+    let (text, cost) = stream.so_far();
+    if text.is_empty() {
+        return Err(Failure::Failed(HandlerError::invalid("it was stopped before any output")));
+    }
+    job.charge(cost);
+    Ok(Draft::new(job.event.kind.saturating_add(1000), text).tag(STOPPED))
 }
 
 fn checked(draft: Draft) -> Result<Draft, HandlerError> {

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 
-/// A writer waits while this much is unread, as it would for a socket's buffers.
-const WINDOW_BYTES: usize = 256 * 1024;
+/// A writer waits while this much is unread, as it would for a socket's buffers at their largest.
+const WINDOW_BYTES: usize = 4 * 1024 * 1024;
 
 /// The state of the path between two hosts.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]

@@ -89,6 +89,8 @@ fn example_for(key: &str) -> Result<Value> {
         }
         ["chains", name, ..] => drop(config.chains.entry(name.into()).or_default()),
         ["engines", name, ..] => drop(config.engines.entry(name.into()).or_default()),
+        // It has no default, and would be taken for text.
+        ["offers", _, "stream"] => return Ok(false.into()),
         ["offers", label, ..] => drop(config.offers.entry(label.into()).or_default()),
         _ => {}
     }

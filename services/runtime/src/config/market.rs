@@ -12,7 +12,9 @@ use super::{Age, Check, Config, MIB, check_url, require};
 use crate::error::{Error, ErrorKind, Result};
 
 pub const DEFAULT_MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
-const MAX_PAYLOAD_BYTES: u64 = MIB;
+/// The most that an input or an output may be as text. A larger one is a file.
+pub const MAX_TEXT_BYTES: u64 = MIB;
+const MAX_FILE_BYTES: u64 = MIB * MIB;
 const MAX_TIME_LIMIT_SECONDS: u64 = 7 * 86_400;
 
 table! {
@@ -73,10 +75,14 @@ table! {
         /// The same for the result.
         #[serde(deserialize_with = "json_or_table")]
         output_schema: Option<String> = None,
-        /// The largest input.
-        max_input_bytes: u64 = MAX_PAYLOAD_BYTES,
-        /// The largest output.
-        max_output_bytes: u64 = MAX_PAYLOAD_BYTES,
+        /// The largest input. Past 1 MiB it must be a file.
+        max_input_bytes: u64 = MAX_TEXT_BYTES,
+        /// The largest output. Past 1 MiB it is a file.
+        max_output_bytes: u64 = MAX_TEXT_BYTES,
+        /// The media type of an output that is a file, unless its endpoint says.
+        output_type: Option<String> = None,
+        /// Whether a buyer may read the output as it comes. By default only with `chat`.
+        stream: Option<bool> = None,
         /// How long a result is kept.
         retention: DataRetention = DataRetention::Day,
         /// Declares that what does the work keeps its inputs.
@@ -153,11 +159,16 @@ impl Offer {
         }
     }
 
+    #[doc(hidden)]
+    pub fn streams(&self) -> bool {
+        self.stream.unwrap_or(self.chat.is_some())
+    }
+
     /// Of each key by itself, so that they can be set in any order.
     #[doc(hidden)]
     pub fn checks(&self) -> Vec<(&'static str, Result<()>)> {
         let size =
-            |bytes| require((1..=MAX_PAYLOAD_BYTES).contains(&bytes), "it is from 1 to 1048576");
+            |bytes| require((1..=MAX_FILE_BYTES).contains(&bytes), "it is from 1 to 1099511627776");
         let length = |age: Age| {
             require(age.seconds().is_some_and(|seconds| seconds > 0), "give a length of time")
         };
@@ -200,6 +211,13 @@ impl Offer {
             ("output_schema", schema_of(&self.output_schema).map(drop)),
             ("max_input_bytes", size(self.max_input_bytes)),
             ("max_output_bytes", size(self.max_output_bytes)),
+            (
+                "output_type",
+                require(
+                    self.output_type.as_deref().is_none_or(stoa_spool::FileRef::is_media_type),
+                    "it is a media type, such as image/png",
+                ),
+            ),
             ("url", check_url(&self.url)),
             ("chat", check_url(&self.chat)),
             ("max_tokens", require(self.max_tokens > 0, "it must be at least 1")),

@@ -43,7 +43,7 @@ use crate::error::{Error, Result, invalid};
 pub use self::age::Age;
 pub use self::ainp::AinpConfig;
 pub use self::file::{parse, plain, with_offer, with_value};
-pub use self::market::{DEFAULT_MODEL, check_intent_type, is_for_work, schema_of};
+pub use self::market::{DEFAULT_MODEL, MAX_TEXT_BYTES, check_intent_type, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{
     ChainConfig, EngineConfig, Finality, LedgerBackend, LedgerConfig, SettlementConfig,
@@ -173,6 +173,8 @@ table! {
         free_rate: u32 = 1000,
         /// Pushes a second.
         push_rate: u32 = 5000,
+        /// Bytes of files a second.
+        file_rate: u64 = 128 * MIB,
         /// The most that this agent spends in one UTC day.
         spend_per_day: Amount = 100_000.into(),
         /// An agent with which this much is pending gets no more paid packets.
@@ -187,6 +189,8 @@ table! {
         member_bytes: u64 = 8 * MIB,
         /// Storage for the follow lists that routing fetches.
         graph_bytes: u64 = 4096 * MIB,
+        /// Storage for the files of jobs, bought and sold.
+        spool_bytes: u64 = 16 * 1024 * MIB,
         /// How long a packet waits for its job, before it is paid into escrow.
         job_wait: Age = Age::from_seconds(10),
     }

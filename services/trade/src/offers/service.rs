@@ -115,6 +115,8 @@ impl OfferHandler {
                 .duration()
                 .filter(|_| self.tariff.model == PricingModel::Subscription),
             session: max_per_session.zip(session.duration()),
+            streams: false,
+            files: None,
         }
     }
 
