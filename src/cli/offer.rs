@@ -91,6 +91,21 @@ pub(super) struct OfferArguments {
     /// The same for the result
     #[arg(long, value_name = "SCHEMA")]
     output_schema: Option<String>,
+    /// The largest input; past 1 MiB it must be a file [default: 1048576]
+    #[arg(long, value_name = "N")]
+    max_input_bytes: Option<u64>,
+    /// The largest output; past 1 MiB it is a file [default: 1048576]
+    #[arg(long, value_name = "N")]
+    max_output_bytes: Option<u64>,
+    /// The media type of an output that is a file
+    #[arg(long, value_name = "TYPE")]
+    output_type: Option<String>,
+    /// Let buyers read the output as it comes [default with --chat]
+    #[arg(long)]
+    stream: bool,
+    /// Do not, though it has --chat
+    #[arg(long, conflicts_with = "stream")]
+    no_stream: bool,
     /// How long results are kept: none, 24h, 30d or indefinite
     #[arg(long, default_value = "24h", value_parser = parse_word::<DataRetention>)]
     retention: DataRetention,
@@ -153,6 +168,10 @@ impl OfferArguments {
         offer.latency_ms = self.latency_ms.unwrap_or(offer.latency_ms);
         offer.input_schema = schema(self.input_schema)?;
         offer.output_schema = schema(self.output_schema)?;
+        offer.max_input_bytes = self.max_input_bytes.unwrap_or(offer.max_input_bytes);
+        offer.max_output_bytes = self.max_output_bytes.unwrap_or(offer.max_output_bytes);
+        offer.output_type = self.output_type;
+        offer.stream = (self.stream || self.no_stream).then_some(self.stream);
         offer.retention = self.retention;
         offer.dir = here.filter(|_| !self.command.is_empty());
         offer.command = self.command;

@@ -1,14 +1,20 @@
-//! The HTTP server under the public port and the admin API.
+//! The HTTP server under the public port and the admin API, and a request body that is a file.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::Router;
+use futures_util::StreamExt;
+use hyper::body::{Bytes, Frame, SizeHint};
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use parking_lot::Mutex;
 use stoa_seams::net::Listener;
 use stoa_seams::{Net, Tasks};
+use stoa_spool::Chunks;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tracing::Instrument;
 
@@ -65,5 +71,32 @@ pub async fn serve(port: Listener, routes: Router, max_connections: usize, tasks
                 let _ = connection.await;
             }
         });
+    }
+}
+
+/// A request's body that is read as it is sent. With a `size`, it is not sent in chunks.
+pub fn streamed_body(chunks: Chunks, size: Option<u64>) -> reqwest::Body {
+    reqwest::Body::wrap(StreamedBody { chunks: chunks.into(), size })
+}
+
+struct StreamedBody {
+    /// The lock only makes it `Sync`, which reqwest asks for.
+    chunks: Mutex<Chunks>,
+    size: Option<u64>,
+}
+
+impl hyper::body::Body for StreamedBody {
+    type Data = Bytes;
+    type Error = std::io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
+        self.chunks.lock().poll_next_unpin(context).map_ok(Frame::data)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.size.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use reqwest::header::HeaderMap;
+use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use serde_json::{Value, json};
 use stoa_handlers::HandlerError;
 use stoa_runtime::config::Offer;
@@ -10,6 +10,8 @@ use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_seams::net::read_body;
 use stoa_seams::{Backoff, Net};
 
+use super::chat_stream;
+use super::tariff::Meter;
 use super::web::Endpoint;
 
 const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
@@ -17,7 +19,9 @@ const ATTEMPTS: u32 = 4;
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// For a server that reports no usage, and for fitting the answer under the cap.
-const BYTES_PER_TOKEN: usize = 4;
+pub(super) const BYTES_PER_TOKEN: usize = 4;
+/// What a model's template may add to a prompt, and to each message of it.
+const TEMPLATE_TOKENS: (u64, u64) = (128, 16);
 
 pub(super) struct Chat {
     endpoint: Endpoint,
@@ -28,10 +32,21 @@ pub(super) struct Chat {
     paid_tokens: u64,
 }
 
-fn tokens_in(messages: &Value) -> u64 {
-    let texts =
-        messages.as_array().into_iter().flatten().filter_map(|message| message["content"].as_str());
-    texts.map(|text| text.len().div_ceil(BYTES_PER_TOKEN) as u64).sum()
+fn lengths_of(messages: &Value) -> impl Iterator<Item = usize> {
+    let messages = messages.as_array().into_iter().flatten();
+    messages.filter_map(|message| message["content"].as_str()).map(str::len)
+}
+
+/// An estimate.
+pub(super) fn tokens_in(messages: &Value) -> u64 {
+    lengths_of(messages).map(|bytes| bytes.div_ceil(BYTES_PER_TOKEN) as u64).sum()
+}
+
+/// The most that a request can have read and written. No token is shorter than a byte.
+pub(super) fn most_tokens(request: &Value) -> u64 {
+    let (for_prompt, for_message) = TEMPLATE_TOKENS;
+    let read: u64 = lengths_of(&request["messages"]).map(|bytes| bytes as u64 + for_message).sum();
+    for_prompt + read + request["max_tokens"].as_u64().unwrap_or_default()
 }
 
 /// A payer speaks as the user or the assistant. The system prompt is the operator's.
@@ -71,7 +86,7 @@ pub(crate) async fn ask_model(
     prompt: String,
 ) -> Result<String> {
     let chat = Chat::new(net, base, offer, u64::MAX)?;
-    let asking = async { chat.complete(chat.request(&prompt.into(), &[])?).await };
+    let asking = async { chat.complete(chat.request(&prompt.into(), &[])?, None).await };
     asking.await.map(|(text, _)| text).map_err(|error| ErrorKind::Network.caused_by(error))
 }
 
@@ -123,14 +138,28 @@ impl Chat {
         Ok(request)
     }
 
-    /// Gives the answer, and the tokens that were read and written.
-    pub(super) async fn complete(&self, mut request: Value) -> Result<(String, u64), HandlerError> {
+    /// Gives the answer, and the tokens that were read and written. With a meter, it is emitted as it comes.
+    pub(super) async fn complete(
+        &self,
+        mut request: Value,
+        meter: Option<&Meter<'_>>,
+    ) -> Result<(String, u64), HandlerError> {
+        if meter.is_some() {
+            request["stream"] = true.into();
+            request["stream_options"] = json!({ "include_usage": true });
+        }
         let mut attempt = 0;
         let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
             attempt += 1;
             let response = self.endpoint.send(self.endpoint.post()?.json(&request)).await?;
             let status = response.status();
+            let media_type = response.headers().get(CONTENT_TYPE).map(|it| it.as_bytes());
+            let is_stream = media_type.is_some_and(|it| it.starts_with(b"text/event-stream"));
+            if let Some(meter) = meter.filter(|_| status.is_success() && is_stream) {
+                let prompt_tokens = tokens_in(&request["messages"]);
+                return chat_stream::read(response, &self.endpoint, meter, prompt_tokens).await;
+            }
             let asked = asked_delay(response.headers());
             let body = read_body(response, MAX_ANSWER_BYTES).await;
             let body = body.map_err(|cause| {
@@ -159,6 +188,12 @@ impl Chat {
                     let most =
                         request.as_object_mut().and_then(|fields| fields.remove("max_tokens"));
                     request["max_completion_tokens"] = most.into();
+                }
+                // Some services refuse the option, and some do not stream at all.
+                (400 | 422, _) if request.get("stream").is_some() => {
+                    let has_option = request.get("stream_options").is_some();
+                    let field = if has_option { "stream_options" } else { "stream" };
+                    request.as_object_mut().and_then(|fields| fields.remove(field));
                 }
                 (408 | 409 | 429 | 500..600, _)
                     if code != "insufficient_quota"

@@ -3,20 +3,26 @@
 use std::path::PathBuf;
 use std::process::Stdio;
 
+use bytes::{Bytes, BytesMut};
+use futures_util::Stream;
+use futures_util::stream::try_unfold;
 use stoa_handlers::{HandlerError, Job};
 use stoa_market::DataRetention;
 use stoa_runtime::config::Offer;
-use stoa_runtime::text::{from_bytes, printable};
+use stoa_runtime::text::printable;
 use stoa_runtime::{Result, invalid};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
-use super::input::Inputs;
+use super::input::{Input, Inputs};
+use super::output::OutputTaker;
+use super::text_of;
 use crate::offers::Offers;
 
 /// `EX_DATAERR`: the input was at fault, and standard error says how.
 const BAD_INPUT: i32 = 65;
 const KEPT_ERROR_BYTES: usize = 500;
 const MAX_ERROR_BYTES: u64 = 64 * 1024 * 1024;
+const PIPE_BYTES: usize = 64 * 1024;
 const MAX_PARAMETER_BYTES: usize = 64 * 1024;
 
 const USUAL_VARIABLES: [&str; 8] =
@@ -75,6 +81,14 @@ impl Drop for Group {
     }
 }
 
+/// Each as soon as it is printed.
+fn chunks_from(pipe: impl AsyncRead + Unpin) -> impl Stream<Item = std::io::Result<Bytes>> {
+    try_unfold(pipe, |mut pipe| async move {
+        let mut chunk = BytesMut::with_capacity(PIPE_BYTES);
+        Ok((pipe.read_buf(&mut chunk).await? > 0).then(|| (chunk.freeze(), pipe)))
+    })
+}
+
 /// The end is where the cause is.
 async fn last_words(errors: impl AsyncRead + Unpin) -> Result<String, HandlerError> {
     let mut errors = errors.take(MAX_ERROR_BYTES);
@@ -109,19 +123,21 @@ impl Command {
         command.env_clear().envs(names.filter_map(|name| Some((name, std::env::var_os(name)?))));
         command.env("STOA_JOB", job.event.id.to_string()).env("STOA_PAYER", job.payer.to_string());
         command.env("STOA_PARAMS", parameters);
+        command.envs(job.file().map(|file| ("STOA_MEDIA_TYPE", file.media_type)));
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         #[cfg(unix)]
         command.process_group(0);
         command
     }
 
+    /// `None` if its output is a file.
     pub(super) async fn run(
         &self,
         job: &Job,
         inputs: &Inputs<'_>,
-        input: String,
-        most: usize,
-    ) -> Result<String, HandlerError> {
+        input: Input,
+        taker: &OutputTaker<'_>,
+    ) -> Result<Option<String>, HandlerError> {
         let program = printable(&self.arguments[0]);
         let parameters = inputs.parameters_as_json();
         if parameters.len() > MAX_PARAMETER_BYTES {
@@ -133,28 +149,39 @@ impl Command {
             tracing::warn!("{program} did not run: {error}");
             HandlerError::failed("the program did not run")
         };
-        let mut child = self.prepared(job, parameters).spawn().map_err(broke)?;
+        let mut command = self.prepared(job, parameters);
+        let text = match input {
+            Input::Value(value) => text_of(value),
+            Input::File(_) => {
+                command.stdin(
+                    std::fs::File::open(job.file_path().unwrap_or_default()).map_err(broke)?,
+                );
+                String::new()
+            }
+        };
+        let mut child = command.spawn().map_err(broke)?;
         let mut group = Group(child.id());
         #[cfg(unix)]
         let _watchdog = group.watch();
-        let (Some(mut stdin), Some(stdout), Some(stderr)) =
+        let (stdin, Some(stdout), Some(stderr)) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take())
         else {
             return Err(HandlerError::failed("the program did not run"));
         };
         // A program need not read its input.
-        let feeding = async move { Ok(stdin.write_all(input.as_bytes()).await.is_ok()) };
-        let reading = async {
-            let mut output = Vec::new();
-            stdout.take(most as u64 + 1).read_to_end(&mut output).await.map_err(broke)?;
-            if output.len() > most { Err(super::too_much_output(most)) } else { Ok(output) }
+        let feeding = async move {
+            if let Some(mut stdin) = stdin {
+                let _ = stdin.write_all(text.as_bytes()).await;
+            }
+            Ok(())
         };
+        let reading = taker.take(None, chunks_from(stdout));
         let ending = async {
             let status = child.wait().await.map_err(broke);
             group.kill();
             status
         };
-        let (_, output, errors, status) =
+        let ((), output, errors, status) =
             tokio::try_join!(feeding, reading, last_words(stderr), ending)?;
         match status.code() {
             Some(0) => {}
@@ -169,9 +196,8 @@ impl Command {
                 return Err(HandlerError::failed(format_args!("the program ended with {status}")));
             }
         }
-        let text = from_bytes(&output)
-            .ok_or_else(|| HandlerError::failed("the program's output is not text"))?;
+        let Some(text) = output else { return Ok(None) };
         let line = text.strip_suffix('\n').map(|line| line.strip_suffix('\r').unwrap_or(line));
-        Ok(line.unwrap_or(&text).into())
+        Ok(Some(line.unwrap_or(&text).into()))
     }
 }

@@ -42,6 +42,8 @@ pub(super) fn describe(
         "max_output_bytes": offer.max_output_bytes,
         "p95_latency_ms": Some(offer.latency_ms).filter(|ms| *ms > 0),
         "supported_languages": offer.languages,
+        "takes_files": true,
+        "streams": offer.streams(),
         "max_concurrent": offer.parallel,
         "time_limit_seconds": offer.time_limit.seconds(),
     });

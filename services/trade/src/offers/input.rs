@@ -1,20 +1,31 @@
-//! A job's input: its content, or NIP-90's `i` tags, with any `param` tags.
+//! A job's input: its content, its file, or NIP-90's `i` tags, with any `param` tags.
 
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use serde_json::{Map, Value};
 use stoa_handlers::{HandlerError, Job, JobState};
 use stoa_identity::EventId;
 use stoa_market::Schema;
 use stoa_relay::Filter;
 use stoa_runtime::web::Fetched;
+use stoa_spool::FileRef;
 
 use crate::offers::Offers;
 
 const MAX_INPUTS: usize = 32;
 const CHAIN_POLL: Duration = Duration::from_millis(250);
 
+/// What a program or an endpoint is given.
+pub(super) enum Input {
+    /// It fits the offer's schema.
+    Value(Value),
+    /// The job's file, byte for byte.
+    File(FileRef),
+}
+
 enum Source<'a> {
+    File(u64),
     Text(&'a str),
     Url(&'a str),
     Event(EventId),
@@ -56,6 +67,12 @@ impl<'a> Inputs<'a> {
                 "a job has at most {MAX_INPUTS} inputs"
             )));
         }
+        if let Some(file) = job.file() {
+            if !sources.is_empty() || !job.event.content.is_empty() {
+                return Err(HandlerError::invalid("a job with a file has no other input"));
+            }
+            sources.push(Source::File(file.size));
+        }
         if sources.is_empty() && !is_encrypted {
             sources.push(Source::Text(&job.event.content));
         }
@@ -87,6 +104,7 @@ impl<'a> Inputs<'a> {
         for source in &self.sources {
             let text = match source {
                 Source::Text(text) => (*text).to_owned(),
+                Source::File(size) => self.text_of_file(*size, room).await?,
                 Source::Url(url) => {
                     let unusable = |cause: &dyn std::fmt::Display| {
                         HandlerError::invalid(format_args!("the input's URL: {cause}"))
@@ -107,6 +125,17 @@ impl<'a> Inputs<'a> {
             texts.push(text);
         }
         Ok(texts.join("\n"))
+    }
+
+    async fn text_of_file(&self, size: u64, most: usize) -> Result<String, HandlerError> {
+        if size > most as u64 {
+            return Err(HandlerError::invalid(format_args!("the input is over {most} bytes")));
+        }
+        let chunks = self.job.file_chunks().await?.1.try_collect::<Vec<_>>().await;
+        let bytes =
+            chunks.map_err(|_| HandlerError::failed("the file could not be read"))?.concat();
+        stoa_runtime::text::from_bytes(&bytes)
+            .ok_or_else(|| HandlerError::invalid("this work takes text, and the file is not"))
     }
 
     /// A free job is no way to read the events that this agent sells.

@@ -1,9 +1,11 @@
 //! Turns an offer into a handler and a published descriptor.
 
 mod chat;
+mod chat_stream;
 mod command;
 mod descriptor;
 mod input;
+mod output;
 mod service;
 mod tariff;
 mod web;
@@ -14,7 +16,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use serde_json::Value;
 use stoa_client::Buyer;
-use stoa_handlers::{HandlerError, Provider};
+use stoa_handlers::{HandlerError, Job, Provider};
 use stoa_identity::{Draft, Keys, kind};
 use stoa_market::{BUILT_IN, CapabilityId, Selector};
 use stoa_relay::Filter;
@@ -116,7 +118,20 @@ impl Offers {
         F: Fn(Value) -> Done + Send + Sync + 'static,
         Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
     {
-        let runner = Runner::Function(Box::new(move |input| work(input).boxed()));
+        self.offer_by(offer, Runner::Function(Box::new(move |input, _| work(input).boxed()))).await
+    }
+
+    /// [`Self::offer_fn`] for a function that is given the job too, for its file and its stream.
+    pub async fn offer_job_fn<F, Done>(self: &Arc<Self>, offer: Offer, work: F) -> Result<String>
+    where
+        F: Fn(Value, Job) -> Done + Send + Sync + 'static,
+        Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
+    {
+        let runner = Runner::JobFunction(Box::new(move |input, job| work(input, job).boxed()));
+        self.offer_by(offer, runner).await
+    }
+
+    async fn offer_by(self: &Arc<Self>, offer: Offer, runner: Runner) -> Result<String> {
         let service = OfferHandler::new(self, offer, Some(runner))?;
         let id = service.id.to_string();
         self.open_for_business(service, false).await.map(|()| id)
@@ -206,8 +221,4 @@ impl Offers {
 
 fn is_built_in(id: &CapabilityId) -> bool {
     BUILT_IN.contains(&id.name.as_str())
-}
-
-fn too_much_output(most: usize) -> HandlerError {
-    HandlerError::failed(format_args!("the output is over {most} bytes"))
 }

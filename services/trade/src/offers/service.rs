@@ -5,28 +5,37 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use serde_json::Value;
-use stoa_handlers::{Handler, HandlerError, Job, Keep, SaleTerms};
+use stoa_handlers::{FileLimits, Handler, HandlerError, Job, Keep, SaleTerms};
 use stoa_identity::Draft;
 use stoa_market::{CapabilityId, DataRetention, Descriptor, PricingModel, Schema};
-use stoa_runtime::config::{Offer, schema_of};
+use stoa_runtime::config::{MAX_TEXT_BYTES, Offer, schema_of};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
-use tokio::time::Instant;
+use stoa_spool::ANY_MEDIA_TYPE;
 
-use super::chat::Chat;
+use super::chat::{self, Chat};
 use super::command::Command;
-use super::input::Inputs;
-use super::tariff::Tariff;
+use super::input::{Input, Inputs};
+use super::output::OutputTaker;
+use super::tariff::{Meter, Tariff};
 use super::web::Endpoint;
 use crate::offers::Offers;
 
-type Function = dyn Fn(Value) -> BoxFuture<'static, Result<Value, HandlerError>> + Send + Sync;
+/// Counts of tokens are rounded up to this, so that most jobs pay in the same, and need no quote.
+const TOKEN_STEP: u64 = 256;
+/// What a streamed job that is paid by the second pays for at first.
+const FIRST_SECONDS: u64 = 10;
+
+type Function = dyn Fn(Value, Job) -> BoxFuture<'static, Result<Value, HandlerError>> + Send + Sync;
 
 pub(super) enum Runner {
     Command(Command),
     Web(Endpoint),
     Chat(Chat),
+    /// It is given a file as text.
     Function(Box<Function>),
+    /// It reads a file for itself.
+    JobFunction(Box<Function>),
 }
 
 pub(super) struct OfferHandler {
@@ -103,6 +112,7 @@ impl OfferHandler {
 
     pub(super) fn terms(&self) -> SaleTerms {
         let Offer { retention, period, max_per_session, session, .. } = self.offer;
+        let Offer { max_input_bytes, max_output_bytes, .. } = self.offer;
         SaleTerms {
             capability: Some(self.id.clone()),
             keep: match retention {
@@ -115,13 +125,83 @@ impl OfferHandler {
                 .duration()
                 .filter(|_| self.tariff.model == PricingModel::Subscription),
             session: max_per_session.zip(session.duration()),
-            streams: false,
-            files: None,
+            streams: self.offer.streams(),
+            files: Some(FileLimits {
+                input: if self.reads_bytes() { max_input_bytes } else { self.max_text_input() },
+                output: max_output_bytes,
+            }),
         }
     }
 
+    /// Whether a file is passed on as it is, and not read as text first.
+    fn reads_bytes(&self) -> bool {
+        self.offer.input_schema.is_none()
+            && !matches!(self.runner, Runner::Chat(_) | Runner::Function(_))
+    }
+
+    fn max_text_input(&self) -> u64 {
+        self.offer.max_input_bytes.min(MAX_TEXT_BYTES)
+    }
+
+    fn max_text_output(&self) -> u64 {
+        self.offer.max_output_bytes.min(MAX_TEXT_BYTES)
+    }
+
+    /// What a job that is paid by the token asks of its model, if its input is at hand.
+    fn metered_request(&self, job: &Job) -> Option<Value> {
+        let (Runner::Chat(chat), PricingModel::PerToken) = (&self.runner, self.tariff.model) else {
+            return None;
+        };
+        let inputs = Inputs::of(job).ok()?;
+        chat.request(&inputs.value(&inputs.text_at_hand()?, &self.input), &inputs.parameters).ok()
+    }
+
+    async fn input_of(&self, job: &Job, inputs: &Inputs<'_>) -> Result<Input, HandlerError> {
+        if let Some(file) = job.file().filter(|_| self.reads_bytes() && job.file_path().is_some()) {
+            return Ok(Input::File(file));
+        }
+        let is_paid = !self.tariff.most.is_zero();
+        let text = inputs.gather(&self.offers, self.max_text_input() as usize, is_paid).await?;
+        self.checked_input(inputs, &text).map(Input::Value)
+    }
+
+    /// `None` if the output is a file.
+    async fn run(&self, job: &Job) -> Result<Option<Value>, HandlerError> {
+        let inputs = Inputs::of(job)?;
+        let input = self.input_of(job, &inputs).await?;
+        let value = |input| match input {
+            Input::Value(value) => value,
+            Input::File(_) => Value::Null,
+        };
+        let meter = &Meter::start(&self.tariff, job);
+        let taker = &OutputTaker {
+            meter,
+            max_text_bytes: self.max_text_output() as usize,
+            may_be_file: self.offer.output_schema.is_none(),
+            media_type: self.offer.output_type.as_deref().unwrap_or(ANY_MEDIA_TYPE),
+        };
+        let mut tokens = 0;
+        let text = match &self.runner {
+            Runner::Command(command) => command.run(job, &inputs, input, taker).await?,
+            Runner::Web(endpoint) => endpoint.run(job, input, taker).await?,
+            Runner::Function(work) | Runner::JobFunction(work) => {
+                let output = work(value(input), job.clone()).await?;
+                meter.charge(0);
+                return Ok(Some(output).filter(|_| !job.has_given_file()));
+            }
+            Runner::Chat(chat) => {
+                let request = chat.request(&value(input), &inputs.parameters)?;
+                let answer = chat.complete(request, job.is_streamed().then_some(meter)).await?;
+                tokens = answer.1;
+                Some(answer.0)
+            }
+        };
+        meter.charge(tokens);
+        Ok(text.map(|text| self.output.read(&text)))
+    }
+
     fn checked_input(&self, inputs: &Inputs<'_>, text: &str) -> Result<Value, HandlerError> {
-        let most = self.offer.max_input_bytes;
+        let most = self.max_text_input();
         if (text.len() + inputs.parameter_bytes()) as u64 > most {
             return Err(HandlerError::invalid(format_args!("the input is over {most} bytes")));
         }
@@ -138,8 +218,25 @@ impl OfferHandler {
 }
 
 impl Handler for OfferHandler {
-    fn price(&self, _: &Job) -> Amount {
-        self.tariff.most
+    fn price(&self, job: &Job) -> Amount {
+        let tokens = self.metered_request(job).map(|request| chat::most_tokens(&request));
+        tokens
+            .map_or(self.tariff.most, |most| self.tariff.cost_of(most.next_multiple_of(TOKEN_STEP)))
+    }
+
+    fn first_instalment(&self, job: &Job) -> Amount {
+        match self.tariff.model {
+            PricingModel::PerToken => {
+                let request = self.metered_request(job).unwrap_or_default();
+                let tokens = chat::tokens_in(&request["messages"]) + TOKEN_STEP / 2;
+                self.tariff.cost_of(tokens.next_multiple_of(TOKEN_STEP))
+            }
+            // A function does not say what it has used until its end.
+            PricingModel::PerSecond if !matches!(self.runner, Runner::JobFunction(_)) => {
+                self.tariff.cost_of(FIRST_SECONDS)
+            }
+            _ => self.tariff.most,
+        }
     }
 
     fn check(&self, job: &Job) -> Result<(), HandlerError> {
@@ -148,39 +245,17 @@ impl Handler for OfferHandler {
     }
 
     async fn handle(&self, job: Job) -> Result<Draft, HandlerError> {
-        let inputs = Inputs::of(&job)?;
-        let most = self.offer.max_output_bytes as usize;
-        let is_paid = !self.tariff.most.is_zero();
-        let text =
-            inputs.gather(&self.offers, self.offer.max_input_bytes as usize, is_paid).await?;
-        let input = self.checked_input(&inputs, &text)?;
-        let started = Instant::now();
-        let (output, tokens) = match &self.runner {
-            Runner::Command(command) => {
-                (self.output.read(&command.run(&job, &inputs, text_of(input), most).await?), 0)
-            }
-            Runner::Web(endpoint) => (self.output.read(&endpoint.run(&job, input, most).await?), 0),
-            Runner::Function(work) => (work(input).await?, 0),
-            Runner::Chat(chat) => {
-                let (text, tokens) =
-                    chat.complete(chat.request(&input, &inputs.parameters)?).await?;
-                (self.output.read(&text), tokens)
-            }
+        let most = self.max_text_output();
+        let Some(output) = self.run(&job).await? else {
+            return Ok(Draft::new(self.kind() + 1000, ""));
         };
         let checked = self.output.check(&output);
         checked.map_err(|cause| {
             HandlerError::failed(format_args!("the output does not fit the schema: {cause}"))
         })?;
         let content = text_of(output);
-        if content.len() > most {
-            return Err(super::too_much_output(most));
-        }
-        match self.tariff.model {
-            PricingModel::PerToken => job.charge(self.tariff.cost_of(tokens)),
-            PricingModel::PerSecond => {
-                job.charge(self.tariff.cost_of(started.elapsed().as_secs() + 1))
-            }
-            _ => {}
+        if content.len() as u64 > most {
+            return Err(HandlerError::too_much_output(most));
         }
         Ok(Draft::new(self.kind() + 1000, content))
     }

@@ -1,9 +1,11 @@
 //! What a job costs.
 
+use stoa_handlers::{HandlerError, Job};
 use stoa_market::PricingModel;
 use stoa_runtime::config::Offer;
 use stoa_runtime::{Result, invalid};
 use stoa_settlement::Amount;
+use tokio::time::Instant;
 
 const LANGUAGE_MODEL_PRICE: Amount = Amount::new(1000);
 
@@ -11,7 +13,7 @@ pub(super) struct Tariff {
     pub(super) model: PricingModel,
     pub(super) price: Amount,
     pub(super) per: u64,
-    /// What a job pays in, and so the most that it can cost.
+    /// The most that a job can cost.
     pub(super) most: Amount,
 }
 
@@ -60,5 +62,34 @@ impl Tariff {
             .ok()
             .filter(|_| self.model == PricingModel::PerToken)
             .unwrap_or(u64::MAX)
+    }
+}
+
+/// Keeps one job's cost up with its work.
+pub(super) struct Meter<'a> {
+    tariff: &'a Tariff,
+    pub(super) job: &'a Job,
+    started: Instant,
+}
+
+impl<'a> Meter<'a> {
+    pub(super) fn start(tariff: &'a Tariff, job: &'a Job) -> Self {
+        Self { tariff, job, started: Instant::now() }
+    }
+
+    /// Charges for the time so far, or for so many tokens.
+    pub(super) fn charge(&self, tokens: u64) {
+        let count = match self.tariff.model {
+            PricingModel::PerToken => tokens,
+            PricingModel::PerSecond => self.started.elapsed().as_secs() + 1,
+            _ => return,
+        };
+        self.job.charge(self.tariff.cost_of(count));
+    }
+
+    /// Gives a payer that is reading the next piece of output, with `tokens` used so far.
+    pub(super) async fn emit(&self, text: &str, tokens: u64) -> Result<(), HandlerError> {
+        self.charge(tokens);
+        self.job.emit(text).await
     }
 }

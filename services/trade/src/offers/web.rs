@@ -1,15 +1,19 @@
 //! Work done by an HTTP endpoint.
 
+use futures_util::stream::try_unfold;
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{RequestBuilder, Response};
 use serde_json::Value;
 use stoa_handlers::{HandlerError, Job};
 use stoa_runtime::config::{Offer, UrlError};
-use stoa_runtime::text::from_bytes;
+use stoa_runtime::http::streamed_body;
 use stoa_runtime::{Error, Result};
 use stoa_seams::Net;
 use stoa_seams::net::{HttpClient, read_body};
 use url::Url;
+
+use super::input::Input;
+use super::output::OutputTaker;
 
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
 
@@ -54,28 +58,38 @@ impl Endpoint {
         sent.map_err(|error| self.failure("the service cannot be reached", &error.to_string()))
     }
 
+    /// `None` if its answer is a file.
     pub(super) async fn run(
         &self,
         job: &Job,
-        input: Value,
-        most: usize,
-    ) -> Result<String, HandlerError> {
+        input: Input,
+        taker: &OutputTaker<'_>,
+    ) -> Result<Option<String>, HandlerError> {
         let request = self
             .post()?
             .header("Idempotency-Key", job.event.id.to_string())
             .header("Stoa-Payer", job.payer.to_string());
         let request = match input {
-            Value::String(text) => {
+            Input::Value(Value::String(text)) => {
                 request.header(CONTENT_TYPE, "text/plain; charset=utf-8").body(text)
             }
-            json => request.json(&json),
+            Input::Value(json) => request.json(&json),
+            Input::File(file) => {
+                let (size, chunks) = job.file_chunks().await?;
+                request
+                    .header(CONTENT_TYPE, file.media_type)
+                    .body(streamed_body(chunks, Some(size)))
+            }
         };
         let response = self.send(request).await?;
         match response.status().as_u16() {
             200..300 => {
-                let body = read_body(response, most).await.map_err(HandlerError::failed)?;
-                from_bytes(&body)
-                    .ok_or_else(|| HandlerError::failed("the service's answer is not text"))
+                let media_type = response.headers().get(CONTENT_TYPE).cloned();
+                let chunks = try_unfold(response, |mut response| async move {
+                    let chunk = response.chunk().await.map_err(std::io::Error::other)?;
+                    Ok(chunk.map(|chunk| (chunk, response)))
+                });
+                taker.take(media_type.as_ref().and_then(|it| it.to_str().ok()), chunks).await
             }
             400 | 413 | 415 | 422 => {
                 let complaint = read_body(response, MAX_COMPLAINT_BYTES).await.unwrap_or_default();

@@ -1,0 +1,85 @@
+//! Reads a language model's answer as it is written, from the server-sent events of `chat/completions`.
+
+use reqwest::Response;
+use serde_json::Value;
+use stoa_handlers::HandlerError;
+
+use super::chat::BYTES_PER_TOKEN;
+use super::tariff::Meter;
+use super::web::Endpoint;
+
+const MAX_LINE_BYTES: usize = 1024 * 1024;
+
+/// An answer so far.
+#[derive(Default)]
+struct Answer {
+    text: String,
+    /// Most servers send one for each token.
+    pieces: u64,
+    /// What the server says was read and written.
+    usage: Option<u64>,
+    has_ended: bool,
+}
+
+impl Answer {
+    /// Takes in one line, and gives the text that it adds.
+    fn read(&mut self, line: &[u8], endpoint: &Endpoint) -> Result<&str, HandlerError> {
+        let Some(data) = line.strip_prefix(b"data:").map(<[u8]>::trim_ascii) else { return Ok("") };
+        let event: Value = serde_json::from_slice(data).unwrap_or_default();
+        let choice = &event["choices"][0];
+        if !event["error"].is_null() {
+            // Never the error's message, which can repeat the key or the prompt.
+            return Err(
+                endpoint.failure("the model's answer broke off", "its service sent an error")
+            );
+        }
+        if choice["finish_reason"] == "content_filter" || choice["delta"]["refusal"].is_string() {
+            return Err(HandlerError::invalid("the model refused"));
+        }
+        self.has_ended |= data == b"[DONE]" || choice["finish_reason"].is_string();
+        self.usage = event["usage"]["total_tokens"].as_u64().or(self.usage);
+        let start = self.text.len();
+        self.text.push_str(choice["delta"]["content"].as_str().unwrap_or_default());
+        self.pieces += u64::from(self.text.len() > start);
+        Ok(&self.text[start..])
+    }
+
+    fn tokens(&self, prompt_tokens: u64) -> u64 {
+        let written = self.pieces.max((self.text.len() / (2 * BYTES_PER_TOKEN)) as u64);
+        self.usage.unwrap_or(prompt_tokens + written)
+    }
+}
+
+/// Emits each piece. Gives the whole answer, and the tokens that were read and written.
+pub(super) async fn read(
+    mut response: Response,
+    endpoint: &Endpoint,
+    meter: &Meter<'_>,
+    prompt_tokens: u64,
+) -> Result<(String, u64), HandlerError> {
+    let broke_off = |cause: &str| endpoint.failure("the model's answer broke off", cause);
+    let mut answer = Answer::default();
+    let mut unread = Vec::new();
+    while let Some(chunk) =
+        response.chunk().await.map_err(|_| broke_off("the connection failed"))?
+    {
+        unread.extend_from_slice(&chunk);
+        let whole = unread.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+        for line in unread[..whole].split(|byte| *byte == b'\n') {
+            let piece = answer.read(line, endpoint)?.to_owned();
+            meter.emit(&piece, answer.tokens(prompt_tokens)).await?;
+        }
+        unread.drain(..whole);
+        if unread.len() > MAX_LINE_BYTES {
+            return Err(broke_off("a line of it has no end"));
+        }
+    }
+    if !answer.has_ended {
+        return Err(broke_off("it stopped before its last event"));
+    }
+    if answer.text.is_empty() {
+        return Err(endpoint.failure("the model gave no answer", "its reply has no content"));
+    }
+    let tokens = answer.tokens(prompt_tokens);
+    Ok((answer.text, tokens))
+}
