@@ -69,6 +69,12 @@ impl Client {
         self.inner.publish_event(event).await
     }
 
+    /// Stores the events in their order, many at a time and all within one limit, and gives the outcome
+    /// of each. One that is refused stops no other. After any other failure the rest are not sent.
+    pub async fn publish_all(&self, events: Vec<VerifiedEvent>) -> Vec<Result<Receipt>> {
+        self.inner.publish_all(events).await
+    }
+
     /// Every stored event that matches. After an error the events so far are lost, and
     /// [`Client::pages`] keeps them.
     pub async fn query(&self, filter: Filter) -> Result<Answer> {

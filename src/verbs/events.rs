@@ -103,7 +103,7 @@ pub(crate) static QUERY: Verb<ReadRequest, Lines<Line>> = Verb {
     run: |services, ReadRequest { agent, max, filters }| {
         Box::pin(async move {
             let client = services.buyer.client_within(agent.as_deref(), max).await?;
-            Ok(lines_of_pages(client.pages(filters)?))
+            Ok(lines_of_pages(client.pages(filters)?.read_ahead()))
         })
     },
 };

@@ -98,7 +98,7 @@ async fn an_honest_hop_is_paid_its_fee_which_is_learnt_once() {
         assert_eq!(client.publish(Draft::note(text)).await.unwrap().paid.units(), 17);
     }
     let amounts: Vec<_> = seen.lock().iter().map(|prepare| prepare.amount.units()).collect();
-    assert_eq!(amounts, [0, 10, 17, 0, 17]);
+    assert_eq!(amounts, [0, 10, 17, 17]);
     next_event(&mut client.subscribe(notes()).await.unwrap()).await;
     assert_eq!([owed(&alice, "hop").await, owed(&carol, "hop").await], [-141, 120]);
 }

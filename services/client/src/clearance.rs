@@ -24,6 +24,15 @@ impl Clearance {
         Arc::new(Self { most, subject, outlay: Mutex::default(), approval: Default::default() })
     }
 
+    /// Whether `amount` more may be paid without asking anybody.
+    pub(crate) fn covers(&self, buyer: &Buyer, amount: Amount) -> bool {
+        let total = self.outlay.lock().checked_add(amount);
+        amount.is_zero()
+            || buyer.spending.human_key().is_none()
+            || self.approval.initialized()
+            || total.is_some_and(|total| total <= buyer.spending.unapproved_most())
+    }
+
     /// Returns once `amount` more may be paid.
     pub(crate) async fn clear(
         &self,
@@ -32,20 +41,11 @@ impl Clearance {
         to: impl FnOnce() -> String,
         service: &str,
     ) -> Result<()> {
-        if amount.is_zero()
-            || buyer.spending.human_key().is_none()
-            || self
-                .outlay
-                .lock()
-                .checked_add(amount)
-                .is_some_and(|total| total <= buyer.spending.unapproved_most())
-        {
+        if self.covers(buyer, amount) {
             return Ok(());
         }
         // The daily limit refuses it anyway, and that should not use up an approval.
-        if buyer.ledger.balance(&buyer.connector.spending()).available() < amount
-            && !self.approval.initialized()
-        {
+        if buyer.ledger.balance(&buyer.connector.spending()).available() < amount {
             return Err(stoa_runtime::ErrorKind::OverLimit
                 .because(format_args!("{amount} is more than is left of limits.spend_per_day")));
         }

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use stoa_handlers::Payload;
 use stoa_handlers::wire::{Answer as AnswerRecord, Envelope, service};
-use stoa_handlers::{MAX_HOPS, Payload, Rejected};
 use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, PublicKey, VerifiedEvent, kind};
 use stoa_peering::Recipient;
 use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
-use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
 
 use crate::Buyer;
@@ -18,6 +17,7 @@ use crate::clearance::Clearance;
 use crate::errors::{garbled, refused};
 use crate::payment::{Budget, Order};
 use crate::purchases::Listed;
+use crate::watching::Watcher;
 
 pub const DEFAULT_MAX: u64 = 5000;
 
@@ -47,18 +47,7 @@ pub struct Client {
     /// Of the purchase that its calls are part of.
     pub(crate) clearance: Option<Arc<Clearance>>,
     pub(crate) keep_alive: Option<KeepAlive>,
-}
-
-/// An event that is on the other agent's disk.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Receipt {
-    /// The event.
-    pub id: EventId,
-    /// What it cost, fees included.
-    pub paid: Amount,
-    /// It was there already.
-    pub duplicate: bool,
+    pub(crate) watcher: Watcher,
 }
 
 /// The whole answer to a query.
@@ -83,6 +72,7 @@ impl Client {
             cleared_job: None,
             clearance: None,
             keep_alive: None,
+            watcher: Watcher::default(),
         }
     }
 
@@ -162,10 +152,16 @@ impl Client {
         let mut budget = self.budget().ok_or_else(|| invalid("an agent cannot pay itself"))?;
         let request = self.buyer.keys.sign(request);
         let data = budget
-            .buy(order(service::WORK, &request, Envelope::default())?)
+            .buy(order(service::WORK, &request, Envelope::default())?, None)
             .await?
             .map_err(|rejected| refused(&rejected))?;
         Ok((budget.signed_about(request.id, read_answer(&data)?.events)?, budget.spent))
+    }
+
+    /// Has its jobs tell how they are getting on.
+    #[must_use]
+    pub fn watched_by(self, watcher: Watcher) -> Self {
+        Self { watcher, ..self }
     }
 
     /// For a further call within the same limit.
@@ -173,53 +169,10 @@ impl Client {
         Self { max: self.max.excess_over(spent), ..self.clone() }
     }
 
-    /// Signs an event and stores it.
-    pub async fn publish(&self, draft: Draft) -> Result<Receipt> {
-        self.publish_event(self.buyer.keys.sign(draft)).await
-    }
-
-    /// Stores anyone's signed event. Doing so twice costs nothing more.
-    pub async fn publish_event(&self, event: VerifiedEvent) -> Result<Receipt> {
-        if self.hops > MAX_HOPS {
-            return Err(invalid(format_args!("an event is passed on at most {MAX_HOPS} times")));
-        }
-        let id = event.id;
-        self.buyer
-            .spending
-            .clear_for_sending(&event, || self.buyer.peering.named(&self.provider()))
-            .await?;
-        let Some(mut budget) = self.budget() else {
-            let duplicate = self.store_here(event).await?;
-            return Ok(Receipt { id, paid: Amount::ZERO, duplicate });
-        };
-        let envelope = Envelope { hops: self.hops, ..Envelope::default() };
-        let duplicate = match budget.buy(order(service::STORAGE, &event, envelope)?).await? {
-            Ok(_) => false,
-            Err(Rejected { is_duplicate: true, .. }) => true,
-            Err(rejected) => return Err(refused(&rejected)),
-        };
-        Ok(Receipt { id, paid: budget.spent, duplicate })
-    }
-
-    /// Says whether it was there already.
-    async fn store_here(&self, event: VerifiedEvent) -> Result<bool> {
-        if event.is_protected() && event.pubkey != self.buyer.identity.pubkey {
-            let cause = "restricted: only its author may publish a protected event";
-            return Err(ErrorKind::Refused.because(cause));
-        }
-        let is_duplicate = match self.buyer.store.insert(event.clone(), None).await {
-            Ok(_) => false,
-            Err(StoreError::Refused(Refusal::Duplicate)) => true,
-            Err(error) => return Err(Error::from(error)),
-        };
-        self.buyer.provider.spread(event, self.hops).await;
-        Ok(is_duplicate)
-    }
-
     /// Every stored event that matches. After an error the events so far are lost, and
     /// [`Client::pages`] keeps them.
     pub async fn query(&self, filter: Filter) -> Result<Answer> {
-        let mut pages = self.pages([filter])?;
+        let mut pages = self.pages([filter])?.read_ahead();
         let mut events = Vec::new();
         while let Some(page) = pages.next().await? {
             events.extend(page);

@@ -10,9 +10,10 @@ use stoa_seams::Clock;
 use stoa_settlement::{Amount, LedgerError};
 
 use crate::Buyer;
-use crate::jobs::News;
+use crate::job_news::News;
 use crate::payment::Budget;
 use crate::purchases::{End, LONGEST_WAIT, Purchase};
+use crate::watching::Watcher;
 
 const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -21,7 +22,7 @@ impl Buyer {
     pub async fn collect_results(self: Arc<Self>) {
         loop {
             tokio::time::sleep(COLLECT_INTERVAL).await;
-            let mut open: Vec<_> = self.open_purchases.0.lock().values().cloned().collect();
+            let mut open = self.open_purchases.all();
             open.retain(|purchase| {
                 !self.provider.has_inbox(purchase.provider, purchase.id.to_string())
             });
@@ -39,10 +40,15 @@ impl Buyer {
             |at| Recipient::at(key, at),
         );
         let mut budget = Budget::new(self.clone(), from, Amount::ZERO);
-        let end = match budget.poll(&purchase).await {
+        let nobody = Watcher::default();
+        let end = match budget.poll(&purchase, &nobody).await {
             Ok(News::Ended(end)) => end,
             _ if Clock::now() > purchase.deadline + LONGEST_WAIT => {
                 End::Lost("the provider never said how it ended".into())
+            }
+            // A job that has a caller gets its file from that one.
+            Ok(news) if !self.provider.has_inbox(key, id.to_string()) => {
+                return drop(budget.send_awaited(&purchase, &news, &nobody).await);
             }
             _ => return,
         };

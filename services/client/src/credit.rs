@@ -14,7 +14,9 @@ use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 
+use crate::client::query_payload;
 use crate::errors::{garbled, refused};
+use crate::payment::Order;
 use crate::{Buyer, Client, Contact};
 
 const MAX_WITHDRAWALS: usize = 100;
@@ -50,7 +52,7 @@ impl Client {
         let mut budget =
             self.budget().ok_or_else(|| invalid("an agent has no credit with itself"))?;
         budget.patience = Duration::ZERO;
-        let asking = timeout(PATIENCE, budget.ask(json!(["CREDIT"]), Envelope::default()));
+        let asking = timeout(PATIENCE, budget.ask(json!(["CREDIT"])));
         let reply =
             asking.await.map_err(|_| ErrorKind::Network.because("it does not answer"))??;
         let data = reply.map_err(|rejected| refused(&rejected))?;
@@ -66,7 +68,8 @@ impl Client {
         let envelope =
             Envelope { reply_to: budget.own_address(service::REFUND), ..Envelope::default() };
         for _ in 0..MAX_WITHDRAWALS {
-            let part: Withdrawn = match budget.ask(json!(["WITHDRAW"]), envelope.clone()).await? {
+            let order = Order::new(service::QUERY, query_payload(&["WITHDRAW"])?, envelope.clone());
+            let part: Withdrawn = match budget.send(order).await? {
                 Ok(data) => stoa_toon::decode(&data).map_err(garbled)?,
                 Err(rejected) if total.withdrawn.is_zero() => return Err(refused(&rejected)),
                 Err(_) => break,
@@ -74,6 +77,7 @@ impl Client {
             total.withdrawn = total.withdrawn.saturating_add(part.withdrawn);
             total.received = total.received.saturating_add(part.received);
             total.left = part.left;
+            self.buyer.sellers.change_credit(&budget.recipient.key, |_| part.left);
             if part.left.is_zero() {
                 break;
             }

@@ -4,6 +4,7 @@ use stoa_connector::Code;
 use stoa_handlers::Rejected;
 use stoa_handlers::wire::RefusalKind;
 use stoa_runtime::{Error, ErrorKind};
+use stoa_spool::SpoolError;
 
 pub fn garbled(cause: impl std::fmt::Display) -> Error {
     ErrorKind::Network.because(format_args!("the answer cannot be used: {cause}"))
@@ -21,5 +22,15 @@ pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) ->
         }
         Code::TIMED_OUT => error.hint("the request may or may not have been served"),
         _ => error,
+    }
+}
+
+pub(crate) fn not_spooled(error: SpoolError) -> Error {
+    match error {
+        SpoolError::Misshapen | SpoolError::WrongHash => garbled(&error).with_source(error),
+        SpoolError::Full { .. } => ErrorKind::OverLimit.caused_by(error),
+        SpoolError::Gone | SpoolError::Source(_) => ErrorKind::Invalid.caused_by(error),
+        SpoolError::Stopped(stopped) => stopped.into(),
+        _ => ErrorKind::Storage.caused_by(error),
     }
 }

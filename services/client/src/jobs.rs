@@ -3,20 +3,23 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use bytes::Bytes;
 use stoa_connector::Code;
-use stoa_handlers::wire::{Envelope, LargeEvent, RefusalKind, UNTIL_TAKEN, service};
-use stoa_handlers::{JobState, Rejected};
-use stoa_identity::{Draft, Event, EventId, MAX_EVENT_BYTES, VerifiedEvent, kind};
+use stoa_handlers::wire::{Answer, Envelope, STOPPED, UNTIL_TAKEN, feature, file_tag, service};
+use stoa_handlers::{Inbox, JobState, Rejected};
+use stoa_identity::{Draft, EventId, VerifiedEvent};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
-use stoa_seams::Timestamp;
 use stoa_settlement::Amount;
+use stoa_spool::{FileRef, SpoolError};
 use tokio::time::timeout;
 
-use crate::client::{order, query_payload, read_answer};
+use crate::client::{order, read_answer};
 use crate::errors::{garbled, refused};
+use crate::job_news::News;
 use crate::payment::{Budget, Order};
 use crate::purchases::{End, Purchase};
+use crate::sellers::job_sort;
+use crate::streaming::OutputReader;
 use crate::{Attempt, Client};
 
 /// In case a push was lost.
@@ -36,95 +39,30 @@ pub struct Outcome {
     pub duplicate: bool,
 }
 
-/// What a provider says of a job.
-pub enum News {
-    Running { deadline: Timestamp, collect_by: Option<Timestamp> },
-    Ended(End),
+impl Outcome {
+    /// The file that is the result, if it is one.
+    pub fn file(&self) -> Option<FileRef> {
+        FileRef::from_tags(&self.result.tags, file_tag::OUTPUT)
+    }
+
+    /// Whether it was streamed and stopped before its end. The result is the output until then.
+    pub fn was_stopped(&self) -> bool {
+        self.result.tags.iter().any(|tag| *tag == STOPPED)
+    }
 }
 
-fn number(event: &Event, name: &str) -> Option<u64> {
-    event.tag_values(name).next()?.parse().ok()
+/// A job that its provider has taken.
+struct Taken {
+    purchase: Purchase,
+    /// Of the provider's answer.
+    data: Bytes,
+    /// An earlier call had paid for it.
+    duplicate: bool,
 }
 
-/// Whether the provider may be keeping a result only until it hears that it has arrived.
-fn awaits_word(result: &Event) -> bool {
-    result.tag_values(UNTIL_TAKEN[0]).any(|value| value == UNTIL_TAKEN[1])
-        || result.content.len() > LargeEvent::PART_BYTES / 8
-}
-
-impl Budget {
-    pub(crate) async fn ask(
-        &mut self,
-        content: serde_json::Value,
-        envelope: Envelope,
-    ) -> Result<super::payment::Reply> {
-        self.send(Order::new(service::QUERY, query_payload(&content)?, envelope)).await
-    }
-
-    pub(crate) fn signed_about(&self, id: EventId, events: Vec<Event>) -> Result<VerifiedEvent> {
-        let id = id.to_string();
-        let is_it = |event: &Event| {
-            event.pubkey == self.recipient.key && event.tag_values("e").any(|job| job == id)
-        };
-        let event = events.into_iter().find(is_it).and_then(|event| event.verify().ok());
-        event.ok_or_else(|| garbled("it holds nothing that the provider signed about the job"))
-    }
-
-    /// Fetches the result, if that is offered in parts.
-    async fn read_news(&mut self, id: EventId, events: Vec<Event>) -> Result<News> {
-        let event = self.signed_about(id, events)?;
-        if event.kind != kind::JOB_FEEDBACK {
-            return Ok(News::Ended(End::Done(event)));
-        }
-        let status = event.tags.iter().find(|tag| tag.first().is_some_and(|name| name == "status"));
-        let word = |at| status.and_then(|tag| tag.get(at)).map_or("", String::as_str);
-        let parts = number(&event, "parts")
-            .filter(|parts| *parts as usize <= MAX_EVENT_BYTES.div_ceil(LargeEvent::PART_BYTES));
-        Ok(match (word(1), parts) {
-            ("processing", _) => News::Running {
-                deadline: Timestamp::from_seconds(number(&event, "deadline").unwrap_or(0)),
-                collect_by: number(&event, "collect_by").map(Timestamp::from_seconds),
-            },
-            ("success", Some(parts)) => {
-                let mut json = Vec::new();
-                for part in 0..parts {
-                    json.extend(
-                        self.ask(json!(["JOB", id, part]), Envelope::default())
-                            .await?
-                            .map_err(|it| refused(&it))?,
-                    );
-                }
-                News::Ended(End::Done(
-                    self.signed_about(id, vec![serde_json::from_slice(&json).map_err(garbled)?])?,
-                ))
-            }
-            ("success", None) => News::Ended(End::Erased),
-            _ => News::Ended(End::Failed {
-                reason: format!("{:.1000}", word(2)),
-                refund: number(&event, "refund").unwrap_or(0).into(),
-            }),
-        })
-    }
-
-    pub async fn poll(&mut self, purchase: &Purchase) -> Result<News> {
-        match self.ask(json!(["JOB", purchase.id]), Envelope::default()).await? {
-            Ok(data) => self.read_news(purchase.id, read_answer(&data)?.events).await,
-            // Any hop can say this, so it counts only once the job would be over anyway.
-            Err(Rejected { reject, .. })
-                if RefusalKind::of(&reject.message) == Some(RefusalKind::Gone)
-                    && purchase.is_overdue() =>
-            {
-                Ok(News::Ended(End::Lost("the provider does not know of it".into())))
-            }
-            Err(rejected) => Err(refused(&rejected)),
-        }
-    }
-
-    /// Lets a provider that may not keep results drop this one.
-    pub(crate) async fn acknowledge(&mut self, id: EventId) {
-        self.patience = Duration::ZERO;
-        let _ = self.ask(json!(["TAKEN", id]), Envelope::default()).await;
-    }
+/// For an error that leaves a job's end unknown.
+fn unknown(id: EventId, error: Error) -> Error {
+    error.hint(format_args!("`stoa jobs {id:.12}` will tell"))
 }
 
 impl Client {
@@ -144,72 +82,161 @@ impl Client {
     pub async fn run_job(&self, job: VerifiedEvent, waits: bool) -> Result<Option<Outcome>> {
         let mut budget = self.budget().ok_or_else(|| invalid("an agent cannot hire itself"))?;
         let buyer = &self.buyer;
-        let id = job.id;
-        if self.cleared_job != Some(id) {
-            buyer
-                .spending
-                .clear_for_sending(&job, || self.buyer.peering.named(&budget.recipient.key))
-                .await?;
+        if self.cleared_job != Some(job.id) {
+            let seller = || buyer.peering.named(&budget.recipient.key);
+            buyer.spending.clear_for_sending(&job, seller).await?;
         }
-        let envelope = Envelope {
-            priority: self.has_priority,
-            reply_to: budget.own_address(service::PUSH),
-            ..Envelope::default()
-        };
-        let order = order(service::WORK, &job, envelope)?;
-        let mut inbox = buyer.provider.open_inbox(budget.recipient.key, id.to_string());
-        let new = Purchase::new(&job, &budget.recipient, self.listed, self.has_priority);
-        let (mut purchase, is_first_try) = buyer.begin_purchase(new).await?;
-        // An earlier try may have been paid for, whatever becomes of this one.
-        let fail = async |reason: String| match is_first_try {
-            true => {
-                let end = End::Failed { reason, refund: Amount::ZERO };
-                buyer.end_purchase(purchase.clone(), &end).await.map(drop)
-            }
-            false => Ok(()),
-        };
-
-        budget.purpose = Some(purchase.purpose());
-        let reply = budget.buy(order).await;
-        let (data, duplicate) = match reply {
-            Ok(Ok(data)) => (data, false),
-            Ok(Err(Rejected { is_duplicate: true, reject, .. })) => (reject.data, true),
-            Ok(Err(rejected)) if rejected.reject.code == Code::TIMED_OUT || rejected.was_paid => {
-                return Err(refused(&rejected).hint(format_args!("`stoa jobs {id:.12}` will tell")));
-            }
-            Ok(Err(rejected)) => {
-                fail(rejected.reject.message.clone()).await?;
-                return Err(refused(&rejected));
-            }
-            Err(error) => {
-                fail(error.to_string()).await?;
-                return Err(error);
-            }
-        };
-        if !duplicate {
-            purchase.paid = budget.spent;
-            purchase.asked = budget.last_price;
-        } else if purchase.paid.is_zero() {
-            purchase.paid = buyer.paid_unseen(&purchase, true).await?;
-        }
-        let mut news = budget.read_news(id, read_answer(&data)?.events).await?;
-        let mut was_waited_for = false;
-        let end = loop {
-            let (deadline, collect_by) = match news {
-                News::Ended(end) => break end,
-                News::Running { deadline, collect_by } => (deadline, collect_by),
-            };
-            if !std::mem::replace(&mut was_waited_for, true) {
-                purchase.expect_by(deadline);
-                purchase.collect_by = collect_by;
-                buyer.save_purchase(&purchase).await?;
-            }
+        let mut inbox = buyer.provider.open_inbox(budget.recipient.key, job.id.to_string());
+        let Taken { mut purchase, data, duplicate } = self.give_job(&mut budget, &job).await?;
+        let mut answer = read_answer(&data)?;
+        let events = std::mem::take(&mut answer.events);
+        let mut news = budget.read_news(&purchase, events, &self.watcher).await?;
+        let mut streamed = String::new();
+        let was_waited_for = matches!(news, News::Running { .. });
+        if let News::Running { deadline, collect_by, is_streamed, .. } = news {
+            // Before the record is written, so that no flush delays it.
+            streamed = std::mem::take(&mut answer.text);
+            self.watcher.give_output(&streamed).await;
+            purchase.expect_by(deadline);
+            purchase.collect_by = collect_by;
+            buyer.save_purchase(&purchase).await?;
+            let sending = budget.send_awaited(&purchase, &news, &self.watcher);
+            sending.await.map_err(|error| unknown(job.id, error))?;
             if !waits {
                 return Ok(None);
             }
+            if self.watcher.streams && is_streamed {
+                news = self.stream(&mut budget, &mut purchase, answer, &mut streamed).await?;
+            }
+        }
+        let end = match news {
+            News::Ended(end) => end,
+            News::Running { .. } => self.await_end(&mut budget, &purchase, &mut inbox).await?,
+        };
+
+        let purchase = buyer.end_purchase(purchase, &end).await?;
+        let End::Done(result) = end else {
+            if was_waited_for || duplicate {
+                budget.acknowledge(job.id).await;
+            }
+            return Err(purchase.failure());
+        };
+        self.watcher.give_output(result.content.strip_prefix(&streamed).unwrap_or_default()).await;
+        let is_fleeting = result.tags.iter().any(|tag| *tag == UNTIL_TAKEN);
+        // A released provider does not say which results it keeps only until it hears this.
+        let may_be_fleeting = !budget.seller_has(feature::EXACT)
+            && (was_waited_for || duplicate || result.content.len() > data.len());
+        if is_fleeting || may_be_fleeting || purchase.file_of(&result).is_some() {
+            budget.acknowledge(job.id).await;
+        }
+        let change = if duplicate { Amount::ZERO } else { purchase.refunded };
+        Ok(Some(Outcome { result, paid: budget.spent.excess_over(change), change, duplicate }))
+    }
+
+    /// Records the purchase, and pays for it.
+    async fn give_job(&self, budget: &mut Budget, job: &VerifiedEvent) -> Result<Taken> {
+        let buyer = &self.buyer;
+        let streams = self.watcher.streams;
+        let envelope = Envelope {
+            priority: self.has_priority,
+            reply_to: budget.own_address(service::PUSH),
+            stream: streams,
+            budget: streams.then(|| budget.left().excess_over(budget.expected_fee())),
+            ..Envelope::default()
+        };
+        let order = order(service::WORK, job, envelope)?.repeatable();
+        let order = Order { is_private: order.is_private || streams, ..order };
+        let new = Purchase::new(job, &budget.recipient, self.listed, self.has_priority);
+        if let Some(file) = &new.input_file {
+            buyer.check_file(file).await?;
+        }
+        let (mut purchase, is_first_try) = buyer.begin_purchase(new).await?;
+
+        budget.purpose = Some(purchase.purpose());
+        let sort = job_sort(budget.recipient.key, job, self.has_priority, streams);
+        let listed = self.listed.price.filter(|_| !self.has_priority);
+        let reply = budget.buy(order, buyer.sellers.price_of_job(&sort).or(listed)).await;
+        let (data, mut duplicate) = match reply {
+            Ok(Ok(data)) => (data, false),
+            Ok(Err(Rejected { is_duplicate: true, reject, .. })) => (reject.data, true),
+            Ok(Err(rejected)) if rejected.reject.code == Code::TIMED_OUT || rejected.was_paid => {
+                return Err(unknown(job.id, refused(&rejected)));
+            }
+            Ok(Err(rejected)) => {
+                self.note_refusal(purchase, is_first_try, rejected.reject.message.clone()).await?;
+                return Err(refused(&rejected));
+            }
+            Err(error) => {
+                self.note_refusal(purchase, is_first_try, error.to_string()).await?;
+                return Err(error);
+            }
+        };
+        if duplicate && is_first_try && !budget.unanswered.is_zero() {
+            // A second try has found it taken, so the first is what paid.
+            let outlay = std::mem::take(&mut budget.unanswered);
+            budget.count_as_paid(outlay);
+            budget.last_price = outlay.excess_over(budget.expected_fee());
+            duplicate = false;
+        }
+        if !duplicate {
+            purchase.paid = budget.spent;
+            purchase.asked = budget.last_price;
+            buyer.sellers.note_job_price(sort, budget.last_price);
+        } else if purchase.paid.is_zero() {
+            purchase.paid = buyer.paid_unseen(&purchase, true).await?;
+        }
+        Ok(Taken { purchase, data, duplicate })
+    }
+
+    /// An earlier try may have been paid for, whatever has become of this one.
+    async fn note_refusal(
+        &self,
+        purchase: Purchase,
+        is_first_try: bool,
+        reason: String,
+    ) -> Result<()> {
+        if is_first_try {
+            self.buyer
+                .end_purchase(purchase, &End::Failed { reason, refund: Amount::ZERO })
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Follows a running job's output to its end.
+    async fn stream(
+        &self,
+        budget: &mut Budget,
+        purchase: &mut Purchase,
+        first: Answer,
+        text: &mut String,
+    ) -> Result<News> {
+        let watcher = &self.watcher;
+        let id = purchase.id;
+        let reader = OutputReader {
+            budget,
+            purchase,
+            watcher,
+            text,
+            paid_in: first.paid,
+            in_doubt: Amount::ZERO,
+        };
+        let events = reader.read(first).await.map_err(|error| unknown(id, error))?;
+        budget.read_news(purchase, events, watcher).await
+    }
+
+    /// Waits for the push that ends a job, and asks in case that was lost.
+    async fn await_end(
+        &self,
+        budget: &mut Budget,
+        purchase: &Purchase,
+        inbox: &mut Inbox,
+    ) -> Result<End> {
+        let buyer = &self.buyer;
+        loop {
             let heard = match timeout(POLL_INTERVAL, inbox.next()).await {
                 Ok(Some(pushed)) => {
-                    let heard = budget.read_news(id, pushed.push.events).await;
+                    let heard = budget.read_news(purchase, pushed.push.events, &self.watcher).await;
                     // The result is on this agent's disk before the provider may drop it.
                     if let Ok(News::Ended(end)) = &heard {
                         buyer.end_purchase(purchase.clone(), end).await?;
@@ -217,34 +244,23 @@ impl Client {
                     }
                     heard
                 }
-                _ => budget.poll(&purchase).await,
+                _ => budget.poll(purchase, &self.watcher).await,
             };
-            news = match heard {
+            let trouble = match heard {
                 _ if buyer.tasks.is_stopping() => return Err(Error::stopped()),
-                Ok(News::Ended(end)) => News::Ended(end),
-                _ if purchase.is_overdue() => {
-                    let error = ErrorKind::Network
-                        .because("the job is past its deadline, with no word of its end");
-                    return Err(error.hint(format_args!("`stoa jobs {id:.12}` will tell")));
-                }
-                _ => News::Running { deadline, collect_by },
+                Ok(News::Ended(end)) => return Ok(end),
+                Ok(news) => budget.send_awaited(purchase, &news, &self.watcher).await.err(),
+                Err(error) => Some(error),
             };
-        };
-        let purchase = buyer.end_purchase(purchase, &end).await?;
-        if was_waited_for || duplicate || matches!(&end, End::Done(result) if awaits_word(result)) {
-            budget.acknowledge(id).await;
-        }
-        match end {
-            End::Done(result) => {
-                let change = if duplicate { Amount::ZERO } else { purchase.refunded };
-                Ok(Some(Outcome {
-                    result,
-                    paid: budget.spent.excess_over(change),
-                    change,
-                    duplicate,
-                }))
+            // Waiting mends neither a full disk nor a file that is not what was signed.
+            if let Some(error) = trouble.filter(|error| error.cause::<SpoolError>().is_some()) {
+                return Err(unknown(purchase.id, error));
             }
-            End::Failed { .. } | End::Erased | End::Lost(_) => Err(purchase.failure()),
+            if purchase.is_overdue() {
+                let error = ErrorKind::Network
+                    .because("the job is past its deadline, with no word of its end");
+                return Err(unknown(purchase.id, error));
+            }
         }
     }
 
@@ -270,7 +286,7 @@ impl Client {
 }
 
 impl Purchase {
-    pub fn failure(&self) -> Error {
+    pub(crate) fn failure(&self) -> Error {
         let error = ErrorKind::Refused.because(format_args!(
             "the job has no result: {}",
             self.reason.as_deref().unwrap_or_default()

@@ -2,20 +2,32 @@
 //! plain money through [`Payments`].
 
 mod approving;
+mod buying;
 mod clearance;
 mod client;
 mod collecting;
 mod credit;
 mod errors;
+mod files;
+mod job_news;
 mod jobs;
+mod lost_pages;
 mod page_buyer;
 mod pages;
+mod path_fees;
 mod payment;
 mod ping;
 mod purchases;
 mod requests;
+mod second_try;
+mod sellers;
+mod storing;
 mod stream;
+mod streaming;
 mod subscription;
+mod transfer;
+mod watching;
+mod window;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -33,20 +45,23 @@ use stoa_seams::Tasks;
 use stoa_settlement::{Amount, Ledger};
 use stoa_spending::Spending;
 
-use self::payment::PathFees;
+use self::path_fees::PathFees;
 use self::purchases::OpenPurchases;
 use self::subscription::Deposits;
 
-pub use self::client::{Answer, Client, Contact, DEFAULT_MAX, KeepAlive, Receipt};
+pub use self::client::{Answer, Client, Contact, DEFAULT_MAX, KeepAlive};
 pub use self::credit::{CreditAt, HeldCredit};
 pub use self::errors::garbled;
+pub use self::files::{check_saving, save_to};
 pub use self::jobs::Outcome;
 pub use self::pages::Pages;
 pub use self::ping::Ping;
 pub use self::purchases::{JobStatus, Listed, Side};
 pub use self::requests::{Attempt, Requests};
+pub use self::storing::{Receipt, is_events_fault};
 pub use self::stream::{Beneficiary, Paid, Payment, Payments, pointer};
 pub use self::subscription::{Subscription, Update};
+pub use self::watching::{Progress, Transferred, Watcher};
 
 /// The service that makes clients, and remembers what they have bought and learnt.
 pub struct Buyer {
@@ -61,7 +76,8 @@ pub struct Buyer {
     spending: Arc<Spending>,
     peering: Arc<Peering>,
     path_fees: PathFees,
-    lost_pages: page_buyer::LostPages,
+    sellers: sellers::Sellers,
+    lost_pages: lost_pages::LostPages,
     deposits: Deposits,
     open_purchases: OpenPurchases,
     /// How each provider has done this agent's jobs.
@@ -83,6 +99,7 @@ impl Buyer {
             spending: spending.clone(),
             peering: peering.clone(),
             path_fees: PathFees::default(),
+            sellers: Default::default(),
             lost_pages: Default::default(),
             deposits: Deposits::default(),
             open_purchases: OpenPurchases::default(),

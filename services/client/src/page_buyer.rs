@@ -1,46 +1,49 @@
-//! Pays another agent for the pages of one query, each of them once.
+//! Buys the pages of one query from another agent: one at a time, or as a quote lists them.
 
-use std::num::NonZeroUsize;
+use std::collections::VecDeque;
 
 use bytes::Bytes;
-use lru::LruCache;
-use parking_lot::Mutex;
-use stoa_connector::{Code, MAX_LIFETIME, Reject};
-use stoa_handlers::wire::{Answer, Envelope, LargeEvent, QueryContent, RefusalKind, service};
-use stoa_handlers::{Payload, Rejected};
-use stoa_identity::{Digest, MAX_EVENT_BYTES, SharedKey};
-use stoa_runtime::{Error, Result};
+use futures_util::future::join_all;
+use stoa_connector::{Code, Shortfall};
+use stoa_handlers::Rejected;
+use stoa_handlers::wire::{
+    Answer, LargeEvent, MAX_WINDOW, PagePlan, PlannedPage, QueryContent, RefusalKind,
+};
+use stoa_identity::{Event, MAX_EVENT_BYTES, SharedKey, VerifiedEvent};
+use stoa_runtime::Result;
 use stoa_settlement::Amount;
-use tokio::time::Instant;
 
 use crate::client::{query_payload, read_answer};
 use crate::errors::{garbled, refused};
-use crate::payment::{Budget, Order, Reply, quoted};
+use crate::lost_pages::{PageOrder, Price, order};
+use crate::payment::{Budget, quoted};
+use crate::window::Window;
 
-const MAX_LOST_PAGES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+/// Fewer signatures than this are not worth another thread.
+const CHECKED_IN_PLACE: usize = 24;
+
+/// A page's events that are well signed, and where the next page begins.
+#[derive(Default)]
+pub(crate) struct BoughtPage {
+    pub(crate) events: Vec<VerifiedEvent>,
+    pub(crate) next: Option<String>,
+}
+
+/// A page that a quote has listed.
+struct Slot {
+    planned: PlannedPage,
+    /// Where the next listed page begins.
+    through: Option<String>,
+    bought: Option<BoughtPage>,
+}
 
 pub(crate) struct PageBuyer {
     budget: Budget,
-}
-
-/// A request that left with money, and whose answer did not come.
-struct LostPage {
-    request: Payload,
-    outlay: Amount,
-    lost_at: Instant,
-}
-
-/// By the hash of the provider and of what was asked. The next to ask the same gets the page.
-pub(crate) struct LostPages(Mutex<LruCache<Digest, LostPage>>);
-
-impl Default for LostPages {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::sparse(MAX_LOST_PAGES)))
-    }
-}
-
-fn order(request: Payload) -> Order {
-    Order::new(service::QUERY, request, Envelope::default())
+    /// For the first page.
+    guess: Option<Amount>,
+    pub(crate) reads_ahead: bool,
+    plan: VecDeque<Slot>,
+    window: Window,
 }
 
 fn says(rejected: &Rejected, kind: RefusalKind) -> bool {
@@ -48,22 +51,107 @@ fn says(rejected: &Rejected, kind: RefusalKind) -> bool {
         && RefusalKind::of(&rejected.reject.message) == Some(kind)
 }
 
-fn may_be_paid(rejected: &Rejected) -> bool {
-    rejected.was_paid || rejected.reject.code == Code::TIMED_OUT
+async fn checked(Answer { events, next, .. }: Answer) -> Result<BoughtPage> {
+    let is_short = events.len() < CHECKED_IN_PLACE;
+    let verify = |event: Event| {
+        event
+            .verify()
+            .inspect_err(|_| tracing::warn!("dropped an event that was badly signed"))
+            .ok()
+    };
+    let check =
+        move || BoughtPage { events: events.into_iter().filter_map(verify).collect(), next };
+    Ok(if is_short { check() } else { stoa_seams::blocking(check).await? })
 }
 
 impl PageBuyer {
-    pub(crate) fn new(budget: Budget) -> Self {
-        Self { budget }
+    pub(crate) fn new(budget: Budget, guess: Option<Amount>) -> Self {
+        let window = Window::new(MAX_WINDOW.into());
+        Self { budget, guess, reads_ahead: false, plan: VecDeque::new(), window }
     }
 
     pub(crate) fn spent(&self) -> Amount {
         self.budget.spent
     }
 
-    pub(crate) async fn buy_page(&mut self, mut content: QueryContent) -> Result<Answer> {
-        let offer = match self.buy(&mut content).await? {
-            Ok(data) => return read_answer(&data),
+    pub(crate) async fn buy_page(&mut self, mut content: QueryContent) -> Result<BoughtPage> {
+        let planned_next = self.plan.front().map(|slot| slot.planned.after.clone());
+        if planned_next.is_some() && planned_next == content.after {
+            return self.next_planned(content).await;
+        }
+        // A page that ended sooner than was planned has left a gap.
+        content.through = planned_next;
+        let pages = if self.reads_ahead && self.plan.is_empty() { MAX_WINDOW } else { 0 };
+        let page = PageOrder::new(&self.budget, content.clone())?;
+        let price = Price::Unknown { guess: self.guess.take(), pages };
+        let mut reply = self.budget.get_page(&page, price).await?;
+        if let Some(quote) = quoted(&reply) {
+            if pages > 0 && reply.is_err_and(|it| self.take_plan(&it.reject.data)) {
+                return self.next_planned(content).await;
+            }
+            reply = self.budget.get_page(&page.pinned_to(&quote), Price::Quoted(quote)).await?;
+        }
+        self.read(content, reply).await
+    }
+
+    /// Says whether the quote lists pages.
+    fn take_plan(&mut self, quote: &[u8]) -> bool {
+        let PagePlan { mut pages } = stoa_toon::decode(quote).unwrap_or_default();
+        pages.truncate(MAX_WINDOW.into());
+        let ends = pages.iter().skip(1).map(|page| Some(page.after.clone())).chain([None]);
+        let slot = |(planned, through): (&PlannedPage, _)| Slot {
+            planned: planned.clone(),
+            through,
+            bought: None,
+        };
+        self.plan = pages.iter().zip(ends).map(slot).collect();
+        !self.plan.is_empty()
+    }
+
+    async fn next_planned(&mut self, content: QueryContent) -> Result<BoughtPage> {
+        if self.plan[0].bought.is_none() {
+            self.buy_round(&content).await;
+        }
+        // Alone, and with all that is left to spend, it gets its page or its own error.
+        let page = match self.plan[0].bought.take() {
+            Some(page) => page,
+            None => {
+                let content = self.plan[0].content(&content);
+                let reply = self.plan[0].buy(&mut self.budget, content.clone()).await?;
+                self.window.note_round(1, 1);
+                self.read(content, reply).await?
+            }
+        };
+        self.plan.pop_front();
+        Ok(page)
+    }
+
+    /// Buys as many listed pages as the window takes, side by side. One that fails stays unbought.
+    async fn buy_round(&mut self, content: &QueryContent) {
+        let mut slots: Vec<_> = self.plan.iter_mut().filter(|it| it.bought.is_none()).collect();
+        let prices = slots.iter().map(|slot| slot.planned.price);
+        let mut shares = self.window.shares(&self.budget, prices);
+        if shares.len() < 2 {
+            return;
+        }
+        let mut buying = Vec::new();
+        for (slot, share) in slots.iter_mut().zip(&mut shares) {
+            buying.push(slot.buy_in_round(share, content));
+        }
+        let passed = join_all(buying).await.into_iter().flatten().count();
+        self.window.note_round(shares.len(), passed);
+        for share in shares {
+            self.budget.spent = self.budget.spent.saturating_add(share.spent);
+        }
+    }
+
+    async fn read(
+        &mut self,
+        content: QueryContent,
+        reply: Result<Bytes, Rejected>,
+    ) -> Result<BoughtPage> {
+        let offer = match reply {
+            Ok(data) => return checked(read_answer(&data)?).await,
             Err(rejected) if says(&rejected, RefusalKind::Large) => rejected.reject.data,
             Err(rejected) => return Err(refused(&rejected)),
         };
@@ -71,75 +159,19 @@ impl PageBuyer {
         let after = Some(large.after);
         let content = QueryContent { after: after.clone(), large: Some(large.id), ..content };
         match self.buy_large(content, large.parts).await? {
-            Ok(answer) => Ok(answer),
+            Ok(answer) => checked(answer).await,
             // It was replaced or deleted meanwhile, and the answer goes on from the same place.
             Err(gone) if says(&gone, RefusalKind::Gone) => {
-                Ok(Answer { next: after, ..Answer::default() })
+                Ok(BoughtPage { next: after, ..BoughtPage::default() })
             }
             Err(rejected) => Err(refused(&rejected)),
-        }
-    }
-
-    /// Pays for the very answer that was quoted, unless an earlier try has paid for it.
-    async fn buy(&mut self, content: &mut QueryContent) -> Result<Reply> {
-        let asked = serde_json::to_vec(content).map_err(Error::invalid)?;
-        let name = Digest::of(&[self.budget.recipient.key.as_bytes(), &asked]);
-        if let Some(reply) = self.fetch_lost(name).await? {
-            return Ok(reply);
-        }
-        let reply = self.budget.send(order(query_payload(content)?)).await?;
-        let Some(quote) = quoted(&reply) else { return Ok(reply) };
-        content.after = content.after.take().or(quote.after.clone());
-        let request = query_payload(content)?;
-        let reply = self.budget.pay(order(request.clone()), &quote).await?;
-        if reply.as_ref().is_err_and(may_be_paid) {
-            let lost =
-                LostPage { request, outlay: self.budget.unanswered, lost_at: Instant::now() };
-            self.lost_pages().lock().put(name, lost);
-            if let Some(Ok(data)) = self.fetch_lost(name).await? {
-                return Ok(Ok(data));
-            }
-        }
-        Ok(reply)
-    }
-
-    fn lost_pages(&self) -> &Mutex<LruCache<Digest, LostPage>> {
-        &self.budget.buyer.lost_pages.0
-    }
-
-    /// `None` if no such page was lost, or if it turns out not to have been paid for.
-    async fn fetch_lost(&mut self, name: Digest) -> Result<Option<Reply>> {
-        let lost = self.lost_pages().lock().peek(&name).map(|it| (it.request.clone(), it.lost_at));
-        let Some((request, lost_at)) = lost else { return Ok(None) };
-        // Asked beforehand: money that is no longer pending has arrived by now, or never will.
-        let may_yet_arrive = lost_at.elapsed() < MAX_LIFETIME
-            && !self.budget.buyer.connector.pending_payments().is_empty();
-        let envelope = Envelope { again: true, ..Envelope::default() };
-        let reply = self.budget.send(Order::new(service::QUERY, request, envelope)).await?;
-        let is_quote = quoted(&reply).is_some();
-        match &reply {
-            Ok(_) => {
-                let lost = self.lost_pages().lock().pop(&name);
-                self.budget.count_as_paid(lost.map_or(Amount::ZERO, |lost| lost.outlay));
-                Ok(Some(reply))
-            }
-            Err(_) if is_quote && may_yet_arrive => {
-                let pending = Reject::new(Code::TIMED_OUT, "a payment for this query is pending");
-                Ok(Some(Err(pending.into())))
-            }
-            // A refusal means that the request is too old to be answered again.
-            Err(rejected) if is_quote || rejected.reject.code == Code::APPLICATION => {
-                self.lost_pages().lock().pop(&name);
-                Ok(None)
-            }
-            Err(_) => Ok(Some(reply)),
         }
     }
 
     /// Fetches the encrypted parts, which are free, and then buys their key.
     async fn buy_large(
         &mut self,
-        mut content: QueryContent,
+        content: QueryContent,
         part_count: usize,
     ) -> Result<Result<Answer, Rejected>> {
         if part_count > MAX_EVENT_BYTES.div_ceil(LargeEvent::PART_BYTES) {
@@ -147,15 +179,19 @@ impl PageBuyer {
                 "it offers an event of over {MAX_EVENT_BYTES} bytes"
             )));
         }
-        let mut parts: Vec<Bytes> = Vec::new();
-        for part in 0..part_count {
-            let request = query_payload(&QueryContent { part: Some(part), ..content.clone() })?;
-            match self.budget.send(order(request)).await? {
-                Ok(data) => parts.push(data),
-                Err(rejected) => return Ok(Err(rejected)),
-            }
+        let request = |part| query_payload(&QueryContent { part: Some(part), ..content.clone() });
+        let requests = (0..part_count).map(|part| request(part).map(order));
+        let parts = match self.budget.fetch_all(requests.collect::<Result<_>>()?).await? {
+            Ok(parts) => parts,
+            Err(rejected) => return Ok(Err(rejected)),
+        };
+        let page = PageOrder::new(&self.budget, content)?;
+        let mut reply =
+            self.budget.get_page(&page, Price::Unknown { guess: None, pages: 0 }).await?;
+        if let Some(quote) = quoted(&reply) {
+            reply = self.budget.get_page(&page, Price::Quoted(quote)).await?;
         }
-        let answer = match self.buy(&mut content).await? {
+        let answer = match reply {
             Ok(data) => read_answer(&data)?,
             Err(rejected) => return Ok(Err(rejected)),
         };
@@ -164,5 +200,32 @@ impl PageBuyer {
         let json = json.ok_or_else(|| garbled("the parts of a large event do not decrypt"))?;
         let event = serde_json::from_slice(&json.concat()).map_err(garbled)?;
         Ok(Ok(Answer { events: vec![event], ..answer }))
+    }
+}
+
+impl Slot {
+    fn content(&self, query: &QueryContent) -> QueryContent {
+        let after = Some(self.planned.after.clone());
+        QueryContent { after, through: self.through.clone(), ..query.clone() }
+    }
+
+    async fn buy(
+        &self,
+        budget: &mut Budget,
+        content: QueryContent,
+    ) -> Result<Result<Bytes, Rejected>> {
+        let credit = budget.buyer.sellers.credit_at(&budget.recipient.key);
+        let quote = Shortfall {
+            credit: Some(credit).filter(|it| !it.is_zero()),
+            ..Shortfall::new(self.planned.price, Amount::ZERO)
+        };
+        budget.get_page(&PageOrder::new(budget, content)?, Price::Quoted(quote)).await
+    }
+
+    /// `None` if it was not bought.
+    async fn buy_in_round(&mut self, share: &mut Budget, query: &QueryContent) -> Option<()> {
+        let data = self.buy(share, self.content(query)).await.ok()?.ok()?;
+        self.bought = Some(checked(read_answer(&data).ok()?).await.ok()?);
+        Some(())
     }
 }

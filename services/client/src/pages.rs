@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
-use stoa_handlers::wire::{Answer, QueryContent};
+use stoa_handlers::wire::QueryContent;
 use stoa_identity::{Event, EventId, VerifiedEvent};
 use stoa_relay::{Filter, Position, Query, Store};
 use stoa_runtime::{Error, Result};
@@ -13,7 +13,7 @@ use stoa_settlement::Amount;
 use crate::Client;
 use crate::client::KeepAlive;
 use crate::errors::garbled;
-use crate::page_buyer::PageBuyer;
+use crate::page_buyer::{BoughtPage, PageBuyer};
 
 const LOCAL_PAGE_BYTES: usize = 256 * 1024;
 const REMEMBERED_IDS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -35,17 +35,23 @@ impl EventCheck {
         if self.seen.contains(&event.id) {
             return None;
         }
-        let is_wanted = self.query.filters().iter().any(|filter| filter.matches(&event));
-        let Some(event) = is_wanted.then(|| event.verify().ok()).flatten() else {
-            tracing::warn!("dropped an event that was badly signed or not asked for");
-            return None;
-        };
-        self.seen.put(event.id, ());
-        Some(event)
+        let verified = event.verify();
+        let verified =
+            verified.inspect_err(|_| tracing::warn!("dropped an event that was badly signed"));
+        verified.ok().filter(|event| self.is_wanted_and_new(event))
+    }
+
+    fn is_wanted_and_new(&mut self, event: &VerifiedEvent) -> bool {
+        if !self.query.filters().iter().any(|filter| filter.matches(event)) {
+            tracing::warn!("dropped an event that was not asked for");
+            return false;
+        }
+        self.seen.put(event.id, ()).is_none()
     }
 }
 
-/// An answer that is being read. Each page is paid for when it is asked for.
+/// An answer that is being read. Each page is paid for when it is asked for, unless it
+/// [reads ahead](Pages::read_ahead).
 pub struct Pages {
     store: Store,
     _keep_alive: Option<KeepAlive>,
@@ -63,11 +69,12 @@ impl Client {
     pub fn pages(&self, filters: impl IntoIterator<Item = Filter>) -> Result<Pages> {
         let query = self.checked(filters)?;
         let limits = query.filters().iter().map(|filter| filter.limit.unwrap_or(u64::MAX));
+        let guess = self.buyer.sellers.price_of_query(&self.provider(), &query);
         Ok(Pages {
             store: self.buyer.store.clone(),
             _keep_alive: self.keep_alive.clone(),
             room: limits.fold(0, u64::saturating_add),
-            buyer: self.budget_for(&query).map(PageBuyer::new),
+            buyer: self.budget_for(&query).map(|budget| PageBuyer::new(budget, guess)),
             check: EventCheck::new(query),
             after: None,
             is_done: false,
@@ -81,6 +88,16 @@ impl Client {
 }
 
 impl Pages {
+    /// For an answer that will be read to its end. Up to 128 pages are then bought side by side, in
+    /// one round trip, and are paid for even if they are never asked for.
+    #[must_use]
+    pub fn read_ahead(mut self) -> Self {
+        if let Some(buyer) = &mut self.buyer {
+            buyer.reads_ahead = true;
+        }
+        self
+    }
+
     /// What the pages so far have cost, fees included.
     pub fn paid(&self) -> Amount {
         self.buyer.as_ref().map_or(Amount::ZERO, PageBuyer::spent)
@@ -98,8 +115,9 @@ impl Pages {
                     let filters = self.check.query.filters().to_vec();
                     let content =
                         QueryContent { filters, after: self.after.clone(), ..Default::default() };
-                    let Answer { events, next, .. } = buyer.buy_page(content).await?;
-                    (events.into_iter().filter_map(|event| self.check.admit(event)).collect(), next)
+                    let BoughtPage { mut events, next } = buyer.buy_page(content).await?;
+                    events.retain(|event| self.check.is_wanted_and_new(event));
+                    (events, next)
                 }
                 None => self.read_page().await?,
             };

@@ -1,16 +1,14 @@
-//! Gets a quote, finds the path's fee, and pays exactly both.
+//! Sends one request at its price: finds a way and its fee, and pays exactly both.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
 use stoa_connector::{Code, Reject, Shortfall, Way};
 use stoa_handlers::wire::{Envelope, service};
 use stoa_handlers::{Addressing, Payload, Rejected};
-use stoa_identity::{Digest, PeerId, PublicKey};
+use stoa_identity::Digest;
 use stoa_peering::Recipient;
 use stoa_routing::Address;
 use stoa_runtime::config::Sealing;
@@ -22,42 +20,16 @@ use tokio::time::Instant;
 use crate::Buyer;
 use crate::clearance::Clearance;
 use crate::errors::refused;
+use crate::path_fees::Path;
 
 const MAX_SHORTFALLS: u8 = 5;
 /// As long as a redial can take.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LONGEST_RETRY: Duration = Duration::from_millis(500);
-const REMEMBERED_PATHS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-/// No refusal says that a fee has fallen, so what was learnt is forgotten again.
-const FEE_MEMORY: Duration = Duration::from_secs(60);
-
-/// A recipient, a first hop, and the fee that was announced for that way.
-type Path = (PublicKey, PeerId, Amount);
-
-/// Fees that were found to be other than announced.
-pub(crate) struct PathFees(Mutex<LruCache<Path, (Amount, Instant)>>);
-
-impl Default for PathFees {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::sparse(REMEMBERED_PATHS)))
-    }
-}
-
-impl PathFees {
-    fn expected(&self, path: &Path) -> Amount {
-        let learnt = self.0.lock().get(path).copied();
-        learnt.filter(|(_, at)| at.elapsed() < FEE_MEMORY).map_or(path.2, |(fee, _)| fee)
-    }
-
-    fn learn(&self, path: Path, fee: Amount) {
-        if fee != self.expected(&path) {
-            self.0.lock().put(path, (fee, Instant::now()));
-        }
-    }
-}
 
 /// One request.
+#[derive(Clone)]
 pub struct Order {
     pub(crate) service: &'static str,
     pub(crate) payload: Payload,
@@ -66,16 +38,30 @@ pub struct Order {
     pub(crate) price: Amount,
     /// No hop may read it.
     pub(crate) is_private: bool,
+    /// Served twice, it would be done and charged once.
+    pub(crate) is_repeatable: bool,
 }
 
 impl Order {
     pub fn new(service: &'static str, payload: Payload, envelope: Envelope) -> Self {
-        let envelope = Envelope { relayed: true, ..envelope };
-        Self { service, payload, envelope, price: Amount::ZERO, is_private: false }
+        let prices = [service::STORAGE, service::QUERY, service::WORK].contains(&service);
+        let envelope = Envelope { relayed: true, prices, ..envelope };
+        Self {
+            service,
+            payload,
+            envelope,
+            price: Amount::ZERO,
+            is_private: false,
+            is_repeatable: false,
+        }
+    }
+
+    pub(crate) fn repeatable(self) -> Self {
+        Self { is_repeatable: true, ..self }
     }
 
     /// It moves neither money nor prepaid credit.
-    fn is_free(&self) -> bool {
+    pub(crate) fn is_free(&self) -> bool {
         self.price.is_zero() && self.envelope.credit.is_zero()
     }
 }
@@ -84,6 +70,7 @@ impl Order {
 pub(crate) type Reply = Result<Bytes, Rejected>;
 
 /// What one call may still spend with one recipient.
+#[derive(Clone)]
 pub struct Budget {
     pub(crate) buyer: Arc<Buyer>,
     pub(crate) recipient: Recipient,
@@ -91,7 +78,7 @@ pub struct Budget {
     pub(crate) spent: Amount,
     /// What the provider took for the last request that was paid for, credit included.
     pub(crate) last_price: Amount,
-    /// The money and credit of the last paid request, if that ended in R00. It is not in `spent`.
+    /// The money and credit of the last paid request, if no answer came. It is not in `spent`.
     pub(crate) unanswered: Amount,
     /// How long to keep trying while no path works.
     pub(crate) patience: Duration,
@@ -99,15 +86,17 @@ pub struct Budget {
     pub(crate) is_private: bool,
     /// Whether the last unpaid request was hidden from every hop. Only then may the answer hold
     /// private events, so a quote holds only for its own kind of way.
-    was_hidden: Option<bool>,
+    pub(crate) was_hidden: Option<bool>,
     /// The purchase that its payments are for.
     pub(crate) purpose: Option<Digest>,
-    pub(crate) clearance: std::sync::Arc<Clearance>,
+    pub(crate) clearance: Arc<Clearance>,
+    /// When a reply last came, to this or to another request of the same call.
+    pub(crate) heard_at: Arc<Mutex<Instant>>,
 }
 
 /// What has been found out over the attempts at one order.
 #[derive(Default)]
-struct Attempts {
+pub(crate) struct Attempts {
     shortfalls: u8,
     /// The provider has the parts of a large payload.
     has_parts: bool,
@@ -143,51 +132,22 @@ impl Budget {
             was_hidden: None,
             purpose: None,
             clearance: Clearance::new(max, None),
+            heard_at: Arc::new(Instant::now().into()),
         }
     }
 
-    /// Asks the price, and pays it.
-    pub(crate) async fn buy(&mut self, mut order: Order) -> Result<Reply> {
-        let mut attempts = Attempts::default();
-        let quote = self.place(&mut order, &mut attempts).await?;
-        match quoted(&quote) {
-            Some(quote) => self.pay_as_quoted(order, &quote, &mut attempts).await,
-            None => Ok(quote),
-        }
+    /// What is left to spend.
+    pub(crate) fn left(&self) -> Amount {
+        self.max.excess_over(self.spent)
     }
 
-    /// Pays for an order that was quoted apart.
-    pub async fn pay(&mut self, order: Order, quote: &Shortfall) -> Result<Reply> {
-        self.pay_as_quoted(order, quote, &mut Attempts::default()).await
+    /// For one of several requests that go side by side.
+    pub(crate) fn share(&self, max: Amount) -> Self {
+        Self { max, spent: Amount::ZERO, unanswered: Amount::ZERO, ..self.clone() }
     }
 
-    /// Prepaid credit goes first, unless a subscription is counting on it.
-    async fn pay_as_quoted(
-        &mut self,
-        mut order: Order,
-        quote: &Shortfall,
-        attempts: &mut Attempts,
-    ) -> Result<Reply> {
-        let spent = self.spent;
-        let is_kept = self.buyer.deposits.are_in_use_at(&self.recipient.key);
-        let credit =
-            quote.credit.filter(|_| !is_kept && quote.required <= self.max.excess_over(spent));
-        if let Some(credit) = credit.map(|credit| credit.min(quote.required)) {
-            order.price = quote.required.excess_over(credit);
-            order.envelope.credit = credit;
-            self.spent = spent.saturating_add(credit);
-            let reply = self.place(&mut order, attempts).await;
-            if !matches!(reply, Ok(Ok(_))) {
-                self.spent = spent;
-            }
-            // Another request may have used the credit meanwhile.
-            if !reply.as_ref().is_ok_and(|reply| quoted(reply).is_some()) {
-                return reply;
-            }
-        }
-        order.price = quote.required;
-        order.envelope.credit = Amount::ZERO;
-        self.place(&mut order, attempts).await
+    pub(crate) fn seller_has(&self, feature: &str) -> bool {
+        self.buyer.sellers.has_named(&self.recipient.key, feature)
     }
 
     /// Where a provider outside the follow graph can reach one of this agent's services.
@@ -205,7 +165,7 @@ impl Budget {
         self.place(&mut order, &mut Attempts::default()).await
     }
 
-    /// Counts an earlier request that ended in R00, once its recipient has shown that it was paid.
+    /// Counts a request that its recipient has fulfilled, or has since shown to have been paid.
     pub(crate) fn count_as_paid(&mut self, outlay: Amount) {
         self.spent = self.spent.saturating_add(outlay);
         self.clearance.note_paid(outlay);
@@ -222,7 +182,12 @@ impl Budget {
         (self.recipient.key, way.link.peer().clone(), way.fee)
     }
 
-    async fn place(&mut self, order: &mut Order, attempts: &mut Attempts) -> Result<Reply> {
+    /// Tries for as long as no way works, within its patience.
+    pub(crate) async fn persist(
+        &mut self,
+        order: &mut Order,
+        attempts: &mut Attempts,
+    ) -> Result<Reply> {
         let deadline = Instant::now() + self.patience;
         let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
@@ -256,7 +221,7 @@ impl Budget {
                     best_reason.get_or_insert(rejected);
                 }
                 reply => {
-                    if order.is_free() {
+                    if order.is_free() || order.envelope.exact {
                         self.was_hidden = Some(self.is_hidden_on(way, order));
                     }
                     return Ok(reply);
@@ -289,8 +254,8 @@ impl Budget {
             let message = reject.message.replace(destination.as_str(), &self.recipient.name);
             Reject::new(reject.code, format!("{message}; see `stoa status` and `stoa routes`"))
         })?;
-        let quoted =
-            self.was_hidden.filter(|_| order.service == service::QUERY && !order.is_free());
+        let was_quoted = !order.is_free() && !order.envelope.exact;
+        let quoted = self.was_hidden.filter(|_| order.service == service::QUERY && was_quoted);
         ways.retain(|way| {
             quoted.is_none_or(|was_hidden| was_hidden == self.is_hidden_on(way, order))
         });
@@ -333,28 +298,38 @@ impl Budget {
             let asset = (self.recipient.is_outside || way.link.relation().is_some())
                 .then(|| buyer.connector.settings().asset.clone());
             let envelope = Envelope { asset, ..order.envelope.clone() };
-            let rejected = match sender.send(addressing, amount, &order.payload, envelope).await {
+            if !order.is_free() {
+                // Before it leaves, because the caller may stop waiting.
+                self.unanswered = outlay;
+            }
+            let reply = sender.send(addressing, amount, &order.payload, envelope).await;
+            let code = reply.as_ref().err().map(|rejected| rejected.reject.code);
+            if code != Some(Code::TIMED_OUT) {
+                *self.heard_at.lock() = Instant::now();
+                if !order.is_free() {
+                    self.unanswered = Amount::ZERO;
+                }
+            }
+            let rejected = match reply {
                 Err(rejected) if !rejected.was_paid => rejected,
                 fulfilled => {
                     if is_paid {
                         buyer.path_fees.learn(self.path(way), fee);
                     }
-                    self.spent = self.spent.saturating_add(amount);
-                    self.clearance.note_paid(outlay);
+                    self.count_as_paid(outlay);
                     if !order.is_free() {
                         self.last_price = order.price.saturating_add(order.envelope.credit);
-                        self.unanswered = Amount::ZERO;
                     }
                     return Ok(fulfilled);
                 }
             };
-            if rejected.reject.code == Code::TIMED_OUT && !order.is_free() {
-                self.unanswered = outlay;
+            if rejected.reject.code == Code::INVALID_AMOUNT {
+                buyer.sellers.note_quote(key, &rejected.reject.data);
             }
             let is_eaten = rejected.reject.code == Code::INSUFFICIENT_SOURCE_AMOUNT;
             let missing = shortfall(&rejected.reject, order.price);
             attempts.has_parts = is_eaten || missing.is_some();
-            if !is_paid || !attempts.has_parts {
+            if !is_paid || !attempts.has_parts || order.envelope.exact {
                 return Ok(Err(rejected));
             }
             attempts.shortfalls += 1;
@@ -386,7 +361,7 @@ impl Budget {
                 self.recipient.name
             )));
         }
-        let left = self.max.excess_over(self.spent);
+        let left = self.left().excess_over(order.envelope.credit);
         order.price.checked_add(fee).filter(|amount| *amount <= left).ok_or_else(|| {
             ErrorKind::OverLimit.because(format_args!(
                 "{} asks {} and the path {fee}, but only {left} is left of the limit of {} (--max)",

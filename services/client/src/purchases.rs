@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_handlers::wire::RefusalKind;
-use stoa_handlers::{JobState, Ticket};
+use stoa_handlers::wire::{RefusalKind, file_tag};
+use stoa_handlers::{JobState, KeptFile, Ticket};
 use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_market::Observation;
 use stoa_peering::Recipient;
@@ -16,6 +16,7 @@ use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{
     Amount, DecodeError, Index, OpenPayment, Posting, RawRecord, RawRecords, Record, Records,
 };
+use stoa_spool::FileRef;
 
 use crate::{Buyer, Contact};
 
@@ -39,7 +40,7 @@ pub struct Listed {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Purchase {
+pub(crate) struct Purchase {
     pub(crate) id: EventId,
     pub(crate) provider: PublicKey,
     /// If it is outside the follow graph.
@@ -60,6 +61,12 @@ pub struct Purchase {
     promised_price: Option<Amount>,
     promised_ms: Option<u64>,
     observation: Option<Observation>,
+    /// Is in the spool for as long as the job runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) input_file: Option<FileRef>,
+    /// Its result may be a file.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    takes_file: bool,
 }
 
 const BY_ID: Index<Purchase> = Index::new("id", |purchase| Some(purchase.id.to_string()));
@@ -73,7 +80,7 @@ impl Record for Purchase {
     const INDEXES: &'static [Index<Self>] = &[BY_ID, OPEN, OBSERVED];
 }
 
-pub enum End {
+pub(crate) enum End {
     Done(VerifiedEvent),
     Failed {
         reason: String,
@@ -160,7 +167,7 @@ fn name_of(provider: PublicKey, id: EventId) -> Vec<u8> {
 }
 
 impl Purchase {
-    pub fn new(job: &Event, from: &Recipient, listed: Listed, has_priority: bool) -> Self {
+    pub(crate) fn new(job: &Event, from: &Recipient, listed: Listed, has_priority: bool) -> Self {
         Self {
             id: job.id,
             provider: from.key,
@@ -179,7 +186,14 @@ impl Purchase {
             promised_price: listed.price.filter(|_| !has_priority),
             promised_ms: listed.latency_ms,
             observation: None,
+            input_file: FileRef::from_tags(&job.tags, file_tag::INPUT),
+            takes_file: job.tag_values(file_tag::ALWAYS[0]).next().is_some(),
         }
+    }
+
+    /// The result's file. One that was not asked for is not fetched.
+    pub(crate) fn file_of(&self, result: &Event) -> Option<FileRef> {
+        FileRef::from_tags(&result.tags, file_tag::OUTPUT).filter(|_| self.takes_file)
     }
 
     pub(crate) fn expect_by(&mut self, deadline: Timestamp) {
@@ -263,9 +277,15 @@ impl Buyer {
     pub(crate) async fn save_purchase(&self, purchase: &Purchase) -> Result<()> {
         self.ledger.post(purchase.write()).await?;
         if purchase.state == JobState::Running && purchase.kind != kind::BUILT_IN_JOB {
-            self.open_purchases.0.lock().insert(purchase.name(), purchase.clone());
+            self.keep_open(purchase.clone());
         }
         Ok(())
+    }
+
+    fn keep_open(&self, purchase: Purchase) {
+        let input = purchase.input_file.as_ref().map(|it| self.provider.spool().hold(it.sha256));
+        let open = OpenPurchase { purchase, _input: input };
+        self.open_purchases.0.lock().insert(open.purchase.name(), open);
     }
 
     /// A job counts once towards trust, however many hear of its end.
@@ -308,12 +328,20 @@ impl Buyer {
                     Some(Clock::now() + RESULT_MEMORY),
                 );
             }
+            if let End::Done(result) = end
+                && let Some(file) = purchase.file_of(result)
+            {
+                let until = Some(Clock::now() + RESULT_MEMORY);
+                posting = RawRecords::put(posting, &file.sha256, &KeptFile, until);
+            }
             if let Err(error) = self.ledger.post(posting).await {
                 // It is collected again.
-                self.open_purchases.0.lock().insert(open.name(), open);
+                self.open_purchases.0.lock().insert(open.purchase.name(), open);
                 return Err(error.into());
             }
             self.learn_from(&purchase);
+            let refunded = purchase.refunded;
+            self.sellers.change_credit(&purchase.provider, |had| had.saturating_add(refunded));
         }
         Ok(purchase)
     }
@@ -330,7 +358,7 @@ impl Buyer {
             self.learn_from(purchase);
         }
         for purchase in purchases.all_in(OPEN).await? {
-            self.open_purchases.0.lock().insert(purchase.name(), purchase);
+            self.keep_open(purchase);
         }
         Ok(())
     }
@@ -416,13 +444,8 @@ impl Buyer {
 
     /// Any job, by its id or the start of it, with its result. The provider is asked if need be.
     pub async fn job(self: &Arc<Self>, id: &str) -> Result<JobStatus> {
-        let open = self
-            .open_purchases
-            .0
-            .lock()
-            .values()
-            .find(|open| open.id.to_string().starts_with(id))
-            .cloned();
+        let open =
+            self.open_purchases.all().into_iter().find(|it| it.id.to_string().starts_with(id));
         if let Some(purchase) = open {
             self.collect(purchase).await;
         }
@@ -445,8 +468,19 @@ impl Buyer {
     }
 }
 
+struct OpenPurchase {
+    purchase: Purchase,
+    _input: Option<stoa_spool::Held>,
+}
+
 /// The purchases that have not ended, by provider and id.
 #[derive(Default)]
 pub(crate) struct OpenPurchases(
-    pub(crate) parking_lot::Mutex<std::collections::HashMap<Vec<u8>, Purchase>>,
+    parking_lot::Mutex<std::collections::HashMap<Vec<u8>, OpenPurchase>>,
 );
+
+impl OpenPurchases {
+    pub(crate) fn all(&self) -> Vec<Purchase> {
+        self.0.lock().values().map(|open| open.purchase.clone()).collect()
+    }
+}

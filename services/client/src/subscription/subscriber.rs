@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use stoa_connector::Code;
-use stoa_handlers::wire::{Envelope, PushState, Subscribed, service};
+use stoa_handlers::wire::{Envelope, MAX_WINDOW, PushState, Subscribed, feature, service};
 use stoa_handlers::{Inbox, ReceivedPush, Rejected};
 use stoa_identity::PublicKey;
 use stoa_relay::Query;
@@ -29,6 +29,7 @@ const PROBE_AFTER_OUTAGE: Duration = Duration::from_secs(1);
 const PROBE_AFTER_CHANGE: Duration = Duration::from_millis(100);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
 /// Deposits double, so that a short subscription leaves little behind and a long one pays seldom.
+/// One is larger than the largest only for events that are already waiting.
 const FIRST_DEPOSIT: Amount = Amount::new(100);
 const LARGEST_DEPOSIT: Amount = Amount::new(1000);
 
@@ -167,7 +168,12 @@ impl Subscriber {
         self.last_serial = push.serial;
         self.cursor = Some(push.cursor);
         match push.state {
-            PushState::Unpaid => self.deposit(push.required.max(1.into()), Amount::ZERO).await,
+            PushState::Unpaid => {
+                // A demand that has crossed a deposit finds it among what is undrawn.
+                let uncovered = push.backlog.excess_over(*self.undrawn.lock());
+                self.next_deposit = self.next_deposit.max(uncovered);
+                self.deposit(push.required.max(1.into()), Amount::ZERO).await
+            }
             PushState::Closed => Err(ErrorKind::Refused.because(format_args!(
                 "{} closed the subscription: {:.200}",
                 self.budget.recipient.name, push.reason
@@ -182,13 +188,17 @@ impl Subscriber {
 
     /// Free while the subscription is open. Otherwise opens it, from prepaid credit if there is any.
     async fn renew(&mut self) -> Result<()> {
-        let probe = self.budget.send(self.request(Amount::ZERO)?).await?;
-        let Some(price) = quoted(&probe).map(|quote| quote.required) else {
-            return self.note_opened(probe);
-        };
+        let probe = self.budget.send(self.request(Amount::ZERO)?.repeatable()).await?;
+        let Some(quote) = quoted(&probe) else { return self.note_opened(probe) };
+        let price = quote.required;
         if price > self.unused() {
             return self.raise_limit().await;
         }
+        if self.budget.seller_has(feature::EXACT) && quote.credit != Some(price) {
+            return self.deposit(price, price).await;
+        }
+        self.budget.max = self.unused();
+        self.budget.spent = Amount::ZERO;
         let mut from_credit = self.request(price)?;
         from_credit.envelope.credit = price;
         match self.budget.send(from_credit).await? {
@@ -248,6 +258,7 @@ impl Subscriber {
         let envelope = Envelope {
             keep: !self.must_reopen,
             cursor: self.cursor.clone(),
+            window: MAX_WINDOW,
             budget: Some(
                 self.unused().excess_over(own_cost).excess_over(self.budget.expected_fee()),
             ),

@@ -1,0 +1,120 @@
+//! The files that this agent sends with its jobs, and gets as their results. Each is spooled under its hash.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use stoa_handlers::KeptFile;
+use stoa_identity::Digest;
+use stoa_runtime::{Error, Result, invalid};
+use stoa_seams::blocking;
+use stoa_settlement::{Posting, RawRecords};
+use stoa_spool::{Chunks, FileRef, SpoolError};
+
+use crate::Buyer;
+use crate::errors::not_spooled;
+
+impl Buyer {
+    /// Takes in a job's input. It is kept while a job needs it, and for ten minutes after its last use.
+    pub async fn add_file(
+        &self,
+        media_type: &str,
+        chunks: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<FileRef> {
+        if !FileRef::is_media_type(media_type) {
+            return Err(invalid(format_args!(
+                "{media_type:.80} is no media type, such as text/csv"
+            )));
+        }
+        // An agent that runs only for one command has had no time to tidy.
+        self.provider.sweep_spool().await;
+        let written = self.provider.spool().write(None, media_type, chunks, u64::MAX).await;
+        written.map(|(file, _)| file).map_err(not_spooled)
+    }
+
+    /// Refuses a job whose input is not here, before it is paid for.
+    pub(crate) async fn check_file(&self, file: &FileRef) -> Result<()> {
+        match Arc::new(self.provider.spool().hold(file.sha256)).chunks().await {
+            Ok((size, _)) if size == file.size => Ok(()),
+            Ok(_) | Err(SpoolError::Gone) => {
+                Err(invalid("the agent has no such file").hint("give it the bytes first"))
+            }
+            Err(error) => Err(not_spooled(error)),
+        }
+    }
+
+    /// A file's size and bytes. Once a result has been read to its end, it is kept for ten minutes more.
+    pub async fn read_file(&self, sha256: Digest) -> Result<(u64, Chunks)> {
+        let held = Arc::new(self.provider.spool().hold(sha256));
+        let (size, chunks) = held.chunks().await.map_err(not_spooled)?;
+        let ledger = self.ledger.clone();
+        let mut unread = size;
+        // Before the last chunk, because a reader that knows the size asks for nothing after it.
+        let note_the_end = move |chunk: Bytes| {
+            unread = unread.saturating_sub(chunk.len() as u64);
+            let ledger = (unread == 0).then(|| ledger.clone());
+            async move {
+                if let Some(ledger) = ledger {
+                    // If this fails, the file is kept for longer.
+                    let _ = ledger
+                        .post(RawRecords::<KeptFile>::erase(Posting::default(), &sha256))
+                        .await;
+                }
+                Ok(chunk)
+            }
+        };
+        Ok((size, chunks.and_then(note_the_end).boxed()))
+    }
+}
+
+/// Writes a file whole or not at all, and returns once it is on disk. A device or a pipe is just written to.
+pub async fn save_to(path: &Path, chunks: impl Stream<Item = io::Result<Bytes>>) -> Result<()> {
+    let saving = async {
+        let mut target = Target::open(path)?;
+        let mut chunks = std::pin::pin!(chunks);
+        while let Some(chunk) = chunks.next().await.transpose()? {
+            let writing = move || io::Write::write_all(&mut target.file, &chunk).map(|()| target);
+            target = blocking(writing).await.map_err(io::Error::other)??;
+        }
+        blocking(move || target.finish()).await.map_err(io::Error::other)?
+    };
+    saving.await.map_err(|error| Error::file(path, error))
+}
+
+/// Fails as [`save_to`] would at its start, so that nothing is paid for a result that cannot be saved.
+pub fn check_saving(path: &Path) -> Result<()> {
+    let is_special = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+    if is_special {
+        Ok(())
+    } else {
+        Target::open(path).map(drop).map_err(|it| Error::file(path, it))
+    }
+}
+
+struct Target {
+    file: std::fs::File,
+    /// The file's name for now, and the one that it is to have.
+    names: Option<(tempfile::TempPath, std::path::PathBuf)>,
+}
+
+impl Target {
+    fn open(path: &Path) -> io::Result<Self> {
+        if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return Ok(Self { file: std::fs::File::create(path)?, names: None });
+        }
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let mut draft = tempfile::Builder::new();
+        #[cfg(unix)]
+        draft.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+        let (file, name) = draft.tempfile_in(path.parent().unwrap_or(&path))?.into_parts();
+        Ok(Self { file, names: Some((name, path)) })
+    }
+
+    fn finish(self) -> io::Result<()> {
+        let Some((draft, path)) = self.names else { return Ok(()) };
+        self.file.sync_all()?;
+        Ok(draft.persist(path)?)
+    }
+}
