@@ -2,12 +2,17 @@
 
 use std::time::Duration;
 
-use reqwest::Response;
+use futures_util::StreamExt;
+use futures_util::stream::try_unfold;
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use stoa_runtime::http::streamed_body;
 use stoa_runtime::{Error, ErrorKind, Home, Mode, Result};
 use stoa_seams::net::HttpClient;
 use stoa_seams::{Net, NetError};
+use stoa_spool::{Chunks, FileRef};
 use tokio::time::{Instant, sleep};
 
 use crate::Agent;
@@ -40,7 +45,7 @@ impl Admin {
             match (home.try_lock()?, fallback) {
                 (Some(_), _) if started.elapsed() < patience => {}
                 (Some(lock), Some(mode)) => {
-                    let agent = Agent::start_as(mode, home.clone(), lock).await?;
+                    let agent = Box::pin(Agent::start_as(mode, home.clone(), lock)).await?;
                     let access = admin::serve(&agent.services).await?;
                     return Self::new(access, Some(agent));
                 }
@@ -148,6 +153,26 @@ impl Admin {
             Route::Get(_) => self.http.get(url),
             Route::Post(_) | Route::PostOnce(_) => self.http.post(url).json(body),
         };
+        self.send_with_token(request).await
+    }
+
+    /// Gives the agent the bytes of a job's input.
+    pub(crate) async fn add_file(&self, media_type: &str, chunks: Chunks) -> Result<FileRef> {
+        let request = self.http.post(format!("{}/v1/files", self.access.url));
+        let request = request.header(CONTENT_TYPE, media_type).body(streamed_body(chunks, None));
+        self.send_with_token(request).await?.json().await.map_err(lost)
+    }
+
+    pub(crate) async fn read_file(&self, file: &FileRef) -> Result<Chunks> {
+        let request = self.http.get(format!("{}/v1/files/{}", self.access.url, file.sha256));
+        let chunks = try_unfold(self.send_with_token(request).await?, |mut response| async move {
+            let chunk = response.chunk().await.map_err(std::io::Error::other)?;
+            Ok(chunk.map(|chunk| (chunk, response)))
+        });
+        Ok(chunks.boxed())
+    }
+
+    async fn send_with_token(&self, request: RequestBuilder) -> Result<Response> {
         let response =
             self.http.send(request.bearer_auth(&self.access.token)).await.map_err(lost)?;
         if response.status().is_success() {

@@ -39,15 +39,16 @@ pub use cli::run_command_line;
 pub use stoa_ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 pub use stoa_client::{
-    Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Receipt, Side, Subscription, Update,
+    Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Progress, Receipt, Side, Subscription,
+    Transferred, Update,
 };
-pub use stoa_trade::{Agreement, Deal, Findings, fetch_model};
+pub use stoa_trade::{Agreement, Deal, Findings, Hire, Hiring, fetch_model};
 
 pub use stoa_connector::Relation;
 pub use stoa_handlers::wire::Withdrawn;
 pub use stoa_handlers::{Handler, HandlerError, Job, JobState, Prices, handler_fn};
 pub use stoa_identity::{
-    Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
+    Digest, Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
     VerifiedEvent,
 };
 pub use stoa_market::negotiation::{Move, Proposal, Role, Strategy, Turn};
@@ -67,6 +68,7 @@ pub use stoa_runtime::config::{
 pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};
 pub use stoa_spending::{Approval, Signing};
+pub use stoa_spool::FileRef;
 pub use stoa_treasury::{
     Books, ChannelState, ChannelStatus, Earning, LedgerEntry, PeerBalance, Settled, Settlement,
 };

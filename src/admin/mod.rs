@@ -1,6 +1,7 @@
 //! The admin API, by which the command line works a running agent: loopback only, and behind a
 //! token in the home folder. docs/openapi.yaml describes the routes.
 
+mod files;
 mod gate;
 #[cfg(test)]
 mod openapi;
@@ -52,6 +53,7 @@ pub(crate) async fn serve(services: &Arc<Services>) -> Result<AdminAccess> {
     let address = port.local_addr();
     let gate = Gate::new(address.port());
     let routes = verb_routes()
+        .merge(files::routes())
         .with_state(services.clone())
         .route("/v1/console", post(Gate::issue_ticket).with_state(gate.clone()))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))

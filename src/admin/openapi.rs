@@ -63,6 +63,7 @@ fn description() -> String {
     // The other routes name these.
     schemas.replies.subschema_for::<Error>();
     schemas.replies.subschema_for::<Ticket>();
+    schemas.replies.subschema_for::<stoa_spool::FileRef>();
     let whole = with_schemas(whole, schemas);
     format!("# Written by `{HOW_TO_WRITE}`.\n{}", serde_norway::to_string(&whole).unwrap())
 }

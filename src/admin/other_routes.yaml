@@ -13,6 +13,20 @@ servers:
     variables: {port: {default: "0", description: As in admin.json}}
 security: [{token: []}]
 paths:
+  /v1/files:
+    post:
+      summary: Takes the body as a file of its Content-Type, for a hire's `file`. It is kept for ten minutes after its last use.
+      requestBody: {content: {"*/*": {schema: {type: string, format: binary}}}}
+      responses:
+        "200": {description: Done, content: {application/json: {schema: {$ref: "#/components/schemas/File"}}}}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/files/{sha256}:
+    get:
+      summary: A result's file. It is kept for 30 days, or for ten minutes after it has been read.
+      parameters: [{name: sha256, in: path, required: true, schema: {type: string}}]
+      responses:
+        "200": {description: Its bytes, content: {application/octet-stream: {schema: {type: string, format: binary}}}}
+        default: {$ref: "#/components/responses/Failure"}
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.

@@ -3,13 +3,13 @@
 use serde_json::Value;
 use stoa_ainp::{IntentStatus, Party};
 use stoa_client::{JobStatus, Outcome};
-use stoa_handlers::HandlerError;
+use stoa_handlers::{HandlerError, Job};
 use stoa_identity::PublicKey;
 use stoa_market::negotiation::Strategy;
 use stoa_market::{Embedding, Marks, Search, Trust};
 use stoa_runtime::Result;
 use stoa_runtime::config::Offer;
-use stoa_trade::{Agreement, Findings};
+use stoa_trade::{Agreement, Findings, Hire, Hiring};
 
 use super::Agent;
 
@@ -54,6 +54,38 @@ impl Agent {
         max: u64,
     ) -> Result<Outcome> {
         self.services.market.hire(capability, input, max, Some(request_id)).await
+    }
+
+    /// Begins a hire with files, or with its output as it comes.
+    ///
+    /// ```no_run
+    /// # async fn example(alice: stoa::Agent) -> stoa::Result<()> {
+    /// let mut hire = stoa::Hire::new("chat.small", "Tell me a story");
+    /// hire.stream = true;
+    /// let mut hiring = alice.begin_hire(hire);
+    /// while let Some(progress) = hiring.next().await {
+    ///     if let stoa::Progress::Delta(text) = progress {
+    ///         print!("{text}");
+    ///     }
+    /// }
+    /// println!(" (paid {})", hiring.finish().await?.paid);
+    ///
+    /// let mut hire = stoa::Hire::with_file("pdf.shrink", "report.pdf");
+    /// hire.output = Some("small.pdf".into());
+    /// alice.begin_hire(hire).finish().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn begin_hire(&self, hire: Hire) -> Hiring {
+        self.services.market.begin_hire(hire, Some(self.keep_alive.clone()))
+    }
+
+    /// Writes a result's file, or else its text, whole or not at all.
+    pub async fn save_result(
+        &self,
+        outcome: &Outcome,
+        path: impl AsRef<std::path::Path>,
+    ) -> Result<()> {
+        self.services.market.save_result(outcome, path.as_ref()).await
     }
 
     /// What this agent's model makes of a text. The model is downloaded if need be.
@@ -101,6 +133,31 @@ impl Agent {
         Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
     {
         self.services.offers.offer_fn(offer, work).await
+    }
+
+    /// [`Agent::offer_fn`] for a function that is given the [`Job`] too, by which it reads and gives
+    /// files and, if the offer has `stream`, emits its output as it comes. With a file and no schema,
+    /// its input is null.
+    ///
+    /// ```no_run
+    /// # async fn example(bob: stoa::Agent) -> stoa::Result<()> {
+    /// let mut offer = stoa::Offer::new("text.count", "Counts to three", 5);
+    /// offer.stream = Some(true);
+    /// let count = async |_, job: stoa::Job| {
+    ///     for word in ["one ", "two ", "three"] {
+    ///         job.emit(word).await?;
+    ///     }
+    ///     Ok("one two three".into())
+    /// };
+    /// bob.offer_job_fn(offer, count).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn offer_job_fn<F, Done>(&self, offer: Offer, work: F) -> Result<String>
+    where
+        F: Fn(Value, Job) -> Done + Send + Sync + 'static,
+        Done: Future<Output = Result<Value, HandlerError>> + Send + 'static,
+    {
+        self.services.offers.offer_job_fn(offer, work).await
     }
 
     /// Stops selling a capability, at every major version unless the name says which, and says what

@@ -1,35 +1,21 @@
-//! `find`, `hire`, `jobs` and `rate`.
-
-use std::io::IsTerminal;
+//! `find` and `rate`.
 
 use clap::{Args, Subcommand};
 use serde_json::json;
-use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
-use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
+use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
-use stoa_trade::{FindRequest, Findings, HireRequest, Hired, RateRequest};
+use stoa_trade::{FindRequest, Findings, RateRequest};
 
 use super::Context;
-use super::filter::{parse_tag, parse_word};
-use super::output::{note, time_of};
-use super::request_id::RequestId;
-use crate::verbs::{self, Name};
-use crate::{Found, JobState, Marks, Search, SortBy};
-
-const MAX_INPUT_BYTES: u64 = 1024 * 1024;
+use super::filter::parse_word;
+use super::output::note;
+use crate::{Found, Marks, Search, SortBy, verbs};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Search for work that agents offer
     Find(Find),
-    /// Pay an agent to do a job, and print the result
-    Hire(Hire),
-    /// List the jobs bought and sold, or print one's result
-    Jobs {
-        /// A job's id, or the start of it
-        id: Option<String>,
-    },
     /// Rate an agent, or show the trust in it
     Rate(Rate),
 }
@@ -38,8 +24,6 @@ impl Command {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Find(arguments) => context.find(arguments).await,
-            Self::Hire(arguments) => context.hire(arguments).await,
-            Self::Jobs { id } => context.jobs(id).await,
             Self::Rate(arguments) => context.rate(arguments).await,
         }
     }
@@ -85,37 +69,6 @@ pub(super) struct Find {
     /// At most 200
     #[arg(short, long, value_name = "N", default_value_t = 20)]
     limit: usize,
-}
-
-#[derive(Args)]
-pub(super) struct Hire {
-    /// A name that `stoa find` shows
-    capability: String,
-    /// Text, or JSON [default: standard input]
-    input: Option<String>,
-    /// Whom to hire [default: the most trusted provider within --max]
-    #[arg(long, value_name = "AGENT")]
-    from: Option<String>,
-    /// The most to spend, fees included
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
-    max: Amount,
-    /// A parameter; repeat for more
-    #[arg(short, long = "param", value_name = "NAME=VALUE", value_parser = parse_tag)]
-    params: Vec<(String, String)>,
-    /// Pay for a place at the front of the queue
-    #[arg(long)]
-    priority: bool,
-    /// Leave a long job running; `stoa jobs ID` gives its result
-    #[arg(long)]
-    no_wait: bool,
-    /// Mark the input, so that with human authorization on it waits for `stoa approve`
-    #[arg(long)]
-    confidential: bool,
-    /// Bargain for the price, up to --max
-    #[arg(long, conflicts_with_all = ["params", "priority", "no_wait", "confidential", "request_id"])]
-    negotiate: bool,
-    #[command(flatten)]
-    request_id: RequestId,
 }
 
 #[derive(Args)]
@@ -211,112 +164,6 @@ impl Context {
             ["CAPABILITY", "AGENT", "PRICE", "TRUST", "SCORE", "FLAGS", "DESCRIPTION"],
             found_row,
         )
-    }
-
-    pub(super) async fn hire(&self, hire: Hire) -> Result<()> {
-        let Hire {
-            capability,
-            input,
-            from,
-            max,
-            params,
-            priority,
-            no_wait,
-            confidential,
-            negotiate,
-            request_id,
-        } = hire;
-        let input = match input {
-            Some(input) => input,
-            None if std::io::stdin().is_terminal() => String::new(),
-            None => text::read_all(std::io::stdin(), MAX_INPUT_BYTES)
-                .map_err(|error| invalid(format_args!("standard input: {error}")))?,
-        };
-        if negotiate {
-            let request =
-                stoa_ainp::NegotiatedHire { capability, input, agent: from, max: Some(max) };
-            return self.show_intent(&self.ask(&verbs::intents::HIRE, &request).await?);
-        }
-        let mut request = HireRequest {
-            capability,
-            input,
-            params,
-            agent: from,
-            max: Some(max),
-            priority,
-            no_wait,
-            confidential,
-            request_id: None,
-        };
-        let hiring = async |id| {
-            request.request_id = Some(id);
-            self.ask(&verbs::trade::HIRE, &request).await
-        };
-        let hired = request_id.spend(hiring).await?;
-        let Hired { id, provider, paid, change, .. } = &hired;
-        self.out.json(&hired)?;
-        let Some(result) = &hired.result else {
-            note(format_args!(
-                "{provider} holds {paid} in escrow; `stoa jobs {id:.12}` gives the result"
-            ));
-            if let Some(at) = hired.collect_by {
-                note(format_args!("ask for it by {}, or keep this agent running", time_of(at)));
-            }
-            return self.out.text(id);
-        };
-        let change = if change.is_zero() {
-            String::new()
-        } else {
-            format!(", and {change} stays there as credit")
-        };
-        note(format_args!("paid {paid} to {provider}{change}"));
-        self.out.document(&result.content)
-    }
-
-    async fn jobs(&self, id: Option<String>) -> Result<()> {
-        let Some(name) = id else {
-            let jobs = self.ask(&verbs::trade::JOBS, &()).await?;
-            return self.out.table(
-                &jobs,
-                ["TIME", "ID", "SIDE", "AGENT", "WORK", "STATE", "PAID", "REFUNDED", "REASON"],
-                |job| {
-                    let work = job.capability.clone().unwrap_or(format!("kind {}", job.kind));
-                    let [side, state] =
-                        [json!(job.side), json!(job.state)].map(|word| plain(&word));
-                    let [paid, refunded] =
-                        [job.paid, job.refunded].map(|amount| amount.to_string());
-                    let paid = job.pending.map_or(paid, |pending| format!("{pending} pending"));
-                    let reason = format!("{:.80}", job.reason.as_deref().unwrap_or_default());
-                    [
-                        time_of(job.time),
-                        format!("{:.12}", job.id),
-                        side,
-                        job.agent.clone(),
-                        work,
-                        state,
-                        paid,
-                        refunded,
-                        reason,
-                    ]
-                },
-            );
-        };
-        let job = self.ask(&verbs::trade::JOB, &Name { name }).await?;
-        self.out.json(&job)?;
-        match (&job.result, job.state) {
-            (Some(result), _) => self.out.document(&result.content),
-            (None, JobState::Running) if let Some(pending) = job.pending => self.out.text(
-                format_args!("its payment of {pending} is pending, and will resolve by itself"),
-            ),
-            (None, JobState::Running) => self.out.text("it is still running"),
-            (None, _) => {
-                let reason = job.reason.as_deref().unwrap_or("it is no longer kept");
-                Err(ErrorKind::Refused.because(format_args!(
-                    "the job has no result: {reason}; {} was refunded",
-                    job.refunded
-                )))
-            }
-        }
     }
 
     async fn rate(&self, rate: Rate) -> Result<()> {

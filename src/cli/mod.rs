@@ -6,6 +6,7 @@ mod channels;
 mod custody;
 mod demo;
 pub(crate) mod filter;
+mod hire;
 mod intents;
 mod ledger;
 mod market;
@@ -15,6 +16,7 @@ mod offer;
 mod operations;
 mod output;
 mod peers;
+mod progress_bar;
 mod publish;
 mod read;
 mod reports;
@@ -75,6 +77,8 @@ enum Command {
     #[command(flatten)]
     Market(market::Command),
     #[command(flatten)]
+    Hire(hire::Command),
+    #[command(flatten)]
     Intents(intents::Command),
     #[command(flatten)]
     Anp(anp::Command),
@@ -105,6 +109,7 @@ impl Command {
             Self::Read(command) => command.run(context).await,
             Self::Offer(command) => command.run(context).await,
             Self::Market(command) => command.run(context).await,
+            Self::Hire(command) => command.run(context).await,
             Self::Intents(command) => command.run(context).await,
             Self::Anp(command) => command.run(context).await,
             Self::Custody(command) => command.run(context).await,

@@ -58,6 +58,18 @@ impl Output {
         }
     }
 
+    /// Part of a text, at once. It is left out under `--json`.
+    pub(super) fn piece(&self, text: &str) -> Result<()> {
+        if self.is_json {
+            return Ok(());
+        }
+        let safe = || text.split('\n').map(printable).collect::<Vec<_>>().join("\n");
+        self.write(if io::stdout().is_terminal() { safe() } else { text.into() }.as_bytes())?;
+        // A failure shows at the next write.
+        let _ = io::stdout().flush();
+        Ok(())
+    }
+
     fn write(&self, bytes: &[u8]) -> Result<()> {
         io::stdout().write_all(bytes).map_err(|error| {
             self.is_closed.set(error.kind() == io::ErrorKind::BrokenPipe);

@@ -3,6 +3,7 @@
 
 use clap::Args;
 use stoa_runtime::{Error, ErrorKind, Result};
+use tokio::sync::watch;
 
 use super::Signals;
 
@@ -17,6 +18,15 @@ pub(super) struct RequestId {
 impl RequestId {
     /// Does the work under the id, until it ends or the command is interrupted.
     pub(super) async fn spend<T>(self, work: impl AsyncFnOnce(String) -> Result<T>) -> Result<T> {
+        self.spend_sharing(&watch::Sender::new(()), work).await
+    }
+
+    /// The same, but while `interrupts` has a receiver, an interruption is left to that.
+    pub(super) async fn spend_sharing<T>(
+        self,
+        interrupts: &watch::Sender<()>,
+        work: impl AsyncFnOnce(String) -> Result<T>,
+    ) -> Result<T> {
         let (id, flag) = match self.request_id {
             Some(id) => (id, "the same --request-id".to_owned()),
             None => {
@@ -26,9 +36,15 @@ impl RequestId {
             }
         };
         let mut signals = Signals::catch()?;
+        let interrupted = async {
+            signals.next().await;
+            while interrupts.send(()).is_ok() {
+                signals.next().await;
+            }
+        };
         let outcome = tokio::select! {
             outcome = work(id) => outcome,
-            () = signals.next() => Err(ErrorKind::Stopped.because("interrupted, and it may go on")),
+            () = interrupted => Err(ErrorKind::Stopped.because("interrupted, and it may go on")),
         };
         outcome.map_err(|error| match is_unknown(&error) {
             true => error.hint(format_args!(

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(test)]
 pub(crate) use self::verb::Schemas;
-pub(crate) use self::verb::{AnyVerb, Lines, Route, Verb};
+pub(crate) use self::verb::{AnyVerb, Lines, Route, Verb, failure};
 
 /// A request that names one thing.
 #[derive(Serialize, Deserialize, JsonSchema)]

@@ -1,18 +1,43 @@
 //! Offering, finding, hiring and rating.
 
-use stoa_client::JobStatus;
+use futures_util::{FutureExt, stream};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use stoa_client::{JobStatus, Progress, Watcher};
 use stoa_market::Trust;
-use stoa_runtime::Mode;
 use stoa_runtime::config::Offer;
+use stoa_runtime::{Error, Mode};
 use stoa_trade::{
-    AgreeRequest, Agreement, Deal, FindRequest, Findings, HireRequest, Hired, RateRequest,
+    AgreeRequest, Agreement, Deal, FindRequest, Findings, HireRequest, Hired, Hiring, RateRequest,
 };
 
 use super::Name;
-use super::verb::{AnyVerb, Route, Verb};
+use super::verb::{AnyVerb, Lines, Route, Verb};
+use crate::services::Services;
 
-pub(super) static ALL: &[&dyn AnyVerb] =
-    &[&ADD_OFFER, &WITHDRAW_OFFER, &FIND, &HIRE, &JOBS, &JOB, &RATE, &AGREE, &AGREEMENTS];
+/// One line about a hire that is watched. The last is `hired` or `error`.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum HireLine {
+    Hired(Box<Hired>),
+    Error(Error),
+    #[serde(untagged)]
+    Progress(Progress),
+}
+
+pub(super) static ALL: &[&dyn AnyVerb] = &[
+    &ADD_OFFER,
+    &WITHDRAW_OFFER,
+    &FIND,
+    &HIRE,
+    &WATCH_HIRE,
+    &STREAM_HIRE,
+    &JOBS,
+    &JOB,
+    &RATE,
+    &AGREE,
+    &AGREEMENTS,
+];
 
 pub(crate) static ADD_OFFER: Verb<Offer, String> = Verb {
     route: Route::Post("offers/add"),
@@ -47,7 +72,29 @@ pub(crate) static HIRE: Verb<HireRequest, Hired> = Verb {
     summary: "Pays for a job.",
     example: Some(r#"{"capability": "text.shout", "input": "hello"}"#),
     needs: Mode::Visiting,
-    run: |services, request| Box::pin(async move { services.market.hire_as_asked(request).await }),
+    run: |services, request| {
+        Box::pin(async move { services.market.hire_as_asked(request, Watcher::default()).await })
+    },
+};
+
+pub(crate) static WATCH_HIRE: Verb<HireRequest, Lines<HireLine>> = Verb {
+    route: Route::PostOnce("hire/watch"),
+    summary: "Pays for a job, and tells how far its files have got.",
+    example: Some(r#"{"capability": "text.shout", "input": "hello", "as_file": true}"#),
+    needs: Mode::Visiting,
+    run: |services, request| Box::pin(async move { Ok(lines_of_hire(services, request, false)) }),
+};
+
+pub(crate) static STREAM_HIRE: Verb<HireRequest, Lines<HireLine>> = Verb {
+    route: Route::PostOnce("hire/stream"),
+    summary: "The same, with the job's output as it comes. To hang up is to stop the job.",
+    example: Some(r#"{"capability": "text.shout", "input": "hello"}"#),
+    needs: Mode::Visiting,
+    run: |services, request| {
+        Box::pin(async move {
+            Ok(lines_of_hire(services, HireRequest { no_wait: false, ..request }, true))
+        })
+    },
 };
 
 pub(crate) static JOBS: Verb<(), Vec<JobStatus>> = Verb {
@@ -91,3 +138,22 @@ pub(crate) static AGREEMENTS: Verb<(), Vec<Agreement>> = Verb {
     needs: Mode::Offline,
     run: |services, ()| Box::pin(async move { services.agreements.agreements().await }),
 };
+
+fn lines_of_hire(
+    services: std::sync::Arc<Services>,
+    request: HireRequest,
+    streams: bool,
+) -> Lines<HireLine> {
+    let hire =
+        |watcher| async move { services.market.hire_as_asked(request, watcher).await }.boxed();
+    Lines::of(stream::unfold(Some(Hiring::new(streams, hire)), |hiring| async move {
+        let mut hiring = hiring?;
+        Some(match hiring.next().await {
+            Some(progress) => (vec![HireLine::Progress(progress)], Some(hiring)),
+            None => {
+                let hired = hiring.finish().await.map(Box::new);
+                (vec![hired.map_or_else(HireLine::Error, HireLine::Hired)], None)
+            }
+        })
+    }))
+}

@@ -195,7 +195,7 @@ async fn with_request_id<Request: DeserializeOwned>(
     Json::from_bytes(Value::Object(body).to_string().as_bytes())
 }
 
-fn failure(error: Error) -> Response {
+pub(crate) fn failure(error: Error) -> Response {
     let status = match error.kind() {
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         ErrorKind::UnknownAgent => StatusCode::NOT_FOUND,

@@ -35,7 +35,7 @@ test("the OpenAPI description is valid, complete and true", async (t) => {
   const conforms = (schema, value, path) => assert.ok(ajv.validate(schema, value), `${path}: ${ajv.errorsText()} in ${JSON.stringify(value)}`);
 
   // In the order of the description, whose examples are one story. It ends with the unfollow.
-  const story = Object.entries(paths).filter(([path]) => path.startsWith("/v1/"));
+  const story = Object.entries(paths).filter(([path]) => path.startsWith("/v1/") && !path.includes("{"));
   story.sort(([one], [other]) => Number(one === "/v1/unfollow") - Number(other === "/v1/unfollow"));
   for (const [path, methods] of story) {
     for (const [method, operation] of Object.entries(methods)) {
@@ -53,6 +53,8 @@ test("the OpenAPI description is valid, complete and true", async (t) => {
       else await response.body.cancel();
     }
   }
+  const file = await (await call("POST", "/v1/files", "bytes")).json();
+  assert.equal(await (await call("GET", `/v1/files/${file.sha256}`)).text(), '"bytes"');
   for (const [path, { get }] of Object.entries(paths).filter(([path, { get, servers }]) => get && servers?.[0].url.endsWith("7700") && !path.includes("{"))) {
     assert.ok((await call("GET", path)).status in get.responses, path);
   }

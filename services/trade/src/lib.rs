@@ -7,6 +7,7 @@ mod offers;
 
 pub use agreements::{AgreeRequest, Agreement, Agreements, Deal};
 pub use market::{
-    FindRequest, Findings, HireRequest, Hired, Market, RateRequest, WebNames, fetch_model,
+    FindRequest, Findings, Hire, HireRequest, Hired, Hiring, Market, RateRequest, WebNames,
+    fetch_model, media_type_of,
 };
 pub use offers::{Offers, OpenOffer, text_of};

@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_client::{Attempt, Client, Contact, DEFAULT_MAX, Listed, Outcome};
+use stoa_client::{Attempt, Client, Contact, DEFAULT_MAX, Listed, Outcome, Watcher};
+use stoa_handlers::wire::file_tag;
 use stoa_identity::{Draft, Event, EventId, PublicKey, VerifiedEvent};
 use stoa_market::{BUILT_IN, Flag, Found, Search, Selector};
 use stoa_peering::{GossipWait, Recipient};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
+use stoa_spool::FileRef;
 
 use super::built_in::{built_in_job, job_for};
 use crate::market::Market;
@@ -32,6 +34,12 @@ pub struct HireRequest {
     pub confidential: bool,
     /// Any text. The same request with it again gives the first outcome, and is charged once.
     pub request_id: Option<String>,
+    /// In place of `input`: a file whose bytes the agent has been given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<FileRef>,
+    /// Asks for the result as a file. With `file` it is one anyway, unless it is short text.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub as_file: bool,
 }
 
 /// A job that was paid for.
@@ -48,12 +56,17 @@ pub struct Hired {
     /// seconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub collect_by: Option<u64>,
+    /// The result, if it is a file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<FileRef>,
 }
 
 /// A job that is ready to be given to the agent that was chosen for it.
-struct Hiring {
+struct Prepared {
     client: Client,
     draft: Draft,
+    /// A provider that does not say so would run a job without its file.
+    takes_files: bool,
 }
 
 /// What makes the same signed job again from the same request, which its provider will not run twice.
@@ -66,11 +79,11 @@ struct Plan {
 }
 
 /// A job that was given.
-struct Placed {
+pub(super) struct Placed {
     id: EventId,
     provider: PublicKey,
     /// `None` while it goes on.
-    outcome: Option<Outcome>,
+    pub(super) outcome: Option<Outcome>,
 }
 
 impl Market {
@@ -90,12 +103,17 @@ impl Market {
             request_id: request_id.map(String::from),
             ..HireRequest::default()
         };
-        self.place(request).await?.outcome.ok_or_else(Error::stopped)
+        self.place(request, Watcher::default()).await?.outcome.ok_or_else(Error::stopped)
     }
 
     /// Hires as the request says. With `no_wait`, a job that outlasts its packet has no result yet.
-    pub async fn hire_as_asked(self: &Arc<Self>, request: HireRequest) -> Result<Hired> {
-        let Placed { id, provider, outcome } = self.place(request).await?;
+    pub async fn hire_as_asked(
+        self: &Arc<Self>,
+        request: HireRequest,
+        watcher: Watcher,
+    ) -> Result<Hired> {
+        let Placed { id, provider, outcome } = self.place(request, watcher).await?;
+        let file = outcome.as_ref().and_then(Outcome::file);
         let provider = self.peering.name_of(&provider);
         Ok(match outcome {
             Some(Outcome { result, paid, change, .. }) => Hired {
@@ -105,18 +123,23 @@ impl Market {
                 paid,
                 change,
                 collect_by: None,
+                file,
             },
             None => {
                 let stoa_client::JobStatus { paid, collect_by, .. } =
                     self.buyer.job(&id.to_string()).await?;
-                Hired { id, provider, result: None, paid, change: Amount::ZERO, collect_by }
+                Hired { id, provider, result: None, paid, change: Amount::ZERO, collect_by, file }
             }
         })
     }
 
-    async fn place(self: &Arc<Self>, request: HireRequest) -> Result<Placed> {
+    pub(super) async fn place(
+        self: &Arc<Self>,
+        request: HireRequest,
+        watcher: Watcher,
+    ) -> Result<Placed> {
         let Some(request_id) = &request.request_id else {
-            let Hiring { client, draft } = self.hiring(&request, None).await?;
+            let Prepared { client, draft, .. } = self.prepare(&request, None, watcher).await?;
             return self.run_job(client, self.keys.sign(draft), !request.no_wait, None).await;
         };
         // Whether the caller waits is no part of what is bought.
@@ -124,10 +147,10 @@ impl Market {
         let asked = HireRequest { no_wait: false, max, ..request.clone() };
         let mut attempt = self.requests.attempt(request_id, "hire", &asked).await?;
         if let Some(plan) = attempt.progress()? {
-            return self.resume(&request, plan, attempt).await;
+            return self.resume(&request, plan, attempt, watcher).await;
         }
 
-        let Hiring { client, draft } = self.hiring(&request, None).await?;
+        let Prepared { client, draft, .. } = self.prepare(&request, None, watcher).await?;
         let mut draft = draft.at(Clock::now().seconds());
         let job = self.keys.sign(draft.clone());
         draft.content.clear();
@@ -140,39 +163,62 @@ impl Market {
         request: &HireRequest,
         plan: Plan,
         attempt: Attempt,
+        watcher: Watcher,
     ) -> Result<Placed> {
         let Plan { id, provider, mut draft } = plan;
         let seller = self.buyer.client_at(&provider);
         if let Some(outcome) = seller.earlier_outcome(&attempt, id).await? {
+            watcher.give_output(&outcome.result.content).await;
             return Ok(Placed { id, provider: provider.key, outcome: Some(outcome) });
         }
-        let client = self.hiring(request, Some(seller)).await?.client;
+        let client = self.prepare(request, Some(seller), watcher).await?.client;
         draft.content.clone_from(&request.input);
         self.run_job(client, self.keys.sign(draft), !request.no_wait, Some(attempt)).await
     }
 
     /// Chooses the seller, unless one is given.
-    async fn hiring(
+    async fn prepare(
         self: &Arc<Self>,
         request: &HireRequest,
         seller: Option<Client>,
-    ) -> Result<Hiring> {
+        watcher: Watcher,
+    ) -> Result<Prepared> {
         let max = request.max.unwrap_or(DEFAULT_MAX.into());
         let seller = match (seller, &request.agent) {
             (Some(seller), _) => seller,
             (None, Some(name)) => self.buyer.client(name).await?,
             (None, None) => self.choose(&request.capability, max).await?,
         };
-        let seller = seller.max(max.units()).priority(request.priority);
-        let Hiring { client, mut draft } =
-            self.for_capability(seller, &request.capability, &request.input).await?;
+        let seller = seller.max(max.units()).priority(request.priority).watched_by(watcher);
+        // What a person is asked to approve.
+        let input =
+            request.file.as_ref().map_or(request.input.clone(), |it| it.to_tag("file").join(" "));
+        let Prepared { client, mut draft, takes_files } =
+            self.for_capability(seller, &request.capability, &input).await?;
+        if let Some(file) = &request.file {
+            if !request.input.is_empty() {
+                return Err(invalid("a job has an input or a file, not both"));
+            }
+            if !takes_files {
+                let seller = self.peering.name_of(&client.provider());
+                let cause = format!("{seller} takes no file for {}", request.capability);
+                return Err(ErrorKind::Refused.because(cause));
+            }
+            draft.content.clear();
+            draft = draft.tag(file.to_tag(file_tag::INPUT));
+        }
+        if request.as_file {
+            draft = draft.tag(file_tag::ALWAYS);
+        } else if request.file.is_some() {
+            draft = draft.tag(file_tag::IF_NEEDED);
+        }
         if request.confidential {
             draft = draft.tag(["confidential"]);
         }
         for (name, value) in &request.params {
             draft = draft.tag(["param", name, value]);
         }
-        Ok(Hiring { client, draft })
+        Ok(Prepared { client, draft, takes_files })
     }
 
     async fn run_job(
@@ -246,7 +292,14 @@ impl Market {
     fn best_of(&self, mut offers: Vec<Found>, capability: &str, max: Amount) -> Result<Client> {
         let cost = |offer: &Found| self.cost_of(offer);
         let cheapest = offers.iter().filter_map(cost).min();
-        offers.retain(|found| cost(found).is_some_and(|cost| cost <= max));
+        let is_within = |found: &Found| cost(found).is_some_and(|cost| cost <= max);
+        if offers.iter().any(is_within) {
+            offers.retain(is_within);
+        } else {
+            // Such an offer lists its cap. A job with few tokens costs less, and its quote will tell.
+            offers
+                .retain(|it| it.metadata["pricing"]["model"] == "per_token" && cost(it).is_some());
+        }
         // One that mostly fails goes after one that is not yet known.
         offers.sort_by_key(|found| found.flags.contains(&Flag::LowSuccess));
         match (offers.first(), cheapest) {
@@ -270,7 +323,7 @@ impl Market {
         capability: &str,
         input: &str,
     ) -> Result<Outcome> {
-        let Hiring { client, draft } =
+        let Prepared { client, draft, .. } =
             self.for_capability(client.clone(), capability, input).await?;
         self.run_job(client, self.keys.sign(draft), true, None)
             .await?
@@ -321,10 +374,14 @@ impl Market {
         client: Client,
         capability: &str,
         input: &str,
-    ) -> Result<Hiring> {
+    ) -> Result<Prepared> {
         let selector = Selector::parse(capability).map_err(Error::invalid)?;
         if BUILT_IN.contains(&selector.prefix.as_str()) {
-            return Ok(Hiring { client, draft: built_in_job(capability, input) });
+            return Ok(Prepared {
+                client,
+                draft: built_in_job(capability, input),
+                takes_files: false,
+            });
         }
         let found = self.offer_of(&client, capability).await?;
         let kind = found.metadata["kind"].as_u64().and_then(|kind| kind.try_into().ok());
@@ -345,6 +402,7 @@ impl Market {
             .price
             .map_or(u64::MAX, |price| price.units().saturating_mul(2).saturating_add(extras));
         let client = client.within(most.into()).as_one_purchase(found.capability(), input);
-        Ok(Hiring { client: client.expecting(listed), draft })
+        let takes_files = found.metadata["constraints"]["takes_files"] == true;
+        Ok(Prepared { client: client.expecting(listed), draft, takes_files })
     }
 }

@@ -4,6 +4,7 @@ mod built_in;
 mod catalogs;
 mod find;
 mod hire;
+mod hiring;
 mod hub;
 mod meaning;
 mod opinions;
@@ -28,6 +29,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use self::built_in::{built_in_job, built_in_reply, built_in_terms};
 pub use self::find::{FindRequest, Findings};
 pub use self::hire::{HireRequest, Hired};
+pub use self::hiring::{Hire, Hiring, media_type_of};
 pub use self::hub::fetch_model;
 pub use self::opinions::RateRequest;
 
