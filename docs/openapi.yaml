@@ -243,6 +243,31 @@ paths:
                 $ref: '#/components/schemas/Receipt'
         default:
           $ref: '#/components/responses/Failure'
+  /v1/publish/many:
+    post:
+      summary: Stores up to 4 MiB of drafts or signed events side by side, in order, and gives the outcome of each.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/PublishManyRequest'
+            example:
+              agent: bob
+              events:
+              - draft:
+                  kind: 1
+                  content: One of many
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Published'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/query:
     post:
       summary: Stored events. It ends in `done` or `error`.
@@ -460,6 +485,59 @@ paths:
             application/json:
               schema:
                 $ref: '#/components/schemas/Hired'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/hire/watch:
+    post:
+      summary: Pays for a job, and tells how far its files have got.
+      parameters:
+      - name: Idempotency-Key
+        in: header
+        description: The request's `request_id`, in place of any in the body
+        schema:
+          type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/HireRequest'
+            example:
+              capability: text.shout
+              input: hello
+              as_file: true
+      responses:
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/HireLine'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/hire/stream:
+    post:
+      summary: The same, with the job's output as it comes. To hang up is to stop the job.
+      parameters:
+      - name: Idempotency-Key
+        in: header
+        description: The request's `request_id`, in place of any in the body
+        schema:
+          type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/HireRequest'
+            example:
+              capability: text.shout
+              input: hello
+      responses:
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/HireLine'
         default:
           $ref: '#/components/responses/Failure'
   /v1/jobs:
@@ -823,7 +901,7 @@ paths:
           $ref: '#/components/responses/Failure'
   /v1/ledger/history:
     post:
-      summary: The journal's next entries after an id, or none at its end.
+      summary: The journal's next entries after an id and from `since` on, or none at its end.
       requestBody:
         content:
           application/json:
@@ -1253,6 +1331,43 @@ paths:
                 type: array
                 items:
                   $ref: '#/components/schemas/Signing'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/files:
+    post:
+      summary: Takes the body as a file of its Content-Type, for a hire's `file`. It is kept for ten minutes after its last use.
+      requestBody:
+        content:
+          '*/*':
+            schema:
+              type: string
+              format: binary
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/File'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/files/{sha256}:
+    get:
+      summary: A result's file. It is kept for 30 days, or for ten minutes after it has been read.
+      parameters:
+      - name: sha256
+        in: path
+        required: true
+        schema:
+          type: string
+      responses:
+        '200':
+          description: Its bytes
+          content:
+            application/octet-stream:
+              schema:
+                type: string
+                format: binary
         default:
           $ref: '#/components/responses/Failure'
   /v1/console:
@@ -1997,6 +2112,10 @@ components:
       type: string
       pattern: ^[0-9a-f]{64}$
       description: 'In lowercase hex: a hash.'
+    DigestInput:
+      type: string
+      pattern: ^[0-9a-f]{64}$
+      description: 'In lowercase hex: a hash.'
     Dimensions:
       type: object
       properties:
@@ -2168,7 +2287,7 @@ components:
           type: integer
           format: uint64
           minimum: 0
-          description: Rises by one from each entry to the next.
+          description: Rises by one from each entry to the next, but for those that were rolled up.
         time:
           type: integer
           format: uint64
@@ -2193,6 +2312,13 @@ components:
           - string
           - 'null'
           description: Why, for anything but trade.
+        rolled_up:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: 'Of a daily total: how many entries it stands for. Its time is that of the first.'
       required:
       - id
       - time
@@ -2342,6 +2468,44 @@ components:
       - content
       - sig
       description: An event as it was read, with its id and signature not yet checked.
+    File:
+      type: object
+      properties:
+        sha256:
+          $ref: '#/components/schemas/Digest'
+          description: The hash of its bytes.
+        size:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: In bytes.
+        media_type:
+          type: string
+          description: Such as `application/pdf`.
+      required:
+      - sha256
+      - size
+      - media_type
+      description: A job's input or result that is a file.
+    FileInput:
+      type: object
+      properties:
+        sha256:
+          $ref: '#/components/schemas/DigestInput'
+          description: The hash of its bytes.
+        size:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: In bytes.
+        media_type:
+          type: string
+          description: Such as `application/pdf`.
+      required:
+      - sha256
+      - size
+      - media_type
+      description: A job's input or result that is a file.
     Filter:
       description: A NIP-01 filter. An event must meet every condition.
       type: object
@@ -2672,6 +2836,24 @@ components:
       - held
       - unanswered
       description: What other agents say that they hold for this one.
+    HireLine:
+      anyOf:
+      - type: object
+        properties:
+          hired:
+            $ref: '#/components/schemas/Hired'
+        required:
+        - hired
+        additionalProperties: false
+      - type: object
+        properties:
+          error:
+            $ref: '#/components/schemas/Error'
+        required:
+        - error
+        additionalProperties: false
+      - $ref: '#/components/schemas/Progress'
+      description: One line about a hire that is watched. The last is `hired` or `error`.
     HireRequest:
       type: object
       additionalProperties: false
@@ -2717,6 +2899,14 @@ components:
           - 'null'
           description: Any text. The same request with it again gives the first outcome, and is charged once.
           default: null
+        file:
+          anyOf:
+          - $ref: '#/components/schemas/FileInput'
+          - type: 'null'
+          description: 'In place of `input`: a file whose bytes the agent has been given.'
+        as_file:
+          type: boolean
+          description: Asks for the result as a file. With `file` it is one anyway, unless it is short text.
       description: A job, with all that a buyer can choose about it.
     Hired:
       type: object
@@ -2744,6 +2934,11 @@ components:
           description: |-
             While the job goes on: when the provider may erase a result that has not been collected, in
             seconds since 1970.
+        file:
+          anyOf:
+          - $ref: '#/components/schemas/File'
+          - type: 'null'
+          description: The result, if it is a file.
       required:
       - id
       - provider
@@ -3312,14 +3507,26 @@ components:
           type: integer
           format: uint64
           minimum: 0
-          description: The largest input.
+          description: The largest input. Past 1 MiB it must be a file.
           default: 1048576
         max_output_bytes:
           type: integer
           format: uint64
           minimum: 0
-          description: The largest output.
+          description: The largest output. Past 1 MiB it is a file.
           default: 1048576
+        output_type:
+          type:
+          - string
+          - 'null'
+          description: The media type of an output that is a file, unless its endpoint says.
+          default: null
+        stream:
+          type:
+          - boolean
+          - 'null'
+          description: Whether a buyer may read the output as it comes. By default only with `chat`.
+          default: null
         retention:
           $ref: '#/components/schemas/DataRetention'
           description: How long a result is kept.
@@ -3669,6 +3876,33 @@ components:
         const: subscription
         description: One price for all the jobs of a period.
       description: How work is priced.
+    Progress:
+      oneOf:
+      - type: object
+        properties:
+          delta:
+            type: string
+        required:
+        - delta
+        additionalProperties: false
+        description: The next piece of its output.
+      - type: object
+        properties:
+          sent:
+            $ref: '#/components/schemas/Transferred'
+        required:
+        - sent
+        additionalProperties: false
+        description: Its input's file is on its way there.
+      - type: object
+        properties:
+          received:
+            $ref: '#/components/schemas/Transferred'
+        required:
+        - received
+        additionalProperties: false
+        description: Its result's file is on its way here.
+      description: News of a job that has not yet ended.
     PublicKey:
       type: string
       pattern: ^[0-9a-f]{64}$
@@ -3677,6 +3911,32 @@ components:
       type: string
       pattern: ^[0-9a-f]{64}$
       description: 'In lowercase hex: a public key.'
+    PublishManyRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        agent:
+          type:
+          - string
+          - 'null'
+          description: '`None` is the agent''s own store.'
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: For all of them together.
+        hops:
+          type: integer
+          format: uint8
+          minimum: 0
+          maximum: 255
+          default: 0
+        events:
+          type: array
+          items:
+            $ref: '#/components/schemas/Publishable'
+      required:
+      - events
     PublishRequest:
       type: object
       properties:
@@ -3709,6 +3969,40 @@ components:
             $ref: '#/components/schemas/EventInput'
         required:
         - event
+    Publishable:
+      oneOf:
+      - type: object
+        properties:
+          draft:
+            $ref: '#/components/schemas/Draft'
+        required:
+        - draft
+        additionalProperties: false
+        description: For the agent to sign.
+      - type: object
+        properties:
+          event:
+            $ref: '#/components/schemas/EventInput'
+        required:
+        - event
+        additionalProperties: false
+    Published:
+      oneOf:
+      - type: object
+        properties:
+          receipt:
+            $ref: '#/components/schemas/Receipt'
+        required:
+        - receipt
+        additionalProperties: false
+      - type: object
+        properties:
+          error:
+            $ref: '#/components/schemas/Error'
+        required:
+        - error
+        additionalProperties: false
+      description: What became of one of many events.
     Purpose:
       type: object
       additionalProperties: false
@@ -4353,6 +4647,23 @@ components:
       required:
       - since
       - step
+    Transferred:
+      type: object
+      properties:
+        bytes:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: So far.
+        size:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: In all.
+      required:
+      - bytes
+      - size
+      description: How much of a file has got there, in bytes.
     Trust:
       type: object
       properties:

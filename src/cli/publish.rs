@@ -1,20 +1,47 @@
 //! `publish`.
 
 use std::io::{self, IsTerminal};
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use stoa_client::DEFAULT_MAX;
-use stoa_identity::{Draft, kind};
+use stoa_client::{DEFAULT_MAX, Receipt, is_events_fault};
+use stoa_identity::{Draft, Event, kind};
 use stoa_runtime::event_file::EventFile;
-use stoa_runtime::{ErrorKind, Mode, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
+use tokio::time::timeout;
 
 use super::Context;
 use super::filter::parse_tag;
 use super::output::note;
 use crate::admin_client::Admin;
 use crate::verbs;
-use crate::verbs::events::{PublishRequest, Publishable};
+use crate::verbs::events::{PublishManyRequest, PublishRequest, Publishable, Published};
+
+const MAX_BATCH_EVENTS: usize = 1024;
+/// With one more event of the largest size, a batch still fits a request to the agent.
+const MAX_BATCH_BYTES: usize = 1536 * 1024;
+/// A file's next line comes sooner than this. A slow pipe's events are not held back for longer.
+const BATCH_PATIENCE: Duration = Duration::from_millis(5);
+
+/// Lines of the input, each with its number.
+type Batch = Vec<(usize, Result<Event>)>;
+
+/// Empty at the end of the input.
+async fn next_batch(file: &mut EventFile) -> Batch {
+    let mut batch = Batch::new();
+    let mut bytes = 0;
+    while batch.len() < MAX_BATCH_EVENTS && bytes < MAX_BATCH_BYTES {
+        let patience = if batch.is_empty() { Duration::MAX } else { BATCH_PATIENCE };
+        let Ok(Some((number, event))) = timeout(patience, file.items.recv()).await else { break };
+        bytes += event.as_ref().map_or(0, |(_, bytes)| *bytes);
+        batch.push((
+            number,
+            event.map(|(event, _)| event).map_err(|it| ErrorKind::Refused.because(it)),
+        ));
+    }
+    batch
+}
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -69,9 +96,15 @@ impl Context {
             let mut draft = Draft::new(arguments.kind.unwrap_or(kind::NOTE), text);
             draft.tags =
                 arguments.tags.iter().cloned().map(|tag| <[_; 2]>::from(tag).into()).collect();
-            let paid = self
-                .publish_one(admin, &arguments, Publishable::Draft(draft), arguments.max)
-                .await?;
+            let request = PublishRequest {
+                agent: arguments.to.clone(),
+                max: Some(arguments.max),
+                hops: arguments.hops,
+                content: Publishable::Draft(draft),
+            };
+            let receipt = admin.call(&verbs::events::PUBLISH, &request).await?;
+            self.show_receipt(&receipt)?;
+            let paid = receipt.paid;
             arguments
                 .to
                 .iter()
@@ -81,49 +114,38 @@ impl Context {
         .await
     }
 
-    async fn publish_one(
-        &self,
-        admin: &Admin,
-        arguments: &Publish,
-        content: Publishable,
-        max: Amount,
-    ) -> Result<Amount> {
-        let agent = arguments.to.clone();
-        let hops = arguments.hops;
-        let request = PublishRequest { agent, max: Some(max), hops, content };
-        let receipt = admin.call(&verbs::events::PUBLISH, &request).await?;
+    fn show_receipt(&self, receipt: &Receipt) -> Result<()> {
         if receipt.duplicate {
             note(format_args!("duplicate: {} was already stored", receipt.id));
         }
-        self.out.result(&receipt, receipt.id).map(|()| receipt.paid)
+        self.out.result(receipt, receipt.id)
     }
 
     /// A bad event is reported and the rest go on. What would fail them all stops it.
     async fn publish_input(&self, admin: &Admin, arguments: &Publish) -> Result<()> {
-        let mut file = EventFile::read(io::stdin(), 16);
+        let mut file = EventFile::read(io::stdin(), MAX_BATCH_EVENTS);
         let mut left = arguments.max;
         let mut stored = 0;
         let mut failed = 0;
         let mut stopped = None;
-        while let Some((number, event)) = file.items.recv().await {
-            let published = match event {
-                Ok((event, _)) => {
-                    self.publish_one(admin, arguments, Publishable::Event(event), left).await
-                }
-                Err(cause) => Err(ErrorKind::Refused.because(cause)),
-            };
-            match published {
-                Ok(paid) => (left, stored) = (left.excess_over(paid), stored + 1),
-                Err(error)
-                    if error.kind() == ErrorKind::Refused
-                        && error.code().is_none_or(|code| code == "F99") =>
+        while stopped.is_none()
+            && let batch @ [_, ..] = &next_batch(&mut file).await[..]
+        {
+            for (number, outcome) in publish_batch(admin, arguments, batch, left).await {
+                match outcome.and_then(|receipt| self.show_receipt(&receipt).map(|()| receipt.paid))
                 {
-                    note(format_args!("line {number}: {error}"));
-                    failed += 1;
-                }
-                Err(error) => {
-                    stopped = Some(error.hint(format_args!("stopped at line {number}")));
-                    break;
+                    Ok(paid) => {
+                        left = left.excess_over(paid);
+                        stored += 1;
+                    }
+                    Err(_) if stopped.is_some() => {}
+                    Err(error) if is_events_fault(&error) => {
+                        note(format_args!("line {number}: {error}"));
+                        failed += 1;
+                    }
+                    Err(error) => {
+                        stopped = Some(error.hint(format_args!("stopped at line {number}")))
+                    }
                 }
             }
         }
@@ -135,4 +157,31 @@ impl Context {
             _ => Err(ErrorKind::Refused.because(format_args!("{failed} could not be stored"))),
         }
     }
+}
+
+/// Gives each line's number and outcome.
+async fn publish_batch(
+    admin: &Admin,
+    arguments: &Publish,
+    batch: &[(usize, Result<Event>)],
+    max: Amount,
+) -> Vec<(usize, Result<Receipt>)> {
+    let events = batch.iter().filter_map(|(_, event)| event.clone().ok());
+    let request = PublishManyRequest {
+        agent: arguments.to.clone(),
+        max: Some(max),
+        hops: arguments.hops,
+        events: events.map(Publishable::Event).collect(),
+    };
+    let mut published =
+        admin.call(&verbs::events::PUBLISH_MANY, &request).await.map(Vec::into_iter);
+    let mut next = || match published.as_mut().map_err(|error| error.clone())?.next() {
+        Some(Published::Receipt(receipt)) => Ok(receipt),
+        Some(Published::Error(error)) => Err(error),
+        None => Err(Error::stopped()),
+    };
+    let outcome = |(number, event): &(usize, Result<Event>)| {
+        (*number, event.as_ref().map_err(Error::clone).and_then(|_| next()))
+    };
+    batch.iter().map(outcome).collect()
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_client::{Pages, Receipt, Subscription, Update};
+use stoa_client::{Client, Pages, Receipt, Subscription, Update};
 use stoa_identity::{Draft, Event, Keys, VerifiedEvent};
 use stoa_relay::Filter;
 use stoa_runtime::{Error, ErrorKind, Mode, Result};
@@ -34,6 +34,26 @@ pub(crate) struct PublishRequest {
     pub(crate) hops: u8,
     #[serde(flatten)]
     pub(crate) content: Publishable,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PublishManyRequest {
+    /// `None` is the agent's own store.
+    pub(crate) agent: Option<String>,
+    /// For all of them together.
+    pub(crate) max: Option<Amount>,
+    #[serde(default)]
+    pub(crate) hops: u8,
+    pub(crate) events: Vec<Publishable>,
+}
+
+/// What became of one of many events.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Published {
+    Receipt(Receipt),
+    Error(Error),
 }
 
 /// A query or a subscription.
@@ -78,7 +98,7 @@ pub(crate) enum Line {
 }
 
 pub(super) static ALL: &[&dyn AnyVerb] =
-    &[&PUBLISH, &QUERY, &SUBSCRIBE, &IMPORT, &EXPORT, &DELETE, &SYNC];
+    &[&PUBLISH, &PUBLISH_MANY, &QUERY, &SUBSCRIBE, &IMPORT, &EXPORT, &DELETE, &SYNC];
 
 pub(crate) static PUBLISH: Verb<PublishRequest, Receipt> = Verb {
     route: Route::Post("publish"),
@@ -91,6 +111,23 @@ pub(crate) static PUBLISH: Verb<PublishRequest, Receipt> = Verb {
             let client =
                 services.buyer.client_within(request.agent.as_deref(), request.max).await?;
             client.hops(request.hops).publish_event(event).await
+        })
+    },
+};
+
+pub(crate) static PUBLISH_MANY: Verb<PublishManyRequest, Vec<Published>> = Verb {
+    route: Route::Post("publish/many"),
+    summary: "Stores up to 4 MiB of drafts or signed events side by side, in order, and gives the outcome of each.",
+    example: Some(
+        r#"{"agent": "bob", "events": [{"draft": {"kind": 1, "content": "One of many"}}]}"#,
+    ),
+    needs: Mode::Visiting,
+    run: |services, PublishManyRequest { agent, max, hops, events }| {
+        Box::pin(async move {
+            let client = services.buyer.client_within(agent.as_deref(), max).await?.hops(hops);
+            let keys = services.keys.clone();
+            let signing = move || events.into_iter().map(|it| it.signed_by(&keys)).collect();
+            Ok(publish_signed(&client, stoa_seams::blocking(signing).await?).await)
         })
     },
 };
@@ -166,6 +203,17 @@ impl Publishable {
             }),
         }
     }
+}
+
+/// An event that is badly signed keeps its place among the outcomes.
+async fn publish_signed(client: &Client, events: Vec<Result<VerifiedEvent>>) -> Vec<Published> {
+    let mut outcomes =
+        client.publish_all(events.iter().flatten().cloned().collect()).await.into_iter();
+    let published = |event: Result<_>| {
+        let outcome = event.and_then(|_| outcomes.next().unwrap_or_else(|| Err(Error::stopped())));
+        outcome.map_or_else(Published::Error, Published::Receipt)
+    };
+    events.into_iter().map(published).collect()
 }
 
 fn lines_of_pages(pages: Pages) -> Lines<Line> {
