@@ -48,6 +48,7 @@ mod readme;
 mod relay;
 mod request_ids;
 mod restored_channels;
+mod round_trips;
 mod sealing;
 mod services;
 mod simulated;

@@ -85,9 +85,18 @@ pub(crate) async fn agent_with(name: &str, adjust: impl FnOnce(&mut Config)) -> 
 
 /// An agent on a host of a [`Simulation`].
 pub(crate) async fn agent_at(host: &Host, name: &str) -> Agent {
+    agent_at_with(host, name, |_| {}).await
+}
+
+pub(crate) async fn agent_at_with(
+    host: &Host,
+    name: &str,
+    adjust: impl FnOnce(&mut Config),
+) -> Agent {
     host.enter(agent_with(name, |config| {
         config.listen = format!("{}:7700", host.ip());
         config.market.model = "none".into();
+        adjust(config);
     }))
     .await
 }
@@ -145,7 +154,8 @@ pub(crate) async fn line_on<const N: usize>(network: &Simulation, names: [&str; 
     in_line(join_all(starting).await).await
 }
 
-async fn in_line<const N: usize>(agents: Vec<Agent>) -> [Agent; N] {
+/// Has each of these follow its neighbours.
+pub(crate) async fn in_line<const N: usize>(agents: Vec<Agent>) -> [Agent; N] {
     for pair in agents.windows(2) {
         befriend(&pair[0], &pair[1]).await;
     }
