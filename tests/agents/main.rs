@@ -30,6 +30,7 @@ mod dids;
 mod discovery;
 mod endpoints;
 mod engines;
+mod files;
 mod follows;
 mod full_disk;
 mod hosted_nodes;
@@ -53,6 +54,7 @@ mod sealing;
 mod services;
 mod simulated;
 mod strangers;
+mod streams;
 mod subscriptions;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
