@@ -14,11 +14,13 @@ mod bank;
 mod books;
 mod entropy;
 mod faults;
+mod model;
 mod node;
 mod purchases;
 mod restores;
 mod runs;
 mod sales;
+mod watched;
 mod world;
 
 use std::ops::Range;

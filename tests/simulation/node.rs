@@ -1,6 +1,8 @@
 //! One agent on its host: what it sells, and what its disk holds after a crash.
 
 use std::cell::{Cell, RefCell};
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,9 +12,14 @@ use tempfile::TempDir;
 use tokio::time::sleep;
 
 use crate::support::Host;
+use crate::{model, watched};
 
 /// Each agent has one event of this kind, with its name, so that every query has the same price.
 pub(crate) const NOTICE: u16 = 1111;
+/// Each agent has a few events of this kind, so large that each is a page by itself.
+pub(crate) const CHAPTER: u16 = 1112;
+pub(crate) const CHAPTERS: u64 = 3;
+const CHAPTER_BYTES: usize = 17_000;
 pub(crate) const JOB: u16 = 5000;
 pub(crate) const JOB_PRICE: u64 = 25;
 pub(crate) const OFFER: &str = "text.copy";
@@ -48,6 +55,14 @@ async fn open_shop(agent: Agent) -> Agent {
         Ok(input)
     };
     agent.offer_fn(Offer::new(OFFER, "Copies", OFFER_PRICE), copy).await.unwrap();
+    let copy_file = async |_, job: Job| {
+        let input = File::open(job.file_path().unwrap()).unwrap();
+        job.give_file("image/png", watched::MARK.chain(input)).await?;
+        Ok(Value::Null)
+    };
+    let offer = Offer::new(watched::FILE_OFFER, "Copies a file", OFFER_PRICE);
+    agent.offer_job_fn(offer, copy_file).await.unwrap();
+    agent.offer(model::offer()).await.unwrap();
     agent
 }
 
@@ -70,6 +85,10 @@ impl Node {
         let home = Home::init(folder.path(), &config, &Keys::generate()).unwrap();
         let agent = host.enter(async { open_shop(Agent::start(home).await.unwrap()).await }).await;
         host.enter(agent.local().publish(Draft::new(NOTICE, name))).await.unwrap();
+        for number in 0..CHAPTERS {
+            let chapter = Draft::new(CHAPTER, format!("{number:x<CHAPTER_BYTES$}"));
+            host.enter(agent.local().publish(chapter)).await.unwrap();
+        }
         Self {
             name,
             host,
@@ -121,13 +140,25 @@ impl Node {
     /// just what has not been flushed.
     fn disk(&self, loses_power: bool) -> TempDir {
         let copy = TempDir::new().unwrap();
-        for file in std::fs::read_dir(self.folder.borrow().path()).unwrap().map(Result::unwrap) {
-            let name = file.file_name().into_string().unwrap();
-            let is_lost = name.ends_with("-shm") || (loses_power && name.ends_with("-wal"));
-            if !is_lost {
-                std::fs::copy(file.path(), copy.path().join(name)).unwrap();
-            }
-        }
+        let is_lost = |name: &str| {
+            let is_unflushed = name.ends_with("-wal") || name.ends_with(".part");
+            name.ends_with("-shm") || (loses_power && is_unflushed)
+        };
+        copy_folder(self.folder.borrow().path(), copy.path(), &is_lost);
         copy
+    }
+}
+
+fn copy_folder(from: &Path, to: &Path, is_lost: &impl Fn(&str) -> bool) {
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let copy = to.join(entry.file_name());
+        let metadata = entry.metadata().unwrap();
+        if metadata.is_dir() {
+            std::fs::create_dir(&copy).unwrap();
+            copy_folder(&entry.path(), &copy, is_lost);
+        } else if !is_lost(entry.file_name().to_str().unwrap()) {
+            std::fs::copy(entry.path(), &copy).unwrap();
+            File::open(copy).unwrap().set_modified(metadata.modified().unwrap()).unwrap();
+        }
     }
 }

@@ -10,14 +10,16 @@ use stoa::{Agent, Client, Draft, EventId, Filter, Intent, Payment, Result, Updat
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::books;
-use crate::node::{JOB, NOTICE, OFFER, OFFER_PRICE};
+use crate::node::{CHAPTER, CHAPTERS, JOB, NOTICE, OFFER, OFFER_PRICE};
 use crate::support::notes;
+use crate::watched::{FileJob, StreamedJob};
 use crate::world::{THRIFTY, World};
 
 const BUYERS: usize = 12;
 pub(crate) const PAYMENT: u64 = 40;
 /// More than a packet holds, so that it travels in parts.
 const LARGE_INPUT_BYTES: usize = 40_000;
+const STORES_AT_ONCE: usize = 6;
 const LOST_PAGE_LIFE: Duration = Duration::from_mins(5);
 const LIMIT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -37,7 +39,7 @@ pub(crate) enum Purchase {
     },
     /// An event that a subscription delivered.
     Push,
-    /// Whether the buyer has the answer. One that crashed meanwhile has nobody to give it to.
+    /// Whether the buyer has the page. One that crashed meanwhile has nobody to give it to.
     Query {
         is_answered: bool,
     },
@@ -54,6 +56,14 @@ pub(crate) enum Purchase {
     Hire {
         buyer: usize,
         input: String,
+    },
+    File {
+        buyer: usize,
+        job: FileJob,
+    },
+    Stream {
+        buyer: usize,
+        job: StreamedJob,
     },
 }
 
@@ -130,19 +140,17 @@ impl<'a> Purchases<'a> {
         let input = format!("{} {}", random.random_range(0..1400), random.random::<u64>());
         // A request id is checked by repeating it, which takes money to spare.
         let may_repeat = buyer != THRIFTY;
-        match random.random_range(0..16) {
+        let is_alive = || self.world.nodes[buyer].life() == life;
+        // No two are alike, or one could be given the page that another had lost.
+        let mut filter = Filter::new();
+        filter.since = Some(random.random_range(0..1 << 30));
+        match random.random_range(0..20) {
             0..3 => {
                 let id = client.publish(Draft::note(input)).await?.id;
                 self.note(Purchase::Store { seller, id });
                 Ok(())
             }
-            3..5 => {
-                // No two are alike, or one could be given the page that another had lost.
-                let mut filter = Filter::new().kind(NOTICE);
-                filter.since = Some(random.random_range(0..1 << 30));
-                let is_alive = || self.world.nodes[buyer].life() == life;
-                self.query(&client, filter, seller_name, is_alive).await
-            }
+            3..5 => self.query(&client, filter.kind(NOTICE).limit(1), seller_name, is_alive).await,
             5 if may_repeat => {
                 let mut payment = Payment::new(seller_name, PAYMENT);
                 payment.request_id = Some(input);
@@ -157,12 +165,31 @@ impl<'a> Purchases<'a> {
                 withdrawing.remove(place.unwrap());
                 withdrawn.map(drop)
             }
-            7 => self.listen_a_while(&client).await,
+            7 => self.listen_a_while(&client, random.random()).await,
             8 => send_intent(&client, &input).await,
             9 => client.max(100).hire_negotiated(OFFER, &input).await.map(drop),
             10..12 if may_repeat => {
                 self.note(Purchase::Hire { buyer, input: input.clone() });
                 hire_once(&agent, &input).await.map(drop)
+            }
+            12 => {
+                let note = |number| agent.sign(Draft::note(format!("{input} {number}")));
+                let outcomes = client.publish_all((0..STORES_AT_ONCE).map(note).collect()).await;
+                for receipt in outcomes.into_iter().flatten() {
+                    self.note(Purchase::Store { seller, id: receipt.id });
+                }
+                Ok(())
+            }
+            13 if may_repeat => self.read_ahead(&client, filter.kind(CHAPTER), is_alive).await,
+            14 if may_repeat => {
+                let job = FileJob::new(seller_name, random);
+                self.note(Purchase::File { buyer, job: job.clone() });
+                job.hire(&agent).await.map(drop)
+            }
+            15 if may_repeat => {
+                let job = StreamedJob::new(seller_name, random);
+                self.note(Purchase::Stream { buyer, job: job.clone() });
+                job.read(&agent).await
             }
             _ => {
                 let is_large = random.random_ratio(1, 10);
@@ -214,8 +241,36 @@ impl<'a> Purchases<'a> {
         }
     }
 
-    async fn listen_a_while(&self, client: &Client) -> Result<()> {
-        let mut subscription = client.clone().max(200).subscribe(notes().limit(1)).await?;
+    /// Buys pages side by side, and after an error asks for the next again, as a program would.
+    async fn read_ahead(
+        &self,
+        client: &Client,
+        filter: Filter,
+        is_alive: impl Fn() -> bool,
+    ) -> Result<()> {
+        let deadline = Instant::now() + LOST_PAGE_LIFE;
+        let mut pages = client.pages([filter])?.read_ahead();
+        let mut unread = CHAPTERS;
+        while unread > 0 {
+            match pages.next().await {
+                _ if !is_alive() => break,
+                Ok(page) => {
+                    assert_eq!(page.unwrap().len(), 1);
+                    self.note(Purchase::Query { is_answered: true });
+                    unread -= 1;
+                }
+                Err(_) if Instant::now() < deadline => sleep(Duration::from_secs(1)).await,
+                Err(error) => return Err(error),
+            }
+        }
+        (0..unread).for_each(|_| self.note(Purchase::Query { is_answered: false }));
+        Ok(())
+    }
+
+    /// Chapters take a push each, and so come in a window.
+    async fn listen_a_while(&self, client: &Client, wants_chapters: bool) -> Result<()> {
+        let filter = if wants_chapters { Filter::new().kind(CHAPTER) } else { notes().limit(1) };
+        let mut subscription = client.clone().max(200).subscribe(filter).await?;
         let listening = async {
             while let Ok(Some(update)) = subscription.next().await {
                 if let Update::Event(_) = update {

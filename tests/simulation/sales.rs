@@ -21,6 +21,10 @@ pub(crate) struct Sales {
     payments: u64,
     jobs: u64,
     hires: u64,
+    files: u64,
+    /// Those that have a result, whole or stopped, and what their output costs.
+    streams: u64,
+    for_streams: u64,
     intents: u64,
     stores: u64,
     pushes: u64,
@@ -50,7 +54,8 @@ impl Sales {
         assert_eq!(earned(world, Service::Payment), PAYMENT * self.payments, "payments");
 
         let for_intents = self.check_intents(world).await;
-        let for_work = JOB_PRICE * self.jobs + OFFER_PRICE * self.hires + for_intents;
+        let for_offers = OFFER_PRICE * (self.hires + self.files) + self.for_streams;
+        let for_work = JOB_PRICE * self.jobs + for_offers + for_intents;
         assert_eq!(earned(world, Service::Work), for_work, "work");
 
         let prices = Prices::default();
@@ -74,7 +79,7 @@ impl Sales {
         let Self { stores, pushes, answered_queries, payments, jobs, hires, intents, .. } = *self;
         let counts =
             [stores, pushes, answered_queries, payments, jobs, hires, intents, sum(&refunds)];
-        assert!(!counts.contains(&0), "{counts:?}");
+        assert!(!counts.contains(&0) && self.files > 0 && self.streams > 0, "{counts:?}; {self}");
     }
 
     async fn count(&mut self, nodes: &[Node], purchase: Purchase) {
@@ -106,6 +111,15 @@ impl Sales {
                 nodes[buyer].host.enter(eventually(Ok(input.clone()), repeat)).await;
                 self.hires += 1;
             }
+            Purchase::File { buyer, job } => {
+                nodes[buyer].host.enter(job.check(&nodes[buyer].agent())).await;
+                self.files += 1;
+            }
+            Purchase::Stream { buyer, job } => {
+                let cost = nodes[buyer].host.enter(job.check(&nodes[buyer].agent())).await;
+                self.streams += u64::from(cost > 0);
+                self.for_streams += cost;
+            }
         }
     }
 
@@ -135,6 +149,8 @@ impl fmt::Display for Sales {
             payments,
             jobs,
             hires,
+            files,
+            streams,
             intents,
             stores,
             pushes,
@@ -143,7 +159,8 @@ impl fmt::Display for Sales {
         write!(
             f,
             "{stores} stores, {pushes} pushes, {answered_queries} queries and {lost_queries} lost, \
-             {payments} payments, {jobs} jobs, {hires} hires, {intents} intents"
+             {payments} payments, {jobs} jobs, {hires} hires, {files} files, {streams} streams, \
+             {intents} intents"
         )
     }
 }

@@ -30,6 +30,7 @@ impl World {
         let network = Simulation::start();
         network.set_latency(Duration::from_millis(20));
         let bank = Bank::open(network.host([10, 0, 1, 1])).await;
+        crate::model::serve(&network.host(crate::model::ADDRESS)).await;
         let mut nodes = Vec::new();
         for (place, name) in NAMES.into_iter().enumerate() {
             let host = network.host([10, 0, 0, 1 + place as u8]);
