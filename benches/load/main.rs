@@ -8,7 +8,11 @@ mod support;
 
 mod capabilities;
 mod chart;
+mod distance;
 mod drive;
+mod files;
+mod filters;
+mod first_token;
 mod graph;
 mod intents;
 mod meter;
@@ -17,7 +21,9 @@ mod overload;
 mod packets;
 mod paid;
 mod relay;
+mod release;
 mod rivals;
+mod round_trips;
 mod scale;
 mod sealing;
 mod soak;
@@ -41,6 +47,12 @@ enum Suite {
     Paid,
     #[cfg(feature = "tigerbeetle")]
     Tigerbeetle,
+    RoundTrips,
+    Files,
+    /// Needs --chat
+    FirstToken,
+    Filters,
+    Follows,
     Million,
     Idle,
     Graph,
@@ -49,15 +61,25 @@ enum Suite {
     Sealing,
     Intents,
     Soak,
+    /// Needs --released
+    ReleasedRelay,
+    /// Needs --released
+    ReleasedHops,
 }
 
 #[derive(Parser)]
 struct Arguments {
-    /// [default: all but the soak]
+    /// [default: all but the soak, and those that lack --released or --chat]
     suites: Vec<Suite>,
     /// Leave out nostr-rs-relay and ilp-connector
     #[arg(long)]
     alone: bool,
+    /// A released build of the command, to measure beside this one
+    #[arg(long, value_name = "FILE")]
+    released: Option<PathBuf>,
+    /// The base URL of a language model's server, such as llama.cpp's
+    #[arg(long, value_name = "URL")]
+    chat: Option<String>,
     /// The length of the soak
     #[arg(long, default_value_t = 30)]
     minutes: u64,
@@ -80,9 +102,12 @@ struct Arguments {
 
 const PLENTY: &str = "1000000000000";
 
-/// An open relay with the stock peers `left` and `right`, and no rate limit.
 fn hub(name: &str) -> Stoa {
-    let stoa = Stoa::init(name);
+    as_hub(Stoa::init(name))
+}
+
+/// Makes it an open relay with the stock peers `left` and `right`, and no rate limit.
+fn as_hub(stoa: Stoa) -> Stoa {
     let config = [
         ("limits.rate", "0"),
         ("relay.read", "open"),
@@ -106,7 +131,10 @@ async fn ends(stoa: &Stoa) -> (Wire, Wire) {
     (log_in("left").await, log_in("right").await)
 }
 
-async fn run(suite: Suite, is_alone: bool, minutes: u64, report: &mut Report) {
+async fn run(suite: Suite, arguments: &Arguments, report: &mut Report) {
+    let Arguments { alone: is_alone, minutes, .. } = *arguments;
+    let released = || arguments.released.as_deref().unwrap_or_else(|| panic!("give --released"));
+    let chat = || arguments.chat.as_deref().unwrap_or_else(|| panic!("give --chat"));
     let stoa = hub("hub");
     match suite {
         Suite::Relay => {
@@ -130,12 +158,19 @@ async fn run(suite: Suite, is_alone: bool, minutes: u64, report: &mut Report) {
         Suite::Paid => paid::run(report, "Stoa", &hub).await,
         #[cfg(feature = "tigerbeetle")]
         Suite::Tigerbeetle => tigerbeetle::run(report).await,
+        Suite::RoundTrips => round_trips::run(report).await,
+        Suite::Files => files::run(report).await,
+        Suite::FirstToken => first_token::run(report, chat()).await,
+        Suite::Filters => filters::run(report, &stoa).await,
+        Suite::Follows => scale::follows(report, &stoa).await,
         Suite::Million => scale::million(report, &stoa).await,
         Suite::Idle => scale::idle(report).await,
         Suite::Graph => graph::run(report, &stoa).await,
         Suite::Overload => overload::run(report, &stoa).await,
         Suite::Intents => intents::run(report).await,
         Suite::Soak => soak::run(report, &stoa, std::time::Duration::from_secs(60 * minutes)).await,
+        Suite::ReleasedRelay => release::relays(report, released()).await,
+        Suite::ReleasedHops => release::stores_over_three_hops(report, released()).await,
         Suite::Sealing => sealing::run(report).await,
         Suite::Capabilities => capabilities::run(report).await,
     }
@@ -154,26 +189,33 @@ fn build_release() {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let Arguments { mut suites, alone, minutes, relay, connector, pid, chart, .. } =
-        Arguments::parse();
+    let arguments = Arguments::parse();
+    let Arguments { relay, connector, pid, chart, .. } = &arguments;
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let mut report = Report::new();
     let given = Subject { name: "Given", pid: pid.unwrap_or(0) };
     if let Some(url) = relay {
-        relay::run(&mut report, given, &url, &notes::Notes::new(100_000)).await;
+        relay::run(&mut report, given, url, &notes::Notes::new(100_000)).await;
     } else if let Some([near, near_token, far, far_token, destination]) = connector.as_deref() {
         let ends =
             (Wire::at(near, near_token).await.unwrap(), Wire::at(far, far_token).await.unwrap());
         packets::forward(&mut report, given, ends, destination).await;
     } else {
+        let is_usual = |suite: &Suite| match suite {
+            Suite::Soak => false,
+            Suite::FirstToken => arguments.chat.is_some(),
+            Suite::ReleasedRelay | Suite::ReleasedHops => arguments.released.is_some(),
+            _ => true,
+        };
+        let mut suites = arguments.suites.clone();
         if suites.is_empty() {
-            suites.extend(Suite::value_variants().iter().filter(|suite| **suite != Suite::Soak));
+            suites.extend(Suite::value_variants().iter().copied().filter(is_usual));
         }
         if std::env::var_os("STOA_BINARY").is_none() {
             build_release();
         }
         for suite in suites {
-            run(suite, alone, minutes, &mut report).await;
+            run(suite, &arguments, &mut report).await;
         }
     }
     if let Some(file) = chart {

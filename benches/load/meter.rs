@@ -22,7 +22,7 @@ impl Subject {
     }
 
     /// User and system, of every thread.
-    fn cpu_time(&self) -> Duration {
+    pub(crate) fn cpu_time(&self) -> Duration {
         let stat = self.read("stat");
         let fields = stat.rsplit(") ").next().unwrap().split(' ');
         TICK * fields.skip(11).take(2).map(|ticks| ticks.parse::<u32>().unwrap()).sum::<u32>()
@@ -30,10 +30,23 @@ impl Subject {
 
     /// Resident, apart from the page cache.
     pub(crate) fn memory_mib(&self) -> u64 {
+        self.status_mib("RssAnon:")
+    }
+
+    /// Resident, with the pages of the program's own file.
+    pub(crate) fn resident_mib(&self) -> u64 {
+        self.status_mib("VmRSS:")
+    }
+
+    /// The most that that has been.
+    pub(crate) fn peak_resident_mib(&self) -> u64 {
+        self.status_mib("VmHWM:")
+    }
+
+    fn status_mib(&self, field: &str) -> u64 {
         let status = self.read("status");
-        let kib = status
-            .lines()
-            .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next());
+        let kib =
+            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next());
         kib.map_or(0, |kib| kib.parse::<u64>().unwrap() / 1024)
     }
 

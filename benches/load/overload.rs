@@ -92,7 +92,7 @@ pub(crate) async fn run(report: &mut Report, stoa: &Stoa) {
     );
     tokio::select! {
         _ = join_all((0..16).map(scan)) => {}
-        (times, _) = relay::ask(Socket::connect(url).await, &profiles, 0) => {
+        (times, _) = relay::ask(Socket::connect(url).await, &profiles, 0, relay::QUERY_TIME) => {
             report.remark(format!("Beside 16 queries that each read the whole store, one for a profile takes {}.", spread(times)));
         }
     }

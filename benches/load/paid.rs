@@ -10,7 +10,7 @@ use crate::drive::closed_loop;
 use crate::meter::Report;
 use crate::notes::{Notes, many};
 use crate::packets::{Packets, RUN_TIME};
-use crate::relay::{AN_HOUR, Publisher};
+use crate::relay::{AN_HOUR, Publisher, await_search_index};
 use crate::start;
 use crate::support::{Stoa, Wire, conditioned_by, eventually, request};
 
@@ -33,7 +33,7 @@ pub(crate) fn orders(
 }
 
 /// Logs in as a follow whose payments are durable, which makes them so on every later link too.
-async fn as_an_agent(entry: &Stoa) -> Wire {
+pub(crate) async fn as_an_agent(entry: &Stoa) -> Wire {
     let payer = Stoa::init("payer");
     let running = payer.run();
     entry.json(&["follow", &payer.url]);
@@ -42,18 +42,23 @@ async fn as_an_agent(entry: &Stoa) -> Wire {
     Wire::with_receipts(&entry.url, &keys).await
 }
 
-pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&str) -> Stoa) {
-    let line = ["first", "second", "provider"].map(hub);
-    let notes = Notes::new(100_000);
-    let running = line.each_ref().map(|stoa| start(stoa, name));
+/// Has running agents follow their neighbours, and waits until the first can pay the last.
+pub(crate) async fn link_up(line: &[Stoa; 3]) {
     line.windows(2).for_each(|pair| pair[0].befriend(&pair[1]));
-    let (subject, _) = &running[2];
-    let provider = line[2].key();
-    let url = &line[2].url;
     eventually(true, async || {
         line[0].json(&["routes"]).iter().any(|route| route["hops"] == 2 && route["mutual"] == true)
     })
     .await;
+}
+
+pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&str) -> Stoa) {
+    let line = ["first", "second", "provider"].map(hub);
+    let notes = Notes::new(100_000);
+    let running = line.each_ref().map(|stoa| start(stoa, name));
+    link_up(&line).await;
+    let (subject, _) = &running[2];
+    let provider = line[2].key();
+    let url = &line[2].url;
     closed_loop(&mut Publisher::connect(url, &notes.messages).await, 512, AN_HOUR).await;
 
     let throwaway = Keys::generate();
@@ -83,9 +88,7 @@ pub(crate) async fn run(report: &mut Report, name: &'static str, hub: &dyn Fn(&s
             let make = orders(provider, price, count, &|| {
                 if is_query { query() } else { notes.note(None) }
             });
-            let mut search = crate::relay::Socket::connect(url).await;
-            // Or the search index, which is filled in the background, would count in this row.
-            search.subscribe(0, &json!({ "search": "w1", "limit": 1 })).await;
+            await_search_index(url).await;
             let meter = subject.meter();
             let alone = if in_flight == 1 { ", one at a time" } else { "" };
             let times: Vec<Duration> =

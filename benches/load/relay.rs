@@ -18,7 +18,7 @@ use crate::meter::{Report, Subject};
 use crate::notes::{Notes, id_of};
 
 const CONNECTIONS: usize = 16;
-const QUERY_TIME: Duration = Duration::from_secs(3);
+pub(crate) const QUERY_TIME: Duration = Duration::from_secs(3);
 /// After which a relay is taken to have stalled.
 const STALL: Duration = Duration::from_secs(10);
 pub(crate) const AN_HOUR: Duration = Duration::from_secs(3600);
@@ -41,6 +41,25 @@ impl Socket {
                 Message::Text(text) if !text.starts_with(r#"["AUTH""#) => return text,
                 _ => {}
             }
+        }
+    }
+
+    pub(crate) async fn count(&mut self, filter: &Value) -> u64 {
+        self.queue(format!(r#"["COUNT","c",{filter}]"#)).await;
+        self.0.flush().await.unwrap();
+        let answer: Value = serde_json::from_str(&self.next().await).unwrap();
+        answer[2]["count"].as_u64().unwrap()
+    }
+
+    /// Opens so many subscriptions at once, to a filter that nothing matches, and waits for their ends.
+    pub(crate) async fn subscribe_many(&mut self, count: usize, filter: &Value) {
+        for id in 0..count {
+            self.queue(format!(r#"["REQ","{id}",{filter}]"#)).await;
+        }
+        self.0.flush().await.unwrap();
+        for _ in 0..count {
+            let text = self.next().await;
+            assert!(text.starts_with(r#"["EOSE""#), "{text}");
         }
     }
 
@@ -102,6 +121,16 @@ impl Requests for Publisher<'_> {
     }
 }
 
+/// Publishes them over many connections, and gives how long each took.
+pub(crate) async fn publish_all(url: &str, messages: &[Utf8Bytes]) -> Vec<Duration> {
+    let share = |first| messages.iter().skip(first).step_by(CONNECTIONS).cloned().collect();
+    let shares: Vec<Vec<_>> = (0..CONNECTIONS).map(share).collect();
+    let mut publishers = join_all(shares.iter().map(|share| Publisher::connect(url, share))).await;
+    join_all(publishers.iter_mut().map(|publisher| closed_loop(publisher, 64, AN_HOUR)))
+        .await
+        .concat()
+}
+
 /// Gives the rate.
 pub(crate) async fn ingest(
     report: &mut Report,
@@ -110,13 +139,8 @@ pub(crate) async fn ingest(
     url: &str,
     messages: &[Utf8Bytes],
 ) -> f64 {
-    let share = |first| messages.iter().skip(first).step_by(CONNECTIONS).cloned().collect();
-    let shares: Vec<Vec<_>> = (0..CONNECTIONS).map(share).collect();
-    let mut publishers = join_all(shares.iter().map(|share| Publisher::connect(url, share))).await;
     let meter = subject.meter();
-    let times =
-        join_all(publishers.iter_mut().map(|publisher| closed_loop(publisher, 64, AN_HOUR))).await;
-    report.add(work, &meter, times.concat())
+    report.add(work, &meter, publish_all(url, messages).await)
 }
 
 /// One query at a time, each closed as the next is sent. Gives their times, and whether it stalled.
@@ -124,8 +148,9 @@ pub(crate) async fn ask(
     mut socket: Socket,
     filters: &[Value],
     expected: usize,
+    length: Duration,
 ) -> (Vec<Duration>, bool) {
-    let deadline = Instant::now() + QUERY_TIME;
+    let deadline = Instant::now() + length;
     let mut times = Vec::new();
     let asking = async {
         let first = rand::random_range(0..filters.len());
@@ -147,6 +172,63 @@ pub(crate) fn by_id(notes: &Notes) -> Value {
     json!({ "ids": [id_of(notes.messages.choose(&mut rand::rng()).unwrap())] })
 }
 
+/// One kind of query: its name, how many events answer it, and filters with varied values.
+pub(crate) struct Shape {
+    pub(crate) work: &'static str,
+    expected: usize,
+    filters: Vec<Value>,
+}
+
+impl Shape {
+    fn new(work: &'static str, expected: usize, count: usize, filter: impl Fn() -> Value) -> Self {
+        Self { work, expected, filters: (0..count).map(|_| filter()).collect() }
+    }
+
+    /// Asks over many connections. Gives the time of each query, and whether any stalled.
+    pub(crate) async fn ask(&self, url: &str, length: Duration) -> (Vec<Duration>, bool) {
+        let sockets = join_all((0..CONNECTIONS).map(|_| Socket::connect(url))).await;
+        let asking =
+            sockets.into_iter().map(|socket| ask(socket, &self.filters, self.expected, length));
+        let (times, stalls): (Vec<_>, Vec<_>) = join_all(asking).await.into_iter().unzip();
+        (times.concat(), stalls.contains(&true))
+    }
+}
+
+pub(crate) fn shapes(notes: &Notes) -> [Shape; 7] {
+    let author = || notes.any_author().public_key();
+    let count = notes.messages.len();
+    let time = |first| notes.first_at + rand::random_range(first..count) as u64;
+    [
+        Shape::new("One event by id", 1, 200_000, || by_id(notes)),
+        Shape::new(
+            "20 by author and kind",
+            20,
+            20_000,
+            || json!({ "authors": [author()], "kinds": [1], "limit": 20 }),
+        ),
+        Shape::new(
+            "20 by author and kind before a time",
+            20,
+            50_000,
+            || json!({ "authors": [author()], "kinds": [1], "until": time(count * 3 / 5), "limit": 20 }),
+        ),
+        Shape::new("20 by #p", 20, 20_000, || json!({ "#p": [author()], "limit": 20 })),
+        Shape::new("The latest 50 of a kind", 50, 1, || json!({ "kinds": [1], "limit": 50 })),
+        Shape::new(
+            "50 of a kind before a time",
+            50,
+            50_000,
+            || json!({ "kinds": [1], "until": time(200), "limit": 50 }),
+        ),
+        Shape::new(
+            "50 from 100 authors",
+            50,
+            5000,
+            || json!({ "authors": Vec::from_iter((0..100).map(|_| author())), "limit": 50 }),
+        ),
+    ]
+}
+
 pub(crate) async fn queries(
     report: &mut Report,
     suffix: &str,
@@ -154,44 +236,12 @@ pub(crate) async fn queries(
     url: &str,
     notes: &Notes,
 ) {
-    let author = || notes.any_author().public_key();
-    let time = || notes.first_at + rand::random_range(200..notes.messages.len() as u64);
-    let shapes: [(_, _, _, &dyn Fn() -> Value); 6] = [
-        ("One event by id", 1, 200_000, &|| by_id(notes)),
-        (
-            "20 by author and kind",
-            20,
-            20_000,
-            &|| json!({ "authors": [author()], "kinds": [1], "limit": 20 }),
-        ),
-        ("20 by author and kind before a time", 20, 50_000, &|| {
-            let until = notes.first_at
-                + rand::random_range(notes.messages.len() * 3 / 5..notes.messages.len()) as u64;
-            json!({ "authors": [author()], "kinds": [1], "until": until, "limit": 20 })
-        }),
-        ("20 by #p", 20, 20_000, &|| json!({ "#p": [author()], "limit": 20 })),
-        (
-            "50 of a kind before a time",
-            50,
-            50_000,
-            &|| json!({ "kinds": [1], "until": time(), "limit": 50 }),
-        ),
-        (
-            "50 from 100 authors",
-            50,
-            5000,
-            &|| json!({ "authors": Vec::from_iter((0..100).map(|_| author())), "limit": 50 }),
-        ),
-    ];
-    for (work, expected, count, filter) in shapes {
-        let filters: Vec<_> = (0..count).map(|_| filter()).collect();
-        let sockets = join_all((0..CONNECTIONS).map(|_| Socket::connect(url))).await;
+    for shape in shapes(notes) {
+        let work = shape.work;
         let meter = subject.meter();
-        let asked =
-            join_all(sockets.into_iter().map(|socket| ask(socket, &filters, expected))).await;
-        let (times, stalls): (Vec<_>, Vec<_>) = asked.into_iter().unzip();
-        report.add(&format!("{work}{suffix}"), &meter, times.concat());
-        if stalls.contains(&true) {
+        let (times, has_stalled) = shape.ask(url, QUERY_TIME).await;
+        report.add(&format!("{work}{suffix}"), &meter, times);
+        if has_stalled {
             return report.remark(format!(
                 "{} stalled at \"{work}\", so its later queries were not run.",
                 subject.name
@@ -259,31 +309,23 @@ async fn mixed(report: &mut Report, subject: Subject, url: &str, notes: &Notes) 
     let writing = open_loop(&mut publisher, WRITES, WRITES as f64 / QUERY_TIME.as_secs_f64());
     let (_, asked) = tokio::join!(
         writing,
-        join_all(sockets.into_iter().map(|socket| ask(socket, &filters, 20)))
+        join_all(sockets.into_iter().map(|socket| ask(socket, &filters, 20, QUERY_TIME)))
     );
     let times = asked.into_iter().flat_map(|(times, _)| times).collect();
     report.add("20 by author and kind, beside 500 writes a second", &meter, times);
 }
 
 /// Stoa fills its search index once the rush is over, and a search waits for that.
-pub(crate) async fn fill_search_index(
-    report: &mut Report,
-    work: &str,
-    subject: Subject,
-    url: &str,
-    count: usize,
-) {
-    let mut socket = Socket::connect(url).await;
-    let meter = subject.meter();
-    socket.subscribe(0, &json!({ "search": "w1", "limit": 1 })).await;
-    report.add_counted(work, &meter, count, Vec::new());
+pub(crate) async fn await_search_index(url: &str) {
+    Socket::connect(url).await.subscribe(0, &json!({ "search": "w1", "limit": 1 })).await;
 }
 
 pub(crate) async fn run(report: &mut Report, subject: Subject, url: &str, notes: &Notes) {
     ingest(report, "Ingest", subject, url, &notes.messages).await;
     if subject.name == "Stoa" {
-        fill_search_index(report, "Search index, afterwards", subject, url, notes.messages.len())
-            .await;
+        let meter = subject.meter();
+        await_search_index(url).await;
+        report.add_counted("Search index, afterwards", &meter, notes.messages.len(), Vec::new());
     }
     live(report, subject, url, notes).await;
     queries(report, "", subject, url, notes).await;

@@ -1,4 +1,4 @@
-//! A million events, and 10,000 idle connections.
+//! A million events, 10,000 idle connections, and 10,000 follows.
 
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::process::Stdio;
@@ -10,7 +10,7 @@ use stoa::{EventId, PublicKey};
 use crate::meter::{Report, Subject};
 use crate::notes::Notes;
 use crate::relay::{self, Socket};
-use crate::support::{Process, Stoa};
+use crate::support::{Process, Stoa, free_port};
 use crate::{hub, start};
 
 const MILLION: usize = 1_000_000;
@@ -27,10 +27,7 @@ pub(crate) async fn million(report: &mut Report, stoa: &Stoa) {
         relay::ingest(report, ingest, subject, &stoa.url, &more).await;
         notes.messages.extend(more);
         if let Some(suffix) = suffix {
-            Socket::connect(&stoa.url)
-                .await
-                .subscribe(0, &json!({ "search": "w1", "limit": 1 }))
-                .await;
+            relay::await_search_index(&stoa.url).await;
             relay::queries(report, suffix, subject, &stoa.url, &notes).await;
         }
     }
@@ -92,6 +89,35 @@ fn round_trip(report: &mut Report, notes: &Notes) {
     report.remark(format!(
         "Exporting them takes {:.0?} and {peak} MiB, and gives the same bytes.",
         started.elapsed()
+    ));
+}
+
+/// None of them answers, so each is dialled again and again.
+pub(crate) async fn follows(report: &mut Report, stoa: &Stoa) {
+    const WATCHED: Duration = Duration::from_secs(30);
+    let url = format!("ws://127.0.0.1:{}/", free_port());
+    let follow = |number| {
+        let key = stoa::Keys::generate().public_key();
+        let name = format!("a{number}");
+        let follow = json!({
+            "key": key, "petname": name, "address": format!("g.agent.{name}"), "url": url,
+            "btp_url": format!("{url}btp"), "is_host_unvetted": false, "credit": "100",
+        });
+        (key.to_string(), follow)
+    };
+    let path = stoa.home.path().join("peers.json");
+    let mut peers: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    peers["follows"] = (0..10_000).map(follow).collect();
+    std::fs::write(path, peers.to_string()).unwrap();
+
+    let (subject, _running) = start(stoa, "Stoa");
+    tokio::time::sleep(WATCHED).await;
+    assert!(stoa.json(&["status"])[0]["agents"].as_u64() >= Some(10_000));
+    report.remark(format!(
+        "With 10,000 follows that are down, an agent peaks at {} MiB, and uses {:.1?} of CPU in {WATCHED:?}.",
+        subject.peak_resident_mib(),
+        subject.cpu_time(),
     ));
 }
 

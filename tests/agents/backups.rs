@@ -16,7 +16,7 @@ fn path_in(folder: &tempfile::TempDir, name: &str) -> String {
 
 /// An empty folder for the same port.
 fn successor(old: &Stoa) -> Stoa {
-    Stoa { home: tempfile::tempdir().unwrap(), url: old.url.clone() }
+    Stoa::vacant(old.url.clone())
 }
 
 async fn agree(bob: &Stoa, others: [&Agent; 2]) {
@@ -161,7 +161,7 @@ async fn a_restore_at_another_port_makes_no_twin_and_a_later_follow_returns_with
     std::fs::write(format!("{backup}/stoa.toml"), format!("name = 'bob'\nlisten = '{listen}'"))
         .unwrap();
 
-    let restored = Stoa { home: tempfile::tempdir().unwrap(), url: format!("ws://{listen}") };
+    let restored = Stoa::vacant(format!("ws://{listen}"));
     assert_says!(restored.fails(1, &["restore", &backup]), "still running");
     drop(running);
     let mut in_place = restored.command(&["--home", ".", "restore", &backup]);
@@ -180,7 +180,7 @@ async fn the_home_of_each_release_opens_whole_and_trades() {
     assert!(!releases.is_empty());
     for release in releases {
         let listen = format!("127.0.0.1:{}", free_port());
-        let stoa = Stoa { home: tempfile::tempdir().unwrap(), url: format!("ws://{listen}") };
+        let stoa = Stoa::vacant(format!("ws://{listen}"));
         for file in std::fs::read_dir(release.join("home")).unwrap().map(Result::unwrap) {
             std::fs::copy(file.path(), stoa.home.path().join(file.file_name())).unwrap();
         }

@@ -31,6 +31,7 @@ fn binary() -> OsString {
 pub(crate) struct Stoa {
     pub(crate) home: TempDir,
     pub(crate) url: String,
+    binary: OsString,
 }
 
 /// Killed with SIGKILL when dropped.
@@ -69,15 +70,25 @@ impl Process {
 
 impl Stoa {
     pub(crate) fn init(name: &str) -> Self {
+        Self::init_by(binary(), name)
+    }
+
+    /// A home that another build of the command runs.
+    pub(crate) fn init_by(binary: OsString, name: &str) -> Self {
         let listen = format!("127.0.0.1:{}", free_port());
         // Under the build folder, because the system's temporary one may not be a disk.
         let home = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let stoa = Self { home, url: format!("ws://{listen}") };
+        let stoa = Self { home, url: format!("ws://{listen}"), binary };
         stoa.json(&["init", name, "--listen", &listen]);
         if let Some(address) = super::tigerbeetle_for_all() {
             stoa.use_tigerbeetle(&[address]);
         }
         stoa
+    }
+
+    /// An empty folder, for a backup to be restored into.
+    pub(crate) fn vacant(url: String) -> Self {
+        Self { home: tempfile::tempdir().unwrap(), url, binary: binary() }
     }
 
     pub(crate) fn use_tigerbeetle(&self, addresses: &[String]) {
@@ -86,7 +97,7 @@ impl Stoa {
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(binary());
+        let mut command = Command::new(&self.binary);
         command.args(arguments).env("STOA_HOME", self.home.path()).stdin(Stdio::null());
         command
     }

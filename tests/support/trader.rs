@@ -64,7 +64,7 @@ impl Trader {
     /// Loses the agent's home, and runs it from a backup.
     pub(crate) fn restored_from(self, folder: &TempDir) -> Self {
         self.kill();
-        let stoa = Stoa { home: tempfile::tempdir().unwrap(), url: self.url.clone() };
+        let stoa = Stoa::vacant(self.url.clone());
         stoa.json(&["restore", &folder.path().join("backup").display().to_string()]);
         let running = Arc::new(Mutex::new(Some(stoa.run())));
         Self { stoa, wallet: self.wallet, running }
