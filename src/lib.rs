@@ -56,7 +56,9 @@ pub use stoa_market::{
     Candidate, DataRetention, Dimensions, Embedding, Flag, Found, Marks, Need, PricingModel,
     Search, SortBy, TestCase, Trust,
 };
-pub use stoa_peering::{FollowOptions, Followed, PeerStatus, Route, Status, StockPeer};
+pub use stoa_peering::{
+    FollowOptions, Followed, Invite, InviteOptions, PeerStatus, Route, Status, StockPeer,
+};
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};
 pub use stoa_runtime::config::{

@@ -14,7 +14,7 @@ use stoa_connector::{
 use stoa_handlers::{Provider, Quotas};
 use stoa_identity::{Keys, PublicKey};
 use stoa_nostr::Door;
-use stoa_peering::{GRAPH_PROTOCOL, Peering, STREAM_SERVICE};
+use stoa_peering::{GRAPH_PROTOCOL, JOIN_PROTOCOL, Peering, STREAM_SERVICE};
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
 use stoa_runtime::home::open_database;
@@ -226,6 +226,10 @@ impl Receiver for Services {
         match incoming.target {
             Target::Peer(GRAPH_PROTOCOL) => {
                 Ok(Fulfill::between_peers(self.peering.answer_about_graph(incoming).await?).into())
+            }
+            Target::Peer(JOIN_PROTOCOL) => {
+                let answer = Box::pin(self.peering.answer_joiner(incoming)).await?;
+                Ok(Fulfill::between_peers(answer).into())
             }
             Target::Peer(protocol) => {
                 Box::pin(self.treasury.answer_about_money(protocol, incoming)).await

@@ -4,7 +4,7 @@ use serde_json::Value;
 use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
 use stoa_client::Ping;
 use stoa_identity::PublicKey;
-use stoa_peering::{FollowOptions, Followed, Route, Status, StockPeer};
+use stoa_peering::{FollowOptions, Followed, Invite, InviteOptions, Route, Status, StockPeer};
 use stoa_runtime::Result;
 
 use super::Agent;
@@ -20,8 +20,29 @@ impl Agent {
         self.services.peering.routes()
     }
 
-    /// Follows the agent at a URL, a domain, a DID or a NIP-05 name: links to it, routes through it,
-    /// and lets it run up a debt.
+    /// Makes a secret word, whose holder is followed and given credit when it [joins](Agent::join).
+    pub async fn invite(&self, options: InviteOptions) -> Result<Invite> {
+        self.services.peering.invite(options).await
+    }
+
+    /// The invites that can still be used, without their words.
+    pub async fn invites(&self) -> Result<Vec<Invite>> {
+        self.services.peering.invites().await
+    }
+
+    /// Ends an invite, named by its id or its word. Those who have joined by it stay followed.
+    pub async fn revoke_invite(&self, name: &str) -> Result<()> {
+        self.services.peering.revoke_invite(name).await.map(drop)
+    }
+
+    /// Follows the agent that made the invite, which follows back. This agent needs no address at which
+    /// it can be reached. `credit` is how much the other may owe, if not `credit.follow`.
+    pub async fn join(&self, invite: &str, credit: Option<u64>) -> Result<Followed> {
+        self.services.peering.join(invite, credit.map(Into::into)).await
+    }
+
+    /// Follows the agent at a URL, a domain, a DID or a NIP-05 name, or by its key one that has dialled
+    /// in: links to it, routes through it, and lets it run up a debt.
     pub async fn follow(&self, url: &str) -> Result<Followed> {
         self.services.peering.follow(url).await
     }

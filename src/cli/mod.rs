@@ -8,6 +8,7 @@ mod demo;
 pub(crate) mod filter;
 mod hire;
 mod intents;
+mod invites;
 mod ledger;
 mod market;
 mod money;
@@ -67,6 +68,8 @@ enum Command {
     #[command(flatten)]
     Reports(reports::Command),
     #[command(flatten)]
+    Invites(invites::Command),
+    #[command(flatten)]
     Peers(peers::Command),
     #[command(flatten)]
     Publish(publish::Command),
@@ -104,6 +107,7 @@ impl Command {
             Self::Demo(command) => command.run(context).await,
             Self::Setup(command) => command.run(context).await,
             Self::Reports(command) => command.run(context).await,
+            Self::Invites(command) => command.run(context).await,
             Self::Peers(command) => command.run(context).await,
             Self::Publish(command) => command.run(context).await,
             Self::Read(command) => command.run(context).await,

@@ -37,7 +37,7 @@ impl Command {
 
 #[derive(Args)]
 pub(super) struct Follow {
-    /// Its URL, domain, DID or NIP-05 name
+    /// Its URL, domain, DID or NIP-05 name, or the key of one that has dialled in
     url: String,
     /// What to call it [default: its own name]
     #[arg(long = "as", value_name = "NAME")]
@@ -120,10 +120,13 @@ impl Context {
         options.petname = petname;
         options.credit = credit;
         let request = FollowRequest { url, untrusted: false, options };
-        let followed = self.ask(&verbs::network::FOLLOW, &request).await?;
-        let Followed { name, address, credit_limit, .. } = &followed;
+        self.show_followed(&self.ask(&verbs::network::FOLLOW, &request).await?)
+    }
+
+    pub(super) fn show_followed(&self, followed: &Followed) -> Result<()> {
+        let Followed { name, address, credit_limit, .. } = followed;
         let text = format!("following {name} ({address}), which may owe up to {credit_limit}");
-        self.out.result(&followed, text)?;
+        self.out.result(followed, text)?;
         if !followed.linked {
             let cause = followed.error.as_deref().unwrap_or("it has not answered");
             note(format_args!("there is no link to {name} yet, and it will be redialled: {cause}"));

@@ -46,7 +46,11 @@ impl Context {
         self.out.text(format_args!(
             "agents in reach: {agents}; subscriptions served: {subscriptions}"
         ))?;
-        self.show_links(&status.peers)
+        self.show_links(&status.peers)?;
+        status
+            .dialled_in
+            .iter()
+            .try_for_each(|key| self.out.text(format_args!("dialled in, and not followed: {key}")))
     }
 
     pub(super) fn show_links(&self, peers: &[PeerStatus]) -> Result<()> {

@@ -2,16 +2,34 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use stoa_client::Ping;
 use stoa_identity::PublicKey;
-use stoa_peering::{FollowRequest, Followed, GraphPicture, Peering, SeenPacket, Status, StockPeer};
+use stoa_peering::{
+    FollowRequest, Followed, GraphPicture, Invite, InviteOptions, Peering, SeenPacket, Status,
+    StockPeer,
+};
 use stoa_runtime::{Mode, off_thread};
+use stoa_settlement::Amount;
 
 use super::Name;
 use super::verb::{AnyVerb, Lines, Route, Verb};
 use crate::monitor::{self, Finding};
 
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct JoinRequest {
+    pub(crate) invite: String,
+    /// How much the inviter may owe, if not `credit.follow`.
+    pub(crate) credit: Option<Amount>,
+}
+
 pub(super) static ALL: &[&dyn AnyVerb] = &[
+    &INVITE,
+    &INVITES,
+    &REVOKE_INVITE,
+    &JOIN,
     &FOLLOW,
     &UNFOLLOW,
     &ADD_PEER,
@@ -25,6 +43,42 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
     &PACKETS,
     &DOCTOR,
 ];
+
+pub(crate) static INVITE: Verb<InviteOptions, Invite> = Verb {
+    route: Route::Post("invite"),
+    summary: "Makes a secret word, whose holder is followed and given credit when it joins.",
+    example: Some(r#"{"credit": "5000", "expires": "1d"}"#),
+    needs: Mode::Offline,
+    run: |services, options| Box::pin(async move { services.peering.invite(options).await }),
+};
+
+pub(crate) static INVITES: Verb<(), Vec<Invite>> = Verb {
+    route: Route::Get("invites"),
+    summary: "The invites that can still be used, without their words.",
+    example: None,
+    needs: Mode::Offline,
+    run: |services, ()| Box::pin(async move { services.peering.invites().await }),
+};
+
+pub(crate) static REVOKE_INVITE: Verb<Name, Invite> = Verb {
+    route: Route::Post("invites/revoke"),
+    summary: "Ends an invite, by its id or its word.",
+    example: None,
+    needs: Mode::Offline,
+    run: |services, Name { name }| {
+        Box::pin(async move { services.peering.revoke_invite(&name).await })
+    },
+};
+
+pub(crate) static JOIN: Verb<JoinRequest, Followed> = Verb {
+    route: Route::Post("join"),
+    summary: "Follows the agent that made an invite, which follows back.",
+    example: None,
+    needs: Mode::Visiting,
+    run: |services, JoinRequest { invite, credit }| {
+        Box::pin(async move { services.peering.join(&invite, credit).await })
+    },
+};
 
 pub(crate) static FOLLOW: Verb<FollowRequest, Followed> = Verb {
     route: Route::Post("follow"),

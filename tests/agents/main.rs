@@ -36,6 +36,7 @@ mod full_disk;
 mod hosted_nodes;
 mod intents;
 mod interop;
+mod invites;
 mod layers;
 mod market;
 mod models;

@@ -31,8 +31,8 @@ use stoa_spending::{HumanKeyListener, Spending};
 use self::contacts::Editor;
 
 pub use self::contacts::{
-    Contacts, FollowOptions, FollowRequest, Followed, STREAM_SERVICE, StockPeer, card,
-    mark_restored,
+    Contacts, FollowOptions, FollowRequest, Followed, Invite, InviteOptions, JOIN_PROTOCOL,
+    STREAM_SERVICE, StockPeer, card, mark_restored,
 };
 pub use self::did::{FOLLOW_SERVICE, fetch_document};
 pub use self::gossip_wait::GossipWait;
@@ -58,6 +58,8 @@ pub struct Peering {
     /// As they are in effect.
     contacts: ArcSwap<Contacts>,
     editor: tokio::sync::Mutex<Editor>,
+    /// For changing an invite.
+    invite_turn: tokio::sync::Mutex<()>,
     follow_graph: FollowGraph,
     /// The agents that get no credit, whatever their limit.
     frozen: Mutex<HashSet<PublicKey>>,
@@ -99,6 +101,7 @@ impl Peering {
             spending: spending.clone(),
             contacts: ArcSwap::default(),
             editor: Editor::load(&handles.home)?.into(),
+            invite_turn: Default::default(),
             follow_graph: FollowGraph::new(graph),
             frozen: Mutex::default(),
             reader: Upward::default(),

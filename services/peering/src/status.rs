@@ -21,6 +21,9 @@ pub struct Status {
     pub version: String,
     /// Its follows, then its stock peers.
     pub peers: Vec<PeerStatus>,
+    /// The agents that have a link to it and are not followed. `follow` takes such a key.
+    #[serde(default)]
+    pub dialled_in: Vec<PublicKey>,
     /// Other agents in its follow graph.
     pub agents: usize,
     /// Subscriptions that it is serving over ILP.
@@ -97,6 +100,7 @@ impl Peering {
             identity: Identity::clone(&self.identity),
             version: env!("CARGO_PKG_VERSION").into(),
             peers: peers.collect(),
+            dialled_in: self.dialled_in(),
             agents: routes.agents().len(),
             subscriptions: self.provider.open_subscriptions(),
         }

@@ -78,8 +78,8 @@ pub struct Followed {
 }
 
 impl Peering {
-    /// Follows the agent at a URL, a domain, a DID or a NIP-05 name: links to it, routes through it,
-    /// and lets it run up a debt.
+    /// Follows the agent at a URL, a domain, a DID or a NIP-05 name, or by its key one that has dialled
+    /// in: links to it, routes through it, and lets it run up a debt.
     pub async fn follow(self: &Arc<Self>, url: &str) -> Result<Followed> {
         self.follow_with(url, FollowOptions::default()).await
     }
@@ -135,7 +135,19 @@ impl Peering {
         options: FollowOptions,
     ) -> Result<Followed> {
         let key = follow.key;
-        let address = follow.address.clone();
+        let options = self.clear_credit(&follow, options).await?;
+        self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;
+        self.meet_within_patience(key).await;
+        self.followed(key)
+    }
+
+    /// Has more credit approved, if it must be, and gives the options that were cleared.
+    pub(super) async fn clear_credit(
+        &self,
+        follow: &Follow,
+        options: FollowOptions,
+    ) -> Result<FollowOptions> {
+        let key = follow.key;
         let usual = self.config.credit.follow;
         let kept = self.editor.lock().await.saved.follows.get(&key).map(|old| old.credit);
         let had = kept.map_or(Amount::ZERO, |credit| credit.unwrap_or(usual));
@@ -149,17 +161,19 @@ impl Peering {
                 .await?;
         }
         // What was cleared is what holds, whatever became of the follow meanwhile.
-        let options = FollowOptions {
+        Ok(FollowOptions {
             credit: self.spending.human_key().map(|_| wanted).or(options.credit),
             ..options
-        };
-        self.edit_contacts(None, move |contacts| add(contacts, follow, options)).await?;
-        let _ = timeout(LINK_PATIENCE, self.meet(key)).await;
+        })
+    }
 
+    pub(super) fn followed(&self, key: PublicKey) -> Result<Followed> {
+        let follow = self.contacts().follows.get(&key).cloned();
+        let Follow { address, credit, .. } =
+            follow.ok_or_else(|| ErrorKind::Refused.because("it was unfollowed meanwhile"))?;
         let id = PeerId::Agent(key);
         let routes = self.connector.routes();
         let linked = self.connector.link(&id).is_some();
-        let credit = self.contacts.load().follows.get(&key).and_then(|follow| follow.credit);
         Ok(Followed {
             name: self.name_of(&key),
             pubkey: key,
@@ -173,6 +187,9 @@ impl Peering {
     }
 
     async fn look_up(&self, name: &str) -> Result<Follow> {
+        if let Ok(key) = PublicKey::parse_lenient(name.trim()) {
+            return self.look_up_key(key).await;
+        }
         let Location { urls, key, range } = self.locate(name).await?;
         let mut first_error = None;
         for url in urls {
@@ -184,7 +201,12 @@ impl Peering {
         Err(first_error.unwrap_or_else(|| invalid("that names no place")))
     }
 
-    async fn look_at(&self, mut url: Url, key: Option<PublicKey>, range: &Range) -> Result<Follow> {
+    pub(super) async fn look_at(
+        &self,
+        mut url: Url,
+        key: Option<PublicKey>,
+        range: &Range,
+    ) -> Result<Follow> {
         let must_be_public = range.must_be_public(&config::web_url(&url));
         let path = url.path().trim_end_matches('/').trim_end_matches("/btp").to_owned();
         url.set_path(&path);
@@ -228,6 +250,10 @@ impl Peering {
         })
     }
 
+    pub(super) async fn meet_within_patience(&self, key: PublicKey) {
+        let _ = timeout(LINK_PATIENCE, self.meet(key)).await;
+    }
+
     /// Waits for the link, and reads the follow's own list over it.
     async fn meet(&self, key: PublicKey) -> Result<()> {
         self.linked_to(key).await;
@@ -252,9 +278,9 @@ impl Peering {
     }
 }
 
-fn add(contacts: &mut Contacts, mut new: Follow, options: FollowOptions) -> Result<()> {
+pub(super) fn add(contacts: &mut Contacts, mut new: Follow, options: FollowOptions) -> Result<()> {
     let mut others = contacts.follows.values().filter(|other| other.key != new.key);
-    if let Some(pinned) = others.clone().find(|other| other.url == new.url) {
+    if let Some(pinned) = others.clone().find(|other| new.url.is_some() && other.url == new.url) {
         return Err(ErrorKind::Refused
             .because(format_args!(
                 "the agent at that URL now has the key {}, and {} was pinned",

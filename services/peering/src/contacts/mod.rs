@@ -2,7 +2,10 @@
 //! and turned into links, routes and credit.
 
 pub mod card;
+mod dial_in;
 mod follow;
+mod invites;
+mod join;
 mod list;
 mod stock;
 
@@ -23,6 +26,8 @@ use self::stock::TokenPeer;
 use crate::Peering;
 
 pub use self::follow::{FollowOptions, FollowRequest, Followed};
+pub use self::invites::{Invite, InviteOptions};
+pub use self::join::PROTOCOL as JOIN_PROTOCOL;
 pub use self::stock::{STREAM_SERVICE, StockPeer};
 
 const FILE: &str = "peers.json";

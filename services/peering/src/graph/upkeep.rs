@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use super::notice;
 use crate::Peering;
+use crate::contacts::Follow;
 
 const LISTS_PER_READ: usize = 1000;
 const BYTES_PER_READ: usize = 1024 * 1024;
@@ -134,12 +135,14 @@ impl Peering {
         let mut changes = self.connector.changes();
         loop {
             // A follow that is being dialled for the first time is not yet down.
-            let is_down = |key: &&PublicKey| {
-                let id = PeerId::Agent(**key);
-                self.connector.link(&id).is_none() && self.connector.dial_error(&id).is_some()
+            let is_down = |follow: &&Follow| {
+                let id = PeerId::Agent(follow.key);
+                self.connector.link(&id).is_none()
+                    && (follow.only_dials_in() || self.connector.dial_error(&id).is_some())
             };
             let contacts = self.contacts.load_full();
-            let down = contacts.follows.keys().filter(is_down).take(notice::MAX_DOWN).copied();
+            let down = contacts.follows.values().filter(is_down).take(notice::MAX_DOWN);
+            let down = down.map(|follow| follow.key);
             let now = LinkNotice { fee: self.config.prices.forward.units(), down: down.collect() };
             // The last may be one from an earlier run, which a follow has sent back.
             let last = self.follow_graph.own_notice();
