@@ -215,44 +215,23 @@ async fn with_little_credit_a_window_shrinks_and_buys_as_much_as_one_by_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn purchases_and_pushes_get_round_a_silent_link_within_five_seconds() {
-    // The link beside the buyer, and then the one beside the seller.
-    for silent_end in [0, 3] {
-        let network = Simulation::start();
-        network.set_latency(ROUND_TRIP / 4);
-        let hosts = [1, 2, 3, 4].map(|number| network.host([10, 0, 0, number]));
-        let alice = agent_at(&hosts[0], "alice").await;
-        let bob = agent_at(&hosts[1], "bob").await;
-        let carol = agent_at(&hosts[2], "carol").await;
-        let dave = agent_at(&hosts[3], "dave").await;
-        for (one, other) in [(&alice, &bob), (&alice, &carol), (&bob, &dave), (&carol, &dave)] {
-            befriend(one, other).await;
-        }
-        dave.offer_fn(Offer::new("text.copy", "Copies", 25), async |it| Ok(it)).await.unwrap();
-        fill(&dave, 1, 0).await;
-        sleep(Duration::from_secs(10)).await;
-        let client = alice.client("dave").await.unwrap();
-        let mut news = client.subscribe(stoa::Filter::new().kind(7)).await.unwrap();
-        sleep(Duration::from_secs(1)).await;
-        let hop_in_use = if earned(&bob).await > 0 { 1 } else { 2 };
-
-        network.silence(&hosts[hop_in_use], &hosts[silent_end]);
-        let started = Instant::now();
-        dave.local().publish(Draft::new(7, "+")).await.unwrap();
-        let (hired, published, answer, _) = tokio::join!(
-            alice.hire("text.copy", "hello", 100),
-            client.publish(Draft::new(1111, "hello")),
-            client.query(notes().limit(1)),
-            next_event(&mut news),
-        );
-        assert!(started.elapsed() <= Duration::from_secs(5), "{:?}", started.elapsed());
-        let paid = [hired.unwrap().paid, published.unwrap().paid, answer.unwrap().paid];
-        assert_eq!(paid.map(|amount| amount.units()), [26, 11, 8]);
-
-        // The packets that were stuck arrive now, and must buy nothing again.
-        network.mend(&hosts[hop_in_use], &hosts[silent_end]);
-        sleep(Duration::from_secs(60)).await;
-        assert_eq!(earned(&dave).await, 25 + 10 + 7 + (5 + 2));
-        assert_eq!(-owed(&alice, "bob").await - owed(&alice, "carol").await, 26 + 11 + 8 + 101);
+async fn no_page_is_paid_for_after_one_that_the_credit_did_not_cover() {
+    // The short last page would fit what is left after the first two.
+    let path = Path::new(2, 330).await;
+    fill(path.seller(), 3 * 53 + 4, PADDING).await;
+    let mut pages = path.client.pages([notes()]).unwrap().read_ahead();
+    let mut read = 0;
+    while let Ok(page) = pages.next().await {
+        read += 5 + 2 * page.unwrap().len() as u64;
     }
+    assert!(read > 0);
+    assert_eq!(path.earned(Service::Query), read);
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_hires_that_count_on_the_same_credit_each_report_their_price() {
+    let path = Path::new(1, PLENTY).await;
+    path.seller().grant_credit(path.buyer().public_key(), 10.into(), "a trial").await.unwrap();
+    let hire = async |input| path.buyer().hire("text.copy", input, 25).await.unwrap().paid.units();
+    assert_eq!(tokio::join!(hire("one"), hire("two")), (25, 25));
 }

@@ -57,7 +57,12 @@ impl Budget {
         !price.is_zero()
             && self.seller_has(feature::EXACT)
             && outlay <= self.left()
-            && self.clearance.covers(&self.buyer, outlay)
+            && self.is_cleared_for(price)
+    }
+
+    /// Whether that price may be paid without asking anybody.
+    pub(crate) fn is_cleared_for(&self, price: Amount) -> bool {
+        self.clearance.covers(&self.buyer, price.saturating_add(self.expected_fee()))
     }
 
     pub(crate) fn as_guess(&self, mut order: Order, price: Amount) -> Order {

@@ -47,6 +47,8 @@ pub(crate) enum Price {
 pub(crate) struct PageOrder {
     name: Digest,
     content: QueryContent,
+    /// Its run and its turn, if it goes beside others.
+    pub(crate) place: Option<(u32, u32)>,
 }
 
 pub(crate) fn order(request: Payload) -> Order {
@@ -62,7 +64,11 @@ impl PageOrder {
         // A page that was planned is the same page when it is asked for alone.
         let asked = QueryContent { through: None, ..content.clone() };
         let asked = serde_json::to_vec(&asked).map_err(Error::invalid)?;
-        Ok(Self { name: Digest::of(&[budget.recipient.key.as_bytes(), &asked]), content })
+        Ok(Self {
+            name: Digest::of(&[budget.recipient.key.as_bytes(), &asked]),
+            content,
+            place: None,
+        })
     }
 
     /// The same page, as it was when it was quoted.
@@ -80,6 +86,9 @@ impl Budget {
         }
         let request = query_payload(&page.content)?;
         let mut order = order(request.clone());
+        if let Some((run, turn)) = page.place {
+            order.envelope = Envelope { run: Some(run), turn, ..order.envelope };
+        }
         self.unanswered = Amount::ZERO;
         let reply = match price {
             Price::Quoted(quote) => self.pay(order, &quote).await?,

@@ -117,7 +117,7 @@ impl PageBuyer {
             Some(page) => page,
             None => {
                 let content = self.plan[0].content(&content);
-                let reply = self.plan[0].buy(&mut self.budget, content.clone()).await?;
+                let reply = self.plan[0].buy(&mut self.budget, content.clone(), None).await?;
                 self.window.note_round(1, 1);
                 self.read(content, reply).await?
             }
@@ -135,8 +135,11 @@ impl PageBuyer {
             return;
         }
         let mut buying = Vec::new();
-        for (slot, share) in slots.iter_mut().zip(&mut shares) {
-            buying.push(slot.buy_in_round(share, content));
+        // In a run, no page is paid for after one that failed, where it might never be read.
+        let run = rand::random();
+        for ((slot, share), turn) in slots.iter_mut().zip(&mut shares).zip(0..) {
+            share.patience = std::time::Duration::ZERO;
+            buying.push(slot.buy_in_round(share, content, (run, turn)));
         }
         let passed = join_all(buying).await.into_iter().flatten().count();
         self.window.note_round(shares.len(), passed);
@@ -213,18 +216,26 @@ impl Slot {
         &self,
         budget: &mut Budget,
         content: QueryContent,
+        place: Option<(u32, u32)>,
     ) -> Result<Result<Bytes, Rejected>> {
         let credit = budget.buyer.sellers.credit_at(&budget.recipient.key);
         let quote = Shortfall {
             credit: Some(credit).filter(|it| !it.is_zero()),
             ..Shortfall::new(self.planned.price, Amount::ZERO)
         };
-        budget.get_page(&PageOrder::new(budget, content)?, Price::Quoted(quote)).await
+        let mut page = PageOrder::new(budget, content)?;
+        page.place = place;
+        budget.get_page(&page, Price::Quoted(quote)).await
     }
 
     /// `None` if it was not bought.
-    async fn buy_in_round(&mut self, share: &mut Budget, query: &QueryContent) -> Option<()> {
-        let data = self.buy(share, self.content(query)).await.ok()?.ok()?;
+    async fn buy_in_round(
+        &mut self,
+        share: &mut Budget,
+        query: &QueryContent,
+        place: (u32, u32),
+    ) -> Option<()> {
+        let data = self.buy(share, self.content(query), Some(place)).await.ok()?.ok()?;
         self.bought = Some(checked(read_answer(&data).ok()?).await.ok()?);
         Some(())
     }

@@ -173,9 +173,11 @@ impl Budget {
 
     /// The fee that a paid packet would meet now.
     pub(crate) fn expected_fee(&self) -> Amount {
-        let ways = self.buyer.connector.ways(&self.recipient.address, true);
-        let best = ways.ok().and_then(|ways| ways.into_iter().next());
-        best.map_or(Amount::ZERO, |way| self.buyer.path_fees.expected(&self.path(&way)))
+        self.best_way().map_or(Amount::ZERO, |way| self.buyer.path_fees.expected(&self.path(&way)))
+    }
+
+    pub(crate) fn best_way(&self) -> Option<Way> {
+        self.buyer.connector.ways(&self.recipient.address, true).ok()?.into_iter().next()
     }
 
     fn path(&self, way: &Way) -> Path {
@@ -338,6 +340,9 @@ impl Budget {
             }
             (order.price, fee) = match missing {
                 Some(Shortfall { required, received, .. }) if !is_eaten => {
+                    // Another request has used credit that this one counted on.
+                    let lacking = required.excess_over(order.price);
+                    order.envelope.credit = order.envelope.credit.excess_over(lacking);
                     (required.max(1.into()), amount.excess_over(received))
                 }
                 // The fees took it all, so they are at least what was sent.
@@ -369,6 +374,12 @@ impl Budget {
             ))
         })
     }
+}
+
+/// Whether a smaller payment may pass.
+pub(crate) fn is_too_much(Rejected { reject, .. }: &Rejected) -> bool {
+    matches!(reject.code, Code::INSUFFICIENT_LIQUIDITY | Code::AMOUNT_TOO_LARGE)
+        || reject.is_daily_cap
 }
 
 /// The price, if the reply is a quote.

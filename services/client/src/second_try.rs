@@ -34,6 +34,8 @@ impl Budget {
         }
         let mut spare = Self { patience: Duration::ZERO, unanswered: Amount::ZERO, ..self.clone() };
         let copy = order.clone();
+        // Parts take long on a slow link, and sending them again would only slow them more.
+        let link_of_parts = self.best_way().map(|way| way.link).filter(|_| copy.payload.is_large());
         let mut sent_at = Instant::now();
         let second = {
             let mut first = pin!(self.persist(order, attempts));
@@ -42,6 +44,9 @@ impl Budget {
                     biased;
                     reply = &mut first => return reply,
                     () = spare.silence_since(sent_at) => sent_at = Instant::now(),
+                }
+                if link_of_parts.as_ref().is_some_and(|link| !link.is_quiet()) {
+                    continue;
                 }
                 let spent = spare.spent;
                 let mut again = spare.try_again(copy.clone());
@@ -101,6 +106,8 @@ impl Budget {
                 timeout(QUIET_AFTER, self.persist(&mut order, &mut attempts)).await.ok()?.ok()?;
             let reply = match quoted(&reply) {
                 Some(_) if was_free => return Some(reply),
+                // The first try may be waiting for a person, who is to be asked only once.
+                Some(quote) if !self.is_cleared_for(quote.required) => return None,
                 Some(quote) => self.pay_as_quoted(order, &quote, &mut attempts).await.ok()?,
                 None => reply,
             };

@@ -54,6 +54,18 @@ fn is_settled(reply: &Reply) -> bool {
     })
 }
 
+impl Budget {
+    /// A duplicate that a second try has found is the first try's doing, and was paid for.
+    fn paid_by_first_try(&mut self, reply: Reply) -> Reply {
+        if self.unanswered.is_zero() || !reply.as_ref().is_err_and(|it| it.is_duplicate) {
+            return reply;
+        }
+        let outlay = std::mem::take(&mut self.unanswered);
+        self.count_as_paid(outlay);
+        Ok(Default::default())
+    }
+}
+
 impl Client {
     /// Signs an event and stores it.
     pub async fn publish(&self, draft: Draft) -> Result<Receipt> {
@@ -82,6 +94,7 @@ impl Client {
         };
         let before = budget.spent;
         let reply = budget.buy(self.store_order(&event)?, self.price_of(&event)).await?;
+        let reply = budget.paid_by_first_try(reply);
         receipt(id, reply, budget.spent.excess_over(before))
     }
 
@@ -167,8 +180,9 @@ impl Client {
         let replies = join_all(storing).await;
         let mut passed = 0;
         for (((reply, share), event), outcome) in
-            replies.into_iter().zip(&shares).zip(events).zip(outcomes)
+            replies.into_iter().zip(&mut shares).zip(events).zip(outcomes)
         {
+            let reply = reply.map(|reply| share.paid_by_first_try(reply));
             budget.spent = budget.spent.saturating_add(share.spent);
             budget.unanswered = budget.unanswered.saturating_add(share.unanswered);
             *outcome = reply.ok().filter(is_settled).map(|it| receipt(event.id, it, share.spent));

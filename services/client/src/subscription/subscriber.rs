@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use stoa_connector::Code;
 use stoa_handlers::wire::{Envelope, MAX_WINDOW, PushState, Subscribed, feature, service};
-use stoa_handlers::{Inbox, ReceivedPush, Rejected};
+use stoa_handlers::{Inbox, ReceivedPush};
 use stoa_identity::PublicKey;
 use stoa_relay::Query;
 use stoa_runtime::{Error, ErrorKind, Result};
@@ -21,7 +20,7 @@ use super::{Update, Updates};
 use crate::client::query_payload;
 use crate::errors::{garbled, refused};
 use crate::pages::EventCheck;
-use crate::payment::{Budget, Order, Reply, quoted};
+use crate::payment::{Budget, Order, Reply, is_too_much, quoted};
 
 /// A provider that has restarted has forgotten the subscription, and cannot say so.
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -310,10 +309,4 @@ impl Subscriber {
         self.must_reopen = true;
         Box::pin(self.renew()).await
     }
-}
-
-/// Whether a smaller deposit may pass.
-fn is_too_much(Rejected { reject, .. }: &Rejected) -> bool {
-    matches!(reject.code, Code::INSUFFICIENT_LIQUIDITY | Code::AMOUNT_TOO_LARGE)
-        || reject.is_daily_cap
 }
