@@ -1,5 +1,6 @@
 //! `hire` and `jobs`.
 
+use std::cell::Cell;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
@@ -24,6 +25,9 @@ use crate::admin_client::Admin;
 use crate::verbs::trade::HireLine;
 use crate::verbs::{self, Name};
 use crate::{Event, JobState};
+
+/// A byte order mark, which is left out of a text.
+const BOM: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -59,9 +63,9 @@ pub(super) struct Hire {
     #[arg(short, long, value_name = "PATH", conflicts_with = "input")]
     file: Option<PathBuf>,
     /// The file's [default: by the end of its name]
-    #[arg(long, value_name = "TYPE", requires = "file")]
+    #[arg(long, value_name = "TYPE", requires = "file", conflicts_with = "input")]
     media_type: Option<String>,
-    /// Write the result to this file, byte for byte
+    /// Write the result to this file, byte for byte; - is standard output
     #[arg(short, long, value_name = "PATH", conflicts_with = "no_wait")]
     output: Option<PathBuf>,
     /// Print the output as it comes; interrupting stops the job, and pays for what there is
@@ -104,6 +108,22 @@ impl Hire {
     }
 }
 
+/// What has been printed of a job's output as it came.
+#[derive(Default)]
+struct Printed {
+    bytes: Cell<usize>,
+    is_within_line: Cell<bool>,
+    began: Notify,
+}
+
+impl Printed {
+    fn add(&self, piece: &str) {
+        self.bytes.update(|bytes| bytes + piece.len());
+        self.is_within_line.set(!piece.ends_with('\n'));
+        self.began.notify_one();
+    }
+}
+
 async fn add_file(admin: &Admin, path: &Path, media_type: Option<&str>) -> Result<FileRef> {
     let media_type = media_type.unwrap_or_else(|| media_type_of(path));
     if !FileRef::is_media_type(media_type) {
@@ -126,7 +146,7 @@ impl Context {
                 stoa_ainp::NegotiatedHire { capability, input, agent: from, max: Some(max) };
             return self.show_intent(&self.ask(&verbs::intents::HIRE, &request).await?);
         }
-        hire.output.as_deref().map(check_saving).transpose()?;
+        hire.output.as_deref().filter(|path| *path != "-").map(check_saving).transpose()?;
         let mut request = HireRequest {
             capability: hire.capability,
             input,
@@ -140,6 +160,7 @@ impl Context {
             ..HireRequest::default()
         };
         let interrupts = watch::Sender::new(());
+        let printed = Printed::default();
         let mut hire_by = async |admin: &Admin, id| {
             request.request_id = Some(id);
             if let Some(path) = &hire.file {
@@ -148,9 +169,10 @@ impl Context {
             let hired = match (hire.stream, request.file.is_some() || request.as_file) {
                 (false, false) => admin.call(&verbs::trade::HIRE, &request).await?,
                 (false, true) => self.watch_hire(admin, &request, None).await?,
-                (true, _) => self.stream_hire(admin, &request, &interrupts).await?,
+                (true, _) => self.stream_hire(admin, &request, &printed, &interrupts).await?,
             };
-            self.show_hired(admin, &hired, hire.output.as_deref(), hire.stream).await
+            self.show_hired(admin, &hired, hire.output.as_deref(), hire.stream.then_some(&printed))
+                .await
         };
         let hiring = async |id| {
             self.with_agent(Mode::Visiting, async |admin| hire_by(admin, id).await).await
@@ -158,43 +180,49 @@ impl Context {
         hire.request_id.spend_sharing(&interrupts, hiring).await
     }
 
-    /// Once output has come, an interruption stops the job, and the command still says what it cost.
+    /// Once output has come, an interruption or a closed pipe stops the job, and the command still says what it cost.
     async fn stream_hire(
         &self,
         admin: &Admin,
         request: &HireRequest,
+        printed: &Printed,
         interrupts: &watch::Sender<()>,
     ) -> Result<Hired> {
-        let flowing = Notify::new();
         let interrupted = async {
-            flowing.notified().await;
+            printed.began.notified().await;
             let _ = interrupts.subscribe().changed().await;
         };
         tokio::select! {
-            hired = self.watch_hire(admin, request, Some(&flowing)) => return hired,
-            () = interrupted => self.out.piece("\n")?,
+            hired = self.watch_hire(admin, request, Some(printed)) => match hired {
+                Err(_) if self.out.is_closed() => {}
+                Ok(hired) => return Ok(hired),
+                Err(error) => return self.end_line(printed).and(Err(error)),
+            },
+            () = interrupted => {}
         }
         // Hanging up has stopped the job, and its request id gives the outcome.
         admin.call(&verbs::trade::HIRE, request).await
     }
 
-    /// With `flowing`, the output is printed as it comes, and that is told of it.
+    fn end_line(&self, printed: &Printed) -> Result<()> {
+        if printed.is_within_line.take() { self.out.piece("\n") } else { Ok(()) }
+    }
+
+    /// With `printed`, the output is printed as it comes.
     async fn watch_hire(
         &self,
         admin: &Admin,
         request: &HireRequest,
-        flowing: Option<&Notify>,
+        printed: Option<&Printed>,
     ) -> Result<Hired> {
-        let verb = flowing.map_or(&verbs::trade::WATCH_HIRE, |_| &verbs::trade::STREAM_HIRE);
+        let verb = printed.map_or(&verbs::trade::WATCH_HIRE, |_| &verbs::trade::STREAM_HIRE);
         let mut bar = ProgressBar::default();
-        let mut is_within_line = false;
         let mut hired = None;
         let read = |lines: &[u8]| {
             for line in serde_json::Deserializer::from_slice(lines).into_iter() {
                 match line.map_err(|error| ErrorKind::Network.caused_by(error))? {
                     HireLine::Progress(Progress::Delta(delta)) => {
-                        flowing.inspect(|flowing| flowing.notify_one());
-                        is_within_line = !delta.ends_with('\n');
+                        printed.inspect(|printed| printed.add(&delta));
                         self.out.json(&json!({ "delta": delta }))?;
                         self.out.piece(&delta)?;
                     }
@@ -207,11 +235,7 @@ impl Context {
             }
             Ok(())
         };
-        let watched = admin.lines(verb, request, read).await;
-        if is_within_line {
-            self.out.piece("\n")?;
-        }
-        watched?;
+        admin.lines(verb, request, read).await?;
         hired.ok_or_else(Error::stopped)
     }
 
@@ -220,7 +244,7 @@ impl Context {
         admin: &Admin,
         hired: &Hired,
         output: Option<&Path>,
-        was_streamed: bool,
+        printed: Option<&Printed>,
     ) -> Result<()> {
         let Hired { id, provider, paid, change, .. } = hired;
         let Some(result) = &hired.result else {
@@ -237,12 +261,16 @@ impl Context {
             true => String::new(),
             false => format!(", and {change} stays there as credit"),
         };
+        if let Some(printed) = printed.filter(|_| hired.file.is_none()) {
+            self.end_line(printed)?;
+        }
         note(format_args!("paid {paid} to {provider}{change}"));
         if result.tags.iter().any(|tag| *tag == STOPPED) {
             note("the job was stopped before its end");
         }
-        if !was_streamed || hired.file.is_some() {
-            let shown = self.show_result(admin, result, output).await;
+        if printed.is_none() || hired.file.is_some() {
+            let skipped = printed.map_or(0, |printed| printed.bytes.get());
+            let shown = self.show_result(admin, result, output, skipped).await;
             shown.map_err(|it| {
                 it.hint(format_args!("`stoa jobs {id:.12} --output PATH` saves it"))
             })?;
@@ -250,12 +278,15 @@ impl Context {
         self.out.json(hired)
     }
 
+    /// The first `skipped` bytes of a file have been printed as text.
     async fn show_result(
         &self,
         admin: &Admin,
         result: &Event,
         output: Option<&Path>,
+        mut skipped: usize,
     ) -> Result<()> {
+        let output = output.filter(|path| *path != "-");
         match (FileRef::from_tags(&result.tags, file_tag::OUTPUT), output) {
             (Some(file), Some(path)) => save_to(path, admin.read_file(&file).await?).await,
             (None, Some(path)) => {
@@ -269,8 +300,14 @@ impl Context {
             ))),
             (Some(file), None) => {
                 let mut chunks = admin.read_file(&file).await?;
+                let mut is_first = true;
                 while let Some(chunk) = chunks.next().await {
-                    self.out.whole_lines(&chunk.map_err(|it| ErrorKind::Stopped.caused_by(it))?)?;
+                    let chunk = chunk.map_err(|it| ErrorKind::Stopped.caused_by(it))?;
+                    if std::mem::take(&mut is_first) && skipped > 0 && chunk.starts_with(BOM) {
+                        skipped += BOM.len();
+                    }
+                    self.out.whole_lines(chunk.get(skipped..).unwrap_or_default())?;
+                    skipped = skipped.saturating_sub(chunk.len());
                 }
                 Ok(())
             }
@@ -308,7 +345,11 @@ impl Context {
             let job = admin.call(&verbs::trade::JOB, &Name { name }).await?;
             self.out.json(&job)?;
             match (&job.result, job.state) {
-                (Some(result), _) => self.show_result(admin, result, output).await,
+                (Some(result), _) => self.show_result(admin, result, output, 0).await,
+                (None, JobState::Running) if output.is_some() => {
+                    Err(ErrorKind::Refused
+                        .because("the job is still running, so nothing was written"))
+                }
                 (None, JobState::Running) if let Some(pending) = job.pending => self.out.text(
                     format_args!("its payment of {pending} is pending, and will resolve by itself"),
                 ),

@@ -26,7 +26,8 @@ impl ProgressBar {
             self.wipe();
         } else if io::stderr().is_terminal() {
             self.is_shown = true;
-            let _ = write!(io::stderr(), "\r{}\x1b[K", line(what, so_far));
+            // With wrapping off, so that a narrow terminal cuts it short.
+            let _ = write!(io::stderr(), "\r\x1b[?7l{}\x1b[K\x1b[?7h", line(what, so_far));
         }
     }
 

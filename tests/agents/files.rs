@@ -188,7 +188,7 @@ async fn an_endpoint_gets_the_bytes_with_their_type_and_gives_its_own() {
 fn the_command_line_passes_files_and_pipes_on_byte_for_byte() {
     let buyer = Stoa::init("buyer");
     let seller = Stoa::init("seller");
-    let limits = ["--max-input-bytes", "9000000", "--max-output-bytes", "9000000"];
+    let limits = ["--max-input-bytes", "9000000", "--max-output-bytes", "9000000", "--stream"];
     seller.json(
         &[
             &["offer", "data.copy", "Copies", "--price", "9"],
@@ -220,7 +220,11 @@ fn the_command_line_passes_files_and_pipes_on_byte_for_byte() {
     );
     assert_eq!(buyer.piped(&["hire", "data.size", "--file", "-"], awkward).stdout, b"9\n");
 
+    let long_text = "a line\n".repeat(200_000).into_bytes();
+    let streamed = buyer.piped(&["hire", "data.copy", "--file", "-", "--stream"], &long_text);
+    assert!(streamed.stdout == [MARK, &long_text].concat());
+
     assert_says!(buyer.fails(1, &["hire", "data.copy", "--file", "missing.pdf"]), "missing.pdf");
     assert_says!(buyer.fails(1, &["hire", "data.copy", "x", "-o", "/missing/out"]), "/missing/out");
-    assert_eq!(seller.earned("work"), 9 + 9 + 1);
+    assert_eq!(seller.earned("work"), 9 + 9 + 1 + 9);
 }

@@ -46,6 +46,10 @@ struct Chat {
 
 impl Chat {
     async fn sending(events: Vec<String>) -> Self {
+        Self::offering(events, |_| {}).await
+    }
+
+    async fn offering(events: Vec<String>, adjust: impl FnOnce(&mut Offer)) -> Self {
         let network = Simulation::start();
         network.set_latency(ROUND_TRIP / 4);
         let hosts = [1, 2, 3].map(|number| network.host([10, 0, 0, number]));
@@ -65,16 +69,14 @@ impl Chat {
         offer.pricing = PricingModel::PerToken;
         offer.cap = Some(4000.into());
         offer.time_limit = "10m".parse().unwrap();
+        adjust(&mut offer);
         carol.offer(offer).await.unwrap();
         sleep(Duration::from_secs(10)).await;
         Self { alice, carol, events_sent, bob, _network: network }
     }
 
     async fn of_words(count: usize) -> Self {
-        let word = json!({ "choices": [{ "delta": { "content": "word " } }] });
-        let mut events = vec![format!("data: {word}\n\n"); count];
-        events.push("data: [DONE]\n\n".into());
-        Self::sending(events).await
+        Self::sending(events_of(&vec!["word "; count])).await
     }
 
     fn ask(&self, adjust: impl FnOnce(&mut Hire)) -> Hiring {
@@ -86,6 +88,12 @@ impl Chat {
     fn escrow(&self) -> u64 {
         self.carol.books().escrow.values().map(|amount| amount.units()).sum()
     }
+}
+
+fn events_of(pieces: &[&str]) -> Vec<String> {
+    let event =
+        |piece| format!("data: {}\n\n", json!({ "choices": [{ "delta": { "content": piece } }] }));
+    pieces.iter().map(event).chain(["data: [DONE]\n\n".into()]).collect()
 }
 
 fn streamed(capability: &str, input: &str) -> Hire {
@@ -159,6 +167,35 @@ async fn a_long_answer_is_paid_in_instalments_that_keep_ahead_of_it() {
     let outcome = hiring.finish().await.unwrap();
     assert_eq!((words, outcome.paid.units(), outcome.change.units()), (700, 701 + 3, 1024 - 701));
     assert_eq!((earned(&chat.carol).await, chat.escrow()), (701, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_instalment_shrinks_to_the_credit_that_is_left() {
+    let chat = Chat::of_words(700).await;
+    let credit = stoa::FollowOptions::default().credit(800);
+    chat.bob.follow_with(chat.alice.url(), credit).await.unwrap();
+    let outcome = chat.ask(|_| {}).finish().await.unwrap();
+    assert_eq!((outcome.result.content.len(), outcome.was_stopped()), (5 * 700, false));
+}
+
+#[tokio::test(start_paused = true)]
+async fn json_is_streamed_as_it_was_written_and_paid_for_though_it_was_cut_short() {
+    for (pieces, is_whole) in
+        [(&[r#"{"a": "#, "1, ", r#""b": 2}"#][..], true), (&[r#"{"a": "#], false)]
+    {
+        // All but the first come at once, and so as the job ends.
+        let events = events_of(pieces);
+        let events = vec![events[0].clone(), events[1..].concat()];
+        let schema = Some(r#"{"type": "object"}"#.into());
+        let chat = Chat::offering(events, |offer| offer.output_schema = schema).await;
+        let mut hiring = chat.ask(|_| {});
+        assert_eq!(deltas(&mut hiring).await.concat(), pieces.concat());
+        let outcome = hiring.finish().await.unwrap();
+        assert_eq!(
+            (outcome.result.content.clone(), !outcome.was_stopped()),
+            (pieces.concat(), is_whole)
+        );
+    }
 }
 
 #[tokio::test(start_paused = true)]

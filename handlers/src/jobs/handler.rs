@@ -17,7 +17,7 @@ use crate::wire::RefusalKind;
 pub struct HandlerError {
     kind: RefusalKind,
     reason: String,
-    /// The job took more time, or gave more output, than is allowed.
+    /// A limit on its time, its output or its tokens cut the job short.
     is_over_limit: bool,
 }
 
@@ -47,7 +47,8 @@ impl HandlerError {
         Self::over_limit(format_args!("the output is over {most_bytes} bytes"))
     }
 
-    pub(crate) fn over_limit(reason: impl fmt::Display) -> Self {
+    #[doc(hidden)]
+    pub fn over_limit(reason: impl fmt::Display) -> Self {
         Self { is_over_limit: true, ..Self::failed(reason) }
     }
 

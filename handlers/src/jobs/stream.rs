@@ -13,6 +13,8 @@ use super::HandlerError;
 /// A job whose next instalment does not come within this is stopped.
 const INSTALMENT_PATIENCE: Duration = Duration::from_secs(30);
 const MAX_OUTPUT_BYTES: usize = 1024 * 1024;
+/// As JSON. Leaves room in an event for the rest of a result.
+const MAX_ESCAPED_BYTES: usize = stoa_identity::MAX_EVENT_BYTES - 8192;
 /// Leaves room in a packet for the job's feedback.
 const MAX_PIECE_BYTES: usize = 24_000;
 
@@ -20,6 +22,7 @@ const MAX_PIECE_BYTES: usize = 24_000;
 #[derive(Default)]
 struct State {
     text: String,
+    escaped_bytes: usize,
     /// What the text costs.
     cost: Amount,
     /// What the work has come to, with output that is held back until it is paid for.
@@ -72,12 +75,16 @@ impl Stream {
 
     /// Adds to the output, once the work so far is paid for.
     pub(crate) async fn add(&self, text: &str, cost: Amount) -> Result<(), HandlerError> {
-        if self.state.borrow().text.len() + text.len() > MAX_OUTPUT_BYTES {
+        let escaped_bytes = self.state.borrow().escaped_bytes
+            + serde_json::to_string(text).map_or(0, |json| json.len() - "\"\"".len());
+        let bytes = self.state.borrow().text.len() + text.len();
+        if bytes > MAX_OUTPUT_BYTES || escaped_bytes > MAX_ESCAPED_BYTES {
             return Err(HandlerError::too_much_output(MAX_OUTPUT_BYTES as u64));
         }
         self.await_payment(cost).await;
         self.state.send_modify(|state| {
             state.text.push_str(text);
+            state.escaped_bytes = escaped_bytes;
             state.cost = cost;
         });
         Ok(())

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use stoa_connector::{Code, Reject, Served};
 use stoa_identity::{Digest, Draft, EventId, PublicKey};
 use stoa_settlement::{DecodeError, RawRecord};
-use stoa_spool::SpoolError;
+use stoa_spool::{FileRef, SpoolError};
 
 use super::running::AdmittedJob;
 use super::{JobState, ticket};
@@ -18,9 +18,9 @@ use crate::wire::{FileProgress, FileRequest, RefusalKind, file_tag};
 
 /// A job whose file stands still for so long is refunded.
 const UPLOAD_PATIENCE: Duration = Duration::from_mins(15);
-/// A job's deadline allows for its file to come this slowly.
+/// A job's deadline and its result's retention allow for a file to move this slowly.
 const SLOWEST_BYTES_A_SECOND: u64 = 50_000;
-const LONGEST_UPLOAD: Duration = Duration::from_hours(22);
+const LONGEST_MOVE: Duration = Duration::from_hours(22);
 /// A file that nothing keeps stays so long after its last use.
 const IDLE_FILE_LIFE: Duration = Duration::from_mins(10);
 
@@ -70,8 +70,11 @@ pub(super) fn check(worker: &Worker, job: &Job) -> Result<(), HandlerError> {
 }
 
 pub(super) fn upload_time(job: &Job) -> Duration {
-    let seconds = job.file().map_or(0, |file| file.size / SLOWEST_BYTES_A_SECOND);
-    Duration::from_secs(seconds).min(LONGEST_UPLOAD)
+    job.file().as_ref().map_or(Duration::ZERO, time_to_move)
+}
+
+pub(super) fn time_to_move(file: &FileRef) -> Duration {
+    Duration::from_secs(file.size / SLOWEST_BYTES_A_SECOND).min(LONGEST_MOVE)
 }
 
 /// Returns once the job's file is whole, if it has one.

@@ -7,6 +7,7 @@ use stoa_identity::{Digest, Draft, Event, EventId, PeerId, PublicKey, kind};
 use stoa_routing::Address;
 use stoa_seams::Backoff;
 use stoa_settlement::{DecodeError, LedgerError, Posting, RawRecord, RawRecords};
+use stoa_spool::FileRef;
 use stoa_toon::Batch;
 
 use super::{JobState, KeptFile, Ticket, files, ticket};
@@ -52,10 +53,12 @@ fn has_file(result: &Event) -> bool {
 
 pub(super) fn keep(mut posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
     let Ticket { payer, id, .. } = *ticket;
-    if has_file(result) {
-        posting = RawRecords::put(posting, &files::result_name(payer, id), &KeptFile, keep.until());
+    let mut until = keep.until();
+    if let Some(file) = FileRef::from_tags(&result.tags, file_tag::OUTPUT) {
+        until = until.map(|until| until + files::time_to_move(&file));
+        posting = RawRecords::put(posting, &files::result_name(payer, id), &KeptFile, until);
     }
-    RawRecords::put(posting, &(payer, id), &KeptResult(result.to_json()), keep.until())
+    RawRecords::put(posting, &(payer, id), &KeptResult(result.to_json()), until)
 }
 
 pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting {

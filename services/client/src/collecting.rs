@@ -1,10 +1,12 @@
 //! Fetches the results of jobs that nobody is waiting for.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use rand::seq::SliceRandom;
 use stoa_connector::PaidFor;
+use stoa_identity::Digest;
 use stoa_peering::Recipient;
 use stoa_seams::Clock;
 use stoa_settlement::{Amount, LedgerError};
@@ -16,19 +18,33 @@ use crate::purchases::{End, LONGEST_WAIT, Purchase};
 use crate::watching::Watcher;
 
 const COLLECT_INTERVAL: Duration = Duration::from_secs(10);
+/// Within the rate of unpaid requests that a peer allows.
+const MAX_AT_ONCE: usize = 512;
 
 impl Buyer {
     /// Runs for ever.
     pub async fn collect_results(self: Arc<Self>) {
+        // Each has a task of its own, because one with a large file takes long.
+        let mut under_way = BTreeMap::<Digest, Weak<()>>::new();
         loop {
             tokio::time::sleep(COLLECT_INTERVAL).await;
+            under_way.retain(|_, task| task.strong_count() > 0);
             let mut open = self.open_purchases.all();
             open.retain(|purchase| {
                 !self.provider.has_inbox(purchase.provider, purchase.id.to_string())
+                    && !under_way.contains_key(&purchase.purpose())
             });
-            futures_util::stream::iter(open)
-                .for_each_concurrent(16, |purchase| self.collect(purchase))
-                .await;
+            open.shuffle(&mut rand::rng());
+            open.truncate(MAX_AT_ONCE.saturating_sub(under_way.len()));
+            for purchase in open {
+                let task = Arc::new(());
+                under_way.insert(purchase.purpose(), Arc::downgrade(&task));
+                let buyer = self.clone();
+                self.tasks.spawn("collect a result", async move {
+                    buyer.collect(purchase).await;
+                    drop(task);
+                });
+            }
         }
     }
 

@@ -101,14 +101,21 @@ struct Target {
 
 impl Target {
     fn open(path: &Path) -> io::Result<Self> {
-        if path.metadata().is_ok_and(|found| !found.is_file()) {
+        let old = path.metadata().ok();
+        let names_folder = path.to_string_lossy().ends_with(std::path::is_separator);
+        if names_folder || old.as_ref().is_some_and(|found| !found.is_file()) {
             return Ok(Self { file: std::fs::File::create(path)?, names: None });
         }
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let mut draft = tempfile::Builder::new();
         #[cfg(unix)]
         draft.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let (file, name) = draft.tempfile_in(path.parent().unwrap_or(&path))?.into_parts();
+        // Only the kind, as the message would name the draft.
+        let draft = draft.tempfile_in(path.parent().unwrap_or(&path)).map_err(|it| it.kind())?;
+        let (file, name) = draft.into_parts();
+        if let Some(old) = old {
+            file.set_permissions(old.permissions())?;
+        }
         Ok(Self { file, names: Some((name, path)) })
     }
 

@@ -88,6 +88,10 @@ impl Client {
         }
         let mut inbox = buyer.provider.open_inbox(budget.recipient.key, job.id.to_string());
         let Taken { mut purchase, data, duplicate } = self.give_job(&mut budget, &job).await?;
+        if purchase.takes_file && !duplicate {
+            // Its file may take long, and a restart must still know what was paid.
+            buyer.save_purchase(&purchase).await?;
+        }
         let mut answer = read_answer(&data)?;
         let events = std::mem::take(&mut answer.events);
         let mut news = budget.read_news(&purchase, events, &self.watcher).await?;

@@ -66,7 +66,7 @@ pub(crate) struct Purchase {
     pub(crate) input_file: Option<FileRef>,
     /// Its result may be a file.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    takes_file: bool,
+    pub(crate) takes_file: bool,
 }
 
 const BY_ID: Index<Purchase> = Index::new("id", |purchase| Some(purchase.id.to_string()));

@@ -1,19 +1,24 @@
 //! Reads a job's output as it comes, pays its instalments, and stops it when its caller does.
 
+use std::time::Duration;
+
 use stoa_handlers::Payload;
 use stoa_handlers::wire::{Answer, Envelope, OutputRequest, service};
 use stoa_identity::Event;
 use stoa_runtime::{Error, Result};
 use stoa_seams::Backoff;
 use stoa_settlement::Amount;
+use tokio::time::{Instant, sleep};
 
 use crate::client::read_answer;
 use crate::errors::{garbled, refused};
-use crate::payment::{Budget, Order};
+use crate::payment::{Budget, Order, is_too_much};
 use crate::purchases::Purchase;
 use crate::watching::Watcher;
 
-const RETRY: std::time::Duration = std::time::Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(500);
+/// With an instalment unpaid, so long without output means that the money is used up.
+const HELD_BACK_AFTER: Duration = Duration::from_secs(3);
 
 /// A streamed job, as its buyer follows it.
 pub(crate) struct OutputReader<'a> {
@@ -32,6 +37,7 @@ impl OutputReader<'_> {
     /// Goes on from the job's first answer, and gives the provider's news once no more output will come.
     pub(crate) async fn read(mut self, mut answer: Answer) -> Result<Vec<Event>> {
         let mut cannot_pay = false;
+        let mut output_at = Instant::now();
         loop {
             if self.text.len() + answer.text.len() > stoa_identity::MAX_EVENT_BYTES {
                 return Err(garbled("its output has no end"));
@@ -41,7 +47,13 @@ impl OutputReader<'_> {
             if !answer.wanted.is_zero() && !cannot_pay && !self.watcher.has_stopped() {
                 cannot_pay = !self.pay_instalment(answer.wanted).await?;
             }
-            answer = self.next_answer(cannot_pay).await?;
+            // What has been paid in is still read. With an instalment due, the provider answers at once.
+            if !answer.text.is_empty() {
+                output_at = Instant::now();
+            } else if cannot_pay {
+                sleep(RETRY).await;
+            }
+            answer = self.next_answer(cannot_pay && output_at.elapsed() > HELD_BACK_AFTER).await?;
             self.note_paid_in(answer.paid).await?;
             if !answer.events.is_empty() {
                 return Ok(answer.events);
@@ -80,17 +92,22 @@ impl OutputReader<'_> {
     /// Says whether more may be paid later.
     async fn pay_instalment(&mut self, wanted: Amount) -> Result<bool> {
         let left = self.budget.left().excess_over(self.in_doubt);
-        let amount = wanted.min(left.excess_over(self.budget.expected_fee()));
-        if amount.is_zero() {
-            return Ok(false);
-        }
-        let mut order = self.order(false)?;
-        order.price = amount;
-        order.envelope.min = Some(amount);
+        let mut amount = wanted.min(left.excess_over(self.budget.expected_fee()));
         let mut share = self.budget.share(left);
         // The job's own payment is what its purchase is known by.
         share.purpose = None;
-        let outcome = share.send(order).await.and_then(|it| it.map_err(|it| refused(&it)));
+        let outcome = loop {
+            if amount.is_zero() {
+                return Ok(false);
+            }
+            let mut order = self.order(false)?;
+            order.price = amount;
+            order.envelope.min = Some(amount);
+            match share.send(order).await {
+                Ok(Err(rejected)) if is_too_much(&rejected) => amount = (amount.units() / 2).into(),
+                reply => break reply.and_then(|it| it.map_err(|it| refused(&it))),
+            }
+        };
         self.in_doubt = self.in_doubt.saturating_add(share.unanswered);
         if !share.spent.is_zero() {
             self.paid_in = self.paid_in.saturating_add(amount);

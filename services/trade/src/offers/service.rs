@@ -166,7 +166,7 @@ impl OfferHandler {
     }
 
     /// `None` if the output is a file.
-    async fn run(&self, job: &Job) -> Result<Option<Value>, HandlerError> {
+    async fn run(&self, job: &Job) -> Result<Option<String>, HandlerError> {
         let inputs = Inputs::of(job)?;
         let input = self.input_of(job, &inputs).await?;
         let value = |input| match input {
@@ -187,7 +187,7 @@ impl OfferHandler {
             Runner::Function(work) | Runner::JobFunction(work) => {
                 let output = work(value(input), job.clone()).await?;
                 meter.charge(0);
-                return Ok(Some(output).filter(|_| !job.has_given_file()));
+                return (!job.has_given_file()).then(|| self.checked_output(output)).transpose();
             }
             Runner::Chat(chat) => {
                 let request = chat.request(&value(input), &inputs.parameters)?;
@@ -197,7 +197,22 @@ impl OfferHandler {
             }
         };
         meter.charge(tokens);
-        Ok(text.map(|text| self.output.read(&text)))
+        let Some(text) = text else { return Ok(None) };
+        let checked = self.checked_output(self.output.read(&text))?;
+        // What was streamed must be how the result begins.
+        Ok(Some(if job.is_streamed() { text } else { checked }))
+    }
+
+    fn checked_output(&self, output: Value) -> Result<String, HandlerError> {
+        self.output.check(&output).map_err(|cause| {
+            let reason = format!("the output does not fit the schema: {cause}");
+            match self.runner {
+                // Its payer's `max_tokens` can cut it short.
+                Runner::Chat(_) => HandlerError::over_limit(reason),
+                _ => HandlerError::failed(reason),
+            }
+        })?;
+        Ok(text_of(output))
     }
 
     fn checked_input(&self, inputs: &Inputs<'_>, text: &str) -> Result<Value, HandlerError> {
@@ -246,14 +261,7 @@ impl Handler for OfferHandler {
 
     async fn handle(&self, job: Job) -> Result<Draft, HandlerError> {
         let most = self.max_text_output();
-        let Some(output) = self.run(&job).await? else {
-            return Ok(Draft::new(self.kind() + 1000, ""));
-        };
-        let checked = self.output.check(&output);
-        checked.map_err(|cause| {
-            HandlerError::failed(format_args!("the output does not fit the schema: {cause}"))
-        })?;
-        let content = text_of(output);
+        let content = self.run(&job).await?.unwrap_or_default();
         if content.len() as u64 > most {
             return Err(HandlerError::too_much_output(most));
         }
