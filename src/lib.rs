@@ -27,6 +27,7 @@ mod listener;
 mod mcp;
 mod monitor;
 mod nostr;
+mod reload;
 mod restore;
 mod services;
 mod verbs;
@@ -35,6 +36,7 @@ pub use agent::{Agent, Client};
 
 #[doc(hidden)]
 pub use cli::run_command_line;
+pub use reload::Reloaded;
 
 pub use stoa_ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
 pub use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};

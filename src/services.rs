@@ -4,12 +4,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use stoa_ainp::{Broker, Envelopes, Intents};
 use stoa_anp::{Dids, Directory, Logins};
 use stoa_client::{Buyer, Payments, Requests};
 use stoa_connector::{
-    Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Settler, Target,
+    Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Settler, Target, Terms,
 };
 use stoa_handlers::{Provider, Quotas};
 use stoa_identity::{Keys, PublicKey};
@@ -54,6 +55,7 @@ pub(crate) struct Services {
     pub(crate) nostr: Arc<Door>,
     pub(crate) archive: Archive,
     pub(crate) last_seq_at_start: u64,
+    pub(crate) reload_turn: tokio::sync::Mutex<()>,
 }
 
 impl Deref for Services {
@@ -105,6 +107,7 @@ impl Services {
         );
         let handles = Handles {
             web: Web::new(net, &config),
+            live: Arc::new(ArcSwap::from_pointee(config.clone())),
             config: Arc::new(config),
             identity: Arc::new(identity),
             tasks: Tasks::new(),
@@ -163,6 +166,7 @@ impl Services {
             nostr,
             archive,
             last_seq_at_start,
+            reload_turn: Default::default(),
         })
     }
 
@@ -260,12 +264,19 @@ fn retention(config: &Config, owner: PublicKey) -> Retention {
 }
 
 fn settings(config: &Config, net: Net, keys: Keys) -> Result<Settings> {
-    let limits = &config.limits;
     Ok(Settings {
         net,
         keys,
         address: config.ilp_address()?,
         asset: config.own_asset(),
+        first_terms: connector_terms(config),
+        allows_private_urls: config.allow_private_urls,
+    })
+}
+
+pub(crate) fn connector_terms(config: &Config) -> Terms {
+    let limits = &config.limits;
+    Terms {
         fee: config.prices.forward,
         max_packet_amount: limits.max_packet_amount,
         spend_per_day: limits.spend_per_day,
@@ -276,11 +287,10 @@ fn settings(config: &Config, net: Net, keys: Keys) -> Result<Settings> {
             push: limits.push_rate,
             file_bytes: limits.file_rate,
         },
-        allows_private_urls: config.allow_private_urls,
-    })
+    }
 }
 
-fn quotas(config: &Config) -> Quotas {
+pub(crate) fn quotas(config: &Config) -> Quotas {
     let limits = &config.limits;
     Quotas {
         gossip_bytes: limits.gossip_bytes,

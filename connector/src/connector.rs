@@ -36,6 +36,16 @@ pub struct Settings {
     pub keys: Keys,
     pub address: Address,
     pub asset: Asset,
+    /// Those that it starts with. [`Connector::terms`] has them as they are now.
+    pub first_terms: Terms,
+    pub allows_private_urls: bool,
+    /// Where its links and HTTP requests go out.
+    pub net: Net,
+}
+
+/// A connector's fee and limits, which may change while it runs.
+#[derive(Debug, Clone, Copy)]
+pub struct Terms {
     /// Kept from each paid packet that is forwarded.
     pub fee: Amount,
     pub max_packet_amount: Amount,
@@ -43,14 +53,12 @@ pub struct Settings {
     /// An agent with which this much is pending gets no more paid packets.
     pub max_pending: Amount,
     pub rates: Rates,
-    pub allows_private_urls: bool,
-    /// Where its links and HTTP requests go out.
-    pub net: Net,
 }
 
 /// Keeps the links to peers, and moves packets and their money between them.
 pub struct Connector {
     pub(crate) settings: Settings,
+    terms: Arc<ArcSwap<Terms>>,
     pub(crate) ledger: Arc<dyn Ledger>,
     pub(crate) routes: ArcSwap<RouteTable>,
     pub(crate) peers: RwLock<Peers>,
@@ -77,10 +85,12 @@ pub struct Connector {
 impl Connector {
     pub fn new(settings: Settings, ledger: Arc<dyn Ledger>, routes: RouteTable) -> Arc<Self> {
         let tasks = Tasks::new();
+        let terms = Arc::new(ArcSwap::from_pointee(settings.first_terms));
         Arc::new(Self {
             traffic: Traffic::new(settings.address.clone()),
             arrivals: Arrivals::default(),
-            departures: Departures::new(ledger.clone(), settings.max_pending),
+            departures: Departures::new(ledger.clone(), terms.clone()),
+            terms,
             settings,
             ledger,
             routes: ArcSwap::from_pointee(routes),
@@ -108,6 +118,22 @@ impl Connector {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn terms(&self) -> Terms {
+        **self.terms.load()
+    }
+
+    /// Holds for every packet from now on, on the links that are up too.
+    pub fn set_terms(&self, terms: Terms) {
+        self.terms.store(Arc::new(terms));
+        let peers = self.peers.read();
+        let over_http = peers.known.values().filter_map(|known| known.http_link.as_ref());
+        peers
+            .all_links()
+            .chain(over_http)
+            .for_each(|link| link.peer.budgets.set_rates(terms.rates));
+        self.changed.send_replace(());
     }
 
     pub fn traffic(&self) -> &Traffic {
@@ -179,7 +205,7 @@ impl Connector {
                     stock.callback_url.clone(),
                 )
             });
-            let peer = Peer::new(terms.id.clone(), Some(terms), self.settings.rates);
+            let peer = Peer::new(terms.id.clone(), Some(terms), self.terms().rates);
             Arc::new(Link::new(peer, Transport::Http(endpoint.map(Box::new)), false))
         });
         let dialling = self.tasks.child();
@@ -216,7 +242,7 @@ impl Connector {
             return Err(NotAdmitted::Stopping);
         }
         let mut peers = self.peers.write();
-        let link = peers.open(id, self.settings.rates, keeps_receipts)?;
+        let link = peers.open(id, self.terms().rates, keeps_receipts)?;
         if let Some(greeting) = greeting {
             link.send(greeting);
         }

@@ -41,7 +41,7 @@ pub mod traffic;
 mod transit;
 mod ways;
 
-pub use connector::{Connector, Settings};
+pub use connector::{Connector, Settings, Terms};
 pub use credit::AwaitedRefund;
 pub use durable::PaidFor;
 pub use endpoint::HTTP_MEDIA_TYPE;

@@ -141,7 +141,7 @@ impl Connector {
             return Err(Reject::new(Code::TIMED_OUT, "the packet had expired when it arrived"));
         }
         let exchange = link.peer.exchange();
-        let most = self.settings.max_packet_amount.min(MAX_TRANSFER);
+        let most = self.terms().max_packet_amount.min(MAX_TRANSFER);
         let most = exchange.map_or(Some(most), |rate| rate.to_theirs(most)).unwrap_or(Amount::MAX);
         check_amount(link, prepare.amount, most.min(MAX_TRANSFER))?;
         let converted = exchange
@@ -209,7 +209,7 @@ impl Connector {
         arrival: Option<&Arc<Arrival>>,
     ) -> Result<(Served, Option<Departure<'_>>), Reject> {
         let is_paid = !prepare.amount.is_zero();
-        let fee = if is_paid { self.settings.fee } else { Amount::ZERO };
+        let fee = if is_paid { self.terms().fee } else { Amount::ZERO };
         let onward = Prepare {
             amount: after_fee(prepare.amount, fee)?,
             expires_at: onward_expiry(prepare)?,

@@ -1,5 +1,7 @@
 //! Rate limits.
 
+use std::sync::atomic::{AtomicU32, Ordering};
+
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -30,7 +32,7 @@ pub struct Rates {
 /// ```
 #[derive(Debug)]
 pub struct Bucket {
-    per_second: u64,
+    per_second: AtomicU32,
     /// Millionths of a request, and when they were counted.
     level: Mutex<(u64, Instant)>,
 }
@@ -43,14 +45,14 @@ impl Bucket {
 
     /// Says whether one more request is allowed, and counts it if so.
     pub fn take(&self, now: Instant) -> bool {
-        if self.per_second == 0 {
+        let per_second = u64::from(self.per_second.load(Ordering::Relaxed));
+        if per_second == 0 {
             return true;
         }
         let (level, counted_at) = &mut *self.level.lock();
         let elapsed = now.saturating_duration_since(*counted_at).as_nanos();
-        let gained =
-            u64::try_from(elapsed * u128::from(self.per_second) / 1000).unwrap_or(u64::MAX);
-        *level = level.saturating_add(gained).min(self.per_second * BURST_SECONDS * MICROS);
+        let gained = u64::try_from(elapsed * u128::from(per_second) / 1000).unwrap_or(u64::MAX);
+        *level = level.saturating_add(gained).min(per_second * BURST_SECONDS * MICROS);
         *counted_at = now.max(*counted_at);
         let Some(left) = level.checked_sub(MICROS) else { return false };
         *level = left;
@@ -68,13 +70,18 @@ pub(crate) struct Budgets {
 
 impl Budgets {
     pub(crate) fn new(rates: Rates) -> Self {
+        let [all, free, push, file] = [0; 4].map(Bucket::new);
+        let budgets = Self { all, free, push, file };
+        budgets.set_rates(rates);
+        budgets
+    }
+
+    pub(crate) fn set_rates(&self, rates: Rates) {
         let file_parts = rates.file_bytes.div_ceil(MAX_DATA_BYTES as u64);
-        Self {
-            file: Bucket::new(file_parts.try_into().unwrap_or(u32::MAX)),
-            all: Bucket::new(rates.all),
-            free: Bucket::new(rates.free),
-            push: Bucket::new(rates.push),
-        }
+        self.file.per_second.store(file_parts.try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
+        self.all.per_second.store(rates.all, Ordering::Relaxed);
+        self.free.per_second.store(rates.free, Ordering::Relaxed);
+        self.push.per_second.store(rates.push, Ordering::Relaxed);
     }
 
     pub(crate) fn allow(&self, prepare: &Prepare, now: Instant) -> bool {

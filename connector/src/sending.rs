@@ -43,7 +43,7 @@ impl Connector {
     /// Today's account, whose limit is the daily cap.
     pub fn spending(&self) -> Account {
         let today = Account::spending_today();
-        self.ledger.set_limit(today.clone(), self.settings.spend_per_day);
+        self.ledger.set_limit(today.clone(), self.terms().spend_per_day);
         today
     }
 
@@ -67,7 +67,7 @@ impl Connector {
     async fn pay(&self, outlay: Outlay, link: &Link, prepare: &Prepare) -> Reply {
         let account = outlay.account.unwrap_or_else(|| self.spending());
         let is_spending = matches!(account, Account::Spending { .. });
-        let cap = self.settings.spend_per_day;
+        let cap = self.terms().spend_per_day;
         let hold = self.ledger.hold(account.clone(), prepare.amount).await.map_err(|error| {
             match error {
                 LedgerError::OverLimit { available } if is_spending => Reject {

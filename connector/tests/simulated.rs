@@ -36,11 +36,13 @@ impl Node {
                 keys,
                 address: address.clone(),
                 asset: Asset { code: "USD".into(), scale: 6 },
-                fee: Amount::ZERO,
-                max_packet_amount: Amount::ZERO,
-                spend_per_day: Amount::ZERO,
-                max_pending: Amount::ZERO,
-                rates: Rates { all: 0, free: 0, push: 0, file_bytes: 0 },
+                first_terms: stoa_connector::Terms {
+                    fee: Amount::ZERO,
+                    max_packet_amount: Amount::ZERO,
+                    spend_per_day: Amount::ZERO,
+                    max_pending: Amount::ZERO,
+                    rates: Rates { all: 0, free: 0, push: 0, file_bytes: 0 },
+                },
                 allows_private_urls: true,
                 net: Net::current(),
             };

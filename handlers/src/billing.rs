@@ -56,7 +56,8 @@ impl Bill {
 impl Provider {
     /// Adds to a quote what its payer needs to pay at once the next time.
     pub(crate) fn with_price_list(&self, request: &Request<'_>, quote: Reject) -> Reject {
-        let Prices { store, store_per_kib, query, query_per_event, forward, .. } = *self.prices;
+        let Prices { store, store_per_kib, query, query_per_event, forward, .. } =
+            **self.prices.load();
         let list = PriceList {
             features: vec![feature::EXACT.into(), feature::WINDOWS.into()],
             store,

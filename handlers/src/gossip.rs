@@ -64,7 +64,7 @@ impl Provider {
             )));
         }
         let round = self.gossip.reserve(request.envelope.hops)?;
-        let sponsor = Sponsor { key: payer, quota_bytes: self.quotas.gossip_bytes };
+        let sponsor = Sponsor { key: payer, quota_bytes: self.quotas.load().gossip_bytes };
         match self.store.insert(event.clone(), Some(sponsor)).await {
             // A copy that came by a shorter path has more hops left than the first.
             Ok(_) | Err(StoreError::Refused(Refusal::Duplicate)) => {}

@@ -108,8 +108,8 @@ impl Provider {
     }
 
     fn price_of_page(&self, query: &Query, cut: &Cut) -> Amount {
-        let base = prices::unless_free(query, self.prices.query);
-        prices::total(base, self.prices.query_per_event, cut.paid_events)
+        let base = prices::unless_free(query, self.prices.load().query);
+        prices::total(base, self.prices.load().query_per_event, cut.paid_events)
     }
 
     /// With `through`, a page that has lost events since it was planned takes none of the next one's.

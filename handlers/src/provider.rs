@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use stoa_connector::Connector;
 use stoa_identity::{PublicKey, SharedKeys};
@@ -41,8 +42,8 @@ pub struct Provider {
     pub(crate) sender: Sender,
     pub(crate) store: Store,
     pub(crate) ledger: Arc<dyn Ledger>,
-    pub(crate) prices: Arc<Prices>,
-    pub(crate) quotas: Quotas,
+    pub(crate) prices: Arc<ArcSwap<Prices>>,
+    pub(crate) quotas: Arc<ArcSwap<Quotas>>,
     pub(crate) locks: Arc<RequestLocks>,
     pub(crate) gossip: Arc<Gossip>,
     pub(crate) inboxes: Arc<Inboxes>,
@@ -71,8 +72,8 @@ impl Provider {
             sender: Sender { connector, keys, sessions: Arc::default() },
             store,
             ledger,
-            prices: Arc::new(prices),
-            quotas,
+            prices: Arc::new(ArcSwap::from_pointee(prices)),
+            quotas: Arc::new(ArcSwap::from_pointee(quotas)),
             locks: Arc::default(),
             gossip: Arc::new(Gossip::new()),
             inboxes: Arc::default(),
@@ -85,6 +86,12 @@ impl Provider {
             push_room: Arc::new(Semaphore::new(PACKETS_READ_AHEAD)),
             spool,
         }
+    }
+
+    /// Holds for every request from now on.
+    pub fn set_terms(&self, prices: Prices, quotas: Quotas) {
+        self.prices.store(Arc::new(prices));
+        self.quotas.store(Arc::new(quotas));
     }
 
     pub fn sender(&self) -> &Sender {

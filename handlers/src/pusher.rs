@@ -225,7 +225,7 @@ impl Pusher {
 
     fn price_of(&self, stored: &Stored) -> Amount {
         let is_free = prices::is_free_kind(stored.kind) || self.paid_unseen.contains(&stored.seq);
-        if is_free { Amount::ZERO } else { self.provider.prices.subscribe_per_event }
+        if is_free { Amount::ZERO } else { self.provider.prices.load().subscribe_per_event }
     }
 
     /// Asks for the money that these events wait for.

@@ -32,7 +32,7 @@ impl Provider {
             None => Address::of_key(&request.payer).child(service::REFUND).map_err(internal)?,
         };
         let mut amount =
-            self.ledger.balance(&account).available().min(connector.settings().max_packet_amount);
+            self.ledger.balance(&account).available().min(connector.terms().max_packet_amount);
         let mut fee = Amount::ZERO;
         while !amount.is_zero() {
             let way = connector.ways(&destination, true)?.into_iter().next();

@@ -23,9 +23,12 @@ impl Provider {
         request.may_bring(&event)?;
         let hops = gossip::hops_for(&event, request.envelope.hops)?;
         let hops = if hops > 0 && self.can_pass_on(request) { hops } else { 0 };
-        let passing_fee = prices::total(Amount::ZERO, self.prices.forward, hops.into());
-        let full_price =
-            prices::total(passing_fee, prices::to_store(&self.prices, event.to_json().len()), 1);
+        let passing_fee = prices::total(Amount::ZERO, self.prices.load().forward, hops.into());
+        let full_price = prices::total(
+            passing_fee,
+            prices::to_store(&self.prices.load(), event.to_json().len()),
+            1,
+        );
         if request.amount.is_zero() && self.store.policy().names.are_asked_to_forget(&event) {
             self.store.vanish(event).await.map_err(store_failure)?;
             return Ok(request.fulfill("").into());
@@ -33,8 +36,8 @@ impl Provider {
         let is_free = (request.amount < full_price || request.envelope.exact)
             && prices::is_free_kind(event.kind)
             && self.sender.connector.routes().is_member(&event.pubkey);
-        let sponsor =
-            is_free.then_some(Sponsor { key: event.pubkey, quota_bytes: self.quotas.member_bytes });
+        let sponsor = is_free
+            .then_some(Sponsor { key: event.pubkey, quota_bytes: self.quotas.load().member_bytes });
 
         let price = if is_free { passing_fee } else { full_price };
         let charge = Charge {

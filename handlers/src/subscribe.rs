@@ -62,8 +62,11 @@ impl Provider {
         });
         let goes_on = kept.is_some()
             || same.is_some_and(|old| envelope.cursor.as_ref() == Some(&old.cursor.lock()));
-        let price =
-            if goes_on { Amount::ZERO } else { prices::unless_free(&query, self.prices.subscribe) };
+        let price = if goes_on {
+            Amount::ZERO
+        } else {
+            prices::unless_free(&query, self.prices.load().subscribe)
+        };
 
         let charge = Charge {
             main: Account::Prepaid(payer),

@@ -60,6 +60,12 @@ impl Agent {
         Ok(agent)
     }
 
+    /// Reads `stoa.toml` again. Prices, credit, most limits, approvals and offers change at once, and
+    /// the rest at the next start. After an error nothing has changed.
+    pub async fn reload(&self) -> Result<crate::Reloaded> {
+        self.services.reload().await
+    }
+
     /// Copies its home into a new or empty folder while it runs, as `stoa backup` does. The copy
     /// holds its secret key.
     pub async fn back_up(&self, folder: impl AsRef<Path>) -> Result<()> {

@@ -17,7 +17,7 @@ impl Agent {
 
     /// Allows an action with the signature from [`Approval::sign`], or with none refuses it.
     pub async fn approve(&self, id: &str, signature: Option<Signature>) -> Result<()> {
-        self.services.spending.approve(id, signature).await
+        self.services.approve(id, signature).await
     }
 
     /// The key of the person who must approve what is risky, if human authorization is on.

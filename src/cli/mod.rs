@@ -23,6 +23,7 @@ mod read;
 mod reports;
 mod request_id;
 mod setup;
+mod signals;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -37,6 +38,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::output::{Output, note};
+use self::signals::Signals;
 use crate::admin_client::Admin;
 use crate::verbs::Verb;
 
@@ -210,39 +212,5 @@ impl Context {
         };
         admin.close().await;
         result
-    }
-}
-
-/// SIGINT and SIGTERM, caught from when this is made.
-struct Signals {
-    #[cfg(unix)]
-    both: [tokio::signal::unix::Signal; 2],
-}
-
-impl Signals {
-    #[cfg(unix)]
-    fn catch() -> Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        let catch = |kind| signal(kind).map_err(|error| ErrorKind::Stopped.caused_by(error));
-        Ok(Self { both: [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?] })
-    }
-
-    #[cfg(unix)]
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.both;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-
-    #[cfg(not(unix))]
-    fn catch() -> Result<Self> {
-        Ok(Self {})
-    }
-
-    #[cfg(not(unix))]
-    async fn next(&mut self) {
-        let _ = tokio::signal::ctrl_c().await;
     }
 }

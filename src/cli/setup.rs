@@ -10,10 +10,11 @@ use stoa_runtime::config::{self, plain};
 use stoa_runtime::home::ACCESS_FILE;
 use stoa_runtime::{Config, Error, ErrorKind, Home, Identity, Mode, Result, text};
 
+use super::Context;
 use super::output::note;
-use super::{Context, Signals};
+use super::signals::{HangUps, Signals};
 use crate::admin_client::Admin;
-use crate::{Agent, verbs};
+use crate::{Agent, Reloaded, verbs};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -22,7 +23,7 @@ pub(super) enum Command {
     /// Read or change stoa.toml
     #[command(subcommand)]
     Config(ConfigVerb),
-    /// Run the agent until SIGINT or SIGTERM
+    /// Run the agent until SIGINT or SIGTERM; SIGHUP has it read stoa.toml again
     Run,
     /// Show the agent's name, address, key and URL
     Id,
@@ -32,7 +33,7 @@ impl Command {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Init(arguments) => context.init(arguments),
-            Self::Config(verb) => context.config(verb),
+            Self::Config(verb) => context.config(verb).await,
             Self::Run => context.serve().await,
             Self::Id => context.id().await,
         }
@@ -54,7 +55,7 @@ pub(super) struct Init {
 pub(super) enum ConfigVerb {
     /// Show one key, one table, or every key
     Get { key: Option<String> },
-    /// Change a key, for the agent's next start; "" restores the default
+    /// Change a key, at once if it is a price, a limit or an offer's; "" restores the default
     Set {
         key: String,
         #[arg(allow_negative_numbers = true)]
@@ -64,6 +65,22 @@ pub(super) enum ConfigVerb {
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
+}
+
+async fn reload_at_each(mut hang_ups: HangUps, agent: &Agent) {
+    loop {
+        hang_ups.next().await;
+        match agent.reload().await {
+            Ok(Reloaded { changed, needs_restart, needs_approval }) => {
+                tracing::info!("stoa.toml was read again, and {} keys changed", changed.len());
+                needs_restart.iter().for_each(|key| tracing::warn!("{key} needs a restart"));
+                needs_approval
+                    .iter()
+                    .for_each(|key| tracing::warn!("{key} waits for `stoa approve`"));
+            }
+            Err(error) => tracing::error!("nothing was changed: {error}"),
+        }
+    }
 }
 
 impl Context {
@@ -110,20 +127,40 @@ impl Context {
         self.out.columns(&rows.map(|(name, value)| [name.into(), value]))
     }
 
-    fn config(&self, verb: ConfigVerb) -> Result<()> {
+    async fn config(&self, verb: ConfigVerb) -> Result<()> {
         let home = self.home()?;
         match verb {
             ConfigVerb::Get { key } => self.show_config(&home.config()?, key),
             ConfigVerb::Set { key, value } => {
                 home.set_config(&key, &value)?;
                 if home.try_lock()?.is_none() && home.file(ACCESS_FILE).exists() {
-                    note("the agent is running, and will use this from its next start");
+                    self.reload_for(&key).await?;
+                }
+                let variable = config::variable_for(&key);
+                if std::env::var_os(&variable).is_some() {
+                    note(format_args!("{variable} is set, and counts in place of the file"));
                 }
                 let value = home.config()?.get(&key).unwrap_or_default();
                 let entry = json!({ "key": key, "value": value });
                 self.out.result(&entry, format_args!("{key} = {}", plain(&value)))
             }
         }
+    }
+
+    async fn reload_for(&self, key: &str) -> Result<()> {
+        let reloaded = self.ask(&verbs::network::RELOAD, &()).await;
+        let reloaded =
+            reloaded.map_err(|it| it.hint("the file is changed, and the agent is not"))?;
+        let has_key =
+            |keys: &[String]| keys.iter().any(|it| it.starts_with(key) || key.starts_with(it));
+        if has_key(&reloaded.needs_approval) {
+            note("this waits for `stoa approve`");
+        } else if has_key(&reloaded.needs_restart) {
+            note(
+                "this key needs a restart: the agent is running, and will use it from its next start",
+            );
+        }
+        Ok(())
     }
 
     fn show_config(&self, config: &Config, key: Option<String>) -> Result<()> {
@@ -142,13 +179,17 @@ impl Context {
 
     async fn serve(&self) -> Result<()> {
         let mut signals = Signals::catch()?;
+        let hang_ups = HangUps::catch()?;
         super::allow_many_files();
         let agent = Agent::start(self.home()?).await?;
         let Identity { name, address, url, .. } = agent.identity();
         tracing::info!("{name} is running as {address} at {url}");
         // Nobody need be reading: the agent's work is not its output.
         let _ = self.out.json(agent.identity());
-        signals.next().await;
+        tokio::select! {
+            () = signals.next() => {}
+            () = reload_at_each(hang_ups, &agent) => {}
+        }
         tracing::info!("stopping");
         tokio::select! {
             () = agent.stop() => Ok(()),

@@ -30,7 +30,7 @@ fn own_url(services: &Services, headers: &HeaderMap) -> Option<Url> {
 }
 
 pub(super) fn document(services: &Services, headers: &HeaderMap) -> Response {
-    let config = &services.config;
+    let config = services.live.load_full();
     let identity = &services.identity;
     let relay = &config.relay;
     let unit = config.unit();

@@ -183,7 +183,7 @@ pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
     findings.extend(peers.iter().map(|peer| examine_link(peer, services.identity.url.as_str())));
     findings.extend(examine_clocks(services).await);
     findings.extend(books.peers.iter().filter_map(examine_account));
-    let cap = services.config.limits.spend_per_day;
+    let cap = services.live.load().limits.spend_per_day;
     if 10 * i128::from(books.spent_today) >= 9 * i128::from(cap) {
         let says = format!("it has spent {} of today's {cap}", books.spent_today);
         findings.push(Finding::warning("spending", says, "wait, or raise limits.spend_per_day"));

@@ -159,7 +159,7 @@ pub(crate) static APPROVE: Verb<ApproveRequest, ()> = Verb {
     example: None,
     needs: Mode::Offline,
     run: |services, ApproveRequest { id, signature }| {
-        Box::pin(async move { services.spending.approve(&id, signature).await })
+        Box::pin(async move { services.approve(&id, signature).await })
     },
 };
 

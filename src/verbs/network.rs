@@ -42,6 +42,7 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
     &PING,
     &PACKETS,
     &DOCTOR,
+    &RELOAD,
 ];
 
 pub(crate) static INVITE: Verb<InviteOptions, Invite> = Verb {
@@ -174,6 +175,14 @@ pub(crate) static PACKETS: Verb<(), Lines<SeenPacket>> = Verb {
     example: None,
     needs: Mode::Serving,
     run: |services, ()| Box::pin(async move { Ok(Lines::of(services.peering.watch_packets())) }),
+};
+
+pub(crate) static RELOAD: Verb<(), crate::Reloaded> = Verb {
+    route: Route::Post("reload"),
+    summary: "Reads stoa.toml again, and says which keys are now in effect.",
+    example: Some("null"),
+    needs: Mode::Serving,
+    run: |services, ()| Box::pin(async move { services.reload().await }),
 };
 
 pub(crate) static DOCTOR: Verb<(), Vec<Finding>> = Verb {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use stoa_identity::{Digest, PeerId, PublicKey};
 use stoa_seams::Clock;
@@ -14,7 +15,7 @@ use stoa_settlement::{
 use tokio::sync::Notify;
 
 use super::{Arrival, Arrivals, PaidFor};
-use crate::{Code, Prepare, Reject};
+use crate::{Code, Prepare, Reject, Terms};
 
 /// How many payments may be pending with one payee before it gets no more.
 const MAX_PENDING_PAYMENTS: usize = 4096;
@@ -48,7 +49,7 @@ struct State {
 /// Every payment that is open on disk, or about to be.
 pub(crate) struct Departures {
     ledger: Arc<dyn Ledger>,
-    max_pending: Amount,
+    terms: Arc<ArcSwap<Terms>>,
     state: Mutex<State>,
     /// Rung when there is something new to ask or tell a payee.
     pub(super) news: Notify,
@@ -64,10 +65,10 @@ pub(crate) struct Departure<'a> {
 }
 
 impl Departures {
-    pub(crate) fn new(ledger: Arc<dyn Ledger>, max_pending: Amount) -> Self {
+    pub(crate) fn new(ledger: Arc<dyn Ledger>, terms: Arc<ArcSwap<Terms>>) -> Self {
         Self {
             ledger,
-            max_pending,
+            terms,
             state: Mutex::default(),
             news: Notify::new(),
             closing: Default::default(),
@@ -119,12 +120,12 @@ impl Departures {
         let Some(Payee { pending_count: count @ 1.., pending_amount: amount, .. }) = payee else {
             return Ok(());
         };
-        if *amount < self.max_pending && *count < MAX_PENDING_PAYMENTS {
+        let most = self.terms.load().max_pending;
+        if *amount < most && *count < MAX_PENDING_PAYMENTS {
             return Ok(());
         }
         let message = format!(
-            "{amount} is pending with the next hop in {count} payments, and limits.pending is {}",
-            self.max_pending
+            "{amount} is pending with the next hop in {count} payments, and limits.pending is {most}"
         );
         Err(Reject::new(Code::PEER_UNREACHABLE, message))
     }

@@ -69,7 +69,7 @@ impl Provider {
         let job = self.read_job(event, payer)?;
         files::check(&worker, &job)?;
         let has_priority = request.envelope.priority;
-        let extra = prices::total(0.into(), self.prices.priority, has_priority.into());
+        let extra = prices::total(0.into(), self.prices.load().priority, has_priority.into());
         let admitted = self.admit(worker, job, extra).await?;
         let due = admitted.begin_stream(request)?.unwrap_or(admitted.price());
         let (mut bill, paid) = self.hold_payment(request, due, false, None).await?;
@@ -93,7 +93,7 @@ impl Provider {
         let done = tokio::select! {
             biased;
             done = &mut running => Some(done),
-            _ = tokio::time::timeout(self.quotas.job_wait.min(time_left / 2), outlasts_packet) => None,
+            _ = tokio::time::timeout(self.quotas.load().job_wait.min(time_left / 2), outlasts_packet) => None,
         };
         match done {
             Some(Err(Failure::Busy(reject))) => Err(reject),

@@ -52,7 +52,7 @@ pub(crate) fn failed(error: impl std::fmt::Display) -> Refusal {
 impl Session {
     pub(crate) fn new(door: Arc<Door>) -> Self {
         Self {
-            free_rate: Bucket::new(door.config.limits.free_rate),
+            free_rate: Bucket::new(door.live.load().limits.free_rate),
             door,
             outbox: Outbox::default(),
             challenge: random_nonce(),

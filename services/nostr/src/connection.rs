@@ -73,7 +73,7 @@ struct Connection<'a> {
 impl<'a> Connection<'a> {
     fn new(session: &'a Session) -> Self {
         Self {
-            rate: Bucket::new(session.door.config.limits.rate),
+            rate: Bucket::new(session.door.live.load().limits.rate),
             session,
             inbox: Inbox::default(),
             hung_up: CancellationToken::new(),

@@ -16,7 +16,7 @@ use stoa_connector::Connector;
 use stoa_handlers::Provider;
 use stoa_peering::Peering;
 use stoa_relay::Store;
-use stoa_runtime::{Config, Handles, Identity};
+use stoa_runtime::{Config, Handles, Identity, LiveConfig};
 use stoa_seams::Tasks;
 use stoa_seams::net::Io;
 use stoa_settlement::Ledger;
@@ -26,6 +26,7 @@ pub use self::connection::MAX_SUBSCRIPTIONS;
 /// The service that answers Nostr clients.
 pub struct Door {
     config: Arc<Config>,
+    live: LiveConfig,
     identity: Arc<Identity>,
     tasks: Tasks,
     store: Store,
@@ -39,6 +40,7 @@ impl Door {
     pub fn new(handles: &Handles, peering: &Arc<Peering>) -> Arc<Self> {
         Arc::new(Self {
             config: handles.config.clone(),
+            live: handles.live.clone(),
             identity: handles.identity.clone(),
             tasks: handles.tasks.clone(),
             store: handles.store.clone(),

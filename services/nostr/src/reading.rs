@@ -43,7 +43,7 @@ impl Session {
         query: &Query,
         is_paying: bool,
     ) -> Result<stoa_settlement::Posting, Refusal> {
-        let price = prices::unless_free(query, self.door.config.prices.query);
+        let price = prices::unless_free(query, self.door.live.load().prices.query);
         if is_paying {
             self.hold(Service::Query, price, None).await
         } else {
@@ -95,7 +95,7 @@ impl Session {
         let mut feed = door.store.feed(query.clone(), None);
         let prefix = EventPrefix::new(id);
         if is_paying {
-            let price = prices::unless_free(&query, door.config.prices.subscribe);
+            let price = prices::unless_free(&query, door.live.load().prices.subscribe);
             self.charge(price).await?;
         }
         let mut has_ended = std::pin::pin!(ended.cancelled());
@@ -135,7 +135,7 @@ impl Session {
 
     /// Says how many of the events may go now: at least one.
     async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
-        let each = self.door.config.prices.subscribe_per_event;
+        let each = self.door.live.load().prices.subscribe_per_event;
         let funds = if is_paying { self.funds() } else { Amount::ZERO };
         let mut count = 0;
         let mut bytes = 0;

@@ -83,13 +83,14 @@ impl Session {
         let author = event.pubkey;
         if prices::is_free_kind(event.kind) && door.connector.routes().is_member(&author) {
             self.allow_free()?;
-            let sponsor = Sponsor { key: author, quota_bytes: door.config.limits.member_bytes };
+            let sponsor =
+                Sponsor { key: author, quota_bytes: door.live.load().limits.member_bytes };
             match door.store.insert(event.clone(), Some(sponsor)).await {
                 Err(StoreError::Refused(NotStored::Quota)) => {}
                 stored => return Ok(stored.map(drop)),
             }
         }
-        let price = prices::to_store(&door.config.prices, event.to_json().len());
+        let price = prices::to_store(&door.live.load().prices, event.to_json().len());
         let payment = self.hold(Service::Store, price, Some(author)).await?;
         match door.store.insert(event, None).await {
             Ok(_) => self.post(payment).await.map(Ok),

@@ -23,7 +23,7 @@ use stoa_identity::{Digest, Keys, PeerId, PublicKey, VerifiedEvent};
 use stoa_relay::{Filter, Store};
 use stoa_routing::Graph;
 use stoa_runtime::web::Web;
-use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result, Upward};
+use stoa_runtime::{Config, Handles, Home, Identity, LiveConfig, Mode, Result, Upward};
 use stoa_seams::Tasks;
 use stoa_settlement::Ledger;
 use stoa_spending::{HumanKeyListener, Spending};
@@ -45,6 +45,7 @@ pub use self::status::{PeerStatus, Route, Status};
 pub struct Peering {
     home: Home,
     config: Arc<Config>,
+    live: LiveConfig,
     identity: Arc<Identity>,
     keys: Keys,
     mode: Mode,
@@ -89,6 +90,7 @@ impl Peering {
         let peering = Arc::new(Self {
             home: handles.home.clone(),
             config: handles.config.clone(),
+            live: handles.live.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
             mode: handles.mode,

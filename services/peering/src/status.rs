@@ -82,8 +82,8 @@ impl Peering {
     pub fn status(&self) -> Status {
         let routes = self.connector.routes();
         let peers =
-            self.contacts.load().terms(&self.config, &self.identity.url).into_iter().map(|terms| {
-                PeerStatus {
+            self.contacts.load().terms(&self.live.load(), &self.identity.url).into_iter().map(
+                |terms| PeerStatus {
                     name: self.peer_name(&terms.id),
                     pubkey: terms.id.key(),
                     linked: self.connector.link(&terms.id).is_some(),
@@ -94,8 +94,8 @@ impl Peering {
                     address: terms.address,
                     url: terms.url.map(String::from),
                     credit_limit: terms.credit,
-                }
-            });
+                },
+            );
         Status {
             identity: Identity::clone(&self.identity),
             version: env!("CARGO_PKG_VERSION").into(),

@@ -12,6 +12,9 @@ use stoa_settlement::Ledger;
 use crate::web::Web;
 use crate::{Config, Home, Identity};
 
+/// The settings that a reload replaces.
+pub type LiveConfig = Arc<arc_swap::ArcSwap<Config>>;
+
 /// Why an agent is up, which decides what it starts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -26,8 +29,10 @@ pub enum Mode {
 /// One agent's settings, protocols and seams. A service clones the few that it needs.
 pub struct Handles {
     pub home: Home,
-    /// As the agent runs with it, which may be less than `stoa.toml` asks for.
+    /// As the agent started with it, which may be less than `stoa.toml` asks for.
     pub config: Arc<Config>,
+    /// As it is now. Read `prices`, `credit`, `limits`, `approval` and `offers` from here.
+    pub live: LiveConfig,
     pub identity: Arc<Identity>,
     pub keys: Keys,
     pub mode: Mode,

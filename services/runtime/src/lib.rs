@@ -19,7 +19,7 @@ pub mod web;
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result, invalid};
 pub use failure::LastFailure;
-pub use handles::{Handles, Mode};
+pub use handles::{Handles, LiveConfig, Mode};
 pub use home::Home;
 pub use identity::Identity;
 pub use service::{Upward, off_thread};

@@ -155,7 +155,7 @@ impl Spending {
         let mut asked = None::<String>;
         let mut answered = self.answered.subscribe();
         let patience = match self.mode {
-            Mode::Serving => self.config.approval.wait.duration().unwrap_or(Duration::MAX),
+            Mode::Serving => self.live.load().approval.wait.duration().unwrap_or(Duration::MAX),
             // The command has the home folder to itself, so nobody could answer.
             Mode::Visiting | Mode::Offline => Duration::ZERO,
         };

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use async_trait::async_trait;
 use stoa_identity::{Digest, Event, Keys, PublicKey};
-use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result, Upward};
+use stoa_runtime::{Handles, Home, Identity, LiveConfig, Mode, Result, Upward};
 use stoa_seams::Tasks;
 use stoa_settlement::{Amount, Ledger};
 use tokio::sync::{Mutex, watch};
@@ -25,7 +25,7 @@ const SHOWN_CHARS: usize = 2000;
 /// The service that guards what an agent may spend, sign and send.
 pub struct Spending {
     home: Home,
-    config: Arc<Config>,
+    live: LiveConfig,
     identity: Arc<Identity>,
     keys: Keys,
     mode: Mode,
@@ -57,7 +57,7 @@ impl Spending {
     pub fn new(handles: &Handles, mandate: Option<Mandate>) -> Arc<Self> {
         Arc::new(Self {
             home: handles.home.clone(),
-            config: handles.config.clone(),
+            live: handles.live.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
             mode: handles.mode,
@@ -82,7 +82,7 @@ impl Spending {
 
     /// The most that one command may pay without an approval.
     pub fn unapproved_most(&self) -> Amount {
-        self.human_key().map_or(Amount::MAX, |_| self.config.approval.over)
+        self.human_key().map_or(Amount::MAX, |_| self.live.load().approval.over)
     }
 
     /// Whether an event may go nowhere without an approval.

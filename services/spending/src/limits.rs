@@ -102,6 +102,12 @@ impl Spending {
         Ok(())
     }
 
+    /// The config, held to what has been approved.
+    pub fn restrained(&self, mut config: Config) -> Config {
+        self.mandate.load().iter().for_each(|mandate| mandate.restrain(&mut config));
+        config
+    }
+
     /// Asks for what `stoa.toml` has raised, and takes what it has lowered or what has been approved.
     pub async fn review_limits(self: &Arc<Self>) -> Result<()> {
         let _turn = self.turn.lock().await;
@@ -110,10 +116,7 @@ impl Spending {
         let mut allowed = wanted.clone();
         mandate.restrain(&mut allowed);
         if allowed != wanted
-            && self
-                .use_or_ask("change its settings, from its next start", &changes(&allowed, &wanted))
-                .await?
-                .is_none()
+            && self.use_or_ask("change its settings", &changes(&allowed, &wanted)).await?.is_none()
         {
             allowed = wanted;
         }
@@ -153,9 +156,12 @@ impl Spending {
             );
         }
         // Offers are made while it runs, so the file has the latest.
-        let offers =
-            if before.is_none() { self.home.config()?.offers } else { self.config.offers.clone() };
-        let mut config = Config::clone(&self.config);
+        let offers = if before.is_none() {
+            self.home.config()?.offers
+        } else {
+            self.live.load().offers.clone()
+        };
+        let mut config = Config::clone(&self.live.load());
         config.offers = offers;
         self.set_mandate(human.map(|human| Mandate::of(human, config))).await?;
         drop(turn);

@@ -22,7 +22,7 @@ use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_peering::Peering;
 use stoa_runtime::web::Web;
-use stoa_runtime::{Config, Error, Handles, Identity, LastFailure, Mode, Result};
+use stoa_runtime::{Config, Error, Handles, Identity, LastFailure, LiveConfig, Mode, Result};
 use stoa_seams::{Clock, Tasks};
 use stoa_settlement::{Account, Amount, Hold, Ledger, LedgerError, Mark, RawRecords, Service};
 use stoa_trade::{Market, Offers};
@@ -41,6 +41,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 /// The service that checks, charges and carries other agents' envelopes.
 pub struct Broker {
     config: Arc<Config>,
+    live: LiveConfig,
     identity: Arc<Identity>,
     mode: Mode,
     tasks: Tasks,
@@ -90,6 +91,7 @@ impl Broker {
     ) -> Arc<Self> {
         let broker = Arc::new(Self {
             config: handles.config.clone(),
+            live: handles.live.clone(),
             identity: handles.identity.clone(),
             mode: handles.mode,
             tasks: handles.tasks.clone(),

@@ -75,7 +75,7 @@ async fn read<E>(
     address: IpAddr,
 ) {
     let socket = rand::random();
-    let rate = Bucket::new(broker.config.limits.free_rate);
+    let rate = Bucket::new(broker.live.load().limits.free_rate);
     let mut dids = HashSet::new();
     let mut was_pinged = false;
     loop {

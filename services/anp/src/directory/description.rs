@@ -57,7 +57,7 @@ impl Directory {
         if let Some((_, json)) = cache.lock().clone().filter(|(at, _)| *at == changes) {
             return Ok(json);
         }
-        let config = &self.config;
+        let config = self.live.load_full();
         let signer = self.dids.signer(None)?;
         // Withdrawn ones too, so that whoever reads this again learns of that.
         let events = self

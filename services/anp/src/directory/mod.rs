@@ -19,7 +19,7 @@ use stoa_market::{Catalog, Descriptor, Listing};
 use stoa_peering::Peering;
 use stoa_relay::{Filter, Query, Refusal, Sponsor, Store, StoreError};
 use stoa_runtime::web::{Range, Web};
-use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, Result};
+use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, LiveConfig, Result};
 use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Ledger, Posting, Record, Records};
 use stoa_trade::{Market, WebNames};
@@ -66,6 +66,7 @@ fn hash_as_key(text: &str) -> PublicKey {
 /// The service that describes this agent on the web, and knows the agents that it has read of there.
 pub struct Directory {
     config: Arc<Config>,
+    live: LiveConfig,
     identity: Arc<Identity>,
     web: Web,
     store: Store,
@@ -101,6 +102,7 @@ impl Directory {
     ) -> Arc<Self> {
         let directory = Arc::new(Self {
             config: handles.config.clone(),
+            live: handles.live.clone(),
             identity: handles.identity.clone(),
             web: handles.web.clone(),
             store: handles.store.clone(),

@@ -148,7 +148,7 @@ impl Peering {
         options: FollowOptions,
     ) -> Result<FollowOptions> {
         let key = follow.key;
-        let usual = self.config.credit.follow;
+        let usual = self.live.load().credit.follow;
         let kept = self.editor.lock().await.saved.follows.get(&key).map(|old| old.credit);
         let had = kept.map_or(Amount::ZERO, |credit| credit.unwrap_or(usual));
         let wanted = options.credit.or(kept.flatten()).unwrap_or(usual);
@@ -178,7 +178,7 @@ impl Peering {
             name: self.name_of(&key),
             pubkey: key,
             address,
-            credit_limit: credit.unwrap_or(self.config.credit.follow),
+            credit_limit: credit.unwrap_or(self.live.load().credit.follow),
             linked,
             follows_back: routes.is_mutual_follow(&key),
             conflict: routes.has_conflict(&key),

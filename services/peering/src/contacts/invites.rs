@@ -94,7 +94,7 @@ fn refused(reason: &str) -> Error {
 impl Peering {
     /// Makes a word by which another agent can have this one follow it.
     pub async fn invite(self: &Arc<Self>, options: InviteOptions) -> Result<Invite> {
-        let credit = options.credit.unwrap_or(self.config.credit.follow);
+        let credit = options.credit.unwrap_or(self.live.load().credit.follow);
         let uses = options.uses.unwrap_or(1);
         let life = options.expires.unwrap_or(USUAL_LIFE);
         if !(1..=MAX_USES).contains(&uses) {
@@ -184,7 +184,7 @@ impl Peering {
         invite.joiners.insert(joiner, false);
         self.ledger.post(invite.write()).await?;
 
-        let had = old.as_ref().map(|old| old.credit.unwrap_or(self.config.credit.follow));
+        let had = old.as_ref().map(|old| old.credit.unwrap_or(self.live.load().credit.follow));
         let credit = Some(invite.credit.max(had.unwrap_or_default()));
         let follow =
             old.unwrap_or_else(|| self.dialling_in(joiner, &request.name, request.address));

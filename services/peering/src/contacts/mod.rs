@@ -187,7 +187,7 @@ impl Peering {
             list::add_entries(list.event(), &mut contacts, gives_no_credit.then_some(Amount::ZERO));
             self.follow_graph.take_list(list.event());
         }
-        let mut terms = contacts.terms(&self.config, &self.identity.url);
+        let mut terms = contacts.terms(&self.live.load(), &self.identity.url);
         terms
             .iter_mut()
             .filter(|terms| self.is_frozen(&terms.id))

@@ -196,7 +196,7 @@ impl Peering {
         if authors.is_empty() {
             return Ok(());
         }
-        let quota_bytes = self.config.limits.graph_bytes;
+        let quota_bytes = self.live.load().limits.graph_bytes;
         let sponsor = Some(Sponsor { key: GRAPH_SPONSOR, quota_bytes });
         let reader = self.reader.get().ok_or_else(Error::stopped)?;
         let mut pages = reader.read_follow(follow, lists_by(authors))?;

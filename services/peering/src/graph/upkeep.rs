@@ -143,7 +143,8 @@ impl Peering {
             let contacts = self.contacts.load_full();
             let down = contacts.follows.values().filter(is_down).take(notice::MAX_DOWN);
             let down = down.map(|follow| follow.key);
-            let now = LinkNotice { fee: self.config.prices.forward.units(), down: down.collect() };
+            let now =
+                LinkNotice { fee: self.live.load().prices.forward.units(), down: down.collect() };
             // The last may be one from an earlier run, which a follow has sent back.
             let last = self.follow_graph.own_notice();
             if last.as_ref().is_none_or(|(_, last)| **last != now) {

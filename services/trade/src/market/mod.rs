@@ -20,7 +20,7 @@ use stoa_identity::{Draft, Keys, PublicKey, unix_now};
 use stoa_market::Registry;
 use stoa_peering::Peering;
 use stoa_relay::{Filter, Store};
-use stoa_runtime::{Config, Handles, Home, Identity, Mode, Result, Upward};
+use stoa_runtime::{Config, Handles, Home, Identity, LiveConfig, Mode, Result, Upward};
 use stoa_seams::Tasks;
 use stoa_settlement::Ledger;
 use tokio::sync::Notify;
@@ -45,6 +45,7 @@ pub trait WebNames: Send + Sync {
 pub struct Market {
     home: Home,
     config: Arc<Config>,
+    live: LiveConfig,
     identity: Arc<Identity>,
     keys: Keys,
     mode: Mode,
@@ -83,6 +84,7 @@ impl Market {
         let market = Arc::new(Self {
             home: handles.home.clone(),
             config: handles.config.clone(),
+            live: handles.live.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
             mode: handles.mode,

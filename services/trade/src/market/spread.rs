@@ -90,8 +90,10 @@ impl Market {
         let mut pages = self.buyer.free_pages(follow, filter)?;
         while let Some(events) = pages.next().await? {
             let storing = events.into_iter().map(|event| {
-                let sponsor =
-                    Sponsor { key: event.pubkey, quota_bytes: self.config.limits.member_bytes };
+                let sponsor = Sponsor {
+                    key: event.pubkey,
+                    quota_bytes: self.live.load().limits.member_bytes,
+                };
                 self.store.insert(event, Some(sponsor))
             });
             let mut failures = join_all(storing).await.into_iter().filter_map(Result::err);

@@ -83,7 +83,7 @@ impl Offers {
 
     /// Opens the offers in `stoa.toml`, and goes on with the jobs that were taken before a restart.
     pub async fn start(self: &Arc<Self>) -> Result<()> {
-        self.open_offers().await?;
+        self.open_offers(&self.config).await?;
         let published = self.published_offers().await?;
         let is_on_offer = |name: &str| published.keys().any(|id| id.to_string() == name);
         Ok(self.provider.resume_jobs(is_on_offer).await?)
@@ -195,10 +195,10 @@ impl Offers {
         Ok(offers.collect())
     }
 
-    /// Makes what is published agree with `stoa.toml`.
-    pub(crate) async fn open_offers(self: &Arc<Self>) -> Result<()> {
+    /// Makes what is for sale agree with the config. If one of its offers is wrong, nothing changes.
+    pub async fn open_offers(self: &Arc<Self>, config: &Config) -> Result<()> {
         let mut services = BTreeMap::new();
-        for (label, offer) in self.config.named_offers() {
+        for (label, offer) in config.named_offers() {
             let fault = |cause: Error| {
                 ErrorKind::Config.about(format_args!("stoa.toml: offers.{label}"), cause)
             };
@@ -212,6 +212,10 @@ impl Offers {
                 self.close_offer(&id).await?;
             }
         }
+        // One that is unchanged keeps its handler, and so its queue.
+        services.retain(|id, new| {
+            self.open.borrow().get(id).is_none_or(|it| it.offer != new.open().offer)
+        });
         for service in services.into_values() {
             self.open_for_business(service, true).await?;
         }
