@@ -147,7 +147,7 @@ impl Context {
             let state = format!("{:?}", c.state).to_lowercase();
             let deposit = match c.confirming {
                 Some(more) => format!("{} (+{more} confirming)", c.deposit),
-                None => c.deposit.to_string(),
+                None => self.out.money(c.deposit),
             };
             let [claimed, redeemed] = [c.claimed, c.redeemed].map(|amount| amount.to_string());
             [

@@ -264,7 +264,7 @@ impl Context {
         if let Some(printed) = printed.filter(|_| hired.file.is_none()) {
             self.end_line(printed)?;
         }
-        note(format_args!("paid {paid} to {provider}{change}"));
+        note(format_args!("paid {paid} to {provider} ({}){change}", self.out.worth(*paid)));
         if result.tags.iter().any(|tag| *tag == STOPPED) {
             note("the job was stopped before its end");
         }
@@ -322,7 +322,8 @@ impl Context {
             |job| {
                 let work = job.capability.clone().unwrap_or(format!("kind {}", job.kind));
                 let [side, state] = [json!(job.side), json!(job.state)].map(|word| plain(&word));
-                let [paid, refunded] = [job.paid, job.refunded].map(|amount| amount.to_string());
+                let [paid, refunded] =
+                    [job.paid, job.refunded].map(|amount| self.out.money(amount));
                 let paid = job.pending.map_or(paid, |pending| format!("{pending} pending"));
                 let reason = format!("{:.80}", job.reason.as_deref().unwrap_or_default());
                 [

@@ -73,7 +73,8 @@ impl Context {
         self.with_agent(Mode::Offline, async |admin| {
             let invite = admin.call(&verbs::network::INVITE, &options).await?;
             self.out.result(&invite, invite.invite.as_deref().unwrap_or_default())?;
-            let Invite { id, uses_left, credit, .. } = &invite;
+            let Invite { id, uses_left, .. } = &invite;
+            let credit = self.out.money(invite.credit);
             note(format_args!(
                 "invite {id}: {uses_left} may join and owe up to {credit} each; it expires {}",
                 expiry(&invite)
@@ -100,7 +101,7 @@ impl Context {
         self.out.table(&invites, ["ID", "CREDIT", "USES LEFT", "EXPIRES"], |invite| {
             [
                 invite.id.clone(),
-                invite.credit.to_string(),
+                self.out.money(invite.credit),
                 invite.uses_left.to_string(),
                 expiry(invite),
             ]

@@ -131,7 +131,7 @@ impl Context {
                     StatementRequest { since: since.unwrap_or(0), until, ..Default::default() };
                 let earnings = self.ask(&verbs::money::EARNINGS, &request).await?;
                 self.out.table(&earnings, ["SERVICE", "PEER", "AMOUNT"], |e| {
-                    [e.service.to_string(), e.peer.clone(), e.amount.to_string()]
+                    [e.service.to_string(), e.peer.clone(), self.out.money(e.amount)]
                 })
             }
             LedgerVerb::Audit => self.audit().await,
@@ -230,7 +230,7 @@ impl Context {
                     note(format_args!("no answer from {cause}"));
                 }
                 return self.out.table(&found.held, ["AGENT", "CREDIT"], |at| {
-                    [at.agent.clone(), at.credit.to_string()]
+                    [at.agent.clone(), self.out.money(at.credit)]
                 });
             }
             CreditVerb::Withdraw { agent } => {

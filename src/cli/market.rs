@@ -9,7 +9,7 @@ use stoa_trade::{FindRequest, Findings, RateRequest};
 
 use super::Context;
 use super::filter::parse_word;
-use super::output::note;
+use super::output::{Output, note};
 use crate::{Found, Marks, Search, SortBy, verbs};
 
 #[derive(Subcommand)]
@@ -54,7 +54,7 @@ pub(super) struct Find {
     /// The highest declared p95
     #[arg(long, value_name = "N")]
     max_latency_ms: Option<u64>,
-    /// The highest price, in units
+    /// The highest price
     #[arg(long, value_name = "N")]
     max: Option<Amount>,
     /// A language that it must take
@@ -101,13 +101,13 @@ pub(super) fn words_of(list: &impl serde::Serialize) -> String {
 }
 
 /// A metered job's price is only its cap, so its rate is shown too.
-fn price_of(found: &Found) -> String {
+fn price_of(out: &Output, found: &Found) -> String {
     let Some(price) = found.price else { return "?".into() };
     let pricing = &found.metadata["pricing"];
     let unit = match pricing["model"].as_str() {
         Some("per_token") => "token",
         Some("per_second") => "second",
-        _ => return price.to_string(),
+        _ => return out.money(price),
     };
     let rate = pricing["amount"].as_f64().unwrap_or_default();
     format!(
@@ -117,12 +117,12 @@ fn price_of(found: &Found) -> String {
     )
 }
 
-fn found_row(found: &Found) -> [String; 7] {
+fn found_row(out: &Output, found: &Found) -> [String; 7] {
     let conflict = if found.is_canonical { "" } else { " conflict" };
     [
         found.capability(),
         found.provider.clone(),
-        price_of(found),
+        price_of(out, found),
         format!("{:.2}", found.trust_score),
         format!("{:.2}", found.score),
         format!("{}{conflict}", words_of(&found.flags)).trim().into(),
@@ -162,7 +162,7 @@ impl Context {
         self.out.table(
             &results,
             ["CAPABILITY", "AGENT", "PRICE", "TRUST", "SCORE", "FLAGS", "DESCRIPTION"],
-            found_row,
+            |found| found_row(&self.out, found),
         )
     }
 

@@ -2,6 +2,7 @@
 
 mod anp;
 mod archive;
+mod arguments;
 mod channels;
 mod custody;
 mod demo;
@@ -42,14 +43,28 @@ use self::signals::Signals;
 use crate::admin_client::Admin;
 use crate::verbs::Verb;
 
-const AFTER_HELP: &str =
-    "An AGENT is a petname, a name, an ILP address, an npub, a hex key, or KEY@ADDRESS.";
+const BY_TASK: &str = "\
+By task:
+  Start           demo init run status id config
+  Join others     invite join follow unfollow peer routes ping net
+  Sell and buy    offer find hire jobs rate intent agree
+  Events          publish query subscribe import export delete sync
+  Money           balances pay credit settle channel ledger
+  Programs        token mcp console completions
+  Identity        did fetch discover register key approve
+  Upkeep          doctor backup restore";
+const AFTER_HELP: &str = "\
+An AGENT is a petname, a name, an ILP address, an npub, a hex key, or KEY@ADDRESS.
+An AMOUNT is whole units, such as 25, or money, such as 0.01USD or '$0.01'.";
 /// For `stoa run &` on the line before.
 const START_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Makes an AI agent a paid peer on an open network.
 #[derive(Parser)]
-#[command(name = "stoa", version, after_help = AFTER_HELP)]
+#[command(name = "stoa", version, before_help = BY_TASK, after_help = AFTER_HELP)]
+#[command(
+    help_template = "{about}\n\n{usage-heading} {usage}\n\n{before-help}{all-args}{after-help}"
+)]
 struct Arguments {
     /// The agent's folder [default: ~/.stoa]
     #[arg(long, global = true, env = "STOA_HOME", value_name = "DIR")]
@@ -131,11 +146,11 @@ impl Command {
 
 /// Runs the `stoa` command. Not part of the library's interface.
 pub fn run_command_line() -> ExitCode {
-    let Arguments { home, json, command } = Arguments::parse();
+    let (Arguments { home, json, command }, asset) = arguments::read();
     let is_server = matches!(command, Command::Setup(setup::Command::Run) | Command::Net(_));
     start_logging(is_server, json);
 
-    let context = Context { home_path: home, out: Output::new(json) };
+    let context = Context { home_path: home, out: Output::new(json, asset) };
     let runtime =
         tokio::runtime::Runtime::new().map_err(|error| ErrorKind::Stopped.caused_by(error));
     let result = runtime.and_then(|runtime| {
@@ -175,6 +190,11 @@ fn allow_many_files() {
     }
 }
 
+fn home_or_usual(given: Option<PathBuf>) -> Result<PathBuf> {
+    let path = given.or_else(|| Some(std::env::home_dir()?.join(".stoa")));
+    path.ok_or_else(|| invalid("give a home folder with --home or STOA_HOME"))
+}
+
 struct Context {
     home_path: Option<PathBuf>,
     out: Output,
@@ -182,12 +202,12 @@ struct Context {
 
 impl Context {
     fn home_path(&self) -> Result<PathBuf> {
-        let path = self.home_path.clone().or_else(|| Some(std::env::home_dir()?.join(".stoa")));
-        path.ok_or_else(|| invalid("give a home folder with --home or STOA_HOME"))
+        home_or_usual(self.home_path.clone())
     }
 
     fn home(&self) -> Result<Home> {
-        Ok(Home::open(self.home_path()?)?.asking_passphrase_by(custody::agents_passphrase))
+        let home = Home::open(self.home_path()?)?.with_environment();
+        Ok(home.asking_passphrase_by(custody::agents_passphrase))
     }
 
     /// Has one verb done.

@@ -67,8 +67,15 @@ impl Context {
         let unit = paid.asset_code.as_ref().zip(paid.asset_scale);
         let unit =
             unit.map_or(String::new(), |(code, scale)| format!(" ({code} at scale {scale})"));
-        self.out
-            .result(&paid, format_args!("paid {}, and {}{unit} arrived", paid.paid, paid.delivered))
+        self.out.result(
+            &paid,
+            format_args!(
+                "paid {}, and {}{unit} arrived ({} in all)",
+                paid.paid,
+                paid.delivered,
+                self.out.worth(paid.paid)
+            ),
+        )
     }
 
     async fn ping(&self, name: String) -> Result<()> {

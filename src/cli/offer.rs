@@ -40,7 +40,7 @@ pub(super) struct OfferArguments {
     /// Stop offering it
     #[arg(long, requires = "name", conflicts_with_all = ["description", "price", "command", "url", "chat"])]
     withdraw: bool,
-    /// In units [default with --chat: 1000]
+    /// Such as 25, in units, or '$0.01' [default with --chat: 1000]
     #[arg(long, value_name = "N", requires = "name")]
     price: Option<Amount>,
     /// The least that a negotiation may bring the price down to [default: the price]

@@ -6,6 +6,7 @@ use std::io::{self, IsTerminal, Write};
 
 use serde::Serialize;
 use stoa_identity::Event;
+use stoa_runtime::config::AssetConfig;
 use stoa_runtime::text::printable;
 use stoa_runtime::{Error, ErrorKind, Result};
 
@@ -16,6 +17,7 @@ const MAX_PADDED_CHARS: usize = 200;
 pub(super) struct Output {
     is_json: bool,
     is_closed: Cell<bool>,
+    pub(super) asset: AssetConfig,
 }
 
 /// A receipt, a warning or progress.
@@ -34,8 +36,21 @@ pub(super) async fn patiently<T>(work: impl Future<Output = T>, excuse: &str) ->
 }
 
 impl Output {
-    pub(super) fn new(is_json: bool) -> Self {
-        Self { is_json, is_closed: Cell::new(false) }
+    pub(super) fn new(is_json: bool, asset: AssetConfig) -> Self {
+        Self { is_json, is_closed: Cell::new(false), asset }
+    }
+
+    /// What so many units are as money, such as `$0.01`.
+    pub(super) fn worth(&self, units: impl Into<i128>) -> String {
+        self.asset.show_sum(units.into())
+    }
+
+    /// Both, as in `10000 ($0.01)`.
+    pub(super) fn money(&self, units: impl Into<i128>) -> String {
+        match units.into() {
+            0 => "0".into(),
+            units => format!("{units} ({})", self.worth(units)),
+        }
     }
 
     pub(super) fn is_json(&self) -> bool {

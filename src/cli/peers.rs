@@ -5,6 +5,7 @@ use serde_json::json;
 use stoa_connector::Relation;
 use stoa_peering::{FollowOptions, FollowRequest, Followed, PeerStatus, StockPeer};
 use stoa_routing::{Address, Prefix};
+use stoa_runtime::config::AssetConfig;
 use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;
 
@@ -63,9 +64,9 @@ pub(super) struct AddPeer {
     /// The secret that either end logs in with
     #[arg(long, env = "STOA_PEER_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: String,
-    /// How much it may owe, in its own units [default: the worth of credit.peer]
-    #[arg(long, value_name = "N")]
-    credit: Option<Amount>,
+    /// How much it may owe, in its own units or asset [default: the worth of credit.peer]
+    #[arg(long, value_name = "AMOUNT")]
+    credit: Option<String>,
     /// The addresses that lead to it [default: OWN-ADDRESS.NAME]
     #[arg(long, value_name = "PREFIX")]
     address: Option<Address>,
@@ -99,9 +100,11 @@ async fn stock_peers(admin: &Admin) -> Result<Vec<PeerStatus>> {
 }
 
 impl AddPeer {
-    fn into_peer(self) -> StockPeer {
+    fn into_peer(self, mut asset: AssetConfig) -> Result<StockPeer> {
+        asset.code = self.asset.clone().unwrap_or(asset.code);
+        asset.scale = self.scale.unwrap_or(asset.scale);
         let mut peer = StockPeer::new(self.name, self.token);
-        peer.credit = self.credit;
+        peer.credit = self.credit.map(|text| asset.read(&text)).transpose()?;
         peer.address = self.address;
         peer.url = self.url;
         peer.relation = self.relation;
@@ -110,7 +113,7 @@ impl AddPeer {
         peer.asset_scale = self.scale;
         peer.rate = self.rate;
         peer.callback = self.callback;
-        peer
+        Ok(peer)
     }
 }
 
@@ -125,7 +128,8 @@ impl Context {
 
     pub(super) fn show_followed(&self, followed: &Followed) -> Result<()> {
         let Followed { name, address, credit_limit, .. } = followed;
-        let text = format!("following {name} ({address}), which may owe up to {credit_limit}");
+        let credit = self.out.money(*credit_limit);
+        let text = format!("following {name} ({address}), which may owe up to {credit}");
         self.out.result(followed, text)?;
         if !followed.linked {
             let cause = followed.error.as_deref().unwrap_or("it has not answered");
@@ -152,7 +156,7 @@ impl Context {
     async fn peer(&self, verb: PeerVerb) -> Result<()> {
         self.with_agent(Mode::Offline, async |admin| match verb {
             PeerVerb::Add(flags) => {
-                let peer = flags.into_peer();
+                let peer = flags.into_peer(self.out.asset.clone())?;
                 admin.call(&verbs::network::ADD_PEER, &peer).await?;
                 let mut peers = stock_peers(admin).await?;
                 peers.retain(|added| added.name == peer.name);

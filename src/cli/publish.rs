@@ -105,10 +105,12 @@ impl Context {
             let receipt = admin.call(&verbs::events::PUBLISH, &request).await?;
             self.show_receipt(&receipt)?;
             let paid = receipt.paid;
-            arguments
-                .to
-                .iter()
-                .for_each(|agent| note(format_args!("paid {paid} to publish it at {agent}")));
+            arguments.to.iter().for_each(|agent| {
+                note(format_args!(
+                    "paid {paid} to publish it at {agent} ({})",
+                    self.out.worth(paid)
+                ))
+            });
             Ok(())
         })
         .await

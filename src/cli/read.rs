@@ -6,7 +6,7 @@ use stoa_runtime::{Mode, Result};
 use stoa_settlement::Amount;
 
 use super::filter::FilterFlags;
-use super::output::note;
+use super::output::{Output, note};
 use super::{Context, START_PATIENCE, Signals};
 use crate::admin_client::Admin;
 use crate::verbs;
@@ -53,12 +53,17 @@ struct Tally {
 }
 
 impl Tally {
-    fn report(&self, request: &ReadRequest, result: &Result<()>) {
+    fn report(&self, out: &Output, request: &ReadRequest, result: &Result<()>) {
         if let Some(agent) =
             request.agent.as_ref().filter(|_| result.is_ok() || !self.paid.is_zero())
         {
             let plural = if self.events == 1 { "" } else { "s" };
-            note(format_args!("paid {} for {} event{plural} from {agent}", self.paid, self.events));
+            note(format_args!(
+                "paid {} for {} event{plural} from {agent} ({})",
+                self.paid,
+                self.events,
+                out.worth(self.paid)
+            ));
         }
     }
 }
@@ -95,7 +100,7 @@ impl Context {
             ended
         };
         let result = self.with_agent(mode, reading).await;
-        tally.report(&request, &result);
+        tally.report(&self.out, &request, &result);
         result
     }
 
@@ -108,7 +113,7 @@ impl Context {
             ended = admin.stream(&verbs::events::SUBSCRIBE, &request, |line| self.show(line, &mut tally)) => ended,
             () = signals.next() => Ok(()),
         };
-        tally.report(&request, &result);
+        tally.report(&self.out, &request, &result);
         result
     }
 

@@ -108,7 +108,8 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
     let rows = books.peers.iter().map(|peer| {
         let meaning = ["we owe", "", "owes us"]
             [usize::from(peer.balance >= 0) + usize::from(peer.balance > 0)];
-        let unit = peer.unit.as_ref().map_or(String::new(), |unit| format!(" ({unit})"));
+        let worth = (peer.balance != 0).then(|| out.worth(peer.balance));
+        let unit = peer.unit.clone().or(worth).map_or(String::new(), |unit| format!(" ({unit})"));
         let balance = format!("{} {meaning}{unit}", peer.balance);
         [peer.peer.clone(), balance, peer.held.to_string(), peer.credit_limit.to_string()]
     });
@@ -130,19 +131,24 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
         }
     }
     for (service, amount) in &books.earned {
-        out.text(format_args!("earned by {service}: {amount}"))?;
+        out.text(format_args!("earned by {service}: {}", out.money(*amount)))?;
     }
     if !books.escrow.is_empty() {
         let escrow: i128 = books.escrow.values().copied().map(i128::from).sum();
-        out.text(format_args!("in escrow: {escrow}"))?;
+        out.text(format_args!("in escrow: {}", out.money(escrow)))?;
     }
     for (key, amount) in &books.prepaid {
         let peer = books.peers.iter().find(|peer| peer.pubkey == Some(*key));
         let name = peer.map_or(key.to_string(), |peer| peer.peer.clone());
-        out.text(format_args!("prepaid by {name}: {amount}"))?;
+        out.text(format_args!("prepaid by {name}: {}", out.money(*amount)))?;
     }
     if !books.spent.is_zero() {
-        out.text(format_args!("spent: {} ({} today)", books.spent, books.spent_today))?;
+        out.text(format_args!(
+            "spent: {} ({} today), which is {}",
+            books.spent,
+            books.spent_today,
+            out.worth(books.spent)
+        ))?;
     }
     Ok(())
 }

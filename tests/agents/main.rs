@@ -53,6 +53,7 @@ mod restored_channels;
 mod round_trips;
 mod sealing;
 mod services;
+mod settings;
 mod silent_links;
 mod simulated;
 mod strangers;

@@ -46,6 +46,7 @@ pub struct Home {
     /// An encrypted key, once it has been opened.
     unlocked: Arc<OnceLock<Keys>>,
     ask_passphrase: Option<fn() -> Result<String>>,
+    reads_environment: bool,
 }
 
 /// The sole right to use a home's databases. The system takes it back when the process ends.
@@ -133,7 +134,15 @@ impl Home {
             _temporary: None,
             unlocked: Arc::default(),
             ask_passphrase: None,
+            reads_environment: false,
         }
+    }
+
+    /// Lets environment variables stand for config keys, as they do for the command line:
+    /// `STOA_PRICES__STORE` is `prices.store`.
+    #[must_use]
+    pub fn with_environment(self) -> Self {
+        Self { reads_environment: true, ..self }
     }
 
     #[doc(hidden)]
@@ -154,12 +163,16 @@ impl Home {
 
     /// Reads `stoa.toml`.
     pub fn config(&self) -> Result<Config> {
-        config::parse(&self.config_text()?).map_err(|fault| {
+        let variables = std::env::vars_os().filter(|_| self.reads_environment);
+        let variables = variables.filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        });
+        config::parse_with_variables(&self.config_text()?, variables).map_err(|fault| {
             ErrorKind::Config.because(format_args!("{}: {fault}", self.file(CONFIG).display()))
         })
     }
 
-    /// Changes one key of `stoa.toml`, such as `prices.store`, for the agent's next start. An empty
+    /// Changes one key of `stoa.toml`, such as `prices.store`, for the agent's next start or reload. An empty
     /// value restores the default.
     pub fn set_config(&self, key: &str, value: &str) -> Result<()> {
         self.edit_config(|text| config::with_value(text, key, value))

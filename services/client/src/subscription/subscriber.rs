@@ -300,7 +300,7 @@ impl Subscriber {
         let Budget { buyer, recipient, clearance, .. } = &self.budget;
         if self.max >= self.max_if_approved {
             return Err(ErrorKind::OverLimit.because(format_args!(
-                "the subscription at {} has reached its limit of {}",
+                "the subscription at {} has reached its limit of {} (--max)",
                 recipient.name, self.max
             )));
         }

@@ -4,7 +4,7 @@ use serde_json::Value;
 use stoa_market::CapabilityId;
 use toml_edit::{Document, DocumentMut, Item, TableLike};
 
-use super::{Config, Offer};
+use super::{Config, Offer, amounts};
 use crate::error::{Error, Result, invalid};
 
 #[derive(Debug, PartialEq, Eq)]
@@ -51,6 +51,9 @@ pub(super) fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
 pub fn parse(text: &str) -> Result<Config, Fault> {
     let document = Document::parse(text).map_err(|error| syntax_fault(text, &error))?;
     let fault = |key: &str, reason| Fault::at(&document, key, reason);
+    let mut in_units = document.clone().into_mut();
+    amounts::into_units(&mut in_units).map_err(|(key, reason)| fault(&key, reason))?;
+    let text = &in_units.to_string();
     let reader =
         toml::Deserializer::parse(text).map_err(|error| fault("", error.message().into()))?;
     let config: Config = serde_path_to_error::deserialize(reader).map_err(|error| {
@@ -60,6 +63,38 @@ pub fn parse(text: &str) -> Result<Config, Fault> {
     })?;
     config.fault().map_or(Ok(()), |(key, reason)| Err(fault(&key, reason)))?;
     Ok(config)
+}
+
+/// The environment variable that stands for a key, such as `STOA_PRICES__STORE`.
+pub fn variable_for(key: &str) -> String {
+    format!("STOA_{}", key.replace('.', "__").to_uppercase())
+}
+
+/// The file, with what these environment variables say in place of its own values. One that names no
+/// key is passed over.
+pub fn parse_with_variables(
+    text: &str,
+    variables: impl Iterator<Item = (String, String)>,
+) -> Result<Config, Fault> {
+    let mut changed = text.to_owned();
+    let mut keys = Vec::new();
+    for (name, value) in variables {
+        let Some(key) = name.strip_prefix("STOA_") else { continue };
+        let key = key.replace("__", ".").to_lowercase();
+        let is_key =
+            example_for(&key).is_ok_and(|it| it.as_object().is_none_or(|it| it.is_empty()));
+        if is_key && let Ok(new) = set_unchecked(&changed, &key, &value) {
+            changed = new;
+            keys.push(key);
+        }
+    }
+    parse(&changed).map_err(|fault| match parse(text) {
+        _ if keys.contains(&fault.key) => {
+            Fault { line: None, key: variable_for(&fault.key), ..fault }
+        }
+        Err(own) if own.key == fault.key => own,
+        _ => Fault { line: None, ..fault },
+    })
 }
 
 fn in_plain_words(message: &str) -> String {
@@ -107,8 +142,7 @@ fn typed(value: &str, example: &Value) -> toml_edit::Value {
     }
 }
 
-/// The text with one key set, and its comments kept. An empty value restores the default.
-pub fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
+fn set_unchecked(text: &str, key: &str, value: &str) -> Result<String> {
     let mut new = typed(value, &example_for(key)?);
     let path = path_of(key);
     let document = text.parse::<DocumentMut>();
@@ -129,7 +163,12 @@ pub fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
         }
         None => drop(table.insert(name, Item::Value(new))),
     }
-    let changed = document.to_string();
+    Ok(document.to_string())
+}
+
+/// The text with one key set, and its comments kept. An empty value restores the default.
+pub fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
+    let changed = set_unchecked(text, key, value)?;
     // A fault that was there before, elsewhere, must not keep this key from being mended.
     match (parse(&changed), parse(text)) {
         (Err(fault), before)

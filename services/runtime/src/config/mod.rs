@@ -21,6 +21,7 @@ macro_rules! table {
 
 mod age;
 mod ainp;
+mod amounts;
 mod file;
 mod market;
 mod money;
@@ -42,7 +43,7 @@ use crate::error::{Error, Result, invalid};
 
 pub use self::age::Age;
 pub use self::ainp::AinpConfig;
-pub use self::file::{parse, plain, with_offer, with_value};
+pub use self::file::{parse, parse_with_variables, plain, variable_for, with_offer, with_value};
 pub use self::market::{DEFAULT_MODEL, MAX_TEXT_BYTES, check_intent_type, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{
