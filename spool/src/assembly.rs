@@ -102,7 +102,7 @@ impl Assembly {
             return Err(SpoolError::Misshapen);
         }
         let assembly = self.clone();
-        blocking(move || assembly.write_here(offset, &part)).await?
+        self.held.spool.move_part(move || assembly.write_here(offset, &part)).await
     }
 
     fn write_here(&self, offset: u64, part: &[u8]) -> Result<(), SpoolError> {

@@ -11,11 +11,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use stoa_identity::Digest;
 use stoa_seams::{Clock, blocking};
+use tokio::sync::Semaphore;
 
 use crate::{Assembly, PART_BYTES, SpoolError};
 
 /// Ends the name of a file that is not yet whole.
 const UNFINISHED: &str = "part";
+/// A thread for each part of a window would take far more memory than the parts do.
+const PART_THREADS: usize = 2;
 
 #[derive(Default)]
 pub(crate) struct Entry {
@@ -28,6 +31,7 @@ pub(crate) struct Entry {
 pub(crate) struct Folder {
     path: PathBuf,
     quota: u64,
+    part_turns: Semaphore,
     pub(crate) entries: Mutex<BTreeMap<Digest, Entry>>,
 }
 
@@ -60,6 +64,7 @@ impl Spool {
         Ok(Self(Arc::new(Folder {
             path: std::path::absolute(path)?,
             quota,
+            part_turns: Semaphore::new(PART_THREADS),
             entries: entries.into(),
         })))
     }
@@ -68,6 +73,15 @@ impl Spool {
     pub fn hold(&self, name: Digest) -> Held {
         self.0.entries.lock().entry(name).or_default().holders += 1;
         Held { spool: self.clone(), name }
+    }
+
+    /// Runs the reading or writing of one part, off the async threads.
+    pub(crate) async fn move_part<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T, SpoolError> + Send + 'static,
+    ) -> Result<T, SpoolError> {
+        let _turn = self.0.part_turns.acquire().await;
+        blocking(work).await?
     }
 
     fn path_of(&self, name: Digest) -> PathBuf {
@@ -150,15 +164,17 @@ impl Held {
     /// The part of the whole file that begins at an offset.
     pub async fn read_part(self: &Arc<Self>, offset: u64) -> Result<Bytes, SpoolError> {
         let held = self.clone();
-        blocking(move || {
-            let mut file = held.open_quietly()?;
-            let length = file.metadata()?.len().checked_sub(offset).ok_or(SpoolError::Misshapen)?;
-            let mut part = vec![0; length.min(PART_BYTES) as usize];
-            file.seek(SeekFrom::Start(offset))?;
-            file.read_exact(&mut part)?;
-            Ok(part.into())
-        })
-        .await?
+        self.spool
+            .move_part(move || {
+                let mut file = held.open_quietly()?;
+                let length =
+                    file.metadata()?.len().checked_sub(offset).ok_or(SpoolError::Misshapen)?;
+                let mut part = vec![0; length.min(PART_BYTES) as usize];
+                file.seek(SeekFrom::Start(offset))?;
+                file.read_exact(&mut part)?;
+                Ok(part.into())
+            })
+            .await
     }
 
     /// Sets room aside for the file, if the quota has it.
