@@ -1,5 +1,6 @@
-//! JSON Schemas (draft 7): checking a value against one, and whether two describe one interface.
+//! JSON Schemas: checking a value against one, and whether two describe one interface.
 
+use jsonschema::Draft;
 use serde_json::{Map, Value};
 
 const ANNOTATIONS: [&str; 7] =
@@ -29,6 +30,15 @@ pub(crate) fn check_form(schema: &Value) -> Result<(), SchemaError> {
         .map_err(|error| SchemaError::Invalid(describe(&error)))
 }
 
+/// Draft 7, unless the schema names a later one.
+fn draft_of(schema: &Value) -> Draft {
+    match schema["$schema"].as_str() {
+        Some(uri) if uri.contains("/draft/2020-12/") => Draft::Draft202012,
+        Some(uri) if uri.contains("/draft/2019-09/") => Draft::Draft201909,
+        _ => Draft::Draft7,
+    }
+}
+
 /// Leaves out the value, which may be long, or somebody's secret.
 fn describe(error: &jsonschema::ValidationError<'_>) -> String {
     match error.instance_path().to_string() {
@@ -39,7 +49,9 @@ fn describe(error: &jsonschema::ValidationError<'_>) -> String {
 
 impl Schema {
     pub fn new(source: Value) -> Result<Self, SchemaError> {
-        let validator = jsonschema::draft7::new(&source)
+        let validator = jsonschema::options()
+            .with_draft(draft_of(&source))
+            .build(&source)
             .map_err(|error| match describe(&error) {
                 cause if cause.contains("/type,") => format!(
                     "{cause}; a type is string, number, integer, boolean, object, array or null"
@@ -123,6 +135,18 @@ mod tests {
         assert!(are_compatible(&first, &with(more.clone(), json!(["a"]))));
         assert!(!are_compatible(&first, &with(more, json!(["a", "b"]))));
         assert!(!are_compatible(&first, &with(json!({ "a": { "type": "number" } }), json!(["a"]))));
+    }
+
+    #[test]
+    fn a_schema_is_read_by_the_draft_that_it_names() {
+        let pair = json!({
+            "$schema": "https://json-schema.org/draft/2020-12/schema",
+            "prefixItems": [{ "type": "string" }, { "type": "integer" }],
+            "items": false,
+        });
+        let schema = Schema::new(pair).unwrap();
+        assert_eq!(schema.check(&json!(["a", 1])), Ok(()));
+        assert!(schema.check(&json!([1, "a"])).is_err());
     }
 
     #[test]
