@@ -19,6 +19,8 @@ pub struct HandlerError {
     reason: String,
     /// A limit on its time, its output or its tokens cut the job short.
     is_over_limit: bool,
+    /// What the operator may know of it, and the payer may not.
+    private_cause: Option<String>,
 }
 
 impl HandlerError {
@@ -39,7 +41,22 @@ impl HandlerError {
     }
 
     fn new(kind: RefusalKind, reason: impl fmt::Display) -> Self {
-        Self { kind, reason: format!("{:.1000}", reason.to_string()), is_over_limit: false }
+        let reason = format!("{:.1000}", reason.to_string());
+        Self { kind, reason, is_over_limit: false, private_cause: None }
+    }
+
+    #[doc(hidden)]
+    pub fn with_private_cause(self, cause: impl Into<String>) -> Self {
+        Self { private_cause: Some(cause.into()).filter(|cause| !cause.is_empty()), ..self }
+    }
+
+    /// The reason with its private cause, for the operator's eyes.
+    #[doc(hidden)]
+    pub fn in_full(&self) -> String {
+        match &self.private_cause {
+            Some(cause) => format!("{}: {cause}", self.reason),
+            None => self.reason.clone(),
+        }
     }
 
     #[doc(hidden)]

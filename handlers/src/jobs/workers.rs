@@ -104,9 +104,7 @@ pub(crate) struct Workers(watch::Sender<Vec<Arc<Worker>>>);
 impl Workers {
     /// Replaces any earlier handler for the capability, or any plain one for the kind.
     pub(crate) fn add(&self, kind: u16, terms: SaleTerms, handler: impl Handler) {
-        let gate = Gate::new(handler.parallel_jobs());
-        let time_limit = handler.time_limit();
-        let new = Worker { kind, terms, handler: Box::new(handler), gate, time_limit };
+        let new = Worker::new(kind, terms, handler);
         self.0.send_modify(|all| {
             let capability = &new.terms.capability;
             all.retain(|old| {
@@ -162,6 +160,12 @@ impl Workers {
 }
 
 impl Worker {
+    pub(crate) fn new(kind: u16, terms: SaleTerms, handler: impl Handler) -> Self {
+        let gate = Gate::new(handler.parallel_jobs());
+        let time_limit = handler.time_limit();
+        Self { kind, terms, handler: Box::new(handler), gate, time_limit }
+    }
+
     pub(crate) fn name(&self) -> Option<String> {
         self.terms.capability.as_ref().map(ToString::to_string)
     }

@@ -114,19 +114,26 @@ impl Provider {
     /// Makes room for the files of a job that is paid for.
     pub(super) async fn prepare_files(&self, admitted: &AdmittedJob) -> Result<(), HandlerError> {
         let AdmittedJob { worker, job, .. } = admitted;
-        let Some(most) = worker.terms.files else { return Ok(()) };
-        let id = job.event.id;
-        if job.event.tag_values(file_tag::ALWAYS[0]).next().is_some() {
-            let name = result_name(job.payer, id);
-            let place = ResultPlace { spool: self.spool.clone(), name, max_bytes: most.output };
-            let _ = job.shared.result_place.set(place);
+        if worker.terms.files.is_none() {
+            return Ok(());
         }
+        self.make_place_for_result(worker, job);
         if let Some(file) = job.file() {
-            let upload = self.spool.assemble(input_name(job.payer, id), &file).await?;
+            let upload = self.spool.assemble(input_name(job.payer, job.event.id), &file).await?;
             let _ = job.shared.upload.set(upload);
             admitted.make_reachable();
         }
         Ok(())
+    }
+
+    /// Lets the job's result be a file, if its payer takes one.
+    pub(super) fn make_place_for_result(&self, worker: &Worker, job: &Job) {
+        let takes_file = job.event.tag_values(file_tag::ALWAYS[0]).next().is_some();
+        if let Some(most) = worker.terms.files.filter(|_| takes_file) {
+            let name = result_name(job.payer, job.event.id);
+            let place = ResultPlace { spool: self.spool.clone(), name, max_bytes: most.output };
+            let _ = job.shared.result_place.set(place);
+        }
     }
 
     pub(crate) async fn move_file_part(

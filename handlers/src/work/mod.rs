@@ -11,6 +11,7 @@ mod output;
 mod results;
 mod running;
 mod ticket;
+mod trial;
 mod usage;
 
 use futures_util::FutureExt;

@@ -225,7 +225,7 @@ impl Provider {
 }
 
 /// Waits for the job's file and for its turn, and runs it within the time limit.
-async fn run_in_turn(worker: &Worker, job: &Job, rank: u16) -> Result<Draft, Failure> {
+pub(super) async fn run_in_turn(worker: &Worker, job: &Job, rank: u16) -> Result<Draft, Failure> {
     files::await_upload(job).await.map_err(Failure::Failed)?;
     let _turn = worker.gate.enter(rank).await.map_err(Failure::Busy)?;
     let done = tokio::time::timeout(worker.time_limit, worker.handler.run(job.clone())).await;
