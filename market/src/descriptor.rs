@@ -9,7 +9,7 @@ use stoa_settlement::Amount;
 use crate::{CapabilityId, Embedding, NameError, SchemaError, parse_version, schema};
 
 pub const MAX_DESCRIPTOR_BYTES: usize = 64 * 1024;
-const MAX_DESCRIPTION_CHARS: usize = 2000;
+pub const MAX_DESCRIPTION_CHARS: usize = 2000;
 const MAX_TAGS: usize = 64;
 
 /// How work is priced.

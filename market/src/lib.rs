@@ -20,7 +20,8 @@ mod voices;
 mod words;
 
 pub use descriptor::{
-    DataRetention, Descriptor, DescriptorError, MAX_DESCRIPTOR_BYTES, PricingModel, is_currency,
+    DataRetention, Descriptor, DescriptorError, MAX_DESCRIPTION_CHARS, MAX_DESCRIPTOR_BYTES,
+    PricingModel, is_currency,
 };
 pub use embedding::{Embedding, Vector};
 pub use mapping::{Mapping, MappingError};

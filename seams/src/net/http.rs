@@ -55,6 +55,11 @@ impl Net {
 }
 
 impl HttpClient {
+    /// For a library that sends requests by itself. It works on no simulated network.
+    pub fn for_library(&self) -> reqwest::Client {
+        self.client.clone()
+    }
+
     /// Begins a request.
     pub fn request(&self, method: Method, url: impl IntoUrl) -> RequestBuilder {
         self.client.request(method, url)

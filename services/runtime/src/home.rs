@@ -23,7 +23,7 @@ pub const BACKUP_MANIFEST: &str = "backup.json";
 pub const RESTORED: &str = "restored";
 const ENCRYPTED: &str = "ncryptsec1";
 const LOCK: &str = "lock";
-const MAX_CONFIG_BYTES: u64 = 1024 * 1024;
+const MAX_CONFIG_BYTES: u64 = 16 * 1024 * 1024;
 
 /// An agent's home folder.
 ///
@@ -179,12 +179,11 @@ impl Home {
     }
 
     #[doc(hidden)]
-    pub fn set_offer(
+    pub fn set_offers(
         &self,
-        id: &stoa_market::CapabilityId,
-        offer: Option<&crate::config::Offer>,
+        offers: &[(stoa_market::CapabilityId, Option<config::Offer>)],
     ) -> Result<()> {
-        self.edit_config(|text| config::with_offer(text, id, offer))
+        self.edit_config(|text| config::with_offers(text, offers))
     }
 
     #[doc(hidden)]
@@ -192,7 +191,12 @@ impl Home {
         // Two changes at once must not undo each other.
         let turn = self.open_private("stoa.toml.lock")?;
         turn.lock().map_err(|error| Error::file(&self.path, error))?;
-        self.write(CONFIG, &edit(&self.config_text()?)?)
+        let text = edit(&self.config_text()?)?;
+        if text.len() as u64 > MAX_CONFIG_BYTES {
+            let cause = format!("the change would take it past {MAX_CONFIG_BYTES} bytes");
+            return Err(Error::file(&self.file(CONFIG), cause));
+        }
+        self.write(CONFIG, &text)
     }
 
     fn config_text(&self) -> Result<String> {

@@ -45,8 +45,22 @@ fn ceilings(config: &mut Config) -> [(&'static str, &mut Amount); 5] {
 }
 
 /// What an offer gets to run or to read, by which it could give the agent's secrets away.
-fn reach_of(Offer { command, dir, env, url, chat, key_env, .. }: &Offer) -> String {
-    serde_json::json!({ "command": command, "dir": dir, "env": env, "url": url, "chat": chat, "key_env": key_env }).to_string()
+fn reach_of(offer: &Offer) -> String {
+    let Offer { command, dir, env, url, chat, key_env, .. } = offer;
+    let mut reach = serde_json::json!({
+        "command": command, "dir": dir, "env": env, "url": url, "chat": chat, "key_env": key_env,
+    });
+    // Only where they are set, so that an approval from before these keys still holds.
+    if let Some(method) = &offer.method {
+        reach["method"] = method.as_str().into();
+    }
+    if !offer.header_env.is_empty() {
+        reach["header_env"] = offer.header_env.clone().into();
+    }
+    if let Some(tool) = &offer.mcp_tool {
+        reach["mcp_tool"] = tool.as_str().into();
+    }
+    reach.to_string()
 }
 
 impl Mandate {
@@ -126,18 +140,35 @@ impl Spending {
         if new == *mandate { Ok(()) } else { self.set_mandate(Some(new)).await }
     }
 
-    /// Returns once an offer may be written to `stoa.toml` and run.
-    pub async fn clear_offer(self: &Arc<Self>, name: &str, offer: &Offer) -> Result<()> {
-        let reach = reach_of(offer);
-        let mandate = &self.mandate;
-        if mandate.load().as_ref().is_none_or(|mandate| mandate.offers.contains(&reach)) {
+    /// Returns once these offers may be written to `stoa.toml` and run. One approval covers them all.
+    pub async fn clear_offers(self: &Arc<Self>, name: &str, offers: &[Offer]) -> Result<()> {
+        let action = format!("offer {name}, which can read what the agent can");
+        self.clear_lastingly(action, offers.iter().map(reach_of).collect()).await
+    }
+
+    /// Returns once a program on the admin API may be given the jobs of a capability.
+    pub async fn clear_worker(self: &Arc<Self>, name: &str) -> Result<()> {
+        let reach = serde_json::json!({ "worker": name }).to_string();
+        self.clear_lastingly(format!("have a worker do the jobs of {name}"), vec![reach]).await
+    }
+
+    /// Asks only for what the mandate lacks, and adds that to it.
+    async fn clear_lastingly(
+        self: &Arc<Self>,
+        action: String,
+        mut reaches: Vec<String>,
+    ) -> Result<()> {
+        let Some(mandate) = self.mandate.load_full() else { return Ok(()) };
+        reaches.retain(|reach| !mandate.offers.contains(reach));
+        if reaches.is_empty() {
             return Ok(());
         }
-        self.authorize(format!("offer {name}, which can read what the agent can"), reach.clone())
-            .await?;
+        self.authorize(action, reaches.join("\n")).await?;
         let _turn = self.turn.lock().await;
-        let mut new = mandate.load().as_deref().cloned();
-        new.iter_mut().for_each(|new| _ = new.offers.insert(reach.clone()));
+        let mut new = self.mandate.load().as_deref().cloned();
+        if let Some(new) = &mut new {
+            new.offers.extend(reaches);
+        }
         self.set_mandate(new).await
     }
 

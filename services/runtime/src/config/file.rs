@@ -1,5 +1,7 @@
 //! Reads and edits the text of `stoa.toml`. An error names the key and its line.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use serde_json::Value;
 use stoa_market::CapabilityId;
 use toml_edit::{Document, DocumentMut, Item, TableLike};
@@ -142,11 +144,19 @@ fn typed(value: &str, example: &Value) -> toml_edit::Value {
     }
 }
 
+fn document_of(text: &str) -> Result<DocumentMut> {
+    text.parse().map_err(|error| invalid(syntax_fault(text, &error)))
+}
+
 fn set_unchecked(text: &str, key: &str, value: &str) -> Result<String> {
+    let mut document = document_of(text)?;
+    set_in(&mut document, key, value)?;
+    Ok(document.to_string())
+}
+
+fn set_in(document: &mut DocumentMut, key: &str, value: &str) -> Result<()> {
     let mut new = typed(value, &example_for(key)?);
     let path = path_of(key);
-    let document = text.parse::<DocumentMut>();
-    let mut document = document.map_err(|error| invalid(syntax_fault(text, &error)))?;
     let mut table: &mut dyn TableLike = document.as_table_mut();
     let name = path[path.len() - 1];
     for part in &path[..path.len() - 1] {
@@ -163,7 +173,7 @@ fn set_unchecked(text: &str, key: &str, value: &str) -> Result<String> {
         }
         None => drop(table.insert(name, Item::Value(new))),
     }
-    Ok(document.to_string())
+    Ok(())
 }
 
 /// The text with one key set, and its comments kept. An empty value restores the default.
@@ -180,30 +190,54 @@ pub fn with_value(text: &str, key: &str, value: &str) -> Result<String> {
     }
 }
 
-/// The text with the offer of one capability replaced, or removed.
-pub fn with_offer(text: &str, id: &CapabilityId, offer: Option<&Offer>) -> Result<String> {
-    let config = parse(text).map_err(Error::invalid)?;
-    let mut text = text.to_owned();
-    let old = config
-        .named_offers()
-        .find(|(_, old)| old.id().as_ref() == Ok(id))
-        .map(|(label, _)| label.clone());
-    if let Some(label) = &old {
-        text = with_value(&text, &format!("offers.{label}"), "")?;
+/// The text with several keys set, which are checked together.
+pub fn with_values(text: &str, values: &[(String, String)]) -> Result<String> {
+    let mut document = document_of(text)?;
+    for (key, value) in values {
+        set_in(&mut document, key, value)?;
     }
-    let Some(offer) = offer else { return Ok(text) };
-    let stem = id.name.replace('.', "_");
-    let mut labels =
-        std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
-    let label =
-        old.or_else(|| labels.find(|label| !config.offers.contains_key(label))).unwrap_or_default();
-    let [usual, fields] =
-        [&Offer::default(), offer].map(|offer| serde_json::to_value(offer).unwrap_or_default());
-    let changed =
-        fields.as_object().into_iter().flatten().filter(|(key, value)| usual[key] != **value);
-    changed.into_iter().try_fold(text, |text, (key, value)| {
-        with_value(&text, &format!("offers.{label}.{key}"), &plain(value))
-    })
+    let changed = document.to_string();
+    parse(&changed).map_err(|fault| invalid(Fault { line: None, ..fault }))?;
+    Ok(changed)
+}
+
+/// The keys to set, for the offer under a label to become another. An empty value removes its key.
+pub fn changes_of_offer(label: &str, old: &Offer, new: &Offer) -> Vec<(String, String)> {
+    let [usual, old, new] =
+        [&Offer::default(), old, new].map(|offer| serde_json::to_value(offer).unwrap_or_default());
+    let changed = new.as_object().into_iter().flatten().filter(|(key, value)| old[key] != **value);
+    let entry = |(key, value): (&String, &Value)| {
+        let value = if usual[key] == *value { String::new() } else { plain(value) };
+        (format!("offers.{label}.{key}"), value)
+    };
+    changed.map(entry).collect()
+}
+
+/// The text with the offers of some capabilities replaced, or with `None` removed.
+pub fn with_offers(text: &str, offers: &[(CapabilityId, Option<Offer>)]) -> Result<String> {
+    let config = parse(text).map_err(Error::invalid)?;
+    let named = config.named_offers().filter_map(|(label, offer)| Some((offer.id().ok()?, label)));
+    let labels: BTreeMap<_, _> = named.collect();
+    let mut taken: BTreeSet<_> = config.offers.keys().cloned().collect();
+    let blank = Offer::default();
+    let mut values = Vec::new();
+    for (id, offer) in offers {
+        match (labels.get(id), offer) {
+            (Some(label), Some(offer)) => {
+                values.extend(changes_of_offer(label, &config.offers[*label], offer));
+            }
+            (Some(label), None) => values.push((format!("offers.{label}"), String::new())),
+            (None, Some(offer)) => {
+                let stem = id.name.replace('.', "_");
+                let numbered = (2..).map(|number| format!("{stem}_{number}"));
+                let mut choices = std::iter::once(stem.clone()).chain(numbered);
+                let label = choices.find(|label| taken.insert(label.clone())).unwrap_or_default();
+                values.extend(changes_of_offer(&label, &blank, offer));
+            }
+            (None, None) => {}
+        }
+    }
+    with_values(text, &values)
 }
 
 /// A value as `stoa config set` takes it.

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use reqwest::Method;
+use reqwest::header::HeaderName;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use stoa_identity::{PublicKey, kind};
@@ -9,7 +11,7 @@ use stoa_market::{CapabilityId, DataRetention, PricingModel, Schema, parse_versi
 use stoa_settlement::Amount;
 
 use super::{Age, Check, Config, MIB, check_url, require};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, invalid};
 
 pub const DEFAULT_MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 /// The most that an input or an output may be as text. A larger one is a file.
@@ -93,8 +95,14 @@ table! {
         dir: Option<String> = None,
         /// The variables of the agent's environment that it gets, beside `PATH`, `HOME` and the like.
         env: Vec<String> = Vec::new(),
-        /// An HTTP endpoint, to which the input is posted.
+        /// An HTTP endpoint, to which the input is sent. `{name}` in its path is a parameter.
         url: Option<String> = None,
+        /// The HTTP method for `url`, if not POST.
+        method: Option<String> = None,
+        /// Headers for `url` or `chat`, each as `HEADER=VARIABLE` of the agent's environment.
+        header_env: Vec<String> = Vec::new(),
+        /// The tool that does the work, where `command` or `url` is an MCP server.
+        mcp_tool: Option<String> = None,
         /// The base URL of an OpenAI-compatible API, such as `https://example.com/v1`.
         chat: Option<String> = None,
         /// The model's name in that API.
@@ -164,6 +172,38 @@ impl Offer {
         self.stream.unwrap_or(self.chat.is_some())
     }
 
+    /// This offer with some of its keys set, by their names and JSON values.
+    #[doc(hidden)]
+    pub fn with_keys(&self, keys: &serde_json::Map<String, Value>) -> Result<Self> {
+        let mut fields = serde_json::to_value(self).map_err(Error::invalid)?;
+        for (key, value) in keys {
+            fields[key] = value.clone();
+        }
+        serde_path_to_error::deserialize(fields).map_err(Error::invalid)
+    }
+
+    #[doc(hidden)]
+    pub fn http_method(&self) -> Result<Method> {
+        let Some(name) = &self.method else { return Ok(Method::POST) };
+        let method = name.to_ascii_uppercase().parse().ok().filter(|it| it != Method::CONNECT);
+        method.ok_or_else(|| invalid("it is an HTTP method, such as GET or PUT"))
+    }
+
+    /// Each header of `header_env`, with the name of its variable.
+    #[doc(hidden)]
+    pub fn header_variables(&self) -> Result<Vec<(HeaderName, String)>> {
+        let read = |entry: &String| {
+            let (header, variable) = entry.split_once('=')?;
+            let variable = variable.trim();
+            let is_name = |letter: char| letter.is_ascii_alphanumeric() || letter == '_';
+            let is_variable = !variable.is_empty() && variable.chars().all(is_name);
+            Some((header.trim().parse().ok().filter(|_| is_variable)?, variable.into()))
+        };
+        // The entry is not quoted, as it may be a secret that was put here by mistake.
+        let all: Option<_> = self.header_env.iter().map(read).collect();
+        all.ok_or_else(|| invalid("write HEADER=VARIABLE, such as X-Api-Key=WEATHER_KEY"))
+    }
+
     /// Of each key by itself, so that they can be set in any order.
     #[doc(hidden)]
     pub fn checks(&self) -> Vec<(&'static str, Result<()>)> {
@@ -219,6 +259,8 @@ impl Offer {
                 ),
             ),
             ("url", check_url(&self.url)),
+            ("method", self.http_method().map(drop)),
+            ("header_env", self.header_variables().map(drop)),
             ("chat", check_url(&self.chat)),
             ("max_tokens", require(self.max_tokens > 0, "it must be at least 1")),
         ]

@@ -43,7 +43,10 @@ use crate::error::{Error, Result, invalid};
 
 pub use self::age::Age;
 pub use self::ainp::AinpConfig;
-pub use self::file::{parse, parse_with_variables, plain, variable_for, with_offer, with_value};
+pub use self::file::{
+    changes_of_offer, parse, parse_with_variables, plain, variable_for, with_offers, with_value,
+    with_values,
+};
 pub use self::market::{DEFAULT_MODEL, MAX_TEXT_BYTES, check_intent_type, is_for_work, schema_of};
 pub use self::market::{MarketConfig, Offer};
 pub use self::money::{
