@@ -1,9 +1,8 @@
 //! Work done by an HTTP endpoint.
 
 use futures_util::stream::try_unfold;
-use reqwest::header::CONTENT_TYPE;
-use reqwest::{RequestBuilder, Response};
-use serde_json::Value;
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Method, RequestBuilder, Response};
 use stoa_handlers::{HandlerError, Job};
 use stoa_runtime::config::{Offer, UrlError};
 use stoa_runtime::http::streamed_body;
@@ -14,13 +13,16 @@ use url::Url;
 
 use super::input::Input;
 use super::output::OutputTaker;
+use super::web_request::{self, Body};
 
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
 
 pub(super) struct Endpoint {
-    url: Url,
-    client: HttpClient,
+    pub(super) url: Url,
+    pub(super) client: HttpClient,
+    method: Method,
     key_env: Option<String>,
+    header_env: Vec<(HeaderName, String)>,
 }
 
 impl Endpoint {
@@ -29,7 +31,9 @@ impl Endpoint {
         Ok(Self {
             client: net.http_client(&url, &[]).map_err(Error::invalid)?,
             url,
+            method: offer.http_method()?,
             key_env: offer.key_env.clone(),
+            header_env: offer.header_variables()?,
         })
     }
 
@@ -41,16 +45,30 @@ impl Endpoint {
             self.url.host_str().unwrap_or_default(),
             stoa_runtime::text::printable(cause)
         );
-        HandlerError::failed(public)
+        HandlerError::failed(public).with_private_cause(cause)
+    }
+
+    /// The headers that come from the environment. They are read anew for each job.
+    pub(super) fn secret_headers(&self) -> Result<HeaderMap, HandlerError> {
+        let bearer = self.key_env.iter().map(|variable| (&AUTHORIZATION, "Bearer ", variable));
+        let others = self.header_env.iter().map(|(header, variable)| (header, "", variable));
+        let mut headers = HeaderMap::new();
+        for (header, scheme, variable) in bearer.chain(others) {
+            let secret = std::env::var(variable).ok();
+            let value = secret.and_then(|it| format!("{scheme}{}", it.trim()).parse().ok());
+            let mut value: HeaderValue = value.ok_or_else(|| {
+                let cause =
+                    format!("the variable for the header {header} is not set, or has a line break");
+                self.failure("the service has no key", &cause)
+            })?;
+            value.set_sensitive(true);
+            headers.insert(header.clone(), value);
+        }
+        Ok(headers)
     }
 
     pub(super) fn post(&self) -> Result<RequestBuilder, HandlerError> {
-        let request = self.client.post(self.url.clone());
-        let Some(name) = &self.key_env else { return Ok(request) };
-        let key = std::env::var(name).map_err(|_| {
-            self.failure("the service has no key", "the variable in key_env is not set")
-        })?;
-        Ok(request.bearer_auth(key.trim()))
+        Ok(self.client.post(self.url.clone()).headers(self.secret_headers()?))
     }
 
     pub(super) async fn send(&self, request: RequestBuilder) -> Result<Response, HandlerError> {
@@ -62,27 +80,35 @@ impl Endpoint {
     pub(super) async fn run(
         &self,
         job: &Job,
+        parameters: &[(&str, &str)],
         input: Input,
         taker: &OutputTaker<'_>,
     ) -> Result<Option<String>, HandlerError> {
+        let (url, body) = web_request::build(&self.url, &self.method, parameters, input)?;
         let request = self
-            .post()?
+            .client
+            .request(self.method.clone(), url)
             .header("Idempotency-Key", job.event.id.to_string())
             .header("Stoa-Payer", job.payer.to_string());
-        let request = match input {
-            Input::Value(Value::String(text)) => {
+        let request = match body {
+            Body::None => request,
+            Body::Text(text) => {
                 request.header(CONTENT_TYPE, "text/plain; charset=utf-8").body(text)
             }
-            Input::Value(json) => request.json(&json),
-            Input::File(file) => {
+            Body::Json(text) => request.header(CONTENT_TYPE, "application/json").body(text),
+            Body::File(file) => {
                 let (size, chunks) = job.file_chunks().await?;
                 request
                     .header(CONTENT_TYPE, file.media_type)
                     .body(streamed_body(chunks, Some(size)))
             }
         };
-        let response = self.send(request).await?;
-        match response.status().as_u16() {
+        let response = self.send(request.headers(self.secret_headers()?)).await?;
+        let status = response.status().as_u16();
+        // Where the buyer chooses part of the path, what is not found is the buyer's choice.
+        let is_inputs_fault = matches!(status, 400 | 413 | 415 | 422)
+            || (status == 404 && web_request::has_blanks(&self.url));
+        match status {
             200..300 => {
                 let media_type = response.headers().get(CONTENT_TYPE).cloned();
                 let chunks = try_unfold(response, |mut response| async move {
@@ -91,7 +117,7 @@ impl Endpoint {
                 });
                 taker.take(media_type.as_ref().and_then(|it| it.to_str().ok()), chunks).await
             }
-            400 | 413 | 415 | 422 => {
+            _ if is_inputs_fault => {
                 let complaint = read_body(response, MAX_COMPLAINT_BYTES).await.unwrap_or_default();
                 Err(HandlerError::invalid(format_args!(
                     "the service refused it: {}",

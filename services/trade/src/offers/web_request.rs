@@ -1,0 +1,194 @@
+//! Where a job's input and parameters go in an HTTP request: into the path, the query or the body.
+
+use reqwest::Method;
+use serde_json::{Map, Value};
+use stoa_handlers::HandlerError;
+use stoa_spool::FileRef;
+use url::Url;
+
+use super::input::Input;
+use super::text_of;
+
+/// `{` and `}`, as a URL's path has them.
+const OPEN: &str = "%7B";
+const CLOSE: &str = "%7D";
+/// What common servers take.
+const MAX_URL_BYTES: usize = 8 * 1024;
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Body {
+    None,
+    Text(String),
+    Json(String),
+    File(FileRef),
+}
+
+/// What has not yet found its place.
+struct Unplaced<'a> {
+    parameters: Vec<(&'a str, &'a str)>,
+    body: Body,
+    /// Of a body that is a JSON object.
+    fields: Map<String, Value>,
+}
+
+/// Whether its path has a `{name}`.
+pub(super) fn has_blanks(url: &Url) -> bool {
+    next_blank(url.path()).is_some()
+}
+
+/// What is before the first blank, its name, and what is after it.
+fn next_blank(path: &str) -> Option<(&str, &str, &str)> {
+    let (before, rest) = path.split_once(OPEN)?;
+    let (name, after) = rest.split_once(CLOSE)?;
+    Some((before, name, after))
+}
+
+pub(super) fn build(
+    template: &Url,
+    method: &Method,
+    parameters: &[(&str, &str)],
+    input: Input,
+) -> Result<(Url, Body), HandlerError> {
+    let mut unplaced = Unplaced::of(parameters, input);
+    let mut url = template.clone();
+    url.set_path(&unplaced.fill(template.path())?);
+
+    let takes_body = ![Method::GET, Method::HEAD, Method::DELETE].contains(method);
+    let pairs = if takes_body { unplaced.parameter_pairs() } else { unplaced.all_as_pairs()? };
+    for (name, value) in pairs {
+        // Most servers take the last of two, so this would undo the operator's choice.
+        if template.query_pairs().any(|(fixed, _)| fixed == name) {
+            return Err(HandlerError::invalid(format_args!("{name:.80} is not a buyer's to set")));
+        }
+        url.query_pairs_mut().append_pair(&name, &value);
+    }
+    if url.as_str().len() > template.as_str().len() + MAX_URL_BYTES {
+        let reason = format!("the parameters take over {MAX_URL_BYTES} bytes of a URL");
+        return Err(HandlerError::invalid(reason));
+    }
+    Ok((url, if takes_body { unplaced.body } else { Body::None }))
+}
+
+impl<'a> Unplaced<'a> {
+    fn of(parameters: &[(&'a str, &'a str)], input: Input) -> Self {
+        let (body, json) = match input {
+            Input::File(file) => (Body::File(file), Value::Null),
+            Input::Value(Value::String(text)) => match serde_json::from_str(&text) {
+                Ok(json @ (Value::Object(_) | Value::Array(_))) => (Body::Json(text), json),
+                _ => (Body::Text(text), Value::Null),
+            },
+            Input::Value(json) => (Body::Json(json.to_string()), json),
+        };
+        let fields = if let Value::Object(fields) = json { fields } else { Map::new() };
+        Self { parameters: parameters.to_vec(), body, fields }
+    }
+
+    fn fill(&mut self, mut path: &str) -> Result<String, HandlerError> {
+        let mut filled = String::new();
+        while let Some((before, name, after)) = next_blank(path) {
+            let value = self.take(name).ok_or_else(|| {
+                HandlerError::invalid(format_args!("this work needs the parameter {name}"))
+            })?;
+            // Some servers decode a path before they route it.
+            if value.split(['/', '\\']).any(|part| matches!(part, "" | "." | "..")) {
+                return Err(HandlerError::invalid(format_args!("{name} cannot be part of a path")));
+            }
+            filled += before;
+            filled.extend(url::form_urlencoded::byte_serialize(value.as_bytes()).map(|piece| {
+                // A form has `+` for a space, and a path does not.
+                if piece == "+" { "%20" } else { piece }
+            }));
+            path = after;
+        }
+        Ok(filled + path)
+    }
+
+    /// A parameter, or else a field, or else an input that is plain text.
+    fn take(&mut self, name: &str) -> Option<String> {
+        let field = self.fields.shift_remove(name);
+        if field.is_some() {
+            self.body = Body::Json(Value::Object(self.fields.clone()).to_string());
+        }
+        let parameter = self.parameters.extract_if(.., |(given, _)| *given == name).last();
+        // The field goes first, as it is what the offer's schema has checked.
+        field.map(text_of).or(parameter.map(|(_, value)| value.into())).or_else(|| {
+            let Body::Text(text) = &self.body else { return None };
+            let text = Some(text.trim().to_owned()).filter(|text| !text.is_empty())?;
+            self.body = Body::None;
+            Some(text)
+        })
+    }
+
+    fn parameter_pairs(&self) -> Vec<(String, String)> {
+        self.parameters.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect()
+    }
+
+    /// For a method that has no body. A list is its name again for each item.
+    fn all_as_pairs(&self) -> Result<Vec<(String, String)>, HandlerError> {
+        let is_placeable = match &self.body {
+            Body::None => true,
+            Body::Text(text) => text.trim().is_empty(),
+            Body::Json(json) => json.trim_start().starts_with('{') || json == "null",
+            Body::File(_) => false,
+        };
+        if !is_placeable {
+            return Err(HandlerError::invalid("this work takes parameters, or a JSON object"));
+        }
+        let mut pairs = self.parameter_pairs();
+        pairs.retain(|(name, _)| !self.fields.contains_key(name));
+        for (name, value) in &self.fields {
+            let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            let items = items.iter().filter(|item| !item.is_null());
+            pairs.extend(items.map(|item| (name.clone(), text_of(item.clone()))));
+        }
+        Ok(pairs)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn request(
+        method: Method,
+        path: &str,
+        parameters: &[(&str, &str)],
+        input: &str,
+    ) -> Result<(String, Body), HandlerError> {
+        let template = format!("http://service{path}").parse().unwrap();
+        let (url, body) = build(&template, &method, parameters, Input::Value(input.into()))?;
+        Ok((url[url::Position::BeforePath..].into(), body))
+    }
+
+    #[test]
+    fn each_value_finds_its_place() {
+        let got = request(Method::GET, "/city/{name}", &[("days", "3&x=1")], "São Paulo?\n");
+        assert_eq!(got, Ok(("/city/S%C3%A3o%20Paulo%3F?days=3%26x%3D1".into(), Body::None)));
+        let got =
+            request(Method::GET, "/find?v=2", &[], r#"{"tag": ["a", "b"], "n": 5, "x": null}"#);
+        assert_eq!(got, Ok(("/find?v=2&tag=a&tag=b&n=5".into(), Body::None)));
+        let got = request(Method::PUT, "/items/{id}", &[], r#"{"id": 7, "name": "pen"}"#);
+        assert_eq!(got, Ok(("/items/7".into(), Body::Json(r#"{"name":"pen"}"#.into()))));
+        let got = request(Method::POST, "/", &[], "[1,  2]\r\n");
+        assert_eq!(got, Ok(("/".into(), Body::Json("[1,  2]\r\n".into()))));
+        assert_eq!(
+            request(Method::POST, "/", &[], "42"),
+            Ok(("/".into(), Body::Text("42".into())))
+        );
+    }
+
+    #[test]
+    fn a_buyer_can_neither_leave_the_path_nor_undo_the_query() {
+        for name in ["..", ".", "../admin", "a/../../admin", "..\\admin", "/etc"] {
+            assert!(
+                request(Method::GET, "/files/{name}", &[("name", name)], "").is_err(),
+                "{name}"
+            );
+        }
+        let (path, _) = request(Method::GET, "/files/{name}", &[("name", "%2e%2e")], "").unwrap();
+        assert_eq!(path, "/files/%252e%252e");
+        assert!(request(Method::POST, "/?plan=free", &[("plan", "gold")], "").is_err());
+        assert!(request(Method::GET, "/", &[], "text with no place").is_err());
+        assert!(request(Method::GET, "/{a}/{b}", &[], "one").is_err());
+    }
+}
