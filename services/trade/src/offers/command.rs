@@ -12,6 +12,7 @@ use stoa_runtime::config::Offer;
 use stoa_runtime::text::printable;
 use stoa_runtime::{Result, invalid};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::process::Child;
 
 use super::input::{Input, Inputs};
 use super::output::OutputTaker;
@@ -20,7 +21,7 @@ use crate::offers::Offers;
 
 /// `EX_DATAERR`: the input was at fault, and standard error says how.
 const BAD_INPUT: i32 = 65;
-const KEPT_ERROR_BYTES: usize = 500;
+pub(super) const KEPT_ERROR_BYTES: usize = 500;
 const MAX_ERROR_BYTES: u64 = 64 * 1024 * 1024;
 const PIPE_BYTES: usize = 64 * 1024;
 const MAX_PARAMETER_BYTES: usize = 64 * 1024;
@@ -55,20 +56,32 @@ pub(super) struct Command {
 }
 
 /// Kills a program's whole process group, so that nothing it started outlives its job.
-struct Group(Option<u32>);
+pub(super) struct Group {
+    id: Option<u32>,
+    _watchdog: Option<Child>,
+}
 
 impl Group {
+    fn of(child: &Child) -> Self {
+        Self { id: child.id(), _watchdog: child.id().and_then(Self::watch) }
+    }
+
     #[cfg(unix)]
-    fn watch(&self) -> Option<tokio::process::Child> {
+    fn watch(id: u32) -> Option<Child> {
         let mut watchdog = tokio::process::Command::new("/bin/sh");
-        watchdog.args(["-c", WATCHDOG]).env_clear().process_group(self.0?.try_into().ok()?);
+        watchdog.args(["-c", WATCHDOG]).env_clear().process_group(id.try_into().ok()?);
         watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
+    }
+
+    #[cfg(not(unix))]
+    fn watch(_id: u32) -> Option<Child> {
+        None
     }
 
     fn kill(&mut self) {
         #[cfg(unix)]
         if let Some(id) =
-            self.0.take().and_then(|id| rustix::process::Pid::from_raw(id.try_into().ok()?))
+            self.id.take().and_then(|id| rustix::process::Pid::from_raw(id.try_into().ok()?))
         {
             let _ = rustix::process::kill_process_group(id, rustix::process::Signal::KILL);
         }
@@ -113,7 +126,7 @@ impl Command {
         }
     }
 
-    fn prepared(&self, job: &Job, parameters: String) -> tokio::process::Command {
+    fn prepared(&self) -> tokio::process::Command {
         let program = PathBuf::from(&self.arguments[0]);
         let program =
             if program.components().count() > 1 { self.folder.join(program) } else { program };
@@ -121,13 +134,22 @@ impl Command {
         command.args(&self.arguments[1..]).current_dir(&self.folder).kill_on_drop(true);
         let names = USUAL_VARIABLES.into_iter().chain(self.environment.iter().map(String::as_str));
         command.env_clear().envs(names.filter_map(|name| Some((name, std::env::var_os(name)?))));
-        command.env("STOA_JOB", job.event.id.to_string()).env("STOA_PAYER", job.payer.to_string());
-        command.env("STOA_PARAMS", parameters);
-        command.envs(job.file().map(|file| ("STOA_MEDIA_TYPE", file.media_type)));
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         #[cfg(unix)]
         command.process_group(0);
         command
+    }
+
+    /// Starts it for no job in particular. It runs until its group is dropped.
+    pub(super) fn start(&self) -> std::io::Result<(Child, Group)> {
+        let child = self.prepared().spawn()?;
+        let group = Group::of(&child);
+        Ok((child, group))
+    }
+
+    /// What it wrote to standard error may quote an input, which some offers promise not to keep.
+    pub(super) fn fit_for_log(&self, errors: &str) -> String {
+        if self.may_log_errors { printable(errors) } else { String::new() }
     }
 
     /// `None` if its output is a file.
@@ -147,9 +169,12 @@ impl Command {
         }
         let broke = |error: std::io::Error| {
             tracing::warn!("{program} did not run: {error}");
-            HandlerError::failed("the program did not run")
+            HandlerError::failed("the program did not run").with_private_cause(error.to_string())
         };
-        let mut command = self.prepared(job, parameters);
+        let mut command = self.prepared();
+        command.env("STOA_JOB", job.event.id.to_string()).env("STOA_PAYER", job.payer.to_string());
+        command.env("STOA_PARAMS", parameters);
+        command.envs(job.file().map(|file| ("STOA_MEDIA_TYPE", file.media_type)));
         let text = match input {
             Input::Value(value) => text_of(value),
             Input::File(_) => {
@@ -160,9 +185,7 @@ impl Command {
             }
         };
         let mut child = command.spawn().map_err(broke)?;
-        let mut group = Group(child.id());
-        #[cfg(unix)]
-        let _watchdog = group.watch();
+        let mut group = Group::of(&child);
         let (stdin, Some(stdout), Some(stderr)) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take())
         else {
@@ -191,9 +214,9 @@ impl Command {
                 ));
             }
             _ => {
-                let errors = if self.may_log_errors { printable(&errors) } else { String::new() };
-                tracing::warn!("{program} ended with {status}: {errors}");
-                return Err(HandlerError::failed(format_args!("the program ended with {status}")));
+                tracing::warn!("{program} ended with {status}: {}", self.fit_for_log(&errors));
+                let error = HandlerError::failed(format_args!("the program ended with {status}"));
+                return Err(error.with_private_cause(errors));
             }
         }
         let Some(text) = output else { return Ok(None) };
