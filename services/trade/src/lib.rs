@@ -10,4 +10,7 @@ pub use market::{
     FindRequest, Findings, Hire, HireRequest, Hired, Hiring, Market, RateRequest, WebNames,
     fetch_model, media_type_of,
 };
-pub use offers::{Offers, OpenOffer, text_of};
+pub use offers::{
+    Emitted, Finished, McpOffers, OfferStatus, Offers, OpenOffer, Trial, TrialRequest, WorkLine,
+    text_of,
+};

@@ -26,7 +26,7 @@ use stoa_settlement::Ledger;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::built_in::{built_in_job, built_in_reply, built_in_terms};
+pub(crate) use self::built_in::{built_in_job, built_in_reply, built_in_terms, job_for};
 pub use self::find::{FindRequest, Findings};
 pub use self::hire::{HireRequest, Hired};
 pub use self::hiring::{Hire, Hiring, media_type_of};

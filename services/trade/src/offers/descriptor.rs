@@ -47,7 +47,7 @@ pub(super) fn describe(
         "max_concurrent": offer.parallel,
         "time_limit_seconds": offer.time_limit.seconds(),
     });
-    json!({
+    without_nulls(json!({
         "name": id.name,
         "version": offer.version,
         "description": offer.description,
@@ -55,8 +55,9 @@ pub(super) fn describe(
         "kind": offer.request_kind(),
         "input_schema": schemas[0].source(),
         "output_schema": schemas[1].source(),
+        "output_type": offer.output_type,
         "constraints": without_nulls(constraints),
         "pricing": without_nulls(pricing),
         "policy": { "data_retention": offer.retention, "model_logs_inputs": offer.logs_inputs, "geo_restrictions": [] },
-    })
+    }))
 }

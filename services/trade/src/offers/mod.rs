@@ -4,11 +4,19 @@ mod chat;
 mod chat_stream;
 mod command;
 mod descriptor;
+mod editing;
 mod input;
+mod mcp;
+mod mcp_offers;
 mod output;
+mod published;
+mod sales;
 mod service;
 mod tariff;
 mod web;
+mod web_request;
+mod worker_pool;
+mod workers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,24 +25,28 @@ use futures_util::FutureExt;
 use serde_json::Value;
 use stoa_client::Buyer;
 use stoa_handlers::{HandlerError, Job, Provider};
-use stoa_identity::{Draft, Keys, kind};
+use stoa_identity::Keys;
 use stoa_market::{BUILT_IN, CapabilityId, Selector};
-use stoa_relay::Filter;
 use stoa_runtime::config::Offer;
 use stoa_runtime::web::Web;
-use stoa_runtime::{Config, Error, ErrorKind, Handles, Home, Identity, Result, invalid};
+use stoa_runtime::{Config, Error, ErrorKind, Handles, Home, Identity, Mode, Result, invalid};
+use stoa_seams::Tasks;
 use stoa_settlement::Amount;
 use stoa_spending::Spending;
 use tokio::sync::watch;
 
+use self::published::Source;
+use self::sales::Sales;
 use self::service::{OfferHandler, Runner};
 use crate::market::Market;
 
 pub(crate) use self::chat::ask_model;
+pub use self::editing::{Trial, TrialRequest};
+pub use self::mcp_offers::McpOffers;
+pub use self::sales::OfferStatus;
 pub use self::service::text_of;
-
-/// Marks a descriptor that is to be withdrawn when its offer leaves `stoa.toml`.
-const FROM_CONFIG: [&str; 2] = ["source", "config"];
+pub use self::worker_pool::WorkLine;
+pub use self::workers::{Emitted, Finished};
 
 /// An offer, as intents and negotiations see it.
 #[derive(Clone)]
@@ -52,12 +64,17 @@ pub struct Offers {
     config: Arc<Config>,
     identity: Arc<Identity>,
     keys: Keys,
+    mode: Mode,
+    tasks: Tasks,
     web: Web,
     provider: Provider,
     spending: Arc<Spending>,
     buyer: Arc<Buyer>,
     market: Arc<Market>,
     open: watch::Sender<BTreeMap<CapabilityId, OpenOffer>>,
+    sales: Arc<Sales>,
+    workers: workers::Workers,
+    mcp_servers: mcp::Servers,
 }
 
 impl Offers {
@@ -72,19 +89,29 @@ impl Offers {
             config: handles.config.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
+            mode: handles.mode,
+            tasks: handles.tasks.clone(),
             web: handles.web.clone(),
             provider: handles.provider.clone(),
             spending: spending.clone(),
             buyer: buyer.clone(),
             market: market.clone(),
             open: watch::Sender::default(),
+            sales: Sales::new(&handles.ledger),
+            workers: Default::default(),
+            mcp_servers: Default::default(),
         })
     }
 
     /// Opens the offers in `stoa.toml`, and goes on with the jobs that were taken before a restart.
     pub async fn start(self: &Arc<Self>) -> Result<()> {
+        self.tasks.spawn("keep sales", self.sales.clone().keep_on_disk());
         self.open_offers(&self.config).await?;
         let published = self.published_offers().await?;
+        // Their workers have yet to come back.
+        for offer in published.values().filter(|offer| offer.source == Source::Worker) {
+            self.publish_as_down(offer).await?;
+        }
         let is_on_offer = |name: &str| published.keys().any(|id| id.to_string() == name);
         Ok(self.provider.resume_jobs(is_on_offer).await?)
     }
@@ -106,9 +133,9 @@ impl Offers {
         let service = OfferHandler::new(self, offer.clone(), None)?;
         let id = service.id.clone();
         command::check_program(self, &offer)?;
-        self.spending.clear_offer(&id.to_string(), &offer).await?;
-        self.home.set_offer(&id, Some(&offer))?;
-        self.open_for_business(service, true).await.map(|()| id.to_string())
+        self.spending.clear_offers(&id.to_string(), std::slice::from_ref(&offer)).await?;
+        self.home.set_offers(&[(id.clone(), Some(offer))])?;
+        self.open_for_business(service, Source::Config).await.map(|()| id.to_string())
     }
 
     /// Sells the work of a function, which takes and gives what the offer's schemas say. A program
@@ -134,21 +161,22 @@ impl Offers {
     async fn offer_by(self: &Arc<Self>, offer: Offer, runner: Runner) -> Result<String> {
         let service = OfferHandler::new(self, offer, Some(runner))?;
         let id = service.id.to_string();
-        self.open_for_business(service, false).await.map(|()| id)
+        self.open_for_business(service, Source::Function).await.map(|()| id)
     }
 
-    async fn open_for_business(&self, service: OfferHandler, is_from_config: bool) -> Result<()> {
-        let mut draft = Draft::new(kind::CAPABILITY, service.descriptor.to_string())
-            .tag(["d", &service.id.to_string()])
-            .tag(["cap", &service.id.name])
-            .tag(["k", &service.kind().to_string()]);
-        if is_from_config {
-            draft = draft.tag(FROM_CONFIG);
+    async fn open_for_business(&self, service: OfferHandler, source: Source) -> Result<()> {
+        if source != Source::Worker {
+            self.workers.dismiss(&service.id, "another offer has taken its place");
         }
+        if self.mode == Mode::Serving {
+            service.warm_up(&self.tasks);
+        }
+        let descriptor = service.descriptor.clone();
         let open = service.open();
+        let id = open.id.clone();
         self.provider.add_handler(service.kind(), service.terms(), service);
-        self.open.send_modify(|all| _ = all.insert(open.id.clone(), open));
-        self.market.say_in_market(draft).await
+        self.open.send_modify(|all| _ = all.insert(id.clone(), open));
+        self.publish(&id, &descriptor, source).await
     }
 
     /// Stops selling a capability, at every major version unless the name says which, and says what
@@ -156,43 +184,37 @@ impl Offers {
     pub async fn withdraw_offer(&self, name: &str) -> Result<Vec<String>> {
         let selector = Selector::parse(name).map_err(Error::invalid)?;
         let mut ids: Vec<_> = self.published_offers().await?.into_keys().collect();
-        ids.extend(self.home.config()?.named_offers().filter_map(|(_, offer)| offer.id().ok()));
         ids.retain(|id| selector.names(id));
+        ids.extend(self.configured_as(&selector)?.iter().filter_map(|(_, offer)| offer.id().ok()));
         ids.sort();
         ids.dedup();
         if ids.is_empty() {
-            return Err(invalid(format_args!("{name:.200} is not on offer"))
-                .hint("`stoa offer` lists what is"));
+            return Err(not_on_offer(name));
         }
+        self.home.set_offers(&Vec::from_iter(ids.iter().map(|id| (id.clone(), None))))?;
         for id in &ids {
-            self.home.set_offer(id, None)?;
             self.close_offer(id).await?;
         }
         Ok(ids.iter().map(ToString::to_string).collect())
     }
 
-    /// An empty descriptor spreads as far as the one that it replaces, and is found by nobody.
-    async fn close_offer(&self, id: &CapabilityId) -> Result<()> {
-        self.open.send_modify(|all| _ = all.remove(id));
-        self.provider.remove_handler(id);
-        self.market
-            .say_in_market(Draft::new(kind::CAPABILITY, "").tag(["d", &id.to_string()]))
-            .await
+    /// The offers of `stoa.toml` with this name, or the tools of an MCP server with this prefix. Each
+    /// comes with its label.
+    fn configured_as(&self, selector: &Selector) -> Result<Vec<(String, Offer)>> {
+        let is_meant = |offer: &Offer| {
+            let is_tool = offer.mcp_tool.is_some();
+            offer.id().is_ok_and(|id| selector.names(&id) || (is_tool && selector.covers(&id)))
+        };
+        let config = self.home.config()?;
+        let meant = config.named_offers().filter(|(_, offer)| is_meant(offer));
+        Ok(meant.map(|(label, offer)| (label.clone(), offer)).collect())
     }
 
-    /// Each with whether it came from `stoa.toml`.
-    pub(crate) async fn published_offers(&self) -> Result<BTreeMap<CapabilityId, bool>> {
-        let own = self
-            .buyer
-            .local()
-            .query(Filter::new().kind(kind::CAPABILITY).author(self.identity.pubkey))
-            .await?;
-        let offers =
-            own.events.iter().filter(|event| !event.content.is_empty()).filter_map(|event| {
-                let id = CapabilityId::parse(event.tag_values("d").next()?).ok()?;
-                Some((id, event.tags.iter().any(|tag| *tag == FROM_CONFIG)))
-            });
-        Ok(offers.collect())
+    async fn close_offer(&self, id: &CapabilityId) -> Result<()> {
+        self.workers.dismiss(id, "it was withdrawn");
+        self.open.send_modify(|all| _ = all.remove(id));
+        self.provider.remove_handler(id);
+        self.unpublish(id).await
     }
 
     /// Makes what is for sale agree with the config. If one of its offers is wrong, nothing changes.
@@ -207,8 +229,8 @@ impl Offers {
                 return Err(fault(invalid(format_args!("{} is offered twice", twin.id))));
             }
         }
-        for (id, is_from_config) in self.published_offers().await? {
-            if is_from_config && !services.contains_key(&id) {
+        for (id, published) in self.published_offers().await? {
+            if published.source == Source::Config && !services.contains_key(&id) {
                 self.close_offer(&id).await?;
             }
         }
@@ -217,7 +239,7 @@ impl Offers {
             self.open.borrow().get(id).is_none_or(|it| it.offer != new.open().offer)
         });
         for service in services.into_values() {
-            self.open_for_business(service, true).await?;
+            self.open_for_business(service, Source::Config).await?;
         }
         Ok(())
     }
@@ -225,4 +247,8 @@ impl Offers {
 
 fn is_built_in(id: &CapabilityId) -> bool {
     BUILT_IN.contains(&id.name.as_str())
+}
+
+fn not_on_offer(name: &str) -> Error {
+    invalid(format_args!("{name:.200} is not on offer")).hint("`stoa offer` lists what is")
 }

@@ -16,10 +16,13 @@ use stoa_spool::ANY_MEDIA_TYPE;
 use super::chat::{self, Chat};
 use super::command::Command;
 use super::input::{Input, Inputs};
+use super::mcp::McpTool;
 use super::output::OutputTaker;
 use super::tariff::{Meter, Tariff};
 use super::web::Endpoint;
+use super::worker_pool::Pool;
 use crate::offers::Offers;
+use stoa_seams::Tasks;
 
 /// Counts of tokens are rounded up to this, so that most jobs pay in the same, and need no quote.
 const TOKEN_STEP: u64 = 256;
@@ -32,6 +35,8 @@ pub(super) enum Runner {
     Command(Command),
     Web(Endpoint),
     Chat(Chat),
+    Mcp(McpTool),
+    Worker(Arc<Pool>),
     /// It is given a file as text.
     Function(Box<Function>),
     /// It reads a file for itself.
@@ -47,6 +52,8 @@ pub(super) struct OfferHandler {
     input: Schema,
     output: Schema,
     runner: Runner,
+    /// Its jobs count among the offer's sales.
+    is_counted: bool,
 }
 
 /// A string as it is, and anything else as JSON.
@@ -54,6 +61,29 @@ pub fn text_of(value: Value) -> String {
     match value {
         Value::String(text) => text,
         other => other.to_string(),
+    }
+}
+
+impl Runner {
+    /// `given` is a program's own way of doing the work.
+    fn of(offers: &Offers, offer: &Offer, tariff: &Tariff, given: Option<Self>) -> Result<Self> {
+        let net = offers.web.net();
+        match (given, offer.command.is_empty(), &offer.url, &offer.chat) {
+            (Some(given), true, None, None) => Ok(given),
+            (Some(_), ..) => Err(invalid("a program's offer has no `command`, `url` or `chat`")),
+            (None, false, None, None) | (None, true, Some(_), None)
+                if let Some(name) = &offer.mcp_tool =>
+            {
+                let server = offers.mcp_servers.for_offer(offers, offer)?;
+                Ok(Self::Mcp(McpTool { server, name: name.clone() }))
+            }
+            (None, false, None, None) => Ok(Self::Command(Command::new(offers, offer))),
+            (None, true, Some(url), None) => Endpoint::new(net, url, offer).map(Self::Web),
+            (None, true, None, Some(url)) => {
+                Chat::new(net, url, offer, tariff.tokens()).map(Self::Chat)
+            }
+            _ => Err(invalid("the work is done by exactly one of `command`, `url` and `chat`")),
+        }
     }
 }
 
@@ -71,27 +101,25 @@ impl OfferHandler {
         if super::is_built_in(&id) {
             return Err(invalid(format_args!("every agent has {} already", id.name)));
         }
-        let runner = match (function, offer.command.is_empty(), &offer.url, &offer.chat) {
-            (Some(function), true, None, None) => function,
-            (None, false, None, None) => Runner::Command(Command::new(offers, &offer)),
-            (None, true, Some(url), None) => {
-                Runner::Web(Endpoint::new(offers.web.net(), url, &offer)?)
-            }
-            (None, true, None, Some(url)) => {
-                Runner::Chat(Chat::new(offers.web.net(), url, &offer, tariff.tokens())?)
-            }
-            _ => {
-                return Err(invalid(
-                    "the work is done by exactly one of `command`, `url` and `chat`",
-                ));
-            }
-        };
+        let runner = Runner::of(offers, &offer, &tariff, function)?;
         let input = schema_of(&offer.input_schema)?;
         let output = schema_of(&offer.output_schema)?;
         let descriptor =
             super::descriptor::describe(&offers.config, &offer, &id, &tariff, [&input, &output]);
         Descriptor::from_json(&descriptor).map_err(Error::invalid)?;
-        Ok(Self { id, descriptor, offers: offers.clone(), offer, tariff, input, output, runner })
+        let offers = offers.clone();
+        Ok(Self { id, descriptor, offers, offer, tariff, input, output, runner, is_counted: true })
+    }
+
+    pub(super) fn uncounted(self) -> Self {
+        Self { is_counted: false, ..self }
+    }
+
+    /// Starts what stays running between its jobs.
+    pub(super) fn warm_up(&self, tasks: &Tasks) {
+        if let Runner::Mcp(tool) = &self.runner {
+            tasks.spawn("start an MCP server", tool.server.clone().warm_up());
+        }
     }
 
     pub(super) fn kind(&self) -> u16 {
@@ -136,7 +164,7 @@ impl OfferHandler {
     /// Whether a file is passed on as it is, and not read as text first.
     fn reads_bytes(&self) -> bool {
         self.offer.input_schema.is_none()
-            && !matches!(self.runner, Runner::Chat(_) | Runner::Function(_))
+            && !matches!(self.runner, Runner::Chat(_) | Runner::Mcp(_) | Runner::Function(_))
     }
 
     fn max_text_input(&self) -> u64 {
@@ -183,11 +211,17 @@ impl OfferHandler {
         let mut tokens = 0;
         let text = match &self.runner {
             Runner::Command(command) => command.run(job, &inputs, input, taker).await?,
-            Runner::Web(endpoint) => endpoint.run(job, input, taker).await?,
+            Runner::Web(endpoint) => endpoint.run(job, &inputs.parameters, input, taker).await?,
             Runner::Function(work) | Runner::JobFunction(work) => {
-                let output = work(value(input), job.clone()).await?;
-                meter.charge(0);
-                return (!job.has_given_file()).then(|| self.checked_output(output)).transpose();
+                return self.result_of(meter, work(value(input), job.clone()).await?);
+            }
+            Runner::Worker(pool) => {
+                let output = pool.run(job, value(input), &inputs.parameters).await?;
+                return self.result_of(meter, output);
+            }
+            Runner::Mcp(tool) => {
+                let has_schema = self.offer.output_schema.is_some();
+                return self.result_of(meter, tool.run(job, value(input), has_schema).await?);
             }
             Runner::Chat(chat) => {
                 let request = chat.request(&value(input), &inputs.parameters)?;
@@ -201,6 +235,21 @@ impl OfferHandler {
         let checked = self.checked_output(self.output.read(&text))?;
         // What was streamed must be how the result begins.
         Ok(Some(if job.is_streamed() { text } else { checked }))
+    }
+
+    /// For work that gives a value, unless it has given a file.
+    fn result_of(&self, meter: &Meter<'_>, output: Value) -> Result<Option<String>, HandlerError> {
+        meter.charge(0);
+        (!meter.job.has_given_file()).then(|| self.checked_output(output)).transpose()
+    }
+
+    async fn draft_for(&self, job: &Job) -> Result<Draft, HandlerError> {
+        let most = self.max_text_output();
+        let content = self.run(job).await?.unwrap_or_default();
+        if content.len() as u64 > most {
+            return Err(HandlerError::too_much_output(most));
+        }
+        Ok(Draft::new(self.kind() + 1000, content))
     }
 
     fn checked_output(&self, output: Value) -> Result<String, HandlerError> {
@@ -247,7 +296,9 @@ impl Handler for OfferHandler {
                 self.tariff.cost_of(tokens.next_multiple_of(TOKEN_STEP))
             }
             // A function does not say what it has used until its end.
-            PricingModel::PerSecond if !matches!(self.runner, Runner::JobFunction(_)) => {
+            PricingModel::PerSecond
+                if !matches!(self.runner, Runner::JobFunction(_) | Runner::Worker(_)) =>
+            {
                 self.tariff.cost_of(FIRST_SECONDS)
             }
             _ => self.tariff.most,
@@ -255,17 +306,21 @@ impl Handler for OfferHandler {
     }
 
     fn check(&self, job: &Job) -> Result<(), HandlerError> {
+        if let Runner::Worker(pool) = &self.runner {
+            pool.least_busy()?;
+        }
         let inputs = Inputs::of(job)?;
         inputs.text_at_hand().map_or(Ok(()), |text| self.checked_input(&inputs, &text).map(drop))
     }
 
     async fn handle(&self, job: Job) -> Result<Draft, HandlerError> {
-        let most = self.max_text_output();
-        let content = self.run(&job).await?.unwrap_or_default();
-        if content.len() as u64 > most {
-            return Err(HandlerError::too_much_output(most));
+        let sales = &self.offers.sales;
+        let counted = self.is_counted.then(|| sales.count(&self.id, job.is_streamed()));
+        let draft = self.draft_for(&job).await;
+        if let Some(mut counted) = counted {
+            counted.outcome = draft.as_ref().map(drop).map_err(Clone::clone);
         }
-        Ok(Draft::new(self.kind() + 1000, content))
+        draft
     }
 
     fn parallel_jobs(&self) -> usize {
