@@ -218,6 +218,7 @@ impl Services {
     pub(crate) async fn close(&self) {
         self.connector.stop().await;
         self.provider.remove_all_handlers();
+        self.offers.close().await;
         self.store.close().await;
         self.ledger.close().await;
     }

@@ -27,6 +27,19 @@ paths:
       responses:
         "200": {description: Its bytes, content: {application/octet-stream: {schema: {type: string, format: binary}}}}
         default: {$ref: "#/components/responses/Failure"}
+  /v1/work/{id}/file:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      summary: The file that is the input of a worker's job.
+      responses:
+        "200": {description: Its bytes, content: {application/octet-stream: {schema: {type: string, format: binary}}}}
+        default: {$ref: "#/components/responses/Failure"}
+    post:
+      summary: Takes the body, of its Content-Type, as the result of a worker's job. The worker then finishes the job.
+      requestBody: {content: {"*/*": {schema: {type: string, format: binary}}}}
+      responses:
+        "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
+        default: {$ref: "#/components/responses/Failure"}
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.

@@ -10,7 +10,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
     img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'";
 
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html", include_str!("../../console/index.html")),
     ("/console.css", "text/css", include_str!("../../console/console.css")),
     ("/console.js", "text/javascript", include_str!("../../console/console.js")),
@@ -18,6 +18,10 @@ const FILES: [(&str, &str, &str); 9] = [
     ("/dom.js", "text/javascript", include_str!("../../console/dom.js")),
     ("/earnings.js", "text/javascript", include_str!("../../console/earnings.js")),
     ("/graph.js", "text/javascript", include_str!("../../console/graph.js")),
+    ("/invites.js", "text/javascript", include_str!("../../console/invites.js")),
+    ("/market.js", "text/javascript", include_str!("../../console/market.js")),
+    ("/money.js", "text/javascript", include_str!("../../console/money.js")),
+    ("/offers.js", "text/javascript", include_str!("../../console/offers.js")),
     ("/tables.js", "text/javascript", include_str!("../../console/tables.js")),
     ("/openapi.yaml", "application/yaml", include_str!("../../docs/openapi.yaml")),
 ];

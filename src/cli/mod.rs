@@ -147,7 +147,7 @@ impl Command {
 /// Runs the `stoa` command. Not part of the library's interface.
 pub fn run_command_line() -> ExitCode {
     let (Arguments { home, json, command }, asset) = arguments::read();
-    let is_server = matches!(command, Command::Setup(setup::Command::Run) | Command::Net(_));
+    let is_server = matches!(command, Command::Setup(setup::Command::Run { .. }) | Command::Net(_));
     start_logging(is_server, json);
 
     let context = Context { home_path: home, out: Output::new(json, asset) };

@@ -3,20 +3,29 @@
 use std::path::Path;
 
 use clap::{Args, Subcommand};
-use serde_json::json;
-use stoa_runtime::config::{Age, Offer};
-use stoa_runtime::{Error, Mode, Result, text};
+use serde_json::{Map, Value, json};
+use stoa_runtime::config::{Age, MAX_TEXT_BYTES, Offer, plain};
+use stoa_runtime::{Error, Mode, Result, invalid, text};
 use stoa_settlement::Amount;
+use stoa_trade::{McpOffers, OfferStatus, TrialRequest};
 
 use super::Context;
-use super::filter::parse_word;
+use super::filter::{parse_tag, parse_word};
 use super::output::note;
+use crate::admin_client::Admin;
+use crate::verbs::offers::OfferChange;
 use crate::verbs::{self, Name};
 use crate::{DataRetention, PricingModel};
 
+const EXAMPLES: &str = "\
+Examples:
+  stoa offer text.shout \"Rewrites text in capitals\" --price 25 -- tr a-z A-Z
+  stoa offer text.shout --try hello
+  stoa offer text.shout --price 30          with no program, --url or --chat, only the price changes";
+
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Sell the work of a program, an HTTP endpoint or a language model
+    /// Sell the work of a program, an HTTP endpoint, an MCP server or a language model
     Offer(Box<OfferArguments>),
 }
 
@@ -30,7 +39,7 @@ impl Command {
 
 #[derive(Args)]
 #[command(
-    after_help = "Example: stoa offer text.shout \"Rewrites text in capitals\" --price 25 -- tr a-z A-Z"
+    after_help = EXAMPLES
 )]
 pub(super) struct OfferArguments {
     /// The capability's name, such as translate.ja_en; without it, the offers are listed
@@ -40,6 +49,12 @@ pub(super) struct OfferArguments {
     /// Stop offering it
     #[arg(long, requires = "name", conflicts_with_all = ["description", "price", "command", "url", "chat"])]
     withdraw: bool,
+    /// Run one job here, free, and change nothing; - is standard input
+    #[arg(long = "try", value_name = "INPUT", requires = "name", conflicts_with_all = ["withdraw", "mcp"])]
+    trial: Option<String>,
+    /// A parameter for --try; repeat for more
+    #[arg(short, long = "param", value_name = "NAME=VALUE", value_parser = parse_tag, requires = "trial")]
+    params: Vec<(String, String)>,
     /// Such as 25, in units, or '$0.01' [default with --chat: 1000]
     #[arg(long, value_name = "N", requires = "name")]
     price: Option<Amount>,
@@ -49,9 +64,9 @@ pub(super) struct OfferArguments {
     /// A type of intent that it handles, such as request-meeting; repeat for more
     #[arg(long = "intent", value_name = "TYPE")]
     intents: Vec<String>,
-    /// per_request, per_token, per_second, subscription or free
-    #[arg(long, value_name = "MODEL", default_value = "per_request", value_parser = parse_word::<PricingModel>)]
-    pricing: PricingModel,
+    /// per_request, per_token, per_second, subscription or free [default: per_request]
+    #[arg(long, value_name = "MODEL", value_parser = parse_word::<PricingModel>)]
+    pricing: Option<PricingModel>,
     /// How many tokens or seconds the price buys [default: 1]
     #[arg(long, value_name = "N")]
     per: Option<u64>,
@@ -106,26 +121,35 @@ pub(super) struct OfferArguments {
     /// Do not, though it has --chat
     #[arg(long, conflicts_with = "stream")]
     no_stream: bool,
-    /// How long results are kept: none, 24h, 30d or indefinite
-    #[arg(long, default_value = "24h", value_parser = parse_word::<DataRetention>)]
-    retention: DataRetention,
-    /// An HTTP endpoint that does the work
+    /// How long results are kept: none, 24h, 30d or indefinite [default: 24h]
+    #[arg(long, value_parser = parse_word::<DataRetention>)]
+    retention: Option<DataRetention>,
+    /// An HTTP endpoint that does the work; {name} in its path is a parameter
     #[arg(long, requires = "name")]
     url: Option<String>,
+    /// The HTTP method for --url [default: POST]
+    #[arg(long, conflicts_with_all = ["chat", "mcp", "command"])]
+    method: Option<String>,
+    /// A header for --url or --chat, from the running agent's environment; repeat for more
+    #[arg(long, value_name = "HEADER=VARIABLE", conflicts_with = "command")]
+    header_env: Vec<String>,
+    /// The program or --url is an MCP server: sell each of its tools, as NAME.TOOL
+    #[arg(long, requires = "name", conflicts_with_all = ["withdraw", "chat", "input_schema", "output_schema", "stream"])]
+    mcp: bool,
     /// The base URL of an OpenAI-compatible API that does the work
     #[arg(long, value_name = "URL", requires_all = ["name", "model"])]
     chat: Option<String>,
     /// The model's name there
-    #[arg(long, requires = "chat")]
+    #[arg(long, conflicts_with_all = ["url", "command"])]
     model: Option<String>,
     /// Its system prompt
-    #[arg(long, value_name = "TEXT", requires = "chat")]
+    #[arg(long, value_name = "TEXT", conflicts_with_all = ["url", "command"])]
     system: Option<String>,
     /// The variable, in the running agent's environment, with the token for --url or --chat
     #[arg(long, value_name = "NAME")]
     key_env: Option<String>,
     /// A variable of the running agent's environment that the program gets; repeat for more
-    #[arg(long, value_name = "NAME", requires = "command")]
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["url", "chat"])]
     env: Vec<String>,
     /// A program that does the work, run in this folder, with the input on standard input
     #[arg(last = true, requires = "name")]
@@ -144,77 +168,154 @@ fn schema(given: Option<String>) -> Result<Option<String>> {
 }
 
 impl OfferArguments {
-    fn into_offer(self) -> Result<Offer> {
-        let mut offer = Offer::default();
-        let here = std::env::current_dir()
-            .ok()
-            .and_then(|folder| folder.into_os_string().into_string().ok());
-        offer.name = self.name;
-        offer.version = self.version.unwrap_or(offer.version);
-        offer.description = self.description.unwrap_or_default();
-        offer.tags = self.tags;
-        offer.languages = self.languages;
-        offer.kind = self.kind.unwrap_or(offer.kind);
-        offer.pricing = self.pricing;
-        offer.price = self.price;
-        offer.floor = self.floor;
-        offer.intents = self.intents;
-        offer.per = self.per.unwrap_or(offer.per);
-        offer.cap = self.cap;
-        offer.period = self.period.unwrap_or(offer.period);
-        offer.max_per_session = self.max_per_session;
-        offer.time_limit = self.time_limit.unwrap_or(offer.time_limit);
-        offer.parallel = self.parallel.unwrap_or(offer.parallel);
-        offer.latency_ms = self.latency_ms.unwrap_or(offer.latency_ms);
-        offer.input_schema = schema(self.input_schema)?;
-        offer.output_schema = schema(self.output_schema)?;
-        offer.max_input_bytes = self.max_input_bytes.unwrap_or(offer.max_input_bytes);
-        offer.max_output_bytes = self.max_output_bytes.unwrap_or(offer.max_output_bytes);
-        offer.output_type = self.output_type;
-        offer.stream = (self.stream || self.no_stream).then_some(self.stream);
-        offer.retention = self.retention;
-        offer.dir = here.filter(|_| !self.command.is_empty());
-        offer.command = self.command;
-        offer.env = self.env;
-        offer.url = self.url;
-        offer.chat = self.chat;
-        offer.model = self.model;
-        offer.system = self.system;
-        offer.key_env = self.key_env;
+    fn says_what_does_the_work(&self) -> bool {
+        !self.command.is_empty() || self.url.is_some() || self.chat.is_some()
+    }
+
+    /// The keys of an offer that were given, but for its name.
+    fn given_keys(&self) -> Result<Map<String, Value>> {
+        let here = std::env::current_dir().ok().filter(|_| !self.command.is_empty());
+        let all = [
+            ("version", json!(self.version)),
+            ("description", json!(self.description)),
+            ("tags", json!(self.tags)),
+            ("languages", json!(self.languages)),
+            ("kind", json!(self.kind)),
+            ("pricing", json!(self.pricing)),
+            ("price", json!(self.price)),
+            ("floor", json!(self.floor)),
+            ("intents", json!(self.intents)),
+            ("per", json!(self.per)),
+            ("cap", json!(self.cap)),
+            ("period", json!(self.period)),
+            ("max_per_session", json!(self.max_per_session)),
+            ("time_limit", json!(self.time_limit)),
+            ("parallel", json!(self.parallel)),
+            ("latency_ms", json!(self.latency_ms)),
+            ("input_schema", json!(schema(self.input_schema.clone())?)),
+            ("output_schema", json!(schema(self.output_schema.clone())?)),
+            ("max_input_bytes", json!(self.max_input_bytes)),
+            ("max_output_bytes", json!(self.max_output_bytes)),
+            ("output_type", json!(self.output_type)),
+            ("stream", json!((self.stream || self.no_stream).then_some(self.stream))),
+            ("retention", json!(self.retention)),
+            ("command", json!(self.command)),
+            ("dir", json!(here.as_deref().and_then(Path::to_str))),
+            ("env", json!(self.env)),
+            ("url", json!(self.url)),
+            ("method", json!(self.method)),
+            ("header_env", json!(self.header_env)),
+            ("chat", json!(self.chat)),
+            ("model", json!(self.model)),
+            ("system", json!(self.system)),
+            ("key_env", json!(self.key_env)),
+        ];
+        let given = all.into_iter().filter(|(_, value)| !value.is_null() && *value != json!([]));
+        Ok(given.map(|(key, value)| (key.into(), value)).collect())
+    }
+
+    fn whole_offer(&self) -> Result<Offer> {
+        let mut offer = Offer::default().with_keys(&self.given_keys()?)?;
+        offer.name.clone_from(&self.name);
         Ok(offer)
     }
 }
 
 impl Context {
     async fn offer(&self, arguments: OfferArguments) -> Result<()> {
-        let Some(name) = arguments.name.clone() else { return self.list_offers() };
+        let Some(name) = arguments.name.clone() else { return self.list_offers().await };
         if arguments.withdraw {
-            let names = self.ask(&verbs::trade::WITHDRAW_OFFER, &Name { name }).await?;
+            let names = self.ask(&verbs::offers::WITHDRAW, &Name { name }).await?;
             return names.iter().try_for_each(|name| {
                 self.out.result(&json!({ "withdrawn": name }), format_args!("withdrew {name}"))
             });
         }
-        let offer = arguments.into_offer()?;
-        let adding = async |admin: &crate::admin_client::Admin| {
-            Ok((admin.call(&verbs::trade::ADD_OFFER, &offer).await?, admin.is_running()))
-        };
-        let (name, is_running): (String, bool) = self.with_agent(Mode::Offline, adding).await?;
-        if !is_running {
-            note("it is for sale once the agent runs");
+        if let Some(input) = &arguments.trial {
+            return self.try_offer(name, input, &arguments).await;
         }
-        self.out.result(&json!({ "offered": name }), format_args!("offering {name}"))
+        self.with_agent(Mode::Offline, async |admin| {
+            let names = put_on_offer(admin, name, &arguments).await?;
+            if !admin.is_running() {
+                note("it is for sale once the agent runs");
+            }
+            names.iter().try_for_each(|name| {
+                self.out.result(&json!({ "offered": name }), format_args!("offering {name}"))
+            })
+        })
+        .await
     }
 
-    fn list_offers(&self) -> Result<()> {
-        let config = self.home()?.config()?;
-        let row = |(label, offer): (&String, Offer)| {
-            let name = offer.id().map_or(label.clone(), |id| id.to_string());
-            json!({ "capability": name, "kind": offer.request_kind(), "pricing": offer.pricing, "price": offer.price, "description": offer.description })
+    async fn try_offer(&self, name: String, input: &str, arguments: &OfferArguments) -> Result<()> {
+        let input = match input {
+            "-" => text::read_all(std::io::stdin(), MAX_TEXT_BYTES).map_err(Error::invalid)?,
+            text => text.into(),
         };
-        let rows: Vec<_> = config.named_offers().map(row).collect();
-        self.out.table(&rows, ["CAPABILITY", "KIND", "PRICING", "PRICE", "DESCRIPTION"], |row| {
-            ["capability", "kind", "pricing", "price", "description"]
-                .map(|field| stoa_runtime::config::plain(&row[field]))
+        let offer = match arguments.says_what_does_the_work() {
+            true => {
+                let mut offer = arguments.whole_offer()?;
+                offer.price.get_or_insert_default();
+                Some(offer)
+            }
+            false if arguments.given_keys()?.is_empty() => None,
+            false => return Err(invalid("--try changes nothing, so change the offer first")),
+        };
+        let request = TrialRequest { name, input, params: arguments.params.clone(), offer };
+        let trial = self.ask(&verbs::offers::TRY, &request).await?;
+        self.out.json(&trial)?;
+        match trial.file {
+            Some(file) => self.out.text(format_args!(
+                "the result is a file of {} bytes, of the type {}",
+                file.size, file.media_type
+            )),
+            None => self.out.document(&trial.output),
+        }
+    }
+
+    async fn list_offers(&self) -> Result<()> {
+        let home = self.home()?;
+        // A list is not worth asking for the passphrase.
+        let offers = match home.is_encrypted() && home.try_lock()?.is_some() {
+            true => home
+                .config()?
+                .named_offers()
+                .map(|(label, it)| OfferStatus::of(label, it))
+                .collect(),
+            false => self.ask(&verbs::offers::LIST, &()).await?,
+        };
+        let header = ["CAPABILITY", "BY", "PRICING", "PRICE", "SOLD", "FAILED", "DESCRIPTION"];
+        self.out.table(&offers, header, |offer| {
+            let down = if offer.down { " (down)" } else { "" };
+            [
+                offer.capability.clone(),
+                plain(&json!(offer.done_by)) + down,
+                plain(&json!(offer.pricing)),
+                offer.price.map(|price| self.out.money(price)).unwrap_or_default(),
+                offer.tally.sold.to_string(),
+                offer.tally.failed.to_string(),
+                format!("{:.80}", offer.description),
+            ]
         })
     }
+}
+
+/// Gives the names of the offers that were made or changed.
+async fn put_on_offer(
+    admin: &Admin,
+    name: String,
+    arguments: &OfferArguments,
+) -> Result<Vec<String>> {
+    if arguments.mcp {
+        let McpOffers { offered, left_out } =
+            admin.call(&verbs::offers::ADD_MCP, &arguments.whole_offer()?).await?;
+        for (tool, cause) in left_out {
+            note(format_args!("the tool {tool:.80} is left out: {cause}"));
+        }
+        return Ok(offered);
+    }
+    if arguments.says_what_does_the_work() {
+        return Ok(vec![admin.call(&verbs::offers::ADD, &arguments.whole_offer()?).await?]);
+    }
+    admin
+        .call(&verbs::offers::CHANGE, &OfferChange { name, changes: arguments.given_keys()? })
+        .await
 }

@@ -24,7 +24,11 @@ pub(super) enum Command {
     #[command(subcommand)]
     Config(ConfigVerb),
     /// Run the agent until SIGINT or SIGTERM; SIGHUP has it read stoa.toml again
-    Run,
+    Run {
+        /// Also stop when standard input closes, as it does if the program that started this ends
+        #[arg(long)]
+        until_stdin_closes: bool,
+    },
     /// Show the agent's name, address, key and URL
     Id,
 }
@@ -34,7 +38,7 @@ impl Command {
         match self {
             Self::Init(arguments) => context.init(arguments),
             Self::Config(verb) => context.config(verb).await,
-            Self::Run => context.serve().await,
+            Self::Run { until_stdin_closes } => context.serve(until_stdin_closes).await,
             Self::Id => context.id().await,
         }
     }
@@ -65,6 +69,10 @@ pub(super) enum ConfigVerb {
 
 fn secret_from_standard_input() -> std::io::Result<String> {
     std::io::read_to_string(text::decoded(std::io::stdin())?.take(1024))
+}
+
+async fn stdin_closed() {
+    let _ = tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await;
 }
 
 async fn reload_at_each(mut hang_ups: HangUps, agent: &Agent) {
@@ -177,7 +185,7 @@ impl Context {
         })
     }
 
-    async fn serve(&self) -> Result<()> {
+    async fn serve(&self, until_stdin_closes: bool) -> Result<()> {
         let mut signals = Signals::catch()?;
         let hang_ups = HangUps::catch()?;
         super::allow_many_files();
@@ -188,6 +196,7 @@ impl Context {
         let _ = self.out.json(agent.identity());
         tokio::select! {
             () = signals.next() => {}
+            () = stdin_closed(), if until_stdin_closes => {}
             () = reload_at_each(hang_ups, &agent) => {}
         }
         tracing::info!("stopping");

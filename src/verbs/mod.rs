@@ -6,6 +6,7 @@ pub(crate) mod identity;
 pub(crate) mod intents;
 pub(crate) mod money;
 pub(crate) mod network;
+pub(crate) mod offers;
 pub(crate) mod trade;
 mod verb;
 
@@ -23,7 +24,7 @@ pub(crate) struct Name {
 }
 
 pub(crate) fn all() -> impl Iterator<Item = &'static dyn AnyVerb> {
-    [network::ALL, events::ALL, trade::ALL, intents::ALL, money::ALL, identity::ALL]
+    [network::ALL, events::ALL, offers::ALL, trade::ALL, intents::ALL, money::ALL, identity::ALL]
         .into_iter()
         .flatten()
         .copied()

@@ -1,11 +1,10 @@
-//! Offering, finding, hiring and rating.
+//! Finding, hiring and rating.
 
 use futures_util::{FutureExt, stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{JobStatus, Progress, Watcher};
 use stoa_market::Trust;
-use stoa_runtime::config::Offer;
 use stoa_runtime::{Error, Mode};
 use stoa_trade::{
     AgreeRequest, Agreement, Deal, FindRequest, Findings, HireRequest, Hired, Hiring, RateRequest,
@@ -25,39 +24,8 @@ pub(crate) enum HireLine {
     Progress(Progress),
 }
 
-pub(super) static ALL: &[&dyn AnyVerb] = &[
-    &ADD_OFFER,
-    &WITHDRAW_OFFER,
-    &FIND,
-    &HIRE,
-    &WATCH_HIRE,
-    &STREAM_HIRE,
-    &JOBS,
-    &JOB,
-    &RATE,
-    &AGREE,
-    &AGREEMENTS,
-];
-
-pub(crate) static ADD_OFFER: Verb<Offer, String> = Verb {
-    route: Route::Post("offers/add"),
-    summary: "Sells work, by the keys of an offer in market.md. Gives its name.",
-    example: Some(
-        r#"{"name": "text.copy", "description": "Copies a text", "price": "5", "command": ["cat"]}"#,
-    ),
-    needs: Mode::Offline,
-    run: |services, offer| Box::pin(async move { services.offers.offer(offer).await }),
-};
-
-pub(crate) static WITHDRAW_OFFER: Verb<Name, Vec<String>> = Verb {
-    route: Route::Post("offers/withdraw"),
-    summary: "Ends the offers of a name, and gives them.",
-    example: Some(r#"{"name": "text.copy"}"#),
-    needs: Mode::Offline,
-    run: |services, Name { name }| {
-        Box::pin(async move { services.offers.withdraw_offer(&name).await })
-    },
-};
+pub(super) static ALL: &[&dyn AnyVerb] =
+    &[&FIND, &HIRE, &WATCH_HIRE, &STREAM_HIRE, &JOBS, &JOB, &RATE, &AGREE, &AGREEMENTS];
 
 pub(crate) static FIND: Verb<FindRequest, Findings> = Verb {
     route: Route::Post("find"),
