@@ -1,9 +1,11 @@
-//! What a person keeps a hand on: approvals, the limits that they guard, and the log of signing.
+//! What a person keeps a hand on: approvals, the limits that they guard, tokens, and the log of signing.
 //! docs/identity.md says what this does and does not stop.
 
+mod allowance;
 mod approvals;
 mod limits;
 mod signing_log;
+mod tokens;
 
 use std::sync::Arc;
 
@@ -15,10 +17,11 @@ use stoa_seams::Tasks;
 use stoa_settlement::{Amount, Ledger};
 use tokio::sync::{Mutex, watch};
 
-pub use self::limits::Mandate;
-
+pub use self::allowance::Allowance;
 pub use self::approvals::Approval;
+pub use self::limits::Mandate;
 pub use self::signing_log::Signing;
+pub use self::tokens::{Token, TokenStatus};
 
 const SHOWN_CHARS: usize = 2000;
 
@@ -38,6 +41,7 @@ pub struct Spending {
     /// Tells the actions that wait that a person has answered.
     answered: watch::Sender<()>,
     log_turn: Mutex<()>,
+    tokens: tokens::Tokens,
     listener: Upward<dyn HumanKeyListener>,
 }
 
@@ -67,6 +71,7 @@ impl Spending {
             turn: Mutex::default(),
             answered: watch::Sender::default(),
             log_turn: Mutex::default(),
+            tokens: Default::default(),
             listener: Upward::default(),
         })
     }
