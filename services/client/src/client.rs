@@ -11,6 +11,7 @@ use stoa_relay::{Filter, Query, Refusal, StoreError};
 use stoa_routing::Address;
 use stoa_runtime::{Error, Result, invalid};
 use stoa_settlement::Amount;
+use stoa_spending::Allowance;
 
 use crate::Buyer;
 use crate::clearance::Clearance;
@@ -46,6 +47,8 @@ pub struct Client {
     pub(crate) cleared_job: Option<EventId>,
     /// Of the purchase that its calls are part of.
     pub(crate) clearance: Option<Arc<Clearance>>,
+    /// The budget of the token that it acts for.
+    pub(crate) allowance: Option<Allowance>,
     pub(crate) keep_alive: Option<KeepAlive>,
     pub(crate) watcher: Watcher,
 }
@@ -71,6 +74,7 @@ impl Client {
             listed: Listed::default(),
             cleared_job: None,
             clearance: None,
+            allowance: None,
             keep_alive: None,
             watcher: Watcher::default(),
         }
@@ -99,6 +103,12 @@ impl Client {
         self.recipient.as_ref().map_or(self.buyer.identity.pubkey, |recipient| recipient.key)
     }
 
+    /// Counts all that it pays against a token's budget, and makes its jobs that token's.
+    #[must_use]
+    pub fn allowed_by(self, allowance: Option<Allowance>) -> Self {
+        Self { allowance, ..self }
+    }
+
     pub fn expecting(self, listed: Listed) -> Self {
         Self { listed, ..self }
     }
@@ -106,6 +116,7 @@ impl Client {
     pub fn budget(&self) -> Option<Budget> {
         let mut budget = Budget::new(self.buyer.clone(), self.recipient.clone()?, self.max);
         budget.clearance = self.clearance.clone().unwrap_or(budget.clearance);
+        budget.allowance.clone_from(&self.allowance);
         Some(budget)
     }
 

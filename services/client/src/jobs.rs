@@ -10,6 +10,7 @@ use stoa_handlers::{Inbox, JobState, Rejected};
 use stoa_identity::{Draft, EventId, VerifiedEvent};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
+use stoa_spending::Allowance;
 use stoa_spool::{FileRef, SpoolError};
 use tokio::time::timeout;
 
@@ -150,7 +151,8 @@ impl Client {
         };
         let order = order(service::WORK, job, envelope)?.repeatable();
         let order = Order { is_private: order.is_private || streams, ..order };
-        let new = Purchase::new(job, &budget.recipient, self.listed, self.has_priority);
+        let mut new = Purchase::new(job, &budget.recipient, self.listed, self.has_priority);
+        new.token = self.allowance.as_ref().map(Allowance::id);
         if let Some(file) = &new.input_file {
             buyer.check_file(file).await?;
         }

@@ -15,6 +15,7 @@ use stoa_runtime::config::Sealing;
 use stoa_runtime::{Error, ErrorKind, Result};
 use stoa_seams::Backoff;
 use stoa_settlement::Amount;
+use stoa_spending::Allowance;
 use tokio::time::Instant;
 
 use crate::Buyer;
@@ -90,6 +91,7 @@ pub struct Budget {
     /// The purchase that its payments are for.
     pub(crate) purpose: Option<Digest>,
     pub(crate) clearance: Arc<Clearance>,
+    pub(crate) allowance: Option<Allowance>,
     /// When a reply last came, to this or to another request of the same call.
     pub(crate) heard_at: Arc<Mutex<Instant>>,
 }
@@ -132,6 +134,7 @@ impl Budget {
             was_hidden: None,
             purpose: None,
             clearance: Clearance::new(max, None),
+            allowance: None,
             heard_at: Arc::new(Instant::now().into()),
         }
     }
@@ -300,6 +303,9 @@ impl Budget {
             let asset = (self.recipient.is_outside || way.link.relation().is_some())
                 .then(|| buyer.connector.settings().asset.clone());
             let envelope = Envelope { asset, ..order.envelope.clone() };
+            if let Some(allowance) = &self.allowance {
+                allowance.reserve(outlay).await?;
+            }
             if !order.is_free() {
                 // Before it leaves, because the caller may stop waiting.
                 self.unanswered = outlay;
@@ -325,6 +331,11 @@ impl Budget {
                     return Ok(fulfilled);
                 }
             };
+            if let Some(allowance) = &self.allowance
+                && rejected.reject.code != Code::TIMED_OUT
+            {
+                allowance.release(outlay).await;
+            }
             if rejected.reject.code == Code::INVALID_AMOUNT {
                 buyer.sellers.note_quote(key, &rejected.reject.data);
             }

@@ -1,24 +1,22 @@
-//! The jobs that this agent has given and taken, as its own disk has them.
+//! The jobs that this agent has given, as its own disk has them.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_handlers::wire::{RefusalKind, file_tag};
-use stoa_handlers::{JobState, KeptFile, Ticket};
+use stoa_handlers::{JobState, KeptFile};
 use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_market::Observation;
 use stoa_peering::Recipient;
 use stoa_routing::Address;
-use stoa_runtime::{Result, invalid};
+use stoa_runtime::Result;
 use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{
     Amount, DecodeError, Index, OpenPayment, Posting, RawRecord, RawRecords, Record, Records,
 };
 use stoa_spool::FileRef;
 
-use crate::{Buyer, Contact};
+use crate::Buyer;
 
 const MEMORY: Duration = Duration::from_hours(365 * 24);
 const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
@@ -28,7 +26,6 @@ pub(crate) const LONGEST_WAIT: Duration = Duration::from_hours(8 * 24);
 const RECALLED_PURCHASES: usize = 20_000;
 /// Longer than any packet lives.
 const GRACE: Duration = Duration::from_secs(60);
-const LISTED_JOBS: usize = 1000;
 /// No provider may keep an uncollected result for less.
 const LEAST_RETENTION: Duration = Duration::from_hours(1);
 
@@ -45,10 +42,10 @@ pub(crate) struct Purchase {
     pub(crate) provider: PublicKey,
     /// If it is outside the follow graph.
     pub(crate) address: Option<Address>,
-    kind: u16,
-    capability: Option<String>,
+    pub(crate) kind: u16,
+    pub(crate) capability: Option<String>,
     pub(crate) state: JobState,
-    started_ms: TimestampMs,
+    pub(crate) started_ms: TimestampMs,
     pub(crate) deadline: Timestamp,
     /// Until when the provider has said that it keeps the result.
     #[serde(default)]
@@ -67,9 +64,15 @@ pub(crate) struct Purchase {
     /// Its result may be a file.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) takes_file: bool,
+    /// The id of the token whose budget pays for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) token: Option<Digest>,
 }
 
-const BY_ID: Index<Purchase> = Index::new("id", |purchase| Some(purchase.id.to_string()));
+pub(crate) const BY_ID: Index<Purchase> =
+    Index::new("id", |purchase| Some(purchase.id.to_string()));
+pub(crate) const BY_TOKEN: Index<Purchase> =
+    Index::new("token", |purchase| purchase.token.map(|id| id.to_string()));
 const OPEN: Index<Purchase> =
     Index::new("open", |purchase| (purchase.state == JobState::Running).then(String::new));
 const OBSERVED: Index<Purchase> =
@@ -77,7 +80,7 @@ const OBSERVED: Index<Purchase> =
 
 impl Record for Purchase {
     const KIND: &'static str = "purchase";
-    const INDEXES: &'static [Index<Self>] = &[BY_ID, OPEN, OBSERVED];
+    const INDEXES: &'static [Index<Self>] = &[BY_ID, OPEN, OBSERVED, BY_TOKEN];
 }
 
 pub(crate) enum End {
@@ -90,56 +93,6 @@ pub(crate) enum End {
     Erased,
     /// With neither a result nor a refund.
     Lost(String),
-}
-
-/// Which side of a job this agent is on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Side {
-    /// It hired another.
-    Bought,
-    /// It was hired.
-    Sold,
-}
-
-/// A job that this agent gave or took.
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[schemars(rename = "Job")]
-#[non_exhaustive]
-pub struct JobStatus {
-    /// The request's id.
-    pub id: EventId,
-    /// Whose job it is.
-    pub side: Side,
-    /// What this agent calls the other one.
-    pub agent: String,
-    /// The other one's key.
-    pub pubkey: PublicKey,
-    /// The request's kind.
-    pub kind: u16,
-    /// As `name@vMAJOR`.
-    pub capability: Option<String>,
-    /// How far it has come.
-    pub state: JobState,
-    /// When it began, in seconds since 1970.
-    pub time: u64,
-    /// What was paid in.
-    pub paid: Amount,
-    /// What has left for it, in a payment whose outcome is not yet known.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub pending: Option<Amount>,
-    /// What of the payment went back to the payer's prepaid credit.
-    pub refunded: Amount,
-    /// Why it has no result.
-    pub reason: Option<String>,
-    /// Of a bought job that is running: when the provider may erase a result that has not been
-    /// collected, in seconds since 1970.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub collect_by: Option<u64>,
-    /// Only from `job`, and only while it is kept.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub result: Option<Event>,
 }
 
 /// The JSON of a job's result, as its buyer keeps it.
@@ -188,6 +141,7 @@ impl Purchase {
             observation: None,
             input_file: FileRef::from_tags(&job.tags, file_tag::INPUT),
             takes_file: job.tag_values(file_tag::ALWAYS[0]).next().is_some(),
+            token: None,
         }
     }
 
@@ -361,110 +315,6 @@ impl Buyer {
             self.keep_open(purchase);
         }
         Ok(())
-    }
-
-    fn bought(&self, purchase: Purchase, payments: &[OpenPayment]) -> JobStatus {
-        let pending = purchase.pending_among(payments);
-        let collect_by = purchase.collect_by.filter(|_| purchase.state == JobState::Running);
-        let Purchase {
-            id,
-            provider,
-            kind,
-            capability,
-            state,
-            started_ms,
-            paid,
-            refunded,
-            reason,
-            ..
-        } = purchase;
-        let agent = self.peering.name_of(&provider);
-        let time = started_ms.whole_seconds().seconds();
-        JobStatus {
-            id,
-            side: Side::Bought,
-            agent,
-            pubkey: provider,
-            kind,
-            capability,
-            state,
-            time,
-            paid,
-            pending,
-            refunded,
-            reason,
-            collect_by: collect_by.map(Timestamp::seconds),
-            result: None,
-        }
-    }
-
-    fn sold(&self, ticket: Ticket) -> JobStatus {
-        let Ticket { id, payer, kind, capability, state, taken_at, paid, refunded, reason, .. } =
-            ticket;
-        let agent = self.peering.name_of(&payer);
-        JobStatus {
-            id,
-            side: Side::Sold,
-            agent,
-            pubkey: payer,
-            kind,
-            capability,
-            state,
-            time: taken_at.seconds(),
-            paid,
-            pending: None,
-            refunded,
-            reason,
-            collect_by: None,
-            result: None,
-        }
-    }
-
-    /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
-    pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
-        let bought = self.ledger.records().newest(LISTED_JOBS).await?;
-        Ok(self.statuses(bought, self.provider.tickets(LISTED_JOBS).await?))
-    }
-
-    /// The providers of the last 1,000 jobs that it gave, with repeats.
-    pub(crate) async fn recent_sellers(&self) -> Result<Vec<Contact>> {
-        let bought: Vec<Purchase> = self.ledger.records().newest(LISTED_JOBS).await?;
-        Ok(bought.into_iter().map(|it| Contact { key: it.provider, address: it.address }).collect())
-    }
-
-    /// Newest first.
-    fn statuses(&self, bought: Vec<Purchase>, sold: Vec<Ticket>) -> Vec<JobStatus> {
-        let payments = self.connector.pending_payments();
-        let mut jobs: Vec<_> =
-            bought.into_iter().map(|purchase| self.bought(purchase, &payments)).collect();
-        jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
-        jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
-        jobs
-    }
-
-    /// Any job, by its id or the start of it, with its result. The provider is asked if need be.
-    pub async fn job(self: &Arc<Self>, id: &str) -> Result<JobStatus> {
-        let open =
-            self.open_purchases.all().into_iter().find(|it| it.id.to_string().starts_with(id));
-        if let Some(purchase) = open {
-            self.collect(purchase).await;
-        }
-        let bought = self.ledger.records().find_by_prefix(BY_ID, id, LISTED_JOBS).await?;
-        let mut jobs = self.statuses(bought, self.provider.tickets_by_id(id, LISTED_JOBS).await?);
-        let mut job = match jobs.len() {
-            1 => jobs.remove(0),
-            count => {
-                return Err(invalid(format_args!(
-                    "{count} jobs have an id that begins with {id:.64}"
-                ))
-                .hint("`stoa jobs` lists them"));
-            }
-        };
-        job.result = match job.side {
-            Side::Sold => self.provider.kept_result(job.pubkey, job.id).await?,
-            Side::Bought => self.bought_result(job.id).await?,
-        };
-        Ok(job)
     }
 }
 

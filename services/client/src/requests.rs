@@ -12,6 +12,7 @@ use stoa_identity::Digest;
 use stoa_runtime::{Error, ErrorKind, Handles, Result, invalid};
 use stoa_seams::Clock;
 use stoa_settlement::{Ledger, Posting, Record, Records};
+use stoa_spending::Allowance;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::{Instant, sleep};
 
@@ -37,6 +38,8 @@ pub struct Requests {
     ledger: Arc<dyn Ledger>,
     connector: Arc<Connector>,
     turns: Arc<parking_lot::Mutex<HashMap<Digest, Weak<Mutex<()>>>>>,
+    /// The token whose ids these are, which are apart from the operator's and from each other token's.
+    token: Option<Digest>,
 }
 
 /// The sole right to act on one request id. Keep it for as long as money may leave for the request.
@@ -57,7 +60,12 @@ impl Requests {
             ledger: handles.ledger.clone(),
             connector: handles.connector.clone(),
             turns: Arc::default(),
+            token: None,
         }
+    }
+
+    pub fn of(&self, allowance: Option<&Allowance>) -> Self {
+        Self { token: allowance.map(Allowance::id), ..self.clone() }
     }
 
     /// Waits for any attempt that is under way. Refuses an id that was used for something else.
@@ -65,7 +73,8 @@ impl Requests {
         if id.is_empty() || id.len() > MAX_ID_BYTES {
             return Err(invalid(format_args!("a request id has 1 to {MAX_ID_BYTES} bytes")));
         }
-        let name = Digest::of(&[id.as_bytes()]);
+        let owner = self.token.as_ref().map_or(&[][..], |token| token.as_bytes());
+        let name = Digest::of(&[owner, id.as_bytes()]);
         let fingerprint = Digest::of(&[verb.as_bytes(), to_json(asked)?.to_string().as_bytes()]);
         let turn = self.turn_for(name).lock_owned().await;
         let earlier = self.ledger.records::<Request>().get(name.as_bytes()).await?;

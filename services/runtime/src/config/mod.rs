@@ -130,6 +130,9 @@ pub struct Config {
     /// Its terms as a broker of intents.
     #[serde(default)]
     pub ainp: AinpConfig,
+    /// Where programs work it.
+    #[serde(default)]
+    pub admin: AdminConfig,
     /// Where Prometheus reads it.
     #[serde(default)]
     pub metrics: MetricsConfig,
@@ -150,6 +153,8 @@ fn default_listen() -> String {
 
 table! {
     /// `[asset]`. Two agents link only if they agree on it.
+    #[derive(schemars::JsonSchema)]
+    #[schemars(rename = "Asset")]
     AssetConfig {
         /// Such as `USD`.
         code: String = "USD".into(),
@@ -197,6 +202,14 @@ table! {
         spool_bytes: u64 = 16 * 1024 * MIB,
         /// How long a packet waits for its job, before it is paid into escrow.
         job_wait: Age = Age::from_seconds(10),
+    }
+}
+
+table! {
+    /// `[admin]`.
+    AdminConfig {
+        /// `HOST:PORT` of the admin API, on loopback. By default it takes any free port.
+        listen: Option<String> = None,
     }
 }
 
@@ -297,6 +310,7 @@ impl Config {
             sealing: Sealing::default(),
             discovery: DiscoveryConfig::default(),
             ainp: AinpConfig::default(),
+            admin: AdminConfig::default(),
             metrics: MetricsConfig::default(),
             approval: ApprovalConfig::default(),
             assistant: AssistantConfig::default(),
@@ -335,6 +349,7 @@ impl Config {
         let checks = [
             ("name", check_name(&self.name)),
             ("listen", check_listen(&self.listen)),
+            ("admin.listen", self.admin.listen.as_deref().map_or(Ok(()), check_loopback)),
             ("metrics.listen", self.metrics.listen.as_deref().map_or(Ok(()), check_listen)),
             (
                 "address",
@@ -407,6 +422,12 @@ fn check_listen(listen: &str) -> Result<()> {
         Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(()),
         _ => Err(invalid(format_args!("write HOST:PORT, such as {}", default_listen()))),
     }
+}
+
+fn check_loopback(listen: &str) -> Result<()> {
+    let address = listen.replacen("localhost:", "127.0.0.1:", 1).parse::<SocketAddr>();
+    let is_loopback = address.is_ok_and(|address| address.ip().is_loopback());
+    require(is_loopback, "it is a loopback address with a port, such as 127.0.0.1:7799")
 }
 
 /// Replaces port 0 with one that is free now, so that the agent keeps one URL.

@@ -12,6 +12,7 @@ use stoa_peering::{GossipWait, Recipient};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
+use stoa_spending::Allowance;
 use stoa_spool::FileRef;
 
 use super::built_in::{built_in_job, job_for};
@@ -40,6 +41,12 @@ pub struct HireRequest {
     /// Asks for the result as a file. With `file` it is one anyway, unless it is short text.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub as_file: bool,
+    /// The result may come as a file, unless it is short text.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub takes_file: bool,
+    /// The budget of the token that asks.
+    #[serde(skip)]
+    pub allowance: Option<Allowance>,
 }
 
 /// A job that was paid for.
@@ -145,7 +152,11 @@ impl Market {
         // Whether the caller waits is no part of what is bought.
         let max = request.max.or(Some(DEFAULT_MAX.into()));
         let asked = HireRequest { no_wait: false, max, ..request.clone() };
-        let mut attempt = self.requests.attempt(request_id, "hire", &asked).await?;
+        let mut attempt = self
+            .requests
+            .of(request.allowance.as_ref())
+            .attempt(request_id, "hire", &asked)
+            .await?;
         if let Some(plan) = attempt.progress()? {
             return self.resume(&request, plan, attempt, watcher).await;
         }
@@ -189,7 +200,11 @@ impl Market {
             (None, Some(name)) => self.buyer.client(name).await?,
             (None, None) => self.choose(&request.capability, max).await?,
         };
-        let seller = seller.max(max.units()).priority(request.priority).watched_by(watcher);
+        let seller = seller
+            .max(max.units())
+            .priority(request.priority)
+            .watched_by(watcher)
+            .allowed_by(request.allowance.clone());
         // What a person is asked to approve.
         let input =
             request.file.as_ref().map_or(request.input.clone(), |it| it.to_tag("file").join(" "));
