@@ -64,10 +64,10 @@ pub use stoa_peering::{
 pub use stoa_relay::Filter;
 pub use stoa_routing::{Address, AddressError, Prefix};
 pub use stoa_runtime::config::{
-    Access, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig, ChainConfig, Config,
-    CreditConfig, DiscoveryConfig, EngineConfig, Finality, LedgerBackend, LedgerConfig, Limits,
-    MarketConfig, MetricsConfig, Offer, RelayConfig, RetentionConfig, RoutingConfig, Sealing,
-    SettlementConfig,
+    Access, AdminConfig, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig,
+    ChainConfig, Config, CreditConfig, DiscoveryConfig, EngineConfig, Finality, LedgerBackend,
+    LedgerConfig, Limits, MarketConfig, MetricsConfig, Offer, RelayConfig, RetentionConfig,
+    RoutingConfig, Sealing, SettlementConfig,
 };
 pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};

@@ -1,28 +1,35 @@
-//! Who may use the admin port: no other site's page, and nobody without the token or a ticket for it.
+//! Who may use the admin port: no other site's page, and nobody without a token or a ticket for one.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use futures_util::StreamExt;
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use stoa_identity::{random_nonce, secrets_match};
 use stoa_runtime::ErrorKind;
+use stoa_spending::{Spending, Token};
 use tokio::time::Instant;
+
+use crate::verbs::{JSON_LINES, budgeted, failure};
 
 const TICKET_LIFE: Duration = Duration::from_secs(3600);
 const MAX_TICKETS: usize = 64;
 
 pub(super) struct Gate {
     pub(super) token: String,
-    port: u16,
+    address: SocketAddr,
+    spending: Arc<Spending>,
     tickets: Mutex<VecDeque<(String, Instant)>>,
 }
 
@@ -41,8 +48,9 @@ fn text(request: &Request, name: header::HeaderName) -> Option<&str> {
 }
 
 impl Gate {
-    pub(super) fn new(port: u16) -> Arc<Self> {
-        Arc::new(Self { token: random_nonce() + &random_nonce(), port, tickets: Mutex::default() })
+    pub(super) fn new(address: SocketAddr, spending: Arc<Spending>) -> Arc<Self> {
+        let token = random_nonce() + &random_nonce();
+        Arc::new(Self { token, address, spending, tickets: Mutex::default() })
     }
 
     pub(super) async fn issue_ticket(State(gate): State<Arc<Self>>) -> Json<Ticket> {
@@ -78,7 +86,7 @@ impl Gate {
         next: Next,
     ) -> Response {
         let is_here = |host: &str| {
-            ["127.0.0.1", "localhost"].iter().any(|name| host == format!("{name}:{}", gate.port))
+            host == gate.address.to_string() || host == format!("localhost:{}", gate.address.port())
         };
         let is_own_page = |origin: &str| origin.strip_prefix("http://").is_some_and(is_here);
         if !text(&request, header::HOST).is_some_and(is_here)
@@ -89,16 +97,47 @@ impl Gate {
         next.run(request).await
     }
 
+    /// A request by a token with a budget goes on with its [`Allowance`](stoa_spending::Allowance).
     pub(super) async fn check_token(
         State(gate): State<Arc<Self>>,
-        request: Request,
+        mut request: Request,
         next: Next,
     ) -> Response {
         let given =
             text(&request, header::AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "));
-        if !given.is_some_and(|given| secrets_match(given.as_bytes(), gate.token.as_bytes())) {
-            return refused(StatusCode::UNAUTHORIZED, "the token in admin.json is needed");
+        let given = given.unwrap_or_default();
+        if secrets_match(given.as_bytes(), gate.token.as_bytes()) {
+            return next.run(request).await;
         }
-        next.run(request).await
+        let token = match gate.spending.token_for(given).await {
+            Ok(Some(token)) => token,
+            Ok(None) => {
+                let cause = "the token in admin.json is needed, or one from `stoa token new`";
+                return refused(StatusCode::UNAUTHORIZED, cause);
+            }
+            Err(error) => return failure(error),
+        };
+        if let Some(allowance) = token.allowance() {
+            if !is_open_to_budgets(request.uri().path()) {
+                return refused(
+                    StatusCode::FORBIDDEN,
+                    "a token with a budget can only find, hire and query",
+                );
+            }
+            request.extensions_mut().insert(allowance);
+        }
+        until_revoked(next.run(request).await, &token)
     }
+}
+
+fn is_open_to_budgets(path: &str) -> bool {
+    budgeted::at(path).is_some() || path == "/v1/files" || path.starts_with("/v1/files/")
+}
+
+/// Or a worker or a subscription would outlast its token.
+fn until_revoked(response: Response, token: &Token) -> Response {
+    if response.headers().get(header::CONTENT_TYPE).is_none_or(|it| it != JSON_LINES) {
+        return response;
+    }
+    response.map(|body| Body::from_stream(body.into_data_stream().take_until(token.revocation())))
 }

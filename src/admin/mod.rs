@@ -10,13 +10,13 @@ mod pages;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 use serde::{Deserialize, Serialize};
 use stoa_identity::MAX_EVENT_BYTES;
 use stoa_runtime::home::ACCESS_FILE;
-use stoa_runtime::{Error, Home, Result, http};
+use stoa_runtime::{Error, Home, Mode, Result, http};
 use tracing::Instrument;
 
 use self::gate::Gate;
@@ -49,9 +49,12 @@ impl AdminAccess {
 
 /// Listens until the agent stops.
 pub(crate) async fn serve(services: &Arc<Services>) -> Result<AdminAccess> {
-    let port = http::bind(services.web.net(), "127.0.0.1:0").await?;
+    // An agent that runs for one command is nobody else's to find.
+    let fixed = services.config.admin.listen.as_deref().filter(|_| services.mode == Mode::Serving);
+    let listen = fixed.unwrap_or("127.0.0.1:0").replacen("localhost:", "127.0.0.1:", 1);
+    let port = http::bind(services.web.net(), &listen).await?;
     let address = port.local_addr();
-    let gate = Gate::new(address.port());
+    let gate = Gate::new(address, services.spending.clone());
     let routes = verb_routes()
         .merge(files::routes())
         .with_state(services.clone())
@@ -70,9 +73,15 @@ fn verb_routes() -> Router<Arc<Services>> {
     let mut routes = Router::new();
     for verb in verbs::all() {
         let path = verb.route().path();
-        let serve = move |State(services), request| {
+        let within_budget = verbs::budgeted::at(&path);
+        let serve = move |State(services), request: Request| {
             let span = tracing::debug_span!("verb", path = verb.route().path());
-            verb.serve(services, request).instrument(span)
+            // The gate lets a token with a budget reach no other verb.
+            let serving = match request.extensions().get().cloned().zip(within_budget) {
+                Some((allowance, verb)) => verb.serve(services, allowance, request),
+                None => verb.serve(services, request),
+            };
+            serving.instrument(span)
         };
         routes = match verb.route() {
             Route::Get(_) => routes.route(&path, get(serve)),

@@ -25,6 +25,7 @@ mod reports;
 mod request_id;
 mod setup;
 mod signals;
+mod tokens;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -113,6 +114,8 @@ enum Command {
     #[command(flatten)]
     Ledger(ledger::Command),
     #[command(flatten)]
+    Tokens(tokens::Command),
+    #[command(flatten)]
     Operations(operations::Command),
     #[command(flatten)]
     Net(net::Command),
@@ -138,6 +141,7 @@ impl Command {
             Self::Money(command) => command.run(context).await,
             Self::Channels(command) => command.run(context).await,
             Self::Ledger(command) => command.run(context).await,
+            Self::Tokens(command) => command.run(context).await,
             Self::Operations(command) => command.run(context).await,
             Self::Net(command) => command.run(context).await,
         }

@@ -140,7 +140,7 @@ pub(crate) static QUERY: Verb<ReadRequest, Lines<Line>> = Verb {
     run: |services, ReadRequest { agent, max, filters }| {
         Box::pin(async move {
             let client = services.buyer.client_within(agent.as_deref(), max).await?;
-            Ok(lines_of_pages(client.pages(filters)?.read_ahead()))
+            Ok(lines_of_pages(client.pages(filters)?.read_ahead(), |_| true))
         })
     },
 };
@@ -216,15 +216,16 @@ async fn publish_signed(client: &Client, events: Vec<Result<VerifiedEvent>>) -> 
     events.into_iter().map(published).collect()
 }
 
-fn lines_of_pages(pages: Pages) -> Lines<Line> {
-    Lines::of(stream::unfold(Some(pages), async |pages| {
+pub(super) fn lines_of_pages(pages: Pages, is_shown: fn(&Event) -> bool) -> Lines<Line> {
+    Lines::of(stream::unfold(Some(pages), move |pages| async move {
         let mut pages = pages?;
         let page = pages.next().await;
         let goes_on = matches!(page, Ok(Some(_)));
         let mut lines = vec![Line::Paid(pages.paid())];
         match page {
             Ok(Some(events)) => {
-                lines.extend(events.into_iter().map(|event| Line::Event(event.into_event())))
+                let events = events.into_iter().map(VerifiedEvent::into_event);
+                lines.extend(events.filter(is_shown).map(Line::Event));
             }
             Ok(None) => lines.push(Line::Done(true)),
             Err(error) => lines.push(Line::Error(error)),

@@ -114,7 +114,11 @@ fn lines_of_hire(
 ) -> Lines<HireLine> {
     let hire =
         |watcher| async move { services.market.hire_as_asked(request, watcher).await }.boxed();
-    Lines::of(stream::unfold(Some(Hiring::new(streams, hire)), |hiring| async move {
+    lines_of(Hiring::new(streams, hire))
+}
+
+pub(super) fn lines_of(hiring: Hiring<Hired>) -> Lines<HireLine> {
+    Lines::of(stream::unfold(Some(hiring), |hiring| async move {
         let mut hiring = hiring?;
         Some(match hiring.next().await {
             Some(progress) => (vec![HireLine::Progress(progress)], Some(hiring)),

@@ -20,6 +20,7 @@ use stoa_runtime::{Error, ErrorKind, Mode, Result};
 
 use crate::services::Services;
 
+pub(crate) const JSON_LINES: &str = "application/x-ndjson";
 const REQUEST_ID_HEADER: &str = "Idempotency-Key";
 
 /// One thing that an operator can have an agent do.
@@ -96,7 +97,7 @@ impl<T: Serialize + JsonSchema> Answer for T {
 
 impl<T: JsonSchema> Answer for Lines<T> {
     type Value = T;
-    const MEDIA_TYPE: &'static str = "application/x-ndjson";
+    const MEDIA_TYPE: &'static str = JSON_LINES;
 
     fn into_http(self) -> Response {
         ([(header::CONTENT_TYPE, Self::MEDIA_TYPE)], Body::from_stream(self.chunks)).into_response()
@@ -139,21 +140,7 @@ where
         services: Arc<Services>,
         request: HttpRequest,
     ) -> BoxFuture<'static, Response> {
-        Box::pin(async move {
-            let request = match self.route {
-                Route::Get(_) => Json::from_bytes(b"null"),
-                Route::PostOnce(_) if request.headers().contains_key(REQUEST_ID_HEADER) => {
-                    with_request_id(request).await
-                }
-                Route::Post(_) | Route::PostOnce(_) => Json::from_request(request, &()).await,
-            };
-            match request {
-                Ok(Json(request)) => {
-                    (self.run)(services, request).await.map_or_else(failure, Reply::into_http)
-                }
-                Err(unreadable) => unreadable.into_response(),
-            }
-        })
+        Box::pin(answer(self.route, request, move |request| (self.run)(services, request)))
     }
 
     #[cfg(test)]
@@ -180,6 +167,25 @@ where
             "default": { "$ref": "#/components/responses/Failure" },
         });
         operation
+    }
+}
+
+/// Reads a verb's request, has it done, and writes the reply.
+pub(super) async fn answer<Request: DeserializeOwned, Reply: Answer>(
+    route: Route,
+    request: HttpRequest,
+    run: impl FnOnce(Request) -> BoxFuture<'static, Result<Reply>>,
+) -> Response {
+    let request = match route {
+        Route::Get(_) => Json::from_bytes(b"null"),
+        Route::PostOnce(_) if request.headers().contains_key(REQUEST_ID_HEADER) => {
+            with_request_id(request).await
+        }
+        Route::Post(_) | Route::PostOnce(_) => Json::from_request(request, &()).await,
+    };
+    match request {
+        Ok(Json(request)) => run(request).await.map_or_else(failure, Reply::into_http),
+        Err(unreadable) => unreadable.into_response(),
     }
 }
 
