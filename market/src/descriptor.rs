@@ -91,6 +91,9 @@ struct Fields {
     tags: Vec<String>,
     kind: Option<u16>,
     embedding: Option<Embedding>,
+    /// Any value, as other software may have its own meaning for it.
+    #[serde(default)]
+    down: Value,
     #[serde(default)]
     constraints: Constraints,
     pricing: Option<Pricing>,
@@ -125,6 +128,8 @@ pub struct Descriptor {
     pub kind: Option<u16>,
     pub embedding: Option<Embedding>,
     pub p95_latency_ms: Option<u64>,
+    /// Its provider says that nothing is there to do the work.
+    pub is_down: bool,
     pub(crate) languages: Vec<String>,
     /// The most that one job costs, in whole coins of a currency.
     pub(crate) cost: Option<(f64, String)>,
@@ -189,6 +194,7 @@ impl Descriptor {
             tags: fields.tags,
             kind: fields.kind,
             embedding: fields.embedding,
+            is_down: fields.down == true,
             p95_latency_ms: fields.constraints.p95_latency_ms,
             languages: fields.constraints.supported_languages,
             cost: fields.pricing.as_ref().map(cost_of).transpose()?,

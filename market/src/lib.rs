@@ -35,5 +35,5 @@ pub use protocol::{
 pub use registry::{Arrival, Catalog, Listing, Registry};
 pub use schema::{Schema, SchemaError};
 pub use search::{Found, MAX_RESULTS, Search, SearchError, SortBy, Viewpoint};
-pub use trust::{Dimensions, Experience, Flag, Observation, Reputations, Trust};
+pub use trust::{Dimensions, Experience, Flag, Observation, Reputations, Standing, Trust};
 pub use words::{Endorsement, Marks, MarksError, Rating};

@@ -105,6 +105,21 @@ struct Evidence {
     weighted_time: f64,
     weight: f64,
     fails_mostly: bool,
+    /// The ratings' weighted distance from a half, and their weight.
+    praise: f64,
+    praise_weight: f64,
+    last_job: Option<Observation>,
+    has_cheated: bool,
+}
+
+/// What is known of an agent, apart from how often its jobs have failed.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Standing {
+    /// By ratings alone, from -0.5 to 0.5. An agent that nobody has rated has 0.
+    pub opinion: f64,
+    pub last_job: Option<Observation>,
+    /// It has asked more than it had said, or kept money for nothing.
+    pub has_cheated: bool,
 }
 
 impl Evidence {
@@ -148,6 +163,8 @@ impl Reputations {
                 };
                 known.add(marks, 1.0, latest);
             }
+            known.last_job = seen.front().copied();
+            known.has_cheated = seen.iter().any(|job| !job.was_honest);
             known.fails_mostly = 2 * seen.iter().filter(|job| job.succeeded).count() < seen.len();
         }
         for (rater, ratings) in registry.ratings() {
@@ -160,6 +177,10 @@ impl Reputations {
                 if weight > 0.0 {
                     let known = evidence.entry(rating.subject).or_default();
                     known.add(rating.marks, weight, rating.at.min(now.seconds()));
+                    for (mark, share) in rating.marks.in_order().into_iter().zip(WEIGHTS) {
+                        known.praise += mark.map_or(0.0, |mark| (mark - 0.5) * share * weight);
+                    }
+                    known.praise_weight += weight;
                 }
             }
         }
@@ -187,6 +208,14 @@ impl Reputations {
             last_updated: (updated * 1000.0).round() as u64,
             flags: flags.into_iter().filter_map(|(flag, is_so)| is_so.then_some(flag)).collect(),
         }
+    }
+
+    pub fn standing(&self, agent: &PublicKey) -> Standing {
+        self.evidence.get(agent).map_or_else(Standing::default, |known| Standing {
+            opinion: known.praise / (known.praise_weight + DOUBT),
+            last_job: known.last_job,
+            has_cheated: known.has_cheated,
+        })
     }
 
     pub(crate) fn score(&self, agent: &PublicKey) -> f64 {

@@ -15,6 +15,7 @@ use stoa_settlement::Amount;
 use self::ranking::Candidate;
 use crate::keywords::Keywords;
 use crate::registry::Shelf;
+use crate::schema::are_compatible;
 use crate::{Embedding, Flag, Listing, NameError, Registry, Reputations, Selector};
 
 /// A match stands this far above the crowd of the next nearest, within these bounds. Chosen for
@@ -171,12 +172,23 @@ pub struct Found {
     pub superseded_by: Option<PublicKey>,
     /// Doubts.
     pub flags: Vec<Flag>,
+    /// Its provider says that it is down, or did not answer just now.
+    // No `Flag`, because a released agent cannot read a result with one that it does not know.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub down: bool,
 }
 
 impl Found {
     /// As `name@vMAJOR`.
     pub fn capability(&self) -> String {
         format!("{}@v{}", self.name, self.version.split('.').next().unwrap_or_default())
+    }
+
+    /// Whether a job that was meant for the other could be given to this one.
+    #[doc(hidden)]
+    pub fn can_stand_in_for(&self, other: &Self) -> bool {
+        let fits = |schema| are_compatible(&self.metadata[schema], &other.metadata[schema]);
+        self.capability() == other.capability() && fits("input_schema") && fits("output_schema")
     }
 }
 

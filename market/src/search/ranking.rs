@@ -95,6 +95,7 @@ impl Searching<'_> {
             is_canonical: registry.is_canonical(listing),
             superseded_by: registry.superseded_by(listing),
             flags: trust.flags,
+            down: descriptor.is_down,
         }
     }
 }
