@@ -23,6 +23,13 @@ impl Client {
         Self { clearance: Some(clearance), ..self.clone() }
     }
 
+    /// Counts what the same purchase has spent elsewhere towards its need of an approval.
+    pub fn note_spent_elsewhere(&self, spent: Amount) {
+        if let Some(clearance) = &self.clearance {
+            clearance.note_paid(spent);
+        }
+    }
+
     /// Gets the approvals that a job will need by its listed price.
     pub async fn cleared_for(mut self, job: &stoa_identity::Event) -> Result<Self> {
         let provider = self.provider();

@@ -1,6 +1,7 @@
 //! Buys another agent's services, or uses this agent's own store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_handlers::Payload;
@@ -43,6 +44,8 @@ pub struct Client {
     pub(crate) hops: u8,
     pub(crate) has_priority: bool,
     pub(crate) listed: Listed,
+    /// How long to keep trying while no path works, if not the usual.
+    pub(crate) patience: Option<Duration>,
     /// A job whose data may be sent.
     pub(crate) cleared_job: Option<EventId>,
     /// Of the purchase that its calls are part of.
@@ -72,6 +75,7 @@ impl Client {
             hops: 0,
             has_priority: false,
             listed: Listed::default(),
+            patience: None,
             cleared_job: None,
             clearance: None,
             allowance: None,
@@ -109,6 +113,12 @@ impl Client {
         Self { allowance, ..self }
     }
 
+    /// Gives up after so long, if no path works.
+    #[must_use]
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience: Some(patience), ..self }
+    }
+
     pub fn expecting(self, listed: Listed) -> Self {
         Self { listed, ..self }
     }
@@ -116,6 +126,7 @@ impl Client {
     pub fn budget(&self) -> Option<Budget> {
         let mut budget = Budget::new(self.buyer.clone(), self.recipient.clone()?, self.max);
         budget.clearance = self.clearance.clone().unwrap_or(budget.clearance);
+        budget.patience = self.patience.unwrap_or(budget.patience);
         budget.allowance.clone_from(&self.allowance);
         Some(budget)
     }

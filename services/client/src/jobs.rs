@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stoa_connector::Code;
-use stoa_handlers::wire::{Answer, Envelope, STOPPED, UNTIL_TAKEN, feature, file_tag, service};
+use stoa_handlers::wire::{
+    Answer, Envelope, RefusalKind, STOPPED, UNTIL_TAKEN, feature, file_tag, service,
+};
 use stoa_handlers::{Inbox, JobState, Rejected};
 use stoa_identity::{Draft, EventId, VerifiedEvent};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -165,7 +167,9 @@ impl Client {
         let (data, mut duplicate) = match reply {
             Ok(Ok(data)) => (data, false),
             Ok(Err(Rejected { is_duplicate: true, reject, .. })) => (reject.data, true),
-            Ok(Err(rejected)) if rejected.reject.code == Code::TIMED_OUT || rejected.was_paid => {
+            Ok(Err(rejected))
+                if rejected.was_paid || self.may_have_been_taken(&rejected, budget) =>
+            {
                 return Err(unknown(job.id, refused(&rejected)));
             }
             Ok(Err(rejected)) => {
@@ -192,6 +196,13 @@ impl Client {
             purchase.paid = buyer.paid_unseen(&purchase, true).await?;
         }
         Ok(Taken { purchase, data, duplicate })
+    }
+
+    /// Silence after a mere request for the price has cost nothing. Such a request can still be
+    /// served, where the work is free, so it counts as failed only for a caller with another seller.
+    fn may_have_been_taken(&self, rejected: &Rejected, budget: &Budget) -> bool {
+        let has_choice = self.patience.is_some();
+        rejected.reject.code == Code::TIMED_OUT && !(has_choice && budget.unanswered.is_zero())
     }
 
     /// An earlier try may have been paid for, whatever has become of this one.
@@ -268,6 +279,22 @@ impl Client {
                 return Err(unknown(purchase.id, error));
             }
         }
+    }
+
+    /// What has left for a job that has certainly failed, through no fault of its input: nothing, or
+    /// what is now credit at its provider. `None` for a job that has any other end, or none yet.
+    pub async fn outlay_on_failure(&self, id: EventId) -> Result<Option<Amount>> {
+        let pending = self.buyer.connector.pending_payments();
+        let is_clean_failure = |purchase: &Purchase| {
+            let cause = purchase.reason.as_deref().and_then(RefusalKind::of);
+            purchase.state == JobState::Failed
+                && purchase.pending_among(&pending).is_none()
+                && purchase.refunded >= purchase.asked
+                && (purchase.paid.is_zero() || !purchase.refunded.is_zero())
+                && cause != Some(RefusalKind::Invalid)
+        };
+        let purchase = self.buyer.saved(self.provider(), id).await?;
+        Ok(purchase.filter(is_clean_failure).map(|purchase| purchase.paid))
     }
 
     /// How a job that was given to the other agent before has ended, as its first caller was told.

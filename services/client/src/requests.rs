@@ -20,7 +20,7 @@ const MEMORY: Duration = Duration::from_hours(30 * 24);
 const MAX_ID_BYTES: usize = 1024;
 const PENDING_POLL: Duration = Duration::from_millis(100);
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct Request {
     /// The hash of what was asked for. The input itself is not kept.
     fingerprint: Digest,
@@ -43,11 +43,12 @@ pub struct Requests {
 }
 
 /// The sole right to act on one request id. Keep it for as long as money may leave for the request.
+#[derive(Clone)]
 pub struct Attempt {
     requests: Requests,
     name: Digest,
     request: Request,
-    _turn: OwnedMutexGuard<()>,
+    _turn: Arc<OwnedMutexGuard<()>>,
 }
 
 fn to_json(value: &impl Serialize) -> Result<Value> {
@@ -84,7 +85,7 @@ impl Requests {
                 "the request id {id:.80} was used for another request"
             )));
         }
-        Ok(Attempt { requests: self.clone(), name, request, _turn: turn })
+        Ok(Attempt { requests: self.clone(), name, request, _turn: turn.into() })
     }
 
     fn turn_for(&self, name: Digest) -> Arc<Mutex<()>> {

@@ -1,5 +1,8 @@
 //! Tells a caller how its job is getting on.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -35,12 +38,13 @@ pub struct Watcher {
     news: Option<mpsc::Sender<Progress>>,
     /// The caller reads the output as it comes, and stops the job by closing its end.
     pub(crate) streams: bool,
+    has_output: Arc<AtomicBool>,
 }
 
 impl Watcher {
     pub fn new(streams: bool) -> (Self, mpsc::Receiver<Progress>) {
         let (sender, news) = mpsc::channel(QUEUED_NEWS);
-        (Self { news: Some(sender), streams }, news)
+        (Self { news: Some(sender), streams, has_output: Arc::default() }, news)
     }
 
     /// Is dropped if the caller is behind.
@@ -53,8 +57,14 @@ impl Watcher {
     /// Waits for a caller that is behind.
     pub async fn give_output(&self, text: &str) {
         if let Some(news) = self.news.as_ref().filter(|_| self.streams && !text.is_empty()) {
+            self.has_output.store(true, Ordering::Relaxed);
             let _ = news.send(Progress::Delta(text.into())).await;
         }
+    }
+
+    /// Whether the caller has read some output or has stopped, so that the job cannot begin anew.
+    pub fn is_past_the_start(&self) -> bool {
+        self.has_output.load(Ordering::Relaxed) || (self.streams && self.has_stopped())
     }
 
     pub(crate) fn has_stopped(&self) -> bool {
