@@ -247,6 +247,9 @@ impl Context {
         printed: Option<&Printed>,
     ) -> Result<()> {
         let Hired { id, provider, paid, change, .. } = hired;
+        for tried in &hired.tried {
+            note(format_args!("{} failed first: {}", tried.provider, tried.reason));
+        }
         let Some(result) = &hired.result else {
             self.out.json(hired)?;
             note(format_args!(

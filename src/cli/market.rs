@@ -118,6 +118,7 @@ fn price_of(out: &Output, found: &Found) -> String {
 }
 
 fn found_row(out: &Output, found: &Found) -> [String; 7] {
+    let down = if found.down { "down " } else { "" };
     let conflict = if found.is_canonical { "" } else { " conflict" };
     [
         found.capability(),
@@ -125,7 +126,7 @@ fn found_row(out: &Output, found: &Found) -> [String; 7] {
         price_of(out, found),
         format!("{:.2}", found.trust_score),
         format!("{:.2}", found.score),
-        format!("{}{conflict}", words_of(&found.flags)).trim().into(),
+        format!("{down}{}{conflict}", words_of(&found.flags)).trim().into(),
         format!("{:.80}", plain(&found.metadata["description"])),
     ]
 }

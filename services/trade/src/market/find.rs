@@ -1,21 +1,29 @@
 //! Searches the registry.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::Client;
-use stoa_market::{Found, Search, Viewpoint};
-use stoa_runtime::{Error, ErrorKind, Result, off_thread};
+use stoa_market::{Found, HEALTH, Search, Viewpoint};
+use stoa_runtime::{Error, ErrorKind, Mode, Result, off_thread};
 use stoa_seams::Clock;
+use tokio::time::timeout;
 
+use super::built_in::built_in_job;
 use crate::market::Market;
 
 /// Word of an offer or a follow that was made a moment ago may still be on its way.
 const RETRY_DELAYS: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_millis(400), Duration::from_millis(900)];
 const NEAREST_SHOWN: usize = 3;
+const MAX_SELLERS_ASKED: usize = 50;
+/// A seller that takes longer to say that it is there is marked down.
+const ANSWER_TIME: Duration = Duration::from_secs(2);
 
 /// A search, with agents given by their names.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -71,7 +79,37 @@ impl Market {
             found.note =
                 (!names.is_empty()).then(|| format!("the nearest are {}", names.join(", ")));
         }
+        self.mark_absent_sellers(&mut found.results).await;
         Ok(found)
+    }
+
+    /// Asks the first sellers in the follow graph whether they are there, which is free.
+    async fn mark_absent_sellers(&self, offers: &mut [Found]) {
+        let routes = self.connector.routes();
+        let mut asked = BTreeSet::new();
+        let sellers = offers.iter().filter(|offer| {
+            let key = offer.provider_agent_id;
+            !offer.down && routes.agent(&key).is_some() && asked.insert(key)
+        });
+        // An agent that was started for one command is still dialling.
+        let patience = if self.mode == Mode::Serving { Duration::ZERO } else { ANSWER_TIME };
+        let ask = |offer: &Found| {
+            let seller = self.client_for(offer).max(0).with_patience(patience);
+            async move {
+                let answer = timeout(ANSWER_TIME, seller.hire(built_in_job(HEALTH, ""))).await;
+                // A seller that is only busy is there.
+                let is_there = answer.is_ok_and(|answer| {
+                    answer.err().is_none_or(|it| !matches!(it.code(), Some("F02" | "T01" | "R00")))
+                });
+                (!is_there).then(|| seller.provider())
+            }
+            .boxed()
+        };
+        let asking = Vec::from_iter(sellers.take(MAX_SELLERS_ASKED).map(ask));
+        let absent: BTreeSet<_> = join_all(asking).await.into_iter().flatten().collect();
+        for offer in offers {
+            offer.down |= absent.contains(&offer.provider_agent_id);
+        }
     }
 
     /// One look at the registry, for the operator. The first search in words downloads the model.

@@ -2,12 +2,16 @@
 
 mod built_in;
 mod catalogs;
+mod choosing;
 mod find;
 mod hire;
 mod hiring;
 mod hub;
 mod meaning;
 mod opinions;
+mod placing;
+mod preparing;
+mod setbacks;
 mod spread;
 
 use std::sync::Arc;
@@ -68,6 +72,7 @@ pub struct Market {
     assessment: Mutex<Option<Arc<opinions::Assessment>>>,
     changes: tokio::sync::watch::Sender<u64>,
     wanted: spread::Wanted,
+    setbacks: setbacks::Setbacks,
     meaning: meaning::Meaning,
     /// For strangers' searches.
     waiting_searches: tokio::sync::Semaphore,
@@ -104,6 +109,7 @@ impl Market {
             assessment: Mutex::default(),
             changes: Default::default(),
             wanted: Default::default(),
+            setbacks: Default::default(),
             meaning: Default::default(),
             waiting_searches: tokio::sync::Semaphore::new(MAX_WAITING_SEARCHES),
             search_turn: Default::default(),
