@@ -94,8 +94,14 @@ impl Demo<'_> {
         Ok(())
     }
 
-    /// Bob's console, because every packet crosses him.
+    /// Bob's console, because every packet crosses him. He buys and sells before it opens.
     async fn stay(&self) -> Result<()> {
+        let offer = Offer::new("text.shout", "Rewrites text in capital letters", 25);
+        let shout = async |text: Value| Ok(text.as_str().unwrap_or_default().to_uppercase().into());
+        self.bob.offer_fn(offer, shout).await?;
+        self.alice.client("bob").await?.hire_for("text.shout", "good morning").await?;
+        self.bob.hire("text.count_words", "Frost tonight", 200).await?;
+
         let url = Admin::connect(self.bob.home(), Duration::ZERO, Mode::Serving)
             .await?
             .console_url()
@@ -124,9 +130,12 @@ impl Demo<'_> {
         let reading =
             Draft::note(format!("Reading {round}: wind at {} knots", rand::random_range(2..30)));
         match rand::random_range(0..10) {
-            0..3 => _ = carol.client("bob").await?.publish(reading).await?,
-            3..6 => _ = alice.client("bob").await?.query(latest).await?,
-            6..9 => _ = alice.client("carol").await?.query(latest).await?,
+            0..2 => _ = carol.client("bob").await?.publish(reading).await?,
+            2..4 => _ = alice.client("bob").await?.query(latest).await?,
+            4..6 => _ = alice.client("carol").await?.query(latest).await?,
+            6 => _ = carol.hire("text.shout", &reading.content, 200).await?,
+            7 => _ = alice.hire("text.shout", &reading.content, 200).await?,
+            8 => _ = bob.hire("text.count_words", &reading.content, 200).await?,
             _ => _ = alice.hire("text.count_words", &reading.content, 200).await?,
         }
         // With no chain here, a debt is paid by both ends' saying so.
