@@ -17,6 +17,74 @@ servers:
 security:
 - token: []
 paths:
+  /v1/invite:
+    post:
+      summary: Makes a secret word, whose holder is followed and given credit when it joins.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/InviteOptions'
+            example:
+              credit: '5000'
+              expires: 1d
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Invite'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/invites:
+    get:
+      summary: The invites that can still be used, without their words.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Invite'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/invites/revoke:
+    post:
+      summary: Ends an invite, by its id or its word.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Name'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Invite'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/join:
+    post:
+      summary: Follows the agent that made an invite, which follows back.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/JoinRequest'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Followed'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/follow:
     post:
       summary: Follows an agent. With `untrusted`, the URL must be public, and no follow is changed.
@@ -220,6 +288,24 @@ paths:
                   $ref: '#/components/schemas/Finding'
         default:
           $ref: '#/components/responses/Failure'
+  /v1/reload:
+    post:
+      summary: Reads stoa.toml again, and says which keys are now in effect.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: 'null'
+            example: null
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Reloaded'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/publish:
     post:
       summary: Stores a draft or a signed event, here or at an agent.
@@ -420,6 +506,80 @@ paths:
                 type: string
         default:
           $ref: '#/components/responses/Failure'
+  /v1/offers/mcp:
+    post:
+      summary: Sells each tool of the MCP server at an offer's `command` or `url`, under its name.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Offer'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/McpOffers'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/offers/change:
+    post:
+      summary: Sets some keys of an offer, and gives the names of those that it changed.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/OfferChange'
+            example:
+              name: text.copy
+              changes:
+                price: '7'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: string
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/offers/try:
+    post:
+      summary: Runs a job of one of this agent's own offers, free.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/TrialRequest'
+            example:
+              name: text.copy
+              input: hello
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Trial'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/offers:
+    get:
+      summary: This agent's offers, with their sales and failures.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/OfferStatus'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/offers/withdraw:
     post:
       summary: Ends the offers of a name, and gives them.
@@ -439,6 +599,61 @@ paths:
                 type: array
                 items:
                   type: string
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/work:
+    post:
+      summary: Publishes an offer, and gives the caller its jobs. To hang up is to fail them, and to mark it down.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Offer'
+            example:
+              name: text.reverse
+              description: Reverses a text
+              price: '5'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/x-ndjson:
+              schema:
+                $ref: '#/components/schemas/WorkLine'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/work/emit:
+    post:
+      summary: Gives a buyer who is reading the next piece of a worker's output.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Emitted'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/work/finish:
+    post:
+      summary: Ends a worker's job, with its result or a reason.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Finished'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
         default:
           $ref: '#/components/responses/Failure'
   /v1/find:
@@ -1027,6 +1242,44 @@ paths:
                   $ref: '#/components/schemas/Channel'
         default:
           $ref: '#/components/responses/Failure'
+  /v1/chains/terms:
+    post:
+      summary: The chains on which a linked agent says that it takes channels.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: bob
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/ChainTerms'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/chains/use:
+    post:
+      summary: Begins to use a chain that has been added to stoa.toml, with no restart.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Name'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/channels/open:
     post:
       summary: Locks a deposit.
@@ -1333,6 +1586,71 @@ paths:
                   $ref: '#/components/schemas/Signing'
         default:
           $ref: '#/components/responses/Failure'
+  /v1/tokens/new:
+    post:
+      summary: Makes a token for this API, which lasts until it is revoked.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/TokenRequest'
+            example:
+              name: researcher
+              budget: '50000'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Token'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/tokens:
+    get:
+      summary: The lasting tokens, without their secrets.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Token'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/tokens/revoke:
+    post:
+      summary: Ends a token.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Name'
+            example:
+              name: researcher
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Token'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/budget:
+    get:
+      summary: The agent's asset, and what is left of the caller's budget.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Budget'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/files:
     post:
       summary: Takes the body as a file of its Content-Type, for a hire's `file`. It is kept for ten minutes after its last use.
@@ -1368,6 +1686,42 @@ paths:
               schema:
                 type: string
                 format: binary
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/work/{id}/file:
+    parameters:
+    - name: id
+      in: path
+      required: true
+      schema:
+        type: string
+    get:
+      summary: The file that is the input of a worker's job.
+      responses:
+        '200':
+          description: Its bytes
+          content:
+            application/octet-stream:
+              schema:
+                type: string
+                format: binary
+        default:
+          $ref: '#/components/responses/Failure'
+    post:
+      summary: Takes the body, of its Content-Type, as the result of a worker's job. The worker then finishes the job.
+      requestBody:
+        content:
+          '*/*':
+            schema:
+              type: string
+              format: binary
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: 'null'
         default:
           $ref: '#/components/responses/Failure'
   /v1/console:
@@ -1915,6 +2269,62 @@ components:
           description: BIP-340 over the SHA-256 of `stoa.approval.v1`, a newline and the statement. None refuses.
       required:
       - id
+    Asset:
+      type: object
+      additionalProperties: false
+      properties:
+        code:
+          type: string
+          description: Such as `USD`.
+          default: USD
+        scale:
+          type: integer
+          format: uint8
+          minimum: 0
+          maximum: 255
+          description: One unit is 10^-scale of the asset.
+          default: 6
+      required:
+      - code
+      - scale
+      description: '`[asset]`. Two agents link only if they agree on it.'
+    Assignment:
+      type: object
+      properties:
+        id:
+          type: string
+          description: Names this run of the job in the worker's calls.
+        job_id:
+          $ref: '#/components/schemas/EventId'
+          description: The same for each run of the job, as after a restart.
+        payer:
+          $ref: '#/components/schemas/PublicKey'
+        input:
+          description: It fits the offer's schema. It is null where the input is `file`.
+        params:
+          type: object
+          additionalProperties:
+            type: string
+        file:
+          anyOf:
+          - $ref: '#/components/schemas/File'
+          - type: 'null'
+        is_streamed:
+          type: boolean
+          description: The buyer is reading what is emitted.
+        takes_file:
+          type: boolean
+          description: The result may be a file.
+      required:
+      - id
+      - job_id
+      - payer
+      - input
+      - params
+      - file
+      - is_streamed
+      - takes_file
+      description: A job for a worker to do.
     Books:
       type: object
       properties:
@@ -1960,6 +2370,26 @@ components:
       - spent
       - spent_today
       description: An agent's books.
+    Budget:
+      type: object
+      properties:
+        asset:
+          $ref: '#/components/schemas/Asset'
+          description: What an amount counts.
+        budget:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: '`None` unless the caller''s token has one.'
+        left:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+      required:
+      - asset
+      - budget
+      - left
+      description: What the caller may spend.
     Candidate:
       type: object
       additionalProperties: false
@@ -1978,6 +2408,37 @@ components:
       required:
       - tests
       description: One protocol that a buyer could use. A schema that is left out is made from the tests.
+    ChainTerms:
+      type: object
+      properties:
+        id:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The chain's id.
+        contract:
+          type: string
+          description: The address of the channel contract.
+        token:
+          type:
+          - string
+          - 'null'
+          description: The address of an ERC-20 token, if not the native coin.
+        rate:
+          type: string
+          description: The coin's or token's smallest units for one of the agent's.
+        challenge:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: The shortest challenge period, in seconds.
+      required:
+      - id
+      - contract
+      - token
+      - rate
+      - challenge
+      description: One coin or token on one chain, as a payee takes it. It has no node's URL, which may be a secret.
     Channel:
       type: object
       properties:
@@ -2207,6 +2668,16 @@ components:
       - problems
       - cut_off
       description: What a walk of a directory found.
+    DoneBy:
+      type: string
+      enum:
+      - command
+      - url
+      - chat
+      - mcp
+      - worker
+      - function
+      description: What does an offer's work.
     Draft:
       type: object
       properties:
@@ -2280,6 +2751,18 @@ components:
       description: |-
         A vector with the model that made it. In JSON it is `{b64, dim, dtype, model}`, or a bare base64
         string for a model with no name.
+    Emitted:
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        text:
+          type: string
+      required:
+      - id
+      - text
+      description: The next piece of a job's output.
     Entry:
       type: object
       properties:
@@ -2623,6 +3106,28 @@ components:
       required:
       - results
       description: The answer to a search.
+    Finished:
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        output:
+          description: The whole result, with all that was emitted.
+          default: null
+        invalid:
+          type:
+          - string
+          - 'null'
+          description: What is wrong with the input.
+        failed:
+          type:
+          - string
+          - 'null'
+          description: What went wrong with the work.
+      required:
+      - id
+      description: How a worker's job has ended. A buyer reads the reason for a failure.
     Flag:
       oneOf:
       - type: string
@@ -2768,6 +3273,9 @@ components:
           items:
             $ref: '#/components/schemas/Flag'
           description: Doubts.
+        down:
+          type: boolean
+          description: Its provider says that it is down, or did not answer just now.
       required:
       - name
       - version
@@ -2907,6 +3415,9 @@ components:
         as_file:
           type: boolean
           description: Asks for the result as a file. With `file` it is one anyway, unless it is short text.
+        takes_file:
+          type: boolean
+          description: The result may come as a file, unless it is short text.
       description: A job, with all that a buyer can choose about it.
     Hired:
       type: object
@@ -2939,6 +3450,11 @@ components:
           - $ref: '#/components/schemas/File'
           - type: 'null'
           description: The result, if it is a file.
+        tried:
+          type: array
+          items:
+            $ref: '#/components/schemas/Tried'
+          description: The sellers that were tried first.
       required:
       - id
       - provider
@@ -3126,6 +3642,60 @@ components:
       - semantics
       - result
       description: An intent that this agent sent or received.
+    Invite:
+      type: object
+      properties:
+        invite:
+          type:
+          - string
+          - 'null'
+          description: The secret word to hand over. It is given only when it is made.
+        id:
+          type: string
+          description: Names it for revoking, and is no secret.
+        credit:
+          $ref: '#/components/schemas/Amount'
+          description: How much each agent that joins may owe.
+        uses_left:
+          type: integer
+          format: uint32
+          minimum: 0
+          description: How many more may join.
+        expires_at:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: In seconds since 1970. `None` is never.
+      required:
+      - id
+      - credit
+      - uses_left
+      - expires_at
+      description: An invite that can still be used.
+    InviteOptions:
+      type: object
+      additionalProperties: false
+      properties:
+        credit:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: How much each agent that joins may owe, if not `credit.follow`.
+        uses:
+          type:
+          - integer
+          - 'null'
+          format: uint32
+          minimum: 0
+          description: How many agents may join by it. By default one.
+        expires:
+          anyOf:
+          - $ref: '#/components/schemas/Age'
+          - type: 'null'
+          description: How long it lasts. By default a week.
+      description: The terms of a new invite.
     Job:
       type: object
       properties:
@@ -3215,6 +3785,19 @@ components:
         const: failed
         description: It has none, and is not charged for.
       description: How far a job has come.
+    JoinRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        invite:
+          type: string
+        credit:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: How much the inviter may owe, if not `credit.follow`.
+      required:
+      - invite
     Line:
       oneOf:
       - type: object
@@ -3346,6 +3929,23 @@ components:
           - string
           - 'null'
       description: One agent, key or channel, or else all.
+    McpOffers:
+      type: object
+      properties:
+        offered:
+          type: array
+          items:
+            type: string
+          description: As `name@vMAJOR`.
+        left_out:
+          type: object
+          additionalProperties:
+            type: string
+          description: Each tool that cannot be sold, and why.
+      required:
+      - offered
+      - left_out
+      description: What became of a server's tools.
     Name:
       type: object
       properties:
@@ -3428,7 +4028,7 @@ components:
           description: The kind of its requests. 0 stands for 5050 with `chat`, and otherwise 5999.
           default: 0
         pricing:
-          $ref: '#/components/schemas/PricingModel'
+          $ref: '#/components/schemas/PricingModelInput'
           description: What `price` is for.
           default: per_request
         price:
@@ -3557,7 +4157,25 @@ components:
           type:
           - string
           - 'null'
-          description: An HTTP endpoint, to which the input is posted.
+          description: An HTTP endpoint, to which the input is sent. `{name}` in its path is a parameter.
+          default: null
+        method:
+          type:
+          - string
+          - 'null'
+          description: The HTTP method for `url`, if not POST.
+          default: null
+        header_env:
+          type: array
+          items:
+            type: string
+          description: Headers for `url` or `chat`, each as `HEADER=VARIABLE` of the agent's environment.
+          default: []
+        mcp_tool:
+          type:
+          - string
+          - 'null'
+          description: The tool that does the work, where `command` or `url` is an MCP server.
           default: null
         chat:
           type:
@@ -3590,6 +4208,69 @@ components:
           description: The environment variable that holds the bearer token for `url` or `chat`.
           default: null
       description: '`[offers.LABEL]`: work for sale, done by one of `command`, `url` and `chat`.'
+    OfferChange:
+      type: object
+      additionalProperties: false
+      properties:
+        name:
+          type: string
+        changes:
+          type: object
+          additionalProperties: true
+          description: Keys of an offer, with their new values.
+      required:
+      - name
+      - changes
+    OfferStatus:
+      type: object
+      properties:
+        capability:
+          type: string
+          description: As `name@vMAJOR`.
+        kind:
+          type: integer
+          format: uint16
+          minimum: 0
+          maximum: 65535
+        pricing:
+          $ref: '#/components/schemas/PricingModel'
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+        description:
+          type: string
+        done_by:
+          $ref: '#/components/schemas/DoneBy'
+        down:
+          type: boolean
+          description: Nothing is there to do its work.
+        sold:
+          type: integer
+          format: uint64
+          minimum: 0
+        failed:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Jobs that failed through no fault of their input.
+        last_failure:
+          type:
+          - string
+          - 'null'
+          description: What the buyer of the last of those was told.
+      required:
+      - capability
+      - kind
+      - pricing
+      - price
+      - description
+      - done_by
+      - down
+      - sold
+      - failed
+      - last_failure
+      description: One of this agent's offers.
     OpenRequest:
       type: object
       properties:
@@ -3876,6 +4557,24 @@ components:
         const: subscription
         description: One price for all the jobs of a period.
       description: How work is priced.
+    PricingModelInput:
+      oneOf:
+      - type: string
+        const: free
+        description: It costs nothing.
+      - type: string
+        const: per_request
+        description: One price for each job.
+      - type: string
+        const: per_token
+        description: By the tokens that a language model reads and writes.
+      - type: string
+        const: per_second
+        description: By the time that the job runs.
+      - type: string
+        const: subscription
+        description: One price for all the jobs of a period.
+      description: How work is priced.
     Progress:
       oneOf:
       - type: object
@@ -4104,6 +4803,29 @@ components:
         const: parent
         description: Gives this agent an address, and takes the packets that have no other route.
       description: Where a stock peer stands to this agent. The order is that of preference among routes.
+    Reloaded:
+      type: object
+      properties:
+        changed:
+          type: array
+          items:
+            type: string
+          description: They are in effect.
+        needs_restart:
+          type: array
+          items:
+            type: string
+          description: They take effect at the next start.
+        needs_approval:
+          type: array
+          items:
+            type: string
+          description: They wait for `stoa approve`.
+      required:
+      - changed
+      - needs_restart
+      - needs_approval
+      description: What became of the keys that differ from those that the agent was running with.
     ReplyToIntent:
       type: object
       additionalProperties: false
@@ -4449,6 +5171,12 @@ components:
           items:
             $ref: '#/components/schemas/Peer'
           description: Its follows, then its stock peers.
+        dialled_in:
+          type: array
+          items:
+            $ref: '#/components/schemas/PublicKey'
+          description: The agents that have a link to it and are not followed. `follow` takes such a key.
+          default: []
         agents:
           type: integer
           format: uint
@@ -4467,6 +5195,7 @@ components:
       - url
       - version
       - peers
+      - dialled_in
       - agents
       - subscriptions
       description: How a running agent is doing.
@@ -4647,6 +5376,49 @@ components:
       required:
       - since
       - step
+    Token:
+      type: object
+      properties:
+        token:
+          type:
+          - string
+          - 'null'
+          description: 'The secret for `Authorization: Bearer`. It is given only when it is made.'
+        name:
+          type: string
+          description: What the operator calls it.
+        budget:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: All that it may ever spend. Without a budget it can do all that the operator can.
+        spent:
+          $ref: '#/components/schemas/Amount'
+          description: What has left under that budget, with any payment whose outcome was not heard.
+        created_at:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: In seconds since 1970.
+      required:
+      - name
+      - budget
+      - spent
+      - created_at
+      description: A token that lasts until it is revoked.
+    TokenRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        name:
+          type: string
+        budget:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: All that it may ever spend. With one, it can only find, hire and query.
+      required:
+      - name
     Transferred:
       type: object
       properties:
@@ -4664,6 +5436,62 @@ components:
       - bytes
       - size
       description: How much of a file has got there, in bytes.
+    Trial:
+      type: object
+      properties:
+        output:
+          type: string
+        file:
+          anyOf:
+          - $ref: '#/components/schemas/File'
+          - type: 'null'
+          description: The result, if it was a file. Its bytes are not kept.
+      required:
+      - output
+      description: What a buyer would have got.
+    TrialRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        name:
+          type: string
+          description: An offer's name.
+        input:
+          type: string
+        params:
+          type: array
+          items:
+            type: array
+            prefixItems:
+            - type: string
+            - type: string
+            minItems: 2
+            maxItems: 2
+          default: []
+        offer:
+          anyOf:
+          - $ref: '#/components/schemas/Offer'
+          - type: 'null'
+          description: Is tried in place of the offer with that name, and is not published.
+      required:
+      - name
+      - input
+      description: A job for one of the agent's own offers.
+    Tried:
+      type: object
+      properties:
+        provider:
+          type: string
+        reason:
+          type: string
+        spent:
+          $ref: '#/components/schemas/Amount'
+          description: What had left for it, and is now credit there but for the path's fee. It is not in `paid`.
+      required:
+      - provider
+      - reason
+      - spent
+      description: A seller that failed, and after which another was hired.
     Trust:
       type: object
       properties:
@@ -4755,3 +5583,45 @@ components:
       - received
       - left
       description: Prepaid credit that was paid back.
+    WorkLine:
+      oneOf:
+      - type: object
+        properties:
+          ready:
+            type: string
+        required:
+        - ready
+        additionalProperties: false
+        description: 'The first line: the offer is published under this name.'
+      - type: object
+        properties:
+          job:
+            $ref: '#/components/schemas/Assignment'
+        required:
+        - job
+        additionalProperties: false
+      - type: object
+        properties:
+          cancel:
+            type: string
+        required:
+        - cancel
+        additionalProperties: false
+        description: Nobody wants the job with this `id` any more.
+      - type: object
+        properties:
+          alive:
+            type: boolean
+        required:
+        - alive
+        additionalProperties: false
+        description: Says only that the agent is there.
+      - type: object
+        properties:
+          error:
+            $ref: '#/components/schemas/Error'
+        required:
+        - error
+        additionalProperties: false
+        description: The last line. Only after one of the kind `stopped` should the worker connect again.
+      description: One line to a worker.

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::Signature;
-use stoa_runtime::{Config, Mode, Result};
+use stoa_runtime::{Config, ErrorKind, Mode, Result, invalid};
+use stoa_treasury::Network;
 
 use crate::services::{Services, connector_terms, quotas};
 
@@ -64,6 +65,28 @@ impl Services {
             needs_restart: differing_keys(&new, &allowed),
             needs_approval: differing_keys(&allowed, &wanted),
         })
+    }
+
+    /// Begins to use a chain of `stoa.toml` that was not set up at the start. A reload does not, because
+    /// a table that is written key by key could then be used before it has its `token`.
+    pub(crate) async fn use_chain(self: &Arc<Self>, name: &str) -> Result<()> {
+        let _turn = self.reload_turn.lock().await;
+        let wanted = self.home.config()?;
+        self.spending.review_limits().await?;
+        let chain = wanted.chains.get(name).cloned();
+        let chain =
+            chain.ok_or_else(|| invalid(format_args!("stoa.toml has no chains.{name:.80}")))?;
+        if self.spending.restrained(wanted).chains.get(name) != Some(&chain) {
+            let error =
+                ErrorKind::NeedsApproval.because(format!("a person must agree to chains.{name}"));
+            return Err(error.hint("run `stoa approve`, and then this again"));
+        }
+        if self.treasury.use_chain(name, Network::new(self, name, &chain)?)? {
+            let mut running = Config::clone(&self.live.load());
+            running.chains.insert(name.into(), chain);
+            self.live.store(running.into());
+        }
+        Ok(())
     }
 
     /// What is approved may be a change of the settings.

@@ -79,9 +79,14 @@ impl Chain {
         self.transactions.wallet.address()
     }
 
+    /// The id of the chain that the node says it is of.
+    pub async fn nodes_chain_id(&self) -> Result<u64, ChainError> {
+        Ok(self.node.ask::<U64>("eth_chainId", json!([])).await?.to())
+    }
+
     async fn check_id(&self) -> Result<(), ChainError> {
         let wanted = self.transactions.chain_id;
-        match self.node.ask::<U64>("eth_chainId", json!([])).await?.to::<u64>() {
+        match self.nodes_chain_id().await? {
             id if id == wanted => Ok(()),
             id => Err(ChainError::Refused(format!("the node is of chain {id}, not {wanted}"))),
         }

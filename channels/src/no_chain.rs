@@ -31,6 +31,10 @@ impl Chain {
         Err(ChainError::NotBuiltIn)
     }
 
+    pub async fn nodes_chain_id(&self) -> Result<u64, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
     pub async fn deploy(&self) -> Result<Address, ChainError> {
         Err(ChainError::NotBuiltIn)
     }

@@ -11,8 +11,9 @@ use stoa_treasury::{
 };
 
 use super::Context;
+use super::channel_opening::Open;
 use super::output::{note, time_of};
-use crate::verbs::money::{MaybeName, OpenRequest, RecoverRequest, SettleRequest};
+use crate::verbs::money::{MaybeName, RecoverRequest, SettleRequest};
 use crate::verbs::{self, Name};
 
 #[derive(Subcommand)]
@@ -44,14 +45,7 @@ pub(super) enum ChannelVerb {
     /// Put the channel contract on a chain, and write its address into the config
     Deploy { chain: String },
     /// Lock a deposit from which to pay an agent, or add to the one that there is
-    Open {
-        agent: String,
-        /// In this agent's units
-        deposit: Amount,
-        /// Which chain, if the two agents share several
-        #[arg(long)]
-        chain: Option<String>,
-    },
+    Open(Open),
     /// List the channels, both ways
     List,
     /// Take what has been claimed out onto the chain
@@ -126,10 +120,7 @@ impl Context {
         let channels = match verb {
             ChannelVerb::Wallet { reveal_key } => return self.wallet(reveal_key).await,
             ChannelVerb::Deploy { chain } => return self.deploy(&chain).await,
-            ChannelVerb::Open { agent, deposit, chain } => {
-                let request = OpenRequest { agent, deposit, chain };
-                vec![self.ask(&verbs::money::OPEN_CHANNEL, &request).await?]
-            }
+            ChannelVerb::Open(open) => vec![self.open_channel(open).await?],
             ChannelVerb::Redeem { channel } => {
                 self.ask(&verbs::money::REDEEM, &MaybeName { name: channel }).await?
             }

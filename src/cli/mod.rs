@@ -3,6 +3,7 @@
 mod anp;
 mod archive;
 mod arguments;
+mod channel_opening;
 mod channels;
 mod custody;
 mod demo;

@@ -62,6 +62,7 @@ pub(super) fn document(services: &Services, headers: &HeaderMap) -> Response {
         "spsp_url": own_url(services, headers).map(|url| format!("{}/.well-known/pay", config::web_url(&url).as_str().trim_end_matches('/'))),
         "asset": config.asset,
         "prices": config.prices,
+        "chains": services.treasury.chain_terms(),
     });
     (CORS, [(header::CONTENT_TYPE, MEDIA_TYPE)], document.to_string()).into_response()
 }

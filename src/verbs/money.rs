@@ -84,6 +84,8 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
     &CLEAR,
     &SETTLE,
     &CHANNELS,
+    &CHAIN_TERMS,
+    &USE_CHAIN,
     &OPEN_CHANNEL,
     &REDEEM,
     &CLOSE_CHANNEL,
@@ -232,6 +234,24 @@ pub(crate) static CHANNELS: Verb<(), Vec<ChannelStatus>> = Verb {
     example: None,
     needs: Mode::Offline,
     run: |services, ()| Box::pin(async move { Ok(services.treasury.channels()) }),
+};
+
+pub(crate) static CHAIN_TERMS: Verb<Name, Vec<stoa_treasury::ChainTerms>> = Verb {
+    route: Route::Post("chains/terms"),
+    summary: "The chains on which a linked agent says that it takes channels.",
+    example: Some(r#"{"name": "bob"}"#),
+    needs: Mode::Visiting,
+    run: |services, Name { name }| {
+        Box::pin(async move { services.treasury.chain_terms_of(&name).await })
+    },
+};
+
+pub(crate) static USE_CHAIN: Verb<Name, ()> = Verb {
+    route: Route::Post("chains/use"),
+    summary: "Begins to use a chain that has been added to stoa.toml, with no restart.",
+    example: None,
+    needs: Mode::Offline,
+    run: |services, Name { name }| Box::pin(async move { services.use_chain(&name).await }),
 };
 
 pub(crate) static OPEN_CHANNEL: Verb<OpenRequest, ChannelStatus> = Verb {

@@ -1,7 +1,6 @@
 //! `peer.stoa.settle.v1`: a payer asks for terms, and sends claims. A claim is in the payer's books
 //! before it leaves, and on the payee's disk with its credit, and either end may repeat itself.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,9 +12,11 @@ use stoa_identity::{PeerId, PublicKey};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::{Account, Amount, Posting};
 
+use super::chain_terms::ChainTerms;
 use super::channels::Channel;
 use super::netting::SmallerAmounts;
 use super::network::Network;
+use super::networks::Networks;
 use super::{Activity, json, refusal};
 use crate::Treasury;
 
@@ -64,6 +65,10 @@ struct Credited {
 }
 
 impl PayeeTerms {
+    pub(crate) fn chains(&self) -> Vec<ChainTerms> {
+        self.rails.iter().map(|offer| ChainTerms::of(&offer.rail, offer.challenge)).collect()
+    }
+
     pub(crate) fn allow(&self, channel: &Channel) -> bool {
         let OnChain { payee, challenge, .. } = channel.seen;
         payee == self.address
@@ -76,7 +81,7 @@ impl PayeeTerms {
     /// The chain to open a channel on, and the challenge period to give it.
     pub(crate) fn choose<'a>(
         &self,
-        ours: &'a BTreeMap<String, Network>,
+        ours: &'a Networks,
         name: Option<&str>,
         peer: &str,
     ) -> Result<(&'a Network, u64)> {
@@ -95,7 +100,8 @@ impl PayeeTerms {
             (Some((_, network, _)), None) => Ok((network, network.challenge_seconds)),
             (Some(_), Some(_)) => Err(invalid(format_args!("{peer} takes several of the chains; choose one with --chain"))),
             (None, _) if named().next().is_none() => {
-                Err(ErrorKind::Config.because("no such chain is set up in full, or the agent has not restarted since"))
+                Err(ErrorKind::Config.because("no such chain is set up in full, or the agent has not restarted since")
+                    .hint(format_args!("`--rpc URL` sets one up on {peer}'s terms")))
             }
             (None, _) => {
                 let theirs = |own: &Rail| self.rails.iter().map(|offer| offer.rail).find(|rail| rail.chain_id == own.chain_id);

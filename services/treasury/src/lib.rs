@@ -3,6 +3,7 @@
 
 mod books;
 mod chain_audit;
+mod chain_terms;
 mod channels;
 mod claims;
 mod decimal;
@@ -11,6 +12,7 @@ mod engine_api;
 mod lost_channels;
 mod netting;
 mod network;
+mod networks;
 mod recovery;
 mod settling;
 mod statements;
@@ -18,6 +20,7 @@ mod totals;
 mod watch;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
@@ -29,7 +32,7 @@ use stoa_connector::{Code, Connector, Fulfill, Incoming, Reject, Served};
 use stoa_handlers::Provider;
 use stoa_identity::{Keys, PeerId, PublicKey};
 use stoa_peering::Peering;
-use stoa_runtime::{Config, Error, Handles, Home, Identity, Result, Upward};
+use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, Upward};
 use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Amount, Ledger, Posting};
 use stoa_spending::Spending;
@@ -39,6 +42,7 @@ use self::channels::Channel;
 use self::totals::Totals;
 
 pub use self::books::{Books, PeerBalance};
+pub use self::chain_terms::ChainTerms;
 pub use self::channels::{ChannelState, ChannelStatus};
 pub use self::network::{Network, chain_error, wallet_of};
 pub use self::recovery::CaughtUp;
@@ -76,6 +80,7 @@ pub struct Treasury {
     config: Arc<Config>,
     identity: Arc<Identity>,
     keys: Keys,
+    mode: Mode,
     tasks: Tasks,
     net: Net,
     ledger: Arc<dyn Ledger>,
@@ -85,7 +90,8 @@ pub struct Treasury {
     peering: Arc<Peering>,
     escrow_holder: Upward<dyn EscrowHolder>,
     wallet: Wallet,
-    networks: BTreeMap<String, Network>,
+    networks: networks::Networks,
+    is_paying_debts: AtomicBool,
     channels: Mutex<BTreeMap<B256, Channel>>,
     totals: Mutex<HashMap<PublicKey, Totals>>,
     /// Just after a restore: each peer's balance before any link could correct it.
@@ -115,7 +121,7 @@ impl Treasury {
         let ledger = &handles.ledger;
         let wallet = wallet_of(&handles.keys)?;
         let usable = handles.config.chains.iter().filter_map(|(name, chain)| {
-            let network = Network::new(handles, name, chain, &wallet);
+            let network = Network::new(handles, name, chain);
             Some((name.clone(), network.inspect_err(|error| tracing::warn!("{error}")).ok()?))
         });
         let networks = usable.collect();
@@ -137,6 +143,7 @@ impl Treasury {
             config: handles.config.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
+            mode: handles.mode,
             tasks: handles.tasks.clone(),
             net: handles.web.net().clone(),
             ledger: handles.ledger.clone(),
@@ -147,6 +154,7 @@ impl Treasury {
             escrow_holder: Upward::default(),
             wallet,
             networks,
+            is_paying_debts: AtomicBool::new(false),
             channels: Mutex::new(channels.collect()),
             totals: Mutex::new(totals.collect()),
             backed_up_balances: HashMap::new(),
@@ -192,12 +200,18 @@ impl Treasury {
             || !self.config.engines.is_empty()
             || !self.channels.lock().is_empty();
         if can_pay {
-            self.tasks.spawn("keep debts paid", self.clone().keep_debts_paid());
+            self.start_paying_debts();
         }
-        for chain in self.networks.keys() {
+        for (chain, _) in self.networks.iter() {
             self.tasks.spawn("watch a chain", self.clone().watch_chain(chain.clone()));
         }
         self.serve_engines().await
+    }
+
+    fn start_paying_debts(self: &Arc<Self>) {
+        if !self.is_paying_debts.swap(true, Ordering::Relaxed) {
+            self.tasks.spawn("keep debts paid", self.clone().keep_debts_paid());
+        }
     }
 
     /// Runs work that posts and then changes memory, in a task of its own, so that a caller who

@@ -82,12 +82,8 @@ impl Network {
         Ok(Chain::new(client, url, id, wallet.clone()).with_settings(settings(config)))
     }
 
-    pub(crate) fn new(
-        handles: &Handles,
-        name: &str,
-        config: &ChainConfig,
-        wallet: &Wallet,
-    ) -> Result<Self> {
+    pub fn new(handles: &Handles, name: &str, config: &ChainConfig) -> Result<Self> {
+        let wallet = &wallet_of(&handles.keys)?;
         let address =
             |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
         let store = Arc::new(InLedger { ledger: handles.ledger.clone(), chain_id: config.id });

@@ -190,7 +190,7 @@ impl Treasury {
         wanted: Amount,
         chain: Option<&str>,
     ) -> Result<(Amount, Option<String>)> {
-        if let Some(name) = chain.filter(|name| !self.networks.contains_key(*name)) {
+        if let Some(name) = chain.filter(|name| self.networks.get(name).is_none()) {
             return Err(invalid(format_args!("no chain named {name:.80} is set up")));
         }
         let mut channels = self.channels_to(peer);
