@@ -1,0 +1,90 @@
+// Searching for offers.
+
+import { Amount, type AmountLike, type Asset, optionalUnits } from "./amount.js";
+import type { Connection } from "./connection.js";
+import type { Wire } from "./wire.js";
+
+/** A result meets every condition. */
+export interface Search {
+  /** What is wanted, in plain words. */
+  words?: string;
+  /** A name or its first levels, with or without `@vMAJOR`. */
+  capability?: string;
+  /** Only this seller's offers. */
+  from?: string;
+  tags?: string[];
+  maxPrice?: AmountLike;
+  /** From 0 to 1. */
+  minTrust?: number;
+  sortBy?: Wire<"SortBy">;
+  /** Also those whose schemas differ from what the name means. */
+  includeConflicts?: boolean;
+  /** By default 50, and at most 200. */
+  limit?: number;
+  signal?: AbortSignal;
+}
+
+/** An offer that was found. Its seller wrote the names, the description and the descriptor. */
+export interface Found {
+  /** The capability's name, for `hire`. */
+  name: string;
+  version: string;
+  description: string;
+  /** What this agent calls the seller. */
+  provider: string;
+  /** The seller's public key. */
+  pubkey: string;
+  /** The most that one job costs, without the path's fee, if it is in this agent's asset. */
+  price: Amount | undefined;
+  /** This agent's trust in the seller, from 0 to 1. */
+  trust: number;
+  /** The seller cannot be reached, or says that the work cannot be done now. */
+  down: boolean;
+  /** Doubts about it. */
+  flags: Wire<"Flag">[];
+  /** All that the seller declares, such as `input_schema`. */
+  descriptor: Record<string, unknown>;
+}
+
+export interface Findings {
+  /** Best first. */
+  results: Found[];
+  /** Why the search was not all that was asked for, as when it went by keyword. */
+  note: string | undefined;
+}
+
+/** @internal */
+export async function find(connection: Connection, asset: Asset, asked: Search): Promise<Findings> {
+  const search: Wire<"Search"> = {
+    q: asked.words,
+    cap: asked.capability,
+    tags: asked.tags,
+    max_price: optionalUnits("maxPrice", asked.maxPrice, asset),
+    min_trust: asked.minTrust,
+    sort_by: asked.sortBy,
+    include_conflicts: asked.includeConflicts,
+    limit: asked.limit,
+  };
+  const options = { signal: asked.signal, readsOnly: true };
+  const findings = await connection.post("/v1/find", { search, provider: asked.from }, options);
+  return {
+    results: findings.results.map((found) => foundOf(found, asset)),
+    note: findings.note ?? undefined,
+  };
+}
+
+function foundOf(found: Wire<"Found">, asset: Asset): Found {
+  const { description } = found.metadata;
+  return {
+    name: found.name,
+    version: found.version,
+    description: typeof description === "string" ? description : "",
+    provider: found.provider,
+    pubkey: found.provider_agent_id,
+    price: found.price === null ? undefined : new Amount(found.price, asset),
+    trust: found.trust_score,
+    down: found.down ?? false,
+    flags: found.flags,
+    descriptor: found.metadata,
+  };
+}
