@@ -6159,7 +6159,10 @@ export interface components {
             /** Format: uint16 */
             kind: number;
             pricing: components["schemas"]["PricingModel"];
+            /** @description As it was set, which for metered work is a rate. A program's metered offer has none. */
             price: components["schemas"]["Amount"] | null;
+            /** @description The most that one job costs. */
+            most: components["schemas"]["Amount"] | null;
             description: string;
             done_by: components["schemas"]["DoneBy"];
             /** @description Nothing is there to do its work. */
