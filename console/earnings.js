@@ -1,7 +1,8 @@
 // Earnings by service as stacked bars. Only the journal's new entries are fetched.
 
 import { ask } from "./api.js";
-import { amount, byId, clock, html, show, svg } from "./dom.js";
+import { byId, clock, html, show, svg } from "./dom.js";
+import { money, sum } from "./money.js";
 
 const BARS = 60;
 const [WIDTH, TOP, FLOOR] = [560, 18, 130];
@@ -30,8 +31,8 @@ export async function refreshEarnings() {
 
 /** @param {number} since */
 function draw(since) {
-  const sums = [...series.bars.values()].map((bar) => [...bar.values()].reduce((sum, units) => sum + units, 0n));
-  const highest = sums.reduce((most, sum) => (sum > most ? sum : most), 0n);
+  const sums = [...series.bars.values()].map((bar) => sum([...bar.values()]));
+  const highest = sums.reduce((most, units) => (units > most ? units : most), 0n);
   /** @type {Map<string, bigint>} */
   const totals = new Map();
   const blocks = [...series.bars].flatMap(([time, bar]) => {
@@ -40,7 +41,7 @@ function draw(since) {
       totals.set(service, (totals.get(service) ?? 0n) + units);
       const height = ((FLOOR - TOP) * Number(units)) / Number(highest);
       const x = (((time - since) / series.step) * WIDTH) / BARS;
-      const title = svg("title", {}, `${clock(time)}: ${amount(units)} by ${service}`);
+      const title = svg("title", {}, `${clock(time)}: ${money(units)} by ${service}`);
       return svg("rect", { x, y: (y -= height), width: WIDTH / BARS - 2, height, class: service }, title);
     });
   });
@@ -48,9 +49,9 @@ function draw(since) {
     byId("earnings"),
     ...blocks,
     svg("line", { x1: 0, x2: WIDTH, y1: FLOOR, y2: FLOOR, class: "axis" }),
-    svg("text", { y: 11 }, highest ? `highest bar: ${amount(highest)}` : "Nothing was earned in this time."),
+    svg("text", { y: 11 }, highest ? `highest bar: ${money(highest)}` : "Nothing was earned in this time."),
     svg("text", { y: 146 }, clock(since)),
     svg("text", { x: WIDTH, y: 146, "text-anchor": "end" }, "now"),
   );
-  show(byId("legend"), ...[...totals].sort().map(([service, units]) => html("li", { class: service }, `${service} ${amount(units)}`)));
+  show(byId("legend"), ...[...totals].sort().map(([service, units]) => html("li", { class: service }, `${service} ${money(units)}`)));
 }

@@ -1,15 +1,10 @@
 // The tables. docs/openapi.yaml describes what each is given.
 
-import { amount, brief, clock, html, showTable } from "./dom.js";
+import { brief, byId, cell, clock, detail, html, prose, setText, showTable, verdict } from "./dom.js";
+import { assetOf, money, sum } from "./money.js";
 
 const MAX_ROWS = 200;
-const MAX_TEXT_CHARS = 4000;
-
-/** @type {(text: string, isGood: boolean) => HTMLElement} */
-const verdict = (text, isGood) => html("span", { class: isGood ? "good" : "bad" }, text);
-
-/** @param {string} text */
-const prose = (text) => html("span", { class: "prose" }, text.length > MAX_TEXT_CHARS ? `${text.slice(0, MAX_TEXT_CHARS)}…` : text);
+const LATEST_JOBS = 6;
 
 /** @param {any} peer */
 function linkOf(peer) {
@@ -19,10 +14,10 @@ function linkOf(peer) {
 }
 
 /** @param {any} account */
-function creditOf({ balance = "0", written_off = "0", credit_limit: limit, flagged }) {
-  const used = Math.max(0, Number(balance) + Number(written_off));
+function creditOf({ balance = "0", written_off = "0", credit_limit: limit, flagged, unit }) {
+  const used = String(sum([balance, written_off]));
   const meter = html("meter", { value: used, max: limit, high: 0.8 * limit, optimum: 0, "aria-label": "Credit used" });
-  return flagged ? verdict("flagged", false) : html("span", {}, meter, amount(limit));
+  return flagged ? verdict("flagged", false) : html("span", {}, meter, money(limit, assetOf(unit)));
 }
 
 /**
@@ -35,21 +30,25 @@ export function showLinks(peers, accounts) {
   const rows = [...new Set([...peerBy.keys(), ...accountBy.keys()])].map((id) => {
     const [peer, account] = [peerBy.get(id), accountBy.get(id)];
     const [name, balance] = [peer?.name ?? account.peer, BigInt(account?.balance ?? 0)];
-    const debt = balance < 0n ? `we owe ${amount(-balance)}` : balance ? `owes us ${amount(balance)}` : "even";
+    const asset = assetOf(account?.unit);
+    const debt = balance < 0n ? `we owe ${money(-balance, asset)}` : balance ? `owes us ${money(balance, asset)}` : "even";
     const button = html("button", { id: `unfollow-${id}`, value: id, name, "aria-label": `Unfollow ${name}` }, "Unfollow");
-    const standing = [debt, account?.unit, account?.pending && `(${amount(account.pending)} pending)`].filter(Boolean).join(" ");
-    return [brief(name), linkOf(peer), standing, creditOf(account ?? peer), peer?.pubkey ? button : ""];
+    return [brief(name), linkOf(peer), debt, creditOf(account ?? peer), peer?.pubkey ? button : ""];
   });
   showTable("links", ["Peer", "Link", "Balance", "Credit limit", ""], rows, "This agent follows nobody yet.");
 }
 
-/** @param {any[]} packets */
-export function showPackets(packets) {
+/**
+ * @param {any[]} packets Each amount is in the unit of its link.
+ * @param {any[]} accounts
+ */
+export function showPackets(packets, accounts) {
+  const unitOf = (/** @type {any} */ packet) => accounts.find((account) => account.peer === packet.peer)?.unit;
   const rows = packets.map((packet) => [
     clock(packet.time),
     `${packet.direction === "in" ? "from" : "to"} ${brief(packet.peer)}`,
     brief(packet.to).slice(0, 40),
-    amount(packet.amount),
+    money(packet.amount, assetOf(unitOf(packet))),
     verdict(packet.refusal ?? "fulfilled", !packet.refusal),
   ]);
   showTable("packets", ["Time", "Link", "For", "Amount", "Reply"], rows, "None has crossed since this page opened.");
@@ -58,20 +57,52 @@ export function showPackets(packets) {
 /** @param {any[]} routes */
 export function showRoutes(routes) {
   const noteOn = (/** @type {any} */ route) => (route.conflict ? "name in conflict" : !route.via ? "down" : route.mutual ? "" : "a follow is not returned");
-  const rows = routes.map((route) => [brief(route.address), route.via ?? "–", `${route.hops ?? "–"}`, amount(route.fee), verdict(noteOn(route), false)]);
+  const rows = routes.map((route) => [brief(route.address), route.via ?? "–", `${route.hops ?? "–"}`, money(route.fee), verdict(noteOn(route), false)]);
   showTable("routes", ["Address", "Via", "Hops", "Fee", ""], rows, "No routes.");
+}
+
+/**
+ * What a job brought in or cost, after any refund or change.
+ * @param {any} job
+ */
+function netOf(job) {
+  if (job.pending) return cell(money(job.pending), detail("pending", "doubt"));
+  if (job.state === "running") return cell(money(job.paid), detail("in escrow"));
+  const net = BigInt(job.paid) - BigInt(job.refunded);
+  const text = job.side === "sold" && net > 0n ? verdict(`+${money(net)}`, true) : money(job.side === "sold" ? net : -net);
+  return cell(text, detail(job.refunded === "0" ? "" : `${money(job.refunded)} back`));
 }
 
 /** @param {any[]} jobs */
 export function showJobs(jobs) {
-  const rows = jobs.toSorted((a, b) => b.time - a.time).slice(0, MAX_ROWS).map((job) => [
-    clock(job.time),
-    `${job.side === "sold" ? "for" : "by"} ${brief(job.agent)}`,
-    job.capability ?? `kind ${job.kind}`,
-    job.pending ? `${amount(job.pending)} pending` : amount(BigInt(job.paid) - BigInt(job.refunded)),
-    job.reason ? prose(`${job.state}: ${job.reason}`) : job.state,
-  ]);
-  showTable("jobs", ["Time", "Agent", "Work", "Cost", "State"], rows, "No jobs.");
+  const shown = jobs.toSorted((a, b) => b.time - a.time).slice(0, byId("older").checked ? MAX_ROWS : LATEST_JOBS);
+  const rows = shown.map((job) => {
+    const work = job.capability ?? `kind ${job.kind}`;
+    const party = `${job.side === "sold" ? "sold to" : "bought from"} ${brief(job.agent)}`;
+    const hasResult = job.side === "bought" && job.state === "done";
+    return [
+      cell(html("b", {}, work), detail(party), detail(job.reason ?? "", "bad")),
+      clock(job.time),
+      netOf(job),
+      job.pending ? html("span", { class: "doubt" }, "unknown") : job.state === "failed" ? verdict("failed", false) : job.state,
+      hasResult ? html("button", { id: `job-${job.id}`, value: job.id, "aria-label": `Result of ${work}` }, "Result") : "",
+    ];
+  });
+  showTable("jobs", ["Work", "Time", "Net", "State", ""], rows, "No work has been sold or bought yet.");
+}
+
+/**
+ * @param {any[]} accounts
+ * @param {any[]} jobs
+ */
+export function showPending(accounts, jobs) {
+  const waiting = accounts.filter((account) => account.pending);
+  const rows = waiting.map((account) => [brief(account.peer), money(account.pending)]);
+  showTable("pending", ["Sent by way of", "Amount"], rows, "");
+  const works = jobs.filter((job) => job.pending).slice(0, LATEST_JOBS);
+  const texts = works.map((job) => `${money(job.pending)} for ${job.capability ?? `kind ${job.kind}`} from ${brief(job.agent)}`);
+  setText("pending-jobs", texts.length ? `That includes ${texts.join(", ")}.` : "");
+  byId("pending-section").hidden = !waiting.length;
 }
 
 /** @param {any[]} channels */
@@ -79,7 +110,7 @@ export function showChannels(channels) {
   const rows = channels.slice(0, MAX_ROWS).map((channel) => [
     `${channel.outgoing ? "to" : "from"} ${brief(channel.peer)}`,
     channel.chain,
-    ...[channel.deposit, channel.claimed, channel.redeemed].map(amount),
+    ...[channel.deposit, channel.claimed, channel.redeemed].map((units) => money(units)),
     channel.error ? prose(`${channel.state}: ${channel.error}`) : channel.state,
   ]);
   showTable("channels", ["Peer", "Chain", "Deposit", "Claimed", "Redeemed", "State"], rows, "No payment channels.");
