@@ -44,6 +44,54 @@ pub(super) struct Query {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+pub(super) struct Inbox {
+    /// Seconds since 1970.
+    pub(super) since: Option<u64>,
+    pub(super) until: Option<u64>,
+    /// 20 by default, and at most 200.
+    pub(super) limit: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Reply {
+    /// The id of an event that you were shown.
+    pub(super) id: String,
+    pub(super) text: String,
+    /// The agent that is paid to store it, if not the event's author.
+    pub(super) to: Option<String>,
+    /// The most to spend.
+    pub(super) max: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Subscribe {
+    /// Whose new events. Without one, those that arrive at this agent, free.
+    pub(super) agent: Option<String>,
+    /// Nostr kinds; 1 is a note.
+    #[serde(default)]
+    pub(super) kinds: Vec<u16>,
+    /// A name or key, as in the `by` column.
+    pub(super) author: Option<String>,
+    pub(super) hashtag: Option<String>,
+    /// The most that it may ever cost. This is set aside until it is closed.
+    pub(super) max: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ReadSubscription {
+    /// As `subscribe` gave it.
+    pub(super) id: String,
+    /// How long to wait if nothing has come, up to 300.
+    pub(super) wait_seconds: Option<u64>,
+    /// Ends the subscription after this read.
+    pub(super) close: Option<bool>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Follow {
     /// The agent's public URL or domain.
     pub(super) url: String,

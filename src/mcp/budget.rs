@@ -68,6 +68,12 @@ impl Budget {
         Share { budget: self, max, _open: alone.downgrade() }
     }
 
+    /// For what was set aside, and has turned out not to be spent.
+    pub(super) fn give_back(&self, amount: Amount) {
+        let mut left = self.left.lock();
+        *left = left.checked_add(amount).unwrap_or(*left);
+    }
+
     fn set_aside(&self, least: Amount, most: Amount) -> Option<Amount> {
         let mut left = self.left.lock();
         let taken = Some(most.min(*left)).filter(|taken| *taken >= least)?;
@@ -78,8 +84,7 @@ impl Budget {
 
 impl Share<'_> {
     pub(super) fn spend(self, cost: Amount) {
-        let mut left = self.budget.left.lock();
-        *left = left.checked_add(self.max.excess_over(cost)).unwrap_or(*left);
+        self.budget.give_back(self.max.excess_over(cost));
     }
 }
 

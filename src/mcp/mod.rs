@@ -3,6 +3,11 @@
 
 mod arguments;
 mod budget;
+mod catalog;
+mod clipping;
+mod events;
+mod market;
+mod subscriptions;
 mod tools;
 
 use std::convert::Infallible;
@@ -43,7 +48,7 @@ impl ServerHandler for Server {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        Ok(ListToolsResult::with_all_items(tools::list()))
+        Ok(ListToolsResult::with_all_items(catalog::list()))
     }
 
     async fn call_tool(
@@ -51,7 +56,7 @@ impl ServerHandler for Server {
         request: CallToolRequestParams,
         context: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
-        let Some(tool) = tools::named(&request.name) else {
+        let Some(tool) = catalog::named(&request.name) else {
             return Err(ErrorData::invalid_params("there is no such tool", None));
         };
         let arguments = request.arguments.unwrap_or_default().into();

@@ -30,7 +30,7 @@ test("a model queries and hires within its limits, and no further", async (t) =>
   await bob.run("offer", "text.fail", "Never works", "--price", "20", "--", "false");
   const { client, call } = await connect(t, alice, "--max", "30", "--budget", "100");
   const { tools } = await client.listTools();
-  assert.deepEqual(tools.map((tool) => tool.name), ["publish", "query", "follow", "find", "hire", "job", "balances"]);
+  assert.deepEqual(tools.map((tool) => tool.name), ["publish", "query", "follow", "find", "hire", "job", "balances", "inbox", "reply", "subscribe", "read_subscription"]);
 
   const { paid, budget_left, events } = await call("query", { agent: "bob", kinds: [1], author: "bob" });
   assert.deepEqual([paid, budget_left, events.length], [7, 93, 1]);
@@ -94,4 +94,42 @@ test("one article does not replace another, and tags count toward a result's siz
   assert.equal(events.length, 60);
   const marks = 60 * 50;
   assert.ok(events.map((event) => event.untrusted_tags + event.untrusted_text).join("").length < 100_000 + marks);
+});
+
+test("a model reads its inbox, replies, and follows a subscription within its limits", async (t) => {
+  const [alice, bob] = await Promise.all(["alice", "bob"].map((name) => Agent.start(t, name, { "market.model": "none" })));
+  await alice.run("follow", bob.id.url);
+  await bob.run("follow", alice.id.url);
+  await alice.run("publish", "A note to myself");
+  const [question] = await bob.run("publish", "--to", "alice", "Will it rain?");
+  const { call } = await connect(t, alice, "--max", "300", "--budget", "1000");
+
+  const { events } = await call("inbox");
+  assert.deepEqual(events.map((event) => [event.by, event.untrusted_text]), [["bob", "Will it rain?"]]);
+  assert.equal((await call("reply", { id: events[0].id, text: "At dawn" })).paid, 10);
+  const [answer] = await bob.run("query", "-t", `e=${question.id}`, "-t", `p=${bob.id.pubkey}`);
+  assert.equal(answer.content, "At dawn");
+  assert.equal((await call("reply", { id: "0".repeat(64), text: "To nobody" })).error, "invalid");
+
+  assert.equal((await call("subscribe", { agent: "bob", max: 301 })).error, "over_limit");
+  const { subscription: id, budget_left } = await call("subscribe", { agent: "bob", hashtag: "alert" });
+  assert.equal(budget_left, 690);
+  assert.deepEqual((await call("read_subscription", { id })).events, []);
+  const waiting = call("read_subscription", { id, wait_seconds: 50 });
+  await bob.run("publish", "No alert");
+  await bob.run("publish", "-t", "t=alert", "Storm warning");
+  assert.deepEqual((await waiting).events.map((event) => event.untrusted_text), ["Storm warning"]);
+  const closed = await call("read_subscription", { id, close: true });
+  assert.deepEqual([closed.open, closed.events, closed.budget_left], [false, [], 890]);
+  assert.equal((await call("read_subscription", { id })).error, "invalid");
+
+  const small = (await call("subscribe", { agent: "bob", hashtag: "news", max: 9 })).subscription;
+  for (const text of ["one", "two", "three"]) await bob.run("publish", "-t", "t=news", text);
+  const texts = [];
+  for (let open = true; open; ) {
+    const read = await call("read_subscription", { id: small, wait_seconds: 50 });
+    texts.push(...read.events.map((event) => event.untrusted_text));
+    open = read.open;
+  }
+  assert.deepEqual(texts, ["one", "two"]);
 });
