@@ -101,7 +101,7 @@ impl Connector {
                 (None, Destination::Here(rest)) => match Echo::read(prepare)? {
                     None => {
                         let incoming = Incoming { link, target: Target::Agent(rest), prepare };
-                        (self.deliver(incoming).await?, None)
+                        (self.deliver(incoming, arrival.is_some()).await?, None)
                     }
                     Some(Echo::Response) => (self.pings.answer(prepare)?.into(), None),
                     Some(Echo::Request(back)) => {
@@ -179,22 +179,28 @@ impl Connector {
                 self.take_route_request(link, prepare.data.clone()).map(Served::from)
             }
             "route.update" => self.take_routes(link, prepare.data.clone()).map(Served::from),
-            _ => self.deliver(Incoming { link, target: Target::Peer(protocol), prepare }).await,
+            _ => {
+                self.deliver(Incoming { link, target: Target::Peer(protocol), prepare }, false)
+                    .await
+            }
         }
     }
 
-    async fn deliver(&self, incoming: Incoming<'_>) -> Result<Served, Reject> {
+    /// With `is_durable`, the payer will ask after the payment if it gets no reply.
+    async fn deliver(&self, incoming: Incoming<'_>, is_durable: bool) -> Result<Served, Reject> {
         let receiver = self.receiver.get().and_then(Weak::upgrade);
         let receiver = receiver
             .ok_or_else(|| Reject::new(Code::PEER_UNREACHABLE, "the agent is not serving"))?;
         let expires_at = incoming.prepare.expires_at;
+        let can_reach_payer =
+            |served: &Served| !incoming.link.is_closed() || (is_durable && served.is_kept);
         match tokio::time::timeout(time_left(incoming.prepare), receiver.receive(incoming)).await {
             Ok(Err(reject)) => Err(reject),
             Ok(Ok(served)) if served.fulfill.data.len() > MAX_DATA_BYTES => {
                 Err(Reject::new(Code::APPLICATION, "error: the answer does not fit a packet"))
             }
-            // A FULFILL that is late, or has no link to go back on, would charge for nothing.
-            Ok(Ok(served)) if Clock::system_time() < expires_at && !incoming.link.is_closed() => {
+            // A FULFILL that is late, or has no way back, would charge for nothing.
+            Ok(Ok(served)) if Clock::system_time() < expires_at && can_reach_payer(&served) => {
                 Ok(served)
             }
             _ => Err(Reject::new(Code::TIMED_OUT, "the packet expired while it was being served")),
@@ -222,7 +228,10 @@ impl Connector {
             match self.pass(&way.link, &onward, payer).await {
                 Ok(Passed { fulfill, posting, departure }) => {
                     let posting = posting.credit(Account::Earnings(Service::Forward), fee);
-                    return Ok((Served { fulfill, posting, then: None }, departure));
+                    return Ok((
+                        Served { fulfill, posting, then: None, is_kept: false },
+                        departure,
+                    ));
                 }
                 // The best way's reason says most.
                 Err(reject) if reject.code.is_dead_end() => dead_end = dead_end.or(Some(reject)),

@@ -29,12 +29,14 @@ pub struct Served {
     pub posting: Posting,
     /// Runs once the posting is on disk and the FULFILL is queued. Otherwise it is dropped.
     pub then: Option<Box<dyn FnOnce() + Send>>,
+    /// Its payer can fetch what it has paid for, should the FULFILL be lost.
+    pub is_kept: bool,
 }
 
 impl From<Fulfill> for Served {
     /// A service that takes no money.
     fn from(fulfill: Fulfill) -> Self {
-        Self { fulfill, posting: Posting::default(), then: None }
+        Self { fulfill, posting: Posting::default(), then: None, is_kept: false }
     }
 }
 

@@ -49,7 +49,7 @@ impl Bill {
             drop(lock);
             then();
         };
-        Served { fulfill, posting, then: Some(Box::new(then)) }
+        Served { fulfill, posting, then: Some(Box::new(then)), is_kept: false }
     }
 }
 

@@ -79,6 +79,6 @@ impl Provider {
     /// `.refund`.
     pub(crate) fn take_refund(request: &Request<'_>) -> Served {
         let posting = Posting::default().credit(Account::Refunds, request.amount);
-        Served { fulfill: request.fulfill(""), posting, then: None }
+        Served { fulfill: request.fulfill(""), posting, then: None, is_kept: false }
     }
 }

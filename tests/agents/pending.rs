@@ -64,6 +64,33 @@ async fn collected_job(buyer: &Agent) -> JobStatus {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_job_whose_link_drops_while_it_runs_is_done_once_and_paid_for() {
+    let network = network();
+    let [alice, bob] = line_on(&network, ["alice", "bob"]).await;
+    let runs = std::sync::Arc::new(tokio::sync::watch::Sender::new(0));
+    let counted = runs.clone();
+    let copy = move |text: Value| {
+        counted.send_modify(|runs| *runs += 1);
+        async {
+            sleep(Duration::from_secs(2)).await;
+            Ok(text)
+        }
+    };
+    bob.offer_fn(Offer::new("text.copy", "Copies", 25), copy).await.unwrap();
+
+    let hire = || alice.hire_once("order", "text.copy", "hello", 100);
+    let cutting = async {
+        until(async || *runs.borrow() > 0).await;
+        network.cut(&host(&network, 0), &host(&network, 1));
+        sleep(Duration::from_secs(5)).await;
+        network.mend(&host(&network, 0), &host(&network, 1));
+    };
+    let _ = tokio::join!(hire(), cutting);
+    assert_eq!(hire().await.unwrap().result.content, "hello");
+    assert_eq!((*runs.borrow(), debts(&[&alice, &bob]).await), (1, vec![25]));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_lost_fulfill_is_paid_hop_by_hop_through_a_restart_and_its_result_is_fetched() {
     let network = network();
     let [alice, bob, carol] = line_on(&network, ["alice", "bob", "carol"]).await;

@@ -122,7 +122,8 @@ impl Provider {
                 };
                 let news = whole.unwrap_or_else(|| self.offer_in_parts(&sale.ticket, &sale.result));
                 let held = (admitted, sale.turn, lock);
-                Ok(bill.served_then(request.fulfill(news.to_array()), || drop(held)))
+                let served = bill.served_then(request.fulfill(news.to_array()), || drop(held));
+                Ok(Served { is_kept: keep != Keep::Nothing, ..served })
             }
             None => {
                 let way_back = ReturnPath::Push {
@@ -139,10 +140,11 @@ impl Provider {
                     None => news.to_array(),
                 };
                 let provider = self.clone();
-                Ok(bill.served_then(request.fulfill(data), move || {
+                let served = bill.served_then(request.fulfill(data), move || {
                     provider.run_in_escrow(escrow, Some((admitted, running)));
                     drop(lock);
-                }))
+                });
+                Ok(Served { is_kept: true, ..served })
             }
         }
     }

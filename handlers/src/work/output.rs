@@ -87,6 +87,7 @@ impl Provider {
         let paid = escrow.ticket.paid.checked_add(amount);
         escrow.ticket.paid = paid.ok_or_else(|| invalid("the escrow cannot hold so much"))?;
         Ok(Served {
+            is_kept: false,
             fulfill: request.fulfill(""),
             posting: escrow
                 .write(Posting::default().credit(Account::Escrow(request.payer), amount)),

@@ -107,6 +107,7 @@ impl Payments {
         }
         let fulfill = Fulfill { fulfillment, data: keys.seal(Carrier::Fulfill, &reply) };
         Ok(Served {
+            is_kept: false,
             fulfill,
             posting: Posting::default().credit(account, prepare.amount),
             then: None,
