@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each program uses a part of it")]
 
+mod admin;
 mod ainp;
 mod chain;
 #[cfg(feature = "tigerbeetle")]
@@ -26,6 +27,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 pub(crate) use stoa_seams::{Host, Simulation};
 
+pub(crate) use self::admin::{Api, ApiLines};
 pub(crate) use self::ainp::{Ainp, note_payload};
 pub(crate) use self::chain::{Anvil, Fault, Moment, quantity};
 #[cfg(feature = "tigerbeetle")]
