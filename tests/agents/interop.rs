@@ -52,6 +52,27 @@ fn the_mcp_sdk_queries_and_hires_within_limits() {
 }
 
 #[test]
+fn the_mcp_example_server_and_a_fastapi_app_are_sold_unchanged() {
+    match std::env::var_os("STOA_ANP_PYTHON") {
+        Some(_) => run_with_node("selling.test.js"),
+        None => skip(
+            "FastAPI",
+            "name a Python that has tests/interop/requirements.txt in STOA_ANP_PYTHON",
+        ),
+    }
+}
+
+#[test]
+fn a_seller_behind_nat_joins_by_invite_and_is_hired_from_two_hops_away() {
+    let can_make_namespaces =
+        Command::new("unshare").args(["--net", "--mount", "ip", "link"]).output();
+    match can_make_namespaces.is_ok_and(|output| output.status.success()) {
+        true => run_with_node("nat.test.js"),
+        false => skip("network namespaces", "install iproute2 and nftables, and run as root"),
+    }
+}
+
+#[test]
 fn the_openapi_description_matches_the_routes() {
     run_with_node("openapi.test.js");
 }

@@ -104,7 +104,7 @@ test("the console", async (t) => {
     const plainly = (...words) => promisify(execFile)(process.env.STOA, ["--home", bob.home, ...words]);
     assert.match((await plainly("find", "--cap", "text.copy")).stdout, /up to 4000, at 0\.000024 USD a second/);
     const sent = await plainly("intent", "send", "--to", "alice", "--service", "text.copy", "--bid", "4000", "hello");
-    assert.match(sent.stderr, /paid in 4010, and the work cost \d{1,3}\n/);
+    assert.match(sent.stderr, /paid in 4010 \(\$0.00401\), and the work cost \d{1,3} \(/);
   });
 
   await t.test("has a dark look, fits a narrow screen, and outlasts a reload", async () => {
