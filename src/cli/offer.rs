@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use stoa_runtime::config::{Age, MAX_TEXT_BYTES, Offer, plain};
 use stoa_runtime::{Error, Mode, Result, invalid, text};
 use stoa_settlement::Amount;
-use stoa_trade::{McpOffers, OfferStatus, TrialRequest};
+use stoa_trade::{McpOffers, McpRequest, OfferStatus, TrialRequest};
 
 use super::Context;
 use super::filter::{parse_tag, parse_word};
@@ -136,6 +136,12 @@ pub(super) struct OfferArguments {
     /// The program or --url is an MCP server: sell each of its tools, as NAME.TOOL
     #[arg(long, requires = "name", conflicts_with_all = ["withdraw", "chat", "input_schema", "output_schema", "stream"])]
     mcp: bool,
+    /// Sell just this tool; repeat for more
+    #[arg(long, value_name = "TOOL", requires = "mcp", conflicts_with = "except")]
+    only: Vec<String>,
+    /// Do not sell this tool; repeat for more
+    #[arg(long, value_name = "TOOL", requires = "mcp")]
+    except: Vec<String>,
     /// The base URL of an OpenAI-compatible API that does the work
     #[arg(long, value_name = "URL", requires_all = ["name", "model"])]
     chat: Option<String>,
@@ -289,7 +295,7 @@ impl Context {
                 offer.capability.clone(),
                 plain(&json!(offer.done_by)) + down,
                 plain(&json!(offer.pricing)),
-                offer.price.map(|price| self.out.money(price)).unwrap_or_default(),
+                offer.price.or(offer.most).map(|price| self.out.money(price)).unwrap_or_default(),
                 offer.tally.sold.to_string(),
                 offer.tally.failed.to_string(),
                 format!("{:.80}", offer.description),
@@ -305,8 +311,10 @@ async fn put_on_offer(
     arguments: &OfferArguments,
 ) -> Result<Vec<String>> {
     if arguments.mcp {
-        let McpOffers { offered, left_out } =
-            admin.call(&verbs::offers::ADD_MCP, &arguments.whole_offer()?).await?;
+        let terms = arguments.whole_offer()?;
+        let request =
+            McpRequest { terms, only: arguments.only.clone(), except: arguments.except.clone() };
+        let McpOffers { offered, left_out } = admin.call(&verbs::offers::ADD_MCP, &request).await?;
         for (tool, cause) in left_out {
             note(format_args!("the tool {tool:.80} is left out: {cause}"));
         }

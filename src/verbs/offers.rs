@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use stoa_runtime::Mode;
 use stoa_runtime::config::Offer;
-use stoa_trade::{Emitted, Finished, McpOffers, OfferStatus, Trial, TrialRequest, WorkLine};
+use stoa_trade::{
+    Emitted, Finished, McpOffers, McpRequest, OfferStatus, Trial, TrialRequest, WorkLine,
+};
 
 use super::Name;
 use super::verb::{AnyVerb, Lines, Route, Verb};
@@ -34,12 +36,12 @@ pub(crate) static ADD: Verb<Offer, String> = Verb {
     run: |services, offer| Box::pin(async move { services.offers.offer(offer).await }),
 };
 
-pub(crate) static ADD_MCP: Verb<Offer, McpOffers> = Verb {
+pub(crate) static ADD_MCP: Verb<McpRequest, McpOffers> = Verb {
     route: Route::Post("offers/mcp"),
-    summary: "Sells each tool of the MCP server at an offer's `command` or `url`, under its name.",
+    summary: "Sells each tool of an MCP server.",
     example: None,
     needs: Mode::Offline,
-    run: |services, terms| Box::pin(async move { services.offers.offer_mcp(terms).await }),
+    run: |services, request| Box::pin(async move { services.offers.offer_mcp(request).await }),
 };
 
 pub(crate) static CHANGE: Verb<OfferChange, Vec<String>> = Verb {

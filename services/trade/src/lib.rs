@@ -11,6 +11,6 @@ pub use market::{
     fetch_model, media_type_of,
 };
 pub use offers::{
-    Emitted, Finished, McpOffers, OfferStatus, Offers, OpenOffer, Trial, TrialRequest, WorkLine,
-    text_of,
+    Emitted, Finished, McpOffers, McpRequest, OfferStatus, Offers, OpenOffer, Trial, TrialRequest,
+    WorkLine, text_of,
 };

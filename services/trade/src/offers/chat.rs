@@ -142,7 +142,7 @@ impl Chat {
     pub(super) async fn complete(
         &self,
         mut request: Value,
-        meter: Option<&Meter<'_>>,
+        meter: Option<&Meter>,
     ) -> Result<(String, u64), HandlerError> {
         if meter.is_some() {
             request["stream"] = true.into();

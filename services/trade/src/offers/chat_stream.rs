@@ -54,7 +54,7 @@ impl Answer {
 pub(super) async fn read(
     mut response: Response,
     endpoint: &Endpoint,
-    meter: &Meter<'_>,
+    meter: &Meter,
     prompt_tokens: u64,
 ) -> Result<(String, u64), HandlerError> {
     let broke_off = |cause: &str| endpoint.failure("the model's answer broke off", cause);

@@ -50,8 +50,9 @@ impl Offers {
         if old_offers.is_empty() {
             return Err(match self.published_offers().await?.keys().any(|id| selector.names(id)) {
                 true => invalid(format_args!("{name} is a program's offer, so change it there")),
-                false => not_on_offer(name)
-                    .hint("a new one needs a command after `--`, or --url or --chat"),
+                false => invalid(format_args!("{name:.200} is not on offer")).hint(
+                    "a new one is done by exactly one of a command after `--`, --url and --chat",
+                ),
             });
         }
         let mut values = Vec::new();

@@ -7,9 +7,10 @@ use rmcp::model::Tool;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use stoa_market::{MAX_DESCRIPTION_CHARS, Selector};
+use stoa_market::{CapabilityId, MAX_DESCRIPTION_CHARS, Selector};
 use stoa_runtime::config::Offer;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_settlement::{Posting, Record, Records};
 
 use super::published::Source;
 use super::service::OfferHandler;
@@ -17,6 +18,27 @@ use super::tariff::Tariff;
 use super::{Offers, command};
 
 const MAX_TOOLS: usize = 1000;
+
+/// Which of a server's tools to sell, and on what terms.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct McpRequest {
+    /// Its `name` is the prefix, and its `command` or `url` is the server.
+    pub terms: Offer,
+    /// By default all, but for those that were withdrawn or excepted before.
+    #[serde(default)]
+    pub only: Vec<String>,
+    #[serde(default)]
+    pub except: Vec<String>,
+}
+
+/// Says that the operator does not sell the tool that this is named for.
+#[derive(Serialize, Deserialize)]
+struct Withheld {}
+
+impl Record for Withheld {
+    const KIND: &'static str = "withheld tool";
+}
 
 /// What became of a server's tools.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -55,9 +77,39 @@ fn offer_for(tool: &Tool, terms: &Offer, prefix: &str) -> Offer {
 }
 
 impl Offers {
-    /// Sells each tool of the server at the `command` or `url` of `terms`, under its `name`. These take
-    /// the place of any tools that were sold under that name.
-    pub async fn offer_mcp(self: &Arc<Self>, terms: Offer) -> Result<McpOffers> {
+    /// Keeps a tool off sale when its server is offered again.
+    pub(super) async fn withhold_tool(&self, id: &CapabilityId) -> Result<()> {
+        let posting = Records::put(Posting::default(), id.name.as_bytes(), &Withheld {}, None);
+        Ok(self.ledger.post(posting).await?)
+    }
+
+    /// Why a tool is not to be sold, if it is not. What the request says of it is remembered.
+    async fn reason_to_withhold(
+        &self,
+        tool: &Tool,
+        id: &CapabilityId,
+        request: &McpRequest,
+    ) -> Result<Option<&'static str>> {
+        let is_in =
+            |names: &[String]| names.iter().any(|it| level_for(it) == level_for(&tool.name));
+        let name = id.name.as_bytes();
+        if is_in(&request.except) {
+            return self.withhold_tool(id).await.map(|()| Some("it is excepted"));
+        }
+        if is_in(&request.only) {
+            self.ledger.post(Records::<Withheld>::erase(Posting::default(), name)).await?;
+            return Ok(None);
+        }
+        if !request.only.is_empty() {
+            return Ok(Some("--only does not name it"));
+        }
+        let withheld = self.ledger.records::<Withheld>().get(name).await?;
+        Ok(withheld.map(|_| "it was withdrawn before, and only --only sells it again"))
+    }
+
+    /// Sells a server's tools, in place of any that were sold under the same name.
+    pub async fn offer_mcp(self: &Arc<Self>, request: McpRequest) -> Result<McpOffers> {
+        let terms = request.terms.clone();
         let prefix = terms.name.clone().unwrap_or_default();
         let selector = Selector::parse(&prefix).map_err(Error::invalid)?;
         if terms.command.is_empty() == terms.url.is_none() || terms.chat.is_some() {
@@ -72,13 +124,25 @@ impl Offers {
             return Err(invalid(format_args!("the server has over {MAX_TOOLS} tools")));
         }
 
+        let is_there =
+            |name: &&String| tools.iter().any(|it| level_for(&it.name) == level_for(name));
+        if let Some(name) = request.only.iter().chain(&request.except).find(|name| !is_there(name))
+        {
+            return Err(invalid(format_args!("the server has no tool {name:.80}")));
+        }
+
         let mut services = BTreeMap::new();
         let mut left_out = BTreeMap::new();
         for tool in &tools {
             let fault = match OfferHandler::new(self, offer_for(tool, &terms, &prefix), None) {
                 Ok(service) if !services.contains_key(&service.id) => {
-                    services.insert(service.id.clone(), service);
-                    continue;
+                    match self.reason_to_withhold(tool, &service.id, &request).await? {
+                        Some(reason) => reason.into(),
+                        None => {
+                            services.insert(service.id.clone(), service);
+                            continue;
+                        }
+                    }
                 }
                 Ok(twin) => format!("another tool is {}", twin.id),
                 Err(error) => error.to_string(),

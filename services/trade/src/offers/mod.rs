@@ -31,7 +31,7 @@ use stoa_runtime::config::Offer;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, ErrorKind, Handles, Home, Identity, Mode, Result, invalid};
 use stoa_seams::Tasks;
-use stoa_settlement::Amount;
+use stoa_settlement::{Amount, Ledger};
 use stoa_spending::Spending;
 use tokio::sync::watch;
 
@@ -42,7 +42,7 @@ use crate::market::Market;
 
 pub(crate) use self::chat::ask_model;
 pub use self::editing::{Trial, TrialRequest};
-pub use self::mcp_offers::McpOffers;
+pub use self::mcp_offers::{McpOffers, McpRequest};
 pub use self::sales::OfferStatus;
 pub use self::service::text_of;
 pub use self::worker_pool::WorkLine;
@@ -66,6 +66,7 @@ pub struct Offers {
     keys: Keys,
     mode: Mode,
     tasks: Tasks,
+    ledger: Arc<dyn Ledger>,
     web: Web,
     provider: Provider,
     spending: Arc<Spending>,
@@ -91,6 +92,7 @@ impl Offers {
             keys: handles.keys.clone(),
             mode: handles.mode,
             tasks: handles.tasks.clone(),
+            ledger: handles.ledger.clone(),
             web: handles.web.clone(),
             provider: handles.provider.clone(),
             spending: spending.clone(),
@@ -185,7 +187,13 @@ impl Offers {
         let selector = Selector::parse(name).map_err(Error::invalid)?;
         let mut ids: Vec<_> = self.published_offers().await?.into_keys().collect();
         ids.retain(|id| selector.names(id));
-        ids.extend(self.configured_as(&selector)?.iter().filter_map(|(_, offer)| offer.id().ok()));
+        for (_, offer) in self.configured_as(&selector)? {
+            let id = offer.id()?;
+            if offer.mcp_tool.is_some() && selector.names(&id) {
+                self.withhold_tool(&id).await?;
+            }
+            ids.push(id);
+        }
         ids.sort();
         ids.dedup();
         if ids.is_empty() {

@@ -11,7 +11,7 @@ use super::tariff::Meter;
 
 /// How one job's output is taken.
 pub(super) struct OutputTaker<'a> {
-    pub(super) meter: &'a Meter<'a>,
+    pub(super) meter: &'a Meter,
     pub(super) max_text_bytes: usize,
     /// No schema has to be checked, so it need not be read.
     pub(super) may_be_file: bool,
@@ -35,7 +35,7 @@ impl OutputTaker<'_> {
         media_type: Option<&str>,
         chunks: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Option<String>, HandlerError> {
-        let job = self.meter.job;
+        let job = &self.meter.job;
         let may_be_file = self.may_be_file && job.takes_file();
         let mut chunks = std::pin::pin!(chunks.fuse());
         let mut bytes = Vec::new();

@@ -16,6 +16,7 @@ use tokio::sync::Notify;
 
 use super::Offers;
 use super::published::{Published, Source};
+use super::tariff::Tariff;
 
 /// The counts are no money, so they are written at most this often, and a crash loses the latest.
 const WRITE_INTERVAL: Duration = Duration::from_secs(2);
@@ -39,7 +40,10 @@ pub struct OfferStatus {
     pub capability: String,
     pub kind: u16,
     pub pricing: PricingModel,
+    /// As it was set, which for metered work is a rate. A program's metered offer has none.
     pub price: Option<Amount>,
+    /// The most that one job costs.
+    pub most: Option<Amount>,
     pub description: String,
     pub done_by: DoneBy,
     /// Nothing is there to do its work.
@@ -162,6 +166,7 @@ impl OfferStatus {
             kind: offer.request_kind(),
             pricing: offer.pricing,
             price: offer.price,
+            most: Tariff::of(&offer).ok().map(|tariff| tariff.most),
             done_by: match (&offer.mcp_tool, &offer.url, &offer.chat) {
                 (Some(_), ..) => DoneBy::Mcp,
                 (_, Some(_), _) => DoneBy::Url,
@@ -178,11 +183,13 @@ impl OfferStatus {
     fn of_program(published: &Published, is_open: bool) -> Self {
         let Published { id, descriptor, source } = published;
         let pricing = &descriptor["pricing"];
+        let most = Amount::deserialize(&pricing["units"]).ok();
         Self {
             capability: id.to_string(),
             kind: u16::deserialize(&descriptor["kind"]).unwrap_or_default(),
             pricing: PricingModel::deserialize(&pricing["model"]).unwrap_or_default(),
-            price: Amount::deserialize(&pricing["units"]).ok(),
+            price: most.filter(|_| pricing["cap"].is_null()),
+            most,
             description: descriptor["description"].as_str().unwrap_or_default().into(),
             done_by: if *source == Source::Worker { DoneBy::Worker } else { DoneBy::Function },
             down: !is_open || descriptor["down"] == true,

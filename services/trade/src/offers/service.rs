@@ -201,7 +201,7 @@ impl OfferHandler {
             Input::Value(value) => value,
             Input::File(_) => Value::Null,
         };
-        let meter = &Meter::start(&self.tariff, job);
+        let meter = &Meter::start(self.tariff, job);
         let taker = &OutputTaker {
             meter,
             max_text_bytes: self.max_text_output() as usize,
@@ -216,7 +216,7 @@ impl OfferHandler {
                 return self.result_of(meter, work(value(input), job.clone()).await?);
             }
             Runner::Worker(pool) => {
-                let output = pool.run(job, value(input), &inputs.parameters).await?;
+                let output = pool.run(meter, value(input), &inputs.parameters).await?;
                 return self.result_of(meter, output);
             }
             Runner::Mcp(tool) => {
@@ -238,7 +238,7 @@ impl OfferHandler {
     }
 
     /// For work that gives a value, unless it has given a file.
-    fn result_of(&self, meter: &Meter<'_>, output: Value) -> Result<Option<String>, HandlerError> {
+    fn result_of(&self, meter: &Meter, output: Value) -> Result<Option<String>, HandlerError> {
         meter.charge(0);
         (!meter.job.has_given_file()).then(|| self.checked_output(output)).transpose()
     }
@@ -296,9 +296,7 @@ impl Handler for OfferHandler {
                 self.tariff.cost_of(tokens.next_multiple_of(TOKEN_STEP))
             }
             // A function does not say what it has used until its end.
-            PricingModel::PerSecond
-                if !matches!(self.runner, Runner::JobFunction(_) | Runner::Worker(_)) =>
-            {
+            PricingModel::PerSecond if !matches!(self.runner, Runner::JobFunction(_)) => {
                 self.tariff.cost_of(FIRST_SECONDS)
             }
             _ => self.tariff.most,

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 const LANGUAGE_MODEL_PRICE: Amount = Amount::new(1000);
 
+#[derive(Clone, Copy)]
 pub(super) struct Tariff {
     pub(super) model: PricingModel,
     pub(super) price: Amount,
@@ -66,15 +67,16 @@ impl Tariff {
 }
 
 /// Keeps one job's cost up with its work.
-pub(super) struct Meter<'a> {
-    tariff: &'a Tariff,
-    pub(super) job: &'a Job,
+#[derive(Clone)]
+pub(super) struct Meter {
+    tariff: Tariff,
+    pub(super) job: Job,
     started: Instant,
 }
 
-impl<'a> Meter<'a> {
-    pub(super) fn start(tariff: &'a Tariff, job: &'a Job) -> Self {
-        Self { tariff, job, started: Instant::now() }
+impl Meter {
+    pub(super) fn start(tariff: Tariff, job: &Job) -> Self {
+        Self { tariff, job: job.clone(), started: Instant::now() }
     }
 
     /// Charges for the time so far, or for so many tokens.

@@ -15,6 +15,8 @@ use super::input::Input;
 use super::output::OutputTaker;
 use super::web_request::{self, Body};
 
+/// Shorter parts of a URL are words, which a complaint needs.
+const SHORTEST_SECRET: usize = 12;
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
 
 pub(super) struct Endpoint {
@@ -65,6 +67,17 @@ impl Endpoint {
             headers.insert(header.clone(), value);
         }
         Ok(headers)
+    }
+
+    /// Servers quote a request's URL or headers in a complaint, and the buyer reads that.
+    fn without_secrets(&self, complaint: &str) -> String {
+        let variables = self.key_env.iter().chain(self.header_env.iter().map(|(_, name)| name));
+        let mut secrets = Vec::from_iter(variables.filter_map(|name| std::env::var(name).ok()));
+        secrets.extend(self.url.query_pairs().map(|(_, value)| value.into_owned()));
+        let pairs = self.url.query().into_iter().flat_map(|query| query.split(['&', '=']));
+        secrets.extend(self.url.path().split('/').chain(pairs).map(String::from));
+        let secrets = secrets.iter().map(|it| it.trim()).filter(|it| it.len() >= SHORTEST_SECRET);
+        secrets.fold(complaint.into(), |text, secret| text.replace(secret, "…"))
     }
 
     pub(super) fn post(&self) -> Result<RequestBuilder, HandlerError> {
@@ -121,7 +134,7 @@ impl Endpoint {
                 let complaint = read_body(response, MAX_COMPLAINT_BYTES).await.unwrap_or_default();
                 Err(HandlerError::invalid(format_args!(
                     "the service refused it: {}",
-                    String::from_utf8_lossy(&complaint)
+                    self.without_secrets(&String::from_utf8_lossy(&complaint))
                 )))
             }
             _ => Err(self.failure(
@@ -129,5 +142,18 @@ impl Endpoint {
                 "the job failed",
             )),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_complaint_does_not_give_away_a_key_in_the_url() {
+        let url = "http://service/bot0123456789abc/weather?key=ab%2Fcdefghijklm";
+        let endpoint = Endpoint::new(&Net::current(), url, &Offer::default()).unwrap();
+        let complaint = endpoint.without_secrets(&format!("no weather at {url}: ab/cdefghijklm"));
+        assert_eq!(complaint, "no weather at http://service/…/weather?key=…: …");
     }
 }

@@ -90,7 +90,7 @@ impl<'a> Unplaced<'a> {
                 HandlerError::invalid(format_args!("this work needs the parameter {name}"))
             })?;
             // Some servers decode a path before they route it.
-            if value.split(['/', '\\']).any(|part| matches!(part, "" | "." | "..")) {
+            if value.contains(['/', '\\']) || matches!(value.as_str(), "" | "." | "..") {
                 return Err(HandlerError::invalid(format_args!("{name} cannot be part of a path")));
             }
             filled += before;
@@ -179,7 +179,7 @@ mod tests {
 
     #[test]
     fn a_buyer_can_neither_leave_the_path_nor_undo_the_query() {
-        for name in ["..", ".", "../admin", "a/../../admin", "..\\admin", "/etc"] {
+        for name in ["..", ".", "../admin", "7/billing", "..\\admin", "/etc"] {
             assert!(
                 request(Method::GET, "/files/{name}", &[("name", name)], "").is_err(),
                 "{name}"

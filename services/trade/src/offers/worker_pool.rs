@@ -8,12 +8,14 @@ use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
-use stoa_handlers::{HandlerError, Job};
+use stoa_handlers::HandlerError;
 use stoa_identity::{EventId, PublicKey, random_nonce};
 use stoa_runtime::Error;
 use stoa_runtime::config::Offer;
 use stoa_spool::FileRef;
 use tokio::sync::{mpsc, oneshot, watch};
+
+use super::tariff::Meter;
 
 /// For a worker that is behind with its reading. A further job waits.
 const QUEUED_LINES: usize = 1024;
@@ -54,7 +56,7 @@ pub struct Assignment {
 pub(super) type Outcome = Result<Value, HandlerError>;
 
 pub(super) struct Assigned {
-    pub(super) job: Job,
+    pub(super) meter: Meter,
     pub(super) done: oneshot::Sender<Outcome>,
 }
 
@@ -112,12 +114,18 @@ impl Pool {
         worker.cloned().ok_or_else(|| HandlerError::failed("it is down, as its worker is away"))
     }
 
-    pub(super) async fn run(&self, job: &Job, input: Value, params: &[(&str, &str)]) -> Outcome {
+    pub(super) async fn run(
+        &self,
+        meter: &Meter,
+        input: Value,
+        params: &[(&str, &str)],
+    ) -> Outcome {
+        let job = &meter.job;
         let worker = self.least_busy()?;
         let id = random_nonce();
         let (done, outcome) = oneshot::channel();
         worker.jobs.fetch_add(1, Ordering::Relaxed);
-        self.assignments.lock().insert(id.clone(), Assigned { job: job.clone(), done });
+        self.assignments.lock().insert(id.clone(), Assigned { meter: meter.clone(), done });
         let _in_hand = InHand { id: &id, worker: &worker, assignments: &self.assignments };
 
         let assignment = Assignment {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
-use stoa_handlers::{HandlerError, Job};
+use stoa_handlers::HandlerError;
 use stoa_market::CapabilityId;
 use stoa_runtime::config::Offer;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
@@ -22,6 +22,7 @@ use tokio::sync::mpsc;
 use super::Offers;
 use super::published::{Published, Source};
 use super::service::{OfferHandler, Runner};
+use super::tariff::Meter;
 use super::worker_pool::{Assignments, Pool, WorkLine, Worker};
 
 /// Some HTTP clients give up on a reply that stays quiet.
@@ -77,8 +78,8 @@ impl Workers {
         self.pools.lock().get(id).cloned()
     }
 
-    fn job(&self, id: &str) -> Result<Job> {
-        self.assignments.lock().get(id).map(|assigned| assigned.job.clone()).ok_or_else(gone)
+    fn meter(&self, id: &str) -> Result<Meter> {
+        self.assignments.lock().get(id).map(|assigned| assigned.meter.clone()).ok_or_else(gone)
     }
 }
 
@@ -167,8 +168,8 @@ impl Offers {
 
     /// Returns once the buyer has paid for the work so far.
     pub async fn emit_for_worker(&self, Emitted { id, text }: Emitted) -> Result<()> {
-        let job = self.workers.job(&id)?;
-        job.emit(&text).await.map_err(|error| self.fail_assignment(&id, error))
+        let meter = self.workers.meter(&id)?;
+        meter.emit(&text, 0).await.map_err(|error| self.fail_assignment(&id, error))
     }
 
     pub fn finish_for_worker(&self, finished: Finished) -> Result<()> {
@@ -183,7 +184,7 @@ impl Offers {
 
     /// The size and the bytes of a job's input.
     pub async fn file_for_worker(&self, id: &str) -> Result<(u64, Chunks)> {
-        self.workers.job(id)?.file_chunks().await.map_err(refused)
+        self.workers.meter(id)?.job.file_chunks().await.map_err(refused)
     }
 
     /// Makes the bytes a job's result, once its worker has finished it.
@@ -196,7 +197,7 @@ impl Offers {
         if !FileRef::is_media_type(media_type) {
             return Err(invalid("the Content-Type is a media type, such as image/png"));
         }
-        let job = self.workers.job(id)?;
+        let job = self.workers.meter(id)?.job;
         job.give_chunks(media_type, chunks).await.map_err(|error| self.fail_assignment(id, error))
     }
 
