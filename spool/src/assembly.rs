@@ -60,6 +60,10 @@ impl Spool {
 impl Assembly {
     fn open(held: Arc<Held>, expected: FileRef) -> Result<Self, SpoolError> {
         if held.path().metadata().is_ok_and(|whole| whole.len() == expected.size) {
+            // A name that is a hash is a stranger's word, and could be that of any file here.
+            if held.name() == expected.sha256 && hash_of(&held.open()?)? != expected.sha256 {
+                return Err(SpoolError::WrongHash);
+            }
             let received = watch::Sender::new(expected.size);
             return Ok(Self { held, expected, unfinished: Mutex::new(None), received });
         }

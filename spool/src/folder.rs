@@ -69,6 +69,13 @@ impl Spool {
         })))
     }
 
+    /// How many more bytes would take it to half of its quota.
+    pub fn room_below_half(&self) -> u64 {
+        let used =
+            self.0.entries.lock().values().map(|entry| entry.bytes).fold(0, u64::saturating_add);
+        (self.0.quota / 2).saturating_sub(used)
+    }
+
     /// Keeps whatever has this name, or is about to.
     pub fn hold(&self, name: Digest) -> Held {
         self.0.entries.lock().entry(name).or_default().holders += 1;

@@ -44,14 +44,8 @@ fn download(file: Result<(u64, Chunks)>) -> Response {
 
 async fn add(State(services): State<Arc<Services>>, caller: Caller, request: Request) -> Response {
     let (media_type, chunks) = upload(request);
-    let adding = async {
-        let file = services.buyer.add_file(&media_type, chunks).await?;
-        if let Some(allowance) = caller {
-            allowance.own_file(file.sha256).await?;
-        }
-        Ok(file)
-    };
-    adding.await.map_or_else(failure, |file| Json(file).into_response())
+    let added = services.buyer.add_file_for(caller.as_deref(), &media_type, chunks).await;
+    added.map_or_else(failure, |file| Json(file).into_response())
 }
 
 async fn read(

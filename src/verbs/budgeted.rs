@@ -9,11 +9,9 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use stoa_client::{JobStatus, Watcher};
-use stoa_handlers::wire::file_tag;
 use stoa_identity::{Event, kind};
 use stoa_runtime::{ErrorKind, Result};
 use stoa_spending::{Allowance, is_confidential};
-use stoa_spool::FileRef;
 use stoa_trade::{FindRequest, Findings, HireRequest, Hired, Hiring};
 
 use super::Name;
@@ -118,10 +116,7 @@ static JOBS: Budgeted<(), Vec<JobStatus>> = Budgeted {
 static JOB: Budgeted<Name, JobStatus> = Budgeted {
     verb: &trade::JOB,
     run: |services, allowance, Name { name }| {
-        Box::pin(async move {
-            let job = services.buyer.job_for(Some(&allowance), &name).await?;
-            own_file_of(&allowance, job.result.as_ref()).await.map(|()| job)
-        })
+        Box::pin(async move { services.buyer.job_for(Some(&allowance), &name).await })
     },
 };
 
@@ -155,14 +150,8 @@ async fn hire(
     if let Some(file) = &request.file {
         allowance.check_file(file.sha256).await?;
     }
-    let request = HireRequest { allowance: Some(allowance.clone()), ..request };
-    let hired = services.market.hire_as_asked(request, watcher).await?;
-    own_file_of(&allowance, hired.result.as_ref()).await.map(|()| hired)
-}
-
-async fn own_file_of(allowance: &Allowance, result: Option<&Event>) -> Result<()> {
-    match result.and_then(|result| FileRef::from_tags(&result.tags, file_tag::OUTPUT)) {
-        Some(file) => allowance.own_file(file.sha256).await,
-        None => Ok(()),
-    }
+    services
+        .market
+        .hire_as_asked(HireRequest { allowance: Some(allowance), ..request }, watcher)
+        .await
 }

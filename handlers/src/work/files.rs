@@ -25,7 +25,10 @@ const LONGEST_MOVE: Duration = Duration::from_hours(22);
 const IDLE_FILE_LIFE: Duration = Duration::from_mins(10);
 
 /// Says that the spool's file of this name is to be kept, for as long as the record is.
-pub struct KeptFile;
+pub struct KeptFile {
+    /// How many jobs have it as a result that has not yet been read.
+    pub unread: u32,
+}
 
 impl RawRecord for KeptFile {
     type Name = Digest;
@@ -36,11 +39,11 @@ impl RawRecord for KeptFile {
     }
 
     fn encode(&self) -> Vec<u8> {
-        Vec::new()
+        self.unread.to_le_bytes().into()
     }
 
-    fn decode(_version: u32, _bytes: Vec<u8>) -> Result<Self, DecodeError> {
-        Ok(Self)
+    fn decode(_version: u32, bytes: Vec<u8>) -> Result<Self, DecodeError> {
+        Ok(Self { unread: u32::from_le_bytes(bytes.as_slice().try_into()?) })
     }
 }
 

@@ -56,7 +56,12 @@ pub(super) fn keep(mut posting: Posting, ticket: &Ticket, result: &Event, keep: 
     let mut until = keep.until();
     if let Some(file) = FileRef::from_tags(&result.tags, file_tag::OUTPUT) {
         until = until.map(|until| until + files::time_to_move(&file));
-        posting = RawRecords::put(posting, &files::result_name(payer, id), &KeptFile, until);
+        posting = RawRecords::put(
+            posting,
+            &files::result_name(payer, id),
+            &KeptFile { unread: 1 },
+            until,
+        );
     }
     RawRecords::put(posting, &(payer, id), &KeptResult(result.to_json()), until)
 }

@@ -8,18 +8,31 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use stoa_handlers::KeptFile;
 use stoa_identity::Digest;
-use stoa_runtime::{Error, Result, invalid};
-use stoa_seams::blocking;
-use stoa_settlement::{Posting, RawRecords};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::{Clock, blocking};
+use stoa_settlement::{LedgerError, Posting, RawRecords};
+use stoa_spending::Allowance;
 use stoa_spool::{Chunks, FileRef, SpoolError};
 
 use crate::Buyer;
 use crate::errors::not_spooled;
+use crate::purchases::RESULT_MEMORY;
 
 impl Buyer {
     /// Takes in a job's input. It is kept while a job needs it, and for ten minutes after its last use.
     pub async fn add_file(
         &self,
+        media_type: &str,
+        chunks: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<FileRef> {
+        self.add_file_for(None, media_type, chunks).await
+    }
+
+    /// The same for a token with a budget, which then owns the file. Such files leave half of the spool
+    /// free, for results that have been paid for.
+    pub async fn add_file_for(
+        &self,
+        allowance: Option<&Allowance>,
         media_type: &str,
         chunks: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<FileRef> {
@@ -30,8 +43,20 @@ impl Buyer {
         }
         // An agent that runs only for one command has had no time to tidy.
         self.provider.sweep_spool().await;
-        let written = self.provider.spool().write(None, media_type, chunks, u64::MAX).await;
-        written.map(|(file, _)| file).map_err(not_spooled)
+        let spool = self.provider.spool();
+        let most = allowance.map_or(u64::MAX, |_| spool.room_below_half());
+        let (file, _) =
+            spool.write(None, media_type, chunks, most).await.map_err(|error| match error {
+                SpoolError::TooLarge(_) => ErrorKind::OverLimit
+                    .because("a token's file must leave half of limits.spool_bytes free"),
+                error => not_spooled(error),
+            })?;
+        if let Some(allowance) = allowance {
+            self.ledger
+                .post(Allowance::with_file(Posting::default(), allowance.id(), file.sha256))
+                .await?;
+        }
+        Ok(file)
     }
 
     /// Refuses a job whose input is not here, before it is paid for.
@@ -45,22 +70,52 @@ impl Buyer {
         }
     }
 
-    /// A file's size and bytes. Once a result has been read to its end, it is kept for ten minutes more.
-    pub async fn read_file(&self, sha256: Digest) -> Result<(u64, Chunks)> {
+    /// Posts the end of a purchase, with what keeps its result's file. Two results may be one file.
+    pub(crate) async fn keep_result_file(
+        &self,
+        mut posting: Posting,
+        sha256: Digest,
+        token: Option<Digest>,
+    ) -> Result<(), LedgerError> {
+        if let Some(token) = token {
+            posting = Allowance::with_file(posting, token, sha256);
+        }
+        self.count_unread(posting, sha256, 1).await
+    }
+
+    async fn count_unread(
+        &self,
+        posting: Posting,
+        sha256: Digest,
+        change: i32,
+    ) -> Result<(), LedgerError> {
+        let _turn = self.file_turn.lock().await;
+        let kept = self.ledger.raw_records::<KeptFile>().get(&sha256).await?;
+        let posting = match kept.map_or(0, |kept| kept.unread).saturating_add_signed(change) {
+            0 => RawRecords::<KeptFile>::erase(posting, &sha256),
+            unread => {
+                let until = Some(Clock::now() + RESULT_MEMORY);
+                RawRecords::put(posting, &sha256, &KeptFile { unread }, until)
+            }
+        };
+        self.ledger.post(posting).await
+    }
+
+    /// A file's size and bytes. Once it has been read to its end for each job that gave it, it is kept
+    /// for ten minutes more.
+    pub async fn read_file(self: &Arc<Self>, sha256: Digest) -> Result<(u64, Chunks)> {
         let held = Arc::new(self.provider.spool().hold(sha256));
         let (size, chunks) = held.chunks().await.map_err(not_spooled)?;
-        let ledger = self.ledger.clone();
+        let buyer = self.clone();
         let mut unread = size;
         // Before the last chunk, because a reader that knows the size asks for nothing after it.
         let note_the_end = move |chunk: Bytes| {
             unread = unread.saturating_sub(chunk.len() as u64);
-            let ledger = (unread == 0).then(|| ledger.clone());
+            let buyer = (unread == 0).then(|| buyer.clone());
             async move {
-                if let Some(ledger) = ledger {
+                if let Some(buyer) = buyer {
                     // If this fails, the file is kept for longer.
-                    let _ = ledger
-                        .post(RawRecords::<KeptFile>::erase(Posting::default(), &sha256))
-                        .await;
+                    let _ = buyer.count_unread(Posting::default(), sha256, -1).await;
                 }
                 Ok(chunk)
             }

@@ -152,7 +152,8 @@ impl Client {
             ..Envelope::default()
         };
         let order = order(service::WORK, job, envelope)?.repeatable();
-        let order = Order { is_private: order.is_private || streams, ..order };
+        let is_private = order.is_private || streams || stoa_spending::is_confidential(job);
+        let order = Order { is_private, ..order };
         let mut new = Purchase::new(job, &budget.recipient, self.listed, self.has_priority);
         new.token = self.allowance.as_ref().map(Allowance::id);
         if let Some(file) = &new.input_file {
@@ -194,6 +195,11 @@ impl Client {
             buyer.sellers.note_job_price(sort, budget.last_price);
         } else if purchase.paid.is_zero() {
             purchase.paid = buyer.paid_unseen(&purchase, true).await?;
+        }
+        if duplicate && streams {
+            // Further instalments come out of what the first call has left of its limits.
+            budget.max = budget.max.excess_over(purchase.paid);
+            budget.clearance.note_paid(purchase.paid);
         }
         Ok(Taken { purchase, data, duplicate })
     }
@@ -287,14 +293,19 @@ impl Client {
         let pending = self.buyer.connector.pending_payments();
         let is_clean_failure = |purchase: &Purchase| {
             let cause = purchase.reason.as_deref().and_then(RefusalKind::of);
-            purchase.state == JobState::Failed
+            purchase.was_given_up
                 && purchase.pending_among(&pending).is_none()
-                && purchase.refunded >= purchase.asked
-                && (purchase.paid.is_zero() || !purchase.refunded.is_zero())
                 && cause != Some(RefusalKind::Invalid)
         };
         let purchase = self.buyer.saved(self.provider(), id).await?;
-        Ok(purchase.filter(is_clean_failure).map(|purchase| purchase.paid))
+        // Credit that paid for it unseen shows only in the refund.
+        Ok(purchase.filter(is_clean_failure).map(|it| it.paid.max(it.refunded)))
+    }
+
+    /// Whether a job has left for the other agent, and is not known to have cost nothing.
+    pub async fn may_have_taken(&self, id: EventId) -> Result<bool> {
+        let purchase = self.buyer.saved(self.provider(), id).await?;
+        Ok(purchase.is_some_and(|it| !(it.was_given_up && it.paid.max(it.refunded).is_zero())))
     }
 
     /// How a job that was given to the other agent before has ended, as its first caller was told.

@@ -82,6 +82,8 @@ pub struct Buyer {
     lost_pages: lost_pages::LostPages,
     deposits: Deposits,
     open_purchases: OpenPurchases,
+    /// For counting the unread results that a file is.
+    file_turn: tokio::sync::Mutex<()>,
     /// How each provider has done this agent's jobs.
     experience: Mutex<Experience>,
     observation_count: AtomicU64,
@@ -105,6 +107,7 @@ impl Buyer {
             lost_pages: Default::default(),
             deposits: Deposits::default(),
             open_purchases: OpenPurchases::default(),
+            file_turn: Default::default(),
             experience: Mutex::default(),
             observation_count: AtomicU64::default(),
         });

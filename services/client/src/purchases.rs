@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stoa_handlers::JobState;
 use stoa_handlers::wire::{RefusalKind, file_tag};
-use stoa_handlers::{JobState, KeptFile};
 use stoa_identity::{Digest, Event, EventId, PublicKey, VerifiedEvent, kind};
 use stoa_market::Observation;
 use stoa_peering::Recipient;
@@ -19,7 +19,7 @@ use stoa_spool::FileRef;
 use crate::Buyer;
 
 const MEMORY: Duration = Duration::from_hours(365 * 24);
-const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
+pub(crate) const RESULT_MEMORY: Duration = Duration::from_hours(30 * 24);
 /// Longer than the longest time limit.
 pub(crate) const LONGEST_WAIT: Duration = Duration::from_hours(8 * 24);
 /// How many of the latest jobs count towards trust after a restart.
@@ -55,6 +55,9 @@ pub(crate) struct Purchase {
     pub(crate) asked: Amount,
     pub(crate) refunded: Amount,
     pub(crate) reason: Option<String>,
+    /// It was refused or refunded, and so is certain to have no result and no cost.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) was_given_up: bool,
     promised_price: Option<Amount>,
     promised_ms: Option<u64>,
     observation: Option<Observation>,
@@ -135,6 +138,7 @@ impl Purchase {
             asked: Amount::ZERO,
             refunded: Amount::ZERO,
             reason: None,
+            was_given_up: false,
             // No descriptor says what priority costs.
             promised_price: listed.price.filter(|_| !has_priority),
             promised_ms: listed.latency_ms,
@@ -267,6 +271,7 @@ impl Buyer {
                 purchase.reason = Some(reason.clone());
                 if let End::Failed { refund, .. } = end {
                     purchase.refunded = *refund;
+                    purchase.was_given_up = *refund >= purchase.asked;
                 }
                 None
             }
@@ -282,13 +287,12 @@ impl Buyer {
                     Some(Clock::now() + RESULT_MEMORY),
                 );
             }
-            if let End::Done(result) = end
-                && let Some(file) = purchase.file_of(result)
-            {
-                let until = Some(Clock::now() + RESULT_MEMORY);
-                posting = RawRecords::put(posting, &file.sha256, &KeptFile, until);
-            }
-            if let Err(error) = self.ledger.post(posting).await {
+            let file = if let End::Done(result) = end { purchase.file_of(result) } else { None };
+            let written = match file {
+                Some(file) => self.keep_result_file(posting, file.sha256, purchase.token).await,
+                None => self.ledger.post(posting).await,
+            };
+            if let Err(error) = written {
                 // It is collected again.
                 self.open_purchases.0.lock().insert(open.purchase.name(), open);
                 return Err(error.into());

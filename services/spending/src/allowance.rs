@@ -27,6 +27,10 @@ impl Record for TokensFile {
     const KIND: &'static str = "token's file";
 }
 
+fn name_of_file(token: Digest, sha256: Digest) -> Vec<u8> {
+    [*token.as_bytes(), *sha256.as_bytes()].concat()
+}
+
 impl Allowance {
     /// Marks what is this token's own. A later token with the same name has another.
     pub fn id(&self) -> Digest {
@@ -76,24 +80,16 @@ impl Allowance {
         }
     }
 
-    fn name_of_file(&self, sha256: Digest) -> Vec<u8> {
-        [*self.id().as_bytes(), *sha256.as_bytes()].concat()
-    }
-
-    /// Lets the token read and send a file that it has given or bought.
-    pub async fn own_file(&self, sha256: Digest) -> Result<()> {
+    /// Lets the token with this id read and send a file that it has given or bought.
+    pub fn with_file(posting: Posting, id: Digest, sha256: Digest) -> Posting {
         let until = Some(Clock::now() + FILE_MEMORY);
-        let name = self.name_of_file(sha256);
-        Ok(self
-            .0
-            .ledger
-            .post(Records::put(Posting::default(), &name, &TokensFile {}, until))
-            .await?)
+        Records::put(posting, &name_of_file(id, sha256), &TokensFile {}, until)
     }
 
     /// Refuses another's file, without saying whether there is one.
     pub async fn check_file(&self, sha256: Digest) -> Result<()> {
-        let owned = self.0.ledger.records::<TokensFile>().get(&self.name_of_file(sha256)).await?;
+        let owned =
+            self.0.ledger.records::<TokensFile>().get(&name_of_file(self.id(), sha256)).await?;
         owned.map(drop).ok_or_else(|| stoa_runtime::invalid("this token has no such file"))
     }
 }

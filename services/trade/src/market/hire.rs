@@ -5,7 +5,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{Client, Outcome, Watcher};
-use stoa_identity::{Event, EventId};
+use stoa_identity::{Event, EventId, PublicKey};
 use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
 use stoa_spending::Allowance;
@@ -69,6 +69,7 @@ pub struct Hired {
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Tried {
     pub provider: String,
+    pub pubkey: PublicKey,
     pub reason: String,
     /// What had left for it, and is now credit there but for the path's fee. It is not in `paid`.
     pub spent: Amount,

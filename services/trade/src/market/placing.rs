@@ -120,6 +120,12 @@ impl Placing<'_> {
             None => {
                 let mut offers =
                     market.sellers_in_order(&self.request.capability, self.left()).await?;
+                offers.retain(|offer| self.may_try(offer));
+                if offers.is_empty() {
+                    let error = ErrorKind::Refused
+                        .because("the seller has withdrawn, and no other is like it");
+                    return Err(self.with_history(error));
+                }
                 let best = offers.remove(0);
                 self.choose_stand_ins(&best, offers);
                 (market.client_for(&best), Some(best))
@@ -146,13 +152,29 @@ impl Placing<'_> {
                 tried: self.tried,
             });
         }
-        let Prepared { client, offer, .. } = self.prepare(seller, None).await?;
-        if let Some(offer) = offer.filter(|_| self.request.agent.is_none()) {
-            let others = market.sellers_in_order(&offer.capability(), self.left()).await;
-            self.choose_stand_ins(&offer, others.unwrap_or_default());
-        }
+        let client = match self.prepare(seller.clone(), None).await {
+            Ok(Prepared { client, offer, .. }) => {
+                if let Some(offer) = offer.filter(|_| self.request.agent.is_none()) {
+                    let others = market.sellers_in_order(&offer.capability(), self.left()).await;
+                    self.choose_stand_ins(&offer, others.unwrap_or_default());
+                }
+                client
+            }
+            // A job outlasts its offer, and its seller says what has become of it.
+            Err(_) if seller.may_have_taken(id).await? => {
+                let HireRequest { capability, input, .. } = self.request;
+                self.within_limits(seller).as_one_purchase(capability.clone(), input)
+            }
+            Err(_) => return self.begin().await,
+        };
         draft.content.clone_from(&self.request.input);
         self.run(client, market.keys.sign(draft)).await
+    }
+
+    /// Whether it has not been tried, and its price is within any ceiling that a first seller has set.
+    fn may_try(&self, offer: &Found) -> bool {
+        self.tried.iter().all(|tried| tried.pubkey != offer.provider_agent_id)
+            && self.ceiling.is_none_or(|ceiling| offer.price.is_some_and(|price| price <= ceiling))
     }
 
     fn spent(&self) -> Amount {
@@ -170,6 +192,7 @@ impl Placing<'_> {
         let ceiling = self.ceiling.unwrap_or(ceiling_for(price));
         others.retain(|other| {
             other.provider_agent_id != first.provider_agent_id
+                && self.may_try(other)
                 && other.can_stand_in_for(first)
                 && other.price.is_some_and(|price| price <= ceiling)
                 && (self.request.file.is_none() || takes_files(other))
@@ -177,13 +200,17 @@ impl Placing<'_> {
         self.stand_ins = others;
     }
 
-    async fn prepare(&self, seller: Client, offer: Option<Found>) -> Result<Prepared> {
+    fn within_limits(&self, seller: Client) -> Client {
         let most = self.ceiling.unwrap_or(Amount::MAX).saturating_add(seller.path_fee());
-        let mut seller = seller
+        seller
             .max(self.left().min(most).units())
             .priority(self.request.priority)
             .watched_by(self.watcher.clone())
-            .allowed_by(self.request.allowance.clone());
+            .allowed_by(self.request.allowance.clone())
+    }
+
+    async fn prepare(&self, seller: Client, offer: Option<Found>) -> Result<Prepared> {
+        let mut seller = self.within_limits(seller);
         // An agent that was started for one command is still dialling.
         if !self.stand_ins.is_empty() && self.market.mode == Mode::Serving {
             seller = seller.with_patience(PATIENCE);
@@ -216,7 +243,6 @@ impl Placing<'_> {
 
     async fn run(mut self, mut client: Client, mut job: VerifiedEvent) -> Result<Placed> {
         let market = self.market;
-        let mut sellers_left = MOST_SELLERS;
         loop {
             let id = job.id;
             let provider = client.provider();
@@ -233,17 +259,21 @@ impl Placing<'_> {
             if error.is_outage() || (outlay.is_some() && error.kind() == ErrorKind::Refused) {
                 market.setbacks.note_failure(provider);
             }
-            sellers_left -= 1;
             // A limit may be passed by this seller's quote, and not by the next one's.
             let may_go_on = matches!(error.kind(), ErrorKind::Refused | ErrorKind::OverLimit)
-                && sellers_left > 0
+                && self.tried.len() + 1 < MOST_SELLERS
                 && !self.watcher.is_past_the_start();
             let next = outlay
                 .filter(|_| may_go_on)
                 .and_then(|spent| Some((spent, self.next_seller(spent)?)));
             let Some((spent, offer)) = next else { return Err(self.with_history(error)) };
-            let provider = market.peering.name_of(&provider);
-            self.tried.push(Tried { provider, reason: error.to_string(), spent });
+            let name = market.peering.name_of(&provider);
+            self.tried.push(Tried {
+                provider: name,
+                pubkey: provider,
+                reason: error.to_string(),
+                spent,
+            });
             (client, job) = match self.plan(market.client_for(&offer), Some(offer)).await {
                 Ok(planned) => planned,
                 Err(error) => return Err(self.with_history(error)),
