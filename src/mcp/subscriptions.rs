@@ -175,7 +175,10 @@ impl Tools {
         open.tasks.stop();
         open.tasks.finished().await;
         if let Ok(books) = admin.call(&verbs::money::BALANCES, &()).await {
-            let cost = books.spent.excess_over(open.spent_before).max(open.gathered.borrow().paid);
+            let in_doubt =
+                books.peers.iter().flat_map(|peer| [peer.held, peer.pending.unwrap_or_default()]);
+            let spent = in_doubt.fold(books.spent, Amount::saturating_add);
+            let cost = spent.excess_over(open.spent_before).max(open.gathered.borrow().paid);
             self.budget.give_back(open.max.excess_over(cost));
         }
     }

@@ -96,6 +96,10 @@ impl Tools {
         let outcome = work.await;
         share.spend(match &outcome {
             Ok((_, cost)) => *cost,
+            // The books do not yet show what may have been paid.
+            Err(error) if error.code() == Some("R00") || error.kind() == ErrorKind::Network => {
+                Amount::MAX
+            }
             Err(_) => spent().await.map_or(Amount::MAX, |after| after.excess_over(before)),
         });
         outcome.map(|(value, _)| value)
