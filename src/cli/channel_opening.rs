@@ -1,6 +1,7 @@
 //! `channel open`, which with `--rpc` first sets the chain up on the payee's terms.
 
 use std::io::IsTerminal;
+use std::time::Duration;
 
 use clap::Args;
 use stoa_runtime::config::{self, ChainConfig, plain};
@@ -14,6 +15,8 @@ use super::output::note;
 use crate::admin_client::Admin;
 use crate::verbs::money::OpenRequest;
 use crate::verbs::{self, Name};
+
+const LONGEST_UNASKED_CHALLENGE: Duration = Duration::from_hours(7 * 24);
 
 #[derive(Args)]
 pub(super) struct Open {
@@ -29,9 +32,9 @@ pub(super) struct Open {
     /// Which token, if the agent takes several on that chain; `coin` is the native one
     #[arg(long, value_name = "ADDRESS", requires = "rpc")]
     token: Option<String>,
-    /// Accept those terms without being asked
-    #[arg(long, requires = "rpc")]
-    yes: bool,
+    /// Accept those terms unasked, if they take at most so many of the token's smallest units, or wei
+    #[arg(long, value_name = "N", requires = "rpc")]
+    max_on_chain: Option<u128>,
 }
 
 impl Context {
@@ -84,14 +87,17 @@ impl Context {
             self.out.money(open.deposit),
             terms.cost_of(open.deposit),
         ));
-        note(format_args!(
-            "a close takes at least {challenge} seconds, and this agent will take such channels too"
-        ));
-        if open.yes {
-            return Ok(());
-        }
-        if !std::io::stdin().is_terminal() {
-            return Err(invalid("nothing was done").hint("--yes accepts these terms"));
+        note(format_args!("a close takes at least {challenge} seconds"));
+        match open.max_on_chain {
+            Some(most) if terms.cost_of(open.deposit) > most => {
+                return Err(ErrorKind::OverLimit.because("that is over --max-on-chain"));
+            }
+            Some(_) if *challenge <= LONGEST_UNASKED_CHALLENGE.as_secs() => return Ok(()),
+            _ if !std::io::stdin().is_terminal() => {
+                return Err(invalid("nothing was done")
+                    .hint("--max-on-chain N accepts terms whose close takes up to a week"));
+            }
+            _ => {}
         }
         note("accept these terms? [y/N]");
         let mut answer = String::new();

@@ -287,3 +287,33 @@ async fn a_buyer_that_is_killed_during_a_job_across_a_hop_pays_gets_its_result_a
     eventually(0, async || buyer.owed("hop") + hop.owed("buyer")).await;
     assert_eq!((hop.account("buyer", "written_off"), seller.earned("work")), (0, 4000));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stranger_needs_only_a_node_and_funds_to_open_a_channel() {
+    let Some(chain) = Anvil::start("token", 1002, "2.5").await else { return };
+    let chain = chain.with_token().await;
+    let bob = Trader::start("bob", &[&chain], &[]).await;
+    let (_, card) = get_json(&bob.url).await;
+    assert_eq!(
+        [&card["chains"][0]["id"], &card["chains"][0]["rate"]],
+        [&json!(1002), &json!("5/2")]
+    );
+    assert!(!card.to_string().contains(&chain.url));
+
+    let alice = Trader::start("alice", &[], &[]).await;
+    chain.fund(alice.json(&["channel", "wallet"])[0]["address"].as_str().unwrap()).await;
+    alice.json(&["follow", &bob.url, "--credit", "0"]);
+    let open = ["channel", "open", "bob", "1000", "--rpc", &chain.url];
+    assert_says!(alice.fails(1, &open[..4]), "--rpc");
+    assert_says!(alice.fails(2, &open), "is 2500 of the token");
+    assert_eq!(alice.json(&["config", "get", "chains"])[0]["value"], json!({}));
+
+    assert_says!(alice.fails(1, &[&open[..], &["--max-on-chain", "2499"]].concat()), "is over");
+    alice.json(&[&open[..], &["--max-on-chain", "2500"]].concat());
+    assert_eq!(get_json(&alice.url).await.1["chains"], json!([]));
+    // She waits for the usual twelve blocks.
+    chain.ask("anvil_mine", json!([12])).await;
+    eventually(json!("1000"), async || alice.channel()["deposit"].clone()).await;
+    alice.buy_from("bob", 1);
+    assert_eq!(bob.earned("query"), 11);
+}

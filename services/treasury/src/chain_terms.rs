@@ -47,14 +47,16 @@ impl ChainTerms {
     }
 
     /// What a deposit takes from a wallet, in the coin's or token's smallest units.
-    pub fn cost_of(&self, deposit: Amount) -> String {
-        self.rail().map_or("an unknown number".into(), |rail| rail.at_least(deposit).to_string())
+    pub fn cost_of(&self, deposit: Amount) -> u128 {
+        self.rail().map_or(u128::MAX, |rail| rail.at_least(deposit).saturating_to())
     }
 
     /// The table for a payer that has this node.
     pub fn config(&self, rpc: &str) -> ChainConfig {
         let mut config = ChainConfig::default();
         config.rpc = Some(rpc.into());
+        // A payee may take a coin that is worth nothing.
+        config.accept = false;
         config.id = self.id;
         config.contract = Some(self.contract.clone());
         config.token.clone_from(&self.token);
@@ -82,7 +84,7 @@ impl Treasury {
     /// This agent's own.
     pub fn chain_terms(&self) -> Vec<ChainTerms> {
         let terms = |network: &Network| ChainTerms::of(&network.rail, network.challenge_seconds);
-        self.networks.values().map(terms).collect()
+        self.networks.accepted().map(terms).collect()
     }
 
     /// A linked agent's, which are its word alone.

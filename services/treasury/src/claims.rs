@@ -233,7 +233,7 @@ impl Treasury {
                 };
                 return Ok(json(&PayeeTerms {
                     address: self.wallet.address(),
-                    rails: self.networks.values().map(offer).collect(),
+                    rails: self.networks.accepted().map(offer).collect(),
                 }));
             }
         };
@@ -274,7 +274,7 @@ impl Treasury {
             ))
             .with_data(data));
         }
-        let network = self.networks.values().find(|network| network.rail == rail);
+        let network = self.networks.accepted().find(|network| network.rail == rail);
         let network = network.ok_or_else(|| {
             refusal("blocked: this agent does not take that chain, contract, token and rate")
         })?;

@@ -41,6 +41,8 @@ pub fn chain_error(error: ChainError) -> Error {
 pub struct Network {
     pub(crate) chain: Chain,
     pub(crate) rail: Rail,
+    /// Others may pay this agent by it.
+    pub(crate) is_accepted: bool,
     pub(crate) challenge_seconds: u64,
     pub(crate) poll: Duration,
     pub(crate) redeem_at: Amount,
@@ -102,6 +104,7 @@ impl Network {
         Ok(Self {
             chain,
             rail,
+            is_accepted: config.accept,
             challenge_seconds: config.challenge.seconds().unwrap_or_default(),
             poll: Duration::from_secs(config.poll.seconds().unwrap_or_default()),
             redeem_at: config.redeem_at,

@@ -28,6 +28,11 @@ impl Networks {
         self.iter().map(|(_, network)| network)
     }
 
+    /// Those by which others may pay this agent.
+    pub(crate) fn accepted(&self) -> impl Iterator<Item = &Network> {
+        self.values().filter(|network| network.is_accepted)
+    }
+
     pub(crate) fn get(&self, name: &str) -> Option<&Network> {
         self.iter().find(|(own, _)| *own == name).map(|(_, network)| network)
     }

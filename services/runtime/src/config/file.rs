@@ -315,7 +315,7 @@ mod tests {
         for (rest, expected) in [
             ("[prices]\nstor = 3", "line 3: prices.stor: unknown key `stor`"),
             ("[prices]\n\nstore = -3", "line 4: prices.store: an amount is a whole number"),
-            ("prices.store = 1.5", "line 2: prices.store: invalid type"),
+            ("prices.store = 1.5", "line 2: prices.store: an amount is whole units"),
             ("[prises]\nstore = 3", "line 2: prises: unknown key"),
             ("[relay]\nread = \"all\"", "line 3: relay.read: unknown value `all`"),
             ("[relay]\nread = open", "line 3: read: "),

@@ -60,6 +60,8 @@ table! {
         /// The coin's or token's smallest units for one of the agent's, as `1000`, `1.5` or `1/3`.
         #[serde(deserialize_with = "optional_number_or_text")]
         rate: Option<String> = None,
+        /// Whether others may pay this agent by it. If not, the agent only pays.
+        accept: bool = true,
         /// Blocks, its own included, before a deposit counts.
         confirmations: u32 = 12,
         /// The node's own word on which block is settled, in place of `confirmations`.
