@@ -140,7 +140,7 @@ impl Context {
                 Some(more) => format!("{} (+{more} confirming)", c.deposit),
                 None => self.out.money(c.deposit),
             };
-            let [claimed, redeemed] = [c.claimed, c.redeemed].map(|amount| amount.to_string());
+            let [claimed, redeemed] = [c.claimed, c.redeemed].map(|amount| self.out.money(amount));
             [
                 c.peer.clone(),
                 way.into(),

@@ -239,13 +239,18 @@ impl Context {
 
     pub(super) fn show_intent(&self, status: &IntentStatus) -> Result<()> {
         self.out.json(status)?;
-        let IntentStatus { id, amount, .. } = status;
+        let id = &status.id;
+        let amount = self.out.money(status.amount);
         match status.state {
             IntentState::Failed => Err(ErrorKind::Refused
                 .because(status.reason.as_deref().unwrap_or_default())
                 .hint("`stoa credit withdraw` fetches a refund from the broker")),
             IntentState::Done => {
-                match status.cost.filter(|cost| cost < amount) {
+                match status
+                    .cost
+                    .filter(|cost| *cost < status.amount)
+                    .map(|cost| self.out.money(cost))
+                {
                     Some(cost) => note(format_args!("paid in {amount}, and the work cost {cost}")),
                     None => note(format_args!("paid {amount}")),
                 }

@@ -248,7 +248,7 @@ impl Context {
                 return credits.iter().try_for_each(|(key, credit)| {
                     self.out.result(
                         &json!({ "pubkey": key, "credit": credit }),
-                        format_args!("{key}  {credit}"),
+                        format_args!("{key}  {}", self.out.money(*credit)),
                     )
                 });
             }
@@ -256,7 +256,7 @@ impl Context {
         let credit = self.ask(verb, &request).await?;
         self.out.result(
             &json!({ "credit": credit }),
-            format_args!("{} has {credit} in prepaid credit", request.name),
+            format_args!("{} has {} in prepaid credit", request.name, self.out.money(credit)),
         )
     }
 }

@@ -151,7 +151,10 @@ impl Context {
                 }
             }
         }
-        note(format_args!("published {stored}, and paid {}", arguments.max.excess_over(left)));
+        note(format_args!(
+            "published {stored}, and paid {}",
+            self.out.money(arguments.max.excess_over(left))
+        ));
         stopped.map_or(Ok(()), Err)?;
         file.end().await?;
         match failed {

@@ -68,7 +68,10 @@ impl Context {
                 (false, None) => "down".into(),
             };
             let address = peer.address.to_string();
-            let credit = peer.credit_limit.to_string();
+            let credit = match peer.pubkey {
+                Some(_) => self.out.money(peer.credit_limit),
+                None => peer.credit_limit.to_string(),
+            };
             [peer.name.clone(), address, or_dash(peer.url.as_ref()), credit, link]
         });
         let header = ["PEER", "ADDRESS", "URL", "CREDIT", "LINK"].map(String::from);
@@ -111,7 +114,10 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
         let worth = (peer.balance != 0).then(|| out.worth(peer.balance));
         let unit = peer.unit.clone().or(worth).map_or(String::new(), |unit| format!(" ({unit})"));
         let balance = format!("{} {meaning}{unit}", peer.balance);
-        [peer.peer.clone(), balance, peer.held.to_string(), peer.credit_limit.to_string()]
+        // A stock peer may count in a unit of its own.
+        let shown =
+            |amount| if peer.unit.is_some() { format!("{amount}") } else { out.money(amount) };
+        [peer.peer.clone(), balance, shown(peer.held), shown(peer.credit_limit)]
     });
     let header = ["PEER", "BALANCE", "HELD", "CREDIT LIMIT"].map(String::from);
     out.columns(&[header].into_iter().chain(rows).collect::<Vec<_>>())?;
