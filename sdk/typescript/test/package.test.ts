@@ -79,7 +79,7 @@ test("the programs in the docs compile, run, and print what their comments say",
   // A block of the manual that imports nothing is a fragment.
   const wholePrograms = manual.filter((code) => code.includes('from "stoa-agent"'));
   assert(wholePrograms.length > 0);
-  t.diagnostic(`README.md has ${readme.length} programs`);
+  assert(readme.length > 0);
   const programs = [
     ...wholePrograms.map((code, index) => ({ name: `manual-${index + 1}`, code })),
     ...readme.map((code, index) => ({ name: `readme-${index + 1}`, code })),
