@@ -508,12 +508,12 @@ paths:
           $ref: '#/components/responses/Failure'
   /v1/offers/mcp:
     post:
-      summary: Sells each tool of the MCP server at an offer's `command` or `url`, under its name.
+      summary: Sells each tool of an MCP server.
       requestBody:
         content:
           application/json:
             schema:
-              $ref: '#/components/schemas/Offer'
+              $ref: '#/components/schemas/McpRequest'
       responses:
         '200':
           description: Done
@@ -3946,6 +3946,27 @@ components:
       - offered
       - left_out
       description: What became of a server's tools.
+    McpRequest:
+      type: object
+      additionalProperties: false
+      properties:
+        terms:
+          $ref: '#/components/schemas/Offer'
+          description: Its `name` is the prefix, and its `command` or `url` is the server.
+        only:
+          type: array
+          items:
+            type: string
+          description: By default all, but for those that were withdrawn or excepted before.
+          default: []
+        except:
+          type: array
+          items:
+            type: string
+          default: []
+      required:
+      - terms
+      description: Which of a server's tools to sell, and on what terms.
     Name:
       type: object
       properties:
@@ -4238,6 +4259,12 @@ components:
           anyOf:
           - $ref: '#/components/schemas/Amount'
           - type: 'null'
+          description: As it was set, which for metered work is a rate. A program's metered offer has none.
+        most:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The most that one job costs.
         description:
           type: string
         done_by:
@@ -4264,6 +4291,7 @@ components:
       - kind
       - pricing
       - price
+      - most
       - description
       - done_by
       - down
@@ -5482,6 +5510,8 @@ components:
       properties:
         provider:
           type: string
+        pubkey:
+          $ref: '#/components/schemas/PublicKey'
         reason:
           type: string
         spent:
@@ -5489,6 +5519,7 @@ components:
           description: What had left for it, and is now credit there but for the path's fee. It is not in `paid`.
       required:
       - provider
+      - pubkey
       - reason
       - spent
       description: A seller that failed, and after which another was hired.

@@ -59,6 +59,11 @@ fn the_commands_for_selling_work_do_what_the_docs_say() {
 }
 
 #[test]
+fn the_commands_for_joining_do_what_the_docs_say() {
+    assert_says!(follow(include_str!("../../docs/joining.md"), "## With an invite"), "$0.001");
+}
+
+#[test]
 fn the_commands_for_intents_do_what_the_docs_say() {
     let page = include_str!("../../docs/intents.md");
     assert_says!(follow_with_three_agents(page, "## Bargaining"), "answered");
