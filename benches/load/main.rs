@@ -20,6 +20,7 @@ mod notes;
 mod overload;
 mod packets;
 mod paid;
+mod python;
 mod relay;
 mod release;
 mod rivals;
@@ -51,6 +52,8 @@ enum Suite {
     Files,
     /// Needs --chat
     FirstToken,
+    /// Needs --python
+    Python,
     Filters,
     Follows,
     Million,
@@ -69,7 +72,7 @@ enum Suite {
 
 #[derive(Parser)]
 struct Arguments {
-    /// [default: all but the soak, and those that lack --released or --chat]
+    /// [default: all but the soak, and those that lack --released, --chat or --python]
     suites: Vec<Suite>,
     /// Leave out nostr-rs-relay and ilp-connector
     #[arg(long)]
@@ -80,6 +83,9 @@ struct Arguments {
     /// The base URL of a language model's server, such as llama.cpp's
     #[arg(long, value_name = "URL")]
     chat: Option<String>,
+    /// A Python that has the dependencies of sdk/python
+    #[arg(long, value_name = "FILE")]
+    python: Option<PathBuf>,
     /// The length of the soak
     #[arg(long, default_value_t = 30)]
     minutes: u64,
@@ -135,6 +141,7 @@ async fn run(suite: Suite, arguments: &Arguments, report: &mut Report) {
     let Arguments { alone: is_alone, minutes, .. } = *arguments;
     let released = || arguments.released.as_deref().unwrap_or_else(|| panic!("give --released"));
     let chat = || arguments.chat.as_deref().unwrap_or_else(|| panic!("give --chat"));
+    let python = || arguments.python.as_deref().unwrap_or_else(|| panic!("give --python"));
     let stoa = hub("hub");
     match suite {
         Suite::Relay => {
@@ -161,6 +168,7 @@ async fn run(suite: Suite, arguments: &Arguments, report: &mut Report) {
         Suite::RoundTrips => round_trips::run(report).await,
         Suite::Files => files::run(report).await,
         Suite::FirstToken => first_token::run(report, chat()).await,
+        Suite::Python => python::run(report, python()),
         Suite::Filters => filters::run(report, &stoa).await,
         Suite::Follows => scale::follows(report, &stoa).await,
         Suite::Million => scale::million(report, &stoa).await,
@@ -203,6 +211,7 @@ async fn main() {
     } else {
         let is_usual = |suite: &Suite| match suite {
             Suite::Soak => false,
+            Suite::Python => arguments.python.is_some(),
             Suite::FirstToken => arguments.chat.is_some(),
             Suite::ReleasedRelay | Suite::ReleasedHops => arguments.released.is_some(),
             _ => true,

@@ -33,7 +33,7 @@ pub(crate) use self::chain::{Anvil, Fault, Moment, quantity};
 #[cfg(feature = "tigerbeetle")]
 pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
-pub(crate) use self::process::{Process, Stoa, free_port, number, succeed};
+pub(crate) use self::process::{Process, Stoa, binary, free_port, number, succeed};
 pub(crate) use self::trader::Trader;
 pub(crate) use self::web::{Asked, Web, get_json};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, conditioned_by, request};

@@ -23,7 +23,7 @@ pub(crate) fn free_port() -> u16 {
 }
 
 /// `STOA_BINARY` names another build to run, such as an optimised one or a release's.
-fn binary() -> OsString {
+pub(crate) fn binary() -> OsString {
     std::env::var_os("STOA_BINARY").unwrap_or(env!("CARGO_BIN_EXE_stoa").into())
 }
 

@@ -106,11 +106,21 @@ impl Attempt {
 
     /// Returns once a later attempt would find it.
     pub async fn save(&mut self, progress: &impl Serialize) -> Result<()> {
+        let posting = self.with_progress(progress)?;
+        Ok(self.requests.ledger.post(posting).await?)
+    }
+
+    /// The same with no flush of its own, for a caller that writes a purchase before any money leaves.
+    /// That flush takes this to the disk too.
+    pub async fn save_before_purchase(&mut self, progress: &impl Serialize) -> Result<()> {
+        let posting = self.with_progress(progress)?.recoverable();
+        Ok(self.requests.ledger.post(posting).await?)
+    }
+
+    fn with_progress(&mut self, progress: &impl Serialize) -> Result<Posting> {
         self.request.progress = to_json(progress)?;
         let keep_until = Some(Clock::now() + MEMORY);
-        let posting =
-            Records::put(Posting::default(), self.name.as_bytes(), &self.request, keep_until);
-        Ok(self.requests.ledger.post(posting).await?)
+        Ok(Records::put(Posting::default(), self.name.as_bytes(), &self.request, keep_until))
     }
 
     /// Waits a while for the outcome of any payment that is pending for these purposes.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{Client, Outcome, Watcher};
@@ -96,7 +97,16 @@ impl Market {
     }
 
     /// Hires as the request says. With `no_wait`, a job that outlasts its packet has no result yet.
-    pub async fn hire_as_asked(
+    // Boxed, so that it is compiled here, and not in the caller's crate, which is not optimised.
+    pub fn hire_as_asked(
+        self: &Arc<Self>,
+        request: HireRequest,
+        watcher: Watcher,
+    ) -> BoxFuture<'_, Result<Hired>> {
+        Box::pin(self.place_and_report(request, watcher))
+    }
+
+    async fn place_and_report(
         self: &Arc<Self>,
         request: HireRequest,
         watcher: Watcher,

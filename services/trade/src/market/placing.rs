@@ -235,7 +235,13 @@ impl Placing<'_> {
             let provider = client.contact();
             let tried = self.tried.clone();
             attempt
-                .save(&Plan { id: job.id, provider, draft, tried, ceiling: self.ceiling })
+                .save_before_purchase(&Plan {
+                    id: job.id,
+                    provider,
+                    draft,
+                    tried,
+                    ceiling: self.ceiling,
+                })
                 .await?;
         }
         Ok((client, job))
