@@ -540,6 +540,7 @@ class Trial(TypedDict):
 
 class Tried(TypedDict):
     provider: str
+    pubkey: PublicKey
     reason: str
     spent: Amount
 
@@ -1055,6 +1056,16 @@ class HireLine1(TypedDict):
 
 
 HireLine: TypeAlias = HireLine1 | HireLine2 | Progress
+
+
+McpRequest = TypedDict(
+    "McpRequest",
+    {
+        "terms": Offer,
+        "only": NotRequired[list[str]],
+        "except": NotRequired[list[str]],
+    },
+)
 
 
 class PublishManyRequest(TypedDict):

@@ -1187,7 +1187,7 @@ export interface paths {
         };
         get?: never;
         put?: never;
-        /** Sells each tool of the MCP server at an offer's `command` or `url`, under its name. */
+        /** Sells each tool of an MCP server. */
         post: {
             parameters: {
                 query?: never;
@@ -1197,7 +1197,7 @@ export interface paths {
             };
             requestBody?: {
                 content: {
-                    "application/json": components["schemas"]["Offer"];
+                    "application/json": components["schemas"]["McpRequest"];
                 };
             };
             responses: {
@@ -5927,6 +5927,18 @@ export interface components {
                 [key: string]: string;
             };
         };
+        /** @description Which of a server's tools to sell, and on what terms. */
+        McpRequest: {
+            /** @description Its `name` is the prefix, and its `command` or `url` is the server. */
+            terms: components["schemas"]["Offer"];
+            /**
+             * @description By default all, but for those that were withdrawn or excepted before.
+             * @default []
+             */
+            only?: string[];
+            /** @default [] */
+            except?: string[];
+        };
         /** @description A request that names one thing. */
         Name: {
             name: string;
@@ -6750,6 +6762,7 @@ export interface components {
         /** @description A seller that failed, and after which another was hired. */
         Tried: {
             provider: string;
+            pubkey: components["schemas"]["PublicKey"];
             reason: string;
             /** @description What had left for it, and is now credit there but for the path's fee. It is not in `paid`. */
             spent: components["schemas"]["Amount"];
