@@ -34,6 +34,8 @@ import {
 } from "./home.js";
 import { type Job, type JobStatus, jobStatusOf } from "./job.js";
 import { type Handler, type Offer, type OfferOptions, termsOf } from "./offer.js";
+import * as names from "./options.js";
+import { known } from "./options.js";
 import * as reports from "./reports.js";
 import type { Schema } from "./schema.js";
 import { type Tool, toolsOf } from "./tools.js";
@@ -76,12 +78,12 @@ export class Agent implements AsyncDisposable {
    * this program runs, and first makes it if the folder has none.
    */
   static async open(home: string, options: OpenOptions = {}): Promise<Agent> {
-    return Agent.#attach(await openHome(home, options));
+    return Agent.#attach(await openHome(home, known(options, names.OPEN)));
   }
 
   /** Makes and starts an agent on a free loopback port. Closing it deletes it, key and all. */
   static async temporary(name: string, options: StartOptions = {}): Promise<Agent> {
-    return Agent.#attach(await temporaryHome(name, options));
+    return Agent.#attach(await temporaryHome(name, known(options, names.START)));
   }
 
   /** Connects to a running agent's admin API. It needs no `stoa` program. */
@@ -141,7 +143,7 @@ export class Agent implements AsyncDisposable {
     options: OfferOptions<Input, Output>,
     handler: NoInfer<Handler<Input, Output>>,
   ): Promise<Offer> {
-    const terms = termsOf(name, options, handler, this.asset);
+    const terms = termsOf(name, known(options, names.OFFER), handler, this.asset);
     const report = options.onError ?? ((error) => console.error(`stoa: ${name}:`, error));
     const seller = { connection: this.#connection, options, handler, report } as Seller;
     const worker = new Worker(seller, terms);
@@ -165,19 +167,19 @@ export class Agent implements AsyncDisposable {
   // Buying
 
   /** Searches the offers that this agent knows of. A string is words. */
-  find(search: string | Search = {}): Promise<Findings> {
+  async find(search: string | Search = {}): Promise<Findings> {
     const asked = typeof search === "string" ? { words: search } : search;
-    return find(this.#connection, this.asset, asked);
+    return find(this.#connection, this.asset, known(asked, names.SEARCH));
   }
 
   /** Pays for a job, and waits for its result for as long as it takes. */
-  hire(capability: string, input: HireInput = "", options: HireOptions = {}): Promise<Job> {
-    return this.#buyer.hire(capability, input, options);
+  async hire(capability: string, input: HireInput = "", options: HireOptions = {}): Promise<Job> {
+    return this.#buyer.hire(capability, input, known(options, names.HIRE));
   }
 
   /** The same, with the output as it comes. The job begins when the stream is first read. */
   stream(capability: string, input: HireInput = "", options: StreamOptions = {}): JobStream {
-    return this.#buyer.stream(capability, input, options);
+    return this.#buyer.stream(capability, input, known(options, names.STREAM));
   }
 
   /** The latest jobs, bought and sold, without their results. */
@@ -208,7 +210,8 @@ export class Agent implements AsyncDisposable {
   // Other agents
 
   /** Makes a secret word. The agent that joins by it is followed and given credit. */
-  async invite({ credit, uses, expires }: InviteOptions = {}): Promise<string> {
+  async invite(options: InviteOptions = {}): Promise<string> {
+    const { credit, uses, expires } = known(options, ["credit", "uses", "expires"]);
     const request = { credit: optionalUnits("credit", credit, this.asset), uses, expires };
     return (await this.#connection.post("/v1/invite", request)).invite ?? "";
   }
@@ -219,7 +222,8 @@ export class Agent implements AsyncDisposable {
   }
 
   /** Follows the agent that made an invite, which follows back. It may owe up to `credit`. */
-  async join(invite: string, { credit }: { credit?: AmountLike } = {}): Promise<reports.Peer> {
+  async join(invite: string, options: { credit?: AmountLike } = {}): Promise<reports.Peer> {
+    const { credit } = known(options, ["credit"]);
     const request = { invite, credit: optionalUnits("credit", credit, this.asset) };
     return reports.peerOf(await this.#connection.post("/v1/join", request), this.asset);
   }
@@ -227,8 +231,9 @@ export class Agent implements AsyncDisposable {
   /** Follows the agent at a URL, or by its key one that has dialled in. It may owe `credit`. */
   async follow(
     urlOrKey: string,
-    { petname, credit }: { petname?: string; credit?: AmountLike } = {},
+    options: { petname?: string; credit?: AmountLike } = {},
   ): Promise<reports.Peer> {
+    const { petname, credit } = known(options, ["petname", "credit"]);
     const request = { url: urlOrKey, petname, credit: optionalUnits("credit", credit, this.asset) };
     return reports.peerOf(await this.#connection.post("/v1/follow", request), this.asset);
   }
@@ -246,18 +251,33 @@ export class Agent implements AsyncDisposable {
   // Events
 
   /** Stores a draft or a signed event. A string is a note, of kind 1. */
-  publish(event: string | Draft | NostrEvent, options: PublishOptions = {}): Promise<Receipt> {
-    return publish(this.#connection, this.asset, event, options);
+  async publish(
+    event: string | Draft | NostrEvent,
+    options: PublishOptions = {},
+  ): Promise<Receipt> {
+    return publish(this.#connection, this.asset, event, known(options, names.PUBLISH));
   }
 
   /** Stored events, newest first. */
   query(filter: Filter | Filter[] = {}, options: ReadOptions = {}): Events {
-    return readEvents(this.#connection, this.asset, "/v1/query", filter, options);
+    return readEvents(
+      this.#connection,
+      this.asset,
+      "/v1/query",
+      filter,
+      known(options, names.READ),
+    );
   }
 
   /** Stored events, and then new ones until the loop is left or the signal is aborted. */
   subscribe(filter: Filter | Filter[] = {}, options: SubscribeOptions = {}): Events {
-    return readEvents(this.#connection, this.asset, "/v1/subscribe", filter, options);
+    return readEvents(
+      this.#connection,
+      this.asset,
+      "/v1/subscribe",
+      filter,
+      known(options, names.SUBSCRIBE),
+    );
   }
 
   // Money
@@ -276,7 +296,8 @@ export class Agent implements AsyncDisposable {
   }
 
   /** Makes a lasting secret for `Agent.connect`. With a budget it only finds, hires and queries. */
-  async createToken(name: string, { budget }: { budget?: AmountLike } = {}): Promise<string> {
+  async createToken(name: string, options: { budget?: AmountLike } = {}): Promise<string> {
+    const { budget } = known(options, ["budget"]);
     const request = { name, budget: optionalUnits("budget", budget, this.asset) };
     return (await this.#connection.post("/v1/tokens/new", request)).token ?? "";
   }

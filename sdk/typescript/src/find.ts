@@ -11,7 +11,7 @@ export interface Search {
   /** A name or its first levels, with or without `@vMAJOR`. */
   capability?: string;
   /** Only this seller's offers. */
-  from?: string;
+  seller?: string;
   tags?: string[];
   maxPrice?: AmountLike;
   /** From 0 to 1. */
@@ -31,7 +31,7 @@ export interface Found {
   version: string;
   description: string;
   /** What this agent calls the seller. */
-  provider: string;
+  seller: string;
   /** The seller's public key. */
   pubkey: string;
   /** The most that one job costs, without the path's fee, if it is in this agent's asset. */
@@ -66,7 +66,7 @@ export async function find(connection: Connection, asset: Asset, asked: Search):
     limit: asked.limit,
   };
   const options = { signal: asked.signal, readsOnly: true };
-  const findings = await connection.post("/v1/find", { search, provider: asked.from }, options);
+  const findings = await connection.post("/v1/find", { search, provider: asked.seller }, options);
   return {
     results: findings.results.map((found) => foundOf(found, asset)),
     note: findings.note ?? undefined,
@@ -79,7 +79,7 @@ function foundOf(found: Wire<"Found">, asset: Asset): Found {
     name: found.name,
     version: found.version,
     description: typeof description === "string" ? description : "",
-    provider: found.provider,
+    seller: found.provider,
     pubkey: found.provider_agent_id,
     price: found.price === null ? undefined : new Amount(found.price, asset),
     trust: found.trust_score,

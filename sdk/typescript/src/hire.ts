@@ -26,7 +26,7 @@ export type HireInput = string | number | boolean | null | object;
 
 export interface StreamOptions {
   /** Whom to hire. By default, the most trusted seller within `max`. */
-  from?: string;
+  seller?: string;
   /** The most to spend, fees included. By default 5,000 units. */
   max?: AmountLike;
   /** Named values for the work, such as `max_tokens`. */
@@ -120,7 +120,7 @@ export class Buyer {
   async #request(capability: string, input: HireInput, options: HireOptions): Promise<Request> {
     const request: Request = {
       capability,
-      agent: options.from,
+      agent: options.seller,
       max: optionalUnits("max", options.max, this.#asset),
       params: Object.entries(options.params ?? {}).map(([name, value]) => [name, String(value)]),
       priority: options.priority,

@@ -58,13 +58,13 @@ export class Job extends JobResult {
   /** The same hire with this id gives this job again, free. */
   readonly requestId: string;
   /** What this agent calls the seller. */
-  readonly provider: string;
+  readonly seller: string;
   /** What it cost, fees included. */
   readonly paid: Amount;
   /** What was paid in beyond that, and is now prepaid credit at the seller. */
   readonly change: Amount;
   /** The sellers that failed before this one did the work. */
-  readonly tried: { provider: string; reason: string; spent: Amount }[];
+  readonly tried: { seller: string; reason: string; spent: Amount }[];
 
   /** @internal */
   constructor(
@@ -76,11 +76,11 @@ export class Job extends JobResult {
     super(connection, hired.result);
     this.id = hired.id;
     this.requestId = requestId;
-    this.provider = hired.provider;
+    this.seller = hired.provider;
     this.paid = new Amount(hired.paid, asset);
     this.change = new Amount(hired.change, asset);
     this.tried = (hired.tried ?? []).map(({ provider, reason, spent }) => {
-      return { provider, reason, spent: new Amount(spent, asset) };
+      return { seller: provider, reason, spent: new Amount(spent, asset) };
     });
   }
 }

@@ -57,7 +57,7 @@ export function toolsOf(buyer: Agent): Tool[] {
     },
     required: ["capability", "input"],
     async run({ capability = "", input = "", seller, max, request_id: requestId }) {
-      const job = await buyer.hire(capability, input, { from: seller, max, requestId });
+      const job = await buyer.hire(capability, input, { seller, max, requestId });
       const result = job.file
         ? { result_is_file: true, untrusted_media_type: job.file.mediaType }
         : { untrusted_result: clipped(job.output, MAX_RESULT_CHARACTERS) };
@@ -82,7 +82,7 @@ function offerFor(found: Found) {
     price_as_money: found.price?.money,
     trust: found.trust,
     down: found.down,
-    untrusted_seller_name: clipped(found.provider, MAX_NAME_CHARACTERS),
+    untrusted_seller_name: clipped(found.seller, MAX_NAME_CHARACTERS),
     untrusted_description: clipped(found.description, MAX_FIELD_CHARACTERS),
     untrusted_input_schema: clipped(schema, MAX_FIELD_CHARACTERS),
   };

@@ -47,7 +47,7 @@ test("a worker comes back after its agent is stopped, and after it is killed", a
   const hireWhenBack = async (text: string) => {
     await until("the worker is back", async () => (await bob.offers())[0]?.down === false);
     await until("the link is back", async () => (await alice.status()).peers[0]?.linked === true);
-    assert.equal((await alice.hire("text.copy", text, { from: "bob" })).output, text);
+    assert.equal((await alice.hire("text.copy", text, { seller: "bob" })).output, text);
   };
 
   await owner.close();

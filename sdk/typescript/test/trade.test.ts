@@ -30,8 +30,10 @@ test("a function is found, hired and paid for", async () => {
     return text.toUpperCase();
   });
   assert.equal(offer.capability, "text.shout@v1");
-  const job = await alice.hire("text.shout", "hello", { from: "bob" });
-  assert.deepEqual([job.output, job.paid.units, job.provider], ["HELLO", 25n, "bob"]);
+  const job = await alice.hire("text.shout", "hello", { seller: "bob" });
+  const misspelt = { request_id: "order-1" } as object;
+  await assert.rejects(alice.hire("text.shout", "hello", misspelt), /no option "request_id"/);
+  assert.deepEqual([job.output, job.paid.units, job.seller], ["HELLO", 25n, "bob"]);
 
   const [found] = (await alice.find("capital letters")).results;
   assert.deepEqual([found?.description, found?.price?.money], [description, "$0.000025"]);
