@@ -3203,6 +3203,11 @@ components:
           - string
           - 'null'
           description: Why there is no link.
+        credit_given:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: 'After a join: how much this agent may owe it, by its word.'
       required:
       - name
       - pubkey
@@ -4272,6 +4277,11 @@ components:
         down:
           type: boolean
           description: Nothing is there to do its work.
+        problem:
+          type:
+          - string
+          - 'null'
+          description: Why every job would fail.
         sold:
           type: integer
           format: uint64

@@ -71,6 +71,15 @@ impl Connector {
         if link.peer.stock.is_some() && !most.is_zero() && amount > most {
             return too_large(amount, most);
         }
-        error.into()
+        let refusal = Reject::from(error);
+        let Some(payer) = link.peer().key() else { return refusal };
+        let asset = &self.settings().asset;
+        let message = format!(
+            "{}, which is {} of the {} that is needed; its operator can give more with `stoa follow {payer} --credit AMOUNT`",
+            refusal.message,
+            asset.show(account.available()),
+            asset.show(amount),
+        );
+        Reject { message, ..refusal }
     }
 }

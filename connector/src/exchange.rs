@@ -18,6 +18,23 @@ pub struct Asset {
     pub scale: u8,
 }
 
+impl Asset {
+    /// So many units as money, with no digit lost.
+    pub fn show(&self, units: impl Into<i128>) -> String {
+        let units = units.into();
+        let scale = usize::from(self.scale);
+        let digits = format!("{:0>width$}", units.unsigned_abs(), width = scale + 1);
+        let (whole, fraction) = digits.split_at(digits.len() - scale);
+        let fraction = &fraction[..fraction.trim_end_matches('0').len().max(scale.min(2))];
+        let point = if fraction.is_empty() { "" } else { "." };
+        let sign = if units < 0 { "-" } else { "" };
+        match self.code.eq_ignore_ascii_case("USD") {
+            true => format!("{sign}${whole}{point}{fraction}"),
+            false => format!("{sign}{whole}{point}{fraction} {}", self.code),
+        }
+    }
+}
+
 impl fmt::Display for Asset {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{} at scale {}", self.code.escape_debug(), self.scale))

@@ -75,7 +75,9 @@ impl Connector {
                     ..Reject::new(
                         Code::APPLICATION,
                         format!(
-                            "blocked: limits.spend_per_day is {cap}, and {available} is left today"
+                            "blocked: limits.spend_per_day is {cap}, and {available} is left today: {} of {}",
+                            self.settings().asset.show(available),
+                            self.settings().asset.show(cap),
                         ),
                     )
                 },

@@ -244,8 +244,25 @@ impl Context {
             if !admin.is_running() {
                 note("it is for sale once the agent runs");
             }
-            names.iter().try_for_each(|name| {
-                self.out.result(&json!({ "offered": name }), format_args!("offering {name}"))
+            // The price is shown, because a shell turns an unquoted $25 into 5.
+            let mut offers = admin.call(&verbs::offers::LIST, &()).await?;
+            offers.retain(|offer| names.contains(&offer.capability));
+            offers.iter().try_for_each(|offer| {
+                let OfferStatus { capability, most, problem, .. } = offer;
+                problem
+                    .iter()
+                    .for_each(|problem| note(format_args!("{capability} will fail: {problem}")));
+                let price = match most.filter(|most| !most.is_zero()) {
+                    Some(most) if offer.price.is_none_or(|it| it == most) => {
+                        format!("at {}", self.out.money(most))
+                    }
+                    Some(most) => format!("at up to {}", self.out.money(most)),
+                    None => "free".into(),
+                };
+                self.out.result(
+                    &json!({ "offered": capability }),
+                    format_args!("offering {capability} {price}"),
+                )
             })
         })
         .await

@@ -131,6 +131,12 @@ impl Context {
         let credit = self.out.money(*credit_limit);
         let text = format!("following {name} ({address}), which may owe up to {credit}");
         self.out.result(followed, text)?;
+        if let Some(credit) = followed.credit_given {
+            self.out.text(format_args!(
+                "{name} lets this agent owe up to {}",
+                self.out.money(credit)
+            ))?;
+        }
         if !followed.linked {
             let cause = followed.error.as_deref().unwrap_or("it has not answered");
             note(format_args!("there is no link to {name} yet, and it will be redialled: {cause}"));

@@ -14,7 +14,7 @@ use super::Context;
 use super::output::note;
 use super::signals::{HangUps, Signals};
 use crate::admin_client::Admin;
-use crate::{Agent, Reloaded, verbs};
+use crate::{Agent, Amount, Reloaded, verbs};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -149,8 +149,11 @@ impl Context {
                     note(format_args!("{variable} is set, and counts in place of the file"));
                 }
                 let value = home.config()?.get(&key).unwrap_or_default();
-                let entry = json!({ "key": key, "value": value });
-                self.out.result(&entry, format_args!("{key} = {}", plain(&value)))
+                let amount =
+                    plain(&value).parse::<Amount>().ok().filter(|_| config::is_amount(&key));
+                let shown = amount.map_or(plain(&value), |amount| self.out.money(amount));
+                self.out
+                    .result(&json!({ "key": key, "value": value }), format_args!("{key} = {shown}"))
             }
         }
     }

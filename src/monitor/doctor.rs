@@ -73,8 +73,11 @@ pub(crate) async fn examine_home(home: &Home, is_running: bool) -> Vec<Finding> 
     if is_running {
         findings.push(Finding::ok("port", "the agent is running"));
     } else {
-        let ports =
-            [("listen", Some(&config.listen)), ("metrics.listen", config.metrics.listen.as_ref())];
+        let ports = [
+            ("listen", Some(&config.listen)),
+            ("admin.listen", config.admin.listen.as_ref()),
+            ("metrics.listen", config.metrics.listen.as_ref()),
+        ];
         for (key, listen) in ports.into_iter().filter_map(|(key, listen)| Some((key, listen?))) {
             findings.push(match http::bind(&Net::current(), listen).await {
                 Ok(_) => Finding::ok(
@@ -127,6 +130,11 @@ fn examine_link(peer: &PeerStatus, own_url: &str) -> Finding {
             "peer",
             format_args!("{name} is unreachable: {}", peer.error.as_deref().unwrap_or("no answer")),
             format_args!("see that it runs at {url}; if it has moved, follow or add it again"),
+        ),
+        (false, None) if peer.pubkey.is_some() => Finding::warning(
+            "peer",
+            format_args!("{name} has not dialled in"),
+            "it has no address, and links again when it runs",
         ),
         (false, None) => Finding::warning(
             "peer",

@@ -35,3 +35,17 @@ fn without_a_program_only_what_is_given_changes() {
     assert_says!(bob.fails(2, &["offer", "text.copy", "--floor", "31"]), "over the price");
     assert_says!(bob.fails(2, &["offer", "text.new", "--price", "5"]), "not on offer");
 }
+
+#[test]
+fn an_offer_says_its_price_and_a_variable_that_it_lacks() {
+    let stoa = Stoa::init("bob");
+    let offer = |flags: &[&str]| {
+        let output = stoa
+            .output(&[&["offer", "data.weather", "--url", "http://127.0.0.1:1/"], flags].concat());
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    assert_says!(offer(&["--price", "0"]), "offering data.weather@v1 free");
+    let said = offer(&["--price", "$0.01", "--header-env", "X-Key=STOA_NO_SUCH_KEY"]);
+    assert_says!(said, "at 10000 ($0.01)");
+    assert_says!(said, "will fail: STOA_NO_SUCH_KEY is not set");
+}

@@ -132,3 +132,22 @@ fn the_help_has_each_verb_under_a_task() {
     };
     assert_eq!(sorted(by_task), sorted(listed));
 }
+
+#[test]
+fn a_credit_limit_is_refused_in_money_and_is_raised_by_the_neighbours_name() {
+    let [alice, bob] = ["alice", "bob"].map(Stoa::init);
+    let _running = [alice.run(), bob.run()];
+    let invite = bob.json(&["invite", "--credit", "$0.02"]).remove(0);
+    assert_eq!(
+        alice.json(&["join", invite["invite"].as_str().unwrap()])[0]["credit_given"],
+        "20000"
+    );
+    bob.json(&["offer", "text.copy", "Copies", "--price", "$0.05", "--", "cat"]);
+    let hire = ["hire", "text.copy", "x", "--max", "$0.05"];
+    assert_says!(alice.fails(1, &hire[..3]), "a `max` of at least $0.05");
+    let refusal = alice.fails(1, &hire);
+    assert_says!(refusal, "$0.02 of the $0.05 that is needed");
+    assert_says!(refusal, &format!("stoa follow {} --credit", alice.key()));
+    bob.json(&["follow", "alice", "--credit", "$1"]);
+    assert_eq!(alice.json(&hire)[0]["paid"], "50000");
+}

@@ -65,9 +65,10 @@ pub(super) fn check(worker: &Worker, job: &Job) -> Result<(), HandlerError> {
     })?;
     match worker.terms.files {
         None => Err(HandlerError::invalid("this work takes no file")),
-        Some(most) if file.size > most.input => {
-            Err(HandlerError::invalid(format_args!("the input is over {} bytes", most.input)))
-        }
+        Some(most) if file.size > most.input => Err(HandlerError::invalid(format_args!(
+            "the input is over {} bytes, the limit by the offer's max_input_bytes",
+            most.input
+        ))),
         Some(_) => Ok(()),
     }
 }

@@ -18,11 +18,11 @@ pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) ->
             error.hint("that came without proof, so a hop may have made it up")
         }
         Code::INSUFFICIENT_LIQUIDITY => {
-            error.hint("a payment crosses a link only within the credit that the far end gives, by its credit.follow or `stoa follow --credit`, or a deposit from `stoa channel open`")
+            error.hint("each agent lets its neighbour owe only so much, by default its credit.follow; `stoa channel open` pays with a deposit instead")
         }
         Code::AMOUNT_TOO_LARGE => error.hint("that agent's limits.max_packet_amount raises it"),
         Code::APPLICATION if reject.is_daily_cap => {
-            error.hint("`stoa config set limits.spend_per_day AMOUNT` raises it")
+            error.hint("`stoa --home HOME config set limits.spend_per_day AMOUNT` raises it")
         }
         Code::TIMED_OUT => error.hint("the request may or may not have been served"),
         _ => error,

@@ -379,9 +379,14 @@ impl Budget {
         }
         let left = self.left().excess_over(order.envelope.credit);
         order.price.checked_add(fee).filter(|amount| *amount <= left).ok_or_else(|| {
-            ErrorKind::OverLimit.because(format_args!(
+            let error = ErrorKind::OverLimit.because(format_args!(
                 "{} asks {} and the path {fee}, but only {left} is left of the limit of {} (--max)",
                 self.recipient.name, order.price, self.max
+            ));
+            let needed = self.max.excess_over(left).saturating_add(order.price).saturating_add(fee);
+            error.hint(format_args!(
+                "it takes a `max` of at least {}",
+                self.buyer.config.asset.show(needed)
             ))
         })
     }

@@ -19,6 +19,11 @@ const FILE_MEMORY: Duration = Duration::from_hours(30 * 24);
 #[derive(Clone)]
 pub struct Allowance(pub(crate) Arc<Token>);
 
+/// The source of an error that no other seller could mend.
+#[derive(Debug, thiserror::Error)]
+#[error("too little is left of the token's budget")]
+pub struct BudgetSpent;
+
 /// Says that a token has given or bought the file that this is named for.
 #[derive(Serialize, Deserialize)]
 struct TokensFile {}
@@ -60,7 +65,9 @@ impl Allowance {
                 "that takes {amount}, and {left} is left of the budget of the token {}",
                 stored.name
             ));
-            return Err(error.hint("`stoa token new NAME --budget AMOUNT` makes another"));
+            return Err(error
+                .hint("`stoa token new NAME --budget AMOUNT` makes another")
+                .with_source(BudgetSpent));
         }
         // Before the write, because the caller may stop waiting for that.
         stored.spent = before.saturating_add(amount);

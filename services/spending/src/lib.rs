@@ -17,7 +17,7 @@ use stoa_seams::Tasks;
 use stoa_settlement::{Amount, Ledger};
 use tokio::sync::{Mutex, watch};
 
-pub use self::allowance::Allowance;
+pub use self::allowance::{Allowance, BudgetSpent};
 pub use self::approvals::Approval;
 pub use self::limits::Mandate;
 pub use self::signing_log::Signing;

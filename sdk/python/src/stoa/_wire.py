@@ -719,6 +719,7 @@ class Followed(TypedDict):
     follows_back: bool
     conflict: bool
     error: str | None
+    credit_given: NotRequired[Amount | None]
 
 
 class Found(TypedDict):
@@ -875,6 +876,7 @@ class OfferStatus(TypedDict):
     description: str
     done_by: DoneBy
     down: bool
+    problem: NotRequired[str | None]
     sold: int
     failed: int
     last_failure: str | None

@@ -5530,6 +5530,8 @@ export interface components {
             conflict: boolean;
             /** @description Why there is no link. */
             error: string | null;
+            /** @description After a join: how much this agent may owe it, by its word. */
+            credit_given?: components["schemas"]["Amount"] | null;
         };
         /** @description One result of a search. */
         Found: {
@@ -6179,6 +6181,8 @@ export interface components {
             done_by: components["schemas"]["DoneBy"];
             /** @description Nothing is there to do its work. */
             down: boolean;
+            /** @description Why every job would fail. */
+            problem?: string | null;
             /** Format: uint64 */
             sold: number;
             /**

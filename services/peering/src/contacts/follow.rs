@@ -75,6 +75,9 @@ pub struct Followed {
     pub conflict: bool,
     /// Why there is no link.
     pub error: Option<String>,
+    /// After a join: how much this agent may owe it, by its word.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credit_given: Option<Amount>,
 }
 
 impl Peering {
@@ -183,12 +186,16 @@ impl Peering {
             follows_back: routes.is_mutual_follow(&key),
             conflict: routes.has_conflict(&key),
             error: self.connector.dial_error(&id).filter(|_| !linked),
+            credit_given: None,
         })
     }
 
     async fn look_up(&self, name: &str) -> Result<Follow> {
         if let Ok(key) = PublicKey::parse_lenient(name.trim()) {
             return self.look_up_key(key).await;
+        }
+        if let Some(follow) = self.contacts().follows.values().find(|it| it.petname == name) {
+            return Ok(follow.clone());
         }
         let Location { urls, key, range } = self.locate(name).await?;
         let mut first_error = None;

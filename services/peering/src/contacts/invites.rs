@@ -16,7 +16,7 @@ use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Amount, Posting, Record, Records};
 
 use super::follow::{FollowOptions, add};
-use super::join::{InviteWord, JoinRequest};
+use super::join::{InviteWord, JoinAnswer, JoinRequest};
 use crate::Peering;
 
 const USUAL_LIFE: Age = Age::from_seconds(7 * 86_400);
@@ -155,7 +155,10 @@ impl Peering {
             .filter(|(request, joiner)| request.is_signed_for(self.identity.pubkey, *joiner))
             .ok_or_else(|| Reject::new(Code::BAD_REQUEST, "invalid: that is no signed invite"))?;
         match self.admit_joiner(joiner, request).await {
-            Ok(()) => Ok(b"{}".into()),
+            Ok(()) => {
+                let credit = self.followed(joiner).ok().map(|followed| followed.credit_limit);
+                Ok(serde_json::to_vec(&JoinAnswer { credit }).unwrap_or_default())
+            }
             Err(error) if error.kind() == ErrorKind::Refused => {
                 Err(Reject::new(Code::APPLICATION, error.to_string()))
             }

@@ -62,6 +62,12 @@ pub(super) struct JoinRequest {
     pub(super) address: Address,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct JoinAnswer {
+    /// How much the joiner may owe.
+    pub(super) credit: Option<Amount>,
+}
+
 fn digest(inviter: PublicKey, joiner: PublicKey) -> Digest {
     Digest::of(&[format!("stoa.join.v1 {inviter} {joiner}").as_bytes()])
 }
@@ -91,12 +97,11 @@ impl Peering {
         let first = follow.clone();
         self.edit_contacts(None, move |contacts| add(contacts, first, on_trial)).await?;
         let key = follow.key;
-        if let Err(error) = self.present(word).await {
-            if is_new {
-                self.unfollow(&key.to_string()).await?;
-            }
-            return Err(error);
+        let answer = self.present(word).await;
+        if answer.is_err() && is_new {
+            self.unfollow(&key.to_string()).await?;
         }
+        let JoinAnswer { credit: credit_given } = answer?;
         let settle = move |contacts: &mut super::Contacts| {
             if is_new {
                 contacts.follows.remove(&key);
@@ -105,10 +110,10 @@ impl Peering {
         };
         self.edit_contacts(None, settle).await?;
         self.meet_within_patience(key).await;
-        self.followed(key)
+        Ok(Followed { credit_given, ..self.followed(key)? })
     }
 
-    async fn present(&self, word: InviteWord) -> Result<()> {
+    async fn present(&self, word: InviteWord) -> Result<JoinAnswer> {
         self.meet_within_patience(word.inviter).await;
         let id = PeerId::Agent(word.inviter);
         let link = self.connector.link(&id).ok_or_else(|| {
@@ -123,12 +128,13 @@ impl Peering {
         };
         let answer =
             link.ask(PROTOCOL, serde_json::to_vec(&request).map_err(Error::invalid)?).await;
-        answer.map(drop).map_err(|reject| match reject.code {
-            Code::APPLICATION => {
-                ErrorKind::Refused.because(&reject.message).hint("ask for a new one")
-            }
-            _ => {
-                Error::rejected(&reject).hint("the same invite can be tried again from this agent")
+        answer.map(|json| serde_json::from_slice(&json).unwrap_or_default()).map_err(|reject| {
+            match reject.code {
+                Code::APPLICATION => {
+                    ErrorKind::Refused.because(&reject.message).hint("ask for a new one")
+                }
+                _ => Error::rejected(&reject)
+                    .hint("the same invite can be tried again from this agent"),
             }
         })
     }

@@ -1,5 +1,6 @@
 //! Amounts as people write and read them: whole units, or money such as `$0.01`.
 
+use stoa_connector::Asset;
 use stoa_settlement::Amount;
 use toml_edit::{DocumentMut, Item, TableLike, Value};
 
@@ -30,7 +31,7 @@ const KEYS: [&str; 20] = [
     "offers.*.max_per_session",
 ];
 
-fn is_amount(key: &str) -> bool {
+pub fn is_amount(key: &str) -> bool {
     KEYS.iter().any(|pattern| match pattern.split_once('*') {
         Some((head, tail)) => key.starts_with(head) && key.ends_with(tail),
         None => key == *pattern,
@@ -76,16 +77,7 @@ impl AssetConfig {
     /// The same for a sum, which may be negative.
     #[doc(hidden)]
     pub fn show_sum(&self, units: i128) -> String {
-        let scale = usize::from(self.scale);
-        let digits = format!("{:0>width$}", units.unsigned_abs(), width = scale + 1);
-        let (whole, fraction) = digits.split_at(digits.len() - scale);
-        let fraction = &fraction[..fraction.trim_end_matches('0').len().max(scale.min(2))];
-        let point = if fraction.is_empty() { "" } else { "." };
-        let sign = if units < 0 { "-" } else { "" };
-        match self.is_dollars() {
-            true => format!("{sign}${whole}{point}{fraction}"),
-            false => format!("{sign}{whole}{point}{fraction} {}", self.code),
-        }
+        Asset { code: self.code.clone(), scale: self.scale }.show(units)
     }
 
     fn is_dollars(&self) -> bool {

@@ -43,6 +43,7 @@ use crate::error::{Error, Result, invalid};
 
 pub use self::age::Age;
 pub use self::ainp::AinpConfig;
+pub use self::amounts::is_amount;
 pub use self::file::{
     changes_of_offer, parse, parse_with_variables, plain, variable_for, with_offers, with_value,
     with_values,

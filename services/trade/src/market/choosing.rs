@@ -5,6 +5,7 @@ use std::sync::Arc;
 use stoa_client::Client;
 use stoa_market::{Flag, Found, Reputations, Search, Selector};
 use stoa_peering::{GossipWait, Recipient};
+use stoa_runtime::config::AssetConfig;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
 use stoa_settlement::Amount;
 
@@ -57,7 +58,7 @@ impl Market {
         let cheapest = offers.iter().filter_map(|offer| self.cost_of(offer)).min();
         let offers = self.within(offers, max);
         match offers.len() {
-            0 => Err(none_affordable(capability, cheapest, max)),
+            0 => Err(none_affordable(capability, cheapest, max, &self.config.asset)),
             1 => Ok(offers),
             _ => {
                 off_thread(self, |market| market.ordered(offers, &market.assessment().reputations))
@@ -122,11 +123,18 @@ impl Market {
     }
 }
 
-fn none_affordable(capability: &str, cheapest: Option<Amount>, max: Amount) -> Error {
+fn none_affordable(
+    capability: &str,
+    cheapest: Option<Amount>,
+    max: Amount,
+    asset: &AssetConfig,
+) -> Error {
     match cheapest {
-        Some(cost) => ErrorKind::OverLimit.because(format_args!(
-            "the cheapest offer of {capability} costs {cost}, and the limit is {max} (--max)"
-        )),
+        Some(cost) => ErrorKind::OverLimit
+            .because(format_args!(
+                "the cheapest offer of {capability} costs {cost}, and the limit is {max} (--max)"
+            ))
+            .hint(format_args!("it takes a `max` of at least {}", asset.show(cost))),
         None => ErrorKind::UnknownAgent
             .because(format_args!("no agent that offers {capability} can be paid from here"))
             .hint("`stoa routes` shows the paths"),

@@ -10,6 +10,7 @@ use stoa_market::Found;
 use stoa_runtime::{Error, ErrorKind, Mode, Result};
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
+use stoa_spending::BudgetSpent;
 
 use super::hire::{HireRequest, Tried};
 use super::preparing::{Prepared, ceiling_for, takes_files};
@@ -265,8 +266,7 @@ impl Placing<'_> {
             if error.is_outage() || (outlay.is_some() && error.kind() == ErrorKind::Refused) {
                 market.setbacks.note_failure(provider);
             }
-            // A limit may be passed by this seller's quote, and not by the next one's.
-            let may_go_on = matches!(error.kind(), ErrorKind::Refused | ErrorKind::OverLimit)
+            let may_go_on = is_sellers_doing(&error)
                 && self.tried.len() + 1 < MOST_SELLERS
                 && !self.watcher.is_past_the_start();
             let next = outlay
@@ -299,5 +299,15 @@ impl Placing<'_> {
             error.hint(format_args!("{} was tried before ({})", tried.provider, tried.reason))
         };
         self.tried.iter().fold(error, tell)
+    }
+}
+
+/// `max` may be passed by one seller's quote and not by the next one's. The day's limit, which comes
+/// with a code, and a token's budget are the same for all.
+fn is_sellers_doing(error: &Error) -> bool {
+    match error.kind() {
+        ErrorKind::Refused => true,
+        ErrorKind::OverLimit => error.code().is_none() && error.cause::<BudgetSpent>().is_none(),
+        _ => false,
     }
 }

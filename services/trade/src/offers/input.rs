@@ -120,7 +120,9 @@ impl<'a> Inputs<'a> {
                 Source::Job(id) => self.result_of(offers, *id).await?,
             };
             room = room.checked_sub(text.len()).ok_or_else(|| {
-                HandlerError::invalid(format_args!("the input is over {most} bytes"))
+                HandlerError::invalid(format_args!(
+                    "the input is over {most} bytes, the limit by the offer's max_input_bytes"
+                ))
             })?;
             texts.push(text);
         }
@@ -129,7 +131,9 @@ impl<'a> Inputs<'a> {
 
     async fn text_of_file(&self, size: u64, most: usize) -> Result<String, HandlerError> {
         if size > most as u64 {
-            return Err(HandlerError::invalid(format_args!("the input is over {most} bytes")));
+            return Err(HandlerError::invalid(format_args!(
+                "the input is over {most} bytes, the limit by the offer's max_input_bytes"
+            )));
         }
         let chunks = self.job.file_chunks().await?.1.try_collect::<Vec<_>>().await;
         let bytes =

@@ -132,7 +132,13 @@ impl Offers {
     /// Sells the work of the offer's command, endpoint or language model, in place of any offer with
     /// its name and major version. It is kept in `stoa.toml`. Gives the name as it is filed.
     pub async fn offer(self: &Arc<Self>, offer: Offer) -> Result<String> {
-        let service = OfferHandler::new(self, offer.clone(), None)?;
+        let service = OfferHandler::new(self, offer.clone(), None).map_err(|error| match offer
+            .id()
+            .is_ok_and(|id| self.open.borrow().contains_key(&id))
+        {
+            true => error.hint("this replaces the whole offer, so give all its terms again"),
+            false => error,
+        })?;
         let id = service.id.clone();
         command::check_program(self, &offer)?;
         self.spending.clear_offers(&id.to_string(), std::slice::from_ref(&offer)).await?;

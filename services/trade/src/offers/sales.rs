@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 use super::Offers;
 use super::published::{Published, Source};
 use super::tariff::Tariff;
+use super::web::unset_variable;
 
 /// The counts are no money, so they are written at most this often, and a crash loses the latest.
 const WRITE_INTERVAL: Duration = Duration::from_secs(2);
@@ -48,6 +49,9 @@ pub struct OfferStatus {
     pub done_by: DoneBy,
     /// Nothing is there to do its work.
     pub down: bool,
+    /// Why every job would fail.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
     #[serde(flatten)]
     pub tally: Tally,
 }
@@ -161,6 +165,10 @@ impl Sales {
 impl OfferStatus {
     /// Of an offer in `stoa.toml`, without its sales.
     pub fn of(label: &str, offer: Offer) -> Self {
+        let headers = offer.header_variables().unwrap_or_default();
+        let mut variables = offer.key_env.iter().chain(headers.iter().map(|(_, name)| name));
+        let problem =
+            variables.find(|name| std::env::var(name).is_err()).map(|it| unset_variable(it));
         Self {
             capability: offer.id().map_or(label.into(), |id| id.to_string()),
             kind: offer.request_kind(),
@@ -174,7 +182,8 @@ impl OfferStatus {
                 _ => DoneBy::Command,
             },
             description: offer.description,
-            down: false,
+            down: problem.is_some(),
+            problem,
             tally: Tally::default(),
         }
     }
@@ -192,6 +201,7 @@ impl OfferStatus {
             most,
             description: descriptor["description"].as_str().unwrap_or_default().into(),
             done_by: if *source == Source::Worker { DoneBy::Worker } else { DoneBy::Function },
+            problem: None,
             down: !is_open || descriptor["down"] == true,
             tally: Tally::default(),
         }

@@ -267,7 +267,9 @@ impl OfferHandler {
     fn checked_input(&self, inputs: &Inputs<'_>, text: &str) -> Result<Value, HandlerError> {
         let most = self.max_text_input();
         if (text.len() + inputs.parameter_bytes()) as u64 > most {
-            return Err(HandlerError::invalid(format_args!("the input is over {most} bytes")));
+            return Err(HandlerError::invalid(format_args!(
+                "the input is over {most} bytes, the limit by the offer's max_input_bytes"
+            )));
         }
         let value = inputs.value(text, &self.input);
         let checked = self.input.check(&value);

@@ -19,6 +19,18 @@ use super::web_request::{self, Body};
 const SHORTEST_SECRET: usize = 12;
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
 
+/// Names it only if it looks like a name, as a key is sometimes put in its place.
+pub(super) fn unset_variable(name: &str) -> String {
+    let is_plain =
+        |letter: char| letter.is_ascii_uppercase() || letter.is_ascii_digit() || letter == '_';
+    let shown = if name.chars().all(is_plain) && name.len() < 32 {
+        name
+    } else {
+        "a variable that it names"
+    };
+    format!("{shown} is not set, on one line, in the agent's environment; start `stoa run` with it")
+}
+
 pub(super) struct Endpoint {
     pub(super) url: Url,
     pub(super) client: HttpClient,
@@ -59,8 +71,7 @@ impl Endpoint {
             let secret = std::env::var(variable).ok();
             let value = secret.and_then(|it| format!("{scheme}{}", it.trim()).parse().ok());
             let mut value: HeaderValue = value.ok_or_else(|| {
-                let cause =
-                    format!("the variable for the header {header} is not set, or has a line break");
+                let cause = unset_variable(variable);
                 self.failure("the service has no key", &cause)
             })?;
             value.set_sensitive(true);
@@ -139,7 +150,7 @@ impl Endpoint {
             }
             _ => Err(self.failure(
                 format_args!("the service answered {}", response.status()),
-                "the job failed",
+                &format!("it was sent a {}", self.method),
             )),
         }
     }
