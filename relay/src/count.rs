@@ -15,6 +15,8 @@ use crate::{Filter, List, Policy, Query, Store, StoreError, plan, rows};
 
 /// A count gives up after so many steps in the index, which is about a second.
 const MAX_STEPS: usize = 4_000_000;
+/// So many entries are read at once, in 8 MB. More are walked through.
+const MAX_LISTED: usize = 1_000_000;
 
 /// How many stored events match.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -56,7 +58,48 @@ fn in_index(
 ) -> Result<Count, DbError> {
     let now = Clock::now().seconds();
     let doubtful = perhaps_hidden(db, recent, query, policy, now)?;
-    let index = &mut IndexView { db, recent };
+    let is_shown = |db: &mut Db, seq: i64| {
+        let may_show = |found| query.may_see(&found, now) && !query.hides(&found, policy);
+        Ok(!doubtful.contains(&seq) || rows::load(db, seq)?.is_some_and(may_show))
+    };
+    let Some(listed) = list(db, recent, query)? else {
+        return walk(&mut IndexView { db, recent }, query, most, is_shown);
+    };
+    let mut events = 0;
+    for seq in listed {
+        events += usize::from(is_shown(db, seq)?);
+    }
+    Ok(Count { events: events.min(most), is_whole: events < most })
+}
+
+/// The events that match, which are quicker to read in bulk than in order. `None` if they are too
+/// many, or if a filter has two conditions, of which a walk can skip the commoner.
+fn list(db: &mut Db, recent: &Recent, query: &Query) -> Result<Option<Vec<i64>>, DbError> {
+    if query.filters().iter().any(|filter| plan::conditions(filter).count() > 1) {
+        return Ok(None);
+    }
+    let mut listed = Vec::new();
+    for filter in query.filters() {
+        let since = filter.since.map_or(0, clamped);
+        let until = filter.until.map_or(i64::MAX, clamped);
+        for key in plan::conditions(filter).flatten() {
+            listed.extend(recent.seqs(db, key, since..=until, MAX_LISTED - listed.len())?);
+            if listed.len() >= MAX_LISTED {
+                return Ok(None);
+            }
+        }
+    }
+    listed.sort_unstable();
+    listed.dedup();
+    Ok(Some(listed))
+}
+
+fn walk(
+    index: &mut IndexView<'_>,
+    query: &Query,
+    most: usize,
+    is_shown: impl Fn(&mut Db, i64) -> Result<bool, DbError>,
+) -> Result<Count, DbError> {
     let mut sources = Vec::new();
     let mut heads = BinaryHeap::new();
     for (number, filter) in query.filters().iter().enumerate() {
@@ -71,11 +114,7 @@ fn in_index(
     for _ in 0..MAX_STEPS {
         let Some((step, number)) = heads.pop().filter(|_| events < most) else { break };
         if step.is_candidate && std::mem::replace(&mut last, step.key) != step.key {
-            let is_shown = !doubtful.contains(&step.key.seq)
-                || rows::load(index.db, step.key.seq)?.is_some_and(|found| {
-                    query.may_see(&found, now) && !query.hides(&found, policy)
-                });
-            events += usize::from(is_shown);
+            events += usize::from(is_shown(index.db, step.key.seq)?);
         }
         heads.extend(sources[number].next(index)?.map(|step| (step, number)));
     }

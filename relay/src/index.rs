@@ -5,6 +5,7 @@
 //! its event.
 
 use std::collections::HashSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -216,6 +217,30 @@ impl Recent {
         found.sort_by(|left, right| right.cmp(left));
         found.dedup();
         found.truncate(count);
+        Ok(found)
+    }
+
+    /// The events under a key within those times, in no order, and some perhaps twice. It takes at
+    /// most `count` from the table.
+    pub(crate) fn seqs(
+        &self,
+        db: &mut Db,
+        key: Key,
+        times: RangeInclusive<i64>,
+        count: usize,
+    ) -> Result<Vec<i64>, DbError> {
+        // In one row, because libSQL takes longer over handing out a row than SQLite over finding it.
+        const SQL: &str = "SELECT coalesce(group_concat(seq), '') FROM (SELECT seq FROM entries
+                           WHERE key = ? AND created_at BETWEEN ? AND ? LIMIT ?)";
+        let (since, until) = times.into_inner();
+        let params = [key, since, until, clamped(count as u64)].map(Value::from);
+        let stored = db.first(SQL, params, |row| row.text(0))?.unwrap_or_default();
+        let mut found: Vec<i64> = stored.split(',').filter_map(|seq| seq.parse().ok()).collect();
+        for run in &self.runs {
+            let earlier = run.entries[..run.place_of((key, SortKey::above(until)))].iter().rev();
+            let within = earlier.take_while(|(own, at)| *own == key && at.created_at >= since);
+            found.extend(within.map(|(_, at)| at.seq));
+        }
         Ok(found)
     }
 
