@@ -60,7 +60,9 @@ impl Sales {
 
         let prices = Prices::default();
         let query_price = prices.query.units() + prices.query_per_event.units();
-        let lost = earned(world, Service::Query) / query_price - self.answered_queries;
+        let for_queries = earned(world, Service::Query);
+        assert_eq!(for_queries % query_price, 0, "a page with no event was paid for");
+        let lost = for_queries / query_price - self.answered_queries;
         assert!(lost - self.lost_queries <= std::mem::take(&mut self.orphaned_queries), "queries");
         self.lost_queries = lost;
 

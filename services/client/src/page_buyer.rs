@@ -76,7 +76,9 @@ impl PageBuyer {
 
     pub(crate) async fn buy_page(&mut self, mut content: QueryContent) -> Result<BoughtPage> {
         let planned_next = self.plan.front().map(|slot| slot.planned.after.clone());
-        if planned_next.is_some() && planned_next == content.after {
+        // The first page is asked for by no position, also when it is asked for again.
+        let is_first = content.after.is_none();
+        if planned_next.is_some() && (is_first || planned_next == content.after) {
             return self.next_planned(content).await;
         }
         // A page that ended sooner than was planned has left a gap.
