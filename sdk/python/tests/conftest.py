@@ -1,6 +1,7 @@
 """Two linked agents that most tests share. Each test sells under names of its own."""
 
 import os
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,6 +19,8 @@ def pytest_configure() -> None:
     os.environ["STOA"] = os.path.abspath(os.environ["STOA"])
     os.environ["PYTHONPATH"] = str(Path(stoa.__file__).parents[1])
     os.environ["STOA_MARKET__MODEL"] = "none"
+    # A shell's background job ignores Ctrl-C, and would hand that on to the programs it starts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
