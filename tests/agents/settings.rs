@@ -93,7 +93,7 @@ async fn a_reload_changes_fees_credit_and_limits_and_a_faulty_file_changes_nothi
     assert_says!(store().await.unwrap_err(), "credit.follow");
     change(&bob, "credit.follow", "1000").await;
     change(&alice, "limits.spend_per_day", "20").await;
-    assert_says!(store().await.unwrap_err(), "stoa config set limits.spend_per_day");
+    assert_says!(store().await.unwrap_err(), "stoa --home HOME config set limits.spend_per_day");
 
     alice.home().set_config("limits.spend_per_day", "1000").unwrap();
     alice.home().set_config("offers.half.price", "5").unwrap();
