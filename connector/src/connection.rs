@@ -19,6 +19,9 @@ use crate::login::Login;
 use crate::{Code, Connector, Link, Packet, Reject, durable, packet};
 
 pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// For how long a socket is still read once nothing more can be written. Replies may be waiting in it, and
+/// to close it with data unread would reset it, and lose the peer those that we sent last.
+const LINGER: Duration = Duration::from_millis(500);
 
 pub(crate) fn socket_config() -> WebSocketConfig {
     let limit = Some(MAX_FRAME_BYTES);
@@ -55,10 +58,15 @@ impl Connector {
         let _open = OpenLink { connector: self, link: &link };
         let _tracked = self.connections.token();
         let (sink, stream) = socket.split();
+        let writing = async {
+            let ended = self.write(&link, sink).await;
+            tokio::time::sleep(LINGER).await;
+            ended
+        };
         let carrying = async {
             tokio::select! {
                 ended = self.read(&link, stream) => ended,
-                ended = self.write(&link, sink) => ended,
+                ended = writing => ended,
                 () = link.closed.cancelled() => Ok(()),
                 () = link.liveness.watch(&link.peer.requests) => {
                     Err(Error::Io(std::io::ErrorKind::TimedOut.into()))
