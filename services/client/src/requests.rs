@@ -1,7 +1,6 @@
 //! Request ids, by which a purchase that is asked for twice is made once.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -9,11 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_connector::{Code, Connector, MAX_LIFETIME, Reject};
 use stoa_identity::Digest;
-use stoa_runtime::{Error, ErrorKind, Handles, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Handles, Result, Turn, Turns, invalid};
 use stoa_seams::Clock;
 use stoa_settlement::{Ledger, Posting, Record, Records};
 use stoa_spending::Allowance;
-use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::time::{Instant, sleep};
 
 const MEMORY: Duration = Duration::from_hours(30 * 24);
@@ -37,7 +35,7 @@ impl Record for Request {
 pub struct Requests {
     ledger: Arc<dyn Ledger>,
     connector: Arc<Connector>,
-    turns: Arc<parking_lot::Mutex<HashMap<Digest, Weak<Mutex<()>>>>>,
+    turns: Arc<Turns<Digest>>,
     /// The token whose ids these are, which are apart from the operator's and from each other token's.
     token: Option<Digest>,
 }
@@ -48,7 +46,7 @@ pub struct Attempt {
     requests: Requests,
     name: Digest,
     request: Request,
-    _turn: Arc<OwnedMutexGuard<()>>,
+    _turn: Arc<Turn>,
 }
 
 fn to_json(value: &impl Serialize) -> Result<Value> {
@@ -77,7 +75,7 @@ impl Requests {
         let owner = self.token.as_ref().map_or(&[][..], |token| token.as_bytes());
         let name = Digest::of(&[owner, id.as_bytes()]);
         let fingerprint = Digest::of(&[verb.as_bytes(), to_json(asked)?.to_string().as_bytes()]);
-        let turn = self.turn_for(name).lock_owned().await;
+        let turn = self.turns.take(name).await;
         let earlier = self.ledger.records::<Request>().get(name.as_bytes()).await?;
         let request = earlier.unwrap_or(Request { fingerprint, progress: Value::Null });
         if request.fingerprint != fingerprint {
@@ -86,14 +84,6 @@ impl Requests {
             )));
         }
         Ok(Attempt { requests: self.clone(), name, request, _turn: turn.into() })
-    }
-
-    fn turn_for(&self, name: Digest) -> Arc<Mutex<()>> {
-        let mut turns = self.turns.lock();
-        turns.retain(|_, turn| turn.strong_count() > 0);
-        let turn = turns.get(&name).and_then(Weak::upgrade).unwrap_or_default();
-        turns.insert(name, Arc::downgrade(&turn));
-        turn
     }
 }
 

@@ -14,6 +14,7 @@ pub mod http;
 mod identity;
 mod service;
 pub mod text;
+mod turns;
 pub mod web;
 
 pub use config::Config;
@@ -23,3 +24,4 @@ pub use handles::{Handles, LiveConfig, Mode};
 pub use home::Home;
 pub use identity::Identity;
 pub use service::{Upward, off_thread};
+pub use turns::{Turn, Turns};
