@@ -67,7 +67,7 @@ pub use stoa_runtime::config::{
     Access, AdminConfig, Age, AinpConfig, ApprovalConfig, AssetConfig, AssistantConfig,
     ChainConfig, Config, CreditConfig, DiscoveryConfig, EngineConfig, Finality, LedgerBackend,
     LedgerConfig, Limits, MarketConfig, MetricsConfig, Offer, RelayConfig, RetentionConfig,
-    RoutingConfig, Sealing, SettlementConfig,
+    RoutingConfig, Sealing, SettlementConfig, X402Config,
 };
 pub use stoa_runtime::{Error, ErrorKind, Home, Identity, Result};
 pub use stoa_settlement::{Amount, AmountError, Service};

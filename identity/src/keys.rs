@@ -157,6 +157,9 @@ impl fmt::Debug for Keys {
     }
 }
 
+/// With an address, it fills a key.
+const WALLET_MARK: &[u8; 12] = b"stoa/wallet/";
+
 impl PublicKey {
     /// Reads a key as people write it: hex in either case, or an npub.
     pub fn parse_lenient(text: &str) -> Result<Self, KeyError> {
@@ -172,6 +175,22 @@ impl PublicKey {
             digest = Digest::of(&[digest.as_bytes()]);
         }
         Self::from_bytes(*digest.as_bytes())
+    }
+
+    /// The key that an EVM wallet has in the books. Nobody can find a secret that gives it.
+    #[doc(hidden)]
+    pub fn of_wallet(address: [u8; 20]) -> Self {
+        let mut bytes = [0; 32];
+        bytes[..WALLET_MARK.len()].copy_from_slice(WALLET_MARK);
+        bytes[WALLET_MARK.len()..].copy_from_slice(&address);
+        Self::from_bytes(bytes)
+    }
+
+    /// The address of the wallet that it stands for, if any, in hex after `0x`.
+    #[doc(hidden)]
+    pub fn wallet(&self) -> Option<String> {
+        let address = self.as_bytes().strip_prefix(WALLET_MARK)?;
+        Some(format!("0x{}", faster_hex::hex_string(address)))
     }
 
     /// The NIP-19 spelling.

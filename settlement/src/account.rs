@@ -85,6 +85,10 @@ pub enum Account {
     Refunds,
     /// Positive by payments to the agent that books restored from a backup lacked.
     Recovered(PublicKey),
+    /// Positive by the tokens that have come to the wallet by x402, less those that have left it so.
+    Wallet,
+    /// Negative by this agent's x402 authorizations that are not known to be used or to have lapsed.
+    Authorized,
 }
 
 /// Whose unit an exchange account is in.
@@ -113,6 +117,8 @@ impl fmt::Display for Account {
             Self::Escrow(key) => write!(f, "escrow:{key}"),
             Self::Recovered(key) => write!(f, "recovered:{key}"),
             Self::Refunds => f.write_str("refunds:all"),
+            Self::Wallet => f.write_str("wallet:x402"),
+            Self::Authorized => f.write_str("authorized:x402"),
         }
     }
 }
@@ -133,7 +139,12 @@ impl Account {
             | Self::Escrow(key)
             | Self::Recovered(key) => Some(PeerId::Agent(*key)),
             Self::Exchange { peer, .. } => Some(PeerId::Stock(peer.clone())),
-            Self::Earnings(_) | Self::Spending { .. } | Self::Grants | Self::Refunds => None,
+            Self::Earnings(_)
+            | Self::Spending { .. }
+            | Self::Grants
+            | Self::Refunds
+            | Self::Wallet
+            | Self::Authorized => None,
         }
     }
 
@@ -156,6 +167,8 @@ impl Account {
             ("grants", "all") => Self::Grants,
             ("escrow", key) => Self::Escrow(key.parse().ok()?),
             ("refunds", "all") => Self::Refunds,
+            ("wallet", "x402") => Self::Wallet,
+            ("authorized", "x402") => Self::Authorized,
             _ => return None,
         })
     }

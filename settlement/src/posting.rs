@@ -50,6 +50,11 @@ impl Posting {
         self
     }
 
+    /// A debit whatever the limit, for money that has already moved elsewhere.
+    pub fn debit_anyway(self, account: Account, amount: Amount) -> Self {
+        self.debit(Hold::new(account, amount, None))
+    }
+
     pub fn credit(mut self, account: Account, amount: Amount) -> Self {
         if !amount.is_zero() {
             self.credits.push((account, amount));

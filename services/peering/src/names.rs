@@ -118,7 +118,10 @@ impl Peering {
         }
         let routes = self.connector.routes();
         let name = routes.agent(key).and_then(|route| route.name.as_ref());
-        name.filter(|_| !routes.has_conflict(key)).map_or(key.to_string(), ToString::to_string)
+        name.filter(|_| !routes.has_conflict(key))
+            .map(ToString::to_string)
+            .or_else(|| key.wallet())
+            .unwrap_or_else(|| key.to_string())
     }
 }
 

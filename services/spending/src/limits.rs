@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::PublicKey;
-use stoa_runtime::config::{AssetConfig, ChainConfig, EngineConfig, Offer, plain};
+use stoa_runtime::config::{AssetConfig, ChainConfig, EngineConfig, Offer, X402Config, plain};
 use stoa_runtime::{Config, Result};
 use stoa_settlement::{Amount, Ledger, Posting, Record, Records};
 
@@ -20,6 +20,8 @@ pub struct Mandate {
     ceilings: BTreeMap<String, Amount>,
     asset: AssetConfig,
     chains: BTreeMap<String, ChainConfig>,
+    #[serde(default)]
+    x402: X402Config,
     engines: BTreeMap<String, EngineConfig>,
     assistant: stoa_runtime::config::AssistantConfig,
     /// The reach of each offer that may run.
@@ -72,6 +74,7 @@ impl Mandate {
             ceilings,
             asset: config.asset,
             chains: config.chains,
+            x402: config.x402,
             engines: config.engines,
             assistant: config.assistant,
             offers,
@@ -90,6 +93,7 @@ impl Mandate {
         }
         config.asset = self.asset.clone();
         config.chains = self.chains.clone();
+        config.x402 = self.x402.clone();
         config.engines = self.engines.clone();
         config.assistant = self.assistant.clone();
         config.offers.retain(|_, offer| self.offers.contains(&reach_of(offer)));

@@ -116,6 +116,11 @@ impl Spending {
         Ok(self.tokens_by_hash().await?.get(&Digest::of(&[secret.as_bytes()])).cloned())
     }
 
+    /// The budget with this [`Allowance::id`], unless its token has been revoked.
+    pub async fn allowance_with_id(&self, id: Digest) -> Result<Option<Allowance>> {
+        Ok(self.tokens_by_hash().await?.get(&id).and_then(Token::allowance))
+    }
+
     /// Oldest first, and without their secrets.
     pub async fn tokens(&self) -> Result<Vec<TokenStatus>> {
         let mut stored = self.ledger.records::<StoredToken>().all().await?;

@@ -8,7 +8,7 @@ use super::AssetConfig;
 use crate::error::{Result, invalid};
 
 /// The keys of `stoa.toml` that take an amount. `*` is any name.
-const KEYS: [&str; 20] = [
+const KEYS: [&str; 24] = [
     "prices.*",
     "credit.*",
     "limits.spend_per_day",
@@ -17,6 +17,10 @@ const KEYS: [&str; 20] = [
     "settlement.threshold",
     "settlement.advance",
     "approval.over",
+    "admin.chat_max",
+    "x402.least_price",
+    "x402.unsettled_each",
+    "x402.unsettled_all",
     "ainp.intent",
     "ainp.round",
     "ainp.discovery",

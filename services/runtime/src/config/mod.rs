@@ -28,6 +28,7 @@ mod money;
 mod network;
 mod urls;
 mod web;
+mod x402;
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
@@ -56,6 +57,7 @@ pub use self::money::{
 pub use self::network::{Member, parse_network};
 pub use self::urls::{UrlError, any_socket_url, socket_url, web_url};
 pub use self::web::{ApprovalConfig, AssistantConfig, DiscoveryConfig, Sealing};
+pub use self::x402::X402Config;
 
 const MAX_NAME_CHARS: usize = 63;
 const MIB: u64 = 1024 * 1024;
@@ -119,6 +121,9 @@ pub struct Config {
     /// The chains for payment channels, by name.
     #[serde(default)]
     pub chains: BTreeMap<String, ChainConfig>,
+    /// Paying and being paid by x402.
+    #[serde(default)]
+    pub x402: X402Config,
     /// The settlement engines, by name.
     #[serde(default)]
     pub engines: BTreeMap<String, EngineConfig>,
@@ -211,6 +216,8 @@ table! {
     AdminConfig {
         /// `HOST:PORT` of the admin API, on loopback. By default it takes any free port.
         listen: Option<String> = None,
+        /// The most that one call of `/v1/chat/completions` pays, unless its `Stoa-Max` header says.
+        chat_max: Amount = 5000.into(),
     }
 }
 
@@ -305,6 +312,7 @@ impl Config {
             ledger: LedgerConfig::default(),
             settlement: SettlementConfig::default(),
             chains: BTreeMap::new(),
+            x402: X402Config::default(),
             engines: BTreeMap::new(),
             market: MarketConfig::default(),
             offers: BTreeMap::new(),
@@ -380,6 +388,7 @@ impl Config {
             .map(|(key, check)| (key.into(), check))
             .into_iter()
             .chain(self.money_checks())
+            .chain(self.x402_checks())
             .chain(self.market_checks())
             .chain(self.web_checks())
             .chain(self.ainp_checks())
