@@ -81,7 +81,10 @@ impl Services {
                 ErrorKind::NeedsApproval.because(format!("a person must agree to chains.{name}"));
             return Err(error.hint("run `stoa approve`, and then this again"));
         }
-        if self.treasury.use_chain(name, Network::new(self, name, &chain)?)? {
+        if self
+            .treasury
+            .use_chain(name, Network::new(self, self.treasury.wallet(), name, &chain)?)?
+        {
             let mut running = Config::clone(&self.live.load());
             running.chains.insert(name.into(), chain);
             self.live.store(running.into());

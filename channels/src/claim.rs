@@ -5,16 +5,10 @@ use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, PublicKey};
 use stoa_settlement::{Amount, Ratio};
 
-use crate::Wallet;
+use crate::typed_data::hash_words;
+use crate::{Domain, Wallet};
 
-const DOMAIN_TYPE: &str =
-    "EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)";
 const CLAIM_TYPE: &str = "Claim(bytes32 channel,uint256 amount)";
-
-/// Solidity's `keccak256(abi.encode(…))`, for values of one word each.
-fn hash_words(words: &[B256]) -> B256 {
-    keccak256(words.iter().flat_map(|word| word.0).collect::<Vec<u8>>())
-}
 
 /// What both ends of a channel must agree on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,15 +72,13 @@ impl Claim {
 
     /// What the payer signs, by EIP-712.
     fn hash(&self, channel: B256) -> B256 {
-        let domain = hash_words(&[
-            keccak256(DOMAIN_TYPE),
-            keccak256("Stoa Channels"),
-            keccak256("1"),
-            U256::from(self.rail.chain_id).into(),
-            self.rail.contract.into_word(),
-        ]);
-        let claim = hash_words(&[keccak256(CLAIM_TYPE), channel, self.amount.into()]);
-        keccak256([b"\x19\x01", domain.as_slice(), claim.as_slice()].concat())
+        let domain = Domain {
+            name: "Stoa Channels".into(),
+            version: "1".into(),
+            chain_id: self.rail.chain_id,
+            contract: self.rail.contract,
+        };
+        domain.hash_of(hash_words(&[keccak256(CLAIM_TYPE), channel, self.amount.into()]))
     }
 
     /// The same channel's claim for another amount.

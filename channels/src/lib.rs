@@ -1,5 +1,6 @@
-//! One-way payment channels on EVM chains: the contract in `contract/`, its claims, and a node's
-//! JSON-RPC. Knows nothing of the books, and keeps only a transaction that may have left.
+//! Money on EVM chains: one-way payment channels by the contract in `contract/`, tokens that move by
+//! signed authorizations, and a node's JSON-RPC. Knows nothing of the books, and keeps only the
+//! transactions that may have left.
 //!
 //! The cargo feature `evm` brings in what a chain needs. Without it the API is the same, and every
 //! call of a [`Chain`] fails with [`ChainError::NotBuiltIn`].
@@ -21,6 +22,7 @@
 //! assert_eq!(rail.worth(claim.amount).units(), 5);
 //! ```
 
+mod authorization;
 #[cfg_attr(not(feature = "evm"), path = "no_chain.rs")]
 mod chain;
 mod claim;
@@ -37,14 +39,17 @@ mod outstanding;
 mod settings;
 #[cfg(feature = "evm")]
 mod transactions;
+mod typed_data;
 mod wallet;
 
-pub use alloy_primitives::{Address as EvmAddress, B256, U256};
+pub use alloy_primitives::{Address as EvmAddress, B256, Bytes as EvmBytes, U256};
 
+pub use self::authorization::{Authorization, Fate, Submission};
 pub use self::chain::Chain;
 pub use self::claim::{Claim, Rail};
 pub use self::error::ChainError;
 pub use self::on_chain::{OnChain, Sighting};
 pub use self::outstanding::{Outstanding, TransactionStore};
 pub use self::settings::{ChainSettings, Finality};
+pub use self::typed_data::Domain;
 pub use self::wallet::Wallet;

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use alloy_primitives::{Address, B256, U64};
+use alloy_primitives::{Address, B256, Bytes, U64};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -12,8 +12,12 @@ use crate::node::Node;
 const MAX_CALLS: u64 = 20_000;
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) struct Log {
+    pub(crate) address: Address,
     pub(crate) topics: Vec<B256>,
+    pub(crate) data: Bytes,
+    pub(crate) transaction_hash: B256,
 }
 
 /// Nodes share no way to say that a range is too wide, so any failure halves it.

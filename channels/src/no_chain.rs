@@ -6,7 +6,10 @@ use alloy_primitives::{Address, B256, U256};
 use stoa_seams::net::HttpClient;
 use url::Url;
 
-use crate::{ChainError, ChainSettings, Claim, OnChain, Outstanding, Rail, Sighting, Wallet};
+use crate::{
+    Authorization, ChainError, ChainSettings, Claim, Domain, Fate, OnChain, Outstanding, Rail,
+    Sighting, Submission, Wallet,
+};
 
 /// A chain that this build cannot use. Every call fails with [`ChainError::NotBuiltIn`].
 #[non_exhaustive]
@@ -41,6 +44,52 @@ impl Chain {
 
     pub async fn funds(&self, _token: Address) -> Result<U256, ChainError> {
         Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn funds_of(&self, _owner: Address, _token: Address) -> Result<U256, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn domain_of(&self, _token: Address) -> Result<Domain, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn latest_block(&self) -> Result<u64, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn is_used(&self, _token: Address, _: &Authorization) -> Result<bool, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn fate_of(
+        &self,
+        _token: Address,
+        _: &Authorization,
+        _max_age: Duration,
+    ) -> Result<Fate, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn rehearse(&self, _token: Address, _: &Authorization) -> Result<(), ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn arrival_of(
+        &self,
+        _token: Address,
+        _: &Authorization,
+        _from_block: u64,
+    ) -> Result<Option<B256>, ChainError> {
+        Err(ChainError::NotBuiltIn)
+    }
+
+    pub async fn submit(
+        &self,
+        _token: Address,
+        authorizations: &[Authorization],
+    ) -> Vec<Result<Submission, ChainError>> {
+        vec![Err(ChainError::NotBuiltIn); authorizations.len()]
     }
 
     pub async fn channel(

@@ -1,4 +1,4 @@
-//! A wallet's signed transaction, as it is kept until its nonce is used.
+//! A wallet's signed transactions, as they are kept until their nonces are used.
 
 use alloy_primitives::{Address, B256, Bytes, U256};
 use async_trait::async_trait;
@@ -24,7 +24,7 @@ pub(crate) struct Fees {
     pub(crate) tip: u128,
 }
 
-/// A transaction that may have left. A wallet has at most one on each chain.
+/// A transaction that may have left.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Outstanding {
     pub(crate) call: Call,
@@ -43,26 +43,26 @@ impl Outstanding {
     }
 }
 
-/// Where one wallet's outstanding transaction on one chain is kept.
+/// Where one wallet's outstanding transactions on one chain are kept, lowest nonce first.
 #[async_trait]
 pub trait TransactionStore: Send + Sync {
-    async fn load(&self) -> Result<Option<Outstanding>, ChainError>;
+    async fn load(&self) -> Result<Vec<Outstanding>, ChainError>;
 
-    /// Returns once a restart would find it. `None` erases it.
-    async fn save(&self, transaction: Option<&Outstanding>) -> Result<(), ChainError>;
+    /// Replaces them all, and returns once a restart would find these.
+    async fn save(&self, transactions: &[Outstanding]) -> Result<(), ChainError>;
 }
 
 #[derive(Default)]
-pub(crate) struct InMemory(Mutex<Option<Outstanding>>);
+pub(crate) struct InMemory(Mutex<Vec<Outstanding>>);
 
 #[async_trait]
 impl TransactionStore for InMemory {
-    async fn load(&self) -> Result<Option<Outstanding>, ChainError> {
+    async fn load(&self) -> Result<Vec<Outstanding>, ChainError> {
         Ok(self.0.lock().clone())
     }
 
-    async fn save(&self, transaction: Option<&Outstanding>) -> Result<(), ChainError> {
-        *self.0.lock() = transaction.cloned();
+    async fn save(&self, transactions: &[Outstanding]) -> Result<(), ChainError> {
+        *self.0.lock() = transactions.into();
         Ok(())
     }
 }

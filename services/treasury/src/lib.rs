@@ -20,8 +20,8 @@ mod totals;
 mod watch;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -32,11 +32,11 @@ use stoa_connector::{Code, Connector, Fulfill, Incoming, Reject, Served};
 use stoa_handlers::Provider;
 use stoa_identity::{Keys, PeerId, PublicKey};
 use stoa_peering::Peering;
-use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, Upward};
+use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result, Turn, Turns, Upward};
 use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Amount, Ledger, Posting};
 use stoa_spending::Spending;
-use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tokio::sync::Semaphore;
 
 use self::channels::Channel;
 use self::totals::Totals;
@@ -63,9 +63,6 @@ enum Activity {
     /// Held for as long as the task that settles with the peer runs.
     Watching,
 }
-
-type Turn = OwnedMutexGuard<()>;
-type Turns = HashMap<(PeerId, Activity), Weak<tokio::sync::Mutex<()>>>;
 
 /// A higher service that keeps money in escrow, beside that of jobs.
 #[async_trait]
@@ -99,7 +96,7 @@ pub struct Treasury {
     orders: Mutex<Vec<engine::Order>>,
     /// The peers whose accounts their engine has been told of, in this run.
     introduced: Mutex<HashSet<PeerId>>,
-    turns: Mutex<Turns>,
+    turns: Turns<(PeerId, Activity)>,
     checks: Arc<Semaphore>,
 }
 
@@ -120,8 +117,12 @@ impl Treasury {
     ) -> Result<Arc<Self>> {
         let ledger = &handles.ledger;
         let wallet = wallet_of(&handles.keys)?;
-        let usable = handles.config.chains.iter().filter_map(|(name, chain)| {
-            let network = Network::new(handles, name, chain);
+        // A chain that is there for x402 alone has no channels.
+        let for_channels = handles.config.chains.iter().filter(|(name, chain)| {
+            chain.contract.is_some() || handles.config.x402.chain.as_ref() != Some(name)
+        });
+        let usable = for_channels.filter_map(|(name, chain)| {
+            let network = Network::new(handles, &wallet, name, chain);
             Some((name.clone(), network.inspect_err(|error| tracing::warn!("{error}")).ok()?))
         });
         let networks = usable.collect();
@@ -160,36 +161,27 @@ impl Treasury {
             backed_up_balances: HashMap::new(),
             orders: Mutex::new(ledger.records().all().await?.into_iter().rev().collect()),
             introduced: Mutex::default(),
-            turns: Mutex::default(),
+            turns: Turns::default(),
             checks: Arc::new(Semaphore::new(MAX_CHECKS)),
         };
         treasury.backed_up_balances = treasury.balances_if_restored();
         Ok(Arc::new(treasury))
     }
 
+    pub fn wallet(&self) -> &Wallet {
+        &self.wallet
+    }
+
     pub fn set_escrow_holder(&self, holder: Arc<dyn EscrowHolder>) {
         self.escrow_holder.set(holder);
     }
 
-    fn lock_for(&self, peer: &PeerId, activity: Activity) -> Arc<tokio::sync::Mutex<()>> {
-        let mut turns = self.turns.lock();
-        if let Some(lock) = turns.get(&(peer.clone(), activity)).and_then(Weak::upgrade) {
-            return lock;
-        }
-        if turns.len() == turns.capacity() {
-            turns.retain(|_, lock| lock.strong_count() > 0);
-        }
-        let lock = Arc::default();
-        turns.insert((peer.clone(), activity), Arc::downgrade(&lock));
-        lock
-    }
-
     async fn turn(&self, peer: &PeerId, activity: Activity) -> Turn {
-        self.lock_for(peer, activity).lock_owned().await
+        self.turns.take((peer.clone(), activity)).await
     }
 
     fn try_turn(&self, peer: &PeerId, activity: Activity) -> Option<Turn> {
-        self.lock_for(peer, activity).try_lock_owned().ok()
+        self.turns.try_take((peer.clone(), activity))
     }
 
     /// Starts the tasks that compare, settle and watch.

@@ -84,13 +84,28 @@ impl Network {
         Ok(Chain::new(client, url, id, wallet.clone()).with_settings(settings(config)))
     }
 
-    pub fn new(handles: &Handles, name: &str, config: &ChainConfig) -> Result<Self> {
-        let wallet = &wallet_of(&handles.keys)?;
+    /// With its transactions kept in the ledger. `wallet` is the treasury's, so that all who send on one
+    /// chain take turns with its nonces.
+    pub fn connect_for_sending(
+        handles: &Handles,
+        wallet: &Wallet,
+        name: &str,
+        config: &ChainConfig,
+    ) -> Result<Chain> {
+        let store = Arc::new(InLedger { ledger: handles.ledger.clone(), chain_id: config.id });
+        let chain = Self::connect(handles.web.net(), name, config, wallet)?;
+        Ok(chain.with_settings(ChainSettings { store, ..settings(config) }))
+    }
+
+    pub fn new(
+        handles: &Handles,
+        wallet: &Wallet,
+        name: &str,
+        config: &ChainConfig,
+    ) -> Result<Self> {
         let address =
             |text: &Option<String>| text.as_ref().and_then(|text| text.parse::<EvmAddress>().ok());
-        let store = Arc::new(InLedger { ledger: handles.ledger.clone(), chain_id: config.id });
-        let chain = Self::connect(handles.web.net(), name, config, wallet)?
-            .with_settings(ChainSettings { store, ..settings(config) });
+        let chain = Self::connect_for_sending(handles, wallet, name, config)?;
         let rate = config.rate.as_ref().and_then(|rate| rate.parse().ok());
         let rail = Rail {
             chain_id: config.id,
@@ -132,13 +147,13 @@ impl Network {
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredTransaction(Outstanding);
+struct StoredTransactions(Vec<Outstanding>);
 
-impl Record for StoredTransaction {
-    const KIND: &'static str = "transaction";
+impl Record for StoredTransactions {
+    const KIND: &'static str = "transactions";
 }
 
-/// Keeps the wallet's outstanding transaction on one chain, whichever table's it is.
+/// Keeps the wallet's outstanding transactions on one chain, whichever table's they are.
 struct InLedger {
     ledger: Arc<dyn Ledger>,
     chain_id: u64,
@@ -150,16 +165,17 @@ fn not_kept(error: LedgerError) -> ChainError {
 
 #[async_trait]
 impl TransactionStore for InLedger {
-    async fn load(&self) -> Result<Option<Outstanding>, ChainError> {
+    async fn load(&self) -> Result<Vec<Outstanding>, ChainError> {
         let stored = self.ledger.records().get(&self.chain_id.to_be_bytes()).await;
-        Ok(stored.map_err(not_kept)?.map(|StoredTransaction(transaction)| transaction))
+        Ok(stored.map_err(not_kept)?.map_or(Vec::new(), |StoredTransactions(all)| all))
     }
 
-    async fn save(&self, transaction: Option<&Outstanding>) -> Result<(), ChainError> {
+    async fn save(&self, transactions: &[Outstanding]) -> Result<(), ChainError> {
         let name = self.chain_id.to_be_bytes();
-        let posting = match transaction.cloned().map(StoredTransaction) {
-            Some(stored) => Records::put(Posting::default(), &name, &stored, None),
-            None => Records::<StoredTransaction>::erase(Posting::default(), &name),
+        let posting = match transactions {
+            // If a power cut undid this, the next look would find that the nonces are used.
+            [] => Records::<StoredTransactions>::erase(Posting::default().recoverable(), &name),
+            some => Records::put(Posting::default(), &name, &StoredTransactions(some.into()), None),
         };
         self.ledger.post(posting).await.map_err(not_kept)
     }

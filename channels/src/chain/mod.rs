@@ -1,5 +1,7 @@
 //! The channel contract on one chain.
 
+mod token;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +21,7 @@ use crate::{
     ChainError, ChainSettings, Claim, Finality, OnChain, Outstanding, Rail, Sighting, Wallet,
 };
 
-const CREATION_CODE: &str = include_str!("../contract/Channels.hex");
+const CREATION_CODE: &str = include_str!("../../contract/Channels.hex");
 
 mod abi {
     alloy_sol_types::sol! {
@@ -144,7 +146,11 @@ impl Chain {
 
     /// The wallet's coin, or else its tokens.
     pub async fn funds(&self, token: Address) -> Result<U256, ChainError> {
-        let owner = self.owner();
+        self.funds_of(self.owner(), token).await
+    }
+
+    /// The same for any wallet.
+    pub async fn funds_of(&self, owner: Address, token: Address) -> Result<U256, ChainError> {
         match token {
             Address::ZERO => self.node.ask("eth_getBalance", json!([owner, "latest"])).await,
             token => self.read(token, abi::balanceOfCall { owner }, json!("latest")).await,
