@@ -37,4 +37,4 @@ pub use jobs::{Announcement, FileLimits, Handler, HandlerError, Job, Keep, SaleT
 pub use prices::Prices;
 pub use provider::{Provider, Quotas};
 pub use sender::{Addressing, Payload, Rejected, Sender};
-pub use work::{JobState, KeptFile, Ticket};
+pub use work::{DirectJob, JobNews, JobState, KeptFile, Ticket};

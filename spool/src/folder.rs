@@ -213,13 +213,17 @@ impl Held {
 
     /// Makes the unfinished file the whole one of `to`, and returns once that is on disk. Blocks.
     pub(crate) fn finish_as(&self, file: &File, to: &Self) -> io::Result<()> {
+        self.move_to(&self.unfinished_path(), file, to)
+    }
+
+    fn move_to(&self, path: &Path, file: &File, to: &Self) -> io::Result<()> {
         // The real disk outlasts any simulated crash.
         let is_flushing = !stoa_seams::is_simulated();
         file.set_modified(Clock::system_time())?;
         if is_flushing {
             file.sync_all()?;
         }
-        fs::rename(self.unfinished_path(), to.path())?;
+        fs::rename(path, to.path())?;
         let bytes = file.metadata()?.len();
         let mut entries = self.spool.0.entries.lock();
         entries.entry(self.name).or_default().bytes = 0;
@@ -229,6 +233,17 @@ impl Held {
             File::open(&self.spool.0.path)?.sync_all()?;
         }
         Ok(())
+    }
+
+    /// Gives the whole file another name, and returns once that is on disk.
+    pub async fn rename(self: Arc<Self>, name: Digest) -> Result<Self, SpoolError> {
+        let to = self.spool.hold(name);
+        blocking(move || {
+            let file = self.open()?;
+            self.move_to(&self.path(), &file, &to)?;
+            Ok(to)
+        })
+        .await?
     }
 
     /// Throws the unfinished file away. Blocks.

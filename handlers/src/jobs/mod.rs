@@ -12,7 +12,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stoa_identity::{EventId, PublicKey, VerifiedEvent};
 use stoa_settlement::Amount;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
 pub use self::handler::{Handler, HandlerError, handler_fn};
@@ -43,6 +43,8 @@ pub(crate) struct Jobs {
     pub(crate) open: Mutex<HashMap<u128, OpenJob>>,
     /// Those that have a file coming in, or their output going out.
     pub(crate) live: Mutex<HashMap<(PublicKey, EventId), Arc<Shared>>>,
+    /// Is told when the end of any job in escrow is on disk.
+    pub(crate) ended: Notify,
     pub(crate) usage_lock: Arc<tokio::sync::Mutex<()>>,
     pub(crate) announcements: mpsc::Sender<Announcement>,
     pub(crate) unclaimed_announcements: Mutex<Option<mpsc::Receiver<Announcement>>>,
@@ -55,6 +57,7 @@ impl Default for Jobs {
         Self {
             open: Mutex::default(),
             live: Mutex::default(),
+            ended: Notify::new(),
             usage_lock: Arc::default(),
             announcements,
             unclaimed_announcements,

@@ -37,6 +37,8 @@ pub(super) enum ReturnPath {
     },
     /// As an event in this relay, and in those that the request names.
     Relay,
+    /// It asks, by the door that it came by.
+    Fetch,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -50,6 +52,8 @@ pub(super) struct Escrow {
     /// Its payer may have read some of its output, so it cannot be run again.
     #[serde(default)]
     is_streamed: bool,
+    #[serde(default)]
+    least: Amount,
 }
 
 impl Record for Escrow {
@@ -71,6 +75,7 @@ impl Escrow {
             keep: admitted.worker.terms.keep,
             way_back,
             is_streamed: admitted.job.is_streamed(),
+            least: admitted.least,
         }
     }
 
@@ -98,20 +103,6 @@ impl Provider {
             self.run_in_escrow(escrow, None);
         }
         Ok(())
-    }
-
-    /// Stops and refunds the jobs that a deletion request names (NIP-90). Output that has been
-    /// streamed is still paid for.
-    pub fn cancel_jobs(&self, deletion: &Event) {
-        let ids: std::collections::HashSet<_> = deletion
-            .tag_values("e")
-            .filter_map(|id| id.parse::<stoa_identity::EventId>().ok())
-            .collect();
-        for open in self.jobs.open.lock().values() {
-            if open.job.event.pubkey == deletion.pubkey && ids.contains(&open.job.event.id) {
-                open.job.shared.stream.get().map_or(&open.cancel, |it| &it.stopped).cancel();
-            }
-        }
     }
 
     /// What must be in escrow for each payer, by the stored jobs.
@@ -143,6 +134,7 @@ impl Provider {
                     backoff.wait().await;
                 }
                 stream.inspect(|stream| stream.end());
+                provider.jobs.ended.notify_waiters();
                 drop(done);
                 if escrow.request.tag_values(file_tag::INPUT).next().is_some() {
                     let Ticket { payer, id, .. } = escrow.ticket;
@@ -171,8 +163,9 @@ impl Provider {
                     self.read_job(VerifiedEvent::assume_verified(escrow.request.clone()), *payer)?;
                 let running =
                     self.clone().run(worker.clone(), job.clone(), gate::rank(escrow.has_priority));
-                let admitted = self.take(worker, job, escrow.quote);
-                if let ReturnPath::Push { .. } = escrow.way_back {
+                let mut admitted = self.take(worker, job, escrow.quote);
+                admitted.least = escrow.least;
+                if !matches!(escrow.way_back, ReturnPath::Relay) {
                     self.prepare_files(&admitted).await?;
                 }
                 (admitted, running.boxed())
@@ -182,7 +175,7 @@ impl Provider {
             Some(Ok(draft)) => Ok((admitted, draft)),
             Some(Err(Failure::Failed(error))) => Err(error),
             Some(Err(Failure::Busy(reject))) => Err(HandlerError::failed(reject.message)),
-            None => Err(HandlerError::invalid("the job was cancelled")),
+            None => Err(HandlerError::invalid(ticket::CANCELLED)),
         }
     }
 
@@ -199,7 +192,7 @@ impl Provider {
         let (posting, _turn) = match done {
             Ok((admitted, draft)) => {
                 let draft = match escrow.way_back {
-                    ReturnPath::Push { .. } => draft.clone(),
+                    ReturnPath::Push { .. } | ReturnPath::Fetch => draft.clone(),
                     ReturnPath::Relay => with_expiry(draft.clone(), escrow.keep),
                 };
                 let sale = self.sell(admitted, paid, draft, posting).await?;
@@ -216,7 +209,9 @@ impl Provider {
         };
         // A payer can fetch what was not pushed, but must find a relay's answer in the relay.
         let posting = match escrow.way_back {
-            ReturnPath::Push { .. } => escrow.erase(escrow.ticket.write(posting)),
+            ReturnPath::Push { .. } | ReturnPath::Fetch => {
+                escrow.erase(escrow.ticket.write(posting))
+            }
             ReturnPath::Relay => escrow.write(posting),
         };
         Ok(self.ledger.post(posting).await.inspect_err(|_| escrow.ticket = before)?)
@@ -237,6 +232,7 @@ impl Provider {
                 }
                 escrow.erase(Posting::default())
             }
+            ReturnPath::Fetch => return,
         };
         let Ticket { payer, id, is_fleeting, .. } = escrow.ticket;
         let posting = if is_fleeting { results::forget(posting, payer, id) } else { posting };

@@ -3,7 +3,9 @@
 //! A job that ends while its packet waits is paid for by that packet, or fails at no cost. One that
 //! goes on is paid into escrow (`escrow.rs`), and its result is pushed or fetched (`results.rs`). So
 //! is one whose input is a file (`files.rs`), and one whose output has begun to flow (`output.rs`).
+//! `direct.rs` takes the jobs that come by no packet.
 
+mod direct;
 mod escrow;
 mod files;
 mod nip90;
@@ -21,9 +23,10 @@ use stoa_market::CapabilityId;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, Posting};
 
+pub use self::direct::{DirectJob, JobNews};
 use self::escrow::{Escrow, ReturnPath};
 pub use self::files::KeptFile;
-use self::running::{AdmittedJob, Failure};
+use self::running::AdmittedJob;
 pub use self::ticket::{JobState, Ticket};
 use crate::jobs::{Handler, HandlerError, Keep, SaleTerms, Stream, gate};
 use crate::request::{Request, refusal};
@@ -97,8 +100,7 @@ impl Provider {
             _ = tokio::time::timeout(self.quotas.load().job_wait.min(time_left / 2), outlasts_packet) => None,
         };
         match done {
-            Some(Err(Failure::Busy(reject))) => Err(reject),
-            Some(Err(Failure::Failed(error))) => Err(error.into()),
+            Some(Err(failure)) => Err(failure.into()),
             Some(Ok(draft)) => {
                 let sale =
                     self.sell(&admitted, paid, draft, std::mem::take(&mut bill.posting)).await?;

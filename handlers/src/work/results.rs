@@ -5,7 +5,7 @@ use std::time::Duration;
 use stoa_connector::{MAX_DATA_BYTES, Reject, Served, Way};
 use stoa_identity::{Digest, Draft, Event, EventId, PeerId, PublicKey, kind};
 use stoa_routing::Address;
-use stoa_seams::Backoff;
+use stoa_seams::{Backoff, Timestamp};
 use stoa_settlement::{DecodeError, LedgerError, Posting, RawRecord, RawRecords};
 use stoa_spool::FileRef;
 use stoa_toon::Batch;
@@ -51,19 +51,32 @@ fn has_file(result: &Event) -> bool {
     result.tag_values(file_tag::OUTPUT).next().is_some()
 }
 
-pub(super) fn keep(mut posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
+pub(super) fn keep(posting: Posting, ticket: &Ticket, result: &Event, keep: Keep) -> Posting {
     let Ticket { payer, id, .. } = *ticket;
-    let mut until = keep.until();
-    if let Some(file) = FileRef::from_tags(&result.tags, file_tag::OUTPUT) {
-        until = until.map(|until| until + files::time_to_move(&file));
-        posting = RawRecords::put(
-            posting,
-            &files::result_name(payer, id),
-            &KeptFile { unread: 1 },
-            until,
-        );
-    }
+    let posting = keep_file(posting, payer, id, &result.tags, keep);
+    let until = kept_until(&result.tags, keep);
     RawRecords::put(posting, &(payer, id), &KeptResult(result.to_json()), until)
+}
+
+/// Keeps the file that a result's tags name, if any.
+pub(super) fn keep_file(
+    posting: Posting,
+    payer: PublicKey,
+    id: EventId,
+    tags: &[Vec<String>],
+    keep: Keep,
+) -> Posting {
+    if FileRef::from_tags(tags, file_tag::OUTPUT).is_none() {
+        return posting;
+    }
+    let name = files::result_name(payer, id);
+    RawRecords::put(posting, &name, &KeptFile { unread: 1 }, kept_until(tags, keep))
+}
+
+/// A file is given time to move as well.
+fn kept_until(tags: &[Vec<String>], keep: Keep) -> Option<Timestamp> {
+    let file = FileRef::from_tags(tags, file_tag::OUTPUT);
+    Some(keep.until()? + file.as_ref().map_or(Duration::ZERO, files::time_to_move))
 }
 
 pub(super) fn forget(posting: Posting, payer: PublicKey, id: EventId) -> Posting {

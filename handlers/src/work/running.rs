@@ -6,11 +6,11 @@ use std::time::Duration;
 use stoa_connector::{Code, Reject};
 use stoa_identity::{Draft, MAX_EVENT_BYTES, VerifiedEvent, kind};
 use stoa_seams::Clock;
-use stoa_settlement::{Account, Amount, Posting, Service};
+use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 use tokio_util::sync::CancellationToken;
 
 use super::usage::UsageLock;
-use super::{JobState, Ticket, files};
+use super::{JobState, Ticket, files, ticket};
 use crate::Provider;
 use crate::jobs::{HandlerError, Job, Jobs, Keep, OpenJob, Stream, Worker};
 use crate::wire::{STOPPED, UNTIL_TAKEN};
@@ -27,6 +27,8 @@ pub(super) struct AdmittedJob {
     pub(super) cancel: CancellationToken,
     /// The most that the work costs, and what is added for priority.
     pub(super) quote: (Amount, Amount),
+    /// The least that is earned if it succeeds, however little it used.
+    pub(super) least: Amount,
     jobs: Arc<Jobs>,
     /// Its key among the open jobs.
     place: u128,
@@ -73,6 +75,7 @@ impl AdmittedJob {
     }
 }
 
+#[derive(Clone)]
 pub(super) enum Failure {
     Busy(Reject),
     Failed(HandlerError),
@@ -130,7 +133,15 @@ impl Provider {
             bytes: job.event.to_json().len(),
         };
         self.jobs.open.lock().insert(place, open);
-        AdmittedJob { worker, job, cancel, quote, jobs: self.jobs.clone(), place }
+        AdmittedJob {
+            worker,
+            job,
+            cancel,
+            quote,
+            least: Amount::ZERO,
+            jobs: self.jobs.clone(),
+            place,
+        }
     }
 
     /// Runs a job to its end, or until it is stopped.
@@ -195,13 +206,13 @@ impl Provider {
         paid: Amount,
         draft: Draft,
         posting: Posting,
-    ) -> Result<Sale, Reject> {
+    ) -> Result<Sale, LedgerError> {
         let AdmittedJob { worker, job, .. } = admitted;
         let (price, extra) = admitted.quote;
         let (usage, turn) = self.usage(worker, job.payer).await?;
         let cost = usage.due(job.cost_within(price));
         // Not from the price, which may have fallen since the quote, as when a period was bought.
-        let change = paid.excess_over(cost.saturating_add(extra));
+        let change = paid.excess_over(cost.saturating_add(extra).max(admitted.least));
         let ticket = Ticket { state: JobState::Done, refunded: change, ..admitted.ticket(paid) };
         let posting = usage
             .write(posting, worker, job.payer, cost, cost.saturating_add(extra))
@@ -240,7 +251,7 @@ pub(super) async fn run_in_turn(worker: &Worker, job: &Job, rank: u16) -> Result
 fn stopped_result(job: &Job, stream: &Stream) -> Result<Draft, Failure> {
     let (text, cost) = stream.so_far();
     if text.is_empty() {
-        return Err(Failure::Failed(HandlerError::invalid("it was stopped before any output")));
+        return Err(Failure::Failed(HandlerError::invalid(ticket::STOPPED_EARLY)));
     }
     job.charge(cost);
     Ok(Draft::new(job.event.kind.saturating_add(1000), text).tag(STOPPED))

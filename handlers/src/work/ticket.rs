@@ -9,9 +9,14 @@ use stoa_seams::Timestamp;
 use stoa_settlement::{Amount, Index, LedgerError, Posting, Record, Records};
 
 use crate::Provider;
+use crate::wire::RefusalKind;
 
 /// Strangers can have free jobs done without end, so those are not remembered for ever.
 const FREE_JOB_MEMORY: Duration = Duration::from_secs(31 * 86_400);
+
+/// Why a job that its payer stopped has no result.
+pub(super) const CANCELLED: &str = "the job was cancelled";
+pub(super) const STOPPED_EARLY: &str = "it was stopped before any output";
 
 /// How far a job has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -62,6 +67,12 @@ pub(super) fn name(payer: PublicKey, id: EventId) -> Vec<u8> {
 }
 
 impl Ticket {
+    /// Whether it failed because its payer stopped it.
+    pub fn was_cancelled(&self) -> bool {
+        let reason = self.reason.as_deref().unwrap_or_default();
+        [CANCELLED, STOPPED_EARLY].iter().any(|it| reason == RefusalKind::Invalid.message(it))
+    }
+
     pub(super) fn write(&self, posting: Posting) -> Posting {
         let until = self.paid.is_zero().then(|| self.deadline + FREE_JOB_MEMORY);
         Records::put(posting, &name(self.payer, self.id), self, until)
