@@ -59,7 +59,7 @@ impl Keys {
         }
     }
 
-    fn from_secret(secret: &[u8]) -> Result<Self, KeyError> {
+    pub(crate) fn from_secret(secret: &[u8]) -> Result<Self, KeyError> {
         let pair = Keypair::from_seckey_slice(SECP256K1, secret).map_err(|_| KeyError::Secret)?;
         Ok(Self { pair, public: PublicKey::from_bytes(pair.x_only_public_key().0.serialize()) })
     }

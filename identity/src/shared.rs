@@ -122,3 +122,16 @@ impl SharedKeys {
         hmac(&self.keys.secret_bytes(), label, subject)
     }
 }
+
+impl SharedKeys {
+    /// A key that signs in the name of somebody who has none. Only this agent can make it.
+    pub fn stand_in_for(&self, name: &[u8]) -> Keys {
+        let mut secret = self.private_secret("stoa/stand-in/v1", name);
+        loop {
+            match Keys::from_secret(secret.as_bytes()) {
+                Ok(keys) => return keys,
+                Err(_) => secret = Digest::of(&[secret.as_bytes()]),
+            }
+        }
+    }
+}

@@ -115,6 +115,7 @@ impl DirectJob {
         let payer = admitted.job.payer;
         let posting = posting.credit(Account::Escrow(payer), paid);
         admitted.least = least;
+        admitted.is_direct = true;
         let running = match running {
             MaybeDone::Done(Ok(result)) => {
                 // By way of escrow, so that the journal has every sale under its payer.

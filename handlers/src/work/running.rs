@@ -29,6 +29,7 @@ pub(super) struct AdmittedJob {
     pub(super) quote: (Amount, Amount),
     /// The least that is earned if it succeeds, however little it used.
     pub(super) least: Amount,
+    pub(super) is_direct: bool,
     jobs: Arc<Jobs>,
     /// Its key among the open jobs.
     place: u128,
@@ -71,6 +72,7 @@ impl AdmittedJob {
             reason: None,
             collect_by: self.worker.terms.keep.until(),
             is_fleeting: matches!(self.worker.terms.keep, Keep::Nothing | Keep::UntilDelivered),
+            is_direct: self.is_direct,
         }
     }
 }
@@ -139,6 +141,7 @@ impl Provider {
             cancel,
             quote,
             least: Amount::ZERO,
+            is_direct: false,
             jobs: self.jobs.clone(),
             place,
         }

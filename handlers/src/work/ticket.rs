@@ -49,6 +49,9 @@ pub struct Ticket {
     pub(super) collect_by: Option<Timestamp>,
     /// Its result goes once it is delivered.
     pub(super) is_fleeting: bool,
+    /// It came by another door than a packet or a published event.
+    #[serde(default)]
+    pub is_direct: bool,
 }
 
 const BY_ID: Index<Ticket> = Index::new("id", |ticket| Some(ticket.id.to_string()));

@@ -65,6 +65,16 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// The most of these bytes that is text, with no character cut in two. `None` if they are no text.
+pub fn whole_text(bytes: &[u8]) -> Option<&str> {
+    let length = match str::from_utf8(bytes) {
+        Ok(_) => bytes.len(),
+        Err(error) if error.error_len().is_none() => error.valid_up_to(),
+        Err(_) => return None,
+    };
+    str::from_utf8(&bytes[..length]).ok().filter(|text| !text.contains('\0'))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

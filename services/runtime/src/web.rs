@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use reqwest::header::{HeaderMap, LOCATION};
-use reqwest::{Method, RequestBuilder, StatusCode};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde_json::Value;
 use stoa_seams::net::read_body;
 use stoa_seams::{Net, NetError};
@@ -105,7 +105,22 @@ impl Range {
         !self.web.allows_private && !self.typed.as_ref().is_some_and(is_vouched_for)
     }
 
-    /// One request, which goes only to the addresses that were checked.
+    /// Begins one request, which goes only to the addresses that were checked. The caller limits its time.
+    pub async fn open(
+        &self,
+        method: Method,
+        url: &Url,
+        complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Response, FetchError> {
+        if !matches!(url.scheme(), "http" | "https") {
+            return Err(FetchError::Scheme);
+        }
+        let net = &self.web.net;
+        let client = net.http_client(url, &net.resolve(url, self.must_be_public(url)).await?)?;
+        Ok(client.send(complete(client.request(method, url.clone()))).await?)
+    }
+
+    /// The same with its whole answer, which must come within ten seconds.
     pub async fn send(
         &self,
         method: Method,
@@ -113,14 +128,8 @@ impl Range {
         max_bytes: usize,
         complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Fetched, FetchError> {
-        if !matches!(url.scheme(), "http" | "https") {
-            return Err(FetchError::Scheme);
-        }
         let sending = async {
-            let net = &self.web.net;
-            let client =
-                net.http_client(url, &net.resolve(url, self.must_be_public(url)).await?)?;
-            let response = client.send(complete(client.request(method, url.clone()))).await?;
+            let response = self.open(method, url, complete).await?;
             let status = response.status();
             let headers = response.headers().clone();
             Ok(Fetched {
