@@ -3,12 +3,14 @@
 mod dids;
 mod directory;
 mod login;
+pub mod openrpc;
 
-pub use self::dids::{Dids, OwnDid, WebRequest, WebResponse};
+pub use self::dids::{Dids, Head, OwnDid};
 pub use self::directory::{Directory, Discovery};
-pub use self::login::{LoginError, Logins};
+pub use self::login::{Caller, LoginError, Logins};
 
 pub const DESCRIPTION_PATH: &str = "/ad.json";
 pub const DIRECTORY_PATH: &str = "/.well-known/agent-descriptions";
 pub const REGISTER_PATH: &str = "/anp/register";
+pub const RPC_PATH: &str = "/anp/rpc";
 pub const LOGIN_PATH: &str = "/anp/login";

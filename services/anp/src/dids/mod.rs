@@ -16,13 +16,13 @@ use stoa_handlers::Provider;
 use stoa_identity::did::{Binding, Did, DidKey, Document};
 use stoa_identity::{Keys, SharedKey};
 use stoa_peering::FOLLOW_SERVICE;
-use stoa_runtime::web::{self, Web};
+use stoa_runtime::web::{self};
 use stoa_runtime::{Error, ErrorKind, Handles, Home, Identity, Result, config, invalid};
 use stoa_spending::Spending;
 use url::Url;
 
+pub use self::calling::Head;
 use self::calling::Tokens;
-pub use self::calling::{WebRequest, WebResponse};
 use crate::DESCRIPTION_PATH;
 
 const FILE: &str = "dids.json";
@@ -97,7 +97,6 @@ pub struct Dids {
     home: Home,
     identity: Arc<Identity>,
     keys: Keys,
-    web: Web,
     provider: Provider,
     spending: Arc<Spending>,
     keyring: Mutex<Keyring>,
@@ -114,7 +113,6 @@ impl Dids {
             home: handles.home.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
-            web: handles.web.clone(),
             provider: handles.provider.clone(),
             spending: spending.clone(),
             keyring: Keyring::load(&handles.home, &handles.keys)?.into(),

@@ -37,8 +37,18 @@ pub struct Discovery {
     pub skipped: usize,
     /// Why, for the first 100.
     pub problems: Vec<String>,
+    /// The skills of an A2A card that searches now find.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub a2a_skills: usize,
+    /// The resources of an x402 listing that searches now find.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub x402_resources: usize,
     /// Why the walk ended before the directory did.
     pub cut_off: Option<String>,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 /// A URL whose path is `/` stands for its domain's directory.

@@ -14,7 +14,7 @@ use stoa_runtime::{ErrorKind, Result, invalid};
 use url::Url;
 
 use super::Directory;
-use crate::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH};
+use crate::{DESCRIPTION_PATH, LOGIN_PATH, REGISTER_PATH, RPC_PATH, openrpc};
 
 pub(crate) const MAX_DESCRIPTION_BYTES: usize = 4 * 1024 * 1024;
 const MAX_CAPABILITIES: usize = 1000;
@@ -66,11 +66,13 @@ impl Directory {
             .query(Filter::new().kind(kind::CAPABILITY).author(self.identity.pubkey))
             .await?
             .events;
-        let offer = |event: &VerifiedEvent| {
-            let descriptor = Descriptor::from_event(event)?;
-            Some(
-                json!({ "@type": "Service", "name": descriptor.id.to_string(), "description": descriptor.description, "ad:pricing": descriptor.to_json()["pricing"] }),
-            )
+        let product = |offer: &Descriptor| {
+            json!({
+                "@type": "Service",
+                "name": offer.id.to_string(),
+                "description": offer.description,
+                "ad:pricing": offer.to_json()["pricing"],
+            })
         };
         let interface = |protocol: &str, url: &str, description: &str| json!({ "type": "StructuredInterface", "protocol": protocol, "url": url, "description": description });
         let mut interfaces = vec![
@@ -99,6 +101,15 @@ impl Directory {
                 "Post {url} to have a description listed",
             ));
         }
+        let offers =
+            Vec::from_iter(events.iter().filter_map(|event| Descriptor::from_event(event)));
+        if !offers.is_empty() {
+            let server = self.identity.web_address(RPC_PATH)?;
+            let mut methods =
+                interface("openrpc", server.as_str(), "Does its offers' work, for prepaid credit");
+            methods["content"] = openrpc::document(&self.identity.name, &server, &offers);
+            interfaces.push(methods);
+        }
         let url = self.identity.web_address(DESCRIPTION_PATH)?;
         let description = json!({
             "@context": context(),
@@ -115,7 +126,7 @@ impl Directory {
             "securityDefinitions": { "didwba_sc": { "scheme": "didwba", "in": "header", "name": "Authorization" } },
             "security": "didwba_sc",
             "interfaces": interfaces,
-            "products": Vec::from_iter(events.iter().filter_map(offer)),
+            "products": Vec::from_iter(offers.iter().map(product)),
             "stoa": {
                 "pubkey": self.identity.pubkey,
                 "ilp_address": self.identity.address,

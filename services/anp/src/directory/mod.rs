@@ -200,6 +200,12 @@ impl Directory {
         self.market.shelve(entry.key, catalog);
     }
 
+    /// Where a Stoa agent that is known from the web listens, and how far a request to it may go.
+    pub fn public_port_of(&self, key: &PublicKey) -> Option<(Url, Range)> {
+        let entry = self.entries.lock().get(key).filter(|entry| entry.summary.is_none())?.clone();
+        Some((entry.url.join(".").ok()?, self.web.range(entry.typed.as_ref())))
+    }
+
     pub async fn recall_directory(&self) -> Result<()> {
         let entries: Vec<Entry> = self.ledger.records::<Entry>().all().await?;
         entries.iter().for_each(|entry| self.list_entry(entry));
