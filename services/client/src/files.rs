@@ -59,6 +59,32 @@ impl Buyer {
         Ok(file)
     }
 
+    /// Takes in a result that a seller on the web is sending, and keeps it as any other is kept. Its size is
+    /// that seller's choice, so it must leave half of the spool free.
+    pub async fn keep_bought_file(
+        &self,
+        allowance: Option<&Allowance>,
+        media_type: &str,
+        chunks: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<FileRef> {
+        let spool = self.provider.spool();
+        let written = spool.write(None, media_type, chunks, spool.room_below_half()).await;
+        let (file, _held) = written.map_err(|error| match error {
+            SpoolError::Source(_) => ErrorKind::Network.about("the result broke off", error),
+            SpoolError::TooLarge(_) => ErrorKind::OverLimit
+                .because("the result must leave half of limits.spool_bytes free"),
+            error => not_spooled(error),
+        })?;
+        self.keep_result_file(Posting::default(), file.sha256, allowance.map(Allowance::id))
+            .await?;
+        Ok(file)
+    }
+
+    /// A file's size and bytes, which does not count as reading a result.
+    pub async fn open_file(&self, sha256: Digest) -> Result<(u64, Chunks)> {
+        Arc::new(self.provider.spool().hold(sha256)).chunks().await.map_err(not_spooled)
+    }
+
     /// Refuses a job whose input is not here, before it is paid for.
     pub(crate) async fn check_file(&self, file: &FileRef) -> Result<()> {
         match Arc::new(self.provider.spool().hold(file.sha256)).chunks().await {
@@ -104,8 +130,7 @@ impl Buyer {
     /// A file's size and bytes. Once it has been read to its end for each job that gave it, it is kept
     /// for ten minutes more.
     pub async fn read_file(self: &Arc<Self>, sha256: Digest) -> Result<(u64, Chunks)> {
-        let held = Arc::new(self.provider.spool().hold(sha256));
-        let (size, chunks) = held.chunks().await.map_err(not_spooled)?;
+        let (size, chunks) = self.open_file(sha256).await?;
         let buyer = self.clone();
         let mut unread = size;
         // Before the last chunk, because a reader that knows the size asks for nothing after it.

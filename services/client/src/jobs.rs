@@ -43,6 +43,12 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// For work that was paid for by no packet.
+    #[doc(hidden)]
+    pub fn from_web(result: VerifiedEvent, paid: Amount) -> Self {
+        Self { result, paid, change: Amount::ZERO, duplicate: false }
+    }
+
     /// The file that is the result, if it is one.
     pub fn file(&self) -> Option<FileRef> {
         FileRef::from_tags(&self.result.tags, file_tag::OUTPUT)

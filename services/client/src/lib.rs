@@ -28,6 +28,7 @@ mod streaming;
 mod subscription;
 mod transfer;
 mod watching;
+mod web_jobs;
 mod window;
 
 use std::sync::Arc;
@@ -61,9 +62,10 @@ pub use self::ping::Ping;
 pub use self::purchases::Listed;
 pub use self::requests::{Attempt, Requests};
 pub use self::storing::{Receipt, is_events_fault};
-pub use self::stream::{Beneficiary, Paid, Payment, Payments, pointer};
+pub use self::stream::{Beneficiary, NoPathWithCredit, Paid, Payment, Payments, pointer};
 pub use self::subscription::{Subscription, Update};
 pub use self::watching::{Progress, Transferred, Watcher};
+pub use self::web_jobs::WebJob;
 
 /// The service that makes clients, and remembers what they have bought and learnt.
 pub struct Buyer {

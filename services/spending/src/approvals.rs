@@ -46,6 +46,14 @@ impl Approval {
     }
 }
 
+/// Whether an action may go ahead.
+pub(crate) enum Answer {
+    /// With the statement and its signature, unless nobody had to be asked.
+    Allowed(Option<(String, Signature)>),
+    /// With the id of its request.
+    Awaited(String),
+}
+
 #[derive(Serialize, Deserialize)]
 struct Request {
     /// The hash of the action and its details, by which the next attempt finds this.
@@ -106,14 +114,14 @@ impl Spending {
         Request { name, approval, signature: None, expires_at }
     }
 
-    /// Uses up an approval of the action. Without one, gives the request's id, and files it if need be.
-    /// The caller has the turn.
+    /// Uses up an approval of the action. Without one, it files a request if need be. The caller has
+    /// the turn.
     pub(crate) async fn use_or_ask(
         self: &Arc<Self>,
         action: &str,
         details: &str,
-    ) -> Result<Option<String>> {
-        let Some(human) = self.human_key() else { return Ok(None) };
+    ) -> Result<Answer> {
+        let Some(human) = self.human_key() else { return Ok(Answer::Allowed(None)) };
         let name = Digest::of(&[action.as_bytes(), b"\n", details.as_bytes()]);
         let Some(request) = self.ledger.records::<Request>().get(name.as_bytes()).await? else {
             if self.requests().await?.len() >= MAX_WAITING {
@@ -128,14 +136,14 @@ impl Spending {
                 request.approval.id,
                 request.approval.action
             );
-            return Ok(Some(request.approval.id));
+            return Ok(Answer::Awaited(request.approval.id));
         };
         let Approval { id, .. } = &request.approval;
         let Some(signature) = request
             .signature
             .filter(|signature| human.signed(&request.approval.digest(), signature))
         else {
-            return Ok(Some(id.clone()));
+            return Ok(Answer::Awaited(id.clone()));
         };
         // Gone from the disk before the action begins, so that no crash lets it work twice.
         self.ledger.post(request.erase()).await?;
@@ -143,14 +151,23 @@ impl Spending {
             "used approval {} to {action}, signed {signature}",
             request.approval.digest()
         ))
-        .await
-        .map(|()| None)
+        .await?;
+        Ok(Answer::Allowed(Some((request.approval.statement, signature))))
     }
 
     /// Returns once a person has allowed the action, or at once if human authorization is off.
     pub async fn authorize(self: &Arc<Self>, action: String, details: String) -> Result<()> {
+        self.signed_approval(action, details).await.map(drop)
+    }
+
+    /// The same, and gives the statement with the person's signature, unless human authorization is off.
+    pub async fn signed_approval(
+        self: &Arc<Self>,
+        action: String,
+        details: String,
+    ) -> Result<Option<(String, Signature)>> {
         if self.human_key().is_none() {
-            return Ok(());
+            return Ok(None);
         }
         let mut asked = None::<String>;
         let mut answered = self.answered.subscribe();
@@ -169,7 +186,10 @@ impl Spending {
                     "the approval to {action} was refused, or used by another"
                 )));
             }
-            let Some(id) = self.use_or_ask(&action, &details).await? else { return Ok(()) };
+            let id = match self.use_or_ask(&action, &details).await? {
+                Answer::Allowed(signed) => return Ok(signed),
+                Answer::Awaited(id) => id,
+            };
             drop(turn);
             let waiting = timeout(patience.saturating_sub(started.elapsed()), answered.changed());
             if self.tasks.unless_stopped(waiting).await?.is_err() {

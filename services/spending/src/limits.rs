@@ -11,6 +11,7 @@ use stoa_runtime::{Config, Result};
 use stoa_settlement::{Amount, Ledger, Posting, Record, Records};
 
 use crate::Spending;
+use crate::approvals::Answer;
 
 /// The settings that a person last approved.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -134,7 +135,8 @@ impl Spending {
         let mut allowed = wanted.clone();
         mandate.restrain(&mut allowed);
         if allowed != wanted
-            && self.use_or_ask("change its settings", &changes(&allowed, &wanted)).await?.is_none()
+            && let Answer::Allowed(_) =
+                self.use_or_ask("change its settings", &changes(&allowed, &wanted)).await?
         {
             allowed = wanted;
         }

@@ -27,6 +27,21 @@ pub struct Books {
     pub spent: Amount,
     /// The part of that paid on this UTC day.
     pub spent_today: Amount,
+    /// The wallet's part in them, once it has had any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub x402: Option<X402Books>,
+}
+
+/// What has come and gone by x402.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct X402Books {
+    /// The tokens that have come to the wallet, less those that have left it.
+    #[serde(with = "decimal")]
+    #[schemars(with = "String", regex(pattern = "^-?[0-9]+$"))]
+    pub wallet: i128,
+    /// What this agent has authorized, and is not known to be taken or to have lapsed.
+    pub authorized: Amount,
 }
 
 /// One peer's account.
@@ -128,6 +143,8 @@ impl Treasury {
                 Account::Prepaid(key) if !amount.is_zero() => _ = books.prepaid.insert(key, amount),
                 Account::Escrow(key) if !amount.is_zero() => _ = books.escrow.insert(key, amount),
                 Account::Refunds => books.refunded = amount,
+                Account::Wallet => books.x402.get_or_insert_default().wallet = balance.posted,
+                Account::Authorized => books.x402.get_or_insert_default().authorized = amount,
                 Account::Earnings(service) => _ = books.earned.insert(service, amount),
                 Account::Spending { .. } => {
                     spent = spent.saturating_add(balance.posted);

@@ -41,7 +41,7 @@ use tokio::sync::Semaphore;
 use self::channels::Channel;
 use self::totals::Totals;
 
-pub use self::books::{Books, PeerBalance};
+pub use self::books::{Books, PeerBalance, X402Books};
 pub use self::chain_terms::ChainTerms;
 pub use self::channels::{ChannelState, ChannelStatus};
 pub use self::network::{Network, chain_error, wallet_of};

@@ -18,7 +18,7 @@ use stoa_spending::Spending;
 
 use crate::Requests;
 
-pub use self::payment::{Paid, Payment};
+pub use self::payment::{NoPathWithCredit, Paid, Payment};
 pub use self::receive::Beneficiary;
 
 /// The service that sends and takes STREAM payments.

@@ -55,7 +55,18 @@ pub struct Paid {
     pub packets: u64,
 }
 
+/// The source of an error after which none of the payment has arrived, and none may yet.
+#[derive(Debug, thiserror::Error)]
+#[error("no path has the credit for it")]
+pub struct NoPathWithCredit(#[source] pub(super) stoa_runtime::Error);
+
 impl Paid {
+    /// For money that went by another way.
+    #[doc(hidden)]
+    pub fn without_packets(paid: Amount, delivered: Amount) -> Self {
+        Self { paid, delivered, ..Self::NOTHING }
+    }
+
     pub(super) const NOTHING: Self = Self {
         paid: Amount::ZERO,
         delivered: Amount::ZERO,

@@ -16,7 +16,7 @@ use stoa_settlement::Amount;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::progress::{Progress, Round};
-use super::{Beneficiary, Paid, Payment, pointer};
+use super::{Beneficiary, NoPathWithCredit, Paid, Payment, pointer};
 use crate::Attempt;
 use crate::DEFAULT_MAX;
 use crate::stream::Payments;
@@ -146,14 +146,24 @@ impl Payments {
 
 impl Connection {
     async fn pay(mut self, payment: Payment) -> Result<Paid> {
-        let goal = self.open(&payment).await?;
+        let goal = self.open(&payment).await.map_err(|error| self.explained(error))?;
         let delivered = self.deliver(goal).await;
         self.close().await;
         let Paid { paid, delivered: arrived, .. } = self.total;
-        delivered.map(|()| self.total).map_err(|error| match paid.is_zero() {
-            true => error,
+        delivered.map(|()| self.total.clone()).map_err(|error| match paid.is_zero() {
+            true => self.explained(error),
             false => error.hint(format_args!("{arrived} of {goal} had arrived, for {paid}")),
         })
+    }
+
+    /// Marks an error that another way of paying may mend.
+    fn explained(&self, error: Error) -> Error {
+        match self.total.paid.is_zero()
+            && matches!(error.code(), Some("F02" | "F08" | "T01" | "T04"))
+        {
+            true => error.clone().with_source(NoPathWithCredit(error)),
+            false => error,
+        }
     }
 
     /// Does nothing without a request id.
