@@ -10,9 +10,9 @@ use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_seams::net::read_body;
 use stoa_seams::{Backoff, Net};
 
-use super::chat_stream;
 use super::tariff::Meter;
 use super::web::Endpoint;
+use super::{chat_stream, chat_whole};
 
 const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
 const ATTEMPTS: u32 = 4;
@@ -30,23 +30,42 @@ pub(super) struct Chat {
     max_tokens: u64,
     /// What the cap pays for, read and written together.
     paid_tokens: u64,
+    speaks_openai: bool,
 }
 
-fn lengths_of(messages: &Value) -> impl Iterator<Item = usize> {
-    let messages = messages.as_array().into_iter().flatten();
-    messages.filter_map(|message| message["content"].as_str()).map(str::len)
+/// What is to be sent to the model.
+pub(super) struct Request {
+    json: Value,
+    /// Its buyer gets the model's whole answer, and not just the text.
+    is_whole: bool,
 }
 
-/// An estimate.
-pub(super) fn tokens_in(messages: &Value) -> u64 {
-    lengths_of(messages).map(|bytes| bytes.div_ceil(BYTES_PER_TOKEN) as u64).sum()
-}
+impl Request {
+    /// In bytes, of each thing that the model reads.
+    fn lengths(&self) -> impl Iterator<Item = usize> {
+        let messages = self.json["messages"].as_array().into_iter().flatten();
+        let others = ["tools", "functions", "response_format"]
+            .into_iter()
+            .filter_map(|name| self.json.get(name));
+        let is_plain =
+            |message: &&Value| message.as_object().is_some_and(|fields| fields.len() == 2);
+        messages.chain(others).map(move |part| {
+            let text = Some(part).filter(is_plain).and_then(|message| message["content"].as_str());
+            text.map_or_else(|| part.to_string().len(), str::len)
+        })
+    }
 
-/// The most that a request can have read and written. No token is shorter than a byte.
-pub(super) fn most_tokens(request: &Value) -> u64 {
-    let (for_prompt, for_message) = TEMPLATE_TOKENS;
-    let read: u64 = lengths_of(&request["messages"]).map(|bytes| bytes as u64 + for_message).sum();
-    for_prompt + read + request["max_tokens"].as_u64().unwrap_or_default()
+    /// An estimate of the tokens that are read.
+    pub(super) fn prompt_tokens(&self) -> u64 {
+        self.lengths().map(|bytes| bytes.div_ceil(BYTES_PER_TOKEN) as u64).sum()
+    }
+
+    /// The most that can be read and written. No token is shorter than a byte.
+    pub(super) fn most_tokens(&self) -> u64 {
+        let (for_prompt, for_message) = TEMPLATE_TOKENS;
+        let read: u64 = self.lengths().map(|bytes| bytes as u64 + for_message).sum();
+        for_prompt + read + self.json["max_tokens"].as_u64().unwrap_or_default()
+    }
 }
 
 /// A payer speaks as the user or the assistant. The system prompt is the operator's.
@@ -103,6 +122,7 @@ impl Chat {
             system: offer.system.clone(),
             max_tokens: offer.max_tokens.into(),
             paid_tokens,
+            speaks_openai: chat_whole::is_spoken_by(offer),
         })
     }
 
@@ -110,23 +130,39 @@ impl Chat {
         &self,
         input: &Value,
         parameters: &[(&str, &str)],
-    ) -> Result<Value, HandlerError> {
+    ) -> Result<Request, HandlerError> {
+        let is_whole = self.speaks_openai && parameters.contains(&chat_whole::OPENAI_PARAM);
+        let chat_whole::Asked { messages, options, max_tokens } = match is_whole {
+            true => chat_whole::read(input)?,
+            false => chat_whole::Asked {
+                messages: conversation(input)?,
+                options: Default::default(),
+                max_tokens: None,
+            },
+        };
         let system =
             self.system.iter().map(|prompt| json!({ "role": "system", "content": prompt }));
-        let messages: Value = system.chain(conversation(input)?).collect();
-        let mut most = self.max_tokens.min(self.paid_tokens.saturating_sub(tokens_in(&messages)));
+        let mut request = Request { json: options.into(), is_whole };
+        request.json["model"] = self.model.as_str().into();
+        request.json["messages"] = system.chain(messages).collect();
+        let mut most =
+            self.max_tokens.min(self.paid_tokens.saturating_sub(request.prompt_tokens()));
         if most == 0 {
             return Err(HandlerError::invalid(format_args!(
                 "the prompt alone would use the {} tokens that the cap pays for",
                 self.paid_tokens
             )));
         }
-        let mut request = json!({ "model": self.model, "messages": messages });
+        most = most.min(max_tokens.unwrap_or(most).max(1));
         for (name, text) in parameters {
             let number = text.parse::<f64>().ok();
             match (*name, number) {
-                ("temperature", Some(value @ 0.0..=2.0)) => request["temperature"] = value.into(),
-                ("top_p" | "top-p", Some(value @ 0.0..=1.0)) => request["top_p"] = value.into(),
+                ("temperature", Some(value @ 0.0..=2.0)) => {
+                    request.json["temperature"] = value.into()
+                }
+                ("top_p" | "top-p", Some(value @ 0.0..=1.0)) => {
+                    request.json["top_p"] = value.into()
+                }
                 ("max_tokens", Some(value @ 1.0..)) => most = most.min(value as u64),
                 ("temperature" | "top_p" | "top-p" | "max_tokens", _) => {
                     return Err(HandlerError::invalid(format_args!("{name} is out of its range")));
@@ -134,16 +170,18 @@ impl Chat {
                 _ => {}
             }
         }
-        request["max_tokens"] = most.into();
+        request.json["max_tokens"] = most.into();
         Ok(request)
     }
 
     /// Gives the answer, and the tokens that were read and written. With a meter, it is emitted as it comes.
     pub(super) async fn complete(
         &self,
-        mut request: Value,
+        request: Request,
         meter: Option<&Meter>,
     ) -> Result<(String, u64), HandlerError> {
+        let prompt_tokens = request.prompt_tokens();
+        let Request { json: mut request, is_whole } = request;
         if meter.is_some() {
             request["stream"] = true.into();
             request["stream_options"] = json!({ "include_usage": true });
@@ -157,8 +195,8 @@ impl Chat {
             let media_type = response.headers().get(CONTENT_TYPE).map(|it| it.as_bytes());
             let is_stream = media_type.is_some_and(|it| it.starts_with(b"text/event-stream"));
             if let Some(meter) = meter.filter(|_| status.is_success() && is_stream) {
-                let prompt_tokens = tokens_in(&request["messages"]);
-                return chat_stream::read(response, &self.endpoint, meter, prompt_tokens).await;
+                return chat_stream::read(response, &self.endpoint, meter, prompt_tokens, is_whole)
+                    .await;
             }
             let asked = asked_delay(response.headers());
             let body = read_body(response, MAX_ANSWER_BYTES).await;
@@ -173,7 +211,7 @@ impl Chat {
                 .unwrap_or_default();
             let delay = asked.unwrap_or(backoff.next_delay());
             match (status.as_u16(), code) {
-                (200, _) => return self.read(&request, &answer),
+                (200, _) => return self.read(&answer, prompt_tokens, is_whole),
                 (400, "context_length_exceeded") | (413, _) => {
                     return Err(HandlerError::invalid("the input is too long for the model"));
                 }
@@ -202,6 +240,11 @@ impl Chat {
                 {
                     tokio::time::sleep(delay).await;
                 }
+                (400 | 422, _) if is_whole => {
+                    return Err(HandlerError::invalid(
+                        "the model's service refuses the request as it is written",
+                    ));
+                }
                 _ => {
                     return Err(self.endpoint.failure(
                         format_args!("the model's service answered {status}"),
@@ -212,16 +255,32 @@ impl Chat {
         }
     }
 
-    fn read(&self, request: &Value, answer: &Value) -> Result<(String, u64), HandlerError> {
+    fn read(
+        &self,
+        answer: &Value,
+        prompt_tokens: u64,
+        is_whole: bool,
+    ) -> Result<(String, u64), HandlerError> {
         let choice = &answer["choices"][0];
-        if choice["finish_reason"] == "content_filter" || choice["message"]["refusal"].is_string() {
-            return Err(HandlerError::invalid("the model refused"));
-        }
-        let text = choice["message"]["content"].as_str().filter(|text| !text.is_empty());
-        let text = text.ok_or_else(|| {
-            self.endpoint.failure("the model gave no answer", "its reply has no content")
-        })?;
-        let guess = tokens_in(&request["messages"]) + text.len().div_ceil(BYTES_PER_TOKEN) as u64;
-        Ok((text.into(), answer["usage"]["total_tokens"].as_u64().unwrap_or(guess)))
+        let message = &choice["message"];
+        let (output, written_bytes) = match message["content"]
+            .as_str()
+            .filter(|text| !text.is_empty())
+        {
+            _ if is_whole && message.is_object() => {
+                (chat_whole::essence_of(answer), message.to_string().len())
+            }
+            _ if choice["finish_reason"] == "content_filter" || message["refusal"].is_string() => {
+                return Err(HandlerError::invalid("the model refused"));
+            }
+            Some(text) => (text.into(), text.len()),
+            None => {
+                return Err(self
+                    .endpoint
+                    .failure("the model gave no answer", "its reply has no content"));
+            }
+        };
+        let guess = prompt_tokens + written_bytes.div_ceil(BYTES_PER_TOKEN) as u64;
+        Ok((output, answer["usage"]["total_tokens"].as_u64().unwrap_or(guess)))
     }
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use stoa_handlers::HandlerError;
 
 use super::chat::BYTES_PER_TOKEN;
+use super::chat_whole::essence_of;
 use super::tariff::Meter;
 use super::web::Endpoint;
 
@@ -13,7 +14,11 @@ const MAX_LINE_BYTES: usize = 1024 * 1024;
 /// An answer so far.
 #[derive(Default)]
 struct Answer {
+    /// Its buyer gets each event as a line, and not just its text.
+    is_whole: bool,
     text: String,
+    /// Of the model's own words.
+    written_bytes: usize,
     /// Most servers send one for each token.
     pieces: u64,
     /// What the server says was read and written.
@@ -33,19 +38,27 @@ impl Answer {
                 endpoint.failure("the model's answer broke off", "its service sent an error")
             );
         }
-        if choice["finish_reason"] == "content_filter" || choice["delta"]["refusal"].is_string() {
+        let is_refusal =
+            choice["finish_reason"] == "content_filter" || choice["delta"]["refusal"].is_string();
+        if is_refusal && !self.is_whole {
             return Err(HandlerError::invalid("the model refused"));
         }
         self.has_ended |= data == b"[DONE]" || choice["finish_reason"].is_string();
         self.usage = event["usage"]["total_tokens"].as_u64().or(self.usage);
         let start = self.text.len();
-        self.text.push_str(choice["delta"]["content"].as_str().unwrap_or_default());
-        self.pieces += u64::from(self.text.len() > start);
+        let words = choice["delta"]["content"].as_str().unwrap_or_default();
+        self.written_bytes += words.len();
+        self.pieces += u64::from(!words.is_empty() || choice["delta"]["tool_calls"].is_array());
+        match self.is_whole {
+            true if event.is_object() => self.text += &(essence_of(&event) + "\n"),
+            true => {}
+            false => self.text += words,
+        }
         Ok(&self.text[start..])
     }
 
     fn tokens(&self, prompt_tokens: u64) -> u64 {
-        let written = self.pieces.max((self.text.len() / (2 * BYTES_PER_TOKEN)) as u64);
+        let written = self.pieces.max((self.written_bytes / (2 * BYTES_PER_TOKEN)) as u64);
         self.usage.unwrap_or(prompt_tokens + written)
     }
 }
@@ -56,9 +69,10 @@ pub(super) async fn read(
     endpoint: &Endpoint,
     meter: &Meter,
     prompt_tokens: u64,
+    is_whole: bool,
 ) -> Result<(String, u64), HandlerError> {
     let broke_off = |cause: &str| endpoint.failure("the model's answer broke off", cause);
-    let mut answer = Answer::default();
+    let mut answer = Answer { is_whole, ..Answer::default() };
     let mut unread = Vec::new();
     while let Some(chunk) =
         response.chunk().await.map_err(|_| broke_off("the connection failed"))?

@@ -44,6 +44,7 @@ pub(super) fn describe(
         "supported_languages": offer.languages,
         "takes_files": true,
         "streams": offer.streams(),
+        "speaks_openai": super::chat_whole::is_spoken_by(offer).then_some(true),
         "max_concurrent": offer.parallel,
         "time_limit_seconds": offer.time_limit.seconds(),
     });

@@ -2,6 +2,7 @@
 
 mod chat;
 mod chat_stream;
+mod chat_whole;
 mod command;
 mod descriptor;
 mod editing;
@@ -41,6 +42,7 @@ use self::service::{OfferHandler, Runner};
 use crate::market::Market;
 
 pub(crate) use self::chat::ask_model;
+pub use self::chat_whole::OPENAI_PARAM;
 pub use self::editing::{Trial, TrialRequest};
 pub use self::mcp_offers::{McpOffers, McpRequest};
 pub use self::sales::OfferStatus;

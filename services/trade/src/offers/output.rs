@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use stoa_handlers::HandlerError;
-use stoa_runtime::text::from_bytes;
+use stoa_runtime::text::{from_bytes, whole_text};
 
 use super::tariff::Meter;
 
@@ -16,16 +16,6 @@ pub(super) struct OutputTaker<'a> {
     /// No schema has to be checked, so it need not be read.
     pub(super) may_be_file: bool,
     pub(super) media_type: &'a str,
-}
-
-/// The most of these bytes that is text, with no character cut in two. `None` if they are no text.
-fn whole_text(bytes: &[u8]) -> Option<&str> {
-    let length = match str::from_utf8(bytes) {
-        Ok(_) => bytes.len(),
-        Err(error) if error.error_len().is_none() => error.valid_up_to(),
-        Err(_) => return None,
-    };
-    str::from_utf8(&bytes[..length]).ok().filter(|text| !text.contains('\0'))
 }
 
 impl OutputTaker<'_> {

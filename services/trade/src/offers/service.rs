@@ -176,10 +176,11 @@ impl OfferHandler {
     }
 
     /// What a job that is paid by the token asks of its model, if its input is at hand.
-    fn metered_request(&self, job: &Job) -> Option<Value> {
-        let (Runner::Chat(chat), PricingModel::PerToken) = (&self.runner, self.tariff.model) else {
+    fn metered_request(&self, job: &Job) -> Option<chat::Request> {
+        let Runner::Chat(chat) = &self.runner else { return None };
+        if self.tariff.model != PricingModel::PerToken {
             return None;
-        };
+        }
         let inputs = Inputs::of(job).ok()?;
         chat.request(&inputs.value(&inputs.text_at_hand()?, &self.input), &inputs.parameters).ok()
     }
@@ -285,7 +286,7 @@ impl OfferHandler {
 
 impl Handler for OfferHandler {
     fn price(&self, job: &Job) -> Amount {
-        let tokens = self.metered_request(job).map(|request| chat::most_tokens(&request));
+        let tokens = self.metered_request(job).map(|request| request.most_tokens());
         tokens
             .map_or(self.tariff.most, |most| self.tariff.cost_of(most.next_multiple_of(TOKEN_STEP)))
     }
@@ -293,8 +294,8 @@ impl Handler for OfferHandler {
     fn first_instalment(&self, job: &Job) -> Amount {
         match self.tariff.model {
             PricingModel::PerToken => {
-                let request = self.metered_request(job).unwrap_or_default();
-                let tokens = chat::tokens_in(&request["messages"]) + TOKEN_STEP / 2;
+                let read = self.metered_request(job).map_or(0, |request| request.prompt_tokens());
+                let tokens = read + TOKEN_STEP / 2;
                 self.tariff.cost_of(tokens.next_multiple_of(TOKEN_STEP))
             }
             // A function does not say what it has used until its end.
