@@ -34,6 +34,6 @@ pub use protocol::{
 };
 pub use registry::{Arrival, Catalog, Listing, Registry};
 pub use schema::{Schema, SchemaError};
-pub use search::{Found, MAX_RESULTS, Search, SearchError, SortBy, Viewpoint};
+pub use search::{Found, MAX_RESULTS, Search, SearchError, SortBy, Via, Viewpoint};
 pub use trust::{Dimensions, Experience, Flag, Observation, Reputations, Standing, Trust};
 pub use words::{Endorsement, Marks, MarksError, Rating};

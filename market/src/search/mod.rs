@@ -176,6 +176,29 @@ pub struct Found {
     // No `Flag`, because a released agent cannot read a result with one that it does not know.
     #[serde(default, skip_serializing_if = "is_default")]
     pub down: bool,
+    /// How it is called, if it is no Stoa agent's. All that is said of it is then its seller's own word.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub via: Option<Via>,
+}
+
+/// A way to call a seller that is no Stoa agent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Via {
+    /// An HTTP resource, paid by x402.
+    X402,
+    /// A skill of an A2A agent, which may ask for x402.
+    A2a,
+}
+
+impl std::fmt::Display for Via {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::X402 => "x402",
+            Self::A2a => "a2a",
+        })
+    }
 }
 
 impl Found {
@@ -189,6 +212,12 @@ impl Found {
     pub fn can_stand_in_for(&self, other: &Self) -> bool {
         let fits = |schema| are_compatible(&self.metadata[schema], &other.metadata[schema]);
         self.capability() == other.capability() && fits("input_schema") && fits("output_schema")
+    }
+
+    /// Whether it takes a whole request of OpenAI's chat interface, and gives the whole answer.
+    #[doc(hidden)]
+    pub fn speaks_openai(&self) -> bool {
+        self.metadata["constraints"]["speaks_openai"] == true
     }
 }
 

@@ -96,6 +96,7 @@ impl Searching<'_> {
             superseded_by: registry.superseded_by(listing),
             flags: trust.flags,
             down: descriptor.is_down,
+            via: None,
         }
     }
 }

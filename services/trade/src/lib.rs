@@ -8,9 +8,9 @@ mod offers;
 pub use agreements::{AgreeRequest, Agreement, Agreements, Deal};
 pub use market::{
     FindRequest, Findings, Hire, HireRequest, Hired, Hiring, Market, RateRequest, WebNames,
-    fetch_model, media_type_of,
+    WebSellers, ceiling_for, fetch_model, media_type_of,
 };
 pub use offers::{
-    Emitted, Finished, McpOffers, McpRequest, OfferStatus, Offers, OpenOffer, Trial, TrialRequest,
-    WorkLine, text_of,
+    Emitted, Finished, McpOffers, McpRequest, OPENAI_PARAM, OfferStatus, Offers, OpenOffer, Trial,
+    TrialRequest, WorkLine, text_of,
 };

@@ -45,7 +45,7 @@ impl Market {
     }
 
     /// The offers that can be paid within `max`, of which there is at least one.
-    pub(super) async fn sellers_in_order(
+    pub async fn sellers_in_order(
         self: &Arc<Self>,
         capability: &str,
         max: Amount,

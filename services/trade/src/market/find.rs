@@ -113,7 +113,7 @@ impl Market {
     }
 
     /// One look at the registry, for the operator. The first search in words downloads the model.
-    pub(super) async fn search_here(self: &Arc<Self>, search: Search) -> Result<Findings> {
+    pub async fn search_here(self: &Arc<Self>, search: Search) -> Result<Findings> {
         self.search(search, true).await
     }
 
@@ -183,6 +183,8 @@ impl Market {
             };
             market.registry.read().search(&search, &from)
         });
-        Ok(Findings { results: searching.await?.map_err(Error::invalid)?, note })
+        let mut results = searching.await?.map_err(Error::invalid)?;
+        self.mark_web_sellers(&mut results);
+        Ok(Findings { results, note })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_client::{Client, Outcome, Watcher};
+use stoa_client::{Client, DEFAULT_MAX, Outcome, Watcher};
 use stoa_identity::{Event, EventId, PublicKey};
 use stoa_runtime::{Error, Result};
 use stoa_settlement::Amount;
@@ -39,9 +39,25 @@ pub struct HireRequest {
     /// The result may come as a file, unless it is short text.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub takes_file: bool,
+    /// For a seller on the web: the identity to log in as.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub purpose: Option<String>,
+    /// A model or a stranger chose the seller. A URL must then be public, and gets no login.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub untrusted: bool,
     /// The budget of the token that asks.
     #[serde(skip)]
     pub allowance: Option<Allowance>,
+    /// Only a seller that takes a whole request of OpenAI's interface will do.
+    #[serde(skip)]
+    pub needs_openai: bool,
+}
+
+impl HireRequest {
+    /// What a request id must repeat. Whether the caller waits is no part of that.
+    pub fn as_bought(&self) -> Self {
+        Self { no_wait: false, max: self.max.or(Some(DEFAULT_MAX.into())), ..self.clone() }
+    }
 }
 
 /// A job that was paid for.
@@ -114,7 +130,7 @@ impl Market {
         let Placed { id, provider, outcome, tried } = self.place(request, watcher).await?;
         let mut hired = Hired {
             id,
-            provider: self.peering.name_of(&provider),
+            provider,
             result: None,
             paid: Amount::ZERO,
             change: Amount::ZERO,

@@ -13,6 +13,7 @@ mod placing;
 mod preparing;
 mod setbacks;
 mod spread;
+mod web_sellers;
 
 use std::sync::Arc;
 
@@ -36,6 +37,8 @@ pub use self::hire::{HireRequest, Hired};
 pub use self::hiring::{Hire, Hiring, media_type_of};
 pub use self::hub::fetch_model;
 pub use self::opinions::RateRequest;
+pub use self::preparing::ceiling_for;
+pub use self::web_sellers::WebSellers;
 
 const MAX_WAITING_SEARCHES: usize = 64;
 
@@ -62,6 +65,7 @@ pub struct Market {
     buyer: Arc<Buyer>,
     requests: Requests,
     web_names: Upward<dyn WebNames>,
+    web_sellers: Upward<dyn WebSellers>,
     registry: RwLock<Registry>,
     /// Cancelled once the store has been read.
     loaded: CancellationToken,
@@ -102,6 +106,7 @@ impl Market {
             buyer: buyer.clone(),
             requests: requests.clone(),
             web_names: Upward::default(),
+            web_sellers: Upward::default(),
             registry: RwLock::new(Registry::new(handles.config.market.overrides())),
             loaded: CancellationToken::new(),
             is_stale: Notify::new(),

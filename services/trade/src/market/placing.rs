@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_client::{Attempt, Client, Contact, DEFAULT_MAX, Outcome, Watcher};
-use stoa_identity::{Draft, EventId, PublicKey, VerifiedEvent};
+use stoa_identity::{Draft, EventId, VerifiedEvent};
 use stoa_market::Found;
 use stoa_runtime::{Error, ErrorKind, Mode, Result};
 use stoa_seams::Clock;
@@ -38,7 +38,8 @@ struct Plan {
 /// A job that was given.
 pub(super) struct Placed {
     pub(super) id: EventId,
-    pub(super) provider: PublicKey,
+    /// Its name, or its URL.
+    pub(super) provider: String,
     /// `None` while it goes on.
     pub(super) outcome: Option<Outcome>,
     pub(super) tried: Vec<Tried>,
@@ -62,11 +63,23 @@ impl Market {
         request: HireRequest,
         watcher: Watcher,
     ) -> Result<Placed> {
+        if let Some(web) = self.web_sellers.get().filter(|web| web.is_meant_by(&request)) {
+            let (provider, outcome) = web.hire(&request, watcher).await?;
+            return Ok(Placed {
+                id: outcome.result.id,
+                provider,
+                outcome: Some(outcome),
+                tried: Vec::new(),
+            });
+        }
+        if request.purpose.is_some() {
+            return Err(stoa_runtime::invalid(
+                "only a seller on the web is hired as another identity",
+            ));
+        }
         let mut attempt = None;
         if let Some(id) = &request.request_id {
-            // Whether the caller waits is no part of what is bought.
-            let max = request.max.or(Some(DEFAULT_MAX.into()));
-            let asked = HireRequest { no_wait: false, max, ..request.clone() };
+            let asked = request.as_bought();
             attempt = Some(
                 self.requests.of(request.allowance.as_ref()).attempt(id, "hire", &asked).await?,
             );
@@ -148,7 +161,7 @@ impl Placing<'_> {
             self.watcher.give_output(&outcome.result.content).await;
             return Ok(Placed {
                 id,
-                provider: provider.key,
+                provider: market.peering.name_of(&provider.key),
                 outcome: Some(outcome),
                 tried: self.tried,
             });
@@ -174,7 +187,8 @@ impl Placing<'_> {
 
     /// Whether it has not been tried, and its price is within any ceiling that a first seller has set.
     fn may_try(&self, offer: &Found) -> bool {
-        self.tried.iter().all(|tried| tried.pubkey != offer.provider_agent_id)
+        (!self.request.needs_openai || offer.speaks_openai())
+            && self.tried.iter().all(|tried| tried.pubkey != offer.provider_agent_id)
             && self.ceiling.is_none_or(|ceiling| offer.price.is_some_and(|price| price <= ceiling))
     }
 
@@ -258,6 +272,7 @@ impl Placing<'_> {
             {
                 Ok(outcome) => {
                     market.setbacks.note_success(provider);
+                    let provider = market.peering.name_of(&provider);
                     return Ok(Placed { id, provider, outcome, tried: self.tried });
                 }
                 Err(error) => error,

@@ -25,7 +25,7 @@ pub(super) struct Prepared {
 }
 
 /// The most to pay where a price was listed. It leaves room for a change that is still on its way here.
-pub(super) fn ceiling_for(price: Amount) -> Amount {
+pub fn ceiling_for(price: Amount) -> Amount {
     price.saturating_add(price).saturating_add(EXTRAS.into())
 }
 
