@@ -3,7 +3,7 @@
 use std::path::Path;
 
 /// Lowest first, as docs/architecture.md has them.
-const CRATES: [&str; 22] = [
+const CRATES: [&str; 23] = [
     "seams",
     "identity",
     "migrations",
@@ -26,6 +26,7 @@ const CRATES: [&str; 22] = [
     "services/trade",
     "services/anp",
     "services/ainp",
+    "services/gateway",
 ];
 
 fn manifest(folder: &str) -> toml::Table {
