@@ -39,11 +39,12 @@ pub use cli::run_command_line;
 pub use reload::Reloaded;
 
 pub use stoa_ainp::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, Party};
-pub use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
+pub use stoa_anp::{Discovery, OwnDid};
 pub use stoa_client::{
     Answer, JobStatus, Outcome, Pages, Paid, Payment, Ping, Progress, Receipt, Side, Subscription,
     Transferred, Update,
 };
+pub use stoa_gateway::{WebRequest, WebResponse};
 pub use stoa_trade::{Agreement, Deal, Findings, Hire, Hiring, fetch_model};
 
 pub use stoa_connector::Relation;
@@ -56,7 +57,7 @@ pub use stoa_identity::{
 pub use stoa_market::negotiation::{Move, Proposal, Role, Strategy, Turn};
 pub use stoa_market::{
     Candidate, DataRetention, Dimensions, Embedding, Flag, Found, Marks, Need, PricingModel,
-    Search, SortBy, TestCase, Trust,
+    Search, SortBy, TestCase, Trust, Via,
 };
 pub use stoa_peering::{
     FollowOptions, Followed, Invite, InviteOptions, PeerStatus, Route, Status, StockPeer,
@@ -75,4 +76,5 @@ pub use stoa_spending::{Approval, Signing};
 pub use stoa_spool::FileRef;
 pub use stoa_treasury::{
     Books, ChannelState, ChannelStatus, Earning, LedgerEntry, PeerBalance, Settled, Settlement,
+    X402Books,
 };

@@ -12,6 +12,7 @@ use stoa_client::{Buyer, Payments, Requests};
 use stoa_connector::{
     Connector, Fulfill, Incoming, Rates, Receiver, Reject, Served, Settings, Settler, Target, Terms,
 };
+use stoa_gateway::{ChatApi, WebBuyer, WebSeller, X402};
 use stoa_handlers::{Provider, Quotas};
 use stoa_identity::{Keys, PublicKey};
 use stoa_nostr::Door;
@@ -49,9 +50,13 @@ pub(crate) struct Services {
     pub(crate) agreements: Arc<Agreements>,
     pub(crate) dids: Arc<Dids>,
     pub(crate) directory: Arc<Directory>,
-    pub(crate) logins: Logins,
+    pub(crate) logins: Arc<Logins>,
     pub(crate) broker: Arc<Broker>,
     pub(crate) intents: Arc<Intents>,
+    pub(crate) x402: Arc<X402>,
+    pub(crate) web_seller: Arc<WebSeller>,
+    pub(crate) web_buyer: Arc<WebBuyer>,
+    pub(crate) chat: Arc<ChatApi>,
     pub(crate) nostr: Arc<Door>,
     pub(crate) archive: Archive,
     pub(crate) last_seq_at_start: u64,
@@ -145,6 +150,13 @@ impl Services {
         let broker =
             Broker::new(&handles, &peering, &treasury, &market, &offers, &dids, &envelopes);
         let intents = Intents::new(&handles, &spending, &buyer, &broker);
+        let x402 = X402::new(&handles, &spending, &treasury);
+        let web_seller = WebSeller::new(&handles, &offers, &logins, &broker, &x402);
+        let web_buyer = WebBuyer::new(
+            &handles, &spending, &peering, &buyer, &payments, &requests, &market, &dids,
+            &directory, &x402,
+        );
+        let chat = ChatApi::new(&handles, &market);
         let nostr = Door::new(&handles, &peering);
         let archive = Archive::new(&handles, &spending, &peering, &market);
         let last_seq_at_start = handles.store.last_seq();
@@ -163,6 +175,10 @@ impl Services {
             logins,
             broker,
             intents,
+            x402,
+            web_seller,
+            web_buyer,
+            chat,
             nostr,
             archive,
             last_seq_at_start,
@@ -178,6 +194,7 @@ impl Services {
         self.peering.start().await?;
         self.treasury.note_restore().await?;
         self.directory.recall_directory().await?;
+        self.web_buyer.recall_sellers().await?;
         if self.mode != Mode::Offline {
             self.buyer.recall_experience().await?;
             self.market.start();
@@ -185,6 +202,7 @@ impl Services {
         if self.mode == Mode::Serving {
             self.agreements.start();
             self.offers.start().await?;
+            self.x402.start();
             self.tasks.spawn("keep the directory", self.directory.clone().keep_directory());
             self.tasks.spawn("collect results", self.buyer.clone().collect_results());
             self.tasks.spawn("keep tidy", self.clone().keep_tidy());

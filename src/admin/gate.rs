@@ -121,7 +121,7 @@ impl Gate {
             if !is_open_to_budgets(request.uri().path()) {
                 return refused(
                     StatusCode::FORBIDDEN,
-                    "a token with a budget can only find, hire and query",
+                    "a token with a budget can only find, hire, fetch and query",
                 );
             }
             request.extensions_mut().insert(allowance);
@@ -131,7 +131,10 @@ impl Gate {
 }
 
 fn is_open_to_budgets(path: &str) -> bool {
-    budgeted::at(path).is_some() || path == "/v1/files" || path.starts_with("/v1/files/")
+    budgeted::at(path).is_some()
+        || stoa_gateway::ChatApi::serves(path)
+        || path == "/v1/files"
+        || path.starts_with("/v1/files/")
 }
 
 /// Or a worker or a subscription would outlast its token.

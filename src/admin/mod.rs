@@ -58,6 +58,7 @@ pub(crate) async fn serve(services: &Arc<Services>) -> Result<AdminAccess> {
     let routes = verb_routes()
         .merge(files::routes())
         .with_state(services.clone())
+        .merge(services.chat.routes())
         .route("/v1/console", post(Gate::issue_ticket).with_state(gate.clone()))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(gate.clone(), Gate::check_token))

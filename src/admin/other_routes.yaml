@@ -40,6 +40,20 @@ paths:
       responses:
         "200": {description: Done, content: {application/json: {schema: {type: "null"}}}}
         default: {$ref: "#/components/responses/Failure"}
+  /v1/chat/completions:
+    post:
+      summary: "OpenAI's interface: hires the capability that `model` names. The header Stoa-Paid has the cost."
+      parameters:
+        - {name: Stoa-Max, in: header, schema: {type: string}, description: "The most to pay. By default admin.chat_max."}
+      requestBody: {content: {application/json: {schema: {type: object, required: [model, messages]}}}}
+      responses:
+        "200": {description: "A completion, or its chunks as server-sent events"}
+        default: {description: "An error in OpenAI's form"}
+  /v1/models:
+    get:
+      summary: "OpenAI's interface: the capabilities of other agents."
+      responses:
+        "200": {description: "A list of models"}
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.
@@ -224,6 +238,75 @@ paths:
         "200": {description: "It is listed"}
         "401": {description: "The request is not signed by a DID"}
         "403": {description: "It takes no registrations"}
+  /anp/rpc:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    post:
+      summary: Calls an offer by JSON-RPC, for the prepaid credit of the DID that logs in.
+      security: []
+      requestBody: {content: {application/json: {schema: {type: object}}}}
+      responses:
+        "200": {description: "Its result or error"}
+        "401": {description: "The request is not signed by a DID"}
+  /offers/{name}:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    parameters: [{name: name, in: path, required: true, schema: {type: string}}]
+    post:
+      summary: Does an offer's work on the body, as in x402.md. The query has any parameters.
+      security: []
+      requestBody: {content: {"*/*": {schema: {type: string, format: binary}}}}
+      responses:
+        "200": {description: "The output"}
+        "400": {description: "The input is wrong"}
+        "402": {description: "The price, by x402"}
+        "404": {description: "There is no such offer"}
+        "502": {description: "The work failed, and cost nothing"}
+        "503": {description: "Send the same request with the same payment again"}
+  /jobs/{id}:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    get:
+      summary: The output of the job that a Stoa-Job header has named.
+      security: []
+      responses:
+        "200": {description: "The output"}
+        "404": {description: "There is no such job"}
+        "410": {description: "The output is no longer kept"}
+  /credit/{key}:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    parameters:
+      - {name: key, in: path, required: true, schema: {type: string}}
+      - {name: amount, in: query, required: true, schema: {type: integer}}
+    post:
+      summary: Buys prepaid credit for a Nostr key or a DID, by x402.
+      security: []
+      responses:
+        "200": {description: "`{key, credited}`"}
+        "400": {description: "The key or the amount is wrong"}
+        "402": {description: "The price, by x402"}
+  /discovery/resources:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    get:
+      summary: The offers, as x402's list of resources.
+      security: []
+      responses:
+        "200": {description: "A page of them"}
+        "404": {description: "x402 is off"}
+  /.well-known/agent-card.json:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    get:
+      summary: The A2A card, with a skill for each offer. Each offer has its own under /offers/NAME.
+      security: []
+      responses:
+        "200": {description: "It"}
+  /a2a:
+    servers: [{url: "http://127.0.0.1:7700"}]
+    post:
+      summary: An A2A 1.0 call by JSON-RPC, as in gateway.md.
+      security: []
+      requestBody: {content: {application/json: {schema: {type: object}}}}
+      responses:
+        "200": {description: "Its result or error, or a stream of events"}
+        "402": {description: "The price, by x402"}
   /health:
     servers: [{url: "http://127.0.0.1:7700"}, {url: "http://127.0.0.1:9700", description: metrics.listen}]
     get:

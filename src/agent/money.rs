@@ -125,6 +125,6 @@ impl Agent {
 
     /// Pays a wallet or another agent. If it stops part way, the error says how much has arrived.
     pub async fn pay(&self, payment: Payment) -> Result<Paid> {
-        self.services.payments.pay(payment).await
+        self.services.web_buyer.pay(payment).await
     }
 }

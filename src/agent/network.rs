@@ -1,8 +1,9 @@
 //! Follows, peers, routes and identities.
 
 use serde_json::Value;
-use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
+use stoa_anp::{Discovery, OwnDid};
 use stoa_client::Ping;
+use stoa_gateway::{WebRequest, WebResponse};
 use stoa_identity::PublicKey;
 use stoa_peering::{FollowOptions, Followed, Invite, InviteOptions, Route, Status, StockPeer};
 use stoa_runtime::Result;
@@ -105,12 +106,12 @@ impl Agent {
 
     /// Makes a request that is signed by one of its DIDs, or has the token from an earlier one.
     pub async fn fetch(&self, request: WebRequest) -> Result<WebResponse> {
-        self.services.dids.fetch(request).await
+        self.services.web_buyer.fetch(request, None).await
     }
 
     /// Reads each description in a domain's directory, so that [`Agent::find`] finds those agents.
     pub async fn discover(&self, domain: &str) -> Result<Discovery> {
-        self.services.directory.discover(domain).await
+        self.services.web_buyer.discover(domain).await
     }
 
     /// Asks the search agent at a domain to list this one. It reads this agent's description, so the

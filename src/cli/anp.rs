@@ -1,10 +1,10 @@
-//! `did`, `fetch`, `discover`, `register` and `agree`.
+//! `did`, `discover`, `register` and `agree`.
 
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
-use stoa_anp::{Discovery, WebRequest};
+use stoa_anp::Discovery;
 use stoa_client::DEFAULT_MAX;
 use stoa_runtime::config::plain;
 use stoa_runtime::{Error, ErrorKind, Result, text};
@@ -23,12 +23,10 @@ const MAX_NEED_BYTES: u64 = 1024 * 1024;
 pub(super) enum Command {
     /// Settle on a protocol with a provider, test it, and trade by it
     Agree(Agree),
-    /// Read the agents in a domain's directory, for `find` to search
+    /// Read a domain's directory, A2A card and x402 resources, for `find` to search
     Discover { domain: String },
     /// Ask the search agent at a domain to list this one
     Register { domain: String },
-    /// Request a URL, logged in by a DID
-    Fetch(Fetch),
     /// Manage this agent's DIDs, or resolve another's
     Did {
         #[command(subcommand)]
@@ -42,7 +40,6 @@ impl Command {
             Self::Agree(arguments) => context.agree(arguments).await,
             Self::Discover { domain } => context.discover(domain).await,
             Self::Register { domain } => context.register(domain).await,
-            Self::Fetch(arguments) => context.fetch(arguments).await,
             Self::Did { verb } => context.did(verb).await,
         }
     }
@@ -68,17 +65,6 @@ pub(super) enum DidVerb {
     Deactivate { purpose: String },
     /// Print the checked document of any did:key, did:web or did:wba
     Resolve { did: String },
-}
-
-#[derive(Args)]
-pub(super) struct Fetch {
-    url: String,
-    /// JSON to post
-    #[arg(long, value_name = "JSON")]
-    data: Option<String>,
-    /// The identity to log in as [default: main]
-    #[arg(long = "as", value_name = "PURPOSE")]
-    purpose: Option<String>,
 }
 
 #[derive(Args)]
@@ -151,22 +137,15 @@ impl Context {
         })
     }
 
-    async fn fetch(&self, Fetch { url, data, purpose }: Fetch) -> Result<()> {
-        let mut request = WebRequest::new(url);
-        request.body = data;
-        request.purpose = purpose;
-        let response = self.ask(&verbs::identity::FETCH, &request).await?;
-        self.out.json(&response).and_then(|()| self.out.document(&response.body))?;
-        (response.status < 300).then_some(()).ok_or_else(|| {
-            ErrorKind::Refused.because(format_args!("it answered {}", response.status))
-        })
-    }
-
     async fn discover(&self, domain: String) -> Result<()> {
         let found = self.ask(&verbs::identity::DISCOVER, &Name { name: domain }).await?;
         found.problems.iter().for_each(|problem| note(format_args!("skipped {problem}")));
-        let Discovery { pages, agents, verified, skipped, .. } = found;
-        self.out.result(&found, format_args!("pages: {pages}, agents: {agents} ({verified} verified as Stoa agents), skipped: {skipped}"))?;
+        let Discovery { pages, agents, verified, skipped, a2a_skills, x402_resources, .. } = found;
+        let summary = format!(
+            "pages: {pages}, agents: {agents} ({verified} verified as Stoa agents), skipped: {skipped}, \
+             A2A skills: {a2a_skills}, x402 resources: {x402_resources}"
+        );
+        self.out.result(&found, summary)?;
         found.cut_off.map_or(Ok(()), |cause| {
             Err(ErrorKind::Network.because(format_args!("the walk was cut off: {cause}")))
         })

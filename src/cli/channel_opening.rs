@@ -109,7 +109,7 @@ impl Context {
     }
 }
 
-async fn chain_id_at(rpc: &str) -> Result<u64> {
+pub(super) async fn chain_id_at(rpc: &str) -> Result<u64> {
     let mut config = ChainConfig::default();
     config.rpc = Some(rpc.into());
     config.id = 1;
@@ -144,7 +144,7 @@ fn choose(all: Vec<ChainTerms>, id: u64, open: &Open) -> Result<ChainTerms> {
 }
 
 /// Those that differ from the defaults.
-fn keys_of(name: &str, chain: &ChainConfig) -> Vec<(String, String)> {
+pub(super) fn keys_of(name: &str, chain: &ChainConfig) -> Vec<(String, String)> {
     let usual = serde_json::json!(ChainConfig::default());
     let keys = serde_json::json!(chain);
     let changed =

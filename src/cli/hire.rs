@@ -55,7 +55,7 @@ impl Command {
 
 #[derive(Args)]
 pub(super) struct Hire {
-    /// A name that `stoa find` shows
+    /// A name that `stoa find` shows, or the URL of an x402 resource or an A2A agent
     capability: String,
     /// Text, or JSON [default: standard input]
     input: Option<String>,
@@ -71,9 +71,12 @@ pub(super) struct Hire {
     /// Print the output as it comes; interrupting stops the job, and pays for what there is
     #[arg(long, conflicts_with_all = ["no_wait", "output"])]
     stream: bool,
-    /// Whom to hire [default: the most trusted provider within --max]
+    /// Whom to hire, or the URL of an A2A agent or an ANP description [default: the most trusted provider within --max]
     #[arg(long, value_name = "AGENT")]
     from: Option<String>,
+    /// The identity to log in as, at a seller on the web
+    #[arg(long = "as", value_name = "PURPOSE", conflicts_with = "negotiate")]
+    purpose: Option<String>,
     /// The most to spend, fees included
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
     max: Amount,
@@ -152,6 +155,7 @@ impl Context {
             input,
             params: hire.params,
             agent: hire.from,
+            purpose: hire.purpose,
             max: Some(hire.max),
             priority: hire.priority,
             no_wait: hire.no_wait,

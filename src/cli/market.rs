@@ -10,7 +10,7 @@ use stoa_trade::{FindRequest, Findings, RateRequest};
 use super::Context;
 use super::filter::parse_word;
 use super::output::{Output, note};
-use crate::{Found, Marks, Search, SortBy, verbs};
+use crate::{Found, Marks, Search, SortBy, Via, verbs};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -120,13 +120,18 @@ fn price_of(out: &Output, found: &Found) -> String {
 fn found_row(out: &Output, found: &Found) -> [String; 7] {
     let down = if found.down { "down " } else { "" };
     let conflict = if found.is_canonical { "" } else { " conflict" };
+    let via = match found.via {
+        None => String::new(),
+        Some(Via::A2a) if found.metadata["web"]["payment"] == "x402" => " a2a x402 own-word".into(),
+        Some(via) => format!(" {via} own-word"),
+    };
     [
         found.capability(),
         found.provider.clone(),
         price_of(out, found),
         format!("{:.2}", found.trust_score),
         format!("{:.2}", found.score),
-        format!("{down}{}{conflict}", words_of(&found.flags)).trim().into(),
+        format!("{down}{}{conflict}{via}", words_of(&found.flags)).trim().into(),
         format!("{:.80}", plain(&found.metadata["description"])),
     ]
 }

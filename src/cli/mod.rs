@@ -3,10 +3,12 @@
 mod anp;
 mod archive;
 mod arguments;
+mod chain;
 mod channel_opening;
 mod channels;
 mod custody;
 mod demo;
+mod fetch;
 pub(crate) mod filter;
 mod hire;
 mod intents;
@@ -49,11 +51,11 @@ const BY_TASK: &str = "\
 By task:
   Start           demo init run status id config
   Join others     invite join follow unfollow peer routes ping net
-  Sell and buy    offer find hire jobs rate intent agree
+  Sell and buy    offer find discover hire fetch jobs rate intent agree
   Events          publish query subscribe import export delete sync
-  Money           balances pay credit settle channel ledger
+  Money           balances pay credit settle channel chain ledger
   Programs        token mcp console completions
-  Identity        did fetch discover register key approve
+  Identity        did register key approve
   Upkeep          doctor backup restore";
 const AFTER_HELP: &str = "\
 An AGENT is a petname, a name, an ILP address, an npub, a hex key, or KEY@ADDRESS.
@@ -113,6 +115,10 @@ enum Command {
     #[command(flatten)]
     Channels(channels::Command),
     #[command(flatten)]
+    Chain(chain::Command),
+    #[command(flatten)]
+    Fetch(fetch::Command),
+    #[command(flatten)]
     Ledger(ledger::Command),
     #[command(flatten)]
     Tokens(tokens::Command),
@@ -141,6 +147,8 @@ impl Command {
             Self::Archive(command) => command.run(context).await,
             Self::Money(command) => command.run(context).await,
             Self::Channels(command) => command.run(context).await,
+            Self::Chain(command) => command.run(context).await,
+            Self::Fetch(command) => command.run(context).await,
             Self::Ledger(command) => command.run(context).await,
             Self::Tokens(command) => command.run(context).await,
             Self::Operations(command) => command.run(context).await,

@@ -145,8 +145,17 @@ pub(super) fn show_books(out: &Output, books: &Books) -> Result<()> {
     }
     for (key, amount) in &books.prepaid {
         let peer = books.peers.iter().find(|peer| peer.pubkey == Some(*key));
-        let name = peer.map_or(key.to_string(), |peer| peer.peer.clone());
+        let name = peer.map(|peer| peer.peer.clone()).or(key.wallet()).unwrap_or(key.to_string());
         out.text(format_args!("prepaid by {name}: {}", out.money(*amount)))?;
+    }
+    if let Some(x402) = &books.x402 {
+        out.text(format_args!("by x402, in less out: {}", out.money(x402.wallet)))?;
+        if !x402.authorized.is_zero() {
+            out.text(format_args!(
+                "authorized, and not yet taken: {}",
+                out.money(x402.authorized)
+            ))?;
+        }
     }
     if !books.spent.is_zero() {
         out.text(format_args!(

@@ -21,7 +21,7 @@ pub(super) enum TokenVerb {
     /// Make one, and print it; it is not shown again
     New {
         name: String,
-        /// All that it may ever spend; it can then only find, hire and query [default: it can do everything]
+        /// All that it may ever spend; it can then only find, hire, fetch and query [default: it can do everything]
         #[arg(long)]
         budget: Option<Amount>,
     },
@@ -53,7 +53,7 @@ impl Context {
         self.out.result(&made, made.token.as_deref().unwrap_or_default())?;
         note(match made.budget {
             Some(budget) => {
-                format!("it can find, hire and query, for {} in all", self.out.money(budget))
+                format!("it can find, hire, fetch and query, for {} in all", self.out.money(budget))
             }
             None => "it can do all that you can; --budget makes one that cannot".into(),
         });

@@ -10,7 +10,7 @@ mod live;
 pub type Target = fn(&[u8]);
 
 /// Each with its name.
-pub const TARGETS: [(&str, Target); 12] = [
+pub const TARGETS: [(&str, Target); 14] = [
     ("packets", stoa_connector::fuzz::packets),
     ("peer-protocols", stoa_connector::fuzz::peer_protocols),
     ("toon", formats::toon),
@@ -21,6 +21,8 @@ pub const TARGETS: [(&str, Target); 12] = [
     ("dids", formats::dids),
     ("market", formats::market),
     ("ainp", formats::ainp),
+    ("x402", stoa_gateway::fuzz::x402),
+    ("web", stoa_gateway::fuzz::web),
     ("negentropy", live::negentropy),
     ("requests", live::requests),
 ];

@@ -4,24 +4,19 @@
 use std::sync::Arc;
 
 use axum::extract::{Extension, Request, State};
-use axum::http::{HeaderName, StatusCode, Uri, header};
+use axum::http::{StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
-use stoa_anp::{DESCRIPTION_PATH, DIRECTORY_PATH, LOGIN_PATH, LoginError, REGISTER_PATH};
-use stoa_identity::did::{Did, HttpRequest};
+use stoa_anp::{Caller, DESCRIPTION_PATH, DIRECTORY_PATH, LOGIN_PATH, LoginError, REGISTER_PATH};
+use stoa_identity::did::Did;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 
 use super::MAX_BODY_BYTES;
 use super::info::{CORS, preflight};
 use crate::services::Services;
-
-const ACCEPT_SIGNATURE: (HeaderName, &str) = (
-    HeaderName::from_static("accept-signature"),
-    r#"sig1=("@method" "@target-uri" "@authority" "content-digest");created;expires;nonce;keyid"#,
-);
 
 pub(super) fn routes(services: &Arc<Services>) -> Router<Arc<Services>> {
     Router::new()
@@ -54,48 +49,25 @@ fn answer(result: Result<impl IntoResponse>) -> Response {
     }
 }
 
-fn challenge(fault: &str, cause: &str) -> Response {
-    let headers = [(header::WWW_AUTHENTICATE, format!(r#"DIDWba error="{fault}""#))];
-    (headers, [ACCEPT_SIGNATURE], failure(StatusCode::UNAUTHORIZED, cause)).into_response()
-}
-
-/// A signature must be for the agent's own `url`, whatever `Host` says, or another server could pass
-/// on what its callers sign.
 async fn log_in(State(services): State<Arc<Services>>, request: Request, next: Next) -> Response {
-    let (mut parts, body) = request.into_parts();
-    let url =
-        services.identity.web_address(parts.uri.path_and_query().map_or("", |path| path.as_str()));
-    let (Ok(url), Ok(body)) = (url, axum::body::to_bytes(body, MAX_BODY_BYTES).await) else {
+    let (mut head, body) = request.into_parts();
+    let Ok(body) = axum::body::to_bytes(body, MAX_BODY_BYTES).await else {
         return failure(
             StatusCode::PAYLOAD_TOO_LARGE,
             format_args!("a body is at most {MAX_BODY_BYTES} bytes"),
         );
     };
-    let header = |name: &str| parts.headers.get(name)?.to_str().ok().map(String::from);
-    let caller = match services
-        .logins
-        .caller(&HttpRequest {
-            method: parts.method.as_str(),
-            url: &url,
-            body: &body,
-            header: &header,
-        })
-        .await
-    {
+    let caller = match services.logins.caller_of(&head, &body).await {
         Ok(caller) => caller,
-        Err(LoginError::Refused(fault, cause)) => return challenge(fault, &cause),
-        Err(LoginError::Busy) => {
-            return failure(StatusCode::TOO_MANY_REQUESTS, "too many are logging in");
-        }
+        Err(refusal) => return refusal.into_response(),
     };
-    let (did, notice) = caller.map(|caller| (caller.did, caller.token_notice)).unzip();
-    parts.extensions.insert(did);
-    let response = next.run(Request::from_parts(parts, body.into())).await;
-    (notice.flatten().map(|notice| [("authentication-info", notice)]), response).into_response()
+    let token = caller.as_ref().and_then(Caller::token_header);
+    head.extensions.insert(caller.map(|caller| caller.did));
+    (token, next.run(Request::from_parts(head, body.into())).await).into_response()
 }
 
 fn nameless() -> Response {
-    challenge("invalid_request", "sign the request with a DID")
+    LoginError::nameless().into_response()
 }
 
 async fn who(Extension(caller): Extension<Option<Did>>) -> Response {

@@ -1,5 +1,5 @@
 //! The public port: `/` is the Nostr relay and its NIP-11 document, `/btp` is BTP, `/ainp` is AINP, and the rest is
-//! Interledger over HTTP, the search for capabilities, and ANP.
+//! Interledger over HTTP, the search for capabilities, ANP, and the gateway.
 
 mod anp;
 mod info;
@@ -51,7 +51,8 @@ pub(crate) fn routes(services: Arc<Services>) -> Router {
         .merge(anp::routes(&services))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn(within_time))
-        .with_state(services)
+        .with_state(services.clone())
+        .merge(services.web_seller.routes())
 }
 
 async fn root(State(services): State<Arc<Services>>, request: Request) -> Response {

@@ -121,6 +121,17 @@ pub(super) struct Hire {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+pub(super) struct Fetch {
+    /// A public one.
+    pub(super) url: String,
+    /// JSON to post, in a string. Without it, the request is a GET.
+    pub(super) data: Option<String>,
+    /// The most to pay. Without it, nothing is paid.
+    pub(super) max: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Job {
     /// As `hire` gave it.
     pub(super) id: String,

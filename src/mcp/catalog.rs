@@ -7,7 +7,8 @@ use serde_json::Value;
 use stoa_runtime::{Error, Result};
 
 use super::arguments::{
-    Find, Follow, Hire, Inbox, Job, Nothing, Publish, Query, ReadSubscription, Reply, Subscribe,
+    Fetch, Find, Follow, Hire, Inbox, Job, Nothing, Publish, Query, ReadSubscription, Reply,
+    Subscribe,
 };
 use super::tools::Tools;
 use crate::admin_client::Admin;
@@ -56,6 +57,13 @@ static TOOLS: &[Definition] = &[
         is_read_only: false,
         with_schema: Tool::with_input_schema::<Hire>,
         run: |tools, admin, json| Box::pin(async { tools.hire(admin, read(json)?).await }),
+    },
+    Definition {
+        name: "fetch",
+        description: "Requests a URL, and pays its x402 price up to `max`.",
+        is_read_only: false,
+        with_schema: Tool::with_input_schema::<Fetch>,
+        run: |tools, admin, json| Box::pin(async { tools.fetch(admin, read(json)?).await }),
     },
     Definition {
         name: "job",

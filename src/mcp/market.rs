@@ -1,12 +1,13 @@
-//! The tools for following, finding, hiring and the books.
+//! The tools for following, finding, hiring, fetching and the books.
 
 use serde_json::{Value, json};
+use stoa_gateway::WebRequest;
 use stoa_peering::{FollowOptions, FollowRequest, Followed};
 use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use stoa_trade::{FindRequest, Findings, HireRequest, Hired};
 
-use super::arguments::{Find, Follow, Hire, Job, Nothing};
+use super::arguments::{Fetch, Find, Follow, Hire, Job, Nothing};
 use super::clipping::{MAX_CHARS, clipped};
 use super::tools::Tools;
 use crate::Search;
@@ -49,12 +50,13 @@ impl Tools {
         let text =
             |value: &Value| clipped(&stoa_runtime::config::plain(value), MAX_DESCRIPTION_CHARS);
         let rows = results.iter().map(|found| {
-            let schema = &found.metadata["input_schema"];
+            let schema = found.via.map_or(&found.metadata["input_schema"], |_| &found.metadata["web"]["input"]);
             json!({
                 "capability": found.capability(),
-                "agent": self.remember(found.provider.clone()),
+                "agent": self.remember(found.via.map_or(found.provider.clone(), |_| found.provider_agent_id.to_string())),
                 "price": found.price.map(Amount::units),
                 "down": found.down,
+                "via": found.via.map_or("stoa".into(), |via| via.to_string()),
                 "trust": (found.trust_score * 100.0).round() / 100.0,
                 "untrusted_description": text(&found.metadata["description"]),
                 "untrusted_input_schema": if schema.is_null() { String::new() } else { clipped(&schema.to_string(), MAX_CHARS / 25) },
@@ -78,6 +80,7 @@ impl Tools {
             agent,
             max: Some(share.max),
             no_wait: true,
+            untrusted: true,
             ..Default::default()
         };
         let hiring = async {
@@ -104,6 +107,28 @@ impl Tools {
             None => said["state"] = "running; ask `job` later".into(),
         }
         Ok(self.receipt(paid) + &toon(&said)?)
+    }
+
+    pub(super) async fn fetch(
+        &self,
+        admin: &Admin,
+        Fetch { url, data, max }: Fetch,
+    ) -> Result<String> {
+        let share = self.budget.share(max.or(Some(0))).await?;
+        let mut request = WebRequest::new(url);
+        request.body = data;
+        request.max = max.map(|_| share.max);
+        request.untrusted = true;
+        let fetching = async {
+            let response = admin.call(&verbs::identity::FETCH, &request).await?;
+            let cost =
+                response.paid.unwrap_or_default().max(response.authorized.unwrap_or_default());
+            Ok(((response, cost), cost))
+        };
+        let (response, cost) = Self::paying(admin, share, fetching).await?;
+        let mut said = json!({ "status": response.status, "untrusted_body": clipped(&response.body, MAX_CHARS) });
+        response.price.into_iter().for_each(|price| said["price"] = price.units().into());
+        Ok(self.receipt(cost) + &toon(&said)?)
     }
 
     pub(super) async fn job(&self, admin: &Admin, Job { id }: Job) -> Result<String> {

@@ -185,7 +185,7 @@ pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
     }];
     let peers = services.peering.status().peers;
     let books = services.treasury.books();
-    if peers.is_empty() {
+    if peers.is_empty() && services.config.x402.chain.is_none() {
         findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
     }
     findings.extend(peers.iter().map(|peer| examine_link(peer, services.identity.url.as_str())));
@@ -204,6 +204,45 @@ pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
             format_args!("check chains.{}, and the gas", channel.chain),
         ))
     }));
+    findings.extend(examine_wallet(services).await);
+    findings
+}
+
+async fn examine_wallet(services: &Services) -> Vec<Finding> {
+    let wallet = match services.x402.wallet_status().await {
+        Ok(Some(wallet)) => wallet,
+        Ok(None) => return Vec::new(),
+        Err(error) => {
+            return vec![Finding::problem(
+                "wallet",
+                error,
+                "check the table that x402.chain names",
+            )];
+        }
+    };
+    let address = &wallet.address;
+    let says =
+        format!("{address} has {} on {}", services.config.asset.show(wallet.funds), wallet.chain);
+    let mut findings = vec![match wallet.funds.is_zero() {
+        true => Finding::warning(
+            "wallet",
+            says,
+            format_args!("to buy by x402, send it the token {}", wallet.token),
+        ),
+        false => Finding::ok("wallet", says),
+    }];
+    if !wallet.has_facilitator && wallet.coin_wei == "0" {
+        let says = format!("{address} has no coin for gas, so it cannot sell by x402");
+        let advice = "send it some, or set x402.facilitator";
+        findings.push(
+            match services.offers.watch_open().borrow().is_empty()
+                && services.config.offers.is_empty()
+            {
+                true => Finding::warning("gas", says, advice),
+                false => Finding::problem("gas", says, advice),
+            },
+        );
+    }
     findings
 }
 

@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use stoa_client::{JobStatus, Watcher};
+use stoa_gateway::{WebRequest, WebResponse};
 use stoa_identity::{Event, kind};
 use stoa_runtime::{ErrorKind, Result};
 use stoa_spending::{Allowance, is_confidential};
@@ -54,7 +55,7 @@ impl<Request: DeserializeOwned + Send, Reply: Answer> AnyBudgeted for Budgeted<R
 }
 
 static ALL: &[&dyn AnyBudgeted] =
-    &[&BUDGET, &FIND, &HIRE, &WATCH_HIRE, &STREAM_HIRE, &JOBS, &JOB, &QUERY];
+    &[&BUDGET, &FIND, &HIRE, &WATCH_HIRE, &STREAM_HIRE, &JOBS, &JOB, &QUERY, &FETCH];
 
 pub(crate) fn at(path: &str) -> Option<&'static dyn AnyBudgeted> {
     ALL.iter().find(|verb| verb.route().path() == path).copied()
@@ -103,6 +104,13 @@ static STREAM_HIRE: Budgeted<HireRequest, Lines<HireLine>> = Budgeted {
         let hiring =
             Hiring::new(true, |watcher| hire(services, allowance, request, watcher).boxed());
         Box::pin(async { Ok(trade::lines_of(hiring)) })
+    },
+};
+
+static FETCH: Budgeted<WebRequest, WebResponse> = Budgeted {
+    verb: &super::identity::FETCH,
+    run: |services, allowance, request| {
+        Box::pin(async move { services.web_buyer.fetch(request, Some(&allowance)).await })
     },
 };
 

@@ -3,7 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use stoa_anp::{Discovery, OwnDid, WebRequest, WebResponse};
+use stoa_anp::{Discovery, OwnDid};
+use stoa_gateway::{WebRequest, WebResponse};
 use stoa_identity::{PublicKey, Signature};
 use stoa_runtime::Mode;
 use stoa_spending::{Approval, Signing};
@@ -119,11 +120,11 @@ pub(crate) static RESOLVE_DID: Verb<Name, DidDocument> = Verb {
 
 pub(crate) static DISCOVER: Verb<Name, Discovery> = Verb {
     route: Route::Post("discover"),
-    summary: "Reads a domain's directory.",
+    summary: "Reads a domain's directory, A2A card and list of x402 resources.",
     example: Some(r#"{"name": "wss://bob.example.com"}"#),
     needs: Mode::Offline,
     run: |services, Name { name }| {
-        Box::pin(async move { services.directory.discover(&name).await })
+        Box::pin(async move { services.web_buyer.discover(&name).await })
     },
 };
 
@@ -138,11 +139,11 @@ pub(crate) static REGISTER: Verb<Name, ()> = Verb {
 };
 
 pub(crate) static FETCH: Verb<WebRequest, WebResponse> = Verb {
-    route: Route::Post("fetch"),
-    summary: "Requests a URL, logged in by a DID.",
+    route: Route::PostOnce("fetch"),
+    summary: "Requests a URL, logged in by a DID, or paid by x402 up to `max`.",
     example: None,
     needs: Mode::Offline,
-    run: |services, request| Box::pin(async move { services.dids.fetch(request).await }),
+    run: |services, request| Box::pin(async move { services.web_buyer.fetch(request, None).await }),
 };
 
 pub(crate) static APPROVALS: Verb<(), Vec<Approval>> = Verb {

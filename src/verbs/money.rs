@@ -6,6 +6,7 @@ use std::num::NonZeroU64;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::{HeldCredit, Paid, Payment};
+use stoa_gateway::WalletStatus;
 use stoa_handlers::wire::Withdrawn;
 use stoa_identity::PublicKey;
 use stoa_runtime::Mode;
@@ -90,14 +91,23 @@ pub(super) static ALL: &[&dyn AnyVerb] = &[
     &REDEEM,
     &CLOSE_CHANNEL,
     &RECOVER_CHANNELS,
+    &WALLET,
 ];
+
+pub(crate) static WALLET: Verb<(), Option<WalletStatus>> = Verb {
+    route: Route::Get("wallet"),
+    summary: "The wallet that x402 uses, with its funds and what gas has cost. It is null while x402 is off.",
+    example: None,
+    needs: Mode::Offline,
+    run: |services, ()| Box::pin(async move { services.x402.wallet_status().await }),
+};
 
 pub(crate) static PAY: Verb<Payment, Paid> = Verb {
     route: Route::PostOnce("pay"),
-    summary: "Sends money by STREAM.",
+    summary: "Sends money by STREAM. Prepaid credit goes by x402 if no path has the credit for it.",
     example: Some(r#"{"to": "bob", "amount": "5"}"#),
     needs: Mode::Visiting,
-    run: |services, payment| Box::pin(async move { services.payments.pay(payment).await }),
+    run: |services, payment| Box::pin(async move { services.web_buyer.pay(payment).await }),
 };
 
 pub(crate) static BALANCES: Verb<(), Books> = Verb {

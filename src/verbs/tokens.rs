@@ -14,7 +14,7 @@ use super::verb::{AnyVerb, Route, Verb};
 #[serde(deny_unknown_fields)]
 pub(crate) struct TokenRequest {
     pub(crate) name: String,
-    /// All that it may ever spend. With one, it can only find, hire and query.
+    /// All that it may ever spend. With one, it can only find, hire, fetch and query.
     pub(crate) budget: Option<Amount>,
 }
 
