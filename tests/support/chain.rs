@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::{Process, Stoa, eventually, free_port, interop_folder};
+
+pub(crate) const USDC: &str = "0x036CbD53842c5426634e7929541eC2318f3dCF7e";
 
 /// Of a request to the node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -142,28 +144,55 @@ impl Anvil {
         answer["result"].take()
     }
 
-    async fn transact(&self, to: Option<&str>, data: String) -> Value {
+    pub(crate) async fn transact(&self, to: Option<&str>, data: String) -> Value {
         let from = self.ask("eth_accounts", json!([])).await[0].take();
         self.ask("eth_sendTransactionSync", json!([{ "from": from, "to": to, "data": data }])).await
     }
 
     /// Makes its channels carry a new token.
     pub(crate) async fn with_token(mut self) -> Self {
-        let mut solc = Command::new("node");
-        let code =
-            solc.args(["compile.js", "TestToken.sol", "TestToken"]).current_dir(&self.folder);
-        let code = String::from_utf8(code.output().unwrap().stdout).unwrap();
-        let receipt = self.transact(None, format!("0x{}", code.trim())).await;
-        self.token = Some(receipt["contractAddress"].as_str().unwrap().into());
+        self.token = Some(self.deploy(self.compile(&["TestToken.sol", "TestToken"])).await);
         self
+    }
+
+    /// As Base Sepolia, with a token like USDC at USDC's address there.
+    pub(crate) async fn with_usdc() -> Option<Self> {
+        static CODE: OnceLock<String> = OnceLock::new();
+        let mut chain = Self::start("base-sepolia", 84_532, "1").await?;
+        let code = CODE.get_or_init(|| chain.compile(&["TestUsdc.sol", "TestUsdc", "cancun"]));
+        let deployed = chain.deploy(code.clone()).await;
+        let code = chain.ask("eth_getCode", json!([deployed, "latest"])).await;
+        chain.ask("anvil_setCode", json!([USDC, code])).await;
+        chain.token = Some(USDC.into());
+        chain.contract = None;
+        Some(chain)
+    }
+
+    fn compile(&self, arguments: &[&str]) -> String {
+        let mut solc = Command::new("node");
+        solc.arg("compile.js").args(arguments).current_dir(&self.folder);
+        format!("0x{}", super::succeed(solc).trim())
+    }
+
+    async fn deploy(&self, code: String) -> String {
+        self.transact(None, code).await["contractAddress"].as_str().unwrap().into()
+    }
+
+    /// The node itself, where no trap or fault is.
+    pub(crate) fn url_past_the_gate(&self) -> &str {
+        &self.gate.node
+    }
+
+    pub(crate) async fn mint(&self, wallet: &str, amount: u128) {
+        const MINT: &str = "0x40c10f19";
+        self.transact(self.token.as_deref(), format!("{MINT}{}{amount:064x}", word(wallet))).await;
     }
 
     pub(crate) async fn fund(&self, wallet: &str) {
         const PLENTY: u128 = 1 << 80;
-        const MINT: &str = "0x40c10f19";
         self.ask("anvil_setBalance", json!([wallet, format!("{PLENTY:#x}")])).await;
-        if let Some(token) = &self.token {
-            self.transact(Some(token), format!("{MINT}{}{PLENTY:064x}", word(wallet))).await;
+        if self.token.is_some() {
+            self.mint(wallet, PLENTY).await;
         }
     }
 

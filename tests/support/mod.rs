@@ -13,6 +13,7 @@ mod process;
 mod trader;
 mod web;
 mod wire;
+mod x402;
 
 use std::fmt::Debug;
 use std::io::Write;
@@ -29,7 +30,7 @@ pub(crate) use stoa_seams::{Host, Simulation};
 
 pub(crate) use self::admin::{Api, ApiLines};
 pub(crate) use self::ainp::{Ainp, note_payload};
-pub(crate) use self::chain::{Anvil, Fault, Moment, quantity};
+pub(crate) use self::chain::{Anvil, Fault, Moment, USDC, quantity};
 #[cfg(feature = "tigerbeetle")]
 pub(crate) use self::cluster::TestCluster;
 pub(crate) use self::nostr::Nostr;
@@ -37,6 +38,7 @@ pub(crate) use self::process::{Process, Stoa, binary, free_port, number, succeed
 pub(crate) use self::trader::Trader;
 pub(crate) use self::web::{Asked, Web, get_json};
 pub(crate) use self::wire::{Wire, btp_message, conditioned, conditioned_by, request};
+pub(crate) use self::x402::{Answered, Payer, Shop, begin_post, post_to};
 
 /// Long enough for the busiest machine. Only a failing test waits it out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
