@@ -30,6 +30,7 @@ mod sealing;
 mod soak;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
+mod x402;
 
 use std::path::PathBuf;
 
@@ -54,6 +55,7 @@ enum Suite {
     FirstToken,
     /// Needs --python
     Python,
+    X402,
     Filters,
     Follows,
     Million,
@@ -169,6 +171,7 @@ async fn run(suite: Suite, arguments: &Arguments, report: &mut Report) {
         Suite::Files => files::run(report).await,
         Suite::FirstToken => first_token::run(report, chat()).await,
         Suite::Python => python::run(report, python()),
+        Suite::X402 => x402::run(report),
         Suite::Filters => filters::run(report, &stoa).await,
         Suite::Follows => scale::follows(report, &stoa).await,
         Suite::Million => scale::million(report, &stoa).await,

@@ -26,6 +26,15 @@ export async function eventually(read) {
   throw new Error(`it never came true: ${read}`);
 }
 
+/**
+ * Runs a program in this folder with the Python that STOA_ANP_PYTHON names, and gives what it printed.
+ * @param {string[]} words
+ */
+export async function python(...words) {
+  const { stdout } = await promisify(execFile)(process.env.STOA_ANP_PYTHON ?? "python3", words, { cwd: new URL(".", import.meta.url) });
+  return stdout.trim();
+}
+
 export class Agent {
   /** @type {{ name: string, address: string, pubkey: string, url: string }} */
   id = { name: "", address: "", pubkey: "", url: "" };
@@ -37,7 +46,7 @@ export class Agent {
 
   /**
    * Starts a new agent, which stops when the test ends.
-   * @param {import("node:test").TestContext} test
+   * @param {{ after: (cleanUp: () => unknown) => void }} test
    * @param {string} name
    * @param {Record<string, string | number>} config
    */
