@@ -21,6 +21,15 @@ fn run_with_node(file: &str) {
     assert!(output.status.success() && said.contains("# skipped 0"), "{said}");
 }
 
+fn run_with_node_and_python(file: &str) {
+    match std::env::var_os("STOA_ANP_PYTHON") {
+        Some(_) => run_with_node(file),
+        None => {
+            skip(file, "name a Python that has tests/interop/requirements.txt in STOA_ANP_PYTHON")
+        }
+    }
+}
+
 #[test]
 fn a_client_made_of_stock_libraries_stores_queries_and_subscribes() {
     run_with_node("client.test.js");
@@ -53,13 +62,22 @@ fn the_mcp_sdk_queries_and_hires_within_limits() {
 
 #[test]
 fn the_mcp_example_server_and_a_fastapi_app_are_sold_unchanged() {
-    match std::env::var_os("STOA_ANP_PYTHON") {
-        Some(_) => run_with_node("selling.test.js"),
-        None => skip(
-            "FastAPI",
-            "name a Python that has tests/interop/requirements.txt in STOA_ANP_PYTHON",
-        ),
-    }
+    run_with_node_and_python("selling.test.js");
+}
+
+#[test]
+fn the_makers_of_x402_pay_an_agent_and_are_paid_by_one() {
+    run_with_node_and_python("x402.test.js");
+}
+
+#[test]
+fn the_makers_of_a2a_call_an_agent_and_are_hired_by_one() {
+    run_with_node_and_python("a2a.test.js");
+}
+
+#[test]
+fn the_openai_packages_hire_through_an_agent() {
+    run_with_node_and_python("openai.test.js");
 }
 
 #[test]

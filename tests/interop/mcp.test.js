@@ -30,7 +30,7 @@ test("a model queries and hires within its limits, and no further", async (t) =>
   await bob.run("offer", "text.fail", "Never works", "--price", "20", "--", "false");
   const { client, call } = await connect(t, alice, "--max", "30", "--budget", "100");
   const { tools } = await client.listTools();
-  assert.deepEqual(tools.map((tool) => tool.name), ["publish", "query", "follow", "find", "hire", "job", "balances", "inbox", "reply", "subscribe", "read_subscription"]);
+  assert.deepEqual(tools.map((tool) => tool.name), ["publish", "query", "follow", "find", "hire", "fetch", "job", "balances", "inbox", "reply", "subscribe", "read_subscription"]);
 
   const { paid, budget_left, events } = await call("query", { agent: "bob", kinds: [1], author: "bob" });
   assert.deepEqual([paid, budget_left, events.length], [7, 93, 1]);

@@ -2,6 +2,7 @@
 certificate for localhost with its key, which both ends trust."""
 
 import asyncio
+import base64
 import json
 import os
 import socket
@@ -102,6 +103,9 @@ class Anp(unittest.IsolatedAsyncioTestCase):
                 return web.Response(status=error.status_code, headers=error.headers)
             self.logins.append((login["did"], login["auth_scheme"]))
             reply = {"name": "Guarded", "echo": body.decode()}
+            if request.path == "/rpc":
+                person = request.headers.get("Human-Authorization")
+                reply = {"result": {**json.loads(body), "person": person}}
             return web.json_response(reply, headers=login["response_headers"])
 
         runner = web.ServerRunner(web.Server(answer), shutdown_timeout=0.1)
@@ -189,6 +193,64 @@ class Anp(unittest.IsolatedAsyncioTestCase):
         self.assertEqual((await self.stoa("discover", self.server))[0]["agents"], 1)
         theirs = self.new_identity("e1")[0]
         self.assertEqual((await self.stoa("did", "resolve", theirs))[0]["id"], theirs)
+
+    async def test_the_sdk_calls_an_offer_on_its_prepaid_credit(self):
+        did, files = self.new_identity("e1")
+        crawler = ANPCrawler(*files)
+        _, tools = await crawler.fetch_text(f"{self.agent}/ad.json")
+        self.assertEqual([tool["function"]["name"] for tool in tools], ["text_copy"])
+        refused = await crawler.execute_tool_call("text_copy", {"input": "hi"})
+        self.assertIn("prepaid credit", refused["error"])
+
+        await self.stoa("credit", "grant", did, "7", "--reason", "a test")
+        done = await crawler.execute_tool_call("text_copy", {"input": "hi"})
+        self.assertEqual(done["result"], "hi")
+        [credit] = await self.stoa("credit", "show", did)
+        self.assertEqual(credit["credit"], "2")
+
+    async def test_the_agent_hires_a_method_as_any_identity(self):
+        def interface(name, **more):
+            method = {"name": name, "params": [{"name": "city", "schema": {}}]}
+            servers = [{"url": f"{self.server}/rpc"}]
+            self.documents[f"/{name}.json"] = {
+                "openrpc": "1.3.2",
+                "servers": servers,
+                "methods": [method],
+            }
+            return {"protocol": "openrpc", "url": f"/{name}.json", **more}
+
+        self.documents["/ad.json"] = {
+            "name": "Hotel",
+            "interfaces": [interface("look"), interface("book", humanAuthorization=True)],
+        }
+        await self.stoa("config", "set", "approval.wait", "0s")
+
+        async def hire(method, *flags):
+            words = ["hire", method, "Oslo", "--from", f"{self.server}/ad.json", *flags]
+            return json.loads((await self.stoa(*words))[0]["result"]["content"])
+
+        host = f"localhost:{self.port}"
+        [other] = await self.stoa("did", "new", "travel", "--host", host)
+        path = "/".join(other["did"].split(":")[3:])
+        self.documents[f"/{path}/did.json"] = other["documents"][0]
+        self.assertEqual((await hire("look"))["params"], {"city": "Oslo"})
+        await hire("look", "--as", "travel")
+        callers = [did for did, _ in self.logins]
+        self.assertEqual(callers, [self.own["did"], other["did"]])
+
+        passphrase = self.folder / "passphrase"
+        passphrase.write_text("a long passphrase")
+        signing = ["--passphrase-file", str(passphrase)]
+        await self.stoa("approve", "--setup", *signing)
+        with self.assertRaises(AssertionError):
+            await hire("book")
+        self.assertEqual(len(self.logins), 2)
+        [waiting] = await self.stoa("approve")
+        await self.stoa("approve", waiting["id"], *signing)
+        person = (await hire("book"))["person"]
+        self.assertIn(f'keyid="{self.own["did"]}#human"', person)
+        statement = base64.b64encode(waiting["statement"].encode()).decode()
+        self.assertIn(f'statement="{statement}"', person)
 
 
 if __name__ == "__main__":
