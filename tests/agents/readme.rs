@@ -91,6 +91,25 @@ async fn the_commands_for_a_channel_do_what_the_docs_say() {
     follow(&page, "## Payment channels");
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn the_commands_for_x402_do_what_the_docs_say() {
+    let Some(chain) = Anvil::with_usdc().await else { return };
+    let page = include_str!("../../docs/x402.md")
+        .replace("http://127.0.0.1:8545", &chain.url)
+        .replace(":7701", &format!(":{}", free_port()));
+    let folder = tempfile::tempdir().unwrap();
+    let entering = format!("cd '{}'\n", folder.path().display());
+    let said = follow_after(&entering, &page, "## Set up");
+
+    let wallets = said.lines().filter_map(|line| line.strip_prefix("wallet"));
+    let wallets = Vec::from_iter(wallets.filter_map(|line| line.split_whitespace().next()));
+    let [shop, ada] = wallets[..] else { panic!("{said}") };
+    chain.ask("anvil_setBalance", serde_json::json!([shop, "0xffffffffffffff"])).await;
+    chain.mint(ada, 10_000).await;
+    follow_after(&entering, &page, "## Sell and buy");
+    assert_eq!([chain.wealth(shop).await, chain.wealth(ada).await], [7000, 3000]);
+}
+
 #[test]
 fn the_program_in_the_readme_is_the_example() {
     assert_eq!(
