@@ -39,6 +39,7 @@ import { known } from "./options.js";
 import * as reports from "./reports.js";
 import type { Schema } from "./schema.js";
 import { type Tool, toolsOf } from "./tools.js";
+import { type Discovery, type FetchOptions, type WebResponse, discover, fetchUrl } from "./web.js";
 import type { Seller } from "./work.js";
 import { Worker } from "./worker.js";
 
@@ -182,6 +183,16 @@ export class Agent implements AsyncDisposable {
     return this.#buyer.stream(capability, input, known(options, names.STREAM));
   }
 
+  /** Requests a URL, and pays its x402 price up to `max`. Without that, nothing is paid. */
+  async fetch(url: string | URL, options: FetchOptions = {}): Promise<WebResponse> {
+    return fetchUrl(this.#connection, this.asset, url, known(options, names.FETCH));
+  }
+
+  /** Reads a domain's agents, A2A card and x402 resources, so that `find` finds them. */
+  discover(domain: string | URL): Promise<Discovery> {
+    return discover(this.#connection, domain);
+  }
+
   /** The latest jobs, bought and sold, without their results. */
   async jobs(): Promise<JobStatus[]> {
     const jobs = await this.#connection.get("/v1/jobs");
@@ -295,7 +306,7 @@ export class Agent implements AsyncDisposable {
     return { budget: amountOf(budget), left: amountOf(left) };
   }
 
-  /** Makes a lasting secret for `Agent.connect`. With a budget it only finds, hires and queries. */
+  /** Makes a lasting secret for `Agent.connect`. With a budget it can only find and buy. */
   async createToken(name: string, options: { budget?: AmountLike } = {}): Promise<string> {
     const { budget } = known(options, ["budget"]);
     const request = { name, budget: optionalUnits("budget", budget, this.asset) };

@@ -40,6 +40,8 @@ export interface Found {
   trust: number;
   /** The seller cannot be reached, or says that the work cannot be done now. */
   down: boolean;
+  /** How it is called, if its seller runs no Stoa. All of it is then the seller's own word. */
+  via: Wire<"Via"> | undefined;
   /** Doubts about it. */
   flags: Wire<"Flag">[];
   /** All that the seller declares, such as `input_schema`. */
@@ -84,6 +86,7 @@ function foundOf(found: Wire<"Found">, asset: Asset): Found {
     price: found.price === null ? undefined : new Amount(found.price, asset),
     trust: found.trust_score,
     down: found.down ?? false,
+    via: found.via ?? undefined,
     flags: found.flags,
     descriptor: found.metadata,
   };

@@ -5,8 +5,6 @@ import { randomUUID } from "node:crypto";
 import { type AmountLike, type Asset, optionalUnits } from "./amount.js";
 import type { Connection } from "./connection.js";
 import {
-  NetworkError,
-  NotReachedError,
   OutcomeUnknownError,
   StoppedError,
   StorageError,
@@ -16,6 +14,7 @@ import {
 import { checkWritable, fileOf } from "./files.js";
 import { Job } from "./job.js";
 import { jsonOf } from "./json.js";
+import { withRequestId } from "./purchase.js";
 import type { Reply, Wire } from "./wire.js";
 
 /**
@@ -37,6 +36,8 @@ export interface StreamOptions {
   priority?: boolean;
   /** With human authorization on, the input waits for `stoa approve`. No second seller gets it. */
   confidential?: boolean;
+  /** For a seller on the web: the purpose of the identity to log in as. */
+  identity?: string;
   /** Gives up waiting. That stops a streamed job, and any other goes on. */
   signal?: AbortSignal;
 }
@@ -109,7 +110,7 @@ export class Buyer {
         }
         throw new OutcomeUnknownError("the agent stopped before the job's end");
       } catch (error) {
-        throw withRequestId(error, request.request_id);
+        throw withRequestId(error, "hire", request.request_id);
       }
     } catch (error) {
       ending.outcome = () => Promise.reject(error as Error);
@@ -125,6 +126,7 @@ export class Buyer {
       params: Object.entries(options.params ?? {}).map(([name, value]) => [name, String(value)]),
       priority: options.priority,
       confidential: options.confidential,
+      purpose: options.identity,
       request_id: options.requestId ?? randomUUID(),
       as_file: options.saveTo !== undefined,
       takes_file: options.takesFile,
@@ -146,7 +148,7 @@ export class Buyer {
     try {
       return this.#jobOf(await this.#connection.post("/v1/hire", request, { signal }), request);
     } catch (error) {
-      throw withRequestId(error, request.request_id);
+      throw withRequestId(error, "hire", request.request_id);
     }
   }
 
@@ -159,20 +161,4 @@ export class Buyer {
 /** How a stream's job is had, once its loop has ended. */
 interface Ending {
   outcome?: () => Promise<Job>;
-}
-
-/** An agent that stops or loses a link in the middle of a hire may have paid for it already. */
-function withRequestId(error: unknown, requestId: string): unknown {
-  const isInDoubt =
-    error instanceof OutcomeUnknownError ||
-    error instanceof NetworkError ||
-    (error instanceof StoppedError && !(error instanceof NotReachedError));
-  if (!isInDoubt) return error;
-  const hint = `to pick it up without paying twice, hire again with the requestId "${requestId}"`;
-  const cause = error.cause ?? error;
-  return new OutcomeUnknownError(`${error.message}; ${hint}`, {
-    code: error.code,
-    cause,
-    requestId,
-  });
 }

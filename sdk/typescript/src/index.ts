@@ -39,3 +39,4 @@ export type { Handler, JobContext, Offer, OfferOptions } from "./offer.js";
 export type { Account, Balances, OfferStatus, Peer, Status, TokenStatus } from "./reports.js";
 export type { JsonSchema, LibrarySchema, Schema } from "./schema.js";
 export type { Tool } from "./tools.js";
+export type { Discovery, FetchOptions, WebResponse } from "./web.js";

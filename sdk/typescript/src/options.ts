@@ -7,6 +7,7 @@ import type { Search } from "./find.js";
 import type { HireOptions, StreamOptions } from "./hire.js";
 import type { OpenOptions, StartOptions } from "./home.js";
 import type { OfferOptions } from "./offer.js";
+import type { FetchOptions } from "./web.js";
 
 type Names<Options> = readonly (keyof Options & string)[];
 
@@ -22,9 +23,11 @@ export const STREAM: Names<StreamOptions> = [
   "requestId",
   "priority",
   "confidential",
+  "identity",
   "signal",
 ];
 export const HIRE: Names<HireOptions> = [...STREAM, "saveTo", "takesFile"];
+export const FETCH: Names<FetchOptions> = ["data", "max", "requestId", "signal"];
 export const SEARCH: Names<Search> = [
   "words",
   "capability",

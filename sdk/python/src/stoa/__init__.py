@@ -33,6 +33,7 @@ from ._records import (
 )
 from ._streams import AsyncEvents, AsyncOutput
 from ._sync_streams import Events, Output
+from ._web import Discovery, Response
 from ._worker import CurrentJob, current_job
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "Balances",
     "ConfigError",
     "CurrentJob",
+    "Discovery",
     "Event",
     "Events",
     "FailedTry",
@@ -63,6 +65,7 @@ __all__ = [
     "Peer",
     "Receipt",
     "RefusedError",
+    "Response",
     "Status",
     "StoaError",
     "StoppedError",

@@ -121,6 +121,8 @@ class Agent:
     stream = _streaming(AsyncAgent.stream, Output)
     read = _blocking(AsyncAgent.read)
     save = _blocking(AsyncAgent.save)
+    fetch = _blocking(AsyncAgent.fetch)
+    discover = _blocking(AsyncAgent.discover)
     jobs = _blocking(AsyncAgent.jobs)
     job = _blocking(AsyncAgent.job)
 

@@ -15,6 +15,7 @@ from typing_extensions import Self, Unpack
 from . import _connection as connection
 from . import _files as files
 from . import _records as records
+from . import _web as web
 from . import _wire as wire
 from ._connection import Connection, Connector, StrPath
 from ._errors import InvalidError, OutcomeUnknownError, StoaError, StoppedError
@@ -308,6 +309,24 @@ class AsyncAgent:
         else:
             await files.download(self._http, f"files/{job.file.sha256}", file)
 
+    async def fetch(
+        self,
+        url: str,
+        *,
+        data: object = None,
+        max: Amount | None = None,
+        request_id: str | None = None,
+    ) -> web.Response:
+        """Requests a URL, and pays its x402 price up to `max`. Without that, nothing is paid.
+
+        `data` makes it a POST of JSON. A str is sent as it is.
+        """
+        return await web.fetch(self._http, url, data, self._units(max), request_id)
+
+    async def discover(self, domain: str) -> web.Discovery:
+        """Reads a domain's agents, A2A card and x402 resources, so that `find` finds them."""
+        return await web.discover(self._http, domain)
+
     async def jobs(self) -> list[records.JobStatus]:
         """The latest jobs, bought and sold."""
         return [records.job_status(job) for job in await self._http.get("jobs")]
@@ -349,7 +368,7 @@ class AsyncAgent:
     async def new_token(self, name: str, *, budget: Amount | None) -> str:
         """Makes a lasting token for `connect`, and gives its secret, which is not shown again.
 
-        With a budget it can only find, hire and query. With `budget=None` it can do everything.
+        With a budget it can only find, hire, fetch and query. With `budget=None` it can do all.
         """
         request: wire.TokenRequest = {"name": name, "budget": self._units(budget)}
         token: wire.Token = await self._http.post("tokens/new", request)

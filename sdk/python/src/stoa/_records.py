@@ -124,6 +124,8 @@ class Listing:
     down: bool
     input_schema: Any = field(repr=False)
     output_schema: Any = field(repr=False)
+    via: str | None = None
+    """Either x402 or a2a, if its seller runs no Stoa. All of it is then the seller's own word."""
 
 
 def listing(found: wire.Found) -> Listing:
@@ -138,6 +140,7 @@ def listing(found: wire.Found) -> Listing:
         down=found.get("down", False),
         input_schema=found["metadata"].get("input_schema"),
         output_schema=found["metadata"].get("output_schema"),
+        via=found.get("via"),
     )
 
 
