@@ -69,7 +69,7 @@ impl Context {
             )),
             (None, Some(price)) => error.hint(format_args!("it asks {}, which `--max {price}` pays", self.out.worth(price))),
             (None, None) if response.status == PAYMENT_REQUIRED && response.paid.is_none() => {
-                error.hint("`--max AMOUNT` pays by x402, in the token that `stoa chain` shows")
+                error.hint("`--max AMOUNT` pays by x402, if `stoa chain` shows that it is on, and in that token")
             }
             (None, None) => error,
         }

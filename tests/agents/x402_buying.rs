@@ -238,3 +238,27 @@ async fn a_discovered_resource_is_found_and_hired_with_files_and_streams() {
     buyer.agrees_with(&chain, 1000).await;
     assert_eq!(shop.earned("work"), 55);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_job_that_a_refund_has_paid_for_is_picked_up_after_its_authorization_has_lapsed() {
+    let Some(chain) = Anvil::with_usdc().await else { return };
+    let shop = Shop::on(&chain, "shop").await;
+    shop.set("limits.job_wait", "0s");
+    let broken = shop.sell("text.broken", &["--price", "25"], "false");
+    let slow = "until [ -e go ]; do sleep 0.05; done; tr a-z A-Z";
+    let slow = shop.sell("text.shout", &["--price", "25"], slow);
+    let _selling = shop.run();
+    let buyer = buyer_with(&chain, 25).await;
+    assert_says!(buyer.fails(1, &["hire", &broken, "hi"]), "now credit");
+
+    let words = ["hire", &slow, "hi", "--request-id", "once"];
+    let mut first = buyer.command(&words).spawn().unwrap();
+    eventually(2, async || shop.runs()).await;
+    first.kill().unwrap();
+    first.wait().unwrap();
+    shop.touch("go");
+    chain.ask("evm_increaseTime", json!([601])).await;
+    chain.ask("evm_mine", json!([])).await;
+    assert_eq!(buyer.json(&words)[0]["result"]["content"], "HI");
+    assert_eq!((shop.runs(), shop.earned("work")), (2, 25));
+}

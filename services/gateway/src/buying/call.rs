@@ -106,7 +106,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    fn fingerprint(&self) -> Digest {
+    pub(super) fn fingerprint(&self) -> Digest {
         let head = json!([self.method.as_str(), self.url, self.allowance.map(Allowance::id)]);
         Digest::of(&[head.to_string().as_bytes(), self.content().as_bytes()])
     }
@@ -220,22 +220,25 @@ impl WebBuyer {
         let header = (outgoing.version.payment_header(), to_header(&outgoing.payment));
         let mut backoff = Backoff::doubling(FIRST_RETRY, PATIENCE);
         let mut tries = 0;
-        let (mut reply, is_final) = loop {
+        let (mut reply, has_receipt) = loop {
+            let mut outcome = "the outcome is unknown";
             tries += 1;
             let failure = match self.send(call, Some(&header)).await {
                 Ok(response) if response.status() == StatusCode::PAYMENT_REQUIRED => {
                     return self.after_refusal(call, payment, demand_in(response).await.0).await;
                 }
                 Ok(response) => {
-                    let is_final =
-                        response.status().is_success() || has_receipt(response.headers());
+                    let has_receipt = has_receipt(response.headers());
                     match self.read(call, response, reading).await {
                         Ok(reply)
-                            if is_final || reply.status != StatusCode::SERVICE_UNAVAILABLE =>
+                            if has_receipt || reply.status != StatusCode::SERVICE_UNAVAILABLE =>
                         {
-                            break (reply, is_final);
+                            break (reply, has_receipt);
                         }
-                        Ok(reply) => ErrorKind::Network.because(reply.complaint(call)),
+                        Ok(reply) => {
+                            outcome = "counts as spent until it has expired unused";
+                            ErrorKind::Network.because(reply.complaint(call))
+                        }
                         Err(error) => error,
                     }
                 }
@@ -243,21 +246,29 @@ impl WebBuyer {
             };
             if tries == TRIES || failure.kind() != ErrorKind::Network {
                 return Err(failure.hint(format_args!(
-                    "{} has been authorized, and the outcome is unknown; the same request again reuses that payment",
+                    "{} has been authorized, and {outcome}; the same request again reuses that payment",
                     outgoing.cost
                 )));
             }
             backoff.wait().await;
         };
-        if !is_final {
-            reply.authorized = outgoing.cost;
+        // If the chain does not yet show it, or cannot be asked, a later look will.
+        let max_age = if has_receipt { Duration::MAX } else { Duration::ZERO };
+        let fate = authorizations.follow(outgoing, max_age).await;
+        match fate {
+            _ if has_receipt => reply.paid = outgoing.cost,
+            Ok(Fate::Used) if reply.is_success() => reply.paid = outgoing.cost,
+            Ok(Fate::Expired | Fate::Lapsed) if !reply.is_success() => {
+                return authorizations.close(payment).await.map(|()| Sent::Expired);
+            }
+            Ok(Fate::Expired | Fate::Lapsed) => {}
+            _ => reply.authorized = outgoing.cost,
+        }
+        if !has_receipt && !reply.is_success() {
             return Ok(Sent::Answered(reply));
         }
-        reply.paid = outgoing.cost;
         save(attempt, &Progress::Answered(reply.clone())).await?;
         authorizations.close(payment).await?;
-        // If the chain does not yet show it, or cannot be asked, a later look will.
-        let _ = authorizations.follow(outgoing, Duration::MAX).await;
         Ok(Sent::Answered(reply))
     }
 
@@ -274,7 +285,9 @@ impl WebBuyer {
         let refused =
             ErrorKind::Refused.because(format_args!("{origin} refused the payment: {reason}"));
         match authorizations.follow(&payment.outgoing, Duration::ZERO).await {
-            Ok(Fate::Expired | Fate::Lapsed) => Ok(Sent::Expired),
+            Ok(Fate::Expired | Fate::Lapsed) => {
+                authorizations.close(payment).await.map(|()| Sent::Expired)
+            }
             Ok(Fate::Used) => {
                 authorizations.close(payment).await?;
                 Err(refused.hint(format_args!(

@@ -288,6 +288,12 @@ impl WebBuyer {
         }
         let call = Call { method, ..call_for(hire.request, &hire.range, hire.max, url, body) };
         let origin = call.origin();
-        self.call(call, hire.attempt.take(), &mut hire.reading).await?.or_refusal(&origin)
+        let is_guessed = offer.selector.is_empty() && call.method == Method::POST;
+        let reply = self.call(call, hire.attempt.take(), &mut hire.reading).await?;
+        let may_want_get = is_guessed && matches!(reply.status, 404 | 405);
+        reply.or_refusal(&origin).map_err(|error| match may_want_get {
+            true => error.hint("the input was posted; for a GET, give no input, and put it in the URL or in --param"),
+            false => error,
+        })
     }
 }

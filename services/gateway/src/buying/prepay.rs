@@ -27,13 +27,6 @@ impl WebBuyer {
         let goes_by_x402 =
             payment.to.contains("://") || attempt.as_ref().map_or(Ok(false), has_begun)?;
         let Some((mut url, range)) = seller else { return self.payments.pay(payment).await };
-        if !goes_by_x402 {
-            match self.payments.pay(payment.clone()).await {
-                Err(error) if error.cause::<NoPathWithCredit>().is_some() => {}
-                outcome => return outcome,
-            }
-        }
-
         url.set_path(&format!("{}{CREDIT_PATH}/{key}", url.path().trim_end_matches('/')));
         url.set_query(Some(&format!("amount={}", payment.amount)));
         let max = payment.max.unwrap_or(DEFAULT_MAX.into());
@@ -44,6 +37,17 @@ impl WebBuyer {
             max: Some(max),
             ..Call::new(&range, url, Body::None)
         };
+        // An earlier try by x402 that got no answer may have paid already.
+        let earlier = self.x402.sides()?.authorizations.reusable(call.fingerprint(), None).await?;
+        let goes_by_x402 = goes_by_x402 || earlier.is_some();
+        drop(earlier);
+        if !goes_by_x402 {
+            match self.payments.pay(payment.clone()).await {
+                Err(error) if error.cause::<NoPathWithCredit>().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+
         let origin = call.origin();
         let reply = self.call(call, attempt, &mut Reading::default()).await?.or_refusal(&origin)?;
         let answer: serde_json::Value = serde_json::from_str(&reply.text).unwrap_or_default();

@@ -57,13 +57,14 @@ pub(crate) struct Outgoing {
 }
 
 const OPEN: Index<Outgoing> = Index::new("open", |it| (it.stage == Stage::Open).then(String::new));
-const UNANSWERED: Index<Outgoing> = Index::new("unanswered", |it| {
-    (!it.is_closed && it.stage != Stage::Lapsed).then(|| it.request.to_string())
-});
+const UNANSWERED: Index<Outgoing> =
+    Index::new("unanswered", |it| (!it.is_closed).then(|| it.request.to_string()));
+const PAID_TO: Index<Outgoing> =
+    Index::new("paid to", |it| (it.stage == Stage::Used).then(|| it.origin.clone()));
 
 impl Record for Outgoing {
     const KIND: &'static str = "x402 purchase";
-    const INDEXES: &'static [Index<Self>] = &[OPEN, UNANSWERED];
+    const INDEXES: &'static [Index<Self>] = &[OPEN, UNANSWERED, PAID_TO];
 }
 
 impl Outgoing {
@@ -146,22 +147,22 @@ impl Authorizations {
     }
 
     /// One that the request has had before and that may still bring its answer: the one with this nonce,
-    /// or else any that nobody is sending.
+    /// or else any that nobody is sending. One that has expired may too, as a seller that was paid from
+    /// the wallet's credit never takes it to the chain.
     pub(crate) async fn reusable(
         self: &Arc<Self>,
         request: Digest,
         nonce: Option<B256>,
     ) -> Result<Option<InUse>> {
         if let Some(nonce) = nonce {
-            return self.unless_expired(nonce, self.sending.take(nonce).await).await;
+            return self.unless_closed(nonce, self.sending.take(nonce).await).await;
         }
         let records = self.ledger.records();
         for earlier in records.find(UNANSWERED, &request.to_string(), MAX_REUSABLE).await? {
             let nonce = earlier.authorization.nonce;
             let is_recent = Clock::now().since(earlier.made_at) < RETRY_WINDOW;
             if let Some(turn) = self.sending.try_take(nonce).filter(|_| is_recent)
-                && let Some(found) = self.unless_expired(nonce, turn).await?
-                && !found.outgoing.is_closed
+                && let Some(found) = self.unless_closed(nonce, turn).await?
             {
                 return Ok(Some(found));
             }
@@ -169,13 +170,9 @@ impl Authorizations {
         Ok(None)
     }
 
-    async fn unless_expired(self: &Arc<Self>, nonce: B256, _turn: Turn) -> Result<Option<InUse>> {
-        let Some(outgoing) = self.ledger.records::<Outgoing>().get(nonce.as_slice()).await? else {
-            return Ok(None);
-        };
-        let is_expired =
-            matches!(self.follow(&outgoing, Duration::ZERO).await?, Fate::Expired | Fate::Lapsed);
-        Ok((!is_expired).then_some(InUse { outgoing, _turn }))
+    async fn unless_closed(&self, nonce: B256, _turn: Turn) -> Result<Option<InUse>> {
+        let found = self.ledger.records::<Outgoing>().get(nonce.as_slice()).await?;
+        Ok(found.filter(|it| !it.is_closed).map(|outgoing| InUse { outgoing, _turn }))
     }
 
     /// Signs a payment, if every limit allows it. It is on disk, and counted, on return.
@@ -250,7 +247,9 @@ impl Authorizations {
             }
         }
         let funds = self.token.chain.funds(self.token.address).await.map_err(chain_error)?;
-        if funds < terms.amount {
+        // A seller that has been paid before may hold a refund, which a signature alone spends.
+        if funds < terms.amount && self.ledger.records().find(PAID_TO, origin, 1).await?.is_empty()
+        {
             return Err(ErrorKind::Refused.because(format_args!(
                 "{origin} asks {} of the token {}, and the wallet {} has {funds}",
                 terms.amount,
