@@ -76,10 +76,14 @@ async fn each_wrong_payment_is_refused_by_name_before_any_work() {
     }
 
     chain.ask("anvil_setBalance", json!([shop.wallet, "0x0"])).await;
-    assert_eq!(payer.buy(&url, "hi").await.status, 503);
+    assert_eq!(Payer::with(&chain, 25).await.buy(&url, "hi").await.status, 503);
     assert_says!(String::from_utf8_lossy(&shop.output(&["doctor"]).stdout), "no coin for gas");
     assert_eq!(shop.runs(), 0);
-    assert_eq!(shop.balance("wallet"), 0);
+
+    // The one that was used had paid this shop, which keeps that for its wallet.
+    assert_eq!([shop.balance("wallet"), shop.balance("prepaid")], [25, -25]);
+    assert_eq!(payer.buy(&url, "hi").await.said(), (200, "HI"));
+    shop.agrees_with(&chain, 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

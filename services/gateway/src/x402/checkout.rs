@@ -17,7 +17,7 @@ use super::Token;
 use super::exposure::Exposure;
 pub(crate) use super::exposure::Slot;
 use super::facilitator::{Facilitator, Verdict};
-use super::incoming::{self, SETTLING};
+use super::incoming::{self, SETTLING, UNSUBMITTED};
 pub(crate) use super::incoming::{Incoming, Stage};
 use super::refusal::{NotTaken, Refusal};
 use super::submitter::{GasSpent, Submitter};
@@ -33,6 +33,8 @@ const SETTLING_TIME: Duration = Duration::from_secs(30);
 const REORGANISATION_BLOCKS: u64 = 64;
 /// For how long after its expiry a used nonce's transfer is looked for, as a node's logs can lag.
 const LOG_PATIENCE: Duration = Duration::from_hours(1);
+/// How far back the transfer of an authorization that comes here already used is looked for.
+const RECENT_BLOCKS: u64 = 1800;
 const FACILITATOR_TRIES: usize = 3;
 /// The agent's node may be behind the facilitator's.
 const LOOKS_AFTER_FACILITATOR: usize = 9;
@@ -199,10 +201,21 @@ impl Checkout {
             return Err(match signed.earlier {
                 // Its transfer has been mined since `open` looked.
                 Some(_) => NotTaken::unknown("it has just been mined"),
-                None => Refusal::Used.into(),
+                None => self.refuse_as_used(signed, block?).await?.into(),
             });
         }
         Ok(Standing { block: block?, funds: funds.and_then(|funds| trial.map(|()| funds)) })
+    }
+
+    /// It is public by now and so buys no job, but tokens that it has brought are its wallet's credit.
+    async fn refuse_as_used(&self, signed: &Signed, block: u64) -> Result<Refusal, NotTaken> {
+        // No request has this hash, so none can spend the credit by the same authorization.
+        let no_request = Digest::from_bytes(rand::random());
+        let mut record = self.record(signed, None, no_request, signed.payer());
+        record.unused_at = block.saturating_sub(RECENT_BLOCKS);
+        let Some(transaction) = self.arrival_of(&record).await? else { return Ok(Refusal::Used) };
+        self.credit(&record, transaction).await?;
+        Ok(Refusal::UsedAsCredit)
     }
 
     async fn funds_for(&self, signed: &Signed) -> Result<U256, NotTaken> {
@@ -262,6 +275,7 @@ impl Checkout {
             asked_at: Clock::now(),
             unused_at: standing.map_or(0, |it| it.block.saturating_sub(REORGANISATION_BLOCKS)),
             stage: Stage::Settling,
+            is_accounted_for: false,
         })
     }
 
@@ -420,7 +434,27 @@ impl Checkout {
                 looking.await.map_err(|error| stoa_runtime::ErrorKind::Network.caused_by(error))?;
             }
         }
+        for record in self.ledger.records().all_in(UNSUBMITTED).await? {
+            let due = record.authorization.expires_at().min(record.asked_at + LOG_PATIENCE);
+            let is_due =
+                due + SETTLING_TIME < Clock::now() && record.chain_id == self.token.chain_id;
+            if let Some(_turn) = self.turns.try_take(record.name()).filter(|_| is_due) {
+                self.account_for(record).await?;
+            }
+        }
         Ok(())
+    }
+
+    /// An authorization that served only as a signature may yet have been submitted by somebody else.
+    async fn account_for(&self, mut record: Incoming) -> Result<()> {
+        let posting = match self.arrival_of(&record).await.map_err(chain_error)? {
+            Some(transaction) => record
+                .arrival(transaction)
+                .credit(Account::Prepaid(record.beneficiary), record.worth),
+            None => Posting::default(),
+        };
+        record.is_accounted_for = true;
+        Ok(self.ledger.post(record.write(posting, record.stage)).await?)
     }
 }
 

@@ -36,14 +36,21 @@ pub(crate) struct Incoming {
     /// It was unused at this block.
     pub(super) unused_at: u64,
     pub(crate) stage: Stage,
+    /// Of one that the wallet's credit has paid for: the chain has since been searched for its transfer.
+    pub(super) is_accounted_for: bool,
 }
 
 pub(super) const SETTLING: Index<Incoming> =
     Index::new("settling", |it| (it.stage == Stage::Settling).then(String::new));
 
+pub(super) const UNSUBMITTED: Index<Incoming> = Index::new("unsubmitted", |it| {
+    let is_unsubmitted = matches!(it.stage, Stage::Spent { transaction: None, .. });
+    (is_unsubmitted && !it.is_accounted_for).then(String::new)
+});
+
 impl Record for Incoming {
     const KIND: &'static str = "x402 sale";
-    const INDEXES: &'static [Index<Self>] = &[SETTLING];
+    const INDEXES: &'static [Index<Self>] = &[SETTLING, UNSUBMITTED];
 }
 
 /// The token takes each of a payer's nonces once, whatever else is signed with it.

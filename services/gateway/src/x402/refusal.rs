@@ -29,6 +29,10 @@ pub(crate) enum Refusal {
     #[error("the authorization has been used")]
     Used,
     #[error(
+        "the authorization has been used; its tokens are the wallet's credit here, which a new one spends"
+    )]
+    UsedAsCredit,
+    #[error(
         "the authorization has been used for another request, or with another payment-identifier"
     )]
     UsedOtherwise,
@@ -55,9 +59,11 @@ impl Refusal {
             Self::Early => "invalid_exact_evm_payload_authorization_valid_after",
             Self::Expired => "invalid_exact_evm_payload_authorization_valid_before",
             Self::Funds(_) => "insufficient_funds",
-            Self::Used | Self::UsedOtherwise | Self::CreditSpent | Self::Transfer(_) => {
-                "invalid_transaction_state"
-            }
+            Self::Used
+            | Self::UsedAsCredit
+            | Self::UsedOtherwise
+            | Self::CreditSpent
+            | Self::Transfer(_) => "invalid_transaction_state",
         };
         format!("{code}: {self}")
     }
