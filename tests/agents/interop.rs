@@ -118,7 +118,7 @@ fn the_anp_sdk_and_an_agent_resolve_and_log_in_to_each_other() {
     };
     // The SDK reads whom it trusts as it is imported.
     let certificate = tempfile::NamedTempFile::new().unwrap();
-    let request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost \
+    let request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost,IP:127.0.0.1 \
                    -addext basicConstraints=CA:FALSE -keyout -";
     std::fs::write(
         &certificate,

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
-import { writeFile } from "node:fs/promises";
+import { rm, writeFile } from "node:fs/promises";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -30,7 +31,9 @@ test("both makers' clients send, stream, get and cancel, and pay a 402", async (
   await sell("text.slow", "0", "sleep 50");
   await sell("text.long", "7", "sleep 50");
   await sell("text.broken", "25", "false");
-  await sell("text.count", "5", "echo one; until [ -e go ]; do sleep 0.05; done; echo two", "--stream");
+  const go = join(tmpdir(), `stoa-${randomUUID()}`);
+  t.after(() => rm(go, { force: true }));
+  await sell("text.count", "5", `echo one; until [ -e '${go}' ]; do sleep 0.05; done; printf two`, "--stream");
   const schema = '{"type": "object", "properties": {"n": {"type": "integer"}}}';
   await sell("data.echo", "0", "cat", "--input-schema", schema, "--output-schema", schema);
   const { key, account } = await anvil.newWallet(1000n);
@@ -50,9 +53,9 @@ test("both makers' clients send, stream, get and cancel, and pay a 402", async (
   const seen = [];
   for await (const { payload } of client.sendMessageStream(ask("text.count", { text: "" }))) {
     seen.push(payload.value.artifact?.parts[0].content.value ?? payload.value.status.state);
-    if (payload.$case === "artifactUpdate") await writeFile(join(shop.home, "go"), "");
+    if (payload.$case === "artifactUpdate") await writeFile(go, "");
   }
-  assert.deepEqual(seen.filter(Boolean), [TaskState.TASK_STATE_WORKING, "one\n", "two\n", TaskState.TASK_STATE_COMPLETED]);
+  assert.deepEqual(seen.filter(Boolean), [TaskState.TASK_STATE_WORKING, "one\n", "two", TaskState.TASK_STATE_COMPLETED]);
 
   const long = await client.sendMessage(ask("text.long", { text: "" }, { returnImmediately: true }));
   assert.equal(long.status.state, TaskState.TASK_STATE_WORKING);

@@ -229,7 +229,8 @@ class Anp(unittest.IsolatedAsyncioTestCase):
             words = ["hire", method, "Oslo", "--from", f"{self.server}/ad.json", *flags]
             return json.loads((await self.stoa(*words))[0]["result"]["content"])
 
-        host = f"localhost:{self.port}"
+        # An identity may not share the agent's host, so this one has the same server's address.
+        host = f"https://127.0.0.1:{self.port}"
         [other] = await self.stoa("did", "new", "travel", "--host", host)
         path = "/".join(other["did"].split(":")[3:])
         self.documents[f"/{path}/did.json"] = other["documents"][0]

@@ -22,5 +22,7 @@ const JOBS_PATH: &str = "/jobs";
 const A2A_PATH: &str = "/a2a";
 const CARD_PATH: &str = "/.well-known/agent-card.json";
 const LISTING_PATH: &str = "/discovery/resources";
+/// The most that a caller will pay for a call that no 402 prices.
+const MAX_HEADER: &str = "stoa-max";
 /// The extension by which an A2A card says that its agent is paid by HTTP 402, as a Stoa agent is.
 const PAID_BY_X402: &str = "urn:stoa:a2a:http-402:1";

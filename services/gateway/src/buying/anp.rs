@@ -128,7 +128,9 @@ impl WebBuyer {
         self.check_price(method, hire)?;
         let params = Value::Object(params_for(&method.json, request)?);
         let body = rpc_body(method.json["name"].as_str().unwrap_or_default(), &params);
-        let mut headers = Vec::new();
+        let max = self.config.asset.show(hire.max);
+        let mut headers =
+            Vec::from_iter(method.json.get("x-pricing").map(|_| (crate::MAX_HEADER, max)));
         if let Some(id) = &request.request_id {
             headers.push((
                 "idempotency-key",
@@ -152,7 +154,15 @@ impl WebBuyer {
             .call(call, hire.attempt.take(), &mut Reading::default())
             .await?
             .or_refusal(url.as_str())?;
-        Ok(Reply { text: text_of(rpc_result(&reply, url, &reply)?), ..reply })
+        let text = text_of(rpc_result(&reply, url, &reply)?);
+        let cost = serde_json::from_str::<Value>(&reply.text).unwrap_or_default()["stoa"].take();
+        let from_credit = serde_json::from_value(cost["paid"].clone()).ok();
+        let from_credit = from_credit.filter(|_| cost["unit"] == self.config.unit());
+        Ok(Reply {
+            text,
+            paid: reply.paid.saturating_add(from_credit.unwrap_or_default()),
+            ..reply
+        })
     }
 
     /// A Stoa agent takes its price from this one's prepaid credit, and asks for no payment.

@@ -21,10 +21,10 @@ use stoa_spending::Allowance;
 use stoa_trade::{HireRequest, Hiring, Market, OPENAI_PARAM};
 
 use self::completion::Completion;
+use crate::MAX_HEADER;
 
 const CHAT_PATH: &str = "/v1/chat/completions";
 const MODELS_PATH: &str = "/v1/models";
-const MAX_HEADER: &str = "stoa-max";
 
 /// The service that answers as OpenAI's chat interface does.
 pub struct ChatApi {

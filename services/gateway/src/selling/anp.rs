@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use stoa_anp::{Caller, LoginError, openrpc};
 use stoa_identity::{Digest, PublicKey};
 use stoa_runtime::config::schema_of;
-use stoa_settlement::Account;
+use stoa_settlement::{Account, Amount};
 
 use super::WebSeller;
 use super::a2a::MAX_CALL_BYTES;
@@ -46,7 +46,10 @@ pub(super) async fn call(
     let reply = match serde_json::from_slice::<Value>(&body.bytes) {
         Err(cause) => error(&Value::Null, PARSE_ERROR, cause),
         Ok(call) => match seller.call_method(&caller, &call, &head.headers).await {
-            Ok(result) => json!({ "jsonrpc": "2.0", "id": call["id"], "result": result }),
+            Ok((result, paid)) => {
+                let cost = json!({ "paid": paid, "unit": seller.live.load().unit() });
+                json!({ "jsonrpc": "2.0", "id": call["id"], "result": result, "stoa": cost })
+            }
             Err(failure @ Failure::NotFound(_)) => error(&call["id"], NO_METHOD, failure),
             Err(failure @ Failure::Invalid(_)) => error(&call["id"], WRONG_PARAMS, failure),
             Err(failure @ Failure::NoCredit { .. }) => error(&call["id"], NO_CREDIT, failure),
@@ -69,7 +72,7 @@ impl WebSeller {
         caller: &Caller,
         call: &Value,
         headers: &HeaderMap,
-    ) -> Result<Value, Failure> {
+    ) -> Result<(Value, Amount), Failure> {
         let method = call["method"]
             .as_str()
             .ok_or_else(|| Failure::Invalid("a call names its `method`".into()))?;
@@ -80,11 +83,20 @@ impl WebSeller {
             &call["params"],
         );
         let mut order = self.order(method, Vec::new(), Input::Text(input))?;
+        if let Some(max) = headers.get(crate::MAX_HEADER) {
+            let max = self.live.load().asset.read(max.to_str().unwrap_or_default());
+            let max = max.map_err(|error| Failure::Invalid(format!("Stoa-Max: {error}")))?;
+            let price = self.price_of(&order)?;
+            if price > max {
+                return Err(Failure::Invalid(format!("this costs {price}, and Stoa-Max is {max}")));
+            }
+        }
         let request_id = headers.get("idempotency-key");
         let request_id =
             request_id.map(|id| Digest::of(&[caller.did.as_str().as_bytes(), b" ", id.as_bytes()]));
         let sold = self.sell_on_credit(&mut order, self.account_of(caller)?, request_id).await?;
-        Ok(match self.answer(&self.end_of(sold.payer, sold.job).await?).await? {
+        let ticket = self.end_of(sold.payer, sold.job).await?;
+        let result = match self.answer(&ticket).await? {
             Answer::Text(text) => text.into(),
             Answer::Json(text) => serde_json::from_str(&text).unwrap_or(text.into()),
             Answer::File(file, _) if file.size > MAX_FILE_BYTES => {
@@ -93,6 +105,7 @@ impl WebSeller {
             Answer::File(file, chunks) => {
                 json!({ "media_type": file.media_type, "base64": STANDARD.encode(bytes_of(chunks).await?) })
             }
-        })
+        };
+        Ok((result, ticket.paid.excess_over(ticket.refunded)))
     }
 }
