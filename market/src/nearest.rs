@@ -1,45 +1,102 @@
-//! The vectors of one space. Most are linked into an HNSW graph. The rest are scanned, so a search
-//! misses nothing while the graph is being built.
+//! The vectors of one space.
+//!
+//! A small space is scanned. A large one keeps a sketch of each vector, with one bit for each of its
+//! numbers, and a search looks only at the vectors whose sketches are most like the query's. Sketches take
+//! no time to make, so the vectors on disk are all that a restart needs.
 
-use hnsw_rs::prelude::{Distance, Hnsw};
-use rayon::prelude::*;
 use stoa_identity::Digest;
-use stoa_seams::hash::{HashMap, HashSet};
+use stoa_seams::hash::HashMap;
 
 use crate::Vector;
 
-/// Scanning fewer than this is as quick as the graph.
-const LEAST_FOR_A_GRAPH: usize = 4096;
-const LINKS: usize = 16;
-const BREADTH_TO_BUILD: usize = 100;
-const BREADTH_TO_SEARCH: usize = 400;
-const LAYERS: usize = 16;
+/// Scanning fewer than this is as quick as using sketches.
+const LEAST_FOR_SKETCHES: usize = 4096;
+/// A sketch of fewer bits tells too few vectors apart.
+const LEAST_DIMENSIONS: usize = 128;
+/// The vectors that a search looks at: at least so many, and one in so many of all.
+const LEAST_SHORTLIST: usize = 1024;
+const SHORTLIST_SHARE: usize = 128;
+const WORD_BITS: usize = u64::BITS as usize;
 
-/// A point is one shared vector, so that the graph holds no copy of its numbers.
-struct Cosine;
-
-impl Distance<Vector> for Cosine {
-    fn eval(&self, left: &[Vector], right: &[Vector]) -> f32 {
-        (1.0 - left[0].similarity(&right[0])).max(0.0)
-    }
-}
-
-struct Graph {
-    links: Hnsw<'static, Vector, Cosine>,
-    /// By the number that each has in the graph.
-    keys: Vec<Digest>,
-    members: HashSet<Digest>,
+struct Sketches {
+    /// A bit says on which side of the mean a number is. Many models' vectors all lean one way, and
+    /// their signs alone would be the same.
+    mean: Vec<f32>,
+    /// How many vectors there were when the mean was taken.
+    sampled: usize,
+    /// One sketch after another, in the order of the vectors.
+    words: Vec<u64>,
 }
 
 #[derive(Default)]
-pub struct Nearest {
-    vectors: HashMap<Digest, Vector>,
-    unlinked: HashSet<Digest>,
-    /// May hold keys that have since been removed.
-    graph: Option<Graph>,
+pub(crate) struct Nearest {
+    vectors: Vec<(Digest, Vector)>,
+    places: HashMap<Digest, usize>,
+    sketches: Option<Sketches>,
 }
 
-fn nearest_first(mut found: Vec<(Digest, f32)>, count: usize) -> Vec<(Digest, f32)> {
+impl Sketches {
+    fn of(vectors: &[(Digest, Vector)], dimensions: usize) -> Self {
+        let mut mean = vec![0.0; dimensions];
+        for (_, vector) in vectors {
+            mean.iter_mut().zip(vector.numbers()).for_each(|(sum, number)| *sum += number);
+        }
+        mean.iter_mut().for_each(|sum| *sum /= vectors.len() as f32);
+        let mut sketches = Self { mean, sampled: vectors.len(), words: Vec::new() };
+        vectors.iter().for_each(|(_, vector)| sketches.push(vector));
+        sketches
+    }
+
+    fn words_each(&self) -> usize {
+        self.mean.len().div_ceil(WORD_BITS)
+    }
+
+    fn sketch(&self, vector: &Vector) -> Vec<u64> {
+        let mut words = vec![0; self.words_each()];
+        for (at, (number, mean)) in vector.numbers().iter().zip(&self.mean).enumerate() {
+            words[at / WORD_BITS] |= u64::from(number > mean) << (at % WORD_BITS);
+        }
+        words
+    }
+
+    fn push(&mut self, vector: &Vector) {
+        let sketch = self.sketch(vector);
+        self.words.extend(sketch);
+    }
+
+    fn swap_remove(&mut self, place: usize) {
+        let each = self.words_each();
+        let last = self.words.len() - each;
+        self.words.copy_within(last.., place * each);
+        self.words.truncate(last);
+    }
+
+    /// The places of at least `count` sketches, which differ from the query's in the fewest bits.
+    fn shortlist(&self, query: &Vector, count: usize) -> impl Iterator<Item = usize> + use<> {
+        let asked = self.sketch(query);
+        let distance_to = |sketch: &[u64]| {
+            sketch.iter().zip(&asked).map(|(one, other)| (one ^ other).count_ones()).sum::<u32>()
+        };
+        let distances = Vec::from_iter(self.words.chunks_exact(asked.len()).map(distance_to));
+        let mut at_distance = vec![0; self.mean.len() + 1];
+        distances.iter().for_each(|distance| at_distance[*distance as usize] += 1);
+        let mut within = 0;
+        let furthest = at_distance.iter().position(|more| {
+            within += more;
+            within >= count
+        });
+        let furthest = furthest.map_or(u32::MAX, |distance| distance as u32);
+        let near = distances.into_iter().enumerate().filter(move |(_, it)| *it <= furthest);
+        near.map(|(place, _)| place)
+    }
+}
+
+fn nearest_first<'a>(
+    vectors: impl Iterator<Item = &'a (Digest, Vector)>,
+    query: &Vector,
+    count: usize,
+) -> Vec<(Digest, f32)> {
+    let mut found = Vec::from_iter(vectors.map(|(key, vector)| (*key, vector.similarity(query))));
     let order = |left: &(Digest, f32), right: &(Digest, f32)| right.1.total_cmp(&left.1);
     if found.len() > count {
         found.select_nth_unstable_by(count, order);
@@ -51,71 +108,57 @@ fn nearest_first(mut found: Vec<(Digest, f32)>, count: usize) -> Vec<(Digest, f3
 
 impl Nearest {
     /// One key always stands for one vector.
-    pub fn insert(&mut self, key: Digest, vector: Vector) {
-        let is_linked = self.graph.as_ref().is_some_and(|graph| graph.members.contains(&key));
-        if self.vectors.insert(key, vector).is_none() && !is_linked {
-            self.unlinked.insert(key);
+    pub(crate) fn insert(&mut self, key: Digest, vector: Vector) {
+        if self.places.contains_key(&key) {
+            return;
+        }
+        let dimensions = vector.numbers().len();
+        if let Some(sketches) = &mut self.sketches {
+            sketches.push(&vector);
+        }
+        self.places.insert(key, self.vectors.len());
+        self.vectors.push((key, vector));
+        let due_at = self.sketches.as_ref().map_or(LEAST_FOR_SKETCHES, |it| 2 * it.sampled);
+        if self.vectors.len() >= due_at && dimensions >= LEAST_DIMENSIONS {
+            self.sketches = Some(Sketches::of(&self.vectors, dimensions));
         }
     }
 
     pub(crate) fn remove(&mut self, key: &Digest) {
-        self.vectors.remove(key);
-        self.unlinked.remove(key);
+        let Some(place) = self.places.remove(key) else { return };
+        self.vectors.swap_remove(place);
+        if let Some((moved, _)) = self.vectors.get(place) {
+            self.places.insert(*moved, place);
+        }
+        self.sketches.take_if(|_| self.vectors.len() < LEAST_FOR_SKETCHES / 2);
+        if let Some(sketches) = &mut self.sketches {
+            sketches.swap_remove(place);
+        }
     }
 
     pub(crate) fn get(&self, key: &Digest) -> Option<&Vector> {
-        self.vectors.get(key)
+        self.places.get(key).map(|place| &self.vectors[*place].1)
     }
 
     pub(crate) fn fits(&self, query: &Vector) -> bool {
-        self.vectors.values().next().is_some_and(|any| any.0.len() == query.0.len())
+        self.vectors.first().is_some_and(|(_, any)| any.0.len() == query.0.len())
     }
 
     pub(crate) fn is_empty(&self) -> bool {
         self.vectors.is_empty()
     }
 
-    /// Links up to `most` vectors into the graph, and says whether there was any to link.
-    pub fn link(&mut self, most: usize) -> bool {
-        let count = self.vectors.len();
-        if self.graph.take_if(|graph| graph.keys.len() > 2 * count).is_some() {
-            self.unlinked = self.vectors.keys().copied().collect();
-        }
-        if self.unlinked.is_empty() || (self.graph.is_none() && count < LEAST_FOR_A_GRAPH) {
-            return false;
-        }
-        let graph = self.graph.get_or_insert_with(|| Graph {
-            links: Hnsw::new(LINKS, count, LAYERS, BREADTH_TO_BUILD, Cosine),
-            keys: Vec::new(),
-            members: HashSet::default(),
-        });
-        let first = graph.keys.len();
-        graph.keys.extend(self.unlinked.extract_if(|_| true).take(most));
-        graph.members.extend(&graph.keys[first..]);
-        graph.keys.par_iter().enumerate().skip(first).for_each(|(number, key)| {
-            graph.links.insert((std::slice::from_ref(&self.vectors[key]), number));
-        });
-        if self.unlinked.len() < self.unlinked.capacity() / 4 {
-            self.unlinked.shrink_to_fit();
-        }
-        true
-    }
-
-    /// The most similar keys, with their cosines. The graph can miss one.
-    pub fn search(&self, query: &Vector, count: usize) -> Vec<(Digest, f32)> {
-        let linked = self.graph.iter().flat_map(|graph| {
-            let breadth = BREADTH_TO_SEARCH.max(count);
-            let hits = graph.links.search(std::slice::from_ref(query), breadth, breadth);
-            hits.into_iter().map(|hit| &graph.keys[hit.d_id])
-        });
-        let scored = |key: &Digest| Some((*key, self.vectors.get(key)?.similarity(query)));
-        nearest_first(linked.chain(&self.unlinked).filter_map(scored).collect(), count)
+    /// The most similar keys, with their cosines. In a large space it can miss one.
+    pub(crate) fn search(&self, query: &Vector, count: usize) -> Vec<(Digest, f32)> {
+        let Some(sketches) = &self.sketches else { return self.scan(query, count) };
+        let length = LEAST_SHORTLIST.max(self.vectors.len() / SHORTLIST_SHARE).max(count);
+        let shortlist = sketches.shortlist(query, length);
+        nearest_first(shortlist.map(|place| &self.vectors[place]), query, count)
     }
 
     /// The same, by looking at every vector.
-    pub fn scan(&self, query: &Vector, count: usize) -> Vec<(Digest, f32)> {
-        let all = self.vectors.iter().map(|(key, vector)| (*key, vector.similarity(query)));
-        nearest_first(all.collect(), count)
+    pub(crate) fn scan(&self, query: &Vector, count: usize) -> Vec<(Digest, f32)> {
+        nearest_first(self.vectors.iter(), query, count)
     }
 }
 
@@ -127,21 +170,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_search_agrees_with_a_scan_as_the_graph_is_built_and_worn_out() {
+    fn a_search_agrees_with_a_scan_as_vectors_that_all_lean_one_way_come_and_go() {
         let mut random = StdRng::seed_from_u64(6);
-        let mut vector = || Vector::new(&random.random::<[f32; 6]>().map(|x| x - 0.5)).unwrap();
-        let mut nearest = Nearest::default();
-        let key = |n: usize| Digest::of(&[&n.to_le_bytes()]);
-        (0..LEAST_FOR_A_GRAPH).for_each(|n| nearest.insert(key(n), vector()));
-        let mut agrees = |nearest: &Nearest| {
-            let query = vector();
-            assert_eq!(nearest.search(&query, 10), nearest.scan(&query, 10));
+        let topics: Vec<[f32; 130]> = (0..100).map(|_| random.random()).collect();
+        let mut on_topic = |n: usize| {
+            let numbers = topics[n % topics.len()].map(|x| 1.0 + x + random.random::<f32>() / 2.0);
+            Vector::new(&numbers).unwrap()
         };
-        assert!(nearest.link(500));
-        agrees(&nearest);
-        (0..LEAST_FOR_A_GRAPH - 200).for_each(|n| nearest.remove(&key(n)));
-        agrees(&nearest);
-        assert!(!nearest.link(500) && nearest.graph.is_none());
-        agrees(&nearest);
+        let key = |n: usize| Digest::of(&[&n.to_le_bytes()]);
+        let mut nearest = Nearest::default();
+        (0..9000).for_each(|n| nearest.insert(key(n), on_topic(n)));
+        assert_eq!(nearest.sketches.as_ref().unwrap().sampled, 2 * LEAST_FOR_SKETCHES);
+        for (gone, has_sketches) in [(0..0, true), (0..4500, true), (4500..8000, false)] {
+            gone.for_each(|n| nearest.remove(&key(n)));
+            assert_eq!(nearest.sketches.is_some(), has_sketches);
+            for query in (0..5).map(&mut on_topic) {
+                assert_eq!(nearest.search(&query, 10), nearest.scan(&query, 10));
+            }
+        }
     }
 }
