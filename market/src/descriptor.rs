@@ -6,11 +6,14 @@ use serde_json::Value;
 use stoa_identity::{Digest, Event};
 use stoa_settlement::Amount;
 
-use crate::{CapabilityId, Embedding, NameError, SchemaError, parse_version, schema};
+use crate::{CapabilityId, Embedding, Geo, NameError, SchemaError, parse_version, schema};
 
 pub const MAX_DESCRIPTOR_BYTES: usize = 64 * 1024;
 pub const MAX_DESCRIPTION_CHARS: usize = 2000;
+pub const MAX_EXAMPLES: usize = 20;
 const MAX_TAGS: usize = 64;
+/// Of one event.
+const MAX_LISTED: usize = 200;
 
 /// How work is priced.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -31,7 +34,9 @@ pub enum PricingModel {
 }
 
 /// How long a result is kept.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum DataRetention {
@@ -60,12 +65,13 @@ struct Constraints {
     max_concurrent: Option<u64>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Debug, Default, Clone, Deserialize)]
 #[serde(default)]
-struct Policy {
-    data_retention: DataRetention,
-    model_logs_inputs: bool,
-    geo_restrictions: Vec<String>,
+pub(crate) struct Policy {
+    pub(crate) data_retention: Option<DataRetention>,
+    pub(crate) model_logs_inputs: Option<bool>,
+    /// The countries that it will not serve.
+    pub(crate) geo_restrictions: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -91,14 +97,18 @@ struct Fields {
     tags: Vec<String>,
     kind: Option<u16>,
     embedding: Option<Embedding>,
-    /// Any value, as other software may have its own meaning for it.
+    /// These three take any value, as other software may have its own meaning for them.
     #[serde(default)]
     down: Value,
     #[serde(default)]
+    examples: Value,
+    #[serde(default)]
+    geo: Value,
+    #[serde(default)]
     constraints: Constraints,
     pricing: Option<Pricing>,
-    #[serde(default, rename = "policy")]
-    _policy: Policy,
+    #[serde(default)]
+    policy: Policy,
     #[serde(default, rename = "quality")]
     _quality: serde_json::Map<String, Value>,
 }
@@ -124,6 +134,10 @@ pub struct Descriptor {
     pub version: String,
     pub description: String,
     pub tags: Vec<String>,
+    /// Requests that it fits, in a buyer's words.
+    pub examples: Vec<String>,
+    /// Where it is done, if that matters.
+    pub geo: Option<Box<Geo>>,
     /// The kind of its requests.
     pub kind: Option<u16>,
     pub embedding: Option<Embedding>,
@@ -131,6 +145,10 @@ pub struct Descriptor {
     /// Its provider says that nothing is there to do the work.
     pub is_down: bool,
     pub(crate) languages: Vec<String>,
+    pub(crate) max_input_bytes: Option<u64>,
+    pub(crate) policy: Policy,
+    /// It is metered and names no cap, so `cost` is that of one token or second.
+    is_uncapped: bool,
     /// The most that one job costs, in whole coins of a currency.
     pub(crate) cost: Option<(f64, String)>,
     units: Option<(Amount, String)>,
@@ -160,6 +178,23 @@ fn cost_of(pricing: &Pricing) -> Result<(f64, String), DescriptorError> {
         _ if pricing.model == PricingModel::Free => Ok((0.0, code.clone())),
         cost => Ok((cost, code.clone())),
     }
+}
+
+/// Rounded up. `unit` is such as `1e-6 USD`.
+fn units_for(coins: f64, currency: &str, unit: &str) -> Option<Amount> {
+    /// More than a float's error, and less than any price that was meant.
+    const SLACK: f64 = 1e-12;
+    let (size, code) = unit.split_once(' ')?;
+    let is_dollars = |code| matches!(code, "USD" | "USDC");
+    let units = (coins / size.parse::<f64>().ok()? * (1.0 - SLACK)).ceil();
+    let is_same = code == currency || (is_dollars(code) && is_dollars(currency));
+    (is_same && units < u64::MAX as f64).then(|| Amount::new(units as u64))
+}
+
+fn examples_in(json: &Value) -> Vec<String> {
+    let texts = json.as_array().into_iter().flatten().filter_map(Value::as_str);
+    let texts = texts.filter(|text| !text.trim().is_empty()).take(MAX_EXAMPLES);
+    texts.map(|text| format!("{text:.MAX_DESCRIPTION_CHARS$}")).collect()
 }
 
 impl Descriptor {
@@ -192,6 +227,14 @@ impl Descriptor {
             version: fields.version,
             description: fields.description,
             tags: fields.tags,
+            examples: examples_in(&fields.examples),
+            geo: Geo::deserialize(&fields.geo).ok().filter(Geo::is_on_earth).map(Box::new),
+            max_input_bytes: fields.constraints.max_input_bytes,
+            policy: fields.policy,
+            is_uncapped: fields.pricing.as_ref().is_some_and(|pricing| {
+                matches!(pricing.model, PricingModel::PerToken | PricingModel::PerSecond)
+                    && pricing.cap.is_none()
+            }),
             kind: fields.kind,
             embedding: fields.embedding,
             is_down: fields.down == true,
@@ -204,13 +247,20 @@ impl Descriptor {
         })
     }
 
-    /// The one that the event's `d` tag names. Its content is a descriptor, or a list of them.
-    pub fn from_event(event: &Event) -> Option<Self> {
-        let id = CapabilityId::parse(event.tag_values("d").next()?).ok()?;
-        let content: Value = serde_json::from_str(&event.content).ok()?;
-        let list = content.get("capabilities").unwrap_or(&content).as_array();
-        let candidates = list.map_or(std::slice::from_ref(&content), Vec::as_slice);
-        candidates.iter().filter_map(|json| Self::from_json(json).ok()).find(|found| found.id == id)
+    /// Those that are well formed. An event has a list of them, or the one that its `d` tag names.
+    pub fn all_in(event: &Event) -> Vec<Self> {
+        let content: Value = serde_json::from_str(&event.content).unwrap_or_default();
+        if let Some(list) = content.get("capabilities").unwrap_or(&content).as_array() {
+            return list
+                .iter()
+                .take(MAX_LISTED)
+                .filter_map(|json| Self::from_json(json).ok())
+                .collect();
+        }
+        let named = event.tag_values("d").next().and_then(|id| CapabilityId::parse(id).ok());
+        Vec::from_iter(
+            Self::from_json(&content).ok().filter(|found| Some(&found.id) == named.as_ref()),
+        )
     }
 
     /// As it was published.
@@ -218,11 +268,12 @@ impl Descriptor {
         serde_json::from_str(&self.json).unwrap_or_default()
     }
 
-    /// The most that one job costs, if it is free or priced in this unit.
+    /// The most that one job costs, if it is free or priced in this unit or its currency.
     pub fn price_in(&self, unit: &str) -> Option<Amount> {
         match (&self.units, &self.cost) {
             (Some((price, theirs)), _) if theirs == unit => Some(*price),
             (_, Some((0.0, _))) => Some(Amount::ZERO),
+            (_, Some((coins, currency))) if !self.is_uncapped => units_for(*coins, currency, unit),
             _ => None,
         }
     }
@@ -232,10 +283,20 @@ impl Descriptor {
         (*cost == 0.0 || currency == "USD" || currency == "USDC").then_some(*cost)
     }
 
-    /// What is embedded, and searched by keyword.
+    /// What is embedded, each by itself, and searched by keyword.
+    pub fn texts(&self) -> Vec<String> {
+        [self.text()].into_iter().chain(self.examples.iter().cloned()).collect()
+    }
+
+    /// The description, with the words of the name and the tags.
     pub fn text(&self) -> String {
         let name = self.id.name.strip_prefix("x.").unwrap_or(&self.id.name);
-        let words = name.split(['.', '_']).chain(self.tags.iter().map(String::as_str));
+        // An advertisement's name is made up, and means nothing.
+        let name = if name.starts_with("ainp_") { "" } else { name };
+        let words = name
+            .split(['.', '_'])
+            .filter(|word| !word.is_empty())
+            .chain(self.tags.iter().map(String::as_str));
         format!("{} ({})", self.description, words.collect::<Vec<_>>().join(" "))
     }
 

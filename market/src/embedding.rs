@@ -29,6 +29,15 @@ impl Vector {
         Self::new(&floats.iter().copied().map(f32::from_le_bytes).collect::<Vec<_>>())
     }
 
+    /// The direction of their sum. `None` if they have none.
+    pub fn mean_of(vectors: &[Self]) -> Option<Self> {
+        let mut sum = vec![0.0; vectors.first()?.0.len()];
+        for vector in vectors {
+            sum.iter_mut().zip(vector.numbers()).for_each(|(sum, number)| *sum += number);
+        }
+        Self::new(&sum)
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         self.0.iter().flat_map(|x| x.to_le_bytes()).collect()
     }

@@ -8,8 +8,9 @@ use stoa_identity::{Digest, Event, PublicKey, kind};
 use stoa_seams::hash::{HashMap, HashSet};
 
 use crate::embedding::Space;
-use crate::keywords::Keywords;
-use crate::{CapabilityId, Descriptor, Endorsement, Nearest, Rating, Vector};
+use crate::keywords::{Keywords, Vocabulary};
+use crate::nearest::Nearest;
+use crate::{CapabilityId, Descriptor, Endorsement, Rating, Vector};
 
 /// When a provider's claim to a name first came here: seconds since 1970, then the store's order.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,7 +42,7 @@ impl Listing {
     }
 
     pub fn new(provider: PublicKey, descriptor: Descriptor, at: u64, arrival: Arrival) -> Self {
-        let text = descriptor.text();
+        let text = descriptor.texts().join("\0");
         Self {
             provider,
             declared_at: at,
@@ -68,19 +69,27 @@ pub struct Catalog {
     pub listings: Vec<Arc<Listing>>,
     ratings: Vec<Rating>,
     endorsements: Vec<Endorsement>,
+    /// Of the listings that came from events.
+    ids: HashSet<CapabilityId>,
 }
 
 impl Catalog {
-    /// Takes one of the author's events, unless it is malformed.
-    pub fn add(&mut self, event: &Event, arrival_of: impl FnOnce(&CapabilityId) -> Arrival) {
+    /// Takes one of the author's events, unless it is malformed. Of two that describe one capability, the
+    /// first counts.
+    pub fn add(&mut self, event: &Event, mut arrival_of: impl FnMut(&CapabilityId) -> Arrival) {
         match event.kind {
             kind::RATING => self.ratings.extend(Rating::from_event(event)),
             kind::ENDORSEMENT => self.endorsements.extend(Endorsement::from_event(event)),
-            kind::CAPABILITY => self.listings.extend(Descriptor::from_event(event).map(|found| {
-                let arrival = arrival_of(&found.id);
-                let listing = Listing::new(event.pubkey, found, event.created_at, arrival);
-                Arc::new(Listing { expires_at: event.expires_at(), ..listing })
-            })),
+            kind::CAPABILITY => {
+                for found in Descriptor::all_in(event) {
+                    if self.ids.insert(found.id.clone()) {
+                        let arrival = arrival_of(&found.id);
+                        let listing = Listing::new(event.pubkey, found, event.created_at, arrival);
+                        self.listings
+                            .push(Arc::new(Listing { expires_at: event.expires_at(), ..listing }));
+                    }
+                }
+            }
             _ => {}
         }
     }
@@ -121,6 +130,7 @@ pub struct Registry {
     /// The vectors that this agent made itself.
     pub(crate) local: Shelf,
     unembedded: HashSet<Digest>,
+    pub(crate) vocabulary: Vocabulary,
     /// The vectors that providers gave.
     pub(crate) given: HashMap<Space, Shelf>,
     /// The operator's word on whose schemas a name means.
@@ -149,7 +159,8 @@ impl Registry {
     }
 
     /// Replaces all that an author has said.
-    pub fn set(&mut self, author: PublicKey, new: Catalog) {
+    pub fn set(&mut self, author: PublicKey, mut new: Catalog) {
+        new.ids = HashSet::default();
         let old = self.catalogs.remove(&author).unwrap_or_default();
         old.listings.iter().for_each(|listing| self.unlist(listing));
         new.listings.iter().for_each(|listing| self.list(listing));
@@ -172,6 +183,7 @@ impl Registry {
 
     fn list(&mut self, listing: &Arc<Listing>) {
         self.listings.insert(listing.place(), listing.clone());
+        self.vocabulary.add(&listing.keywords);
         self.local.add(listing.text_key, listing);
         if self.local.nearest.get(&listing.text_key).is_none() {
             self.unembedded.insert(listing.text_key);
@@ -190,6 +202,7 @@ impl Registry {
 
     fn unlist(&mut self, listing: &Listing) {
         self.listings.remove(&listing.place());
+        self.vocabulary.remove(&listing.keywords);
         self.local.take(listing.text_key, listing);
         if let Some((shelf, key)) = self.given_shelf(listing) {
             shelf.take(key, listing);
@@ -212,10 +225,10 @@ impl Registry {
         self.unembedded.len()
     }
 
-    /// Some of the texts that the local model has not yet been given, each with its key.
-    pub fn unembedded(&self, most: usize) -> Vec<(Digest, String)> {
+    /// Some of the keys that have no vector yet, each with the texts whose mean that is.
+    pub fn unembedded(&self, most: usize) -> Vec<(Digest, Vec<String>)> {
         let text = |key: &Digest| {
-            Some((*key, self.local.listings.get(key)?.values().next()?.descriptor.text()))
+            Some((*key, self.local.listings.get(key)?.values().next()?.descriptor.texts()))
         };
         self.unembedded.iter().filter_map(text).take(most).collect()
     }
@@ -228,11 +241,5 @@ impl Registry {
         if self.unembedded.remove(&text_key) {
             self.local.nearest.insert(text_key, vector);
         }
-    }
-
-    /// Does a little of the work of making searches quick, and says whether there was any.
-    pub fn link(&mut self, most: usize) -> bool {
-        let mut shelves = [&mut self.local].into_iter().chain(self.given.values_mut());
-        shelves.any(|shelf| shelf.nearest.link(most))
     }
 }

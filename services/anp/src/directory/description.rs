@@ -101,8 +101,7 @@ impl Directory {
                 "Post {url} to have a description listed",
             ));
         }
-        let offers =
-            Vec::from_iter(events.iter().filter_map(|event| Descriptor::from_event(event)));
+        let offers = Vec::from_iter(events.iter().flat_map(|event| Descriptor::all_in(event)));
         if !offers.is_empty() {
             let server = self.identity.web_address(RPC_PATH)?;
             let mut methods =
