@@ -7,7 +7,9 @@ mod common;
 use common::{NOW, World, descriptor};
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Keys, kind};
-use stoa_market::{CapabilityId, Descriptor, Embedding, Flag, Observation, Registry};
+use stoa_market::{
+    CapabilityId, Descriptor, Embedding, Flag, Matches, Observation, Purpose, Registry,
+};
 use stoa_seams::Timestamp;
 
 fn priced(dollars: f64, latency_ms: u64) -> Value {
@@ -58,13 +60,81 @@ fn each_bound_filters_and_each_order_has_its_score() {
 }
 
 #[test]
-fn the_highest_major_is_found_unless_another_is_asked_for() {
+fn each_provider_is_found_at_its_own_highest_major_unless_another_is_asked_for() {
     let mut world = World::new();
     let old = world.offer("text.trim", json!({ "version": "1.4" }));
-    let new =
-        world.offer("text.trim", json!({ "version": "2.0", "input_schema": { "type": "object" } }));
-    assert_eq!(world.providers(json!({ "cap": "text.trim" })), [new]);
-    assert_eq!(world.providers(json!({ "cap": "text.trim@v1" })), [old]);
+    let both = Keys::generate();
+    let versions = ["1.0", "2.0"].map(|it| descriptor("text.trim", json!({ "version": it })));
+    let list = json!({ "capabilities": versions }).to_string();
+    world.say(&both, Draft::new(kind::CAPABILITY, list).tag(["d", "all"]));
+    let found = |search: Value, purpose| {
+        let results = world.search(search, purpose).results;
+        Vec::from_iter(results.into_iter().map(|it| (it.provider_agent_id == old, it.version)))
+    };
+    let row = |is_old: bool, version: &str| (is_old, version.to_owned());
+    assert_eq!(
+        found(json!({ "cap": "text.trim" }), Purpose::Show),
+        [row(true, "1.4"), row(false, "2.0")]
+    );
+    assert_eq!(
+        found(json!({ "cap": "text.trim@v1" }), Purpose::Show),
+        [row(true, "1.4"), row(false, "1.0")]
+    );
+    assert_eq!(
+        found(json!({}), Purpose::Page { offset: 1, rows: 9 }),
+        [row(false, "1.0"), row(false, "2.0")]
+    );
+}
+
+#[test]
+fn rivals_do_not_hide_each_other_and_the_nearest_fill_an_answer() {
+    let mut world = World::new();
+    let rivals = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5]
+        .map(|own| world.offer("observe.weather", vector("one", &[0.45, 0.9, own])));
+    let far = [0.2, 0.1].map(|near| world.offer("text.other", vector("one", &[near, 0.0, -1.0])));
+    let mut search = vector("one", &[1.0, 0.0, 0.0]);
+    assert_eq!(world.providers(search.clone()), rivals);
+    assert_eq!(world.search(search.clone(), Purpose::Spend).results.len(), 6);
+    assert_eq!(world.search(search.clone(), Purpose::Show).nearest, []);
+
+    search["limit"] = json!(7);
+    let [filler] = &world.search(search.clone(), Purpose::Show).nearest[..] else { panic!() };
+    assert_eq!((filler.provider_agent_id, filler.weak), (far[0], true));
+    assert_eq!(world.search(search, Purpose::Spend).nearest, []);
+    let Matches { results, nearest } =
+        world.search(vector("one", &[0.0, -1.0, 0.0]), Purpose::Show);
+    assert_eq!([results.len(), nearest.len()], [0, 5]);
+}
+
+#[test]
+fn a_reader_for_a_large_file_that_keeps_nothing_is_found_within_a_price_in_dollars() {
+    let mut world = World::new();
+    let reader = |bytes: u64, retention: &str, logs: bool, dollars: f64| {
+        json!({
+            "constraints": { "max_input_bytes": bytes },
+            "policy": { "data_retention": retention, "model_logs_inputs": logs, "geo_restrictions": ["NZ"] },
+            "pricing": { "currency": "USD", "model": "per_request", "amount": dollars },
+        })
+    };
+    let right = world.offer("vision.ocr", reader(6_000_000, "none", false, 0.007));
+    world.offer("vision.ocr", reader(4_000_000, "none", false, 0.007));
+    world.offer("vision.ocr", reader(6_000_000, "ephemeral_24h", false, 0.007));
+    world.offer("vision.ocr", reader(6_000_000, "none", true, 0.007));
+    world.offer("vision.ocr", reader(6_000_000, "none", false, 0.007_000_1));
+    world.offer("vision.ocr", json!({ "pricing": { "currency": "USD", "model": "free" } }));
+    let mut search = json!({
+        "max_input_bytes": 5_000_000, "data_retention": "none", "model_logs_inputs": false, "max_price": "7000",
+    });
+    assert_eq!(world.providers(search.clone()), [right]);
+    search["country"] = json!("nz");
+    assert_eq!(world.providers(search), []);
+}
+
+#[test]
+fn examples_are_searched_too() {
+    let mut world = World::new();
+    let doctor = world.offer("x.leaf", json!({ "examples": ["my monstera is going yellow"] }));
+    assert_eq!(world.providers(json!({ "q": "yellow monstera" })), [doctor]);
 }
 
 #[test]

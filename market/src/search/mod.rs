@@ -1,30 +1,27 @@
 //! Searches: what may be asked, which listings answer it, and their scores.
 
+mod found;
+mod meaning;
 mod ranking;
 mod standing;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use stoa_identity::PublicKey;
 use stoa_seams::Timestamp;
 use stoa_settlement::Amount;
 
+pub use self::found::{Found, Matches, Via};
 use self::ranking::Candidate;
-use crate::keywords::Keywords;
-use crate::registry::Shelf;
-use crate::schema::are_compatible;
-use crate::{Embedding, Flag, Listing, NameError, Registry, Reputations, Selector};
+use crate::descriptor::Policy;
+use crate::{DataRetention, Embedding, Listing, NameError, Registry, Reputations, Selector};
 
-/// A match stands this far above the crowd of the next nearest, within these bounds. Chosen for
-/// all-MiniLM-L6-v2, as docs/market.md says.
-const MARGIN: f32 = 0.17;
-const CROWD: usize = 5;
-const THRESHOLDS: (f32, f32) = (0.3, 0.5);
-const MIN_KEYWORD_SHARE: f32 = 0.25;
-const DEFAULT_LIMIT: usize = 50;
+pub const DEFAULT_LIMIT: usize = 50;
+/// An answer with no limit is filled up to this with the nearest.
+pub const DEFAULT_FILL: usize = 5;
 pub const MAX_RESULTS: usize = 200;
 const MAX_QUERY_CHARS: usize = 2000;
 
@@ -89,6 +86,14 @@ parameters! {
     max_price: Option<Amount>,
     /// It lists this language.
     supported_language: Option<String>,
+    /// It declares that it takes an input of this many bytes.
+    max_input_bytes: Option<u64>,
+    /// It declares that it keeps data no longer than this.
+    data_retention: Option<DataRetention>,
+    /// It declares this of whether what does the work keeps its inputs.
+    model_logs_inputs: Option<bool>,
+    /// It does not refuse this country, by its ISO 3166 code.
+    country: Option<String>,
     /// The order.
     sort_by: Option<SortBy>,
     /// Also those whose schemas differ from what the name means.
@@ -137,90 +142,6 @@ impl Search {
     }
 }
 
-/// One result of a search.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Found {
-    /// The capability's name, as it is filed.
-    pub name: String,
-    /// `MAJOR.MINOR`.
-    pub version: String,
-    /// Who offers it.
-    pub provider_agent_id: PublicKey,
-    /// What the searching agent calls the provider.
-    pub provider: String,
-    /// The descriptor. Its `quality.verified_by` holds the signed endorsements, and nothing else.
-    #[schemars(with = "serde_json::Map<String, Value>")]
-    pub metadata: Value,
-    /// The most that one job costs in the searching agent's units, without the path's fee.
-    pub price: Option<Amount>,
-    /// The searching agent's trust in the provider, from 0 to 1.
-    pub trust_score: f64,
-    /// The weight of its endorsements, where a follow's is 0.5.
-    pub endorsement: f64,
-    /// From 0 to 1, and never higher further down the results.
-    pub score: f64,
-    /// The cosine with what was asked, or the share of its keywords.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub similarity: Option<f32>,
-    /// The descriptor's `created_at`.
-    pub declared_at: u64,
-    /// Its schemas are those that the name means.
-    pub is_canonical: bool,
-    /// For a first claim that the operator has overridden: in whose favour.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub superseded_by: Option<PublicKey>,
-    /// Doubts.
-    pub flags: Vec<Flag>,
-    /// Its provider says that it is down, or did not answer just now.
-    // No `Flag`, because a released agent cannot read a result with one that it does not know.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub down: bool,
-    /// How it is called, if it is no Stoa agent's. All that is said of it is then its seller's own word.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub via: Option<Via>,
-}
-
-/// A way to call a seller that is no Stoa agent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Via {
-    /// An HTTP resource, paid by x402.
-    X402,
-    /// A skill of an A2A agent, which may ask for x402.
-    A2a,
-}
-
-impl std::fmt::Display for Via {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(match self {
-            Self::X402 => "x402",
-            Self::A2a => "a2a",
-        })
-    }
-}
-
-impl Found {
-    /// As `name@vMAJOR`.
-    pub fn capability(&self) -> String {
-        format!("{}@v{}", self.name, self.version.split('.').next().unwrap_or_default())
-    }
-
-    /// Whether a job that was meant for the other could be given to this one.
-    #[doc(hidden)]
-    pub fn can_stand_in_for(&self, other: &Self) -> bool {
-        let fits = |schema| are_compatible(&self.metadata[schema], &other.metadata[schema]);
-        self.capability() == other.capability() && fits("input_schema") && fits("output_schema")
-    }
-
-    /// Whether it takes a whole request of OpenAI's chat interface, and gives the whole answer.
-    #[doc(hidden)]
-    pub fn speaks_openai(&self) -> bool {
-        self.metadata["constraints"]["speaks_openai"] == true
-    }
-}
-
 /// The agent that searches.
 pub struct Viewpoint<'a> {
     pub reputations: &'a Reputations,
@@ -233,31 +154,62 @@ pub struct Viewpoint<'a> {
     pub now: Timestamp,
 }
 
+/// What a search is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// Somebody will read the answer, so the nearest fill it up.
+    Show,
+    /// Its best match will be paid unasked.
+    Spend,
+    /// Some rows of all that match, with no limit on how many do. With no condition at all, that is
+    /// the whole registry, with every major and every conflict.
+    Page { offset: usize, rows: usize },
+}
+
 struct Searching<'a> {
     registry: &'a Registry,
     search: &'a Search,
     from: &'a Viewpoint<'a>,
     selector: Option<Selector>,
-    limit: usize,
+    purpose: Purpose,
+    /// The places of the results that are wanted.
+    window: Range<usize>,
 }
 
 impl Registry {
     /// Words are searched as keywords unless the search also has an embedding.
-    pub fn search(&self, search: &Search, from: &Viewpoint<'_>) -> Result<Vec<Found>, SearchError> {
+    pub fn search(
+        &self,
+        search: &Search,
+        from: &Viewpoint<'_>,
+        purpose: Purpose,
+    ) -> Result<Matches, SearchError> {
         search.validate()?;
-        let searching = Searching {
-            registry: self,
-            search,
-            from,
-            selector: search.cap.as_deref().map(Selector::parse).transpose()?,
-            limit: search.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_RESULTS),
+        let window = match purpose {
+            Purpose::Page { offset, rows } => offset..offset.saturating_add(rows),
+            Purpose::Show | Purpose::Spend => {
+                0..search.limit.unwrap_or(DEFAULT_LIMIT).min(MAX_RESULTS)
+            }
         };
+        let selector = search.cap.as_deref().map(Selector::parse).transpose()?;
+        let searching =
+            Searching { registry: self, search, from, selector, purpose, window: window.clone() };
         let candidates = match (&search.embedding, &search.q) {
             (Some(embedding), _) => searching.by_meaning(embedding),
             (None, Some(words)) => searching.by_keyword(words),
-            (None, None) => searching.admitted().map(|listing| (listing, None)).collect(),
+            (None, None) => searching.admitted().map(Candidate::unscored).collect(),
         };
-        Ok(searching.ranked(candidates))
+        let (weak, matches): (Vec<_>, Vec<_>) = candidates.into_iter().partition(|it| it.is_weak);
+        let fill = match purpose {
+            Purpose::Spend => 0,
+            _ => {
+                search.limit.unwrap_or(DEFAULT_FILL).min(MAX_RESULTS).saturating_sub(matches.len())
+            }
+        };
+        Ok(Matches {
+            results: searching.ranked(matches, searching.order(), window),
+            nearest: searching.ranked(weak, SortBy::Relevance, 0..fill),
+        })
     }
 }
 
@@ -286,68 +238,36 @@ impl<'a> Searching<'a> {
             && is_within(descriptor.price_usd(), search.max_price_usd)
             && is_within(descriptor.price_in(from.unit), search.max_price)
             && search.min_trust.is_none_or(|least| from.reputations.score(&listing.provider) >= least)
-            && (search.include_conflicts || self.registry.is_canonical(listing))
+            && descriptor.max_input_bytes >= search.max_input_bytes
+            && self.allows(&descriptor.policy)
+            && self.is_meant_by_its_name(listing)
             && self.has_wanted_major(listing)
     }
 
-    /// With no major asked for, the highest there is. A search of one provider takes its highest.
+    /// What is not declared meets no condition.
+    fn allows(&self, policy: &Policy) -> bool {
+        let Search { data_retention, model_logs_inputs, country, .. } = self.search;
+        let is_refused =
+            |code: &String| policy.geo_restrictions.iter().any(|it| it.eq_ignore_ascii_case(code));
+        data_retention.is_none_or(|longest| policy.data_retention.is_some_and(|it| it <= longest))
+            && model_logs_inputs.is_none_or(|wanted| policy.model_logs_inputs == Some(wanted))
+            && !country.as_ref().is_some_and(is_refused)
+    }
+
+    fn is_whole_registry(&self) -> bool {
+        matches!(self.purpose, Purpose::Page { .. }) && *self.search == Search::default()
+    }
+
+    fn is_meant_by_its_name(&self, listing: &Listing) -> bool {
+        self.search.include_conflicts
+            || self.is_whole_registry()
+            || self.registry.is_canonical(listing)
+    }
+
+    /// With no major asked for, each provider's own highest. So nobody hides another by a version.
     fn has_wanted_major(&self, listing: &Listing) -> bool {
-        let id = &listing.descriptor.id;
         self.selector.as_ref().is_some_and(|selector| selector.major.is_some())
-            || match self.search.provider {
-                Some(key) => self.registry.listings_of(&key).iter().all(|other| {
-                    other.descriptor.id.name != id.name || other.descriptor.id.major <= id.major
-                }),
-                None => self.registry.highest_major(&id.name) == Some(id.major),
-            }
-    }
-
-    fn by_keyword(&self, words: &str) -> Vec<Candidate<'a>> {
-        let listings: Vec<_> = self.admitted().collect();
-        let texts: Vec<_> = listings.iter().map(|listing| &listing.keywords).collect();
-        let shares = listings.into_iter().zip(Keywords::of(words).shares(&texts));
-        let matches = shares.filter(|(_, share)| *share >= MIN_KEYWORD_SHARE);
-        matches.map(|(listing, share)| (listing, Some(share))).collect()
-    }
-
-    /// For its own model, an agent believes its own vectors and not the providers'.
-    fn shelf_for(&self, embedding: &Embedding) -> Option<&'a Shelf> {
-        let local = &self.registry.local;
-        match embedding.model().is_some() && embedding.model() == self.from.model {
-            true => local.nearest.fits(&embedding.vector).then_some(local),
-            false => self.registry.given.get(&embedding.space()),
-        }
-    }
-
-    /// Asks the index, and looks at every vector if the conditions leave too few of its answers.
-    fn by_meaning(&self, embedding: &Embedding) -> Vec<Candidate<'a>> {
-        let Some(shelf) = self.shelf_for(embedding) else { return Vec::new() };
-        let near = shelf.nearest.search(&embedding.vector, MAX_RESULTS);
-        let crowd = near.iter().skip(1).take(CROWD).map(|(_, similarity)| similarity).sum::<f32>()
-            / CROWD as f32;
-        let least = self
-            .search
-            .min_similarity
-            .unwrap_or((crowd + MARGIN).clamp(THRESHOLDS.0, THRESHOLDS.1));
-        let wanted = if self.order() == SortBy::Relevance { self.limit } else { usize::MAX };
-        let admitted = |near: &[(stoa_identity::Digest, f32)]| -> Vec<Candidate<'a>> {
-            let mut found = Vec::new();
-            for (key, similarity) in near.iter().take_while(|(_, similarity)| *similarity >= least)
-            {
-                if found.len() >= wanted {
-                    break;
-                }
-                let listings = shelf.listings.get(key).into_iter().flat_map(|all| all.values());
-                let listings = listings.filter(|listing| self.admits(listing));
-                found.extend(listings.map(|listing| (listing, Some(*similarity))));
-            }
-            found
-        };
-        let found = admitted(&near);
-        let may_be_more = near.get(MAX_RESULTS - 1).is_some_and(|(_, furthest)| *furthest >= least);
-        match found.len() < wanted && may_be_more {
-            true => admitted(&shelf.nearest.scan(&embedding.vector, usize::MAX)),
-            false => found,
-        }
+            || self.is_whole_registry()
+            || !self.registry.successors_of(listing).any(|it| self.is_meant_by_its_name(it))
     }
 }

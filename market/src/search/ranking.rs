@@ -1,5 +1,6 @@
 //! Puts a search's matches in order, and scores them.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde_json::json;
@@ -7,8 +8,20 @@ use serde_json::json;
 use super::Searching;
 use crate::{Endorsement, Flag, Found, Listing, SortBy};
 
-/// A match, with its similarity.
-pub(super) type Candidate<'a> = (&'a Arc<Listing>, Option<f32>);
+#[derive(Clone, Copy)]
+pub(super) struct Candidate<'a> {
+    pub(super) listing: &'a Arc<Listing>,
+    pub(super) similarity: Option<f32>,
+    /// The similarity, with what its keywords add.
+    pub(super) relevance: f32,
+    pub(super) is_weak: bool,
+}
+
+impl<'a> Candidate<'a> {
+    pub(super) fn unscored(listing: &'a Arc<Listing>) -> Self {
+        Self { listing, similarity: None, relevance: 0.0, is_weak: false }
+    }
+}
 
 impl Searching<'_> {
     pub(super) fn is_by_meaning(&self) -> bool {
@@ -31,11 +44,11 @@ impl Searching<'_> {
     }
 
     /// Lowest first: what is sorted by, then trust, then price.
-    fn rank(&self, (listing, similarity): Candidate<'_>) -> [f64; 3] {
+    fn rank(&self, Candidate { listing, relevance, .. }: Candidate<'_>, order: SortBy) -> [f64; 3] {
         let distrust = -self.from.reputations.score(&listing.provider);
         let cost = self.cost(listing);
-        let first = match self.order() {
-            SortBy::Relevance => -f64::from(similarity.unwrap_or(0.0)),
+        let first = match order {
+            SortBy::Relevance => -f64::from(relevance),
             SortBy::Trust => distrust,
             SortBy::Latency => {
                 listing.descriptor.p95_latency_ms.map_or(f64::INFINITY, |ms| ms as f64)
@@ -45,24 +58,38 @@ impl Searching<'_> {
         [first, distrust, cost]
     }
 
-    pub(super) fn ranked(&self, candidates: Vec<Candidate<'_>>) -> Vec<Found> {
-        let mut ranked: Vec<_> = candidates.into_iter().map(|one| (self.rank(one), one)).collect();
+    pub(super) fn ranked(
+        &self,
+        candidates: Vec<Candidate<'_>>,
+        order: SortBy,
+        window: Range<usize>,
+    ) -> Vec<Found> {
+        let mut ranked: Vec<_> =
+            candidates.into_iter().map(|one| (self.rank(one, order), one)).collect();
         ranked.sort_by(|(left, _), (right, _)| {
             left.partial_cmp(right).unwrap_or(std::cmp::Ordering::Equal)
         });
-        ranked.truncate(self.limit);
+        ranked.truncate(window.end);
         let sizes = ranked.iter().map(|([first, ..], _)| first.abs());
         let largest = sizes.filter(|size| size.is_finite()).fold(0.0, f64::max);
-        let score = |first: f64| match self.order() {
+        let score = |first: f64| match order {
             SortBy::Relevance => first.min(0.0).abs().min(1.0),
             SortBy::Trust => first.abs() / (largest + 1.0),
             SortBy::Latency | SortBy::Price if first == 0.0 => 1.0,
             SortBy::Latency | SortBy::Price => (1.0 - first / largest).max(0.0),
         };
-        ranked.into_iter().map(|([first, ..], one)| self.found(one, score(first))).collect()
+        ranked
+            .into_iter()
+            .skip(window.start)
+            .map(|([first, ..], one)| self.found(one, score(first)))
+            .collect()
     }
 
-    fn found(&self, (listing, similarity): Candidate<'_>, score: f64) -> Found {
+    fn found(
+        &self,
+        Candidate { listing, similarity, is_weak, .. }: Candidate<'_>,
+        score: f64,
+    ) -> Found {
         let Self { registry, from, .. } = self;
         let descriptor = &listing.descriptor;
         let provider = listing.provider;
@@ -97,6 +124,7 @@ impl Searching<'_> {
             flags: trust.flags,
             down: descriptor.is_down,
             via: None,
+            weak: is_weak,
         }
     }
 }

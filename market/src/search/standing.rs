@@ -24,9 +24,17 @@ impl Registry {
         self.listings.range(range).map(|(_, listing)| listing)
     }
 
-    pub(super) fn highest_major(&self, name: &str) -> Option<u32> {
-        let range = start_of(name, 0)..start_of(&format!("{name}\0"), 0);
-        self.listings.range(range).next_back().map(|((id, ..), _)| id.major)
+    /// Those of the same provider and name, with a higher major.
+    pub(super) fn successors_of<'a>(
+        &'a self,
+        listing: &'a Listing,
+    ) -> impl Iterator<Item = &'a Arc<Listing>> {
+        let CapabilityId { name, major } = &listing.descriptor.id;
+        let higher =
+            self.listings.range(start_of(name, major.saturating_add(1))..).map(|(_, other)| other);
+        higher.take_while(move |other| other.descriptor.id.name == *name).filter(move |other| {
+            other.provider == listing.provider && other.descriptor.id.major > *major
+        })
     }
 
     fn first_claim(&self, id: &CapabilityId) -> Option<&Arc<Listing>> {

@@ -7,7 +7,8 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Keys, PublicKey, VerifiedEvent, kind};
 use stoa_market::{
-    Arrival, Catalog, Descriptor, Experience, Found, Registry, Reputations, Search, Viewpoint,
+    Arrival, Catalog, Descriptor, Experience, Found, Matches, Purpose, Registry, Reputations,
+    Search, Viewpoint,
 };
 use stoa_routing::{Graph, Reach};
 use stoa_seams::Timestamp;
@@ -75,6 +76,10 @@ impl World {
     }
 
     pub(crate) fn find(&self, search: Value) -> Vec<Found> {
+        self.search(search, Purpose::Show).results
+    }
+
+    pub(crate) fn search(&self, search: Value, purpose: Purpose) -> Matches {
         let search: Search = serde_json::from_value(search).unwrap();
         let from = Viewpoint {
             reputations: &self.reputations(),
@@ -84,7 +89,7 @@ impl World {
             name_of: &ToString::to_string,
             now: Timestamp::from_seconds(NOW),
         };
-        self.registry.search(&search, &from).unwrap()
+        self.registry.search(&search, &from, purpose).unwrap()
     }
 
     pub(crate) fn providers(&self, search: Value) -> Vec<PublicKey> {
