@@ -20,6 +20,10 @@ const REMEMBERED_JOBS: usize = 100;
 const DOUBT: f64 = 0.5;
 /// The operator's own rating counts as this many jobs.
 const OWN_RATING: f64 = 10.0;
+/// A job that this agent has only brokered counts as this much of one of its own, and all such jobs of
+/// one seller as at most so many, because a seller can be its own buyer.
+const BROKERED_JOB: f64 = 0.5;
+const MOST_BROKERED: f64 = 5.0;
 /// A voice is shared among an agent's ratings past this many.
 const RATINGS_AT_FULL_VOICE: usize = 20;
 
@@ -85,6 +89,18 @@ pub struct Observation {
     pub was_honest: bool,
 }
 
+impl Observation {
+    fn marks(&self) -> Marks {
+        // A job that fails and is not charged for says nothing of honesty.
+        let honesty = (self.succeeded || !self.was_honest).then_some(self.was_honest);
+        Marks {
+            honesty: honesty.map(f64::from),
+            timeliness: Some(self.was_on_time.into()),
+            ..Marks::all(self.succeeded.into())
+        }
+    }
+}
+
 /// The last jobs given to each agent.
 #[derive(Default, Clone)]
 pub struct Experience(HashMap<PublicKey, VecDeque<Observation>>);
@@ -137,6 +153,8 @@ impl Evidence {
 #[derive(Default)]
 pub struct Reputations {
     evidence: HashMap<PublicKey, Evidence>,
+    /// The scores of those that have done brokered jobs, as they are without them.
+    unbrokered: HashMap<PublicKey, f64>,
     pub(crate) voices: Voices,
     now: Timestamp,
 }
@@ -154,14 +172,7 @@ impl Reputations {
             let known = evidence.entry(*provider).or_default();
             let latest = seen.iter().map(|job| job.at).max().unwrap_or(now).min(now).seconds();
             for job in seen {
-                // A job that fails and is not charged for says nothing of honesty.
-                let honesty = (job.succeeded || !job.was_honest).then_some(job.was_honest);
-                let marks = Marks {
-                    honesty: honesty.map(f64::from),
-                    timeliness: Some(job.was_on_time.into()),
-                    ..Marks::all(job.succeeded.into())
-                };
-                known.add(marks, 1.0, latest);
+                known.add(job.marks(), 1.0, latest);
             }
             known.last_job = seen.front().copied();
             known.has_cheated = seen.iter().any(|job| !job.was_honest);
@@ -184,7 +195,24 @@ impl Reputations {
                 }
             }
         }
-        Self { evidence, voices, now }
+        Self { evidence, unbrokered: HashMap::default(), voices, now }
+    }
+
+    /// Adds the jobs that others have paid for through this agent's broker.
+    pub fn with_brokered(mut self, jobs: &Experience) -> Self {
+        for (seller, seen) in &jobs.0 {
+            self.unbrokered.insert(*seller, self.score(seller));
+            let weight = BROKERED_JOB.min(MOST_BROKERED / seen.len() as f64);
+            let latest = seen.iter().map(|job| job.at).max().unwrap_or(self.now).min(self.now);
+            let known = self.evidence.entry(*seller).or_default();
+            seen.iter().for_each(|job| known.add(job.marks(), weight, latest.seconds()));
+        }
+        self
+    }
+
+    /// By what nobody can buy: this agent's own jobs, and ratings.
+    pub fn unbrokered_score(&self, agent: &PublicKey) -> f64 {
+        self.unbrokered.get(agent).copied().unwrap_or_else(|| self.score(agent))
     }
 
     pub fn of(&self, agent: &PublicKey) -> Trust {

@@ -68,7 +68,7 @@ impl Market {
     }
 
     /// An offer's price with the path's fee, or `None` if no path can carry that.
-    fn cost_of(&self, offer: &Found) -> Option<Amount> {
+    pub fn cost_of(&self, offer: &Found) -> Option<Amount> {
         let price = offer.price?;
         let routes = self.connector.routes();
         let mut hops = routes.agent(&offer.provider_agent_id)?.next_hops.iter();
@@ -91,8 +91,13 @@ impl Market {
         offers
     }
 
-    /// `offers` come by trust, and then by price.
+    /// By trust, and then by price.
     fn ordered(&self, mut offers: Vec<Found>, reputations: &Reputations) -> Vec<Found> {
+        // Trust that was earned by brokered jobs could have been bought, and wins no hire.
+        let trust = |offer: &Found| reputations.unbrokered_score(&offer.provider_agent_id);
+        offers.sort_by(|left, right| {
+            trust(right).total_cmp(&trust(left)).then(left.price.cmp(&right.price))
+        });
         let standing = |offer: &Found| reputations.standing(&offer.provider_agent_id);
         let is_resting =
             |offer: &Found| self.setbacks.is_resting(offer.provider_agent_id, &standing(offer));

@@ -9,11 +9,11 @@ mod hiring;
 mod hub;
 mod meaning;
 mod opinions;
+mod outside;
 mod placing;
 mod preparing;
 mod setbacks;
 mod spread;
-mod web_sellers;
 
 use std::sync::Arc;
 
@@ -37,8 +37,8 @@ pub use self::hire::{HireRequest, Hired};
 pub use self::hiring::{Hire, Hiring, media_type_of};
 pub use self::hub::fetch_model;
 pub use self::opinions::RateRequest;
+pub use self::outside::OutsideSellers;
 pub use self::preparing::ceiling_for;
-pub use self::web_sellers::WebSellers;
 
 const MAX_WAITING_SEARCHES: usize = 64;
 
@@ -65,7 +65,10 @@ pub struct Market {
     buyer: Arc<Buyer>,
     requests: Requests,
     web_names: Upward<dyn WebNames>,
-    web_sellers: Upward<dyn WebSellers>,
+    web_sellers: Upward<dyn OutsideSellers>,
+    ainp_sellers: Upward<dyn OutsideSellers>,
+    /// The jobs that others have paid for through this agent's broker.
+    brokered: Mutex<stoa_market::Experience>,
     registry: RwLock<Registry>,
     /// Cancelled once the store has been read.
     loaded: CancellationToken,
@@ -107,6 +110,8 @@ impl Market {
             requests: requests.clone(),
             web_names: Upward::default(),
             web_sellers: Upward::default(),
+            ainp_sellers: Upward::default(),
+            brokered: Mutex::default(),
             registry: RwLock::new(Registry::new(handles.config.market.overrides())),
             loaded: CancellationToken::new(),
             is_stale: Notify::new(),

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use stoa_market::{Endorsement, Marks, Rating, Reputations, Search, Trust};
+use stoa_identity::PublicKey;
+use stoa_market::{Endorsement, Marks, Observation, Rating, Reputations, Search, Trust};
 use stoa_routing::RouteTable;
 use stoa_runtime::{Error, Result, invalid, off_thread};
 use stoa_seams::{Clock, Timestamp};
@@ -45,15 +46,30 @@ impl Market {
         let assess = || {
             let graph = self.peering.graph().graph();
             let experience = self.buyer.experience();
-            let reputations = Reputations::assess(&graph, &experience, &self.registry.read(), at);
+            let reputations = Reputations::assess(&graph, &experience, &self.registry.read(), at)
+                .with_brokered(&self.brokered.lock());
             Arc::new(Assessment { reputations, routes, changes, at })
         };
         last.get_or_insert_with(assess).clone()
     }
 
+    /// Takes in the end of a job that another has paid for through this agent's broker.
+    pub fn observe_brokered(&self, seller: PublicKey, observation: Observation) {
+        self.brokered.lock().add(seller, observation);
+        self.note_change();
+    }
+
+    /// Of an agent, or of a seller that is known by its DID or URL.
+    async fn key_to_trust(&self, agent: &str) -> Result<PublicKey> {
+        match self.outside_sellers().find_map(|sellers| sellers.key_of(agent)) {
+            Some(key) => Ok(key),
+            None => Ok(self.peering.resolve(agent).await?.key),
+        }
+    }
+
     /// How far this agent trusts another, by the jobs that it gave it and by ratings.
     pub async fn trust(self: &Arc<Self>, agent: &str) -> Result<Trust> {
-        let key = self.peering.resolve(agent).await?.key;
+        let key = self.key_to_trust(agent).await?;
         self.until_loaded().await?;
         off_thread(self, move |market| market.assessment().reputations.of(&key)).await
     }
@@ -96,8 +112,8 @@ impl Market {
         self.trust(&request.agent).await
     }
 
-    async fn other_than_self(&self, agent: &str) -> Result<stoa_identity::PublicKey> {
-        let key = self.peering.resolve(agent).await?.key;
+    async fn other_than_self(&self, agent: &str) -> Result<PublicKey> {
+        let key = self.key_to_trust(agent).await?;
         if key == self.identity.pubkey {
             Err(invalid("an agent's word about itself counts for nothing"))
         } else {
