@@ -12,7 +12,7 @@ use stoa_settlement::{Amount, OpenPayment};
 use stoa_spending::Allowance;
 
 use crate::purchases::{BY_ID, BY_TOKEN, Purchase};
-use crate::{Buyer, Contact, WebJob, web_jobs};
+use crate::{Buyer, Contact, OutsideJob, outside_jobs};
 
 const LISTED_JOBS: usize = 1000;
 
@@ -127,16 +127,16 @@ impl Buyer {
     /// The last 1,000 jobs that it gave and the last 1,000 that it took, newest first.
     pub async fn jobs(&self) -> Result<Vec<JobStatus>> {
         let bought = self.ledger.records().newest(LISTED_JOBS).await?;
-        let on_the_web = self.ledger.records().newest(LISTED_JOBS).await?;
-        Ok(self.statuses(bought, on_the_web, self.provider.tickets(LISTED_JOBS).await?))
+        let outside = self.ledger.records().newest(LISTED_JOBS).await?;
+        Ok(self.statuses(bought, outside, self.provider.tickets(LISTED_JOBS).await?))
     }
 
     /// The last 1,000 jobs that a token's budget has paid for.
     pub async fn jobs_of(&self, allowance: &Allowance) -> Result<Vec<JobStatus>> {
         let id = allowance.id().to_string();
         let bought = self.ledger.records().find(BY_TOKEN, &id, LISTED_JOBS).await?;
-        let on_the_web = self.ledger.records().find(web_jobs::BY_TOKEN, &id, LISTED_JOBS).await?;
-        Ok(self.statuses(bought, on_the_web, Vec::new()))
+        let outside = self.ledger.records().find(outside_jobs::BY_TOKEN, &id, LISTED_JOBS).await?;
+        Ok(self.statuses(bought, outside, Vec::new()))
     }
 
     /// The providers of the last 1,000 jobs that it gave, with repeats.
@@ -149,13 +149,13 @@ impl Buyer {
     fn statuses(
         &self,
         bought: Vec<Purchase>,
-        on_the_web: Vec<WebJob>,
+        outside: Vec<OutsideJob>,
         sold: Vec<Ticket>,
     ) -> Vec<JobStatus> {
         let payments = self.connector.pending_payments();
         let mut jobs: Vec<_> =
             bought.into_iter().map(|purchase| self.bought(purchase, &payments)).collect();
-        jobs.extend(on_the_web.into_iter().map(WebJob::into_status));
+        jobs.extend(outside.into_iter().map(OutsideJob::into_status));
         jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
         jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
         jobs
@@ -180,15 +180,15 @@ impl Buyer {
         }
         let mut bought = self.ledger.records().find_by_prefix(BY_ID, id, LISTED_JOBS).await?;
         bought.retain(may_see);
-        let mut on_the_web =
-            self.ledger.records().find_by_prefix(web_jobs::BY_ID, id, LISTED_JOBS).await?;
-        on_the_web.retain(|job| allowance.is_none_or(|it| job.token == Some(it.id())));
-        let is_on_the_web = !on_the_web.is_empty();
+        let mut outside =
+            self.ledger.records().find_by_prefix(outside_jobs::BY_ID, id, LISTED_JOBS).await?;
+        outside.retain(|job| allowance.is_none_or(|it| job.token == Some(it.id())));
+        let is_outside = !outside.is_empty();
         let sold = match allowance {
             Some(_) => Vec::new(),
             None => self.provider.tickets_by_id(id, LISTED_JOBS).await?,
         };
-        let mut jobs = self.statuses(bought, on_the_web, sold);
+        let mut jobs = self.statuses(bought, outside, sold);
         let mut job = match jobs.len() {
             1 => jobs.remove(0),
             count => {
@@ -200,7 +200,7 @@ impl Buyer {
         };
         job.result = match job.side {
             Side::Sold => self.provider.kept_result(job.pubkey, job.id).await?,
-            Side::Bought if is_on_the_web => self.web_result(job.id).await?,
+            Side::Bought if is_outside => self.outside_result(job.id).await?,
             Side::Bought => self.bought_result(job.id).await?,
         };
         Ok(job)

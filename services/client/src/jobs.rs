@@ -45,7 +45,7 @@ pub struct Outcome {
 impl Outcome {
     /// For work that was paid for by no packet.
     #[doc(hidden)]
-    pub fn from_web(result: VerifiedEvent, paid: Amount) -> Self {
+    pub fn from_outside(result: VerifiedEvent, paid: Amount) -> Self {
         Self { result, paid, change: Amount::ZERO, duplicate: false }
     }
 

@@ -13,6 +13,7 @@ mod job_list;
 mod job_news;
 mod jobs;
 mod lost_pages;
+mod outside_jobs;
 mod page_buyer;
 mod pages;
 mod path_fees;
@@ -28,7 +29,6 @@ mod streaming;
 mod subscription;
 mod transfer;
 mod watching;
-mod web_jobs;
 mod window;
 
 use std::sync::Arc;
@@ -57,6 +57,7 @@ pub use self::errors::garbled;
 pub use self::files::{check_saving, save_to};
 pub use self::job_list::{JobStatus, Side};
 pub use self::jobs::Outcome;
+pub use self::outside_jobs::OutsideJob;
 pub use self::pages::Pages;
 pub use self::ping::Ping;
 pub use self::purchases::Listed;
@@ -65,7 +66,6 @@ pub use self::storing::{Receipt, is_events_fault};
 pub use self::stream::{Beneficiary, NoPathWithCredit, Paid, Payment, Payments, pointer};
 pub use self::subscription::{Subscription, Update};
 pub use self::watching::{Progress, Transferred, Watcher};
-pub use self::web_jobs::WebJob;
 
 /// The service that makes clients, and remembers what they have bought and learnt.
 pub struct Buyer {

@@ -86,7 +86,7 @@ impl Sellers {
             let mut known = Prices::default();
             known.store = list.store;
             known.store_per_kib = list.store_per_kib;
-            prices::total(prices::to_store(&known, bytes), list.pass_on, hops.into())
+            prices::total(prices::to_store(&known, event.kind, bytes), list.pass_on, hops.into())
         })
     }
 

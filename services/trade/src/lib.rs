@@ -7,8 +7,8 @@ mod offers;
 
 pub use agreements::{AgreeRequest, Agreement, Agreements, Deal};
 pub use market::{
-    FindRequest, Findings, Hire, HireRequest, Hired, Hiring, Market, RateRequest, WebNames,
-    WebSellers, ceiling_for, fetch_model, media_type_of,
+    FindRequest, Findings, Hire, HireRequest, Hired, Hiring, Market, OutsideSellers, RateRequest,
+    WebNames, ceiling_for, fetch_model, media_type_of,
 };
 pub use offers::{
     Emitted, Finished, McpOffers, McpRequest, OPENAI_PARAM, OfferStatus, Offers, OpenOffer, Trial,

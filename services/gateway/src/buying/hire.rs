@@ -1,17 +1,19 @@
 //! `hire` of a seller on the web: one that `discover` has found, or any by its URL.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use reqwest::Method;
 use serde_json::{Value, json};
-use stoa_client::{Attempt, DEFAULT_MAX, Outcome, Watcher, WebJob};
+use stoa_client::{Attempt, DEFAULT_MAX, Outcome, OutsideJob, Watcher};
 use stoa_handlers::wire::file_tag;
 use stoa_identity::{Draft, PublicKey};
-use stoa_market::{Selector, Via};
+use stoa_market::{Found, Selector, Via};
 use stoa_runtime::config::MAX_TEXT_BYTES;
 use stoa_runtime::web::Range;
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
-use stoa_trade::{HireRequest, WebSellers, ceiling_for, text_of};
+use stoa_trade::{HireRequest, OutsideSellers, ceiling_for, text_of};
 use url::Url;
 
 use super::WebBuyer;
@@ -20,9 +22,6 @@ use super::discovery::{Known, json_at, under};
 use super::listings::{Seller, WebOffer, key_of, read_card};
 use super::reading::{Reading, Reply};
 use crate::{CARD_PATH, OFFERS_PATH};
-
-/// That of a result, by NIP-90, whose request has no more special kind.
-const RESULT_KIND: u16 = 6999;
 
 /// A hire on its way to one seller.
 pub(super) struct WebHire<'a> {
@@ -93,9 +92,14 @@ fn offer_in<'a>(seller: &'a Seller, name: Option<&str>) -> Result<&'a WebOffer> 
 }
 
 #[async_trait]
-impl WebSellers for WebBuyer {
-    fn seller_with_key(&self, key: &PublicKey) -> Option<(String, Via)> {
-        self.sellers.get(key).map(|known| (known.seller.url.into(), known.seller.via))
+impl OutsideSellers for WebBuyer {
+    fn seller_of(&self, offer: &Found) -> Option<(String, Via)> {
+        let known = self.sellers.get(&offer.provider_agent_id)?;
+        Some((known.seller.url.into(), known.seller.via))
+    }
+
+    fn key_of(&self, seller: &str) -> Option<PublicKey> {
+        web_url(seller).as_ref().map(key_of)
     }
 
     fn is_meant_by(&self, request: &HireRequest) -> bool {
@@ -108,7 +112,11 @@ impl WebSellers for WebBuyer {
         }
     }
 
-    async fn hire(&self, request: &HireRequest, watcher: Watcher) -> Result<(String, Outcome)> {
+    async fn hire(
+        self: Arc<Self>,
+        request: &HireRequest,
+        watcher: Watcher,
+    ) -> Result<(String, Outcome)> {
         let (url, known, name) = self.seller_for(request)?;
         let file_past = match request.as_file {
             true => 0,
@@ -164,8 +172,9 @@ impl WebBuyer {
     /// Makes an event of the reply, which is the same one whenever a request id gives that reply again.
     async fn keep_result(&self, url: &Url, request: &HireRequest, reply: Reply) -> Result<Outcome> {
         let Reply { text, file, paid, answered_at, nonce, .. } = reply;
-        let mut draft =
-            Draft::new(RESULT_KIND, text).tag(["r", url.as_str()]).tag(["request_id", &nonce]);
+        let mut draft = Draft::new(OutsideJob::RESULT_KIND, text)
+            .tag(["r", url.as_str()])
+            .tag(["request_id", &nonce]);
         draft.tags.extend(file.map(|file| file.to_tag(file_tag::OUTPUT).into()));
         let seller = key_of(url);
         // The seller has signed nothing, and its words are not to be this agent's.
@@ -175,17 +184,18 @@ impl WebBuyer {
             .keys()
             .stand_in_for(seller.as_bytes())
             .sign(draft.at(answered_at.seconds()));
-        let job = WebJob {
+        let job = OutsideJob {
             id: result.id,
-            url: url.to_string(),
+            agent: url.to_string(),
+            failure: None,
             seller,
             capability: request.capability.clone(),
             ended_at: answered_at,
             paid,
             token: request.allowance.as_ref().map(|it| it.id()),
         };
-        self.buyer.keep_web_job(&job, &result).await?;
-        Ok(Outcome::from_web(result, paid))
+        self.buyer.keep_outside_job(&job, &result).await?;
+        Ok(Outcome::from_outside(result, paid))
     }
 
     fn known_as(&self, agent: &str) -> Option<Known> {

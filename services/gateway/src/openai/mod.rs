@@ -136,7 +136,7 @@ impl ChatApi {
             allowance,
             ..HireRequest::default()
         };
-        if !self.market.is_on_the_web(&request) {
+        if !self.market.is_outside(&request) {
             let sellers = self.market.sellers_in_order(model, max).await.map_err(|error| {
                 match error.kind() {
                     ErrorKind::OverLimit => {

@@ -28,6 +28,8 @@ table! {
         issuers: Vec<String> = Vec::new(),
         /// The agents at which this one advertises its offers, and takes intents.
         indexes: Vec<String> = Vec::new(),
+        /// Whether its broker matches others' intents to sellers that take none here, and hires those.
+        resells: bool = true,
     }
 }
 

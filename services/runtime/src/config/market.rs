@@ -7,7 +7,9 @@ use reqwest::header::HeaderName;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use stoa_identity::{PublicKey, kind};
-use stoa_market::{CapabilityId, DataRetention, PricingModel, Schema, parse_version};
+use stoa_market::{
+    CapabilityId, DataRetention, Geo, MAX_EXAMPLES, PricingModel, Schema, parse_version,
+};
 use stoa_settlement::Amount;
 
 use super::{Age, Check, Config, MIB, check_url, require};
@@ -41,6 +43,8 @@ table! {
         version: String = "1.0".into(),
         /// What it does, in the words that a buyer would use.
         description: String = String::new(),
+        /// Up to 20 requests that it fits, in a buyer's words. Searches find it better by them.
+        examples: Vec<String> = Vec::new(),
         /// For filtering searches.
         tags: Vec<String> = Vec::new(),
         /// The languages that it takes, such as `ja`.
@@ -89,6 +93,14 @@ table! {
         retention: DataRetention = DataRetention::Day,
         /// Declares that what does the work keeps its inputs.
         logs_inputs: bool = false,
+        /// What it says of its own quality, such as `self_reported_precision`: JSON text or a table.
+        #[serde(deserialize_with = "json_or_table")]
+        quality: Option<String> = None,
+        /// The countries that it will not serve, as ISO 3166 codes. It is declared, and not enforced.
+        geo_restrictions: Vec<String> = Vec::new(),
+        /// Where it is done: `lat`, `lon` and `radiusKm`, or `zip`, as JSON text or a table.
+        #[serde(deserialize_with = "json_or_table")]
+        geo: Option<String> = None,
         /// A program and its arguments. It reads the input from standard input, and prints the output.
         command: Vec<String> = Vec::new(),
         /// The folder that it runs in, if not the home folder.
@@ -136,6 +148,15 @@ pub fn schema_of(json: &Option<String>) -> Result<Schema> {
     let json = serde_json::from_str(json)
         .map_err(|error| ErrorKind::Invalid.about("it is not JSON", error))?;
     Schema::new(json).map_err(Error::invalid)
+}
+
+fn check_json<T: serde::de::DeserializeOwned>(
+    json: &Option<String>,
+    is_right: fn(&T) -> bool,
+    rule: &str,
+) -> Result<()> {
+    let fits = |json: &String| serde_json::from_str(json).is_ok_and(|value| is_right(&value));
+    require(json.as_ref().is_none_or(fits), rule)
 }
 
 impl Offer {
@@ -212,6 +233,8 @@ impl Offer {
         let length = |age: Age| {
             require(age.seconds().is_some_and(|seconds| seconds > 0), "give a length of time")
         };
+        let is_country =
+            |code: &String| code.len() == 2 && code.bytes().all(|c| c.is_ascii_uppercase());
         let time_limit = self.time_limit.seconds().unwrap_or(0);
         vec![
             (
@@ -236,6 +259,23 @@ impl Offer {
                         .zip(self.cap.or(self.price))
                         .is_none_or(|(floor, price)| floor <= price),
                     "it must not be over the price",
+                ),
+            ),
+            ("examples", require(self.examples.len() <= MAX_EXAMPLES, "there are at most 20")),
+            ("quality", check_json(&self.quality, Value::is_object, "it is a JSON object")),
+            (
+                "geo",
+                check_json(
+                    &self.geo,
+                    Geo::is_on_earth,
+                    "it has lat and lon in degrees, and radiusKm, or zip",
+                ),
+            ),
+            (
+                "geo_restrictions",
+                require(
+                    self.geo_restrictions.iter().all(is_country),
+                    "each is a country's two capitals, such as NZ",
                 ),
             ),
             ("intents", self.intents.iter().try_for_each(|name| check_intent_type(name))),

@@ -40,8 +40,12 @@ impl Agreements {
         search.provider = Some(self.identity.pubkey);
         search.include_conflicts = true;
         search.limit = Some(MAX_COUNTER_OFFERS);
-        let found =
-            self.market.find_for_stranger(search).await.map_err(HandlerError::failed)?.results;
+        let found = self
+            .market
+            .find_for_stranger(search, stoa_market::Purpose::Show)
+            .await
+            .map_err(HandlerError::failed)?
+            .results;
         Ok(serde_json::json!(judge(&proposal, found.iter().map(counter_offer).collect())))
     }
 }

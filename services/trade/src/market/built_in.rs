@@ -7,7 +7,9 @@ use serde_json::{Value, json};
 use stoa_client::Client;
 use stoa_handlers::{HandlerError, Job, Keep, SaleTerms, handler_fn};
 use stoa_identity::{Draft, kind};
-use stoa_market::{CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, ROOT, Search};
+use stoa_market::{
+    CapabilityId, Descriptor, Found, HEALTH, Listing, NEGOTIATE, Purpose, ROOT, Search,
+};
 use stoa_runtime::{Error, ErrorKind, Result};
 use tokio::time::Instant;
 
@@ -16,6 +18,8 @@ use crate::market::Market;
 
 /// Of results, once they are escaped as an event's content.
 const PAGE_BYTES: usize = 24_000;
+/// More than fit a page.
+const PAGE_ROWS: usize = 100;
 
 /// A request for a capability's work. The nonce keeps the same input, given twice in a second, from
 /// being one job that is over.
@@ -43,6 +47,19 @@ pub(crate) fn built_in_reply(content: &Value) -> Draft {
 
 fn escaped_size(found: &Found) -> usize {
     Value::String(json!(found).to_string()).to_string().len()
+}
+
+/// As many as fit the room, which they then take up.
+fn fitting(rows: Vec<Found>, room: &mut usize) -> Vec<Found> {
+    let fit = |mut found: Found| {
+        if escaped_size(&found) > PAGE_BYTES {
+            let kind = &found.metadata["kind"];
+            found.metadata = json!({ "name": found.name, "version": found.version, "kind": kind, "abridged": true });
+        }
+        *room = room.checked_sub(escaped_size(&found))?;
+        Some(found)
+    };
+    rows.into_iter().map_while(fit).collect()
 }
 
 impl Market {
@@ -106,38 +123,37 @@ impl Market {
             Some(job.event.content.trim()).filter(|content| !content.is_empty()).unwrap_or("{}");
         let Asked { filter, offset } =
             serde_json::from_str(content).map_err(HandlerError::invalid)?;
-        let Findings { results, note } =
-            self.find_for_stranger(filter).await.map_err(|error| match error.kind() {
+        let left = filter
+            .limit
+            .map_or(usize::MAX, |limit| limit.min(stoa_market::MAX_RESULTS).saturating_sub(offset));
+        let purpose = Purpose::Page { offset, rows: left.min(PAGE_ROWS) };
+        let Findings { results, nearest, note } =
+            self.find_for_stranger(filter, purpose).await.map_err(|error| match error.kind() {
                 ErrorKind::Invalid => HandlerError::invalid(error),
                 _ => HandlerError::failed(error),
             })?;
         let count = results.len();
-        let mut page = Vec::new();
-        let mut bytes = 0;
-        for mut found in results.into_iter().skip(offset) {
-            if escaped_size(&found) > PAGE_BYTES {
-                found.metadata = json!({ "name": found.name, "version": found.version, "kind": found.metadata["kind"], "abridged": true });
-            }
-            bytes += escaped_size(&found);
-            if bytes > PAGE_BYTES {
-                break;
-            }
-            page.push(found);
-        }
-        let next = Some(offset.saturating_add(page.len())).filter(|next| *next < count);
-        Ok(built_in_reply(&json!({ "capabilities": page, "next": next, "note": note })))
+        let mut room = PAGE_BYTES;
+        let page = fitting(results, &mut room);
+        let next = (page.len() < count).then(|| offset + page.len());
+        let nearest = if next.is_none() { fitting(nearest, &mut room) } else { Vec::new() };
+        Ok(built_in_reply(
+            &json!({ "capabilities": page, "next": next, "nearest": nearest, "note": note }),
+        ))
     }
 
     /// Searches the capabilities that the other agent knows of, free. Trust and scores are its word.
     pub(super) async fn search_at(
         self: &Arc<Self>,
         client: &Client,
-        search: Search,
+        mut search: Search,
     ) -> Result<Findings> {
         if client.provider() == self.identity.pubkey {
             return self.search_here(search).await;
         }
         search.validate().map_err(Error::invalid)?;
+        let fill = search.limit.unwrap_or(stoa_market::DEFAULT_FILL);
+        search.limit.get_or_insert(stoa_market::DEFAULT_LIMIT);
         let mut findings = Findings::default();
         loop {
             let asked = json!({ "filter": search, "offset": findings.results.len() });
@@ -150,6 +166,9 @@ impl Market {
             findings.results.extend(found);
             findings.note = page["note"].as_str().map(String::from);
             if is_last || findings.results.len() >= stoa_market::MAX_RESULTS {
+                findings.nearest =
+                    serde_json::from_value(page["nearest"].take()).unwrap_or_default();
+                findings.nearest.truncate(fill.saturating_sub(findings.results.len()));
                 return Ok(findings);
             }
         }

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_client::Client;
-use stoa_market::{Found, HEALTH, Search, Viewpoint};
+use stoa_market::{Found, HEALTH, Matches, Purpose, Search, Viewpoint};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, off_thread};
 use stoa_seams::Clock;
 use tokio::time::timeout;
@@ -20,7 +20,6 @@ use crate::market::Market;
 /// Word of an offer or a follow that was made a moment ago may still be on its way.
 const RETRY_DELAYS: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_millis(400), Duration::from_millis(900)];
-const NEAREST_SHOWN: usize = 3;
 const MAX_SELLERS_ASKED: usize = 50;
 /// A seller that takes longer to say that it is there is marked down.
 const ANSWER_TIME: Duration = Duration::from_secs(2);
@@ -43,6 +42,9 @@ pub struct FindRequest {
 pub struct Findings {
     /// Best first.
     pub results: Vec<Found>,
+    /// The best of what fell below the threshold, which fill the answer up to its `limit`, or else to 5.
+    #[serde(default)]
+    pub nearest: Vec<Found>,
     /// Why the search was not all that was asked for, as when it went by keyword.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
@@ -59,9 +61,8 @@ impl Market {
         self.find(&index, search).await
     }
 
-    /// Searches what this agent or another knows of. If nothing fits, it waits a moment for news,
-    /// and then names the nearest in the note.
-    pub async fn find(self: &Arc<Self>, index: &Client, mut search: Search) -> Result<Findings> {
+    /// Searches what this agent or another knows of. If nothing fits, it waits a moment for news.
+    pub async fn find(self: &Arc<Self>, index: &Client, search: Search) -> Result<Findings> {
         let mut found = self.search_at(index, search.clone()).await?;
         for delay in RETRY_DELAYS {
             if !found.results.is_empty() || self.peering.is_alone() {
@@ -69,15 +70,6 @@ impl Market {
             }
             tokio::time::sleep(delay).await;
             found = self.search_at(index, search.clone()).await?;
-        }
-        if found.results.is_empty() && found.note.is_none() && search.q.is_some() {
-            search.min_similarity = Some(0.0);
-            search.limit = Some(NEAREST_SHOWN);
-            let nearest = self.search_at(index, search).await?.results;
-            let names: Vec<_> =
-                nearest.iter().map(|one| format!("{} ({:.2})", one.name, one.score)).collect();
-            found.note =
-                (!names.is_empty()).then(|| format!("the nearest are {}", names.join(", ")));
         }
         self.mark_absent_sellers(&mut found.results).await;
         Ok(found)
@@ -114,20 +106,30 @@ impl Market {
 
     /// One look at the registry, for the operator. The first search in words downloads the model.
     pub async fn search_here(self: &Arc<Self>, search: Search) -> Result<Findings> {
-        self.search(search, true).await
+        self.search(search, true, Purpose::Show).await
     }
 
     /// For anyone but the operator. These take turns, so that they leave the agent its other work.
-    pub async fn find_for_stranger(self: &Arc<Self>, search: Search) -> Result<Findings> {
+    pub async fn find_for_stranger(
+        self: &Arc<Self>,
+        search: Search,
+        purpose: Purpose,
+    ) -> Result<Findings> {
         let _place = self
             .waiting_searches
             .try_acquire()
             .map_err(|_| ErrorKind::OverLimit.because("too many searches are waiting"))?;
         let _turn = self.search_turn.lock().await;
-        self.search(search, false).await
+        self.search(search, false, purpose).await
     }
 
-    async fn search(self: &Arc<Self>, mut search: Search, is_operators: bool) -> Result<Findings> {
+    /// One look at the registry. Only the operator's may download the model, and has the operator's names.
+    pub async fn search(
+        self: &Arc<Self>,
+        mut search: Search,
+        is_operators: bool,
+        purpose: Purpose,
+    ) -> Result<Findings> {
         self.until_loaded().await?;
         search.validate().map_err(Error::invalid)?;
         let mut note = None;
@@ -181,10 +183,10 @@ impl Market {
                 },
                 now: Clock::now(),
             };
-            market.registry.read().search(&search, &from)
+            market.registry.read().search(&search, &from, purpose)
         });
-        let mut results = searching.await?.map_err(Error::invalid)?;
-        self.mark_web_sellers(&mut results);
-        Ok(Findings { results, note })
+        let Matches { mut results, mut nearest } = searching.await?.map_err(Error::invalid)?;
+        results.iter_mut().chain(&mut nearest).for_each(|found| self.mark_if_outside(found));
+        Ok(Findings { results, nearest, note })
     }
 }

@@ -18,7 +18,6 @@ use super::hub;
 use crate::market::Market;
 
 const TEXTS_AT_ONCE: usize = 64;
-const LINKS_AT_ONCE: usize = 64;
 /// How long a search waits for descriptions that are new.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(60);
@@ -42,7 +41,7 @@ fn blob(digest: &Digest) -> stoa_migrations::Value {
 }
 
 impl Embedder {
-    fn vectors_for(&self, texts: Vec<(Digest, String)>) -> Result<Vec<(Digest, Vector)>> {
+    fn vectors_for(&self, texts: Vec<(Digest, Vec<String>)>) -> Result<Vec<(Digest, Vector)>> {
         let mut cache = self.cache.lock();
         let model = self.model.fingerprint();
         let mut vectors = Vec::new();
@@ -55,13 +54,20 @@ impl Embedder {
             match kept.and_then(|bytes| Vector::from_bytes(&bytes)) {
                 Some(vector) => vectors.push((key, vector)),
                 None => {
-                    keys.push(key);
-                    new.push(text);
+                    keys.push((key, text.len()));
+                    new.extend(text);
                 }
             }
         }
-        let made: Vec<_> =
-            keys.into_iter().zip(self.model.embed(&new).map_err(Error::invalid)?).collect();
+        if new.is_empty() {
+            return Ok(vectors);
+        }
+        let mut each = self.model.embed(&new).map_err(Error::invalid)?.into_iter();
+        let mean_of = |(key, count)| {
+            let mut parts = Vec::from_iter(each.by_ref().take(count));
+            Some((key, Vector::mean_of(&parts).or(parts.pop())?))
+        };
+        let made = Vec::from_iter(keys.into_iter().filter_map(mean_of));
         // A cache that cannot be written costs only time.
         let _ = cache.write(|db| {
             made.iter().try_for_each(|(key, vector)| {
@@ -196,7 +202,7 @@ impl Market {
         let mut changes = self.changes.subscribe();
         while changes.changed().await.is_ok() {
             loop {
-                match off_thread(&self, Self::embed_or_link_some).await {
+                match off_thread(&self, Self::embed_some).await {
                     Ok(Ok(true)) => self.meaning.progress.send_replace(()),
                     Ok(Ok(false)) | Err(_) => break,
                     Ok(Err(cause)) => {
@@ -209,11 +215,11 @@ impl Market {
     }
 
     /// Says whether there was anything to do.
-    fn embed_or_link_some(&self) -> Result<bool> {
+    fn embed_some(&self) -> Result<bool> {
         let registry = &self.registry;
         let texts = registry.read().unembedded(TEXTS_AT_ONCE);
         let Some(embedder) = self.meaning.embedder.get().filter(|_| !texts.is_empty()) else {
-            return Ok(registry.write().link(LINKS_AT_ONCE));
+            return Ok(false);
         };
         let vectors = embedder.vectors_for(texts)?;
         let mut registry = registry.write();

@@ -1,4 +1,5 @@
-//! Sellers that do not run Stoa, which a higher service finds and pays.
+//! Sellers that are not hired by a job's packets: those on the web, and those that speak only AINP.
+//! Higher services find and pay them.
 
 use std::sync::Arc;
 
@@ -11,34 +12,45 @@ use stoa_runtime::Result;
 use super::{HireRequest, Market};
 
 #[async_trait]
-pub trait WebSellers: Send + Sync {
-    /// The URL that a key stands for in searches, and how that is called.
-    fn seller_with_key(&self, key: &PublicKey) -> Option<(String, Via)>;
+pub trait OutsideSellers: Send + Sync {
+    /// The URL or DID of an offer's seller and how that is called, if it is one of these.
+    fn seller_of(&self, offer: &Found) -> Option<(String, Via)>;
 
-    /// Whether a request names a URL, or a capability that is sold at one.
+    /// The key under which the trust in one of them is kept.
+    fn key_of(&self, seller: &str) -> Option<PublicKey>;
+
+    /// Whether a request names one of them, or a capability that only they sell.
     fn is_meant_by(&self, request: &HireRequest) -> bool;
 
-    /// Gives the seller's URL with the outcome.
-    async fn hire(&self, request: &HireRequest, watcher: Watcher) -> Result<(String, Outcome)>;
+    /// Gives the seller's URL or DID with the outcome.
+    async fn hire(
+        self: Arc<Self>,
+        request: &HireRequest,
+        watcher: Watcher,
+    ) -> Result<(String, Outcome)>;
 }
 
 impl Market {
-    pub fn set_web_sellers(&self, sellers: Arc<dyn WebSellers>) {
+    pub fn set_web_sellers(&self, sellers: Arc<dyn OutsideSellers>) {
         self.web_sellers.set(sellers);
     }
 
-    /// Whether a request is for a seller that does not run Stoa.
-    pub fn is_on_the_web(&self, request: &HireRequest) -> bool {
-        self.web_sellers.get().is_some_and(|sellers| sellers.is_meant_by(request))
+    pub fn set_ainp_sellers(&self, sellers: Arc<dyn OutsideSellers>) {
+        self.ainp_sellers.set(sellers);
     }
 
-    pub(super) fn mark_web_sellers(&self, results: &mut [Found]) {
-        let Some(sellers) = self.web_sellers.get() else { return };
-        for found in results {
-            if let Some((url, via)) = sellers.seller_with_key(&found.provider_agent_id) {
-                found.provider = url;
-                found.via = Some(via);
-            }
+    pub(super) fn outside_sellers(&self) -> impl Iterator<Item = Arc<dyn OutsideSellers>> + use<> {
+        [self.web_sellers.get(), self.ainp_sellers.get()].into_iter().flatten()
+    }
+
+    pub fn is_outside(&self, request: &HireRequest) -> bool {
+        self.outside_sellers().any(|sellers| sellers.is_meant_by(request))
+    }
+
+    pub(super) fn mark_if_outside(&self, offer: &mut Found) {
+        if let Some((name, via)) = self.outside_sellers().find_map(|it| it.seller_of(offer)) {
+            offer.provider = name;
+            offer.via = Some(via);
         }
     }
 }

@@ -63,8 +63,9 @@ impl Market {
         request: HireRequest,
         watcher: Watcher,
     ) -> Result<Placed> {
-        if let Some(web) = self.web_sellers.get().filter(|web| web.is_meant_by(&request)) {
-            let (provider, outcome) = web.hire(&request, watcher).await?;
+        let outside = self.outside_sellers().find(|sellers| sellers.is_meant_by(&request));
+        if let Some(sellers) = outside {
+            let (provider, outcome) = sellers.hire(&request, watcher).await?;
             return Ok(Placed {
                 id: outcome.result.id,
                 provider,

@@ -48,17 +48,21 @@ pub(super) fn describe(
         "max_concurrent": offer.parallel,
         "time_limit_seconds": offer.time_limit.seconds(),
     });
+    let read = |json: &Option<String>| serde_json::from_str::<Value>(json.as_ref()?).ok();
     without_nulls(json!({
         "name": id.name,
         "version": offer.version,
         "description": offer.description,
+        "examples": Some(&offer.examples).filter(|all| !all.is_empty()),
         "tags": offer.tags,
+        "geo": read(&offer.geo),
+        "quality": read(&offer.quality),
         "kind": offer.request_kind(),
         "input_schema": schemas[0].source(),
         "output_schema": schemas[1].source(),
         "output_type": offer.output_type,
         "constraints": without_nulls(constraints),
         "pricing": without_nulls(pricing),
-        "policy": { "data_retention": offer.retention, "model_logs_inputs": offer.logs_inputs, "geo_restrictions": [] },
+        "policy": { "data_retention": offer.retention, "model_logs_inputs": offer.logs_inputs, "geo_restrictions": offer.geo_restrictions },
     }))
 }
