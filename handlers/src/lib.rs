@@ -34,7 +34,7 @@ pub use broker::{BrokerAction, BrokerRefusal, BrokerService};
 pub use gossip::MAX_HOPS;
 pub use inbox::{Inbox, ReceivedPush};
 pub use jobs::{Announcement, FileLimits, Handler, HandlerError, Job, Keep, SaleTerms, handler_fn};
-pub use prices::Prices;
+pub use prices::{KindPrices, Prices};
 pub use provider::{Provider, Quotas};
 pub use sender::{Addressing, Payload, Rejected, Sender};
 pub use work::{DirectJob, JobNews, JobState, KeptFile, Ticket};

@@ -27,7 +27,7 @@ struct Cut {
     batch: Batch,
     /// In place of a batch: an event that fits no packet, and the position past it.
     large: Option<(Arc<Stored>, Position)>,
-    paid_events: u64,
+    price_of_events: Amount,
     next: Option<Position>,
 }
 
@@ -109,7 +109,7 @@ impl Provider {
 
     fn price_of_page(&self, query: &Query, cut: &Cut) -> Amount {
         let base = prices::unless_free(query, self.prices.load().query);
-        prices::total(base, self.prices.load().query_per_event, cut.paid_events)
+        base.saturating_add(cut.price_of_events)
     }
 
     /// With `through`, a page that has lost events since it was planned takes none of the next one's.
@@ -125,8 +125,14 @@ impl Provider {
             - FRAMING_BYTES
             - crate::sealing::ANSWER_OVERHEAD
             - from.to_string().len();
-        let mut cut = Cut { batch: Batch::default(), large: None, paid_events: 0, next: page.next };
+        let mut cut = Cut {
+            batch: Batch::default(),
+            large: None,
+            price_of_events: Amount::ZERO,
+            next: page.next,
+        };
         let mut at = from.clone();
+        let price_list = self.prices.load();
         for stored in &page.events {
             if through.as_ref().is_some_and(|end| !end.has_passed(stored)) {
                 return Ok(Cut { next: through, ..cut });
@@ -138,7 +144,8 @@ impl Provider {
                 return Ok(Cut { next: Some(at), ..cut });
             }
             at.pass(query, stored);
-            cut.paid_events += u64::from(!prices::is_free_kind(stored.kind));
+            let price = prices::to_return(&price_list, stored.kind);
+            cut.price_of_events = cut.price_of_events.saturating_add(price);
             if !fits {
                 cut.large = Some((stored.clone(), at.clone()));
             }

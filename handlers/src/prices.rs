@@ -1,5 +1,7 @@
 //! What each service costs.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use stoa_identity::kind;
 use stoa_relay::Query;
@@ -28,6 +30,22 @@ pub struct Prices {
     pub priority: Amount,
     /// Forwarding a paid packet, or one hop of passing an event on.
     pub forward: Amount,
+    /// For events of some kinds, by the kind's number, in place of the prices above.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub kinds: BTreeMap<String, KindPrices>,
+}
+
+/// The prices of one kind of event, where they differ from the usual: `[prices.kinds.30023]`.
+#[derive(Debug, Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct KindPrices {
+    /// Storing one of up to 32 KiB.
+    pub store: Option<Amount>,
+    /// Each that a query returns.
+    pub query_per_event: Option<Amount>,
+    /// Each that a subscription delivers.
+    pub subscribe_per_event: Option<Amount>,
 }
 
 impl Default for Prices {
@@ -41,13 +59,32 @@ impl Default for Prices {
             subscribe_per_event: 2.into(),
             priority: 100.into(),
             forward: 1.into(),
+            kinds: BTreeMap::new(),
         }
     }
 }
 
-pub fn to_store(prices: &Prices, json_bytes: usize) -> Amount {
+/// `None` unless that kind has a price of its own.
+fn own_price(prices: &Prices, kind: u16, of: fn(&KindPrices) -> Option<Amount>) -> Option<Amount> {
+    if prices.kinds.is_empty() { None } else { prices.kinds.get(&kind.to_string()).and_then(of) }
+}
+
+/// Of one event in a query's answer.
+pub fn to_return(prices: &Prices, kind: u16) -> Amount {
+    let usual = if is_free_kind(kind) { Amount::ZERO } else { prices.query_per_event };
+    own_price(prices, kind, |it| it.query_per_event).unwrap_or(usual)
+}
+
+/// Of one event of a subscription.
+pub fn to_deliver(prices: &Prices, kind: u16) -> Amount {
+    let usual = if is_free_kind(kind) { Amount::ZERO } else { prices.subscribe_per_event };
+    own_price(prices, kind, |it| it.subscribe_per_event).unwrap_or(usual)
+}
+
+pub fn to_store(prices: &Prices, kind: u16, json_bytes: usize) -> Amount {
     let further_kib = (json_bytes as u64).div_ceil(1024).saturating_sub(INCLUDED_KIB);
-    total(prices.store, prices.store_per_kib, further_kib)
+    let base = own_price(prices, kind, |it| it.store).unwrap_or(prices.store);
+    total(base, prices.store_per_kib, further_kib)
 }
 
 /// A price that overflows is one that no packet can pay.
@@ -77,7 +114,7 @@ mod tests {
     #[test]
     fn each_started_kib_past_32_costs_one_more() {
         let prices = [1, 32_768, 32_769, 33_792, 2 << 20]
-            .map(|bytes| to_store(&Prices::default(), bytes).units());
+            .map(|bytes| to_store(&Prices::default(), 1, bytes).units());
         assert_eq!(prices, [10, 10, 11, 11, 2026]);
         assert_eq!(total(1.into(), Amount::MAX, 1), Amount::MAX);
     }

@@ -224,8 +224,10 @@ impl Pusher {
     }
 
     fn price_of(&self, stored: &Stored) -> Amount {
-        let is_free = prices::is_free_kind(stored.kind) || self.paid_unseen.contains(&stored.seq);
-        if is_free { Amount::ZERO } else { self.provider.prices.load().subscribe_per_event }
+        match self.paid_unseen.contains(&stored.seq) {
+            true => Amount::ZERO,
+            false => prices::to_deliver(&self.provider.prices.load(), stored.kind),
+        }
     }
 
     /// Asks for the money that these events wait for.

@@ -26,7 +26,7 @@ impl Provider {
         let passing_fee = prices::total(Amount::ZERO, self.prices.load().forward, hops.into());
         let full_price = prices::total(
             passing_fee,
-            prices::to_store(&self.prices.load(), event.to_json().len()),
+            prices::to_store(&self.prices.load(), event.kind, event.to_json().len()),
             1,
         );
         if request.amount.is_zero() && self.store.policy().names.are_asked_to_forget(&event) {

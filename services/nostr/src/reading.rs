@@ -135,14 +135,14 @@ impl Session {
 
     /// Says how many of the events may go now: at least one.
     async fn pay_for_some(&self, events: &Events, is_paying: bool) -> Result<usize, Refusal> {
-        let each = self.door.live.load().prices.subscribe_per_event;
+        let config = self.door.live.load_full();
         let funds = if is_paying { self.funds() } else { Amount::ZERO };
         let mut count = 0;
         let mut bytes = 0;
         let mut price = Amount::ZERO;
         for (stored, _) in events {
-            let is_sold = is_paying && !prices::is_free_kind(stored.kind);
-            let total = prices::total(price, each, is_sold.into());
+            let each = prices::to_deliver(&config.prices, stored.kind);
+            let total = prices::total(price, each, is_paying.into());
             if count > 0 && (total > funds || bytes >= BYTES_PER_CHARGE) {
                 break;
             }

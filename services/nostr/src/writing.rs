@@ -90,7 +90,7 @@ impl Session {
                 stored => return Ok(stored.map(drop)),
             }
         }
-        let price = prices::to_store(&door.live.load().prices, event.to_json().len());
+        let price = prices::to_store(&door.live.load().prices, event.kind, event.to_json().len());
         let payment = self.hold(Service::Store, price, Some(author)).await?;
         match door.store.insert(event, None).await {
             Ok(_) => self.post(payment).await.map(Ok),

@@ -114,7 +114,8 @@ fn in_plain_words(message: &str) -> String {
 
 /// The tables down to a key. In a table of routes, a key has dots of its own.
 fn path_of(key: &str) -> Vec<&str> {
-    key.splitn(3, '.').collect()
+    let levels = if key.starts_with("prices.") { 4 } else { 3 };
+    key.splitn(levels, '.').collect()
 }
 
 /// A value of the type that the key takes.
@@ -126,6 +127,7 @@ fn example_for(key: &str) -> Result<Value> {
         }
         ["chains", name, ..] => drop(config.chains.entry(name.into()).or_default()),
         ["engines", name, ..] => drop(config.engines.entry(name.into()).or_default()),
+        ["prices", "kinds", _, _] => return Ok(0.into()),
         // It has no default, and would be taken for text.
         ["offers", _, "stream"] => return Ok(false.into()),
         ["offers", label, ..] => drop(config.offers.entry(label.into()).or_default()),

@@ -387,6 +387,12 @@ impl Config {
         checks
             .map(|(key, check)| (key.into(), check))
             .into_iter()
+            .chain(
+                self.prices
+                    .kinds
+                    .keys()
+                    .map(|kind| (format!("prices.kinds.{kind}"), check_priced_kind(kind))),
+            )
             .chain(self.money_checks())
             .chain(self.x402_checks())
             .chain(self.market_checks())
@@ -424,6 +430,15 @@ pub fn check_name(name: &str) -> Result<()> {
 pub fn check_asset_code(code: &str) -> Result<()> {
     let is_right = (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic());
     require(is_right, "an asset code has from 1 to 16 ASCII characters, and no spaces")
+}
+
+fn check_priced_kind(name: &str) -> Result<()> {
+    let kind = name.parse::<u16>().ok().filter(|kind| kind.to_string() == name);
+    let kind = kind.ok_or_else(|| invalid("a kind is a number, up to 65535"))?;
+    require(
+        !stoa_handlers::prices::is_free_kind(kind),
+        "agents find each other by that kind, so it is free",
+    )
 }
 
 fn check_listen(listen: &str) -> Result<()> {
