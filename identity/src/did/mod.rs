@@ -2,6 +2,7 @@
 
 mod credential;
 mod document;
+mod encryption;
 mod error;
 mod key;
 mod login;
