@@ -219,6 +219,7 @@ fn group(mechanism: &str, dids: &[Did], trust: &[f64]) -> Group {
 
 fn vote(round: u32, phase: Phase, proposal: Option<Proposal>) -> Message {
     Message {
+        reason: None,
         negotiation_id: "g".into(),
         round,
         phase,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::Value;
+use stoa_identity::did::Did;
 use stoa_seams::TimestampMs;
 use stoa_settlement::Amount;
 
@@ -14,6 +15,9 @@ const CORE: &str = "https://ainp.dev/schemas/intents/";
 const DEFAULT_TIMEOUT_MS: u64 = 30_000;
 const MAX_TIMEOUT_MS: u64 = 30 * 86_400_000;
 const MAX_EVIDENCE: usize = 16;
+const MAX_APPROVERS: usize = 20;
+/// The field of a payload that only its recipient can read.
+pub const ENCRYPTED: &str = "encrypted";
 
 /// Its `@type`, its name in the schema's URI and in the context's, and its `semantics`. A field is
 /// `path:type`, with `?` where it may be missing. `*` is each item of a list.
@@ -117,6 +121,35 @@ struct Common {
     budget: Budget,
 }
 
+/// Who is asked by an ApprovalRequest, and how many must agree.
+#[derive(Debug, Clone)]
+pub struct Approval {
+    pub approvers: Vec<Did>,
+    pub threshold: usize,
+    /// An approval counts only with a credential about its approver.
+    pub needs_credential: bool,
+}
+
+impl Approval {
+    /// `None` for a lite request that names nobody, and goes just to its recipient.
+    fn of(semantics: &Value) -> Result<Option<Self>, Fault> {
+        let Some(named) = semantics.get("approvers") else { return Ok(None) };
+        let mut approvers = Vec::<Did>::deserialize(named)
+            .map_err(|error| malformed(format_args!("semantics.approvers: {error}")))?;
+        approvers.sort_by(|left, right| left.as_str().cmp(right.as_str()));
+        approvers.dedup();
+        let count = approvers.len();
+        let threshold = semantics["threshold"].as_f64().unwrap_or(count as f64);
+        if count > MAX_APPROVERS || !(1.0..=count as f64).contains(&threshold) {
+            return Err(malformed(format_args!(
+                "there are up to {MAX_APPROVERS} different approvers, and the threshold is from 1 to their number"
+            )));
+        }
+        let needs_credential = semantics["constraints"]["requires_attestation"] == true;
+        Ok(Some(Self { approvers, threshold: threshold.ceil() as usize, needs_credential }))
+    }
+}
+
 /// What an intent binds its broker and its recipient to.
 #[derive(Debug, Clone)]
 pub struct IntentTerms {
@@ -129,16 +162,19 @@ pub struct IntentTerms {
     /// When every copy of it must be gone.
     pub erase_at: Option<TimestampMs>,
     pub may_queue: bool,
+    pub approval: Option<Approval>,
 }
 
 impl IntentTerms {
-    /// Validates an INTENT. A lite one may leave fields of `semantics` out, as the specification's does.
+    /// Validates an INTENT. A lite one may leave fields of `semantics` out, as the specification's does,
+    /// and so may one that has them encrypted.
     pub fn of(intent: &Envelope) -> Result<Self, Fault> {
         let kind = kind_of_intent(intent);
         let payload = intent.payload();
         let semantics = &payload["semantics"];
         let Common { embedding, budget, .. } = serde_path_to_error::deserialize(payload)
             .map_err(|error| malformed(format_args!("payload: {error}")))?;
+        let may_lack_fields = intent.is_lite() || payload[ENCRYPTED].is_string();
         match KINDS.iter().find(|entry| entry.0 == kind) {
             None if kind.starts_with(CORE) => {
                 return Err(malformed(format_args!("{kind:.200} is none of the six intents")));
@@ -155,7 +191,7 @@ impl IntentTerms {
                         semantics,
                         path.trim_end_matches('?'),
                         wanted,
-                        !path.ends_with('?') && !intent.is_lite(),
+                        !path.ends_with('?') && !may_lack_fields,
                     ) {
                         return Err(malformed(format_args!(
                             "semantics.{} must be {wanted}",
@@ -180,6 +216,7 @@ impl IntentTerms {
             erase_at: days
                 .map(|days| intent.sent_at() + Duration::from_millis((days * 86_400_000.0) as u64)),
             may_queue: !marks.into_iter().any(|mark| *mark == true) && intent.ttl >= 5000,
+            approval: if kind == "ApprovalRequest" { Approval::of(semantics)? } else { None },
         })
     }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use stoa_settlement::Amount;
 
 pub use envelope::{Envelope, MAX_ENVELOPE_BYTES, MessageType, Qos};
-pub use intent::{IntentTerms, intent_uri, kind_of_intent};
+pub use intent::{Approval, ENCRYPTED, IntentTerms, intent_uri, kind_of_intent};
 pub use split::{Payee, SplitError, split};
 
 pub const UNITS_PER_CREDIT: f64 = 1000.0;

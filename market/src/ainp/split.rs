@@ -6,7 +6,7 @@ use stoa_settlement::Amount;
 
 use super::units;
 
-const MAX_ROLES: usize = 16;
+const MAX_ROLES: usize = 20;
 const WHOLE: u128 = 1_000_000;
 
 /// An `incentive_split` is malformed.

@@ -6,6 +6,7 @@ use stoa_seams::TimestampMs;
 use stoa_settlement::Amount;
 
 use super::{Constraints, Message, Negotiation, NegotiationError, Phase, Proposal, Role, Status};
+use crate::ainp::credits;
 
 /// What a strategy is asked about.
 #[derive(Debug, Clone)]
@@ -43,6 +44,28 @@ pub trait Strategy: Send + Sync + 'static {
     fn respond(&self, turn: &Turn<'_>) -> Move;
 }
 
+/// Terms that ask nothing of a seller.
+const HARMLESS_TERMS: [&str; 3] = ["escrow_required", "escrow_ref", "description"];
+
+/// Names what one side will not sign of the other's proposal, apart from its price. A buyer wants its own
+/// terms kept, and a seller takes on no burden that it did not offer.
+fn objections(role: Role, opening: &Proposal, theirs: &Proposal) -> Vec<String> {
+    let burdens = theirs.terms.keys().filter(|name| !HARMLESS_TERMS.contains(&name.as_str()));
+    let at_stake = match role {
+        Role::Buyer => Vec::from_iter(opening.terms.keys()),
+        Role::Seller => {
+            burdens.chain(opening.terms.keys().filter(|it| *it == "capability")).collect()
+        }
+    };
+    let differing = at_stake.into_iter().filter(|name| theirs.term(name) != opening.term(name));
+    let mut names = std::collections::BTreeSet::from_iter(differing.cloned());
+    let is_too_quick =
+        role == Role::Seller && theirs.latency_ms > 0.0 && theirs.latency_ms < opening.latency_ms;
+    names.extend(is_too_quick.then(|| "latency_ms".into()));
+    names.extend((theirs.is_encrypted() != opening.is_encrypted()).then(|| "privacy".into()));
+    names.into_iter().collect()
+}
+
 /// Gives way on the price in even steps, reaching its limit by its last turn, and on nothing else.
 pub struct Concede;
 
@@ -58,13 +81,7 @@ impl Strategy for Concede {
         let price = Amount::clamped(price);
         let is_first_reply = role == Role::Seller && round == 1 && max_rounds > 2;
         let price = if is_first_reply { opening.price } else { price };
-        // A buyer wants its own terms kept, and a seller takes on no burden that it did not offer.
-        let has_our_terms = match role {
-            Role::Buyer => opening.terms.iter().all(|(name, value)| theirs.term(name) == value),
-            Role::Seller => ["evidence_required", "incentive_split"]
-                .iter()
-                .all(|name| theirs.term(name) == opening.term(name)),
-        };
+        let has_our_terms = objections(role, opening, theirs).is_empty();
         let is_good =
             if role == Role::Buyer { theirs.price <= price } else { theirs.price >= price };
         if has_our_terms && (is_good || round >= max_rounds) {
@@ -101,6 +118,7 @@ impl Bargainer {
             phase: Phase::Offer,
             proposal: Some(opening.clone()),
             constraints,
+            reason: None,
         };
         Ok((
             Self {
@@ -142,11 +160,25 @@ impl Bargainer {
     }
 
     fn allows(&self, proposal: &Proposal) -> bool {
-        if self.role == Role::Buyer {
-            proposal.price <= self.limit
-        } else {
-            proposal.net() >= self.limit
-        }
+        let is_within = match self.role {
+            Role::Buyer => proposal.price <= self.limit,
+            Role::Seller => proposal.net() >= self.limit,
+        };
+        is_within && self.can_encrypt_for(proposal)
+    }
+
+    /// A side says that it can by its opening.
+    fn can_encrypt_for(&self, proposal: &Proposal) -> bool {
+        self.opening.is_encrypted() || !proposal.is_encrypted()
+    }
+
+    /// It names no limit, which is this side's secret.
+    fn rejection_of(&self, theirs: &Proposal) -> Message {
+        let reason = match &objections(self.role, &self.opening, theirs)[..] {
+            [] => format!("a price of {} credits is not accepted", credits(theirs.price)),
+            names => format!("these terms are not accepted: {:.400}", names.join(", ")),
+        };
+        Message { reason: Some(reason), ..self.negotiation.message(Phase::Reject, None) }
     }
 
     /// Only the price may differ.
@@ -185,24 +217,27 @@ impl Bargainer {
             advice = Move::Counter(theirs.clone());
         }
         let message = match advice {
-            Move::Accept => self.negotiation.message(Phase::Accept, Some(theirs)),
+            Move::Accept => self.negotiation.message(Phase::Accept, Some(theirs.clone())),
             Move::Counter(mut counter) => {
                 counter.price = if self.role == Role::Buyer {
                     counter.price.min(self.limit)
                 } else {
                     counter.price.max(self.limit)
                 };
+                if !self.can_encrypt_for(&counter) {
+                    counter.privacy.clone_from(&self.opening.privacy);
+                }
                 if !self.allows(&counter) {
                     counter.terms.remove("incentive_split");
                 }
                 self.negotiation.message(Phase::Counter, Some(counter))
             }
-            Move::Reject => self.negotiation.message(Phase::Reject, None),
+            Move::Reject => self.rejection_of(&theirs),
         };
         if self.negotiation.apply(self.role, &message, now).is_ok() {
             return message;
         }
         self.negotiation.status = Status::Ended(Phase::Reject);
-        self.negotiation.message(Phase::Reject, None)
+        self.rejection_of(&theirs)
     }
 }

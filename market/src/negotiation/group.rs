@@ -30,7 +30,7 @@ pub struct GroupTerms {
 }
 
 #[derive(Debug, Clone)]
-struct Voter {
+struct Member {
     did: Did,
     weight: f64,
     vote: Option<(Phase, Option<Proposal>)>,
@@ -41,7 +41,7 @@ pub struct Group {
     /// Holds the rounds, the times and the standing proposal.
     state: Negotiation,
     initiator: Did,
-    voters: Vec<Voter>,
+    voters: Vec<Member>,
     voting: Voting,
     threshold: f64,
 }
@@ -68,6 +68,11 @@ fn synthesis(standing: &Proposal, views: &[&Proposal]) -> Proposal {
     if next.check().is_ok() { next } else { Proposal { terms: standing.terms.clone(), ..next } }
 }
 
+/// A larger group has fewer rounds.
+pub(super) fn most_rounds(asked: u32, participants: usize) -> u32 {
+    asked.min((MAX_PARTICIPANTS / participants) as u32).max(1)
+}
+
 impl Group {
     pub fn open(
         offer: &Message,
@@ -86,9 +91,8 @@ impl Group {
             )));
         }
         let mut state = Negotiation::open(offer, now)?;
-        state.constraints.max_rounds =
-            state.constraints.max_rounds.min((MAX_PARTICIPANTS / count) as u32);
-        let voter = |did: Did| Voter {
+        state.constraints.max_rounds = most_rounds(state.constraints.max_rounds, count);
+        let voter = |did: Did| Member {
             weight: if voting == Voting::Weighted { trust(&did).max(LEAST_WEIGHT) } else { 1.0 },
             vote: (did == *initiator).then_some((Phase::Accept, None)),
             did,
@@ -106,6 +110,25 @@ impl Group {
 
     pub fn deadline(&self) -> TimestampMs {
         self.state.deadline()
+    }
+
+    pub fn id(&self) -> &str {
+        &self.state.id
+    }
+
+    pub fn proposal(&self) -> &Proposal {
+        self.state.proposal()
+    }
+
+    pub fn initiator(&self) -> &Did {
+        &self.initiator
+    }
+
+    /// The others that have accepted the standing proposal.
+    pub fn supporters(&self) -> impl Iterator<Item = &Did> {
+        let accepting =
+            self.voters.iter().filter(|voter| matches!(voter.vote, Some((Phase::Accept, _))));
+        accepting.map(|voter| &voter.did).filter(|did| **did != self.initiator)
     }
 
     /// Everyone who hears of it.
@@ -153,7 +176,7 @@ impl Group {
     }
 
     fn is_carried(&self) -> bool {
-        let worth = |voter: &Voter| match voter.vote {
+        let worth = |voter: &Member| match voter.vote {
             Some((Phase::Accept, _)) => voter.weight,
             Some((Phase::Abstain, _)) if self.voting == Voting::Weighted => voter.weight / 2.0,
             _ => 0.0,

@@ -2,6 +2,7 @@
 
 mod bargainer;
 mod group;
+mod voter;
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use stoa_settlement::Amount;
 
 pub use self::bargainer::{Bargainer, Concede, Move, Strategy, Turn};
 pub use self::group::{Group, GroupTerms};
+pub use self::voter::Voter;
 use crate::ainp::{Fault, IntentTerms, SplitError, credits, split, units};
 
 const MAX_ROUNDS: u32 = 10;
@@ -92,6 +94,11 @@ impl Proposal {
         self.terms.get(name).unwrap_or(&Value::Null)
     }
 
+    /// Whether the intent and its result are to be hidden from the broker.
+    pub fn is_encrypted(&self) -> bool {
+        self.privacy.as_deref() == Some("encrypted")
+    }
+
     /// What the seller would be left with.
     pub(crate) fn net(&self) -> Amount {
         split(self.price, self.term("incentive_split"))
@@ -157,6 +164,14 @@ pub struct Message {
     pub proposal: Option<Proposal>,
     #[serde(default)]
     pub constraints: Constraints,
+    /// Why a REJECT rejects.
+    #[serde(default, deserialize_with = "if_text", skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+/// The specification has no such field, so other software may have its own form for it.
+fn if_text<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    Ok(Value::deserialize(from)?.as_str().map(|text| format!("{text:.500}")))
 }
 
 fn first() -> u32 {
@@ -227,6 +242,7 @@ impl Negotiation {
             phase,
             proposal,
             constraints: self.constraints,
+            reason: None,
         }
     }
 
