@@ -1,4 +1,4 @@
-//! ADVERTISE puts capabilities in the agent's one index, and DISCOVER and `to_query` search that.
+//! ADVERTISE puts capabilities in the agent's one index.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,27 +7,19 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use stoa_identity::PublicKey;
 use stoa_identity::did::Did;
-use stoa_market::ainp::{
-    Envelope, ErrorCode, Fault, IntentTerms, MessageType, credits, malformed, units,
-};
-use stoa_market::{
-    Arrival, Catalog, Descriptor, Embedding, Flag, Found, Listing, MAX_RESULTS, Search,
-};
+use stoa_market::ainp::{ErrorCode, Fault, malformed, units};
+use stoa_market::{Arrival, Catalog, Descriptor, Embedding, Found, Geo, Listing};
 use stoa_seams::{Clock, TimestampMs};
-use stoa_settlement::{Amount, LedgerError, Record, Records};
+use stoa_settlement::{LedgerError, Record, Records};
 
 use super::state::{Advert, State, Step};
 use super::{Admitted, Source, name_of};
 use crate::broker::Broker;
-use crate::envelopes::internal;
 
 const MAX_CAPABILITIES: usize = 100;
 const MAX_LIFE: Duration = Duration::from_hours(7 * 24);
-const MAX_MATCHES: usize = 10;
-/// For a search by keyword.
-const LEAST_SHARE_OF_WORDS: f64 = 0.5;
-/// A match that is within the budget may be this much poorer than the best.
-const MOST_SHORTFALL: f64 = 0.15;
+/// How the names that advertised capabilities are filed under begin.
+pub(crate) const ADVERT_NAMES: &str = "x.ainp_";
 /// The specification's cosine distance for a false advertisement, from the other side.
 const LEAST_LIKENESS: f32 = 0.5;
 
@@ -44,7 +36,8 @@ impl Record for StoredAdvert {
     const KIND: &'static str = "ainp-advert";
 }
 
-/// The specification's descriptor, with what it speaks of and gives no field: a price and a latency.
+/// The specification's descriptor, with what it speaks of and gives no field: a price, a latency
+/// and a place.
 #[derive(Deserialize)]
 struct Capability {
     description: String,
@@ -55,25 +48,8 @@ struct Capability {
     price: Option<f64>,
     latency_ms: Option<u64>,
     name: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Query {
-    #[serde(default)]
-    description: String,
-    embedding: Option<Embedding>,
-    #[serde(default)]
-    tags: Vec<String>,
-    min_trust: Option<f64>,
-    max_latency_ms: Option<f64>,
-    max_cost: Option<f64>,
-}
-
-pub(super) struct Candidate {
-    pub(super) did: Did,
-    pub(super) price: Option<Amount>,
-    pub(super) capability: Option<String>,
-    found: Found,
+    geo: Option<Geo>,
+    examples: Option<Value>,
 }
 
 /// Its place in the registry, apart from anything that the same agent has published as events.
@@ -94,12 +70,17 @@ impl Broker {
             .tags
             .first()
             .map(|tag| tag.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
-        let name = format!("x.ainp_{:.40}.c{number}", tag.unwrap_or_default());
+        let name = format!("{ADVERT_NAMES}{:.40}.c{number}", tag.unwrap_or_default());
         let price = capability
             .price
             .map(|price| units(price).ok_or_else(|| malformed("a price is from 0 to a trillion")))
             .transpose()?;
+        let pricing = price.map(|price| {
+            let coins = price.units() as f64 / 10_f64.powi(self.config.asset.scale.into());
+            json!({ "currency": self.config.currency(), "model": "per_request", "amount": coins, "units": price, "unit": self.config.unit() })
+        });
         let json = json!({
+            "pricing": pricing, "geo": capability.geo, "examples": capability.examples,
             "name": name, "version": "1.0", "description": capability.description, "tags": capability.tags,
             "embedding": capability.embedding, "constraints": { "p95_latency_ms": capability.latency_ms },
             "ainp": { "did": did, "price": price, "capability": capability.name, "credentials": issuers },
@@ -183,6 +164,7 @@ impl Broker {
                 .map(|descriptor| Arc::new(Listing::new(kept.account, descriptor, now, arrival))),
         );
         self.market.shelve(shelf_of(&kept.did), catalog);
+        self.advertisers.lock().insert(kept.account, kept.did.clone());
         state
             .adverts
             .insert(kept.did.clone(), Advert { expires_at: kept.expires_at, bytes: size_of(kept) });
@@ -200,149 +182,16 @@ impl Broker {
         let now = Clock::now_ms();
         for (did, _) in state.adverts.extract_if(|_, advert| advert.expires_at < now) {
             self.market.shelve(shelf_of(&did), Catalog::default());
+            self.advertisers.lock().retain(|_, advertiser| *advertiser != did);
             self.watch.lock().forget_advert(&did);
         }
         Ok(())
     }
 
-    /// Advertisers and this agent's own offers: the best capability of each, and the doubtful last.
-    async fn candidates(
-        &self,
-        envelope: &Envelope,
-        fallback: Option<&Embedding>,
-    ) -> Result<Vec<Candidate>, Fault> {
-        let query = envelope.json().get("to_query").unwrap_or(envelope.payload());
-        let query: Query = serde_path_to_error::deserialize(query)
-            .map_err(|error| malformed(format_args!("to_query: {error}")))?;
-        let mut base = Search::default();
-        base.tags = query.tags;
-        base.min_trust = query.min_trust;
-        base.limit = Some(MAX_RESULTS);
-        let words = Some(query.description).filter(|words| !words.trim().is_empty());
-        // Vectors are compared only within one model, so words find the rest.
-        let mut ways = Vec::from_iter(
-            query
-                .embedding
-                .or(fallback.cloned().filter(|_| words.is_none()))
-                .map(|vector| (Some(vector), None)),
-        );
-        ways.extend((words.is_some() || ways.is_empty()).then_some((None, words)));
-        for (embedding, words) in ways {
-            let mut search = base.clone();
-            search.embedding = embedding;
-            search.q = words;
-            search.validate().map_err(malformed)?;
-            let has_words = search.q.is_some();
-            let stoa_trade::Findings { results: mut found, note, .. } =
-                self.market.find_for_stranger(search).await.map_err(internal)?;
-            // An intent pays for its match, and one shared word is too little for that.
-            if envelope.kind == MessageType::Intent && has_words && note.is_some() {
-                found.retain(|one| one.score >= LEAST_SHARE_OF_WORDS);
-            }
-            let mut all: Vec<_> =
-                found.into_iter().filter_map(|found| self.candidate(found)).collect();
-            let is_within = |value: Option<f64>, most: Option<f64>| {
-                value.zip(most).is_none_or(|(value, most)| value <= most)
-            };
-            let mut seen = std::collections::HashSet::from([envelope.from.clone()]);
-            all.retain(|one| {
-                is_within(one.price.map(credits), query.max_cost)
-                    && is_within(
-                        one.found.metadata["constraints"]["p95_latency_ms"].as_f64(),
-                        query.max_latency_ms,
-                    )
-                    && seen.insert(one.did.clone())
-            });
-            all.sort_by_key(|one| one.found.flags.iter().any(|flag| *flag != Flag::Unrated));
-            if !all.is_empty() {
-                return Ok(all);
-            }
-        }
-        Ok(Vec::new())
-    }
-
-    fn candidate(&self, mut found: Found) -> Option<Candidate> {
-        if found.provider_agent_id == self.identity.pubkey && found.metadata.get("ainp").is_none() {
-            let capability =
-                Some(found.capability()).filter(|name| self.offers.open_offer(name).is_some())?;
-            return Some(Candidate {
-                did: self.envelopes.ainp_did().ok()?,
-                price: found.price,
-                capability: Some(capability),
-                found,
-            });
-        }
-        let (did, price, capability) = Deserialize::deserialize(json!(
-            ["did", "price", "capability"].map(|name| &found.metadata["ainp"][name])
-        ))
-        .ok()?;
-        // A descriptor that came as an event could name anyone's DID.
-        if self.account_for(&did) != found.provider_agent_id {
-            return None;
-        }
-        found.flags.extend(self.watch.lock().flags_of(&did, Clock::now_ms()));
-        Some(Candidate { did, price, capability, found })
-    }
-
-    pub(super) async fn plan_discovery(
-        &self,
-        &Admitted { envelope, .. }: &Admitted<'_>,
-    ) -> Result<Step, Fault> {
-        let entry = |Candidate { did, price, capability, found }: Candidate| {
-            json!({
-                "did": did, "score": found.score, "trust": { "score": found.trust_score }, "priceHint": price.map(credits),
-                "estLatencyMs": found.metadata["constraints"]["p95_latency_ms"], "online": self.is_online(&did), "flags": found.flags,
-                "description": format!("{:.500}", found.metadata["description"].as_str().unwrap_or_default()),
-                "capability": capability.map(|name| format!("{name:.200}")), "credentials": found.metadata["ainp"]["credentials"],
-            })
-        };
-        let matches: Vec<_> = self
-            .candidates(envelope, None)
-            .await?
-            .into_iter()
-            .take(MAX_MATCHES)
-            .map(entry)
-            .collect();
-        let reply = self.envelopes.answer(
-            MessageType::DiscoverResult,
-            &envelope.from,
-            &envelope.json()["trace_id"],
-            json!({ "payload": { "matches": matches } }),
-        )?;
-        let mut step = self.step().await;
-        step.fee = self.config.ainp.discovery;
-        step.reply = Some(reply);
-        Ok(step)
-    }
-
-    /// The best match within the budget. One that is flagged as false or failing gets nothing by meaning.
-    pub(super) async fn route(
-        &self,
-        intent: &Envelope,
-        terms: &IntentTerms,
-    ) -> Result<Candidate, Fault> {
-        if intent.json().get("to_query").is_none() {
-            return Err(malformed("an intent has a to_did or a to_query"));
-        }
-        let mut all = self.candidates(intent, Some(&terms.embedding)).await?;
-        all.retain(|one| {
-            !one.found.flags.iter().any(|flag| matches!(flag, Flag::Misleading | Flag::LowSuccess))
-        });
-        let least = all.first().map_or(0.0, |one| one.found.score - MOST_SHORTFALL);
-        all.retain(|one| one.found.score >= least);
-        let cheapest = all.iter().filter_map(|one| one.price).min();
-        all.retain(|one| one.price.is_none_or(|price| price <= terms.budget));
-        // Of those that fit as well as the best, one that is online.
-        let best = all.first().map_or(0.0, |one| one.found.score);
-        let at = all
-            .iter()
-            .position(|one| one.found.score >= best - 0.02 && self.is_online(&one.did))
-            .unwrap_or(0);
-        all.into_iter().nth(at).ok_or_else(|| match cheapest {
-            Some(price) => ErrorCode::InsufficientCredits
-                .because(format_args!("the cheapest match costs {} credits", credits(price))),
-            None => ErrorCode::AgentOffline.because("no agent matches the query"),
-        })
+    /// The DID that has advertised it here. A descriptor that came as an event could name anyone's.
+    pub(crate) fn advertiser_of(&self, offer: &Found) -> Option<Did> {
+        let did = Did::deserialize(&offer.metadata["ainp"]["did"]).ok()?;
+        (self.account_for(&did) == offer.provider_agent_id).then_some(did)
     }
 }
 

@@ -14,7 +14,7 @@ use stoa_seams::{Backoff, Clock, TimestampMs};
 use stoa_settlement::Amount;
 use tokio::sync::Notify;
 
-use super::state::{Letter, Stake};
+use super::state::{Letter, Resale};
 use crate::broker::Broker;
 use crate::envelopes::Envelopes;
 
@@ -34,6 +34,9 @@ pub(crate) struct Delivery {
     pub(crate) is_negotiated: bool,
     pub(crate) capability: Option<String>,
     pub(crate) expires_at: TimestampMs,
+    /// Only this agent's own broker can ask it to hire another.
+    #[serde(skip)]
+    pub(crate) resale: Option<Resale>,
 }
 
 #[derive(Default)]
@@ -103,7 +106,7 @@ impl Listener {
 }
 
 impl Broker {
-    pub(super) fn is_online(&self, did: &Did) -> bool {
+    pub(crate) fn is_online(&self, did: &Did) -> bool {
         self.dids.is_own_did(did)
             || self
                 .presence
@@ -182,12 +185,13 @@ impl Broker {
                 None => step.state.put(letter),
             }
             self.commit(step).await?;
+            let resale = stake.as_ref().and_then(|it| it.resale);
             let (amount, is_negotiated, capability) = stake
                 .map_or((Amount::ZERO, false, None), |it| {
                     (it.amount, it.is_negotiated, it.capability)
                 });
             return Ok((
-                Delivery { name, amount, is_negotiated, capability, expires_at },
+                Delivery { name, amount, is_negotiated, capability, expires_at, resale },
                 envelope,
             ));
         }
@@ -232,7 +236,8 @@ impl Broker {
             .cloned()
             .collect();
         for letter in expired {
-            if letter.stake.is_some() {
+            // An approver's silence is its poll's to report.
+            if let Some(stake) = letter.stake.as_ref().filter(|it| it.poll.is_none()) {
                 let fate = if letter.attempts == 0 {
                     "it expired undelivered"
                 } else {
@@ -249,7 +254,8 @@ impl Broker {
                 {
                     step.send(self, Letter::of(&notice, letter.from.clone(), u16::MAX), &notice)?;
                 }
-                if letter.attempts > 0 && letter.stake.as_ref().is_some_and(Stake::is_fair) {
+                if letter.attempts > 0 && stake.is_fair() {
+                    self.note_outcome(&mut step, stake, self.account_for(&letter.to), false);
                     self.watch.lock().note_end(&letter.to, false);
                 }
             }

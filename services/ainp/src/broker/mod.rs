@@ -1,9 +1,13 @@
 //! An envelope's way through the broker: check it, plan what it does, write that, and only then act.
 
 mod adverts;
+mod approvals;
 mod credentials;
+mod ends;
 mod intents;
 mod mail;
+mod matching;
+mod outcomes;
 mod packets;
 mod socket;
 mod state;
@@ -31,9 +35,11 @@ use stoa_treasury::Treasury;
 use self::state::{State, Step};
 use crate::envelopes::{Envelopes, internal};
 
+pub(super) use self::adverts::ADVERT_NAMES;
 pub(super) use self::mail::Delivery;
 pub(super) use self::packets::Ask;
 pub use self::socket::serve_socket;
+pub(super) use self::state::Resale;
 pub use self::watch::Party;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
@@ -41,13 +47,13 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 /// The service that checks, charges and carries other agents' envelopes.
 pub struct Broker {
     config: Arc<Config>,
-    live: LiveConfig,
+    pub(crate) live: LiveConfig,
     identity: Arc<Identity>,
     mode: Mode,
     tasks: Tasks,
     web: Web,
     ledger: Arc<dyn Ledger>,
-    connector: Arc<Connector>,
+    pub(crate) connector: Arc<Connector>,
     provider: Provider,
     peering: Arc<Peering>,
     pub(crate) market: Arc<Market>,
@@ -59,6 +65,8 @@ pub struct Broker {
     stirred: tokio::sync::Notify,
     /// The Nostr key of each DID that has shown one.
     bindings: parking_lot::Mutex<std::collections::HashMap<Did, PublicKey>>,
+    /// The DID of each account that has an advertisement here.
+    pub(crate) advertisers: parking_lot::Mutex<std::collections::HashMap<PublicKey, Did>>,
     presence: mail::Presence,
     watch: parking_lot::Mutex<watch::Watch>,
 }
@@ -106,6 +114,7 @@ impl Broker {
             envelopes: envelopes.clone(),
             state: Arc::default(),
             bindings: Default::default(),
+            advertisers: Default::default(),
             stirred: Default::default(),
             presence: Default::default(),
             watch: Default::default(),
@@ -117,6 +126,7 @@ impl Broker {
     /// Reads the mail, deals and advertisements from the ledger, and begins to serve.
     pub async fn start(self: &Arc<Self>) -> Result<()> {
         self.recall_broker().await?;
+        self.recall_outcomes().await?;
         if self.mode == stoa_runtime::Mode::Serving {
             self.provider.set_broker(Some(Arc::new(packets::Packets(self.clone()))));
             self.tasks.spawn("keep broker tidy", self.clone().keep_broker_tidy());
@@ -136,6 +146,7 @@ impl Broker {
             let swept = self
                 .expire_mail()
                 .await
+                .and(self.end_lost_polls().await)
                 .and(self.expire_talks().await)
                 .and(self.expire_adverts().await);
             if let Some(fault) = last_failure.news(swept.err()) {
