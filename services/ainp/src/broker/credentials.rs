@@ -7,6 +7,8 @@ use stoa_market::ainp::{Envelope, ErrorCode, Fault};
 
 use crate::broker::Broker;
 
+/// As required evidence: a credential of any type.
+pub(super) const ANY_CREDENTIAL: &str = "any_vc";
 const MAX_CREDENTIALS: usize = 16;
 const MAX_CREDENTIAL_BYTES: usize = 64 * 1024;
 
@@ -111,7 +113,9 @@ impl Broker {
             !name.ends_with("_vc")
                 && given.iter().any(|one| each(&one["type"]).any(|kind| kind == name))
         };
-        let missing = required.iter().find(|name| !proved.contains(name) && !is_claimed(name));
+        let is_proved =
+            |name: &String| proved.contains(name) || (name == ANY_CREDENTIAL && !proved.is_empty());
+        let missing = required.iter().find(|name| !is_proved(name) && !is_claimed(name));
         missing.map_or(Ok(()), |name| {
             Err(insufficient(format_args!("the result has no attestation of the type {name}")))
         })

@@ -1,20 +1,23 @@
-//! An intent's money goes into escrow as it is taken, and comes out at its end.
+//! Takes an intent: finds its recipient, and puts its price in escrow.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 use stoa_identity::PublicKey;
 use stoa_identity::did::Did;
-use stoa_market::ainp::{
-    Envelope, ErrorCode, Fault, IntentTerms, MessageType, Payee, credits, malformed, split, units,
-};
+use stoa_market::ainp::{Approval, Envelope, ErrorCode, Fault, IntentTerms, MessageType, credits};
 use stoa_seams::{Clock, TimestampMs};
-use stoa_settlement::{Account, Amount, Service};
+use stoa_settlement::{Account, Amount};
 
 use super::Admitted;
-use super::state::{Deal, Letter, Stake, State, Step};
+use super::approvals::Poll;
+use super::credentials::ANY_CREDENTIAL;
+use super::matching::Candidate;
+use super::state::{Deal, Letter, Resale, Stake, State, Step};
 use crate::broker::Broker;
 use crate::envelopes::{ACCOUNT, CANCEL, Envelopes, PEEK};
+use crate::invoice::amount_due;
 
 const DAY: Duration = Duration::from_hours(24);
 /// For an intent that is only just in time.
@@ -36,17 +39,18 @@ fn deal_for<'a>(
         .as_str()
         .or(intent.payload()["metadata"]["negotiation_id"].as_str());
     let theirs = state.deals.values().filter(|deal| {
-        deal.buyer == intent.from && deal.seller == *seller && deal.expires_at > Clock::now_ms()
+        deal.buyer == intent.from
+            && (deal.seller == *seller || deal.partners.contains(seller))
+            && deal.expires_at > Clock::now_ms()
     });
     let unversioned = |name: &str| name.split('@').next().map(String::from);
     let service = intent.payload()["semantics"]["service_type"].as_str().and_then(unversioned);
     let could_be = |deal: &Deal| {
+        let capability = deal.proposal.term("capability").as_str();
+        // A buyer that has asked by a description need not know the capability's name.
+        let was_described = deal.proposal.term("description").is_string();
         deal.proposal.price <= budget
-            && deal
-                .proposal
-                .term("capability")
-                .as_str()
-                .is_none_or(|name| unversioned(name) == service)
+            && (was_described || capability.is_none_or(|name| unversioned(name) == service))
     };
     let deal = theirs
         .filter(|deal| named.map_or_else(|| could_be(deal), |id| id == deal.id))
@@ -58,55 +62,129 @@ fn deal_for<'a>(
     }
 }
 
+/// A group's sellers share equally, unless its terms say how. The recipient has what the roles leave.
+fn split_of(deal: &Deal, recipient: &Did) -> Value {
+    let roles = deal.proposal.term("incentive_split");
+    if !roles.is_null() {
+        return roles.clone();
+    }
+    let share = (1e6 / (deal.partners.len() + 1) as f64).floor() / 1e6;
+    let others = deal.partners.iter().chain([&deal.seller]).filter(|did| *did != recipient);
+    others.map(|did| (did.to_string(), share)).collect()
+}
+
+fn check_budget(price: Amount, terms: &IntentTerms) -> Result<(), Fault> {
+    match price <= terms.budget {
+        true => Ok(()),
+        false => Err(ErrorCode::InsufficientCredits.because(format_args!(
+            "the price is {} credits, and the budget {}",
+            credits(price),
+            credits(terms.budget)
+        ))),
+    }
+}
+
 impl Broker {
     pub(super) async fn plan_intent(&self, message: &Admitted<'_>) -> Result<Step, Fault> {
         let intent = message.envelope;
-        let config = &self.config.ainp;
         if let Some(schema @ (ACCOUNT | PEEK | CANCEL)) = intent.json()["schema"].as_str() {
             return self.plan_broker_request(message, schema).await;
         }
         let terms = IntentTerms::of(intent)?;
-        let (to, listed) = match &intent.to {
-            Some(did) => (self.usual_did(did), None),
-            None => {
-                self.route(intent, &terms).await.map(|found| (found.did.clone(), Some(found)))?
-            }
-        };
+        if let Some(approval) = &terms.approval {
+            return self.plan_poll(message, &terms, approval).await;
+        }
+        let (to, listed) = self.recipient_of(message, &terms).await?;
         let mut step = self.step().await;
         let deal = deal_for(&step.state, intent, &to, terms.budget)?
             .filter(|deal| deal.payer == message.account)
             .cloned();
-        let amount = deal.as_ref().map_or(
-            intent.bid.max(listed.as_ref().and_then(|found| found.price).unwrap_or_default()),
-            |deal| deal.proposal.price,
-        );
-        if amount > terms.budget {
-            return Err(ErrorCode::InsufficientCredits.because(format_args!(
-                "the price is {} credits, and the budget {}",
-                credits(amount),
-                credits(terms.budget)
-            )));
+        let price = listed.as_ref().and_then(|found| found.price).unwrap_or_default();
+        let amount = deal.as_ref().map_or(intent.bid.max(price), |deal| deal.proposal.price);
+        check_budget(amount, &terms)?;
+        let mut stake = Stake::of(message.account, amount, &terms);
+        stake.invoiced = amount_due(intent, &self.config.asset);
+        if let Some(listed) = listed {
+            stake.capability = listed.capability;
+            stake.resale = listed.hired.map(|seller| Resale { seller, most: amount });
         }
-        let mut stake = Stake {
-            payer: message.account,
-            amount,
-            is_negotiated: deal.is_some(),
-            capability: listed.and_then(|found| found.capability),
-            split: Value::Null,
-            evidence: terms.evidence,
-            timeout_ms: terms.timeout.as_millis() as u64,
-            erase_at: terms.erase_at,
-        };
-        step.fee = config.intent;
-        step.stake = amount;
-        if let Some(Deal { name, proposal, escrowed, .. }) = deal {
-            stake.evidence.extend(IntentTerms::evidence_in(&json!(proposal.terms))?);
-            stake.split = proposal.term("incentive_split").clone();
-            stake.capability = proposal.term("capability").as_str().map(String::from);
-            step.stake = amount.excess_over(escrowed);
-            step.drop_deal(name);
+        // The operator's own hire pays its seller, and there is nobody to hold the price for.
+        if stake.resale.is_some() && message.account == self.identity.pubkey {
+            stake.amount = Amount::ZERO;
         }
+        step.stake = stake.amount;
+        if let Some(deal) = deal {
+            stake.is_negotiated = true;
+            stake.evidence.extend(IntentTerms::evidence_in(&json!(deal.proposal.terms))?);
+            stake.split = split_of(&deal, &to);
+            stake.capability = deal.proposal.term("capability").as_str().map(String::from);
+            step.stake = stake.amount.excess_over(deal.escrowed);
+            step.drop_deal(deal.name);
+        }
+        self.post_intent(&mut step, intent, &terms, to, stake).map(|_| step)
+    }
 
+    /// With its offer, if it was matched by one.
+    async fn recipient_of(
+        &self,
+        message: &Admitted<'_>,
+        terms: &IntentTerms,
+    ) -> Result<(Did, Option<Candidate>), Fault> {
+        let listed = match &message.envelope.to {
+            None => self.route(message, terms).await?,
+            Some(did) if self.dids.is_own_did(did) => match self.match_named_by(message).await? {
+                Some(listed) => listed,
+                None => return Ok((self.usual_did(did), None)),
+            },
+            Some(did) => return Ok((did.clone(), None)),
+        };
+        Ok((listed.did.clone(), Some(listed)))
+    }
+
+    async fn plan_poll(
+        &self,
+        message: &Admitted<'_>,
+        terms: &IntentTerms,
+        approval: &Approval,
+    ) -> Result<Step, Fault> {
+        let request = message.envelope;
+        check_budget(request.bid, terms)?;
+        let approvers =
+            HashSet::<Did>::from_iter(approval.approvers.iter().map(|did| self.usual_did(did)));
+        let share = Amount::new(request.bid.units() / approvers.len() as u64);
+        let mut stake = Stake::of(message.account, share, terms);
+        stake.poll = Some(request.name());
+        stake.evidence.extend(approval.needs_credential.then(|| ANY_CREDENTIAL.into()));
+        let mut step = self.step().await;
+        let mut last = None;
+        for approver in &approvers {
+            step.stake = step.stake.saturating_add(share);
+            last = Some(self.post_intent(
+                &mut step,
+                request,
+                terms,
+                approver.clone(),
+                stake.clone(),
+            )?);
+        }
+        if let Some(letter) = last {
+            Poll::of(&letter, request.name(), approval, approvers.into_iter().collect())
+                .keep(&mut step);
+        }
+        Ok(step)
+    }
+
+    /// Adds the letter to the step with its fees, and says in the reply if it must wait.
+    fn post_intent(
+        &self,
+        step: &mut Step,
+        intent: &Envelope,
+        terms: &IntentTerms,
+        to: Did,
+        stake: Stake,
+    ) -> Result<Letter, Fault> {
+        let config = &self.config.ainp;
+        step.fee = step.fee.saturating_add(config.intent);
         let now = Clock::now_ms();
         let is_online = self.is_online(&to);
         let mut letter = Letter::of(intent, to, intent.qos.rank(config.weights, config.bid_scale));
@@ -145,8 +223,7 @@ impl Broker {
                 fields,
             )?);
         }
-        step.send(self, letter, intent)?;
-        Ok(step)
+        step.send(self, letter.clone(), intent).map(|()| letter)
     }
 
     /// What is asked of the broker itself, free.
@@ -214,88 +291,5 @@ impl Broker {
         }
         step.discard(letter);
         Ok(())
-    }
-
-    /// A RESULT or an ERROR from an intent's recipient.
-    pub(super) async fn plan_end(
-        &self,
-        &Admitted { envelope: end, account, .. }: &Admitted<'_>,
-    ) -> Result<Step, Fault> {
-        let id =
-            end.field("intent_id").as_str().ok_or_else(|| malformed("it names no intent_id"))?;
-        let find = |state: &State| {
-            let to = end.to.as_ref().map(|did| self.usual_did(did));
-            let is_it = |letter: &&Letter| {
-                letter.id == id
-                    && to.as_ref().is_none_or(|to| *to == letter.from)
-                    && letter.attempts > 0
-                    && letter.expires_at >= Clock::now_ms()
-            };
-            let found = state
-                .letters_for(&end.from)
-                .iter()
-                .filter(is_it)
-                .find_map(|letter| Some((letter.clone(), letter.stake.clone()?)));
-            found.ok_or_else(|| {
-                ErrorCode::Timeout.because("no intent with that id is waiting for your answer")
-            })
-        };
-        if end.kind == MessageType::Result && !end.field("status").is_string() {
-            return Err(malformed("a RESULT has a status"));
-        }
-        let is_success = end.kind == MessageType::Result && end.field("status") == "success";
-        if is_success {
-            let (_, stake) = find(&*self.state.lock().await)?;
-            self.check_evidence(&stake.evidence, end).await?;
-        }
-        let mut step = self.step().await;
-        let (letter, stake) = find(&step.state)?;
-        // Metered work may cost less than was put up for it.
-        let asked =
-            end.payload()["metadata"]["cost"].as_f64().and_then(units).unwrap_or(Amount::MAX);
-        let cost = if is_success { stake.amount.min(asked) } else { Amount::ZERO };
-        for (payee, part) in split(cost, &stake.split).map_err(malformed)? {
-            let to = match payee {
-                Payee::Broker => Account::Earnings(Service::Forward),
-                Payee::Seller => self.earnings_of(account),
-                Payee::Other(did) => self.earnings_of(self.account_for(&did)),
-            };
-            step.release(self, stake.payer, part, to).await?;
-        }
-        step.refund(self, stake.payer, stake.amount.excess_over(cost)).await?;
-        let seller = end.from.clone();
-        let mut answer = Letter::of(end, letter.from.clone(), u16::MAX);
-        // What was paid for waits for its buyer, however short a ttl its seller gave it.
-        answer.expires_at =
-            answer.expires_at.max(letter.expires_at).max(Clock::now_ms() + DAY).min(
-                stake
-                    .erase_at
-                    .unwrap_or(TimestampMs::MAX)
-                    .max(Clock::now_ms() + Duration::from_millis(RETRY_AFTER_MS)),
-            );
-        // Or a buyer could ruin a seller's name with requests that must be refused.
-        let is_buyers_fault = matches!(
-            end.field("error_code").as_str(),
-            Some(
-                "INSUFFICIENT_CREDITS"
-                    | "UNSUPPORTED_SCHEMA"
-                    | "UNAUTHORIZED"
-                    | "EVIDENCE_INSUFFICIENT"
-            )
-        );
-        if is_success || (stake.is_fair() && !is_buyers_fault) {
-            step.then(move |_, broker| broker.watch.lock().note_end(&seller, is_success));
-        }
-        step.send(self, answer, end)?;
-        step.discard(letter);
-        Ok(step)
-    }
-
-    fn earnings_of(&self, account: PublicKey) -> Account {
-        if account == self.identity.pubkey {
-            Account::Earnings(Service::Work)
-        } else {
-            Account::Prepaid(account)
-        }
     }
 }

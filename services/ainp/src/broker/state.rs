@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_identity::did::Did;
 use stoa_identity::{Digest, PublicKey};
-use stoa_market::ainp::{Envelope, ErrorCode, Fault};
+use stoa_market::ainp::{Envelope, ErrorCode, Fault, IntentTerms};
 use stoa_market::negotiation::{Group, Negotiation, Proposal};
 use stoa_seams::{Clock, TimestampMs};
 use stoa_settlement::{
@@ -17,9 +18,12 @@ use stoa_settlement::{
 use stoa_treasury::EscrowHolder;
 use tokio::sync::OwnedMutexGuard;
 
+use super::approvals::Poll;
 use crate::broker::Broker;
 
 const MAX_FREE_BINDINGS: usize = 100_000;
+/// What was paid for waits this long for its buyer, however short a ttl its seller gave it.
+const ANSWER_LIFE: Duration = Duration::from_hours(24);
 const MAX_LETTERS_EACH: usize = 1000;
 const MAX_LETTERS: usize = 100_000;
 const MAX_MAIL_BYTES: usize = 1024 * 1024 * 1024;
@@ -35,6 +39,21 @@ pub(super) struct Stake {
     pub(super) evidence: Vec<String>,
     pub(super) timeout_ms: u64,
     pub(super) erase_at: Option<TimestampMs>,
+    /// What its recipient pays by accepting it, if it is an invoice.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) invoiced: Option<Amount>,
+    /// The poll in which its answer is a vote, if it is a request for approval.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) poll: Option<Digest>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) resale: Option<Resale>,
+}
+
+/// The seller that the broker's own agent is to hire for an intent.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Resale {
+    pub(crate) seller: PublicKey,
+    pub(crate) most: Amount,
 }
 
 /// An envelope on its way, without its body. An intent stays until its end.
@@ -64,13 +83,16 @@ impl Record for Letter {
     const KIND: &'static str = "ainp-letter";
 }
 
-/// Terms that two have agreed on, until an intent uses them.
+/// Terms that have been agreed on, until an intent uses them.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Deal {
     pub(super) name: Digest,
     pub(super) id: String,
     pub(super) buyer: Did,
     pub(super) seller: Did,
+    /// The other sellers of a group. The intent may go to any of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) partners: Vec<Did>,
     pub(super) payer: PublicKey,
     pub(super) proposal: Proposal,
     pub(super) escrowed: Amount,
@@ -91,7 +113,7 @@ pub(super) struct Advert {
 #[derive(Clone)]
 pub(super) enum Talk {
     Pair { negotiation: Negotiation, buyer: Did, seller: Did, payer: PublicKey },
-    Group(Group),
+    Group { group: Group, payer: PublicKey },
 }
 
 /// The Nostr key that a DID has shown.
@@ -129,6 +151,7 @@ pub(super) struct State {
     count: usize,
     bytes: usize,
     pub(super) deals: HashMap<Digest, Deal>,
+    pub(super) polls: HashMap<Digest, Poll>,
     pub(super) talks: HashMap<Digest, Talk>,
     pub(super) adverts: HashMap<Did, Advert>,
 }
@@ -156,6 +179,12 @@ impl Letter {
         }
     }
 
+    /// For the end of an intent.
+    pub(super) fn of_answer(envelope: &Envelope, to: Did) -> Self {
+        let letter = Self::of(envelope, to, u16::MAX);
+        Self { expires_at: letter.expires_at.max(Clock::now_ms() + ANSWER_LIFE), ..letter }
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -166,6 +195,7 @@ impl State {
     pub(super) fn is_empty(&self) -> bool {
         self.letters.is_empty()
             && self.deals.is_empty()
+            && self.polls.is_empty()
             && self.talks.is_empty()
             && self.adverts.is_empty()
     }
@@ -211,6 +241,22 @@ impl State {
 }
 
 impl Stake {
+    pub(super) fn of(payer: PublicKey, amount: Amount, terms: &IntentTerms) -> Self {
+        Self {
+            payer,
+            amount,
+            is_negotiated: false,
+            capability: None,
+            split: Value::Null,
+            evidence: terms.evidence.clone(),
+            timeout_ms: terms.timeout.as_millis() as u64,
+            erase_at: terms.erase_at,
+            invoiced: None,
+            poll: None,
+            resale: None,
+        }
+    }
+
     /// Whether it pays, and gives time enough, so that a failure is its recipient's.
     pub(super) fn is_fair(&self) -> bool {
         !self.amount.is_zero() && self.timeout_ms >= 5000
@@ -225,6 +271,8 @@ pub(super) struct Step {
     /// What the sender pays the broker, and into escrow.
     pub(super) fee: Amount,
     pub(super) stake: Amount,
+    /// What it pays another, which the posting already credits.
+    paid_out: Amount,
     pub(super) reply: Option<Envelope>,
     posting: Posting,
     changes: Vec<Change>,
@@ -232,7 +280,13 @@ pub(super) struct Step {
 
 impl Step {
     pub(super) fn price(&self) -> Amount {
-        self.fee.saturating_add(self.stake)
+        self.fee.saturating_add(self.stake).saturating_add(self.paid_out)
+    }
+
+    /// Has the sender pay into another's account.
+    pub(super) fn pay_out(&mut self, to: Account, amount: Amount) {
+        self.paid_out = self.paid_out.saturating_add(amount);
+        self.write(|posting| posting.credit(to, amount));
     }
 
     pub(super) fn write(&mut self, add: impl FnOnce(Posting) -> Posting) {
@@ -347,6 +401,7 @@ impl Broker {
             state,
             fee: Amount::ZERO,
             stake: Amount::ZERO,
+            paid_out: Amount::ZERO,
             reply: None,
             posting: Posting::default(),
             changes: Vec::new(),
@@ -388,6 +443,8 @@ impl Broker {
         state.deals.extend(
             self.ledger.records::<Deal>().all().await?.into_iter().map(|deal| (deal.name, deal)),
         );
+        let polls = self.ledger.records::<Poll>().all().await?;
+        state.polls.extend(polls.into_iter().map(|poll| (poll.name, poll)));
         self.recall_adverts(&mut state).await
     }
 }

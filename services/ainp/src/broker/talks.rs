@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::json;
-use stoa_identity::Digest;
 use stoa_identity::did::Did;
+use stoa_identity::{Digest, PublicKey};
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MessageType, malformed};
 use stoa_market::negotiation::{Group, GroupTerms, Message, Negotiation, Phase, Role, Status};
 use stoa_runtime::off_thread;
@@ -50,10 +50,10 @@ impl Broker {
         let name = name_of(&["negotiation", &said.negotiation_id]);
         step.fee = self.config.ainp.round;
         let talk = match (step.state.talks.get(&name).cloned(), trust) {
-            (Some(Talk::Group(mut group)), _) => {
+            (Some(Talk::Group { mut group, payer }), _) => {
                 let news = group.vote(&envelope.from, &said, now).map_err(failed)?;
                 news.map_or(Ok(()), |news| self.announce(&mut step, group.members(), &news))?;
-                Talk::Group(group)
+                Talk::Group { group, payer }
             }
             (_, None) if names_no_price => return Err(malformed("the proposal has no price")),
             (Some(pair), _) => self.pass_between(&mut step, message, pair, &said, name).await?,
@@ -64,8 +64,9 @@ impl Broker {
                 return Err(failed("that negotiation has ended in an agreement"));
             }
             (None, Some(trust)) => {
-                let terms =
+                let mut terms =
                     GroupTerms::deserialize(&envelope.payload()["proposal"]).map_err(malformed)?;
+                terms.participants.iter_mut().for_each(|did| *did = self.usual_did(did));
                 let group = Group::open(
                     &said,
                     terms,
@@ -77,7 +78,7 @@ impl Broker {
                 for member in group.members().filter(|member| **member != envelope.from) {
                     self.pass_on(&mut step, envelope, member)?;
                 }
-                Talk::Group(group)
+                Talk::Group { group, payer: message.account }
             }
             (None, None) => {
                 let negotiation = Negotiation::open(&said, now).map_err(failed)?;
@@ -147,6 +148,7 @@ impl Broker {
                 id,
                 buyer: buyer.clone(),
                 seller: seller.clone(),
+                partners: Vec::new(),
                 payer: *payer,
                 proposal,
                 escrowed,
@@ -186,7 +188,7 @@ impl Broker {
         let is_late = |talk: &Talk| {
             now > match talk {
                 Talk::Pair { negotiation, .. } => negotiation.deadline(),
-                Talk::Group(group) => group.deadline(),
+                Talk::Group { group, .. } => group.deadline(),
             }
         };
         for (name, mut talk) in Vec::from_iter(
@@ -205,7 +207,7 @@ impl Broker {
                         &negotiation.message(Phase::Timeout, None),
                     )
                 }
-                Talk::Group(group) => group
+                Talk::Group { group, .. } => group
                     .tick(now)
                     .map_or(Ok(()), |news| self.announce(&mut step, group.members(), &news)),
             };
@@ -221,11 +223,32 @@ impl Broker {
     }
 }
 
+/// Its initiator buys, from those that have accepted. `None` if there is nothing to pay.
+fn deal_of(group: &Group, name: Digest, payer: PublicKey) -> Option<Deal> {
+    let mut sellers = group.supporters().cloned();
+    Some(Deal {
+        name,
+        id: group.id().into(),
+        buyer: group.initiator().clone(),
+        seller: sellers.next().filter(|_| !group.proposal().price.is_zero())?,
+        partners: sellers.collect(),
+        payer,
+        proposal: group.proposal().clone(),
+        escrowed: Amount::ZERO,
+        expires_at: Clock::now_ms() + DEAL_LIFE,
+    })
+}
+
 fn keep_if_open(step: &mut Step, name: Digest, talk: Talk) {
     let status = match &talk {
         Talk::Pair { negotiation, .. } => negotiation.status(),
-        Talk::Group(group) => group.status(),
+        Talk::Group { group, .. } => group.status(),
     };
+    if let (Talk::Group { group, payer }, Status::Agreed) = (&talk, status)
+        && let Some(deal) = deal_of(group, name, *payer)
+    {
+        step.put_deal(deal);
+    }
     step.then(move |state, _| {
         _ = if status == Status::Open {
             state.talks.insert(name, talk)
