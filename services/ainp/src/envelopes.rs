@@ -36,7 +36,7 @@ pub(crate) fn refusal(fault: Fault) -> Error {
 /// Signs, checks and seals envelopes, for the broker and the party alike.
 pub struct Envelopes {
     web: Web,
-    dids: Arc<Dids>,
+    pub(crate) dids: Arc<Dids>,
     documents: Documents,
 }
 

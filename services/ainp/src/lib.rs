@@ -5,7 +5,9 @@
 
 mod broker;
 mod envelopes;
+mod invoice;
 mod party;
+mod privacy;
 
 pub use broker::{Broker, Party, serve_socket};
 pub use envelopes::Envelopes;

@@ -3,31 +3,43 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
-use stoa_client::{Client, DEFAULT_MAX, Side, garbled};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use stoa_client::{Client, Side, garbled};
 use stoa_identity::did::Did;
 use stoa_identity::random_uuid;
 use stoa_market::Observation;
-use stoa_market::ainp::{Envelope, IntentTerms, MessageType, units};
+use stoa_market::ainp::{Envelope, Fault, IntentTerms, MessageType, units};
 use stoa_market::negotiation::{Bargainer, Constraints, Status};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Clock;
-use stoa_settlement::Amount;
+use stoa_settlement::{Amount, Posting, Record, Records};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::records::IntentRecord;
-use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated, NegotiatedHire};
+use super::{Bargain, Intent, IntentState, IntentStatus, Match, Negotiated};
 use crate::envelopes::{CANCEL, refusal};
+use crate::invoice::is_invoice;
 use crate::party::Intents;
+use crate::privacy::with_plain;
 
 /// How long a broker keeps an answer for a sender that is away.
 const ANSWER_LIFE: Duration = Duration::from_hours(24);
 /// The most that is paid a broker beyond a price: a month in its queue, by default.
 const MOST_IN_FEES: u64 = 2000;
-/// A buyer's rounds and its intent, at the default fees.
-const USUAL_FEES: u64 = 16;
-const PACKETS_IN_A_DEAL: u64 = 7;
+/// Longer than an agreement can be used for.
+const DEAL_MEMORY: Duration = Duration::from_hours(1);
+/// What a broker acts on, and so still sees of an intent that is encrypted.
+const OPEN_FIELDS: [&str; 3] = ["service_type", "privacy_level", "retention_policy"];
+
+/// Marks, by its id, an agreement whose intent must be encrypted.
+#[derive(Serialize, Deserialize)]
+struct EncryptedDeal;
+
+impl Record for EncryptedDeal {
+    const KIND: &'static str = "ainp-encrypted-deal";
+}
 
 impl Intents {
     async fn recipient_did(&self, client: &Client, named: &Option<String>) -> Result<Did> {
@@ -65,6 +77,9 @@ impl Intents {
     ) -> Result<Negotiated> {
         let id = random_uuid();
         let seller = self.recipient_did(client, &bargain.to).await?;
+        if bargain.opening.is_encrypted() && seller.key().is_none() {
+            return Err(invalid("only a did:key can be encrypted to"));
+        }
         let (sender, mut answers) = mpsc::channel(4);
         {
             let mut purchases = self.purchases.lock();
@@ -83,6 +98,7 @@ impl Intents {
         let mut next = Some(offer);
         let mut paid = Amount::ZERO;
         let mut last_asked = None;
+        let mut reason = None;
         loop {
             self.expect_mail(client, &id, buyer.negotiation.deadline());
             if let Some(message) = next.take() {
@@ -100,6 +116,17 @@ impl Intents {
             }
             let cause = match buyer.negotiation.status() {
                 Status::Agreed => {
+                    if buyer.negotiation.proposal().is_encrypted() {
+                        let until = Some(Clock::now() + DEAL_MEMORY);
+                        self.ledger
+                            .post(Records::put(
+                                Posting::default(),
+                                id.as_bytes(),
+                                &EncryptedDeal,
+                                until,
+                            ))
+                            .await?;
+                    }
                     return Ok(Negotiated {
                         id,
                         proposal: buyer.negotiation.proposal().clone(),
@@ -121,14 +148,17 @@ impl Intents {
                     Ok(Some(answer)) => {
                         last_asked =
                             answer.proposal.as_ref().map(|proposal| proposal.price).or(last_asked);
+                        reason.clone_from(&answer.reason);
                         next = buyer.hear(&answer, Clock::now_ms());
                         continue;
                     }
                     _ => "the seller did not answer in time".into(),
                 },
             };
-            return Err(ErrorKind::Refused
-                .because(format_args!("NEGOTIATION_FAILED: {cause}; the talks cost {paid}")));
+            let reason = reason.map_or(String::new(), |reason| format!(" (it says: {reason})"));
+            return Err(ErrorKind::Refused.because(format_args!(
+                "NEGOTIATION_FAILED: {cause}{reason}; the talks cost {paid}"
+            )));
         }
     }
 
@@ -136,7 +166,65 @@ impl Intents {
     pub async fn send_intent(
         self: &Arc<Self>,
         client: &Client,
+        intent: Intent,
+    ) -> Result<IntentStatus> {
+        self.send_intent_as(client, intent, &random_uuid()).await
+    }
+
+    async fn must_be_encrypted(&self, intent: &Intent) -> Result<bool> {
+        let deal = match &intent.negotiation_id {
+            Some(id) => self.ledger.records::<EncryptedDeal>().get(id.as_bytes()).await?,
+            None => None,
+        };
+        Ok(intent.encrypted || deal.is_some() || intent.semantics["privacy_level"] == "encrypted")
+    }
+
+    /// Gives the envelope that leaves, and the one that is kept here.
+    async fn envelopes_for(
+        &self,
+        client: &Client,
+        intent: &Intent,
+        to: Option<&Did>,
+        id: &str,
+    ) -> Result<[Envelope; 2]> {
+        let wrong = |fault: Fault| invalid(fault.error_message);
+        let sign = |mut fields: Value| {
+            fields["id"] = id.into();
+            self.envelopes.envelope(MessageType::Intent, fields).map_err(wrong)
+        };
+        let plain = sign(intent.fields(to.cloned()))?;
+        let terms = IntentTerms::of(&plain).map_err(wrong)?;
+        let has_third_party = self.must_be_encrypted(intent).await?
+            && !self.is_own_broker(client)
+            && (terms.approval.is_some() || to != Some(&self.broker_did(client).await?));
+        if !has_third_party {
+            return Ok([plain.clone(), plain]);
+        }
+        let to = to.filter(|_| terms.approval.is_none() && !is_invoice(&plain)).ok_or_else(|| {
+            invalid("an encrypted intent names its recipient by a DID, and is no invoice or request for approval, which a broker must read")
+        })?;
+        let open = OPEN_FIELDS
+            .iter()
+            .filter_map(|name| Some((*name, intent.semantics.get(name)?.clone())));
+        let mut semantics: Value = open.collect();
+        if !terms.evidence.is_empty() {
+            semantics["constraints"] = json!({ "evidence_required": terms.evidence });
+        }
+        // Made anew, because its embedding would tell of its words too.
+        let mut fields = Intent { semantics, ..intent.clone() }.fields(Some(to.clone()));
+        fields["id"] = id.into();
+        let hidden = Map::from_iter([("semantics".into(), intent.semantics.clone())]);
+        self.envelopes.hide(&mut fields, to, &hidden).map_err(wrong)?;
+        let leaving = sign(fields)?;
+        let kept = with_plain(&leaving, hidden).map_err(wrong)?;
+        Ok([leaving, kept])
+    }
+
+    pub(super) async fn send_intent_as(
+        self: &Arc<Self>,
+        client: &Client,
         mut intent: Intent,
+        id: &str,
     ) -> Result<IntentStatus> {
         let is_for_broker =
             intent.to.is_none() && intent.query.is_none() && intent.negotiation_id.is_none();
@@ -156,11 +244,8 @@ impl Intents {
         } else {
             Some(self.recipient_did(client, &intent.to).await?)
         };
-        let envelope = self
-            .envelopes
-            .envelope(MessageType::Intent, intent.fields(to.clone()))
-            .map_err(|fault| invalid(fault.error_message))?;
-        let terms = IntentTerms::of(&envelope).map_err(|fault| invalid(fault.error_message))?;
+        let [envelope, kept] = self.envelopes_for(client, &intent, to.as_ref(), id).await?;
+        let terms = IntentTerms::of(&kept).map_err(|fault| invalid(fault.error_message))?;
         let whom = to.map_or_else(
             || format!("whoever matches {:?}", intent.query.unwrap_or_default()),
             |did| did.to_string(),
@@ -172,7 +257,7 @@ impl Intents {
         if client.provider() == self.identity.pubkey {
             client.clear_payment(terms.budget, &whom, &intent.semantics).await?;
         }
-        let record = self.new_record(&envelope, &terms, Side::Bought, client.contact())?;
+        let record = self.new_record(&kept, &terms, Side::Bought, client.contact())?;
         self.save_record(&record).await?;
         self.expect_answer(client, &record);
         let sent = self
@@ -180,7 +265,8 @@ impl Intents {
             .await;
         let note = |record: &mut IntentRecord| match &sent {
             Ok((reply, paid)) => {
-                record.status.amount = if paid.is_zero() { intent.bid } else { *paid };
+                let amount = if paid.is_zero() { intent.bid } else { *paid };
+                record.status.amount = amount.max(record.status.amount);
                 if record.is_open()
                     && reply.as_ref().is_some_and(|reply| reply.field("queued") == true)
                 {
@@ -201,57 +287,12 @@ impl Intents {
         sent.map(|_| self.status_of_intent(record))
     }
 
-    /// [`Self::hire_negotiated`] at the agent that is named, or else at the most trusted.
-    pub async fn hire_as_asked(self: &Arc<Self>, request: NegotiatedHire) -> Result<IntentStatus> {
-        let seller = match &request.agent {
-            Some(name) => self.buyer.client(name).await?,
-            // A list price is no bar, as it may come down.
-            None => self.market.choose(&request.capability, Amount::MAX).await?,
-        };
-        let seller = seller.max(request.max.map_or(DEFAULT_MAX, Amount::units));
-        self.hire_negotiated(&seller, &request.capability, &request.input).await
-    }
-
-    /// Bargains for a capability's price, within this client's limit, and has the work done at it.
-    pub async fn hire_negotiated(
-        self: &Arc<Self>,
-        client: &Client,
-        capability: &str,
-        input: &str,
-    ) -> Result<IntentStatus> {
-        let offer = self.market.offer_of(client, capability).await?;
-        let fees =
-            client.path_fee().units().saturating_mul(PACKETS_IN_A_DEAL).saturating_add(USUAL_FEES);
-        let ceiling =
-            offer.price.unwrap_or(Amount::MAX).min(client.limit().excess_over(fees.into())).units();
-        if ceiling == 0 && offer.price != Some(Amount::ZERO) {
-            return Err(ErrorKind::OverLimit.because(format_args!(
-                "bargaining costs up to {fees} in fees, and the limit is {} (--max)",
-                client.limit()
-            )));
-        }
-        let mut bargain = Bargain::new(&offer.capability(), ceiling - ceiling / 10 * 3, ceiling);
-        bargain.opening.terms.insert("escrow_required".into(), true.into());
-        let client =
-            client.as_one_purchase(format!("{}, at a negotiated price", offer.capability()), input);
-        let deal = self.negotiate(&client, bargain).await?;
-        let intent = Intent {
-            budget: deal.proposal.price,
-            negotiation_id: Some(deal.id),
-            ..Intent::service(&offer.capability(), input)
-        };
-        let sent = self.send_intent(&client.after_spending(deal.paid), intent).await?;
-        let name = IntentRecord::name_of_sent(&sent.id);
-        let amount = sent.amount.saturating_add(deal.paid);
-        self.change_record(&name, |record| record.status.amount = amount).await?;
-        self.await_intent(&sent.id).await
-    }
-
     pub(super) fn expect_answer(self: &Arc<Self>, client: &Client, record: &IntentRecord) {
         self.expect_mail(client, &record.status.id, record.expires_at + ANSWER_LIFE);
     }
 
     pub(super) async fn take_answer(&self, client: &Client, answer: Envelope) -> Result<()> {
+        let answer = self.envelopes.reveal(&answer).unwrap_or(answer);
         let Some(id) = answer.field("intent_id").as_str() else {
             return Ok(());
         };
@@ -273,7 +314,6 @@ impl Intents {
             {
                 return;
             }
-            let is_sellers = is_brokers && status.agent == answer.from.as_str();
             if status.agent.is_empty() && is_success {
                 status.agent = answer.from.to_string();
             }
@@ -282,6 +322,14 @@ impl Intents {
                 .as_f64()
                 .and_then(units)
                 .filter(|_| is_success);
+            // No packet has told what this agent's own broker took.
+            if self.is_own_broker(client) {
+                status.amount = status.amount.max(status.cost.unwrap_or_default());
+            }
+            let is_sellers = status.agent == answer.from.as_str()
+                && !self.dids.is_own_did(&answer.from)
+                && status.kind != "ApprovalRequest";
+            record.seller = (!is_brokers).then(|| self.broker.account_for(&answer.from));
             record.answer = Some(sealed);
             is_news = true;
             let code = answer.field("error_code").as_str().unwrap_or("FAILED");
@@ -311,7 +359,7 @@ impl Intents {
 
     pub(super) fn learn_from_intent(&self, record: &IntentRecord) {
         if let Some(observation) = record.observation {
-            self.buyer.observe(record.broker.key, observation);
+            self.buyer.observe(record.seller.unwrap_or(record.broker.key), observation);
         }
     }
 

@@ -7,12 +7,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use stoa_client::{Contact, Side};
+use stoa_identity::PublicKey;
 use stoa_market::Observation;
 use stoa_market::ainp::{Envelope, IntentTerms, kind_of_intent};
 use stoa_runtime::{Error, Result, invalid};
 use stoa_seams::{Clock, Timestamp, TimestampMs};
 use stoa_settlement::{Amount, Index, Posting, Record, Records};
 
+use crate::broker::Resale;
 use crate::envelopes::refusal;
 use crate::party::Intents;
 
@@ -84,8 +86,12 @@ pub(super) struct IntentRecord {
     keep_until: Timestamp,
     pub(super) intent: Option<String>,
     pub(super) answer: Option<String>,
-    /// Of a broker that was also the seller.
     pub(super) observation: Option<Observation>,
+    /// Whom the observation is of, if not the broker.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) seller: Option<PublicKey>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) resale: Option<Resale>,
 }
 
 const BY_ID: Index<IntentRecord> =
@@ -140,7 +146,11 @@ impl Intents {
         broker: Contact,
     ) -> Result<IntentRecord> {
         let (name, other) = match side {
-            Side::Bought => (IntentRecord::name_of_sent(&intent.id), intent.to.as_ref()),
+            // A request for approval is answered by whichever approver completes it, or by the broker.
+            Side::Bought => (
+                IntentRecord::name_of_sent(&intent.id),
+                intent.to.as_ref().filter(|_| terms.approval.is_none()),
+            ),
             _ => (IntentRecord::name_of_received(intent), Some(&intent.from)),
         };
         let status = IntentStatus {
@@ -173,6 +183,8 @@ impl Intents {
             intent: Some(sealed),
             answer: None,
             observation: None,
+            seller: None,
+            resale: None,
         })
     }
 

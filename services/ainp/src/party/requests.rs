@@ -37,6 +37,10 @@ pub struct Intent {
     pub no_queue: bool,
     /// The agreement that it uses.
     pub negotiation_id: Option<String>,
+    /// Hides it and its result from the broker. That is also so where its agreement or its
+    /// `privacy_level` says `encrypted`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub encrypted: bool,
 }
 
 impl Default for Intent {
@@ -53,6 +57,7 @@ impl Default for Intent {
             timeout: Age::from_seconds(3600),
             no_queue: false,
             negotiation_id: None,
+            encrypted: false,
         }
     }
 }
@@ -116,6 +121,10 @@ pub struct Match {
     pub online: bool,
     /// Doubts.
     pub flags: Vec<Flag>,
+    /// The key of a seller that takes no intents at this index. `did` is then the index's own, which
+    /// takes the intent and hires that seller.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seller: Option<stoa_identity::PublicKey>,
 }
 
 /// A buyer's side of a negotiation.

@@ -1,18 +1,16 @@
-//! Intents that come to this agent go to a handler or to the inbox, and offers are bargained over.
+//! Intents that come to this agent go to a handler or to the inbox.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Deserialize;
-use serde_json::{Value, json};
-use stoa_client::{Client, Side};
+use serde_json::{Map, Value, json};
+use stoa_client::{Client, DEFAULT_MAX, Side};
 use stoa_connector::Reject;
 use stoa_identity::Draft;
 use stoa_market::Embedding;
 use stoa_market::ainp::{
     Envelope, ErrorCode, Fault, IntentTerms, MessageType, credits, intent_uri, kind_of_intent,
 };
-use stoa_market::negotiation::{Bargainer, Message, Phase, Proposal, Status};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
@@ -24,12 +22,13 @@ use super::records::IntentRecord;
 use super::{IntentState, IntentStatus};
 use crate::broker::Delivery;
 use crate::envelopes::{Envelopes, refusal};
+use crate::invoice::{amount_due, is_invoice};
 use crate::party::Intents;
+use crate::privacy::{was_encrypted, with_plain};
 
 const ADVERT_LIFE_MS: u64 = 86_400_000;
-/// What a seller pays another's broker for one round, fees included.
-const MOST_FOR_A_ROUND: u64 = 100;
-const MAX_SALES: usize = 10_000;
+/// What paying an invoice through another's broker may cost beyond its amount.
+const MOST_PATH_FEE: u64 = 100;
 const RETRY: Duration = Duration::from_millis(500);
 
 /// What a broker refused with: this agent's own, or another's in a packet.
@@ -45,6 +44,23 @@ fn takes(open: &OpenOffer, intent: &Envelope) -> bool {
         intent_uri(name).map_or(name.as_str(), |(kind, ..)| kind) == kind_of_intent(intent)
     };
     open.offer.intents.iter().any(is_it)
+}
+
+/// What a handler is given. One that did not ask for notes expects their text.
+pub(super) fn input_of(intent: &Envelope, takes_notes: bool) -> String {
+    let semantics = &intent.payload()["semantics"];
+    let input = match (kind_of_intent(intent), semantics.get("details")) {
+        ("FreeformNote", _) if !takes_notes => &semantics["body"],
+        ("RequestService", Some(details)) => details.get("input").unwrap_or(details),
+        _ => semantics,
+    };
+    stoa_trade::text_of(input.clone())
+}
+
+/// An intent's end, as it leaves and as it is kept here.
+struct End {
+    leaving: Envelope,
+    kept: Envelope,
 }
 
 impl Intents {
@@ -63,7 +79,7 @@ impl Intents {
         })
     }
 
-    fn only_offer(&self) -> Option<OpenOffer> {
+    pub(super) fn only_offer(&self) -> Option<OpenOffer> {
         let watcher = self.offers.watch_open();
         let offers = watcher.borrow();
         offers.values().next().filter(|_| offers.len() == 1).cloned()
@@ -76,6 +92,9 @@ impl Intents {
         intent: &Envelope,
     ) -> Result<(Value, Amount), Fault> {
         let name = record.capability.as_deref().unwrap_or_default();
+        if let Some(resale) = record.resale {
+            return self.resell(intent, name, resale).await;
+        }
         let amount = record.status.amount;
         let mut offers = self.offers.watch_open();
         // A program adds its offers after the agent has started.
@@ -91,16 +110,9 @@ impl Intents {
                 open.price
             )));
         }
-        let semantics = &intent.payload()["semantics"];
         let config = &self.config.ainp;
-        let details =
-            semantics.get("details").filter(|_| kind_of_intent(intent) == "RequestService");
-        let input = details.map_or(semantics, |details| details.get("input").unwrap_or(details));
-        // An offer that did not ask for notes expects their text.
-        let is_unasked_note = kind_of_intent(intent) == "FreeformNote" && !takes(&open, intent);
-        let input = if is_unasked_note { &semantics["body"] } else { input };
         let job = self.keys.sign(
-            Draft::new(open.kind, stoa_trade::text_of(input.clone()))
+            Draft::new(open.kind, input_of(intent, takes(&open, intent)))
                 .tag(["cap", name])
                 .tag(["intent", &intent.id])
                 .at(record.status.time),
@@ -135,32 +147,69 @@ impl Intents {
         ))
     }
 
+    /// `pays` says whether a success accepts an invoice, and does not just acknowledge it.
     fn end_of(
         &self,
         intent: &Envelope,
         outcome: Result<(Value, Amount), Fault>,
-    ) -> Result<Envelope, Fault> {
-        let trace = &intent.json()["trace_id"];
+        pays: bool,
+    ) -> Result<End, Fault> {
+        let sign = |kind, mut fields: Value, (private, stand_in): (&str, Value)| {
+            let mut hidden = Map::new();
+            if was_encrypted(intent) {
+                hidden.insert(
+                    private.into(),
+                    std::mem::replace(&mut fields["payload"][private], stand_in.clone()),
+                );
+                fields[private] = stand_in;
+                self.envelopes.hide(&mut fields, &intent.from, &hidden)?;
+            }
+            let leaving =
+                self.envelopes.answer(kind, &intent.from, &intent.json()["trace_id"], fields)?;
+            let kept =
+                if hidden.is_empty() { leaving.clone() } else { with_plain(&leaving, hidden)? };
+            Ok(End { leaving, kept })
+        };
         let success = outcome.and_then(|(result, cost)| {
             let attestations = result.get("attestations").unwrap_or(&result["output"]["attestations"]);
-            let payload = json!({ "intent_id": intent.id, "status": "success", "attestations": attestations, "result": result, "metadata": { "cost": credits(cost) } });
-            self.envelopes.answer(MessageType::Result, &intent.from, trace, json!({ "payload": payload }))
+            let mut payload = json!({ "intent_id": intent.id, "status": "success", "attestations": attestations, "result": result });
+            payload["metadata"]["cost"] = credits(cost).into();
+            if is_invoice(intent) {
+                payload["metadata"]["paid"] = pays.into();
+            }
+            sign(MessageType::Result, json!({ "payload": payload }), ("result", Value::Null))
         });
         success.or_else(|fault| {
-            self.envelopes.answer(
-                MessageType::Error,
-                &intent.from,
-                trace,
-                Envelopes::error_fields(&fault, Some(&intent.id), Value::Null),
-            )
+            let fields = Envelopes::error_fields(&fault, Some(&intent.id), Value::Null);
+            sign(MessageType::Error, fields, ("error_message", "the reason is encrypted".into()))
         })
     }
 
+    /// A client that may pay an invoice, and no more, once every limit has allowed that.
+    async fn payer_of(&self, invoice: &Envelope, broker: Client) -> Result<Client> {
+        let amount = amount_due(invoice, &self.config.asset).ok_or_else(|| {
+            let error = ErrorKind::Refused.because(format_args!(
+                "to accept an invoice is to pay it, and this one is not payable by credit in {}",
+                self.config.asset.code
+            ));
+            error.hint("--decline can say how it will be paid")
+        })?;
+        let semantics = &invoice.payload()["semantics"];
+        if self.is_own_broker(&broker) {
+            broker.clear_payment(amount, invoice.from.as_str(), semantics).await?;
+        }
+        let payer = broker.within(amount.saturating_add(MOST_PATH_FEE.into()));
+        Ok(payer
+            .as_one_purchase(format!("an invoice from {}", invoice.from), &semantics.to_string()))
+    }
+
     /// Answers an intent in the inbox with a result, for which it is paid, or declines it with a reason.
+    /// A result for an invoice pays it, up to `max`.
     pub async fn reply_to_intent(
         &self,
         id: &str,
         answer: Result<Value, String>,
+        max: Option<Amount>,
     ) -> Result<IntentStatus> {
         let record = self.record_by_id(id, Side::Sold).await?;
         let intent = record
@@ -174,9 +223,16 @@ impl Intents {
         let outcome = answer
             .map(|result| (as_object(result), record.status.amount))
             .map_err(|reason| ErrorCode::Unauthorized.because(reason));
-        let end = self.end_of(&intent, outcome).map_err(refusal)?;
-        self.post(&self.buyer.client_at(&record.broker).max(0), end.clone()).await?;
-        self.close_record(&intent, &end, None)
+        let broker = self.buyer.client_at(&record.broker);
+        let broker = match outcome.is_ok() && is_invoice(&intent) {
+            true => {
+                self.payer_of(&intent, broker.max(max.map_or(DEFAULT_MAX, Amount::units))).await?
+            }
+            false => broker.max(0),
+        };
+        let end = self.end_of(&intent, outcome, true).map_err(refusal)?;
+        self.post(&broker, end.leaving).await?;
+        self.close_record(&intent, &end.kept, None)
             .await?
             .map(|record| self.status_of_intent(record))
             .ok_or_else(|| invalid("it is no longer kept"))
@@ -206,7 +262,8 @@ impl Intents {
     pub async fn advertise(self: &Arc<Self>, client: &Client) -> Result<()> {
         let capability = |OpenOffer { id, price, offer, .. }: &OpenOffer| {
             json!({
-                "name": id.to_string(), "description": offer.description, "embedding": Embedding::of_keywords(&offer.description), "tags": offer.tags,
+                "name": id.to_string(), "description": offer.description, "embedding": Embedding::of_keywords(&offer.description), "tags": offer.tags, "examples": offer.examples,
+                "geo": offer.geo.as_ref().and_then(|json| serde_json::from_str::<Value>(json).ok()),
                 "version": offer.version, "price": credits(*price), "latency_ms": Some(offer.latency_ms).filter(|ms| *ms > 0),
             })
         };
@@ -230,9 +287,23 @@ impl Intents {
         intent: Envelope,
     ) -> Result<()> {
         let _turn = self.turn.lock().await;
-        let is_ours = intent.to.as_ref().is_none_or(|to| self.dids.is_own_did(to))
-            && delivery.expires_at > Clock::now_ms();
-        let Some(terms) = IntentTerms::of(&intent).ok().filter(|_| is_ours) else { return Ok(()) };
+        let opening = self.envelopes.reveal(&intent).and_then(|it| Ok((IntentTerms::of(&it)?, it)));
+        let (terms, intent) = match opening {
+            Ok(opened) => opened,
+            Err(fault) => {
+                // Its sender is told if that can be done, and is refunded either way.
+                let end = self.end_of(&intent, Err(fault), false).map_err(refusal)?;
+                let _ = self.post(&client.clone().max(0), end.leaving).await;
+                return Ok(());
+            }
+        };
+        let is_ours = match &terms.approval {
+            Some(approval) => approval.approvers.iter().any(|did| self.dids.is_own_did(did)),
+            None => intent.to.as_ref().is_none_or(|to| self.dids.is_own_did(to)),
+        };
+        if !is_ours || delivery.expires_at <= Clock::now_ms() {
+            return Ok(());
+        }
         if self.record(&IntentRecord::name_of_received(&intent)).await?.is_some() {
             return Ok(());
         }
@@ -241,6 +312,10 @@ impl Intents {
             .offer_for(&delivery, &intent)
             .filter(|_| self.sells_here(client))
             .map(|open| open.id.to_string());
+        if delivery.resale.is_some() {
+            record.capability.clone_from(&delivery.capability);
+            record.resale = delivery.resale;
+        }
         // A deal is for the capability that it names.
         record.is_negotiated = delivery.is_negotiated
             && delivery
@@ -281,7 +356,7 @@ impl Intents {
                         .await
                         .unwrap_or_else(|_| late())
                 };
-                let end = self.end_of(&intent, outcome).map_err(refusal)?;
+                let end = self.end_of(&intent, outcome, false).map_err(refusal)?.leaving;
                 let sealed = self.envelopes.sealed_at_rest(&end).map_err(refusal)?;
                 let name = IntentRecord::name_of_received(&intent);
                 let keep = |record: &mut IntentRecord| record.answer = Some(sealed.clone());
@@ -317,74 +392,12 @@ impl Intents {
             let fault = ErrorCode::EvidenceInsufficient
                 .because(format_args!("the broker refused the result: {cause}"));
             let _ = self
-                .post(&client.clone().max(0), self.end_of(&intent, Err(fault)).map_err(refusal)?)
+                .post(
+                    &client.clone().max(0),
+                    self.end_of(&intent, Err(fault), false).map_err(refusal)?.leaving,
+                )
                 .await;
         }
         self.close_record(&intent, &end, refused).await.map(drop)
-    }
-
-    pub(super) fn take_proposal(self: &Arc<Self>, client: &Client, letter: &Envelope) {
-        let Ok(said) = Message::deserialize(letter.payload()) else { return };
-        if let Some((seller, waiting)) = self.purchases.lock().get(&said.negotiation_id) {
-            if *seller == letter.from {
-                let _ = waiting.try_send(said);
-            }
-            return;
-        }
-        let key = (client.provider(), letter.from.clone(), said.negotiation_id.clone());
-        let now = Clock::now_ms();
-        let mut sales = self.sales.lock();
-        sales.retain(|_, sale| {
-            sale.negotiation.status() == Status::Open && sale.negotiation.deadline() >= now
-        });
-        let refusal = |phase| Some(Message { phase, proposal: None, ..said.clone() });
-        let answer = match (sales.len(), sales.get_mut(&key), said.phase) {
-            (_, Some(sale), _) => sale.hear(&said, now),
-            _ if !self.sells_here(client) => None,
-            (_, None, Phase::Offer)
-                if letter.payload()["proposal"].get("participants").is_some() =>
-            {
-                refusal(Phase::Abstain)
-            }
-            (_, None, Phase::Counter) => refusal(Phase::Abstain),
-            (..MAX_SALES, None, Phase::Offer) => match self.open_sale(&said) {
-                Some((sale, answer)) => sales.insert(key, sale).map_or(Some(answer), |_| None),
-                None => refusal(Phase::Reject),
-            },
-            _ => None,
-        };
-        let fields = answer.map(|answer| json!({ "to_did": letter.from, "trace_id": letter.json()["trace_id"], "payload": answer }));
-        if let Some(Ok(answer)) =
-            fields.map(|fields| self.envelopes.envelope(MessageType::Negotiate, fields))
-        {
-            let broker = client.for_task().max(MOST_FOR_A_ROUND);
-            let intents = self.clone();
-            self.tasks
-                .spawn("answer a proposal", async move { intents.post(&broker, answer).await });
-        }
-    }
-
-    /// For the capability that the terms name, or else the only one.
-    fn open_sale(&self, offer: &Message) -> Option<(Bargainer, Message)> {
-        let theirs = offer.proposal.as_ref()?;
-        let open = theirs
-            .term("capability")
-            .as_str()
-            .map_or_else(|| self.only_offer(), |name| self.offers.open_offer(name))?;
-        if open.offer.pricing == stoa_market::PricingModel::Subscription
-            || open.offer.max_per_session.is_some()
-        {
-            return None;
-        }
-        let mut opening = Proposal::new(open.price.units());
-        opening.latency_ms = open.offer.latency_ms as f64;
-        opening.terms.extend(
-            theirs
-                .terms
-                .clone()
-                .into_iter()
-                .filter(|(name, _)| matches!(name.as_str(), "capability" | "escrow_required")),
-        );
-        Bargainer::seller(offer, opening, open.floor, self.strategy(), Clock::now_ms()).ok()
     }
 }
