@@ -1,9 +1,12 @@
 //! This agent as one who buys and sells by intents, through any broker.
 
+mod bargaining;
 mod buying;
+mod hiring;
 mod post;
 mod records;
 mod requests;
+mod reselling;
 mod selling;
 
 use std::collections::HashMap;
@@ -11,7 +14,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use stoa_anp::Dids;
-use stoa_client::Buyer;
+use stoa_client::{Buyer, Requests};
 use stoa_handlers::Provider;
 use stoa_identity::did::Did;
 use stoa_identity::{Keys, PublicKey};
@@ -40,6 +43,7 @@ pub struct Intents {
     provider: Provider,
     spending: Arc<Spending>,
     buyer: Arc<Buyer>,
+    requests: Requests,
     market: Arc<Market>,
     offers: Arc<Offers>,
     dids: Arc<Dids>,
@@ -48,6 +52,8 @@ pub struct Intents {
     strategy: Mutex<Option<Arc<dyn Strategy>>>,
     /// By broker, buyer and negotiation.
     sales: Mutex<HashMap<(PublicKey, Did, String), Bargainer>>,
+    /// By broker and negotiation.
+    seats: Mutex<HashMap<(PublicKey, String), bargaining::Seat>>,
     /// By negotiation: the seller, and who waits for its word.
     purchases: Mutex<HashMap<String, (Did, mpsc::Sender<Message>)>>,
     /// For each other broker whose mail is being fetched: what for, and until when.
@@ -63,9 +69,10 @@ impl Intents {
         handles: &Handles,
         spending: &Arc<Spending>,
         buyer: &Arc<Buyer>,
+        requests: &Requests,
         broker: &Arc<Broker>,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        let intents = Arc::new(Self {
             config: handles.config.clone(),
             identity: handles.identity.clone(),
             keys: handles.keys.clone(),
@@ -75,6 +82,7 @@ impl Intents {
             provider: handles.provider.clone(),
             spending: spending.clone(),
             buyer: buyer.clone(),
+            requests: requests.clone(),
             market: broker.market.clone(),
             offers: broker.offers.clone(),
             dids: broker.dids.clone(),
@@ -82,11 +90,14 @@ impl Intents {
             broker: broker.clone(),
             strategy: Mutex::default(),
             sales: Mutex::default(),
+            seats: Mutex::default(),
             purchases: Mutex::default(),
             awaited: Mutex::default(),
             turn: Default::default(),
             changed: watch::Sender::default(),
-        })
+        });
+        intents.market.set_ainp_sellers(intents.clone());
+        intents
     }
 
     /// Bargains by this from now on, as buyer and as seller. The default gives way in even steps.

@@ -25,7 +25,7 @@ const RETRY: Duration = Duration::from_millis(500);
 const READVERTISE_INTERVAL: Duration = Duration::from_secs(3600);
 
 impl Intents {
-    fn is_own_broker(&self, client: &Client) -> bool {
+    pub(super) fn is_own_broker(&self, client: &Client) -> bool {
         client.provider() == self.identity.pubkey
     }
 
@@ -165,7 +165,7 @@ impl Intents {
             MessageType::Intent => self.take_intent(client, delivery, letter).await,
             MessageType::Result | MessageType::Error => self.take_answer(client, letter).await,
             MessageType::Negotiate => {
-                self.take_proposal(client, &letter);
+                self.take_proposal(client, &letter).await;
                 Ok(())
             }
             _ => Ok(()),
