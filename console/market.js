@@ -12,6 +12,8 @@ import { describePrice, isMetered, money, readAmount } from "./money.js";
  * @typedef {"draft" | "working" | "unknown" | "failed" | "done"} Stage
  */
 
+/** Fewer matches are filled up to this with the nearest. */
+const FILLED_ROWS = 5;
 const RESULTS_ASKED = 20;
 const CAPABILITY_NAME = /^[a-z0-9_]+(\.[a-z0-9_]+)+(@v\d+)?$/;
 const ANY_SELLER = "";
@@ -45,7 +47,7 @@ function rowOf(found) {
   const [price, basis] = describePrice(found.price, found.metadata.pricing?.model);
   const button = { id: `hire-${found.provider_agent_id}-${capability}`, name: capability, value: found.provider_agent_id };
   return [
-    cell(html("b", {}, capability), detail(descriptionOf(found))),
+    cell(html("b", {}, capability), detail(descriptionOf(found)), ...(found.weak ? [detail("weak match", "bad")] : [])),
     cell(seller, found.down ? detail("down", "bad") : detail(doubts || `trust ${found.trust_score.toFixed(2)}`)),
     cell(price, detail(basis)),
     html("button", { ...button, "aria-label": `Hire ${seller} for ${capability}` }, "Hire…"),
@@ -55,12 +57,14 @@ function rowOf(found) {
 /** Gives the agent's note on the search, if any. */
 async function showResults() {
   const asked = search;
-  const { results, note } = await ask("find", { search: { ...asked, limit: RESULTS_ASKED } });
-  const others = results.filter((/** @type {any} */ found) => found.provider_agent_id !== ownKey);
+  const { results, nearest, note } = await ask("find", { search: { ...asked, limit: RESULTS_ASKED } });
+  const isOthers = (/** @type {any} */ found) => found.provider_agent_id !== ownKey;
+  const others = results.filter(isOthers);
+  const weak = nearest.filter(isOthers).slice(0, Math.max(0, FILLED_ROWS - others.length));
   const whenEmpty = asked.q || asked.cap ? "No other agent's offer fits." : "No other agent's offer is known here.";
-  if (asked === search) showTable("found", ["Work", "Seller", "Price", ""], others.map(rowOf), whenEmpty);
+  if (asked === search) showTable("found", ["Work", "Seller", "Price", ""], [...others, ...weak].map(rowOf), whenEmpty);
   const count = results.length < RESULTS_ASKED ? `${others.length} found` : `The best ${others.length}`;
-  return note ? `${count}; ${note}.` : `${count}.`;
+  return `${[count, weak.length > 0 && `${weak.length} weak`, note].filter(Boolean).join("; ")}.`;
 }
 
 /** A search in words runs a model, so it is not repeated unasked. */

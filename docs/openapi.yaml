@@ -933,7 +933,7 @@ paths:
           $ref: '#/components/responses/Failure'
   /v1/intents/reply:
     post:
-      summary: Answers an intent in the inbox, or declines it with a reason.
+      summary: Answers an intent in the inbox, or declines it with a reason. An answer to an invoice pays it.
       requestBody:
         content:
           application/json:
@@ -978,7 +978,7 @@ paths:
           $ref: '#/components/responses/Failure'
   /v1/pay:
     post:
-      summary: Sends money by STREAM.
+      summary: Sends money by STREAM. Prepaid credit goes by x402 if no path has the credit for it.
       parameters:
       - name: Idempotency-Key
         in: header
@@ -1354,6 +1354,20 @@ paths:
                   $ref: '#/components/schemas/Channel'
         default:
           $ref: '#/components/responses/Failure'
+  /v1/wallet:
+    get:
+      summary: The wallet that x402 uses, with its funds and what gas has cost. It is null while x402 is off.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                anyOf:
+                - $ref: '#/components/schemas/WalletStatus'
+                - type: 'null'
+        default:
+          $ref: '#/components/responses/Failure'
   /v1/dids/new:
     post:
       summary: Makes an identity for a purpose.
@@ -1462,7 +1476,7 @@ paths:
           $ref: '#/components/responses/Failure'
   /v1/discover:
     post:
-      summary: Reads a domain's directory.
+      summary: Reads a domain's directory, A2A card and list of x402 resources.
       requestBody:
         content:
           application/json:
@@ -1498,7 +1512,13 @@ paths:
           $ref: '#/components/responses/Failure'
   /v1/fetch:
     post:
-      summary: Requests a URL, logged in by a DID.
+      summary: Requests a URL, logged in by a DID, or paid by x402 up to `max`.
+      parameters:
+      - name: Idempotency-Key
+        in: header
+        description: The request's `request_id`, in place of any in the body
+        schema:
+          type: string
       requestBody:
         content:
           application/json:
@@ -1724,6 +1744,34 @@ paths:
                 type: 'null'
         default:
           $ref: '#/components/responses/Failure'
+  /v1/chat/completions:
+    post:
+      summary: 'OpenAI''s interface: hires the capability that `model` names. The header Stoa-Paid has the cost.'
+      parameters:
+      - name: Stoa-Max
+        in: header
+        schema:
+          type: string
+        description: The most to pay. By default admin.chat_max.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              required:
+              - model
+              - messages
+      responses:
+        '200':
+          description: A completion, or its chunks as server-sent events
+        default:
+          description: An error in OpenAI's form
+  /v1/models:
+    get:
+      summary: 'OpenAI''s interface: the capabilities of other agents.'
+      responses:
+        '200':
+          description: A list of models
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.
@@ -1901,6 +1949,22 @@ paths:
         in: query
         schema:
           $ref: '#/components/schemas/AmountInput'
+      - name: max_input_bytes
+        in: query
+        schema:
+          type: integer
+      - name: data_retention
+        in: query
+        schema:
+          $ref: '#/components/schemas/DataRetention'
+      - name: model_logs_inputs
+        in: query
+        schema:
+          type: boolean
+      - name: country
+        in: query
+        schema:
+          type: string
       - name: include_conflicts
         in: query
         schema:
@@ -2053,6 +2117,132 @@ paths:
           description: The request is not signed by a DID
         '403':
           description: It takes no registrations
+  /anp/rpc:
+    servers:
+    - url: http://127.0.0.1:7700
+    post:
+      summary: Calls an offer by JSON-RPC, for the prepaid credit of the DID that logs in.
+      security: []
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+      responses:
+        '200':
+          description: Its result or error
+        '401':
+          description: The request is not signed by a DID
+  /offers/{name}:
+    servers:
+    - url: http://127.0.0.1:7700
+    parameters:
+    - name: name
+      in: path
+      required: true
+      schema:
+        type: string
+    post:
+      summary: Does an offer's work on the body, as in x402.md. The query has any parameters.
+      security: []
+      requestBody:
+        content:
+          '*/*':
+            schema:
+              type: string
+              format: binary
+      responses:
+        '200':
+          description: The output
+        '400':
+          description: The input is wrong
+        '402':
+          description: The price, by x402
+        '404':
+          description: There is no such offer
+        '502':
+          description: The work failed, and cost nothing
+        '503':
+          description: Send the same request with the same payment again
+  /jobs/{id}:
+    servers:
+    - url: http://127.0.0.1:7700
+    parameters:
+    - name: id
+      in: path
+      required: true
+      schema:
+        type: string
+    get:
+      summary: The output of the job that a Stoa-Job header has named.
+      security: []
+      responses:
+        '200':
+          description: The output
+        '404':
+          description: There is no such job
+        '410':
+          description: The output is no longer kept
+  /credit/{key}:
+    servers:
+    - url: http://127.0.0.1:7700
+    parameters:
+    - name: key
+      in: path
+      required: true
+      schema:
+        type: string
+    - name: amount
+      in: query
+      required: true
+      schema:
+        type: integer
+    post:
+      summary: Buys prepaid credit for a Nostr key or a DID, by x402.
+      security: []
+      responses:
+        '200':
+          description: '`{key, credited}`'
+        '400':
+          description: The key or the amount is wrong
+        '402':
+          description: The price, by x402
+  /discovery/resources:
+    servers:
+    - url: http://127.0.0.1:7700
+    get:
+      summary: The offers, as x402's list of resources.
+      security: []
+      responses:
+        '200':
+          description: A page of them
+        '404':
+          description: x402 is off
+  /.well-known/agent-card.json:
+    servers:
+    - url: http://127.0.0.1:7700
+    get:
+      summary: The A2A card, with a skill for each offer. Each offer has its own under /offers/NAME.
+      security: []
+      responses:
+        '200':
+          description: It
+  /a2a:
+    servers:
+    - url: http://127.0.0.1:7700
+    post:
+      summary: An A2A 1.0 call by JSON-RPC, as in gateway.md.
+      security: []
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+      responses:
+        '200':
+          description: Its result or error, or a stream of events
+        '402':
+          description: The price, by x402
   /health:
     servers:
     - url: http://127.0.0.1:7700
@@ -2361,6 +2551,11 @@ components:
         spent_today:
           $ref: '#/components/schemas/Amount'
           description: The part of that paid on this UTC day.
+        x402:
+          anyOf:
+          - $ref: '#/components/schemas/X402Books'
+          - type: 'null'
+          description: The wallet's part in them, once it has had any.
       required:
       - peers
       - prepaid
@@ -2655,6 +2850,16 @@ components:
           items:
             type: string
           description: Why, for the first 100.
+        a2a_skills:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The skills of an A2A card that searches now find.
+        x402_resources:
+          type: integer
+          format: uint
+          minimum: 0
+          description: The resources of an x402 listing that searches now find.
         cut_off:
           type:
           - string
@@ -3098,6 +3303,12 @@ components:
           items:
             $ref: '#/components/schemas/Found'
           description: Best first.
+        nearest:
+          type: array
+          items:
+            $ref: '#/components/schemas/Found'
+          description: The best of what fell below the threshold, which fill the answer up to its `limit`, or else to 5.
+          default: []
         note:
           type:
           - string
@@ -3105,6 +3316,7 @@ components:
           description: Why the search was not all that was asked for, as when it went by keyword.
       required:
       - results
+      - nearest
       description: The answer to a search.
     Finished:
       type: object
@@ -3281,6 +3493,14 @@ components:
         down:
           type: boolean
           description: Its provider says that it is down, or did not answer just now.
+        via:
+          anyOf:
+          - $ref: '#/components/schemas/Via'
+          - type: 'null'
+          description: How it is called, if it is no Stoa agent's. All that is said of it is then its seller's own word.
+        weak:
+          type: boolean
+          description: It fell below the threshold, and is shown only as one of the nearest.
       required:
       - name
       - version
@@ -3423,6 +3643,14 @@ components:
         takes_file:
           type: boolean
           description: The result may come as a file, unless it is short text.
+        purpose:
+          type:
+          - string
+          - 'null'
+          description: 'For a seller on the web: the identity to log in as.'
+        untrusted:
+          type: boolean
+          description: A model or a stranger chose the seller. A URL must then be public, and gets no login.
       description: A job, with all that a buyer can choose about it.
     Hired:
       type: object
@@ -3574,6 +3802,11 @@ components:
           - 'null'
           description: The agreement that it uses.
           default: null
+        encrypted:
+          type: boolean
+          description: |-
+            Hides it and its result from the broker. That is also so where its agreement or its
+            `privacy_level` says `encrypted`.
       description: Something that is wanted of another agent.
     IntentState:
       oneOf:
@@ -3917,6 +4150,13 @@ components:
           items:
             $ref: '#/components/schemas/Flag'
           description: Doubts.
+        seller:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+          description: |-
+            The key of a seller that takes no intents at this index. `did` is then the index's own, which
+            takes the intent and hires that seller.
       required:
       - did
       - score
@@ -4034,6 +4274,12 @@ components:
           type: string
           description: What it does, in the words that a buyer would use.
           default: ''
+        examples:
+          type: array
+          items:
+            type: string
+          description: Up to 20 requests that it fits, in a buyer's words. Searches find it better by them.
+          default: []
         tags:
           type: array
           items:
@@ -4161,6 +4407,24 @@ components:
           type: boolean
           description: Declares that what does the work keeps its inputs.
           default: false
+        quality:
+          type:
+          - string
+          - 'null'
+          description: 'What it says of its own quality, such as `self_reported_precision`: JSON text or a table.'
+          default: null
+        geo_restrictions:
+          type: array
+          items:
+            type: string
+          description: The countries that it will not serve, as ISO 3166 codes. It is declared, and not enforced.
+          default: []
+        geo:
+          type:
+          - string
+          - 'null'
+          description: 'Where it is done: `lat`, `lon` and `radiusKm`, or `zip`, as JSON text or a table.'
+          default: null
         command:
           type: array
           items:
@@ -4877,6 +5141,11 @@ components:
           - string
           - 'null'
           description: The reason for declining it.
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: The most to pay, if it is an invoice. By default 5,000.
       required:
       - id
     Route:
@@ -4985,6 +5254,28 @@ components:
           - string
           - 'null'
           description: It lists this language.
+        max_input_bytes:
+          type:
+          - integer
+          - 'null'
+          format: uint64
+          minimum: 0
+          description: It declares that it takes an input of this many bytes.
+        data_retention:
+          anyOf:
+          - $ref: '#/components/schemas/DataRetention'
+          - type: 'null'
+          description: It declares that it keeps data no longer than this.
+        model_logs_inputs:
+          type:
+          - boolean
+          - 'null'
+          description: It declares this of whether what does the work keeps its inputs.
+        country:
+          type:
+          - string
+          - 'null'
+          description: It does not refuse this country, by its ISO 3166 code.
         sort_by:
           anyOf:
           - $ref: '#/components/schemas/SortBy'
@@ -5454,7 +5745,7 @@ components:
           anyOf:
           - $ref: '#/components/schemas/AmountInput'
           - type: 'null'
-          description: All that it may ever spend. With one, it can only find, hire and query.
+          description: All that it may ever spend. With one, it can only find, hire, fetch and query.
       required:
       - name
     Transferred:
@@ -5570,6 +5861,67 @@ components:
       - ok
       - warning
       - problem
+    Via:
+      oneOf:
+      - type: string
+        const: x402
+        description: An HTTP resource, paid by x402.
+      - type: string
+        const: a2a
+        description: A skill of an A2A agent, which may ask for x402.
+      - type: string
+        const: ainp
+        description: One that advertises at this agent's broker, and is paid through that.
+      description: A way to call a seller that is no Stoa agent.
+    WalletStatus:
+      type: object
+      properties:
+        chain:
+          type: string
+          description: The name of the `chains` table.
+        address:
+          type: string
+          description: The wallet's address.
+        token:
+          type: string
+          description: The token's address.
+        funds:
+          $ref: '#/components/schemas/Amount'
+          description: What the wallet's tokens are worth, in the agent's units.
+        coin_wei:
+          type: string
+          description: The wallet's coin for gas, in wei.
+        has_facilitator:
+          type: boolean
+          description: Whether a facilitator settles its sales, and pays their gas.
+        settlements:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: How many transactions it has sent to settle sales.
+        gas_wei:
+          type: string
+          description: What their gas has cost, in wei.
+        gas:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: The same in the agent's units, if the chain has a `coin_price`.
+        authorized:
+          $ref: '#/components/schemas/Amount'
+          description: What it has authorized, and is not known to be taken or to have lapsed. That counts as spent.
+      required:
+      - chain
+      - address
+      - token
+      - funds
+      - coin_wei
+      - has_facilitator
+      - settlements
+      - gas_wei
+      - gas
+      - authorized
+      description: An agent's wallet, as x402 uses it.
     WebRequest:
       type: object
       additionalProperties: false
@@ -5590,7 +5942,22 @@ components:
           - 'null'
           description: Which identity to use, if not the main one.
           default: null
-      description: A request to a server that wants a did:wba login.
+        max:
+          anyOf:
+          - $ref: '#/components/schemas/AmountInput'
+          - type: 'null'
+          description: |-
+            The most to pay by x402. Without it, nothing is paid. With it, the request is signed by a DID
+            only if `purpose` is given or the server asks.
+        request_id:
+          type:
+          - string
+          - 'null'
+          description: Any text. With `max`, the same request with it again gives the first answer, and is charged once.
+        untrusted:
+          type: boolean
+          description: A model or a stranger chose the URL. It must then be public, and gets no login.
+      description: A request to a server that may want a did:wba login, or a payment by x402.
     WebResponse:
       type: object
       properties:
@@ -5603,6 +5970,23 @@ components:
         body:
           type: string
           description: Bytes that are not UTF-8 are replaced.
+        paid:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What the answer cost, if the request had a `max`.
+        authorized:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: |-
+            What was authorized for a request that then failed. It counts as spent until it has expired
+            unused, and the same request again reuses it.
+        price:
+          anyOf:
+          - $ref: '#/components/schemas/Amount'
+          - type: 'null'
+          description: What a 402 asks, if the request had no `max` and this agent could pay it.
       required:
       - status
       - body
@@ -5666,3 +6050,17 @@ components:
         additionalProperties: false
         description: The last line. Only after one of the kind `stopped` should the worker connect again.
       description: One line to a worker.
+    X402Books:
+      type: object
+      properties:
+        wallet:
+          type: string
+          description: The tokens that have come to the wallet, less those that have left it.
+          pattern: ^-?[0-9]+$
+        authorized:
+          $ref: '#/components/schemas/Amount'
+          description: What this agent has authorized, and is not known to be taken or to have lapsed.
+      required:
+      - wallet
+      - authorized
+      description: What has come and gone by x402.

@@ -49,7 +49,7 @@ pub use stoa_trade::{Agreement, Deal, Findings, Hire, Hiring, fetch_model};
 
 pub use stoa_connector::Relation;
 pub use stoa_handlers::wire::Withdrawn;
-pub use stoa_handlers::{Handler, HandlerError, Job, JobState, Prices, handler_fn};
+pub use stoa_handlers::{Handler, HandlerError, Job, JobState, KindPrices, Prices, handler_fn};
 pub use stoa_identity::{
     Digest, Draft, Event, EventError, EventId, HexError, KeyError, Keys, PublicKey, Signature,
     VerifiedEvent,

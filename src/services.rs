@@ -149,7 +149,7 @@ impl Services {
         let envelopes = Envelopes::new(&handles, &dids);
         let broker =
             Broker::new(&handles, &peering, &treasury, &market, &offers, &dids, &envelopes);
-        let intents = Intents::new(&handles, &spending, &buyer, &broker);
+        let intents = Intents::new(&handles, &spending, &buyer, &requests, &broker);
         let x402 = X402::new(&handles, &spending, &treasury);
         let web_seller = WebSeller::new(&handles, &offers, &logins, &broker, &x402);
         let web_buyer = WebBuyer::new(

@@ -153,6 +153,10 @@ paths:
         - {name: max_latency_ms, in: query, schema: {type: integer}}
         - {name: max_price_usd, in: query, schema: {type: number}}
         - {name: max_price, in: query, schema: {$ref: "#/components/schemas/AmountInput"}}
+        - {name: max_input_bytes, in: query, schema: {type: integer}}
+        - {name: data_retention, in: query, schema: {$ref: "#/components/schemas/DataRetention"}}
+        - {name: model_logs_inputs, in: query, schema: {type: boolean}}
+        - {name: country, in: query, schema: {type: string}}
         - {name: include_conflicts, in: query, schema: {type: boolean}}
         - {name: limit, in: query, schema: {type: integer}}
         - {name: sort_by, in: query, schema: {enum: [relevance, trust, latency, price]}}

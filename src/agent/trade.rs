@@ -26,7 +26,7 @@ impl Agent {
 
     /// Searches the capabilities that this agent knows of. The first search in words downloads the
     /// model. With no model at hand, it goes by keyword and says so. If nothing fits, it waits a
-    /// moment for news, and then names the nearest in the note.
+    /// moment for news.
     pub async fn find(&self, search: Search) -> Result<Findings> {
         self.local().find(search).await
     }
@@ -202,11 +202,12 @@ impl Agent {
     }
 
     /// Answers an intent in the inbox with a result, for which it is paid, or declines it with a reason.
+    /// A result for an invoice pays it, up to 5,000 units.
     pub async fn reply_to_intent(
         &self,
         id: &str,
         answer: Result<Value, String>,
     ) -> Result<IntentStatus> {
-        self.services.intents.reply_to_intent(id, answer).await
+        self.services.intents.reply_to_intent(id, answer, None).await
     }
 }

@@ -38,7 +38,7 @@ pub(super) enum IntentVerb {
         #[arg(long)]
         sent: bool,
     },
-    /// Answer an intent in the inbox, and be paid for it
+    /// Answer an intent in the inbox, and be paid for it; an answer to an invoice pays it
     Reply {
         /// Its id, or the start of it
         id: String,
@@ -47,6 +47,9 @@ pub(super) enum IntentVerb {
         /// Give its price back
         #[arg(long)]
         decline: bool,
+        /// The most to pay, if it is an invoice
+        #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX.into())]
+        max: Amount,
     },
     /// Take back an intent that is still queued
     Cancel { id: String },
@@ -67,7 +70,7 @@ pub(super) struct Send {
     /// A note's text, a service's input, or any other type's semantics as JSON
     text: String,
     /// An AGENT, or a DID
-    #[arg(long, value_name = "WHOM", required_unless_present = "query")]
+    #[arg(long, value_name = "WHOM", required_unless_present_any = ["query", "kind"])]
     to: Option<String>,
     /// Have the broker find the recipient by these words
     #[arg(long, value_name = "WORDS", conflicts_with = "to")]
@@ -96,6 +99,9 @@ pub(super) struct Send {
     /// How long it may wait for its recipient, and then for the answer
     #[arg(long, value_name = "AGE", default_value = "1h")]
     ttl: Age,
+    /// Hide it and its result from the broker
+    #[arg(long, conflicts_with = "query")]
+    encrypt: bool,
     /// Fail if the recipient is offline
     #[arg(long)]
     no_queue: bool,
@@ -139,6 +145,7 @@ impl Send {
         intent.urgency = self.urgency;
         intent.ttl = self.ttl;
         intent.timeout = self.ttl;
+        intent.encrypted = self.encrypt;
         intent.no_queue = self.no_queue;
         Ok(SendIntent { broker: self.via.or(agent), intent, max: Some(self.max) })
     }
@@ -162,7 +169,7 @@ impl Context {
             IntentVerb::Inbox { sent } => {
                 self.list_intents(if sent { Side::Bought } else { Side::Sold }).await
             }
-            IntentVerb::Reply { id, text, decline } => {
+            IntentVerb::Reply { id, text, decline, max } => {
                 let result = serde_json::from_str(&text)
                     .ok()
                     .filter(Value::is_object)
@@ -170,7 +177,12 @@ impl Context {
                 say(
                     self.ask(
                         &verbs::intents::REPLY,
-                        &ReplyToIntent { id, result, decline: decline.then_some(text) },
+                        &ReplyToIntent {
+                            id,
+                            result,
+                            decline: decline.then_some(text),
+                            max: Some(max),
+                        },
                     )
                     .await?,
                     if decline { "declined" } else { "answered" },
@@ -188,12 +200,12 @@ impl Context {
                     .await?;
                 self.out.table(
                     &matches,
-                    ["DID", "CAPABILITY", "PRICE", "SCORE", "FLAGS", "DESCRIPTION"],
+                    ["SELLER", "CAPABILITY", "PRICE", "SCORE", "FLAGS", "DESCRIPTION"],
                     |one| {
                         let [capability, price] = [json!(one.capability), json!(one.price)]
                             .map(|value| value.as_str().unwrap_or("?").to_owned());
                         [
-                            one.did.clone(),
+                            one.seller.map_or(one.did.clone(), |key| key.to_string()),
                             capability,
                             price,
                             format!("{:.2}", one.score),

@@ -10,7 +10,9 @@ use stoa_trade::{FindRequest, Findings, RateRequest};
 use super::Context;
 use super::filter::parse_word;
 use super::output::{Output, note};
-use crate::{Found, Marks, Search, SortBy, Via, verbs};
+use crate::{DataRetention, Found, Marks, Search, SortBy, Via, verbs};
+
+const USUAL_LIMIT: usize = 20;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -60,6 +62,21 @@ pub(super) struct Find {
     /// A language that it must take
     #[arg(long, value_name = "CODE")]
     language: Option<String>,
+    /// It must take an input of this many bytes
+    #[arg(long, value_name = "N")]
+    max_input_bytes: Option<u64>,
+    /// The longest that it may keep data: none, 24h, 30d or indefinite
+    #[arg(long, value_name = "RETENTION", value_parser = parse_word::<DataRetention>)]
+    data_retention: Option<DataRetention>,
+    /// What it must say of whether its model keeps inputs
+    #[arg(long, value_name = "BOOL")]
+    model_logs_inputs: Option<bool>,
+    /// A country that it must not refuse, such as NZ
+    #[arg(long, value_name = "CODE")]
+    country: Option<String>,
+    /// With --json, also give the nearest of what does not match, each with "weak": true
+    #[arg(long)]
+    nearest: bool,
     /// relevance, trust, latency or price
     #[arg(long, value_name = "ORDER", value_parser = parse_word::<SortBy>)]
     sort: Option<SortBy>,
@@ -67,12 +84,13 @@ pub(super) struct Find {
     #[arg(long)]
     conflicts: bool,
     /// At most 200
-    #[arg(short, long, value_name = "N", default_value_t = 20)]
+    #[arg(short, long, value_name = "N", default_value_t = USUAL_LIMIT)]
     limit: usize,
 }
 
 #[derive(Args)]
 pub(super) struct Rate {
+    /// An AGENT, or a seller's DID or URL
     agent: String,
     /// From 0 to 1, for every dimension; with no mark at all, the trust in the agent is shown
     mark: Option<f64>,
@@ -119,6 +137,7 @@ fn price_of(out: &Output, found: &Found) -> String {
 
 fn found_row(out: &Output, found: &Found) -> [String; 7] {
     let down = if found.down { "down " } else { "" };
+    let weak = if found.weak { "weak " } else { "" };
     let conflict = if found.is_canonical { "" } else { " conflict" };
     let via = match found.via {
         None => String::new(),
@@ -131,7 +150,7 @@ fn found_row(out: &Output, found: &Found) -> [String; 7] {
         price_of(out, found),
         format!("{:.2}", found.trust_score),
         format!("{:.2}", found.score),
-        format!("{down}{}{conflict}{via}", words_of(&found.flags)).trim().into(),
+        format!("{weak}{down}{}{conflict}{via}", words_of(&found.flags)).trim().into(),
         format!("{:.80}", plain(&found.metadata["description"])),
     ]
 }
@@ -148,20 +167,30 @@ impl Context {
         search.max_latency_ms = find.max_latency_ms;
         search.max_price = find.max;
         search.supported_language = find.language;
+        search.max_input_bytes = find.max_input_bytes;
+        search.data_retention = find.data_retention;
+        search.model_logs_inputs = find.model_logs_inputs;
+        search.country = find.country;
         search.sort_by = find.sort;
         search.include_conflicts = find.conflicts;
         search.validate().map_err(Error::invalid)?;
         let request = FindRequest { agent: find.at, provider: find.from, search };
         let asking = self.ask(&verbs::trade::FIND, &request);
-        let Findings { results, note: remark, .. } =
+        let Findings { mut results, mut nearest, note: remark, .. } =
             super::output::patiently(asking, "the first search downloads a model of 90 MB…")
                 .await?;
-        results
-            .is_empty()
-            .then_some("nothing fits".into())
-            .into_iter()
-            .chain(remark)
-            .for_each(note);
+        if self.out.is_json && !find.nearest {
+            nearest.clear();
+        } else if find.limit == USUAL_LIMIT {
+            nearest.truncate(stoa_market::DEFAULT_FILL.saturating_sub(results.len()));
+        }
+        match (results.is_empty(), nearest.is_empty()) {
+            (true, true) => note("nothing fits"),
+            (true, false) => note("nothing fits well; these are the nearest"),
+            (false, _) => {}
+        }
+        remark.into_iter().for_each(note);
+        results.extend(nearest);
         if results.is_empty() {
             return Ok(());
         }

@@ -91,6 +91,18 @@ pub(super) struct OfferArguments {
     /// MAJOR.MINOR [default: 1.0]
     #[arg(long)]
     version: Option<String>,
+    /// A request that it fits, in a buyer's words; repeat for up to 20
+    #[arg(long = "example", value_name = "TEXT")]
+    examples: Vec<String>,
+    /// What it says of its own quality, such as {"self_reported_precision": 0.9}
+    #[arg(long, value_name = "JSON")]
+    quality: Option<String>,
+    /// A country that it will not serve, such as NZ; repeat for more
+    #[arg(long = "geo-restriction", value_name = "CODE")]
+    geo_restrictions: Vec<String>,
+    /// Where it is done, such as {"lat": 59.9, "lon": 10.7, "radiusKm": 30}
+    #[arg(long, value_name = "JSON")]
+    geo: Option<String>,
     /// A tag for searches; repeat for more
     #[arg(short, long = "tag", value_name = "TAG")]
     tags: Vec<String>,
@@ -184,6 +196,10 @@ impl OfferArguments {
         let all = [
             ("version", json!(self.version)),
             ("description", json!(self.description)),
+            ("examples", json!(self.examples)),
+            ("quality", json!(self.quality)),
+            ("geo_restrictions", json!(self.geo_restrictions)),
+            ("geo", json!(self.geo)),
             ("tags", json!(self.tags)),
             ("languages", json!(self.languages)),
             ("kind", json!(self.kind)),

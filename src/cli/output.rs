@@ -15,7 +15,7 @@ pub(super) use stoa_identity::did::timestamp as time_of;
 const MAX_PADDED_CHARS: usize = 200;
 
 pub(super) struct Output {
-    is_json: bool,
+    pub(super) is_json: bool,
     is_closed: Cell<bool>,
     pub(super) asset: AssetConfig,
 }

@@ -7,14 +7,16 @@ use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value, json};
-use stoa_market::Search;
+use stoa_market::{Purpose, Search};
 use stoa_runtime::config::Access;
 use stoa_runtime::{ErrorKind, Result, invalid};
 
 use super::info::CORS;
 use crate::services::Services;
 
-const NOT_TEXT: [&str; 6] = [
+const NOT_TEXT: [&str; 8] = [
+    "max_input_bytes",
+    "model_logs_inputs",
     "min_trust",
     "min_similarity",
     "max_latency_ms",
@@ -50,9 +52,9 @@ pub(super) async fn search(State(services): State<Arc<Services>>, uri: Uri) -> R
     }
     let answer = async {
         let query = read_query(uri.query().unwrap_or_default())?;
-        let found = services.market.find_for_stranger(query.clone()).await?;
+        let found = services.market.find_for_stranger(query.clone(), Purpose::Show).await?;
         Result::<_>::Ok(
-            json!({ "query": query, "count": found.results.len(), "results": found.results, "note": found.note }),
+            json!({ "query": query, "count": found.results.len(), "results": found.results, "nearest": found.nearest, "note": found.note }),
         )
     };
     match answer.await {

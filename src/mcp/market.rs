@@ -10,10 +10,10 @@ use stoa_trade::{FindRequest, Findings, HireRequest, Hired};
 use super::arguments::{Fetch, Find, Follow, Hire, Job, Nothing};
 use super::clipping::{MAX_CHARS, clipped};
 use super::tools::Tools;
-use crate::Search;
 use crate::admin_client::Admin;
 use crate::brief::{self, toon};
 use crate::verbs::{self, Name};
+use crate::{Search, Via};
 
 const MAX_OFFERS: usize = 20;
 const MAX_DESCRIPTION_CHARS: usize = 500;
@@ -44,17 +44,23 @@ impl Tools {
         search.q = asked.words.filter(|words| !words.trim().is_empty());
         search.cap = asked.capability;
         search.limit = Some(MAX_OFFERS);
-        let Findings { results, note, .. } = admin
+        let Findings { mut results, nearest, note, .. } = admin
             .call(&verbs::trade::FIND, &FindRequest { agent: None, provider: None, search })
             .await?;
+        let room = stoa_market::DEFAULT_FILL.saturating_sub(results.len());
+        results.extend(nearest.into_iter().take(room));
         let text =
             |value: &Value| clipped(&stoa_runtime::config::plain(value), MAX_DESCRIPTION_CHARS);
         let rows = results.iter().map(|found| {
             let schema = found.via.map_or(&found.metadata["input_schema"], |_| &found.metadata["web"]["input"]);
             json!({
                 "capability": found.capability(),
-                "agent": self.remember(found.via.map_or(found.provider.clone(), |_| found.provider_agent_id.to_string())),
+                "agent": self.remember(match found.via {
+ None | Some(Via::Ainp) => found.provider.clone(),
+ Some(_) => found.provider_agent_id.to_string(),
+ }),
                 "price": found.price.map(Amount::units),
+                "weak_match": found.weak,
                 "down": found.down,
                 "via": found.via.map_or("stoa".into(), |via| via.to_string()),
                 "trust": (found.trust_score * 100.0).round() / 100.0,

@@ -27,6 +27,8 @@ pub(crate) struct ReplyToIntent {
     pub(crate) result: Value,
     /// The reason for declining it.
     pub(crate) decline: Option<String>,
+    /// The most to pay, if it is an invoice. By default 5,000.
+    pub(crate) max: Option<Amount>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -95,12 +97,12 @@ pub(crate) static CANCEL: Verb<Name, IntentStatus> = Verb {
 
 pub(crate) static REPLY: Verb<ReplyToIntent, IntentStatus> = Verb {
     route: Route::Post("intents/reply"),
-    summary: "Answers an intent in the inbox, or declines it with a reason.",
+    summary: "Answers an intent in the inbox, or declines it with a reason. An answer to an invoice pays it.",
     example: None,
     needs: Mode::Visiting,
-    run: |services, ReplyToIntent { id, result, decline }| {
+    run: |services, ReplyToIntent { id, result, decline, max }| {
         Box::pin(async move {
-            services.intents.reply_to_intent(&id, decline.map_or(Ok(result), Err)).await
+            services.intents.reply_to_intent(&id, decline.map_or(Ok(result), Err), max).await
         })
     },
 };
