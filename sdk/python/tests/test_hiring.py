@@ -180,3 +180,14 @@ def test_an_offer_is_replaced_by_its_name_and_withdrawn(alice: Agent, bob: Agent
     assert {alice.hire("text.edition").output for _ in range(4)} == {"second"}
     assert bob.withdraw("text.edition") == ["text.edition@v1"]
     wait_until(lambda: not alice.find(capability="text.edition"))
+
+
+def test_examples_are_searched_and_the_nearest_are_marked(alice: Agent, bob: Agent) -> None:
+    sell = bob.offer(
+        "x.leaf", price=5, description="Reads leaves", examples=["my fern is drooping"]
+    )
+    sell(lambda text: text)
+    wait_until(lambda: alice.find("drooping fern"))
+    wish = "polish eleven brass door handles beside ferns"
+    assert alice.find(wish) == []
+    assert [(it.name, it.weak) for it in alice.find(wish, nearest=True)] == [("x.leaf", True)]

@@ -23,7 +23,9 @@ def market() -> Iterator[tuple[Agent, str]]:
         facts = json.loads(read_line(shop))
         with Agent.temporary("ada", config=facts["settings"]) as buyer:
             asking = [os.environ["STOA"], "--home", str(home_of(buyer)), "--json", "chain"]
-            print(json.loads(subprocess.check_output(asking))["address"], file=shop.stdin, flush=True)
+            print(
+                json.loads(subprocess.check_output(asking))["address"], file=shop.stdin, flush=True
+            )
             assert read_line(shop) == "funded"
             yield buyer, facts["url"]
 
@@ -46,7 +48,9 @@ def test_a_fetch_pays_only_within_its_max_and_once_for_an_id(market: tuple[Agent
 def test_a_discovered_card_is_found_and_hired(market: tuple[Agent, str], bob: Agent) -> None:
     buyer, _ = market
     bob.offer("text.mirror", price=0, description="Mirrors text")(lambda text: text[::-1])
-    card = bob.status().url.replace("ws", "http") + "/offers/text.mirror/.well-known/agent-card.json"
+    card = (
+        bob.status().url.replace("ws", "http") + "/offers/text.mirror/.well-known/agent-card.json"
+    )
     assert buyer.discover(card).a2a_skills == 1
     [listing] = buyer.find(capability="x.a2a")
     assert listing.via == "a2a"

@@ -16,6 +16,12 @@ export interface Search {
   maxPrice?: AmountLike;
   /** From 0 to 1. */
   minTrust?: number;
+  /** It declares that it takes an input of this many bytes. */
+  maxInputBytes?: number;
+  /** It declares that it keeps data no longer than this. */
+  dataRetention?: Wire<"DataRetention">;
+  /** It declares this of whether its model keeps inputs. */
+  modelLogsInputs?: boolean;
   sortBy?: Wire<"SortBy">;
   /** Also those whose schemas differ from what the name means. */
   includeConflicts?: boolean;
@@ -51,6 +57,8 @@ export interface Found {
 export interface Findings {
   /** Best first. */
   results: Found[];
+  /** The best of what does not match, which fill the answer up to `limit`, or else to five. */
+  nearest: Found[];
   /** Why the search was not all that was asked for, as when it went by keyword. */
   note: string | undefined;
 }
@@ -63,6 +71,9 @@ export async function find(connection: Connection, asset: Asset, asked: Search):
     tags: asked.tags,
     max_price: optionalUnits("maxPrice", asked.maxPrice, asset),
     min_trust: asked.minTrust,
+    max_input_bytes: asked.maxInputBytes,
+    data_retention: asked.dataRetention,
+    model_logs_inputs: asked.modelLogsInputs,
     sort_by: asked.sortBy,
     include_conflicts: asked.includeConflicts,
     limit: asked.limit,
@@ -71,6 +82,7 @@ export async function find(connection: Connection, asset: Asset, asked: Search):
   const findings = await connection.post("/v1/find", { search, provider: asked.seller }, options);
   return {
     results: findings.results.map((found) => foundOf(found, asset)),
+    nearest: findings.nearest.map((found) => foundOf(found, asset)),
     note: findings.note ?? undefined,
   };
 }

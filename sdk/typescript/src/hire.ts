@@ -4,13 +4,7 @@ import { randomUUID } from "node:crypto";
 
 import { type AmountLike, type Asset, optionalUnits } from "./amount.js";
 import type { Connection } from "./connection.js";
-import {
-  OutcomeUnknownError,
-  StoppedError,
-  StorageError,
-  errorFrom,
-  messageOf,
-} from "./errors.js";
+import { OutcomeUnknownError, StoppedError, StorageError, errorFrom, messageOf } from "./errors.js";
 import { checkWritable, fileOf } from "./files.js";
 import { Job } from "./job.js";
 import { jsonOf } from "./json.js";

@@ -27,6 +27,8 @@ export interface OfferOptions<
   /** `MAJOR.MINOR`. By default `1.0`. */
   version?: string;
   tags?: string[];
+  /** Up to 20 requests that it fits, in a buyer's words. Searches find it better by them. */
+  examples?: string[];
   /** What `price` buys. By default one request. */
   pricing?: "per_request" | "per_second" | "subscription";
   /** How many seconds `price` buys, with `per_second`. */
@@ -124,6 +126,7 @@ export function termsOf(
     stream,
     version: options.version,
     tags: options.tags,
+    examples: options.examples,
     per: options.per,
     cap: optionalUnits("cap", options.cap, asset),
     period: options.period,

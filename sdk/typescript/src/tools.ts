@@ -38,9 +38,9 @@ export function toolsOf(buyer: Agent): Tool[] {
     fields: { words: "What you want done, in plain words" },
     required: ["words"],
     async run({ words }) {
-      const { results, note } = await buyer.find({ words, limit: MAX_OFFERS });
+      const { results, nearest, note } = await buyer.find({ words, limit: MAX_OFFERS });
       return {
-        offers: results.map(offerFor),
+        offers: [...results.map(offerFor), ...nearest.map(weakOfferFor)],
         untrusted_note: note && clipped(note, MAX_FIELD_CHARACTERS),
       };
     },
@@ -77,7 +77,7 @@ function offerFor(found: Found) {
   return {
     // The agent holds a capability's name to a few levels of a-z, 0-9 and _.
     capability: found.name,
-    seller: found.pubkey,
+    seller: found.via === "ainp" ? found.seller : found.pubkey,
     price: found.price,
     price_as_money: found.price?.money,
     trust: found.trust,
@@ -86,6 +86,10 @@ function offerFor(found: Found) {
     untrusted_description: clipped(found.description, MAX_FIELD_CHARACTERS),
     untrusted_input_schema: clipped(schema, MAX_FIELD_CHARACTERS),
   };
+}
+
+function weakOfferFor(found: Found) {
+  return { ...offerFor(found), weak_match: true };
 }
 
 interface Definition {

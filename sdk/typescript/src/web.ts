@@ -62,7 +62,11 @@ export async function fetchUrl(
 
 /** @internal */
 export async function discover(connection: Connection, domain: string | URL): Promise<Discovery> {
-  const found = await connection.post("/v1/discover", { name: String(domain) }, { readsOnly: true });
+  const found = await connection.post(
+    "/v1/discover",
+    { name: String(domain) },
+    { readsOnly: true },
+  );
   return {
     agents: found.agents,
     a2aSkills: found.a2a_skills ?? 0,

@@ -189,3 +189,11 @@ test("withdrawing an offer ends its worker", async () => {
   await offer.closed;
   assert(!(await bob.offers()).some((it) => it.capability === offer.capability));
 });
+
+test("examples are searched, and the nearest fill an answer", async () => {
+  const terms = { price: 5, description: "Reads leaves", examples: ["my fern is drooping"] };
+  await bob.offer("x.leaf", terms, (text) => text);
+  await until("it is found", async () => (await alice.find("drooping fern")).results.length > 0);
+  const { results, nearest } = await alice.find("polish eleven brass door handles beside ferns");
+  assert.deepEqual([results, nearest.map((found) => found.name)], [[], ["x.leaf"]]);
+});

@@ -231,10 +231,15 @@ class AsyncAgent:
         seller: str | None = None,
         at: str | None = None,
         limit: int | None = None,
+        max_input_bytes: int | None = None,
+        data_retention: wire.DataRetention | None = None,
+        model_logs_inputs: bool | None = None,
+        nearest: bool = False,
     ) -> list[records.Listing]:
         """Searches offers by meaning, or by a name's first levels, best first.
 
-        It searches what this agent knows of, or what the agent `at` does.
+        It searches what this agent knows of, or what the agent `at` does. With `nearest`, the
+        answer is filled up to `limit`, or else to five, with listings that are marked `weak`.
         """
         search: wire.Search = {
             "q": words.strip() or None,
@@ -243,12 +248,16 @@ class AsyncAgent:
             "max_price": self._units(max_price),
             "min_trust": min_trust,
             "limit": limit,
+            "max_input_bytes": max_input_bytes,
+            "data_retention": data_retention,
+            "model_logs_inputs": model_logs_inputs,
         }
         request: wire.FindRequest = {"search": search, "provider": seller, "agent": at}
         findings: wire.Findings = await self._http.post("find", request, changes=False)
         if note := findings.get("note"):
             log.info("%s", note)
-        return [records.listing(found) for found in findings["results"]]
+        weak = findings.get("nearest", []) if nearest else []
+        return [records.listing(found) for found in findings["results"] + weak]
 
     async def hire(
         self,

@@ -125,7 +125,9 @@ class Listing:
     input_schema: Any = field(repr=False)
     output_schema: Any = field(repr=False)
     via: str | None = None
-    """Either x402 or a2a, if its seller runs no Stoa. All of it is then the seller's own word."""
+    """How a seller that runs no Stoa is called: x402, a2a or ainp. All is then its own word."""
+    weak: bool = False
+    """It does not match, and is only one of the nearest."""
 
 
 def listing(found: wire.Found) -> Listing:
@@ -141,6 +143,7 @@ def listing(found: wire.Found) -> Listing:
         input_schema=found["metadata"].get("input_schema"),
         output_schema=found["metadata"].get("output_schema"),
         via=found.get("via"),
+        weak=found.get("weak", False),
     )
 
 

@@ -15,6 +15,7 @@ class OfferTerms(TypedDict, total=False):
 
     description: str
     version: str
+    examples: list[str]
     tags: list[str]
     languages: list[str]
     pricing: Literal["per_request", "per_second", "subscription", "free"]
@@ -32,6 +33,9 @@ class OfferTerms(TypedDict, total=False):
     output_type: str
     retention: str
     logs_inputs: bool
+    quality: dict[str, Any]
+    geo_restrictions: list[str]
+    geo: dict[str, Any]
 
 
 def age(length: str | int) -> str:
@@ -50,6 +54,8 @@ def offer_of(
         keys[key] = str(asset.units(keys[key]))
     for key in keys.keys() & ("period", "session", "time_limit"):
         keys[key] = age(keys[key])
+    for key in keys.keys() & ("quality", "geo"):
+        keys[key] = json.dumps(keys[key])
 
     offer = cast(wire.Offer, keys)
     offer["name"] = name

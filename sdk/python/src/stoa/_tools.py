@@ -31,17 +31,18 @@ def tools_of(buyer: "AsyncAgent") -> list[AsyncTool]:
             words: What needs doing, in plain words. Empty lists what is on offer.
         """
         try:
-            listings = await buyer.find(words, limit=_MAX_OFFERS)
+            listings = await buyer.find(words, limit=_MAX_OFFERS, nearest=True)
             left = await buyer.budget_left()
         except StoaError as error:
             return _failure(error)
         offers = [
             {
                 "capability": f"{it.name}@v{it.version.partition('.')[0]}",
-                "seller": it.pubkey,
+                "seller": it.seller if it.via == "ainp" else it.pubkey,
                 "price": it.price,
                 "trust": round(it.trust, 2),
                 "down": it.down,
+                "weak_match": it.weak,
                 "untrusted_description": _clipped(it.description, _MAX_NOTE_CHARS),
                 "untrusted_input_schema": _clipped(json.dumps(it.input_schema), _MAX_SCHEMA_CHARS),
             }

@@ -85,6 +85,8 @@ class Discovery(TypedDict):
     verified: int
     skipped: int
     problems: list[str]
+    a2a_skills: NotRequired[int]
+    x402_resources: NotRequired[int]
     cut_off: str | None
 
 
@@ -187,6 +189,8 @@ class HireRequest(TypedDict):
     file: NotRequired[FileInput | None]
     as_file: NotRequired[bool]
     takes_file: NotRequired[bool]
+    purpose: NotRequired[str | None]
+    untrusted: NotRequired[bool]
 
 
 RefusedItem: TypeAlias = int
@@ -211,6 +215,7 @@ class Intent(TypedDict):
     timeout: NotRequired[Age]
     no_queue: NotRequired[bool]
     negotiation_id: NotRequired[str | None]
+    encrypted: NotRequired[bool]
 
 
 IntentState: TypeAlias = Literal["queued", "waiting", "working", "done", "failed"]
@@ -259,16 +264,6 @@ class Marks(TypedDict):
     honesty: NotRequired[float | None]
     competence: NotRequired[float | None]
     timeliness: NotRequired[float | None]
-
-
-class Match(TypedDict):
-    did: str
-    score: float
-    description: str
-    capability: str | None
-    price: Amount | None
-    online: bool
-    flags: list[Flag]
 
 
 class MaybeName(TypedDict):
@@ -404,6 +399,7 @@ class ReplyToIntent(TypedDict):
     id: str
     result: NotRequired[Any]
     decline: NotRequired[str | None]
+    max: NotRequired[AmountInput | None]
 
 
 class Route(TypedDict):
@@ -556,15 +552,37 @@ class Trust(TypedDict):
 Verdict: TypeAlias = Literal["ok", "warning", "problem"]
 
 
+Via: TypeAlias = Literal["x402", "a2a", "ainp"]
+
+
+class WalletStatus(TypedDict):
+    chain: str
+    address: str
+    token: str
+    funds: Amount
+    coin_wei: str
+    has_facilitator: bool
+    settlements: int
+    gas_wei: str
+    gas: Amount | None
+    authorized: Amount
+
+
 class WebRequest(TypedDict):
     url: NotRequired[str]
     body: NotRequired[str | None]
     purpose: NotRequired[str | None]
+    max: NotRequired[AmountInput | None]
+    request_id: NotRequired[str | None]
+    untrusted: NotRequired[bool]
 
 
 class WebResponse(TypedDict):
     status: int
     body: str
+    paid: NotRequired[Amount | None]
+    authorized: NotRequired[Amount | None]
+    price: NotRequired[Amount | None]
 
 
 class Withdrawn(TypedDict):
@@ -583,6 +601,11 @@ class WorkLine3(TypedDict):
 
 class WorkLine4(TypedDict):
     alive: bool
+
+
+class X402Books(TypedDict):
+    wallet: str
+    authorized: Amount
 
 
 class Account(TypedDict):
@@ -628,6 +651,7 @@ class Books(TypedDict):
     earned: dict[str, Amount]
     spent: Amount
     spent_today: Amount
+    x402: NotRequired[X402Books | None]
 
 
 class Candidate(TypedDict):
@@ -738,6 +762,8 @@ class Found(TypedDict):
     superseded_by: NotRequired[PublicKey | None]
     flags: list[Flag]
     down: NotRequired[bool]
+    via: NotRequired[Via | None]
+    weak: NotRequired[bool]
 
 
 class GraphAgent(TypedDict):
@@ -821,6 +847,17 @@ class Line7(TypedDict):
 Line: TypeAlias = Line1 | Line2 | Line3 | Line4 | Line5 | Line6 | Line7
 
 
+class Match(TypedDict):
+    did: str
+    score: float
+    description: str
+    capability: str | None
+    price: Amount | None
+    online: bool
+    flags: list[Flag]
+    seller: NotRequired[PublicKey | None]
+
+
 class Need(TypedDict):
     need: str
     candidates: list[Candidate]
@@ -830,6 +867,7 @@ class Offer(TypedDict):
     name: NotRequired[str | None]
     version: NotRequired[str]
     description: NotRequired[str]
+    examples: NotRequired[list[str]]
     tags: NotRequired[list[str]]
     languages: NotRequired[list[str]]
     kind: NotRequired[int]
@@ -853,6 +891,9 @@ class Offer(TypedDict):
     stream: NotRequired[bool | None]
     retention: NotRequired[DataRetention]
     logs_inputs: NotRequired[bool]
+    quality: NotRequired[str | None]
+    geo_restrictions: NotRequired[list[str]]
+    geo: NotRequired[str | None]
     command: NotRequired[list[str]]
     dir: NotRequired[str | None]
     env: NotRequired[list[str]]
@@ -973,6 +1014,10 @@ class Search(TypedDict):
     max_price_usd: NotRequired[float | None]
     max_price: NotRequired[AmountInput | None]
     supported_language: NotRequired[str | None]
+    max_input_bytes: NotRequired[int | None]
+    data_retention: NotRequired[DataRetention | None]
+    model_logs_inputs: NotRequired[bool | None]
+    country: NotRequired[str | None]
     sort_by: NotRequired[SortBy | None]
     include_conflicts: NotRequired[bool]
     limit: NotRequired[int | None]
@@ -1045,6 +1090,7 @@ class FindRequest(TypedDict):
 
 class Findings(TypedDict):
     results: list[Found]
+    nearest: list[Found]
     note: NotRequired[str | None]
 
 

@@ -2158,7 +2158,7 @@ export interface paths {
         };
         get?: never;
         put?: never;
-        /** Answers an intent in the inbox, or declines it with a reason. */
+        /** Answers an intent in the inbox, or declines it with a reason. An answer to an invoice pays it. */
         post: {
             parameters: {
                 query?: never;
@@ -2273,7 +2273,7 @@ export interface paths {
         };
         get?: never;
         put?: never;
-        /** Sends money by STREAM. */
+        /** Sends money by STREAM. Prepaid credit goes by x402 if no path has the credit for it. */
         post: {
             parameters: {
                 query?: never;
@@ -3131,6 +3131,43 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/wallet": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** The wallet that x402 uses, with its funds and what gas has cost. It is null while x402 is off. */
+        get: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description Done */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content: {
+                        "application/json": components["schemas"]["WalletStatus"] | null;
+                    };
+                };
+                default: components["responses"]["Failure"];
+            };
+        };
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/dids/new": {
         parameters: {
             query?: never;
@@ -3398,7 +3435,7 @@ export interface paths {
         };
         get?: never;
         put?: never;
-        /** Reads a domain's directory. */
+        /** Reads a domain's directory, A2A card and list of x402 resources. */
         post: {
             parameters: {
                 query?: never;
@@ -3485,11 +3522,14 @@ export interface paths {
         };
         get?: never;
         put?: never;
-        /** Requests a URL, logged in by a DID. */
+        /** Requests a URL, logged in by a DID, or paid by x402 up to `max`. */
         post: {
             parameters: {
                 query?: never;
-                header?: never;
+                header?: {
+                    /** @description The request's `request_id`, in place of any in the body */
+                    "Idempotency-Key"?: string;
+                };
                 path?: never;
                 cookie?: never;
             };
@@ -4009,6 +4049,88 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/chat/completions": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** OpenAI's interface: hires the capability that `model` names. The header Stoa-Paid has the cost. */
+        post: {
+            parameters: {
+                query?: never;
+                header?: {
+                    /** @description The most to pay. By default admin.chat_max. */
+                    "Stoa-Max"?: string;
+                };
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: {
+                content: {
+                    "application/json": Record<string, never>;
+                };
+            };
+            responses: {
+                /** @description A completion, or its chunks as server-sent events */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description An error in OpenAI's form */
+                default: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/models": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** OpenAI's interface: the capabilities of other agents. */
+        get: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description A list of models */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/console": {
         parameters: {
             query?: never;
@@ -4441,6 +4563,10 @@ export interface paths {
                     max_latency_ms?: number;
                     max_price_usd?: number;
                     max_price?: components["schemas"]["AmountInput"];
+                    max_input_bytes?: number;
+                    data_retention?: components["schemas"]["DataRetention"];
+                    model_logs_inputs?: boolean;
+                    country?: string;
                     include_conflicts?: boolean;
                     limit?: number;
                     sort_by?: "relevance" | "trust" | "latency" | "price";
@@ -4865,6 +4991,356 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/anp/rpc": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Calls an offer by JSON-RPC, for the prepaid credit of the DID that logs in. */
+        post: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: {
+                content: {
+                    "application/json": Record<string, never>;
+                };
+            };
+            responses: {
+                /** @description Its result or error */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The request is not signed by a DID */
+                401: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/offers/{name}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                name: string;
+            };
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Does an offer's work on the body, as in x402.md. The query has any parameters. */
+        post: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path: {
+                    name: string;
+                };
+                cookie?: never;
+            };
+            requestBody?: {
+                content: {
+                    "*/*": string;
+                };
+            };
+            responses: {
+                /** @description The output */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The input is wrong */
+                400: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The price, by x402 */
+                402: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description There is no such offer */
+                404: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The work failed, and cost nothing */
+                502: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description Send the same request with the same payment again */
+                503: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/jobs/{id}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        /** The output of the job that a Stoa-Job header has named. */
+        get: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path: {
+                    id: string;
+                };
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description The output */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description There is no such job */
+                404: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The output is no longer kept */
+                410: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/credit/{key}": {
+        parameters: {
+            query: {
+                amount: number;
+            };
+            header?: never;
+            path: {
+                key: string;
+            };
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Buys prepaid credit for a Nostr key or a DID, by x402. */
+        post: {
+            parameters: {
+                query: {
+                    amount: number;
+                };
+                header?: never;
+                path: {
+                    key: string;
+                };
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description `{key, credited}` */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The key or the amount is wrong */
+                400: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The price, by x402 */
+                402: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/discovery/resources": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** The offers, as x402's list of resources. */
+        get: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description A page of them */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description x402 is off */
+                404: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/.well-known/agent-card.json": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** The A2A card, with a skill for each offer. Each offer has its own under /offers/NAME. */
+        get: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description It */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/a2a": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** An A2A 1.0 call by JSON-RPC, as in gateway.md. */
+        post: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: {
+                content: {
+                    "application/json": Record<string, never>;
+                };
+            };
+            responses: {
+                /** @description Its result or error, or a stream of events */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+                /** @description The price, by x402 */
+                402: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content?: never;
+                };
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/health": {
         parameters: {
             query?: never;
@@ -5115,6 +5591,8 @@ export interface components {
             spent: components["schemas"]["Amount"];
             /** @description The part of that paid on this UTC day. */
             spent_today: components["schemas"]["Amount"];
+            /** @description The wallet's part in them, once it has had any. */
+            x402?: components["schemas"]["X402Books"] | null;
         };
         /** @description What the caller may spend. */
         Budget: {
@@ -5273,6 +5751,16 @@ export interface components {
             skipped: number;
             /** @description Why, for the first 100. */
             problems: string[];
+            /**
+             * Format: uint
+             * @description The skills of an A2A card that searches now find.
+             */
+            a2a_skills?: number;
+            /**
+             * Format: uint
+             * @description The resources of an x402 listing that searches now find.
+             */
+            x402_resources?: number;
             /** @description Why the walk ended before the directory did. */
             cut_off: string | null;
         };
@@ -5481,6 +5969,11 @@ export interface components {
         Findings: {
             /** @description Best first. */
             results: components["schemas"]["Found"][];
+            /**
+             * @description The best of what fell below the threshold, which fill the answer up to its `limit`, or else to 5.
+             * @default []
+             */
+            nearest: components["schemas"]["Found"][];
             /** @description Why the search was not all that was asked for, as when it went by keyword. */
             note?: string | null;
         };
@@ -5582,6 +6075,10 @@ export interface components {
             flags: components["schemas"]["Flag"][];
             /** @description Its provider says that it is down, or did not answer just now. */
             down?: boolean;
+            /** @description How it is called, if it is no Stoa agent's. All that is said of it is then its seller's own word. */
+            via?: components["schemas"]["Via"] | null;
+            /** @description It fell below the threshold, and is shown only as one of the nearest. */
+            weak?: boolean;
         };
         /** @description The nearest agents, this one first, and the first routes. */
         Graph: {
@@ -5641,6 +6138,10 @@ export interface components {
             as_file?: boolean;
             /** @description The result may come as a file, unless it is short text. */
             takes_file?: boolean;
+            /** @description For a seller on the web: the identity to log in as. */
+            purpose?: string | null;
+            /** @description A model or a stranger chose the seller. A URL must then be public, and gets no login. */
+            untrusted?: boolean;
         };
         /** @description A job that was paid for. */
         Hired: {
@@ -5744,6 +6245,11 @@ export interface components {
              * @default null
              */
             negotiation_id?: string | null;
+            /**
+             * @description Hides it and its result from the broker. That is also so where its agreement or its
+             *     `privacy_level` says `encrypted`.
+             */
+            encrypted?: boolean;
         };
         /** @description How far an intent has come. */
         IntentState: "queued" | "waiting" | "working" | "done" | "failed";
@@ -5915,6 +6421,11 @@ export interface components {
             online: boolean;
             /** @description Doubts. */
             flags: components["schemas"]["Flag"][];
+            /**
+             * @description The key of a seller that takes no intents at this index. `did` is then the index's own, which
+             *     takes the intent and hires that seller.
+             */
+            seller?: components["schemas"]["PublicKey"] | null;
         };
         /** @description One agent, key or channel, or else all. */
         MaybeName: {
@@ -5976,6 +6487,11 @@ export interface components {
              * @default
              */
             description?: string;
+            /**
+             * @description Up to 20 requests that it fits, in a buyer's words. Searches find it better by them.
+             * @default []
+             */
+            examples?: string[];
             /**
              * @description For filtering searches.
              * @default []
@@ -6097,6 +6613,21 @@ export interface components {
              * @default false
              */
             logs_inputs?: boolean;
+            /**
+             * @description What it says of its own quality, such as `self_reported_precision`: JSON text or a table.
+             * @default null
+             */
+            quality?: string | null;
+            /**
+             * @description The countries that it will not serve, as ISO 3166 codes. It is declared, and not enforced.
+             * @default []
+             */
+            geo_restrictions?: string[];
+            /**
+             * @description Where it is done: `lat`, `lon` and `radiusKm`, or `zip`, as JSON text or a table.
+             * @default null
+             */
+            geo?: string | null;
             /**
              * @description A program and its arguments. It reads the input from standard input, and prints the output.
              * @default []
@@ -6433,6 +6964,8 @@ export interface components {
             result?: unknown;
             /** @description The reason for declining it. */
             decline?: string | null;
+            /** @description The most to pay, if it is an invoice. By default 5,000. */
+            max?: components["schemas"]["AmountInput"] | null;
         };
         /** @description The best way to an agent, or to a prefix that is fixed or announced. */
         Route: {
@@ -6490,6 +7023,17 @@ export interface components {
             max_price?: components["schemas"]["AmountInput"] | null;
             /** @description It lists this language. */
             supported_language?: string | null;
+            /**
+             * Format: uint64
+             * @description It declares that it takes an input of this many bytes.
+             */
+            max_input_bytes?: number | null;
+            /** @description It declares that it keeps data no longer than this. */
+            data_retention?: components["schemas"]["DataRetention"] | null;
+            /** @description It declares this of whether what does the work keeps its inputs. */
+            model_logs_inputs?: boolean | null;
+            /** @description It does not refuse this country, by its ISO 3166 code. */
+            country?: string | null;
             /** @description The order. */
             sort_by?: components["schemas"]["SortBy"] | null;
             /** @description Also those whose schemas differ from what the name means. */
@@ -6728,7 +7272,7 @@ export interface components {
         };
         TokenRequest: {
             name: string;
-            /** @description All that it may ever spend. With one, it can only find, hire and query. */
+            /** @description All that it may ever spend. With one, it can only find, hire, fetch and query. */
             budget?: components["schemas"]["AmountInput"] | null;
         };
         /** @description How much of a file has got there, in bytes. */
@@ -6795,7 +7339,35 @@ export interface components {
         };
         /** @enum {string} */
         Verdict: "ok" | "warning" | "problem";
-        /** @description A request to a server that wants a did:wba login. */
+        /** @description A way to call a seller that is no Stoa agent. */
+        Via: "x402" | "a2a" | "ainp";
+        /** @description An agent's wallet, as x402 uses it. */
+        WalletStatus: {
+            /** @description The name of the `chains` table. */
+            chain: string;
+            /** @description The wallet's address. */
+            address: string;
+            /** @description The token's address. */
+            token: string;
+            /** @description What the wallet's tokens are worth, in the agent's units. */
+            funds: components["schemas"]["Amount"];
+            /** @description The wallet's coin for gas, in wei. */
+            coin_wei: string;
+            /** @description Whether a facilitator settles its sales, and pays their gas. */
+            has_facilitator: boolean;
+            /**
+             * Format: uint64
+             * @description How many transactions it has sent to settle sales.
+             */
+            settlements: number;
+            /** @description What their gas has cost, in wei. */
+            gas_wei: string;
+            /** @description The same in the agent's units, if the chain has a `coin_price`. */
+            gas: components["schemas"]["Amount"] | null;
+            /** @description What it has authorized, and is not known to be taken or to have lapsed. That counts as spent. */
+            authorized: components["schemas"]["Amount"];
+        };
+        /** @description A request to a server that may want a did:wba login, or a payment by x402. */
         WebRequest: {
             /**
              * @description Where to.
@@ -6812,6 +7384,15 @@ export interface components {
              * @default null
              */
             purpose?: string | null;
+            /**
+             * @description The most to pay by x402. Without it, nothing is paid. With it, the request is signed by a DID
+             *     only if `purpose` is given or the server asks.
+             */
+            max?: components["schemas"]["AmountInput"] | null;
+            /** @description Any text. With `max`, the same request with it again gives the first answer, and is charged once. */
+            request_id?: string | null;
+            /** @description A model or a stranger chose the URL. It must then be public, and gets no login. */
+            untrusted?: boolean;
         };
         /** @description What that server answered. */
         WebResponse: {
@@ -6822,6 +7403,15 @@ export interface components {
             status: number;
             /** @description Bytes that are not UTF-8 are replaced. */
             body: string;
+            /** @description What the answer cost, if the request had a `max`. */
+            paid?: components["schemas"]["Amount"] | null;
+            /**
+             * @description What was authorized for a request that then failed. It counts as spent until it has expired
+             *     unused, and the same request again reuses it.
+             */
+            authorized?: components["schemas"]["Amount"] | null;
+            /** @description What a 402 asks, if the request had no `max` and this agent could pay it. */
+            price?: components["schemas"]["Amount"] | null;
         };
         /** @description Prepaid credit that was paid back. */
         Withdrawn: {
@@ -6843,6 +7433,13 @@ export interface components {
             alive: boolean;
         } | {
             error: components["schemas"]["Error"];
+        };
+        /** @description What has come and gone by x402. */
+        X402Books: {
+            /** @description The tokens that have come to the wallet, less those that have left it. */
+            wallet: string;
+            /** @description What this agent has authorized, and is not known to be taken or to have lapsed. */
+            authorized: components["schemas"]["Amount"];
         };
     };
     responses: {
