@@ -8,8 +8,11 @@ use stoa_identity::did::{Did, DidKey};
 use crate::support::*;
 
 /// Online, with so many credits.
-async fn client(broker: &Agent, credits: u64) -> Ainp {
+pub(crate) async fn client(broker: &Agent, credits: u64) -> Ainp {
     let client = Ainp::online(broker.url(), DidKey::generate()).await;
+    if credits == 0 {
+        return client;
+    }
     broker
         .grant_credit(
             broker.account_of_did(&client.did).unwrap(),
@@ -41,7 +44,7 @@ async fn agree(buyer: &mut Ainp, seller: &mut Ainp, id: &str, price: f64, terms:
     assert_eq!(buyer.next().await["payload"]["phase"], "ACCEPT");
 }
 
-fn credential(issuer: &DidKey, subject: &str, kind: &str, expires: &str) -> Value {
+pub(crate) fn credential(issuer: &DidKey, subject: &str, kind: &str, expires: &str) -> Value {
     let did = Did::of_key(issuer);
     let claim = json!({
         "@context": ["https://www.w3.org/2018/credentials/v1"], "type": ["VerifiableCredential", kind], "issuer": did,

@@ -17,7 +17,7 @@ fn shouting() -> Offer {
     offer
 }
 
-fn did_of(agent: &Agent) -> String {
+pub(crate) fn did_of(agent: &Agent) -> String {
     agent.did(None).unwrap().aliases.pop().unwrap()
 }
 
