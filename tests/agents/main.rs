@@ -15,6 +15,7 @@ macro_rules! assert_says {
 
 mod absent_buyers;
 mod agreements;
+mod ainp_terms;
 mod archive;
 mod backups;
 mod books;
@@ -44,6 +45,7 @@ mod market;
 mod models;
 mod nip90;
 mod offer_editing;
+mod one_market;
 mod operations;
 mod packets;
 mod payments;
@@ -59,6 +61,7 @@ mod services;
 mod settings;
 mod silent_links;
 mod simulated;
+mod spec_examples;
 mod strangers;
 mod streams;
 mod subscriptions;

@@ -221,7 +221,10 @@ class Anp(unittest.IsolatedAsyncioTestCase):
 
         self.documents["/ad.json"] = {
             "name": "Hotel",
-            "interfaces": [interface("look"), interface("book", humanAuthorization=True)],
+            "interfaces": [
+                interface("look"),
+                interface("book", humanAuthorization=True),
+            ],
         }
         await self.stoa("config", "set", "approval.wait", "0s")
 
