@@ -8,10 +8,14 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::json;
 use stoa_identity::{Digest, Draft, Keys, kind};
-use stoa_market::{Arrival, Catalog, Embedding, Registry, Reputations, Search, Vector, Viewpoint};
+use stoa_market::{
+    Arrival, Catalog, Descriptor, Embedding, Purpose, Registry, Reputations, Search, Vector,
+    Viewpoint,
+};
 use stoa_model::Model;
 
 use crate::meter::Report;
+use crate::support::Stoa;
 
 const MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 const DIMENSIONS: usize = 384;
@@ -79,7 +83,6 @@ fn registry_of(vectors: &[Vector]) -> Registry {
             registry.set_vector(Digest::of(&[text.as_bytes()]), vector.clone());
         }
     }
-    while registry.link(4096) {}
     registry
 }
 
@@ -104,7 +107,7 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
         search.limit = Some(10);
         search.min_similarity = Some(0.0);
         let started = Instant::now();
-        let found = registry.search(&search, &from).unwrap();
+        let found = registry.search(&search, &from, Purpose::Show).unwrap().results;
         times.push(started.elapsed());
 
         let started = Instant::now();
@@ -123,11 +126,62 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
     ));
 }
 
+/// Times a real agent, from its start to its first search of all these capabilities. Its store and its
+/// cache of vectors are filled directly.
+async fn restart(report: &mut Report, vectors: &[Vector]) {
+    let stoa = Stoa::init("index");
+    stoa.set("market.max_capabilities", "400000");
+    let model = Model::load(&stoa::fetch_model(MODEL).await.unwrap()).unwrap().fingerprint();
+    let mut events = String::new();
+    let mut rows = Vec::new();
+    for (batch, vectors) in vectors.chunks(100).enumerate() {
+        let keys = Keys::generate();
+        for (number, vector) in vectors.iter().enumerate() {
+            let name = format!("data.group{batch}.service{number}");
+            let json = json!({ "name": name, "version": "1.0", "description": "Does one of many things", "input_schema": { "type": "string" } });
+            let draft =
+                Draft::new(kind::CAPABILITY, json.to_string()).tag(["d", &format!("{name}@v1")]);
+            events += &format!("{}\n", json!(keys.sign(draft)));
+            let key = Digest::of(&[Descriptor::from_json(&json).unwrap().text().as_bytes()]);
+            rows.push([key.as_bytes().to_vec(), model.as_bytes().to_vec(), vector.to_bytes()]);
+        }
+    }
+    let file = stoa.home.path().join("capabilities.jsonl");
+    std::fs::write(&file, events).unwrap();
+    stoa.json(&["import", file.to_str().unwrap()]);
+    let mut cache = stoa_migrations::VECTORS.open(&stoa.home.path().join("vectors.db")).unwrap();
+    let insert = "INSERT INTO vectors VALUES (?, ?, ?)";
+    cache
+        .write(|db| {
+            rows.into_iter().try_for_each(|row| db.execute(insert, row.map(Into::into)).map(drop))
+        })
+        .unwrap();
+    drop(cache);
+
+    for start in ["first start", "restart"] {
+        let started = Instant::now();
+        let _running = stoa.run();
+        let is_partial = || {
+            let output =
+                stoa.output(&["find", "translate contracts for lawyers", "--min-similarity", "0"]);
+            assert!(output.status.success() && !output.stdout.is_empty());
+            String::from_utf8_lossy(&output.stderr).contains("still being embedded")
+        };
+        while is_partial() {}
+        report.remark(format!(
+            "{} capabilities: searched {:.1?} after a {start}",
+            vectors.len(),
+            started.elapsed()
+        ));
+    }
+}
+
 pub(crate) async fn run(report: &mut Report) {
     let all = real_vectors().await;
     let (real, queries) = all.split_at(TEXTS);
     measure(report, &real[..10_000], queries);
     measure(report, real, queries);
+    restart(report, real).await;
     let mut random = StdRng::seed_from_u64(2);
     let blends = (0..9 * TEXTS).map(|_| blend(real, &mut random));
     measure(report, &Vec::from_iter(real.iter().cloned().chain(blends)), queries);

@@ -30,6 +30,7 @@ mod sealing;
 mod soak;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
+mod toole;
 mod x402;
 
 use std::path::PathBuf;
@@ -63,6 +64,8 @@ enum Suite {
     Graph,
     Overload,
     Capabilities,
+    /// Needs --toole
+    Toole,
     Sealing,
     Intents,
     Soak,
@@ -74,7 +77,7 @@ enum Suite {
 
 #[derive(Parser)]
 struct Arguments {
-    /// [default: all but the soak, and those that lack --released, --chat or --python]
+    /// [default: all but the soak, and those that lack --released, --chat, --python or --toole]
     suites: Vec<Suite>,
     /// Leave out nostr-rs-relay and ilp-connector
     #[arg(long)]
@@ -88,6 +91,9 @@ struct Arguments {
     /// A Python that has the dependencies of sdk/python
     #[arg(long, value_name = "FILE")]
     python: Option<PathBuf>,
+    /// A folder with ToolE's tools.json and requests.json, as docs/market.md describes them
+    #[arg(long, value_name = "FOLDER")]
+    toole: Option<PathBuf>,
     /// The length of the soak
     #[arg(long, default_value_t = 30)]
     minutes: u64,
@@ -144,6 +150,7 @@ async fn run(suite: Suite, arguments: &Arguments, report: &mut Report) {
     let released = || arguments.released.as_deref().unwrap_or_else(|| panic!("give --released"));
     let chat = || arguments.chat.as_deref().unwrap_or_else(|| panic!("give --chat"));
     let python = || arguments.python.as_deref().unwrap_or_else(|| panic!("give --python"));
+    let toole = || arguments.toole.as_deref().unwrap_or_else(|| panic!("give --toole"));
     let stoa = hub("hub");
     match suite {
         Suite::Relay => {
@@ -182,6 +189,7 @@ async fn run(suite: Suite, arguments: &Arguments, report: &mut Report) {
         Suite::Soak => soak::run(report, &stoa, std::time::Duration::from_secs(60 * minutes)).await,
         Suite::ReleasedRelay => release::relays(report, released()).await,
         Suite::ReleasedHops => release::stores_over_three_hops(report, released()).await,
+        Suite::Toole => toole::run(report, toole()).await,
         Suite::Sealing => sealing::run(report).await,
         Suite::Capabilities => capabilities::run(report).await,
     }
@@ -215,6 +223,7 @@ async fn main() {
         let is_usual = |suite: &Suite| match suite {
             Suite::Soak => false,
             Suite::Python => arguments.python.is_some(),
+            Suite::Toole => arguments.toole.is_some(),
             Suite::FirstToken => arguments.chat.is_some(),
             Suite::ReleasedRelay | Suite::ReleasedHops => arguments.released.is_some(),
             _ => true,
