@@ -152,6 +152,14 @@ impl Send {
 }
 
 fn gist(json: &Value) -> String {
+    if let Some(id) = json.get("invoice_id") {
+        return format!(
+            "{} {} is due, by {}",
+            plain(&json["amount"]),
+            plain(&json["currency"]),
+            plain(id)
+        );
+    }
     let parts = [&json["body"], &json["output"], &json["details"]["input"], json];
     parts
         .into_iter()
@@ -162,6 +170,13 @@ fn gist(json: &Value) -> String {
 impl Context {
     async fn intent(&self, verb: IntentVerb) -> Result<()> {
         let say = |status: IntentStatus, text: &str| {
+            if text == "answered" && status.kind == "Invoice" {
+                note(format_args!(
+                    "paid what was due to {}: {}",
+                    status.agent,
+                    gist(&status.semantics)
+                ));
+            }
             self.out.result(&status, format_args!("{text} {}", status.id))
         };
         match verb {

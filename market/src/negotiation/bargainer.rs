@@ -167,9 +167,12 @@ impl Bargainer {
         is_within && self.can_encrypt_for(proposal)
     }
 
-    /// A side says that it can by its opening.
+    /// A side says that it can by its opening. A buyer that has asked for it takes nothing less.
     fn can_encrypt_for(&self, proposal: &Proposal) -> bool {
-        self.opening.is_encrypted() || !proposal.is_encrypted()
+        match self.role {
+            Role::Buyer => self.opening.is_encrypted() == proposal.is_encrypted(),
+            Role::Seller => self.opening.is_encrypted() || !proposal.is_encrypted(),
+        }
     }
 
     /// It names no limit, which is this side's secret.

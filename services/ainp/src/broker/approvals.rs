@@ -16,6 +16,7 @@ use super::state::{Letter, State, Step};
 use crate::broker::Broker;
 use crate::envelopes::Envelopes;
 
+const REFUSALS: [&str; 6] = ["no", "false", "deny", "denied", "reject", "rejected"];
 /// All of them together must fit one RESULT.
 const MAX_APPROVAL_BYTES: usize = 32 * 1024;
 
@@ -69,9 +70,14 @@ impl Poll {
 
 /// A RESULT of success approves, unless it says that it does not.
 pub(super) fn approves(end: &Envelope) -> bool {
+    let refuses = |answer: &Value| {
+        let is_no = |text: &str| REFUSALS.iter().any(|word| text.trim().eq_ignore_ascii_case(word));
+        *answer == false || answer.as_str().is_some_and(is_no)
+    };
+    let result = end.field("result");
     end.kind == MessageType::Result
         && end.field("status") == "success"
-        && end.field("result")["approved"] != false
+        && ![&result["approved"], &result["output"]].into_iter().any(refuses)
 }
 
 impl Broker {

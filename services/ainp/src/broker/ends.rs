@@ -56,7 +56,9 @@ impl Broker {
         // Metered work may cost less than was put up for it.
         let asked =
             end.payload()["metadata"]["cost"].as_f64().and_then(units).unwrap_or(Amount::MAX);
-        let cost = if is_success { stake.amount.min(asked) } else { Amount::ZERO };
+        // The broker's own word on what a resale has cost it holds after a failure too.
+        let is_loss = stake.resale.is_some() && asked != Amount::MAX;
+        let cost = if is_success || is_loss { stake.amount.min(asked) } else { Amount::ZERO };
         for (payee, part) in split(cost, &stake.split).map_err(malformed)? {
             let to = match payee {
                 Payee::Broker => Account::Earnings(Service::Forward),

@@ -24,6 +24,8 @@ const DAY: Duration = Duration::from_hours(24);
 const LEAST_LIFE: Duration = Duration::from_secs(1);
 /// For one that may not wait, and whose recipient has only just gone.
 const UNQUEUED_LIFE: Duration = Duration::from_secs(5);
+/// Longer than any job's time limit.
+const RESALE_LIFE: Duration = Duration::from_hours(8 * 24);
 const RETRY_AFTER_MS: u64 = 60_000;
 const PEEKED: usize = 100;
 
@@ -107,6 +109,11 @@ impl Broker {
         if let Some(listed) = listed {
             stake.capability = listed.capability;
             stake.resale = listed.hired.map(|seller| Resale { seller, most: amount });
+        }
+        // Or it could be refunded for its lateness after its seller had been paid.
+        if stake.resale.is_some() {
+            stake.timeout_ms = RESALE_LIFE.as_millis() as u64;
+            stake.erase_at = None;
         }
         // The operator's own hire pays its seller, and there is nobody to hold the price for.
         if stake.resale.is_some() && message.account == self.identity.pubkey {

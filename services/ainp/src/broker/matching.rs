@@ -149,7 +149,8 @@ impl Broker {
         } else if let Some(did) = self.advertisers.lock().get(&seller) {
             did.clone()
         } else {
-            let may_hire = self.config.ainp.resells || buyer == self.identity.pubkey;
+            let may_hire =
+                (self.config.ainp.resells && found.via.is_none()) || buyer == self.identity.pubkey;
             let cost = if found.via.is_some() { found.price } else { self.market.cost_of(&found) };
             price = Some(cost.filter(|_| may_hire && !BUILT_IN.contains(&found.name.as_str()))?);
             hired = Some(seller);
@@ -223,8 +224,10 @@ impl Broker {
             .iter()
             .position(|one| one.found.score >= best - AS_GOOD && self.is_online(&one.did));
         all.into_iter().nth(online.unwrap_or(0)).ok_or_else(|| match cheapest {
-            Some(price) => ErrorCode::InsufficientCredits
-                .because(format_args!("the cheapest match costs {} credits", credits(price))),
+            Some(price) => ErrorCode::InsufficientCredits.because(format_args!(
+                "the cheapest match costs {} credits, or {price} units, which is over the budget",
+                credits(price)
+            )),
             None => ErrorCode::AgentOffline.because("no agent matches the query"),
         })
     }

@@ -29,11 +29,12 @@ const ANSWER_LIFE: Duration = Duration::from_hours(24);
 /// The most that is paid a broker beyond a price: a month in its queue, by default.
 const MOST_IN_FEES: u64 = 2000;
 /// Longer than an agreement can be used for.
-const DEAL_MEMORY: Duration = Duration::from_hours(1);
+const DEAL_MEMORY: Duration = Duration::from_mins(11);
 /// What a broker acts on, and so still sees of an intent that is encrypted.
 const OPEN_FIELDS: [&str; 3] = ["service_type", "privacy_level", "retention_policy"];
 
-/// Marks, by its id, an agreement whose intent must be encrypted.
+/// Marks an agreement whose intent must be encrypted, by its seller: a broker also gives an agreement
+/// to an intent that does not name it.
 #[derive(Serialize, Deserialize)]
 struct EncryptedDeal;
 
@@ -121,7 +122,7 @@ impl Intents {
                         self.ledger
                             .post(Records::put(
                                 Posting::default(),
-                                id.as_bytes(),
+                                seller.as_str().as_bytes(),
                                 &EncryptedDeal,
                                 until,
                             ))
@@ -171,9 +172,11 @@ impl Intents {
         self.send_intent_as(client, intent, &random_uuid()).await
     }
 
-    async fn must_be_encrypted(&self, intent: &Intent) -> Result<bool> {
-        let deal = match &intent.negotiation_id {
-            Some(id) => self.ledger.records::<EncryptedDeal>().get(id.as_bytes()).await?,
+    async fn must_be_encrypted(&self, intent: &Intent, to: Option<&Did>) -> Result<bool> {
+        let deal = match to {
+            Some(did) => {
+                self.ledger.records::<EncryptedDeal>().get(did.as_str().as_bytes()).await?
+            }
             None => None,
         };
         Ok(intent.encrypted || deal.is_some() || intent.semantics["privacy_level"] == "encrypted")
@@ -194,7 +197,7 @@ impl Intents {
         };
         let plain = sign(intent.fields(to.cloned()))?;
         let terms = IntentTerms::of(&plain).map_err(wrong)?;
-        let has_third_party = self.must_be_encrypted(intent).await?
+        let has_third_party = self.must_be_encrypted(intent, to).await?
             && !self.is_own_broker(client)
             && (terms.approval.is_some() || to != Some(&self.broker_did(client).await?));
         if !has_third_party {
@@ -211,7 +214,8 @@ impl Intents {
             semantics["constraints"] = json!({ "evidence_required": terms.evidence });
         }
         // Made anew, because its embedding would tell of its words too.
-        let mut fields = Intent { semantics, ..intent.clone() }.fields(Some(to.clone()));
+        let mut fields =
+            Intent { semantics, query: None, ..intent.clone() }.fields(Some(to.clone()));
         fields["id"] = id.into();
         let hidden = Map::from_iter([("semantics".into(), intent.semantics.clone())]);
         self.envelopes.hide(&mut fields, to, &hidden).map_err(wrong)?;

@@ -3,6 +3,7 @@
 mod bargaining;
 mod buying;
 mod hiring;
+mod paying;
 mod post;
 mod records;
 mod requests;

@@ -8,11 +8,34 @@ use stoa_runtime::ErrorKind;
 use stoa_settlement::Amount;
 use stoa_trade::HireRequest;
 
+use super::records::IntentRecord;
 use super::selling::input_of;
 use crate::broker::Resale;
 use crate::party::Intents;
 
+fn hire_for(intent: &Envelope, capability: &str, resale: Resale) -> HireRequest {
+    HireRequest {
+        capability: capability.into(),
+        input: input_of(intent, false),
+        agent: Some(resale.seller.to_string()),
+        max: Some(resale.most),
+        // So that a restart picks the job up, and does not pay again.
+        request_id: Some(format!("intent {}", intent.name())),
+        untrusted: true,
+        ..HireRequest::default()
+    }
+}
+
 impl Intents {
+    /// What a resale that has failed has cost this agent. Its buyer bears that, or a buyer could be its own
+    /// seller, and take the broker's money.
+    pub(super) async fn loss_on(&self, record: &IntentRecord, intent: &Envelope) -> Amount {
+        let Some((resale, capability)) = record.resale.zip(record.capability.as_deref()) else {
+            return Amount::ZERO;
+        };
+        self.market.outlay_of(&hire_for(intent, capability, resale)).await.unwrap_or(resale.most)
+    }
+
     /// Others' intents are paid for in advance, but must leave the operator half of the day's limit, and
     /// must not ask for approvals.
     fn may_spend_for_others(&self, amount: Amount) -> bool {
@@ -34,16 +57,7 @@ impl Intents {
             return Err(ErrorCode::RateLimitExceeded
                 .because("this broker cannot spend that much for others now"));
         }
-        let request = HireRequest {
-            capability: capability.into(),
-            input: input_of(intent, false),
-            agent: Some(resale.seller.to_string()),
-            max: Some(resale.most),
-            // So that a restart picks the job up, and does not pay again.
-            request_id: Some(format!("intent {}", intent.name())),
-            untrusted: true,
-            ..HireRequest::default()
-        };
+        let request = hire_for(intent, capability, resale);
         let hired = self.market.hire_as_asked(request, Watcher::default()).await;
         let hired = hired.map_err(|error| match error.kind() {
             _ if is_own => ErrorCode::InternalError.because(error),

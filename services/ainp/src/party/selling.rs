@@ -22,13 +22,11 @@ use super::records::IntentRecord;
 use super::{IntentState, IntentStatus};
 use crate::broker::Delivery;
 use crate::envelopes::{Envelopes, refusal};
-use crate::invoice::{amount_due, is_invoice};
+use crate::invoice::is_invoice;
 use crate::party::Intents;
 use crate::privacy::{was_encrypted, with_plain};
 
 const ADVERT_LIFE_MS: u64 = 86_400_000;
-/// What paying an invoice through another's broker may cost beyond its amount.
-const MOST_PATH_FEE: u64 = 100;
 const RETRY: Duration = Duration::from_millis(500);
 
 /// What a broker refused with: this agent's own, or another's in a packet.
@@ -74,6 +72,9 @@ impl Intents {
         .flatten()
         .find_map(|name| self.offers.open_offer(name))
         .or_else(|| self.only_offer().filter(|_| delivery.is_negotiated));
+        // A handler's success would pass for an approval, so it gets one only if it has asked for those.
+        let is_for_a_person = is_invoice(intent) || kind_of_intent(intent) == "ApprovalRequest";
+        let named = named.filter(|open| !is_for_a_person || takes(open, intent));
         named.or_else(|| {
             self.offers.watch_open().borrow().values().find(|open| takes(open, intent)).cloned()
         })
@@ -173,6 +174,10 @@ impl Intents {
         let success = outcome.and_then(|(result, cost)| {
             let attestations = result.get("attestations").unwrap_or(&result["output"]["attestations"]);
             let mut payload = json!({ "intent_id": intent.id, "status": "success", "attestations": attestations, "result": result });
+            let needs_evidence = IntentTerms::of(intent).is_ok_and(|terms| !terms.evidence.is_empty());
+            if was_encrypted(intent) && !needs_evidence {
+                payload["attestations"].take();
+            }
             payload["metadata"]["cost"] = credits(cost).into();
             if is_invoice(intent) {
                 payload["metadata"]["paid"] = pays.into();
@@ -183,24 +188,6 @@ impl Intents {
             let fields = Envelopes::error_fields(&fault, Some(&intent.id), Value::Null);
             sign(MessageType::Error, fields, ("error_message", "the reason is encrypted".into()))
         })
-    }
-
-    /// A client that may pay an invoice, and no more, once every limit has allowed that.
-    async fn payer_of(&self, invoice: &Envelope, broker: Client) -> Result<Client> {
-        let amount = amount_due(invoice, &self.config.asset).ok_or_else(|| {
-            let error = ErrorKind::Refused.because(format_args!(
-                "to accept an invoice is to pay it, and this one is not payable by credit in {}",
-                self.config.asset.code
-            ));
-            error.hint("--decline can say how it will be paid")
-        })?;
-        let semantics = &invoice.payload()["semantics"];
-        if self.is_own_broker(&broker) {
-            broker.clear_payment(amount, invoice.from.as_str(), semantics).await?;
-        }
-        let payer = broker.within(amount.saturating_add(MOST_PATH_FEE.into()));
-        Ok(payer
-            .as_one_purchase(format!("an invoice from {}", invoice.from), &semantics.to_string()))
     }
 
     /// Answers an intent in the inbox with a result, for which it is paid, or declines it with a reason.
@@ -232,6 +219,9 @@ impl Intents {
         };
         let end = self.end_of(&intent, outcome, true).map_err(refusal)?;
         self.post(&broker, end.leaving).await?;
+        if is_invoice(&intent) && end.kept.kind == MessageType::Result {
+            self.note_paid(&intent).await?;
+        }
         self.close_record(&intent, &end.kept, None)
             .await?
             .map(|record| self.status_of_intent(record))
@@ -325,6 +315,9 @@ impl Intents {
                 .is_some();
         record.status.amount = delivery.amount;
         record.expires_at = delivery.expires_at.min(record.expires_at + Duration::from_secs(60));
+        if record.resale.is_some() {
+            record.expires_at = delivery.expires_at;
+        }
         record.status.state =
             if record.capability.is_some() { IntentState::Working } else { IntentState::Waiting };
         self.save_record(&record).await?;
@@ -356,7 +349,20 @@ impl Intents {
                         .await
                         .unwrap_or_else(|_| late())
                 };
-                let end = self.end_of(&intent, outcome, false).map_err(refusal)?.leaving;
+                let end = match outcome {
+                    Err(fault) if record.resale.is_some() => {
+                        let cost = json!({ "metadata": { "cost": credits(self.loss_on(&record, &intent).await) } });
+                        let fields = Envelopes::error_fields(&fault, Some(&intent.id), cost);
+                        self.envelopes.answer(
+                            MessageType::Error,
+                            &intent.from,
+                            &intent.json()["trace_id"],
+                            fields,
+                        )
+                    }
+                    outcome => self.end_of(&intent, outcome, false).map(|end| end.leaving),
+                };
+                let end = end.map_err(refusal)?;
                 let sealed = self.envelopes.sealed_at_rest(&end).map_err(refusal)?;
                 let name = IntentRecord::name_of_received(&intent);
                 let keep = |record: &mut IntentRecord| record.answer = Some(sealed.clone());

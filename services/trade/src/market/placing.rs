@@ -101,6 +101,19 @@ impl Market {
         }
     }
 
+    /// What has left for a hire with a request id, from one named seller, that has failed. It is all of
+    /// its `max` while that is not known.
+    pub async fn outlay_of(&self, request: &HireRequest) -> Result<Amount> {
+        let id = request.request_id.as_deref().unwrap_or_default();
+        let attempt = self.requests.attempt(id, "hire", &request.as_bought()).await?;
+        let Some(plan) = attempt.progress::<Plan>()? else { return Ok(Amount::ZERO) };
+        let seller = self.buyer.client_at(&plan.provider);
+        if !seller.may_have_taken(plan.id).await? {
+            return Ok(Amount::ZERO);
+        }
+        Ok(seller.outlay_on_failure(plan.id).await?.or(request.max).unwrap_or(DEFAULT_MAX.into()))
+    }
+
     /// `None` if the job goes on and is not waited for.
     pub(super) async fn run_job(
         &self,
