@@ -60,6 +60,7 @@ impl Receipt {
 }
 
 /// Where the node has a transaction.
+#[expect(clippy::large_enum_variant, reason = "one is looked at as soon as it is made")]
 enum Standing {
     Mined(Receipt),
     InPool,

@@ -66,3 +66,30 @@ pub fn web(data: &[u8]) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    fn mutate_seeds_of(name: &str, target: fn(&[u8])) {
+        let mut random = StdRng::seed_from_u64(402);
+        let folder = format!("{}/../../fuzz/inputs/{name}", env!("CARGO_MANIFEST_DIR"));
+        for file in std::fs::read_dir(folder).unwrap() {
+            let seed = std::fs::read(file.unwrap().path()).unwrap();
+            target(&seed);
+            for _ in 0..300 {
+                let mut input = seed.clone();
+                input[random.random_range(0..seed.len())] =
+                    seed[random.random_range(0..seed.len())];
+                target(&input);
+            }
+        }
+    }
+
+    #[test]
+    fn the_targets_hold_for_their_seeds_with_any_byte_changed() {
+        mutate_seeds_of("x402", super::x402);
+        mutate_seeds_of("web", super::web);
+    }
+}

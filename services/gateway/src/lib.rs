@@ -4,7 +4,7 @@
 //! [`X402`] carries the money for both. [`ChatApi`] lets a client of OpenAI's interface hire.
 
 mod buying;
-#[cfg(feature = "fuzzing")]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod openai;
 mod selling;

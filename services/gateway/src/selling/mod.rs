@@ -32,7 +32,7 @@ use stoa_trade::Offers;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-#[cfg(feature = "fuzzing")]
+#[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use self::a2a::read_call;
 use self::failure::Failure;
 use crate::{A2A_PATH, CARD_PATH, CREDIT_PATH, JOBS_PATH, LISTING_PATH, OFFERS_PATH, X402};

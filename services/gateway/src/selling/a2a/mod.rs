@@ -267,7 +267,7 @@ impl WebSeller {
         params.sort();
 
         let mut order = self.order(&skill, params, input_of(message)?)?;
-        let waits = !configuration.is_some_and(|it| it.return_immediately == Some(true));
+        let waits = configuration.is_none_or(|it| it.return_immediately != Some(true));
         order.streams = streams;
         // Only a job that is on disk is a task that can be asked after.
         if (!waits && !streams) || order.offer.as_ref().is_some_and(|offer| offer.price.is_zero()) {
