@@ -1772,6 +1772,10 @@ paths:
       responses:
         '200':
           description: A list of models
+          content:
+            application/json:
+              schema:
+                type: object
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.

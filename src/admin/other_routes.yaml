@@ -53,7 +53,7 @@ paths:
     get:
       summary: "OpenAI's interface: the capabilities of other agents."
       responses:
-        "200": {description: "A list of models"}
+        "200": {description: "A list of models", content: {application/json: {schema: {type: object}}}}
   /v1/console:
     post:
       summary: A ticket, which buys the token at /session once, within an hour.

@@ -29,7 +29,7 @@ fn approval(approvers: &[&str], threshold: u32, needs_credential: bool) -> Value
 
 fn invoice(to: &str, amount: &str, currency: &str) -> Value {
     let semantics = json!({
-        "invoice_id": "7", "from": "", "to": to, "amount": amount, "currency": currency, "line_items": [],
+        "invoice_id": amount, "from": "", "to": to, "amount": amount, "currency": currency, "line_items": [],
         "due_date": "2031-05-01", "payment_methods": ["credit"], "constraints": { "requires_escrow": false, "max_latency_ms": 9000 },
     });
     let mut fields = intent_of("Invoice", semantics);
@@ -60,6 +60,9 @@ async fn an_approval_goes_to_each_approver_and_succeeds_only_at_its_threshold() 
     let dids = [first.did.clone(), second.did.clone(), did_of(&broker)];
     let dids = dids.each_ref().map(String::as_str);
     let mut request = approval(&dids, 2, false);
+    // No handler may answer in a person's place.
+    broker.offer(offer("text.shout", "Shouts", 1)).await.unwrap();
+    request["payload"]["semantics"]["service_type"] = "text.shout".into();
     request["qos"] = json!({ "bid": 0.3 });
     asker.send("INTENT", request).await;
     let letter = first.next().await;
@@ -109,8 +112,9 @@ async fn accepting_an_invoice_pays_it_within_the_limits() {
         assert_says!(pay(by, "0.006", "USD").await.unwrap_err(), "--max");
         assert_eq!(by.books().spent.units(), 2000);
     }
+    assert_says!(pay(&payer, "0.002", "USD").await.unwrap_err(), "has been paid");
     assert_says!(pay(&payer, "2", "EUR").await.unwrap_err(), "not payable");
-    assert_eq!(issuer.balance().await, "4.950 of which 0.000 reserved");
+    assert_eq!(issuer.balance().await, "4.940 of which 0.000 reserved");
 
     let mut poor = client(&broker, 1).await;
     issuer.send("INTENT", invoice(&poor.did, "2", "credits")).await;

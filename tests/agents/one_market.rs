@@ -174,7 +174,7 @@ async fn a_kind_can_have_prices_of_its_own() {
     let [buyer, seller] = ["buyer", "seller"].map(Stoa::init);
     seller.set("prices.kinds.30023.store", "$0.0001");
     seller.set("prices.kinds.30023.query_per_event", "40");
-    assert_says!(seller.fails(1, &["config", "set", "prices.kinds.3.store", "1"]), "it is free");
+    assert_says!(seller.fails(2, &["config", "set", "prices.kinds.3.store", "1"]), "it is free");
     let _running = [buyer.run(), seller.run()];
     buyer.befriend(&seller);
     for (kind, name, price) in
@@ -185,4 +185,25 @@ async fn a_kind_can_have_prices_of_its_own() {
     }
     assert_eq!(buyer.json(&["query", "seller", "-k", "1", "-k", "30023", "-l", "4"]).len(), 4);
     assert_eq!(seller.earned("query"), 5 + 2 * 2 + 2 * 40);
+}
+
+#[tokio::test]
+async fn a_broker_that_has_paid_a_seller_for_a_stranger_is_not_left_with_the_loss() {
+    let index = agent("index").await;
+    let seller =
+        agent_with("seller", |config| config.limits.job_wait = "0s".parse().unwrap()).await;
+    befriend(&index, &seller).await;
+    let mut offer = shouting(25);
+    offer.command = script("", 0, "sleep 2; grep good").command;
+    seller.offer(offer).await.unwrap();
+    knows_of(&index, "text.shout", 1).await;
+    let mut stranger = client(&index, 1).await;
+    for (input, end) in [("good", "RESULT"), ("bad", "ERROR")] {
+        let mut payload = note_payload(input);
+        payload["budget"]["timeout_ms"] = 1.into();
+        let asking =
+            json!({ "ttl": 1000, "to_query": { "description": SHOUTS }, "payload": payload });
+        assert_eq!(stranger.ask("INTENT", asking).await["msg_type"], end);
+    }
+    assert_eq!(stranger.balance().await, "0.930 of which 0.000 reserved");
 }

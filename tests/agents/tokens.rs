@@ -63,7 +63,7 @@ async fn a_token_with_a_budget_reaches_no_other_route() {
         }
     }
     reached.sort();
-    let open = "budget files files/{sha256} find hire hire/stream hire/watch job jobs query";
+    let open = "budget chat/completions fetch files files/{sha256} find hire hire/stream hire/watch job jobs models query";
     assert_eq!(reached.join(" "), open);
 }
 

@@ -44,7 +44,10 @@ async fn a_fetch_pays_once_for_each_request_id_and_is_in_the_books_and_the_signi
     for id in ["a", "a", "b"] {
         assert_eq!(buyer.json(&fetch(id)), [json!({ "status": 200, "body": "HI", "paid": "25" })]);
     }
-    assert_says!(buyer.fails(1, &fetch("c")), &format!("the wallet {} has 10", buyer.wallet));
+    // Nothing is signed for a seller that has never been paid, and so can hold no refund.
+    let stranger = url.replace("127.0.0.1", "localhost");
+    let refusal = buyer.fails(1, &["fetch", &stranger, "--data", "hi", "--max", "25"]);
+    assert_says!(refusal, &format!("the wallet {} has 10", buyer.wallet));
     assert_eq!([buyer.balance("spending"), shop.earned("work")], [50, 50]);
     buyer.agrees_with(&chain, 60).await;
     shop.agrees_with(&chain, 0).await;
