@@ -149,6 +149,8 @@ impl Report {
     }
 
     pub(crate) fn remark(&mut self, text: String) {
+        // A long suite shows its progress, and one that is interrupted loses nothing.
+        eprintln!("{text}");
         self.remarks.push(text);
     }
 }

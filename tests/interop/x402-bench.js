@@ -5,9 +5,11 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
+import express from "express";
+
 import { Agent, eventually } from "./agent.js";
 import { Anvil } from "./anvil.js";
-import { buyer, facilitator, seller } from "./x402.js";
+import { buyer, facilitator, seller, serve } from "./x402.js";
 
 const CALLS = 200;
 const WARM_UP_CALLS = 20;
@@ -26,12 +28,10 @@ const scope = { after: (/** @type {() => unknown} */ cleanUp) => void cleanUps.p
 /**
  * @param {Anvil} anvil
  * @param {string} name
- * @param {Record<string, string>} settings
  */
-async function fundedAgent(anvil, name, settings = {}) {
-  const agent = await Agent.start(scope, name, { ...anvil.settings, ...PLENTY, ...settings });
+async function fundedAgent(anvil, name) {
+  const agent = await Agent.start(scope, name, { ...anvil.settings, ...PLENTY });
   await anvil.fund((await agent.run("chain"))[0].address, TOKENS);
-  await agent.run("offer", `${name}.shout`, "Rewrites text in capital letters", "--price", "25", "--", "tr", "a-z", "A-Z");
   return agent;
 }
 
@@ -117,10 +117,13 @@ async function onSlowBlocks(anvil, calls) {
 try {
   const anvil = await Anvil.start(scope);
   const shop = await fundedAgent(anvil, "shop");
+  // Both sellers have their work done by an Express route, so that neither starts a process for it.
+  const work = express().post("/", express.text({ type: "*/*" }), ({ body }, response) => void response.type("text").send(body.toUpperCase()));
+  await shop.run("offer", "shop.shout", "Rewrites text in capital letters", "--price", "25", "--url", await serve(scope, work));
   const { account } = await anvil.newWallet(0n);
-  const express = await seller(scope, 2, (await facilitator(scope, anvil)).url, account.address);
+  const makers = await seller(scope, 2, (await facilitator(scope, anvil)).url, account.address);
   const calls = {
-    "the makers' Express seller": await byX402(anvil, `${express}/shout`),
+    "the makers' Express seller": await byX402(anvil, `${makers}/shout`),
     "Stoa's x402 door": await byX402(anvil, `${shop.webUrl}/offers/shop.shout`),
     "Stoa on prepaid credit": await onCredit(anvil, shop),
   };
