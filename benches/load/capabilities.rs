@@ -9,15 +9,15 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 use stoa_identity::{Digest, Draft, Keys, kind};
 use stoa_market::{
-    Arrival, Catalog, Descriptor, Embedding, Purpose, Registry, Reputations, Search, Vector,
-    Viewpoint,
+    Arrival, Catalog, Descriptor, Embedding, Matches, Purpose, Registry, Reputations, Search,
+    Vector, Viewpoint,
 };
 use stoa_model::Model;
 
 use crate::meter::Report;
 use crate::support::Stoa;
 
-const MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
+pub(crate) const MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 const DIMENSIONS: usize = 384;
 const TEXTS: usize = 100_000;
 const QUERIES: usize = 500;
@@ -86,10 +86,8 @@ fn registry_of(vectors: &[Vector]) -> Registry {
     registry
 }
 
-fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
-    let started = Instant::now();
-    let registry = registry_of(vectors);
-    let built_in = started.elapsed();
+/// As an agent that has the model, and knows nobody.
+pub(crate) fn search_in(registry: &Registry, search: &Search, purpose: Purpose) -> Matches {
     let from = Viewpoint {
         reputations: &Reputations::default(),
         unit: "",
@@ -98,6 +96,13 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
         name_of: &ToString::to_string,
         now: stoa_seams::Timestamp::MIN,
     };
+    registry.search(search, &from, purpose).unwrap()
+}
+
+fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
+    let started = Instant::now();
+    let registry = registry_of(vectors);
+    let built_in = started.elapsed();
     let mut times = Vec::new();
     let mut scans = Vec::new();
     let mut recalled = 0;
@@ -107,7 +112,7 @@ fn measure(report: &mut Report, vectors: &[Vector], queries: &[Vector]) {
         search.limit = Some(10);
         search.min_similarity = Some(0.0);
         let started = Instant::now();
-        let found = registry.search(&search, &from, Purpose::Show).unwrap().results;
+        let found = search_in(&registry, &search, Purpose::Show).results;
         times.push(started.elapsed());
 
         let started = Instant::now();

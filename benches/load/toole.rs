@@ -6,14 +6,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_identity::{Keys, PublicKey};
 use stoa_market::{
-    Arrival, Catalog, Descriptor, Embedding, Listing, Matches, Purpose, Registry, Reputations,
-    Search, Vector, Viewpoint,
+    Arrival, Catalog, Descriptor, Embedding, Listing, Matches, Purpose, Registry, Search, Vector,
 };
 use stoa_model::Model;
 
+use crate::capabilities::{MODEL, search_in};
 use crate::meter::Report;
-
-const MODEL: &str = "sentence-transformers/all-MiniLM-L6-v2";
 
 #[derive(Deserialize)]
 struct Tool {
@@ -52,17 +50,9 @@ fn put(registry: &mut Registry, tool: &Shelved) {
 }
 
 fn search(registry: &Registry, words: &str, vector: &Vector, purpose: Purpose) -> Matches {
-    let from = Viewpoint {
-        reputations: &Reputations::default(),
-        unit: "",
-        currency: "",
-        model: Some(MODEL),
-        name_of: &ToString::to_string,
-        now: stoa_seams::Timestamp::MIN,
-    };
     let mut search = Search::about(words);
     search.embedding = Embedding::new(MODEL, vector.numbers());
-    registry.search(&search, &from, purpose).unwrap()
+    search_in(registry, &search, purpose)
 }
 
 fn measure(tools: &[Shelved], requests: &[Request], vectors: &[Vector]) -> String {

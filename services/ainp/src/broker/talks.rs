@@ -244,7 +244,8 @@ fn keep_if_open(step: &mut Step, name: Digest, talk: Talk) {
         Talk::Pair { negotiation, .. } => negotiation.status(),
         Talk::Group { group, .. } => group.status(),
     };
-    if let (Talk::Group { group, payer }, Status::Agreed) = (&talk, status)
+    if status == Status::Agreed
+        && let Talk::Group { group, payer } = &talk
         && let Some(deal) = deal_of(group, name, *payer)
     {
         step.put_deal(deal);

@@ -157,7 +157,8 @@ impl WebBuyer {
             Some(Progress::Authorized(nonce)) => Some(nonce),
             None => None,
         };
-        if let (Some(max), Ok(sides)) = (call.max, self.x402.sides())
+        if let Some(max) = call.max
+            && let Ok(sides) = self.x402.sides()
             && let Some(earlier) = sides.authorizations.reusable(call.fingerprint(), nonce).await?
             && earlier.outgoing.cost <= max
             && let Sent::Answered(reply) =

@@ -66,9 +66,8 @@ impl WebSeller {
             if order.offer.as_ref().is_some_and(|offer| offer.price.is_zero()) {
                 return self.sell_on_credit(&mut order, nobody(), None).await.map(Some);
             }
-            let (Some(payment), Ok(sides)) = (Payment::read(headers), self.x402.sides()) else {
-                return Ok(None);
-            };
+            let Some(payment) = Payment::read(headers) else { return Ok(None) };
+            let Ok(sides) = self.x402.sides() else { return Ok(None) };
             let signed = sides.checkout.open(payment?, resource.clone()).await?;
             self.sell_for(&mut order, &sides.checkout, signed).await.map(Some)
         };
