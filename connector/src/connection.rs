@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
-use stoa_seams::net::Io;
+use stoa_seams::net::{Io, oversized};
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
@@ -15,7 +15,7 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use tracing::Instrument;
 
 use crate::btp::{self, Frame, Kind, MAX_FRAME_BYTES};
-use crate::login::Login;
+use crate::login::{Login, LoginError};
 use crate::{Code, Connector, Link, Packet, Reject, durable, packet};
 
 pub(crate) const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -42,6 +42,10 @@ impl Connector {
             WebSocketStream::from_raw_socket(io, Role::Server, Some(socket_config())).await;
         match timeout(LOGIN_TIMEOUT, Login::new(&mut socket).accept(self)).await {
             Ok(Ok(link)) => self.run_link(link, socket).await,
+            Ok(Err(LoginError::Socket(error))) => {
+                tracing::debug!("a login broke off: {error}");
+                oversized::refuse(&mut socket, &error).await;
+            }
             Ok(Err(reason)) => {
                 tracing::debug!("a login failed: {:?}", reason.to_string());
                 let _ = timeout(LOGIN_TIMEOUT, socket.close(None)).await;
@@ -53,11 +57,11 @@ impl Connector {
     pub(crate) async fn run_link<S: Io>(
         self: &Arc<Self>,
         link: Arc<Link>,
-        socket: WebSocketStream<S>,
+        mut socket: WebSocketStream<S>,
     ) {
-        let _open = OpenLink { connector: self, link: &link };
-        let _tracked = self.connections.token();
-        let (sink, stream) = socket.split();
+        let open = OpenLink { connector: self, link: &link };
+        let tracked = self.connections.token();
+        let (sink, stream) = (&mut socket).split();
         let writing = async {
             let ended = self.write(&link, sink).await;
             tokio::time::sleep(LINGER).await;
@@ -74,15 +78,17 @@ impl Connector {
             }
         };
         let ended = carrying.instrument(tracing::debug_span!("link", peer = %link.peer())).await;
+        drop((open, tracked));
         if let Err(error) = ended {
             tracing::debug!("a link to {} ended: {error}", link.peer());
+            oversized::refuse(&mut socket, &error).await;
         }
     }
 
     async fn read<S: Io>(
         self: &Arc<Self>,
         link: &Arc<Link>,
-        mut stream: SplitStream<WebSocketStream<S>>,
+        mut stream: SplitStream<&mut WebSocketStream<S>>,
     ) -> Result<(), Error> {
         loop {
             let message = stream.next().await.transpose()?;
@@ -99,7 +105,7 @@ impl Connector {
     async fn write<S: Io>(
         &self,
         link: &Link,
-        mut sink: SplitSink<WebSocketStream<S>, Message>,
+        mut sink: SplitSink<&mut WebSocketStream<S>, Message>,
     ) -> Result<(), Error> {
         let mut hanging_up = std::pin::pin!(self.hanging_up.cancelled());
         let mut flushed_bytes = 0;

@@ -175,7 +175,9 @@ impl<'a, S: Io> Login<'a, S> {
         // The welcome must be the link's first frame, because a peer ignores packets until then.
         let welcome = btp::encode(&Kind::Response, self.request_id, &[]);
         let link = peer.and_then(|peer| Ok(connector.open_link(peer, Some(welcome))?));
-        if let Err(reason) = &link {
+        if let Err(reason) = &link
+            && !matches!(reason, LoginError::Socket(_))
+        {
             self.send(&Kind::Error(reason.to_string()), &[]).await?;
         }
         link

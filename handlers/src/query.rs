@@ -4,8 +4,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use stoa_connector::{Reject, Served};
 use stoa_identity::{Event, kind};
-use stoa_relay::Filter;
-use stoa_seams::{Clock, Timestamp};
+use stoa_relay::{Filter, MAX_FILTERS, QueryError};
+use stoa_seams::{Clock, Timestamp, json};
 
 use crate::Provider;
 use crate::paid_page::PageName;
@@ -18,12 +18,19 @@ const VERBS: [&str; 6] = ["REQ", "CLOSE", "JOB", "TAKEN", "CREDIT", "WITHDRAW"];
 
 /// Tells a query from a mute list, whose content is empty, encrypted, or a list of tags.
 pub(crate) fn looks_like_one(content: &str) -> bool {
-    serde_json::from_str::<Value>(content)
+    json::parse::<Value>(content.as_bytes())
         .is_ok_and(|value| value.is_object() || VERBS.iter().any(|verb| value[0] == *verb))
 }
 
 fn field<T: DeserializeOwned>(name: &str, value: Value) -> Result<T, Reject> {
     serde_json::from_value(value).map_err(|error| invalid(format_args!("{name}: {error}")))
+}
+
+fn read_filters(name: &str, list: Value) -> Result<Vec<Filter>, Reject> {
+    match list.as_array().is_some_and(|filters| filters.len() > MAX_FILTERS) {
+        true => Err(invalid(QueryError::FilterCount)),
+        false => field(name, list),
+    }
 }
 
 fn read_query(mut content: Map<String, Value>) -> Result<QueryContent, Reject> {
@@ -35,7 +42,7 @@ fn read_query(mut content: Map<String, Value>) -> Result<QueryContent, Reject> {
     let filters = match (take("filter"), take("filters")) {
         (Value::Null, Value::Null) => vec![field("filter", Value::Object(content))?],
         (filter, Value::Null) => vec![field("filter", filter)?],
-        (Value::Null, filters) => field("filters", filters)?,
+        (Value::Null, filters) => read_filters("filters", filters)?,
         _ => return Err(invalid("a query has `filter` or `filters`, not both")),
     };
     Ok(QueryContent { filters, after, through, large, part })
@@ -56,7 +63,7 @@ impl Provider {
             )));
         }
         let stale_at = Timestamp::from_seconds(event.created_at + MAX_AGE_SECONDS + 1);
-        let content = serde_json::from_str(&event.content);
+        let content = json::parse(event.content.as_bytes());
         let mut items = match content
             .map_err(|error| invalid(format_args!("the content is not JSON: {error}")))?
         {
@@ -69,7 +76,7 @@ impl Provider {
         };
         match (items.next().as_ref().and_then(Value::as_str), items.next()) {
             (Some("REQ"), Some(Value::String(id))) => {
-                let filters: Vec<Filter> = field("filter", Value::Array(items.collect()))?;
+                let filters = read_filters("filter", items.collect())?;
                 self.subscribe(request, id, filters, stale_at).await
             }
             (Some("CLOSE"), Some(Value::String(id))) => {

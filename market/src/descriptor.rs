@@ -249,7 +249,7 @@ impl Descriptor {
 
     /// Those that are well formed. An event has a list of them, or the one that its `d` tag names.
     pub fn all_in(event: &Event) -> Vec<Self> {
-        let content: Value = serde_json::from_str(&event.content).unwrap_or_default();
+        let content: Value = stoa_seams::json::parse(event.content.as_bytes()).unwrap_or_default();
         if let Some(list) = content.get("capabilities").unwrap_or(&content).as_array() {
             return list
                 .iter()

@@ -230,7 +230,7 @@ impl Bridge {
 impl Protocol {
     /// A provider's output, as the buyer wants it.
     pub fn read_output(&self, content: &str) -> Result<Value, ProtocolError> {
-        let json = serde_json::from_str(content)
+        let json = stoa_seams::json::parse(content.as_bytes())
             .ok()
             .filter(|_| self.providers.output_schema["type"] != "string");
         let output = self.mapping.output.apply(&json.unwrap_or_else(|| content.into()))?;

@@ -76,7 +76,7 @@ impl Rating {
     pub(crate) fn from_event(event: &Event) -> Option<Self> {
         let slot = event.tag_values("d").next()?;
         let subject: PublicKey = slot.parse().ok()?;
-        let marks: Marks = serde_json::from_str(&event.content).ok()?;
+        let marks: Marks = stoa_seams::json::parse(event.content.as_bytes()).ok()?;
         let is_sound = subject != event.pubkey
             && slot == subject.to_string()
             && marks != Marks::default()

@@ -1,14 +1,14 @@
 //! What a Nostr client and a relay say to each other (NIP-01, 42, 45 and 77).
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, Deserializer, IgnoredAny, SeqAccess, Visitor};
 use serde_json::json;
 use serde_json::value::RawValue;
 use stoa_identity::{Event, MAX_EVENT_BYTES};
 
-use crate::Filter;
+use crate::{Filter, MAX_FILTERS, QueryError};
 
 /// Room for the largest event, as a client that escapes more than it must would send it.
 pub const MAX_BYTES: usize = 2 * MAX_EVENT_BYTES;
@@ -41,9 +41,52 @@ impl From<String> for Unreadable {
     }
 }
 
+/// The items of a list, unparsed: all that a message may have, and one more if there are more.
+#[derive(Default)]
+struct Items<'a>(Vec<&'a RawValue>);
+
+impl<'de> Deserialize<'de> for Items<'de> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_seq(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Items<'de> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_seq<S: SeqAccess<'de>>(mut self, mut list: S) -> Result<Self, S::Error> {
+        while self.0.len() <= 2 + MAX_FILTERS {
+            let Some(item) = list.next_element()? else { return Ok(self) };
+            self.0.push(item);
+        }
+        while list.next_element::<IgnoredAny>()?.is_some() {}
+        Ok(self)
+    }
+}
+
+/// `message` is the whole that they are part of, as the limits are for all of them together.
+fn filters(items: &[&RawValue], message: &[u8]) -> Result<Vec<Filter>, String> {
+    if items.len() > MAX_FILTERS {
+        return Err(format!("invalid: {}", QueryError::FilterCount));
+    }
+    stoa_seams::json::check(message).map_err(|excess| format!("invalid: {excess}"))?;
+    items.iter().map(|json| item("a filter", Some(json))).collect()
+}
+
+/// NIP-77 has one, and NDK sends a list.
+fn filters_to_reconcile(json: Option<&&RawValue>, message: &[u8]) -> Result<Vec<Filter>, String> {
+    let json = json.ok_or("invalid: the filter is missing")?;
+    let Items(items) = serde_json::from_str(json.get()).unwrap_or(Items(vec![json]));
+    filters(&items, message)
+}
+
 fn item<T: DeserializeOwned>(what: &str, json: Option<&&RawValue>) -> Result<T, String> {
     let json = json.ok_or_else(|| format!("invalid: {what} is missing"))?;
-    serde_json::from_str(json.get())
+    stoa_seams::json::parse(json.get().as_bytes())
         .map_err(|error| format!("invalid: {what}: {:.200}", error.to_string()))
 }
 
@@ -52,9 +95,11 @@ fn event(json: Option<&&RawValue>) -> Result<Event, String> {
     struct Named {
         id: String,
     }
-    item("the event", json).map_err(|reason| match item::<Named>("", json) {
-        Ok(Named { id }) => ok(format_args!("{id:.200}"), false, reason),
-        Err(_) => notice(reason),
+    item("the event", json).map_err(|reason| {
+        match json.and_then(|json| serde_json::from_str(json.get()).ok()) {
+            Some(Named { id }) => ok(format_args!("{id:.200}"), false, reason),
+            None => notice(reason),
+        }
     })
 }
 
@@ -69,14 +114,11 @@ fn checked_id(id: &str) -> Result<String, String> {
 
 impl FromClient {
     pub fn parse(text: &[u8]) -> Result<Self, Unreadable> {
-        let items: Vec<&RawValue> = serde_json::from_slice(text).map_err(|error| {
+        let Items(items) = serde_json::from_slice(text).map_err(|error| {
             notice(format_args!("invalid: a message is a JSON array: {:.200}", error.to_string()))
         })?;
         let verb: String = item("the type", items.first()).map_err(notice)?;
         let id = || item::<String>("the subscription's id", items.get(1)).map_err(notice);
-        let filters = || {
-            items.iter().skip(2).map(|json| item("a filter", Some(json))).collect::<Result<_, _>>()
-        };
         Ok(match verb.as_str() {
             "EVENT" => Self::Event(event(items.get(1))?),
             "AUTH" => Self::Auth(event(items.get(1))?),
@@ -84,7 +126,7 @@ impl FromClient {
             "NEG-CLOSE" => Self::NegClose { id: id()? },
             "REQ" | "COUNT" => {
                 let given = id()?;
-                let read = checked_id(&given).and_then(|id| Ok((id, filters()?)));
+                let read = checked_id(&given).and_then(|id| Ok((id, filters(&items[2..], text)?)));
                 let (id, filters) = read.map_err(|reason| Unreadable {
                     reply: closed(&given, reason),
                     closes: Some(given),
@@ -96,12 +138,7 @@ impl FromClient {
                 let read = checked_id(&given).and_then(|id| match verb == "NEG-OPEN" {
                     true => Ok(Self::NegOpen {
                         id,
-                        // NDK sends a list.
-                        filters: match items.get(2).is_some_and(|json| json.get().starts_with('['))
-                        {
-                            true => item("the filters", items.get(2))?,
-                            false => vec![item("the filter", items.get(2))?],
-                        },
+                        filters: filters_to_reconcile(items.get(2), text)?,
                         message: item("the message", items.get(3))?,
                     }),
                     false => {

@@ -63,7 +63,8 @@ pub(crate) fn screen(stored: &Stored, policy: &Policy, now: u64) -> Result<(), R
 fn embeds_protected(event: &Event) -> bool {
     const REPOSTS: [u16; 2] = [6, 16];
     REPOSTS.contains(&event.kind)
-        && serde_json::from_str::<Event>(&event.content).is_ok_and(|inner| inner.is_protected())
+        && stoa_seams::json::parse::<Event>(event.content.as_bytes())
+            .is_ok_and(|inner| inner.is_protected())
 }
 
 /// Stores an event and gives its place in the order of arrival. A refusal changes nothing.

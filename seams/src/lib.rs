@@ -2,6 +2,8 @@
 //! [`Tasks`], and with the feature `net` every socket from `Net`. The feature `simulation` adds
 //! `Simulation`, which puts all three on virtual time and a network in memory.
 //!
+//! [`json`] has the limits that every door puts on what it parses.
+//!
 //! Knows nothing of packets, events or money.
 
 #![warn(missing_docs)]
@@ -9,6 +11,7 @@
 mod backoff;
 mod clock;
 pub mod hash;
+pub mod json;
 #[cfg(feature = "net")]
 pub mod net;
 #[cfg(feature = "simulation")]

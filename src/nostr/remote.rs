@@ -72,7 +72,7 @@ impl Remote {
                 }
                 Some(_) => continue,
             };
-            let message: Value = serde_json::from_str(&json).unwrap_or_default();
+            let message: Value = stoa_seams::json::parse(json.as_bytes()).unwrap_or_default();
             match text(&message, 0) {
                 "AUTH" => self.challenge = Some(text(&message, 1).into()),
                 "NOTICE" => self.notice = Some(text(&message, 1).into()),

@@ -53,12 +53,12 @@ async fn each_door_names_the_limit_that_a_request_has_passed() {
         ("/offers/text.copy".into(), vec![b'x'; (1 << 20) + 1], 413, "max_input_bytes"),
         (format!("/offers/text.copy?{params}"), Vec::new(), 400, "at most 64 parameters"),
         ("/a2a".into(), vec![b' '; (2 << 20) + 1], 413, "over 2097152 bytes"),
-        ("/a2a".into(), vec![b'['; 100_000], 200, "recursion limit"),
+        ("/a2a".into(), vec![b'['; 100_000], 200, "at most 127 deep"),
         ("/anp/rpc".into(), vec![b' '; (2 << 20) + 1], 413, "over 2097152 bytes"),
         ("/anp/rpc".into(), b"{}".into(), 401, "sign the request"),
     ];
     for (path, mut body, status, limit) in too_much {
-        if limit == "recursion limit" {
+        if limit == "at most 127 deep" {
             body.splice(..0, *br#"{"params":"#);
         }
         let answer = post_to(&at(&shop, &path), body, None).await;

@@ -174,6 +174,17 @@ impl Wire {
         }
     }
 
+    /// The reason in the frame that closes the link.
+    pub(crate) async fn last_words(&mut self) -> String {
+        loop {
+            match tokio::time::timeout(PATIENCE, self.socket.next()).await.unwrap() {
+                Some(Ok(Message::Close(Some(frame)))) => return frame.reason.to_string(),
+                Some(Ok(_)) => {}
+                _ => return String::new(),
+            }
+        }
+    }
+
     pub(crate) async fn next_packet(&mut self) -> Option<(u32, Packet)> {
         loop {
             let (_, id, data) = self.next_frame().await?;

@@ -16,6 +16,7 @@ pub struct Document(Value);
 impl Document {
     pub fn parse(data: &[u8]) -> Result<Self, ToonError> {
         let text = std::str::from_utf8(data).map_err(|_| ToonError::NotUtf8)?;
+        crate::shape::check(text)?;
         if let Some(value) = crate::reader::read(text) {
             return Ok(Self(value));
         }

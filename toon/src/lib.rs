@@ -5,6 +5,7 @@
 mod batch;
 mod document;
 mod reader;
+mod shape;
 mod writer;
 
 pub use batch::Batch;
@@ -23,6 +24,8 @@ pub enum ToonError {
     Syntax(String),
     #[error("a TOON table would expand past {} bytes", document::MAX_TABLE_EXPANSION)]
     TableTooLarge,
+    #[error(transparent)]
+    Excess(#[from] stoa_seams::json::Excess),
     #[error("{0}")]
     Shape(String),
 }

@@ -3,8 +3,10 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use ciborium::Value as Cbor;
+use ciborium_ll::{Decoder, Header};
 use serde_json::{Map, Number, Value};
 use stoa_identity::uuid_text;
+use stoa_seams::json::{Excess, MAX_VALUES};
 
 /// By their numbers, from 1.
 const KEYS: [&str; 15] = [
@@ -99,9 +101,31 @@ fn to_json(cbor: Cbor) -> Result<Value, String> {
     })
 }
 
+/// Counts the items by their headers, which takes no memory. A map's keys count too.
+fn has_too_many_values(mut bytes: &[u8]) -> bool {
+    for _ in 0..=MAX_VALUES {
+        match Decoder::from(&mut bytes).pull() {
+            Ok(Header::Bytes(Some(length)) | Header::Text(Some(length))) => {
+                bytes = bytes.get(length..).unwrap_or_default();
+            }
+            Ok(_) => {}
+            Err(_) => return false,
+        }
+    }
+    true
+}
+
 pub(super) fn decode(mut bytes: &[u8]) -> Result<Value, String> {
+    if has_too_many_values(bytes) {
+        return Err(Excess::Values.to_string());
+    }
     let mut cbor: Cbor = ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH)
-        .map_err(|error| format!("it is not CBOR: {error}"))?;
+        .map_err(|error| match error {
+            ciborium::de::Error::RecursionLimitExceeded => {
+                format!("CBOR is nested at most {MAX_DEPTH} deep")
+            }
+            other => format!("it is not CBOR: {other}"),
+        })?;
     while let Cbor::Tag(_, inner) = cbor {
         cbor = *inner;
     }

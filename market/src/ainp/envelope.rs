@@ -181,7 +181,7 @@ impl Envelope {
     }
 
     pub fn from_json(text: &str) -> Result<Self, Fault> {
-        serde_json::from_str::<Value>(text).map_err(malformed)?.try_into()
+        stoa_seams::json::parse::<Value>(text.as_bytes()).map_err(malformed)?.try_into()
     }
 
     pub fn from_cbor(bytes: &[u8]) -> Result<Self, Fault> {

@@ -2,6 +2,7 @@
 
 mod error;
 mod http;
+pub mod oversized;
 mod public;
 #[cfg(feature = "simulation")]
 mod simulated_http;

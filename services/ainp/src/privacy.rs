@@ -55,7 +55,7 @@ impl Envelopes {
         let key = self.dids.signer(None).map_err(internal)?.key;
         let context = context_of(&envelope.from, &envelope.id);
         let plain = STANDARD.decode(text).ok().and_then(|bytes| key.decrypt(&context, &bytes));
-        let hidden = plain.and_then(|plain| serde_json::from_slice(&plain).ok());
+        let hidden = plain.and_then(|plain| stoa_seams::json::parse(&plain).ok());
         with_plain(envelope, hidden.ok_or_else(|| malformed("its encrypted part does not open"))?)
     }
 }

@@ -76,7 +76,7 @@ impl Budget {
                 let questions = (0..parts).map(|part| question(&json!(["JOB", id, part])));
                 let parts = self.fetch_all(questions.collect::<Result<_>>()?).await?;
                 let json = parts.map_err(|rejected| refused(&rejected))?.concat();
-                let result = serde_json::from_slice(&json).map_err(garbled)?;
+                let result = stoa_seams::json::parse(&json).map_err(garbled)?;
                 let result = self.signed_about(id, vec![result])?;
                 News::Ended(self.with_file(purchase, result, watcher).await?)
             }

@@ -203,7 +203,7 @@ impl PageBuyer {
         let key = answer.key.map(SharedKey::from);
         let json: Option<Vec<_>> = parts.iter().map(|part| key.as_ref()?.decrypt(part)).collect();
         let json = json.ok_or_else(|| garbled("the parts of a large event do not decrypt"))?;
-        let event = serde_json::from_slice(&json.concat()).map_err(garbled)?;
+        let event = stoa_seams::json::parse(&json.concat()).map_err(garbled)?;
         Ok(Ok(Answer { events: vec![event], ..answer }))
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, SinkExt, Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use serde_json::json;
 use stoa_connector::Bucket;
 use stoa_relay::message::{self, FromClient, Unreadable};
-use stoa_seams::net::Io;
+use stoa_seams::net::{Io, oversized};
 use tokio::time::Instant;
 use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -44,9 +44,13 @@ pub(crate) async fn serve(door: Arc<Door>, io: Box<dyn Io>) {
     session.outbox.push(json!(["AUTH", session.challenge]).to_string());
     let writer_ended = CancellationToken::new();
     let reading = async {
-        Connection::new(&session).read(&mut socket, &writer_ended).await;
-        let _ = SinkExt::close(&mut socket).await;
+        let refusal = Connection::new(&session).read(&mut socket, &writer_ended).await;
+        let has_unread = refusal.is_some();
+        let _ = socket.close(refusal).await;
         session.outbox.finish();
+        if has_unread {
+            oversized::drain(socket.get_mut()).await;
+        }
     };
     let writing = async {
         session.outbox.write_to(outgoing).await;
@@ -68,6 +72,8 @@ struct Connection<'a> {
     streams: FuturesUnordered<BoxFuture<'a, ()>>,
     subscriptions: HashMap<String, (CancellationToken, DropGuard)>,
     reconciliations: Reconciliations,
+    /// Why it is to be closed, if a message was too large to be read.
+    refusal: Option<CloseFrame>,
 }
 
 impl<'a> Connection<'a> {
@@ -82,6 +88,7 @@ impl<'a> Connection<'a> {
             streams: FuturesUnordered::new(),
             subscriptions: HashMap::new(),
             reconciliations: Reconciliations::default(),
+            refusal: None,
         }
     }
 
@@ -89,7 +96,7 @@ impl<'a> Connection<'a> {
         mut self,
         mut stream: impl Stream<Item = Result<Message, Error>> + Unpin,
         writer_ended: &CancellationToken,
-    ) {
+    ) -> Option<CloseFrame> {
         let mut writer_ended = std::pin::pin!(writer_ended.cancelled());
         let session = self.session;
         let outbox = &self.session.outbox;
@@ -155,6 +162,7 @@ impl<'a> Connection<'a> {
                 outbox.push(message::closed(id, "error: the relay is stopping"));
             }
         }
+        self.refusal.take()
     }
 
     /// Says whether more can come.
@@ -171,7 +179,11 @@ impl<'a> Connection<'a> {
             Some(Ok(Message::Close(_))) | None => return false,
             Some(Ok(_)) => {}
             Some(Err(error)) => {
-                self.session.outbox.push(message::notice(format_args!("invalid: {error}")));
+                self.refusal = oversized::frame_for(&error);
+                self.session.outbox.push(match &self.refusal {
+                    Some(frame) => message::notice(&frame.reason),
+                    None => message::notice(format_args!("invalid: {error}")),
+                });
                 return false;
             }
         }

@@ -90,7 +90,7 @@ impl Fetched {
 
     pub fn into_json(self) -> Result<Value, FetchError> {
         let text = crate::text::from_bytes(&self.into_body()?).unwrap_or_default();
-        Ok(serde_json::from_str(&text)?)
+        Ok(stoa_seams::json::parse(text.as_bytes())?)
     }
 }
 

@@ -89,8 +89,10 @@ impl Packets {
         event: &VerifiedEvent,
         payer: PublicKey,
     ) -> Result<BrokerAction, Fault> {
-        let binding: Option<Binding> =
-            event.tag_values("binding").next().and_then(|json| serde_json::from_str(json).ok());
+        let binding: Option<Binding> = event
+            .tag_values("binding")
+            .next()
+            .and_then(|json| stoa_seams::json::parse(json.as_bytes()).ok());
         let is_fresh = event.created_at.abs_diff(stoa_identity::unix_now()) <= MAX_AGE_SECONDS;
         let did = binding
             .filter(|binding| is_fresh && binding.keys().is_some_and(|(key, _)| key == payer))
@@ -128,9 +130,8 @@ impl BrokerService for Packets {
         event: &VerifiedEvent,
         payer: PublicKey,
     ) -> Result<BrokerAction, BrokerRefusal> {
-        let ask = serde_json::from_str(&event.content).map_err(|error| BrokerRefusal {
-            reason: malformed(error).to_string(),
-            answer: None,
+        let ask = stoa_seams::json::parse(event.content.as_bytes()).map_err(|error| {
+            BrokerRefusal { reason: malformed(error).to_string(), answer: None }
         })?;
         let about = if let Ask::Send(envelope) = &ask { Some(envelope.clone()) } else { None };
         let refusal = |fault: Fault| BrokerRefusal {

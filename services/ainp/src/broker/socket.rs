@@ -12,12 +12,12 @@ use stoa_connector::Bucket;
 use stoa_identity::Digest;
 use stoa_identity::did::Did;
 use stoa_market::ainp::{Envelope, ErrorCode, Fault, MAX_ENVELOPE_BYTES, MessageType};
-use stoa_seams::net::Io;
+use stoa_seams::net::{Io, oversized};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::Source;
 use super::mail::Listener;
@@ -55,25 +55,29 @@ async fn serve(broker: Arc<Broker>, io: Box<dyn Io>, address: IpAddr) {
         .read_buffer_size(4096)
         .max_message_size(limit)
         .max_frame_size(limit);
-    let (sink, frames) =
-        WebSocketStream::from_raw_socket(io, Role::Server, Some(config)).await.split();
+    let mut socket = WebSocketStream::from_raw_socket(io, Role::Server, Some(config)).await;
+    let (sink, frames) = (&mut socket).split();
     let (outgoing, queue) = mpsc::channel(1);
     let (listening, newcomers) = mpsc::channel(MAX_DIDS);
-    tokio::select! {
-        () = read(&broker, frames, outgoing.clone(), listening, address) => {}
-        _ = fetch(newcomers, outgoing) => {}
-        _ = write(&broker, sink, queue) => {}
-        () = broker.tasks.stopping() => {}
+    let broken_by = tokio::select! {
+        error = read(&broker, frames, outgoing.clone(), listening, address) => error,
+        _ = fetch(newcomers, outgoing) => None,
+        _ = write(&broker, sink, queue) => None,
+        () = broker.tasks.stopping() => None,
+    };
+    if let Some(error) = broken_by {
+        oversized::refuse(&mut socket, &error).await;
     }
 }
 
-async fn read<E>(
+/// Gives the error that ended it, if one did.
+async fn read(
     broker: &Arc<Broker>,
-    mut frames: impl StreamExt<Item = Result<Message, E>> + Unpin,
+    mut frames: impl StreamExt<Item = Result<Message, Error>> + Unpin,
     outgoing: mpsc::Sender<Outgoing>,
     listening: mpsc::Sender<Mail>,
     address: IpAddr,
-) {
+) -> Option<Error> {
     let socket = rand::random();
     let rate = Bucket::new(broker.live.load().limits.free_rate);
     let mut dids = HashSet::new();
@@ -96,7 +100,7 @@ async fn read<E>(
                     let _ = outgoing.send(Outgoing::Ping).await;
                     continue;
                 }
-                _ => return,
+                ended => return ended.ok()??.err(),
             };
         was_pinged = false;
         // A client that floods is slowed, and so still counted and told.

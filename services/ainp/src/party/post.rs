@@ -44,7 +44,7 @@ impl Intents {
                     .tag(["binding", &binding.to_string()]),
             )
             .await?;
-        Ok((serde_json::from_str(&answer.content).map_err(garbled)?, paid))
+        Ok((stoa_seams::json::parse(answer.content.as_bytes()).map_err(garbled)?, paid))
     }
 
     pub(super) async fn broker_did(&self, client: &Client) -> Result<Did> {

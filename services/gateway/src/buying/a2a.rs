@@ -32,7 +32,7 @@ pub(super) fn rpc_body(method: &str, params: &Value) -> Body {
 
 /// The result of a JSON-RPC call. `paid_by` is the reply whose cost an error names.
 pub(super) fn rpc_result(reply: &Reply, url: &Url, paid_by: &Reply) -> Result<Value> {
-    let mut json: Value = serde_json::from_str(&reply.text).unwrap_or_default();
+    let mut json: Value = stoa_seams::json::parse(reply.text.as_bytes()).unwrap_or_default();
     if let Some(message) = json["error"]["message"].as_str() {
         return Err(paid_by.failed(format_args!("{url} said: {message:.500}")));
     }

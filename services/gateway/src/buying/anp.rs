@@ -155,7 +155,9 @@ impl WebBuyer {
             .await?
             .or_refusal(url.as_str())?;
         let text = text_of(rpc_result(&reply, url, &reply)?);
-        let cost = serde_json::from_str::<Value>(&reply.text).unwrap_or_default()["stoa"].take();
+        let cost =
+            stoa_seams::json::parse::<Value>(reply.text.as_bytes()).unwrap_or_default()["stoa"]
+                .take();
         let from_credit = serde_json::from_value(cost["paid"].clone()).ok();
         let from_credit = from_credit.filter(|_| cost["unit"] == self.config.unit());
         Ok(Reply {

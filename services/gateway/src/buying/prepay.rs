@@ -50,7 +50,8 @@ impl WebBuyer {
 
         let origin = call.origin();
         let reply = self.call(call, attempt, &mut Reading::default()).await?.or_refusal(&origin)?;
-        let answer: serde_json::Value = serde_json::from_str(&reply.text).unwrap_or_default();
+        let answer: serde_json::Value =
+            stoa_seams::json::parse(reply.text.as_bytes()).unwrap_or_default();
         let credited = serde_json::from_value(answer["credited"].clone());
         let credited = credited.map_err(|_| {
             reply.failed(format_args!("{origin} does not say what it has credited"))

@@ -57,7 +57,8 @@ impl Reply {
     }
 
     fn complaint_of(&self, seller: &str) -> String {
-        let json: serde_json::Value = serde_json::from_str(&self.text).unwrap_or_default();
+        let json: serde_json::Value =
+            stoa_seams::json::parse(self.text.as_bytes()).unwrap_or_default();
         let words = json["error"].as_str().unwrap_or(self.text.trim());
         format!("{seller} answered {}: {words:.SHOWN_CHARS$}", self.status)
     }

@@ -43,7 +43,7 @@ pub(super) async fn call(
     let caller = caller
         .and_then(|it| it.ok_or_else(LoginError::nameless))
         .map_err(LoginError::into_response)?;
-    let reply = match serde_json::from_slice::<Value>(&body.bytes) {
+    let reply = match stoa_seams::json::parse::<Value>(&body.bytes) {
         Err(cause) => error(&Value::Null, PARSE_ERROR, cause),
         Ok(call) => match seller.call_method(&caller, &call, &head.headers).await {
             Ok((result, paid)) => {

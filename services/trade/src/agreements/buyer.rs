@@ -113,7 +113,7 @@ impl<'a> Talks<'a> {
     async fn propose(&self, proposal: Proposal) -> Result<(Verdict, Event)> {
         let request = crate::market::built_in_job(NEGOTIATE, json!(proposal).to_string());
         let answer = self.client.clone().max(0).hire(request).await?.result.into_event();
-        Ok((serde_json::from_str(&answer.content).map_err(garbled)?, answer))
+        Ok((stoa_seams::json::parse(answer.content.as_bytes()).map_err(garbled)?, answer))
     }
 
     async fn negotiate(&mut self) -> Result<Agreement> {
@@ -206,9 +206,9 @@ impl<'a> Talks<'a> {
         for store in [self.agreements.buyer.local(), self.client.clone().max(0)] {
             let events =
                 store.query(filter.clone()).await.map(|answer| answer.events).unwrap_or_default();
-            let protocols = events
-                .iter()
-                .filter_map(|event| serde_json::from_str::<Value>(&event.content).ok());
+            let protocols = events.iter().filter_map(|event| {
+                stoa_seams::json::parse::<Value>(event.content.as_bytes()).ok()
+            });
             mappings.extend(
                 protocols.filter_map(|protocol| Bridge::deserialize(&protocol["mapping"]).ok()),
             );

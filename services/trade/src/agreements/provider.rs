@@ -32,7 +32,8 @@ impl Agreements {
     }
 
     async fn answer_proposal(&self, content: &str) -> Result<serde_json::Value, HandlerError> {
-        let proposal: Proposal = serde_json::from_str(content).map_err(HandlerError::invalid)?;
+        let proposal: Proposal =
+            stoa_seams::json::parse(content.as_bytes()).map_err(HandlerError::invalid)?;
         let mut search = proposal
             .capability
             .as_ref()

@@ -122,7 +122,7 @@ impl Market {
         let content =
             Some(job.event.content.trim()).filter(|content| !content.is_empty()).unwrap_or("{}");
         let Asked { filter, offset } =
-            serde_json::from_str(content).map_err(HandlerError::invalid)?;
+            stoa_seams::json::parse(content.as_bytes()).map_err(HandlerError::invalid)?;
         let left = filter
             .limit
             .map_or(usize::MAX, |limit| limit.min(stoa_market::MAX_RESULTS).saturating_sub(offset));
@@ -159,7 +159,8 @@ impl Market {
             let asked = json!({ "filter": search, "offset": findings.results.len() });
             let request = built_in_job(ROOT, asked.to_string());
             let answer = client.clone().max(0).hire(request).await?.result;
-            let mut page: Value = serde_json::from_str(&answer.content).unwrap_or_default();
+            let mut page: Value =
+                stoa_seams::json::parse(answer.content.as_bytes()).unwrap_or_default();
             let found: Vec<Found> = serde_json::from_value(page["capabilities"].take())
                 .map_err(stoa_client::garbled)?;
             let is_last = page["next"].is_null() || found.is_empty();

@@ -68,7 +68,7 @@ fn params_of<T: DeserializeOwned>(params: Option<Value>) -> Result<T, A2AError> 
 }
 
 pub(crate) fn read_call(body: &[u8]) -> (JsonRpcId, Result<Call, A2AError>) {
-    let JsonRpcRequest { id, method, params, .. } = match serde_json::from_slice(body) {
+    let JsonRpcRequest { id, method, params, .. } = match stoa_seams::json::parse(body) {
         Ok(request) => request,
         Err(error) => {
             let fault =
