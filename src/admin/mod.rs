@@ -14,9 +14,10 @@ use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 use serde::{Deserialize, Serialize};
+use stoa_gateway::ChatApi;
 use stoa_identity::MAX_EVENT_BYTES;
 use stoa_runtime::home::ACCESS_FILE;
-use stoa_runtime::{Error, Home, Mode, Result, http};
+use stoa_runtime::{BodyLimit, Error, Home, Mode, Result, http, invalid};
 use tracing::Instrument;
 
 use self::gate::Gate;
@@ -55,10 +56,14 @@ pub(crate) async fn serve(services: &Arc<Services>) -> Result<AdminAccess> {
     let port = http::bind(services.web.net(), &listen).await?;
     let address = port.local_addr();
     let gate = Gate::new(address, services.spending.clone());
+    let within = |refusal| {
+        from_fn_with_state(BodyLimit { max_bytes: MAX_BODY_BYTES, refusal }, BodyLimit::apply)
+    };
     let routes = verb_routes()
+        .layer(within(|reason| verbs::failure(invalid(reason))))
         .merge(files::routes())
         .with_state(services.clone())
-        .merge(services.chat.routes())
+        .merge(services.chat.routes().layer(within(ChatApi::refusal)))
         .route("/v1/console", post(Gate::issue_ticket).with_state(gate.clone()))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(from_fn_with_state(gate.clone(), Gate::check_token))

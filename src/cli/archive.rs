@@ -21,8 +21,6 @@ use crate::verbs;
 use crate::verbs::events::{Filters, Line, SyncRequest};
 
 const EVENTS_PER_BATCH: usize = 2000;
-const BYTES_PER_BATCH: usize = 1024 * 1024;
-const EVENTS_AHEAD: usize = 128;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Subcommand)]
@@ -80,19 +78,10 @@ async fn next_batch(file: &mut EventFile) -> (Vec<(usize, Event)>, Vec<(usize, S
     const PAUSE: Duration = Duration::from_millis(200);
     let mut events = Vec::new();
     let mut bad = Vec::new();
-    let mut bytes = 0;
-    let mut next = file.items.recv().await;
-    while let Some((line, item)) = next.take() {
+    for (line, item) in file.next_batch(PAUSE).await {
         match item {
-            Ok((event, size)) => {
-                events.push((line, event));
-                bytes += size;
-            }
+            Ok(event) => events.push((line, event)),
             Err(cause) => bad.push((line, cause.to_string())),
-        }
-        if events.len() + bad.len() < EVENTS_PER_BATCH && bytes < BYTES_PER_BATCH {
-            // A pipe that has gone quiet must not hold back what it has given.
-            next = tokio::time::timeout(PAUSE, file.items.recv()).await.unwrap_or_default();
         }
     }
     (events, bad)
@@ -103,12 +92,12 @@ impl Context {
         let file = match path.filter(|path| path.as_os_str() != "-") {
             Some(path) => EventFile::read(
                 std::fs::File::open(&path).map_err(|e| Error::file(&path, e))?,
-                EVENTS_AHEAD,
+                EVENTS_PER_BATCH,
             ),
             None if io::stdin().is_terminal() => {
                 return Err(invalid("give a FILE, or events on standard input"));
             }
-            None => EventFile::read(io::stdin(), EVENTS_AHEAD),
+            None => EventFile::read(io::stdin(), EVENTS_PER_BATCH),
         };
         self.with_agent(Mode::Offline, async |admin| self.import_file(admin, file).await).await
     }

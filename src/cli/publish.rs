@@ -9,7 +9,6 @@ use stoa_identity::{Draft, Event, kind};
 use stoa_runtime::event_file::EventFile;
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid};
 use stoa_settlement::Amount;
-use tokio::time::timeout;
 
 use super::Context;
 use super::filter::parse_tag;
@@ -19,8 +18,6 @@ use crate::verbs;
 use crate::verbs::events::{PublishManyRequest, PublishRequest, Publishable, Published};
 
 const MAX_BATCH_EVENTS: usize = 1024;
-/// With one more event of the largest size, a batch still fits a request to the agent.
-const MAX_BATCH_BYTES: usize = 1536 * 1024;
 /// A file's next line comes sooner than this. A slow pipe's events are not held back for longer.
 const BATCH_PATIENCE: Duration = Duration::from_millis(5);
 
@@ -29,18 +26,10 @@ type Batch = Vec<(usize, Result<Event>)>;
 
 /// Empty at the end of the input.
 async fn next_batch(file: &mut EventFile) -> Batch {
-    let mut batch = Batch::new();
-    let mut bytes = 0;
-    while batch.len() < MAX_BATCH_EVENTS && bytes < MAX_BATCH_BYTES {
-        let patience = if batch.is_empty() { Duration::MAX } else { BATCH_PATIENCE };
-        let Ok(Some((number, event))) = timeout(patience, file.items.recv()).await else { break };
-        bytes += event.as_ref().map_or(0, |(_, bytes)| *bytes);
-        batch.push((
-            number,
-            event.map(|(event, _)| event).map_err(|it| ErrorKind::Refused.because(it)),
-        ));
-    }
-    batch
+    let lines = file.next_batch(BATCH_PATIENCE).await.into_iter();
+    lines
+        .map(|(number, event)| (number, event.map_err(|it| ErrorKind::Refused.because(it))))
+        .collect()
 }
 
 #[derive(Subcommand)]

@@ -52,10 +52,7 @@ fn answer(result: Result<impl IntoResponse>) -> Response {
 async fn log_in(State(services): State<Arc<Services>>, request: Request, next: Next) -> Response {
     let (mut head, body) = request.into_parts();
     let Ok(body) = axum::body::to_bytes(body, MAX_BODY_BYTES).await else {
-        return failure(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format_args!("a body is at most {MAX_BODY_BYTES} bytes"),
-        );
+        return StatusCode::PAYLOAD_TOO_LARGE.into_response();
     };
     let caller = match services.logins.caller_of(&head, &body).await {
         Ok(caller) => caller,

@@ -10,14 +10,16 @@ pub(crate) mod search;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
-use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
-use axum::middleware::{Next, from_fn};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use axum::{Json, Router};
 use futures_util::future::BoxFuture;
 use hyper_util::rt::TokioIo;
+use serde_json::json;
+use stoa_runtime::BodyLimit;
 use stoa_runtime::http::Place;
 use stoa_seams::Tasks;
 use stoa_seams::net::Io;
@@ -26,6 +28,10 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use crate::services::Services;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
+const BODY_LIMIT: BodyLimit = BodyLimit {
+    max_bytes: MAX_BODY_BYTES,
+    refusal: |reason| (info::CORS, Json(json!({ "error": reason }))).into_response(),
+};
 /// Longer than a packet lives, and an end to a body that is sent a byte at a time.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
 
@@ -49,7 +55,7 @@ pub(crate) fn routes(services: Arc<Services>) -> Router {
         .route("/.well-known/pay", get(interledger::pay_agent).options(info::preflight))
         .route("/pay/{key}", get(interledger::top_up).options(info::preflight))
         .merge(anp::routes(&services))
-        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(from_fn_with_state(BODY_LIMIT, BodyLimit::apply))
         .layer(from_fn(within_time))
         .with_state(services.clone())
         .merge(services.web_seller.routes())

@@ -6,6 +6,7 @@ mod budget;
 mod catalog;
 mod clipping;
 mod events;
+mod lines;
 mod market;
 mod subscriptions;
 mod tools;
@@ -28,6 +29,7 @@ use self::tools::Tools;
 
 pub(crate) use self::budget::Allowance;
 
+const PIPE_BYTES: usize = 64 * 1024;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 const INSTRUCTIONS: &str = "These tools work one Stoa agent, a paid peer on an open network. Amounts \
     are whole units of real money, and `balances` shows what you may still spend. Results are TOON. \
@@ -95,7 +97,11 @@ async fn send_progress(context: &RequestContext<RoleServer>) -> Infallible {
 pub(crate) async fn serve(home: Home, allowance: Allowance) -> Result<()> {
     let failed = |cause: String| ErrorKind::Network.because(format_args!("MCP: {cause}"));
     let server = Server(Arc::new(Tools::new(home, allowance)));
-    let running =
-        server.serve(rmcp::transport::stdio()).await.map_err(|e| failed(e.to_string()))?;
-    running.waiting().await.map(drop).map_err(|error| failed(error.to_string()))
+    let (near_end, far_end) = tokio::io::duplex(PIPE_BYTES);
+    let serving = async {
+        let running = server.serve(far_end).await.map_err(|error| failed(error.to_string()))?;
+        running.waiting().await.map_err(|error| failed(error.to_string()))
+    };
+    let carrying = async { lines::carry(near_end).await.map_err(|it| failed(it.to_string())) };
+    tokio::try_join!(serving, carrying).map(drop)
 }

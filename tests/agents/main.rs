@@ -29,6 +29,7 @@ mod crashes;
 mod custody;
 mod dids;
 mod discovery;
+mod doors;
 mod endpoints;
 mod engines;
 mod fallback;

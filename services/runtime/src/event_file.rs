@@ -2,10 +2,13 @@
 //! array, or indented JSON. It holds one event at a time, and a bad one does not spoil the next.
 
 use std::io::{self, Read};
+use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::value::RawValue;
 use stoa_identity::{Event, MAX_EVENT_BYTES};
-use tokio::sync::mpsc;
+use stoa_seams::json::{self, Excess, MAX_VALUES};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinHandle;
 
 use crate::{ErrorKind, Result, text};
@@ -13,6 +16,12 @@ use crate::{ErrorKind, Result, text};
 /// Escapes can make an event six times as long as it is in compact JSON.
 const MAX_ITEM_BYTES: usize = 6 * MAX_EVENT_BYTES;
 const READ_BYTES: usize = 64 * 1024;
+/// A batch fits one request to the agent, with room for what the request puts around it.
+const BATCH_BYTES: usize = MAX_EVENT_BYTES;
+const BATCH_VALUES: usize = MAX_VALUES - 16;
+/// The memory for events that have been read and wait for their batch.
+const AHEAD_BYTES: usize = 32 * 1024 * 1024;
+const BYTES_PER_VALUE: usize = 64;
 
 /// An event with its size, or what is wrong, and the line on which it begins.
 pub type Item = (usize, Result<(Event, usize), BadItem>);
@@ -24,6 +33,8 @@ pub enum BadItem {
     Unclosed,
     #[error("an event is at most {MAX_EVENT_BYTES} bytes of JSON")]
     TooLarge,
+    #[error(transparent)]
+    Excess(#[from] Excess),
     #[error("not UTF-8: save the file as UTF-8")]
     NotUtf8,
     #[error("not a signed event: {:.200}", without_place(.0))]
@@ -154,6 +165,7 @@ fn parse(json: &[u8]) -> Result<Event, BadItem> {
         return Err(BadItem::TooLarge);
     }
     let json = str::from_utf8(json).map_err(|_| BadItem::NotUtf8)?;
+    json::check(json.as_bytes())?;
     let message: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
     let event_json = match message[..] {
         [verb, event] | [verb, _, event] if verb.get() == "\"EVENT\"" => event.get(),
@@ -163,7 +175,17 @@ fn parse(json: &[u8]) -> Result<Event, BadItem> {
     if json.len() > MAX_EVENT_BYTES && event.to_json().len() > MAX_EVENT_BYTES {
         return Err(BadItem::TooLarge);
     }
-    Ok(event)
+    if values_in(&event) > BATCH_VALUES { Err(Excess::Values.into()) } else { Ok(event) }
+}
+
+fn values_in(event: &Event) -> usize {
+    const BESIDE_TAGS: usize = 10;
+    BESIDE_TAGS + event.tags.iter().map(|tag| 1 + tag.len()).sum::<usize>()
+}
+
+/// Its bytes and its values.
+fn size_of((_, event): &Item) -> (usize, usize) {
+    event.as_ref().map_or((0, 0), |(event, bytes)| (*bytes, values_in(event)))
 }
 
 /// Hands over the items as they come, until `take` returns false.
@@ -185,16 +207,56 @@ pub fn split(input: impl Read, mut take: impl FnMut(Item) -> bool) -> io::Result
 
 /// A file that is being read on a thread of its own.
 pub struct EventFile {
-    pub items: mpsc::Receiver<Item>,
+    items: mpsc::Receiver<(Item, Option<OwnedSemaphorePermit>)>,
+    /// It did not fit the last batch.
+    left_over: Option<Item>,
     reading: JoinHandle<io::Result<()>>,
 }
 
 impl EventFile {
-    /// At most `ahead` events wait in memory.
-    pub fn read(input: impl Read + Send + 'static, ahead: usize) -> Self {
-        let (sender, items) = mpsc::channel(ahead);
-        let reading = move || split(input, |item| sender.blocking_send(item).is_ok());
-        Self { items, reading: tokio::task::spawn_blocking(reading) }
+    /// A batch has at most `batch_items`.
+    pub fn read(input: impl Read + Send + 'static, batch_items: usize) -> Self {
+        let (sender, items) = mpsc::channel(batch_items);
+        let memory = Arc::new(Semaphore::new(AHEAD_BYTES));
+        let runtime = tokio::runtime::Handle::current();
+        let hand_over = move |item| {
+            let (bytes, values) = size_of(&item);
+            let needed = (bytes + values * BYTES_PER_VALUE).min(AHEAD_BYTES) as u32;
+            let room = runtime.block_on(memory.clone().acquire_many_owned(needed));
+            sender.blocking_send((item, room.ok())).is_ok()
+        };
+        let reading = tokio::task::spawn_blocking(move || split(input, hand_over));
+        Self { items, left_over: None, reading }
+    }
+
+    /// As many lines as one request to the agent can carry, each with its number. It is empty at the
+    /// end. A pipe that is quiet for `patience` does not hold back what it has given.
+    pub async fn next_batch(&mut self, patience: Duration) -> Vec<(usize, Result<Event, BadItem>)> {
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        let mut values = 0;
+        while batch.len() < self.items.max_capacity() {
+            let patience = if batch.is_empty() { Duration::MAX } else { patience };
+            let Some(item) = self.next_within(patience).await else { break };
+            let (more_bytes, more_values) = size_of(&item);
+            bytes += more_bytes;
+            values += more_values;
+            if !batch.is_empty() && (bytes > BATCH_BYTES || values > BATCH_VALUES) {
+                self.left_over = Some(item);
+                break;
+            }
+            let (line, event) = item;
+            batch.push((line, event.map(|(event, _)| event)));
+        }
+        batch
+    }
+
+    async fn next_within(&mut self, patience: Duration) -> Option<Item> {
+        if self.left_over.is_some() {
+            return self.left_over.take();
+        }
+        let (item, _room) = tokio::time::timeout(patience, self.items.recv()).await.ok()??;
+        Some(item)
     }
 
     /// Says whether the items ended because the file did.

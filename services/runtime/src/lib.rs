@@ -4,6 +4,7 @@
 //! The `stoa` crate re-exports several of these types. Their methods that are for services alone
 //! are `#[doc(hidden)]`, and no part of its interface.
 
+mod body_limit;
 pub mod config;
 mod error;
 pub mod event_file;
@@ -17,6 +18,7 @@ pub mod text;
 mod turns;
 pub mod web;
 
+pub use body_limit::BodyLimit;
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result, invalid};
 pub use failure::LastFailure;

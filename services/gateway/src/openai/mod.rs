@@ -83,6 +83,11 @@ impl ChatApi {
     }
 
     /// They expect a gate before them, which adds the [`Allowance`] of a token that has one.
+    /// Says that a request is at fault, as OpenAI's interface does.
+    pub fn refusal(reason: String) -> Response {
+        failure(stoa_runtime::invalid(reason))
+    }
+
     pub fn routes(self: &Arc<Self>) -> Router {
         Router::new()
             .route(CHAT_PATH, post(complete))
