@@ -15,7 +15,10 @@ pub struct Schema {
 pub const EVENTS: Schema = Schema {
     name: "event",
     application_id: 0x5354_4f45,
-    steps: &[include_str!("../sql/events/0001_events.sql")],
+    steps: &[
+        include_str!("../sql/events/0001_events.sql"),
+        include_str!("../sql/events/0002_words.sql"),
+    ],
 };
 
 /// `ledger.db`.

@@ -1,46 +1,20 @@
-//! Full-text search (NIP-50). The matcher and the index split text the same way, here.
+//! Full-text search (NIP-50). The index finds the events that may match, and the matcher decides.
 
 mod catch_up;
+mod words;
 
 use stoa_identity::{Event, kind};
 use stoa_migrations::{Db, DbError};
 
+use self::words::{Word, each_word, readable};
 use crate::index::{SortKey, clamped};
 use crate::rows;
 
-const MAX_WORD_CHARS: usize = 40;
 /// A search with more matches than this walks the events by time instead of sorting them all.
 const MAX_RARE_MATCHES: i64 = 5000;
 /// Small, because new events wait meanwhile.
 const EVENTS_PER_COMMIT: usize = 500;
 const BYTES_PER_COMMIT: usize = 1024 * 1024;
-
-/// Scripts without spaces, and emoji, have no longer words that can be told apart cheaply.
-fn stands_alone(c: char) -> bool {
-    matches!(c, '\u{0e01}'..='\u{0eff}' | '\u{2600}'..='\u{27bf}' | '\u{3040}'..='\u{9fff}' | '\u{1f000}'..)
-}
-
-fn each_word(text: &str, mut take: impl FnMut(&str)) {
-    let mut word = String::new();
-    let mut length = 0;
-    for c in text.chars().chain([' ']) {
-        let is_alone = stands_alone(c);
-        if c.is_alphanumeric() && !is_alone {
-            if length < MAX_WORD_CHARS {
-                word.extend(c.to_lowercase().map(|c| if c == 'ς' { 'σ' } else { c }));
-            }
-            length += 1;
-            continue;
-        }
-        if std::mem::take(&mut length) > 0 {
-            take(&word);
-            word.clear();
-        }
-        if is_alone {
-            take(c.encode_utf8(&mut [0; 4]));
-        }
-    }
-}
 
 /// NIP-50's `key:value` extensions, none of which is supported. A link is not one.
 fn is_extension(term: &str) -> bool {
@@ -52,11 +26,11 @@ fn is_extension(term: &str) -> bool {
 }
 
 /// `None` if the text asks nothing of the content.
-fn wanted_words(text: &str) -> Option<Vec<String>> {
+fn wanted_words(text: &str) -> Option<Vec<Word>> {
     let mut terms = text.split_whitespace().filter(|term| !is_extension(term)).peekable();
     let mut words = Vec::new();
     let _ = terms.peek()?;
-    terms.for_each(|term| each_word(term, |word| words.push(word.to_owned())));
+    terms.for_each(|term| each_word(term, |word| words.push(word.clone())));
     Some(words)
 }
 
@@ -73,7 +47,7 @@ pub(crate) fn matches(text: &str, event: &Event) -> bool {
     if missing.is_empty() || kind::is_private(event.kind) {
         return false;
     }
-    each_word(&event.content, |word| missing.retain(|wanted| wanted != word));
+    each_word(&readable(event), |word| missing.retain(|wanted| !word.has(wanted)));
     missing.is_empty()
 }
 
@@ -84,7 +58,8 @@ pub(crate) fn rare_matches(db: &mut Db, text: &str) -> Result<Option<Vec<SortKey
         return Ok(Some(Vec::new()));
     }
     // A word holds no quote, so each is a string to FTS5 and never an operator.
-    let all_of: String = words.iter().map(|word| format!("\"{word}\" ")).collect();
+    let all_of: String =
+        words.iter().flat_map(Word::terms).map(|term| format!("\"{term}\" ")).collect();
     let params = [all_of.into(), (MAX_RARE_MATCHES + 1).into()];
     let count = "SELECT count(*) FROM (SELECT 1 FROM search WHERE search MATCH ? LIMIT ?)";
     if db.first(count, params.clone(), |row| row.integer(0))? > Some(MAX_RARE_MATCHES) {
@@ -112,7 +87,9 @@ fn index_some(db: &mut Db, goal: i64) -> Result<i64, DbError> {
         };
         let mut words = String::new();
         if !kind::is_private(next.kind) {
-            each_word(&next.event().content, |word| words.extend([word, " "]));
+            each_word(&readable(next.event()), |word| {
+                words.extend(word.terms().flat_map(|term| [term, " "]))
+            });
         }
         through = clamped(next.seq);
         bytes += next.json.len();

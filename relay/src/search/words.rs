@@ -1,0 +1,140 @@
+//! Splits text into words, the same in any letter case and normal form. The index holds what this
+//! gives, so a change here needs a migration that empties it.
+
+use std::borrow::Cow;
+
+use serde::de::IgnoredAny;
+use stoa_identity::{Event, kind};
+use stoa_seams::json::after_string;
+use unicode_general_category::{GeneralCategory, get_general_category};
+use unicode_normalization::UnicodeNormalization;
+
+/// The index has no more of a word than this. The matcher compares all of it.
+const INDEXED_CHARS: usize = 40;
+
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
+pub(super) struct Word {
+    text: String,
+    /// It is emoji, or in a script that puts no space after each word. Any part of it may be a word.
+    is_run: bool,
+}
+
+impl Word {
+    pub(super) fn has(&self, wanted: &Self) -> bool {
+        match self.is_run {
+            true => wanted.is_run && self.text.contains(&wanted.text),
+            false => self == wanted,
+        }
+    }
+
+    /// What the index files it under.
+    pub(super) fn terms(&self) -> impl Iterator<Item = &str> {
+        let cut = self.text.char_indices().nth(INDEXED_CHARS).filter(|_| !self.is_run);
+        let text = cut.map_or(&self.text[..], |(at, _)| &self.text[..at]);
+        text.split_inclusive(|_| self.is_run)
+    }
+}
+
+/// Pictures and arrows. Those in the blocks of Chinese and Japanese are forms of letters.
+fn is_symbol(c: char) -> bool {
+    match c {
+        '\u{2e80}'..='\u{33ff}' => false,
+        '\u{2190}'..='\u{21ff}' | '\u{25a0}'..='\u{2bff}' | '\u{1f000}'..='\u{1faff}' => true,
+        _ => !c.is_ascii() && get_general_category(c) == GeneralCategory::OtherSymbol,
+    }
+}
+
+/// Thai, Lao, Tibetan, Burmese, Khmer, Japanese and Chinese. Korean too, which joins particles to nouns.
+fn is_unspaced(c: char) -> bool {
+    matches!(c,
+        '\u{0e00}'..='\u{109f}' | '\u{1100}'..='\u{11ff}' | '\u{1780}'..='\u{17ff}' | '\u{3000}'..='\u{9fff}'
+        | '\u{ac00}'..='\u{d7ff}' | '\u{f900}'..='\u{faff}' | '\u{20000}'..='\u{3ffff}')
+}
+
+/// Joiners, soft hyphens, and the selectors that choose how an emoji is drawn.
+fn is_invisible(c: char) -> bool {
+    const ZERO_WIDTH_SPACE: char = '\u{200b}';
+    matches!(c, '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}' | '\u{20e3}')
+        || (c != ZERO_WIDTH_SPACE && get_general_category(c) == GeneralCategory::Format)
+}
+
+fn is_mark(c: char) -> bool {
+    matches!(
+        get_general_category(c),
+        GeneralCategory::NonspacingMark | GeneralCategory::SpacingMark
+    )
+}
+
+struct Splitter<Take> {
+    word: Word,
+    take: Take,
+}
+
+impl<Take: FnMut(&Word)> Splitter<Take> {
+    fn end_word(&mut self) {
+        if !self.word.text.is_empty() {
+            (self.take)(&self.word);
+            self.word.text.clear();
+        }
+    }
+
+    fn push(&mut self, c: char, is_run: bool) {
+        if is_run != self.word.is_run {
+            self.end_word();
+            self.word.is_run = is_run;
+        }
+        match c {
+            _ if c.is_ascii() => self.word.text.push(c.to_ascii_lowercase()),
+            'İ' => self.word.text.push('i'),
+            // By way of capitals, which makes ß the same as ss, and ς as σ.
+            _ => self
+                .word
+                .text
+                .extend(c.to_lowercase().flat_map(char::to_uppercase).flat_map(char::to_lowercase)),
+        }
+    }
+
+    fn add(&mut self, c: char) {
+        match c {
+            _ if c.is_ascii_alphanumeric() => self.push(c, false),
+            _ if c.is_ascii() => self.end_word(),
+            _ if is_invisible(c) => {}
+            _ if is_mark(c) && !self.word.text.is_empty() => self.word.text.push(c),
+            _ if c.is_alphanumeric() => self.push(c, is_unspaced(c)),
+            _ => self.end_word(),
+        }
+    }
+}
+
+pub(super) fn each_word(text: &str, take: impl FnMut(&Word)) {
+    let mut splitter = Splitter { word: Word::default(), take };
+    // A symbol is not normalised, or "Stoa™" would become one word.
+    for piece in text.split_inclusive(is_symbol) {
+        let letters = piece.strip_suffix(is_symbol).unwrap_or(piece);
+        match letters.is_ascii() {
+            true => letters.chars().for_each(|c| splitter.add(c)),
+            false => letters.nfkc().for_each(|c| splitter.add(c)),
+        }
+        piece[letters.len()..].chars().for_each(|symbol| splitter.push(symbol, true));
+    }
+    splitter.end_word();
+}
+
+/// An event's content as people read it: JSON without its escapes, and a profile without its fields' names.
+pub(super) fn readable(event: &Event) -> Cow<'_, str> {
+    let mut rest = event.content.trim_start();
+    if !rest.starts_with(['{', '[']) || serde_json::from_str::<IgnoredAny>(rest).is_err() {
+        return rest.into();
+    }
+    let mut text = String::with_capacity(rest.len());
+    while let Some(start) = rest.find('"') {
+        let end = rest.len() - after_string(&rest.as_bytes()[start + 1..]).len();
+        let quoted = &rest[start..end];
+        text.extend([&rest[..start], " "]);
+        rest = &rest[end..];
+        if event.kind != kind::PROFILE || !rest.trim_start().starts_with(':') {
+            text += serde_json::from_str::<String>(quoted).as_deref().unwrap_or(quoted);
+        }
+    }
+    (text + rest).into()
+}

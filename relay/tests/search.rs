@@ -1,0 +1,65 @@
+//! Search by words (NIP-50).
+#![cfg(test)]
+
+mod common;
+
+use common::{keeping_all, keys, open, open_in, query, read};
+use stoa_identity::Draft;
+use stoa_relay::{Filter, Store};
+
+async fn found(store: &Store, words: &str) -> Vec<String> {
+    let mut filter = Filter::new();
+    filter.search = Some(words.into());
+    let events = read(store, &query(vec![filter], None), 1000).await;
+    events.into_iter().map(|event| event.content).collect()
+}
+
+#[tokio::test]
+async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_there() {
+    let long = "a".repeat(40);
+    // A kind, a content, what finds it, and what does not.
+    let cases: [(u16, &str, &[&str], &[&str]); 13] = [
+        (1, "京都の東にある", &["京都", "東", "京都 ある"], &["東京", "都京"]),
+        (1, "東、京", &["東 京"], &["東京"]),
+        (1, "good⭐️ 👍🏽 ⌚", &["⭐", "⭐\u{fe0f}", "good", "👍", "⌚"], &["⭕", "\u{fe0f}"]),
+        (1, "cafe\u{301} ﬁne", &["caf\u{e9}", "CAFÉ", "fine"], &["cafe", "caf"]),
+        (1, "Stra\u{df}e na\u{ef}ve", &["STRASSE", "nai\u{308}ve"], &["nai", "ve"]),
+        (1, "ｶﾀｶﾅ ＡＢＣ Stoa™", &["カタカナ", "abc", "stoa"], &["ナカ"]),
+        (1, "हिन्दी भाषा", &["हिन्दी"], &["दी", "हिन"]),
+        (1, "서울에서 ภาษาไทย ភាសាខ្មែរ", &["서울", "ไทย", "ខ្មែរ"], &["울서", "ยทไ"]),
+        (1, "soft\u{ad}ware", &["software"], &["ware"]),
+        (1, &format!("{long}b"), &[&format!("{long}b")], &[&format!("{long}c"), &long]),
+        (
+            0,
+            r#"{"about":"one\nbaker \u00e9clair \u2b50"}"#,
+            &["baker", "éclair", "⭐"],
+            &["nbaker", "about"],
+        ),
+        (30017, r#"{"tools":["a\tsaw"],"size":12}"#, &["saw", "size", "12"], &["tsaw"]),
+        (1, r"C:\new", &["new"], &["ew"]),
+    ];
+    for (kind, content, there, not_there) in cases {
+        let (_dir, store) = open();
+        store.insert(keys(1).sign(Draft::new(kind, content)), None).await.unwrap();
+        for words in there {
+            assert_eq!(found(&store, words).await, [content], "{words}");
+        }
+        for words in not_there {
+            assert_eq!(found(&store, words).await, [""; 0], "{words}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_index_in_the_first_format_is_made_again() {
+    let dir = tempfile::tempdir().unwrap();
+    let note = keys(1).sign(Draft::note("five ⭐"));
+    let mut db = stoa_migrations::EVENTS.up_to(1).open(&dir.path().join("events.db")).unwrap();
+    let id_key = i64::from_be_bytes(note.id.as_bytes()[..8].try_into().unwrap());
+    let row = [id_key.into(), (note.created_at as i64).into(), note.to_json().into()];
+    db.execute("INSERT INTO events VALUES (1, ?, 0, 1, ?, NULL, NULL, NULL, ?)", row).unwrap();
+    db.execute("INSERT INTO search (rowid, words) VALUES (1, 'five')", []).unwrap();
+    db.execute("UPDATE progress SET last_seq = 1, searchable_through = 1", []).unwrap();
+    drop(db);
+    assert_eq!(found(&open_in(&dir, keeping_all()), "⭐").await, ["five ⭐"]);
+}
