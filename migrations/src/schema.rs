@@ -18,6 +18,7 @@ pub const EVENTS: Schema = Schema {
     steps: &[
         include_str!("../sql/events/0001_events.sql"),
         include_str!("../sql/events/0002_words.sql"),
+        include_str!("../sql/events/0003_tombstones.sql"),
     ],
 };
 

@@ -27,6 +27,7 @@ mod scan;
 mod search;
 mod store;
 mod stored;
+mod tombstones;
 mod writer;
 
 pub use count::Count;

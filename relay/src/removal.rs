@@ -11,7 +11,7 @@ use crate::indexer::Tables;
 use crate::retention::SPARED_KINDS;
 use crate::rules::{self, remember_vanishing, remove_all, vanish};
 use crate::store::BYTES_PER_PAGE;
-use crate::{Query, Refusal, Retention, Store, StoreError};
+use crate::{Query, Refusal, Retention, Store, StoreError, tombstones};
 
 /// Few enough that new events do not wait long.
 const EVENTS_PER_COMMIT: i64 = 500;
@@ -82,6 +82,11 @@ impl Store {
     /// Removes what has expired or is past the retention, and says how many events that was.
     /// Expired ones stop being served whether or not this runs.
     pub async fn sweep(&self) -> Result<usize, StoreError> {
+        // First, so that no event goes to make room for them.
+        let max_bytes = self.policy().retention.max_bytes;
+        let trim = move |db: &mut Db| tombstones::trim(db, max_bytes);
+        while self.on_writer(move |writer| writer.db.write(trim)).await? > 0 {}
+
         let mut total = 0;
         let mut spared_through = 0;
         loop {

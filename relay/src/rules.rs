@@ -6,6 +6,7 @@ use stoa_migrations::{Db, DbError, Value};
 use crate::index::{self, Range, SortKey, clamped};
 use crate::indexer::Tables;
 use crate::rows::blob;
+use crate::tombstones::bury;
 use crate::{Policy, Stored, rows};
 
 /// A replaceable event dated further ahead would shut out its author's honest updates.
@@ -219,28 +220,15 @@ fn was_deleted(db: &mut Db, event: &Event, slot: Option<Digest>) -> Result<bool,
 }
 
 fn apply_deletion(tables: &mut Tables<'_>, deletion: &Event) -> Result<(), DbError> {
-    let bury = |db: &mut Db, target: &[u8]| {
-        db.execute(
-            "INSERT INTO tombstones VALUES (?1, ?2, ?3)
-             ON CONFLICT (target, deleter) DO UPDATE SET deleted_at = max(deleted_at, ?3)",
-            [blob(target), blob(deletion.pubkey.as_bytes()), clamped(deletion.created_at).into()],
-        )
-    };
     for id in deletion.tag_values("e").filter_map(|id| id.parse::<EventId>().ok()) {
-        bury(tables.db, id.as_bytes())?;
-        if let Some(old) =
-            by_id(tables, &id)?.filter(|old| may_delete(&deletion.pubkey, old.event()))
-        {
-            remove(tables, &old)?;
-        }
+        let old = by_id(tables, &id)?.filter(|old| may_delete(&deletion.pubkey, old.event()));
+        bury(tables.db, deletion, id.as_bytes(), old.is_some())?;
+        old.iter().try_for_each(|old| remove(tables, old))?;
     }
     for slot in deletion.tag_values("a").filter_map(|address| own_slot(address, &deletion.pubkey)) {
-        bury(tables.db, slot.as_bytes())?;
-        if let Some(old) =
-            by_slot(tables.db, &slot)?.filter(|old| old.created_at <= deletion.created_at)
-        {
-            remove(tables, &old)?;
-        }
+        let old = by_slot(tables.db, &slot)?.filter(|old| old.created_at <= deletion.created_at);
+        bury(tables.db, deletion, slot.as_bytes(), old.is_some())?;
+        old.iter().try_for_each(|old| remove(tables, old))?;
     }
     Ok(())
 }

@@ -11,7 +11,7 @@ use futures_util::future::try_join_all;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
-use stoa_identity::{Draft, unix_now};
+use stoa_identity::{Digest, Draft, unix_now};
 use stoa_relay::message::FromClient;
 use stoa_relay::{Filter, List, Query, Refusal, Retention, Store};
 
@@ -187,4 +187,25 @@ proptest! {
             }
         });
     }
+}
+
+#[tokio::test]
+async fn tombstones_for_unknown_ids_crowd_out_neither_events_nor_real_deletions() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open_in(&dir, Retention { max_bytes: Some(4_000_000), ..keeping_all() });
+    let regretted = keys(1).sign(Draft::note("oops"));
+    store.insert(regretted.clone(), None).await.unwrap();
+    put(&store, 1, Draft::new(5, "").tag(["e", &regretted.id.to_string()]).at(1)).await.unwrap();
+    for batch in 0..60_u32 {
+        let id = |number: u32| Digest::of(&[&(batch * 1000 + number).to_be_bytes()]).to_string();
+        let ids = (0..1000).map(id);
+        let deletion = ids.fold(Draft::new(5, ""), |draft, id| draft.tag(["e", &id]));
+        put(&store, 2, deletion).await.unwrap();
+    }
+    for number in 0..20 {
+        put(&store, 1, Draft::note(number.to_string())).await.unwrap();
+    }
+    store.sweep().await.unwrap();
+    assert_eq!(contents(&store, Filter::new().kind(1)).await.len(), 20);
+    assert_eq!(store.insert(regretted, None).await.map(drop), Err(Refusal::Deleted.into()));
 }
