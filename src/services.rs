@@ -81,7 +81,8 @@ impl Services {
         keys: Keys,
         identity: Identity,
     ) -> Result<Arc<Self>> {
-        let names = RelayNames::new(&identity.url);
+        let others = config.relay.names.iter();
+        let names = others.fold(RelayNames::new(&identity.url), |names, other| names.and(other));
         let retention = retention(&config, identity.pubkey);
         let store =
             open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;

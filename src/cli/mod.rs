@@ -3,6 +3,7 @@
 mod anp;
 mod archive;
 mod arguments;
+mod bans;
 mod chain;
 mod channel_opening;
 mod channels;
@@ -52,7 +53,7 @@ By task:
   Start           demo init run status id config
   Join others     invite join follow unfollow peer routes ping net
   Sell and buy    offer find discover hire fetch jobs rate intent agree
-  Events          publish query subscribe import export delete sync
+  Events          publish query subscribe import export delete sync ban unban
   Money           balances pay credit settle channel chain ledger
   Programs        token mcp console completions
   Identity        did register key approve
@@ -111,6 +112,8 @@ enum Command {
     #[command(flatten)]
     Archive(archive::Command),
     #[command(flatten)]
+    Bans(bans::Command),
+    #[command(flatten)]
     Money(money::Command),
     #[command(flatten)]
     Channels(channels::Command),
@@ -145,6 +148,7 @@ impl Command {
             Self::Anp(command) => command.run(context).await,
             Self::Custody(command) => command.run(context).await,
             Self::Archive(command) => command.run(context).await,
+            Self::Bans(command) => command.run(context).await,
             Self::Money(command) => command.run(context).await,
             Self::Channels(command) => command.run(context).await,
             Self::Chain(command) => command.run(context).await,

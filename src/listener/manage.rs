@@ -18,7 +18,6 @@ use super::info::CORS;
 use crate::services::Services;
 
 const MAX_SKEW_SECONDS: u64 = 60;
-const MAX_REASON_CHARS: usize = 500;
 
 enum Action {
     Add(List),
@@ -118,7 +117,7 @@ async fn run(services: &Services, body: &[u8]) -> Result<Value, String> {
     let (_, action) = known.ok_or_else(|| format!("{method:.40} is not supported"))?;
     let param = |at: usize| params.get(at).and_then(Option::as_deref).unwrap_or_default();
     let (list, reason) = match action {
-        Action::Add(list) => (list, Some(format!("{:.MAX_REASON_CHARS$}", param(1)))),
+        Action::Add(list) => (list, Some(param(1))),
         Action::Remove(list) => (list, None),
         Action::Show(list) => {
             let policy = services.store.policy();
@@ -131,10 +130,6 @@ async fn run(services: &Services, body: &[u8]) -> Result<Value, String> {
     };
     let subject: Digest =
         param(0).parse().map_err(|_| "the first parameter is 64 lowercase hex digits")?;
-    if list == List::BannedKeys && subject.as_bytes() == services.identity.pubkey.as_bytes() {
-        return Err("the agent's own key cannot be banned".into());
-    }
-    let ruled = services.store.rule(list, *subject.as_bytes(), reason).await;
-    services.market.mark_stale();
+    let ruled = services.rule(list, *subject.as_bytes(), reason).await;
     ruled.map(|()| json!(true)).map_err(|error| error.to_string())
 }

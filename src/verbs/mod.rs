@@ -1,6 +1,7 @@
 //! Every verb, defined once. The admin API's routes, the client that the command line and MCP use,
 //! and docs/openapi.yaml all come from these. A verb holds no logic: it calls a service.
 
+pub(crate) mod bans;
 pub(crate) mod budgeted;
 pub(crate) mod events;
 pub(crate) mod identity;
@@ -29,6 +30,7 @@ pub(crate) fn all() -> impl Iterator<Item = &'static dyn AnyVerb> {
     [
         network::ALL,
         events::ALL,
+        bans::ALL,
         offers::ALL,
         trade::ALL,
         intents::ALL,

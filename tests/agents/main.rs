@@ -54,6 +54,7 @@ mod pending;
 mod random_kills;
 mod readme;
 mod relay;
+mod relay_access;
 mod request_ids;
 mod restored_channels;
 mod round_trips;

@@ -13,7 +13,7 @@ use crate::Retention;
 
 /// Tells whether a URL in a signed event means this relay.
 #[derive(Debug, Clone, Default)]
-pub struct RelayNames(Option<(String, u16, String)>);
+pub struct RelayNames(Vec<(String, u16, String)>);
 
 /// The host, the port and the path. Every name of loopback is one host.
 fn place(url: &str) -> Option<(String, u16, String)> {
@@ -31,11 +31,18 @@ fn place(url: &str) -> Option<(String, u16, String)> {
 
 impl RelayNames {
     pub fn new(url: &str) -> Self {
-        Self(place(url))
+        Self::default().and(url)
+    }
+
+    /// Adds another URL, or a host. One that is neither is left out.
+    #[must_use]
+    pub fn and(mut self, url: &str) -> Self {
+        self.0.extend(place(url));
+        self
     }
 
     pub fn include(&self, url: &str) -> bool {
-        self.0.is_some() && place(url) == self.0
+        place(url).is_some_and(|place| self.0.contains(&place))
     }
 
     /// Whether it is a request to vanish from this relay (NIP-62).

@@ -17,22 +17,33 @@ const MAX_COUNT: usize = 1_000_000;
 /// The most that is paid for at once, and so the most that a lost connection can waste.
 const BYTES_PER_CHARGE: usize = 64 * 1024;
 
+const LOG_IN: &str = "auth-required: private events go only to their author or addressee";
+
 type Events = [(Arc<Stored>, Position)];
 
+fn wants_only_private_kinds(filter: &Filter) -> bool {
+    let kinds = filter.kinds.as_ref();
+    kinds.is_some_and(|kinds| !kinds.is_empty() && kinds.iter().copied().all(kind::is_private))
+}
+
 impl Session {
+    /// Refuses a query that names a private kind, until the client has logged in.
+    pub(crate) fn require_login_for(&self, query: &Query) -> Result<(), Refusal> {
+        let mut kinds = query.filters().iter().flat_map(|filter| filter.kinds.iter().flatten());
+        match kinds.any(|kind| kind::is_private(*kind)) && self.keys().is_empty() {
+            true => Err(LOG_IN.into()),
+            false => Ok(()),
+        }
+    }
+
     /// The query that this client may make of these filters, and whether it pays.
     pub(crate) fn query(&self, filters: Vec<Filter>) -> Result<(Arc<Query>, bool), Refusal> {
         let standing = self.standing(self.door.config.relay.read, None)?;
         let keys = self.keys();
         let query =
             Query::new(filters, keys.clone()).map_err(|error| format!("invalid: {error}"))?;
-        let is_private = |filter: &Filter| {
-            filter.kinds.as_ref().is_some_and(|kinds| {
-                !kinds.is_empty() && kinds.iter().copied().all(kind::is_private)
-            })
-        };
-        if keys.is_empty() && query.filters().iter().all(is_private) {
-            return Err("auth-required: private events go only to their author or addressee".into());
+        if keys.is_empty() && query.filters().iter().all(wants_only_private_kinds) {
+            return Err(LOG_IN.into());
         }
         Ok((Arc::new(query), standing == Standing::Paying))
     }
@@ -54,6 +65,7 @@ impl Session {
     pub(crate) async fn count(&self, id: String, filters: Vec<Filter>) {
         let counting = async {
             let (query, is_paying) = self.query(filters)?;
+            self.require_login_for(&query)?;
             let payment = self.hold_for(&query, is_paying).await?;
             let _turn = self.long_read.lock().await;
             let count = self.door.store.count(&query, MAX_COUNT).await.map_err(failed)?;
@@ -88,6 +100,8 @@ impl Session {
         ended: &CancellationToken,
     ) -> Result<(), Refusal> {
         let (query, is_paying) = self.query(filters)?;
+        // It is given the public events first, which is all that a client with no key could want.
+        let login = self.require_login_for(&query);
         let door = &self.door;
         let _room = self.filter_values.try_acquire_many(query.size() as u32).map_err(|_| {
             format!("rate-limited: a connection's filters name at most {MAX_FILTER_VALUES} values")
@@ -109,6 +123,7 @@ impl Session {
                 delivery = async { self.outbox.room().await; feed.next().await } => delivery.map_err(failed)?,
             };
             if delivery.phase == Phase::EndOfStored {
+                login.clone()?;
                 is_live = true;
                 self.outbox.push(message::end_of_stored(id));
             }

@@ -1,11 +1,15 @@
 //! EVENT.
 
 use stoa_handlers::prices;
-use stoa_identity::{Event, VerifiedEvent, kind};
+use stoa_identity::{Event, PublicKey, VerifiedEvent, kind};
 use stoa_relay::{Refusal as NotStored, Sponsor, StoreError, message};
+use stoa_runtime::config::Access;
 use stoa_settlement::Service;
 
 use crate::access::{Refusal, Session, Standing, failed};
+
+/// It is no point on the curve, so this quota is the inbox's alone.
+const INBOX_SPONSOR: PublicKey = PublicKey::from_bytes([0xff; 32]);
 
 /// NIP-13: the id's leading zero bits, but no more than its author set out to find.
 fn work_on(event: &Event) -> u32 {
@@ -46,7 +50,10 @@ impl Session {
             }
             return Ok(Ok(()));
         }
-        let standing = standing?;
+        let is_mail =
+            !matches!(standing, Ok(Standing::Trusted | Standing::Free)) && self.is_mail(&event);
+        let standing =
+            standing.or_else(|refusal| if is_mail { Ok(Standing::Free) } else { Err(refusal) })?;
         let work = work_on(&event);
         let least = door.config.relay.min_pow;
         if standing != Standing::Trusted && work < least.into() {
@@ -59,6 +66,15 @@ impl Session {
         let event = verified(event)?;
         let request = kind::is_job_request(event.kind).then(|| event.clone());
         let stored = match standing {
+            _ if is_mail => match self.store_in_inbox(event.clone()).await? {
+                Err(StoreError::Refused(NotStored::Quota)) if standing == Standing::Paying => {
+                    self.store_paid(event).await?
+                }
+                Err(StoreError::Refused(NotStored::Quota)) => {
+                    return Err("blocked: the inbox is full (relay.inbox_bytes)".into());
+                }
+                stored => stored,
+            },
             Standing::Paying => self.store_paid(event).await?,
             Standing::Trusted | Standing::Free => door.store.insert(event, None).await.map(drop),
         };
@@ -76,6 +92,25 @@ impl Session {
             let _ = door.tasks.run_to_finish("take a published job", taking).await;
         }
         Ok(stored)
+    }
+
+    /// Whether the inbox takes it. These are signed by keys that the owner cannot know to follow.
+    fn is_mail(&self, event: &Event) -> bool {
+        let relay = &self.door.config.relay;
+        relay.inbox
+            && relay.write != Access::Off
+            && (kind::is_private(event.kind) || event.kind == kind::ZAP_RECEIPT)
+            && event.is_addressed_to(&self.door.identity.pubkey)
+    }
+
+    async fn store_in_inbox(
+        &self,
+        event: VerifiedEvent,
+    ) -> Result<Result<(), StoreError>, Refusal> {
+        self.allow_free()?;
+        let sponsor =
+            Sponsor { key: INBOX_SPONSOR, quota_bytes: self.door.config.relay.inbox_bytes };
+        Ok(self.door.store.insert(event, Some(sponsor)).await.map(drop))
     }
 
     async fn store_paid(&self, event: VerifiedEvent) -> Result<Result<(), StoreError>, Refusal> {

@@ -254,6 +254,12 @@ table! {
         /// Keys that may manage the relay (NIP-86), beside the agent's own.
         #[serde(deserialize_with = "keys_as_people_write_them")]
         admins: Vec<PublicKey> = Vec::new(),
+        /// Whether anybody may leave a private message or a zap receipt for the agent's key, free.
+        inbox: bool = false,
+        /// Free storage for those.
+        inbox_bytes: u64 = 256 * MIB,
+        /// Its other URLs or host names, beside `url`, which a client's login may name.
+        names: Vec<String> = Vec::new(),
         /// For the NIP-11 document.
         description: String = "A Stoa agent: a Nostr relay and an Interledger connector.".into(),
     }
@@ -373,6 +379,7 @@ impl Config {
                     .as_deref()
                     .map_or(Ok(()), |url| socket_url(url).map(drop).map_err(Error::invalid)),
             ),
+            ("relay.names", self.relay.names.iter().try_for_each(|name| check_relay_name(name))),
             ("asset.code", check_asset_code(&self.asset.code)),
             ("limits.connections", require(self.limits.connections > 0, "it must be at least 1")),
             (
@@ -430,6 +437,11 @@ pub fn check_name(name: &str) -> Result<()> {
 pub fn check_asset_code(code: &str) -> Result<()> {
     let is_right = (1..=16).contains(&code.len()) && code.bytes().all(|c| c.is_ascii_graphic());
     require(is_right, "an asset code has from 1 to 16 ASCII characters, and no spaces")
+}
+
+fn check_relay_name(name: &str) -> Result<()> {
+    let is_right = stoa_relay::RelayNames::new(name).include(name);
+    require(is_right, "each is a URL or a host name, such as wss://relay.example.com")
 }
 
 fn check_priced_kind(name: &str) -> Result<()> {
