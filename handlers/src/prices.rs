@@ -92,9 +92,9 @@ pub fn total(base: Amount, each: Amount, count: u64) -> Amount {
     each.checked_mul(count).and_then(|rest| base.checked_add(rest)).unwrap_or(Amount::MAX)
 }
 
-/// Profiles, follow lists, capabilities, ratings and agreements are how agents find each other.
+/// Profiles, follow lists, capabilities, handlers, ratings and agreements are how agents are found.
 pub fn is_free_kind(kind: u16) -> bool {
-    matches!(kind, kind::PROFILE | kind::FOLLOW_LIST | kind::AGREEMENT)
+    matches!(kind, kind::PROFILE | kind::FOLLOW_LIST | kind::HANDLER | kind::AGREEMENT)
         || kind::MARKET.contains(&kind)
 }
 

@@ -28,6 +28,8 @@ pub const BUILT_IN_JOB: u16 = 25900;
 pub const AINP: u16 = 25901;
 /// A login to an HTTP route (NIP-98).
 pub const HTTP_AUTH: u16 = 27235;
+/// Says which kinds of job its author does (NIP-89).
+pub const HANDLER: u16 = 31990;
 /// A capability descriptor.
 pub const CAPABILITY: u16 = 38004;
 /// One agent's rating of another.

@@ -4,6 +4,7 @@
 
 #![warn(missing_docs)]
 
+mod cipher;
 pub mod did;
 mod event;
 mod hex;
@@ -14,6 +15,7 @@ mod points;
 pub mod seal;
 mod shared;
 
+pub use cipher::Cipher;
 pub use event::{Draft, Event, EventError, MAX_EVENT_BYTES, VerifiedEvent, now_ms, unix_now};
 pub use hex::{Digest, EventId, HexError, PublicKey, Signature};
 pub use keys::{KeyError, Keys};

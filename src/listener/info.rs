@@ -42,7 +42,7 @@ pub(super) fn document(services: &Services, headers: &HeaderMap) -> Response {
         "pubkey": identity.pubkey,
         "self": identity.pubkey,
         "version": env!("CARGO_PKG_VERSION"),
-        "supported_nips": [1, 5, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86, 90],
+        "supported_nips": [1, 5, 9, 11, 13, 40, 42, 45, 50, 62, 70, 77, 86, 89, 90],
         "limitation": {
             "max_message_length": message::MAX_BYTES,
             "max_subscriptions": stoa_nostr::MAX_SUBSCRIPTIONS,

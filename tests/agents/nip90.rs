@@ -1,10 +1,13 @@
 //! Jobs from plain Nostr clients.
 
 use axum::response::IntoResponse;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 use stoa::{Access, Agent, Draft, Event, Keys};
+use stoa_identity::SharedKey;
 
-use crate::support::{Nostr, Web, agent_with, earned, eventually, stored};
+use crate::support::{Nostr, Web, agent, agent_with, earned, eventually, stored};
 use crate::work::script;
 
 async fn machine(allows_private_urls: bool) -> Agent {
@@ -86,6 +89,37 @@ async fn encrypted_parameters_get_an_encrypted_result() {
     let job = keys.sign(request(&machine, &hidden).tag(["encrypted"]));
     let result = answer(&machine, &job, |event| event.kind == 6001).await;
     assert_eq!(keys.decrypt_nip04(&theirs, &result.content).unwrap(), "SECRET{}");
+}
+
+#[tokio::test]
+async fn parameters_under_nip_44_get_a_result_under_nip_44() {
+    let machine = machine(false).await;
+    let keys = customer(&machine, 40).await;
+    let shared = SharedKey::derive(&keys, &machine.public_key()).unwrap();
+    let result_for = async |tags: serde_json::Value| {
+        let hidden = STANDARD.encode(shared.encrypt(tags.to_string().as_bytes()).unwrap());
+        let job = keys.sign(request(&machine, &hidden).tag(["encrypted"]));
+        let is_end = |event: &Event| event.kind == 6001 || has_status("error")(event);
+        let result = answer(&machine, &job, is_end).await;
+        (job.id, shared.decrypt(&STANDARD.decode(result.content).unwrap()).unwrap())
+    };
+    let (first, output) = result_for(json!([["i", "secret", "text"]])).await;
+    assert_eq!(output, b"SECRET{}");
+    assert_eq!(result_for(json!([["i", first, "job"]])).await.1, b"SECRET{}{}");
+}
+
+#[tokio::test]
+async fn an_offer_is_announced_free_by_nip_89_until_it_is_withdrawn() {
+    let machine = agent("machine").await;
+    let mut offer = script("text.shout", 20, "tr a-z A-Z");
+    offer.kind = 5001;
+    machine.offer(offer).await.unwrap();
+    let mut client = Nostr::connect(machine.url()).await;
+    let found = client.events(json!({ "kinds": [31990], "#k": ["5001"] })).await;
+    let about: serde_json::Value = serde_json::from_str(&found[0].content).unwrap();
+    assert_eq!([&about["name"], &about["about"]], ["text.shout", "Runs a script"]);
+    machine.withdraw_offer("text.shout").await.unwrap();
+    assert_eq!(client.events(json!({ "kinds": [31990] })).await, []);
 }
 
 #[tokio::test]

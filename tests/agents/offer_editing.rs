@@ -49,3 +49,15 @@ fn an_offer_says_its_price_and_a_variable_that_it_lacks() {
     assert_says!(said, "at 10000 ($0.01)");
     assert_says!(said, "will fail: STOA_NO_SUCH_KEY is not set");
 }
+
+#[test]
+fn offers_with_large_schemas_are_read_back() {
+    let seller = Stoa::init("seller");
+    let schema = serde_json::json!({ "type": "string", "description": "x".repeat(42_000) });
+    for number in 0..25 {
+        let terms = ["Copies", "--price", "1", "--input-schema", &schema.to_string(), "--", "cat"];
+        seller.json(&[&["offer", &format!("text.copy{number}")], &terms[..]].concat());
+    }
+    let _running = seller.run();
+    assert_eq!(seller.json(&["offer"]).len(), 25);
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use stoa_connector::Reject;
-use stoa_identity::{Draft, Event, PublicKey, VerifiedEvent, kind};
+use stoa_identity::{Cipher, Draft, Event, PublicKey, VerifiedEvent, kind};
 use stoa_relay::StoreError;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, LedgerError, Posting};
@@ -43,11 +43,13 @@ impl Provider {
     ) -> Result<Job, HandlerError> {
         let mut tags = event.tags.clone();
         if is_encrypted(&event) {
-            let hidden = self.sender.keys.own().decrypt_nip04(&event.pubkey, &event.content);
-            let hidden =
-                hidden.and_then(|json| serde_json::from_str::<Vec<Vec<String>>>(&json).ok());
+            let hidden = Cipher::decrypt(self.sender.keys.own(), &event.pubkey, &event.content);
+            let hidden = hidden
+                .and_then(|json| stoa_seams::json::parse::<Vec<Vec<String>>>(json.as_bytes()).ok());
             tags.extend(hidden.ok_or_else(|| {
-                HandlerError::invalid("the content is not tags encrypted to this agent by NIP-04")
+                HandlerError::invalid(
+                    "the content is not tags encrypted to this agent by NIP-04 or NIP-44",
+                )
             })?);
         }
         Ok(Job::new(event, payer, tags))
@@ -75,9 +77,14 @@ impl Provider {
             draft = draft.tag(["p".into(), request.pubkey.to_string()]);
         }
         if is_encrypted(request) {
-            let hidden = self.sender.keys.own().encrypt_nip04(&request.pubkey, &draft.content);
-            draft.content =
-                hidden.ok_or_else(|| HandlerError::failed("the result cannot be encrypted"))?;
+            let cipher = Cipher::of(&request.content);
+            let hidden = cipher.encrypt(self.sender.keys.own(), &request.pubkey, &draft.content);
+            draft.content = hidden.ok_or_else(|| {
+                let bytes = draft.content.len();
+                HandlerError::over_limit(format_args!(
+                    "the request's cipher cannot take a result of {bytes} bytes"
+                ))
+            })?;
             draft = draft.tag(["encrypted"]);
         }
         Ok(draft)

@@ -75,6 +75,7 @@ async fn reconcile(
     mut messages: mpsc::Receiver<String>,
 ) -> Result<(), Refusal> {
     let (query, is_paying) = session.query(filters)?;
+    session.require_login_for(&query)?;
     let mut payment = session.hold_for(&query, is_paying).await?;
     let turn = session.long_read.lock().await;
     if messages.is_closed() {

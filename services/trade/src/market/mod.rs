@@ -17,6 +17,7 @@ mod spread;
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
 use stoa_client::{Buyer, Requests};
 use stoa_connector::Connector;
@@ -155,21 +156,36 @@ impl Market {
         }
     }
 
-    /// Publishes an addressable event of this agent's, unless the one that it replaces says the same.
+    /// [`Self::say`], and has it in the index on return.
     pub(crate) async fn say_in_market(self: &Arc<Self>, draft: Draft) -> Result<()> {
-        let slot = draft.tags.iter().find_map(|tag| tag.get(1).filter(|_| tag[0] == "d")).cloned();
-        let own = Filter::new()
-            .kind(draft.kind)
-            .author(self.identity.pubkey)
-            .tag("d", slot.unwrap_or_default());
-        let last = self.buyer.local().query(own).await?.events.pop();
-        if last
-            .as_ref()
-            .is_none_or(|last| (&last.content, &last.tags) != (&draft.content, &draft.tags))
-        {
-            let time = unix_now().max(last.map_or(0, |last| last.created_at + 1));
-            self.buyer.local().publish(draft.at(time)).await?;
-        }
+        self.say(draft).await?;
+        self.index_own_words().await
+    }
+
+    /// Publishes an addressable event of this agent's, unless the one that it replaces says the same.
+    /// Boxed, or so deep a future would take a caller's crate past the compiler's recursion limit.
+    pub(crate) fn say(&self, draft: Draft) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let slot =
+                draft.tags.iter().find_map(|tag| tag.get(1).filter(|_| tag[0] == "d")).cloned();
+            let own = Filter::new()
+                .kind(draft.kind)
+                .author(self.identity.pubkey)
+                .tag("d", slot.unwrap_or_default());
+            let last = self.buyer.local().query(own).await?.events.pop();
+            if last
+                .as_ref()
+                .is_none_or(|last| (&last.content, &last.tags) != (&draft.content, &draft.tags))
+            {
+                let time = unix_now().max(last.map_or(0, |last| last.created_at + 1));
+                self.buyer.local().publish(draft.at(time)).await?;
+            }
+            Ok(())
+        })
+    }
+
+    /// It reads all of them, so do it once after saying many things.
+    pub(crate) async fn index_own_words(self: &Arc<Self>) -> Result<()> {
         match self.loaded.is_cancelled() {
             true => self.read_catalog(self.identity.pubkey).await,
             false => Ok(()),

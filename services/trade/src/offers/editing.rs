@@ -68,14 +68,13 @@ impl Offers {
         self.home.edit_config(|text| config::with_values(text, &values))?;
 
         let mut names = Vec::new();
-        for ((_, old), service) in old_offers.iter().zip(services) {
+        for ((_, old), service) in old_offers.iter().zip(&services) {
             if old.id()? != service.id {
                 self.close_offer(&old.id()?).await?;
             }
             names.push(service.id.to_string());
-            self.open_for_business(service, Source::Config).await?;
         }
-        Ok(names)
+        self.open_all(services, Source::Config).await.map(|()| names)
     }
 
     /// Runs a job here, free. An error has what a buyer would not be told, such as a program's own words.

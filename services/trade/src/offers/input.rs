@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::TryStreamExt;
 use serde_json::{Map, Value};
 use stoa_handlers::{HandlerError, Job, JobState};
-use stoa_identity::EventId;
+use stoa_identity::{Cipher, EventId};
 use stoa_market::Schema;
 use stoa_relay::Filter;
 use stoa_runtime::web::Fetched;
@@ -181,7 +181,7 @@ impl<'a> Inputs<'a> {
         let result = provider.kept_result(payer, id).await.map_err(HandlerError::failed)?;
         let content =
             result.and_then(|result| match result.tags.iter().any(|tag| *tag == ["encrypted"]) {
-                true => offers.keys.decrypt_nip04(&payer, &result.content),
+                true => Cipher::decrypt(&offers.keys, &payer, &result.content),
                 false => result.is_visible_to(None).then_some(result.content),
             });
         content

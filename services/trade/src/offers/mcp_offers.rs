@@ -170,9 +170,7 @@ impl Offers {
             self.close_offer(id).await?;
         }
         let offered = services.keys().map(ToString::to_string).collect();
-        for service in services.into_values() {
-            self.open_for_business(service, Source::Config).await?;
-        }
+        self.open_all(Vec::from_iter(services.into_values()), Source::Config).await?;
         Ok(McpOffers { offered, left_out })
     }
 }

@@ -28,6 +28,7 @@ use stoa_client::Buyer;
 use stoa_handlers::{HandlerError, Job, Provider};
 use stoa_identity::Keys;
 use stoa_market::{BUILT_IN, CapabilityId, Selector};
+use stoa_relay::Store;
 use stoa_runtime::config::Offer;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, ErrorKind, Handles, Home, Identity, Mode, Result, invalid};
@@ -68,6 +69,7 @@ pub struct Offers {
     keys: Keys,
     mode: Mode,
     tasks: Tasks,
+    store: Store,
     ledger: Arc<dyn Ledger>,
     web: Web,
     provider: Provider,
@@ -94,6 +96,7 @@ impl Offers {
             keys: handles.keys.clone(),
             mode: handles.mode,
             tasks: handles.tasks.clone(),
+            store: handles.store.clone(),
             ledger: handles.ledger.clone(),
             web: handles.web.clone(),
             provider: handles.provider.clone(),
@@ -175,6 +178,21 @@ impl Offers {
     }
 
     async fn open_for_business(&self, service: OfferHandler, source: Source) -> Result<()> {
+        self.open_all([service], source).await
+    }
+
+    async fn open_all(
+        &self,
+        services: impl IntoIterator<Item = OfferHandler>,
+        source: Source,
+    ) -> Result<()> {
+        for service in services {
+            self.open_one(service, source).await?;
+        }
+        Box::pin(self.market.index_own_words()).await
+    }
+
+    async fn open_one(&self, service: OfferHandler, source: Source) -> Result<()> {
         if source != Source::Worker {
             self.workers.dismiss(&service.id, "another offer has taken its place");
         }
@@ -254,10 +272,7 @@ impl Offers {
         services.retain(|id, new| {
             self.open.borrow().get(id).is_none_or(|it| it.offer != new.open().offer)
         });
-        for service in services.into_values() {
-            self.open_for_business(service, Source::Config).await?;
-        }
-        Ok(())
+        self.open_all(Vec::from_iter(services.into_values()), Source::Config).await
     }
 }
 

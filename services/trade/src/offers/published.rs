@@ -1,12 +1,13 @@
-//! The events that hold this agent's descriptors.
+//! The events that hold this agent's descriptors, and those that announce its offers to Nostr clients.
 
 use std::collections::BTreeMap;
 
-use serde_json::Value;
+use serde::Deserialize;
+use serde_json::{Value, json};
 use stoa_identity::{Draft, Event, kind};
 use stoa_market::CapabilityId;
-use stoa_relay::Filter;
-use stoa_runtime::Result;
+use stoa_relay::{Filter, Query};
+use stoa_runtime::{Error, Result};
 
 use super::Offers;
 
@@ -53,7 +54,24 @@ impl Published {
     }
 }
 
+/// NIP-89's, by which a client finds who does a kind of job.
+fn announcement(id: &CapabilityId, job_kind: u16, descriptor: &Value) -> Draft {
+    let profile =
+        json!({ "name": id.name, "about": descriptor["description"], "encryptionSupported": true });
+    Draft::new(kind::HANDLER, profile.to_string())
+        .tag(["d", &id.to_string()])
+        .tag(["k", &job_kind.to_string()])
+}
+
 impl Offers {
+    /// It has not been passed on, so to remove it here is enough.
+    async fn take_back_announcement(&self, id: &CapabilityId) -> Result<()> {
+        let own = Filter::new().kind(kind::HANDLER).author(self.identity.pubkey);
+        let query =
+            Query::of_operator(vec![own.tag("d", id.to_string())]).map_err(Error::invalid)?;
+        Ok(self.store.delete(&query.into()).await.map(drop)?)
+    }
+
     pub(super) async fn published_offers(&self) -> Result<BTreeMap<CapabilityId, Published>> {
         let own = Filter::new().kind(kind::CAPABILITY).author(self.identity.pubkey);
         let events = self.buyer.local().query(own).await?.events;
@@ -61,6 +79,7 @@ impl Offers {
         Ok(offers.map(|offer| (offer.id.clone(), offer)).collect())
     }
 
+    /// The caller then has the market index it.
     pub(super) async fn publish(
         &self,
         id: &CapabilityId,
@@ -74,8 +93,12 @@ impl Offers {
         if let Some(word) = source.word() {
             draft = draft.tag([SOURCE_TAG, word]);
         }
-        // Boxed, or so deep a future would take a caller's crate past the compiler's recursion limit.
-        Box::pin(self.market.say_in_market(draft)).await
+        match u16::deserialize(&descriptor["kind"]).ok().filter(|kind| kind::is_job_request(*kind))
+        {
+            Some(kind) => self.market.say(announcement(id, kind, descriptor)).await?,
+            None => self.take_back_announcement(id).await?,
+        }
+        self.market.say(draft).await
     }
 
     /// Buyers then try other sellers first.
@@ -84,12 +107,14 @@ impl Offers {
         if let Some(fields) = descriptor.as_object_mut() {
             fields.insert("down".into(), true.into());
         }
-        self.publish(&offer.id, &descriptor, offer.source).await
+        self.publish(&offer.id, &descriptor, offer.source).await?;
+        self.market.index_own_words().await
     }
 
     /// An empty descriptor spreads as far as the one that it replaces, and is found by nobody.
     pub(super) async fn unpublish(&self, id: &CapabilityId) -> Result<()> {
+        self.take_back_announcement(id).await?;
         let empty = Draft::new(kind::CAPABILITY, "").tag(["d", &id.to_string()]);
-        Box::pin(self.market.say_in_market(empty)).await
+        self.market.say_in_market(empty).await
     }
 }

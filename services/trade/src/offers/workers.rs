@@ -123,7 +123,10 @@ impl Offers {
         let pool = same_pool.clone().unwrap_or(new_pool);
         let (worker, unread) = pool.add_worker();
         let opened = match same_pool {
-            Some(_) => self.publish(&id, &published.descriptor, Source::Worker).await,
+            Some(_) => {
+                self.publish(&id, &published.descriptor, Source::Worker).await?;
+                self.market.index_own_words().await
+            }
             None => {
                 self.workers.dismiss(&id, "another worker has offered it on other terms");
                 self.workers.pools.lock().insert(id, pool.clone());
