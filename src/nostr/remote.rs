@@ -19,8 +19,12 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Remote {
     socket: WebSocket,
+    net: Net,
     url: Url,
+    must_be_public: bool,
     keys: Keys,
+    /// The socket has closed or broken.
+    is_lost: bool,
     challenge: Option<String>,
     has_logged_in: bool,
     /// Since the last request.
@@ -36,6 +40,16 @@ pub(super) fn text(message: &Value, at: usize) -> &str {
     message[at].as_str().unwrap_or_default()
 }
 
+/// Why a NOTICE, CLOSED, NEG-ERR or OK refuses, without what strfry puts before NIP-01's prefix.
+pub(super) fn reason(message: &Value) -> &str {
+    let said = match text(message, 0) {
+        "NOTICE" => text(message, 1),
+        "OK" => text(message, 3),
+        _ => text(message, 2),
+    };
+    said.strip_prefix("ERROR: ").unwrap_or(said)
+}
+
 impl Remote {
     pub(super) async fn connect(
         net: &Net,
@@ -48,7 +62,35 @@ impl Remote {
         let socket = socket
             .map_err(|_| failure(&url, "it did not answer"))?
             .map_err(|e| failure(&url, e))?;
-        Ok(Self { socket, url, keys, challenge: None, has_logged_in: false, notice: None })
+        Ok(Self {
+            socket,
+            net: net.clone(),
+            url,
+            must_be_public,
+            keys,
+            is_lost: false,
+            challenge: None,
+            has_logged_in: false,
+            notice: None,
+        })
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.is_lost
+    }
+
+    /// It keeps the relay's last notice, which may say why it hung up.
+    pub(super) async fn reconnect(&mut self) -> Result<()> {
+        let new =
+            Self::connect(&self.net, self.url.clone(), self.keys.clone(), self.must_be_public)
+                .await?;
+        *self = Self { notice: self.notice.take(), ..new };
+        Ok(())
+    }
+
+    fn lose(&mut self, cause: impl std::fmt::Display) -> Error {
+        self.is_lost = true;
+        self.error(cause)
     }
 
     pub(super) fn error(&self, cause: impl std::fmt::Display) -> Error {
@@ -58,24 +100,24 @@ impl Remote {
     pub(super) async fn send(&mut self, message: Value) -> Result<()> {
         self.notice = None;
         let sent = timeout(PATIENCE, self.socket.send(Message::text(message.to_string()))).await;
-        sent.map_err(|_| self.error("it has stopped reading"))?.map_err(|error| self.error(error))
+        sent.map_err(|_| self.lose("it has stopped reading"))?.map_err(|error| self.lose(error))
     }
 
     /// The next message, or `None` if none comes by the deadline.
     pub(super) async fn next_by(&mut self, deadline: Instant) -> Result<Option<Value>> {
         loop {
             let Ok(next) = timeout_at(deadline, self.socket.next()).await else { return Ok(None) };
-            let json = match next.transpose().map_err(|error| self.error(error))? {
+            let json = match next.transpose().map_err(|error| self.lose(error))? {
                 Some(Message::Text(json)) => json,
                 Some(Message::Close(_)) | None => {
-                    return Err(self.error("it closed the connection"));
+                    return Err(self.lose("it closed the connection"));
                 }
                 Some(_) => continue,
             };
             let message: Value = stoa_seams::json::parse(json.as_bytes()).unwrap_or_default();
             match text(&message, 0) {
                 "AUTH" => self.challenge = Some(text(&message, 1).into()),
-                "NOTICE" => self.notice = Some(text(&message, 1).into()),
+                "NOTICE" => self.notice = Some(reason(&message).into()),
                 _ => {}
             }
             return Ok(Some(message));

@@ -67,6 +67,7 @@ mod spec_examples;
 mod strangers;
 mod streams;
 mod subscriptions;
+mod syncing;
 #[cfg(feature = "tigerbeetle")]
 mod tigerbeetle;
 mod tokens;

@@ -1,27 +1,29 @@
 //! Copies events to and from another relay: the differences that negentropy finds, or else
 //! everything that paging back through time does.
 
-use std::collections::{HashMap, HashSet};
+mod by_time;
+mod upload;
+
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use stoa_identity::{Event, EventId, VerifiedEvent, kind};
+use stoa_identity::{Event, EventId};
 use stoa_relay::{Filter, MAX_RECONCILED_EVENTS, Query};
-use stoa_runtime::{Error, ErrorKind, Result, config};
+use stoa_runtime::{Error, Result, config};
 use stoa_seams::Backoff;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::remote::{PATIENCE, Remote, text};
+use self::upload::Sizes;
+use super::remote::{PATIENCE, Remote, reason, text};
 use crate::services::Services;
 
 /// Within what common relays take in one filter.
 const IDS_PER_REQUEST: usize = 200;
-const EVENTS_PER_PAGE: u64 = 500;
-const EVENTS_IN_FLIGHT: usize = 64;
 const BYTES_PER_BATCH: usize = 1024 * 1024;
 /// A relay without negentropy may say nothing at all, and one with it first reads every id.
 const NEGENTROPY_PATIENCE: Duration = Duration::from_secs(20);
@@ -63,6 +65,7 @@ struct Sync<'a> {
     total: Synced,
     lines: &'a mpsc::Sender<Progress>,
     last_id: u64,
+    sizes: Sizes,
 }
 
 /// Reports to `lines` as it goes.
@@ -80,8 +83,15 @@ pub(crate) async fn sync(
         false,
     )
     .await?;
-    let mut sync =
-        Sync { services, remote, direction, total: Synced::default(), lines, last_id: 0 };
+    let mut sync = Sync {
+        services,
+        remote,
+        direction,
+        total: Synced::default(),
+        lines,
+        last_id: 0,
+        sizes: Sizes::default(),
+    };
     for filter in filters {
         let query = Arc::new(
             Query::new(vec![filter.clone()], Some(services.identity.pubkey))
@@ -116,8 +126,30 @@ impl Sync<'_> {
 
     /// False if either side cannot do it.
     async fn by_negentropy(&mut self, filter: &Filter, query: &Arc<Query>) -> Result<bool> {
+        let differences = match self.differences(filter, query).await {
+            // Some relays hang up on a message that they do not know.
+            Err(_) if self.remote.is_lost() => {
+                return self.remote.reconnect().await.map(|()| false);
+            }
+            found => found?,
+        };
+        let Some((only_here, only_there)) = differences else { return Ok(false) };
+        if self.direction != Direction::Up {
+            for ids in Vec::from_iter(only_there).chunks(IDS_PER_REQUEST) {
+                self.download(ids.iter().copied().collect(), filter).await?;
+            }
+        }
+        self.upload_where(query, |id| only_here.contains(id)).await.map(|()| true)
+    }
+
+    /// The ids that are only here, and those that are only there.
+    async fn differences(
+        &mut self,
+        filter: &Filter,
+        query: &Arc<Query>,
+    ) -> Result<Option<(HashSet<EventId>, HashSet<EventId>)>> {
         let Ok(mut reconciler) = self.services.store.reconciler(query).await else {
-            return Ok(false);
+            return Ok(None);
         };
         let id = self.new_id();
         let first = reconciler.begin().map_err(Error::invalid)?;
@@ -129,15 +161,15 @@ impl Sync<'_> {
             self.remote.send(request.clone()).await?;
             let deadline = Instant::now() + patience;
             let reply = loop {
-                let Some(reply) = self.remote.next_by(deadline).await? else { return Ok(false) };
+                let Some(reply) = self.remote.next_by(deadline).await? else { return Ok(None) };
                 if text(&reply, 1) == id || text(&reply, 0) == "NOTICE" {
                     break reply;
                 }
             };
             if text(&reply, 0) != "NEG-MSG" {
-                match self.remote.may_retry(text(&reply, 2)).await? {
+                match self.remote.may_retry(reason(&reply)).await? {
                     true => continue,
-                    false => return Ok(false),
+                    false => return Ok(None),
                 }
             }
             let found =
@@ -151,12 +183,7 @@ impl Sync<'_> {
         }
         drop(reconciler);
         self.remote.send(json!(["NEG-CLOSE", id])).await?;
-        if self.direction != Direction::Up {
-            for ids in Vec::from_iter(only_there).chunks(IDS_PER_REQUEST) {
-                self.download(ids.iter().copied().collect(), filter).await?;
-            }
-        }
-        self.upload_where(query, |id| only_here.contains(id)).await.map(|()| true)
+        Ok(Some((only_here, only_there)))
     }
 
     fn check_size(&self, ids: usize) -> Result<()> {
@@ -186,41 +213,6 @@ impl Sync<'_> {
         Ok(())
     }
 
-    async fn by_time(&mut self, filter: &Filter, query: &Arc<Query>) -> Result<()> {
-        let mut theirs = HashSet::new();
-        let mut page = filter.clone();
-        let most = filter.limit.unwrap_or(u64::MAX);
-        // Only to send, it is cheaper to offer everything than to read everything.
-        while self.direction != Direction::Up && (theirs.len() as u64) < most {
-            let before = theirs.len();
-            let mut oldest = None;
-            let asked = page.clone().limit(EVENTS_PER_PAGE.min(most));
-            let is_new = |event: &Event| {
-                if !asked.matches(event) || theirs.len() as u64 >= most {
-                    return false;
-                }
-                oldest = Some(event.created_at.min(oldest.unwrap_or(u64::MAX)));
-                theirs.insert(event.id)
-            };
-            let count = self.fetch(&asked, is_new).await?;
-            self.check_size(theirs.len())?;
-            let Some(oldest) = oldest else { break };
-            // The oldest second is read again, in case the page ended inside it.
-            page.until = if theirs.len() > before { Some(oldest) } else { oldest.checked_sub(1) };
-            if theirs.len() == before && count >= EVENTS_PER_PAGE {
-                self.fail(
-                    format!("created_at {oldest}"),
-                    "more than a page of events may share this second",
-                )
-                .await?;
-            }
-            if page.until.is_none() {
-                break;
-            }
-        }
-        self.upload_where(query, |id| !theirs.contains(id)).await
-    }
-
     /// Stores the wanted events of one answer, and says how many events it had.
     async fn fetch(
         &mut self,
@@ -236,6 +228,9 @@ impl Sync<'_> {
         loop {
             let mut message = self.remote.next().await?;
             match text(&message, 0) {
+                "NOTICE" if self.remote.may_retry(reason(&message)).await? => {
+                    self.remote.send(json!(["REQ", id, filter])).await?;
+                }
                 _ if text(&message, 1) != id => {}
                 "EVENT" => {
                     count += 1;
@@ -249,14 +244,14 @@ impl Sync<'_> {
                 }
                 "EOSE" => break,
                 "CLOSED"
-                    if self.remote.may_retry(text(&message, 2)).await?
-                        || waited(text(&message, 2), &mut retries).await =>
+                    if self.remote.may_retry(reason(&message)).await?
+                        || waited(reason(&message), &mut retries).await =>
                 {
                     self.remote.send(json!(["REQ", id, filter])).await?;
                 }
                 "CLOSED" => {
                     self.store(batch).await?;
-                    return Err(self.remote.error(text(&message, 2)));
+                    return Err(self.remote.error(reason(&message)));
                 }
                 _ => {}
             }
@@ -286,89 +281,6 @@ impl Sync<'_> {
             && !self.services.spending.is_held_back(event)
             && !self.services.store.policy().bans(&event.id, &event.pubkey)
     }
-
-    async fn upload_where(
-        &mut self,
-        query: &Arc<Query>,
-        is_missing: impl Fn(&EventId) -> bool,
-    ) -> Result<()> {
-        let store = &self.services.store;
-        let mut next = Some(store.start(query)).filter(|_| self.direction != Direction::Down);
-        while let Some(from) = next {
-            let page = store.page(query, from, BYTES_PER_BATCH).await?;
-            let events = page.events.iter().map(|stored| stored.event());
-            let events = events
-                .filter(|e| is_missing(&e.id) && !kind::is_private(e.kind) && self.may_copy(e));
-            for some in events.collect::<Vec<_>>().chunks(EVENTS_IN_FLIGHT) {
-                self.upload(some.to_vec()).await?;
-            }
-            next = page.next;
-        }
-        Ok(())
-    }
-
-    async fn upload(&mut self, mut events: Vec<&VerifiedEvent>) -> Result<()> {
-        let mut retries = 0;
-        loop {
-            let refused = self.offer(&events).await?;
-            let wants = |prefix: &str| refused.iter().find(|(_, cause)| cause.starts_with(prefix));
-            let is_mended = match (wants("auth-required:"), wants("rate-limited:")) {
-                (Some((_, cause)), _) => self.remote.may_retry(cause).await?,
-                (None, Some((_, cause))) => waited(cause, &mut retries).await,
-                (None, None) => false,
-            };
-            if !is_mended {
-                if let Some((_, cause)) = wants("restricted: payment required") {
-                    return Err(ErrorKind::Refused.because(self.remote.error(cause)));
-                }
-                for (event, cause) in &refused {
-                    self.fail(event.id, cause).await?;
-                }
-                return self.tell(Progress::Synced(self.total)).await;
-            }
-            events = refused.into_iter().map(|(event, _)| event).collect();
-        }
-    }
-
-    /// Gives those that were refused, with the reasons.
-    async fn offer<'e>(
-        &mut self,
-        events: &[&'e VerifiedEvent],
-    ) -> Result<Vec<(&'e VerifiedEvent, String)>> {
-        let mut awaited = HashMap::new();
-        let mut refused = Vec::new();
-        for event in events {
-            self.remote.send(json!(["EVENT", event])).await?;
-            awaited.insert(event.id.to_string(), *event);
-        }
-        while !awaited.is_empty() {
-            let reply = self.remote.next().await?;
-            let Some(event) =
-                (text(&reply, 0) == "OK").then(|| awaited.remove(text(&reply, 1))).flatten()
-            else {
-                continue;
-            };
-            match text(&reply, 3) {
-                cause if is_outdated(cause) => {}
-                _ if reply[2] == true => self.total.sent += 1,
-                cause => refused.push((event, cause.to_owned())),
-            }
-        }
-        Ok(refused)
-    }
-}
-
-/// The relay has it, or has rightly moved on from it. The words are Stoa's and strfry's.
-fn is_outdated(cause: &str) -> bool {
-    [
-        "duplicate:",
-        "replaced:",
-        "deleted:",
-        "blocked: a newer version",
-        "blocked: the event was deleted",
-    ]
-    .iter()
-    .any(|prefix| cause.starts_with(prefix))
 }
 
 /// Waits out a rate limit, longer each time, and says whether to ask again.

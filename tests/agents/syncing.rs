@@ -1,0 +1,146 @@
+//! `sync` with relays that cut their answers short, hang up, or want a login.
+
+use std::sync::Arc;
+
+use futures_util::{SinkExt, StreamExt};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use stoa::{Draft, Event, Filter, Keys};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::support::Stoa;
+
+/// A relay without negentropy, and its ways.
+#[derive(Clone, Default)]
+struct Relay {
+    events: Arc<Mutex<Vec<Event>>>,
+    hangs_up_on_negentropy: bool,
+    wants_login: bool,
+    /// Of a message that is too long. Without one, it hangs up.
+    complaint: Option<&'static str>,
+}
+
+impl Relay {
+    const PAGE: usize = 100;
+    const LONGEST_MESSAGE: usize = 20_000;
+
+    async fn start(&self) -> String {
+        let port = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("ws://{}", port.local_addr().unwrap());
+        let relay = self.clone();
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = port.accept().await {
+                tokio::spawn(relay.clone().serve(stream));
+            }
+        });
+        url
+    }
+
+    async fn serve(mut self, stream: TcpStream) -> Option<()> {
+        let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
+        socket.send(Message::text(r#"["AUTH","a challenge"]"#)).await.ok()?;
+        loop {
+            let text = socket.next().await?.ok()?.into_text().ok()?;
+            for reply in self.replies_to(&text)? {
+                socket.send(Message::text(reply.to_string())).await.ok()?;
+            }
+        }
+    }
+
+    fn replies_to(&mut self, text: &str) -> Option<Vec<Value>> {
+        const LOG_IN: &str = "ERROR: auth-required: members only";
+        if text.len() > Self::LONGEST_MESSAGE {
+            return Some(vec![json!(["NOTICE", self.complaint?])]);
+        }
+        let message: Value = serde_json::from_str(text).ok()?;
+        let subject = &message[1];
+        Some(match message[0].as_str()? {
+            "AUTH" => {
+                self.wants_login = false;
+                vec![json!(["OK", subject["id"], true, ""])]
+            }
+            "NEG-OPEN" if self.hangs_up_on_negentropy => return None,
+            "NEG-OPEN" => vec![json!(["NOTICE", "unknown command"])],
+            "REQ" if self.wants_login => vec![json!(["CLOSED", subject, LOG_IN])],
+            "EVENT" if self.wants_login => vec![json!(["OK", subject["id"], false, LOG_IN])],
+            "REQ" => {
+                let filter: Filter = serde_json::from_value(message[2].clone()).unwrap();
+                let mut events = self.events.lock().clone();
+                events.retain(|event| filter.matches(event));
+                events.sort_by_key(|event| std::cmp::Reverse(event.created_at));
+                let page = events.iter().take(Self::PAGE).map(|it| json!(["EVENT", subject, it]));
+                page.chain([json!(["EOSE", subject])]).collect()
+            }
+            "EVENT" => {
+                let event = serde_json::from_value(subject.clone()).unwrap();
+                let mut events = self.events.lock();
+                events.retain(|old| *old != event);
+                events.push(event);
+                vec![json!(["OK", subject["id"], true, ""])]
+            }
+            _ => Vec::new(),
+        })
+    }
+}
+
+fn notes_at(keys: &Keys, time: u64, count: usize) -> impl Iterator<Item = Event> {
+    (0..count).map(move |number| keys.sign(Draft::note(number.to_string()).at(time)).into_event())
+}
+
+fn holding(events: &[Event]) -> Stoa {
+    let stoa = Stoa::init("a");
+    assert!(stoa.piped(&["import"], json!(events).to_string().as_bytes()).status.success());
+    stoa
+}
+
+/// Its exit code, and all that it printed.
+fn sync(stoa: &Stoa, url: &str, direction: &str) -> (i32, String) {
+    let output = stoa.output(&["sync", url, "--dir", direction]);
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    (output.status.code().unwrap(), said)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_second_with_more_than_a_page_gives_what_can_be_had_and_a_warning() {
+    let [one, other] = [(); 2].map(|()| Keys::generate());
+    let crowded = || notes_at(&one, 2000, 65).chain(notes_at(&other, 2000, 65));
+    for (events, received, code) in [
+        (Vec::from_iter(notes_at(&one, 2000, 130)), 100, 1),
+        (Vec::from_iter(crowded().chain(notes_at(&one, 1000, 3))), 133, 1),
+        (Vec::from_iter(notes_at(&one, 2000, 60).chain(notes_at(&one, 1000, 60))), 120, 0),
+    ] {
+        let relay = Relay { events: Arc::new(events.into()), ..Relay::default() };
+        let (exit_code, said) = sync(&Stoa::init("a"), &relay.start().await, "down");
+        assert_says!(said, &format!("received {received};"));
+        assert_eq!((exit_code, said.contains("created_at 2000")), (code, code == 1), "{said}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_that_is_too_long_for_the_relay_is_skipped_and_reported() {
+    let keys = Keys::generate();
+    let long = keys.sign(Draft::note("x".repeat(Relay::LONGEST_MESSAGE)).at(1500)).into_event();
+    let mut events = Vec::from_iter(notes_at(&keys, 1000, 5).chain(notes_at(&keys, 2000, 5)));
+    events.push(long.clone());
+    let stoa = holding(&events);
+    for complaint in [None, Some("ERROR: bad msg: too large")] {
+        let relay = Relay { complaint, ..Relay::default() };
+        let (code, said) = sync(&stoa, &relay.start().await, "up");
+        assert_says!(said, &long.id.to_string());
+        assert_says!(said, "failed 1");
+        assert_eq!((code, relay.events.lock().len()), (1, 10));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_that_hangs_up_on_negentropy_or_wants_a_login_in_strfrys_words_is_synced() {
+    let keys = Keys::generate();
+    for (hangs_up_on_negentropy, wants_login) in [(true, false), (false, true), (true, true)] {
+        let events = Arc::new(Vec::from_iter(notes_at(&keys, 1000, 3)).into());
+        let relay = Relay { events, hangs_up_on_negentropy, wants_login, complaint: None };
+        let stoa = holding(&Vec::from_iter(notes_at(&keys, 2000, 2)));
+        let outcome = sync(&stoa, &relay.start().await, "both");
+        assert_eq!(outcome, (0, "received 3; sent 2; failed 0\n".into()));
+    }
+}
