@@ -398,3 +398,5 @@ pub const STOPPED: [&str; 1] = ["stopped"];
 
 /// The tag on the feedback for a running job whose output can be read at `.output`.
 pub const STREAMED: [&str; 1] = ["streamed"];
+/// The tag on a model's answer that ran out of tokens before its end.
+pub const CUT_SHORT: [&str; 2] = ["finish_reason", "length"];

@@ -21,6 +21,7 @@ mod backups;
 mod books;
 mod broker;
 mod channels;
+mod chat_faults;
 mod cheating;
 mod claims;
 mod command_line;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use reqwest::Response;
 use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use serde_json::{Value, json};
 use stoa_handlers::HandlerError;
@@ -10,9 +11,10 @@ use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_seams::net::read_body;
 use stoa_seams::{Backoff, Net};
 
+use super::chat_outcome::{Completion, Fault, spent_on_reasoning};
 use super::tariff::Meter;
 use super::web::Endpoint;
-use super::{chat_stream, chat_whole};
+use super::{chat_input, chat_stream, chat_whole};
 
 const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
 const ATTEMPTS: u32 = 4;
@@ -68,27 +70,6 @@ impl Request {
     }
 }
 
-/// A payer speaks as the user or the assistant. The system prompt is the operator's.
-fn conversation(input: &Value) -> Result<Vec<Value>, HandlerError> {
-    let Some(messages) = input["messages"].as_array() else {
-        let text = input["prompt"]
-            .as_str()
-            .or(input.as_str())
-            .map_or_else(|| input.to_string(), String::from);
-        return Ok(vec![json!({ "role": "user", "content": text })]);
-    };
-    let plain = |message: &Value| match (message["role"].as_str()?, message["content"].as_str()?) {
-        (role @ ("user" | "assistant"), content) => {
-            Some(json!({ "role": role, "content": content }))
-        }
-        _ => None,
-    };
-    let messages: Option<_> = messages.iter().map(plain).collect();
-    messages.ok_or_else(|| {
-        HandlerError::invalid("a message has the role user or assistant, and text as its content")
-    })
-}
-
 fn asked_delay(headers: &HeaderMap) -> Option<Duration> {
     let number = |name| headers.get(name)?.to_str().ok()?.trim().parse::<f64>().ok();
     Duration::try_from_secs_f64(
@@ -106,7 +87,7 @@ pub(crate) async fn ask_model(
 ) -> Result<String> {
     let chat = Chat::new(net, base, offer, u64::MAX)?;
     let asking = async { chat.complete(chat.request(&prompt.into(), &[])?, None).await };
-    asking.await.map(|(text, _)| text).map_err(|error| ErrorKind::Network.caused_by(error))
+    asking.await.map(|answer| answer.text).map_err(|error| ErrorKind::Network.caused_by(error))
 }
 
 impl Chat {
@@ -132,13 +113,18 @@ impl Chat {
         parameters: &[(&str, &str)],
     ) -> Result<Request, HandlerError> {
         let is_whole = self.speaks_openai && parameters.contains(&chat_whole::OPENAI_PARAM);
+        let mut given = Vec::new();
         let chat_whole::Asked { messages, options, max_tokens } = match is_whole {
             true => chat_whole::read(input)?,
-            false => chat_whole::Asked {
-                messages: conversation(input)?,
-                options: Default::default(),
-                max_tokens: None,
-            },
+            false => {
+                let conversation = chat_input::read(input, self.system.is_some())?;
+                given = conversation.options;
+                chat_whole::Asked {
+                    messages: conversation.messages,
+                    options: Default::default(),
+                    max_tokens: None,
+                }
+            }
         };
         let system =
             self.system.iter().map(|prompt| json!({ "role": "system", "content": prompt }));
@@ -154,9 +140,10 @@ impl Chat {
             )));
         }
         most = most.min(max_tokens.unwrap_or(most).max(1));
-        for (name, text) in parameters {
+        let given = given.iter().map(|(name, text)| (*name, text.as_str()));
+        for (name, text) in given.chain(parameters.iter().copied()) {
             let number = text.parse::<f64>().ok();
-            match (*name, number) {
+            match (name, number) {
                 ("temperature", Some(value @ 0.0..=2.0)) => {
                     request.json["temperature"] = value.into()
                 }
@@ -174,12 +161,12 @@ impl Chat {
         Ok(request)
     }
 
-    /// Gives the answer, and the tokens that were read and written. With a meter, it is emitted as it comes.
+    /// With a meter, the answer is emitted as it comes.
     pub(super) async fn complete(
         &self,
         request: Request,
         meter: Option<&Meter>,
-    ) -> Result<(String, u64), HandlerError> {
+    ) -> Result<Completion, HandlerError> {
         let prompt_tokens = request.prompt_tokens();
         let Request { json: mut request, is_whole } = request;
         if meter.is_some() {
@@ -191,38 +178,21 @@ impl Chat {
         loop {
             attempt += 1;
             let response = self.endpoint.send(self.endpoint.post()?.json(&request)).await?;
-            let status = response.status();
-            let media_type = response.headers().get(CONTENT_TYPE).map(|it| it.as_bytes());
-            let is_stream = media_type.is_some_and(|it| it.starts_with(b"text/event-stream"));
-            if let Some(meter) = meter.filter(|_| status.is_success() && is_stream) {
-                return chat_stream::read(response, &self.endpoint, meter, prompt_tokens, is_whole)
-                    .await;
-            }
-            let asked = asked_delay(response.headers());
-            let body = read_body(response, MAX_ANSWER_BYTES).await;
-            let body = body.map_err(|cause| {
-                self.endpoint.failure("the model's answer broke off", &cause.to_string())
-            })?;
-            let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
-            // Never the error's message, which can repeat the key or the prompt.
-            let code = answer["error"]["code"]
-                .as_str()
-                .or(answer["error"]["type"].as_str())
-                .unwrap_or_default();
-            let delay = asked.unwrap_or(backoff.next_delay());
-            match (status.as_u16(), code) {
-                (200, _) => return self.read(&answer, prompt_tokens, is_whole),
-                (400, "context_length_exceeded") | (413, _) => {
+            let delay = asked_delay(response.headers()).unwrap_or(backoff.next_delay());
+            let fault = match self.read(response, meter, prompt_tokens, is_whole).await? {
+                Ok(completion) => return Ok(completion),
+                Err(fault) => fault,
+            };
+            let code = fault.code.as_str();
+            match (fault.status, code) {
+                _ if fault.is_overflow => {
                     return Err(HandlerError::invalid("the input is too long for the model"));
                 }
                 (400, "content_filter" | "content_policy_violation") => {
                     return Err(HandlerError::invalid("the model's service refuses this content"));
                 }
                 // Reasoning models know the limit only by its newer name.
-                (400, _)
-                    if answer["error"]["param"] == "max_tokens"
-                        && request.get("max_tokens").is_some() =>
-                {
+                (400, _) if fault.param == "max_tokens" && request.get("max_tokens").is_some() => {
                     let most =
                         request.as_object_mut().and_then(|fields| fields.remove("max_tokens"));
                     request["max_completion_tokens"] = most.into();
@@ -245,28 +215,51 @@ impl Chat {
                         "the model's service refuses the request as it is written",
                     ));
                 }
-                _ => {
-                    return Err(self.endpoint.failure(
-                        format_args!("the model's service answered {status}"),
-                        &format!("{code:.60}"),
-                    ));
+                (status, _) => {
+                    let said = format!("the model's service answered {status}");
+                    return Err(self.endpoint.failure(said, code));
                 }
             }
         }
     }
 
-    fn read(
+    /// After a [`Fault`] nothing has been emitted, so it can be asked again.
+    async fn read(
+        &self,
+        response: Response,
+        meter: Option<&Meter>,
+        prompt_tokens: u64,
+        is_whole: bool,
+    ) -> Result<Result<Completion, Fault>, HandlerError> {
+        let status = response.status();
+        let media_type = response.headers().get(CONTENT_TYPE).map(|it| it.as_bytes());
+        let is_stream = media_type.is_some_and(|it| it.starts_with(b"text/event-stream"));
+        if let Some(meter) = meter.filter(|_| status.is_success() && is_stream) {
+            return chat_stream::read(response, &self.endpoint, meter, prompt_tokens, is_whole)
+                .await;
+        }
+        let body = read_body(response, MAX_ANSWER_BYTES).await;
+        let body = body.map_err(|cause| {
+            self.endpoint.failure("the model's answer broke off", &cause.to_string())
+        })?;
+        let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
+        match Fault::of(status.as_u16(), &answer) {
+            Some(fault) => Ok(Err(fault)),
+            None => self.completion_in(&answer, prompt_tokens, is_whole).map(Ok),
+        }
+    }
+
+    fn completion_in(
         &self,
         answer: &Value,
         prompt_tokens: u64,
         is_whole: bool,
-    ) -> Result<(String, u64), HandlerError> {
+    ) -> Result<Completion, HandlerError> {
         let choice = &answer["choices"][0];
         let message = &choice["message"];
-        let (output, written_bytes) = match message["content"]
-            .as_str()
-            .filter(|text| !text.is_empty())
-        {
+        let is_cut_short = choice["finish_reason"] == "length";
+        let content = message["content"].as_str().filter(|text| !text.is_empty());
+        let (text, written_bytes) = match content {
             _ if is_whole && message.is_object() => {
                 (chat_whole::essence_of(answer), message.to_string().len())
             }
@@ -274,6 +267,7 @@ impl Chat {
                 return Err(HandlerError::invalid("the model refused"));
             }
             Some(text) => (text.into(), text.len()),
+            None if is_cut_short => return Err(spent_on_reasoning()),
             None => {
                 return Err(self
                     .endpoint
@@ -281,6 +275,7 @@ impl Chat {
             }
         };
         let guess = prompt_tokens + written_bytes.div_ceil(BYTES_PER_TOKEN) as u64;
-        Ok((output, answer["usage"]["total_tokens"].as_u64().unwrap_or(guess)))
+        let tokens = answer["usage"]["total_tokens"].as_u64().unwrap_or(guess);
+        Ok(Completion { text, tokens, is_cut_short })
     }
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use stoa_handlers::HandlerError;
 
 use super::chat::BYTES_PER_TOKEN;
+use super::chat_outcome::{Completion, Fault, spent_on_reasoning};
 use super::chat_whole::essence_of;
 use super::tariff::Meter;
 use super::web::Endpoint;
@@ -24,33 +25,27 @@ struct Answer {
     /// What the server says was read and written.
     usage: Option<u64>,
     has_ended: bool,
+    is_cut_short: bool,
 }
 
 impl Answer {
-    /// Takes in one line, and gives the text that it adds.
-    fn read(&mut self, line: &[u8], endpoint: &Endpoint) -> Result<&str, HandlerError> {
-        let Some(data) = line.strip_prefix(b"data:").map(<[u8]>::trim_ascii) else { return Ok("") };
-        let event: Value = serde_json::from_slice(data).unwrap_or_default();
+    /// Takes in one event, and gives the text that it adds.
+    fn read(&mut self, event: &Value) -> Result<&str, HandlerError> {
         let choice = &event["choices"][0];
-        if !event["error"].is_null() {
-            // Never the error's message, which can repeat the key or the prompt.
-            return Err(
-                endpoint.failure("the model's answer broke off", "its service sent an error")
-            );
-        }
         let is_refusal =
             choice["finish_reason"] == "content_filter" || choice["delta"]["refusal"].is_string();
         if is_refusal && !self.is_whole {
             return Err(HandlerError::invalid("the model refused"));
         }
-        self.has_ended |= data == b"[DONE]" || choice["finish_reason"].is_string();
+        self.has_ended |= choice["finish_reason"].is_string();
+        self.is_cut_short |= choice["finish_reason"] == "length";
         self.usage = event["usage"]["total_tokens"].as_u64().or(self.usage);
         let start = self.text.len();
         let words = choice["delta"]["content"].as_str().unwrap_or_default();
         self.written_bytes += words.len();
         self.pieces += u64::from(!words.is_empty() || choice["delta"]["tool_calls"].is_array());
         match self.is_whole {
-            true if event.is_object() => self.text += &(essence_of(&event) + "\n"),
+            true if event.is_object() => self.text += &(essence_of(event) + "\n"),
             true => {}
             false => self.text += words,
         }
@@ -63,14 +58,14 @@ impl Answer {
     }
 }
 
-/// Emits each piece. Gives the whole answer, and the tokens that were read and written.
+/// Emits each piece. Gives the whole answer, or a fault that came before any of it.
 pub(super) async fn read(
     mut response: Response,
     endpoint: &Endpoint,
     meter: &Meter,
     prompt_tokens: u64,
     is_whole: bool,
-) -> Result<(String, u64), HandlerError> {
+) -> Result<Result<Completion, Fault>, HandlerError> {
     let broke_off = |cause: &str| endpoint.failure("the model's answer broke off", cause);
     let mut answer = Answer { is_whole, ..Answer::default() };
     let mut unread = Vec::new();
@@ -80,7 +75,14 @@ pub(super) async fn read(
         unread.extend_from_slice(&chunk);
         let whole = unread.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
         for line in unread[..whole].split(|byte| *byte == b'\n') {
-            let piece = answer.read(line, endpoint)?.to_owned();
+            let Some(data) = line.strip_prefix(b"data:").map(<[u8]>::trim_ascii) else { continue };
+            let event = serde_json::from_slice(data).unwrap_or_default();
+            match Fault::of(200, &event) {
+                Some(fault) if answer.text.is_empty() => return Ok(Err(fault)),
+                Some(_) => return Err(broke_off("its service sent an error")),
+                None => answer.has_ended |= data == b"[DONE]",
+            }
+            let piece = answer.read(&event)?.to_owned();
             meter.emit(&piece, answer.tokens(prompt_tokens)).await?;
         }
         unread.drain(..whole);
@@ -91,9 +93,11 @@ pub(super) async fn read(
     if !answer.has_ended {
         return Err(broke_off("it stopped before its last event"));
     }
-    if answer.text.is_empty() {
-        return Err(endpoint.failure("the model gave no answer", "its reply has no content"));
-    }
     let tokens = answer.tokens(prompt_tokens);
-    Ok((answer.text, tokens))
+    let Answer { text, is_cut_short, .. } = answer;
+    match text.is_empty() {
+        true if is_cut_short => Err(spent_on_reasoning()),
+        true => Err(endpoint.failure("the model gave no answer", "its reply has no content")),
+        false => Ok(Ok(Completion { text, tokens, is_cut_short })),
+    }
 }

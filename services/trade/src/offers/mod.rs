@@ -1,6 +1,8 @@
 //! Turns an offer into a handler and a published descriptor.
 
 mod chat;
+mod chat_input;
+mod chat_outcome;
 mod chat_stream;
 mod chat_whole;
 mod command;

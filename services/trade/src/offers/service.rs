@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use serde_json::Value;
+use stoa_handlers::wire::CUT_SHORT;
 use stoa_handlers::{FileLimits, Handler, HandlerError, Job, Keep, SaleTerms};
 use stoa_identity::Draft;
 use stoa_market::{CapabilityId, DataRetention, Descriptor, PricingModel, Schema};
@@ -194,8 +195,12 @@ impl OfferHandler {
         self.checked_input(inputs, &text).map(Input::Value)
     }
 
-    /// `None` if the output is a file.
-    async fn run(&self, job: &Job) -> Result<Option<String>, HandlerError> {
+    /// `None` if the output is a file. It may add to the result's `tags`.
+    async fn run(
+        &self,
+        job: &Job,
+        tags: &mut Vec<Vec<String>>,
+    ) -> Result<Option<String>, HandlerError> {
         let inputs = Inputs::of(job)?;
         let input = self.input_of(job, &inputs).await?;
         let value = |input| match input {
@@ -227,8 +232,9 @@ impl OfferHandler {
             Runner::Chat(chat) => {
                 let request = chat.request(&value(input), &inputs.parameters)?;
                 let answer = chat.complete(request, job.is_streamed().then_some(meter)).await?;
-                tokens = answer.1;
-                Some(answer.0)
+                tokens = answer.tokens;
+                tags.extend(answer.is_cut_short.then(|| CUT_SHORT.map(String::from).into()));
+                Some(answer.text)
             }
         };
         meter.charge(tokens);
@@ -246,11 +252,12 @@ impl OfferHandler {
 
     async fn draft_for(&self, job: &Job) -> Result<Draft, HandlerError> {
         let most = self.max_text_output();
-        let content = self.run(job).await?.unwrap_or_default();
-        if content.len() as u64 > most {
+        let mut draft = Draft::new(self.kind() + 1000, "");
+        draft.content = self.run(job, &mut draft.tags).await?.unwrap_or_default();
+        if draft.content.len() as u64 > most {
             return Err(HandlerError::too_much_output(most));
         }
-        Ok(Draft::new(self.kind() + 1000, content))
+        Ok(draft)
     }
 
     fn checked_output(&self, output: Value) -> Result<String, HandlerError> {
