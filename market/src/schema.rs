@@ -26,15 +26,22 @@ pub struct Schema {
 
 /// Whether it is a schema at all. Nothing in it is compiled or followed.
 pub(crate) fn check_form(schema: &Value) -> Result<(), SchemaError> {
-    jsonschema::draft7::meta::validate(schema)
-        .map_err(|error| SchemaError::Invalid(describe(&error)))
+    let checked = match draft_of(schema) {
+        Draft::Draft4 => jsonschema::draft4::meta::validate(schema),
+        _ => jsonschema::draft7::meta::validate(schema),
+    };
+    checked.map_err(|error| SchemaError::Invalid(describe(&error)))
 }
 
-/// Draft 7, unless the schema names a later one.
+/// Draft 7, unless the schema names another that differs from it.
 fn draft_of(schema: &Value) -> Draft {
     match schema["$schema"].as_str() {
         Some(uri) if uri.contains("/draft/2020-12/") => Draft::Draft202012,
         Some(uri) if uri.contains("/draft/2019-09/") => Draft::Draft201909,
+        // Some generators name it for a schema that has later keywords, which draft 7 enforces.
+        Some(uri) if uri.contains("/draft-04/") && !jsonschema::draft7::meta::is_valid(schema) => {
+            Draft::Draft4
+        }
         _ => Draft::Draft7,
     }
 }
@@ -74,7 +81,8 @@ impl Schema {
     /// the JSON in it. Text that is no JSON fills the first required string of an object.
     pub fn read(&self, text: &str) -> Value {
         let is_a = |name: &str| self.source["type"] == name;
-        match serde_json::from_str::<Value>(text) {
+        // JSON that was saved on Windows may begin with a byte order mark.
+        match serde_json::from_str::<Value>(text.trim_start_matches('\u{feff}')) {
             _ if is_a("string") => text.into(),
             Ok(value) if value.is_object() || !is_a("object") => value,
             _ if text.trim().is_empty() && is_a("object") => Map::new().into(),
@@ -147,6 +155,12 @@ mod tests {
         let schema = Schema::new(pair).unwrap();
         assert_eq!(schema.check(&json!(["a", 1])), Ok(()));
         assert!(schema.check(&json!([1, "a"])).is_err());
+
+        let draft_4 = "http://json-schema.org/draft-04/schema#";
+        let positive = json!({ "$schema": draft_4, "minimum": 0, "exclusiveMinimum": true });
+        assert_eq!(check_form(&positive), Ok(()));
+        let schema = Schema::new(positive).unwrap();
+        assert_eq!([0, 1].map(|number| schema.check(&number.into()).is_ok()), [false, true]);
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! `hire` and `jobs`.
 
 use std::cell::Cell;
-use std::io::IsTerminal;
+use std::io::{Cursor, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
@@ -12,7 +12,7 @@ use stoa_handlers::wire::{CUT_SHORT, STOPPED, file_tag};
 use stoa_runtime::config::{MAX_TEXT_BYTES, plain};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid, text};
 use stoa_settlement::Amount;
-use stoa_spool::{FileRef, chunks_of};
+use stoa_spool::{ANY_MEDIA_TYPE, FileRef, chunks_of};
 use stoa_trade::{HireRequest, Hired, media_type_of};
 use tokio::sync::{Notify, watch};
 
@@ -100,13 +100,13 @@ pub(super) struct Hire {
 }
 
 impl Hire {
-    fn text_input(&self) -> Result<String> {
+    /// `Err` has the start of an input that is piped, and can go only as a file.
+    fn input(&self) -> Result<Result<String, Vec<u8>>> {
         match &self.input {
-            Some(input) => Ok(input.clone()),
-            None if self.file.is_some() || std::io::stdin().is_terminal() => Ok(String::new()),
-            None => text::read_all(std::io::stdin(), MAX_TEXT_BYTES).map_err(|error| {
-                invalid(format_args!("standard input: {error}")).hint("`--file -` takes any bytes")
-            }),
+            Some(input) => Ok(Ok(input.clone())),
+            None if self.file.is_some() || std::io::stdin().is_terminal() => Ok(Ok(String::new())),
+            None => text::read_exactly(&mut std::io::stdin(), MAX_TEXT_BYTES)
+                .map_err(|error| ErrorKind::Invalid.about("standard input", error)),
         }
     }
 }
@@ -142,8 +142,16 @@ async fn add_file(admin: &Admin, path: &Path, media_type: Option<&str>) -> Resul
 
 impl Context {
     async fn hire(&self, hire: Hire) -> Result<()> {
-        let input = hire.text_input()?;
+        let (input, mut piped_start) = match hire.input()? {
+            Ok(text) => (text, None),
+            Err(start) => (String::new(), Some(start)),
+        };
         if hire.negotiate {
+            if piped_start.is_some() {
+                return Err(invalid(format_args!(
+                    "--negotiate takes up to {MAX_TEXT_BYTES} bytes of UTF-8"
+                )));
+            }
             let Hire { capability, from, max, .. } = hire;
             let request =
                 stoa_ainp::NegotiatedHire { capability, input, agent: from, max: Some(max) };
@@ -169,6 +177,9 @@ impl Context {
             request.request_id = Some(id);
             if let Some(path) = &hire.file {
                 request.file = Some(add_file(admin, path, hire.media_type.as_deref()).await?);
+            } else if let Some(start) = piped_start.take() {
+                let all = chunks_of(Cursor::new(start).chain(std::io::stdin()));
+                request.file = Some(admin.add_file(ANY_MEDIA_TYPE, all).await?);
             }
             let hired = match (hire.stream, request.file.is_some() || request.as_file) {
                 (false, false) => admin.call(&verbs::trade::HIRE, &request).await?,

@@ -31,6 +31,7 @@ mod custody;
 mod dids;
 mod discovery;
 mod doors;
+mod encodings;
 mod endpoints;
 mod engines;
 mod fallback;

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue};
 use reqwest::{IntoUrl, Method, RequestBuilder, Response};
 use url::Url;
 
@@ -99,7 +100,13 @@ fn build(
     builder: reqwest::ClientBuilder,
     tls: rustls::ClientConfig,
 ) -> Result<reqwest::Client, NetError> {
-    builder.tls_backend_preconfigured(tls).build().map_err(NetError::Client)
+    // A server that compresses may hold a stream back. What comes compressed unasked is still read.
+    let headers = HeaderMap::from_iter([(ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
+    builder
+        .default_headers(headers)
+        .tls_backend_preconfigured(tls)
+        .build()
+        .map_err(NetError::Client)
 }
 
 /// Reads a response's body, and gives up once it passes `max_bytes`.

@@ -5,6 +5,7 @@
 //! are `#[doc(hidden)]`, and no part of its interface.
 
 mod body_limit;
+mod charset;
 pub mod config;
 mod error;
 pub mod event_file;
@@ -19,6 +20,7 @@ mod turns;
 pub mod web;
 
 pub use body_limit::BodyLimit;
+pub use charset::Charset;
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result, invalid};
 pub use failure::LastFailure;

@@ -33,6 +33,16 @@ pub fn from_bytes(bytes: &[u8]) -> Option<String> {
     (!had_errors).then(|| text.into())
 }
 
+/// A job's input, with nothing changed. `Err` gives back bytes that are not UTF-8, or are too many.
+pub fn read_exactly(input: &mut impl Read, max_bytes: u64) -> io::Result<Result<String, Vec<u8>>> {
+    let mut bytes = Vec::new();
+    input.take(max_bytes + 1).read_to_end(&mut bytes)?;
+    Ok(match bytes.len() as u64 > max_bytes {
+        true => Err(bytes),
+        false => String::from_utf8(bytes).map_err(|error| error.into_bytes()),
+    })
+}
+
 pub fn read_all(input: impl Read, max_bytes: u64) -> io::Result<String> {
     let mut bytes = Vec::new();
     decoded(input)?.take(max_bytes + 1).read_to_end(&mut bytes)?;

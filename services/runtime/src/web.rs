@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use reqwest::header::{HeaderMap, LOCATION};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, LOCATION};
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde_json::Value;
 use stoa_seams::net::read_body;
 use stoa_seams::{Net, NetError};
 use url::Url;
 
+use crate::Charset;
 use crate::config::{Config, UrlError};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -88,8 +89,25 @@ impl Fetched {
         if self.status.is_success() { Ok(self.body) } else { Err(FetchError::Status(self.status)) }
     }
 
+    fn charset(&self) -> Option<Charset> {
+        Charset::of(self.headers.get(CONTENT_TYPE)?.to_str().ok()?)
+    }
+
+    /// Whatever its status, and with a mark for each byte that is not text.
+    pub fn lossy_text(&self) -> String {
+        let as_utf8 = || String::from_utf8_lossy(&self.body).into();
+        self.charset().map_or_else(as_utf8, |charset| charset.decode(&self.body))
+    }
+
+    /// `None` if it is not text.
+    pub fn into_text(self) -> Result<Option<String>, FetchError> {
+        let charset = self.charset();
+        let body = self.into_body()?;
+        Ok(charset.map(|charset| charset.decode(&body)).or_else(|| crate::text::from_bytes(&body)))
+    }
+
     pub fn into_json(self) -> Result<Value, FetchError> {
-        let text = crate::text::from_bytes(&self.into_body()?).unwrap_or_default();
+        let text = self.into_text()?.unwrap_or_default();
         Ok(stoa_seams::json::parse(text.as_bytes())?)
     }
 }

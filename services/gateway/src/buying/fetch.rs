@@ -103,13 +103,14 @@ impl WebBuyer {
         })
     }
 
-    fn unpaid(&self, Fetched { status, headers, body, .. }: &Fetched) -> WebResponse {
+    fn unpaid(&self, fetched: &Fetched) -> WebResponse {
+        let Fetched { status, headers, body, .. } = fetched;
         let demand =
             (*status == reqwest::StatusCode::PAYMENT_REQUIRED).then(|| Demand::read(headers, body));
         let price = demand.flatten().and_then(|demand| self.price_in(&demand));
         WebResponse {
             status: status.as_u16(),
-            body: String::from_utf8_lossy(body).into(),
+            body: fetched.lossy_text(),
             paid: None,
             authorized: None,
             price,

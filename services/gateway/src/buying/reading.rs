@@ -9,7 +9,7 @@ use reqwest::{Response, StatusCode};
 use serde::{Deserialize, Serialize};
 use stoa_client::Watcher;
 use stoa_runtime::text::whole_text;
-use stoa_runtime::{ErrorKind, Result};
+use stoa_runtime::{Charset, ErrorKind, Result};
 use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::Amount;
 use stoa_spool::{ANY_MEDIA_TYPE, Chunks, FileRef};
@@ -121,10 +121,15 @@ impl WebBuyer {
     ) -> Result<Reply> {
         let status = response.status();
         let media_type = response.headers().get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
-        let media_type =
+        // A caller that asks for a file gets the bytes as they are.
+        let charset = media_type.and_then(Charset::of).filter(|_| reading.file_past != Some(0));
+        let mut media_type =
             media_type.filter(|it| FileRef::is_media_type(it)).unwrap_or(ANY_MEDIA_TYPE).to_owned();
         let file_past = reading.file_past.filter(|_| status.is_success());
         let mut chunks = chunks_of(response);
+        if let Some(charset) = charset {
+            (media_type, chunks) = charset.into_utf8(&media_type, chunks);
+        }
         let mut bytes = Vec::new();
         // How much of them is known for text, unless they are known not to be.
         let mut text_length = Some(0);

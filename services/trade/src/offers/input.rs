@@ -111,10 +111,9 @@ impl<'a> Inputs<'a> {
                     };
                     let url = url.parse().map_err(|_| unusable(&"it is not a URL"))?;
                     let fetched = offers.web.range(None).get(&url, room).await;
-                    let body =
-                        fetched.and_then(Fetched::into_body).map_err(|error| unusable(&error))?;
-                    stoa_runtime::text::from_bytes(&body)
-                        .ok_or_else(|| HandlerError::invalid("the input's URL gives no text"))?
+                    let text =
+                        fetched.and_then(Fetched::into_text).map_err(|error| unusable(&error))?;
+                    text.ok_or_else(|| HandlerError::invalid("the input's URL gives no text"))?
                 }
                 Source::Event(id) => self.content_of(offers, *id, is_paid).await?,
                 Source::Job(id) => self.result_of(offers, *id).await?,

@@ -6,7 +6,7 @@ use reqwest::{Method, RequestBuilder, Response};
 use stoa_handlers::{HandlerError, Job};
 use stoa_runtime::config::{Offer, UrlError};
 use stoa_runtime::http::streamed_body;
-use stoa_runtime::{Error, Result};
+use stoa_runtime::{Charset, Error, Result};
 use stoa_seams::Net;
 use stoa_seams::net::{HttpClient, read_body};
 use url::Url;
@@ -135,11 +135,20 @@ impl Endpoint {
         match status {
             200..300 => {
                 let media_type = response.headers().get(CONTENT_TYPE).cloned();
+                let media_type = media_type.as_ref().and_then(|it| it.to_str().ok());
                 let chunks = try_unfold(response, |mut response| async move {
                     let chunk = response.chunk().await.map_err(std::io::Error::other)?;
                     Ok(chunk.map(|chunk| (chunk, response)))
                 });
-                taker.take(media_type.as_ref().and_then(|it| it.to_str().ok()), chunks).await
+                // A buyer that asks for a file gets the bytes as they are.
+                match media_type.zip(media_type.and_then(Charset::of)).filter(|_| !job.wants_file())
+                {
+                    Some((media_type, charset)) => {
+                        let (media_type, text) = charset.into_utf8(media_type, Box::pin(chunks));
+                        taker.take(Some(&media_type), text).await
+                    }
+                    None => taker.take(media_type, chunks).await,
+                }
             }
             _ if is_inputs_fault => {
                 let complaint = read_body(response, MAX_COMPLAINT_BYTES).await.unwrap_or_default();

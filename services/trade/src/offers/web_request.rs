@@ -73,10 +73,12 @@ impl<'a> Unplaced<'a> {
     fn of(parameters: &[(&'a str, &'a str)], input: Input) -> Self {
         let (body, json) = match input {
             Input::File(file) => (Body::File(file), Value::Null),
-            Input::Value(Value::String(text)) => match serde_json::from_str(&text) {
-                Ok(json @ (Value::Object(_) | Value::Array(_))) => (Body::Json(text), json),
-                _ => (Body::Text(text), Value::Null),
-            },
+            Input::Value(Value::String(text)) => {
+                match serde_json::from_str(text.trim_start_matches('\u{feff}')) {
+                    Ok(json @ (Value::Object(_) | Value::Array(_))) => (Body::Json(text), json),
+                    _ => (Body::Text(text), Value::Null),
+                }
+            }
             Input::Value(json) => (Body::Json(json.to_string()), json),
         };
         let fields = if let Value::Object(fields) = json { fields } else { Map::new() };
