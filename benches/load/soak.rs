@@ -91,7 +91,9 @@ pub(crate) async fn run(report: &mut Report, hub: &Stoa, length: Duration) {
         }
         tokio::time::sleep(Duration::from_secs(2)).await;
         memory.push(subject.memory_mib());
-        handles.push(std::fs::read_dir(format!("/proc/{}/fd", subject.pid)).unwrap().count());
+        // Only root may list an agent's.
+        let open = std::fs::read_dir(format!("/proc/{}/fd", subject.pid));
+        handles.extend(open.map(Iterator::count));
     }
     hub.json(&["ledger", "audit"]);
     report.remark(format!(

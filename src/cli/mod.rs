@@ -166,6 +166,7 @@ pub fn run_command_line() -> ExitCode {
     let (Arguments { home, json, command }, asset) = arguments::read();
     let is_server = matches!(command, Command::Setup(setup::Command::Run { .. }) | Command::Net(_));
     start_logging(is_server, json);
+    stoa_runtime::hide_memory();
 
     let context = Context { home_path: home, out: Output::new(json, asset) };
     let runtime =
@@ -208,6 +209,7 @@ fn allow_many_files() {
 }
 
 fn home_or_usual(given: Option<PathBuf>) -> Result<PathBuf> {
+    let given = given.map(|path| stoa_runtime::home::expanded(&path));
     let path = given.or_else(|| Some(std::env::home_dir()?.join(".stoa")));
     path.ok_or_else(|| invalid("give a home folder with --home or STOA_HOME"))
 }

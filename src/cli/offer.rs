@@ -169,6 +169,12 @@ pub(super) struct OfferArguments {
     /// A variable of the running agent's environment that the program gets; repeat for more
     #[arg(long, value_name = "NAME", conflicts_with_all = ["url", "chat"])]
     env: Vec<String>,
+    /// Hide the agent's home from the program, and give it a scratch folder as TMPDIR [default with a program]
+    #[arg(long, conflicts_with_all = ["url", "chat"])]
+    sandbox: bool,
+    /// Let it reach all that the agent can, the secret key too
+    #[arg(long, conflicts_with_all = ["sandbox", "url", "chat"])]
+    no_sandbox: bool,
     /// A program that does the work, run in this folder, with the input on standard input
     #[arg(last = true, requires = "name")]
     command: Vec<String>,
@@ -193,6 +199,7 @@ impl OfferArguments {
     /// The keys of an offer that were given, but for its name.
     fn given_keys(&self) -> Result<Map<String, Value>> {
         let here = std::env::current_dir().ok().filter(|_| !self.command.is_empty());
+        let says_sandbox = self.sandbox || self.no_sandbox || !self.command.is_empty();
         let all = [
             ("version", json!(self.version)),
             ("description", json!(self.description)),
@@ -223,6 +230,7 @@ impl OfferArguments {
             ("retention", json!(self.retention)),
             ("command", json!(self.command)),
             ("dir", json!(here.as_deref().and_then(Path::to_str))),
+            ("sandbox", json!(says_sandbox.then_some(!self.no_sandbox))),
             ("env", json!(self.env)),
             ("url", json!(self.url)),
             ("method", json!(self.method)),

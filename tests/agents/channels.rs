@@ -269,7 +269,9 @@ async fn a_buyer_that_is_killed_during_a_job_across_a_hop_pays_gets_its_result_a
     let folder = seller.home.path();
     let script = r#"cd "$0"; touch started; until [ -e go ]; do sleep 0.05; done; cat"#;
     let program = ["sh", "-c", script, folder.to_str().unwrap()];
-    seller.json(&[&["offer", "text.copy", "--price", "2000", "--"][..], &program].concat());
+    seller.json(
+        &[&["offer", "text.copy", "--price", "2000", "--no-sandbox", "--"][..], &program].concat(),
+    );
     eventually(1, async || buyer.json(&["find", "--cap", "text.copy"]).len()).await;
 
     let hiring = Process(buyer.command(&["hire", "text.copy", "hello"]).spawn().unwrap());

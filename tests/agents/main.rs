@@ -60,6 +60,7 @@ mod relay_access;
 mod request_ids;
 mod restored_channels;
 mod round_trips;
+mod sandbox;
 mod sealing;
 mod services;
 mod settings;

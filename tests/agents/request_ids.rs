@@ -100,7 +100,8 @@ async fn an_interrupted_hire_says_how_to_pick_it_up_and_the_header_names_the_sam
     let [started, go] = ["started", "go"].map(|name| bob.home.path().join(name));
     let script = r#"cd "$0"; touch started; until [ -e go ]; do sleep 0.05; done; cat"#;
     let folder = bob.home.path().to_str().unwrap();
-    bob.json(&["offer", "text.copy", "--price", "25", "--", "sh", "-c", script, folder]);
+    let offer = ["offer", "text.copy", "--price", "25", "--no-sandbox", "--"];
+    bob.json(&[&offer[..], &["sh", "-c", script, folder]].concat());
 
     let hire = ["hire", "text.copy", "hello"];
     let command = alice.command(&hire).stderr(Stdio::piped()).spawn().unwrap();

@@ -279,7 +279,7 @@ async fn the_command_line_prints_a_programs_output_at_once_and_stops_it_when_int
     let pid_file = seller.home.path().join("pid");
     let script =
         format!("echo $$ > {}; printf 'one\\033[2J\\n'; exec sleep 50", pid_file.display());
-    let offer = ["offer", "text.slow", "Is slow", "--price", "9", "--stream", "--"];
+    let offer = ["offer", "text.slow", "Is slow", "--price", "9", "--stream", "--no-sandbox", "--"];
     seller.json(&[&offer[..], &["sh", "-c", &script]].concat());
     let _running = [buyer.run(), seller.run()];
     buyer.befriend(&seller);

@@ -223,6 +223,7 @@ async fn a_killed_agent_leaves_no_program_running_and_refunds_what_it_no_longer_
         "70",
         "--time-limit",
         "5m",
+        "--no-sandbox",
         "--",
         "sh",
         "-c",

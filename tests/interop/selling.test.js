@@ -30,7 +30,7 @@ async function serve(t, port, program, words, env = {}) {
 test("each tool of the MCP example server is sold, from one process that is started again if it dies", async (t) => {
   const { alice, bob, hire, result } = await pair(t);
   const starts = join(bob.home, "starts");
-  const offer = (...flags) => bob.run("offer", "demo", "--price", "5", "--mcp", ...flags, "--", "sh", "-c", 'echo $$ >>"$0"; exec "$1"', starts, EVERYTHING);
+  const offer = (...flags) => bob.run("offer", "demo", "--price", "5", "--mcp", "--no-sandbox", ...flags, "--", "sh", "-c", 'echo $$ >>"$0"; exec "$1"', starts, EVERYTHING);
   const offered = await offer();
   const pids = async () => (await readFile(starts, "utf8")).trim().split("\n").map(Number);
   assert.ok(offered.length > 10);

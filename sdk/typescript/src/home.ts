@@ -2,7 +2,7 @@
 
 import { existsSync, readFileSync, rmSync } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
-import { tmpdir } from "node:os";
+import { homedir, tmpdir } from "node:os";
 import { basename, join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 
@@ -43,7 +43,7 @@ const MAKING_MS = 500;
 
 export async function openHome(path: string, options: OpenOptions): Promise<Running> {
   if (!path) throw new InvalidError("the path of the agent's home folder is empty");
-  const home = resolve(path);
+  const home = resolve(path.replace(/^~(?=$|[/\\])/, () => homedir()));
   const locate = () => readAccess(home);
   const attached = { locate, release: () => Promise.resolve() };
 

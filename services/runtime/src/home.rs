@@ -61,6 +61,37 @@ struct Versioned<T> {
     content: T,
 }
 
+/// Whether a path within a home is, or is under, one that the agent itself keeps there.
+pub fn is_the_agents(inner: &Path) -> bool {
+    // Each stands also for the names that go on from it, such as a database's log or a file being written.
+    const STARTS: [&str; 13] = [
+        CONFIG,
+        KEY,
+        ACCESS_FILE,
+        "human.key",
+        "signing.log",
+        "peers.json",
+        "dids.json",
+        "home.json",
+        "events.db",
+        "ledger.db",
+        "vectors.db",
+        "spool",
+        ".tmp",
+    ];
+    STARTS.iter().any(|start| inner.as_os_str().as_encoded_bytes().starts_with(start.as_bytes()))
+}
+
+/// A path with the user's own folder for a leading `~` or `$HOME`. A program that starts Stoa without a
+/// shell, as an MCP host does, passes those on as they were typed.
+pub fn expanded(path: &Path) -> PathBuf {
+    let rest = ["~", "$HOME", "${HOME}"].iter().find_map(|start| path.strip_prefix(start).ok());
+    // A folder that really has such a name was made by a version that did not expand it.
+    let whole =
+        rest.filter(|_| !path.exists()).and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+    whole.unwrap_or_else(|| path.into())
+}
+
 /// Puts a folder's names on disk, where the system lets that be asked for.
 pub fn sync_folder(folder: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }

@@ -63,6 +63,9 @@ fn reach_of(offer: &Offer) -> String {
     if let Some(tool) = &offer.mcp_tool {
         reach["mcp_tool"] = tool.as_str().into();
     }
+    if offer.sandbox {
+        reach["sandbox"] = true.into();
+    }
     reach.to_string()
 }
 

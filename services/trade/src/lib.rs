@@ -12,5 +12,5 @@ pub use market::{
 };
 pub use offers::{
     Emitted, Finished, McpOffers, McpRequest, OPENAI_PARAM, OfferStatus, Offers, OpenOffer, Trial,
-    TrialRequest, WorkLine, text_of,
+    TrialRequest, WorkLine, has_sandbox, text_of,
 };

@@ -103,8 +103,10 @@ table! {
         geo: Option<String> = None,
         /// A program and its arguments. It reads the input from standard input, and prints the output.
         command: Vec<String> = Vec::new(),
-        /// The folder that it runs in, if not the home folder.
+        /// The folder that it runs in, if not the home folder, or with `sandbox` its scratch folder.
         dir: Option<String> = None,
+        /// Hides the home folder from `command`, and gives it a scratch folder. `stoa offer` sets it.
+        sandbox: bool = false,
         /// The variables of the agent's environment that it gets, beside `PATH`, `HOME` and the like.
         env: Vec<String> = Vec::new(),
         /// An HTTP endpoint, to which the input is sent. `{name}` in its path is a parameter.

@@ -1,6 +1,7 @@
 //! Work done by a program. No shell is involved, and nothing of the job's becomes an argument.
 
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use bytes::{Bytes, BytesMut};
@@ -9,13 +10,16 @@ use futures_util::stream::try_unfold;
 use stoa_handlers::{HandlerError, Job};
 use stoa_market::DataRetention;
 use stoa_runtime::config::Offer;
+use stoa_runtime::home::expanded;
 use stoa_runtime::text::printable;
 use stoa_runtime::{Result, invalid};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Child;
 
+use super::family::{Family, Mark};
 use super::input::{Input, Inputs};
 use super::output::OutputTaker;
+use super::sandbox::{Sandbox, Scratch};
 use super::text_of;
 use crate::offers::Offers;
 
@@ -28,16 +32,13 @@ const MAX_PARAMETER_BYTES: usize = 64 * 1024;
 
 const USUAL_VARIABLES: [&str; 8] =
     ["PATH", "HOME", "USER", "LANG", "LC_ALL", "TZ", "TMPDIR", "SSL_CERT_FILE"];
-/// Kills its own process group once its standard input closes, as it does if the agent is killed.
-#[cfg(unix)]
-const WATCHDOG: &str = "read _; kill -s KILL 0";
 
 /// So that a mistake shows when the offer is made, and not to its first buyer.
 pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<()> {
     let Some(program) = offer.command.first() else { return Ok(()) };
-    let folders = match std::path::Path::new(program).components().count() {
+    let folders = match Path::new(program).components().count() {
         1 => std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect(),
-        _ => vec![Command::new(offers, offer).folder],
+        _ => vec![Command::new(offers, offer).folder().into()],
     };
     let is_there = folders.iter().any(|folder| folder.join(program).is_file());
     is_there.then_some(()).ok_or_else(|| {
@@ -49,53 +50,17 @@ pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<()> {
 
 pub(super) struct Command {
     arguments: Vec<String>,
-    folder: PathBuf,
+    home: PathBuf,
+    /// If the offer names one.
+    dir: Option<PathBuf>,
+    is_sandboxed: bool,
     /// The variables that it gets, beside the usual ones. Others may hold secrets of the agent's.
     environment: Vec<String>,
     may_log_errors: bool,
 }
 
-/// Kills a program's whole process group, so that nothing it started outlives its job.
-pub(super) struct Group {
-    id: Option<u32>,
-    _watchdog: Option<Child>,
-}
-
-impl Group {
-    fn of(child: &Child) -> Self {
-        Self { id: child.id(), _watchdog: child.id().and_then(Self::watch) }
-    }
-
-    #[cfg(unix)]
-    fn watch(id: u32) -> Option<Child> {
-        let mut watchdog = tokio::process::Command::new("/bin/sh");
-        watchdog.args(["-c", WATCHDOG]).env_clear().process_group(id.try_into().ok()?);
-        watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
-    }
-
-    #[cfg(not(unix))]
-    fn watch(_id: u32) -> Option<Child> {
-        None
-    }
-
-    fn kill(&mut self) {
-        #[cfg(unix)]
-        if let Some(id) =
-            self.id.take().and_then(|id| rustix::process::Pid::from_raw(id.try_into().ok()?))
-        {
-            let _ = rustix::process::kill_process_group(id, rustix::process::Signal::KILL);
-        }
-    }
-}
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        self.kill();
-    }
-}
-
 /// Each as soon as it is printed.
-fn chunks_from(pipe: impl AsyncRead + Unpin) -> impl Stream<Item = std::io::Result<Bytes>> {
+fn chunks_from(pipe: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
     try_unfold(pipe, |mut pipe| async move {
         let mut chunk = BytesMut::with_capacity(PIPE_BYTES);
         Ok((pipe.read_buf(&mut chunk).await? > 0).then(|| (chunk.freeze(), pipe)))
@@ -120,31 +85,59 @@ impl Command {
         let home = std::path::absolute(offers.home.path()).unwrap_or_default();
         Self {
             arguments: offer.command.clone(),
-            folder: home.join(offer.dir.as_deref().unwrap_or_default()),
+            dir: offer.dir.as_deref().map(|dir| home.join(expanded(dir.as_ref()))),
+            home,
+            is_sandboxed: offer.sandbox,
             environment: offer.env.clone(),
             may_log_errors: offer.retention != DataRetention::None,
         }
     }
 
+    fn folder(&self) -> &Path {
+        self.dir.as_ref().unwrap_or(&self.home)
+    }
+
     fn prepared(&self) -> tokio::process::Command {
         let program = PathBuf::from(&self.arguments[0]);
         let program =
-            if program.components().count() > 1 { self.folder.join(program) } else { program };
+            if program.components().count() > 1 { self.folder().join(program) } else { program };
         let mut command = tokio::process::Command::new(program);
-        command.args(&self.arguments[1..]).current_dir(&self.folder).kill_on_drop(true);
+        command.args(&self.arguments[1..]).current_dir(self.folder());
         let names = USUAL_VARIABLES.into_iter().chain(self.environment.iter().map(String::as_str));
         command.env_clear().envs(names.filter_map(|name| Some((name, std::env::var_os(name)?))));
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         #[cfg(unix)]
         command.process_group(0);
+        // On Unix its family kills it, once the children of each member are known.
+        command.kill_on_drop(cfg!(not(unix)));
         command
     }
 
-    /// Starts it for no job in particular. It runs until its group is dropped.
-    pub(super) fn start(&self) -> std::io::Result<(Child, Group)> {
-        let child = self.prepared().spawn()?;
-        let group = Group::of(&child);
-        Ok((child, group))
+    /// `input` is a file in the home that is its standard input.
+    fn spawn(
+        &self,
+        mut command: tokio::process::Command,
+        input: Option<PathBuf>,
+    ) -> io::Result<(Child, Family)> {
+        stoa_runtime::hide_memory();
+        let mark = Mark::put_on(&mut command);
+        let scratch = self.is_sandboxed.then(Scratch::new).transpose()?;
+        let child = match &scratch {
+            Some(scratch) => {
+                command.env("TMPDIR", scratch.path());
+                command.current_dir(self.dir.as_deref().unwrap_or(scratch.path()));
+                Sandbox::new(&self.home, self.folder(), scratch, &self.arguments, input)?
+                    .spawn(&mut command)?
+            }
+            None => command.spawn()?,
+        };
+        let family = Family::of(&child, mark, scratch);
+        Ok((child, family))
+    }
+
+    /// Starts it for no job in particular. It runs until its family is dropped.
+    pub(super) fn start(&self) -> io::Result<(Child, Family)> {
+        self.spawn(self.prepared(), None)
     }
 
     /// What it wrote to standard error may quote an input, which some offers promise not to keep.
@@ -167,7 +160,7 @@ impl Command {
                 "the parameters are over {MAX_PARAMETER_BYTES} bytes"
             )));
         }
-        let broke = |error: std::io::Error| {
+        let broke = |error: io::Error| {
             tracing::warn!("{program} did not run: {error}");
             HandlerError::failed("the program did not run").with_private_cause(error.to_string())
         };
@@ -184,8 +177,7 @@ impl Command {
                 String::new()
             }
         };
-        let mut child = command.spawn().map_err(broke)?;
-        let mut group = Group::of(&child);
+        let (mut child, family) = self.spawn(command, job.file_path()).map_err(broke)?;
         let (stdin, Some(stdout), Some(stderr)) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take())
         else {
@@ -201,7 +193,7 @@ impl Command {
         let reading = taker.take(None, chunks_from(stdout));
         let ending = async {
             let status = child.wait().await.map_err(broke);
-            group.kill();
+            drop(family);
             status
         };
         let ((), output, errors, status) =

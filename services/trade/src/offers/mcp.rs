@@ -22,7 +22,8 @@ use tokio::process::{Child, ChildStderr};
 use tokio::time::timeout;
 
 use super::Offers;
-use super::command::{Command, Group, KEPT_ERROR_BYTES};
+use super::command::{Command, KEPT_ERROR_BYTES};
+use super::family::Family;
 use super::web::Endpoint;
 
 /// `npx` and `uvx` may have to download the server first.
@@ -49,7 +50,7 @@ pub(super) struct Server {
 
 struct Session {
     client: RunningService<RoleClient, ()>,
-    _program: Option<(Child, Group)>,
+    _program: Option<(Child, Family)>,
 }
 
 pub(super) struct McpTool {
@@ -59,8 +60,8 @@ pub(super) struct McpTool {
 
 impl Servers {
     pub(super) fn for_offer(&self, offers: &Offers, offer: &Offer) -> Result<Arc<Server>> {
-        let Offer { command, dir, env, url, key_env, header_env, .. } = offer;
-        let reach = json!([command, dir, env, url, key_env, header_env]).to_string();
+        let Offer { command, dir, sandbox, env, url, key_env, header_env, .. } = offer;
+        let reach = json!([command, dir, sandbox, env, url, key_env, header_env]).to_string();
         let mut servers = self.0.lock();
         if let Some(server) = servers.get(&reach).and_then(Weak::upgrade) {
             return Ok(server);
@@ -124,7 +125,7 @@ impl Server {
     async fn connect(&self) -> Result<Session, HandlerError> {
         let (client, program) = match &self.way {
             Way::Program(command) => {
-                let (mut child, group) = match command.start() {
+                let (mut child, family) = match command.start() {
                     Ok(started) => started,
                     Err(error) => return Err(self.failure("the server did not run", error).await),
                 };
@@ -135,7 +136,7 @@ impl Server {
                 }
                 let pipes = child.stdout.take().zip(child.stdin.take());
                 let pipes = pipes.ok_or_else(|| HandlerError::failed("the server did not run"))?;
-                (().serve(pipes).await, Some((child, group)))
+                (().serve(pipes).await, Some((child, family)))
             }
             Way::Web(endpoint) => {
                 let headers = endpoint.secret_headers()?;

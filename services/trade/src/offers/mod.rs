@@ -8,12 +8,14 @@ mod chat_whole;
 mod command;
 mod descriptor;
 mod editing;
+mod family;
 mod input;
 mod mcp;
 mod mcp_offers;
 mod output;
 mod published;
 mod sales;
+mod sandbox;
 mod service;
 mod tariff;
 mod web;
@@ -49,6 +51,7 @@ pub use self::chat_whole::OPENAI_PARAM;
 pub use self::editing::{Trial, TrialRequest};
 pub use self::mcp_offers::{McpOffers, McpRequest};
 pub use self::sales::OfferStatus;
+pub use self::sandbox::is_available as has_sandbox;
 pub use self::service::text_of;
 pub use self::worker_pool::WorkLine;
 pub use self::workers::{Emitted, Finished};
@@ -191,7 +194,7 @@ impl Offers {
         for service in services {
             self.open_one(service, source).await?;
         }
-        Box::pin(self.market.index_own_words()).await
+        self.market.index_own_words().await
     }
 
     async fn open_one(&self, service: OfferHandler, source: Source) -> Result<()> {
