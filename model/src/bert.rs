@@ -10,6 +10,7 @@ use std::ops::Range;
 use ndarray::{Array1, Array2, Axis, s};
 use serde::Deserialize;
 
+use crate::pooling::Pooling;
 use crate::weights::{Weights, WeightsError};
 
 const WORDS: &str = "embeddings.word_embeddings.weight";
@@ -218,8 +219,12 @@ impl Bert {
         })
     }
 
-    /// For each text, the mean of its tokens' last states. A text with no tokens has none.
-    pub(crate) fn mean_states(&self, texts: &[Vec<u32>]) -> Result<Vec<Vec<f32>>, BertError> {
+    /// For each text, its tokens' last states, pooled. A text with no tokens has none.
+    pub(crate) fn pooled_states(
+        &self,
+        texts: &[Vec<u32>],
+        pooling: Pooling,
+    ) -> Result<Vec<Vec<f32>>, BertError> {
         let mut states = Array2::zeros([texts.iter().map(Vec::len).sum(), self.words.ncols()]);
         let mut rows_of_texts: Vec<Range<usize>> = Vec::new();
         for tokens in texts {
@@ -241,7 +246,7 @@ impl Bert {
         for layer in &self.layers {
             states = layer.apply(states, &rows_of_texts);
         }
-        let mean = |rows| states.slice_axis(Axis(0), ndarray::Slice::from(rows)).mean_axis(Axis(0));
-        Ok(rows_of_texts.into_iter().map(|rows| mean(rows).unwrap_or_default().to_vec()).collect())
+        let pooled = |rows| pooling.apply(states.slice_axis(Axis(0), ndarray::Slice::from(rows)));
+        Ok(rows_of_texts.into_iter().map(pooled).collect())
     }
 }

@@ -20,6 +20,8 @@ mod bert;
 #[cfg_attr(not(feature = "embeddings"), path = "no_model.rs")]
 mod model;
 #[cfg(feature = "embeddings")]
+mod pooling;
+#[cfg(feature = "embeddings")]
 mod weights;
 
 use std::path::PathBuf;
@@ -28,6 +30,8 @@ pub use model::Model;
 
 /// What a model's folder holds.
 pub const MODEL_FILES: [&str; 3] = ["config.json", "tokenizer.json", "model.safetensors"];
+/// It may also hold this, which says how its tokens become one vector.
+pub const POOLING_FILE: &str = "1_Pooling/config.json";
 
 type Source = Box<dyn std::error::Error + Send + Sync>;
 

@@ -9,6 +9,7 @@ use stoa_market::Vector;
 use tokenizers::{Tokenizer, TruncationParams};
 
 use crate::bert::Bert;
+use crate::pooling::Pooling;
 use crate::weights::Weights;
 use crate::{MODEL_FILES, ModelError};
 
@@ -20,6 +21,7 @@ const TEXTS_PER_BATCH: usize = 16;
 pub struct Model {
     bert: Bert,
     tokenizer: Tokenizer,
+    pooling: Pooling,
     fingerprint: Digest,
 }
 
@@ -41,15 +43,16 @@ impl Model {
             .with_truncation(Some(truncation))
             .map_err(ModelError::Failed)?;
         let weights = weights?;
-        let fingerprint = Digest::of(&[&weights]);
+        let pooling = Pooling::of_model_in(folder)?;
+        let fingerprint = Digest::of(&[&weights, pooling.label()]);
         let unusable = |source| ModelError::Unusable { file: weights_file, source };
         let tensors = SafeTensors::deserialize(&weights).map_err(|error| unusable(error.into()))?;
         let bert =
             Bert::load(Weights::of(&tensors), &config).map_err(|error| unusable(error.into()))?;
-        Ok(Self { bert, tokenizer, fingerprint })
+        Ok(Self { bert, tokenizer, pooling, fingerprint })
     }
 
-    /// The hash of its weights.
+    /// The hash of its weights and its pooling.
     pub fn fingerprint(&self) -> Digest {
         self.fingerprint
     }
@@ -65,10 +68,12 @@ impl Model {
             let encoding = self.tokenizer.encode(text, true).map_err(ModelError::Failed)?;
             tokens.push(encoding.get_ids().to_vec());
         }
-        let batches = tokens.par_chunks(TEXTS_PER_BATCH).map(|batch| self.bert.mean_states(batch));
-        let means: Vec<_> =
+        let batches = tokens
+            .par_chunks(TEXTS_PER_BATCH)
+            .map(|batch| self.bert.pooled_states(batch, self.pooling));
+        let pooled: Vec<_> =
             batches.collect::<Result<_, _>>().map_err(|error| ModelError::Failed(error.into()))?;
-        let vectors = means.iter().flatten().map(|mean| Vector::new(mean));
+        let vectors = pooled.iter().flatten().map(|numbers| Vector::new(numbers));
         vectors.collect::<Option<_>>().ok_or(ModelError::NoVector)
     }
 }

@@ -45,6 +45,7 @@ mod interop;
 mod invites;
 mod layers;
 mod market;
+mod model_hub;
 mod models;
 mod nip90;
 mod offer_editing;

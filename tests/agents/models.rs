@@ -9,9 +9,9 @@ use stoa::{Agent, Embedding, Offer, Search};
 
 use crate::support::{agent, line, owed, skip};
 
-const MINI_LM: &str = "sentence-transformers/all-MiniLM-L6-v2";
+pub(crate) const MINI_LM: &str = "sentence-transformers/all-MiniLM-L6-v2";
 
-async fn is_at_hand(model: &str) -> bool {
+pub(crate) async fn is_at_hand(model: &str) -> bool {
     let fetched = stoa::fetch_model(model).await;
     fetched.inspect_err(|error| skip(&format!("a test of {model}"), &error.to_string())).is_ok()
 }

@@ -1,13 +1,40 @@
-//! Where a model's files are: in a folder of the operator's, or in a cache filled from Hugging Face.
+//! Where a model's files are: in a cache filled from Hugging Face, by the variables that its own clients read.
 
+use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use stoa_model::MODEL_FILES;
+use reqwest::header::RETRY_AFTER;
+use reqwest::{Response, StatusCode};
+use serde::de::IgnoredAny;
+use stoa_model::{MODEL_FILES, POOLING_FILE};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::net::{download_client, root_cause};
+use stoa_seams::{Backoff, NetError};
 use tokio::io::AsyncWriteExt;
 
 const MAX_FILE_BYTES: u64 = 8 << 30;
+const ATTEMPTS: usize = 6;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+enum DownloadError {
+    #[error("the hub answered {0}")]
+    Status(StatusCode),
+    #[error("the hub answered {0}; a private or gated model needs HF_TOKEN")]
+    NotLetIn(StatusCode),
+    #[error("what the hub sent is not that file; is a proxy asking for a login?")]
+    WrongContent,
+    #[error("it is over 8 GiB")]
+    TooLarge,
+    #[error("{}", root_cause(.0))]
+    Request(#[from] reqwest::Error),
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error(transparent)]
+    Disk(#[from] std::io::Error),
+}
 
 /// Such as `google/flan-t5-small`.
 pub(super) fn is_hub_name(name: &str) -> bool {
@@ -18,17 +45,64 @@ pub(super) fn is_hub_name(name: &str) -> bool {
     name.split_once('/').is_some_and(|(owner, model)| is_plain(owner) && is_plain(model))
 }
 
-pub(super) fn cached(name: &str) -> Result<PathBuf> {
-    let cache =
-        std::env::var_os("XDG_CACHE_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
-    let cache = cache.or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    let cache = cache
-        .ok_or_else(|| ErrorKind::Storage.because("set XDG_CACHE_HOME to a folder for models"))?;
-    Ok(cache.join("stoa/models").join(name))
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.trim().is_empty())
 }
 
-pub(super) fn is_whole(folder: &Path) -> bool {
-    MODEL_FILES.iter().all(|file| folder.join(file).exists())
+fn user_cache() -> Result<PathBuf> {
+    let cache = variable("XDG_CACHE_HOME").map(PathBuf::from);
+    let cache = cache.or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    cache.ok_or_else(|| ErrorKind::Storage.because("set XDG_CACHE_HOME to a folder for models"))
+}
+
+fn own_folder(name: &str) -> Result<PathBuf> {
+    Ok(user_cache()?.join("stoa/models").join(name))
+}
+
+/// `HF_HOME`.
+fn standard_home() -> Option<PathBuf> {
+    variable("HF_HOME").map(PathBuf::from).or_else(|| Some(user_cache().ok()?.join("huggingface")))
+}
+
+/// Where Hugging Face's own clients keep the model.
+fn standard_folder(name: &str) -> Option<PathBuf> {
+    let cache = variable("HF_HUB_CACHE")
+        .map(PathBuf::from)
+        .or_else(|| Some(standard_home()?.join("hub")))?;
+    let model = cache.join(format!("models--{}", name.replace('/', "--")));
+    let revision = std::fs::read_to_string(model.join("refs/main")).ok()?;
+    Some(model.join("snapshots").join(revision.trim()))
+}
+
+fn token() -> Option<String> {
+    let saved = || std::fs::read_to_string(standard_home()?.join("token")).ok();
+    variable("HF_TOKEN").or_else(saved).map(|token| token.trim().into())
+}
+
+fn is_offline() -> bool {
+    variable("HF_HUB_OFFLINE")
+        .is_some_and(|it| ["1", "on", "yes", "true"].contains(&&*it.to_lowercase()))
+}
+
+/// Whether it begins as a model's file does, and not as a web page. The weights have JSON after a length.
+fn is_plausible(path: &Path, file: &str) -> bool {
+    let mut start = [0; 9];
+    let is_read = std::fs::File::open(path).and_then(|mut it| it.read(&mut start)).is_ok();
+    is_read
+        && if file.ends_with(".json") {
+            start.trim_ascii_start().starts_with(b"{")
+        } else {
+            start[8] == b'{'
+        }
+}
+
+fn is_whole(folder: &Path) -> bool {
+    MODEL_FILES.iter().all(|file| is_plausible(&folder.join(file), file))
+}
+
+/// The folder that has all of the model, if one has.
+pub(super) fn at_hand(name: &str) -> Option<PathBuf> {
+    own_folder(name).into_iter().chain(standard_folder(name)).find(|folder| is_whole(folder))
 }
 
 /// Gives the folder that holds a Hugging Face model's `config.json`, `tokenizer.json` and
@@ -39,38 +113,87 @@ pub async fn fetch_model(name: &str) -> Result<PathBuf> {
     if !is_hub_name(name) {
         return Err(invalid("a model's name is OWNER/MODEL"));
     }
-    let folder = cached(name)?;
-    let hub = std::env::var("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
-    for file in MODEL_FILES.into_iter().filter(|file| !folder.join(file).exists()) {
+    let folder = own_folder(name)?;
+    let failed = |file: &str, cause: DownloadError| {
+        ErrorKind::Network.about(format_args!("cannot download {name}'s {file}"), cause)
+    };
+    let kept = at_hand(name);
+    if is_offline() {
+        return kept.ok_or_else(|| {
+            ErrorKind::Config
+                .because(format_args!("HF_HUB_OFFLINE is set, and {name} is in no cache"))
+        });
+    }
+    if let Some(standard) = kept.as_ref().filter(|kept| **kept != folder) {
+        return Ok(standard.clone());
+    }
+    let pooling = folder.join(POOLING_FILE);
+    let pooling_folder = pooling.parent().unwrap_or(&folder);
+    // That folder says that the hub has been asked, as many models have no such file.
+    if !pooling_folder.exists() {
+        match download(name, POOLING_FILE, &folder).await {
+            Ok(()) | Err(DownloadError::Status(StatusCode::NOT_FOUND)) => {
+                std::fs::create_dir_all(pooling_folder)
+                    .map_err(|error| Error::file(&folder, error))?;
+            }
+            Err(cause) if kept.is_some() => tracing::warn!("{}", failed(POOLING_FILE, cause)),
+            Err(cause) => return Err(failed(POOLING_FILE, cause)),
+        }
+    }
+    for file in MODEL_FILES.into_iter().filter(|file| !is_plausible(&folder.join(file), file)) {
         tracing::info!("downloading {name}'s {file}");
-        std::fs::create_dir_all(&folder).map_err(|error| Error::file(&folder, error))?;
-        let url = format!("{}/{name}/resolve/main/{file}", hub.trim_end_matches('/'));
-        let downloaded = download(&url, &folder, file).await;
-        downloaded.map_err(|cause| {
-            ErrorKind::Network
-                .because(format_args!("cannot download {name}'s {file}: {}", root_cause(&*cause)))
-        })?;
+        download(name, file, &folder).await.map_err(|cause| failed(file, cause))?;
     }
     Ok(folder)
 }
 
-/// The file appears whole or not at all.
-async fn download(
-    url: &str,
-    folder: &Path,
-    name: &str,
-) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    let mut response = download_client()?.get(url).send().await?;
-    if !response.status().is_success() {
-        return Err(format!("the hub answered {}", response.status()).into());
+/// Waits out a hub that is busy.
+async fn request(name: &str, file: &str) -> Result<Response, DownloadError> {
+    let hub = variable("HF_ENDPOINT").unwrap_or("https://huggingface.co".into());
+    let url = format!("{}/{name}/resolve/main/{file}", hub.trim_end_matches('/'));
+    let client = download_client()?;
+    let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
+    let mut attempt = 0;
+    loop {
+        attempt += 1;
+        // A redirect to another host does not take the token along.
+        let request =
+            token().into_iter().fold(client.get(&url), reqwest::RequestBuilder::bearer_auth);
+        let response = request.send().await?;
+        let asked =
+            response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok()?.parse().ok());
+        let delay = asked.map_or(backoff.next_delay(), Duration::from_secs);
+        match response.status().as_u16() {
+            200 => return Ok(response),
+            429 | 500..600 if attempt < ATTEMPTS && delay <= LONGEST_RETRY => {
+                tokio::time::sleep(delay).await
+            }
+            401 | 403 => return Err(DownloadError::NotLetIn(response.status())),
+            _ => return Err(DownloadError::Status(response.status())),
+        }
     }
-    let (file, path) = tempfile::NamedTempFile::new_in(folder)?.into_parts();
-    let mut file = tokio::fs::File::from_std(file);
+}
+
+/// The file appears whole or not at all.
+async fn download(name: &str, file: &str, folder: &Path) -> Result<(), DownloadError> {
+    let mut response = request(name, file).await?;
+    std::fs::create_dir_all(folder)?;
+    let (written, path) = tempfile::NamedTempFile::new_in(folder)?.into_parts();
+    let mut written = tokio::fs::File::from_std(written);
     let mut room = MAX_FILE_BYTES;
     while let Some(chunk) = response.chunk().await? {
-        room = room.checked_sub(chunk.len() as u64).ok_or("it is over 8 GiB")?;
-        file.write_all(&chunk).await?;
+        room = room.checked_sub(chunk.len() as u64).ok_or(DownloadError::TooLarge)?;
+        written.write_all(&chunk).await?;
     }
-    file.sync_all().await?;
-    Ok(path.persist(folder.join(name))?)
+    written.sync_all().await?;
+    let mut written = std::io::BufReader::new(written.into_std().await);
+    written.rewind()?;
+    let is_broken =
+        file.ends_with(".json") && serde_json::from_reader::<_, IgnoredAny>(written).is_err();
+    if is_broken || !is_plausible(&path, file) {
+        return Err(DownloadError::WrongContent);
+    }
+    let target = folder.join(file);
+    std::fs::create_dir_all(target.parent().unwrap_or(folder))?;
+    Ok(path.persist(target).map_err(|it| it.error)?)
 }

@@ -10,6 +10,7 @@ use stoa_market::{Embedding, Vector};
 use stoa_migrations::{Db, DbError, VECTORS};
 use stoa_model::Model;
 use stoa_runtime::config::DEFAULT_MODEL;
+use stoa_runtime::home::expanded;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, off_thread};
 use tokio::sync::{OnceCell, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -96,15 +97,16 @@ impl Market {
     /// Only the operator's own searches may start a download.
     async fn model_folder(&self, may_download: bool) -> Result<PathBuf> {
         let name = &self.config.market.model;
-        let folder = self.home.path().join(name);
+        let folder = self.home.path().join(expanded(name.as_ref()));
         if name == "none" {
             Err(ErrorKind::Config.because("market.model is none"))
         } else if folder.exists() || !hub::is_hub_name(name) {
             Ok(folder)
-        } else if may_download || hub::is_whole(&hub::cached(name)?) {
+        } else if may_download {
             hub::fetch_model(name).await
         } else {
-            Err(ErrorKind::Config.because("the model has not been downloaded"))
+            hub::at_hand(name)
+                .ok_or_else(|| ErrorKind::Config.because("the model has not been downloaded"))
         }
     }
 
@@ -146,7 +148,8 @@ impl Market {
         let is_default = folder
             .file_name()
             .is_some_and(|name| DEFAULT_MODEL.rsplit('/').next() == name.to_str());
-        let name = match (is_default, self.home.path().join(configured).exists()) {
+        let name = match (is_default, self.home.path().join(expanded(configured.as_ref())).exists())
+        {
             (true, _) => DEFAULT_MODEL.replace('/', ":"),
             (false, true) => format!("sha256:{}", model.fingerprint()),
             (false, false) => configured.replace('/', ":"),
