@@ -7,14 +7,13 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, unix_now};
-use stoa_runtime::home::{self, BACKUP_MANIFEST, CONFIG, KEY};
+use stoa_runtime::home::{self, BACKUP_MANIFEST, CONFIG, EVENTS, KEY, LEDGER};
 use stoa_runtime::{Error, Home, Identity, Result};
 
 const FORMAT: u32 = 1;
-const EVENTS: &str = "events.db";
 /// The books go first: whatever they have charged for or signed is then in the later copies.
 const FILES: [&str; 8] =
-    ["ledger.db", EVENTS, "signing.log", "peers.json", "dids.json", "human.key", KEY, CONFIG];
+    [LEDGER, EVENTS, "signing.log", "peers.json", "dids.json", "human.key", KEY, CONFIG];
 const HASHED_AT_ONCE: u64 = 1024 * 1024;
 
 #[derive(Serialize, Deserialize)]
@@ -81,6 +80,7 @@ fn copy(from: &Path, mut to: &File) -> Result<()> {
 
 /// The agent may be running. Blocks.
 pub(crate) fn back_up(home: &Home, target: &Path) -> Result<Manifest> {
+    home.check_whole()?;
     fill(target, |backup| {
         let url = home.config().and_then(|config| Identity::url_of(&config, None)).ok();
         let mut manifest = Manifest { time: unix_now(), bytes: 0, url, files: BTreeMap::new() };
@@ -130,4 +130,19 @@ pub(crate) fn unpack(backup: &Home, manifest: &Manifest, target: &Path) -> Resul
         stoa_peering::mark_restored(home)?;
         home.write(home::RESTORED, "")
     })
+}
+
+/// Lets a home go on without a file that it has lost, as it would after a restore. Blocks.
+pub(crate) fn give_up(home: &Home, name: &str) -> Result<()> {
+    let _lock = home.try_lock()?.ok_or_else(|| Error::file(home.path(), "the agent is running"))?;
+    home.give_up(name)?;
+    match name {
+        EVENTS => {
+            home.open_private(EVENTS)?;
+            let events = home.file(EVENTS);
+            stoa_relay::skip_lost_arrivals(&events).map_err(|error| Error::file(&events, error))
+        }
+        stoa_peering::CONTACTS_FILE => stoa_peering::mark_restored(home),
+        _ => Ok(()),
+    }
 }

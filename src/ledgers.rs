@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use stoa_identity::PublicKey;
 use stoa_runtime::config::LedgerBackend;
-use stoa_runtime::home::open_database;
+use stoa_runtime::home::{LEDGER, open_database};
 use stoa_runtime::{Config, Home, Result};
 use stoa_settlement::{EmbeddedLedger, Ledger};
 
 async fn journal(home: &Home) -> Result<EmbeddedLedger> {
-    open_database(home, "ledger.db", EmbeddedLedger::open).await
+    open_database(home, LEDGER, EmbeddedLedger::open).await
 }
 
 pub(super) async fn open(
@@ -50,6 +50,8 @@ mod tigerbeetle {
 
     /// Gives the number of balances that it changed. The caller has the home's lock.
     pub(crate) async fn migrate(home: &Home, may_overwrite: bool) -> Result<usize> {
+        home.check_whole()?;
+        home.take_inventory()?;
         let cluster = cluster(&home.config()?)?;
         let owner = home.keys()?.public_key();
         let journal = journal(home).await?;

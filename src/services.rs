@@ -19,7 +19,7 @@ use stoa_nostr::Door;
 use stoa_peering::{GRAPH_PROTOCOL, JOIN_PROTOCOL, Peering, STREAM_SERVICE};
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
-use stoa_runtime::home::open_database;
+use stoa_runtime::home::{self, open_database};
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result};
 use stoa_seams::{Clock, Net, Tasks};
@@ -81,11 +81,15 @@ impl Services {
         keys: Keys,
         identity: Identity,
     ) -> Result<Arc<Self>> {
+        // Before a new home's files are made too, or a crash among them would look like a loss.
+        if !home.file(home::LEDGER).exists() {
+            home.take_inventory()?;
+        }
         let others = config.relay.names.iter();
         let names = others.fold(RelayNames::new(&identity.url), |names, other| names.and(other));
         let retention = retention(&config, identity.pubkey);
         let store =
-            open_database(&home, "events.db", |path| Store::open(path, names, retention)).await?;
+            open_database(&home, home::EVENTS, |path| Store::open(path, names, retention)).await?;
         let ledger = ledgers::open(&home, &config, identity.pubkey).await?;
         let mandate = Mandate::load(&ledger).await?;
         if let Some(mandate) = &mandate {
@@ -127,6 +131,7 @@ impl Services {
         };
 
         let services = Arc::new(Self::on(handles, mandate, graph).await?);
+        services.home.take_inventory()?;
         let receiver: Arc<dyn Receiver> = services.clone();
         services.connector.deliver_to(Arc::downgrade(&receiver));
         let settler: Arc<dyn Settler> = services.clone();

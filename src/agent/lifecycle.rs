@@ -34,6 +34,7 @@ impl Agent {
 
     pub(crate) async fn start_as(mode: Mode, home: Home, lock: Lock) -> Result<Self> {
         let config = home.config()?;
+        home.check_whole()?;
         let keys = home.keys()?;
         Peering::check_home(&home)?;
         let net = Net::current();

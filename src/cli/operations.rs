@@ -35,7 +35,11 @@ pub(super) enum Command {
     /// Give a language model tools that work this agent, by MCP on standard input and output
     Mcp(crate::mcp::Allowance),
     /// Look for the usual mistakes, and say what to do
-    Doctor,
+    Doctor {
+        /// Let the agent start without a file that it has lost, and all that was in it
+        #[arg(long, value_name = "FILE")]
+        give_up: Vec<String>,
+    },
     /// Copy the agent, running or not, into a new folder
     Backup { folder: PathBuf },
     /// Make a new home folder of a backup, and reconcile its books with its peers
@@ -49,7 +53,7 @@ impl Command {
         match self {
             Self::Console { no_open } => context.console(!no_open).await,
             Self::Mcp(allowance) => crate::mcp::serve(context.home()?, allowance).await,
-            Self::Doctor => context.doctor().await,
+            Self::Doctor { give_up } => context.doctor(&give_up).await,
             Self::Backup { folder } => context.backup(folder),
             Self::Restore { folder } => context.restore(folder).await,
             Self::Completions { shell } => context.completions(shell),
@@ -83,8 +87,12 @@ impl Context {
         Ok(())
     }
 
-    async fn doctor(&self) -> Result<()> {
+    async fn doctor(&self, lost_files: &[String]) -> Result<()> {
         let home = self.home()?;
+        for name in lost_files {
+            backup::give_up(&home, name)?;
+            note(format_args!("{name} is given up, and begins again empty"));
+        }
         let is_running = Admin::connect(&home, Duration::ZERO, Mode::Serving).await.is_ok();
         let mut findings = examine_home(&home, is_running).await;
         if is_running || home.config().is_ok() {

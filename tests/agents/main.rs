@@ -44,6 +44,7 @@ mod intents;
 mod interop;
 mod invites;
 mod layers;
+mod lost_files;
 mod market;
 mod model_hub;
 mod models;

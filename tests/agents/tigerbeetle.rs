@@ -168,5 +168,7 @@ fn a_migration_brings_every_balance_over_however_often_it_is_cut_off() {
 
     // A journal that has fallen behind the cluster must not overwrite it unasked.
     std::fs::remove_file(stoa.home.path().join("ledger.db")).unwrap();
+    assert_says!(stoa.fails(1, &["ledger", "migrate"]), "--give-up ledger.db");
+    stoa.output(&["doctor", "--give-up", "ledger.db"]);
     assert_says!(stoa.fails(1, &["ledger", "migrate"]), "--force");
 }

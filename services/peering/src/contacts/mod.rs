@@ -30,7 +30,7 @@ pub use self::invites::{Invite, InviteOptions};
 pub use self::join::PROTOCOL as JOIN_PROTOCOL;
 pub use self::stock::{STREAM_SERVICE, StockPeer};
 
-const FILE: &str = "peers.json";
+pub const FILE: &str = "peers.json";
 const FORMAT: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
@@ -135,7 +135,11 @@ impl Editor {
         if new != self.saved {
             let contacts = new.clone();
             let home = home.clone();
-            blocking(move || home.write_versioned(FILE, FORMAT, &contacts)).await??;
+            let saving = move || {
+                home.write_versioned(FILE, FORMAT, &contacts)?;
+                home.take_inventory()
+            };
+            blocking(saving).await??;
             self.saved = new;
         }
         Ok(())

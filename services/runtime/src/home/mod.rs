@@ -1,5 +1,7 @@
 //! The folder that holds all of one agent's state.
 
+mod inventory;
+
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -17,6 +19,9 @@ use crate::{Config, config, text};
 
 pub const CONFIG: &str = "stoa.toml";
 pub const KEY: &str = "secret.key";
+pub const EVENTS: &str = "events.db";
+pub const LEDGER: &str = "ledger.db";
+pub const INVENTORY: &str = "home.json";
 pub const ACCESS_FILE: &str = "admin.json";
 pub const BACKUP_MANIFEST: &str = "backup.json";
 /// It is there from a restore until the next start.
@@ -72,9 +77,9 @@ pub fn is_the_agents(inner: &Path) -> bool {
         "signing.log",
         "peers.json",
         "dids.json",
-        "home.json",
-        "events.db",
-        "ledger.db",
+        INVENTORY,
+        EVENTS,
+        LEDGER,
         "vectors.db",
         "spool",
         ".tmp",
@@ -130,6 +135,13 @@ impl Home {
         let _lock = home.try_lock()?.ok_or_else(taken)?;
         if [KEY, CONFIG].iter().any(|name| home.file(name).exists()) {
             return Err(taken());
+        }
+        if let Some(name) = [LEDGER, EVENTS].into_iter().find(|name| home.file(name).exists()) {
+            let error = Error::file(
+                &home.file(name),
+                "it is another agent's, whose key and config are gone",
+            );
+            return Err(error.hint("put those back, or name a new folder"));
         }
         home.write(CONFIG, &text)?;
         home.write(KEY, &format!("{}\n", keys.reveal_secret_hex()))?;

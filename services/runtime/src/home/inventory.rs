@@ -1,0 +1,105 @@
+//! `home.json` lists the files that a home has had, so that one that is lost is not made anew in silence.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::{EVENTS, Home, INVENTORY, KEY, LEDGER, RESTORED};
+use crate::error::{Error, Result, invalid};
+
+const FORMAT: u32 = 1;
+const MAX_BYTES: u64 = 64 * 1024;
+const DIDS: &str = "dids.json";
+/// Each with what goes with it.
+const IRREPLACEABLE: [(&str, &str); 4] = [
+    (LEDGER, "the books, customers' credit and the claims on channels"),
+    (EVENTS, "every stored event"),
+    ("peers.json", "the follows, the stock peers and their credit limits"),
+    (DIDS, "the keys of its DIDs"),
+];
+
+#[derive(Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
+struct Inventory {
+    files: BTreeSet<String>,
+}
+
+impl Home {
+    fn has(&self, name: &str) -> bool {
+        self.file(name).metadata().is_ok_and(|file| file.len() > 0)
+    }
+
+    fn saved_inventory(&self) -> Result<Option<Inventory>> {
+        self.read_versioned(INVENTORY, FORMAT, MAX_BYTES)
+    }
+
+    /// Version 0.1.0 kept none. It made these three whenever it started, so a home with one has had all.
+    fn inventory(&self) -> Result<Inventory> {
+        let made_at_start = [LEDGER, EVENTS, DIDS];
+        Ok(self.saved_inventory()?.unwrap_or_else(|| {
+            let has_run = made_at_start.iter().any(|name| self.has(name));
+            let is_emptied = |name: &&str| self.file(name).exists() && !self.has(name);
+            let emptied = IRREPLACEABLE.map(|(name, _)| name).into_iter().filter(is_emptied);
+            let had = made_at_start.into_iter().chain(emptied).filter(|_| has_run);
+            Inventory { files: had.map(String::from).collect() }
+        }))
+    }
+
+    /// Refuses a home that has lost a file, and says how to go on.
+    #[doc(hidden)]
+    pub fn check_whole(&self) -> Result<()> {
+        const RESTORE: &str = "put it back, or `stoa restore` a backup into a new folder";
+        if !self.has(KEY) {
+            let error = Error::file(&self.file(KEY), "it is missing or empty");
+            return Err(
+                error.hint(format_args!("{RESTORE}, as nothing can be signed or paid without it"))
+            );
+        }
+        let Inventory { files } = self.inventory()?;
+        let is_lost = |(name, _): &(&str, &str)| files.contains(*name) && !self.has(name);
+        let Some((name, contents)) = IRREPLACEABLE.into_iter().find(is_lost) else { return Ok(()) };
+        let error = Error::file(
+            &self.file(name),
+            format!("it is missing or empty, and it held {contents}"),
+        );
+        Err(error.hint(format_args!(
+            "{RESTORE}, or go on without all that by `stoa doctor --give-up {name}`"
+        )))
+    }
+
+    /// Notes the files that are there now. The caller has the home's lock.
+    #[doc(hidden)]
+    pub fn take_inventory(&self) -> Result<()> {
+        let present = IRREPLACEABLE.into_iter().filter(|(name, _)| self.has(name));
+        self.change_inventory(|files| files.extend(present.map(|(name, _)| name.into())))
+    }
+
+    fn change_inventory(&self, change: impl FnOnce(&mut BTreeSet<String>)) -> Result<()> {
+        let mut inventory = self.inventory()?;
+        change(&mut inventory.files);
+        match self.saved_inventory()?.as_ref() == Some(&inventory) {
+            true => Ok(()),
+            false => self.write_versioned(INVENTORY, FORMAT, &inventory),
+        }
+    }
+
+    /// Lets the agent start without a file that is lost. The caller has the home's lock.
+    #[doc(hidden)]
+    pub fn give_up(&self, name: &str) -> Result<()> {
+        if !IRREPLACEABLE.iter().any(|(known, _)| *known == name) {
+            return Err(invalid(
+                "what can be given up is ledger.db, events.db, peers.json or dids.json",
+            ));
+        }
+        if self.has(name) {
+            return Err(invalid(format_args!("{name} is not lost"))
+                .hint("if it is damaged, move it aside first"));
+        }
+        if name == LEDGER {
+            // Empty books are as stale as a backup's, and no debt is to be paid twice on their word.
+            self.write(RESTORED, "")?;
+        }
+        // It is empty, if it is there at all.
+        let _ = std::fs::remove_file(self.file(name));
+        self.change_inventory(|files| _ = files.remove(name))
+    }
+}

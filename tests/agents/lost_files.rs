@@ -1,0 +1,93 @@
+//! A home that has lost a file does not start as if it had never had it.
+
+use std::path::Path;
+
+use stoa::Keys;
+
+use crate::support::{Stoa, succeed};
+
+const FILES: [&str; 5] = ["ledger.db", "events.db", "peers.json", "dids.json", "secret.key"];
+
+fn has_run() -> Stoa {
+    let stoa = Stoa::init("shop");
+    stoa.set("ledger.backend", "embedded");
+    let customer = Keys::generate().public_key().to_string();
+    stoa.json(&["credit", "grant", &customer, "500", "--reason", "paid by transfer"]);
+    stoa.json(&["peer", "add", "wallet", "--token", "t"]);
+    stoa.json(&["publish", "hello"]);
+    stoa
+}
+
+fn of_the_release() -> Stoa {
+    let stoa = Stoa::vacant(String::new());
+    let home = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/homes/0.1.0/home");
+    for file in std::fs::read_dir(home).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), stoa.home.path().join(file.file_name())).unwrap();
+    }
+    stoa
+}
+
+#[test]
+fn a_lost_or_emptied_file_is_named_with_the_way_on() {
+    let upgraded = of_the_release();
+    upgraded.json(&["ledger", "audit"]);
+    // The release noted nothing from which a lost list of peers could be told.
+    let untouched = FILES.into_iter().filter(|name| *name != "peers.json").collect();
+    for (stoa, files) in
+        [(has_run(), FILES.into()), (upgraded, Vec::from(FILES)), (of_the_release(), untouched)]
+    {
+        for name in files {
+            let path = stoa.home.path().join(name);
+            let kept = std::fs::read(&path).unwrap();
+            std::fs::remove_file(&path).unwrap();
+            for is_emptied in [false, true] {
+                let said = stoa.fails(1, &["ledger", "audit"]);
+                assert_says!(said, name);
+                assert_says!(said, "stoa restore");
+                assert_eq!(path.metadata().map(|it| it.len()).ok(), is_emptied.then_some(0));
+                std::fs::write(&path, "").unwrap();
+            }
+            std::fs::write(&path, kept).unwrap();
+        }
+        assert_eq!(stoa.json(&["ledger", "audit"])[0]["ok"], true);
+    }
+}
+
+#[test]
+fn nothing_passes_over_a_lost_ledger_until_the_operator_gives_it_up() {
+    let stoa = has_run();
+    let elsewhere = tempfile::tempdir().unwrap();
+    assert_says!(stoa.fails(2, &["doctor", "--give-up", "ledger.db"]), "not lost");
+    for name in ["ledger.db", "events.db"] {
+        std::fs::remove_file(stoa.home.path().join(name)).unwrap();
+    }
+    assert_says!(stoa.fails(1, &["run"]), "stoa doctor --give-up ledger.db");
+    assert_says!(stoa.fails(1, &["backup", elsewhere.path().to_str().unwrap()]), "ledger.db");
+    assert_says!(String::from_utf8_lossy(&stoa.output(&["doctor"]).stdout), "ledger.db");
+
+    stoa.output(&["doctor", "--give-up", "ledger.db", "--give-up", "events.db"]);
+    let _running = stoa.run();
+    assert_eq!(stoa.json(&["credit", "show"]).len(), 0);
+    assert_says!(succeed(stoa.command(&["status"])), "wallet");
+}
+
+#[test]
+fn init_does_not_give_old_books_a_new_key() {
+    let stoa = has_run();
+    for name in ["secret.key", "stoa.toml"] {
+        std::fs::remove_file(stoa.home.path().join(name)).unwrap();
+    }
+    assert_says!(stoa.fails(1, &["init", "shop"]), "ledger.db");
+}
+
+#[test]
+fn a_home_under_a_tilde_is_found_though_no_shell_has_expanded_it() {
+    let stoa = Stoa::init("shop");
+    let home = stoa.home.path();
+    let name = home.file_name().unwrap().to_str().unwrap();
+    for start in ["~", "$HOME", "${HOME}"] {
+        let mut command = stoa.command(&["--home", &format!("{start}/{name}"), "id"]);
+        command.env("HOME", home.parent().unwrap());
+        assert_says!(succeed(command), "g.agent.shop");
+    }
+}
