@@ -25,6 +25,7 @@ use crate::loops::Loops;
 use crate::peer::Peer;
 use crate::peers::{Known, NotAdmitted, Peers};
 use crate::pings::Pings;
+use crate::symptoms::CreditRefusals;
 use crate::traffic::Traffic;
 use crate::{Asset, Link, PeerTerms, Rates, Receiver, Settler};
 
@@ -68,6 +69,7 @@ pub struct Connector {
     pub(crate) loops: Loops,
     pub(crate) pings: Pings,
     pub(crate) traffic: Traffic,
+    pub(crate) credit_refusals: CreditRefusals,
     pub(crate) receiver: OnceLock<Weak<dyn Receiver>>,
     pub(crate) settler: OnceLock<Weak<dyn Settler>>,
     pub(crate) awaited_refunds: parking_lot::Mutex<Vec<Weak<str>>>,
@@ -87,6 +89,7 @@ impl Connector {
         let tasks = Tasks::new();
         let terms = Arc::new(ArcSwap::from_pointee(settings.first_terms));
         Arc::new(Self {
+            credit_refusals: CreditRefusals::default(),
             traffic: Traffic::new(settings.address.clone()),
             arrivals: Arrivals::default(),
             departures: Departures::new(ledger.clone(), terms.clone()),

@@ -117,7 +117,7 @@ impl Connector {
         let sent = Instant::now();
         let reply = link.request(prepare, payment_id).await;
         let refusal = reply.as_ref().err().map(|reject| reject.code);
-        self.traffic.note(Direction::Out, link.peer(), prepare, refusal, sent);
+        self.note(Direction::Out, link, prepare, refusal, sent);
         reply
     }
 

@@ -10,6 +10,7 @@ use tokio_util::sync::DropGuard;
 
 use crate::liveness::Counter;
 use crate::rate::Budgets;
+use crate::symptoms::PeerClock;
 use crate::{Exchange, PeerTerms, Rates, Relation, StockTerms};
 
 const TURNS_PER_PEER: usize = 256;
@@ -28,6 +29,7 @@ pub(crate) struct Peer {
     pub(crate) turns: Semaphore,
     /// Those that this agent has sent.
     pub(crate) requests: Counter,
+    pub(crate) clock: PeerClock,
     is_known: AtomicBool,
     in_flight: AtomicUsize,
 }
@@ -47,6 +49,7 @@ impl Peer {
             announcing: Mutex::default(),
             turns: Semaphore::new(TURNS_PER_PEER),
             requests: Counter::default(),
+            clock: PeerClock::default(),
             is_known: terms.is_some().into(),
             in_flight: 0.into(),
         })

@@ -40,15 +40,14 @@ impl Connector {
         respond: impl FnOnce(&Link, Reply) + Send + 'static,
     ) {
         let arrived = Instant::now();
-        let Admitted { place, converted, arrival } = match self
-            .check(link, &prepare, payment_id, arrived)
-        {
-            Ok(checked) => checked,
-            Err(reject) => {
-                self.traffic.note(Direction::In, link.peer(), &prepare, Some(reject.code), arrived);
-                return respond(link, self.signed(Err(reject)));
-            }
-        };
+        let Admitted { place, converted, arrival } =
+            match self.check(link, &prepare, payment_id, arrived) {
+                Ok(checked) => checked,
+                Err(reject) => {
+                    self.note(Direction::In, link, &prepare, Some(reject.code), arrived);
+                    return respond(link, self.signed(Err(reject)));
+                }
+            };
         let connector = self.clone();
         let link = link.clone();
         let span = tracing::debug_span!(
@@ -65,7 +64,7 @@ impl Connector {
             };
             drop(place);
             let refusal = reply.as_ref().err().map(|reject| reject.code);
-            connector.traffic.note(Direction::In, link.peer(), &prepare, refusal, arrived);
+            connector.note(Direction::In, &link, &prepare, refusal, arrived);
             respond(&link, connector.signed(reply));
             if let Some(then) = then {
                 then();
@@ -137,8 +136,13 @@ impl Connector {
         if !link.peer.budgets.allow(prepare, now) {
             return Err(Reject::new(Code::RATE_LIMITED, "rate-limited: too many packets a second"));
         }
-        if prepare.expires_at <= Clock::system_time() {
-            return Err(Reject::new(Code::TIMED_OUT, "the packet had expired when it arrived"));
+        link.peer.clock.read(link, prepare);
+        if let Ok(late) = Clock::system_time().duration_since(prepare.expires_at) {
+            let seconds = late.as_secs();
+            let reason = format!(
+                "the packet had expired when it arrived, {seconds} s before by this agent's clock; is either clock wrong?"
+            );
+            return Err(Reject::new(Code::TIMED_OUT, reason));
         }
         let exchange = link.peer.exchange();
         let most = self.terms().max_packet_amount.min(MAX_TRANSFER);

@@ -2,7 +2,7 @@
 
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
-use stoa_connector::{Reject, Served};
+use stoa_connector::{MAX_LIFETIME, Reject, Served};
 use stoa_identity::{Event, kind};
 use stoa_relay::{Filter, MAX_FILTERS, QueryError};
 use stoa_seams::{Clock, Timestamp, json};
@@ -24,6 +24,16 @@ pub(crate) fn looks_like_one(content: &str) -> bool {
 
 fn field<T: DeserializeOwned>(name: &str, value: Value) -> Result<T, Reject> {
     serde_json::from_value(value).map_err(|error| invalid(format_args!("{name}: {error}")))
+}
+
+/// Every push would have expired by the time of a subscriber that is so far ahead.
+fn check_clock(request: &Event) -> Result<(), Reject> {
+    match request.created_at.saturating_sub(Clock::now().seconds()) {
+        behind if behind + 1 >= MAX_LIFETIME.as_secs() => Err(invalid(format_args!(
+            "this agent's clock is {behind} s behind the subscriber's, so nothing could be delivered"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 fn read_filters(name: &str, list: Value) -> Result<Vec<Filter>, Reject> {
@@ -59,7 +69,7 @@ impl Provider {
         }
         if event.created_at.abs_diff(Clock::now().seconds()) > MAX_AGE_SECONDS {
             return Err(invalid(format_args!(
-                "a query's created_at must be within {MAX_AGE_SECONDS} seconds of now"
+                "a query's created_at must be within {MAX_AGE_SECONDS} seconds of now; is either clock wrong?"
             )));
         }
         let stale_at = Timestamp::from_seconds(event.created_at + MAX_AGE_SECONDS + 1);
@@ -76,6 +86,7 @@ impl Provider {
         };
         match (items.next().as_ref().and_then(Value::as_str), items.next()) {
             (Some("REQ"), Some(Value::String(id))) => {
+                check_clock(event)?;
                 let filters = read_filters("filter", items.collect())?;
                 self.subscribe(request, id, filters, stale_at).await
             }

@@ -9,12 +9,17 @@ pub struct Schema {
     name: &'static str,
     application_id: i64,
     steps: &'static [&'static str],
+    /// Finds damage inside a long value, which SQLite's own check does not read.
+    damaged_rows: Option<&'static str>,
 }
 
 /// `events.db`.
 pub const EVENTS: Schema = Schema {
     name: "event",
     application_id: 0x5354_4f45,
+    damaged_rows: Some(
+        "SELECT 'event number ' || seq || ' is not whole' FROM events WHERE instr(json, x'00')",
+    ),
     steps: &[
         include_str!("../sql/events/0001_events.sql"),
         include_str!("../sql/events/0002_words.sql"),
@@ -26,6 +31,7 @@ pub const EVENTS: Schema = Schema {
 pub const LEDGER: Schema = Schema {
     name: "ledger",
     application_id: 0x5354_4f4c,
+    damaged_rows: None,
     steps: &[
         include_str!("../sql/ledger/0001_ledger.sql"),
         include_str!("../sql/ledger/0002_records.sql"),
@@ -38,6 +44,7 @@ pub const LEDGER: Schema = Schema {
 pub const VECTORS: Schema = Schema {
     name: "vector",
     application_id: 0x5354_4f56,
+    damaged_rows: None,
     steps: &[include_str!("../sql/vectors/0001_vectors.sql")],
 };
 
@@ -71,6 +78,20 @@ impl Schema {
         Ok(db)
     }
 
+    /// Reads all of a database, which may be in use, and says what is damaged. It writes nothing.
+    pub fn examine(&self, path: &Path) -> Result<(), DbError> {
+        let mut db = Db::connect(path)?;
+        if self.steps_applied(&mut db)? == 0 {
+            return Ok(());
+        }
+        for sql in ["PRAGMA quick_check(1)"].into_iter().chain(self.damaged_rows) {
+            if let Some(fault) = db.first(sql, [], |row| row.text(0))?.filter(|it| it != "ok") {
+                return Err(DbError::Damaged(fault.replace('\n', " ")));
+            }
+        }
+        Ok(())
+    }
+
     fn steps_applied(&self, db: &mut Db) -> Result<usize, DbError> {
         let mut number =
             |sql| db.first(sql, [], |row| row.integer(0)).map(Option::unwrap_or_default);
@@ -91,7 +112,8 @@ mod tests {
     use super::*;
 
     const FIRST: &str = "CREATE TABLE t (a INTEGER); INSERT INTO t VALUES (7);";
-    const OLD: Schema = Schema { name: "test", application_id: 1, steps: &[FIRST] };
+    const OLD: Schema =
+        Schema { name: "test", application_id: 1, damaged_rows: None, steps: &[FIRST] };
     const NEW: Schema = Schema { steps: &[FIRST, "ALTER TABLE t ADD b DEFAULT 1;"], ..OLD };
     const BROKEN: Schema = Schema { steps: &[FIRST, "DELETE FROM t; nonsense;"], ..OLD };
 

@@ -56,6 +56,10 @@ impl Context {
     pub(super) fn show_links(&self, peers: &[PeerStatus]) -> Result<()> {
         let rows = peers.iter().map(|peer| {
             let link = match (peer.linked, &peer.error) {
+                (true, _) if let Some(ahead) = peer.clock_ahead => {
+                    let way = if ahead > 0 { "ahead of" } else { "behind" };
+                    format!("up, but its clock is {} s {way} ours", ahead.unsigned_abs())
+                }
                 (true, _) if peer.pubkey.is_some() && !peer.follows_back => {
                     "up; does not follow back".into()
                 }

@@ -30,6 +30,7 @@ mod crashes;
 mod custody;
 mod dids;
 mod discovery;
+mod doctor;
 mod doors;
 mod encodings;
 mod endpoints;

@@ -10,7 +10,8 @@ import { Agent } from "./agent.js";
 
 /** Every path that a file in the folder gives a route. */
 async function routesIn(folder) {
-  const files = await Promise.all((await readdir(folder)).map((name) => readFile(join(folder, name), "utf8")));
+  const names = (await readdir(folder, { recursive: true })).filter((name) => name.endsWith(".rs"));
+  const files = await Promise.all(names.map((name) => readFile(join(folder, name), "utf8")));
   const found = (pattern) => [...files.join().matchAll(pattern)].map((match) => match[1]);
   return [...found(/\.route\(\s*"([^"]+)"/g), ...found(/Route::(?:Get|Post|PostOnce)\("([^"]+)"/g).map((name) => `/v1/${name}`)];
 }

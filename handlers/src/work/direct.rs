@@ -81,10 +81,10 @@ impl DirectJob {
             () = &mut self.running => {}
             () = first_output => {}
         }
-        match &self.running {
-            MaybeDone::Done(Err(failure)) => Err(failure.clone().into()),
-            _ => Ok(()),
-        }
+        let MaybeDone::Done(Err(failure)) = &self.running else { return Ok(()) };
+        let failure = failure.clone();
+        self.provider.note_failure(&self.admitted, &failure).await;
+        Err(failure.into())
     }
 
     /// Works until the job has ended, whatever its outcome. Safe to cancel.

@@ -100,7 +100,10 @@ impl Provider {
             _ = tokio::time::timeout(self.quotas.load().job_wait.min(time_left / 2), outlasts_packet) => None,
         };
         match done {
-            Some(Err(failure)) => Err(failure.into()),
+            Some(Err(failure)) => {
+                self.note_failure(&admitted, &failure).await;
+                Err(failure.into())
+            }
             Some(Ok(draft)) => {
                 let sale =
                     self.sell(&admitted, paid, draft, std::mem::take(&mut bill.posting)).await?;

@@ -55,6 +55,9 @@ pub struct PeerStatus {
     pub assigned_address: Option<Address>,
     /// Why the last attempt to dial it failed.
     pub error: Option<String>,
+    /// How many seconds its clock is ahead of this agent's, if they differ by 20 or more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clock_ahead: Option<i64>,
 }
 
 /// The best way to an agent, or to a prefix that is fixed or announced.
@@ -89,6 +92,7 @@ impl Peering {
                     linked: self.connector.link(&terms.id).is_some(),
                     follows_back: terms.id.key().is_some_and(|key| routes.is_mutual_follow(&key)),
                     error: self.connector.dial_error(&terms.id),
+                    clock_ahead: self.connector.clock_ahead(&terms.id),
                     relation: terms.stock.as_ref().map(|stock| stock.relation),
                     assigned_address: self.connector.assigned_by(&terms.id),
                     address: terms.address,

@@ -62,6 +62,9 @@ pub struct Tally {
     pub sold: u64,
     /// Jobs that failed through no fault of their input.
     pub failed: u64,
+    /// Those since the last that was sold.
+    #[serde(default)]
+    pub failed_in_a_row: u64,
     /// What the buyer of the last of those was told.
     pub last_failure: Option<String>,
 }
@@ -74,6 +77,8 @@ impl Tally {
     fn add(&mut self, later: &Self) {
         self.sold = self.sold.saturating_add(later.sold);
         self.failed = self.failed.saturating_add(later.failed);
+        let earlier = if later.sold > 0 { 0 } else { self.failed_in_a_row };
+        self.failed_in_a_row = earlier.saturating_add(later.failed_in_a_row);
         self.last_failure = later.last_failure.clone().or(self.last_failure.take());
     }
 }
@@ -99,7 +104,12 @@ impl Drop for Counted<'_> {
         let tally = match &self.outcome {
             Ok(()) => Tally { sold: 1, ..Tally::default() },
             Err(error) if error.is_invalid() => return,
-            Err(error) => Tally { sold: 0, failed: 1, last_failure: Some(error.to_string()) },
+            Err(error) => Tally {
+                sold: 0,
+                failed: 1,
+                failed_in_a_row: 1,
+                last_failure: Some(error.to_string()),
+            },
         };
         self.sales.unwritten.lock().entry(self.id.to_string()).or_default().add(&tally);
         self.sales.has_news.notify_one();
@@ -212,8 +222,14 @@ impl Offers {
     /// The offers of `stoa.toml`, and then those of workers and functions.
     pub async fn statuses(&self) -> Result<Vec<OfferStatus>> {
         let config = self.home.config()?;
-        let mut all =
-            Vec::from_iter(config.named_offers().map(|(label, it)| OfferStatus::of(label, it)));
+        let mut all = Vec::new();
+        for (label, offer) in config.named_offers() {
+            let missing =
+                super::command::check_program(self, &offer).err().map(|it| it.to_string());
+            let status = OfferStatus::of(label, offer);
+            let problem = status.problem.or(missing);
+            all.push(OfferStatus { down: problem.is_some(), problem, ..status });
+        }
         for (id, published) in self.published_offers().await? {
             if published.source != Source::Config {
                 all.push(OfferStatus::of_program(&published, self.open.borrow().contains_key(&id)));
