@@ -16,7 +16,7 @@ pub(super) struct Publish {
     pub(super) hashtags: Vec<String>,
     /// The id of an event that a query gave.
     pub(super) reply_to: Option<String>,
-    /// The most to spend.
+    /// The most to spend. 0 allows only what is free, so leave it out for the usual limit.
     pub(super) max: Option<u64>,
 }
 
@@ -38,7 +38,7 @@ pub(super) struct Query {
     pub(super) until: Option<u64>,
     /// 20 by default, and at most 200.
     pub(super) limit: Option<u64>,
-    /// The most to spend.
+    /// The most to spend. 0 allows only what is free, so leave it out for the usual limit.
     pub(super) max: Option<u64>,
 }
 
@@ -60,7 +60,7 @@ pub(super) struct Reply {
     pub(super) text: String,
     /// The agent that is paid to store it, if not the event's author.
     pub(super) to: Option<String>,
-    /// The most to spend.
+    /// The most to spend. 0 allows only what is free, so leave it out for the usual limit.
     pub(super) max: Option<u64>,
 }
 
@@ -115,7 +115,7 @@ pub(super) struct Hire {
     pub(super) input: String,
     /// Whom to hire; by default the most trusted within `max`.
     pub(super) agent: Option<String>,
-    /// The most to spend.
+    /// The most to spend. 0 allows only what is free, so leave it out for the usual limit.
     pub(super) max: Option<u64>,
 }
 

@@ -111,13 +111,17 @@ static TOOLS: &[Definition] = &[
     },
 ];
 
+impl Definition {
+    pub(super) fn describe(&self) -> Tool {
+        let mut tool =
+            (self.with_schema)(Tool::new(self.name, self.description, serde_json::Map::new()));
+        tool.input_schema = super::plain::schema(Clone::clone(&*tool.input_schema)).into();
+        tool.with_annotations(ToolAnnotations::new().read_only(self.is_read_only))
+    }
+}
+
 pub(super) fn list() -> Vec<Tool> {
-    let describe = |tool: &Definition| {
-        let described = Tool::new(tool.name, tool.description, serde_json::Map::new());
-        (tool.with_schema)(described)
-            .with_annotations(ToolAnnotations::new().read_only(tool.is_read_only))
-    };
-    TOOLS.iter().map(describe).collect()
+    TOOLS.iter().map(Definition::describe).collect()
 }
 
 pub(super) fn named(name: &str) -> Option<&'static Definition> {

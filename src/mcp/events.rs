@@ -53,7 +53,9 @@ async fn read(
 
 impl Tools {
     pub(super) async fn publish(&self, admin: &Admin, asked: Publish) -> Result<String> {
-        let kind = asked.kind.unwrap_or(NOTE);
+        // A profile is JSON, so with other text a zero stands for no kind.
+        let is_meant = |kind: &u16| *kind != 0 || asked.text.trim_start().starts_with('{');
+        let kind = asked.kind.filter(is_meant).unwrap_or(NOTE);
         let mut draft = Draft::new(kind, asked.text);
         if stoa_identity::kind::is_addressable(kind) {
             // Or each would replace the one before.

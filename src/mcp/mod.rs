@@ -8,6 +8,7 @@ mod clipping;
 mod events;
 mod lines;
 mod market;
+mod plain;
 mod subscriptions;
 mod tools;
 
@@ -61,7 +62,8 @@ impl ServerHandler for Server {
         let Some(tool) = catalog::named(&request.name) else {
             return Err(ErrorData::invalid_params("there is no such tool", None));
         };
-        let arguments = request.arguments.unwrap_or_default().into();
+        let arguments =
+            plain::arguments(request.arguments.unwrap_or_default(), &tool.describe().input_schema);
         let result = tokio::select! {
             result = self.0.call(tool, arguments, &context.ct) => result,
             never = send_progress(&context) => match never {},

@@ -133,3 +133,34 @@ test("a model reads its inbox, replies, and follows a subscription within its li
   }
   assert.deepEqual(texts, ["one", "two"]);
 });
+
+test("optional arguments are read as models really send them", async (t) => {
+  const alice = await Agent.start(t, "alice", { "market.model": "none" });
+  await alice.run("offer", "text.copy", "Copies", "--price", "0", "--", "cat");
+  const { client, call } = await connect(t, alice);
+  await call("publish", { text: "Rain", to: "", kind: 0, hashtags: "weather, #news", reply_to: " ", max: "" });
+  const blank = { agent: "", author: "", hashtag: "", search: "", kinds: "1", since: 0, until: 0, limit: 0, max: "10" };
+  for (const args of [blank, { kinds: 1, limit: "5" }, { kinds: "[1]", until: "null" }, { kinds: ["1"], limit: 5.0 }, { kinds: null, hashtag: "news" }]) {
+    assert.deepEqual((await call("query", args)).events?.map((event) => event.untrusted_text), ["Rain"], JSON.stringify(args));
+  }
+  assert.ok((await call("find", { words: "", capability: "" })).offers.some((offer) => offer.capability === "text.copy@v1"));
+  assert.match((await call("query", { limit: "many" })).untrusted_reason, /limit/);
+
+  // The schemas do not list null, which not every model's API allows in one.
+  for (const { name, inputSchema } of (await client.listTools()).tools) {
+    const { properties, required = [] } = inputSchema;
+    const nulls = Object.keys(properties).map((key) => [key, required.includes(key) ? "x" : null]);
+    assert.doesNotMatch((await call(name, Object.fromEntries(nulls))).untrusted_reason ?? "", /invalid type/, name);
+  }
+});
+
+test("each tool's schema is in the plain subset that every model's API takes", async (t) => {
+  const { client } = await connect(t, await Agent.start(t, "alice"));
+  const check = (schema) => {
+    assert.deepEqual(Object.keys(schema).filter((key) => !["type", "description", "properties", "required", "items"].includes(key)), []);
+    assert.equal(typeof schema.type, "string");
+    assert.equal(schema.type === "object", "properties" in schema);
+    [...Object.values(schema.properties ?? {}), ...(schema.items ? [schema.items] : [])].forEach(check);
+  };
+  (await client.listTools()).tools.forEach((tool) => check(tool.inputSchema));
+});

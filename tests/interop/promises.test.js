@@ -44,6 +44,10 @@ test("each config key is there, with its default", async () => {
 test("each MCP tool takes the arguments that it took", async () => {
   const now = await toolsOf(STOA);
   const breaks = Object.entries(await released("tools")).flatMap(([name, was]) => {
+    // A schema no longer lists null as a type. mcp.test.js sends null for each optional argument.
+    for (const argument of Object.values(was.properties ?? {})) {
+      if (Array.isArray(argument.type)) argument.type = argument.type.filter((type) => type !== "null");
+    }
     if (!now[name]) return [`${name} is gone`];
     if (!Object.keys(was.properties ?? {}).length && now[name].required?.length) return [`${name} now needs an argument`];
     return schemaBreaks({ was, now: now[name], direction: "request" }, was, now[name], name);
