@@ -27,7 +27,7 @@ pub(super) struct Fetch {
     /// The most to pay by x402; without it, nothing is paid
     #[arg(long, value_name = "N")]
     max: Option<Amount>,
-    /// The identity to log in as [default: main; with --max, only if the server asks]
+    /// The identity to log in as; with --max and without this, only if the server asks [default: main]
     #[arg(long = "as", value_name = "PURPOSE")]
     purpose: Option<String>,
     #[command(flatten)]
