@@ -24,8 +24,9 @@ struct Sketches {
     mean: Vec<f32>,
     /// How many vectors there were when the mean was taken.
     sampled: usize,
-    /// One sketch after another, in the order of the vectors.
-    words: Vec<u64>,
+    /// The first word of every sketch, in the order of the vectors, then the second, and so on. A
+    /// search then runs down each list, which the compiler does several words at a time.
+    columns: Vec<Vec<u64>>,
 }
 
 #[derive(Default)]
@@ -42,17 +43,14 @@ impl Sketches {
             mean.iter_mut().zip(vector.numbers()).for_each(|(sum, number)| *sum += number);
         }
         mean.iter_mut().for_each(|sum| *sum /= vectors.len() as f32);
-        let mut sketches = Self { mean, sampled: vectors.len(), words: Vec::new() };
+        let columns = vec![Vec::new(); dimensions.div_ceil(WORD_BITS)];
+        let mut sketches = Self { mean, sampled: vectors.len(), columns };
         vectors.iter().for_each(|(_, vector)| sketches.push(vector));
         sketches
     }
 
-    fn words_each(&self) -> usize {
-        self.mean.len().div_ceil(WORD_BITS)
-    }
-
     fn sketch(&self, vector: &Vector) -> Vec<u64> {
-        let mut words = vec![0; self.words_each()];
+        let mut words = vec![0; self.columns.len()];
         for (at, (number, mean)) in vector.numbers().iter().zip(&self.mean).enumerate() {
             words[at / WORD_BITS] |= u64::from(number > mean) << (at % WORD_BITS);
         }
@@ -61,23 +59,22 @@ impl Sketches {
 
     fn push(&mut self, vector: &Vector) {
         let sketch = self.sketch(vector);
-        self.words.extend(sketch);
+        self.columns.iter_mut().zip(sketch).for_each(|(column, word)| column.push(word));
     }
 
     fn swap_remove(&mut self, place: usize) {
-        let each = self.words_each();
-        let last = self.words.len() - each;
-        self.words.copy_within(last.., place * each);
-        self.words.truncate(last);
+        self.columns.iter_mut().for_each(|column| _ = column.swap_remove(place));
     }
 
     /// The places of at least `count` sketches, which differ from the query's in the fewest bits.
     fn shortlist(&self, query: &Vector, count: usize) -> impl Iterator<Item = usize> + use<> {
-        let asked = self.sketch(query);
-        let distance_to = |sketch: &[u64]| {
-            sketch.iter().zip(&asked).map(|(one, other)| (one ^ other).count_ones()).sum::<u32>()
-        };
-        let distances = Vec::from_iter(self.words.chunks_exact(asked.len()).map(distance_to));
+        let mut distances = vec![0_u32; self.columns.first().map_or(0, Vec::len)];
+        for (column, asked) in self.columns.iter().zip(self.sketch(query)) {
+            for (distance, word) in distances.iter_mut().zip(column) {
+                // It cannot overflow, and a check for that would keep the loop to one word at a time.
+                *distance = distance.wrapping_add((word ^ asked).count_ones());
+            }
+        }
         let mut at_distance = vec![0; self.mean.len() + 1];
         distances.iter().for_each(|distance| at_distance[*distance as usize] += 1);
         let mut within = 0;
