@@ -6,7 +6,7 @@ use serde_json::Value;
 use stoa_identity::{Digest, Event};
 use stoa_settlement::Amount;
 
-use crate::{CapabilityId, Embedding, Geo, NameError, SchemaError, parse_version, schema};
+use crate::{CapabilityId, Embedding, NameError, SchemaError, parse_version, schema};
 
 pub const MAX_DESCRIPTOR_BYTES: usize = 64 * 1024;
 pub const MAX_DESCRIPTION_CHARS: usize = 2000;
@@ -102,8 +102,9 @@ struct Fields {
     down: Value,
     #[serde(default)]
     examples: Value,
+    /// An AINP advertisement has this. Its name is then made up, and means nothing.
     #[serde(default)]
-    geo: Value,
+    ainp: Value,
     #[serde(default)]
     constraints: Constraints,
     pricing: Option<Pricing>,
@@ -136,8 +137,7 @@ pub struct Descriptor {
     pub tags: Vec<String>,
     /// Requests that it fits, in a buyer's words.
     pub examples: Vec<String>,
-    /// Where it is done, if that matters.
-    pub geo: Option<Box<Geo>>,
+    has_made_up_name: bool,
     /// The kind of its requests.
     pub kind: Option<u16>,
     pub embedding: Option<Embedding>,
@@ -228,7 +228,7 @@ impl Descriptor {
             description: fields.description,
             tags: fields.tags,
             examples: examples_in(&fields.examples),
-            geo: Geo::deserialize(&fields.geo).ok().filter(Geo::is_on_earth).map(Box::new),
+            has_made_up_name: fields.ainp.is_object(),
             max_input_bytes: fields.constraints.max_input_bytes,
             policy: fields.policy,
             is_uncapped: fields.pricing.as_ref().is_some_and(|pricing| {
@@ -291,8 +291,7 @@ impl Descriptor {
     /// The description, with the words of the name and the tags.
     pub fn text(&self) -> String {
         let name = self.id.name.strip_prefix("x.").unwrap_or(&self.id.name);
-        // An advertisement's name is made up, and means nothing.
-        let name = if name.starts_with("ainp_") { "" } else { name };
+        let name = if self.has_made_up_name { "" } else { name };
         let words = name
             .split(['.', '_'])
             .filter(|word| !word.is_empty())
