@@ -53,7 +53,7 @@ fn the_commands_by_hand_do_what_the_readme_says() {
 #[test]
 fn the_commands_for_selling_work_do_what_the_docs_say() {
     assert_says!(
-        follow_with_three_agents(include_str!("../../docs/market.md"), "## Selling"),
+        follow_with_three_agents(include_str!("../../docs/selling.md"), "## Your first offer"),
         "trust in carol"
     );
 }
@@ -116,4 +116,31 @@ fn the_program_in_the_readme_is_the_example() {
         block_after(README, "## As a library", "rust"),
         include_str!("../../examples/two_agents.rs")
     );
+}
+
+/// As GitHub makes one of a heading.
+fn anchor_of(heading: &str) -> String {
+    let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+    words.chars().filter(|c| c.is_alphanumeric() || matches!(c, '-' | '_')).collect()
+}
+
+#[test]
+fn every_link_in_the_manual_leads_somewhere_and_the_readme_leads_to_every_page() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = std::fs::read_dir(root.join("docs")).unwrap().map(|file| file.unwrap().path());
+    let pages = Vec::from_iter(files.filter(|path| path.extension().is_some_and(|it| it == "md")));
+    for page in &pages {
+        assert_says!(README, &format!("(docs/{}", page.file_name().unwrap().display()));
+    }
+    for page in pages.into_iter().chain([root.join("README.md")]) {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let target = std::fs::read(target).map(|it| String::from_utf8_lossy(&it).into_owned());
+            let has_anchor = |text: String| text.lines().any(|line| line.starts_with('#') && anchor_of(line) == anchor);
+            assert!(target.is_ok_and(|text| anchor.is_empty() || has_anchor(text)), "{}: {link}", page.display());
+        }
+    }
 }

@@ -11,7 +11,7 @@ from ._signature import Signature
 
 
 class OfferTerms(TypedDict, total=False):
-    """What `offer` takes beside a name and a price. docs/market.md explains each key."""
+    """What `offer` takes beside a name and a price. docs/selling.md explains each key."""
 
     description: str
     version: str

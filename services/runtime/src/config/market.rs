@@ -1,4 +1,4 @@
-//! The tables of `stoa.toml` about selling and finding work. docs/market.md describes each key.
+//! The tables of `stoa.toml` about selling and finding work. docs/selling.md describes an offer's keys.
 
 use std::collections::BTreeMap;
 
