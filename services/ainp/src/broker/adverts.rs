@@ -79,12 +79,14 @@ impl Broker {
             let coins = price.units() as f64 / 10_f64.powi(self.config.asset.scale.into());
             json!({ "currency": self.config.currency(), "model": "per_request", "amount": coins, "units": price, "unit": self.config.unit() })
         });
-        let json = json!({
+        let mut json = json!({
             "pricing": pricing, "geo": capability.geo, "examples": capability.examples,
             "name": name, "version": "1.0", "description": capability.description, "tags": capability.tags,
             "embedding": capability.embedding, "constraints": { "p95_latency_ms": capability.latency_ms },
             "ainp": { "did": did, "price": price, "capability": capability.name, "credentials": issuers },
         });
+        // Programs that read a search's `metadata` expect what is not given to be absent.
+        json.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, it| !it.is_null()));
         Descriptor::from_json(&json).map(|_| json).map_err(malformed)
     }
 
