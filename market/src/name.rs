@@ -120,6 +120,11 @@ impl Selector {
         Ok(Self { prefix: filed(name.trim_end_matches(".*"))?, major })
     }
 
+    /// The name under which this would be filed, without its version, or the text itself if it is no name.
+    pub fn filed_or_as_is(text: &str) -> String {
+        Self::parse(text).map_or(text.into(), |selector| selector.prefix)
+    }
+
     /// On whole levels.
     pub fn covers(&self, id: &CapabilityId) -> bool {
         let rest = id.name.strip_prefix(&self.prefix);

@@ -11,8 +11,9 @@ use stoa_seams::Timestamp;
 use stoa_settlement::{Amount, OpenPayment};
 use stoa_spending::Allowance;
 
+use crate::outside_jobs::{self, KeptJob};
 use crate::purchases::{BY_ID, BY_TOKEN, Purchase};
-use crate::{Buyer, Contact, OutsideJob, outside_jobs};
+use crate::{Buyer, Contact};
 
 const LISTED_JOBS: usize = 1000;
 
@@ -149,13 +150,13 @@ impl Buyer {
     fn statuses(
         &self,
         bought: Vec<Purchase>,
-        outside: Vec<OutsideJob>,
+        outside: Vec<KeptJob>,
         sold: Vec<Ticket>,
     ) -> Vec<JobStatus> {
         let payments = self.connector.pending_payments();
         let mut jobs: Vec<_> =
             bought.into_iter().map(|purchase| self.bought(purchase, &payments)).collect();
-        jobs.extend(outside.into_iter().map(OutsideJob::into_status));
+        jobs.extend(outside.into_iter().map(KeptJob::into_status));
         jobs.extend(sold.into_iter().map(|ticket| self.sold(ticket)));
         jobs.sort_by_key(|job| std::cmp::Reverse(job.time));
         jobs
@@ -182,7 +183,7 @@ impl Buyer {
         bought.retain(may_see);
         let mut outside =
             self.ledger.records().find_by_prefix(outside_jobs::BY_ID, id, LISTED_JOBS).await?;
-        outside.retain(|job| allowance.is_none_or(|it| job.token == Some(it.id())));
+        outside.retain(|kept| allowance.is_none_or(|it| kept.job.token == Some(it.id())));
         let is_outside = !outside.is_empty();
         let sold = match allowance {
             Some(_) => Vec::new(),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use stoa_handlers::JobState;
-use stoa_identity::{Digest, Event, EventId, PublicKey};
+use stoa_identity::{Digest, Draft, Event, EventId, PublicKey, VerifiedEvent};
 use stoa_runtime::Result;
 use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::{Amount, Index, Posting, Record, Records};
@@ -13,8 +13,6 @@ use crate::{Buyer, JobStatus, Side};
 /// One that has ended.
 #[derive(Serialize, Deserialize)]
 pub struct OutsideJob {
-    /// Its result's.
-    pub id: EventId,
     /// Its name, URL or DID.
     pub agent: String,
     /// The key that stands for that.
@@ -27,11 +25,19 @@ pub struct OutsideJob {
     pub token: Option<Digest>,
 }
 
-pub(crate) const BY_ID: Index<OutsideJob> = Index::new("id", |job| Some(job.id.to_string()));
-pub(crate) const BY_TOKEN: Index<OutsideJob> =
-    Index::new("token", |job| Some(job.token?.to_string()));
+#[derive(Serialize, Deserialize)]
+pub(crate) struct KeptJob {
+    /// Its result's.
+    id: EventId,
+    #[serde(flatten)]
+    pub(crate) job: OutsideJob,
+}
 
-impl Record for OutsideJob {
+pub(crate) const BY_ID: Index<KeptJob> = Index::new("id", |kept| Some(kept.id.to_string()));
+pub(crate) const BY_TOKEN: Index<KeptJob> =
+    Index::new("token", |kept| Some(kept.job.token?.to_string()));
+
+impl Record for KeptJob {
     const KIND: &'static str = "outside job";
     const INDEXES: &'static [Index<Self>] = &[BY_ID, BY_TOKEN];
 }
@@ -47,21 +53,24 @@ impl Record for OutsideResult {
 impl OutsideJob {
     /// That of a result, by NIP-90, whose request has no more special kind.
     pub const RESULT_KIND: u16 = 6999;
+}
 
+impl KeptJob {
     pub(crate) fn into_status(self) -> JobStatus {
+        let Self { id, job } = self;
         JobStatus {
-            id: self.id,
+            id,
             side: Side::Bought,
-            agent: self.agent,
-            pubkey: self.seller,
+            agent: job.agent,
+            pubkey: job.seller,
             kind: 0,
-            capability: Some(self.capability),
-            state: if self.failure.is_some() { JobState::Failed } else { JobState::Done },
-            time: self.ended_at.seconds(),
-            paid: self.paid,
+            capability: Some(job.capability),
+            state: if job.failure.is_some() { JobState::Failed } else { JobState::Done },
+            time: job.ended_at.seconds(),
+            paid: job.paid,
             pending: None,
             refunded: Amount::ZERO,
-            reason: self.failure,
+            reason: job.failure,
             collect_by: None,
             result: None,
         }
@@ -69,14 +78,18 @@ impl OutsideJob {
 }
 
 impl Buyer {
-    pub async fn keep_outside_job(&self, job: &OutsideJob, result: &Event) -> Result<()> {
-        let name = job.id.as_bytes();
+    /// Gives the result as an event. The seller has signed none, and its words are not to be this agent's,
+    /// so a key that stands for it signs.
+    pub async fn keep_outside_job(&self, job: OutsideJob, result: Draft) -> Result<VerifiedEvent> {
+        let stand_in = self.provider.sender().keys().stand_in_for(job.seller.as_bytes());
+        let result = stand_in.sign(result.at(job.ended_at.seconds()));
+        let name = result.id.as_bytes();
         let until = Some(Clock::now() + RESULT_MEMORY);
-        let posting = Records::put(Posting::default(), name, job, until);
-        Ok(self
-            .ledger
-            .post(Records::put(posting, name, &OutsideResult(result.clone()), until))
-            .await?)
+        let posting =
+            Records::put(Posting::default(), name, &KeptJob { id: result.id, job }, until);
+        let posting = Records::put(posting, name, &OutsideResult(Event::clone(&result)), until);
+        self.ledger.post(posting).await?;
+        Ok(result)
     }
 
     pub(crate) async fn outside_result(&self, id: EventId) -> Result<Option<Event>> {

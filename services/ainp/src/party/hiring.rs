@@ -31,7 +31,7 @@ fn service_of(offer: &Found) -> String {
 }
 
 fn is_named(offer: &Found, name: &str) -> bool {
-    let filed = |name: &str| Selector::parse(name).map_or(name.into(), |it| it.prefix);
+    let filed = Selector::filed_or_as_is;
     [offer.name.clone(), filed(&service_of(offer))].contains(&filed(name))
 }
 
@@ -146,17 +146,8 @@ impl Intents {
             let status = intents.await_intent(&id).await?;
             let output = status.result.get("output").unwrap_or(&status.result);
             let text = if output.is_null() { String::new() } else { text_of(output.clone()) };
-            let draft =
-                Draft::new(OutsideJob::RESULT_KIND, text).tag(["intent", &id]).at(status.time);
-            // The seller has signed no event, and its words are not to be this agent's.
-            let result = intents
-                .provider
-                .sender()
-                .keys()
-                .stand_in_for(offer.provider_agent_id.as_bytes())
-                .sign(draft);
+            let draft = Draft::new(OutsideJob::RESULT_KIND, text).tag(["intent", &id]);
             let job = OutsideJob {
-                id: result.id,
                 capability: offer.capability(),
                 agent: offer.provider,
                 seller: offer.provider_agent_id,
@@ -165,7 +156,7 @@ impl Intents {
                 failure: status.reason.clone(),
                 token,
             };
-            intents.buyer.keep_outside_job(&job, &result).await.map(|()| (status, result))
+            intents.buyer.keep_outside_job(job, draft).await.map(|result| (status, result))
         };
         self.tasks.run("await a hire's intent", waiting).await?
     }

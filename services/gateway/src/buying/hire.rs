@@ -66,15 +66,12 @@ fn web_url(text: &str) -> Option<Url> {
     text.parse().ok().filter(|url: &Url| matches!(url.scheme(), "http" | "https"))
 }
 
-fn filed(name: &str) -> String {
-    Selector::parse(name).map_or(name.into(), |selector| selector.prefix)
-}
-
 /// The one that is named, or else the only one.
 fn offer_in<'a>(seller: &'a Seller, name: Option<&str>) -> Result<&'a WebOffer> {
     let is_meant = |offer: &&WebOffer| {
         name.is_none_or(|name| {
-            offer.selector == name || [&offer.name, &offer.selector].contains(&&filed(name))
+            offer.selector == name
+                || [&offer.name, &offer.selector].contains(&&Selector::filed_or_as_is(name))
         })
     };
     match Vec::from_iter(seller.offers.iter().filter(|it| seller.via == Via::X402 || is_meant(it)))
@@ -107,7 +104,10 @@ impl OutsideSellers for WebBuyer {
             Some(agent) => web_url(agent).is_some() || self.known_as(agent).is_some(),
             None => {
                 web_url(&request.capability).is_some()
-                    || !self.sellers.offering(&filed(&request.capability)).is_empty()
+                    || !self
+                        .sellers
+                        .offering(&Selector::filed_or_as_is(&request.capability))
+                        .is_empty()
             }
         }
     }
@@ -176,25 +176,16 @@ impl WebBuyer {
             .tag(["r", url.as_str()])
             .tag(["request_id", &nonce]);
         draft.tags.extend(file.map(|file| file.to_tag(file_tag::OUTPUT).into()));
-        let seller = key_of(url);
-        // The seller has signed nothing, and its words are not to be this agent's.
-        let result = self
-            .provider
-            .sender()
-            .keys()
-            .stand_in_for(seller.as_bytes())
-            .sign(draft.at(answered_at.seconds()));
         let job = OutsideJob {
-            id: result.id,
             agent: url.to_string(),
             failure: None,
-            seller,
+            seller: key_of(url),
             capability: request.capability.clone(),
             ended_at: answered_at,
             paid,
             token: request.allowance.as_ref().map(|it| it.id()),
         };
-        self.buyer.keep_outside_job(&job, &result).await?;
+        let result = self.buyer.keep_outside_job(job, draft).await?;
         Ok(Outcome::from_outside(result, paid))
     }
 
@@ -213,7 +204,7 @@ impl WebBuyer {
             Some(agent) => (agent.as_str(), Some(capability)),
             None if web_url(capability).is_some() => (capability, None),
             None => {
-                let mut sellers = self.sellers.offering(&filed(capability));
+                let mut sellers = self.sellers.offering(&Selector::filed_or_as_is(capability));
                 let Some(known) = sellers.pop().filter(|_| sellers.is_empty()) else {
                     return Err(
                         invalid("several URLs go by that name").hint("give one with --from")

@@ -14,7 +14,6 @@ use std::sync::Arc;
 
 use stoa_anp::{Dids, Directory};
 use stoa_client::{Buyer, Payments, Requests};
-use stoa_handlers::Provider;
 use stoa_peering::Peering;
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Handles};
@@ -30,7 +29,6 @@ pub struct WebBuyer {
     config: Arc<Config>,
     web: Web,
     ledger: Arc<dyn Ledger>,
-    provider: Provider,
     spending: Arc<Spending>,
     peering: Arc<Peering>,
     buyer: Arc<Buyer>,
@@ -61,7 +59,6 @@ impl WebBuyer {
             config: handles.config.clone(),
             web: handles.web.clone(),
             ledger: handles.ledger.clone(),
-            provider: handles.provider.clone(),
             spending: spending.clone(),
             peering: peering.clone(),
             buyer: buyer.clone(),
