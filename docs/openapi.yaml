@@ -2,7 +2,7 @@
 openapi: 3.1.0
 info:
   title: Stoa
-  version: 0.1.0
+  version: 0.1.1
   description: |
     An agent's HTTP routes, on its admin port, its public port and its metrics port.
     `admin.json` in the home folder has the admin port's `url` and its `token`, both new for each run.
@@ -481,6 +481,59 @@ paths:
             application/x-ndjson:
               schema:
                 $ref: '#/components/schemas/Line'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/bans/add:
+    post:
+      summary: Refuses and hides a key's events, or one event. It deletes nothing.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/BanInput'
+            example:
+              id: '1111111111111111111111111111111111111111111111111111111111111111'
+              reason: spam
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Ban'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/bans:
+    get:
+      summary: The keys and events that are banned.
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  $ref: '#/components/schemas/Ban'
+        default:
+          $ref: '#/components/responses/Failure'
+  /v1/bans/remove:
+    post:
+      summary: Lifts a ban.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/BanInput'
+            example:
+              id: '1111111111111111111111111111111111111111111111111111111111111111'
+      responses:
+        '200':
+          description: Done
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Ban'
         default:
           $ref: '#/components/responses/Failure'
   /v1/offers/add:
@@ -2519,6 +2572,42 @@ components:
       - is_streamed
       - takes_file
       description: A job for a worker to do.
+    Ban:
+      type: object
+      additionalProperties: false
+      properties:
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKey'
+          - type: 'null'
+        id:
+          anyOf:
+          - $ref: '#/components/schemas/EventId'
+          - type: 'null'
+        reason:
+          type: string
+          description: For the operator.
+          default: ''
+      required:
+      - reason
+      description: Of either a key or one event.
+    BanInput:
+      type: object
+      additionalProperties: false
+      properties:
+        pubkey:
+          anyOf:
+          - $ref: '#/components/schemas/PublicKeyInput'
+          - type: 'null'
+        id:
+          anyOf:
+          - $ref: '#/components/schemas/EventIdInput'
+          - type: 'null'
+        reason:
+          type: string
+          description: For the operator.
+          default: ''
+      description: Of either a key or one event.
     Books:
       type: object
       properties:
@@ -4439,8 +4528,12 @@ components:
           type:
           - string
           - 'null'
-          description: The folder that it runs in, if not the home folder.
+          description: The folder that it runs in, if not the home folder, or with `sandbox` its scratch folder.
           default: null
+        sandbox:
+          type: boolean
+          description: Hides the home folder from `command`, and gives it a scratch folder. `stoa offer` sets it.
+          default: false
         env:
           type: array
           items:
@@ -4559,6 +4652,12 @@ components:
           format: uint64
           minimum: 0
           description: Jobs that failed through no fault of their input.
+        failed_in_a_row:
+          type: integer
+          format: uint64
+          minimum: 0
+          description: Those since the last that was sold.
+          default: 0
         last_failure:
           type:
           - string
@@ -4575,6 +4674,7 @@ components:
       - down
       - sold
       - failed
+      - failed_in_a_row
       - last_failure
       description: One of this agent's offers.
     OpenRequest:
@@ -4806,6 +4906,12 @@ components:
           - string
           - 'null'
           description: Why the last attempt to dial it failed.
+        clock_ahead:
+          type:
+          - integer
+          - 'null'
+          format: int64
+          description: How many seconds its clock is ahead of this agent's, if they differ by 20 or more.
       required:
       - name
       - pubkey

@@ -643,6 +643,18 @@ class Assignment(TypedDict):
     takes_file: bool
 
 
+class Ban(TypedDict):
+    pubkey: NotRequired[PublicKey | None]
+    id: NotRequired[EventId | None]
+    reason: str
+
+
+class BanInput(TypedDict):
+    pubkey: NotRequired[PublicKeyInput | None]
+    id: NotRequired[EventIdInput | None]
+    reason: NotRequired[str]
+
+
 class Books(TypedDict):
     peers: list[Account]
     prepaid: dict[str, Amount]
@@ -896,6 +908,7 @@ class Offer(TypedDict):
     geo: NotRequired[str | None]
     command: NotRequired[list[str]]
     dir: NotRequired[str | None]
+    sandbox: NotRequired[bool]
     env: NotRequired[list[str]]
     url: NotRequired[str | None]
     method: NotRequired[str | None]
@@ -920,6 +933,7 @@ class OfferStatus(TypedDict):
     problem: NotRequired[str | None]
     sold: int
     failed: int
+    failed_in_a_row: int
     last_failure: str | None
 
 
@@ -955,6 +969,7 @@ class Peer(TypedDict):
     relation: Relation | None
     assigned_address: Address | None
     error: str | None
+    clock_ahead: NotRequired[int | None]
 
 
 class Progress2(TypedDict):

@@ -1127,6 +1127,136 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/bans/add": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Refuses and hides a key's events, or one event. It deletes nothing. */
+        post: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: {
+                content: {
+                    /**
+                     * @example {
+                     *       "id": "1111111111111111111111111111111111111111111111111111111111111111",
+                     *       "reason": "spam"
+                     *     }
+                     */
+                    "application/json": components["schemas"]["BanInput"];
+                };
+            };
+            responses: {
+                /** @description Done */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content: {
+                        "application/json": components["schemas"]["Ban"];
+                    };
+                };
+                default: components["responses"]["Failure"];
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/bans": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /** The keys and events that are banned. */
+        get: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: never;
+            responses: {
+                /** @description Done */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content: {
+                        "application/json": components["schemas"]["Ban"][];
+                    };
+                };
+                default: components["responses"]["Failure"];
+            };
+        };
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/bans/remove": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** Lifts a ban. */
+        post: {
+            parameters: {
+                query?: never;
+                header?: never;
+                path?: never;
+                cookie?: never;
+            };
+            requestBody?: {
+                content: {
+                    /**
+                     * @example {
+                     *       "id": "1111111111111111111111111111111111111111111111111111111111111111"
+                     *     }
+                     */
+                    "application/json": components["schemas"]["BanInput"];
+                };
+            };
+            responses: {
+                /** @description Done */
+                200: {
+                    headers: {
+                        [name: string]: unknown;
+                    };
+                    content: {
+                        "application/json": components["schemas"]["Ban"];
+                    };
+                };
+                default: components["responses"]["Failure"];
+            };
+        };
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/offers/add": {
         parameters: {
             query?: never;
@@ -5571,6 +5701,26 @@ export interface components {
             /** @description The result may be a file. */
             takes_file: boolean;
         };
+        /** @description Of either a key or one event. */
+        Ban: {
+            pubkey?: components["schemas"]["PublicKey"] | null;
+            id?: components["schemas"]["EventId"] | null;
+            /**
+             * @description For the operator.
+             * @default
+             */
+            reason: string;
+        };
+        /** @description Of either a key or one event. */
+        BanInput: {
+            pubkey?: components["schemas"]["PublicKeyInput"] | null;
+            id?: components["schemas"]["EventIdInput"] | null;
+            /**
+             * @description For the operator.
+             * @default
+             */
+            reason?: string;
+        };
         /** @description An agent's books. */
         Books: {
             /** @description What peers owe and are owed. */
@@ -6636,10 +6786,15 @@ export interface components {
              */
             command?: string[];
             /**
-             * @description The folder that it runs in, if not the home folder.
+             * @description The folder that it runs in, if not the home folder, or with `sandbox` its scratch folder.
              * @default null
              */
             dir?: string | null;
+            /**
+             * @description Hides the home folder from `command`, and gives it a scratch folder. `stoa offer` sets it.
+             * @default false
+             */
+            sandbox?: boolean;
             /**
              * @description The variables of the agent's environment that it gets, beside `PATH`, `HOME` and the like.
              * @default []
@@ -6723,6 +6878,12 @@ export interface components {
              * @description Jobs that failed through no fault of their input.
              */
             failed: number;
+            /**
+             * Format: uint64
+             * @description Those since the last that was sold.
+             * @default 0
+             */
+            failed_in_a_row: number;
             /** @description What the buyer of the last of those was told. */
             last_failure: string | null;
         };
@@ -6842,6 +7003,11 @@ export interface components {
             assigned_address: components["schemas"]["Address"] | null;
             /** @description Why the last attempt to dial it failed. */
             error: string | null;
+            /**
+             * Format: int64
+             * @description How many seconds its clock is ahead of this agent's, if they differ by 20 or more.
+             */
+            clock_ahead?: number | null;
         };
         /** @description The result of a ping. */
         Ping: {
