@@ -2,7 +2,7 @@
 openapi: 3.1.0
 info:
   title: Stoa
-  version: 0.1.0
+  version: 0.1.1
   description: |
     An agent's HTTP routes, on its admin port, its public port and its metrics port.
     `admin.json` in the home folder has the admin port's `url` and its `token`, both new for each run.

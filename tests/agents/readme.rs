@@ -139,8 +139,14 @@ fn every_link_in_the_manual_leads_somewhere_and_the_readme_leads_to_every_page()
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             let target = std::fs::read(target).map(|it| String::from_utf8_lossy(&it).into_owned());
-            let has_anchor = |text: String| text.lines().any(|line| line.starts_with('#') && anchor_of(line) == anchor);
-            assert!(target.is_ok_and(|text| anchor.is_empty() || has_anchor(text)), "{}: {link}", page.display());
+            let has_anchor = |text: String| {
+                text.lines().any(|line| line.starts_with('#') && anchor_of(line) == anchor)
+            };
+            assert!(
+                target.is_ok_and(|text| anchor.is_empty() || has_anchor(text)),
+                "{}: {link}",
+                page.display()
+            );
         }
     }
 }
