@@ -97,7 +97,17 @@ impl Schema {
         }
     }
 
-    /// The same for one field of an object.
+    /// Why a text that was meant as JSON, where the schema wants that, was read as a string.
+    pub fn fault_as_json(&self, text: &str) -> Option<String> {
+        let text = text.trim_start_matches('\u{feff}');
+        let is_meant =
+            self.source["type"] != "string" && text.trim_start().starts_with(['{', '[', '/', '`']);
+        let error =
+            serde_json::from_str::<serde::de::IgnoredAny>(text).err().filter(|_| is_meant)?;
+        Some(format!("it is not JSON: {error}"))
+    }
+
+    /// [`Self::read`] for one field of an object.
     pub fn read_field(&self, name: &str, text: &str) -> Value {
         let json = serde_json::from_str(text).ok().filter(|_| !self.is_text(name));
         json.unwrap_or_else(|| text.into())

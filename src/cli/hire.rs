@@ -105,6 +105,9 @@ impl Hire {
         match &self.input {
             Some(input) => Ok(Ok(input.clone())),
             None if self.file.is_some() || std::io::stdin().is_terminal() => Ok(Ok(String::new())),
+            None if self.negotiate => {
+                text::read_input(std::io::stdin(), MAX_TEXT_BYTES).map(Ok).map_err(Error::invalid)
+            }
             None => text::read_exactly(&mut std::io::stdin(), MAX_TEXT_BYTES)
                 .map_err(|error| ErrorKind::Invalid.about("standard input", error)),
         }
@@ -147,11 +150,6 @@ impl Context {
             Err(start) => (String::new(), Some(start)),
         };
         if hire.negotiate {
-            if piped_start.is_some() {
-                return Err(invalid(format_args!(
-                    "--negotiate takes up to {MAX_TEXT_BYTES} bytes of UTF-8"
-                )));
-            }
             let Hire { capability, from, max, .. } = hire;
             let request =
                 stoa_ainp::NegotiatedHire { capability, input, agent: from, max: Some(max) };

@@ -294,13 +294,7 @@ impl Context {
 
     async fn try_offer(&self, name: String, input: &str, arguments: &OfferArguments) -> Result<()> {
         let input = match input {
-            "-" => {
-                let read = text::read_exactly(&mut std::io::stdin(), MAX_TEXT_BYTES)
-                    .map_err(Error::invalid)?;
-                read.map_err(|_| {
-                    invalid(format_args!("--try takes up to {MAX_TEXT_BYTES} bytes of UTF-8"))
-                })?
-            }
+            "-" => text::read_input(std::io::stdin(), MAX_TEXT_BYTES).map_err(Error::invalid)?,
             text => text.into(),
         };
         let offer = match arguments.says_what_does_the_work() {

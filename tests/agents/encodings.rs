@@ -47,3 +47,26 @@ fn a_job_gets_the_bytes_that_were_piped() {
     let tried = seller.piped(&["offer", "code.dump", "--try", "-"], b"a\r\n").stdout;
     assert_eq!(tried, b"610d0a\n");
 }
+
+#[test]
+fn json_input_is_read_however_it_was_saved_or_else_its_fault_is_named() {
+    let seller = Stoa::init("seller");
+    let schema = r#"{"type": "object", "required": ["n"]}"#;
+    seller.json(&[
+        "offer",
+        "data.copy",
+        "Copies",
+        "--price",
+        "1",
+        "--input-schema",
+        schema,
+        "--",
+        "cat",
+    ]);
+    let tried = |input: &[u8]| seller.piped(&["offer", "data.copy", "--try", "-"], input);
+    let marked = "\u{feff}{\r\n\"n\": 1}\r\n";
+    for input in [marked.into(), Vec::from_iter(marked.encode_utf16().flat_map(u16::to_le_bytes))] {
+        assert_eq!(tried(&input).stdout, b"{\"n\":1}\n");
+    }
+    assert_says!(String::from_utf8_lossy(&tried(br#"{"n": 1,}"#).stderr), "it is not JSON");
+}

@@ -43,6 +43,15 @@ pub fn read_exactly(input: &mut impl Read, max_bytes: u64) -> io::Result<Result<
     })
 }
 
+/// For a job that can take no file. Only UTF-16 is changed, as PowerShell pipes that.
+pub fn read_input(mut input: impl Read, max_bytes: u64) -> io::Result<String> {
+    let decoded = |bytes: Vec<u8>| from_bytes(&bytes).filter(|_| bytes.len() as u64 <= max_bytes);
+    let text = read_exactly(&mut input, max_bytes)?.map_or_else(decoded, Some);
+    text.ok_or_else(|| {
+        io::Error::other(format!("the input is up to {max_bytes} bytes of UTF-8 or UTF-16"))
+    })
+}
+
 pub fn read_all(input: impl Read, max_bytes: u64) -> io::Result<String> {
     let mut bytes = Vec::new();
     decoded(input)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
