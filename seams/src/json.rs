@@ -5,6 +5,8 @@ use serde::Deserialize;
 
 /// A follow list of 2 MiB, the largest event, has 90,000.
 pub const MAX_VALUES: usize = 250_000;
+/// An object that is not empty takes the memory of so many values.
+pub const OBJECT_WEIGHT: usize = 5;
 /// As deep as serde_json goes.
 pub const MAX_DEPTH: usize = 127;
 
@@ -12,9 +14,9 @@ pub const MAX_DEPTH: usize = 127;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Excess {
-    /// [`MAX_VALUES`], counting lists and objects and all that is in them.
-    #[error("a message has at most {MAX_VALUES} values")]
-    Values,
+    /// So many values, counting lists and objects and all that is in them.
+    #[error("a message has at most {0} values, where an object counts as {OBJECT_WEIGHT}")]
+    Values(usize),
     /// [`MAX_DEPTH`].
     #[error("lists and objects are nested at most {MAX_DEPTH} deep")]
     Depth,
@@ -22,6 +24,11 @@ pub enum Excess {
 
 /// Holds a text to the limits, without parsing it or taking any memory. It need not be JSON.
 pub fn check(json: &[u8]) -> Result<(), Excess> {
+    check_within(json, MAX_VALUES)
+}
+
+/// The same, with another limit on its values.
+pub fn check_within(json: &[u8], max_values: usize) -> Result<(), Excess> {
     let mut values = 1;
     let mut depth = 0_usize;
     let mut rest = json;
@@ -33,13 +40,17 @@ pub fn check(json: &[u8]) -> Result<(), Excess> {
             b'[' | b'{' if depth == MAX_DEPTH => return Err(Excess::Depth),
             b'[' | b'{' => {
                 depth += 1;
-                values += usize::from(!matches!(rest.first(), Some(b']' | b'}')));
+                values += match (byte, rest.first()) {
+                    (_, Some(b']' | b'}')) => 0,
+                    (b'{', _) => OBJECT_WEIGHT,
+                    _ => 1,
+                };
             }
             b',' => values += 1,
             _ => {}
         }
     }
-    if values > MAX_VALUES { Err(Excess::Values) } else { Ok(()) }
+    if values > max_values { Err(Excess::Values(max_values)) } else { Ok(()) }
 }
 
 /// What follows a quoted string, given what follows its opening quote.
@@ -76,7 +87,9 @@ mod tests {
     fn each_limit_is_exact_and_what_is_quoted_does_not_count() {
         let list = |items| json!(vec![json!({}); items]).to_string();
         assert_eq!(check(list(MAX_VALUES - 1).as_bytes()), Ok(()));
-        assert_eq!(check(list(MAX_VALUES).as_bytes()), Err(Excess::Values));
+        assert_eq!(check(list(MAX_VALUES).as_bytes()), Err(Excess::Values(MAX_VALUES)));
+        let record = br#"{"a": 1}"#;
+        assert_eq!([5, 6].map(|most| check_within(record, most).is_ok()), [false, true]);
         let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
         assert!(parse::<Value>(nested(MAX_DEPTH).as_bytes()).is_ok());
         assert_eq!(check(nested(MAX_DEPTH + 1).as_bytes()), Err(Excess::Depth));

@@ -27,6 +27,17 @@ fn door() -> (Stoa, Process) {
     stoa.set("relay.read", "open");
     stoa.set("relay.write", "open");
     stoa.json(&["offer", "text.copy", "Copies", "--price", "0", "--", "cat"]);
+    stoa.json(&[
+        "offer",
+        "data.copy",
+        "Copies",
+        "--price",
+        "0",
+        "--input-schema",
+        "{}",
+        "--",
+        "cat",
+    ]);
     let running = stoa.run();
     (stoa, running)
 }
@@ -45,6 +56,11 @@ fn many(item: &str, bytes: usize) -> String {
 
 fn nested(depth: usize) -> String {
     "[".repeat(depth) + &"]".repeat(depth)
+}
+
+/// Fewer values than the limit, each of which takes the memory of five.
+fn heavy_objects() -> String {
+    format!("[{}]", many(&(r#"{"":"#.repeat(100) + "0" + &"}".repeat(100)), MIB))
 }
 
 fn event_with_tags(tags: &str) -> String {
@@ -142,6 +158,7 @@ async fn ainp() {
     let cbor_list =
         [&[0xa1, 0x0e, 0x9a][..], &items.to_be_bytes(), &vec![0x80; 1_000_000]].concat();
     assert_socket_says(&url, format!(r#"{{"payload":[{}]}}"#, many("0", MIB)), TOO_MANY).await;
+    assert_socket_says(&url, heavy_objects(), TOO_MANY).await;
     assert_socket_says(&url, nested(1000), TOO_DEEP).await;
     assert_socket_says(&url, cbor_list, TOO_MANY).await;
     assert_socket_says(&url, vec![0x81; 1000], "at most 100 deep").await;
@@ -170,8 +187,14 @@ async fn the_gateway() {
         )
     };
     let crowded = call(format!("[{}]", many("0", MIB)));
-    assert_says!(posted(&stoa, "/a2a", crowded).await, TOO_MANY);
-    assert_says!(posted(&stoa, "/a2a", call(nested(1000))).await, TOO_DEEP);
+    assert_says!(posted(&stoa, "/offers/text.copy/a2a", crowded).await, TOO_MANY);
+    assert_says!(posted(&stoa, "/offers/text.copy/a2a", call(nested(1000))).await, TOO_DEEP);
+    assert_says!(
+        posted(&stoa, "/offers/data.copy", heavy_objects()).await,
+        "at most 600000 values"
+    );
+    let records = format!("[{}]", many(r#"{"id":1,"on":true}"#, MIB));
+    assert!(posted(&stoa, "/offers/data.copy", records.clone()).await == records);
     assert_says!(posted(&stoa, "/offers/text.copy", "x".repeat(2 * MIB)).await, "1048576 bytes");
     assert_lean(&running);
 }

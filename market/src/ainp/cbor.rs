@@ -6,7 +6,7 @@ use ciborium::Value as Cbor;
 use ciborium_ll::{Decoder, Header};
 use serde_json::{Map, Number, Value};
 use stoa_identity::uuid_text;
-use stoa_seams::json::{Excess, MAX_VALUES};
+use stoa_seams::json::{Excess, MAX_VALUES, OBJECT_WEIGHT};
 
 /// By their numbers, from 1.
 const KEYS: [&str; 15] = [
@@ -103,11 +103,14 @@ fn to_json(cbor: Cbor) -> Result<Value, String> {
 
 /// Counts the items by their headers, which takes no memory. A map's keys count too.
 fn has_too_many_values(mut bytes: &[u8]) -> bool {
-    for _ in 0..=MAX_VALUES {
+    let mut values = 0;
+    while values <= MAX_VALUES {
+        values += 1;
         match Decoder::from(&mut bytes).pull() {
             Ok(Header::Bytes(Some(length)) | Header::Text(Some(length))) => {
                 bytes = bytes.get(length..).unwrap_or_default();
             }
+            Ok(Header::Map(_)) => values += OBJECT_WEIGHT - 1,
             Ok(_) => {}
             Err(_) => return false,
         }
@@ -117,7 +120,7 @@ fn has_too_many_values(mut bytes: &[u8]) -> bool {
 
 pub(super) fn decode(mut bytes: &[u8]) -> Result<Value, String> {
     if has_too_many_values(bytes) {
-        return Err(Excess::Values.to_string());
+        return Err(Excess::Values(MAX_VALUES).to_string());
     }
     let mut cbor: Cbor = ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH)
         .map_err(|error| match error {

@@ -175,11 +175,15 @@ fn parse(json: &[u8]) -> Result<Event, BadItem> {
     if json.len() > MAX_EVENT_BYTES && event.to_json().len() > MAX_EVENT_BYTES {
         return Err(BadItem::TooLarge);
     }
-    if values_in(&event) > BATCH_VALUES { Err(Excess::Values.into()) } else { Ok(event) }
+    if values_in(&event) > BATCH_VALUES {
+        Err(Excess::Values(MAX_VALUES).into())
+    } else {
+        Ok(event)
+    }
 }
 
 fn values_in(event: &Event) -> usize {
-    const BESIDE_TAGS: usize = 10;
+    const BESIDE_TAGS: usize = 20;
     BESIDE_TAGS + event.tags.iter().map(|tag| 1 + tag.len()).sum::<usize>()
 }
 

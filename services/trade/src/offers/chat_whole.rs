@@ -55,10 +55,11 @@ pub(super) struct Asked {
 }
 
 pub(super) fn read(input: &Value) -> Result<Asked, HandlerError> {
-    let json: Value = serde_json::from_str(input.as_str().unwrap_or_default()).unwrap_or_default();
-    let messages = json["messages"].as_array().filter(|messages| !messages.is_empty());
+    let mut json: Value =
+        serde_json::from_str(input.as_str().unwrap_or_default()).unwrap_or_default();
+    let no_messages = || HandlerError::invalid("a request has a list of `messages`");
     let messages =
-        messages.ok_or_else(|| HandlerError::invalid("a request has a list of `messages`"))?;
+        json["messages"].as_array().filter(|it| !it.is_empty()).ok_or_else(no_messages)?;
     if !messages.iter().all(is_self_contained) {
         return Err(HandlerError::invalid(
             "a message has a role, and its parts are text or images as data: URLs",
@@ -70,12 +71,12 @@ pub(super) fn read(input: &Value) -> Result<Asked, HandlerError> {
     if json["n"].as_u64().is_some_and(|answers| answers > 1) {
         return Err(HandlerError::invalid("a request gets one answer, so `n` is 1"));
     }
-    let given = PASSED_ON.into_iter().filter(|name| !json[name].is_null());
-    Ok(Asked {
-        messages: messages.clone(),
-        options: given.map(|name| (name.into(), json[name].clone())).collect(),
-        max_tokens: json["max_completion_tokens"].as_u64().or(json["max_tokens"].as_u64()),
-    })
+    let max_tokens = json["max_completion_tokens"].as_u64().or(json["max_tokens"].as_u64());
+    let mut take = |name: &str| json.get_mut(name).map(Value::take).filter(|it| !it.is_null());
+    let Some(Value::Array(messages)) = take("messages") else { return Err(no_messages()) };
+    let options =
+        PASSED_ON.into_iter().filter_map(|name| Some((name.into(), take(name)?))).collect();
+    Ok(Asked { messages, options, max_tokens })
 }
 
 /// An answer or an event, without what each would repeat or what names the operator's service.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use serde::de::IgnoredAny;
 use serde_json::Value;
 use stoa_handlers::wire::CUT_SHORT;
 use stoa_handlers::{FileLimits, Handler, HandlerError, Job, Keep, SaleTerms};
@@ -11,6 +12,7 @@ use stoa_identity::Draft;
 use stoa_market::{CapabilityId, DataRetention, Descriptor, PricingModel, Schema};
 use stoa_runtime::config::{MAX_TEXT_BYTES, Offer, schema_of};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
+use stoa_seams::{Tasks, json};
 use stoa_settlement::Amount;
 use stoa_spool::ANY_MEDIA_TYPE;
 
@@ -23,12 +25,13 @@ use super::tariff::{Meter, Tariff};
 use super::web::Endpoint;
 use super::worker_pool::Pool;
 use crate::offers::Offers;
-use stoa_seams::Tasks;
 
 /// Counts of tokens are rounded up to this, so that most jobs pay in the same, and need no quote.
 const TOKEN_STEP: u64 = 256;
 /// What a streamed job that is paid by the second pays for at first.
 const FIRST_SECONDS: u64 = 10;
+/// More than a message may have, so that 1 MiB of single digits, or of small records, fits.
+const MAX_INPUT_VALUES: usize = 600_000;
 
 type Function = dyn Fn(Value, Job) -> BoxFuture<'static, Result<Value, HandlerError>> + Send + Sync;
 
@@ -183,7 +186,8 @@ impl OfferHandler {
             return None;
         }
         let inputs = Inputs::of(job).ok()?;
-        chat.request(&inputs.value(&inputs.text_at_hand()?, &self.input), &inputs.parameters).ok()
+        let text = inputs.text_at_hand().filter(|text| self.check_shape(text).is_ok())?;
+        chat.request(&inputs.value(&text, &self.input), &inputs.parameters).ok()
     }
 
     async fn input_of(&self, job: &Job, inputs: &Inputs<'_>) -> Result<Input, HandlerError> {
@@ -272,6 +276,23 @@ impl OfferHandler {
         Ok(text_of(output))
     }
 
+    /// For an input that will be parsed. Any other is only bytes, whatever they spell.
+    fn check_shape(&self, text: &str) -> Result<(), HandlerError> {
+        let max_values = match &self.runner {
+            Runner::Chat(_) => json::MAX_VALUES,
+            Runner::Web(_) => MAX_INPUT_VALUES,
+            _ if self.input.source()["type"] != "string" => MAX_INPUT_VALUES,
+            _ => return Ok(()),
+        };
+        let json = text.trim_start_matches('\u{feff}').as_bytes();
+        match json::check_within(json, max_values) {
+            Err(excess) if serde_json::from_slice::<IgnoredAny>(json).is_ok() => {
+                Err(HandlerError::invalid(excess))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn checked_input(&self, inputs: &Inputs<'_>, text: &str) -> Result<Value, HandlerError> {
         let most = self.max_text_input();
         if (text.len() + inputs.parameter_bytes()) as u64 > most {
@@ -279,6 +300,7 @@ impl OfferHandler {
                 "the input is over {most} bytes, the limit by the offer's max_input_bytes"
             )));
         }
+        self.check_shape(text)?;
         let value = inputs.value(text, &self.input);
         let checked = self.input.check(&value);
         checked.map_err(|cause| {
