@@ -40,12 +40,14 @@ fn a_lost_or_emptied_file_is_named_with_the_way_on() {
             let path = stoa.home.path().join(name);
             let kept = std::fs::read(&path).unwrap();
             std::fs::remove_file(&path).unwrap();
-            for is_emptied in [false, true] {
+            // A blank database is one page.
+            let blank = if name.ends_with(".db") { &kept[..4096] } else { b"\r\n" };
+            for left in [None, Some(&b""[..]), Some(b"\n"), Some(blank)] {
+                left.iter().for_each(|bytes| std::fs::write(&path, bytes).unwrap());
                 let said = stoa.fails(1, &["ledger", "audit"]);
                 assert_says!(said, name);
                 assert_says!(said, "stoa restore");
-                assert_eq!(path.metadata().map(|it| it.len()).ok(), is_emptied.then_some(0));
-                std::fs::write(&path, "").unwrap();
+                assert_eq!(std::fs::read(&path).ok().as_deref(), left);
             }
             std::fs::write(&path, kept).unwrap();
         }

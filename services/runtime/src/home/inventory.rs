@@ -9,6 +9,9 @@ use crate::error::{Error, Result, invalid};
 
 const FORMAT: u32 = 1;
 const MAX_BYTES: u64 = 64 * 1024;
+const PAGE_BYTES: u64 = 4096;
+/// With a byte order mark, in UTF-16.
+const BLANK_LINE_BYTES: u64 = 6;
 const DIDS: &str = "dids.json";
 /// Each with what goes with it.
 const IRREPLACEABLE: [(&str, &str); 4] = [
@@ -24,8 +27,15 @@ struct Inventory {
 }
 
 impl Home {
+    /// By size alone: to open and close a database would drop the locks that SQLite holds on it.
     fn has(&self, name: &str) -> bool {
-        self.file(name).metadata().is_ok_and(|file| file.len() > 0)
+        let bytes_of = |name: &str| self.file(name).metadata().map_or(0, |file| file.len());
+        match bytes_of(name) {
+            // One page holds no table, unless the rest is still in the log.
+            PAGE_BYTES if name.ends_with(".db") => bytes_of(&format!("{name}-wal")) > 0,
+            bytes if name.ends_with(".db") => bytes > PAGE_BYTES,
+            bytes => bytes > BLANK_LINE_BYTES,
+        }
     }
 
     fn saved_inventory(&self) -> Result<Option<Inventory>> {
