@@ -18,11 +18,14 @@ struct Relay {
     hangs_up_on_negentropy: bool,
     wants_login: bool,
     /// Of a message that is too long. Without one, it hangs up.
-    complaint: Option<&'static str>,
+    complaint: Option<Value>,
+    counts: bool,
+    /// It leaves out the second that `until` names.
+    is_until_exclusive: bool,
 }
 
 impl Relay {
-    const PAGE: usize = 100;
+    const PAGE: usize = 75;
     const LONGEST_MESSAGE: usize = 20_000;
 
     async fn start(&self) -> String {
@@ -48,10 +51,16 @@ impl Relay {
         }
     }
 
+    fn matching(&self, filter: &Value) -> Vec<Event> {
+        let mut filter: Filter = serde_json::from_value(filter.clone()).unwrap();
+        filter.until = filter.until.map(|time| time - u64::from(self.is_until_exclusive));
+        self.events.lock().iter().filter(|event| filter.matches(event)).cloned().collect()
+    }
+
     fn replies_to(&mut self, text: &str) -> Option<Vec<Value>> {
         const LOG_IN: &str = "ERROR: auth-required: members only";
         if text.len() > Self::LONGEST_MESSAGE {
-            return Some(vec![json!(["NOTICE", self.complaint?])]);
+            return Some(vec![self.complaint.clone()?]);
         }
         let message: Value = serde_json::from_str(text).ok()?;
         let subject = &message[1];
@@ -64,10 +73,12 @@ impl Relay {
             "NEG-OPEN" => vec![json!(["NOTICE", "unknown command"])],
             "REQ" if self.wants_login => vec![json!(["CLOSED", subject, LOG_IN])],
             "EVENT" if self.wants_login => vec![json!(["OK", subject["id"], false, LOG_IN])],
+            "COUNT" if self.counts => {
+                vec![json!(["COUNT", subject, { "count": self.matching(&message[2]).len() }])]
+            }
+            "COUNT" => return None,
             "REQ" => {
-                let filter: Filter = serde_json::from_value(message[2].clone()).unwrap();
-                let mut events = self.events.lock().clone();
-                events.retain(|event| filter.matches(event));
+                let mut events = self.matching(&message[2]);
                 events.sort_by_key(|event| std::cmp::Reverse(event.created_at));
                 let page = events.iter().take(Self::PAGE).map(|it| json!(["EVENT", subject, it]));
                 page.chain([json!(["EOSE", subject])]).collect()
@@ -105,12 +116,18 @@ fn sync(stoa: &Stoa, url: &str, direction: &str) -> (i32, String) {
 async fn a_second_with_more_than_a_page_gives_what_can_be_had_and_a_warning() {
     let [one, other] = [(); 2].map(|()| Keys::generate());
     let crowded = || notes_at(&one, 2000, 65).chain(notes_at(&other, 2000, 65));
-    for (events, received, code) in [
-        (Vec::from_iter(notes_at(&one, 2000, 130)), 100, 1),
-        (Vec::from_iter(crowded().chain(notes_at(&one, 1000, 3))), 133, 1),
-        (Vec::from_iter(notes_at(&one, 2000, 60).chain(notes_at(&one, 1000, 60))), 120, 0),
+    let spread = || (2000..2020).flat_map(|time| notes_at(&one, time, 7));
+    let plain = Relay::default;
+    let counting = || Relay { counts: true, ..plain() };
+    for (events, relay, received, code) in [
+        (Vec::from_iter(notes_at(&one, 2000, 130)), plain(), 75, 1),
+        (Vec::from_iter(notes_at(&one, 2000, 130)), counting(), 75, 1),
+        (Vec::from_iter(crowded().chain(notes_at(&one, 1000, 3))), plain(), 133, 1),
+        (Vec::from_iter(crowded()), counting(), 130, 0),
+        (Vec::from_iter(notes_at(&one, 2000, 60).chain(notes_at(&one, 1000, 60))), plain(), 120, 0),
+        (Vec::from_iter(spread()), Relay { is_until_exclusive: true, ..plain() }, 140, 0),
     ] {
-        let relay = Relay { events: Arc::new(events.into()), ..Relay::default() };
+        *relay.events.lock() = events;
         let (exit_code, said) = sync(&Stoa::init("a"), &relay.start().await, "down");
         assert_says!(said, &format!("received {received};"));
         assert_eq!((exit_code, said.contains("created_at 2000")), (code, code == 1), "{said}");
@@ -124,7 +141,11 @@ async fn an_event_that_is_too_long_for_the_relay_is_skipped_and_reported() {
     let mut events = Vec::from_iter(notes_at(&keys, 1000, 5).chain(notes_at(&keys, 2000, 5)));
     events.push(long.clone());
     let stoa = holding(&events);
-    for complaint in [None, Some("ERROR: bad msg: too large")] {
+    for complaint in [
+        None,
+        Some(json!(["NOTICE", "ERROR: bad msg: too large"])),
+        Some(json!(["OK", "", false, "invalid: too large"])),
+    ] {
         let relay = Relay { complaint, ..Relay::default() };
         let (code, said) = sync(&stoa, &relay.start().await, "up");
         assert_says!(said, &long.id.to_string());
@@ -138,7 +159,7 @@ async fn a_relay_that_hangs_up_on_negentropy_or_wants_a_login_in_strfrys_words_i
     let keys = Keys::generate();
     for (hangs_up_on_negentropy, wants_login) in [(true, false), (false, true), (true, true)] {
         let events = Arc::new(Vec::from_iter(notes_at(&keys, 1000, 3)).into());
-        let relay = Relay { events, hangs_up_on_negentropy, wants_login, complaint: None };
+        let relay = Relay { events, hangs_up_on_negentropy, wants_login, ..Relay::default() };
         let stoa = holding(&Vec::from_iter(notes_at(&keys, 2000, 2)));
         let outcome = sync(&stoa, &relay.start().await, "both");
         assert_eq!(outcome, (0, "received 3; sent 2; failed 0\n".into()));

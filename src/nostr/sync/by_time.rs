@@ -1,15 +1,22 @@
 //! Reads a relay that has no negentropy, by paging back through time.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
+use serde_json::json;
 use stoa_identity::{Event, EventId, PublicKey};
 use stoa_relay::{Filter, Query};
 use stoa_runtime::Result;
+use tokio::time::Instant;
 
 use super::{Direction, Sync};
+use crate::nostr::remote::text;
 
 const EVENTS_PER_PAGE: u64 = 500;
+/// No relay is taken to give fewer at a time, unless it is seen to.
+const SHORTEST_PAGE: u64 = 20;
+const COUNT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What one answer had.
 #[derive(Default)]
@@ -20,17 +27,13 @@ struct Page {
     kinds: BTreeSet<u16>,
 }
 
-impl Page {
-    /// Whether its length looks like a relay's limit, which need not be published.
-    fn is_round(&self) -> bool {
-        self.count >= 20 && (self.count.is_multiple_of(10) || self.count.is_power_of_two())
-    }
-}
-
 /// The relay's events that have been read.
 struct Seen {
-    ids: HashSet<EventId>,
+    /// With when each was made.
+    ids: HashMap<EventId, u64>,
     most: u64,
+    /// The relay leaves out the very seconds that `since` and `until` name.
+    has_open_bounds: bool,
 }
 
 impl Seen {
@@ -41,12 +44,16 @@ impl Seen {
 
 impl Sync<'_> {
     pub(super) async fn by_time(&mut self, filter: &Filter, query: &Arc<Query>) -> Result<()> {
-        let mut seen = Seen { ids: HashSet::new(), most: filter.limit.unwrap_or(u64::MAX) };
+        let mut seen = Seen {
+            ids: HashMap::new(),
+            most: filter.limit.unwrap_or(u64::MAX),
+            has_open_bounds: false,
+        };
         // Only to send, it is cheaper to offer everything than to read everything.
         if self.direction != Direction::Up {
             self.page_back(filter, &mut seen).await?;
         }
-        self.upload_where(query, |id| !seen.ids.contains(id)).await
+        self.upload_where(query, |id| !seen.ids.contains_key(id)).await
     }
 
     async fn page_back(&mut self, filter: &Filter, seen: &mut Seen) -> Result<()> {
@@ -57,27 +64,67 @@ impl Sync<'_> {
             let is_one_second = page.seconds.len() == 1;
             // Otherwise the oldest second is read again, in case the page ended inside it.
             rest.until = oldest.checked_sub(is_one_second.into());
-            let next = match rest.until {
+            let mut next = match rest.until {
                 Some(_) => self.read_page(&rest, seen).await?,
                 None => Page::default(),
             };
-            let was_cut = next.count > 0 || page.count == longest || page.is_round();
+            if !is_one_second && !next.seconds.contains(&oldest) && !seen.has_open_bounds {
+                seen.has_open_bounds = true;
+                next = self.read_page(&rest, seen).await?;
+            }
+            let was_cut = next.count > 0 || page.count == longest || page.count >= SHORTEST_PAGE;
             if is_one_second && was_cut && page.count >= longest.max(next.count) {
-                let mut second = filter.clone();
-                second.since = Some(oldest);
-                second.until = Some(oldest);
-                if !self.read_in_parts(&second, &page, seen).await? && !seen.is_full() {
-                    let cause = format!(
-                        "the relay gives {} events at a time, and more may share this second",
-                        page.count
-                    );
-                    self.fail(format!("created_at {oldest}"), &cause).await?;
-                }
+                self.read_crowded(filter, oldest, &page, seen).await?;
             }
             longest = longest.max(page.count);
             page = next;
         }
         Ok(())
+    }
+
+    /// Gets what it can of a second that has filled a page, and warns unless that is known to be all.
+    async fn read_crowded(
+        &mut self,
+        filter: &Filter,
+        time: u64,
+        full: &Page,
+        seen: &mut Seen,
+    ) -> Result<()> {
+        let mut second = filter.clone();
+        second.since = Some(time);
+        second.until = Some(time);
+        if self.read_in_parts(&second, full, seen).await? || seen.is_full() {
+            return Ok(());
+        }
+        let had = seen.ids.values().filter(|created_at| **created_at == time).count() as u64;
+        second.limit = None;
+        if self.count_there(&second).await? == Some(had) {
+            return Ok(());
+        }
+        let cause = format!(
+            "the relay gave {} events at a time, and more may share this second",
+            full.count
+        );
+        self.fail(format!("created_at {time}"), &cause).await
+    }
+
+    /// `None` unless the relay counts exactly (NIP-45).
+    async fn count_there(&mut self, filter: &Filter) -> Result<Option<u64>> {
+        let id = self.new_id();
+        self.remote.send(json!(["COUNT", id, filter])).await?;
+        let deadline = Instant::now() + COUNT_PATIENCE;
+        loop {
+            match self.remote.next_by(deadline).await {
+                Ok(Some(reply)) if text(&reply, 1) == id || text(&reply, 0) == "NOTICE" => {
+                    return Ok(reply[2]["count"]
+                        .as_u64()
+                        .filter(|_| reply[2]["approximate"] != true));
+                }
+                Ok(Some(_)) => {}
+                Ok(None) => return Ok(None),
+                Err(_) => return self.remote.reconnect().await.map(|()| None),
+            }
+        }
     }
 
     /// Asks for a second that has filled a page by each author and kind. Says whether that is surely all.
@@ -113,16 +160,20 @@ impl Sync<'_> {
 
     /// Stores its new events.
     async fn read_page(&mut self, filter: &Filter, seen: &mut Seen) -> Result<Page> {
-        let asked = filter.clone().limit(EVENTS_PER_PAGE.min(seen.most));
+        let mut asked = filter.clone().limit(EVENTS_PER_PAGE.min(seen.most));
+        if seen.has_open_bounds {
+            asked.since = asked.since.map(|time| time.saturating_sub(1));
+            asked.until = asked.until.map(|time| time.saturating_add(1));
+        }
         let mut page = Page::default();
         let is_new = |event: &Event| {
-            if !asked.matches(event) || seen.is_full() {
+            if !filter.matches(event) || seen.is_full() {
                 return false;
             }
             page.seconds.insert(event.created_at);
             page.authors.insert(event.pubkey);
             page.kinds.insert(event.kind);
-            seen.ids.insert(event.id)
+            seen.ids.insert(event.id, event.created_at).is_none()
         };
         page.count = self.fetch(&asked, is_new).await?;
         self.check_size(seen.ids.len()).map(|()| page)

@@ -16,6 +16,8 @@ use crate::nostr::remote::{reason, text};
 const EVENTS_IN_FLIGHT: usize = 64;
 /// A NOTICE may be all the answer that an event gets.
 const PATIENCE_AFTER_NOTICE: Duration = Duration::from_secs(2);
+/// A relay that answers other events may drop one in silence.
+const PATIENCE_ONCE_ANSWERING: Duration = Duration::from_secs(15);
 
 /// What is known of the relay's `max_message_length`, in bytes of an event.
 #[derive(Default)]
@@ -105,7 +107,7 @@ impl Sync<'_> {
             refused.push((
                 event,
                 said.unwrap_or(format!(
-                    "the relay hung up on it: its {bytes} bytes may be past its max_message_length"
+                    "the relay did not answer it: its {bytes} bytes may be past its max_message_length"
                 )),
             ));
         }
@@ -145,12 +147,19 @@ impl Sync<'_> {
         while !awaited.is_empty() {
             let reply = match self.remote.notice {
                 Some(_) => self.remote.next_by(Instant::now() + PATIENCE_AFTER_NOTICE).await?,
+                None if self.sizes.longest_answered > 0 => {
+                    self.remote.next_by(Instant::now() + PATIENCE_ONCE_ANSWERING).await?
+                }
                 None => Some(self.remote.next().await?),
             };
             let Some(reply) = reply else { break };
             let Some(event) =
                 (text(&reply, 0) == "OK").then(|| awaited.remove(text(&reply, 1))).flatten()
             else {
+                // A relay that has not read an event cannot name it.
+                if text(&reply, 0) == "OK" && reply[2] == false {
+                    self.remote.notice = Some(reason(&reply).into());
+                }
                 continue;
             };
             self.sizes.longest_answered = self.sizes.longest_answered.max(event.to_json().len());
