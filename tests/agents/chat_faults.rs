@@ -11,7 +11,7 @@ fn answer(request: &Value, message: Value, finish_reason: &str) -> Response {
     let usage = json!({ "total_tokens": 30 });
     if request["stream"] != true {
         let choice = json!({ "message": message, "finish_reason": finish_reason });
-        return Json(json!({ "choices": [choice], "usage": usage })).into_response();
+        return Json(json!({ "choices": [choice], "usage": usage, "error": {} })).into_response();
     }
     events(&[
         json!({ "choices": [{ "delta": message }] }),
@@ -38,7 +38,9 @@ async fn model(asked: Asked, earlier: usize) -> Response {
         "busy" if earlier == 0 => refusal(200, busy),
         "broken" => answer(&request, json!({ "content": "half" }), "error"),
         "long" => answer(&request, json!({ "content": "Once upon" }), "length"),
-        "ponder" => answer(&request, json!({ "content": "", "reasoning_content": "Hm" }), "length"),
+        "ponder" => {
+            answer(&request, json!({ "content": "\n\n", "reasoning_content": "Hm" }), "length")
+        }
         "llama.cpp" => {
             refusal(500, json!({ "error": { "code": 500, "type": "exceed_context_size_error" } }))
         }
@@ -79,9 +81,11 @@ async fn messages_are_sent_as_messages_though_the_offer_has_no_schema() {
     let sent = web.asked.lock().pop().unwrap().json();
     assert_eq!([&sent["max_tokens"], &sent["temperature"]], [&json!(7), &json!(0.5)]);
 
-    let data = r#"{"messages": ["a log's first line"], "count": 1}"#;
-    buyer.json(&["hire", "text.chat", data]);
-    assert_eq!(web.asked.lock().pop().unwrap().json()["messages"][0]["content"], data);
+    for data in [r#"{"messages": ["a log's first line"]}"#, r#"[{"name": "Bob", "role": "admin"}]"#]
+    {
+        buyer.json(&["hire", "text.chat", data]);
+        assert_eq!(web.asked.lock().pop().unwrap().json()["messages"][0]["content"], data);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

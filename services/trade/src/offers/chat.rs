@@ -258,7 +258,9 @@ impl Chat {
         let choice = &answer["choices"][0];
         let message = &choice["message"];
         let is_cut_short = choice["finish_reason"] == "length";
-        let content = message["content"].as_str().filter(|text| !text.is_empty());
+        // Blanks are an answer only if the model ended on them by its own choice.
+        let says_nothing = |text: &str| if is_cut_short { text.trim() } else { text }.is_empty();
+        let content = chat_input::text_in(&message["content"]).filter(|text| !says_nothing(text));
         let (text, written_bytes) = match content {
             _ if is_whole && message.is_object() => {
                 (chat_whole::essence_of(answer), message.to_string().len())
@@ -266,7 +268,7 @@ impl Chat {
             _ if choice["finish_reason"] == "content_filter" || message["refusal"].is_string() => {
                 return Err(HandlerError::invalid("the model refused"));
             }
-            Some(text) => (text.into(), text.len()),
+            Some(text) => (text.clone(), text.len()),
             None if is_cut_short => return Err(spent_on_reasoning()),
             None => {
                 return Err(self

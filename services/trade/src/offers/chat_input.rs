@@ -5,6 +5,7 @@ use stoa_handlers::HandlerError;
 
 /// Those that may stand beside `messages`, as they may be parameters.
 const OPTIONS: [&str; 3] = ["temperature", "top_p", "max_tokens"];
+const ROLES: [&str; 5] = ["system", "developer", "user", "assistant", "tool"];
 
 pub(super) struct Conversation {
     pub(super) messages: Vec<Value>,
@@ -17,11 +18,13 @@ fn request_in(text: &str) -> Option<Value> {
         stoa_seams::json::parse(text.trim_start_matches('\u{feff}').as_bytes()).ok()?;
     let request = if json.is_array() { json!({ "messages": json }) } else { json };
     let messages = request["messages"].as_array().filter(|messages| !messages.is_empty())?;
-    messages.iter().all(|message| message["role"].is_string()).then_some(request)
+    let is_message =
+        |it: &Value| ROLES.iter().any(|role| it["role"] == *role) && it.get("content").is_some();
+    messages.iter().all(is_message).then_some(request)
 }
 
 /// A string, or a list of parts that are all text.
-fn text_in(content: &Value) -> Option<String> {
+pub(super) fn text_in(content: &Value) -> Option<String> {
     let Some(parts) = content.as_array() else { return content.as_str().map(String::from) };
     let texts: Option<Vec<_>> = parts.iter().map(|part| part["text"].as_str()).collect();
     Some(texts?.join("\n"))

@@ -3,14 +3,16 @@
 use serde_json::Value;
 use stoa_handlers::HandlerError;
 
-/// How OpenAI, vLLM, OpenRouter, llama.cpp, Anthropic and Gemini say that a prompt is too long.
-const OVERFLOWS: [&str; 6] = [
+/// How OpenAI, vLLM, OpenRouter, llama.cpp, Anthropic, Gemini, xAI and TGI say that a prompt is too long.
+const OVERFLOWS: [&str; 8] = [
     "context_length_exceeded",
     "context length",
     "context window",
     "exceed_context_size",
     "prompt is too long",
     "input token count",
+    "maximum prompt length",
+    "`inputs` tokens",
 ];
 const BAD_GATEWAY: u16 = 502;
 
@@ -39,7 +41,11 @@ impl Fault {
         let choice = &body["choices"][0];
         // Gemini puts its error in a list.
         let places = [&body["error"], &choice["error"], &body[0]["error"]];
-        let error = places.into_iter().find(|error| !error.is_null());
+        let says_anything = |error: &&Value| match error {
+            Value::Object(fields) => !fields.is_empty(),
+            other => other.as_str().is_some_and(|text| !text.is_empty()),
+        };
+        let error = places.into_iter().find(says_anything);
         if status == 200 && error.is_none() && choice["finish_reason"] != "error" {
             return None;
         }

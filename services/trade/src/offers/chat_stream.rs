@@ -42,6 +42,8 @@ impl Answer {
         self.usage = event["usage"]["total_tokens"].as_u64().or(self.usage);
         let start = self.text.len();
         let words = choice["delta"]["content"].as_str().unwrap_or_default();
+        // Reasoning models begin with blank lines, which alone are no output to be paid for.
+        let words = if self.written_bytes == 0 { words.trim_start_matches('\n') } else { words };
         self.written_bytes += words.len();
         self.pieces += u64::from(!words.is_empty() || choice["delta"]["tool_calls"].is_array());
         match self.is_whole {
@@ -96,7 +98,7 @@ pub(super) async fn read(
     let tokens = answer.tokens(prompt_tokens);
     let Answer { text, is_cut_short, .. } = answer;
     match text.is_empty() {
-        true if is_cut_short => Err(spent_on_reasoning()),
+        _ if is_cut_short && text.trim().is_empty() => Err(spent_on_reasoning()),
         true => Err(endpoint.failure("the model gave no answer", "its reply has no content")),
         false => Ok(Ok(Completion { text, tokens, is_cut_short })),
     }
