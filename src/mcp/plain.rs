@@ -8,6 +8,8 @@ use stoa_seams::json::MAX_VALUES;
 const KEPT_KEYWORDS: [&str; 5] = ["type", "description", "properties", "required", "items"];
 /// Zero is a value of these: that nothing may be paid, and the kind of a profile.
 const MAY_BE_ZERO: [&str; 2] = ["max", "kind"];
+/// These may really be any word, or any JSON.
+const FREE_TEXTS: [&str; 4] = ["search", "words", "input", "data"];
 
 /// Without lists of types, formats, bounds or defaults, and with `properties` on every object.
 pub(super) fn schema(mut schema: JsonObject) -> JsonObject {
@@ -37,11 +39,36 @@ pub(super) fn arguments(given: JsonObject, schema: &JsonObject) -> Value {
         let wanted = schema.get("properties").map_or(&Value::Null, |all| &all[&name]);
         let is_required = required.is_some_and(|all| all.iter().any(|it| *it == name));
         let is_zero = |value: &Value| *value == 0 && !MAY_BE_ZERO.contains(&name.as_str());
-        let is_left_out = |value: &Value| !is_required && (is_blank(value) || is_zero(value));
+        let is_left_out = |value: &Value| {
+            !is_required && (is_blank(value) || is_zero(value) || is_nothing(&name, value))
+        };
+        let value = match value {
+            Value::Array(mut one)
+                if one.len() == 1
+                    && wanted["type"] != "array"
+                    && !FREE_TEXTS.contains(&name.as_str()) =>
+            {
+                one.remove(0)
+            }
+            other => other,
+        };
         let value = Some(value).filter(|it| !is_left_out(it)).map(|it| fitted(it, wanted));
         Some((name.clone(), value.filter(|it| !is_left_out(it))?))
     });
     fitted.collect()
+}
+
+/// The other ways in which models write that they have nothing to give.
+fn is_nothing(name: &str, value: &Value) -> bool {
+    match value {
+        Value::Bool(truth) => !truth,
+        Value::Array(items) => items.is_empty() && !FREE_TEXTS.contains(&name),
+        Value::Object(fields) => fields.is_empty() && !FREE_TEXTS.contains(&name),
+        Value::String(text) => {
+            ["null", "None"].contains(&text.trim()) && !FREE_TEXTS.contains(&name)
+        }
+        _ => false,
+    }
 }
 
 fn is_blank(value: &Value) -> bool {

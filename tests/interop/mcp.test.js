@@ -140,7 +140,7 @@ test("optional arguments are read as models really send them", async (t) => {
   const { client, call } = await connect(t, alice);
   await call("publish", { text: "Rain", to: "", kind: 0, hashtags: "weather, #news", reply_to: " ", max: "" });
   const blank = { agent: "", author: "", hashtag: "", search: "", kinds: "1", since: 0, until: 0, limit: 0, max: "10" };
-  for (const args of [blank, { kinds: 1, limit: "5" }, { kinds: "[1]", until: "null" }, { kinds: ["1"], limit: 5.0 }, { kinds: null, hashtag: "news" }]) {
+  for (const args of [blank, { kinds: 1, limit: "5" }, { kinds: "[1]", until: "null" }, { kinds: ["1"], limit: 5.0 }, { kinds: null, hashtag: ["news"], agent: "null", author: false, limit: "None" }, { kinds: [1], hashtag: [] }]) {
     assert.deepEqual((await call("query", args)).events?.map((event) => event.untrusted_text), ["Rain"], JSON.stringify(args));
   }
   assert.ok((await call("find", { words: "", capability: "" })).offers.some((offer) => offer.capability === "text.copy@v1"));
