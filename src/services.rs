@@ -19,7 +19,7 @@ use stoa_nostr::Door;
 use stoa_peering::{GRAPH_PROTOCOL, JOIN_PROTOCOL, Peering, STREAM_SERVICE};
 use stoa_relay::{RelayNames, Retention, Store};
 use stoa_routing::{Graph, Reach};
-use stoa_runtime::home::{self, open_database};
+use stoa_runtime::home::{self, SPOOL, open_database};
 use stoa_runtime::web::Web;
 use stoa_runtime::{Config, Error, Handles, Home, Identity, Mode, Result};
 use stoa_seams::{Clock, Net, Tasks};
@@ -33,8 +33,6 @@ use tokio::time::sleep;
 use crate::archive::Archive;
 use crate::ledgers;
 
-/// The folder of the home in which the files of jobs wait.
-const SPOOL: &str = "spool";
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// One agent's services, lowest first. It derefs to the handles that they were made from.

@@ -35,6 +35,10 @@ async fn a_new_offer_cannot_reach_the_home_or_the_agents_environment() {
     let elsewhere = tempfile::tempdir().unwrap();
     std::os::unix::fs::symlink(home, elsewhere.path().join("link")).unwrap();
     std::fs::write(elsewhere.path().join("data"), "its own").unwrap();
+    let vault = tempfile::tempdir().unwrap();
+    std::fs::copy(home.join("dids.json"), vault.path().join("dids")).unwrap();
+    std::fs::remove_file(home.join("dids.json")).unwrap();
+    std::os::unix::fs::symlink(vault.path().join("dids"), home.join("dids.json")).unwrap();
 
     for folder in [home, home.parent().unwrap(), elsewhere.path()] {
         offer_in(folder, &seller, &[], r#"eval "$(cat)" 2>/dev/null || echo refused"#);
@@ -42,6 +46,7 @@ async fn a_new_offer_cannot_reach_the_home_or_the_agents_environment() {
         for (script, expected) in [
             (format!("cat {home}/secret.key"), "refused"),
             (format!("cat {home}/admin.json"), "refused"),
+            (format!("cat {home}/dids.json"), "refused"),
             (format!("cat {elsewhere}/link/secret.key"), "refused"),
             (format!("cat /proc/$PPID/root/{home}/secret.key"), "refused"),
             (format!("echo >> {home}/stoa.toml"), "refused"),
@@ -63,7 +68,10 @@ async fn a_new_offer_cannot_reach_the_home_or_the_agents_environment() {
 fn a_script_in_the_home_and_a_jobs_file_can_still_be_read() {
     let buyer = Stoa::init("buyer");
     let seller = Stoa::init("seller");
-    std::fs::write(seller.home.path().join("work.sh"), "cat /dev/stdin").unwrap();
+    let tools = seller.home.path().join("spoolers");
+    std::fs::create_dir(&tools).unwrap();
+    std::fs::write(tools.join("work.sh"), ". ./spoolers/module.sh").unwrap();
+    std::fs::write(tools.join("module.sh"), "cat /dev/stdin").unwrap();
     let _running = [buyer.run(), seller.run()];
     buyer.befriend(&seller);
     let offer = |command: &[&str]| {
@@ -72,7 +80,7 @@ fn a_script_in_the_home_and_a_jobs_file_can_still_be_read() {
         command.current_dir(&seller.home);
         succeed(command);
     };
-    offer(&["sh", "work.sh"]);
+    offer(&["sh", "spoolers/work.sh"]);
     assert_eq!(buyer.piped(&["hire", "code.run", "--file", "-"], b"a file").stdout, b"a file\n");
     offer(&["cat", "./secret.key"]);
     assert_says!(buyer.fails(1, &["hire", "code.run", "x"]), "exit status: 1");
@@ -85,7 +93,7 @@ fn an_offer_without_the_sandbox_works_and_the_doctor_says_so() {
     assert_eq!(output_of(&seller, "x"), "65");
     assert_says!(succeed(seller.command(&["doctor"])), "stoa offer code.run@v1 --sandbox");
     seller.json(&["offer", "code.run@v1", "--sandbox"]);
-    assert_says!(seller.fails(1, &["offer", "code.run", "--try", "x"]), "Permission denied");
+    assert_says!(seller.fails(1, &["offer", "code.run", "--try", "x"]), "--no-sandbox");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -96,7 +104,9 @@ async fn what_a_program_starts_ends_with_its_job_or_with_the_agent() {
     let children = format!(
         "setsid sleep {seconds} >/dev/null 2>&1 & (timeout 900 sleep {seconds} >/dev/null 2>&1 &)"
     );
-    let unmarked = format!("(env -i setsid sleep {seconds} &)");
+    let unmarked = format!(
+        "(env -i setsid sleep {seconds} &); read _; (env -i setsid sleep {seconds} >/dev/null 2>&1 &)"
+    );
     let folder = seller.home.path();
     for flag in ["--sandbox", "--no-sandbox"] {
         let script = format!("{children}; {unmarked}; sleep 0.3; echo done");

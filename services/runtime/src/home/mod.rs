@@ -26,6 +26,22 @@ pub const ACCESS_FILE: &str = "admin.json";
 pub const BACKUP_MANIFEST: &str = "backup.json";
 /// It is there from a restore until the next start.
 pub const RESTORED: &str = "restored";
+/// The folder in which the files of jobs wait.
+pub const SPOOL: &str = "spool";
+/// Those that hold a secret, or that nothing else may change.
+pub const OWN_FILES: [&str; 11] = [
+    CONFIG,
+    KEY,
+    ACCESS_FILE,
+    INVENTORY,
+    EVENTS,
+    LEDGER,
+    "vectors.db",
+    "human.key",
+    "signing.log",
+    "peers.json",
+    "dids.json",
+];
 const ENCRYPTED: &str = "ncryptsec1";
 const LOCK: &str = "lock";
 const MAX_CONFIG_BYTES: u64 = 16 * 1024 * 1024;
@@ -68,23 +84,14 @@ struct Versioned<T> {
 
 /// Whether a path within a home is, or is under, one that the agent itself keeps there.
 pub fn is_the_agents(inner: &Path) -> bool {
-    // Each stands also for the names that go on from it, such as a database's log or a file being written.
-    const STARTS: [&str; 13] = [
-        CONFIG,
-        KEY,
-        ACCESS_FILE,
-        "human.key",
-        "signing.log",
-        "peers.json",
-        "dids.json",
-        INVENTORY,
-        EVENTS,
-        LEDGER,
-        "vectors.db",
-        "spool",
-        ".tmp",
-    ];
-    STARTS.iter().any(|start| inner.as_os_str().as_encoded_bytes().starts_with(start.as_bytes()))
+    let first = inner.iter().next().unwrap_or_default().to_string_lossy();
+    // What follows a name makes it a database's log, a lock, or a copy.
+    let goes_on_from = |name: &&str| {
+        first
+            .strip_prefix(name)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(['-', '.', '~']))
+    };
+    first == SPOOL || first.starts_with(".tmp") || OWN_FILES.iter().any(goes_on_from)
 }
 
 /// A path with the user's own folder for a leading `~` or `$HOME`. A program that starts Stoa without a

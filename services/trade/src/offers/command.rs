@@ -29,6 +29,8 @@ pub(super) const KEPT_ERROR_BYTES: usize = 500;
 const MAX_ERROR_BYTES: u64 = 64 * 1024 * 1024;
 const PIPE_BYTES: usize = 64 * 1024;
 const MAX_PARAMETER_BYTES: usize = 64 * 1024;
+const SANDBOX_HINT: &str =
+    "; if the sandbox is the cause, write under $TMPDIR, or use --no-sandbox";
 
 const USUAL_VARIABLES: [&str; 8] =
     ["PATH", "HOME", "USER", "LANG", "LC_ALL", "TZ", "TMPDIR", "SSL_CERT_FILE"];
@@ -208,7 +210,11 @@ impl Command {
             _ => {
                 tracing::warn!("{program} ended with {status}: {}", self.fit_for_log(&errors));
                 let error = HandlerError::failed(format_args!("the program ended with {status}"));
-                return Err(error.with_private_cause(errors));
+                let is_shut_out =
+                    self.is_sandboxed && errors.to_lowercase().contains("permission denied");
+                return Err(
+                    error.with_private_cause(errors + if is_shut_out { SANDBOX_HINT } else { "" })
+                );
             }
         }
         let Some(text) = output else { return Ok(None) };

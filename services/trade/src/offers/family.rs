@@ -1,6 +1,6 @@
 //! Ends all that a program has started. To kill its process group is not enough, as `setsid` and
 //! `timeout` leave that. Where there is a `/proc`, a process also belongs to the family if it has the
-//! family's mark in its environment, writes to the program's pipe, or is a child of one that belongs.
+//! family's mark, writes to the program's pipe, or is a child of one that belongs.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -19,18 +19,44 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
 /// Does this file's work once its standard input closes, as it does if the agent is killed.
 #[cfg(unix)]
 const WATCHDOG: &str = r#"read _
-for file in $(grep -lsxz "$1" /proc/[0-9]*/environ); do id=${file%/*}; kill -s KILL "${id##*/}"; done
+for file in $(grep -lsF "$1" /proc/[0-9]*/limits /proc/[0-9]*/environ); do
+  id=${file%/*}
+  kill -s KILL "${id##*/}"
+done
 [ -z "$2" ] || rm -rf -- "$2"
 kill -s KILL 0"#;
 
-/// What a program is given before it starts, by which its descendants are known.
-pub(super) struct Mark(String);
+/// A number that a program's descendants inherit. It is in their environment, and because that can be
+/// cleared, it is also their limit on file locks, which Linux keeps and has long ceased to enforce.
+pub(super) struct Mark(u64);
 
 impl Mark {
     pub(super) fn put_on(command: &mut Command) -> Self {
-        let nonce = stoa_identity::random_nonce();
-        command.env(MARK, &nonce);
-        Self(format!("{MARK}={nonce}"))
+        let number = rand::random_range(1 << 32..1 << 62);
+        command.env(MARK, number.to_string());
+        Self(number)
+    }
+
+    fn variable(&self) -> String {
+        format!("{MARK}={}", self.0)
+    }
+
+    /// That can be done only once the program has started.
+    #[cfg(target_os = "linux")]
+    fn put_in_limits_of(&self, id: u32) {
+        use rustix::process::{Resource, Rlimit, prlimit};
+        let limit = Rlimit { current: Some(self.0), maximum: Some(self.0) };
+        let _ = unix::pid(id).map(|id| prlimit(Some(id), Resource::Locks, limit));
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn put_in_limits_of(&self, _: u32) {}
+
+    fn is_on(&self, id: u32) -> bool {
+        let read = |file| fs::read(format!("/proc/{id}/{file}")).unwrap_or_default();
+        let variable = self.variable();
+        String::from_utf8_lossy(&read("limits")).contains(&self.0.to_string())
+            || read("environ").split(|byte| *byte == 0).any(|entry| entry == variable.as_bytes())
     }
 }
 
@@ -78,6 +104,7 @@ impl Process {
 impl Family {
     /// `child` leads a process group, and has not been waited for.
     pub(super) fn of(child: &Child, mark: Mark, scratch: Option<Scratch>) -> Self {
+        child.id().inspect(|leader| mark.put_in_limits_of(*leader));
         Self(child.id().map(|leader| Members {
             leader,
             born: Process::read(leader).map_or(u64::MAX, |process| process.born),
@@ -125,8 +152,7 @@ impl Members {
     }
 
     fn has(&self, id: u32) -> bool {
-        let environment = fs::read(format!("/proc/{id}/environ")).unwrap_or_default();
-        environment.split(|byte| *byte == 0).any(|entry| entry == self.mark.0.as_bytes())
+        self.mark.is_on(id)
             || fs::read_link(format!("/proc/{id}/fd/2")).is_ok_and(|it| Some(it) == self.pipe)
     }
 }
@@ -154,12 +180,14 @@ mod unix {
         scratch: Option<&Scratch>,
     ) -> Option<Child> {
         let mut watchdog = Command::new("/bin/sh");
-        watchdog.args(["-c", WATCHDOG, "watchdog", &mark.0]).args(scratch.map(Scratch::path));
+        watchdog
+            .args(["-c", WATCHDOG, "watchdog", &mark.0.to_string()])
+            .args(scratch.map(Scratch::path));
         watchdog.env_clear().process_group(leader.try_into().ok()?);
         watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()
     }
 
-    fn pid(id: u32) -> Option<Pid> {
+    pub(super) fn pid(id: u32) -> Option<Pid> {
         Pid::from_raw(id.try_into().ok()?)
     }
 

@@ -13,11 +13,13 @@ pub use self::system::is_available;
 #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
 pub(super) struct Sandbox {
     home: PathBuf,
+    /// The home, and any file of the agent's that is a link to somewhere else.
+    hidden: Vec<PathBuf>,
     /// Where it runs.
     folder: PathBuf,
     scratch: PathBuf,
-    /// Files in the home that it may read all the same.
-    files: Vec<PathBuf>,
+    /// Files and folders in the home that it may read all the same.
+    readable: Vec<PathBuf>,
 }
 
 /// A folder of one program's own, which goes when that ends.
@@ -46,13 +48,25 @@ impl Sandbox {
         input: Option<PathBuf>,
     ) -> io::Result<Self> {
         let home = home.canonicalize()?;
-        let is_the_operators = |path: &PathBuf| {
-            path.is_file()
-                && path.strip_prefix(&home).is_ok_and(|inner| !home::is_the_agents(inner))
+        // With the subfolder that it is in, if any, where its modules are.
+        let within_home = |file: PathBuf| {
+            let inner = file
+                .strip_prefix(&home)
+                .ok()
+                .filter(|it| file.is_file() && !home::is_the_agents(it))?;
+            Some(home.join(inner.iter().next()?))
         };
         let named = words.iter().filter_map(|word| folder.join(word).canonicalize().ok());
-        let files = named.filter(is_the_operators).chain(input).collect();
-        Ok(Self { folder: folder.canonicalize()?, scratch: scratch.path().into(), files, home })
+        let readable = named.filter_map(within_home).chain(input).collect();
+        let own = home::OWN_FILES.iter().filter_map(|name| home.join(name).canonicalize().ok());
+        let hidden = own.filter(|file| !file.starts_with(&home)).chain([home.clone()]).collect();
+        Ok(Self {
+            folder: folder.canonicalize()?,
+            scratch: scratch.path().into(),
+            readable,
+            hidden,
+            home,
+        })
     }
 
     /// Where there is no way, the program starts as any other does.
@@ -73,6 +87,8 @@ impl Sandbox {
 
 #[cfg(target_os = "linux")]
 mod system {
+    use std::collections::BTreeSet;
+
     use landlock::{
         ABI, Access, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, PathFd, Ruleset,
         RulesetAttr, RulesetCreatedAttr,
@@ -92,14 +108,22 @@ mod system {
 
     /// Landlock only allows. So to hide the home is to allow all that lies beside the way down to it.
     fn grants(sandbox: &Sandbox) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
-        let Sandbox { home, folder, scratch, files } = sandbox;
+        let Sandbox { home, hidden, folder, scratch, readable } = sandbox;
         let everything = AccessFs::from_all(RIGHTS);
         let mut grants = vec![(scratch.clone(), everything)];
-        for above in home.ancestors().skip(1) {
+        let leads_to_hidden = |path: &Path| {
+            let is_log = |file: &PathBuf| {
+                ["-wal", "-shm"]
+                    .iter()
+                    .any(|end| path.to_string_lossy().strip_suffix(end) == file.to_str())
+            };
+            hidden.iter().any(|it| it.starts_with(path) || is_log(it))
+        };
+        for above in BTreeSet::from_iter(hidden.iter().flat_map(|it| it.ancestors().skip(1))) {
             for entry in std::fs::read_dir(above).into_iter().flatten().flatten() {
                 // A link may lead into the home. Any other place that it leads to has a rule of its own.
                 match entry.file_type() {
-                    Ok(kind) if kind.is_symlink() || home.starts_with(entry.path()) => {}
+                    Ok(kind) if kind.is_symlink() || leads_to_hidden(&entry.path()) => {}
                     Ok(kind) if kind.is_dir() => grants.push((entry.path(), everything)),
                     _ => grants.push((entry.path(), AccessFs::from_file(RIGHTS))),
                 }
@@ -115,9 +139,13 @@ mod system {
             }
             _ => {}
         }
-        grants.extend(
-            files.iter().map(|file| (file.clone(), AccessFs::ReadFile | AccessFs::Execute)),
-        );
+        for path in readable {
+            let rights = AccessFs::ReadFile | AccessFs::Execute;
+            grants.push((
+                path.clone(),
+                if path.is_dir() { rights | AccessFs::ReadDir } else { rights },
+            ));
+        }
         grants
     }
 
