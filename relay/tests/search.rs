@@ -18,7 +18,7 @@ async fn found(store: &Store, words: &str) -> Vec<String> {
 async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_there() {
     let long = "a".repeat(40);
     // A kind, a content, what finds it, and what does not.
-    let cases: [(u16, &str, &[&str], &[&str]); 13] = [
+    let cases: [(u16, &str, &[&str], &[&str]); 17] = [
         (1, "京都の東にある", &["京都", "東", "京都 ある"], &["東京", "都京"]),
         (1, "東、京", &["東 京"], &["東京"]),
         (1, "good⭐️ 👍🏽 ⌚", &["⭐", "⭐\u{fe0f}", "good", "👍", "⌚"], &["⭕", "\u{fe0f}"]),
@@ -36,6 +36,10 @@ async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_the
             &["nbaker", "about"],
         ),
         (30017, r#"{"tools":["a\tsaw"],"size":12}"#, &["saw", "size", "12"], &["tsaw"]),
+        (1, "5€ ‼\u{fe0f} 🇺🇸🇪🇸", &["€", "‼", "🇪🇸", "🇺🇸"], &["🇸🇪", "£"]),
+        (1, "م\u{64f}حمد", &["محمد"], &["حمد"]),
+        (1, "می\u{200c}خواهم", &["خواهم", "می\u{200c}خواهم"], &["خوا"]),
+        (1, r#""one\ntwo""#, &["two"], &["ntwo"]),
         (1, r"C:\new", &["new"], &["ew"]),
     ];
     for (kind, content, there, not_there) in cases {

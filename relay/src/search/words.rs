@@ -35,9 +35,10 @@ impl Word {
     }
 }
 
-/// Pictures and arrows. Those in the blocks of Chinese and Japanese are forms of letters.
+/// Pictures, arrows and signs of money. Those in the blocks of Chinese and Japanese are forms of letters.
 fn is_symbol(c: char) -> bool {
     match c {
+        '‼' | '⁉' | '〰' | '〽' | '\u{a2}'..='\u{a5}' | '\u{20a0}'..='\u{20cf}' => true,
         '\u{2e80}'..='\u{33ff}' => false,
         '\u{2190}'..='\u{21ff}' | '\u{25a0}'..='\u{2bff}' | '\u{1f000}'..='\u{1faff}' => true,
         _ => !c.is_ascii() && get_general_category(c) == GeneralCategory::OtherSymbol,
@@ -51,11 +52,16 @@ fn is_unspaced(c: char) -> bool {
         | '\u{ac00}'..='\u{d7ff}' | '\u{f900}'..='\u{faff}' | '\u{20000}'..='\u{3ffff}')
 }
 
-/// Joiners, soft hyphens, and the selectors that choose how an emoji is drawn.
-fn is_invisible(c: char) -> bool {
-    const ZERO_WIDTH_SPACE: char = '\u{200b}';
-    matches!(c, '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}' | '\u{20e3}')
-        || (c != ZERO_WIDTH_SPACE && get_general_category(c) == GeneralCategory::Format)
+/// Joiners, soft hyphens, the selectors that choose how an emoji is drawn, and the vowel marks that Hebrew
+/// and Arabic mostly leave out.
+fn is_ignored(c: char) -> bool {
+    match c {
+        // These part words, as a space does.
+        '\u{200b}' | '\u{200c}' => false,
+        '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}' | '\u{20e3}' | '\u{640}' => true,
+        '\u{591}'..='\u{6ff}' if is_mark(c) => true,
+        _ => get_general_category(c) == GeneralCategory::Format,
+    }
 }
 
 fn is_mark(c: char) -> bool {
@@ -94,11 +100,27 @@ impl<Take: FnMut(&Word)> Splitter<Take> {
         }
     }
 
+    /// A flag is two letters of its own alphabet, and a word by itself.
+    fn add_symbol(&mut self, symbol: char) {
+        let is_half_a_flag = |c: char| ('\u{1f1e6}'..='\u{1f1ff}').contains(&c);
+        if !is_half_a_flag(symbol) {
+            return self.push(symbol, true);
+        }
+        let is_second = self.word.text.ends_with(is_half_a_flag);
+        if !is_second {
+            self.end_word();
+        }
+        self.push(symbol, false);
+        if is_second {
+            self.end_word();
+        }
+    }
+
     fn add(&mut self, c: char) {
         match c {
             _ if c.is_ascii_alphanumeric() => self.push(c, false),
             _ if c.is_ascii() => self.end_word(),
-            _ if is_invisible(c) => {}
+            _ if is_ignored(c) => {}
             _ if is_mark(c) && !self.word.text.is_empty() => self.word.text.push(c),
             _ if c.is_alphanumeric() => self.push(c, is_unspaced(c)),
             _ => self.end_word(),
@@ -115,7 +137,7 @@ pub(super) fn each_word(text: &str, take: impl FnMut(&Word)) {
             true => letters.chars().for_each(|c| splitter.add(c)),
             false => letters.nfkc().for_each(|c| splitter.add(c)),
         }
-        piece[letters.len()..].chars().for_each(|symbol| splitter.push(symbol, true));
+        piece[letters.len()..].chars().for_each(|symbol| splitter.add_symbol(symbol));
     }
     splitter.end_word();
 }
@@ -123,7 +145,7 @@ pub(super) fn each_word(text: &str, take: impl FnMut(&Word)) {
 /// An event's content as people read it: JSON without its escapes, and a profile without its fields' names.
 pub(super) fn readable(event: &Event) -> Cow<'_, str> {
     let mut rest = event.content.trim_start();
-    if !rest.starts_with(['{', '[']) || serde_json::from_str::<IgnoredAny>(rest).is_err() {
+    if !rest.starts_with(['{', '[', '"']) || serde_json::from_str::<IgnoredAny>(rest).is_err() {
         return rest.into();
     }
     let mut text = String::with_capacity(rest.len());
