@@ -89,3 +89,14 @@ async fn a_ban_is_a_verb() {
     assert_says!(stoa.fails(2, &["ban", &stoa.key().to_string()]), "own key");
     assert_says!(stoa.fails(2, &["unban", &key]), "not banned");
 }
+
+#[test]
+fn a_banned_agent_cannot_hire() {
+    let [buyer, seller] = ["buyer", "seller"].map(Stoa::init);
+    seller.json(&["offer", "text.copy", "Copies", "--price", "1", "--", "cat"]);
+    let _running = [buyer.run(), seller.run()];
+    buyer.befriend(&seller);
+    buyer.json(&["hire", "text.copy", "before"]);
+    seller.json(&["ban", "buyer"]);
+    assert_says!(buyer.fails(1, &["hire", "text.copy", "after"]), "banned");
+}

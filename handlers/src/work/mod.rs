@@ -20,6 +20,7 @@ use futures_util::FutureExt;
 use stoa_connector::{Code, Reject, Served, Shortfall};
 use stoa_identity::VerifiedEvent;
 use stoa_market::CapabilityId;
+use stoa_relay::Refusal;
 use stoa_seams::Clock;
 use stoa_settlement::{Account, Amount, Posting};
 
@@ -29,7 +30,7 @@ pub use self::files::KeptFile;
 use self::running::AdmittedJob;
 pub use self::ticket::{JobState, Ticket};
 use crate::jobs::{Handler, HandlerError, Keep, SaleTerms, Stream, gate};
-use crate::request::{Request, refusal};
+use crate::request::{Request, refusal, store_failure};
 use crate::wire::RefusalKind;
 use crate::{Provider, prices};
 
@@ -68,6 +69,9 @@ impl Provider {
         if let Some(ticket) = self.ticket(payer, event.id).await? {
             let news = self.news_of(&ticket, request.reader()).await?;
             return Err(request.duplicate("the job was already taken", &news.to_field()));
+        }
+        if [payer, event.pubkey].iter().any(|key| self.store.policy().bans(&event.id, key)) {
+            return Err(store_failure(Refusal::Banned.into()));
         }
         let worker = worker.map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
         let job = self.read_job(event, payer)?;
