@@ -80,7 +80,7 @@ async fn reload_at_each(mut hang_ups: HangUps, agent: &Agent) {
         hang_ups.next().await;
         match agent.reload().await {
             Ok(Reloaded { changed, needs_restart, needs_approval }) => {
-                tracing::info!("stoa.toml was read again, and {} keys changed", changed.len());
+                tracing::info!("stoa.toml was read again; keys that changed: {}", changed.len());
                 needs_restart.iter().for_each(|key| tracing::warn!("{key} needs a restart"));
                 needs_approval
                     .iter()

@@ -168,6 +168,8 @@ pub fn check_saving(path: &Path) -> Result<()> {
     let is_special = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
     if is_special {
         Ok(())
+    } else if path.parent().is_some_and(|folder| folder != "" && !folder.exists()) {
+        Err(Error::file(path, "its folder does not exist"))
     } else {
         Target::open(path).map(drop).map_err(|it| Error::file(path, it))
     }

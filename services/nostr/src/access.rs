@@ -192,9 +192,11 @@ impl Session {
         let key = self.keys.lock().first().copied();
         let prefix = if key.is_none() { "auth-required" } else { "restricted" };
         let key = key.map_or("YOUR-KEY".into(), |key| key.to_string());
+        // The URL stays last, where clients look for it.
         format!(
             "{prefix}: payment required: this costs {price} units of {}, from the prepaid credit of \
-             a key that has logged in; top it up from an Interledger wallet at {}",
+             a key that has logged in; top it up with `stoa pay AGENT AMOUNT --prepay`, or from an \
+             Interledger wallet at {}",
             door.connector.settings().asset,
             self.top_up_url(key),
         )
