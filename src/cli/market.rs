@@ -146,7 +146,7 @@ fn found_row(out: &Output, found: &Found) -> [String; 7] {
     };
     [
         found.capability(),
-        found.provider.clone(),
+        found.seller().into(),
         price_of(out, found),
         format!("{:.2}", found.trust_score),
         format!("{:.2}", found.score),

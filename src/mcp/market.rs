@@ -53,12 +53,13 @@ impl Tools {
             |value: &Value| clipped(&stoa_runtime::config::plain(value), MAX_DESCRIPTION_CHARS);
         let rows = results.iter().map(|found| {
             let schema = found.via.map_or(&found.metadata["input_schema"], |_| &found.metadata["web"]["input"]);
+            let seller = match found.via {
+                None | Some(Via::Ainp) => found.seller().into(),
+                Some(_) => found.provider_agent_id.to_string(),
+            };
             json!({
                 "capability": found.capability(),
-                "agent": self.remember(match found.via {
- None | Some(Via::Ainp) => found.provider.clone(),
- Some(_) => found.provider_agent_id.to_string(),
- }),
+                "agent": self.remember(seller),
                 "price": found.price.map(Amount::units),
                 "weak_match": found.weak,
                 "down": found.down,

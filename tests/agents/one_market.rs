@@ -1,7 +1,7 @@
 //! Offers and advertisements are one index, with one trust, whichever way they are bought.
 
 use serde_json::{Value, json};
-use stoa::{Agent, Draft, Intent, IntentState, JobState, Marks, Offer, Search, Via};
+use stoa::{Agent, Draft, Hire, Intent, IntentState, JobState, Marks, Offer, Search, Via};
 use stoa_identity::kind;
 
 use crate::broker::client;
@@ -69,10 +69,17 @@ async fn a_seller_that_speaks_only_ainp_is_found_hired_listed_and_rated() {
     let mut seller = advertising(&buyer, 0.3).await;
     let found = buyer.find(Search::about("tune my piano")).await.unwrap().results.remove(0);
     assert_eq!(
-        (found.via, &found.provider, found.price),
-        (Some(Via::Ainp), &seller.did, Some(300.into()))
+        (found.via, found.seller(), found.price),
+        (Some(Via::Ainp), &*seller.did, Some(300.into()))
     );
+    assert_eq!(found.provider, found.provider_agent_id.to_string());
     assert_says!(buyer.hire(&found.name, "upright", 299).await.unwrap_err(), "costs 300");
+    for name in [&found.provider, &seller.did] {
+        let mut hire = Hire::new(&found.name, "upright");
+        hire.from = Some(name.clone());
+        hire.max = 299;
+        assert_says!(buyer.begin_hire(hire).finish().await.unwrap_err(), "costs 300");
+    }
 
     let working = async {
         let intent = seller.next().await;

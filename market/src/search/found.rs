@@ -94,6 +94,12 @@ impl Found {
         format!("{}@v{}", self.name, self.version.split('.').next().unwrap_or_default())
     }
 
+    /// What a person would call its seller: `provider`, or the DID of one that advertises over AINP.
+    pub fn seller(&self) -> &str {
+        let did = self.metadata["ainp"]["did"].as_str();
+        did.filter(|_| self.via == Some(Via::Ainp)).unwrap_or(&self.provider)
+    }
+
     /// Whether a job that was meant for the other could be given to this one.
     #[doc(hidden)]
     pub fn can_stand_in_for(&self, other: &Self) -> bool {

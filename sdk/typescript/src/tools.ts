@@ -77,7 +77,7 @@ function offerFor(found: Found) {
   return {
     // The agent holds a capability's name to a few levels of a-z, 0-9 and _.
     capability: found.name,
-    seller: found.via === "ainp" ? found.seller : found.pubkey,
+    seller: found.pubkey,
     price: found.price,
     price_as_money: found.price?.money,
     trust: found.trust,

@@ -38,7 +38,7 @@ def tools_of(buyer: "AsyncAgent") -> list[AsyncTool]:
         offers = [
             {
                 "capability": f"{it.name}@v{it.version.partition('.')[0]}",
-                "seller": it.seller if it.via == "ainp" else it.pubkey,
+                "seller": it.pubkey,
                 "price": it.price,
                 "trust": round(it.trust, 2),
                 "down": it.down,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use stoa_client::{Client, DEFAULT_MAX, Outcome, OutsideJob, Watcher};
-use stoa_identity::did::Did;
 use stoa_identity::{Digest, Draft, PublicKey, VerifiedEvent, random_uuid};
 use stoa_market::{Found, MAX_RESULTS, Search, Selector, Via};
 use stoa_runtime::config::Age;
@@ -36,8 +35,9 @@ fn is_named(offer: &Found, name: &str) -> bool {
 }
 
 impl Intents {
+    /// By its DID, or by the key that a search gives for it.
     fn advertiser_named(&self, name: &str) -> Option<PublicKey> {
-        let key = self.broker.account_for(&name.parse::<Did>().ok()?);
+        let key = self.key_of(name).or_else(|| name.parse().ok())?;
         self.broker.advertisers.lock().contains_key(&key).then_some(key)
     }
 
@@ -71,7 +71,7 @@ impl Intents {
         let max = max.map_or(DEFAULT_MAX, Amount::units);
         if self.is_for_advertiser(&capability, agent.as_deref()) {
             let offer = self.adverts_of(&capability, agent.as_deref()).await?.remove(0);
-            let seller = Some(offer.provider.clone());
+            let seller = Some(offer.seller().into());
             return self.bargain_for(&self.buyer.local().max(max), &offer, seller, &input).await;
         }
         let seller = match &agent {
@@ -149,7 +149,7 @@ impl Intents {
             let draft = Draft::new(OutsideJob::RESULT_KIND, text).tag(["intent", &id]);
             let job = OutsideJob {
                 capability: offer.capability(),
-                agent: offer.provider,
+                agent: offer.seller().into(),
                 seller: offer.provider_agent_id,
                 ended_at: Timestamp::from_seconds(status.time),
                 paid: status.amount,
@@ -167,7 +167,7 @@ impl Intents {
         let cheapest = offers.iter().filter_map(|offer| offer.price).min().unwrap_or_default();
         offers.retain(|offer| offer.price.is_none_or(|price| price <= max));
         offers.sort_by_key(|offer| {
-            !offer.provider.parse().is_ok_and(|did| self.broker.is_online(&did))
+            !offer.seller().parse().is_ok_and(|did| self.broker.is_online(&did))
         });
         offers.into_iter().next().ok_or_else(|| {
             ErrorKind::OverLimit.because(format_args!(
@@ -183,14 +183,14 @@ impl Intents {
         id: &str,
     ) -> Result<()> {
         if request.confidential {
-            self.spending.clear_data(&request.input.as_str().into(), &offer.provider).await?;
+            self.spending.clear_data(&request.input.as_str().into(), offer.seller()).await?;
         }
         let price = offer.price.unwrap_or_default();
         let mut intent = Intent::service(&service_of(offer), request.input.as_str());
         if !request.params.is_empty() {
             intent.semantics["details"]["params"] = request.params.iter().cloned().collect();
         }
-        intent.to = Some(offer.provider.clone());
+        intent.to = Some(offer.seller().into());
         intent.bid = price;
         intent.no_queue = true;
         intent.ttl = TIME_TO_DELIVER;
@@ -261,9 +261,9 @@ impl OutsideSellers for Intents {
         }
         let (status, result) = ended?;
         if let Some(reason) = status.reason {
-            return Err(ErrorKind::Refused.because(format_args!("{}: {reason}", offer.provider)));
+            return Err(ErrorKind::Refused.because(format_args!("{}: {reason}", offer.seller())));
         }
         watcher.give_output(&result.content).await;
-        Ok((offer.provider, Outcome::from_outside(result, paid)))
+        Ok((offer.seller().into(), Outcome::from_outside(result, paid)))
     }
 }

@@ -49,7 +49,10 @@ impl Market {
 
     pub(super) fn mark_if_outside(&self, offer: &mut Found) {
         if let Some((name, via)) = self.outside_sellers().find_map(|it| it.seller_of(offer)) {
-            offer.provider = name;
+            // Since 0.1.0 an advertisement's `provider` is its account's key, and programs read that.
+            if via != Via::Ainp {
+                offer.provider = name;
+            }
             offer.via = Some(via);
         }
     }
