@@ -43,15 +43,13 @@ impl Home {
     }
 
     /// Version 0.1.0 kept none. It made these three whenever it started, so a home with one has had all.
-    fn inventory(&self) -> Result<Inventory> {
+    fn inferred_inventory(&self) -> Inventory {
         let made_at_start = [LEDGER, EVENTS, DIDS];
-        Ok(self.saved_inventory()?.unwrap_or_else(|| {
-            let has_run = made_at_start.iter().any(|name| self.has(name));
-            let is_emptied = |name: &&str| self.file(name).exists() && !self.has(name);
-            let emptied = IRREPLACEABLE.map(|(name, _)| name).into_iter().filter(is_emptied);
-            let had = made_at_start.into_iter().chain(emptied).filter(|_| has_run);
-            Inventory { files: had.map(String::from).collect() }
-        }))
+        let has_run = made_at_start.iter().any(|name| self.has(name));
+        let is_emptied = |name: &&str| self.file(name).exists() && !self.has(name);
+        let emptied = IRREPLACEABLE.map(|(name, _)| name).into_iter().filter(is_emptied);
+        let had = made_at_start.into_iter().chain(emptied).filter(|_| has_run);
+        Inventory { files: had.map(String::from).collect() }
     }
 
     /// Refuses a home that has lost a file, and says how to go on.
@@ -64,7 +62,8 @@ impl Home {
                 error.hint(format_args!("{RESTORE}, as nothing can be signed or paid without it"))
             );
         }
-        let Inventory { files } = self.inventory()?;
+        let Inventory { files } =
+            self.saved_inventory()?.unwrap_or_else(|| self.inferred_inventory());
         let is_lost = |(name, _): &(&str, &str)| files.contains(*name) && !self.has(name);
         let Some((name, contents)) = IRREPLACEABLE.into_iter().find(is_lost) else { return Ok(()) };
         let error = Error::file(
@@ -84,9 +83,10 @@ impl Home {
     }
 
     fn change_inventory(&self, change: impl FnOnce(&mut BTreeSet<String>)) -> Result<()> {
-        let mut inventory = self.inventory()?;
+        let saved = self.saved_inventory()?;
+        let mut inventory = saved.clone().unwrap_or_else(|| self.inferred_inventory());
         change(&mut inventory.files);
-        match self.saved_inventory()?.as_ref() == Some(&inventory) {
+        match saved.as_ref() == Some(&inventory) {
             true => Ok(()),
             false => self.write_versioned(INVENTORY, FORMAT, &inventory),
         }
