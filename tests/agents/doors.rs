@@ -2,6 +2,7 @@
 //! memory to do it.
 
 use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 use std::process::Stdio;
 
 use futures_util::{SinkExt, StreamExt};
@@ -173,6 +174,27 @@ async fn http() {
         assert_says!(posted(&stoa, path, "x".repeat(8 * MIB)).await, "at most 65536 bytes");
     }
     assert_says!(posted(&stoa, "/", nested(1000)).await, TOO_DEEP);
+    assert_lean(&running);
+}
+
+#[test]
+fn the_head_of_an_http_request() {
+    let (stoa, running) = door();
+    let head =
+        |path: &str, headers: &str| format!("GET /{path} HTTP/1.1\r\nhost: a\r\n{headers}\r\n");
+    let long = head("", &format!("a: {}\r\n", "x".repeat(8 * MIB)));
+    for requests in [
+        head(&"x".repeat(MIB), ""),
+        head("", &"a: b\r\n".repeat(101)),
+        head("nothing", "") + &long,
+        long,
+    ] {
+        let mut socket = TcpStream::connect(stoa.url.trim_start_matches("ws://")).unwrap();
+        socket.write_all(requests.as_bytes()).unwrap();
+        let answer = std::io::read_to_string(socket).unwrap();
+        assert_says!(answer, "HTTP/1.1 431 ");
+        assert_says!(answer, "at most 100 headers, and 65536 bytes");
+    }
     assert_lean(&running);
 }
 

@@ -1,5 +1,7 @@
 //! The HTTP server under the public port and the admin API, and a request body that is a file.
 
+mod large_head;
+
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -21,7 +23,6 @@ use tracing::Instrument;
 use crate::error::{ErrorKind, Result};
 
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_HEADER_BYTES: usize = 64 * 1024;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// A connection's place under the limit. A WebSocket keeps it after the upgrade.
@@ -63,12 +64,14 @@ pub async fn serve(port: Listener, routes: Router, max_connections: usize, tasks
         tasks.spawn_to_finish("serve HTTP", async move {
             let mut server = hyper::server::conn::http1::Builder::new();
             server.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-            server.max_buf_size(MAX_HEADER_BYTES);
-            let connection = server.serve_connection(TokioIo::new(stream), service);
-            let mut connection = std::pin::pin!(connection.with_upgrades());
+            server.max_buf_size(large_head::MAX_BYTES);
+            let socket = TokioIo::new(large_head::Socket::new(stream));
+            let mut connection = server.serve_connection(socket, service).with_upgrades();
             if group.unless_stopped(&mut connection).await.is_err() {
-                connection.as_mut().graceful_shutdown();
-                let _ = connection.await;
+                Pin::new(&mut connection).graceful_shutdown();
+                let _ = (&mut connection).await;
+            } else if let Some(parts) = connection.into_parts() {
+                let _ = group.unless_stopped(parts.io.into_inner().close()).await;
             }
         });
     }
