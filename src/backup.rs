@@ -7,13 +7,14 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, unix_now};
-use stoa_runtime::home::{self, BACKUP_MANIFEST, CONFIG, EVENTS, KEY, LEDGER};
+use stoa_runtime::home::{
+    self, BACKUP_MANIFEST, CONFIG, DIDS, EVENTS, HUMAN_KEY, KEY, LEDGER, PEERS, SIGNING_LOG,
+};
 use stoa_runtime::{Error, Home, Identity, Result};
 
 const FORMAT: u32 = 1;
 /// The books go first: whatever they have charged for or signed is then in the later copies.
-const FILES: [&str; 8] =
-    [LEDGER, EVENTS, "signing.log", "peers.json", "dids.json", "human.key", KEY, CONFIG];
+const FILES: [&str; 8] = [LEDGER, EVENTS, SIGNING_LOG, PEERS, DIDS, HUMAN_KEY, KEY, CONFIG];
 const HASHED_AT_ONCE: u64 = 1024 * 1024;
 
 #[derive(Serialize, Deserialize)]
@@ -142,7 +143,7 @@ pub(crate) fn give_up(home: &Home, name: &str) -> Result<()> {
             let events = home.file(EVENTS);
             stoa_relay::skip_lost_arrivals(&events).map_err(|error| Error::file(&events, error))
         }
-        stoa_peering::CONTACTS_FILE => stoa_peering::mark_restored(home),
+        PEERS => stoa_peering::mark_restored(home),
         _ => Ok(()),
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use serde_json::json;
 use stoa_identity::Keys;
+use stoa_runtime::home::HUMAN_KEY;
 use stoa_runtime::{Error, ErrorKind, Result, invalid, text};
 use stoa_spending::Approval;
 
@@ -16,7 +17,6 @@ use crate::admin_client::Admin;
 use crate::verbs;
 use crate::verbs::identity::{ApproveRequest, HumanKey};
 
-const HUMAN_KEY: &str = "human.key";
 const PASSPHRASE_FILE: &str = "STOA_PASSPHRASE_FILE";
 const MAX_SECRET_BYTES: u64 = 4096;
 

@@ -31,8 +31,8 @@ use stoa_spending::{HumanKeyListener, Spending};
 use self::contacts::Editor;
 
 pub use self::contacts::{
-    Contacts, FILE as CONTACTS_FILE, FollowOptions, FollowRequest, Followed, Invite, InviteOptions,
-    JOIN_PROTOCOL, STREAM_SERVICE, StockPeer, card, mark_restored,
+    Contacts, FollowOptions, FollowRequest, Followed, Invite, InviteOptions, JOIN_PROTOCOL,
+    STREAM_SERVICE, StockPeer, card, mark_restored,
 };
 pub use self::did::{FOLLOW_SERVICE, fetch_document};
 pub use self::gossip_wait::GossipWait;

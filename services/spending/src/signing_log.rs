@@ -7,12 +7,12 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Digest, Signature, unix_now};
+use stoa_runtime::home::SIGNING_LOG;
 use stoa_runtime::{Error, ErrorKind, Home, Result, off_thread};
 use stoa_settlement::{Posting, Record, Records};
 
 use crate::Spending;
 
-const FILE: &str = "signing.log";
 const MAX_DEED_CHARS: usize = 1000;
 /// More than two lines.
 const TAIL_BYTES: u64 = 32 * 1024;
@@ -58,9 +58,9 @@ fn append(
     head: Option<Head>,
     make: impl FnOnce(Option<Head>) -> Signing,
 ) -> Result<Head> {
-    let mut file = home.open_private(FILE)?;
+    let mut file = home.open_private(SIGNING_LOG)?;
     let appending = move || {
-        let mut reader = std::fs::File::open(home.file(FILE))?;
+        let mut reader = std::fs::File::open(home.file(SIGNING_LOG))?;
         let mut tail = Vec::new();
         let start =
             reader.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL_BYTES)))?;
@@ -79,7 +79,7 @@ fn append(
         file.write_all(format!("{}\n", serde_json::json!(new)).as_bytes())?;
         file.sync_data().map(|()| (new.number, new.digest()))
     };
-    appending().map_err(|error| Error::file(&home.file(FILE), error))
+    appending().map_err(|error| Error::file(&home.file(SIGNING_LOG), error))
 }
 
 impl Spending {
@@ -121,13 +121,13 @@ impl Spending {
     }
 
     fn check_log(&self, head: Option<Head>) -> Result<Vec<Signing>> {
-        let path = self.home.file(FILE);
+        let path = self.home.file(SIGNING_LOG);
         let mut kept = std::collections::VecDeque::<Signing>::new();
         let broken = |line: u64| {
             ErrorKind::Refused
                 .because(format_args!("{}: line {line} was changed or removed", path.display()))
         };
-        self.home.open_private(FILE)?;
+        self.home.open_private(SIGNING_LOG)?;
         let file = std::fs::File::open(&path).map_err(|error| Error::file(&path, error))?;
         for (number, text) in (1..).zip(BufReader::new(file).split(b'\n')) {
             let text = text.map_err(|error| Error::file(&path, error))?;

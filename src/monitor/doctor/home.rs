@@ -56,7 +56,7 @@ fn examine_databases(home: &Home) -> impl Iterator<Item = Finding> {
                 home::EVENTS
             ),
         ),
-        ("vectors.db", VECTORS, "stop the agent and delete it, as it is only a cache".into()),
+        (home::VECTORS, VECTORS, "stop the agent and delete it, as it is only a cache".into()),
     ];
     let there = all
         .into_iter()

@@ -16,6 +16,7 @@ use stoa_handlers::Provider;
 use stoa_identity::did::{Binding, Did, DidKey, Document};
 use stoa_identity::{Keys, SharedKey};
 use stoa_peering::FOLLOW_SERVICE;
+use stoa_runtime::home::DIDS;
 use stoa_runtime::web::{self};
 use stoa_runtime::{Error, ErrorKind, Handles, Home, Identity, Result, config, invalid};
 use stoa_spending::Spending;
@@ -25,7 +26,6 @@ pub use self::calling::Head;
 use self::calling::Tokens;
 use crate::DESCRIPTION_PATH;
 
-const FILE: &str = "dids.json";
 const FORMAT: u32 = 1;
 const MAX_FILE_BYTES: u64 = 16 * 1024 * 1024;
 const MAX_PURPOSES: usize = 1000;
@@ -76,11 +76,11 @@ impl Persona {
 
 impl Keyring {
     pub(crate) fn load(home: &Home, keys: &Keys) -> Result<Self> {
-        if let Some(keyring) = home.read_versioned(FILE, FORMAT, MAX_FILE_BYTES)? {
+        if let Some(keyring) = home.read_versioned(DIDS, FORMAT, MAX_FILE_BYTES)? {
             return Ok(keyring);
         }
         let keyring = Self { personas: [(MAIN.into(), Persona::new(keys, None)?)].into() };
-        home.write_versioned(FILE, FORMAT, &keyring).map(|()| keyring)
+        home.write_versioned(DIDS, FORMAT, &keyring).map(|()| keyring)
     }
 }
 
@@ -165,7 +165,7 @@ impl Dids {
             .ok()
             .and_then(|sealed| own.decrypt(&sealed)?.try_into().ok());
         let key = DidKey::from_seed(&seed.ok_or_else(|| {
-            Error::file(&self.home.file(FILE), "it belongs to another secret.key")
+            Error::file(&self.home.file(DIDS), "it belongs to another secret.key")
         })?);
         let is_main = purpose.is_none_or(|purpose| purpose == MAIN);
         let host =
@@ -326,7 +326,7 @@ impl Dids {
                     "an agent has at most {MAX_PURPOSES} identities"
                 )));
             }
-            self.home.write_versioned(FILE, FORMAT, &new)?;
+            self.home.write_versioned(DIDS, FORMAT, &new)?;
             *keyring = new;
         }
         self.main_names.lock().take();

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use stoa_connector::{Asset, PeerTerms};
 use stoa_identity::{PeerId, PublicKey};
 use stoa_routing::{Address, Prefix};
+use stoa_runtime::home::PEERS;
 use stoa_runtime::{Config, Home, Mode, Result};
 use stoa_seams::blocking;
 use stoa_settlement::Amount;
@@ -30,7 +31,6 @@ pub use self::invites::{Invite, InviteOptions};
 pub use self::join::PROTOCOL as JOIN_PROTOCOL;
 pub use self::stock::{STREAM_SERVICE, StockPeer};
 
-pub const FILE: &str = "peers.json";
 const FORMAT: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
@@ -111,7 +111,7 @@ impl Contacts {
 
 pub fn mark_restored(home: &Home) -> Result<()> {
     home.write_versioned(
-        FILE,
+        PEERS,
         FORMAT,
         &Contacts { was_restored: true, ..Editor::load(home)?.saved },
     )
@@ -127,7 +127,7 @@ pub(crate) struct Editor {
 
 impl Editor {
     pub(crate) fn load(home: &Home) -> Result<Self> {
-        let saved = home.read_versioned(FILE, FORMAT, MAX_FILE_BYTES)?.unwrap_or_default();
+        let saved = home.read_versioned(PEERS, FORMAT, MAX_FILE_BYTES)?.unwrap_or_default();
         Ok(Self { saved, trackers: HashMap::new() })
     }
 
@@ -136,7 +136,7 @@ impl Editor {
             let contacts = new.clone();
             let home = home.clone();
             let saving = move || {
-                home.write_versioned(FILE, FORMAT, &contacts)?;
+                home.write_versioned(PEERS, FORMAT, &contacts)?;
                 home.take_inventory()
             };
             blocking(saving).await??;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{EVENTS, Home, INVENTORY, KEY, LEDGER, RESTORED};
+use super::{DIDS, EVENTS, Home, INVENTORY, KEY, LEDGER, PEERS, RESTORED};
 use crate::error::{Error, Result, invalid};
 
 const FORMAT: u32 = 1;
@@ -12,12 +12,11 @@ const MAX_BYTES: u64 = 64 * 1024;
 const PAGE_BYTES: u64 = 4096;
 /// With a byte order mark, in UTF-16.
 const BLANK_LINE_BYTES: u64 = 6;
-const DIDS: &str = "dids.json";
 /// Each with what goes with it.
 const IRREPLACEABLE: [(&str, &str); 4] = [
     (LEDGER, "the books, customers' credit and the claims on channels"),
     (EVENTS, "every stored event"),
-    ("peers.json", "the follows, the stock peers and their credit limits"),
+    (PEERS, "the follows, the stock peers and their credit limits"),
     (DIDS, "the keys of its DIDs"),
 ];
 

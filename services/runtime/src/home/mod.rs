@@ -21,6 +21,11 @@ pub const CONFIG: &str = "stoa.toml";
 pub const KEY: &str = "secret.key";
 pub const EVENTS: &str = "events.db";
 pub const LEDGER: &str = "ledger.db";
+pub const VECTORS: &str = "vectors.db";
+pub const PEERS: &str = "peers.json";
+pub const DIDS: &str = "dids.json";
+pub const HUMAN_KEY: &str = "human.key";
+pub const SIGNING_LOG: &str = "signing.log";
 pub const INVENTORY: &str = "home.json";
 pub const ACCESS_FILE: &str = "admin.json";
 pub const BACKUP_MANIFEST: &str = "backup.json";
@@ -36,11 +41,11 @@ pub const OWN_FILES: [&str; 11] = [
     INVENTORY,
     EVENTS,
     LEDGER,
-    "vectors.db",
-    "human.key",
-    "signing.log",
-    "peers.json",
-    "dids.json",
+    VECTORS,
+    HUMAN_KEY,
+    SIGNING_LOG,
+    PEERS,
+    DIDS,
 ];
 const ENCRYPTED: &str = "ncryptsec1";
 const LOCK: &str = "lock";

@@ -123,9 +123,11 @@ impl Market {
             }
             let loaded = async {
                 let folder = self.model_folder(may_download).await?;
-                let cache = stoa_runtime::home::open_database(&self.home, "vectors.db", |path| {
-                    VECTORS.open(path)
-                })
+                let cache = stoa_runtime::home::open_database(
+                    &self.home,
+                    stoa_runtime::home::VECTORS,
+                    |path| VECTORS.open(path),
+                )
                 .await?;
                 self.until_loaded().await?;
                 off_thread(self, move |market| market.load_embedder(folder, cache)).await?
