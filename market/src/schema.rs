@@ -2,6 +2,7 @@
 
 use jsonschema::Draft;
 use serde_json::{Map, Value};
+use stoa_seams::json::without_bom;
 
 const ANNOTATIONS: [&str; 7] =
     ["title", "description", "examples", "default", "$comment", "$schema", "$id"];
@@ -81,8 +82,7 @@ impl Schema {
     /// the JSON in it. Text that is no JSON fills the first required string of an object.
     pub fn read(&self, text: &str) -> Value {
         let is_a = |name: &str| self.source["type"] == name;
-        // JSON that was saved on Windows may begin with a byte order mark.
-        match serde_json::from_str::<Value>(text.trim_start_matches('\u{feff}')) {
+        match serde_json::from_str::<Value>(without_bom(text)) {
             _ if is_a("string") => text.into(),
             Ok(value) if value.is_object() || !is_a("object") => value,
             _ if text.trim().is_empty() && is_a("object") => Map::new().into(),
@@ -99,7 +99,7 @@ impl Schema {
 
     /// Why a text that was meant as JSON, where the schema wants that, was read as a string.
     pub fn fault_as_json(&self, text: &str) -> Option<String> {
-        let text = text.trim_start_matches('\u{feff}');
+        let text = without_bom(text);
         let is_meant =
             self.source["type"] != "string" && text.trim_start().starts_with(['{', '[', '/', '`']);
         let error =

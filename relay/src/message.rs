@@ -74,7 +74,10 @@ fn filters(items: &[&RawValue], message: &[u8]) -> Result<Vec<Filter>, String> {
         return Err(format!("invalid: {}", QueryError::FilterCount));
     }
     stoa_seams::json::check(message).map_err(|excess| format!("invalid: {excess}"))?;
-    items.iter().map(|json| item("a filter", Some(json))).collect()
+    items
+        .iter()
+        .map(|json| serde_json::from_str(json.get()).map_err(|it| unreadable("a filter", &it)))
+        .collect()
 }
 
 /// NIP-77 has one, and NDK sends a list.
@@ -86,8 +89,11 @@ fn filters_to_reconcile(json: Option<&&RawValue>, message: &[u8]) -> Result<Vec<
 
 fn item<T: DeserializeOwned>(what: &str, json: Option<&&RawValue>) -> Result<T, String> {
     let json = json.ok_or_else(|| format!("invalid: {what} is missing"))?;
-    stoa_seams::json::parse(json.get().as_bytes())
-        .map_err(|error| format!("invalid: {what}: {:.200}", error.to_string()))
+    stoa_seams::json::parse(json.get().as_bytes()).map_err(|error| unreadable(what, &error))
+}
+
+fn unreadable(what: &str, error: &serde_json::Error) -> String {
+    format!("invalid: {what}: {:.200}", error.to_string())
 }
 
 fn event(json: Option<&&RawValue>) -> Result<Event, String> {

@@ -64,6 +64,11 @@ pub fn after_string(mut inside: &[u8]) -> &[u8] {
     &[]
 }
 
+/// JSON that was saved on Windows may begin with a byte order mark, which no parser takes.
+pub fn without_bom(text: &str) -> &str {
+    text.trim_start_matches('\u{feff}')
+}
+
 /// Parses a text that is within the limits.
 ///
 /// ```

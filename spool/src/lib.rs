@@ -13,7 +13,7 @@ mod streams;
 pub use assembly::{Assembly, MAX_PARTS_AHEAD};
 pub use file_ref::{ANY_MEDIA_TYPE, FileRef};
 pub use folder::{Held, Spool};
-pub use streams::{Chunks, chunks_of};
+pub use streams::{Chunks, after_streamed, chunks_of};
 
 /// The size of every part of a file but its last. With its fields and a seal, it fits a packet.
 pub const PART_BYTES: u64 = 32_000;

@@ -32,6 +32,22 @@ pub fn chunks_of(source: impl Read + Send + 'static) -> Chunks {
     try_unfold(Box::new(source) as Box<dyn Read + Send>, next).boxed()
 }
 
+/// The rest of an output whose first `streamed` bytes have been given as text.
+pub fn after_streamed(chunks: Chunks, mut streamed: usize) -> Chunks {
+    const BOM: &[u8] = "\u{feff}".as_bytes();
+    let rest = chunks.enumerate().map(move |(place, chunk)| {
+        let chunk = chunk?;
+        // The text left a byte order mark out, and so did not count it.
+        if place == 0 && streamed > 0 && chunk.starts_with(BOM) {
+            streamed += BOM.len();
+        }
+        let start = streamed.min(chunk.len());
+        streamed -= start;
+        Ok(chunk.slice(start..))
+    });
+    rest.boxed()
+}
+
 /// Blocks.
 pub(crate) fn hash_of(mut file: &File) -> io::Result<Digest> {
     let mut hasher = Sha256::new();

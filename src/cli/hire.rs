@@ -26,9 +26,6 @@ use crate::verbs::trade::HireLine;
 use crate::verbs::{self, Name};
 use crate::{Event, JobState};
 
-/// A byte order mark, which is left out of a text.
-const BOM: &[u8] = "\u{feff}".as_bytes();
-
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Pay an agent to do a job, and print the result
@@ -303,7 +300,7 @@ impl Context {
         admin: &Admin,
         result: &Event,
         output: Option<&Path>,
-        mut skipped: usize,
+        skipped: usize,
     ) -> Result<()> {
         let output = output.filter(|path| *path != "-");
         match (FileRef::from_tags(&result.tags, file_tag::OUTPUT), output) {
@@ -318,15 +315,9 @@ impl Context {
                 file.size, file.media_type
             ))),
             (Some(file), None) => {
-                let mut chunks = admin.read_file(&file).await?;
-                let mut is_first = true;
+                let mut chunks = stoa_spool::after_streamed(admin.read_file(&file).await?, skipped);
                 while let Some(chunk) = chunks.next().await {
-                    let chunk = chunk.map_err(|it| ErrorKind::Stopped.caused_by(it))?;
-                    if std::mem::take(&mut is_first) && skipped > 0 && chunk.starts_with(BOM) {
-                        skipped += BOM.len();
-                    }
-                    self.out.whole_lines(chunk.get(skipped..).unwrap_or_default())?;
-                    skipped = skipped.saturating_sub(chunk.len());
+                    self.out.whole_lines(&chunk.map_err(|it| ErrorKind::Stopped.caused_by(it))?)?;
                 }
                 Ok(())
             }

@@ -1,8 +1,6 @@
 //! Reads what a job that is paid for has come to.
 
-use std::io;
-
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{Stream, TryStreamExt, stream};
 use stoa_handlers::wire::file_tag;
 use stoa_handlers::{JobNews, JobState, Ticket};
 use stoa_identity::{EventId, PublicKey};
@@ -33,24 +31,6 @@ pub(super) fn output_type_of(offer: &OpenOffer) -> &str {
 
 fn no_such_job() -> Failure {
     Failure::NotFound("there is no such job".into())
-}
-
-/// The bytes after the first so many, which a stream has given as text.
-pub(super) fn without_start(
-    chunks: Chunks,
-    mut skipped: usize,
-) -> impl Stream<Item = io::Result<bytes::Bytes>> {
-    const BOM: &[u8] = "\u{feff}".as_bytes();
-    chunks.enumerate().map(move |(place, chunk)| {
-        let chunk = chunk?;
-        // A stream leaves a byte order mark out.
-        if place == 0 && skipped > 0 && chunk.starts_with(BOM) {
-            skipped += BOM.len();
-        }
-        let start = skipped.min(chunk.len());
-        skipped -= start;
-        Ok(chunk.slice(start..))
-    })
 }
 
 pub(super) async fn bytes_of(chunks: Chunks) -> Result<Vec<u8>, Failure> {

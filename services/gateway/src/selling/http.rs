@@ -15,7 +15,7 @@ use stoa_runtime::config::MAX_TEXT_BYTES;
 use stoa_spool::Chunks;
 
 use super::WebSeller;
-use super::answer::{Answer, without_start};
+use super::answer::Answer;
 use super::body::Start;
 use super::failure::Failure;
 use super::order::Input;
@@ -134,7 +134,7 @@ impl WebSeller {
             Answer::Text(text) | Answer::Json(text) => {
                 one_chunk(Ok(text.get(from..).unwrap_or_default().to_owned().into()))
             }
-            Answer::File(_, chunks) => without_start(chunks, from).boxed(),
+            Answer::File(_, chunks) => stoa_spool::after_streamed(chunks, from),
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 use stoa_handlers::HandlerError;
+use stoa_seams::json;
 
 /// Those that may stand beside `messages`, as they may be parameters.
 const OPTIONS: [&str; 3] = ["temperature", "top_p", "max_tokens"];
@@ -14,8 +15,7 @@ pub(super) struct Conversation {
 
 /// An offer with no schema is given text, which may spell a request or its list of messages.
 fn request_in(text: &str) -> Option<Value> {
-    let json: Value =
-        stoa_seams::json::parse(text.trim_start_matches('\u{feff}').as_bytes()).ok()?;
+    let json: Value = json::parse(json::without_bom(text).as_bytes()).ok()?;
     let request = if json.is_array() { json!({ "messages": json }) } else { json };
     let messages = request["messages"].as_array().filter(|messages| !messages.is_empty())?;
     let is_message =

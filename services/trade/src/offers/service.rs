@@ -284,7 +284,7 @@ impl OfferHandler {
             _ if self.input.source()["type"] != "string" => MAX_INPUT_VALUES,
             _ => return Ok(()),
         };
-        let json = text.trim_start_matches('\u{feff}').as_bytes();
+        let json = json::without_bom(text).as_bytes();
         match json::check_within(json, max_values) {
             Err(excess) if serde_json::from_slice::<IgnoredAny>(json).is_ok() => {
                 Err(HandlerError::invalid(excess))

@@ -74,7 +74,7 @@ impl<'a> Unplaced<'a> {
         let (body, json) = match input {
             Input::File(file) => (Body::File(file), Value::Null),
             Input::Value(Value::String(text)) => {
-                match serde_json::from_str(text.trim_start_matches('\u{feff}')) {
+                match serde_json::from_str(stoa_seams::json::without_bom(&text)) {
                     Ok(json @ (Value::Object(_) | Value::Array(_))) => (Body::Json(text), json),
                     _ => (Body::Text(text), Value::Null),
                 }
