@@ -16,6 +16,8 @@ pub const GIFT_WRAP: u16 = 1059;
 pub const JOB_FEEDBACK: u16 = 7000;
 /// A receipt for a zap (NIP-57).
 pub const ZAP_RECEIPT: u16 = 9735;
+/// A job whose kind says nothing of the work, so that its `cap` tag must.
+pub const ANY_JOB: u16 = 5999;
 /// A query, REQ or CLOSE. Nostr's mute list has the same number.
 pub const QUERY: u16 = 10000;
 /// An agent's word on its fee and on which of its links are down.

@@ -81,6 +81,26 @@ async fn a_published_request_is_told_the_price_and_then_answered_once_from_credi
 }
 
 #[tokio::test]
+async fn a_request_that_could_be_for_several_offers_buys_none() {
+    let machine = machine(false).await;
+    let keys = customer(&machine, 1000).await;
+    let ask = async |cap: Option<&str>| {
+        let mut draft = request(&machine, "hello").tag(["nonce", &stoa_identity::random_nonce()]);
+        draft.kind = 5999;
+        draft.tags.extend(cap.map(|name| vec!["cap".into(), name.into()]));
+        let is_end = |event: &Event| event.kind == 6999 || has_status("error")(event);
+        answer(&machine, &keys.sign(draft), is_end).await
+    };
+    machine.offer(script("text.copy", 5, "cat")).await.unwrap();
+    assert_eq!(ask(None).await.content, "hello");
+
+    machine.offer(script("audio.reverse", 300, "rev")).await.unwrap();
+    assert_says!(json!(ask(None).await), "a `cap` tag must name one of audio.reverse, text.copy");
+    assert_eq!(ask(Some("text.copy")).await.content, "hello");
+    assert_eq!(earned(&machine).await, 10);
+}
+
+#[tokio::test]
 async fn encrypted_parameters_get_an_encrypted_result() {
     let machine = machine(false).await;
     let keys = customer(&machine, 20).await;

@@ -1,10 +1,11 @@
 //! The handlers that are registered, and the terms of each.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use stoa_identity::Event;
+use stoa_identity::{Event, kind};
 use stoa_market::{CapabilityId, Selector};
 use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::Amount;
@@ -15,6 +16,8 @@ use super::handler::{Guarded, Handler};
 
 /// How long a result that may not be kept waits for its payer.
 const COLLECTION_TIME: Duration = Duration::from_secs(3600);
+/// The most capabilities that a refusal names.
+const MAX_LISTED: usize = 20;
 
 /// How long a result is kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,16 +130,12 @@ impl Workers {
         self.0.borrow().iter().any(|worker| worker.kind == kind)
     }
 
-    /// The one that the `cap` tag names, at its highest major unless that says which. With no such
-    /// tag, the kind's plain handler, or else its first capability.
+    /// The one that the `cap` tag names, at its highest major unless that says which.
     pub(crate) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, String> {
         let all = self.0.borrow();
         let of_kind = all.iter().filter(|worker| worker.kind == event.kind);
         let Some(name) = event.tag_values("cap").next() else {
-            let worker = of_kind.min_by_key(|worker| &worker.terms.capability);
-            return worker
-                .cloned()
-                .ok_or_else(|| format!("nothing here handles kind {}", event.kind));
+            return for_no_capability(event.kind, of_kind.collect());
         };
         let selector = Selector::parse(name).map_err(|error| error.to_string())?;
         let named = of_kind.filter(|one| one.terms.capability.iter().any(|id| selector.names(id)));
@@ -157,6 +156,21 @@ impl Workers {
             let _ = changes.changed().await;
         }
     }
+}
+
+/// The kind's plain handler, or else its first capability. Those of [`kind::ANY_JOB`] have nothing in
+/// common, so a guess among them would sell work that was not asked for.
+fn for_no_capability(kind: u16, workers: Vec<&Arc<Worker>>) -> Result<Arc<Worker>, String> {
+    let first = workers.iter().copied().min_by_key(|worker| &worker.terms.capability);
+    let first = first.ok_or_else(|| format!("nothing here handles kind {kind}"))?;
+    let capabilities = workers.iter().filter_map(|worker| worker.terms.capability.as_ref());
+    let names = BTreeSet::from_iter(capabilities.map(|id| id.name.as_str()));
+    if kind != kind::ANY_JOB || first.terms.capability.is_none() || names.len() == 1 {
+        return Ok(first.clone());
+    }
+    let more = if names.len() > MAX_LISTED { ", and more" } else { "" };
+    let listed = Vec::from_iter(names.into_iter().take(MAX_LISTED)).join(", ");
+    Err(format!("a `cap` tag must name one of {listed}{more}"))
 }
 
 impl Worker {

@@ -185,7 +185,7 @@ impl Offer {
     pub fn request_kind(&self) -> u16 {
         match self.kind {
             0 if self.chat.is_some() => 5050,
-            0 => 5999,
+            0 => stoa_identity::kind::ANY_JOB,
             kind => kind,
         }
     }
