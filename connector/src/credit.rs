@@ -42,7 +42,8 @@ impl Connector {
         }
     }
 
-    /// By a refund, a peer may come to owe as much as it has ever been paid.
+    /// By a refund, a peer may come to owe as much as it has ever been paid: in packets, or with an advance
+    /// in settlements.
     fn hold_refund(&self, link: &Link, prepare: &Prepare) -> Option<Inflow> {
         let routes = self.routes();
         let local = self.local_form(&routes, &prepare.destination);
@@ -54,7 +55,9 @@ impl Connector {
         let hold = self.ledger.journal().pin(account.clone(), prepare.amount);
         let balance = self.ledger.balance(&account);
         let recovered = link.peer().key().map(|key| self.ledger.balance(&Account::Recovered(key)));
-        let ever_paid = balance.traded_credits + recovered.unwrap_or_default().posted;
+        let in_packets = balance.traded_credits + recovered.unwrap_or_default().posted;
+        let settled = -self.ledger.balance(&Account::PaidOut(link.peer().clone())).posted;
+        let ever_paid = in_packets.max(settled);
         (balance.posted + i128::from(balance.held) <= ever_paid).then(|| hold.into())
     }
 

@@ -84,6 +84,30 @@ async fn credit_is_shown_and_comes_back_past_the_buyers_limit_up_to_what_it_paid
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_advance_counts_as_paid_in_and_a_refund_that_stops_says_whose_limit_it_met() {
+    let buyer = Trader::start("buyer", &[], &[("credit.follow", "0")]).await;
+    let seller = Trader::start("seller", &[], &[]).await;
+    buyer.befriend(&seller);
+    buyer.json(&["settle", "seller", "--record", "--paid", "--amount", "200", "--reason", "cash"]);
+    seller.json(&[
+        "settle",
+        "buyer",
+        "--record",
+        "--received",
+        "--amount",
+        "200",
+        "--reason",
+        "cash",
+    ]);
+    buyer.json(&["pay", "seller", "100", "--prepay"]);
+    assert_eq!(buyer.json(&["credit", "withdraw", "seller"])[0]["received"], "100");
+    assert_eq!(buyer.owed("seller"), 200);
+
+    seller.json(&["credit", "grant", "buyer", "50", "--reason", "a gift"]);
+    assert_says!(buyer.fails(1, &["credit", "withdraw", "seller"]), "you can raise it");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_refund_waits_for_the_link_at_a_close_and_both_ends_book_it_at_once() {
     let Some(chain) = Anvil::start("coin", 1302, DEAR).await else { return };
     let buyer = Trader::start("buyer", &[&chain], &[]).await;

@@ -8,9 +8,11 @@ use futures_util::{StreamExt, stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use stoa_connector::Code;
+use stoa_handlers::Rejected;
 use stoa_handlers::wire::{Credit, Envelope, Withdrawn, service};
 use stoa_identity::PublicKey;
-use stoa_runtime::{ErrorKind, Result, invalid};
+use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
 use tokio::time::timeout;
 
@@ -46,6 +48,15 @@ pub struct CreditAt {
     pub credit: Amount,
 }
 
+/// The money comes towards this agent, so the last credit limit on its way is this agent's own.
+fn not_withdrawn(rejected: &Rejected) -> Error {
+    let error = refused(rejected);
+    if !rejected.reject.message.contains(&Code::INSUFFICIENT_LIQUIDITY.to_string()) {
+        return error;
+    }
+    error.hint("if that limit is the one that you give your neighbour, you can raise it")
+}
+
 impl Client {
     /// This agent's prepaid credit at the other one, by that one's word. It is free to ask.
     pub async fn credit(&self) -> Result<Amount> {
@@ -71,7 +82,7 @@ impl Client {
             let order = Order::new(service::QUERY, query_payload(&["WITHDRAW"])?, envelope.clone());
             let part: Withdrawn = match budget.send(order).await? {
                 Ok(data) => stoa_toon::decode(&data).map_err(garbled)?,
-                Err(rejected) if total.withdrawn.is_zero() => return Err(refused(&rejected)),
+                Err(rejected) if total.withdrawn.is_zero() => return Err(not_withdrawn(&rejected)),
                 Err(_) => break,
             };
             total.withdrawn = total.withdrawn.saturating_add(part.withdrawn);
