@@ -40,6 +40,8 @@ async fn a_new_offer_cannot_reach_the_home_or_the_agents_environment() {
     std::fs::remove_file(home.join("dids.json")).unwrap();
     std::os::unix::fs::symlink(vault.path().join("dids"), home.join("dids.json")).unwrap();
 
+    let neighbour = Stoa::init("neighbour");
+
     for folder in [home, home.parent().unwrap(), elsewhere.path()] {
         offer_in(folder, &seller, &[], r#"eval "$(cat)" 2>/dev/null || echo refused"#);
         let [home, elsewhere] = [home, elsewhere.path()].map(Path::display);
@@ -47,6 +49,7 @@ async fn a_new_offer_cannot_reach_the_home_or_the_agents_environment() {
             (format!("cat {home}/secret.key"), "refused"),
             (format!("cat {home}/admin.json"), "refused"),
             (format!("cat {home}/dids.json"), "refused"),
+            (format!("cat {}/secret.key", neighbour.home.path().display()), "refused"),
             (format!("cat {elsewhere}/link/secret.key"), "refused"),
             (format!("cat /proc/$PPID/root/{home}/secret.key"), "refused"),
             (format!("echo >> {home}/stoa.toml"), "refused"),

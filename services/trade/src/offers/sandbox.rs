@@ -9,7 +9,8 @@ use tokio::process::{Child, Command};
 
 pub use self::system::is_available;
 
-/// What a program may and may not reach. All that is outside the home is as open as it is to the agent.
+/// What a program may and may not reach. All but the home, and any home beside it, is as open as it is
+/// to the agent.
 #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
 pub(super) struct Sandbox {
     home: PathBuf,
@@ -106,6 +107,11 @@ mod system {
         ruleset.handle_access(AccessFs::ReadFile).and_then(Ruleset::create).is_ok()
     }
 
+    /// Another agent's, as `net up` keeps them side by side, or a backup.
+    fn is_a_home(folder: &Path) -> bool {
+        [home::KEY, home::CONFIG].iter().all(|name| folder.join(name).exists())
+    }
+
     /// Landlock only allows. So to hide the home is to allow all that lies beside the way down to it.
     fn grants(sandbox: &Sandbox) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
         let Sandbox { home, hidden, folder, scratch, readable } = sandbox;
@@ -124,6 +130,7 @@ mod system {
                 // A link may lead into the home. Any other place that it leads to has a rule of its own.
                 match entry.file_type() {
                     Ok(kind) if kind.is_symlink() || leads_to_hidden(&entry.path()) => {}
+                    Ok(kind) if kind.is_dir() && is_a_home(&entry.path()) => {}
                     Ok(kind) if kind.is_dir() => grants.push((entry.path(), everything)),
                     _ => grants.push((entry.path(), AccessFs::from_file(RIGHTS))),
                 }
