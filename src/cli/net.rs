@@ -9,6 +9,7 @@ use stoa_runtime::config::{self, Member};
 use stoa_runtime::{Config, Error, ErrorKind, Home, Result, invalid, text};
 
 use super::output::note;
+use super::signals::HangUps;
 use super::{Context, Signals};
 use crate::{Agent, Keys};
 
@@ -66,10 +67,16 @@ impl Context {
         let beside = file.with_extension(if file.extension().is_some() { "" } else { "homes" });
         let folder = dir.unwrap_or(beside);
         let mut signals = Signals::catch()?;
+        let hang_ups = HangUps::catch()?;
         let mut agents = Vec::new();
         super::allow_many_files();
+        let running = async {
+            self.bring_up(&members, &folder, &mut agents).await?;
+            hang_ups.reload_at_each(&agents).await;
+            Ok(())
+        };
         let result = tokio::select! {
-            Err(error) = self.bring_up(&members, &folder, &mut agents) => Err(error),
+            result = running => result,
             () = signals.next() => Ok(()),
         };
         join_all(agents.iter().map(Agent::stop)).await;

@@ -14,7 +14,7 @@ use super::Context;
 use super::output::note;
 use super::signals::{HangUps, Signals};
 use crate::admin_client::Admin;
-use crate::{Agent, Amount, Reloaded, verbs};
+use crate::{Agent, Amount, verbs};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -73,22 +73,6 @@ fn secret_from_standard_input() -> std::io::Result<String> {
 
 async fn stdin_closed() {
     let _ = tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await;
-}
-
-async fn reload_at_each(mut hang_ups: HangUps, agent: &Agent) {
-    loop {
-        hang_ups.next().await;
-        match agent.reload().await {
-            Ok(Reloaded { changed, needs_restart, needs_approval }) => {
-                tracing::info!("stoa.toml was read again; keys that changed: {}", changed.len());
-                needs_restart.iter().for_each(|key| tracing::warn!("{key} needs a restart"));
-                needs_approval
-                    .iter()
-                    .for_each(|key| tracing::warn!("{key} waits for `stoa approve`"));
-            }
-            Err(error) => tracing::error!("nothing was changed: {error}"),
-        }
-    }
 }
 
 impl Context {
@@ -200,7 +184,7 @@ impl Context {
         tokio::select! {
             () = signals.next() => {}
             () = stdin_closed(), if until_stdin_closes => {}
-            () = reload_at_each(hang_ups, &agent) => {}
+            () = hang_ups.reload_at_each(std::slice::from_ref(&agent)) => {}
         }
         tracing::info!("stopping");
         tokio::select! {

@@ -2,6 +2,8 @@
 
 use stoa_runtime::{ErrorKind, Result};
 
+use crate::{Agent, Reloaded};
+
 /// SIGINT and SIGTERM, caught from when this is made.
 pub(super) struct Signals {
     #[cfg(unix)]
@@ -51,11 +53,33 @@ impl HangUps {
         Ok(Self())
     }
 
-    pub(super) async fn next(&mut self) {
+    /// Never ends.
+    pub(super) async fn reload_at_each(mut self, agents: &[Agent]) {
+        loop {
+            self.next().await;
+            for agent in agents {
+                reload(agent).await;
+            }
+        }
+    }
+
+    async fn next(&mut self) {
         #[cfg(unix)]
         if self.0.recv().await.is_some() {
             return;
         }
         std::future::pending().await
+    }
+}
+
+async fn reload(agent: &Agent) {
+    let name = &agent.identity().name;
+    match agent.reload().await {
+        Ok(Reloaded { changed, needs_restart, needs_approval }) => {
+            tracing::info!("{name} has read stoa.toml again; keys that changed: {}", changed.len());
+            needs_restart.iter().for_each(|key| tracing::warn!("{key} needs a restart"));
+            needs_approval.iter().for_each(|key| tracing::warn!("{key} waits for `stoa approve`"));
+        }
+        Err(error) => tracing::error!("{name} has changed nothing: {error}"),
     }
 }

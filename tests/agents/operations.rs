@@ -149,6 +149,7 @@ fn a_network_starts_from_a_file_stops_cleanly_and_keeps_its_books() {
         std::fs::write(folder.path().join("town.toml"), utf16).unwrap();
         let mut network = Process(stoa(&["net", "up", "town.toml"]).spawn().unwrap());
         assert_eq!(BufReader::new(network.0.stdout.take().unwrap()).lines().take(3).count(), 3);
+        network.signal("HUP");
         assert!(
             stoa(&["--home", "town/a", "publish", "--to", "c", owed.trim_start_matches('-')])
                 .status()
