@@ -19,5 +19,5 @@ function rowOf(offer) {
 
 export async function refreshOffers() {
   const rows = (await ask("offers")).map(rowOf);
-  showTable("offers", ["Offer", "Price", "Sold", "Failed", "State"], rows, "This agent sells no work yet. `stoa offer` adds some.");
+  showTable("offers", ["Offer", "Price", "Sold", "Failed", "State"], rows, "This agent sells no work yet. The command “stoa offer” adds some.");
 }

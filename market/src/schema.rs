@@ -97,6 +97,16 @@ impl Schema {
         }
     }
 
+    /// What to send, if the schema wants an object with certain fields and the value is no object.
+    pub fn wanted_instead(&self, value: &Value) -> Option<String> {
+        let required = sorted_names(&self.source["required"]);
+        let is_wanted =
+            self.source["type"] == "object" && !value.is_object() && !required.is_empty();
+        is_wanted.then(|| {
+            format!("it must be a JSON object with {:.300}", Vec::from_iter(required).join(", "))
+        })
+    }
+
     /// Why a text that was meant as JSON, where the schema wants that, was read as a string.
     pub fn fault_as_json(&self, text: &str) -> Option<String> {
         let text = without_bom(text);

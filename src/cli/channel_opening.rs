@@ -94,8 +94,10 @@ impl Context {
             }
             Some(_) if *challenge <= LONGEST_UNASKED_CHALLENGE.as_secs() => return Ok(()),
             _ if !std::io::stdin().is_terminal() => {
-                return Err(invalid("nothing was done")
-                    .hint("--max-on-chain N accepts terms whose close takes up to a week"));
+                return Err(invalid("nothing was done").hint(format_args!(
+                    "--max-on-chain {} accepts these terms, if a close takes at most a week",
+                    terms.cost_of(open.deposit)
+                )));
             }
             _ => {}
         }

@@ -158,6 +158,9 @@ impl Context {
                 Some(at) => {
                     note(format_args!("{id}: its challenge period ends at {}", time_of(at)))
                 }
+                None if *state == ChannelState::Closing => note(format_args!(
+                    "{id}: STATE and REDEEMED change when the chain has confirmed its close"
+                )),
                 None if acknowledged < claimed => {
                     note(format_args!("{id}: the payee has taken claims for only {acknowledged}"))
                 }

@@ -154,11 +154,12 @@ impl Context {
         let since = period.since.unwrap_or(0);
         let mut request = StatementRequest { peer, since, ..Default::default() };
         let times = since..=period.until.unwrap_or(u64::MAX);
+        let mut entries = admin.call(&verbs::money::HISTORY, &request).await?;
         if is_csv {
             self.out
                 .text(csv_line(["id", "time", "debit", "credit", "amount", "peer", "reason"])?)?;
         }
-        while let entries @ [.., last] = &admin.call(&verbs::money::HISTORY, &request).await?[..] {
+        while let Some(last) = entries.last() {
             request.after = last.id;
             for entry in entries.iter().filter(|entry| times.contains(&entry.time)) {
                 let LedgerEntry { id, debit, credit, amount, .. } = entry;
@@ -184,6 +185,7 @@ impl Context {
                     )?,
                 }
             }
+            entries = admin.call(&verbs::money::HISTORY, &request).await?;
         }
         Ok(())
     }
@@ -237,6 +239,9 @@ impl Context {
                 let back = self
                     .ask(&verbs::money::WITHDRAW_CREDIT, &crate::verbs::Name { name: agent })
                     .await?;
+                if !back.left.is_zero() {
+                    note("the rest did not get through; run this again to see why");
+                }
                 let text = format!(
                     "withdrew {}, of which {} arrived; {} is left",
                     back.withdrawn, back.received, back.left

@@ -142,7 +142,7 @@ impl Context {
             note(format_args!("there is no link to {name} yet, and it will be redialled: {cause}"));
         } else if !followed.follows_back {
             note(format_args!(
-                "{name} does not follow back yet, so it gives no credit, and is paid only through a channel"
+                "{name} does not follow back yet, so it gives no credit, and is paid only through a channel or by x402"
             ));
         }
         if followed.conflict {

@@ -71,6 +71,9 @@ test("the same server is sold over HTTP, and one that does not start says why", 
   await bob.run("offer", "demo", "--price", "5", "--mcp", "--url", `http://127.0.0.1:${port}/mcp`);
   assert.equal(await result("demo.echo", "hello"), "Echo: hello");
   await assert.rejects(bob.run("offer", "bad", "--price", "5", "--mcp", "--", "sh", "-c", "echo no licence >&2"), /no licence/);
+  const nowhere = `http://127.0.0.1:${await freePort()}/mcp`;
+  await assert.rejects(bob.run("offer", "bad", "--price", "5", "--mcp", "--url", nowhere), /did not answer: Connection refused/);
+  await assert.rejects(result("demo.get_sum", "2 3"), /a JSON object with a, b/);
 });
 
 test("a FastAPI app is sold by any method, with parameters, a secret header and bytes", async (t) => {

@@ -18,7 +18,7 @@ pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) ->
             error.hint("that came without proof, so a hop may have made it up")
         }
         Code::INSUFFICIENT_LIQUIDITY => {
-            error.hint("each agent lets its neighbour owe only so much, by default its credit.follow; `stoa channel open` pays with a deposit instead")
+            error.hint("each agent lets its neighbour owe only so much, by default its credit.follow; `stoa channel open` pays with a deposit instead, once `stoa channel list` no longer shows that as confirming")
         }
         Code::AMOUNT_TOO_LARGE => error.hint("that agent's limits.max_packet_amount raises it"),
         Code::APPLICATION if reject.is_daily_cap => {

@@ -195,10 +195,10 @@ impl Session {
         // The URL stays last, where clients look for it.
         format!(
             "{prefix}: payment required: this costs {price} units of {}, from the prepaid credit of \
-             a key that has logged in; top it up with `stoa pay AGENT AMOUNT --prepay`, or from an \
+             a key that has logged in; top it up with `stoa pay AGENT AMOUNT --for {key}`, or from an \
              Interledger wallet at {}",
             door.connector.settings().asset,
-            self.top_up_url(key),
+            self.top_up_url(&key),
         )
     }
 

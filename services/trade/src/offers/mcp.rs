@@ -8,15 +8,18 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use parking_lot::Mutex;
 use rmcp::model::{CallToolRequestParams, CallToolResult, ContentBlock, Tool};
-use rmcp::service::RunningService;
+use rmcp::service::{ClientInitializeError, RunningService};
 use rmcp::transport::StreamableHttpClientTransport;
-use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
+use rmcp::transport::streamable_http_client::{
+    StreamableHttpClientTransportConfig, StreamableHttpError,
+};
 use rmcp::{RoleClient, ServiceError, ServiceExt};
 use serde_json::{Value, json};
 use stoa_handlers::{HandlerError, Job};
 use stoa_runtime::Result;
 use stoa_runtime::config::Offer;
 use stoa_seams::Tasks;
+use stoa_seams::net::root_cause;
 use tokio::io::AsyncReadExt;
 use tokio::process::{Child, ChildStderr};
 use tokio::time::timeout;
@@ -93,6 +96,15 @@ async fn keep_last_words(mut errors: ChildStderr, kept: Arc<Mutex<Vec<u8>>>) {
     }
 }
 
+/// The library's own words for this name its types, and leave the cause out.
+fn why_unreachable(error: &ClientInitializeError) -> Option<String> {
+    let ClientInitializeError::TransportError { error, .. } = error else { return None };
+    Some(match error.error.downcast_ref::<StreamableHttpError<reqwest::Error>>()? {
+        StreamableHttpError::Client(error) => root_cause(error),
+        other => other.to_string(),
+    })
+}
+
 impl Server {
     /// A failure is in the log, and the next job tries again.
     pub(super) async fn warm_up(self: Arc<Self>) {
@@ -149,7 +161,10 @@ impl Server {
         };
         match client {
             Ok(client) => Ok(Session { client, _program: program }),
-            Err(error) => Err(self.failure("the server did not start", error).await),
+            Err(error) => Err(match why_unreachable(&error) {
+                Some(cause) => self.failure("the server did not answer", cause).await,
+                None => self.failure("the server did not start", error).await,
+            }),
         }
     }
 

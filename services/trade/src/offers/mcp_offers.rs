@@ -101,7 +101,7 @@ impl Offers {
             return Ok(None);
         }
         if !request.only.is_empty() {
-            return Ok(Some("--only does not name it"));
+            return Ok(Some("--only does not name it, so it is not on sale"));
         }
         let withheld = self.ledger.records::<Withheld>().get(name).await?;
         Ok(withheld.map(|_| "it was withdrawn before, and only --only sells it again"))

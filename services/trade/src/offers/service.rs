@@ -304,7 +304,8 @@ impl OfferHandler {
         let value = inputs.value(text, &self.input);
         let checked = self.input.check(&value);
         checked.map_err(|cause| {
-            let cause = self.input.fault_as_json(text).unwrap_or(cause.to_string());
+            let plainer = self.input.fault_as_json(text).or(self.input.wanted_instead(&value));
+            let cause = plainer.unwrap_or(cause.to_string());
             HandlerError::invalid(format_args!("the input does not fit the schema: {cause}"))
         })?;
         if let Runner::Chat(chat) = &self.runner {
