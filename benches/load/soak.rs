@@ -72,6 +72,7 @@ pub(crate) async fn run(report: &mut Report, hub: &Stoa, length: Duration) {
     let mut visits = 0;
     let mut failures = 0;
     let mut memory = Vec::new();
+    let mut ledger = Vec::new();
     let mut handles = Vec::new();
     for sample in 1..=SAMPLES {
         while started.elapsed() < length * sample / SAMPLES {
@@ -91,12 +92,15 @@ pub(crate) async fn run(report: &mut Report, hub: &Stoa, length: Duration) {
         }
         tokio::time::sleep(Duration::from_secs(2)).await;
         memory.push(subject.memory_mib());
+        // SQLite keeps the pages that it writes in memory, until its cache is full.
+        let bytes = std::fs::metadata(hub.home.path().join("ledger.db")).unwrap().len();
+        ledger.push(bytes / (1024 * 1024));
         // Only root may list an agent's.
         let open = std::fs::read_dir(format!("/proc/{}/fd", subject.pid));
         handles.extend(open.map(Iterator::count));
     }
     hub.json(&["ledger", "audit"]);
     report.remark(format!(
-        "soak of {length:?}: {visits} rounds, of which {failures} failed; MiB {memory:?}; file handles {handles:?}"
+        "soak of {length:?}: {visits} rounds, of which {failures} failed; MiB {memory:?}; ledger.db MiB {ledger:?}; file handles {handles:?}"
     ));
 }
