@@ -3,7 +3,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use futures_util::{SinkExt, StreamExt};
 use reqwest::Method;
@@ -39,8 +39,18 @@ fn door() -> (Stoa, Process) {
         "--",
         "cat",
     ]);
-    let running = stoa.run();
+    let running = Process::until_ready(capped(&stoa, &["run", "--json"]));
     (stoa, running)
+}
+
+/// A command to which the system refuses more memory than the cap.
+fn capped(stoa: &Stoa, arguments: &[&str]) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-c", &format!(r#"ulimit -d {} && exec "$@""#, MOST_MEMORY / 1024), "sh"]);
+    command.arg(binary()).args(arguments).env("STOA_HOME", stoa.home.path());
+    // Each thread's stack counts, so a machine's cores must not decide how many there are.
+    command.env("TOKIO_WORKER_THREADS", "2").stdin(Stdio::null());
+    command
 }
 
 fn assert_lean(process: &Process) {
@@ -244,7 +254,7 @@ async fn the_admin_api() {
 fn mcp() {
     let stoa = Stoa::init("door");
     stoa.set("ledger.backend", "embedded");
-    let mut command = stoa.command(&["mcp"]);
+    let mut command = capped(&stoa, &["mcp"]);
     let mut server = Process(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
     let mut input = server.0.stdin.take().unwrap();
     let mut replies = BufReader::new(server.0.stdout.take().unwrap()).lines();
@@ -287,7 +297,7 @@ fn import() {
         tagged(2),
         tagged(3),
     ];
-    let mut command = stoa.command(&["import"]);
+    let mut command = capped(&stoa, &["import"]);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut importing = Process(command.spawn().unwrap());
     let mut input = importing.0.stdin.take().unwrap();
