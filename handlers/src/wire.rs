@@ -400,3 +400,8 @@ pub const STOPPED: [&str; 1] = ["stopped"];
 pub const STREAMED: [&str; 1] = ["streamed"];
 /// The tag on a model's answer that ran out of tokens before its end.
 pub const CUT_SHORT: [&str; 2] = ["finish_reason", "length"];
+
+/// Whether a result has [`CUT_SHORT`].
+pub fn is_cut_short(result: &Event) -> bool {
+    result.tags.iter().any(|tag| *tag == CUT_SHORT)
+}

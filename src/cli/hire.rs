@@ -8,7 +8,7 @@ use clap::{Args, Subcommand};
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 use stoa_client::{DEFAULT_MAX, Progress, check_saving, save_to};
-use stoa_handlers::wire::{CUT_SHORT, STOPPED, file_tag};
+use stoa_handlers::wire::{STOPPED, file_tag, is_cut_short};
 use stoa_runtime::config::{MAX_TEXT_BYTES, plain};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid, text};
 use stoa_settlement::Amount;
@@ -281,7 +281,7 @@ impl Context {
         if result.tags.iter().any(|tag| *tag == STOPPED) {
             note("the job was stopped before its end");
         }
-        if result.tags.iter().any(|tag| *tag == CUT_SHORT) {
+        if is_cut_short(result) {
             note("the answer is cut short: the model reached its max_tokens");
         }
         if printed.is_none() || hired.file.is_some() {

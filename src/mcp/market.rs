@@ -2,6 +2,8 @@
 
 use serde_json::{Value, json};
 use stoa_gateway::WebRequest;
+use stoa_handlers::wire::is_cut_short;
+use stoa_identity::Event;
 use stoa_peering::{FollowOptions, FollowRequest, Followed};
 use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_settlement::Amount;
@@ -17,6 +19,12 @@ use crate::{Search, Via};
 
 const MAX_OFFERS: usize = 20;
 const MAX_DESCRIPTION_CHARS: usize = 500;
+
+fn note_if_cut_short(result: Option<&Event>, said: &mut Value) {
+    if result.is_some_and(is_cut_short) {
+        said["cut_short"] = "the seller's model ran out of tokens".into();
+    }
+}
 
 impl Tools {
     pub(super) async fn follow(&self, admin: &Admin, Follow { url }: Follow) -> Result<String> {
@@ -102,6 +110,7 @@ impl Tools {
             Self::paying(admin, share, hiring).await?;
         let mut said =
             json!({ "job": self.remember(id.to_string()), "agent": self.remember(provider) });
+        note_if_cut_short(result.as_ref(), &mut said);
         match result {
             Some(_) if let Some(file) = file => {
                 said["state"] = format!(
@@ -149,8 +158,10 @@ impl Tools {
             Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
             _ => return Err(unknown()),
         };
-        let result = job.result.map(|result| clipped(&result.content, MAX_CHARS));
-        toon(&json!({ "state": job.state, "untrusted_result": result.or(job.reason) }))
+        let result = job.result.as_ref().map(|result| clipped(&result.content, MAX_CHARS));
+        let mut said = json!({ "state": job.state, "untrusted_result": result.or(job.reason) });
+        note_if_cut_short(job.result.as_ref(), &mut said);
+        toon(&said)
     }
 
     pub(super) async fn balances(&self, admin: &Admin, _: Nothing) -> Result<String> {

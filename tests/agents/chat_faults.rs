@@ -3,9 +3,11 @@
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use reqwest::Method;
 use serde_json::{Value, json};
+use stoa::Home;
 
-use crate::support::{Asked, Process, Stoa, Web};
+use crate::support::{Api, Asked, Process, Stoa, Web};
 
 fn answer(request: &Value, message: Value, finish_reason: &str) -> Response {
     let usage = json!({ "total_tokens": 30 });
@@ -46,6 +48,30 @@ async fn model(asked: Asked, earlier: usize) -> Response {
         }
         "vLLM" => refusal(400, json!({ "message": "This model's maximum context length is 8" })),
         "Anthropic" => refusal(400, json!({ "error": { "message": "prompt is too long: 9 > 8" } })),
+        "Bedrock" => refusal(400, json!({ "message": "Input is too long for requested model." })),
+        "flagged" => refusal(
+            403,
+            json!({ "error": { "code": 403, "metadata": { "reasons": ["violence"] } } }),
+        ),
+        "busy later" if earlier == 0 && request["stream"] == true => {
+            events(&[json!({ "choices": [{ "delta": { "role": "assistant" } }] }), busy])
+        }
+        "aborted" => answer(&request, json!({ "content": "half" }), "abort"),
+        "died" => {
+            let half = json!({ "choices": [{ "delta": { "content": "half" } }] });
+            events(&[half, json!({ "object": "error", "code": 500 })])
+        }
+        "empty" => answer(&request, json!({ "content": "" }), "stop"),
+        "filtered" => answer(&request, json!({ "content": null }), "content_filter"),
+        "Mistral" => {
+            let parts = json!([{ "type": "thinking" }, { "type": "text", "text": "Once upon" }]);
+            answer(&request, json!({ "content": parts, "refusal": "" }), "model_length")
+        }
+        "no total" => {
+            let choice = json!({ "message": { "content": "hello" }, "finish_reason": "stop" });
+            let usage = json!({ "prompt_tokens": 10, "completion_tokens": 90, "total_tokens": 0 });
+            Json(json!({ "choices": [choice], "usage": usage })).into_response()
+        }
         _ => answer(&request, json!({ "content": "hello" }), "stop"),
     }
 }
@@ -112,9 +138,101 @@ async fn running_out_of_tokens_is_marked_or_named() {
         assert!(tags.as_array().unwrap().contains(&json!(["finish_reason", "length"])));
 
         assert_says!(buyer.fails(1, &hire("ponder")), "on reasoning");
-        for service in ["llama.cpp", "vLLM", "Anthropic"] {
+        for service in ["llama.cpp", "vLLM", "Anthropic", "Bedrock"] {
             assert_says!(buyer.fails(1, &hire(service)), "invalid: the input is too long");
         }
     }
     assert_eq!(seller.json(&["offer"])[0]["failed"], 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_stands_beside_a_prompt_is_passed_on_or_refused_free() {
+    let (web, buyer, seller, _running) = market().await;
+    let asked =
+        json!({ "prompt": "Hi", "system": "Be brief", "max_completion_tokens": 5, "stop": ["."] });
+    buyer.json(&["hire", "text.chat", &asked.to_string()]);
+    let messages =
+        json!([{ "role": "system", "content": "Be brief" }, { "role": "user", "content": "Hi" }]);
+    assert_eq!(
+        web.asked.lock().pop().unwrap().json(),
+        json!({ "model": "tiny", "messages": messages, "max_tokens": 5, "stop": ["."] })
+    );
+
+    for (input, cause) in [
+        (json!({ "messages": [] }), "is empty"),
+        (json!({ "messages": [{ "role": "human", "content": "Hi" }] }), "has the role user"),
+        (json!({ "messages": [{ "role": "assistant", "tool_calls": [] }] }), "has text"),
+        (json!({ "messages": messages, "tools": [{ "type": "function" }] }), "`tools`"),
+        (json!("flagged"), "invalid: the model's service refuses this content"),
+    ] {
+        let input = input.as_str().map_or(input.to_string(), String::from);
+        assert_says!(buyer.fails(1, &["hire", "text.chat", &input]), cause);
+    }
+    assert_eq!(seller.earned("work"), 10);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_services_way_of_ending_is_understood() {
+    let (web, buyer, seller, _running) = market().await;
+    for flags in [&[][..], &["--stream"]] {
+        let hire = |prompt| [&["hire", "text.chat", prompt], flags].concat();
+        let output = buyer.output(&hire("Mistral"));
+        assert_eq!(output.stdout, b"Once upon\n");
+        assert_says!(String::from_utf8_lossy(&output.stderr), "max_tokens");
+        buyer.fails(1, &hire("aborted"));
+    }
+    assert_says!(buyer.fails(1, &["hire", "text.chat", "died", "--stream"]), "broke off");
+    assert_eq!(seller.earned("work"), 20);
+
+    let metered = ["--pricing", "per_token", "--price", "1", "--chat", &web.url, "--model", "tiny"];
+    seller.json(&[&["offer", "text.metered", "Talks", "--cap", "500"], &metered[..]].concat());
+    buyer.json(&["hire", "text.metered", "no total", "--from", "seller"]);
+    assert_eq!(seller.earned("work"), 120);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn by_openais_interface_too_no_answer_is_free_and_a_fault_of_the_input_is_a_400() {
+    let (web, buyer, seller, _running) = market().await;
+    buyer.json(&["find", "--cap", "text.chat"]);
+    let api = Api::of(&Home::open(buyer.home.path()).unwrap());
+    let ask = async |prompt: &str, streams: bool| {
+        let messages = json!([{ "role": "user", "content": prompt }]);
+        let request = json!({ "model": "text.chat", "messages": messages, "stream": streams });
+        let response = api.send(Method::POST, "chat/completions", request.to_string().into()).await;
+        (response.status().as_u16(), response.text().await.unwrap())
+    };
+    for streams in [false, true] {
+        for (prompt, status, cause) in [
+            ("ponder", 502, "on reasoning"),
+            ("empty", 502, "no answer"),
+            ("filtered", 400, "refused"),
+        ] {
+            let answer = ask(prompt, streams).await;
+            assert_eq!(answer.0, status, "{answer:?}");
+            assert_says!(answer.1, cause);
+        }
+    }
+    assert_eq!(seller.earned("work"), 0);
+
+    web.asked.lock().clear();
+    assert_says!(ask("busy later", true).await.1, "hello");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_answer_that_is_cut_short_is_marked_over_http() {
+    let (web, _buyer, seller, _running) = market().await;
+    let chat = ["--chat", &web.url, "--model", "tiny"];
+    seller.json(&[&["offer", "text.free", "Talks", "--price", "0"], &chat[..]].concat());
+    let message = json!({ "messageId": "1", "role": "ROLE_USER", "parts": [{ "text": "long" }] });
+    let call = json!({ "jsonrpc": "2.0", "id": 1, "method": "SendMessage", "params": { "message": message } });
+    let url: url::Url = seller.url.replacen("ws", "http", 1).parse().unwrap();
+    let client = stoa_seams::Net::current().http_client(&url, &[]).unwrap();
+    let request = client.post(url.join("offers/text.free/a2a").unwrap()).json(&call);
+    let task: Value =
+        client.send(request.header("a2a-version", "1.0")).await.unwrap().json().await.unwrap();
+    assert_says!(task, "cut short");
+
+    let job = task["result"]["task"]["id"].as_str().unwrap();
+    let kept = client.send(client.get(url.join(&format!("jobs/{job}")).unwrap())).await.unwrap();
+    assert_eq!(kept.headers()["stoa-finish-reason"], "length");
 }

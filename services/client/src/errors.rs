@@ -1,6 +1,6 @@
 //! What a buyer is told when a provider refuses, or answers nonsense.
 
-use stoa_connector::Code;
+use stoa_connector::{Code, Reject};
 use stoa_handlers::Rejected;
 use stoa_handlers::wire::RefusalKind;
 use stoa_runtime::{Error, ErrorKind};
@@ -27,6 +27,12 @@ pub(crate) fn refused(Rejected { reject, is_duplicate, was_paid }: &Rejected) ->
         Code::TIMED_OUT => error.hint("the request may or may not have been served"),
         _ => error,
     }
+}
+
+/// Whether the provider says that a job's input is at fault. Nothing was paid for such a job.
+pub fn is_refusal_of_input(error: &Error) -> bool {
+    let kind = error.cause::<Reject>().and_then(|reject| RefusalKind::of(&reject.message));
+    kind == Some(RefusalKind::Invalid)
 }
 
 pub(crate) fn not_spooled(error: SpoolError) -> Error {

@@ -53,7 +53,7 @@ use self::subscription::Deposits;
 
 pub use self::client::{Answer, Client, Contact, DEFAULT_MAX, KeepAlive};
 pub use self::credit::{CreditAt, HeldCredit};
-pub use self::errors::garbled;
+pub use self::errors::{garbled, is_refusal_of_input};
 pub use self::files::{check_saving, save_to};
 pub use self::job_list::{JobStatus, Side};
 pub use self::jobs::Outcome;

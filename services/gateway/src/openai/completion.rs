@@ -5,6 +5,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use stoa_client::Progress;
+use stoa_handlers::wire::is_cut_short;
 use stoa_identity::random_nonce;
 use stoa_runtime::{ErrorKind, Result};
 use stoa_seams::Clock;
@@ -30,6 +31,10 @@ pub(super) struct Completion {
 
 fn cost_of(hired: &Hired) -> Value {
     json!({ "paid": hired.paid, "change": hired.change, "provider": hired.provider, "job": hired.id })
+}
+
+fn finish_reason(hired: &Hired) -> &'static str {
+    if hired.result.as_ref().is_some_and(is_cut_short) { "length" } else { "stop" }
 }
 
 /// A model that does not stream gives a whole message, which becomes one chunk.
@@ -79,7 +84,7 @@ impl Completion {
             false => {
                 let message = json!({ "role": "assistant", "content": text });
                 Some(
-                    json!({ "choices": [{ "index": 0, "message": message, "finish_reason": "stop" }] }),
+                    json!({ "choices": [{ "index": 0, "message": message, "finish_reason": finish_reason(hired) }] }),
                 )
             }
         };
@@ -124,7 +129,7 @@ impl Completion {
             |reason: Option<&str>| json!([{ "index": 0, "delta": {}, "finish_reason": reason }]);
         let mut chunks = match self.is_whole {
             true => self.chunks_of("\n"),
-            false => vec![self.object(CHUNK, ending(Some("stop")))],
+            false => vec![self.object(CHUNK, ending(Some(finish_reason(hired))))],
         };
         let mut last = self.object(CHUNK, if self.wants_usage { json!([]) } else { ending(None) });
         if self.wants_usage {

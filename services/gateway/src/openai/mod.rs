@@ -14,6 +14,7 @@ use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use futures_util::FutureExt;
 use serde_json::{Value, json};
+use stoa_client::is_refusal_of_input;
 use stoa_market::{BUILT_IN, MAX_RESULTS, Search, Selector};
 use stoa_runtime::{Config, Error, ErrorKind, Handles, Identity, Result, invalid};
 use stoa_settlement::Amount;
@@ -37,6 +38,7 @@ type Api = State<Arc<ChatApi>>;
 
 fn error_json(error: &Error) -> Value {
     let kind = match error.kind() {
+        _ if is_refusal_of_input(error) => "invalid_request_error",
         ErrorKind::Invalid | ErrorKind::UnknownAgent => "invalid_request_error",
         ErrorKind::OverLimit => "insufficient_quota",
         _ => "api_error",
@@ -46,6 +48,7 @@ fn error_json(error: &Error) -> Value {
 
 fn failure(error: Error) -> Response {
     let status = match error.kind() {
+        _ if is_refusal_of_input(&error) => StatusCode::BAD_REQUEST,
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,
         ErrorKind::UnknownAgent => StatusCode::NOT_FOUND,
         ErrorKind::OverLimit => StatusCode::PAYMENT_REQUIRED,
@@ -82,12 +85,12 @@ impl ChatApi {
         })
     }
 
-    /// They expect a gate before them, which adds the [`Allowance`] of a token that has one.
     /// Says that a request is at fault, as OpenAI's interface does.
     pub fn refusal(reason: String) -> Response {
         failure(stoa_runtime::invalid(reason))
     }
 
+    /// They expect a gate before them, which adds the [`Allowance`] of a token that has one.
     pub fn routes(self: &Arc<Self>) -> Router {
         Router::new()
             .route(CHAT_PATH, post(complete))

@@ -97,7 +97,7 @@ impl WebSeller {
         let sold = self.sell_on_credit(&mut order, self.account_of(caller)?, request_id).await?;
         let ticket = self.end_of(sold.payer, sold.job).await?;
         let result = match self.answer(&ticket).await? {
-            Answer::Text(text) => text.into(),
+            Answer::Text { text, .. } => text.into(),
             Answer::Json(text) => serde_json::from_str(&text).unwrap_or(text.into()),
             Answer::File(file, _) if file.size > MAX_FILE_BYTES => {
                 json!({ "media_type": file.media_type, "url": self.address_of(&format!("{}/{}", crate::JOBS_PATH, sold.job)) })

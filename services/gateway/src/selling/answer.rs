@@ -1,7 +1,7 @@
 //! Reads what a job that is paid for has come to.
 
 use futures_util::{Stream, TryStreamExt, stream};
-use stoa_handlers::wire::file_tag;
+use stoa_handlers::wire::{file_tag, is_cut_short};
 use stoa_handlers::{JobNews, JobState, Ticket};
 use stoa_identity::{EventId, PublicKey};
 use stoa_runtime::config::schema_of;
@@ -13,7 +13,7 @@ use super::failure::Failure;
 
 /// A job's result.
 pub(super) enum Answer {
-    Text(String),
+    Text { text: String, is_cut_short: bool },
     Json(String),
     File(FileRef, Chunks),
 }
@@ -108,7 +108,7 @@ impl WebSeller {
         let offer = ticket.capability.as_ref().and_then(|name| self.offers.open_offer(name));
         Ok(match offer.is_some_and(|offer| is_json(&offer.offer.output_schema)) {
             true => Answer::Json(result.content),
-            false => Answer::Text(result.content),
+            false => Answer::Text { is_cut_short: is_cut_short(&result), text: result.content },
         })
     }
 }

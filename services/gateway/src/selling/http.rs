@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Path, Request, State};
-use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use axum::http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use axum::http::{HeaderMap, Uri};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
@@ -28,6 +28,7 @@ const TEXT_TYPES: [&str; 4] =
 const JOB_HEADER: &str = "stoa-job";
 /// What went to the payer's credit, of a job that cost less than was paid.
 const CHANGE_HEADER: &str = "stoa-change";
+const CUT_SHORT_HEADER: (&str, &str) = ("stoa-finish-reason", "length");
 
 pub(super) fn query_of(uri: &Uri) -> Vec<(String, String)> {
     url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect()
@@ -51,6 +52,9 @@ pub(super) async fn buy(
 ) -> Result<Response, Failure> {
     let (head, body) = request.into_parts();
     let Start { bytes, rest, room } = seller.bodies.start_of(body, MAX_TEXT_BYTES as usize).await?;
+    if head.headers.get(CONTENT_ENCODING).is_some_and(|it| it != "identity") {
+        return Err(Failure::Invalid("send the body with no Content-Encoding".into()));
+    }
     let mut order =
         seller.order(&name, query_of(&head.uri), input_of(&head.headers, bytes, rest))?;
     order.streams = true;
@@ -99,7 +103,10 @@ impl WebSeller {
         };
         let change = [(CHANGE_HEADER, ticket.refunded.to_string())];
         Ok(match self.answer(&ticket).await? {
-            Answer::Text(text) => (change, [(CONTENT_TYPE, TEXT)], text).into_response(),
+            Answer::Text { text, is_cut_short } => {
+                let mark = is_cut_short.then_some([CUT_SHORT_HEADER]);
+                (change, mark, [(CONTENT_TYPE, TEXT)], text).into_response()
+            }
             Answer::Json(json) => {
                 (change, [(CONTENT_TYPE, "application/json")], json).into_response()
             }
@@ -131,7 +138,7 @@ impl WebSeller {
 
     async fn rest_of(&self, ticket: &Ticket, from: usize) -> Result<Chunks, Failure> {
         Ok(match self.answer(ticket).await? {
-            Answer::Text(text) | Answer::Json(text) => {
+            Answer::Text { text, .. } | Answer::Json(text) => {
                 one_chunk(Ok(text.get(from..).unwrap_or_default().to_owned().into()))
             }
             Answer::File(_, chunks) => stoa_spool::after_streamed(chunks, from),

@@ -2,9 +2,8 @@
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use stoa_client::is_refusal_of_input;
 use stoa_client::{Client, garbled};
-use stoa_connector::Reject;
-use stoa_handlers::wire::RefusalKind;
 use stoa_identity::{Event, kind};
 use stoa_market::{Bridge, Candidate, Interface, NEGOTIATE, Need, Protocol, Schema, hash_of};
 use stoa_relay::Filter;
@@ -59,13 +58,6 @@ impl Agreements {
         }
         Ok(Deal { output: output?, paid: talks.paid, ..deal })
     }
-}
-
-/// Nothing was paid for such a job.
-fn is_refusal_of_input(error: &Error) -> bool {
-    error
-        .cause::<Reject>()
-        .is_some_and(|reject| RefusalKind::of(&reject.message) == Some(RefusalKind::Invalid))
 }
 
 fn misfit(cause: impl std::fmt::Display) -> Error {

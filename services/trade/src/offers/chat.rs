@@ -11,12 +11,13 @@ use stoa_runtime::{ErrorKind, Result, invalid};
 use stoa_seams::net::read_body;
 use stoa_seams::{Backoff, Net};
 
-use super::chat_outcome::{Completion, Fault, spent_on_reasoning};
+use super::chat_input::Asked;
+use super::chat_outcome::{Completion, Fault, Said, no_answer, refused};
 use super::tariff::Meter;
 use super::web::Endpoint;
 use super::{chat_input, chat_stream, chat_whole};
 
-const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
+pub(super) const MAX_ANSWER_BYTES: usize = 8 * 1024 * 1024;
 const ATTEMPTS: u32 = 4;
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -113,18 +114,9 @@ impl Chat {
         parameters: &[(&str, &str)],
     ) -> Result<Request, HandlerError> {
         let is_whole = self.speaks_openai && parameters.contains(&chat_whole::OPENAI_PARAM);
-        let mut given = Vec::new();
-        let chat_whole::Asked { messages, options, max_tokens } = match is_whole {
+        let Asked { messages, options, max_tokens } = match is_whole {
             true => chat_whole::read(input)?,
-            false => {
-                let conversation = chat_input::read(input, self.system.is_some())?;
-                given = conversation.options;
-                chat_whole::Asked {
-                    messages: conversation.messages,
-                    options: Default::default(),
-                    max_tokens: None,
-                }
-            }
+            false => chat_input::read(input, self.system.is_some())?,
         };
         let system =
             self.system.iter().map(|prompt| json!({ "role": "system", "content": prompt }));
@@ -140,8 +132,7 @@ impl Chat {
             )));
         }
         most = most.min(max_tokens.unwrap_or(most).max(1));
-        let given = given.iter().map(|(name, text)| (*name, text.as_str()));
-        for (name, text) in given.chain(parameters.iter().copied()) {
+        for &(name, text) in parameters {
             let number = text.parse::<f64>().ok();
             match (name, number) {
                 ("temperature", Some(value @ 0.0..=2.0)) => {
@@ -150,8 +141,10 @@ impl Chat {
                 ("top_p" | "top-p", Some(value @ 0.0..=1.0)) => {
                     request.json["top_p"] = value.into()
                 }
-                ("max_tokens", Some(value @ 1.0..)) => most = most.min(value as u64),
-                ("temperature" | "top_p" | "top-p" | "max_tokens", _) => {
+                ("max_tokens" | "max_completion_tokens", Some(value @ 1.0..)) => {
+                    most = most.min(value as u64)
+                }
+                ("temperature" | "top_p" | "top-p" | "max_tokens" | "max_completion_tokens", _) => {
                     return Err(HandlerError::invalid(format_args!("{name} is out of its range")));
                 }
                 _ => {}
@@ -177,7 +170,11 @@ impl Chat {
         let mut backoff = Backoff::doubling(FIRST_RETRY, LONGEST_RETRY);
         loop {
             attempt += 1;
-            let response = self.endpoint.send(self.endpoint.post()?.json(&request)).await?;
+            let response = match self.endpoint.send(self.endpoint.post()?.json(&request)).await {
+                // A connection that was kept from an earlier job may have been closed since.
+                Err(_) if attempt == 1 => continue,
+                response => response?,
+            };
             let delay = asked_delay(response.headers()).unwrap_or(backoff.next_delay());
             let fault = match self.read(response, meter, prompt_tokens, is_whole).await? {
                 Ok(completion) => return Ok(completion),
@@ -188,7 +185,7 @@ impl Chat {
                 _ if fault.is_overflow => {
                     return Err(HandlerError::invalid("the input is too long for the model"));
                 }
-                (400, "content_filter" | "content_policy_violation") => {
+                _ if fault.is_moderated => {
                     return Err(HandlerError::invalid("the model's service refuses this content"));
                 }
                 // Reasoning models know the limit only by its newer name.
@@ -196,6 +193,12 @@ impl Chat {
                     let most =
                         request.as_object_mut().and_then(|fields| fields.remove("max_tokens"));
                     request["max_completion_tokens"] = most.into();
+                }
+                (400, _) if chat_input::is_buyers_choice(&fault.param) => {
+                    let param = &fault.param;
+                    return Err(HandlerError::invalid(format_args!(
+                        "the model refuses that {param}"
+                    )));
                 }
                 // Some services refuse the option, and some do not stream at all.
                 (400 | 422, _) if request.get("stream").is_some() => {
@@ -214,6 +217,11 @@ impl Chat {
                     return Err(HandlerError::invalid(
                         "the model's service refuses the request as it is written",
                     ));
+                }
+                (404, _) => {
+                    let cause =
+                        format!("{code}: it has no model of that name, or the URL is wrong");
+                    return Err(self.endpoint.failure("the model's service answered 404", &cause));
                 }
                 (status, _) => {
                     let said = format!("the model's service answered {status}");
@@ -255,29 +263,20 @@ impl Chat {
         prompt_tokens: u64,
         is_whole: bool,
     ) -> Result<Completion, HandlerError> {
-        let choice = &answer["choices"][0];
-        let message = &choice["message"];
-        let is_cut_short = choice["finish_reason"] == "length";
+        let Said { words, has_more, is_refusal, is_cut_short, tokens } =
+            Said::in_answer(answer, "message");
         // Blanks are an answer only if the model ended on them by its own choice.
-        let says_nothing = |text: &str| if is_cut_short { text.trim() } else { text }.is_empty();
-        let content = chat_input::text_in(&message["content"]).filter(|text| !says_nothing(text));
-        let (text, written_bytes) = match content {
-            _ if is_whole && message.is_object() => {
-                (chat_whole::essence_of(answer), message.to_string().len())
-            }
-            _ if choice["finish_reason"] == "content_filter" || message["refusal"].is_string() => {
-                return Err(HandlerError::invalid("the model refused"));
-            }
-            Some(text) => (text.clone(), text.len()),
-            None if is_cut_short => return Err(spent_on_reasoning()),
-            None => {
-                return Err(self
-                    .endpoint
-                    .failure("the model gave no answer", "its reply has no content"));
-            }
+        let has_words = if is_cut_short { !words.trim().is_empty() } else { !words.is_empty() };
+        let (written_bytes, text) = if is_whole && (has_words || has_more) {
+            (answer["choices"][0]["message"].to_string().len(), chat_whole::essence_of(answer))
+        } else if is_refusal {
+            return Err(refused());
+        } else if has_words {
+            (words.len(), words)
+        } else {
+            return Err(no_answer(&self.endpoint, is_cut_short));
         };
         let guess = prompt_tokens + written_bytes.div_ceil(BYTES_PER_TOKEN) as u64;
-        let tokens = answer["usage"]["total_tokens"].as_u64().unwrap_or(guess);
-        Ok(Completion { text, tokens, is_cut_short })
+        Ok(Completion { text, tokens: tokens.unwrap_or(guess), is_cut_short })
     }
 }

@@ -1,9 +1,11 @@
 //! A chat offer's other form, for buyers that speak OpenAI's interface themselves: the input is their
 //! request, and the output is the model's answer in JSON, or a line of JSON for each event of its stream.
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 use stoa_handlers::HandlerError;
 use stoa_runtime::config::Offer;
+
+use super::chat_input::{Asked, max_tokens_in};
 
 /// The parameter that asks for this form.
 pub const OPENAI_PARAM: (&str, &str) = ("interface", "openai");
@@ -47,13 +49,6 @@ fn is_self_contained(message: &Value) -> bool {
         && message["content"].as_array().into_iter().flatten().all(is_inline)
 }
 
-/// A buyer's request.
-pub(super) struct Asked {
-    pub(super) messages: Vec<Value>,
-    pub(super) options: Map<String, Value>,
-    pub(super) max_tokens: Option<u64>,
-}
-
 pub(super) fn read(input: &Value) -> Result<Asked, HandlerError> {
     let mut json: Value =
         serde_json::from_str(input.as_str().unwrap_or_default()).unwrap_or_default();
@@ -71,7 +66,7 @@ pub(super) fn read(input: &Value) -> Result<Asked, HandlerError> {
     if json["n"].as_u64().is_some_and(|answers| answers > 1) {
         return Err(HandlerError::invalid("a request gets one answer, so `n` is 1"));
     }
-    let max_tokens = json["max_completion_tokens"].as_u64().or(json["max_tokens"].as_u64());
+    let max_tokens = max_tokens_in(&json);
     let mut take = |name: &str| json.get_mut(name).map(Value::take).filter(|it| !it.is_null());
     let Some(Value::Array(messages)) = take("messages") else { return Err(no_messages()) };
     let options =

@@ -7,7 +7,7 @@ use a2a::{Part, TaskState};
 use futures_util::{Stream, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use stoa_handlers::wire::STOPPED;
+use stoa_handlers::wire::{STOPPED, is_cut_short};
 use stoa_handlers::{JobNews, JobState, Ticket};
 use stoa_identity::{EventId, PublicKey, random_nonce};
 use stoa_seams::Clock;
@@ -19,6 +19,7 @@ use crate::selling::answer::{Answer, bytes_of};
 use crate::selling::failure::Failure;
 
 /// A larger result is given by its URL.
+const CUT_SHORT: &str = "the answer is cut short: the model reached its max_tokens";
 const MAX_INLINE_BYTES: u64 = 1024 * 1024;
 const CONTEXT_MEMORY: Duration = Duration::from_hours(31 * 24);
 const ARTIFACT: &str = "result";
@@ -71,7 +72,7 @@ impl WebSeller {
             return Ok((status(TaskState::Working, None), None));
         }
         let part = match self.answer(ticket).await {
-            Ok(Answer::Text(text)) => Part::text(text),
+            Ok(Answer::Text { text, .. }) => Part::text(text),
             Ok(Answer::Json(text)) => {
                 serde_json::from_str(&text).map_or_else(|_| Part::text(text), Part::data)
             }
@@ -93,10 +94,11 @@ impl WebSeller {
             }
         };
         let result = self.provider.kept_result(ticket.payer, ticket.id).await?;
+        let remark = result.as_ref().is_some_and(is_cut_short).then_some(CUT_SHORT);
         let was_stopped =
             result.is_some_and(|result| result.tags.iter().any(|tag| *tag == STOPPED));
         Ok((
-            status(if was_stopped { TaskState::Canceled } else { TaskState::Completed }, None),
+            status(if was_stopped { TaskState::Canceled } else { TaskState::Completed }, remark),
             Some(part),
         ))
     }
