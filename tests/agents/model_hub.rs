@@ -38,6 +38,8 @@ async fn real_model() -> Option<PathBuf> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_busy_hub_is_asked_again_with_the_token_and_a_page_is_not_kept_for_a_model() {
     let Some(folder) = real_model().await else { return };
+    let mut half = std::fs::read(folder.join("model.safetensors")).unwrap();
+    half.truncate(half.len() / 2);
     let portal = Web::serve(async |_, _| "<html>Log in</html>".into_response()).await;
     let hub = Web::serve(move |asked: Asked, earlier| {
         std::future::ready(match earlier {
@@ -51,6 +53,8 @@ async fn a_busy_hub_is_asked_again_with_the_token_and_a_page_is_not_kept_for_a_m
     // As an earlier version left it.
     let cached = stoa.home.path().join("cache/stoa/models").join(MINI_LM);
     std::fs::write(cached.join("config.json"), "<html>").unwrap();
+    std::fs::write(cached.join("tokenizer.json"), r#"{"error": "rate limited"}"#).unwrap();
+    std::fs::write(cached.join("model.safetensors"), half).unwrap();
 
     let said = find(&stoa, &[("HF_ENDPOINT", &hub.url), ("HF_TOKEN", "hf_mine")]);
     assert!(!said.contains("keyword"), "{said}");

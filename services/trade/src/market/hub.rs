@@ -1,12 +1,14 @@
 //! Where a model's files are: in a cache filled from Hugging Face, by the variables that its own clients read.
 
-use std::io::{Read, Seek};
+use std::fs::File;
+use std::io::{BufReader, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use reqwest::header::RETRY_AFTER;
 use reqwest::{Response, StatusCode};
 use serde::de::IgnoredAny;
+use serde_json::Map;
 use stoa_model::{MODEL_FILES, POOLING_FILE};
 use stoa_runtime::{Error, ErrorKind, Result, invalid};
 use stoa_seams::net::{download_client, root_cause};
@@ -14,7 +16,9 @@ use stoa_seams::{Backoff, NetError};
 use tokio::io::AsyncWriteExt;
 
 const MAX_FILE_BYTES: u64 = 8 << 30;
+const MAX_HEADER_BYTES: u64 = 16 << 20;
 const ATTEMPTS: usize = 6;
+const ATTEMPTS_AFTER_BREAK: usize = 3;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
@@ -84,16 +88,26 @@ fn is_offline() -> bool {
         .is_some_and(|it| ["1", "on", "yes", "true"].contains(&&*it.to_lowercase()))
 }
 
-/// Whether it begins as a model's file does, and not as a web page. The weights have JSON after a length.
+/// Whether it can be that file of a model, and is not a web page, an error or a part.
 fn is_plausible(path: &Path, file: &str) -> bool {
-    let mut start = [0; 9];
-    let is_read = std::fs::File::open(path).and_then(|mut it| it.read(&mut start)).is_ok();
-    is_read
-        && if file.ends_with(".json") {
-            start.trim_ascii_start().starts_with(b"{")
-        } else {
-            start[8] == b'{'
-        }
+    let Ok(mut opened) = File::open(path) else { return false };
+    if !file.ends_with(".json") {
+        return opened.metadata().is_ok_and(|it| Some(it.len()) == size_of_weights(&opened));
+    }
+    let mut start = [0; 64];
+    let is_read = opened.read(&mut start).is_ok();
+    let fields = start.trim_ascii_start().strip_prefix(b"{").map(<[u8]>::trim_ascii_start);
+    is_read && fields.is_some_and(|it| !it.starts_with(br#""error""#))
+}
+
+/// By their header: a length, and then JSON that says where each tensor ends.
+fn size_of_weights(mut file: &File) -> Option<u64> {
+    let mut length = [0; 8];
+    file.read_exact(&mut length).ok()?;
+    let length = Some(u64::from_le_bytes(length)).filter(|it| *it <= MAX_HEADER_BYTES)?;
+    let header: Map<_, _> = serde_json::from_reader(BufReader::new(file.take(length))).ok()?;
+    let end = header.values().filter_map(|tensor| tensor["data_offsets"][1].as_u64()).max()?;
+    end.checked_add(8 + length)
 }
 
 fn is_whole(folder: &Path) -> bool {
@@ -174,8 +188,19 @@ async fn request(name: &str, file: &str) -> Result<Response, DownloadError> {
     }
 }
 
-/// The file appears whole or not at all.
+/// Starts again if the connection breaks. A hub that cannot be reached at all is not waited for.
 async fn download(name: &str, file: &str, folder: &Path) -> Result<(), DownloadError> {
+    for _ in 1..ATTEMPTS_AFTER_BREAK {
+        match download_once(name, file, folder).await {
+            Err(DownloadError::Request(error)) if !error.is_connect() && !error.is_timeout() => {}
+            outcome => return outcome,
+        }
+    }
+    download_once(name, file, folder).await
+}
+
+/// The file appears whole or not at all.
+async fn download_once(name: &str, file: &str, folder: &Path) -> Result<(), DownloadError> {
     let mut response = request(name, file).await?;
     std::fs::create_dir_all(folder)?;
     let (written, path) = tempfile::NamedTempFile::new_in(folder)?.into_parts();
@@ -186,7 +211,7 @@ async fn download(name: &str, file: &str, folder: &Path) -> Result<(), DownloadE
         written.write_all(&chunk).await?;
     }
     written.sync_all().await?;
-    let mut written = std::io::BufReader::new(written.into_std().await);
+    let mut written = BufReader::new(written.into_std().await);
     written.rewind()?;
     let is_broken =
         file.ends_with(".json") && serde_json::from_reader::<_, IgnoredAny>(written).is_err();
