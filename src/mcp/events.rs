@@ -28,6 +28,19 @@ fn checked_limit(asked: Option<u64>) -> Result<u64> {
     }
 }
 
+/// A model may write `#a #b`, `a, b`, or a list in any language's spelling.
+fn topics_in(text: &str) -> impl Iterator<Item = &str> {
+    let pieces = text.split(',').flat_map(|piece| piece.split(" #"));
+    let is_wrapping = |letter: char| letter.is_whitespace() || "[]'\"".contains(letter);
+    let topics = pieces.map(move |piece| piece.trim_matches(is_wrapping).trim_start_matches('#'));
+    topics.filter(|topic| !topic.is_empty())
+}
+
+/// A model may give milliseconds, which as seconds would be thousands of years away.
+fn in_seconds(time: u64) -> u64 {
+    if time >= 100_000_000_000 { time / 1000 } else { time }
+}
+
 /// Gives up to `most` of the events that are wanted and are not confidential, and the cost of all.
 async fn read(
     admin: &Admin,
@@ -61,8 +74,8 @@ impl Tools {
             // Or each would replace the one before.
             draft = draft.tag(["d", &stoa_identity::random_nonce()]);
         }
-        for topic in &asked.hashtags {
-            draft = draft.tag(["t", topic.trim_start_matches('#')]);
+        for topic in asked.hashtags.iter().flat_map(|text| topics_in(text)) {
+            draft = draft.tag(["t", topic]);
         }
         if let Some(id) = asked.reply_to {
             let id = self.in_full(id).parse::<EventId>();
@@ -117,8 +130,8 @@ impl Tools {
         author: Option<String>,
     ) -> Result<Filter> {
         let mut filter = kinds.into_iter().fold(Filter::new(), Filter::kind);
-        if let Some(topic) = hashtag {
-            filter = filter.tag("t", topic.trim_start_matches('#'));
+        for topic in topics_in(hashtag.as_deref().unwrap_or_default()) {
+            filter = filter.tag("t", topic);
         }
         if let Some(name) = author {
             let key = admin.call(&verbs::network::KEY, &Name { name: self.in_full(name) }).await?;
@@ -132,8 +145,8 @@ impl Tools {
         let filter = self.filter_of(admin, asked.kinds, asked.hashtag, asked.author).await?;
         let mut filter = filter.limit(limit);
         filter.search = asked.search;
-        filter.since = asked.since;
-        filter.until = asked.until;
+        filter.since = asked.since.map(in_seconds);
+        filter.until = asked.until.map(in_seconds);
         let share = self.budget.share(asked.max).await?;
         let agent = asked.agent.map(|name| self.in_full(name));
         let request = ReadRequest { agent, max: Some(share.max), filters: vec![filter] };
@@ -152,8 +165,8 @@ impl Tools {
         let kinds = self.allowance.kinds.iter().copied();
         let mut filter =
             kinds.fold(Filter::new().kind(NOTE), Filter::kind).limit(SEARCHED_FOR_INBOX);
-        filter.since = asked.since;
-        filter.until = asked.until;
+        filter.since = asked.since.map(in_seconds);
+        filter.until = asked.until.map(in_seconds);
         let request = ReadRequest { agent: None, max: None, filters: vec![filter] };
         let (events, _) = read(admin, &request, limit, |event| event.pubkey != own_key).await?;
         self.table_of(admin, events).await

@@ -8,8 +8,11 @@ use stoa_seams::json::MAX_VALUES;
 const KEPT_KEYWORDS: [&str; 5] = ["type", "description", "properties", "required", "items"];
 /// Zero is a value of these: that nothing may be paid, and the kind of a profile.
 const MAY_BE_ZERO: [&str; 2] = ["max", "kind"];
-/// These may really be any word, or any JSON.
-const FREE_TEXTS: [&str; 4] = ["search", "words", "input", "data"];
+/// These may really be any word.
+const FREE_TEXTS: [&str; 2] = ["search", "words"];
+/// These may really be anything.
+const ANY_JSON: [&str; 2] = ["input", "data"];
+const NOTHINGS: [&str; 7] = ["null", "None", "none", "undefined", "N/A", "[]", "{}"];
 
 /// Without lists of types, formats, bounds or defaults, and with `properties` on every object.
 pub(super) fn schema(mut schema: JsonObject) -> JsonObject {
@@ -46,7 +49,7 @@ pub(super) fn arguments(given: JsonObject, schema: &JsonObject) -> Value {
             Value::Array(mut one)
                 if one.len() == 1
                     && wanted["type"] != "array"
-                    && !FREE_TEXTS.contains(&name.as_str()) =>
+                    && !ANY_JSON.contains(&name.as_str()) =>
             {
                 one.remove(0)
             }
@@ -62,11 +65,10 @@ pub(super) fn arguments(given: JsonObject, schema: &JsonObject) -> Value {
 fn is_nothing(name: &str, value: &Value) -> bool {
     match value {
         Value::Bool(truth) => !truth,
-        Value::Array(items) => items.is_empty() && !FREE_TEXTS.contains(&name),
-        Value::Object(fields) => fields.is_empty() && !FREE_TEXTS.contains(&name),
-        Value::String(text) => {
-            ["null", "None"].contains(&text.trim()) && !FREE_TEXTS.contains(&name)
-        }
+        _ if ANY_JSON.contains(&name) => false,
+        Value::Array(items) => items.is_empty(),
+        Value::Object(fields) => fields.is_empty(),
+        Value::String(text) => NOTHINGS.contains(&text.trim()) && !FREE_TEXTS.contains(&name),
         _ => false,
     }
 }

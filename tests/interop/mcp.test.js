@@ -139,8 +139,12 @@ test("optional arguments are read as models really send them", async (t) => {
   await alice.run("offer", "text.copy", "Copies", "--price", "0", "--", "cat");
   const { client, call } = await connect(t, alice);
   await call("publish", { text: "Rain", to: "", kind: 0, hashtags: "weather, #news", reply_to: " ", max: "" });
+  await call("publish", { text: "Snow", kind: 30023, hashtags: "['cold', 'white']" });
+  await call("publish", { text: "Hail", kind: 30023, hashtags: "#hard #white" });
+  assert.equal((await call("query", { hashtag: "white" })).events.length, 2);
+  const odd = [{ search: [], hashtag: "#" }, { search: {}, hashtag: "undefined" }, { hashtag: [" weather", "x"] }, { since: Date.now() - 600_000 }];
   const blank = { agent: "", author: "", hashtag: "", search: "", kinds: "1", since: 0, until: 0, limit: 0, max: "10" };
-  for (const args of [blank, { kinds: 1, limit: "5" }, { kinds: "[1]", until: "null" }, { kinds: ["1"], limit: 5.0 }, { kinds: null, hashtag: ["news"], agent: "null", author: false, limit: "None" }, { kinds: [1], hashtag: [] }]) {
+  for (const args of [blank, ...odd.map((one) => ({ kinds: [1], ...one })), { kinds: 1, limit: "5" }, { kinds: "[1]", until: "null" }, { kinds: ["1"], limit: 5.0 }, { kinds: null, hashtag: ["news"], agent: "null", author: false, limit: "None" }, { kinds: [1], hashtag: [] }]) {
     assert.deepEqual((await call("query", args)).events?.map((event) => event.untrusted_text), ["Rain"], JSON.stringify(args));
   }
   assert.ok((await call("find", { words: "", capability: "" })).offers.some((offer) => offer.capability === "text.copy@v1"));
