@@ -1,6 +1,9 @@
 //! JSON Schemas: checking a value against one, and whether two describe one interface.
 
+use std::collections::BTreeSet;
+
 use jsonschema::Draft;
+use serde_json::map::Entry;
 use serde_json::{Map, Value};
 use stoa_seams::json::without_bom;
 
@@ -43,7 +46,19 @@ fn draft_of(schema: &Value) -> Draft {
         Some(uri) if uri.contains("/draft-04/") && !jsonschema::draft7::meta::is_valid(schema) => {
             Draft::Draft4
         }
+        // Pydantic and MCP servers name none. Draft 7 would pass over the keyword, and misread `items`.
+        None if has_tuple(schema) && jsonschema::draft202012::meta::is_valid(schema) => {
+            Draft::Draft202012
+        }
         _ => Draft::Draft7,
+    }
+}
+
+fn has_tuple(schema: &Value) -> bool {
+    match schema {
+        Value::Array(parts) => parts.iter().any(has_tuple),
+        Value::Object(parts) => schema["prefixItems"].is_array() || parts.values().any(has_tuple),
+        _ => false,
     }
 }
 
@@ -81,14 +96,16 @@ impl Schema {
     /// The value that some text stands for: itself where the schema wants a string, and otherwise
     /// the JSON in it. Text that is no JSON fills the first required string of an object.
     pub fn read(&self, text: &str) -> Value {
-        let is_a = |name: &str| self.source["type"] == name;
+        let is_a = |name: &str| self.root()["type"] == name;
+        let fits = |value: &Value| self.validator.is_valid(value);
         match serde_json::from_str::<Value>(without_bom(text)) {
             _ if is_a("string") => text.into(),
+            Ok(value) if !is_a("object") && !fits(&value) && fits(&text.into()) => text.into(),
             Ok(value) if value.is_object() || !is_a("object") => value,
             _ if text.trim().is_empty() && is_a("object") => Map::new().into(),
             _ if text.trim().is_empty() && is_a("null") => Value::Null,
             _ => {
-                let required = self.source["required"].as_array().into_iter().flatten();
+                let required = self.root()["required"].as_array().into_iter().flatten();
                 match required.filter_map(Value::as_str).find(|name| self.is_text(name)) {
                     Some(name) => Map::from_iter([(name.into(), text.into())]).into(),
                     None => text.into(),
@@ -99,9 +116,9 @@ impl Schema {
 
     /// What to send, if the schema wants an object with certain fields and the value is no object.
     pub fn wanted_instead(&self, value: &Value) -> Option<String> {
-        let required = sorted_names(&self.source["required"]);
+        let required = sorted_names(&self.root()["required"]);
         let is_wanted =
-            self.source["type"] == "object" && !value.is_object() && !required.is_empty();
+            self.root()["type"] == "object" && !value.is_object() && !required.is_empty();
         is_wanted.then(|| {
             format!("it must be a JSON object with {:.300}", Vec::from_iter(required).join(", "))
         })
@@ -117,14 +134,39 @@ impl Schema {
         Some(format!("it is not JSON: {error}"))
     }
 
-    /// [`Self::read`] for one field of an object.
-    pub fn read_field(&self, name: &str, text: &str) -> Value {
-        let json = serde_json::from_str(text).ok().filter(|_| !self.is_text(name));
-        json.unwrap_or_else(|| text.into())
+    /// Gives an object the fields that it lacks. Each is the JSON that its text spells, or else that text:
+    /// so `90210` is a number, unless the schema then wants it otherwise.
+    pub fn with_fields(&self, mut value: Value, fields: &[(&str, &str)]) -> Value {
+        let Some(object) = value.as_object_mut() else { return value };
+        let mut parsed = Vec::new();
+        for &(name, text) in fields {
+            if let Entry::Vacant(place) = object.entry(name) {
+                let json = serde_json::from_str(text).ok().filter(|_| !self.is_text(name));
+                parsed.extend(json.is_some().then_some((name, text)));
+                place.insert(json.unwrap_or_else(|| text.into()));
+            }
+        }
+        if parsed.is_empty() {
+            return value;
+        }
+        let errors = self.validator.iter_errors(&value);
+        let unfit = BTreeSet::from_iter(errors.map(|error| error.instance_path().to_string()));
+        parsed.retain(|(name, _)| unfit.contains(&format!("/{name}")));
+        let mut other = value.clone();
+        for (name, text) in parsed {
+            other[name] = text.into();
+        }
+        if self.validator.is_valid(&other) { other } else { value }
+    }
+
+    /// Past a `$ref` at its top, as generators write a named type.
+    fn root(&self) -> &Value {
+        let target = self.source["$ref"].as_str().and_then(|it| it.strip_prefix('#'));
+        target.and_then(|it| self.source.pointer(it)).unwrap_or(&self.source)
     }
 
     fn is_text(&self, field: &str) -> bool {
-        self.source["properties"][field]["type"] == "string"
+        self.root()["properties"][field]["type"] == "string"
     }
 }
 
@@ -145,7 +187,7 @@ pub(crate) fn are_compatible(left: &Value, right: &Value) -> bool {
     })
 }
 
-fn sorted_names(list: &Value) -> std::collections::BTreeSet<&str> {
+fn sorted_names(list: &Value) -> BTreeSet<&str> {
     list.as_array().into_iter().flatten().filter_map(Value::as_str).collect()
 }
 

@@ -51,6 +51,7 @@ mod model_hub;
 mod models;
 mod nip90;
 mod offer_editing;
+mod offer_inputs;
 mod one_market;
 mod operations;
 mod packets;

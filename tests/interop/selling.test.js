@@ -74,6 +74,7 @@ test("the same server is sold over HTTP, and one that does not start says why", 
   const nowhere = `http://127.0.0.1:${await freePort()}/mcp`;
   await assert.rejects(bob.run("offer", "bad", "--price", "5", "--mcp", "--url", nowhere), /did not answer: Connection refused/);
   await assert.rejects(result("demo.get_sum", "2 3"), /a JSON object with a, b/);
+  await assert.rejects(result("demo.get_sum", '{"a": 123456789012345678901, "b": 1}'), /up to 64 bits/);
 });
 
 test("a FastAPI app is sold by any method, with parameters, a secret header and bytes", async (t) => {

@@ -1,5 +1,6 @@
 //! Work done by a program. No shell is involved, and nothing of the job's becomes an argument.
 
+use std::fs::Metadata;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -16,11 +17,11 @@ use stoa_runtime::{Result, invalid};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Child;
 
+use super::exact_json;
 use super::family::{Family, Mark};
 use super::input::{Input, Inputs};
 use super::output::OutputTaker;
 use super::sandbox::{Sandbox, Scratch};
-use super::text_of;
 use crate::offers::Offers;
 
 /// `EX_DATAERR`: the input was at fault, and standard error says how.
@@ -42,12 +43,26 @@ pub(super) fn check_program(offers: &Offers, offer: &Offer) -> Result<()> {
         1 => std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect(),
         _ => vec![Command::new(offers, offer).folder().into()],
     };
-    let is_there = folders.iter().any(|folder| folder.join(program).is_file());
-    is_there.then_some(()).ok_or_else(|| {
-        invalid(format_args!(
+    let files = folders.iter().filter_map(|folder| folder.join(program).metadata().ok());
+    match files.filter(Metadata::is_file).map(|file| is_executable(&file)).max() {
+        Some(true) => Ok(()),
+        Some(false) => Err(invalid(format_args!(
+            "{program:.200} is not executable; `chmod +x` it, or put its interpreter first"
+        ))),
+        None => Err(invalid(format_args!(
             "there is no program {program:.200}; give its arguments as separate words"
-        ))
-    })
+        ))),
+    }
+}
+
+#[cfg(unix)]
+fn is_executable(file: &Metadata) -> bool {
+    std::os::unix::fs::MetadataExt::mode(file) & 0o111 != 0
+}
+
+#[cfg(not(unix))]
+fn is_executable(_: &Metadata) -> bool {
+    true
 }
 
 pub(super) struct Command {
@@ -171,7 +186,7 @@ impl Command {
         command.env("STOA_PARAMS", parameters);
         command.envs(job.file().map(|file| ("STOA_MEDIA_TYPE", file.media_type)));
         let text = match input {
-            Input::Value(value) => text_of(value),
+            Input::Value { value, source } => exact_json::text_of(&value, &source),
             Input::File(_) => {
                 command.stdin(
                     std::fs::File::open(job.file_path().unwrap_or_default()).map_err(broke)?,

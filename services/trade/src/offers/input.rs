@@ -8,6 +8,7 @@ use stoa_handlers::{HandlerError, Job, JobState};
 use stoa_identity::{Cipher, EventId};
 use stoa_market::Schema;
 use stoa_relay::Filter;
+use stoa_runtime::Charset;
 use stoa_runtime::web::Fetched;
 use stoa_spool::FileRef;
 
@@ -18,8 +19,8 @@ const CHAIN_POLL: Duration = Duration::from_millis(250);
 
 /// What a program or an endpoint is given.
 pub(super) enum Input {
-    /// It fits the offer's schema.
-    Value(Value),
+    /// A value that fits the offer's schema, and the text that it was read from.
+    Value { value: Value, source: String },
     /// The job's file, byte for byte.
     File(FileRef),
 }
@@ -137,7 +138,10 @@ impl<'a> Inputs<'a> {
         let chunks = self.job.file_chunks().await?.1.try_collect::<Vec<_>>().await;
         let bytes =
             chunks.map_err(|_| HandlerError::failed("the file could not be read"))?.concat();
-        stoa_runtime::text::from_bytes(&bytes)
+        let charset = self.job.file().and_then(|file| Charset::of(&file.media_type));
+        charset
+            .map(|it| it.decode(&bytes))
+            .or_else(|| stoa_runtime::text::from_bytes(&bytes))
             .ok_or_else(|| HandlerError::invalid("this work takes text, and the file is not"))
     }
 
@@ -189,13 +193,7 @@ impl<'a> Inputs<'a> {
 
     /// Where the input is an object, the parameters are further fields of it.
     pub(super) fn value(&self, text: &str, schema: &Schema) -> Value {
-        let mut value = schema.read(text);
-        if let Some(fields) = value.as_object_mut() {
-            for (name, text) in &self.parameters {
-                fields.entry(*name).or_insert_with(|| schema.read_field(name, text));
-            }
-        }
-        value
+        schema.with_fields(schema.read(text), &self.parameters)
     }
 
     pub(super) fn parameters_as_json(&self) -> String {

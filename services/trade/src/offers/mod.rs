@@ -8,6 +8,7 @@ mod chat_whole;
 mod command;
 mod descriptor;
 mod editing;
+mod exact_json;
 mod family;
 mod input;
 mod mcp;

@@ -18,6 +18,7 @@ use stoa_spool::ANY_MEDIA_TYPE;
 
 use super::chat::{self, Chat};
 use super::command::Command;
+use super::exact_json;
 use super::input::{Input, Inputs};
 use super::mcp::McpTool;
 use super::output::OutputTaker;
@@ -196,7 +197,7 @@ impl OfferHandler {
         }
         let is_paid = !self.tariff.most.is_zero();
         let text = inputs.gather(&self.offers, self.max_text_input() as usize, is_paid).await?;
-        self.checked_input(inputs, &text).map(Input::Value)
+        Ok(Input::Value { value: self.checked_input(inputs, &text)?, source: text })
     }
 
     /// `None` if the output is a file. It may add to the result's `tags`.
@@ -208,7 +209,7 @@ impl OfferHandler {
         let inputs = Inputs::of(job)?;
         let input = self.input_of(job, &inputs).await?;
         let value = |input| match input {
-            Input::Value(value) => value,
+            Input::Value { value, .. } => value,
             Input::File(_) => Value::Null,
         };
         let meter = &Meter::start(self.tariff, job);
@@ -245,13 +246,13 @@ impl OfferHandler {
         let Some(text) = text else { return Ok(None) };
         let checked = self.checked_output(self.output.read(&text))?;
         // What was streamed must be how the result begins.
-        Ok(Some(if job.is_streamed() { text } else { checked }))
+        Ok(Some(if job.is_streamed() { text } else { exact_json::text_of(&checked, &text) }))
     }
 
     /// For work that gives a value, unless it has given a file.
     fn result_of(&self, meter: &Meter, output: Value) -> Result<Option<String>, HandlerError> {
         meter.charge(0);
-        (!meter.job.has_given_file()).then(|| self.checked_output(output)).transpose()
+        (!meter.job.has_given_file()).then(|| self.checked_output(output).map(text_of)).transpose()
     }
 
     async fn draft_for(&self, job: &Job) -> Result<Draft, HandlerError> {
@@ -264,7 +265,7 @@ impl OfferHandler {
         Ok(draft)
     }
 
-    fn checked_output(&self, output: Value) -> Result<String, HandlerError> {
+    fn checked_output(&self, output: Value) -> Result<Value, HandlerError> {
         self.output.check(&output).map_err(|cause| {
             let reason = format!("the output does not fit the schema: {cause}");
             match self.runner {
@@ -273,7 +274,7 @@ impl OfferHandler {
                 _ => HandlerError::failed(reason),
             }
         })?;
-        Ok(text_of(output))
+        Ok(output)
     }
 
     /// For an input that will be parsed. Any other is only bytes, whatever they spell.
@@ -308,8 +309,16 @@ impl OfferHandler {
             let cause = plainer.unwrap_or(cause.to_string());
             HandlerError::invalid(format_args!("the input does not fit the schema: {cause}"))
         })?;
-        if let Runner::Chat(chat) = &self.runner {
-            chat.request(&value, &inputs.parameters)?;
+        match &self.runner {
+            Runner::Chat(chat) => drop(chat.request(&value, &inputs.parameters)?),
+            Runner::Command(_) | Runner::Web(_) => {}
+            // The others are given the parsed value.
+            _ if !value.is_string() && exact_json::has_long_integer(text) => {
+                let reason =
+                    "this work takes whole numbers of up to 64 bits, and would round a longer one";
+                return Err(HandlerError::invalid(reason));
+            }
+            _ => {}
         }
         Ok(value)
     }

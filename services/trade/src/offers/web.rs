@@ -1,15 +1,17 @@
 //! Work done by an HTTP endpoint.
 
 use futures_util::stream::try_unfold;
-use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
-use reqwest::{Method, RequestBuilder, Response};
+use reqwest::header::{
+    AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, LOCATION,
+};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use stoa_handlers::{HandlerError, Job};
 use stoa_runtime::config::{Offer, UrlError};
 use stoa_runtime::http::streamed_body;
 use stoa_runtime::{Charset, Error, Result};
 use stoa_seams::Net;
 use stoa_seams::net::{HttpClient, read_body};
-use url::Url;
+use url::{Position, Url};
 
 use super::input::Input;
 use super::output::OutputTaker;
@@ -18,6 +20,7 @@ use super::web_request::{self, Body};
 /// Shorter parts of a URL are words, which a complaint needs.
 const SHORTEST_SECRET: usize = 12;
 const MAX_COMPLAINT_BYTES: usize = 64 * 1024;
+const MAX_REDIRECTS: usize = 5;
 
 /// Names it only if it looks like a name, as a key is sometimes put in its place.
 pub(super) fn unset_variable(name: &str) -> String {
@@ -29,6 +32,16 @@ pub(super) fn unset_variable(name: &str) -> String {
         "a variable that it names"
     };
     format!("{shown} is not set, on one line, in the agent's environment; start `stoa run` with it")
+}
+
+fn header(response: &Response, name: HeaderName) -> Option<&str> {
+    response.headers().get(name)?.to_str().ok()
+}
+
+/// Some servers put a charset in `Content-Encoding`, or the word `identity`.
+fn is_compression(encoding: &str) -> bool {
+    let encoding = encoding.to_ascii_lowercase();
+    ["gzip", "deflate", "br", "zstd", "compress"].iter().any(|it| encoding.contains(it))
 }
 
 pub(super) struct Endpoint {
@@ -100,18 +113,16 @@ impl Endpoint {
         sent.map_err(|error| self.failure("the service cannot be reached", &error.to_string()))
     }
 
-    /// `None` if its answer is a file.
-    pub(super) async fn run(
+    async fn send_job(
         &self,
         job: &Job,
-        parameters: &[(&str, &str)],
-        input: Input,
-        taker: &OutputTaker<'_>,
-    ) -> Result<Option<String>, HandlerError> {
-        let (url, body) = web_request::build(&self.url, &self.method, parameters, input)?;
+        method: Method,
+        url: Url,
+        body: Body,
+    ) -> Result<Response, HandlerError> {
         let request = self
             .client
-            .request(self.method.clone(), url)
+            .request(method, url)
             .header("Idempotency-Key", job.event.id.to_string())
             .header("Stoa-Payer", job.payer.to_string());
         let request = match body {
@@ -127,22 +138,66 @@ impl Endpoint {
                     .body(streamed_body(chunks, Some(size)))
             }
         };
-        let response = self.send(request.headers(self.secret_headers()?)).await?;
+        self.send(request.headers(self.secret_headers()?)).await
+    }
+
+    /// Follows a redirect only within the offer's origin, which alone may have its secrets.
+    async fn ask(&self, job: &Job, mut url: Url, mut body: Body) -> Result<Response, HandlerError> {
+        let mut method = self.method.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self.send_job(job, method.clone(), url.clone(), body.clone()).await?;
+            let status = response.status();
+            let location = header(&response, LOCATION).and_then(|it| url.join(it).ok());
+            let Some(next) = location.filter(|_| status.is_redirection()) else {
+                return Ok(response);
+            };
+            // After a 301 or a 302 most clients drop the body, and the work would be done on no input.
+            let may_follow = matches!(status.as_u16(), 303 | 307 | 308) || body == Body::None;
+            if !may_follow || next.origin() != self.url.origin() {
+                let place = self.without_secrets(&next[..Position::AfterPath]);
+                let cause = format!("it points to {place}, which may be the URL to offer");
+                return Err(self.failure(format_args!("the service answered {status}"), &cause));
+            }
+            if status == StatusCode::SEE_OTHER {
+                method = Method::GET;
+                body = Body::None;
+            }
+            url = next;
+        }
+        Err(self.failure("the service redirects without end", "its last answer was not followed"))
+    }
+
+    /// `None` if its answer is a file.
+    pub(super) async fn run(
+        &self,
+        job: &Job,
+        parameters: &[(&str, &str)],
+        input: Input,
+        taker: &OutputTaker<'_>,
+    ) -> Result<Option<String>, HandlerError> {
+        let (url, body) = web_request::build(&self.url, &self.method, parameters, input)?;
+        let response = self.ask(job, url, body).await?;
+        let media_type = header(&response, CONTENT_TYPE).map(String::from);
+        let media_type = media_type.as_deref();
+        let charset = media_type.and_then(Charset::of);
+        // The client takes the header away with a compression that it knows.
+        let encoding = header(&response, CONTENT_ENCODING).filter(|it| is_compression(it));
         let status = response.status().as_u16();
-        // Where the buyer chooses part of the path, what is not found is the buyer's choice.
+        // Where the buyer chooses part of the URL, what is not found is the buyer's choice.
         let is_inputs_fault = matches!(status, 400 | 413 | 415 | 422)
             || (status == 404 && web_request::has_blanks(&self.url));
         match status {
+            200..300 if let Some(encoding) = encoding => Err(self.failure(
+                "the service's answer cannot be read",
+                &format!("it is compressed by {encoding:.20}, and not by gzip or deflate"),
+            )),
             200..300 => {
-                let media_type = response.headers().get(CONTENT_TYPE).cloned();
-                let media_type = media_type.as_ref().and_then(|it| it.to_str().ok());
                 let chunks = try_unfold(response, |mut response| async move {
                     let chunk = response.chunk().await.map_err(std::io::Error::other)?;
                     Ok(chunk.map(|chunk| (chunk, response)))
                 });
                 // A buyer that asks for a file gets the bytes as they are.
-                match media_type.zip(media_type.and_then(Charset::of)).filter(|_| !job.wants_file())
-                {
+                match media_type.zip(charset).filter(|_| !job.wants_file()) {
                     Some((media_type, charset)) => {
                         let (media_type, text) = charset.into_utf8(media_type, Box::pin(chunks));
                         taker.take(Some(&media_type), text).await
@@ -152,9 +207,13 @@ impl Endpoint {
             }
             _ if is_inputs_fault => {
                 let complaint = read_body(response, MAX_COMPLAINT_BYTES).await.unwrap_or_default();
+                let complaint = match charset {
+                    Some(charset) => charset.decode(&complaint),
+                    None => String::from_utf8_lossy(&complaint).into(),
+                };
                 Err(HandlerError::invalid(format_args!(
                     "the service refused it: {}",
-                    self.without_secrets(&String::from_utf8_lossy(&complaint))
+                    self.without_secrets(&complaint)
                 )))
             }
             _ => Err(self.failure(

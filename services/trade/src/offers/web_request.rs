@@ -7,7 +7,7 @@ use stoa_spool::FileRef;
 use url::Url;
 
 use super::input::Input;
-use super::text_of;
+use super::{exact_json, text_of};
 
 /// `{` and `}`, as a URL's path has them.
 const OPEN: &str = "%7B";
@@ -15,7 +15,7 @@ const CLOSE: &str = "%7D";
 /// What common servers take.
 const MAX_URL_BYTES: usize = 8 * 1024;
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub(super) enum Body {
     None,
     Text(String),
@@ -31,9 +31,16 @@ struct Unplaced<'a> {
     fields: Map<String, Value>,
 }
 
-/// Whether its path has a `{name}`.
+/// Whether it has a `{name}`, in its path or as a value of its query.
 pub(super) fn has_blanks(url: &Url) -> bool {
     next_blank(url.path()).is_some()
+        || url.query_pairs().any(|(_, value)| blank_named(&value).is_some())
+}
+
+/// A value of a query may also be JSON, which is no blank.
+fn blank_named(value: &str) -> Option<&str> {
+    let is_name = |name: &&str| name.chars().all(|it| it.is_alphanumeric() || "_-".contains(it));
+    value.strip_prefix('{')?.strip_suffix('}').filter(|name| !name.is_empty()).filter(is_name)
 }
 
 /// What is before the first blank, its name, and what is after it.
@@ -52,6 +59,13 @@ pub(super) fn build(
     let mut unplaced = Unplaced::of(parameters, input);
     let mut url = template.clone();
     url.set_path(&unplaced.fill(template.path())?);
+    if template.query_pairs().any(|(_, value)| blank_named(&value).is_some()) {
+        url.set_query(None);
+        for (name, value) in template.query_pairs() {
+            let filled = blank_named(&value).map(|blank| unplaced.needed(blank)).transpose()?;
+            url.query_pairs_mut().append_pair(&name, filled.as_deref().unwrap_or(&value));
+        }
+    }
 
     let takes_body = ![Method::GET, Method::HEAD, Method::DELETE].contains(method);
     let pairs = if takes_body { unplaced.parameter_pairs() } else { unplaced.all_as_pairs()? };
@@ -73,13 +87,15 @@ impl<'a> Unplaced<'a> {
     fn of(parameters: &[(&'a str, &'a str)], input: Input) -> Self {
         let (body, json) = match input {
             Input::File(file) => (Body::File(file), Value::Null),
-            Input::Value(Value::String(text)) => {
+            Input::Value { value: Value::String(text), .. } => {
                 match serde_json::from_str(stoa_seams::json::without_bom(&text)) {
                     Ok(json @ (Value::Object(_) | Value::Array(_))) => (Body::Json(text), json),
                     _ => (Body::Text(text), Value::Null),
                 }
             }
-            Input::Value(json) => (Body::Json(json.to_string()), json),
+            Input::Value { value, source } => {
+                (Body::Json(exact_json::text_of(&value, &source)), value)
+            }
         };
         let fields = if let Value::Object(fields) = json { fields } else { Map::new() };
         Self { parameters: parameters.to_vec(), body, fields }
@@ -88,9 +104,7 @@ impl<'a> Unplaced<'a> {
     fn fill(&mut self, mut path: &str) -> Result<String, HandlerError> {
         let mut filled = String::new();
         while let Some((before, name, after)) = next_blank(path) {
-            let value = self.take(name).ok_or_else(|| {
-                HandlerError::invalid(format_args!("this work needs the parameter {name}"))
-            })?;
+            let value = self.needed(name)?;
             // Some servers decode a path before they route it.
             if value.contains(['/', '\\']) || matches!(value.as_str(), "" | "." | "..") {
                 return Err(HandlerError::invalid(format_args!("{name} cannot be part of a path")));
@@ -105,20 +119,30 @@ impl<'a> Unplaced<'a> {
         Ok(filled + path)
     }
 
+    fn needed(&mut self, name: &str) -> Result<String, HandlerError> {
+        let missing =
+            || HandlerError::invalid(format_args!("this work needs the parameter {name}"));
+        self.take(name).ok_or_else(missing)
+    }
+
     /// A parameter, or else a field, or else an input that is plain text.
     fn take(&mut self, name: &str) -> Option<String> {
-        let field = self.fields.shift_remove(name);
-        if field.is_some() {
-            self.body = Body::Json(Value::Object(self.fields.clone()).to_string());
-        }
+        let field = self.take_field(name);
         let parameter = self.parameters.extract_if(.., |(given, _)| *given == name).last();
         // The field goes first, as it is what the offer's schema has checked.
-        field.map(text_of).or(parameter.map(|(_, value)| value.into())).or_else(|| {
+        field.or(parameter.map(|(_, value)| value.into())).or_else(|| {
             let Body::Text(text) = &self.body else { return None };
             let text = Some(text.trim().to_owned()).filter(|text| !text.is_empty())?;
             self.body = Body::None;
             Some(text)
         })
+    }
+
+    fn take_field(&mut self, name: &str) -> Option<String> {
+        let Body::Json(json) = &mut self.body else { return None };
+        let text = exact_json::text_of_field(name, &self.fields.shift_remove(name)?, json);
+        *json = exact_json::text_of(&self.fields.clone().into(), json);
+        Some(text)
     }
 
     fn parameter_pairs(&self) -> Vec<(String, String)> {
@@ -138,7 +162,13 @@ impl<'a> Unplaced<'a> {
         }
         let mut pairs = self.parameter_pairs();
         pairs.retain(|(name, _)| !self.fields.contains_key(name));
+        let Body::Json(json) = &self.body else { return Ok(pairs) };
+        let spelt = exact_json::fields_in(json);
         for (name, value) in &self.fields {
+            if let Some(number) = spelt.get(name).filter(|_| value.is_number()) {
+                pairs.push((name.clone(), number.get().into()));
+                continue;
+            }
             let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
             let items = items.iter().filter(|item| !item.is_null());
             pairs.extend(items.map(|item| (name.clone(), text_of(item.clone()))));
@@ -158,7 +188,8 @@ mod tests {
         input: &str,
     ) -> Result<(String, Body), HandlerError> {
         let template = format!("http://service{path}").parse().unwrap();
-        let (url, body) = build(&template, &method, parameters, Input::Value(input.into()))?;
+        let input = Input::Value { value: input.into(), source: input.into() };
+        let (url, body) = build(&template, &method, parameters, input)?;
         Ok((url[url::Position::BeforePath..].into(), body))
     }
 
@@ -171,6 +202,10 @@ mod tests {
         assert_eq!(got, Ok(("/find?v=2&tag=a&tag=b&n=5".into(), Body::None)));
         let got = request(Method::PUT, "/items/{id}", &[], r#"{"id": 7, "name": "pen"}"#);
         assert_eq!(got, Ok(("/items/7".into(), Body::Json(r#"{"name":"pen"}"#.into()))));
+        let got = request(Method::GET, "/?q={city}&f={}", &[], "A&b");
+        assert_eq!(got, Ok(("/?q=A%26b&f=%7B%7D".into(), Body::None)));
+        let got = request(Method::GET, "/{a}", &[], r#"{"a": 123456789012345678901, "b": 1.10}"#);
+        assert_eq!(got, Ok(("/123456789012345678901?b=1.10".into(), Body::None)));
         let got = request(Method::POST, "/", &[], "[1,  2]\r\n");
         assert_eq!(got, Ok(("/".into(), Body::Json("[1,  2]\r\n".into()))));
         assert_eq!(
