@@ -18,8 +18,12 @@ async fn found(store: &Store, words: &str) -> Vec<String> {
 async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_there() {
     let long = "a".repeat(40);
     // A kind, a content, what finds it, and what does not.
-    let cases: [(u16, &str, &[&str], &[&str]); 17] = [
+    let cases: [(u16, &str, &[&str], &[&str]); 21] = [
         (1, "京都の東にある", &["京都", "東", "京都 ある"], &["東京", "都京"]),
+        (1, "3人で月を見る", &["3人", "3 月"], &["3月", "月3"]),
+        (1, "今年3月5日にTシャツ", &["3月", "年3月5日", "tシャツ"], &["5月", "3日", "シャツT"]),
+        (1, "±5 ∞ ℹ\u{fe0f}info", &["±", "∞", "info"], &["iinfo"]),
+        (0, "\u{feff}{\"about\":\"one\\nbaker\"}", &["baker"], &["nbaker"]),
         (1, "東、京", &["東 京"], &["東京"]),
         (1, "good⭐️ 👍🏽 ⌚", &["⭐", "⭐\u{fe0f}", "good", "👍", "⌚"], &["⭕", "\u{fe0f}"]),
         (1, "cafe\u{301} ﬁne", &["caf\u{e9}", "CAFÉ", "fine"], &["cafe", "caf"]),

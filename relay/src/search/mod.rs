@@ -47,7 +47,32 @@ pub(crate) fn matches(text: &str, event: &Event) -> bool {
     if missing.is_empty() || kind::is_private(event.kind) {
         return false;
     }
-    each_word(&readable(event), |word| missing.retain(|wanted| !word.has(wanted)));
+    let has_phrase = missing.iter().any(|word| word.is_joined);
+    let content = readable(event);
+    each_word(&content, |word| missing.retain(|wanted| !word.has(wanted)));
+    missing.is_empty() && (!has_phrase || has_phrases(&content, text))
+}
+
+/// A term such as 3月 is two words to the index, and is there only where they stand together.
+fn has_phrases(content: &str, text: &str) -> bool {
+    let wanted = wanted_words(text).unwrap_or_default();
+    let phrases = wanted.chunk_by(|_, next| next.is_joined).filter(|phrase| phrase.len() > 1);
+    let mut missing = Vec::from_iter(phrases);
+    let longest = missing.iter().map(|phrase| phrase.len()).max().unwrap_or(0);
+    let mut latest = Vec::new();
+    each_word(content, |word| {
+        if !word.is_joined {
+            latest.clear();
+        } else if latest.len() == longest {
+            latest.remove(0);
+        }
+        latest.push(word.clone());
+        let ends_here = |phrase: &[Word]| {
+            let start = latest.len().checked_sub(phrase.len());
+            start.is_some_and(|start| Word::spell(&latest[start..], phrase))
+        };
+        missing.retain(|phrase| !ends_here(phrase));
+    });
     missing.is_empty()
 }
 

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use serde::de::IgnoredAny;
 use stoa_identity::{Event, kind};
-use stoa_seams::json::after_string;
+use stoa_seams::json::{after_string, without_bom};
 use unicode_general_category::{GeneralCategory, get_general_category};
 use unicode_normalization::UnicodeNormalization;
 
@@ -17,14 +17,29 @@ pub(super) struct Word {
     text: String,
     /// It is emoji, or in a script that puts no space after each word. Any part of it may be a word.
     is_run: bool,
+    /// It goes on from a word in another script, as 月 does in 3月.
+    pub(super) is_joined: bool,
 }
 
 impl Word {
     pub(super) fn has(&self, wanted: &Self) -> bool {
         match self.is_run {
             true => wanted.is_run && self.text.contains(&wanted.text),
-            false => self == wanted,
+            false => !wanted.is_run && self.text == wanted.text,
         }
+    }
+
+    /// Whether these words hold as many joined ones, with nothing between them.
+    pub(super) fn spell(words: &[Self], wanted: &[Self]) -> bool {
+        let last = wanted.len() - 1;
+        words.iter().zip(wanted).enumerate().all(|(place, (word, wanted))| {
+            let is_there = match place {
+                0 if word.is_run => word.text.ends_with(&wanted.text),
+                _ if word.is_run && place == last => word.text.starts_with(&wanted.text),
+                _ => word.text == wanted.text,
+            };
+            is_there && (place == 0 || word.is_joined)
+        })
     }
 
     /// What the index files it under.
@@ -35,10 +50,11 @@ impl Word {
     }
 }
 
-/// Pictures, arrows and signs of money. Those in the blocks of Chinese and Japanese are forms of letters.
+/// Pictures, arrows, and signs of money and mathematics. Those in the blocks of Chinese and Japanese are forms of letters.
 fn is_symbol(c: char) -> bool {
     match c {
-        '‼' | '⁉' | '〰' | '〽' | '\u{a2}'..='\u{a5}' | '\u{20a0}'..='\u{20cf}' => true,
+        'ℹ' | '‼' | '⁉' | '±' | '×' | '÷' | '\u{2200}'..='\u{22ff}' => true,
+        '〰' | '〽' | '\u{a2}'..='\u{a5}' | '\u{20a0}'..='\u{20cf}' => true,
         '\u{2e80}'..='\u{33ff}' => false,
         '\u{2190}'..='\u{21ff}' | '\u{25a0}'..='\u{2bff}' | '\u{1f000}'..='\u{1faff}' => true,
         _ => !c.is_ascii() && get_general_category(c) == GeneralCategory::OtherSymbol,
@@ -81,13 +97,16 @@ impl<Take: FnMut(&Word)> Splitter<Take> {
         if !self.word.text.is_empty() {
             (self.take)(&self.word);
             self.word.text.clear();
+            self.word.is_joined = false;
         }
     }
 
     fn push(&mut self, c: char, is_run: bool) {
         if is_run != self.word.is_run {
+            let follows_letter = self.word.text.ends_with(|last| !is_symbol(last));
             self.end_word();
             self.word.is_run = is_run;
+            self.word.is_joined = follows_letter && !is_symbol(c);
         }
         match c {
             _ if c.is_ascii() => self.word.text.push(c.to_ascii_lowercase()),
@@ -144,7 +163,7 @@ pub(super) fn each_word(text: &str, take: impl FnMut(&Word)) {
 
 /// An event's content as people read it: JSON without its escapes, and a profile without its fields' names.
 pub(super) fn readable(event: &Event) -> Cow<'_, str> {
-    let mut rest = event.content.trim_start();
+    let mut rest = without_bom(&event.content).trim_start();
     if !rest.starts_with(['{', '[', '"']) || serde_json::from_str::<IgnoredAny>(rest).is_err() {
         return rest.into();
     }
