@@ -101,6 +101,27 @@ async fn a_request_that_could_be_for_several_offers_buys_none() {
 }
 
 #[tokio::test]
+async fn an_author_is_told_why_a_request_is_not_taken_and_may_hide_which_offer_it_is_for() {
+    let machine = machine(false).await;
+    let keys = customer(&machine, 100).await;
+    let mut client = Nostr::connect(machine.url()).await;
+    client.log_in(&keys).await;
+    let late = request(&machine, "hello").at(stoa_identity::unix_now() - 700);
+    let mut unserved = request(&machine, "hello");
+    unserved.kind = 5002;
+    let hidden = keys.encrypt_nip04(&machine.public_key(), r#"[["cap","text.other"]]"#).unwrap();
+    let secretive = request(&machine, &hidden).tag(["encrypted"]);
+    for (draft, cause) in
+        [(late, "clock"), (unserved, "handles kind 5002"), (secretive, "text.other is not offered")]
+    {
+        let job = keys.sign(draft);
+        client.publish(&job).await;
+        assert_says!(json!(answer(&machine, &job, has_status("error")).await), cause);
+    }
+    assert_eq!(earned(&machine).await, 0);
+}
+
+#[tokio::test]
 async fn encrypted_parameters_get_an_encrypted_result() {
     let machine = machine(false).await;
     let keys = customer(&machine, 20).await;

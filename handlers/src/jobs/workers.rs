@@ -132,17 +132,20 @@ impl Workers {
 
     /// The one that the `cap` tag names, at its highest major unless that says which.
     pub(crate) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, String> {
+        self.for_tags(event.kind, &event.tags)
+    }
+
+    /// The same, for a request whose tags may have been decrypted.
+    pub(crate) fn for_tags(&self, kind: u16, tags: &[Vec<String>]) -> Result<Arc<Worker>, String> {
         let all = self.0.borrow();
-        let of_kind = all.iter().filter(|worker| worker.kind == event.kind);
-        let Some(name) = event.tag_values("cap").next() else {
-            return for_no_capability(event.kind, of_kind.collect());
+        let of_kind = all.iter().filter(|worker| worker.kind == kind);
+        let Some(name) = tags.iter().find_map(|tag| tag.get(1).filter(|_| tag[0] == "cap")) else {
+            return for_no_capability(kind, of_kind.collect());
         };
         let selector = Selector::parse(name).map_err(|error| error.to_string())?;
         let named = of_kind.filter(|one| one.terms.capability.iter().any(|id| selector.names(id)));
         let worker = named.max_by_key(|worker| &worker.terms.capability);
-        worker
-            .cloned()
-            .ok_or_else(|| format!("{name} is not offered here, for kind {}", event.kind))
+        worker.cloned().ok_or_else(|| format!("{name} is not offered here, for kind {kind}"))
     }
 
     /// A program adds its handlers after the agent has started.

@@ -35,6 +35,10 @@ pub(super) fn is_encrypted(request: &Event) -> bool {
     kind::is_job_request(request.kind) && tag(&request.tags, "encrypted").is_some()
 }
 
+fn skew_of(request: &VerifiedEvent) -> u64 {
+    request.created_at.abs_diff(Clock::now().seconds())
+}
+
 impl Provider {
     pub(super) fn read_job(
         &self,
@@ -103,17 +107,15 @@ impl Provider {
         is_from_author: bool,
         top_up_url: &str,
     ) {
-        let is_for_us = match event.tag_values("p").next() {
-            Some(_) => event.is_addressed_to(&self.sender.keys.own().public_key()),
-            None => is_from_author,
+        let names_us = event.is_addressed_to(&self.sender.keys.own().public_key());
+        let is_for_us = names_us || (is_from_author && event.tag_values("p").next().is_none());
+        let is_served = self.workers.has(event.kind);
+        // Only its author is told why a request is not taken. From anyone else it may be history.
+        let is_answered = match is_from_author {
+            true => is_served || names_us,
+            false => is_served && skew_of(&event) <= MAX_REQUEST_AGE_SECONDS,
         };
-        let is_recent =
-            event.created_at.abs_diff(Clock::now().seconds()) <= MAX_REQUEST_AGE_SECONDS;
-        if !kind::is_job_request(event.kind)
-            || !is_for_us
-            || !is_recent
-            || !self.workers.has(event.kind)
-        {
+        if !kind::is_job_request(event.kind) || !is_for_us || !is_answered {
             return;
         }
         let status = match self.begin_published_job(&event, top_up_url).await {
@@ -140,12 +142,19 @@ impl Provider {
         if self.ticket(payer, event.id).await?.is_some() {
             return Ok(None);
         }
-        let worker = self
-            .workers
-            .for_event(event)
-            .map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
-        let admitted =
-            self.admit(worker, self.read_job(event.clone(), payer)?, Amount::ZERO).await?;
+        let skew = skew_of(event);
+        if skew > MAX_REQUEST_AGE_SECONDS {
+            return Err(refusal(
+                RefusalKind::Invalid,
+                format_args!(
+                    "created_at is {skew} s from this agent's clock, and may be at most {MAX_REQUEST_AGE_SECONDS}"
+                ),
+            ));
+        }
+        let job = self.read_job(event.clone(), payer)?;
+        let worker = self.workers.for_tags(event.kind, &job.tags);
+        let worker = worker.map_err(|reason| refusal(RefusalKind::Blocked, reason))?;
+        let admitted = self.admit(worker, job, Amount::ZERO).await?;
         let price = admitted.price();
         let asset = &self.sender.connector.settings().asset;
         let millisats = in_millisats(price, &asset.code, asset.scale);
