@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use stoa_identity::{Draft, Keys, kind};
 use stoa_relay::message;
@@ -16,6 +17,8 @@ use url::Url;
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a login that the relay has not asked for in so many words.
+const LOGIN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Remote {
     socket: WebSocket,
@@ -50,6 +53,21 @@ pub(super) fn reason(message: &Value) -> &str {
     said.strip_prefix("ERROR: ").unwrap_or(said)
 }
 
+/// An event that cannot be parsed, as one that is cut within an emoji, keeps only its id.
+fn message_in(json: &str) -> Value {
+    #[derive(Deserialize)]
+    struct Named {
+        id: String,
+    }
+    stoa_seams::json::parse(json.as_bytes()).unwrap_or_else(|_| {
+        let parts = serde_json::from_str::<(String, String, Named)>(json);
+        parts.map_or(
+            Value::Null,
+            |(verb, subject, Named { id })| json!([verb, subject, { "id": id }]),
+        )
+    })
+}
+
 impl Remote {
     pub(super) async fn connect(
         net: &Net,
@@ -79,12 +97,17 @@ impl Remote {
         self.is_lost
     }
 
-    /// It keeps the relay's last notice, which may say why it hung up.
+    /// It keeps the relay's last notice, which may say why it hung up, and logs in again.
     pub(super) async fn reconnect(&mut self) -> Result<()> {
         let new =
             Self::connect(&self.net, self.url.clone(), self.keys.clone(), self.must_be_public)
                 .await?;
-        *self = Self { notice: self.notice.take(), ..new };
+        let old = std::mem::replace(self, new);
+        if old.has_logged_in && self.log_in(LOGIN_PATIENCE).await.is_err() {
+            // It may send its challenge only with a refusal.
+            self.has_logged_in = false;
+        }
+        self.notice = old.notice;
         Ok(())
     }
 
@@ -109,12 +132,17 @@ impl Remote {
             let Ok(next) = timeout_at(deadline, self.socket.next()).await else { return Ok(None) };
             let json = match next.transpose().map_err(|error| self.lose(error))? {
                 Some(Message::Text(json)) => json,
+                Some(Message::Close(Some(last))) if !last.reason.is_empty() => {
+                    return Err(
+                        self.lose(format_args!("it closed the connection: {}", last.reason))
+                    );
+                }
                 Some(Message::Close(_)) | None => {
                     return Err(self.lose("it closed the connection"));
                 }
                 Some(_) => continue,
             };
-            let message: Value = stoa_seams::json::parse(json.as_bytes()).unwrap_or_default();
+            let message = message_in(&json);
             match text(&message, 0) {
                 "AUTH" => self.challenge = Some(text(&message, 1).into()),
                 "NOTICE" => self.notice = Some(reason(&message).into()),
@@ -132,23 +160,32 @@ impl Remote {
 
     /// Logs in as the agent if the refusal asks for that, and says whether to ask again.
     pub(super) async fn may_retry(&mut self, refusal: &str) -> Result<bool> {
-        if !refusal.starts_with("auth-required:")
-            || std::mem::replace(&mut self.has_logged_in, true)
-        {
-            return Ok(false);
+        if refusal.starts_with("auth-required:") && !self.has_logged_in {
+            return self.log_in(PATIENCE).await.map(|()| true);
         }
+        Ok(refusal.starts_with("restricted:") && self.log_in_if_challenged().await)
+    }
+
+    /// Some relays withhold events from a stranger, and say nothing of it. Says whether to ask again.
+    pub(super) async fn log_in_if_challenged(&mut self) -> bool {
+        self.challenge.is_some() && !self.has_logged_in && self.log_in(LOGIN_PATIENCE).await.is_ok()
+    }
+
+    async fn log_in(&mut self, patience: Duration) -> Result<()> {
+        self.has_logged_in = true;
+        let deadline = Instant::now() + patience;
         while self.challenge.is_none() {
-            self.next().await?;
+            self.next_by(deadline).await?.ok_or_else(|| self.error("it sent no challenge"))?;
         }
         let login = Draft::new(kind::AUTH, "").tag(["relay", self.url.as_str()]);
         let login =
             self.keys.sign(login.tag(["challenge", self.challenge.as_deref().unwrap_or_default()]));
         self.send(json!(["AUTH", login])).await?;
-        loop {
-            let reply = self.next().await?;
+        while let Some(reply) = self.next_by(deadline).await? {
             if text(&reply, 0) == "OK" && text(&reply, 1) == login.id.to_string() {
-                return if reply[2] == true { Ok(true) } else { Err(self.error(text(&reply, 3))) };
+                return if reply[2] == true { Ok(()) } else { Err(self.error(text(&reply, 3))) };
             }
         }
+        Err(self.error("it did not answer the login"))
     }
 }

@@ -22,6 +22,17 @@ struct Relay {
     counts: bool,
     /// It leaves out the second that `until` names.
     is_until_exclusive: bool,
+    fills_from_oldest: bool,
+    /// It shows a stranger nothing, and does not say why.
+    hides_until_login: bool,
+    refuses_high_limit: bool,
+    /// It also has this, which is no event.
+    garbage: Option<&'static str>,
+    /// It reads an event's length only once its sender has logged in.
+    checks_login_first: bool,
+    /// It refuses all but every so many events as too fast.
+    takes_one_in: Option<usize>,
+    offered: usize,
 }
 
 impl Relay {
@@ -46,6 +57,10 @@ impl Relay {
         loop {
             let text = socket.next().await?.ok()?.into_text().ok()?;
             for reply in self.replies_to(&text)? {
+                if let Some(garbage) = self.garbage.filter(|_| reply[0] == "EOSE") {
+                    let message = format!(r#"["EVENT",{},{garbage}]"#, reply[1]);
+                    socket.send(Message::text(message)).await.ok()?;
+                }
                 socket.send(Message::text(reply.to_string())).await.ok()?;
             }
         }
@@ -57,9 +72,14 @@ impl Relay {
         self.events.lock().iter().filter(|event| filter.matches(event)).cloned().collect()
     }
 
+    fn is_too_fast(&mut self) -> bool {
+        self.offered += 1;
+        self.takes_one_in.is_some_and(|count| !self.offered.is_multiple_of(count))
+    }
+
     fn replies_to(&mut self, text: &str) -> Option<Vec<Value>> {
         const LOG_IN: &str = "ERROR: auth-required: members only";
-        if text.len() > Self::LONGEST_MESSAGE {
+        if text.len() > Self::LONGEST_MESSAGE && !(self.checks_login_first && self.wants_login) {
             return Some(vec![self.complaint.clone()?]);
         }
         let message: Value = serde_json::from_str(text).ok()?;
@@ -67,12 +87,20 @@ impl Relay {
         Some(match message[0].as_str()? {
             "AUTH" => {
                 self.wants_login = false;
+                self.hides_until_login = false;
                 vec![json!(["OK", subject["id"], true, ""])]
             }
             "NEG-OPEN" if self.hangs_up_on_negentropy => return None,
             "NEG-OPEN" => vec![json!(["NOTICE", "unknown command"])],
             "REQ" if self.wants_login => vec![json!(["CLOSED", subject, LOG_IN])],
             "EVENT" if self.wants_login => vec![json!(["OK", subject["id"], false, LOG_IN])],
+            "REQ" if self.hides_until_login => vec![json!(["EOSE", subject])],
+            "REQ" if self.refuses_high_limit && message[2]["limit"].as_u64() > Some(100) => {
+                vec![json!(["CLOSED", subject, "invalid: limit is at most 100"])]
+            }
+            "EVENT" if self.is_too_fast() => {
+                vec![json!(["OK", subject["id"], false, "rate-limited: slow down"])]
+            }
             "COUNT" if self.counts => {
                 vec![json!(["COUNT", subject, { "count": self.matching(&message[2]).len() }])]
             }
@@ -80,6 +108,9 @@ impl Relay {
             "REQ" => {
                 let mut events = self.matching(&message[2]);
                 events.sort_by_key(|event| std::cmp::Reverse(event.created_at));
+                if self.fills_from_oldest {
+                    events.reverse();
+                }
                 let page = events.iter().take(Self::PAGE).map(|it| json!(["EVENT", subject, it]));
                 page.chain([json!(["EOSE", subject])]).collect()
             }
@@ -164,4 +195,35 @@ async fn a_relay_that_hangs_up_on_negentropy_or_wants_a_login_in_strfrys_words_i
         let outcome = sync(&stoa, &relay.start().await, "both");
         assert_eq!(outcome, (0, "received 3; sent 2; failed 0\n".into()));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_relay_gives_all_however_it_pages_and_what_is_no_event_is_reported_once() {
+    let keys = Keys::generate();
+    let events = Vec::from_iter((2000..2160).flat_map(|time| notes_at(&keys, time, 1)));
+    let plain = || Relay { events: Arc::new(events.clone().into()), ..Relay::default() };
+    for (relay, failed) in [
+        (Relay { fills_from_oldest: true, ..plain() }, 0),
+        (Relay { hides_until_login: true, ..plain() }, 0),
+        (Relay { refuses_high_limit: true, ..plain() }, 0),
+        (Relay { garbage: Some(r#"{"id": "abc", "content": "cut \ud83d"}"#), ..plain() }, 1),
+        (Relay { garbage: Some(r#"{"id": "abc", "tags": [["t", null]]}"#), ..plain() }, 1),
+    ] {
+        let (code, said) = sync(&Stoa::init("a"), &relay.start().await, "down");
+        assert_says!(said, &format!("received 160; sent 0; failed {failed}"));
+        assert_eq!(code, failed);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sending_goes_on_while_it_gets_somewhere_and_no_longer() {
+    let keys = Keys::generate();
+    let mut events = Vec::from_iter(notes_at(&keys, 1000, 20));
+    let slow = Relay { takes_one_in: Some(5), ..Relay::default() };
+    assert_says!(sync(&holding(&events), &slow.start().await, "up").1, "sent 20; failed 0");
+
+    events.push(keys.sign(Draft::note("x".repeat(Relay::LONGEST_MESSAGE)).at(1500)).into_event());
+    let strict = Relay { wants_login: true, checks_login_first: true, ..Relay::default() };
+    assert_says!(sync(&holding(&events), &strict.start().await, "up").1, "failed 1");
+    assert_eq!(strict.events.lock().len(), 20);
 }

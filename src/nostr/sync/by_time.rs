@@ -5,17 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
-use stoa_identity::{Event, EventId, PublicKey};
+use stoa_identity::{Event, EventId, PublicKey, unix_now};
 use stoa_relay::{Filter, Query};
-use stoa_runtime::Result;
+use stoa_runtime::{Error, Result};
 use tokio::time::Instant;
 
-use super::{Direction, Sync};
+use super::{Closed, Direction, Sync};
 use crate::nostr::remote::text;
 
-const EVENTS_PER_PAGE: u64 = 500;
+/// Each is asked for until a relay refuses so many.
+const PAGE_SIZES: [u64; 3] = [500, 100, 20];
 /// No relay is taken to give fewer at a time, unless it is seen to.
-const SHORTEST_PAGE: u64 = 20;
+const SHORTEST_PAGE: u64 = 10;
 const COUNT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What one answer had.
@@ -32,6 +33,7 @@ struct Seen {
     /// With when each was made.
     ids: HashMap<EventId, u64>,
     most: u64,
+    page_size: u64,
     /// The relay leaves out the very seconds that `since` and `until` name.
     has_open_bounds: bool,
 }
@@ -42,24 +44,59 @@ impl Seen {
     }
 }
 
+/// Relays have no set words for a `limit` that is too high.
+fn blames_limit(error: &Error) -> bool {
+    let said = error.cause::<Closed>().map_or("", |Closed(reason)| reason);
+    said.contains("limit") && !said.starts_with("rate-limited:")
+}
+
 impl Sync<'_> {
     pub(super) async fn by_time(&mut self, filter: &Filter, query: &Arc<Query>) -> Result<()> {
         let mut seen = Seen {
             ids: HashMap::new(),
             most: filter.limit.unwrap_or(u64::MAX),
+            page_size: PAGE_SIZES[0],
             has_open_bounds: false,
         };
         // Only to send, it is cheaper to offer everything than to read everything.
         if self.direction != Direction::Up {
             self.page_back(filter, &mut seen).await?;
+            self.page_forward(filter, &mut seen).await?;
         }
         self.upload_where(query, |id| !seen.ids.contains_key(id)).await
+    }
+
+    /// Finds out on what terms the relay answers.
+    async fn first_page(&mut self, filter: &Filter, seen: &mut Seen) -> Result<Page> {
+        let mut smaller = PAGE_SIZES.into_iter().skip(1);
+        loop {
+            match self.read_page(filter, seen).await {
+                Ok(page) if page.count == 0 && self.remote.log_in_if_challenged().await => {}
+                Err(error) if blames_limit(&error) => {
+                    seen.page_size = smaller.next().ok_or(error)?;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// For a relay that fills a page from its oldest events. Any other has nothing more to give.
+    async fn page_forward(&mut self, filter: &Filter, seen: &mut Seen) -> Result<()> {
+        let mut rest = filter.clone();
+        // Or a busy relay would have new events for ever.
+        rest.until = filter.until.or(Some(unix_now()));
+        let mut newest = seen.ids.values().max().copied();
+        while newest > rest.since && newest <= rest.until && !seen.is_full() {
+            rest.since = newest;
+            newest = self.read_page(&rest, seen).await?.seconds.last().copied();
+        }
+        Ok(())
     }
 
     async fn page_back(&mut self, filter: &Filter, seen: &mut Seen) -> Result<()> {
         let mut rest = filter.clone();
         let mut longest = 0;
-        let mut page = self.read_page(&rest, seen).await?;
+        let mut page = self.first_page(filter, seen).await?;
         while let Some(&oldest) = page.seconds.first().filter(|_| !seen.is_full()) {
             let is_one_second = page.seconds.len() == 1;
             // Otherwise the oldest second is read again, in case the page ended inside it.
@@ -160,7 +197,7 @@ impl Sync<'_> {
 
     /// Stores its new events.
     async fn read_page(&mut self, filter: &Filter, seen: &mut Seen) -> Result<Page> {
-        let mut asked = filter.clone().limit(EVENTS_PER_PAGE.min(seen.most));
+        let mut asked = filter.clone().limit(seen.page_size.min(seen.most));
         if seen.has_open_bounds {
             asked.since = asked.since.map(|time| time.saturating_sub(1));
             asked.until = asked.until.map(|time| time.saturating_add(1));

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
-use stoa_identity::{Event, EventId};
+use serde_json::{Value, json};
+use stoa_identity::{Digest, Event, EventId};
 use stoa_relay::{Filter, MAX_RECONCILED_EVENTS, Query};
 use stoa_runtime::{Error, Result, config};
 use stoa_seams::Backoff;
@@ -58,6 +58,11 @@ pub(crate) enum Progress {
     Note(String),
 }
 
+/// Why the relay refused a request, in its own words.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Closed(String);
+
 struct Sync<'a> {
     services: &'a Services,
     remote: Remote,
@@ -66,6 +71,8 @@ struct Sync<'a> {
     lines: &'a mpsc::Sender<Progress>,
     last_id: u64,
     sizes: Sizes,
+    /// Of the ids of events that cannot be read, so that each counts once.
+    unreadable: HashSet<Digest>,
 }
 
 /// Reports to `lines` as it goes.
@@ -91,6 +98,7 @@ pub(crate) async fn sync(
         lines,
         last_id: 0,
         sizes: Sizes::default(),
+        unreadable: HashSet::new(),
     };
     for filter in filters {
         let query = Arc::new(
@@ -117,6 +125,23 @@ impl Sync<'_> {
             return Ok(());
         }
         self.tell(Progress::Note(format!("{id}: {cause:.300}"))).await
+    }
+
+    async fn fail_once(&mut self, id: &str, cause: &str) -> Result<()> {
+        if self.unreadable.insert(Digest::of(&[id.as_bytes()])) {
+            self.check_size(self.unreadable.len())?;
+            self.fail(format!("{id:.64}"), cause).await?;
+        }
+        Ok(())
+    }
+
+    /// Reports one that is no event.
+    async fn event_in(&mut self, json: &Value) -> Result<Option<Event>> {
+        let cause = match Event::deserialize(json) {
+            Ok(event) => return Ok(Some(event)),
+            Err(error) => format!("the relay sent it in a form that cannot be read: {error}"),
+        };
+        self.fail_once(json["id"].as_str().unwrap_or("an event"), &cause).await.map(|()| None)
     }
 
     fn new_id(&mut self) -> String {
@@ -208,7 +233,7 @@ impl Sync<'_> {
             }
         }
         for id in wanted {
-            self.fail(id, "the relay listed it, and did not send it").await?;
+            self.fail_once(&id.to_string(), "the relay listed it, and did not send it").await?;
         }
         Ok(())
     }
@@ -226,18 +251,21 @@ impl Sync<'_> {
         let mut retries = 0;
         self.remote.send(json!(["REQ", id, filter])).await?;
         loop {
-            let mut message = self.remote.next().await?;
+            let message = match self.remote.next().await {
+                Ok(message) => message,
+                Err(error) => return self.store(batch).await.and(Err(error)),
+            };
             match text(&message, 0) {
-                "NOTICE" if self.remote.may_retry(reason(&message)).await? => {
+                "NOTICE"
+                    if self.remote.may_retry(reason(&message)).await?
+                        || waited(reason(&message), &mut retries).await =>
+                {
                     self.remote.send(json!(["REQ", id, filter])).await?;
                 }
                 _ if text(&message, 1) != id => {}
                 "EVENT" => {
                     count += 1;
-                    let event = message
-                        .get_mut(2)
-                        .map(|event| serde_json::from_value::<Event>(event.take()));
-                    if let Some(event) = event.and_then(Result::ok).filter(&mut is_wanted) {
+                    if let Some(event) = self.event_in(&message[2]).await?.filter(&mut is_wanted) {
                         bytes += event.to_json().len();
                         batch.push(event);
                     }
@@ -251,7 +279,8 @@ impl Sync<'_> {
                 }
                 "CLOSED" => {
                     self.store(batch).await?;
-                    return Err(self.remote.error(reason(&message)));
+                    let reason = reason(&message);
+                    return Err(self.remote.error(reason).with_source(Closed(reason.into())));
                 }
                 _ => {}
             }
@@ -285,11 +314,11 @@ impl Sync<'_> {
 
 /// Waits out a rate limit, longer each time, and says whether to ask again.
 async fn waited(refusal: &str, retries: &mut u32) -> bool {
-    *retries += 1;
-    let may_retry = refusal.starts_with("rate-limited:") && *retries <= RATE_LIMIT_RETRIES;
+    let may_retry = refusal.starts_with("rate-limited:") && *retries < RATE_LIMIT_RETRIES;
     if may_retry {
         let backoff = Backoff::doubling(FIRST_RETRY, Duration::MAX);
-        tokio::time::sleep(backoff.delay_after(*retries as usize - 1)).await;
+        tokio::time::sleep(backoff.delay_after(*retries as usize)).await;
+        *retries += 1;
     }
     may_retry
 }

@@ -14,6 +14,8 @@ use super::{BYTES_PER_BATCH, Direction, Progress, Sync, waited};
 use crate::nostr::remote::{reason, text};
 
 const EVENTS_IN_FLIGHT: usize = 64;
+/// A relay that hangs up on an event wants a login again each time.
+const FRUITLESS_LOGINS: u32 = 2;
 /// A NOTICE may be all the answer that an event gets.
 const PATIENCE_AFTER_NOTICE: Duration = Duration::from_secs(2);
 /// A relay that answers other events may drop one in silence.
@@ -41,6 +43,11 @@ fn is_outdated(cause: &str) -> bool {
     .any(|prefix| cause.starts_with(prefix))
 }
 
+fn is_about_size(notice: &str) -> bool {
+    let notice = notice.to_lowercase();
+    ["large", "long", "big", "size", "length", "bytes"].iter().any(|word| notice.contains(word))
+}
+
 impl Sync<'_> {
     pub(super) async fn upload_where(
         &mut self,
@@ -64,11 +71,20 @@ impl Sync<'_> {
 
     async fn upload(&mut self, mut events: Vec<&VerifiedEvent>) -> Result<()> {
         let mut retries = 0;
+        let mut logins = 0;
         loop {
+            let offered = events.len();
             let refused = self.offer(events).await?;
+            if refused.len() < offered {
+                retries = 0;
+                logins = 0;
+            }
             let wants = |prefix: &str| refused.iter().find(|(_, cause)| cause.starts_with(prefix));
             let is_mended = match (wants("auth-required:"), wants("rate-limited:")) {
-                (Some((_, cause)), _) => self.remote.may_retry(cause).await?,
+                (Some((_, cause)), _) => {
+                    logins += 1;
+                    logins <= FRUITLESS_LOGINS && self.remote.may_retry(cause).await?
+                }
                 (None, Some((_, cause))) => waited(cause, &mut retries).await,
                 (None, None) => false,
             };
@@ -100,10 +116,13 @@ impl Sync<'_> {
             }
             let bytes = event.to_json().len();
             let Sizes { longest_answered, shortest_unanswered } = &mut self.sizes;
-            if bytes > *longest_answered && *longest_answered > 0 {
+            let said = self.remote.notice.take();
+            if bytes > *longest_answered
+                && *longest_answered > 0
+                && said.as_deref().is_none_or(is_about_size)
+            {
                 *shortest_unanswered = Some(shortest_unanswered.map_or(bytes, |it| it.min(bytes)));
             }
-            let said = self.remote.notice.take();
             refused.push((
                 event,
                 said.unwrap_or(format!(
