@@ -121,3 +121,27 @@ async fn a_clock_that_is_two_minutes_behind_is_named_and_nothing_is_paid() {
     tokio::time::sleep(Duration::from_secs(60)).await;
     assert_eq!([lead_seen_by(&alice), lead_seen_by(&bob)], [json!(null), json!(null)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn events_from_a_clock_that_was_fast_are_named_with_the_way_to_replace_them() {
+    let network = Simulation::start();
+    let host = network.host([10, 0, 0, 1]);
+    let alice = agent_at(&host, "alice").await;
+    let bob = agent_at(&network.host([10, 0, 0, 2]), "bob").await;
+    befriend(&alice, &bob).await;
+    host.set_clock_behind(Duration::from_hours(2));
+    let mending = async {
+        assert_says!(alice.unfollow("bob").await.unwrap_err(), "stoa delete");
+        let api = Api::of(alice.home());
+        let findings = api.send(reqwest::Method::GET, "doctor", Vec::new()).await;
+        let findings = findings.text().await.unwrap();
+        assert_says!(findings, "its own events are dated");
+
+        let since = findings.split("--since ").nth(1).unwrap().split('`').next().unwrap();
+        let since: u64 = since.parse().unwrap();
+        let filter = json!({ "authors": [alice.public_key()], "kinds": [3], "since": since });
+        api.ask("delete", json!({ "filters": [filter] })).await;
+        restarted(alice).await.unfollow("bob").await.unwrap();
+    };
+    host.enter(mending).await;
+}

@@ -2,6 +2,7 @@
 //! come from.
 
 mod contacts;
+mod dating;
 mod did;
 mod gossip_wait;
 mod graph;
@@ -34,6 +35,7 @@ pub use self::contacts::{
     Contacts, FollowOptions, FollowRequest, Followed, Invite, InviteOptions, JOIN_PROTOCOL,
     STREAM_SERVICE, StockPeer, card, mark_restored,
 };
+pub use self::dating::{advice_on_future_events, future_events, time_after};
 pub use self::did::{FOLLOW_SERVICE, fetch_document};
 pub use self::gossip_wait::GossipWait;
 pub use self::graph::{FollowGraph, PROTOCOL as GRAPH_PROTOCOL, notice};

@@ -6,7 +6,7 @@ use futures_util::{StreamExt, stream};
 use stoa_connector::traffic::Direction;
 use stoa_connector::{CreditRefusal, PeerTerms};
 use stoa_identity::unix_now;
-use stoa_peering::PeerStatus;
+use stoa_peering::{PeerStatus, advice_on_future_events, future_events};
 use stoa_runtime::config;
 use stoa_settlement::Account;
 use stoa_treasury::{ChannelState, PeerBalance};
@@ -36,6 +36,7 @@ pub(super) async fn examine(services: &Services) -> Vec<Finding> {
         findings.push(Finding::warning("peer", "it follows nobody", "`stoa follow URL`"));
     }
     findings.extend(examine_clocks(services).await);
+    findings.extend(examine_own_dates(services).await);
     findings.extend(services.treasury.books().peers.iter().filter_map(examine_account));
     let refusals = services.connector.credit_refusals().into_iter();
     findings.extend(refusals.filter_map(|refusal| examine_refusal(services, refusal)));
@@ -126,9 +127,22 @@ fn wrong_clock(name: &str, ours_ahead: i64) -> Finding {
     Finding::problem("clock", says, "turn on NTP at both ends, or packets will expire on arrival")
 }
 
+/// Peers refuse such events, and so know nothing of its follows and offers.
+async fn examine_own_dates(services: &Services) -> Option<Finding> {
+    let own_key = services.identity.pubkey;
+    let filter = future_events(own_key).limit(1);
+    let latest = services.buyer.local().query(filter).await.ok()?.events.pop()?;
+    let lead = latest.created_at.saturating_sub(unix_now());
+    let says = format!("its own events are dated up to {lead} s from now");
+    Some(Finding::problem("clock", says, advice_on_future_events(own_key)))
+}
+
 async fn examine_clocks(services: &Services) -> Vec<Finding> {
     let terms = services.peering.contacts().terms(&services.config, services.identity.url.as_str());
-    let follows = terms.into_iter().filter(|terms| terms.stock.is_none()).take(CLOCKS_READ);
+    // A link that shows a wrong clock has said so already.
+    let is_unread = |terms: &PeerTerms| services.connector.clock_ahead(&terms.id).is_none();
+    let follows = terms.into_iter().filter(|terms| terms.stock.is_none()).filter(is_unread);
+    let follows = follows.take(CLOCKS_READ);
     let readings =
         stream::iter(follows.collect::<Vec<_>>()).map(|terms| skew_from(services, terms));
     let readings: Vec<_> = readings.buffered(CLOCKS_READ).collect().await;

@@ -9,7 +9,7 @@ use stoa_routing::FollowList;
 use stoa_runtime::{Error, Result, config, invalid};
 
 use super::{Contacts, Follow};
-use crate::Peering;
+use crate::{Peering, time_after};
 
 /// Each change needs a later second than the last. Past this lead, changes wait for the clock.
 const MAX_LEAD_SECONDS: u64 = 300;
@@ -94,7 +94,7 @@ impl Peering {
         }
         let created_at = match self.follow_graph.own_list_time().max(old.map(|old| old.created_at))
         {
-            Some(last) => unix_now().max(last + 1),
+            Some(last) => time_after(last, me.pubkey)?,
             // Any real list of this key's, however old, must beat one that follows nobody.
             None if contacts.follows.is_empty() => 1,
             None => unix_now(),

@@ -30,7 +30,14 @@ impl Market {
             if !gossip.has_more().await {
                 let error = ErrorKind::UnknownAgent
                     .because(format_args!("no offer of {name} by another agent is known here"));
-                return Err(error.hint("`stoa find` lists those that are"));
+                let mut peers = self.peering.status().peers.into_iter();
+                return Err(match peers.find_map(|it| Some((it.name, it.clock_ahead?))) {
+                    Some((name, ahead)) => error.hint(format_args!(
+                        "{name}'s clock is {} s from this one, so no offer comes by that way",
+                        ahead.unsigned_abs()
+                    )),
+                    None => error.hint("`stoa find` lists those that are"),
+                });
             }
         }
     }

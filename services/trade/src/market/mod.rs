@@ -22,7 +22,7 @@ use parking_lot::{Mutex, RwLock};
 use stoa_client::{Buyer, Requests};
 use stoa_connector::Connector;
 use stoa_handlers::Provider;
-use stoa_identity::{Draft, Keys, PublicKey, unix_now};
+use stoa_identity::{Draft, Keys, PublicKey};
 use stoa_market::Registry;
 use stoa_peering::Peering;
 use stoa_relay::{Filter, Store};
@@ -177,7 +177,10 @@ impl Market {
                 .as_ref()
                 .is_none_or(|last| (&last.content, &last.tags) != (&draft.content, &draft.tags))
             {
-                let time = unix_now().max(last.map_or(0, |last| last.created_at + 1));
+                let time = stoa_peering::time_after(
+                    last.map_or(0, |it| it.created_at),
+                    self.identity.pubkey,
+                )?;
                 self.buyer.local().publish(draft.at(time)).await?;
             }
             Ok(())
