@@ -8,6 +8,8 @@ use stoa_runtime::home::{LEDGER, open_database};
 use stoa_runtime::{Config, Home, Result};
 use stoa_settlement::{EmbeddedLedger, Ledger};
 
+use crate::ledger_stamp;
+
 async fn journal(home: &Home) -> Result<EmbeddedLedger> {
     open_database(home, LEDGER, EmbeddedLedger::open).await
 }
@@ -17,10 +19,15 @@ pub(super) async fn open(
     config: &Config,
     owner: PublicKey,
 ) -> Result<Arc<dyn Ledger>> {
-    match config.ledger.backend {
-        LedgerBackend::Embedded => Ok(Arc::new(journal(home).await?)),
-        _ => tigerbeetle::open(home, config, owner).await,
+    let ledger = match config.ledger.backend {
+        LedgerBackend::Embedded => Arc::new(journal(home).await?),
+        _ => tigerbeetle::open(home, config, owner).await?,
+    };
+    if let Err(error) = ledger_stamp::check(home, &ledger, owner).await {
+        ledger.close().await;
+        return Err(error);
     }
+    Ok(ledger)
 }
 
 pub(crate) use self::tigerbeetle::migrate;

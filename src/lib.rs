@@ -22,6 +22,7 @@ mod cli;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzz;
+mod ledger_stamp;
 mod ledgers;
 mod listener;
 mod mcp;

@@ -130,6 +130,7 @@ impl Services {
 
         let services = Arc::new(Self::on(handles, mandate, graph).await?);
         services.home.take_inventory()?;
+        services.renew_stamp().await;
         let receiver: Arc<dyn Receiver> = services.clone();
         services.connector.deliver_to(Arc::downgrade(&receiver));
         let settler: Arc<dyn Settler> = services.clone();
@@ -242,7 +243,15 @@ impl Services {
         self.provider.remove_all_handlers();
         self.offers.close().await;
         self.store.close().await;
+        // Nobody copies a ledger within one command.
+        if self.mode == Mode::Serving {
+            self.renew_stamp().await;
+        }
         self.ledger.close().await;
+    }
+
+    async fn renew_stamp(&self) {
+        crate::ledger_stamp::renew(&self.home, &self.ledger, self.identity.pubkey).await;
     }
 }
 

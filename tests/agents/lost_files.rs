@@ -73,6 +73,60 @@ fn nothing_passes_over_a_lost_ledger_until_the_operator_gives_it_up() {
     assert_says!(succeed(stoa.command(&["status"])), "wallet");
 }
 
+/// The first command says it, and the doctor remembers.
+fn assert_books_are_called_older(stoa: &Stoa) {
+    for verb in ["balances", "doctor"] {
+        let output = stoa.output(&[verb]);
+        let said = [output.stdout, output.stderr].concat();
+        assert_says!(String::from_utf8_lossy(&said), "lacked its latest entries");
+    }
+}
+
+#[test]
+fn an_older_copy_of_the_ledger_is_not_taken_in_silence() {
+    let stoa = has_run();
+    let ledger = stoa.home.path().join("ledger.db");
+    let older = std::fs::read(&ledger).unwrap();
+    stoa.json(&["credit", "grant", &stoa.key().to_string(), "70", "--reason", "later"]);
+    assert!(!String::from_utf8_lossy(&stoa.output(&["doctor"]).stdout).contains("lacked"));
+    std::fs::write(&ledger, older).unwrap();
+    assert_books_are_called_older(&stoa);
+}
+
+#[test]
+fn nor_is_a_ledger_that_has_lost_its_log() {
+    let stoa = has_run();
+    let running = stoa.run();
+    stoa.json(&["credit", "grant", &stoa.key().to_string(), "70", "--reason", "later"]);
+    drop(running);
+    std::fs::remove_file(stoa.home.path().join("ledger.db-wal")).unwrap();
+    assert_books_are_called_older(&stoa);
+}
+
+#[test]
+fn another_agents_ledger_or_key_is_refused() {
+    for name in ["ledger.db", "secret.key"] {
+        let [stoa, other] = [has_run(), has_run()];
+        std::fs::copy(other.home.path().join(name), stoa.home.path().join(name)).unwrap();
+        assert_says!(stoa.fails(1, &["ledger", "audit"]), "the books of another key");
+    }
+}
+
+#[test]
+fn a_file_that_goes_while_the_agent_runs_is_found_and_a_lost_config_is_named() {
+    let stoa = has_run();
+    let running = stoa.run();
+    std::fs::remove_file(stoa.home.path().join("events.db")).unwrap();
+    assert_says!(
+        String::from_utf8_lossy(&stoa.output(&["doctor"]).stdout),
+        "events.db: it is missing"
+    );
+    drop(running);
+
+    std::fs::remove_file(stoa.home.path().join("stoa.toml")).unwrap();
+    assert_says!(stoa.fails(1, &["run"]), "stoa.toml: it is missing");
+}
+
 #[test]
 fn init_does_not_give_old_books_a_new_key() {
     let stoa = has_run();

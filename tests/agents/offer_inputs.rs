@@ -79,12 +79,16 @@ async fn a_services_redirects_and_encodings_are_followed_or_named() {
         offer_at(path);
         assert_eq!(output_of(&seller, &["the input"]), output);
     }
+    offer_at("java");
+    assert_eq!(
+        seller.json(&["offer", "data.work", "--try", "x"])[0]["file"]["size"],
+        LATIN_1.len()
+    );
     for (path, status, cause) in [
         ("found", 1, "/slash/, which may be the URL to offer"),
         ("away", 1, "https://elsewhere.invalid/new"),
         ("circle", 1, "redirects without end"),
         ("brotli", 1, "compressed by br"),
-        ("java", 1, "not text"),
         ("picky", 2, "café"),
     ] {
         offer_at(path);

@@ -4,10 +4,14 @@ mod home;
 mod offers;
 mod peers;
 
+use std::time::Duration;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use stoa_runtime::Error;
+use stoa_seams::Clock;
 
+use crate::ledger_stamp;
 use crate::services::Services;
 
 pub(crate) use self::home::examine_home;
@@ -57,6 +61,7 @@ pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
         Ok(()) => Finding::ok("ledger", "it answers"),
         Err(error) => Finding::ledger_down(Error::from(error)),
     }];
+    findings.extend(examine_stamp(services).await);
     findings.extend(peers::examine(services).await);
     findings.extend(offers::examine(services).await);
     let books = services.treasury.books();
@@ -75,6 +80,15 @@ pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
     }));
     findings.extend(examine_wallet(services).await);
     findings
+}
+
+async fn examine_stamp(services: &Services) -> Option<Finding> {
+    const MEMORY: Duration = Duration::from_hours(7 * 24);
+    let older_at = ledger_stamp::older_at(&services.ledger, services.identity.pubkey).await?;
+    let advice =
+        "`stoa restore` a backup that is later, or grant customers the credit that they have lost";
+    (Clock::now() < older_at + MEMORY)
+        .then(|| Finding::warning("ledger", ledger_stamp::WAS_OLDER, advice))
 }
 
 async fn examine_wallet(services: &Services) -> Vec<Finding> {

@@ -1,4 +1,5 @@
 //! `home.json` lists the files that a home has had, so that one that is lost is not made anew in silence.
+//! It also has the ledger's stamp, by which an older copy of that is told.
 
 use std::collections::BTreeSet;
 
@@ -23,6 +24,8 @@ const IRREPLACEABLE: [(&str, &str); 4] = [
 #[derive(Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Inventory {
     files: BTreeSet<String>,
+    #[serde(default)]
+    stamp: u64,
 }
 
 impl Home {
@@ -48,7 +51,7 @@ impl Home {
         let is_emptied = |name: &&str| self.file(name).exists() && !self.has(name);
         let emptied = IRREPLACEABLE.map(|(name, _)| name).into_iter().filter(is_emptied);
         let had = made_at_start.into_iter().chain(emptied).filter(|_| has_run);
-        Inventory { files: had.map(String::from).collect() }
+        Inventory { files: had.map(String::from).collect(), stamp: 0 }
     }
 
     /// Refuses a home that has lost a file, and says how to go on.
@@ -61,7 +64,7 @@ impl Home {
                 error.hint(format_args!("{RESTORE}, as nothing can be signed or paid without it"))
             );
         }
-        let Inventory { files } =
+        let Inventory { files, .. } =
             self.saved_inventory()?.unwrap_or_else(|| self.inferred_inventory());
         let is_lost = |(name, _): &(&str, &str)| files.contains(*name) && !self.has(name);
         let Some((name, contents)) = IRREPLACEABLE.into_iter().find(is_lost) else { return Ok(()) };
@@ -78,13 +81,25 @@ impl Home {
     #[doc(hidden)]
     pub fn take_inventory(&self) -> Result<()> {
         let present = IRREPLACEABLE.into_iter().filter(|(name, _)| self.has(name));
-        self.change_inventory(|files| files.extend(present.map(|(name, _)| name.into())))
+        self.change_inventory(|it| it.files.extend(present.map(|(name, _)| name.into())))
     }
 
-    fn change_inventory(&self, change: impl FnOnce(&mut BTreeSet<String>)) -> Result<()> {
+    /// The least stamp that the ledger must have.
+    #[doc(hidden)]
+    pub fn stamp(&self) -> Result<u64> {
+        Ok(self.saved_inventory()?.map_or(0, |inventory| inventory.stamp))
+    }
+
+    /// Once the ledger has that stamp on disk. The caller has the home's lock.
+    #[doc(hidden)]
+    pub fn note_stamp(&self, stamp: u64) -> Result<()> {
+        self.change_inventory(|inventory| inventory.stamp = stamp)
+    }
+
+    fn change_inventory(&self, change: impl FnOnce(&mut Inventory)) -> Result<()> {
         let saved = self.saved_inventory()?;
         let mut inventory = saved.clone().unwrap_or_else(|| self.inferred_inventory());
-        change(&mut inventory.files);
+        change(&mut inventory);
         match saved.as_ref() == Some(&inventory) {
             true => Ok(()),
             false => self.write_versioned(INVENTORY, FORMAT, &inventory),
@@ -106,9 +121,10 @@ impl Home {
         if name == LEDGER {
             // Empty books are as stale as a backup's, and no debt is to be paid twice on their word.
             self.write(RESTORED, "")?;
+            self.note_stamp(0)?;
         }
         // It is empty, if it is there at all.
         let _ = std::fs::remove_file(self.file(name));
-        self.change_inventory(|files| _ = files.remove(name))
+        self.change_inventory(|it| _ = it.files.remove(name))
     }
 }

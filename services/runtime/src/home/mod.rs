@@ -177,6 +177,8 @@ impl Home {
                     .hint("`stoa restore` makes a home of it"))
             }
             true => Ok(home),
+            false if home.file(KEY).exists() => Err(Error::file(&home.file(CONFIG), "it is missing")
+                .hint("put it back, or `stoa restore` a backup, or write one with the agent's `name` and `listen`")),
             false => Err(Error::file(&home.path, "there is no agent here")
                 .hint("make one with `stoa init NAME`")),
         }
