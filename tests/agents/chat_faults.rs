@@ -56,6 +56,7 @@ async fn model(asked: Asked, earlier: usize) -> Response {
         "busy later" if earlier == 0 && request["stream"] == true => {
             events(&[json!({ "choices": [{ "delta": { "role": "assistant" } }] }), busy])
         }
+        "hot" => refusal(400, json!({ "message": "temperature is at most 2" })),
         "aborted" => answer(&request, json!({ "content": "half" }), "abort"),
         "died" => {
             let half = json!({ "choices": [{ "delta": { "content": "half" } }] });
@@ -163,6 +164,7 @@ async fn what_stands_beside_a_prompt_is_passed_on_or_refused_free() {
         (json!({ "messages": [{ "role": "human", "content": "Hi" }] }), "has the role user"),
         (json!({ "messages": [{ "role": "assistant", "tool_calls": [] }] }), "has text"),
         (json!({ "messages": messages, "tools": [{ "type": "function" }] }), "`tools`"),
+        (json!({ "prompt": "hot", "temperature": 5 }), "invalid: the model's service refuses"),
         (json!("flagged"), "invalid: the model's service refuses this content"),
     ] {
         let input = input.as_str().map_or(input.to_string(), String::from);

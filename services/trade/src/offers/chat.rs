@@ -41,6 +41,8 @@ pub(super) struct Request {
     json: Value,
     /// Its buyer gets the model's whole answer, and not just the text.
     is_whole: bool,
+    /// Its buyer has chosen options, which only the model's service checks.
+    has_options: bool,
 }
 
 impl Request {
@@ -120,7 +122,8 @@ impl Chat {
         };
         let system =
             self.system.iter().map(|prompt| json!({ "role": "system", "content": prompt }));
-        let mut request = Request { json: options.into(), is_whole };
+        let mut request =
+            Request { has_options: !options.is_empty(), json: options.into(), is_whole };
         request.json["model"] = self.model.as_str().into();
         request.json["messages"] = system.chain(messages).collect();
         let mut most =
@@ -161,7 +164,7 @@ impl Chat {
         meter: Option<&Meter>,
     ) -> Result<Completion, HandlerError> {
         let prompt_tokens = request.prompt_tokens();
-        let Request { json: mut request, is_whole } = request;
+        let Request { json: mut request, is_whole, has_options } = request;
         if meter.is_some() {
             request["stream"] = true.into();
             request["stream_options"] = json!({ "include_usage": true });
@@ -213,7 +216,7 @@ impl Chat {
                 {
                     tokio::time::sleep(delay).await;
                 }
-                (400 | 422, _) if is_whole => {
+                (400 | 422, _) if is_whole || has_options => {
                     return Err(HandlerError::invalid(
                         "the model's service refuses the request as it is written",
                     ));
