@@ -18,8 +18,8 @@ use crate::selling::WebSeller;
 use crate::selling::answer::{Answer, bytes_of};
 use crate::selling::failure::Failure;
 
-/// A larger result is given by its URL.
 const CUT_SHORT: &str = "the answer is cut short: the model reached its max_tokens";
+/// A larger result is given by its URL.
 const MAX_INLINE_BYTES: u64 = 1024 * 1024;
 const CONTEXT_MEMORY: Duration = Duration::from_hours(31 * 24);
 const ARTIFACT: &str = "result";
