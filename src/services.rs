@@ -28,7 +28,7 @@ use stoa_spending::{Mandate, Spending};
 use stoa_spool::Spool;
 use stoa_trade::{Agreements, Market, Offers};
 use stoa_treasury::Treasury;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::archive::Archive;
 use crate::ledgers;
@@ -280,8 +280,8 @@ impl Receiver for Services {
 
 #[async_trait]
 impl Settler for Services {
-    async fn settle_for_credit(&self, payee: PublicKey, needed: Amount) -> bool {
-        self.treasury.settle_for_credit(payee, needed).await
+    async fn settle_for_credit(&self, payee: PublicKey, needed: Amount, sent_at: Instant) -> bool {
+        self.treasury.settle_for_credit(payee, needed, sent_at).await
     }
 }
 

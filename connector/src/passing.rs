@@ -42,11 +42,12 @@ impl Connector {
     ) -> Result<Passed<'_>, Reject> {
         let mut settlements = 0;
         loop {
+            let sent_at = Instant::now();
             let reject = match self.pass_once(link, prepare, payer.clone()).await {
                 Err(reject) if settlements < MAX_SETTLEMENTS => reject,
                 outcome => return outcome,
             };
-            if !self.settle_after(&reject, link, prepare).await {
+            if !self.settle_after(&reject, link, prepare, sent_at).await {
                 return Err(reject);
             }
             settlements += 1;

@@ -6,15 +6,16 @@ use async_trait::async_trait;
 use stoa_identity::PublicKey;
 use stoa_seams::Clock;
 use stoa_settlement::Amount;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::{Code, Connector, Link, Prepare, Reject};
 
 /// Pays the agents to which packets go.
 #[async_trait]
 pub trait Settler: Send + Sync {
-    /// Pays an agent that has refused `needed` for lack of credit. Says whether to try again.
-    async fn settle_for_credit(&self, payee: PublicKey, needed: Amount) -> bool;
+    /// Pays an agent that has refused, for lack of credit, a packet of `needed` that left at `sent_at`.
+    /// Says whether to try again.
+    async fn settle_for_credit(&self, payee: PublicKey, needed: Amount, sent_at: Instant) -> bool;
 }
 
 impl Connector {
@@ -29,6 +30,7 @@ impl Connector {
         reject: &Reject,
         link: &Link,
         prepare: &Prepare,
+        sent_at: Instant,
     ) -> bool {
         let Some(payee) = link.peer().key() else { return false };
         if prepare.amount.is_zero() || !self.is_out_of_credit(payee, reject) {
@@ -36,9 +38,9 @@ impl Connector {
         }
         let Some(settler) = self.settler.get().and_then(Weak::upgrade) else { return false };
         let time_left = prepare.expires_at.duration_since(Clock::system_time()).unwrap_or_default();
+        let settling = settler.settle_for_credit(payee, prepare.amount, sent_at);
         // Half, so that the packet or its REJECT still arrives in time.
-        let settling = timeout(time_left / 2, settler.settle_for_credit(payee, prepare.amount));
-        settling.await.unwrap_or(false)
+        timeout(time_left / 2, settling).await.unwrap_or(false)
     }
 
     fn is_out_of_credit(&self, payee: PublicKey, reject: &Reject) -> bool {

@@ -257,6 +257,41 @@ async fn a_payment_and_a_forwarded_packet_settle_when_the_credit_runs_out() {
     assert_eq!(bob.earned("payment"), 480);
 }
 
+/// Alice, who has just booked a claim for all of the 99 that Bob still thinks she owes.
+async fn pair_with_a_claim_on_its_way(chain: &Anvil, delay: impl FnOnce()) -> (Trader, Trader) {
+    let config = [("settlement.threshold", "90"), ("credit.follow", "100")];
+    let (alice, bob) = pair(chain, &config).await;
+    alice.buy_from("bob", 8);
+    delay();
+    alice.buy_from("bob", 1);
+    eventually(0, async || alice.owed("bob")).await;
+    (alice, bob)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_advance_is_paid_for_a_refusal_that_crossed_a_claim() {
+    let Some(chain) = Anvil::start("coin", 1040, "1").await else { return };
+    let slow_down = || {
+        chain.misbehave(|_, _| {
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            None
+        });
+    };
+    let (alice, bob) = pair_with_a_claim_on_its_way(&chain, slow_down).await;
+    alice.buy_from("bob", 1);
+    assert_eq!([alice.owed("bob"), bob.owed("alice")], [-11, 11]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_claim_that_was_not_taken_is_sent_again_before_any_advance_is_paid() {
+    let Some(chain) = Anvil::start("coin", 1041, "1").await else { return };
+    let (alice, bob) = pair_with_a_claim_on_its_way(&chain, || chain.set_down(true)).await;
+    assert_says!(alice.fails(1, &["settle", "bob"]), "node is out of reach");
+    chain.set_down(false);
+    alice.buy_from("bob", 1);
+    assert_eq!([alice.owed("bob"), bob.owed("alice")], [-11, 11]);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_buyer_that_is_killed_during_a_job_across_a_hop_pays_gets_its_result_and_trades_on() {
     let Some(chain) = Anvil::start("coin", 1021, "1").await else { return };

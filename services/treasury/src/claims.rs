@@ -181,6 +181,9 @@ impl Treasury {
         {
             self.catch_up(channel, later.amount).await?;
         }
+        if credited > channel.acknowledged {
+            self.note_payment(PeerId::Agent(channel.peer));
+        }
         channel.acknowledged = credited.min(channel.claim.amount);
         self.save_channel(Posting::default(), channel).await
     }

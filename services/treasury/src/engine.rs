@@ -86,6 +86,7 @@ impl Treasury {
             self.post(Records::put(posting, order.idempotency_key.as_bytes(), &order, None))
                 .await?;
             self.orders.lock().push(order);
+            self.note_payment(peer.clone());
         }
         Ok((
             wanted,

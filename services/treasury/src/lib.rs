@@ -37,6 +37,7 @@ use stoa_seams::{Net, Tasks};
 use stoa_settlement::{Amount, Ledger, Posting};
 use stoa_spending::Spending;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use self::channels::Channel;
 use self::totals::Totals;
@@ -96,6 +97,8 @@ pub struct Treasury {
     orders: Mutex<Vec<engine::Order>>,
     /// The peers whose accounts their engine has been told of, in this run.
     introduced: Mutex<HashSet<PeerId>>,
+    /// When each peer last took a claim, or a payment to it was ordered from an engine.
+    paid_at: Mutex<HashMap<PeerId, Instant>>,
     turns: Turns<(PeerId, Activity)>,
     checks: Arc<Semaphore>,
 }
@@ -161,6 +164,7 @@ impl Treasury {
             backed_up_balances: HashMap::new(),
             orders: Mutex::new(ledger.records().all().await?.into_iter().rev().collect()),
             introduced: Mutex::default(),
+            paid_at: Mutex::default(),
             turns: Turns::default(),
             checks: Arc::new(Semaphore::new(MAX_CHECKS)),
         };

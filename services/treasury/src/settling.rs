@@ -11,7 +11,7 @@ use stoa_identity::{Digest, PeerId, PublicKey};
 use stoa_runtime::{ErrorKind, LastFailure, Result, invalid};
 use stoa_seams::{Backoff, Clock, Timestamp};
 use stoa_settlement::{Account, Amount, DecodeError, Posting, RawRecord, RawRecords};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::channels::{Channel, ChannelState};
 use super::{Activity, Turn};
@@ -246,18 +246,31 @@ impl Treasury {
         }
     }
 
+    pub(crate) fn note_payment(&self, peer: PeerId) {
+        self.paid_at.lock().insert(peer, Instant::now());
+    }
+
     /// Answers a next hop's T04 by paying what is owed, or else a little in advance. Says whether to
     /// try again. An advance goes only through a channel, and stays small however often a peer says T04.
-    pub async fn settle_for_credit(self: &Arc<Self>, key: PublicKey, needed: Amount) -> bool {
+    pub async fn settle_for_credit(
+        self: &Arc<Self>,
+        key: PublicKey,
+        needed: Amount,
+        sent_at: Instant,
+    ) -> bool {
         let peer = PeerId::Agent(key);
         let has_channel = !self.channels_to(&peer).is_empty();
         if !has_channel && (self.engine_for(&peer).is_none() || self.debt_to(&peer).is_zero()) {
             return false;
         }
-        let before = self.posted(Account::PaidOut(peer.clone()));
         let paying = self.run_whole(async move |treasury| {
             let turn = treasury.turn(&peer, Activity::Paying).await;
-            if treasury.posted(Account::PaidOut(peer.clone())) != before {
+            // The books may be a claim ahead of the peer, and would then call for an advance.
+            if treasury.has_unsent_claim(&peer) {
+                let _ = treasury.pay_peer(&turn, &peer, Amount::ZERO, None).await;
+            }
+            // The refusal and that payment may have crossed.
+            if treasury.paid_at.lock().get(&peer).is_some_and(|paid_at| *paid_at > sent_at) {
                 return Ok(true);
             }
             if treasury.may_be_settled(&turn, &peer).await? {
