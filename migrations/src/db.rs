@@ -10,6 +10,7 @@ pub use libsql::Value;
 use stoa_seams::hash::HashMap;
 
 use crate::DbError;
+use crate::open_file::OpenFile;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LOG_BYTES: u64 = 64 * 1024 * 1024;
@@ -24,6 +25,8 @@ pub struct Db {
     trim_at_bytes: u64,
     /// Whether a commit waits for the disk. `None` until that has been set.
     is_flushing: Option<bool>,
+    /// The database and its log. Nothing is written while either is gone.
+    files: Vec<OpenFile>,
 }
 
 /// One row of a result.
@@ -45,7 +48,13 @@ impl Db {
             log_path: log_path.into(),
             trim_at_bytes: MAX_LOG_BYTES,
             is_flushing: None,
+            files: Vec::new(),
         })
+    }
+
+    /// Once the log is open, which takes a first read or write.
+    pub(crate) fn watch_files(&mut self, path: &Path) {
+        self.files = [path, &self.log_path].into_iter().filter_map(OpenFile::at).collect();
     }
 
     /// Opens a reading connection to a database whose writer is already open.
@@ -207,6 +216,7 @@ impl Db {
         if stoa_seams::is_simulated_disk_full() {
             return Err(DbError::Sql("the disk is full".into()));
         }
+        self.files.iter().try_for_each(OpenFile::check_in_place)?;
         let value = self.transaction("BEGIN IMMEDIATE", work)?;
         if self.is_flushing == Some(true) && stoa_seams::is_simulated() {
             // The log then holds only what is unflushed, so to delete it is to cut the power.

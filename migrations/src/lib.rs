@@ -11,6 +11,7 @@
 
 mod cause;
 mod db;
+mod open_file;
 mod schema;
 mod writer;
 
@@ -31,6 +32,8 @@ pub enum DbError {
     Foreign(&'static str),
     #[error("it is damaged: {0}")]
     Damaged(String),
+    #[error("{0} was deleted, moved or replaced while in use: move it back, or stop the agent")]
+    Gone(String),
 }
 
 impl From<libsql::Error> for DbError {

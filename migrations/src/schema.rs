@@ -75,6 +75,7 @@ impl Schema {
                 ))
             })?;
         }
+        db.watch_files(path);
         Ok(db)
     }
 

@@ -44,14 +44,16 @@ impl Agent {
         };
         let identity =
             Identity::new(&config, &keys, port.as_ref().map(|port| port.local_addr().port()))?;
-        let services = Services::open(mode, home, config, net, keys, identity).await?;
+        // Services hold each other until they are closed, and a runtime may end before that.
+        let services = Services::open(mode, home.unowned(), config, net, keys, identity).await?;
 
         let agent = Self {
             keep_alive: Arc::new(services.tasks.stop_on_drop()),
             stopped: CancellationToken::new(),
             services: services.clone(),
+            home: home.clone(),
         };
-        let closing = close_when_stopped(services.clone(), lock, agent.stopped.clone());
+        let closing = close_when_stopped(services.clone(), home, lock, agent.stopped.clone());
         services.tasks.unawaited().spawn_to_finish("close the home", closing);
 
         services.start().await?;
@@ -121,11 +123,16 @@ async fn open_doors(services: &Arc<Services>, port: Listener) -> Result<()> {
     monitor::serve_metrics(services).await
 }
 
-async fn close_when_stopped(services: Arc<Services>, lock: Lock, stopped: CancellationToken) {
+async fn close_when_stopped(
+    services: Arc<Services>,
+    home: Home,
+    lock: Lock,
+    stopped: CancellationToken,
+) {
     services.tasks.stopping().await;
-    let _ = std::fs::remove_file(services.home.file(ACCESS_FILE));
+    let _ = std::fs::remove_file(home.file(ACCESS_FILE));
     services.tasks.finished_within(TASK_GRACE).await;
     services.close().await;
-    drop((services, lock));
+    drop((services, lock, home));
     stopped.cancel();
 }

@@ -35,6 +35,7 @@ use crate::services::Services;
 #[derive(Clone)]
 pub struct Agent {
     pub(crate) services: Arc<Services>,
+    home: Home,
     keep_alive: KeepAlive,
     /// Cancelled once the home is closed.
     stopped: CancellationToken,
@@ -66,7 +67,7 @@ impl Agent {
 
     /// Its home folder.
     pub fn home(&self) -> &Home {
-        &self.services.home
+        &self.home
     }
 
     /// Signs an event with its key.

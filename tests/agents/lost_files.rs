@@ -128,6 +128,47 @@ fn a_file_that_goes_while_the_agent_runs_is_found_and_a_lost_config_is_named() {
 }
 
 #[test]
+fn a_running_agent_takes_no_money_while_its_books_are_gone_from_the_disk() {
+    let [buyer, seller] = ["buyer", "seller"].map(Stoa::init);
+    let _running = [buyer.run(), seller.run()];
+    buyer.befriend(&seller);
+    for name in ["ledger.db", "ledger.db-wal"] {
+        let path = seller.home.path().join(name);
+        let aside = seller.home.path().join("aside");
+        let owed = buyer.owed("seller");
+        std::fs::rename(&path, &aside).unwrap();
+        buyer.fails(1, &["pay", "seller", "5"]);
+        std::fs::copy(&aside, &path).unwrap();
+        let granting = ["credit", "grant", &buyer.key().to_string(), "5", "--reason", "a gift"];
+        assert_says!(seller.fails(1, &granting), &format!("{name} was deleted, moved or replaced"));
+        assert_eq!(buyer.owed("seller"), owed);
+
+        std::fs::rename(&aside, &path).unwrap();
+        buyer.json(&["pay", "seller", "5"]);
+    }
+    assert_eq!(seller.earned("payment"), 10);
+}
+
+#[test]
+fn nor_does_it_acknowledge_an_event_while_its_store_is_gone() {
+    let stoa = has_run();
+    let _running = stoa.run();
+    std::fs::remove_file(stoa.home.path().join("events.db")).unwrap();
+    stoa.fails(1, &["publish", "into nothing"]);
+}
+
+#[test]
+fn a_temporary_home_goes_with_its_runtime_though_the_agent_was_not_stopped() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let agent = runtime.block_on(stoa::Agent::temporary("alice")).unwrap();
+    let home = agent.home().path().to_owned();
+    drop(runtime);
+    assert!(home.join("secret.key").exists());
+    drop(agent);
+    assert!(!home.exists());
+}
+
+#[test]
 fn init_does_not_give_old_books_a_new_key() {
     let stoa = has_run();
     for name in ["secret.key", "stoa.toml"] {

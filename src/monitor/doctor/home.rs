@@ -19,11 +19,8 @@ pub(crate) async fn examine_home(home: &Home, is_running: bool) -> Vec<Finding> 
     if is_running {
         findings.push(Finding::ok("port", "the agent is running"));
         // A stopped agent says this when it is started.
-        findings.extend(home.check_whole().err().map(|error| {
-            let advice =
-                "it still has the file open, and what it writes there is lost when it stops";
-            Finding::problem("files", error, advice)
-        }));
+        let lost = home.check_whole().err();
+        findings.extend(lost.map(|error| Finding::problem("files", error, "stop the agent first")));
     } else {
         let ports = [
             ("listen", Some(&config.listen)),

@@ -168,6 +168,13 @@ impl Home {
         Ok(Self { _temporary: Some(Arc::new(folder)), ..home })
     }
 
+    /// The same home, but not a use of it that keeps a temporary folder from being deleted.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn unowned(&self) -> Self {
+        Self { _temporary: None, ..self.clone() }
+    }
+
     /// Finds an agent that [`Home::init`] or `stoa init` made.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let home = Self::at(path);
