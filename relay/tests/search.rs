@@ -14,11 +14,17 @@ async fn found(store: &Store, words: &str) -> Vec<String> {
     events.into_iter().map(|event| event.content).collect()
 }
 
+/// A region's flag is a black flag, and its code in letters that are not drawn.
+fn flag_of(region: &str) -> String {
+    let code = region.bytes().chain([0x7f]).map(|byte| char::from_u32(0xe0000 + u32::from(byte)));
+    "🏴".chars().chain(code.flatten()).collect()
+}
+
 #[tokio::test]
 async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_there() {
     let long = "a".repeat(40);
     // A kind, a content, what finds it, and what does not.
-    let cases: [(u16, &str, &[&str], &[&str]); 21] = [
+    let cases: [(u16, &str, &[&str], &[&str]); 26] = [
         (1, "京都の東にある", &["京都", "東", "京都 ある"], &["東京", "都京"]),
         (1, "3人で月を見る", &["3人", "3 月"], &["3月", "月3"]),
         (1, "今年3月5日にTシャツ", &["3月", "年3月5日", "tシャツ"], &["5月", "3日", "シャツT"]),
@@ -42,7 +48,17 @@ async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_the
         (30017, r#"{"tools":["a\tsaw"],"size":12}"#, &["saw", "size", "12"], &["tsaw"]),
         (1, "5€ ‼\u{fe0f} 🇺🇸🇪🇸", &["€", "‼", "🇪🇸", "🇺🇸"], &["🇸🇪", "£"]),
         (1, "م\u{64f}حمد", &["محمد"], &["حمد"]),
-        (1, "می\u{200c}خواهم", &["خواهم", "می\u{200c}خواهم"], &["خوا"]),
+        (1, "می\u{200c}خواهم", &["خواهم", "می\u{200c}خواهم", "میخواهم"], &["خوا"]),
+        (1, "میروم کتاب", &["می\u{200c}روم", "ميروم", "كتاب"], &["روم"]),
+        (1, "Η οδός πρωτεΐνη", &["ΟΔΟΣ", "οδος", "ΠΡΩΤΕΪΝΗ"], &["οδο"]),
+        (1, "ΑΘΗΝΑ", &["Αθήνα", "Ἀθῆνα"], &["Αθήν"]),
+        (
+            1,
+            "2 a1\u{fe0f}\u{20e3} #\u{20e3}",
+            &["1\u{20e3}", "#\u{fe0f}\u{20e3}", "a"],
+            &["2\u{fe0f}\u{20e3}", "*\u{fe0f}\u{20e3}", "a1"],
+        ),
+        (1, &flag_of("gbsct"), &[&flag_of("gbsct")], &[&flag_of("gbeng")]),
         (1, r#""one\ntwo""#, &["two"], &["ntwo"]),
         (1, r"C:\new", &["new"], &["ew"]),
     ];

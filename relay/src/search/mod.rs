@@ -6,7 +6,7 @@ mod words;
 use stoa_identity::{Event, kind};
 use stoa_migrations::{Db, DbError};
 
-use self::words::{Word, each_word, readable};
+use self::words::{Word, each_whole_word, each_word, readable};
 use crate::index::{SortKey, clamped};
 use crate::rows;
 
@@ -30,7 +30,7 @@ fn wanted_words(text: &str) -> Option<Vec<Word>> {
     let mut terms = text.split_whitespace().filter(|term| !is_extension(term)).peekable();
     let mut words = Vec::new();
     let _ = terms.peek()?;
-    terms.for_each(|term| each_word(term, |word| words.push(word.clone())));
+    terms.for_each(|term| each_whole_word(term, |word| words.push(word.clone())));
     Some(words)
 }
 
@@ -43,22 +43,21 @@ pub(crate) fn asks_anything(text: &str) -> bool {
 }
 
 pub(crate) fn matches(text: &str, event: &Event) -> bool {
-    let Some(mut missing) = wanted_words(text) else { return true };
-    if missing.is_empty() || kind::is_private(event.kind) {
+    let Some(wanted) = wanted_words(text) else { return true };
+    if wanted.is_empty() || kind::is_private(event.kind) {
         return false;
     }
-    let has_phrase = missing.iter().any(|word| word.is_joined);
     let content = readable(event);
+    let mut missing = Vec::from_iter(&wanted);
     each_word(&content, |word| missing.retain(|wanted| !word.has(wanted)));
-    missing.is_empty() && (!has_phrase || has_phrases(&content, text))
+    missing.is_empty() && has_phrases(&content, &wanted)
 }
 
 /// A term such as 3月 is two words to the index, and is there only where they stand together.
-fn has_phrases(content: &str, text: &str) -> bool {
-    let wanted = wanted_words(text).unwrap_or_default();
+fn has_phrases(content: &str, wanted: &[Word]) -> bool {
     let phrases = wanted.chunk_by(|_, next| next.is_joined).filter(|phrase| phrase.len() > 1);
     let mut missing = Vec::from_iter(phrases);
-    let longest = missing.iter().map(|phrase| phrase.len()).max().unwrap_or(0);
+    let Some(longest) = missing.iter().map(|phrase| phrase.len()).max() else { return true };
     let mut latest = Vec::new();
     each_word(content, |word| {
         if !word.is_joined {

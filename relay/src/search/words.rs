@@ -11,6 +11,10 @@ use unicode_normalization::UnicodeNormalization;
 
 /// The index has no more of a word than this. The matcher compares all of it.
 const INDEXED_CHARS: usize = 40;
+/// Persian has it between the parts of a word, and many type the word without it.
+const NON_JOINER: char = '\u{200c}';
+/// Draws a key around the digit, `#` or `*` before it.
+const KEYCAP: char = '\u{20e3}';
 
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub(super) struct Word {
@@ -55,6 +59,8 @@ fn is_symbol(c: char) -> bool {
     match c {
         'ℹ' | '‼' | '⁉' | '±' | '×' | '÷' | '\u{2200}'..='\u{22ff}' => true,
         '〰' | '〽' | '\u{a2}'..='\u{a5}' | '\u{20a0}'..='\u{20cf}' => true,
+        // These spell which region a black flag is of.
+        '\u{e0020}'..='\u{e007f}' => true,
         '\u{2e80}'..='\u{33ff}' => false,
         '\u{2190}'..='\u{21ff}' | '\u{25a0}'..='\u{2bff}' | '\u{1f000}'..='\u{1faff}' => true,
         _ => !c.is_ascii() && get_general_category(c) == GeneralCategory::OtherSymbol,
@@ -73,8 +79,8 @@ fn is_unspaced(c: char) -> bool {
 fn is_ignored(c: char) -> bool {
     match c {
         // These part words, as a space does.
-        '\u{200b}' | '\u{200c}' => false,
-        '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}' | '\u{20e3}' | '\u{640}' => true,
+        '\u{200b}' | NON_JOINER => false,
+        '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}' | KEYCAP | '\u{640}' => true,
         '\u{591}'..='\u{6ff}' if is_mark(c) => true,
         _ => get_general_category(c) == GeneralCategory::Format,
     }
@@ -85,6 +91,19 @@ fn is_mark(c: char) -> bool {
         get_general_category(c),
         GeneralCategory::NonspacingMark | GeneralCategory::SpacingMark
     )
+}
+
+/// One spelling for a letter that has several.
+fn plain_letter(c: char) -> char {
+    match c {
+        'İ' => 'i',
+        // Greek leaves its accents off capitals.
+        '\u{386}'..='\u{3ce}' | '\u{1f00}'..='\u{1fff}' => c.nfd().next().unwrap_or(c),
+        // An Arabic keyboard's letters for two Persian ones.
+        '\u{64a}' => '\u{6cc}',
+        '\u{643}' => '\u{6a9}',
+        _ => c,
+    }
 }
 
 struct Splitter<Take> {
@@ -108,15 +127,19 @@ impl<Take: FnMut(&Word)> Splitter<Take> {
             self.word.is_run = is_run;
             self.word.is_joined = follows_letter && !is_symbol(c);
         }
-        match c {
-            _ if c.is_ascii() => self.word.text.push(c.to_ascii_lowercase()),
-            'İ' => self.word.text.push('i'),
-            // By way of capitals, which makes ß the same as ss, and ς as σ.
-            _ => self
-                .word
-                .text
-                .extend(c.to_lowercase().flat_map(char::to_uppercase).flat_map(char::to_lowercase)),
+        if c.is_ascii() {
+            return self.word.text.push(c.to_ascii_lowercase());
         }
+        // By way of capitals, which makes ß the same as ss, and ς as σ.
+        let capitals = plain_letter(c).to_lowercase().flat_map(char::to_uppercase);
+        self.word.text.extend(capitals.flat_map(char::to_lowercase));
+    }
+
+    fn add_keycap(&mut self, key: char) {
+        self.end_word();
+        self.push(key, false);
+        self.word.text.push(KEYCAP);
+        self.end_word();
     }
 
     /// A flag is two letters of its own alphabet, and a word by itself.
@@ -145,18 +168,45 @@ impl<Take: FnMut(&Word)> Splitter<Take> {
             _ => self.end_word(),
         }
     }
+
+    fn add_text(&mut self, text: &str) {
+        // A symbol is not normalised, or "Stoa™" would become one word.
+        for piece in text.split_inclusive(is_symbol) {
+            let letters = piece.strip_suffix(is_symbol).unwrap_or(piece);
+            match letters.is_ascii() {
+                true => letters.chars().for_each(|c| self.add(c)),
+                false => letters.nfkc().for_each(|c| self.add(c)),
+            }
+            piece[letters.len()..].chars().for_each(|symbol| self.add_symbol(symbol));
+        }
+    }
 }
 
-pub(super) fn each_word(text: &str, take: impl FnMut(&Word)) {
+/// The words that a text is found by. One with a non-joiner is found by its parts, and whole.
+pub(super) fn each_word(text: &str, mut take: impl FnMut(&Word)) {
+    split(text, &mut take);
+    if text.contains(NON_JOINER) {
+        let in_parts = text.split_whitespace().filter(|term| term.contains(NON_JOINER));
+        in_parts.for_each(|term| each_whole_word(term, &mut take));
+    }
+}
+
+/// The words that a search asks for.
+pub(super) fn each_whole_word(term: &str, take: impl FnMut(&Word)) {
+    split(&term.replace(NON_JOINER, ""), take);
+}
+
+fn split(text: &str, take: impl FnMut(&Word)) {
     let mut splitter = Splitter { word: Word::default(), take };
-    // A symbol is not normalised, or "Stoa™" would become one word.
-    for piece in text.split_inclusive(is_symbol) {
-        let letters = piece.strip_suffix(is_symbol).unwrap_or(piece);
-        match letters.is_ascii() {
-            true => letters.chars().for_each(|c| splitter.add(c)),
-            false => letters.nfkc().for_each(|c| splitter.add(c)),
+    for piece in text.split_inclusive(KEYCAP) {
+        let keyed = piece.strip_suffix(KEYCAP).unwrap_or_default().trim_end_matches('\u{fe0f}');
+        match keyed.chars().next_back() {
+            Some(key @ ('0'..='9' | '#' | '*')) => {
+                splitter.add_text(&keyed[..keyed.len() - 1]);
+                splitter.add_keycap(key);
+            }
+            _ => splitter.add_text(piece),
         }
-        piece[letters.len()..].chars().for_each(|symbol| splitter.add_symbol(symbol));
     }
     splitter.end_word();
 }
