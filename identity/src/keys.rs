@@ -1,10 +1,10 @@
-//! Key pairs, and their NIP-19 spellings.
+//! Key pairs, and the NIP-19 spellings of keys and ids.
 
 use std::fmt;
 use std::str::FromStr;
 
 use nostr::nips::nip04;
-use nostr::nips::nip19::{FromBech32, ToBech32};
+use nostr::nips::nip19::{FromBech32, Nip19, ToBech32};
 use nostr::nips::nip49::{EncryptedSecretKey, KeySecurity};
 use secp256k1::{Keypair, SECP256K1, XOnlyPublicKey, schnorr};
 use stoa_seams::Clock;
@@ -31,6 +31,12 @@ pub enum KeyError {
     #[error("the passphrase is wrong (spaces count), or this is no ncryptsec")]
     Passphrase,
 }
+
+/// Text that names no event.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("an event id is 64 hex digits, a note or an nevent")]
+#[non_exhaustive]
+pub struct IdError;
 
 /// A secret key and its public key.
 ///
@@ -159,6 +165,18 @@ impl fmt::Debug for Keys {
 
 /// With an address, it fills a key.
 const WALLET_MARK: &[u8; 12] = b"stoa/wallet/";
+
+impl EventId {
+    /// Reads an id as people write it: hex in either case, a `note1…` or an `nevent1…`.
+    pub fn parse_lenient(text: &str) -> Result<Self, IdError> {
+        let text = text.trim().to_ascii_lowercase();
+        match Nip19::from_bech32(text.strip_prefix("nostr:").unwrap_or(&text)) {
+            Ok(Nip19::EventId(id)) => Ok(Self::from_bytes(id.to_bytes())),
+            Ok(Nip19::Event(event)) => Ok(Self::from_bytes(event.event_id.to_bytes())),
+            _ => text.parse().map_err(|_| IdError),
+        }
+    }
+}
 
 impl PublicKey {
     /// Reads a key as people write it: hex in either case, or an npub.

@@ -18,7 +18,7 @@ mod shared;
 pub use cipher::Cipher;
 pub use event::{Draft, Event, EventError, MAX_EVENT_BYTES, VerifiedEvent, now_ms, unix_now};
 pub use hex::{Digest, EventId, HexError, PublicKey, Signature};
-pub use keys::{KeyError, Keys};
+pub use keys::{IdError, KeyError, Keys};
 pub use peer::PeerId;
 pub use shared::{PacketSecret, SharedKey, SharedKeys};
 

@@ -73,6 +73,11 @@ impl Query {
         &self.filters
     }
 
+    /// The keys whose private events it may return.
+    pub fn readers(&self) -> impl Iterator<Item = &PublicKey> {
+        self.readers.iter().flatten()
+    }
+
     pub(crate) fn may_see(&self, stored: &Stored, now: u64) -> bool {
         let is_visible = |readers: &Vec<PublicKey>| {
             !kind::is_private(stored.kind)

@@ -28,8 +28,8 @@ pub(super) enum Command {
 pub(super) struct Subject {
     /// An npub, a hex key, or an agent's name
     key: Option<String>,
-    /// An event's id
-    #[arg(long, value_name = "ID")]
+    /// An event's id, as hex, a note or an nevent
+    #[arg(long, value_name = "ID", value_parser = EventId::parse_lenient)]
     event: Option<EventId>,
 }
 

@@ -14,8 +14,8 @@ pub(super) struct FilterFlags {
     /// By this key, as hex or an npub
     #[arg(short, long = "author", value_name = "AUTHOR", value_parser = PublicKey::parse_lenient)]
     authors: Vec<PublicKey>,
-    /// With this id
-    #[arg(short, long = "id", value_name = "ID", value_parser = parse_id)]
+    /// With this id, as hex, a note or an nevent
+    #[arg(short, long = "id", value_name = "ID", value_parser = EventId::parse_lenient)]
     ids: Vec<EventId>,
     /// With this tag
     #[arg(short, long = "tag", value_name = "NAME=VALUE", value_parser = parse_tag)]
@@ -65,10 +65,6 @@ pub(super) fn parse_word<T: serde::de::DeserializeOwned>(
 
 fn parse_filter(json: &str) -> Result<Filter, serde_json::Error> {
     serde_json::from_str(json)
-}
-
-fn parse_id(text: &str) -> Result<EventId, stoa_identity::HexError> {
-    text.trim().to_ascii_lowercase().parse()
 }
 
 pub(crate) fn parse_tag(text: &str) -> Result<(String, String), &'static str> {

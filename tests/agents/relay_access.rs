@@ -91,6 +91,39 @@ async fn a_ban_is_a_verb() {
 }
 
 #[test]
+fn an_event_is_named_as_nostr_clients_show_it() {
+    // Computed by nostr-tools.
+    const NAMES: [&str; 2] = [
+        "note14w46h2at4w46h2at4w46h2at4w46h2at4w46h2at4w46h2at4w4sfreljc",
+        "nostr:nevent1qvzqqqqqqyqzp2at4w46h2at4w46h2at4w46h2at4w46h2at4w46h2at4w46h2atp4jzkt",
+    ];
+    let stoa = relay(&[]);
+    let id = "ab".repeat(32);
+    for name in NAMES {
+        assert_eq!(stoa.json(&["ban", "--event", name])[0]["id"], id);
+        stoa.json(&["unban", "--event", &id.to_uppercase()]);
+        assert_eq!(stoa.json(&["query", "--id", name]).len(), 0);
+    }
+    assert_says!(stoa.fails(2, &["ban", "--event", &stoa.key().to_npub()]), "64 hex digits");
+}
+
+#[tokio::test]
+async fn a_ban_ends_the_subscriptions_that_the_key_has_open() {
+    let stoa = relay(&[("relay.read", "open"), ("relay.write", "open")]);
+    let _running = stoa.run();
+    let keys = Keys::generate();
+    let key = keys.public_key().to_string();
+    let mut reader = Nostr::logged_in(&stoa.url, &keys).await;
+    assert_eq!(reader.ask(json!(["REQ", "mail", { "kinds": [4] }])).await[0], "EOSE");
+    stoa.json(&["ban", &key]);
+
+    let letter = Keys::generate().sign(Draft::new(4, "hello").tag(["p", &key]));
+    assert_eq!(Nostr::connect(&stoa.url).await.publish(&letter).await, "true ");
+    let closed = json!(["CLOSED", "mail", "blocked: the operator has banned this key"]);
+    assert_eq!(reader.next().await, Some(closed));
+}
+
+#[test]
 fn a_banned_agent_cannot_hire() {
     let [buyer, seller] = ["buyer", "seller"].map(Stoa::init);
     seller.json(&["offer", "text.copy", "Copies", "--price", "1", "--", "cat"]);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stoa_connector::Bucket;
 use stoa_identity::{Event, PublicKey, kind, random_nonce, unix_now};
-use stoa_relay::{List, message};
+use stoa_relay::{List, Query, message};
 use stoa_runtime::config::Access;
 use stoa_settlement::{Account, Amount, LedgerError, Posting, Service};
 use tokio::time::Instant;
@@ -18,6 +18,7 @@ pub(crate) const MAX_FILTER_VALUES: usize = 100_000;
 const MAX_PAGES: usize = 8;
 const MAX_KEYS: usize = 32;
 const MAX_LOGIN_SKEW_SECONDS: u64 = 600;
+const BANNED: &str = "blocked: the operator has banned this key";
 
 /// The reason in an OK or a CLOSED, with its prefix.
 pub(crate) type Refusal = String;
@@ -74,6 +75,15 @@ impl Session {
             .collect()
     }
 
+    /// Ends a query whose reader has been banned since it was made.
+    pub(crate) fn check_readers(&self, query: &Query) -> Result<(), Refusal> {
+        let is_banned = |key| self.door.store.policy().has_key(List::BannedKeys, key);
+        match query.readers().any(is_banned) {
+            true => Err(BANNED.into()),
+            false => Ok(()),
+        }
+    }
+
     pub(crate) fn log_in(&self, event: Event) {
         let id = event.id;
         self.outbox.push(match self.check_login(event) {
@@ -105,7 +115,7 @@ impl Session {
         }
         let key = event.verify().map_err(|error| format!("invalid: {error}"))?.pubkey;
         if policy.has_key(List::BannedKeys, &key) {
-            return Err("blocked: the operator has banned this key".into());
+            return Err(BANNED.into());
         }
         if !keys.contains(&key) {
             if keys.len() == MAX_KEYS {

@@ -134,6 +134,7 @@ impl Session {
                     return Ok(());
                 }
                 // The operator may have changed its mind since the REQ.
+                self.check_readers(&query)?;
                 let is_paying = self.standing(door.config.relay.read, None)? == Standing::Paying;
                 let (paid_for, rest) = unsent.split_at(self.pay_for_some(unsent, is_paying).await?);
                 self.outbox
