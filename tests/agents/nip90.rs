@@ -111,9 +111,13 @@ async fn an_author_is_told_why_a_request_is_not_taken_and_may_hide_which_offer_i
     unserved.kind = 5002;
     let hidden = keys.encrypt_nip04(&machine.public_key(), r#"[["cap","text.other"]]"#).unwrap();
     let secretive = request(&machine, &hidden).tag(["encrypted"]);
-    for (draft, cause) in
-        [(late, "clock"), (unserved, "handles kind 5002"), (secretive, "text.other is not offered")]
-    {
+    let unmarked = request(&machine, &hidden);
+    for (draft, cause) in [
+        (late, "clock"),
+        (unserved, "handles kind 5002"),
+        (secretive, "text.other is not offered"),
+        (unmarked, "no `encrypted` tag"),
+    ] {
         let job = keys.sign(draft);
         client.publish(&job).await;
         assert_says!(json!(answer(&machine, &job, has_status("error")).await), cause);

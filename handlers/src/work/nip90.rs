@@ -47,16 +47,18 @@ impl Provider {
     ) -> Result<Job, HandlerError> {
         let mut tags = event.tags.clone();
         if is_encrypted(&event) {
-            let hidden = Cipher::decrypt(self.sender.keys.own(), &event.pubkey, &event.content);
-            let hidden = hidden
-                .and_then(|json| stoa_seams::json::parse::<Vec<Vec<String>>>(json.as_bytes()).ok());
-            tags.extend(hidden.ok_or_else(|| {
+            tags.extend(self.hidden_tags(&event).ok_or_else(|| {
                 HandlerError::invalid(
                     "the content is not tags encrypted to this agent by NIP-04 or NIP-44",
                 )
             })?);
         }
         Ok(Job::new(event, payer, tags))
+    }
+
+    fn hidden_tags(&self, request: &Event) -> Option<Vec<Vec<String>>> {
+        let json = Cipher::decrypt(self.sender.keys.own(), &request.pubkey, &request.content)?;
+        stoa_seams::json::parse(json.as_bytes()).ok()
     }
 
     /// Other kinds' results are left as their handlers made them.
@@ -150,6 +152,11 @@ impl Provider {
                     "created_at is {skew} s from this agent's clock, and may be at most {MAX_REQUEST_AGE_SECONDS}"
                 ),
             ));
+        }
+        // The work would be done on the ciphertext, and be paid for.
+        if !is_encrypted(event) && self.hidden_tags(event).is_some() {
+            let reason = "the content is encrypted, and the request has no `encrypted` tag";
+            return Err(refusal(RefusalKind::Invalid, reason));
         }
         let job = self.read_job(event.clone(), payer)?;
         let worker = self.workers.for_tags(event.kind, &job.tags);
