@@ -56,7 +56,8 @@ async fn screen(
             }
             Err(excess) => excess.to_string(),
             Ok(()) => {
-                server.write_all(line).await?;
+                let mended = super::plain::mended_call(line);
+                server.write_all(mended.as_ref().map_or(line, String::as_bytes)).await?;
                 continue;
             }
         };

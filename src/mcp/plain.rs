@@ -35,6 +35,19 @@ pub(super) fn schema(mut schema: JsonObject) -> JsonObject {
     schema
 }
 
+/// A call again, if its `arguments` stand for an object without being one. A host in Go writes an empty
+/// one as null, one in PHP as a list, and some pass on the text that the model wrote.
+pub(super) fn mended_call(line: &[u8]) -> Option<String> {
+    let mut call: Value = serde_json::from_slice(line).ok()?;
+    let arguments = call.pointer_mut("/params/arguments")?;
+    *arguments = match &*arguments {
+        none if is_blank(none) || *none == json!([]) => json!({}),
+        Value::String(text) => Value::Object(stoa_seams::json::parse(text.as_bytes()).ok()?),
+        _ => return None,
+    };
+    Some(format!("{call}\n"))
+}
+
 /// What cannot be made to fit the schema is left as it is, to be refused by name.
 pub(super) fn arguments(given: JsonObject, schema: &JsonObject) -> Value {
     let required = schema.get("required").and_then(Value::as_array);

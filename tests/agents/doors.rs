@@ -274,6 +274,14 @@ fn mcp() {
     let long = format!(r#""{}""#, "x".repeat(300 * MIB));
     assert_says!(ask(4, "tools/call", &query(long)), "at most 8388608 bytes");
     assert_says!(ask(5, "tools/call", &query("[1]".into())), "paid: 0");
+    let call = |arguments: &str| format!(r#"{{"name":"query","arguments":{arguments}}}"#);
+    for arguments in ["null", "[]", r#""""#, r#""{\"kinds\": [1]}""#] {
+        assert_says!(ask(6, "tools/call", &call(arguments)), "paid: 0");
+    }
+    let deep_text = json!(format!(r#"{{"kinds":{}}}"#, nested(1000))).to_string();
+    for arguments in ["[1]", r#""kinds""#, &deep_text] {
+        assert_eq!(ask(7, "tools/call", &call(arguments))["error"]["code"], -32602);
+    }
     assert_lean(&server);
 }
 
