@@ -3,8 +3,8 @@
 
 use std::collections::HashMap;
 
-use serde_json::Value;
 use serde_json::value::RawValue;
+use serde_json::{Map, Value};
 use stoa_seams::json::without_bom;
 
 /// Fewer digits always fit in 64 bits.
@@ -24,6 +24,22 @@ pub(super) fn text_of(value: &Value, source: &str) -> String {
 /// The same, for one field of the object that `source` spells.
 pub(super) fn text_of_field(name: &str, value: &Value, source: &str) -> String {
     text_of(value, fields_in(source).get(name).map_or("", |it| it.get()))
+}
+
+/// The same for each field, with a list's name again for each of its items. Nulls are left out.
+pub(super) fn pairs_of(fields: &Map<String, Value>, source: &str) -> Vec<(String, String)> {
+    let sources = fields_in(source);
+    let mut pairs = Vec::new();
+    for (name, value) in fields {
+        let source = sources.get(name).map_or("", |it| it.get());
+        let items = match value {
+            Value::Array(items) => Vec::from_iter(with_sources(items, source)),
+            _ => vec![(value, source)],
+        };
+        let given = items.into_iter().filter(|(item, _)| !item.is_null());
+        pairs.extend(given.map(|(item, source)| (name.clone(), text_of(item, source))));
+    }
+    pairs
 }
 
 /// Whether a whole number in some JSON is too long to be parsed as it is.
@@ -54,17 +70,25 @@ fn has_float(value: &Value) -> bool {
 }
 
 /// How each field of an object is spelt.
-pub(super) fn fields_in(source: &str) -> HashMap<String, &RawValue> {
+fn fields_in(source: &str) -> HashMap<String, &RawValue> {
     serde_json::from_str(without_bom(source)).unwrap_or_default()
+}
+
+/// Each item of a list, and how it is spelt.
+fn with_sources<'a>(
+    items: &'a [Value],
+    source: &'a str,
+) -> impl Iterator<Item = (&'a Value, &'a str)> {
+    let sources: Vec<&RawValue> = serde_json::from_str(source).unwrap_or_default();
+    items.iter().zip(sources.into_iter().map(RawValue::get).chain(std::iter::repeat("")))
 }
 
 fn write(value: &Value, source: &str, text: &mut String) {
     match value {
         Value::Array(items) if has_float(value) => {
-            let sources: Vec<&RawValue> = serde_json::from_str(source).unwrap_or_default();
-            for (place, item) in items.iter().enumerate() {
+            for (place, (item, source)) in with_sources(items, source).enumerate() {
                 text.push(if place == 0 { '[' } else { ',' });
-                write(item, sources.get(place).map_or("", |it| it.get()), text);
+                write(item, source, text);
             }
             text.push(']');
         }

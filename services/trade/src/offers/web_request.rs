@@ -6,8 +6,8 @@ use stoa_handlers::HandlerError;
 use stoa_spool::FileRef;
 use url::Url;
 
+use super::exact_json;
 use super::input::Input;
-use super::{exact_json, text_of};
 
 /// `{` and `}`, as a URL's path has them.
 const OPEN: &str = "%7B";
@@ -33,8 +33,11 @@ struct Unplaced<'a> {
 
 /// Whether it has a `{name}`, in its path or as a value of its query.
 pub(super) fn has_blanks(url: &Url) -> bool {
-    next_blank(url.path()).is_some()
-        || url.query_pairs().any(|(_, value)| blank_named(&value).is_some())
+    next_blank(url.path()).is_some() || has_blank_in_query(url)
+}
+
+fn has_blank_in_query(url: &Url) -> bool {
+    url.query_pairs().any(|(_, value)| blank_named(&value).is_some())
 }
 
 /// A value of a query may also be JSON, which is no blank.
@@ -59,7 +62,7 @@ pub(super) fn build(
     let mut unplaced = Unplaced::of(parameters, input);
     let mut url = template.clone();
     url.set_path(&unplaced.fill(template.path())?);
-    if template.query_pairs().any(|(_, value)| blank_named(&value).is_some()) {
+    if has_blank_in_query(template) {
         url.set_query(None);
         for (name, value) in template.query_pairs() {
             let filled = blank_named(&value).map(|blank| unplaced.needed(blank)).transpose()?;
@@ -149,7 +152,7 @@ impl<'a> Unplaced<'a> {
         self.parameters.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect()
     }
 
-    /// For a method that has no body. A list is its name again for each item.
+    /// For a method that has no body.
     fn all_as_pairs(&self) -> Result<Vec<(String, String)>, HandlerError> {
         let is_placeable = match &self.body {
             Body::None => true,
@@ -162,16 +165,8 @@ impl<'a> Unplaced<'a> {
         }
         let mut pairs = self.parameter_pairs();
         pairs.retain(|(name, _)| !self.fields.contains_key(name));
-        let Body::Json(json) = &self.body else { return Ok(pairs) };
-        let spelt = exact_json::fields_in(json);
-        for (name, value) in &self.fields {
-            if let Some(number) = spelt.get(name).filter(|_| value.is_number()) {
-                pairs.push((name.clone(), number.get().into()));
-                continue;
-            }
-            let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-            let items = items.iter().filter(|item| !item.is_null());
-            pairs.extend(items.map(|item| (name.clone(), text_of(item.clone()))));
+        if let Body::Json(json) = &self.body {
+            pairs.extend(exact_json::pairs_of(&self.fields, json));
         }
         Ok(pairs)
     }
@@ -206,6 +201,8 @@ mod tests {
         assert_eq!(got, Ok(("/?q=A%26b&f=%7B%7D".into(), Body::None)));
         let got = request(Method::GET, "/{a}", &[], r#"{"a": 123456789012345678901, "b": 1.10}"#);
         assert_eq!(got, Ok(("/123456789012345678901?b=1.10".into(), Body::None)));
+        let got = request(Method::GET, "/", &[], r#"{"a": [123456789012345678901, 1.10]}"#);
+        assert_eq!(got, Ok(("/?a=123456789012345678901&a=1.10".into(), Body::None)));
         let got = request(Method::POST, "/", &[], "[1,  2]\r\n");
         assert_eq!(got, Ok(("/".into(), Body::Json("[1,  2]\r\n".into()))));
         assert_eq!(
