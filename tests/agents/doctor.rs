@@ -40,6 +40,19 @@ fn a_zeroed_page_is_found_in_either_database() {
 }
 
 #[test]
+fn a_key_that_is_blank_or_on_two_lines_counts_as_missing() {
+    let seller = Stoa::init("seller");
+    let url = format!("http://127.0.0.1:{}", free_port());
+    seller.json(&["offer", "text.web", "Asks", "--price", "1", "--url", &url, "--key-env", "KEY"]);
+    for key in ["", " \r\n", "one\ntwo"] {
+        let mut running = seller.command(&["run", "--json"]);
+        running.env("KEY", key);
+        let _running = Process::until_ready(running);
+        assert_says!(problem_with(&seller, "offer"), "KEY is not set");
+    }
+}
+
+#[test]
 fn a_missing_key_and_jobs_that_keep_failing_are_shown() {
     let buyer = Stoa::init("buyer");
     let seller = Stoa::init("seller");

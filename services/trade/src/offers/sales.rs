@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use super::Offers;
 use super::published::{Published, Source};
 use super::tariff::Tariff;
-use super::web::unset_variable;
+use super::web::{has_key, unset_variable};
 
 /// The counts are no money, so they are written at most this often, and a crash loses the latest.
 const WRITE_INTERVAL: Duration = Duration::from_secs(2);
@@ -177,8 +177,7 @@ impl OfferStatus {
     pub fn of(label: &str, offer: Offer) -> Self {
         let headers = offer.header_variables().unwrap_or_default();
         let mut variables = offer.key_env.iter().chain(headers.iter().map(|(_, name)| name));
-        let problem =
-            variables.find(|name| std::env::var(name).is_err()).map(|it| unset_variable(it));
+        let problem = variables.find(|name| !has_key(name)).map(|it| unset_variable(it));
         Self {
             capability: offer.id().map_or(label.into(), |id| id.to_string()),
             kind: offer.request_kind(),

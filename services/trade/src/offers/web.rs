@@ -34,6 +34,12 @@ pub(super) fn unset_variable(name: &str) -> String {
     format!("{shown} is not set, on one line, in the agent's environment; start `stoa run` with it")
 }
 
+/// Whether a variable has something that can be a key. A container's settings make a missing one blank.
+pub(super) fn has_key(variable: &str) -> bool {
+    let value = std::env::var(variable).unwrap_or_default();
+    HeaderValue::from_str(value.trim()).is_ok_and(|key| !key.is_empty())
+}
+
 fn header(response: &Response, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok()
 }
