@@ -401,6 +401,10 @@ pub const STREAMED: [&str; 1] = ["streamed"];
 /// The tag on a model's answer that ran out of tokens before its end.
 pub const CUT_SHORT: [&str; 2] = ["finish_reason", "length"];
 
+/// What a buyer is told of a result that has [`CUT_SHORT`].
+#[doc(hidden)]
+pub const CUT_SHORT_REMARK: &str = "the answer is cut short: the model reached its max_tokens";
+
 /// Whether a result has [`CUT_SHORT`].
 pub fn is_cut_short(result: &Event) -> bool {
     result.tags.iter().any(|tag| *tag == CUT_SHORT)

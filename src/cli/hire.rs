@@ -8,7 +8,7 @@ use clap::{Args, Subcommand};
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 use stoa_client::{DEFAULT_MAX, Progress, check_saving, save_to};
-use stoa_handlers::wire::{STOPPED, file_tag, is_cut_short};
+use stoa_handlers::wire::{CUT_SHORT_REMARK, STOPPED, file_tag, is_cut_short};
 use stoa_runtime::config::{MAX_TEXT_BYTES, plain};
 use stoa_runtime::{Error, ErrorKind, Mode, Result, invalid, text};
 use stoa_settlement::Amount;
@@ -282,7 +282,7 @@ impl Context {
             note("the job was stopped before its end");
         }
         if is_cut_short(result) {
-            note("the answer is cut short: the model reached its max_tokens");
+            note(CUT_SHORT_REMARK);
         }
         if printed.is_none() || hired.file.is_some() {
             let skipped = printed.map_or(0, |printed| printed.bytes.get());

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use stoa_identity::{Event, kind};
-use stoa_market::{CapabilityId, Selector};
+use stoa_market::{CapabilityId, NameError, Selector};
 use stoa_seams::{Clock, Timestamp};
 use stoa_settlement::Amount;
 use tokio::sync::watch;
@@ -104,6 +104,19 @@ pub(crate) struct Worker {
 #[derive(Default)]
 pub(crate) struct Workers(watch::Sender<Vec<Arc<Worker>>>);
 
+/// Why no worker takes a request.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NoWorker {
+    #[error(transparent)]
+    BadName(#[from] NameError),
+    #[error("{name} is not offered here, for kind {kind}")]
+    NotOffered { name: String, kind: u16 },
+    #[error("nothing here handles kind {kind}")]
+    Unhandled { kind: u16 },
+    #[error("a `cap` tag must name one of {choices}")]
+    Unnamed { choices: String },
+}
+
 impl Workers {
     /// Replaces any earlier handler for the capability, or any plain one for the kind.
     pub(crate) fn add(&self, kind: u16, terms: SaleTerms, handler: impl Handler) {
@@ -131,21 +144,25 @@ impl Workers {
     }
 
     /// The one that the `cap` tag names, at its highest major unless that says which.
-    pub(crate) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, String> {
+    pub(crate) fn for_event(&self, event: &Event) -> Result<Arc<Worker>, NoWorker> {
         self.for_tags(event.kind, &event.tags)
     }
 
     /// The same, for a request whose tags may have been decrypted.
-    pub(crate) fn for_tags(&self, kind: u16, tags: &[Vec<String>]) -> Result<Arc<Worker>, String> {
+    pub(crate) fn for_tags(
+        &self,
+        kind: u16,
+        tags: &[Vec<String>],
+    ) -> Result<Arc<Worker>, NoWorker> {
         let all = self.0.borrow();
         let of_kind = all.iter().filter(|worker| worker.kind == kind);
         let Some(name) = tags.iter().find_map(|tag| tag.get(1).filter(|_| tag[0] == "cap")) else {
             return for_no_capability(kind, of_kind.collect());
         };
-        let selector = Selector::parse(name).map_err(|error| error.to_string())?;
+        let selector = Selector::parse(name)?;
         let named = of_kind.filter(|one| one.terms.capability.iter().any(|id| selector.names(id)));
         let worker = named.max_by_key(|worker| &worker.terms.capability);
-        worker.cloned().ok_or_else(|| format!("{name} is not offered here, for kind {kind}"))
+        worker.cloned().ok_or_else(|| NoWorker::NotOffered { name: name.clone(), kind })
     }
 
     /// A program adds its handlers after the agent has started.
@@ -163,9 +180,9 @@ impl Workers {
 
 /// The kind's plain handler, or else its first capability. Those of [`kind::ANY_JOB`] have nothing in
 /// common, so a guess among them would sell work that was not asked for.
-fn for_no_capability(kind: u16, workers: Vec<&Arc<Worker>>) -> Result<Arc<Worker>, String> {
+fn for_no_capability(kind: u16, workers: Vec<&Arc<Worker>>) -> Result<Arc<Worker>, NoWorker> {
     let first = workers.iter().copied().min_by_key(|worker| &worker.terms.capability);
-    let first = first.ok_or_else(|| format!("nothing here handles kind {kind}"))?;
+    let first = first.ok_or(NoWorker::Unhandled { kind })?;
     let capabilities = workers.iter().filter_map(|worker| worker.terms.capability.as_ref());
     let names = BTreeSet::from_iter(capabilities.map(|id| id.name.as_str()));
     if kind != kind::ANY_JOB || first.terms.capability.is_none() || names.len() == 1 {
@@ -173,7 +190,7 @@ fn for_no_capability(kind: u16, workers: Vec<&Arc<Worker>>) -> Result<Arc<Worker
     }
     let more = if names.len() > MAX_LISTED { ", and more" } else { "" };
     let listed = Vec::from_iter(names.into_iter().take(MAX_LISTED)).join(", ");
-    Err(format!("a `cap` tag must name one of {listed}{more}"))
+    Err(NoWorker::Unnamed { choices: listed + more })
 }
 
 impl Worker {

@@ -36,25 +36,25 @@ pub struct ChatApi {
 
 type Api = State<Arc<ChatApi>>;
 
+/// The status and the `type` that OpenAI gives such an error.
+fn class_of(error: &Error) -> (StatusCode, &'static str) {
+    let kind = if is_refusal_of_input(error) { ErrorKind::Invalid } else { error.kind() };
+    match kind {
+        ErrorKind::Invalid => (StatusCode::BAD_REQUEST, "invalid_request_error"),
+        ErrorKind::UnknownAgent => (StatusCode::NOT_FOUND, "invalid_request_error"),
+        ErrorKind::OverLimit => (StatusCode::PAYMENT_REQUIRED, "insufficient_quota"),
+        ErrorKind::NeedsApproval => (StatusCode::FORBIDDEN, "api_error"),
+        _ => (StatusCode::BAD_GATEWAY, "api_error"),
+    }
+}
+
 fn error_json(error: &Error) -> Value {
-    let kind = match error.kind() {
-        _ if is_refusal_of_input(error) => "invalid_request_error",
-        ErrorKind::Invalid | ErrorKind::UnknownAgent => "invalid_request_error",
-        ErrorKind::OverLimit => "insufficient_quota",
-        _ => "api_error",
-    };
+    let (_, kind) = class_of(error);
     json!({ "error": { "message": error.to_string(), "type": kind, "param": null, "code": error.kind() } })
 }
 
 fn failure(error: Error) -> Response {
-    let status = match error.kind() {
-        _ if is_refusal_of_input(&error) => StatusCode::BAD_REQUEST,
-        ErrorKind::Invalid => StatusCode::BAD_REQUEST,
-        ErrorKind::UnknownAgent => StatusCode::NOT_FOUND,
-        ErrorKind::OverLimit => StatusCode::PAYMENT_REQUIRED,
-        ErrorKind::NeedsApproval => StatusCode::FORBIDDEN,
-        _ => StatusCode::BAD_GATEWAY,
-    };
+    let (status, _) = class_of(&error);
     // The makers' clients would otherwise try again by themselves, and each try may pay.
     (status, [("x-should-retry", "false")], Json(error_json(&error))).into_response()
 }

@@ -7,7 +7,7 @@ use a2a::{Part, TaskState};
 use futures_util::{Stream, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use stoa_handlers::wire::{STOPPED, is_cut_short};
+use stoa_handlers::wire::{CUT_SHORT_REMARK, STOPPED, is_cut_short};
 use stoa_handlers::{JobNews, JobState, Ticket};
 use stoa_identity::{EventId, PublicKey, random_nonce};
 use stoa_seams::Clock;
@@ -18,7 +18,6 @@ use crate::selling::WebSeller;
 use crate::selling::answer::{Answer, bytes_of};
 use crate::selling::failure::Failure;
 
-const CUT_SHORT: &str = "the answer is cut short: the model reached its max_tokens";
 /// A larger result is given by its URL.
 const MAX_INLINE_BYTES: u64 = 1024 * 1024;
 const CONTEXT_MEMORY: Duration = Duration::from_hours(31 * 24);
@@ -94,7 +93,7 @@ impl WebSeller {
             }
         };
         let result = self.provider.kept_result(ticket.payer, ticket.id).await?;
-        let remark = result.as_ref().is_some_and(is_cut_short).then_some(CUT_SHORT);
+        let remark = result.as_ref().is_some_and(is_cut_short).then_some(CUT_SHORT_REMARK);
         let was_stopped =
             result.is_some_and(|result| result.tags.iter().any(|tag| *tag == STOPPED));
         Ok((
