@@ -1,5 +1,7 @@
 //! Settlement through payment channels on real chains, by the command line.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -259,7 +261,8 @@ async fn a_payment_and_a_forwarded_packet_settle_when_the_credit_runs_out() {
 
 /// Alice, who has just booked a claim for all of the 99 that Bob still thinks she owes.
 async fn pair_with_a_claim_on_its_way(chain: &Anvil, delay: impl FnOnce()) -> (Trader, Trader) {
-    let config = [("settlement.threshold", "90"), ("credit.follow", "100")];
+    let config =
+        [("settlement.threshold", "90"), ("credit.follow", "100"), ("chains.coin.poll", "1h")];
     let (alice, bob) = pair(chain, &config).await;
     alice.buy_from("bob", 8);
     delay();
@@ -273,7 +276,7 @@ async fn no_advance_is_paid_for_a_refusal_that_crossed_a_claim() {
     let Some(chain) = Anvil::start("coin", 1040, "1").await else { return };
     let slow_down = || {
         chain.misbehave(|_, _| {
-            std::thread::sleep(std::time::Duration::from_millis(300));
+            std::thread::sleep(Duration::from_millis(300));
             None
         });
     };
@@ -283,13 +286,24 @@ async fn no_advance_is_paid_for_a_refusal_that_crossed_a_claim() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_claim_that_was_not_taken_is_sent_again_before_any_advance_is_paid() {
+async fn nor_is_one_paid_beside_a_claim_that_was_not_taken() {
     let Some(chain) = Anvil::start("coin", 1041, "1").await else { return };
-    let (alice, bob) = pair_with_a_claim_on_its_way(&chain, || chain.set_down(true)).await;
-    assert_says!(alice.fails(1, &["settle", "bob"]), "node is out of reach");
-    chain.set_down(false);
-    alice.buy_from("bob", 1);
-    assert_eq!([alice.owed("bob"), bob.owed("alice")], [-11, 11]);
+    let fail = |calls: usize| {
+        let error = json!({ "code": -32000, "message": "header not found" });
+        let mut faults = std::iter::repeat_n(error, calls).map(Fault::Error);
+        chain.misbehave(move |_, _| faults.next());
+    };
+    for later_faults in [0, 1] {
+        let (alice, bob) = pair_with_a_claim_on_its_way(&chain, || fail(usize::MAX)).await;
+        // By then Alice waits long between her own tries, so the purchase comes first.
+        tokio::time::sleep(Duration::from_secs(4)).await;
+        fail(later_faults);
+        let is_served = alice.output(&["query", "bob", "-k", "1"]).status.success();
+        assert!(is_served || later_faults > 0);
+        chain.behave();
+        eventually(0, async || alice.owed("bob") + bob.owed("alice")).await;
+        assert_eq!(bob.channel()["claimed"], "99");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -71,6 +71,11 @@ impl Channel {
         self.is_outgoing && !self.is_closing && !self.is_stray
     }
 
+    /// Its latest claim is booked, and the payee has not said that it has it.
+    pub(crate) fn has_unsent_claim(&self) -> bool {
+        self.acknowledged < self.claim.amount
+    }
+
     /// Whether its payer signed the claim for this channel.
     pub(crate) fn is_source_of(&self, claim: &Claim) -> bool {
         let signature = claim.signature.clone();

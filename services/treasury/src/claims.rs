@@ -166,7 +166,7 @@ impl Treasury {
 
     /// Sends the latest claim, unless the payee has said that it has it. The caller has the turn.
     pub(crate) async fn deliver_claim(&self, channel: &mut Channel) -> Result<()> {
-        if channel.acknowledged >= channel.claim.amount {
+        if !channel.has_unsent_claim() {
             return Ok(());
         }
         let sent = self

@@ -181,7 +181,7 @@ impl Treasury {
     }
 
     pub(crate) fn has_unsent_claim(&self, peer: &PeerId) -> bool {
-        self.channels_to(peer).iter().any(|channel| channel.acknowledged < channel.claim.amount)
+        self.channels_to(peer).iter().any(Channel::has_unsent_claim)
     }
 
     async fn pay_by_channel(
@@ -206,6 +206,16 @@ impl Treasury {
             ));
             return Err(error.hint("see `stoa channel open`, or `stoa settle --record`"));
         };
+        self.pay_through(key, channels, wanted).await
+    }
+
+    /// Takes the channels in order, each as far as its deposit goes.
+    async fn pay_through(
+        &self,
+        key: PublicKey,
+        channels: Vec<Channel>,
+        wanted: Amount,
+    ) -> Result<(Amount, Option<String>)> {
         let terms = self.terms_of(key).await?;
         let mut left = wanted;
         let mut obstacle = None;
@@ -251,7 +261,7 @@ impl Treasury {
     }
 
     /// Answers a next hop's T04 by paying what is owed, or else a little in advance. Says whether to
-    /// try again. An advance goes only through a channel, and stays small however often a peer says T04.
+    /// try again.
     pub async fn settle_for_credit(
         self: &Arc<Self>,
         key: PublicKey,
@@ -276,18 +286,15 @@ impl Treasury {
             if treasury.may_be_settled(&turn, &peer).await? {
                 return Ok(false);
             }
-            let account = treasury.ledger.balance(&Account::Peer(peer.clone()));
-            let advance = treasury.config.settlement.advance;
-            let lacking = i128::from(needed) + account.promised - account.posted;
-            let wanted = match Amount::clamped(-account.posted) {
-                _ if !has_channel => treasury.debt_to(&peer),
-                Amount::ZERO if lacking + i128::from(advance) <= 0 || advance.is_zero() => {
-                    return Ok(false);
-                }
-                Amount::ZERO => advance.max(Amount::clamped(lacking)),
-                debt => debt,
+            let debt = match has_channel {
+                true => Amount::clamped(-treasury.posted(Account::Peer(peer.clone()))),
+                false => treasury.debt_to(&peer),
             };
-            treasury.pay_peer(&turn, &peer, wanted, None).await.map(|(paid, _)| !paid.is_zero())
+            let paid = match debt {
+                Amount::ZERO => treasury.pay_advance(&turn, key, needed).await?,
+                debt => treasury.pay_peer(&turn, &peer, debt, None).await?.0,
+            };
+            Ok(!paid.is_zero())
         });
         paying
             .await
@@ -295,6 +302,22 @@ impl Treasury {
                 tracing::warn!("cannot pay {}: {error}", self.peering.name_of(&key))
             })
             .unwrap_or(false)
+    }
+
+    /// An advance goes only through a channel, and stays small however often a peer says T04.
+    async fn pay_advance(&self, _: &Turn, key: PublicKey, needed: Amount) -> Result<Amount> {
+        let peer = PeerId::Agent(key);
+        let account = self.ledger.balance(&Account::Peer(peer.clone()));
+        let advance = self.config.settlement.advance;
+        let lacking = i128::from(needed) + account.promised - account.posted;
+        let mut channels = self.channels_to(&peer);
+        // The claim that waits on a channel may be all that the peer lacks.
+        channels.retain(|channel| !channel.has_unsent_claim());
+        if channels.is_empty() || advance.is_zero() || lacking + i128::from(advance) <= 0 {
+            return Ok(Amount::ZERO);
+        }
+        let wanted = advance.max(Amount::clamped(lacking));
+        self.pay_through(key, channels, wanted).await.map(|(paid, _)| paid)
     }
 
     fn payable_peers(&self) -> BTreeSet<PeerId> {
