@@ -24,6 +24,7 @@ pub const EVENTS: Schema = Schema {
         include_str!("../sql/events/0001_events.sql"),
         include_str!("../sql/events/0002_words.sql"),
         include_str!("../sql/events/0003_tombstones.sql"),
+        include_str!("../sql/events/0004_spellings.sql"),
     ],
 };
 

@@ -49,7 +49,7 @@ async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_the
         (1, "5€ ‼\u{fe0f} 🇺🇸🇪🇸", &["€", "‼", "🇪🇸", "🇺🇸"], &["🇸🇪", "£"]),
         (1, "م\u{64f}حمد", &["محمد"], &["حمد"]),
         (1, "می\u{200c}خواهم", &["خواهم", "می\u{200c}خواهم", "میخواهم"], &["خوا"]),
-        (1, "میروم کتاب", &["می\u{200c}روم", "ميروم", "كتاب"], &["روم"]),
+        (1, "می روم کتاب ایران", &["می\u{200c}روم", "ايران", "كتاب"], &["رو"]),
         (1, "Η οδός πρωτεΐνη", &["ΟΔΟΣ", "οδος", "ΠΡΩΤΕΪΝΗ"], &["οδο"]),
         (1, "ΑΘΗΝΑ", &["Αθήνα", "Ἀθῆνα"], &["Αθήν"]),
         (
@@ -75,15 +75,18 @@ async fn words_are_found_in_any_script_form_or_spelling_and_only_if_they_are_the
 }
 
 #[tokio::test]
-async fn an_index_in_the_first_format_is_made_again() {
-    let dir = tempfile::tempdir().unwrap();
-    let note = keys(1).sign(Draft::note("five ⭐"));
-    let mut db = stoa_migrations::EVENTS.up_to(1).open(&dir.path().join("events.db")).unwrap();
-    let id_key = i64::from_be_bytes(note.id.as_bytes()[..8].try_into().unwrap());
-    let row = [id_key.into(), (note.created_at as i64).into(), note.to_json().into()];
-    db.execute("INSERT INTO events VALUES (1, ?, 0, 1, ?, NULL, NULL, NULL, ?)", row).unwrap();
-    db.execute("INSERT INTO search (rowid, words) VALUES (1, 'five')", []).unwrap();
-    db.execute("UPDATE progress SET last_seq = 1, searchable_through = 1", []).unwrap();
-    drop(db);
-    assert_eq!(found(&open_in(&dir, keeping_all()), "⭐").await, ["five ⭐"]);
+async fn an_index_in_an_earlier_format_is_made_again() {
+    for format in 1..=3 {
+        let dir = tempfile::tempdir().unwrap();
+        let note = keys(1).sign(Draft::note("five ⭐"));
+        let mut db =
+            stoa_migrations::EVENTS.up_to(format).open(&dir.path().join("events.db")).unwrap();
+        let id_key = i64::from_be_bytes(note.id.as_bytes()[..8].try_into().unwrap());
+        let row = [id_key.into(), (note.created_at as i64).into(), note.to_json().into()];
+        db.execute("INSERT INTO events VALUES (1, ?, 0, 1, ?, NULL, NULL, NULL, ?)", row).unwrap();
+        db.execute("INSERT INTO search (rowid, words) VALUES (1, 'five')", []).unwrap();
+        db.execute("UPDATE progress SET last_seq = 1, searchable_through = 1", []).unwrap();
+        drop(db);
+        assert_eq!(found(&open_in(&dir, keeping_all()), "⭐").await, ["five ⭐"]);
+    }
 }

@@ -6,7 +6,7 @@ mod words;
 use stoa_identity::{Event, kind};
 use stoa_migrations::{Db, DbError};
 
-use self::words::{Word, each_whole_word, each_word, readable};
+use self::words::{Word, each_word, readable, split};
 use crate::index::{SortKey, clamped};
 use crate::rows;
 
@@ -30,7 +30,7 @@ fn wanted_words(text: &str) -> Option<Vec<Word>> {
     let mut terms = text.split_whitespace().filter(|term| !is_extension(term)).peekable();
     let mut words = Vec::new();
     let _ = terms.peek()?;
-    terms.for_each(|term| each_whole_word(term, |word| words.push(word.clone())));
+    terms.for_each(|term| split(term, |word| words.push(word.clone())));
     Some(words)
 }
 

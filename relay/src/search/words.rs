@@ -186,17 +186,14 @@ impl<Take: FnMut(&Word)> Splitter<Take> {
 pub(super) fn each_word(text: &str, mut take: impl FnMut(&Word)) {
     split(text, &mut take);
     if text.contains(NON_JOINER) {
-        let in_parts = text.split_whitespace().filter(|term| term.contains(NON_JOINER));
-        in_parts.for_each(|term| each_whole_word(term, &mut take));
+        for term in text.split_whitespace().filter(|term| term.contains(NON_JOINER)) {
+            split(&term.replace(NON_JOINER, ""), &mut take);
+        }
     }
 }
 
 /// The words that a search asks for.
-pub(super) fn each_whole_word(term: &str, take: impl FnMut(&Word)) {
-    split(&term.replace(NON_JOINER, ""), take);
-}
-
-fn split(text: &str, take: impl FnMut(&Word)) {
+pub(super) fn split(text: &str, take: impl FnMut(&Word)) {
     let mut splitter = Splitter { word: Word::default(), take };
     for piece in text.split_inclusive(KEYCAP) {
         let keyed = piece.strip_suffix(KEYCAP).unwrap_or_default().trim_end_matches('\u{fe0f}');
