@@ -83,6 +83,9 @@ async fn an_order_is_repeated_with_one_key_until_the_engine_takes_it() {
         alice.client("bob").await.unwrap().publish(Draft::note(text)).await.unwrap();
     }
     eventually(true, async || engine.settlements.lock().len() >= 2).await;
+    let mut doctor = std::process::Command::new(binary());
+    let findings = doctor.arg("doctor").env("STOA_HOME", alice.home().path()).output().unwrap();
+    assert_says!(String::from_utf8_lossy(&findings.stdout), "its engine has not taken it");
     alice.stop().await;
     engine.is_failing.store(false, Ordering::SeqCst);
     let failures = engine.settlements.lock().len();

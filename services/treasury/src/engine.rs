@@ -37,9 +37,13 @@ impl Treasury {
     pub(crate) fn owes_engine(&self, peer: &PeerId) -> bool {
         self.orders.lock().iter().any(|order| order.account == peer.to_string())
     }
-}
 
-impl Treasury {
+    /// The peers whose payments are booked and have not been taken by their engine, by name.
+    pub fn waiting_for_engines(&self) -> Vec<String> {
+        let waiting = self.engine_peers().filter(|peer| self.owes_engine(peer));
+        waiting.map(|peer| self.peering.peer_name(&peer)).collect()
+    }
+
     pub(crate) fn peers_of(&self, engine: &EngineConfig) -> Vec<PeerId> {
         let contacts = self.peering.contacts();
         engine.peers.iter().filter_map(|name| contacts.named(name)).collect()

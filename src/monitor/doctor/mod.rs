@@ -50,8 +50,8 @@ impl Finding {
     }
 
     pub(crate) fn ledger_down(cause: impl ToString) -> Self {
-        let advice =
-            "start TigerBeetle at ledger.addresses if that is the ledger, or make room on the disk";
+        let advice = "see that ledger.db is in place, that the disk has room, and that any \
+                      TigerBeetle at ledger.addresses runs";
         Self::problem("ledger", cause, advice)
     }
 }
@@ -77,6 +77,10 @@ pub(crate) async fn examine(services: &Services) -> Vec<Finding> {
             says,
             format_args!("check chains.{}, and the gas", channel.chain),
         ))
+    }));
+    findings.extend(services.treasury.waiting_for_engines().into_iter().map(|peer| {
+        let says = format!("a payment to {peer} is booked, and its engine has not taken it");
+        Finding::warning("engine", says, format_args!("`stoa settle {peer}` says why"))
     }));
     findings.extend(examine_wallet(services).await);
     findings
