@@ -181,7 +181,8 @@ pub fn run_command_line() -> ExitCode {
         // Whoever was reading, such as `head`, has had enough.
         Err(_) if context.out.is_closed() => ExitCode::SUCCESS,
         Err(error) => {
-            note(format_args!("error: {error}"));
+            // A relay's refusal may begin with the same word.
+            note(format_args!("error: {}", error.to_string().trim_start_matches("error: ")));
             ExitCode::from(if error.kind() == ErrorKind::Invalid { 2 } else { 1 })
         }
     }

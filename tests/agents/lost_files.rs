@@ -154,7 +154,8 @@ fn nor_does_it_acknowledge_an_event_while_its_store_is_gone() {
     let stoa = has_run();
     let _running = stoa.run();
     std::fs::remove_file(stoa.home.path().join("events.db")).unwrap();
-    stoa.fails(1, &["publish", "into nothing"]);
+    let said = stoa.fails(1, &["publish", "into nothing"]);
+    assert!(said.starts_with("error: the event store failed: events.db was deleted"), "{said}");
 }
 
 #[test]

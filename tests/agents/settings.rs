@@ -151,3 +151,14 @@ fn a_credit_limit_is_refused_in_money_and_is_raised_by_the_neighbours_name() {
     bob.json(&["follow", "alice", "--credit", "$1"]);
     assert_eq!(alice.json(&hire)[0]["paid"], "50000");
 }
+
+#[test]
+fn what_a_web_page_puts_in_a_pasted_line_is_named() {
+    let stoa = Stoa::init("alice");
+    for (line, name) in
+        [("name =\u{a0}\"alice\"", "no-break space"), ("name = “alice”", "curly quote")]
+    {
+        std::fs::write(stoa.home.path().join("stoa.toml"), line).unwrap();
+        assert_says!(stoa.fails(1, &["id"]), name);
+    }
+}

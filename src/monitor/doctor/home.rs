@@ -20,7 +20,8 @@ pub(crate) async fn examine_home(home: &Home, is_running: bool) -> Vec<Finding> 
         findings.push(Finding::ok("port", "the agent is running"));
         // A stopped agent says this when it is started.
         let lost = home.check_whole().err();
-        findings.extend(lost.map(|error| Finding::problem("files", error, "stop the agent first")));
+        let advice = "the same file can be moved back now; for any other way, stop the agent first";
+        findings.extend(lost.map(|error| Finding::problem("files", error, advice)));
     } else {
         let ports = [
             ("listen", Some(&config.listen)),
@@ -50,7 +51,14 @@ pub(crate) async fn examine_home(home: &Home, is_running: bool) -> Vec<Finding> 
 /// It reads every page, so it takes as long as a backup does.
 fn examine_databases(home: &Home) -> impl Iterator<Item = Finding> {
     let all = [
-        (home::LEDGER, LEDGER, "stop the agent, and `stoa restore` a backup".into()),
+        (
+            home::LEDGER,
+            LEDGER,
+            format!(
+                "stop the agent, and `stoa restore` a backup; with none, move the file aside, and run `stoa doctor --give-up {}`",
+                home::LEDGER
+            ),
+        ),
         (
             home::EVENTS,
             EVENTS,

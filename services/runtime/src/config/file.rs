@@ -43,11 +43,19 @@ fn line_at(text: &str, span: Option<std::ops::Range<usize>>) -> Option<usize> {
     Some(text.as_bytes().get(..span?.start)?.iter().filter(|byte| **byte == b'\n').count() + 1)
 }
 
+const LOOK_ALIKES: [(&[char], &str); 2] =
+    [(&['\u{a0}', '\u{202f}'], "a no-break space"), (&['“', '”', '„', '‘', '’'], "a curly quote")];
+
 pub(super) fn syntax_fault(text: &str, error: &toml_edit::TomlError) -> Fault {
     let line = line_at(text, error.span());
-    let assigned = line.and_then(|line| text.lines().nth(line - 1)?.split_once('='));
-    let key = assigned.map_or(String::new(), |(key, _)| format!("{:.60}", key.trim()));
-    Fault { line, key, reason: error.message().into() }
+    let words = line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+    let key = words.split_once('=').map_or(String::new(), |(key, _)| format!("{:.60}", key.trim()));
+    let mut reason = error.message().to_owned();
+    // What a web page or a word processor puts in looks the same, so the parser's words are no help.
+    if let Some((_, name)) = LOOK_ALIKES.iter().find(|(letters, _)| words.contains(*letters)) {
+        reason += &format!("; the line has {name}, in place of a plain one");
+    }
+    Fault { line, key, reason }
 }
 
 pub fn parse(text: &str) -> Result<Config, Fault> {
