@@ -3,8 +3,10 @@ certificate for localhost with its key, which both ends trust."""
 
 import asyncio
 import base64
+import contextlib
 import json
 import os
+import random
 import socket
 import ssl
 import tempfile
@@ -28,11 +30,15 @@ from anp.proof import verify_w3c_proof
 
 TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
 TLS.load_cert_chain(os.environ["SSL_CERT_FILE"])
+# They lie below those that the system hands out, so no other socket is given one meanwhile.
+PORTS = iter(random.sample(range(10_000, 32_000), 1000))
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in PORTS:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port is free")
 
 
 async def pipe(reader, writer):
